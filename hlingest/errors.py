@@ -1,0 +1,22 @@
+"""Failures that reach the user as one message, without a traceback."""
+
+
+class HlingestError(Exception):
+    """The root of every error that hlingest raises on purpose."""
+
+
+class UsageError(HlingestError):
+    """A wrong flag, setting or path: the user has to change something."""
+
+
+class InputError(HlingestError):
+    """A file or an answer that cannot be read."""
+
+
+def printable(text: str | bytes, limit: int = 200) -> str:
+    """Cut foreign text short and escape whatever a terminal would act on."""
+    head = text[:limit]
+    if isinstance(head, bytes):
+        head = head.decode(errors="backslashreplace")
+    escaped = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in head)
+    return escaped[:limit] + ("…" if max(len(text), len(escaped)) > limit else "")
