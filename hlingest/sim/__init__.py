@@ -1,0 +1,20 @@
+"""A simulated node with its own matching engine, for the demo, tests and benchmarks.
+
+The daemon is tested against it, so the two share no book code.
+"""
+
+from hlingest.sim.journal import SimBlock
+from hlingest.sim.node import SimNode
+from hlingest.sim.profile import PROFILES, Profile
+from hlingest.sim.writer import LAYOUTS, STREAMS, NodeWriter, encode_block
+
+__all__ = [
+    "LAYOUTS",
+    "PROFILES",
+    "STREAMS",
+    "NodeWriter",
+    "Profile",
+    "SimBlock",
+    "SimNode",
+    "encode_block",
+]

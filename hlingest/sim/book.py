@@ -1,0 +1,120 @@
+"""One market's resting orders and stops."""
+
+from bisect import bisect_left, insort
+from collections.abc import Iterator
+from math import isqrt
+
+from hlingest.sim.markets import Market
+from hlingest.sim.orders import ASK, BID, Order
+
+
+class Ladder:
+    """Queues of orders by price. With `direction` 1 the highest is best, with -1 the lowest."""
+
+    def __init__(self, direction: int) -> None:
+        self._direction = direction
+        self._ranks: list[int] = []  # best last, where a list is cheap to change
+        self._queues: dict[int, list[Order]] = {}
+
+    def __iter__(self) -> Iterator[Order]:
+        for rank in reversed(self._ranks):
+            yield from self._queues[rank]
+
+    def best_px(self) -> int | None:
+        return self._ranks[-1] * self._direction if self._ranks else None
+
+    def first_within(self, px: int) -> Order | None:
+        """The order at the head of the best queue, if that is at `px` or better."""
+        if self._ranks and self._ranks[-1] >= px * self._direction:
+            return self._queues[self._ranks[-1]][0]
+        return None
+
+    def add(self, order: Order, px: int, ahead_of: Order | None = None) -> None:
+        rank = px * self._direction
+        queue = self._queues.get(rank)
+        if queue is None:
+            self._queues[rank] = [order]
+            insort(self._ranks, rank)
+        elif ahead_of is None:
+            queue.append(order)
+        else:
+            queue.insert(queue.index(ahead_of), order)
+
+    def remove(self, order: Order, px: int) -> None:
+        rank = px * self._direction
+        queue = self._queues[rank]
+        queue.remove(order)
+        if not queue:
+            del self._queues[rank]
+            del self._ranks[bisect_left(self._ranks, rank)]
+
+
+class Pool:
+    """Orders to draw from at random, and how many there should be."""
+
+    def __init__(self, target: int) -> None:
+        self.target = target
+        self.orders: list[Order] = []
+
+    def __contains__(self, order: Order) -> bool:
+        return order.pool_index < len(self.orders) and self.orders[order.pool_index] is order
+
+    def add(self, order: Order) -> None:
+        order.pool_index = len(self.orders)
+        self.orders.append(order)
+
+    def remove(self, order: Order) -> None:
+        last = self.orders.pop()
+        if last is not order:
+            self.orders[order.pool_index] = last
+            last.pool_index = order.pool_index
+
+    def pick(self, chance: float) -> Order | None:
+        return self.orders[int(chance * len(self.orders))] if self.orders else None
+
+    def surplus(self, chance: float, pick_chance: float) -> Order | None:
+        """An order to cancel, or None to place one: the fuller the pool, the likelier an order."""
+        count = len(self.orders)
+        if count > self.target + (chance - 0.5) * 8 and count:
+            return self.orders[int(pick_chance * count)]
+        return None
+
+
+class Book:
+    """Quotes are the few orders near the top, which come and go fast; the rest is depth."""
+
+    def __init__(self, market: Market, orders: int, stops: int, users: list[str]) -> None:
+        self.market = market
+        self.users = users
+        self.mark_px = float(market.opening_px)
+        self.sides = {BID: Ladder(1), ASK: Ladder(-1)}
+        self.stops_above = Ladder(-1)
+        self.stops_below = Ladder(1)
+        self.quotes = Pool(min(orders // 3, 120 + orders // 60))
+        self.depth = Pool(orders - self.quotes.target)
+        self.stops = Pool(stops)
+        self.quote_ticks = 8 + 4 * isqrt(self.quotes.target)
+
+    def add(self, order: Order, pool: Pool, ahead_of: Order | None = None) -> None:
+        self.sides[order.side].add(order, order.px, ahead_of)
+        pool.add(order)
+
+    def remove(self, order: Order) -> None:
+        self.sides[order.side].remove(order, order.px)
+        (self.quotes if order in self.quotes else self.depth).remove(order)
+
+    def add_stop(self, stop: Order) -> None:
+        assert stop.trigger
+        (self.stops_above if stop.trigger.above else self.stops_below).add(stop, stop.trigger.px)
+        self.stops.add(stop)
+
+    def remove_stop(self, stop: Order) -> None:
+        assert stop.trigger
+        (self.stops_above if stop.trigger.above else self.stops_below).remove(stop, stop.trigger.px)
+        self.stops.remove(stop)
+        stop.trigger = None
+
+    def due_stop(self) -> Order | None:
+        """A stop whose trigger the mark price has reached."""
+        mark_px = round(self.mark_px)
+        return self.stops_above.first_within(mark_px) or self.stops_below.first_within(mark_px)

@@ -1,0 +1,135 @@
+"""The matching engine: what happens to an order, and what the node writes about it."""
+
+from dataclasses import replace
+from random import Random
+
+from hlingest.sim.book import Book, Pool
+from hlingest.sim.journal import Journal
+from hlingest.sim.ledger import Cause, Ledger
+from hlingest.sim.orders import DIRECTION, FIRED_TRIGGER, OPPOSITE, Order
+from hlingest.sim.profile import Profile
+
+_REJECTED_ON_FIRING_SHARE = 0.15
+_LATE_REMOVE_SHARE = 0.5
+
+
+class Exchange:
+    def __init__(self, profile: Profile, journal: Journal, ledger: Ledger, rng: Random) -> None:
+        self._profile = profile
+        self._journal = journal
+        self._ledger = ledger
+        self._rng = rng
+        self._late_removes: list[Order] = []
+
+    def write_late_removes(self) -> None:
+        for order in self._late_removes:
+            self._journal.removed(order)
+        self._late_removes.clear()
+
+    def post(self, book: Book, order: Order, pool: Pool, ahead_of: Order | None = None) -> None:
+        """Rest an order that does not cross."""
+        self._journal.status(order, "open", self._new_hash())
+        book.add(order, pool, ahead_of)
+        self._journal.added(order, ahead_of)
+        for child in order.children:
+            self.post_stop(book, child)
+
+    def cancel(self, book: Book, order: Order, status: str = "canceled") -> None:
+        book.remove(order)
+        self._journal.status(order, status)
+        self._journal.removed(order)
+        if order.children:
+            for child in order.waiting_children():
+                self.cancel_stop(book, child)
+
+    def reject(self, order: Order, status: str) -> None:
+        self._journal.status(order, status)
+
+    def resize(self, order: Order, sz: int) -> None:
+        old_sz_text = order.sz_text
+        order.resize(sz)
+        self._journal.resized(order, old_sz_text)
+
+    def take(self, book: Book, order: Order) -> None:
+        """Match an order on arrival. Only a Gtc order rests with what is left."""
+        tif = order.terms.tif
+        if tif != "Gtc" and not book.sides[OPPOSITE[order.side]].first_within(order.px):
+            unmatched = "iocCancelRejected" if tif == "Ioc" else "marketOrderNoLiquidityRejected"
+            self.reject(order, unmatched)
+            return
+        mark_px = round(book.mark_px) if tif == "LiquidationMarket" else None
+        cause = Cause(self._new_hash(), liquidation_mark_px=mark_px)
+        self._journal.status(order, "open", cause.tx_hash)
+        self._match(book, order, cause)
+        self._conclude(book, order, book.quotes)
+
+    def take_twap_slice(self, book: Book, order: Order, twap_id: int) -> None:
+        self._match(book, order, Cause(twap_id=twap_id))
+
+    def post_stop(self, book: Book, stop: Order) -> None:
+        self._journal.status(stop, "open", self._new_hash())
+        book.add_stop(stop)
+
+    def cancel_stop(self, book: Book, stop: Order, status: str = "canceled") -> None:
+        book.remove_stop(stop)
+        self._journal.status(stop, status)
+
+    def fire_due_stops(self, book: Book) -> None:
+        while stop := book.due_stop():
+            if stop.terms.whole_position and not self._profile.hidden_changes:
+                # Its size is in no status, so it must not trade.
+                self.cancel_stop(book, stop, "reduceOnlyCanceled")
+            else:
+                self._fire(book, stop)
+
+    def _fire(self, book: Book, order: Order) -> None:
+        book.remove_stop(order)
+        self._journal.status(order, "triggered")
+        order.trigger_json = FIRED_TRIGGER
+        order.terms = replace(order.terms, tif="Gtc")
+        order.timestamp_ms = self._journal.time_ms
+        if order.terms.whole_position:
+            held = self._ledger.position(book.market, order.user).sz
+            order.resize(max(0, -DIRECTION[order.side] * held))
+        if not order.sz or self._rng.random() < _REJECTED_ON_FIRING_SHARE:
+            self.reject(
+                order, "reduceOnlyRejected" if order.terms.reduce_only else "oracleRejected"
+            )
+            return
+        self._match(book, order, Cause(self._new_hash()))
+        if order.terms.whole_position:
+            order.orig_sz_text = order.sz_text
+        self._conclude(book, order, book.depth)
+
+    def _match(self, book: Book, taker: Order, cause: Cause) -> None:
+        makers = book.sides[OPPOSITE[taker.side]]
+        while taker.sz and (maker := makers.first_within(taker.px)):
+            if maker.user == taker.user:
+                self.cancel(book, maker, "selfTradeCanceled")
+                continue
+            sz = min(taker.sz, maker.sz)
+            self._ledger.trade(taker, maker, sz, cause)
+            taker.resize(taker.sz - sz)
+            self.resize(maker, maker.sz - sz)
+            if not maker.sz:
+                self._remove_filled(book, maker)
+
+    def _remove_filled(self, book: Book, maker: Order) -> None:
+        book.remove(maker)
+        self._journal.status(maker, "filled")
+        if self._profile.late_removes and self._rng.random() < _LATE_REMOVE_SHARE:
+            self._late_removes.append(maker)
+        else:
+            self._journal.removed(maker)
+
+    def _conclude(self, book: Book, taker: Order, pool: Pool) -> None:
+        if not taker.sz:
+            self._journal.status(taker, "filled")
+        elif taker.terms.tif == "Gtc":
+            book.add(taker, pool)
+            self._journal.added(taker)
+        else:
+            self._journal.status(taker, "canceled")
+
+    def _new_hash(self) -> str:
+        return f"0x{self._rng.getrandbits(256).to_bytes(32).hex()}"

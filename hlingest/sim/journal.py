@@ -1,0 +1,56 @@
+"""Collects the events of the block being built."""
+
+from dataclasses import dataclass
+
+from hlingest.sim.orders import SYSTEM_USER, Order
+from hlingest.sim.spelling import NS_PER_MS, iso_time
+
+
+@dataclass(frozen=True)
+class SimBlock:
+    """Each event is one piece of compact JSON."""
+
+    height: int
+    time_ns: int
+    statuses: list[bytes]
+    diffs: list[bytes]
+    fills: list[bytes]
+
+
+class Journal:
+    def __init__(self, height: int, time_ns: int) -> None:
+        self.begin(height, time_ns)
+
+    def begin(self, height: int, time_ns: int) -> None:
+        self.block = SimBlock(height, time_ns, [], [], [])
+        self.time_ms = time_ns // NS_PER_MS
+        self._time_text = iso_time(time_ns)
+
+    def status(self, order: Order, status: str, tx_hash: str | None = None) -> None:
+        if order.user == SYSTEM_USER:
+            return
+        hash_json = f'"{tx_hash}"' if tx_hash else "null"
+        self.block.statuses.append(
+            f'{{"time":"{self._time_text}","user":"{order.user}","hash":{hash_json},'
+            f'"builder":{order.terms.builder_json},"status":"{status}",'
+            f'"order":{order.json(status == "open")}}}'.encode()
+        )
+
+    def added(self, order: Order, ahead_of: Order | None = None) -> None:
+        place = f',"insertBefore":{ahead_of.oid}' if ahead_of else ""
+        self._diff(order, f'{{"new":{{"sz":"{order.sz_text}"{place}}}}}')
+
+    def resized(self, order: Order, old_sz_text: str) -> None:
+        self._diff(order, f'{{"update":{{"origSz":"{old_sz_text}","newSz":"{order.sz_text}"}}}}')
+
+    def removed(self, order: Order) -> None:
+        self._diff(order, '"remove"')
+
+    def fill(self, user: str, fields: str) -> None:
+        self.block.fills.append(f'["{user}",{{{fields}}}]'.encode())
+
+    def _diff(self, order: Order, change: str) -> None:
+        self.block.diffs.append(
+            f'{{"user":"{order.user}","oid":{order.oid},"coin":"{order.market.coin}",'
+            f'"side":"{order.side}","px":"{order.px_text}","raw_book_diff":{change}}}'.encode()
+        )

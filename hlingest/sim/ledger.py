@@ -1,0 +1,116 @@
+"""Positions, and the fills that change them."""
+
+from collections import defaultdict
+from random import Random
+from typing import NamedTuple
+
+from hlingest.sim.journal import Journal
+from hlingest.sim.markets import Market
+from hlingest.sim.orders import BID, BUILDER, BUILDER_FEE, DIRECTION, Order
+from hlingest.sim.spelling import decimal, dollars
+
+ZERO_HASH = "0x" + "0" * 64
+
+_TAKER_FEE = 0.00045
+_MAKER_FEE = -0.00003
+
+
+class Position(NamedTuple):
+    sz: int  # negative when short; a balance in markets without positions
+    entry_px: float
+
+
+class Cause(NamedTuple):
+    """What made a taker trade."""
+
+    tx_hash: str = ZERO_HASH
+    twap_id: int | None = None
+    liquidation_mark_px: int | None = None
+
+
+class Ledger:
+    def __init__(self, journal: Journal, rng: Random) -> None:
+        self._journal = journal
+        self._rng = rng
+        self._positions: dict[str, dict[str, Position]] = defaultdict(dict)
+
+    def open_accounts(self, market: Market, users: list[str]) -> None:
+        for user in users:
+            if market.has_positions:
+                sz = round(self._rng.uniform(-3, 3) * market.usual_sz)
+            else:  # enough never to run out
+                sz = round(self._rng.uniform(1e5, 2e5) * market.usual_sz)
+            self._positions[market.coin][user] = Position(sz, market.opening_px)
+
+    def position(self, market: Market, user: str) -> Position:
+        return self._positions[market.coin].get(user, Position(0, 0.0))
+
+    def trade(self, taker: Order, maker: Order, sz: int, cause: Cause) -> None:
+        tid = self._rng.getrandbits(50) + 1
+        for order in (taker, maker) if taker.side == BID else (maker, taker):
+            self._leg(order, taker, maker.px, sz, tid, cause)
+
+    def convert_dust(self, market: Market, user: str, px: int, oid: int) -> None:
+        """Write a lone fill of less than one lot."""
+        dust = decimal(self._rng.randrange(1, 10 ** (10 - market.sz_places)), 10)
+        self._journal.fill(
+            user,
+            f'"coin":"{market.coin}","px":"{decimal(px, market.px_places)}","sz":"{dust}",'
+            f'"side":"A","time":{self._journal.time_ms},"startPosition":"{dust}",'
+            f'"dir":"Spot Dust Conversion","closedPnl":"0.0","hash":"{ZERO_HASH}","oid":{oid},'
+            '"crossed":true,"fee":"0.0","tid":0,"feeToken":"USDC","twapId":null',
+        )
+
+    def _leg(self, order: Order, taker: Order, px: int, sz: int, tid: int, cause: Cause) -> None:
+        market, crossed = order.market, order is taker
+        before = self.position(market, order.user)
+        change = DIRECTION[order.side] * sz
+        self._positions[market.coin][order.user], closed_sz = _settle(before, change, px)
+        value = market.value(px, sz)
+        fields = [
+            f'"coin":"{market.coin}","px":"{decimal(px, market.px_places)}"',
+            f'"sz":"{decimal(sz, market.sz_places)}","side":"{order.side}"',
+            f'"time":{self._journal.time_ms}',
+            f'"startPosition":"{decimal(before.sz, market.sz_places)}"',
+            f'"dir":"{_describe(market, before.sz, change)}"',
+            f'"closedPnl":"{dollars(market.value(px - before.entry_px, closed_sz))}"',
+            f'"hash":"{cause.tx_hash}","oid":{order.oid},"crossed":{str(crossed).lower()}',
+            f'"fee":"{dollars(value * (_TAKER_FEE if crossed else _MAKER_FEE))}"',
+        ]
+        if order.terms.via_builder:
+            fields.append(f'"builderFee":"{dollars(value * BUILDER_FEE / 100_000)}"')
+        fields.append(f'"tid":{tid}')
+        if order.cloid_json != "null":
+            fields.append(f'"cloid":{order.cloid_json}')
+        if cause.liquidation_mark_px is not None:
+            mark_px = decimal(cause.liquidation_mark_px, market.px_places)
+            fields.append(
+                f'"liquidation":{{"liquidatedUser":"{taker.user}","markPx":"{mark_px}",'
+                '"method":"market"}'
+            )
+        fields.append('"feeToken":"USDC"')
+        if order.terms.via_builder:
+            fields.append(f'"builder":"{BUILDER}"')
+        fields.append(f'"twapId":{cause.twap_id if crossed and cause.twap_id else "null"}')
+        self._journal.fill(order.user, ",".join(fields))
+
+
+def _settle(before: Position, change: int, px: int) -> tuple[Position, int]:
+    """The position after a fill, and the signed size that the fill closed."""
+    sz = before.sz + change
+    if before.sz * change >= 0:
+        return Position(sz, (before.sz * before.entry_px + change * px) / sz), 0
+    if before.sz * sz >= 0:
+        return Position(sz, before.entry_px), -change
+    return Position(sz, px), before.sz
+
+
+def _describe(market: Market, start: int, change: int) -> str:
+    buying = change > 0
+    if not market.has_positions:
+        return "Buy" if buying else "Sell"
+    if start * change >= 0:
+        return "Open Long" if buying else "Open Short"
+    if abs(change) <= abs(start):
+        return "Close Short" if buying else "Close Long"
+    return "Short > Long" if buying else "Long > Short"

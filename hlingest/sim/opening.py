@@ -1,0 +1,54 @@
+"""The state that a simulated node starts from."""
+
+from random import Random
+
+from hlingest.sim.book import Book
+from hlingest.sim.ledger import Ledger
+from hlingest.sim.markets import activity_weights, apportion, list_markets
+from hlingest.sim.profile import Profile
+from hlingest.sim.traders import Traders
+
+_ORDERS_PER_USER = 12
+_FEWEST_USERS = 16
+_HISTORY_MS = 24 * 3_600_000
+
+
+def empty_books(profile: Profile, ledger: Ledger, rng: Random) -> list[Book]:
+    """Each book keeps to its own share of the users, which bounds the number of positions."""
+    everyone = [f"0x{rng.getrandbits(160):040x}" for _ in range(_users_for(profile.resting_orders))]
+    weights = activity_weights(profile.books)
+    books = []
+    for market, orders, stops in zip(
+        list_markets(profile.books, rng),
+        apportion(profile.resting_orders, weights),
+        apportion(profile.stops, weights),
+        strict=True,
+    ):
+        users = rng.sample(everyone, _users_for(orders))
+        ledger.open_accounts(market, users)
+        books.append(Book(market, orders, stops, users))
+    return books
+
+
+def fill_books(books: list[Book], traders: Traders, now_ms: int) -> None:
+    """Depth and stops date from the day before, and the quotes from the opening block."""
+    step_ms = _HISTORY_MS // (1 + sum(book.depth.target + book.stops.target for book in books))
+    traders.now_ms = now_ms - _HISTORY_MS
+    for book in books:
+        for _ in range(book.depth.target):
+            traders.now_ms += step_ms
+            order = traders.deep_order(book)
+            book.add(order, book.depth)
+            for child in order.children:
+                book.add_stop(child)
+        while len(book.stops.orders) < book.stops.target:
+            traders.now_ms += step_ms
+            book.add_stop(traders.stop(book, close_share=0.0))
+    traders.now_ms = now_ms
+    for book in books:
+        for _ in range(book.quotes.target):
+            book.add(traders.quote(book), book.quotes)
+
+
+def _users_for(orders: int) -> int:
+    return max(_FEWEST_USERS, orders // _ORDERS_PER_USER)

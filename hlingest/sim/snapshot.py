@@ -1,0 +1,26 @@
+"""The node's L4 snapshot, in pieces small enough to stream."""
+
+from collections.abc import Iterable, Iterator
+
+from hlingest.sim.book import Book
+from hlingest.sim.orders import ASK, BID, Order
+
+
+def snapshot_pieces(books: list[Book], height: int | None) -> Iterator[str]:
+    yield "[" if height is None else f"[{height},["
+    for index, book in enumerate(books):
+        yield f'{"," if index else ""}["{book.market.coin}",{{"book_orders":[['
+        yield from _entries(book.sides[BID])
+        yield "],["
+        yield from _entries(book.sides[ASK])
+        yield ']],"untriggered_orders":['
+        yield from _entries(sorted(book.stops.orders, key=lambda stop: stop.oid))
+        yield "]}]"
+    yield "]" if height is None else "]]"
+
+
+def _entries(orders: Iterable[Order]) -> Iterator[str]:
+    separator = ""
+    for order in orders:
+        yield f'{separator}["{order.user}",{order.json()}]'
+        separator = ","
