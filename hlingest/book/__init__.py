@@ -1,0 +1,1 @@
+"""Books, stops and their quality. Pure: no I/O and no clock."""

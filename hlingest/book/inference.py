@@ -1,0 +1,108 @@
+"""Book changes inferred from statuses alone, for nodes that write no diffs."""
+
+from collections import Counter
+from functools import cached_property
+
+from hlingest.book.table import Fault, OrderTable
+from hlingest.node.batches import Statuses
+from hlingest.node.events import (
+    IMMEDIATE_TIFS,
+    OPEN,
+    PLACING,
+    TRIGGERED,
+    Order,
+    fired,
+    is_rejection,
+)
+
+_REMEMBERED_ENDINGS = 10_000
+
+
+class _Block:
+    def __init__(self, statuses: Statuses) -> None:
+        self.outline = statuses.outline()
+
+    @cached_property
+    def endings(self) -> dict[int, str]:
+        return {oid: name for name, _, oid, _, _ in self.outline if name not in PLACING}
+
+
+class Inference:
+    def __init__(
+        self, table: OrderTable, early_endings: dict[int, str], counts: Counter[str]
+    ) -> None:
+        self._table = table
+        self._counts = counts
+        # Endings that found no order, in case its `open` comes just after.
+        self._early_endings = early_endings
+
+    def apply(self, statuses: Statuses) -> list[tuple[int, Order]]:
+        """Returns the faults."""
+        block = _Block(statuses)
+        rest, remove, early = self._table.rest, self._table.remove, self._early_endings
+        traded: set[int] = set()  # orders whose ending will find nothing, for a known reason
+        faults = []
+        for index, (name, coin, oid, tif, is_trigger) in enumerate(block.outline):
+            if name == OPEN:
+                if is_trigger:
+                    continue
+                if tif not in IMMEDIATE_TIFS and oid not in early and rest(statuses, index):
+                    continue
+                order = statuses[index].order
+            elif name == TRIGGERED:
+                # A stop that is rejected as it fires never trades.
+                if is_rejection(block.endings.get(oid, "")):
+                    continue
+                status = statuses[index]
+                order = fired(status.order, status.time_ns)
+            else:
+                if not (remove(coin, oid) or is_trigger or oid in traded or is_rejection(name)):
+                    self._remember(oid, name)
+                continue
+            if self._arrive(order, block, traded) == Fault.TOO_MANY_MARKETS:
+                faults.append((int(Fault.TOO_MANY_MARKETS), order))
+        for coin in self._table.crossed():
+            self._uncross(coin)
+        return faults
+
+    def _remember(self, oid: int, ending: str) -> None:
+        self._counts["unknown_endings"] += 1
+        self._early_endings[oid] = ending
+        if len(self._early_endings) > 2 * _REMEMBERED_ENDINGS:
+            for old in list(self._early_endings)[:_REMEMBERED_ENDINGS]:
+                del self._early_endings[old]
+
+    def _arrive(self, order: Order, block: _Block, traded: set[int]) -> int:
+        ending = self._early_endings.pop(order.oid, None)
+        if self._table.get(order.coin, order.oid) or ending not in (None, "filled"):
+            return Fault.NONE
+        left = order.sz if order.tif == "Alo" else self._trade(order, block, traded)
+        if left and not ending and order.tif not in IMMEDIATE_TIFS:
+            return self._table.add(order._replace(sz=left))
+        traded.add(order.oid)
+        return Fault.NONE
+
+    def _trade(self, taker: Order, block: _Block, traded: set[int]) -> int:
+        """Matches by price and time. Returns the size that is left."""
+        left = taker.sz
+        while left and (maker := self._table.first(taker.coin, not taker.is_bid)):
+            if maker.px > taker.px if taker.is_bid else maker.px < taker.px:
+                break
+            is_own = maker.user == taker.user and (
+                block.endings.get(maker.oid) == "selfTradeCanceled"
+            )
+            if not is_own and maker.sz > left:
+                self._table.resize(maker.coin, maker.oid, maker.sz - left)
+                return 0
+            self._table.remove(maker.coin, maker.oid)
+            traded.add(maker.oid)
+            left -= 0 if is_own else maker.sz
+        return left
+
+    def _uncross(self, coin: str) -> None:
+        """An `Alo` order rested, so whatever it crosses must have gone unseen."""
+        first = self._table.first
+        while (bid := first(coin, True)) and (ask := first(coin, False)) and bid.px >= ask.px:
+            self._counts["uncrossed_orders"] += 1
+            older = min(bid, ask, key=lambda order: (order.timestamp, order.oid))
+            self._table.remove(coin, older.oid)

@@ -1,0 +1,187 @@
+"""The Python engine's order table: the reference that the compiled one must equal."""
+
+from collections.abc import Collection, Sequence
+from itertools import islice, takewhile
+
+from hlingest.book.diffs import apply_diffs
+from hlingest.book.sides import Book, Queue
+from hlingest.book.table import Change, ChangeKind, Fault, Level
+from hlingest.node.batches import PythonDiffs, PythonStatuses
+from hlingest.node.events import Diff, Order, Status
+
+
+class PythonTable:
+    """Implements `OrderTable`, which documents the methods."""
+
+    def __init__(self, max_markets: int) -> None:
+        self._max_markets = max_markets
+        self._books: dict[str, Book] = {}
+        self._watched: frozenset[str] | None = frozenset()
+        self._changes: list[Change] = []
+        self._touched: dict[str, Book] = {}
+
+    def __len__(self) -> int:
+        return sum(book.shown for book in self._books.values())
+
+    def coins(self) -> list[str]:
+        return list(self._books)
+
+    def count(self, coin: str) -> int:
+        return self._books[coin].shown if coin in self._books else 0
+
+    def open(self, coin: str) -> bool:
+        if coin not in self._books:
+            if len(self._books) >= self._max_markets:
+                return False
+            self._books[coin] = Book(coin, self._watched is None or coin in self._watched)
+        return True
+
+    def add(self, order: Order, before_oid: int | None = None) -> int:
+        coin, oid = order.coin, order.oid
+        if coin not in self._books and not self.open(coin):
+            return Fault.TOO_MANY_MARKETS
+        book = self._books[coin]
+        fault = Fault.DOUBLED if oid in book.queue_of and self.remove(coin, oid) else Fault.NONE
+        side = book.sides[order.is_bid]
+        queue = book.queue_of[oid] = side.queues.get(order.px) or side.open(order.px)
+        queue.orders[oid] = order
+        if before_oid is not None:
+            if before_oid != oid and before_oid in queue.orders:
+                queue.move_last_before(before_oid)
+            else:
+                fault = fault or Fault.MISSING_ANCHOR
+        if order.sz:
+            self._show(book, queue, order)
+        return fault
+
+    def resize(self, coin: str, oid: int, sz: int) -> bool:
+        old = self.get(coin, oid)
+        if old is None:
+            return False
+        if sz == old.sz:
+            return True
+        book = self._books[coin]
+        queue = book.queue_of[oid]
+        order = queue.orders[oid] = old._replace(sz=sz)
+        if not sz:
+            self._hide(book, queue, old)
+        elif not old.sz:
+            self._show(book, queue, order)
+        else:
+            queue.sz += sz - old.sz
+            self._touched[coin] = book
+            if book.watched:
+                self._changes.append(Change(ChangeKind.RESIZE, order))
+        return True
+
+    def remove(self, coin: str, oid: int) -> bool:
+        book = self._books.get(coin)
+        if book is None or (queue := book.queue_of.pop(oid, None)) is None:
+            return False
+        order = queue.orders.pop(oid)
+        if order.sz:
+            self._hide(book, queue, order)
+        if not queue.orders:
+            book.sides[order.is_bid].close(order.px)
+        return True
+
+    def apply(
+        self, diffs: PythonDiffs, statuses: PythonStatuses, time_ns: int
+    ) -> list[tuple[int, Diff, int]]:
+        placings = statuses.placings()
+
+        def placing(oid: int) -> Status | None:
+            return statuses[placings[oid]] if oid in placings else None
+
+        return apply_diffs(self, diffs, placing, time_ns)
+
+    def load(self, statuses: PythonStatuses) -> tuple[list[Order], list[tuple[int, Order]]]:
+        stops, faults = [], []
+        for status in statuses:
+            if status.order.is_trigger:
+                stops.append(status.order)
+            elif fault := self.add(status.order):
+                faults.append((fault, status.order))
+        return stops, faults
+
+    def rest(self, statuses: PythonStatuses, index: int) -> bool:
+        order = statuses[index].order
+        book = self._books.get(order.coin)
+        if book is None or not order.sz or order.oid in book.queue_of:
+            return False
+        return not book.would_cross(order.is_bid, order.px) and not self.add(order)
+
+    def get(self, coin: str, oid: int) -> Order | None:
+        book = self._books.get(coin)
+        queue = book and book.queue_of.get(oid)
+        return queue.orders[oid] if queue else None
+
+    def first(self, coin: str, is_bid: bool) -> Order | None:
+        book = self._books.get(coin)
+        queue = book and book.sides[is_bid].best()
+        return next(order for order in queue.orders.values() if order.sz) if queue else None
+
+    def levels(self, coin: str, is_bid: bool, depth: int, skip: int = 0) -> list[Level]:
+        if coin not in self._books:
+            return []
+        shown = (queue for queue in self._books[coin].sides[is_bid].best_first() if queue.shown)
+        return [(queue.px, queue.sz, queue.shown) for queue in islice(shown, skip, skip + depth)]
+
+    def level(self, coin: str, is_bid: bool, px: int) -> Level:
+        book = self._books.get(coin)
+        queue = book and book.sides[is_bid].queues.get(px)
+        return (px, queue.sz, queue.shown) if queue else (px, 0, 0)
+
+    def ahead(self, coin: str, oid: int) -> tuple[int, int]:
+        if self.get(coin, oid) is None:
+            return 0, 0
+        orders = self._books[coin].queue_of[oid].orders.values()
+        sizes = [each.sz for each in takewhile(lambda order: order.oid != oid, orders) if each.sz]
+        return len(sizes), sum(sizes)
+
+    def of_user(self, user: str) -> list[Order]:
+        orders = (order for coin in self._books for order in self.freeze(coin))
+        return [order for order in orders if order.sz and order.user.lower() == user]
+
+    def freeze(self, coin: str) -> Sequence[Order]:
+        orders: list[Order] = []
+        for side in reversed(self._books[coin].sides) if coin in self._books else ():
+            for queue in side.best_first():
+                orders += queue.orders.values()
+        return orders
+
+    def watch(self, coins: Collection[str] | None) -> None:
+        self._watched = None if coins is None else frozenset(coins)
+        for coin, book in self._books.items():
+            book.watched = self._watched is None or coin in self._watched
+
+    def take_changes(self) -> list[Change]:
+        changes, self._changes = self._changes, []
+        return changes
+
+    def crossed(self) -> list[str]:
+        return [
+            coin
+            for coin, book in self._touched.items()
+            if (bid := book.sides[True].best()) and book.would_cross(True, bid.px)
+        ]
+
+    def take_touched(self) -> list[str]:
+        touched, self._touched = self._touched, {}
+        return list(touched)
+
+    def _show(self, book: Book, queue: Queue, order: Order) -> None:
+        queue.sz += order.sz
+        queue.shown += 1
+        book.shown += 1
+        self._touched[book.coin] = book
+        if book.watched:
+            self._changes.append(Change(ChangeKind.PLACE, order, queue.shown_after(order.oid)))
+
+    def _hide(self, book: Book, queue: Queue, order: Order) -> None:
+        queue.sz -= order.sz
+        queue.shown -= 1
+        book.shown -= 1
+        self._touched[book.coin] = book
+        if book.watched:
+            self._changes.append(Change(ChangeKind.REMOVE, order))

@@ -1,0 +1,94 @@
+"""The order table: every coin's resting orders. Each engine has one behind this interface."""
+
+from collections.abc import Collection, Sequence
+from enum import IntEnum
+from typing import Any, NamedTuple, Protocol
+
+from hlingest.node.events import Diff, Order
+
+Level = tuple[int, int, int]  # px, sz, number of orders
+
+
+class ChangeKind(IntEnum):
+    PLACE = 1
+    RESIZE = 2
+    REMOVE = 3
+
+
+class Change(NamedTuple):
+    """One visible change to a book. A removed order has the size that it left with."""
+
+    kind: ChangeKind
+    order: Order
+    before_oid: int | None = None  # for a place: the order behind it, if it is not the last
+
+
+class Fault(IntEnum):
+    """What did not fit. The table does the best it can, and its caller judges."""
+
+    NONE = 0
+    UNKNOWN_ORDER = 1
+    DOUBLED = 2  # the new order replaced the old
+    WRONG_SIZE = 3  # resized all the same
+    NO_SIDE = 4
+    MISSING_ANCHOR = 5  # went to the back
+    TOO_MANY_MARKETS = 6
+
+
+class OrderTable(Protocol):
+    """An order of size zero keeps its place in the queue, but only `get` and `freeze` show it."""
+
+    def __len__(self) -> int: ...
+    def coins(self) -> list[str]: ...
+    def count(self, coin: str) -> int: ...
+
+    def open(self, coin: str) -> bool:
+        """Makes sure that the coin has a book. False if there are too many."""
+
+    def add(self, order: Order, before_oid: int | None = None) -> int:
+        """Returns a `Fault`."""
+
+    def resize(self, coin: str, oid: int, sz: int) -> bool: ...
+    def remove(self, coin: str, oid: int) -> bool: ...
+
+    def apply(self, diffs: Any, statuses: Any, time_ns: int) -> list[tuple[int, Diff, int]]:
+        """Applies a block, given as this engine's batches.
+
+        Returns each fault with its diff and the size that the order had.
+        """
+
+    def load(self, statuses: Any) -> tuple[list[Order], list[tuple[int, Order]]]:
+        """Adds a snapshot's orders. Returns the trigger orders, left out, and the faults."""
+
+    def rest(self, statuses: Any, index: int) -> bool:
+        """Adds that status's order, unless it is empty, is there already, or would cross."""
+
+    def get(self, coin: str, oid: int) -> Order | None: ...
+
+    def first(self, coin: str, is_bid: bool) -> Order | None:
+        """The order that would trade next on that side."""
+
+    def levels(self, coin: str, is_bid: bool, depth: int, skip: int = 0) -> list[Level]:
+        """Up to `depth` levels, best first, after leaving out the `skip` best."""
+
+    def level(self, coin: str, is_bid: bool, px: int) -> Level: ...
+
+    def ahead(self, coin: str, oid: int) -> tuple[int, int]:
+        """The number and the size of the orders before this one at its price."""
+
+    def of_user(self, user: str) -> list[Order]:
+        """The orders of an address given in lower case, in no particular order."""
+
+    def freeze(self, coin: str) -> Sequence[Order]:
+        """A quick copy: bids then asks, best price first, in queue order."""
+
+    def watch(self, coins: Collection[str] | None) -> None:
+        """Chooses the coins whose changes are recorded; None for all."""
+
+    def take_changes(self) -> list[Change]: ...
+
+    def crossed(self) -> list[str]:
+        """Those of the touched coins whose best bid has reached the best ask."""
+
+    def take_touched(self) -> list[str]:
+        """The coins that changed visibly since the last call."""

@@ -1,0 +1,156 @@
+"""One engine for `run`, `replay` and `backfill`: feed it what it wants, and apply its blocks."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+from hlingest.book.diffs import apply_diffs
+from hlingest.book.inference import Inference
+from hlingest.book.quality import Quality
+from hlingest.book.stops import StopChange
+from hlingest.book.table import Change
+from hlingest.ingest.backend import Backend
+from hlingest.ingest.damage import Damage
+from hlingest.ingest.merge import Block, HeightMerge
+from hlingest.ingest.plain import PlainMerge
+from hlingest.ingest.readers import HeightReader, Part, PlainReader, StreamReader
+from hlingest.ingest.state import State
+from hlingest.ingest.tally import Tally
+from hlingest.node.batches import Diffs, Statuses
+from hlingest.node.events import KNOWN_STATUSES
+from hlingest.node.paths import Layout, Stream
+
+
+@dataclass(slots=True)
+class Update:
+    """What one block did."""
+
+    height: int
+    time_ns: int
+    local_ns: int
+    touched: list[str]  # coins whose book changed
+    lowered: list[str | None]  # coins whose quality fell; None for all
+    changes: list[Change]  # of the watched coins
+    stop_changes: list[StopChange]
+    statuses: Statuses
+    diffs: Diffs
+
+
+class Engine:
+    def __init__(
+        self, backend: Backend, state: State, layout: Layout, streams: Collection[Stream]
+    ) -> None:
+        self.backend = backend
+        self.state = state
+        self.layout = layout
+        self.tally = Tally()
+        self.has_diffs = Stream.DIFFS in streams
+        self.readers: dict[Stream, StreamReader] = {}
+        self._merge = self._open_readers([each for each in streams if each is not Stream.FILLS])
+        self._damage = Damage(state, backend.limits, self.tally)
+        self._inference = Inference(state.table, state.early_endings, self.tally.counts)
+        self._next: Block | None = None
+        best = Quality.EXACT if self.has_diffs and layout.has_heights else Quality.APPROXIMATE
+        self.lowered_at_start = state.qualities.lower(None, best)
+        if not layout.has_heights:
+            state.height = None
+
+    def wanted(self) -> list[Stream]:
+        """The streams that hold up the next block. Empty once there will be none."""
+        return self._merge.wanted()
+
+    def at_end_of_files(self, *, quiet: bool) -> None:
+        """Nothing more to read for now, and if `quiet`, nothing has come for a while."""
+        for reader in self.readers.values():
+            if quiet:
+                reader.lines.release_if_whole()
+            if isinstance(reader, PlainReader):
+                reader.flush()
+        if quiet and isinstance(self._merge, PlainMerge):
+            self._merge.stop_waiting()
+
+    def files_reach_state(self) -> bool:
+        """False while the snapshot is ahead of the files."""
+        seen = [each.seen for each in self.readers.values() if isinstance(each, HeightReader)]
+        if not seen or not self.state.height or self.state.time_ns:
+            return True
+        return max(seen) >= self.state.height
+
+    def peek(self) -> Block | None:
+        if self._next is None:
+            self._next = self._merge.next()
+        return self._next
+
+    def apply(self) -> Update:
+        """Applies the block that `peek` returned."""
+        block, self._next = self._next, None
+        assert block is not None
+        state = self.state
+        state.time_ns = block.time_ns or state.time_ns
+        if self.layout.has_heights:
+            state.height = block.height
+        if block.losses:
+            self._damage.lose(None)
+        statuses, diffs = (self._events(block, each) for each in (Stream.STATUSES, Stream.DIFFS))
+        stop_changes = []
+        if part := block.parts.get(Stream.STATUSES):
+            stop_changes = self._apply_statuses(part)
+            if self.has_diffs and self.layout is Layout.STREAMING and len(block.parts) == 1:
+                self._damage.missing_diffs(statuses, part)
+        if part := block.parts.get(Stream.DIFFS):
+            self._apply_diffs(part, statuses)
+        state.positions.update({name: each.end for name, each in block.parts.items() if each.path})
+        return Update(
+            block.height,
+            state.time_ns,
+            block.local_ns,
+            state.table.take_touched(),
+            self._damage.take_lowered(),
+            state.table.take_changes(),
+            stop_changes,
+            statuses,
+            diffs,
+        )
+
+    def _open_readers(self, streams: list[Stream]) -> HeightMerge | PlainMerge:
+        backend, state, tally = self.backend, self.state, self.tally
+        if self.layout.has_heights:
+            readers = [HeightReader(backend, self.layout, s, tally, state.height) for s in streams]
+            self.readers.update(zip(streams, readers, strict=True))
+            return HeightMerge(self.layout, readers, backend.limits.max_streaming_skip)
+        plain = {each: PlainReader(backend, each, tally, state.plain.progress) for each in streams}
+        self.readers.update(plain)
+        return PlainMerge(plain, state.plain, state.stops.oids)
+
+    def _events(self, block: Block, stream: Stream) -> Any:
+        part = block.parts.get(stream)
+        return part.events if part else self.backend.batch(stream, [])
+
+    def _apply_statuses(self, part: Part) -> list[StopChange]:
+        statuses: Statuses = part.events
+        stop_changes = self.state.stops.apply(statuses)
+        for _, event in part.bad:
+            self._damage.bad_status(event, has_diffs=self.has_diffs)
+        for name, count in statuses.names().items():
+            if name not in KNOWN_STATUSES:
+                self.tally.counts["unknown_statuses"] += count
+        if isinstance(self._merge, PlainMerge):
+            self._merge.note(part)
+        if not self.has_diffs:
+            for fault, order in self._inference.apply(statuses):
+                self._damage.order_fault(fault, order.coin, order.oid, part)
+        return stop_changes
+
+    def _apply_diffs(self, part: Part, statuses: Statuses) -> None:
+        table, time_ns = self.state.table, self.state.time_ns
+        for _, event in part.bad:
+            self._damage.bad_event(event)
+        if isinstance(self._merge, PlainMerge):
+            diffs = self._merge.after_snapshot(part.events, table)
+            faults, crossed = apply_diffs(table, diffs, self._merge.placing, time_ns), []
+        else:
+            faults, crossed = table.apply(part.events, statuses, time_ns), table.crossed()
+        for fault, diff, had_sz in faults:
+            self._damage.diff_fault(fault, diff, had_sz, part)
+        for coin in crossed:
+            self._damage.contradiction(coin, "the book is crossed at the end of the block", part)

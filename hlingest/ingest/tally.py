@@ -1,0 +1,36 @@
+"""What an engine has counted and met since it was last asked."""
+
+from collections import Counter
+
+from hlingest.node.problems import Problem
+
+ERROR_KINDS = ("bad_line", "bad_event", "bad_file")
+EVENT_KINDS = ("statuses", "diffs", "fills")
+_MAX_PROBLEMS = 1000
+
+
+class Tally:
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+        self._problems: list[Problem] = []
+
+    def report(self, problem: Problem) -> None:
+        self.counts[problem.kind] += 1
+        self._problems.append(problem)
+        if len(self._problems) > _MAX_PROBLEMS:
+            # Keep both ends: the first tell what began it, the last fill the error ring.
+            del self._problems[_MAX_PROBLEMS // 4 : -_MAX_PROBLEMS // 4]
+
+    def drain(self) -> tuple[dict[str, int], list[Problem]]:
+        counts, problems = dict(self.counts), self._problems
+        self.counts.clear()
+        self._problems = []
+        return counts, problems
+
+
+def errors_in(counts: dict[str, int]) -> int:
+    return sum(counts.get(kind, 0) for kind in ERROR_KINDS)
+
+
+def events_in(counts: dict[str, int]) -> int:
+    return sum(counts.get(kind, 0) for kind in EVENT_KINDS)

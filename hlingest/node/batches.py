@@ -1,0 +1,109 @@
+"""A block's events of one stream. Layers pass these on, and unpack only the events they need."""
+
+from collections.abc import Container, Iterator
+from typing import Protocol, Self
+
+from hlingest.node.convert import to_diff, to_status
+from hlingest.node.events import PLACING, Diff, Status
+from hlingest.node.schema import ValidDiff, ValidStatus
+
+# name, coin, oid, tif, is_trigger
+Outline = tuple[str, str, int, str | None, bool]
+
+
+class Statuses(Protocol):
+    def __len__(self) -> int: ...
+    def __getitem__(self, index: int, /) -> Status: ...
+    def __iter__(self) -> Iterator[Status]: ...
+    def extend(self, other: Self, /) -> None: ...
+
+    def names(self) -> dict[str, int]:
+        """How often each status name occurs."""
+
+    def outline(self) -> list[Outline]:
+        """A few fields of every status, much cheaper than the statuses."""
+
+    def about_stops(self, stop_oids: Container[int]) -> list[Status]:
+        """Those of trigger orders, of these oids, or of a trigger order earlier in the batch."""
+
+    def newest(self) -> tuple[int, int]:
+        """The highest order timestamp and the highest oid."""
+
+
+class Diffs(Protocol):
+    def __len__(self) -> int: ...
+    def __iter__(self) -> Iterator[Diff]: ...
+    def extend(self, other: Self, /) -> None: ...
+
+
+class PythonStatuses:
+    """Keeps validated JSON as it is: most statuses are never looked at."""
+
+    def __init__(self, events: list[ValidStatus]) -> None:
+        self._events = events
+
+    def __len__(self) -> int:
+        return len(self._events)
+
+    def __getitem__(self, index: int) -> Status:
+        return to_status(self._events[index])
+
+    def __iter__(self) -> Iterator[Status]:
+        return map(to_status, self._events)
+
+    def extend(self, other: Self) -> None:
+        self._events += other._events
+
+    def names(self) -> dict[str, int]:
+        counts: dict[str, int] = {}
+        for event in self._events:
+            counts[event["status"]] = counts.get(event["status"], 0) + 1
+        return counts
+
+    def outline(self) -> list[Outline]:
+        outline: list[Outline] = []
+        for event in self._events:
+            order = event["order"]
+            is_trigger = order.get("isTrigger", False)
+            tif = order.get("tif", None if is_trigger else "Gtc")
+            outline.append((event["status"], order["coin"], order["oid"], tif, is_trigger))
+        return outline
+
+    def about_stops(self, stop_oids: Container[int]) -> list[Status]:
+        found = []
+        seen = set()
+        for event in self._events:
+            oid = event["order"]["oid"]
+            if event["order"].get("isTrigger") or oid in stop_oids or oid in seen:
+                seen.add(oid)
+                found.append(to_status(event))
+        return found
+
+    def newest(self) -> tuple[int, int]:
+        orders = [event["order"] for event in self._events]
+        return (
+            max((order.get("timestamp", 0) for order in orders), default=0),
+            max((order["oid"] for order in orders), default=0),
+        )
+
+    def placings(self) -> dict[int, int]:
+        """For each oid, the index of its last `open` or `triggered`."""
+        return {
+            event["order"]["oid"]: index
+            for index, event in enumerate(self._events)
+            if event["status"] in PLACING
+        }
+
+
+class PythonDiffs:
+    def __init__(self, events: list[ValidDiff]) -> None:
+        self._events = events
+
+    def __len__(self) -> int:
+        return len(self._events)
+
+    def __iter__(self) -> Iterator[Diff]:
+        return map(to_diff, self._events)
+
+    def extend(self, other: Self) -> None:
+        self._events += other._events

@@ -1,0 +1,97 @@
+"""The node's events, typed. Prices and sizes are scaled integers (see `numbers`)."""
+
+from typing import Final, Literal, NamedTuple
+
+OPEN: Final = "open"
+TRIGGERED: Final = "triggered"
+PLACING: Final = frozenset({OPEN, TRIGGERED})  # every other status ends an order
+IMMEDIATE_TIFS: Final = frozenset({"Ioc", "FrontendMarket", "LiquidationMarket"})
+
+_CANCELS = """
+    delisted liquidated margin openInterestCap outcomeSettled reduceOnly selfTrade siblingFilled
+    vaultWithdrawal
+"""
+_REJECTIONS = """
+    badAloPx badTriggerPx insufficientSpotBalance iocCancel marketOrderNoLiquidity minTradeNtl
+    openInterestIncrease oracle perpMargin perpMaxPosition positionFlipAtOpenInterestCap
+    positionIncreaseAtOpenInterestCap reduceOnly tick tooAggressiveAtOpenInterestCap
+    tooManyOpenOrders
+"""
+# For counting only: an unknown name ends an order like any other.
+KNOWN_STATUSES: Final = frozenset(
+    {*PLACING, "filled", "canceled", "rejected"}
+    | {"scheduledCancel", "internalCancel", "hip3CrossMarginDisabled"}
+    | {f"{cause}Canceled" for cause in _CANCELS.split()}
+    | {f"{cause}Rejected" for cause in _REJECTIONS.split()}
+)
+
+
+def is_rejection(status_name: str) -> bool:
+    return status_name.endswith(("Rejected", "rejected"))
+
+
+class Order(NamedTuple):
+    coin: str
+    oid: int
+    user: str
+    is_bid: bool
+    px: int
+    sz: int
+    orig_sz: int
+    timestamp: int
+    cloid: str | None = None
+    tif: str | None = "Gtc"
+    order_type: str = "Limit"
+    reduce_only: bool = False
+    is_position_tpsl: bool = False
+    is_trigger: bool = False
+    trigger_px: int = 0
+    trigger_condition: str = "N/A"
+    children: bytes = b"[]"  # JSON, only ever passed on
+
+
+class Status(NamedTuple):
+    name: str
+    time_ns: int
+    order: Order
+    hash: str | None = None
+    builder: tuple[str, int] | None = None
+
+
+class Diff(NamedTuple):
+    kind: Literal["new", "update", "remove"]
+    coin: str
+    oid: int
+    user: str
+    is_bid: bool | None
+    px: int
+    sz: int = 0
+    old_sz: int = 0
+    before_oid: int | None = None
+
+
+def resting_order(diff: Diff, status: Status | None, time_ns: int) -> Order | None:
+    """The order that a `new` diff puts on the book; None if nothing tells its side."""
+    if status is None:
+        if diff.is_bid is None:
+            return None
+        placed = (diff.px, diff.sz, diff.sz, time_ns // 1_000_000)
+        return Order(diff.coin, diff.oid, diff.user, diff.is_bid, *placed, tif="Alo")
+    order = status.order
+    if status.name == TRIGGERED or order.is_trigger:
+        order = fired(order, status.time_ns or time_ns)._replace(orig_sz=order.orig_sz or diff.sz)
+    is_bid = order.is_bid if diff.is_bid is None else diff.is_bid
+    if (order.px, order.sz, order.is_bid, order.coin) == (diff.px, diff.sz, is_bid, diff.coin):
+        return order
+    return order._replace(coin=diff.coin, px=diff.px, sz=diff.sz, is_bid=is_bid)
+
+
+def fired(stop: Order, time_ns: int) -> Order:
+    """A stop as it would rest after firing at that time."""
+    return stop._replace(
+        is_trigger=False,
+        trigger_px=0,
+        trigger_condition="Triggered",
+        tif="Gtc",
+        timestamp=time_ns // 1_000_000,
+    )

@@ -1,0 +1,10 @@
+"""The node kills itself when it finds its name in another process's command line."""
+
+from collections.abc import Iterable
+
+_FORBIDDEN = ("hl-node", "hl-visor")
+
+
+def forbidden_word(arguments: Iterable[str]) -> str | None:
+    line = " ".join(arguments)
+    return next((word for word in _FORBIDDEN if word in line), None)

@@ -1,0 +1,117 @@
+"""Market ids, from the node's `meta`, `spotMeta` and `perpDexs` answers."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+import orjson
+from pydantic import TypeAdapter, ValidationError
+from typing_extensions import TypedDict
+
+from hlingest.errors import InputError, UsageError
+from hlingest.node.encoding import BOM, foreign_encoding
+from hlingest.node.problems import describe
+
+_SPOT_BASE = 10_000
+_DEX_BASE = 100_000
+_DEX_STRIDE = 10_000
+_OUTCOME_BASE = 100_000_000
+_ANSWERS = ("meta", "spotMeta", "perpDexs", "allPerpMetas")
+
+T = TypeVar("T")
+
+
+class _Named(TypedDict):
+    name: str
+
+
+class _Pair(_Named):
+    index: int
+
+
+class _Meta(TypedDict):
+    universe: list[_Named]
+
+
+class _SpotMeta(TypedDict):
+    universe: list[_Pair]
+
+
+@dataclass
+class Markets:
+    """The node's answers as it gave them, and the ids that follow from them."""
+
+    metas: dict[str, Any] = field(default_factory=dict)  # by dex; the first one is named ""
+    spot_meta: Any = None
+    perp_dexs: Any = None
+    ids: dict[str, int] = field(default_factory=dict)
+
+    def id_of(self, coin: str) -> int | None:
+        if coin in self.ids:
+            return self.ids[coin]
+        number = coin[1:]
+        if coin[:1] == "#" and number.isascii() and number.isdigit() and len(number) < 10:
+            return _OUTCOME_BASE + int(number)
+        return None
+
+    def coin_of(self, market_id: int) -> str | None:
+        if market_id >= _OUTCOME_BASE:
+            return f"#{market_id - _OUTCOME_BASE}"
+        return next((coin for coin, known in self.ids.items() if known == market_id), None)
+
+    def add_perps(self, dex_position: int, meta: Any, source: str) -> None:
+        base = _DEX_BASE + _DEX_STRIDE * dex_position if dex_position else 0
+        coins = [perp["name"] for perp in _checked(_Meta, meta, source)["universe"]]
+        self.ids.update({coin: base + position for position, coin in enumerate(coins)})
+        if not dex_position:
+            self.metas[""] = meta
+        elif coins:
+            self.metas[coins[0].partition(":")[0]] = meta
+
+    def add_spot(self, spot_meta: Any, source: str) -> None:
+        pairs = _checked(_SpotMeta, spot_meta, source)["universe"]
+        self.ids.update({pair["name"]: _SPOT_BASE + pair["index"] for pair in pairs})
+        self.spot_meta = spot_meta
+
+    def add_dexs(self, perp_dexs: Any, source: str) -> list[str]:
+        """Returns the dexes' names by position."""
+        dexs = _checked(list[_Named | None], perp_dexs, source)
+        self.perp_dexs = perp_dexs
+        return [dex["name"] if dex else "" for dex in dexs]
+
+
+def read_markets(folder: Path) -> Markets:
+    """Reads those of meta.json, spotMeta.json, perpDexs.json and allPerpMetas.json that exist."""
+    paths = {name: folder / f"{name}.json" for name in _ANSWERS}
+    answers = {name: _read_json(path) for name, path in paths.items() if path.is_file()}
+    if not answers:
+        raise UsageError(f"{folder} holds none of {', '.join(p.name for p in paths.values())}")
+    markets = Markets()
+    if "perpDexs" in answers:
+        markets.add_dexs(answers["perpDexs"], str(paths["perpDexs"]))
+    # These come in the order of perpDexs, and can list dexes that an older perpDexs lacks.
+    source = str(paths["allPerpMetas"])
+    for position, meta in enumerate(_checked(list[Any], answers.get("allPerpMetas", []), source)):
+        markets.add_perps(position, meta, source)
+    if "meta" in answers:
+        markets.add_perps(0, answers["meta"], str(paths["meta"]))
+    if "spotMeta" in answers:
+        markets.add_spot(answers["spotMeta"], str(paths["spotMeta"]))
+    return markets
+
+
+def _read_json(path: Path) -> Any:
+    try:
+        data = path.read_bytes()
+        if cause := foreign_encoding(data):
+            raise InputError(f"{path}: {cause}")
+        return orjson.loads(data.removeprefix(BOM))
+    except (OSError, orjson.JSONDecodeError) as error:
+        raise InputError(f"cannot read {path}: {error}") from error
+
+
+def _checked(shape: type[T], answer: Any, source: str) -> T:
+    try:
+        return TypeAdapter(shape).validate_python(answer)
+    except ValidationError as error:
+        raise InputError(f"{source}: {describe(error)}") from error

@@ -1,0 +1,65 @@
+"""Prices and sizes: integers scaled by 10^8 inside, the node's spelling outside."""
+
+import math
+import re
+from decimal import Decimal
+from functools import lru_cache
+
+DECIMALS = 8
+SCALE = 100_000_000
+MAX_NUMBER_LENGTH = 64
+
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,3})?")
+
+
+@lru_cache(maxsize=1 << 16)
+def scaled(text: str) -> int:
+    """The scaled value of plain digits with at most eight decimals."""
+    whole, _, fraction = text.partition(".")
+    return int(whole + fraction.ljust(DECIMALS, "0"))
+
+
+@lru_cache(maxsize=1 << 15)
+def spell(value: int) -> str:
+    """A scaled value as the node spells it: `81307.0`, `0.00033`."""
+    digits = str(value).rjust(DECIMALS + 1, "0")
+    return f"{digits[:-DECIMALS]}.{digits[-DECIMALS:].rstrip('0') or '0'}"
+
+
+def spell_decimal(value: Decimal) -> str:
+    whole, _, fraction = f"{value:f}".partition(".")
+    return f"{whole if value else '0'}.{fraction.rstrip('0') or '0'}"
+
+
+def to_decimal(value: object) -> Decimal:
+    """A finite number from a JSON string or a JSON number."""
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise ValueError("is not a number")
+    text = str(value)
+    if len(text) > MAX_NUMBER_LENGTH:
+        raise ValueError(f"is longer than {MAX_NUMBER_LENGTH} characters")
+    if not _NUMBER.fullmatch(text):
+        raise ValueError("is not a finite number")
+    return Decimal(text)
+
+
+def book_spelling(number: Decimal) -> str:
+    """Spell a number with at most eight decimals, undoing the noise of the node's floats."""
+    text = spell_decimal(number)
+    if _decimals(text) > DECIMALS:
+        nearest = float(number)
+        text = spell_decimal(Decimal(repr(nearest)))
+        if _decimals(text) > DECIMALS:
+            text = spell_decimal(Decimal(f"{nearest:.{DECIMALS}f}"))
+        if not math.isclose(float(text), nearest, rel_tol=1e-15) or not nearest:
+            raise ValueError(f"has more than {DECIMALS} decimals")
+    return text
+
+
+def same_as_floats(first: int, second: int) -> bool:
+    """Diffs pass through a 64-bit float, so a huge size can differ from its exact twin."""
+    return first / SCALE == second / SCALE
+
+
+def _decimals(text: str) -> int:
+    return len(text.partition(".")[2])

@@ -1,0 +1,93 @@
+"""Where the node puts its files: `<stream><suffix>/hourly/<YYYYMMDD>/<H>`."""
+
+import calendar
+import re
+from collections.abc import Iterable
+from enum import StrEnum
+from typing import NamedTuple
+
+
+class Stream(StrEnum):
+    STATUSES = "node_order_statuses"
+    DIFFS = "node_raw_book_diffs"
+    FILLS = "node_fills"
+
+    @property
+    def label(self) -> str:
+        return self.name.lower()
+
+    @property
+    def node_flag(self) -> str:
+        return "--write-" + self.removeprefix("node_").replace("_", "-")
+
+
+class Layout(StrEnum):
+    # Best first: where two are written equally recently, the earlier one is taken.
+    BY_BLOCK = "by_block"
+    STREAMING = "streaming"
+    PLAIN = "plain"
+
+    @property
+    def has_heights(self) -> bool:
+        return self is not Layout.PLAIN
+
+    def folder(self, stream: Stream) -> str:
+        return stream.value if self is Layout.PLAIN else f"{stream}_{self}"
+
+
+FOLDERS = {layout.folder(stream): (layout, stream) for layout in Layout for stream in Stream}
+COMPRESSED_SUFFIXES = (".lz4", ".zst", ".gz")
+
+_HOURLY = re.compile(
+    r"(?:^|/)([12][0-9]{3}(?:0[1-9]|1[0-2])[0-9]{2})/([0-9]{1,2})(?:\.lz4|\.zst|\.gz)?$"
+)
+
+
+class HourFile(NamedTuple):
+    hour: int  # YYYYMMDDHH, so that 9 sorts before 10; 0 for a file with another name
+    path: str
+    size: int = 0
+    inode: int = 0
+    modified: float = 0
+
+    @property
+    def compressed(self) -> bool:
+        return self.path.endswith(COMPRESSED_SUFFIXES)
+
+
+class Position(NamedTuple):
+    """A place in a stream. The offset counts decompressed bytes."""
+
+    hour: int
+    offset: int
+
+
+class Chunk(NamedTuple):
+    file: HourFile
+    offset: int
+    data: bytes
+
+
+class Break(NamedTuple):
+    """Says that bytes may be missing from the stream here."""
+
+    file: HourFile
+    offset: int
+    cause: str
+
+
+def hour_of(path: str) -> int:
+    match = _HOURLY.search(path)
+    return int(match[1]) * 100 + int(match[2]) if match else 0
+
+
+def hour_start_s(hour: int) -> int:
+    """The start of an hour, in seconds since the epoch."""
+    year, month, day = hour // 10**6, hour // 10**4 % 100, hour // 100 % 100
+    return calendar.timegm((year, month, day, hour % 100, 0, 0))
+
+
+def one_per_hour(files: Iterable[HourFile]) -> list[HourFile]:
+    """Oldest first. A bare file wins, as its compressed twin may be unfinished."""
+    bare_last = sorted(files, key=lambda file: (file.hour, not file.compressed))
+    return list({file.hour: file for file in bare_last if file.hour}.values())

@@ -1,0 +1,238 @@
+"""The definition of a valid line, as pydantic schemas over `TypedDict`s."""
+
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Annotated, Any, Generic, Literal, NotRequired, TypeVar
+
+from pydantic import BeforeValidator, Field, PlainValidator, Strict, StringConstraints, TypeAdapter
+from typing_extensions import TypedDict
+
+from hlingest.node.numbers import book_spelling, spell_decimal, to_decimal
+from hlingest.node.paths import Stream
+from hlingest.node.times import TIME_PATTERN
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What input is accepted. The defaults pass all that mainnet brings."""
+
+    max_price: Decimal = Decimal("10000000000")
+    max_size: Decimal = Decimal("1000000000000000000")
+    max_coin_length: int = 64
+    allowed_coins: frozenset[str] = frozenset()  # empty allows all
+    max_markets: int = 50_000
+    max_line_bytes: int = 128 << 20
+    max_snapshot_bytes: int = 8 << 30
+    max_streaming_skip: int = 100
+
+    def allows(self, coin: str) -> bool:
+        return not self.allowed_coins or coin in self.allowed_coins
+
+
+NO_CONTROLS = r"^[^\x00-\x1f\x7f-\x9f]*$"
+Text = Annotated[str, StringConstraints(max_length=128, pattern=NO_CONTROLS)]
+Time = Annotated[str, StringConstraints(pattern=TIME_PATTERN)]
+Whole = Annotated[int, Strict(), Field(ge=0, lt=1 << 63)]
+Millis = Annotated[int, Strict(), Field(ge=0, lt=9 * 10**12)]  # still fits 64 bits as nanoseconds
+Flag = Annotated[bool, Strict()]
+# Fills can have more decimals than books and can be negative, so they stay text.
+Amount = Annotated[str, BeforeValidator(lambda value: spell_decimal(to_decimal(value)))]
+
+# These three depend on the limits.
+Coin = TypeVar("Coin")
+Px = TypeVar("Px")
+Sz = TypeVar("Sz")
+Event = TypeVar("Event")
+
+
+class OrderJson(TypedDict, Generic[Coin, Px, Sz]):
+    coin: Coin
+    side: Literal["B", "A"]
+    limitPx: Px
+    sz: Sz
+    oid: Whole
+    timestamp: NotRequired[Millis]
+    triggerCondition: NotRequired[Text]
+    isTrigger: NotRequired[Flag]
+    triggerPx: NotRequired[Sz]  # a trailing stop's can be zero
+    children: NotRequired[list[Any]]
+    isPositionTpsl: NotRequired[Flag]
+    reduceOnly: NotRequired[Flag]
+    orderType: NotRequired[Text]
+    origSz: NotRequired[Sz]
+    tif: NotRequired[Text | None]
+    cloid: NotRequired[Text | None]
+
+
+class BuilderJson(TypedDict):
+    b: Text
+    f: Whole
+
+
+class StatusJson(TypedDict, Generic[Coin, Px, Sz]):
+    time: NotRequired[Time]
+    timestampMs: NotRequired[Millis]
+    user: Text
+    hash: NotRequired[Text | None]
+    builder: NotRequired[BuilderJson | None]
+    status: Annotated[Text, StringConstraints(min_length=1)]
+    order: OrderJson[Coin, Px, Sz]
+
+
+class NewJson(TypedDict, Generic[Sz]):
+    sz: Sz
+    insertBefore: NotRequired[Whole | None]
+
+
+class UpdateJson(TypedDict, Generic[Sz]):
+    origSz: Sz
+    newSz: Sz
+
+
+class NewDiffJson(TypedDict, Generic[Sz]):
+    new: NewJson[Sz]
+    insertBefore: NotRequired[Whole | None]
+
+
+class UpdateDiffJson(TypedDict, Generic[Sz]):
+    update: UpdateJson[Sz]
+
+
+class DiffJson(TypedDict, Generic[Coin, Px, Sz]):
+    user: NotRequired[Text]
+    oid: Whole
+    coin: Coin
+    side: NotRequired[Literal["B", "A", "Bid", "Ask"]]
+    px: Px
+    raw_book_diff: Annotated[
+        Literal["remove"] | NewDiffJson[Sz] | UpdateDiffJson[Sz], Field(union_mode="left_to_right")
+    ]
+
+
+class LiquidationJson(TypedDict):
+    liquidatedUser: NotRequired[Text | None]
+    markPx: Amount
+    method: Text
+
+
+class FillJson(TypedDict, Generic[Coin, Px, Sz]):
+    coin: Coin
+    px: Px
+    sz: Sz
+    side: Literal["B", "A"]
+    time: Millis
+    startPosition: NotRequired[Amount]
+    dir: NotRequired[Text]
+    closedPnl: NotRequired[Amount]
+    hash: NotRequired[Text]
+    oid: Whole
+    crossed: Flag
+    fee: NotRequired[Amount]
+    tid: Whole
+    cloid: NotRequired[Text | None]
+    feeToken: NotRequired[Text]
+    builder: NotRequired[Text | None]
+    builderFee: NotRequired[Amount | None]
+    deployerFee: NotRequired[Amount | None]
+    priorityGas: NotRequired[Amount | None]
+    liquidation: NotRequired[LiquidationJson | None]
+    twapId: NotRequired[Whole | None]
+
+
+class Envelope(TypedDict, Generic[Event]):
+    local_time: Time
+    block_time: Time
+    block_number: Whole
+    events: list[Event]
+
+
+ValidOrder = OrderJson[str, str, str]
+ValidStatus = StatusJson[str, str, str]
+ValidDiff = DiffJson[str, str, str]
+ValidFill = FillJson[str, str, str]
+Fill = tuple[str, ValidFill]  # with its user
+
+
+@dataclass(frozen=True)
+class Invalid:
+    """Stands in for a bad event, so that the rest of its line is kept."""
+
+    value: Any
+
+
+class Schema:
+    """The validators for one set of limits."""
+
+    def __init__(self, limits: Limits) -> None:
+        coin: Any = Annotated[
+            str,
+            StringConstraints(min_length=1, max_length=limits.max_coin_length, pattern=NO_CONTROLS),
+        ]
+        px = _book_number("max_price", limits.max_price, positive=True)
+        sz = _book_number("max_size", limits.max_size, positive=False)
+        fill: Any = _of(FillJson, coin, _FillNumber, _FillNumber)
+        events = {
+            Stream.STATUSES: _of(StatusJson, coin, px, sz),
+            Stream.DIFFS: _of(DiffJson, coin, px, sz),
+            Stream.FILLS: tuple[Text, fill],
+        }
+        order: Any = _of(OrderJson, coin, px, sz)
+        keep_invalid = Annotated[Any, PlainValidator(Invalid)]
+
+        self.coin: TypeAdapter[str] = TypeAdapter(coin)
+        self.order: TypeAdapter[ValidOrder] = TypeAdapter(order)
+        self.owned_order: TypeAdapter[tuple[str, ValidOrder]] = TypeAdapter(tuple[Text, order])
+        self.event: dict[Stream, TypeAdapter[Any]] = {
+            stream: TypeAdapter(event) for stream, event in events.items()
+        }
+        self.envelope: dict[Stream, TypeAdapter[Envelope[Any]]] = {
+            stream: TypeAdapter(_of(Envelope, _first_of(event, keep_invalid)))
+            for stream, event in events.items()
+        }
+
+
+def _of(generic: Any, *parameters: Any) -> Any:
+    return generic[parameters]
+
+
+def _first_of(first: Any, second: Any) -> Any:
+    return Annotated[first | second, Field(union_mode="left_to_right")]
+
+
+def _book_number(setting: str, maximum: Decimal, *, positive: bool) -> Any:
+    """A price or size, as digits with at most eight decimals."""
+
+    def check(value: object) -> str:
+        number = to_decimal(value)
+        if number < 0 or (positive and number == 0):
+            raise ValueError("is not positive" if positive else "is negative")
+        if number > maximum:
+            raise ValueError(f"is above {setting} ({maximum:f})")
+        return book_spelling(number)
+
+    checked = Annotated[str, PlainValidator(check)]
+    digits = maximum.adjusted()
+    if digits < 1:
+        return checked
+    # Nearly all numbers have too few digits to reach the maximum; these never enter Python.
+    below_one = "|".join(f"0{{{zeros}}}[1-9][0-9]{{0,{7 - zeros}}}" for zeros in range(8))
+    pattern = (
+        rf"^([1-9][0-9]{{0,{digits - 1}}}(\.[0-9]{{1,8}})?|0\.({below_one}))$"
+        if positive
+        else rf"^[0-9]{{1,{digits}}}(\.[0-9]{{1,8}})?$"
+    )
+    return _first_of(Annotated[str, StringConstraints(pattern=pattern)], checked)
+
+
+def _check_fill_number(value: object) -> str:
+    # A settled outcome is worth zero, so even the price may be.
+    number = to_decimal(value)
+    if not 0 <= number < 10**20:
+        raise ValueError("is negative" if number < 0 else "is 10^20 or more")
+    return spell_decimal(number)
+
+
+_FillNumber = _first_of(
+    Annotated[str, StringConstraints(pattern=r"^(0|[1-9][0-9]{0,19})\.(0|[0-9]{0,17}[1-9])$")],
+    Annotated[str, PlainValidator(_check_fill_number)],
+)
