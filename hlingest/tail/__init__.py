@@ -1,0 +1,1 @@
+"""Following bytes: local files, `docker exec`, archives."""

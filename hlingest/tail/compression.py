@@ -1,0 +1,55 @@
+"""Reads bare, LZ4, Zstandard and gzip files alike, told apart by their first bytes."""
+
+import gzip
+import io
+import zlib
+from collections.abc import Iterator
+from typing import IO, Any
+
+import lz4.frame
+from backports import zstd
+
+from hlingest.errors import InputError
+
+CHUNK_BYTES = 1 << 20
+# A read that runs into damage returns nothing, so a small one loses little of what precedes it.
+_INFLATE_BYTES = 32 << 10
+
+_OPENERS: dict[bytes, Any] = {
+    b"\x04\x22\x4d\x18": lz4.frame.open,
+    b"\x28\xb5\x2f\xfd": zstd.open,
+    b"\x50\x2a\x4d\x18": zstd.open,  # a skippable frame, as pzstd writes first
+    b"\x1f\x8b\x08": gzip.open,
+}
+
+
+class CorruptFileError(InputError):
+    """The compressed data is cut short or damaged."""
+
+
+def read_chunks(raw: IO[bytes], chunk_bytes: int = CHUNK_BYTES) -> Iterator[bytes]:
+    """Yields all that precedes any damage before it raises."""
+    buffered = raw if isinstance(raw, io.BufferedReader) else io.BufferedReader(raw)  # type: ignore[type-var]
+    head = buffered.peek(4)
+    opener = next((each for magic, each in _OPENERS.items() if head.startswith(magic)), None)
+    if opener is None:
+        while chunk := buffered.read(chunk_bytes):
+            yield chunk
+        return
+    pieces: list[bytes] = []
+    size = 0
+    try:
+        with opener(buffered) as inflated:
+            while piece := inflated.read1(_INFLATE_BYTES):
+                pieces.append(piece)
+                size += len(piece)
+                if size >= chunk_bytes:
+                    yield b"".join(pieces)
+                    pieces, size = [], 0
+    except (EOFError, RuntimeError, gzip.BadGzipFile, zlib.error, zstd.ZstdError) as error:
+        if pieces:
+            yield b"".join(pieces)
+        cause = "is cut short" if isinstance(error, EOFError) else f"is corrupt ({error})"
+        raise CorruptFileError(f"the compressed file {cause}") from error
+    if pieces:
+        yield b"".join(pieces)

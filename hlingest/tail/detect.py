@@ -1,0 +1,46 @@
+"""Tells which layout and streams the node is writing."""
+
+from typing import NamedTuple
+
+from hlingest.node.paths import HourFile, Layout, Stream, hour_start_s
+from hlingest.tail.disk import Disk
+
+_SAME_MOMENT_S = 5
+_ABANDONED_S = 24 * 3600
+
+
+class Output(NamedTuple):
+    layout: Layout
+    streams: frozenset[Stream]
+
+
+async def detect(disk: Disk, only: Layout | None = None) -> tuple[Output, list[Layout]] | None:
+    """What is being written, and the other layouts on disk. None until there are statuses."""
+    folders = set(await disk.folders())
+
+    async def newest(layout: Layout, stream: Stream) -> HourFile | None:
+        files = await disk.hours(layout.folder(stream))
+        return next((file for file in reversed(files) if file.size), None)
+
+    layouts = [each for each in Layout if each.folder(Stream.STATUSES) in folders]
+    found = {
+        layout: file
+        for layout in layouts
+        if only in (None, layout) and (file := await newest(layout, Stream.STATUSES))
+    }
+    if not found:
+        return None
+    latest = max(found.values(), key=lambda file: (file.hour, file.modified))
+    layout, statuses = next(
+        (layout, file)
+        for layout, file in found.items()
+        if file.hour == latest.hour and latest.modified - file.modified <= _SAME_MOMENT_S
+    )
+    streams = {Stream.STATUSES}
+    for stream in (Stream.DIFFS, Stream.FILLS):
+        if layout.folder(stream) in folders:
+            # A stream can be silent for an hour; after a day, the node's flag is gone.
+            file = await newest(layout, stream)
+            if not file or hour_start_s(statuses.hour) - hour_start_s(file.hour) < _ABANDONED_S:
+                streams.add(stream)
+    return Output(layout, frozenset(streams)), [each for each in found if each is not layout]

@@ -1,0 +1,194 @@
+"""Follows one stream through its hourly files."""
+
+import contextlib
+import time
+
+import structlog
+
+from hlingest.node.paths import Break, Chunk, HourFile, Position
+from hlingest.tail.compression import CorruptFileError
+from hlingest.tail.disk import Bell, Disk, Tail, read_whole
+from hlingest.tail.locate import first_height
+
+log = structlog.get_logger()
+
+_MARK_BYTES = 64
+_RETRY_S = 0.5
+_HOLE_PATIENCE = 5  # times the grace, when the old file's end is seen to be missing
+_LATE_WATCH_S = 20
+
+
+class Follower:
+    """`read` never waits for data: with None, wait on the bell and ask again."""
+
+    def __init__(
+        self, disk: Disk, folder: str, start: Position, bell: Bell, rollover_grace_s: float
+    ) -> None:
+        self.last_height: int | None = None  # by block: the caller's word, which speeds rollover
+        self._disk = disk
+        self._folder = folder
+        self._bell = bell
+        self._grace_s = rollover_grace_s
+        self._hour, self._offset = start
+        self._file: HourFile | None = None
+        self._tail: Tail | None = None
+        self._mark = b""  # the last bytes read
+        self._list_at = self._retry_at = 0.0
+        self._end: int | None = None  # the file's size at the last listing, if it was the newest
+        self._changes_seen = -1
+        self._next_seen_at: float | None = None
+        self._left: tuple[HourFile, int, float] | None = None  # the last file, its size, and when
+        self._trouble = ""
+
+    @property
+    def at_end(self) -> bool:
+        return self._end is not None and self._offset >= self._end
+
+    async def read(self) -> Chunk | Break | None:
+        now = time.monotonic()
+        if now < self._retry_at:
+            return None
+        try:
+            item = await self._read_file(now) or await self._look_around(now)
+        except OSError as error:
+            await self.close()
+            self._end, self._retry_at = None, now + _RETRY_S
+            if str(error) != self._trouble:
+                self._trouble = str(error)
+                log.warning("cannot read; trying again", folder=self._folder, cause=self._trouble)
+            return None
+        if item:
+            self._trouble = ""
+        return item
+
+    async def close(self) -> None:
+        tail, self._tail = self._tail, None
+        if tail:
+            await tail.close()
+
+    async def _read_file(self, now: float) -> Chunk | Break | None:
+        if not self._tail or not self._file:
+            return None
+        try:
+            data = await self._tail.read()
+        except CorruptFileError as error:
+            return Break(self._file, self._offset, str(error))
+        if not data:
+            return None
+        chunk = Chunk(self._file, self._offset, data)
+        self._offset += len(data)
+        self._mark = (self._mark + data[-_MARK_BYTES:])[-_MARK_BYTES:]
+        self._next_seen_at = None
+        # While bytes keep coming there is no need to look for the next file.
+        if self._end is not None and not self._left:
+            self._list_at = now + self._disk.relist_s
+        return chunk
+
+    async def _look_around(self, now: float) -> Chunk | Break | None:
+        if now < self._list_at and self._changes_seen == self._disk.folder_changes:
+            return None
+        self._changes_seen = self._disk.folder_changes
+        files = await self._disk.hours(self._folder)
+        self._list_at, self._end = 0, None
+        if late := self._late_growth(files, now):
+            return late
+        current = next((file for file in files if file.hour == self._hour), None)
+        later = [file for file in files if file.hour > self._hour and file.size]
+
+        if current and not self._has_open(current):
+            return await self._read_file(now) or await self._open(current, now)
+        size = current.size if current and not current.compressed else 0
+        if not later:
+            self._list_at, self._end = now + self._disk.relist_s, size
+            return await self._read_file(now)
+        if size > self._offset:  # those bytes are on their way
+            self._list_at = now + self._disk.relist_s / 4
+            return await self._read_file(now)
+        if current and size and len(later) == 1 and not await self._is_over(current, later[0], now):
+            self._list_at = now + self._grace_s / 10
+            return None
+        return await self._read_file(now) or await self._roll_over(current, later[0], now)
+
+    def _has_open(self, file: HourFile) -> bool:
+        if not self._tail or not self._file:
+            return False
+        shrunk = not file.compressed and file.size < self._offset
+        return (file.path, file.inode) == (self._file.path, self._file.inode) and not shrunk
+
+    async def _open(self, file: HourFile, now: float) -> Chunk | Break | None:
+        await self.close()
+        self._file = file
+        if file.compressed:
+            self._tail = _CompressedTail(self._disk, file.path, self._offset)
+        elif await self._still_holds_our_place(file):
+            self._tail = await self._disk.tail(file.path, self._offset, self._bell)
+        else:
+            lost = Break(file, self._offset, "the file was truncated or replaced")
+            self._offset, self._mark = 0, b""
+            return lost
+        self._bell.ring()
+        return await self._read_file(now)
+
+    async def _still_holds_our_place(self, file: HourFile) -> bool:
+        mark = self._mark
+        if file.size < self._offset:
+            return False
+        return not mark or mark == await self._disk.probe(
+            file.path, self._offset - len(mark), len(mark)
+        )
+
+    async def _is_over(self, current: HourFile, following: HourFile, now: float) -> bool:
+        """An old file can still grow for a moment after the next one has appeared."""
+        self._next_seen_at = self._next_seen_at or now
+        has_hole = self._mark[-1:] not in (b"", b"\n")
+        if self.last_height is not None and not has_hole:
+            height = await first_height(self._disk, following)
+            if height is not None and height <= self.last_height + 1:
+                return True
+            has_hole = height is not None
+        grace_s = self._grace_s * (_HOLE_PATIENCE if has_hole else 1)
+        long_over = time.time() - max(current.modified, following.modified) > grace_s + 1
+        long_left = following.modified - current.modified > _LATE_WATCH_S and not has_hole
+        return long_over or long_left or now - self._next_seen_at >= grace_s
+
+    async def _roll_over(
+        self, current: HourFile | None, following: HourFile, now: float
+    ) -> Chunk | Break | None:
+        # With no file open and none listed, whatever followed our place is gone unread.
+        gone = None if current or self._tail or not self._offset else self._hour
+        if current and not current.compressed and self.last_height is None:
+            self._left = (current, self._offset, now)
+        await self.close()
+        self._hour, self._offset, self._mark, self._next_seen_at = following.hour, 0, b"", None
+        log.info("following the next file", file=following.path)
+        if gone:
+            return Break(following, 0, f"the file of hour {gone} is gone, and was not read whole")
+        return await self._open(following, now)
+
+    def _late_growth(self, files: list[HourFile], now: float) -> Break | None:
+        if not self._left:
+            return None
+        left, size, when = self._left
+        grown = any(file.path == left.path and file.size > size for file in files)
+        if grown or now - when > _LATE_WATCH_S:
+            self._left = None
+        return Break(left, size, "the file grew after the next hour had begun") if grown else None
+
+
+class _CompressedTail:
+    """An hour that was compressed in place: read through once, from an offset."""
+
+    def __init__(self, disk: Disk, path: str, offset: int) -> None:
+        self._chunks = read_whole(disk, path)
+        self._to_skip = offset
+
+    async def read(self) -> bytes:
+        async for chunk in self._chunks:
+            self._to_skip, chunk = max(0, self._to_skip - len(chunk)), chunk[self._to_skip :]
+            if chunk:
+                return chunk
+        return b""
+
+    async def close(self) -> None:
+        with contextlib.suppress(OSError):
+            await self._chunks.aclose()

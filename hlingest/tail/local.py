@@ -1,0 +1,138 @@
+"""The node's files on this machine."""
+
+import asyncio
+import contextlib
+import os
+from pathlib import Path
+from typing import IO
+from weakref import WeakSet
+
+import aiofiles
+import aiofiles.os
+import watchfiles
+
+from hlingest.node.paths import FOLDERS, HourFile, hour_of, one_per_hour
+from hlingest.tail.compression import CHUNK_BYTES
+from hlingest.tail.disk import Bell, Tail
+
+_MARK_BYTES = 64
+_RECENT_BYTES = 8 << 20  # this near the end, a read comes from the page cache and cannot block
+_REWATCH_S = 1
+
+
+class LocalDisk:
+    """Implements `Disk`."""
+
+    relist_s = 1.0
+
+    def __init__(self, data_dir: str) -> None:
+        self.data_dir = data_dir
+        self.folder_changes = 0
+        self._root = Path(data_dir)
+        self._bells: WeakSet[Bell] = WeakSet()
+        self._stopping = asyncio.Event()
+        self._watcher: asyncio.Task[None] | None = None
+
+    async def start(self) -> None:
+        self._watcher = asyncio.create_task(self._watch())
+
+    async def stop(self) -> None:
+        self._stopping.set()
+        if self._watcher:
+            await self._watcher
+
+    def bell(self) -> Bell:
+        bell = Bell()
+        self._bells.add(bell)
+        return bell
+
+    async def folders(self) -> list[str]:
+        try:
+            return await aiofiles.os.listdir(self._root)
+        except FileNotFoundError:
+            return []
+
+    async def hours(self, folder: str) -> list[HourFile]:
+        return await asyncio.to_thread(_list_hours, self._root / folder / "hourly")
+
+    async def probe(self, path: str, offset: int, size: int) -> bytes:
+        async with aiofiles.open(path, "rb") as file:
+            await file.seek(offset)
+            return await file.read(size)
+
+    async def tail(self, path: str, offset: int, bell: Bell) -> Tail:
+        return _LocalTail(path, offset)
+
+    async def remove(self, path: str) -> None:
+        with contextlib.suppress(FileNotFoundError):
+            await aiofiles.os.remove(path)
+
+    def open(self, path: str) -> IO[bytes]:
+        return Path(path).open("rb")
+
+    async def _watch(self) -> None:
+        # The data folder holds much else that changes all the time, so only ours are watched.
+        while not self._stopping.is_set():
+            with contextlib.suppress(OSError, RuntimeError):  # the followers also poll
+                await self._watch_folders()
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._stopping.wait(), _REWATCH_S)
+
+    def _stream_folders(self) -> list[Path]:
+        return [self._root / name for name in FOLDERS if (self._root / name).is_dir()]
+
+    async def _watch_folders(self) -> None:
+        folders = self._stream_folders()
+        if not folders:
+            return
+        async for changes in watchfiles.awatch(
+            *folders, watch_filter=None, step=1, debounce=5, stop_event=self._stopping
+        ):
+            if any(change is not watchfiles.Change.modified for change, _ in changes):
+                self.folder_changes += 1
+            for bell in self._bells:
+                bell.ring()
+
+
+class _LocalTail:
+    def __init__(self, path: str, offset: int) -> None:
+        self._fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+        self._offset = offset
+        self._mark = b""
+
+    async def read(self) -> bytes:
+        fd, offset, mark = self._fd, self._offset, self._mark
+        waiting = os.fstat(fd).st_size - offset
+        if not waiting:
+            return b""
+        # A file can be truncated and grow past our place between two looks.
+        if waiting < 0 or os.pread(fd, len(mark), offset - len(mark)) != mark:
+            raise OSError("the file was truncated")
+        if waiting > _RECENT_BYTES:
+            data = await asyncio.to_thread(os.pread, fd, CHUNK_BYTES, offset)
+        else:
+            data = os.pread(fd, min(waiting, 2 * CHUNK_BYTES), offset)
+        self._offset += len(data)
+        self._mark = (mark + data[-_MARK_BYTES:])[-_MARK_BYTES:]
+        return data
+
+    async def close(self) -> None:
+        os.close(self._fd)
+
+
+def _list_hours(hourly: Path) -> list[HourFile]:
+    files = []
+    for day in _entries(str(hourly)):
+        for entry in _entries(day.path):
+            with contextlib.suppress(FileNotFoundError):
+                stat = entry.stat()
+                identity = (stat.st_size, stat.st_ino, stat.st_mtime)
+                files.append(HourFile(hour_of(entry.path), entry.path, *identity))
+    return one_per_hour(files)
+
+
+def _entries(folder: str) -> list[os.DirEntry[str]]:
+    try:
+        return list(os.scandir(folder))
+    except (FileNotFoundError, NotADirectoryError):
+        return []

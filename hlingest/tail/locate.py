@@ -1,0 +1,98 @@
+"""Finds where to start reading, without reading hours of files."""
+
+import contextlib
+import re
+from collections.abc import Callable
+
+from hlingest.node.paths import HourFile, Position
+from hlingest.node.times import NS_PER_MS, TIME_PATTERN, parse_time
+from hlingest.tail.compression import CorruptFileError
+from hlingest.tail.disk import Disk, read_whole
+
+_PROBE_BYTES = 64 << 10
+_MAX_PROBE_BYTES = 64 << 20
+_NEAR_BYTES = 4 << 20  # this much is quicker read than searched
+_SAMPLES = 16
+
+_HEIGHT = re.compile(rb'"block_number":\s*([0-9]{1,18})\s*[,}]')
+_TIME = re.compile(
+    rb'"time":\s*"(%b)"|"(?:time|timestampMs)":\s*([0-9]{1,13})\s*[,}]'
+    % TIME_PATTERN[1:-1].encode()
+)
+_NEW_OID = re.compile(rb'"oid":\s*([0-9]{1,19})[^\n]*"new"')
+
+# Reads a rising number off the start of some lines; None if they show none.
+Key = Callable[[bytes], int | None]
+
+
+def height_key(lines: bytes) -> int | None:
+    match = _HEIGHT.search(lines)
+    return int(match[1]) if match else None
+
+
+def time_key(lines: bytes) -> int | None:
+    match = _TIME.search(lines)
+    if not match:
+        return None
+    return parse_time(match[1].decode()) if match[1] else int(match.groups()[-1]) * NS_PER_MS
+
+
+def oid_key(lines: bytes) -> int | None:
+    return max(map(int, _NEW_OID.findall(lines)), default=None)
+
+
+async def first_height(disk: Disk, file: HourFile) -> int | None:
+    return await key_at(disk, file, 0, height_key)
+
+
+async def key_at(disk: Disk, file: HourFile, offset: int, key: Key) -> int | None:
+    """The key of the line that starts at this offset; a compressed file is only read at 0."""
+    if not file.compressed:
+        return key(await disk.probe(file.path, offset, _PROBE_BYTES))
+    with contextlib.suppress(CorruptFileError):
+        async with contextlib.aclosing(read_whole(disk, file.path, _PROBE_BYTES)) as chunks:
+            return key(await anext(chunks, b""))
+    return None
+
+
+async def locate(disk: Disk, files: list[HourFile], key: Key, last: int) -> Position:
+    """The start of a line at or before the first whose key is above `last`."""
+    low, high = 0, len(files)
+    while high - low > 1:
+        middle = (low + high) // 2
+        first = await key_at(disk, files[middle], 0, key)
+        low, high = (middle, high) if first is not None and first <= last else (low, middle)
+    if not files:
+        return Position(0, 0)
+    file = files[low]
+    if file.compressed:
+        return Position(file.hour, 0)
+    offset = await _bisect(disk, file, key, last, file.size)
+    if file.size - offset <= 2 * _NEAR_BYTES < offset:
+        # The file may end in a rewind that has not come back to what it held before.
+        for sample in range(1, _SAMPLES):
+            line = await _line_after(disk, file, file.size * sample // _SAMPLES, key)
+            if line and line[1] > last:
+                return Position(file.hour, await _bisect(disk, file, key, last, line[0]))
+    return Position(file.hour, offset)
+
+
+async def _bisect(disk: Disk, file: HourFile, key: Key, last: int, high: int) -> int:
+    """Heights can go back, but blocks written again are equal: any crossing of `last` will do."""
+    low = 0
+    while high - low > _NEAR_BYTES:
+        middle = (low + high) // 2
+        line = await _line_after(disk, file, middle, key)
+        low, high = (line[0], high) if line and line[1] <= last else (low, middle)
+    return low
+
+
+async def _line_after(disk: Disk, file: HourFile, offset: int, key: Key) -> tuple[int, int] | None:
+    """The start and the key of the first line that begins after this offset."""
+    size = _PROBE_BYTES
+    while size <= _MAX_PROBE_BYTES and (data := await disk.probe(file.path, offset, size)):
+        if start := data.find(b"\n") + 1:
+            found = await key_at(disk, file, offset + start, key)
+            return None if found is None else (offset + start, found)
+        offset, size = offset + len(data), size * 4
+    return None
