@@ -1,0 +1,34 @@
+"""The list of commands."""
+
+import gc
+from typing import Annotated
+
+import typer
+
+from hlingest import __version__
+from hlingest.cli.demo import demo
+from hlingest.cli.replay import replay
+from hlingest.cli.run import run
+from hlingest.cli.simulate import simulate
+from hlingest.cli.status import status
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for command in (run, replay, status, simulate, demo):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"hlingest {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Order books from a Hyperliquid node's files."""
+    # A block makes thousands of short-lived objects; collecting during each is wasted time.
+    gc.set_threshold(50_000, 10, 10)

@@ -1,0 +1,41 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import structlog
+import typer
+
+from hlingest.config import Settings, load_settings, misspelt_variables
+from hlingest.logs import configure_logging
+
+Config = Annotated[Path | None, typer.Option(metavar="FILE", help="A TOML file of settings.")]
+Snapshot = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE", help="An L4 snapshot to start from. Without one, books are partial."
+    ),
+]
+SnapshotHeight = Annotated[
+    int | None, typer.Option(metavar="HEIGHT", help="The snapshot's height, if the file has none.")
+]
+Coins = Annotated[
+    list[str] | None,
+    typer.Option("--coin", metavar="COIN", help="Only this coin. Repeat for more."),
+]
+Grpc = Annotated[
+    str | None,
+    typer.Option(
+        metavar="HOST:PORT", help="The daemon's gRPC address.", show_default="127.0.0.1:50052"
+    ),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+
+
+def set_up(config: Path | None, **flags: Any) -> Settings:
+    """Reads the settings and starts logging."""
+    settings = load_settings(config, **flags)
+    configure_logging(settings.log_level)
+    for complaint in misspelt_variables():
+        structlog.get_logger().warning(complaint)
+    return settings

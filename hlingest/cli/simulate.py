@@ -1,0 +1,64 @@
+import signal
+import threading
+import time
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from hlingest.cli.terminal import err, print_fields
+from hlingest.errors import HlingestError, UsageError
+from hlingest.node.paths import Layout
+
+_DEFAULT_BLOCKS = 1000
+
+
+def simulate(
+    out: Annotated[Path, typer.Argument(metavar="DIR", help="A new or empty folder.")] = Path(
+        "simulated"
+    ),
+    layout: Annotated[Layout, typer.Option(help="How the files are laid out.")] = Layout.BY_BLOCK,
+    blocks: Annotated[
+        int | None,
+        typer.Option(min=0, help="How many blocks to write.", show_default="1000; no end if live"),
+    ] = None,
+    live: Annotated[
+        bool, typer.Option("--live", help="Write 14.5 blocks a second, not at full speed.")
+    ] = False,
+    profile: Annotated[
+        Literal["small", "mainnet"], typer.Option(help="8 books, or 1,200 with 500,000 orders.")
+    ] = "small",
+    hidden_changes: Annotated[
+        bool, typer.Option(help="Include changes that no status shows, such as TWAP slices.")
+    ] = True,
+    seed: Annotated[int, typer.Option(help="The same seed gives the same orders.")] = 0,
+) -> None:
+    """Write a simulated node's files, with opening.json, closing.json and meta/."""
+    from hlingest.sim import PROFILES, NodeWriter, SimNode
+    from hlingest.sim.live import live_blocks
+
+    if out.exists() and (not out.is_dir() or any(out.iterdir())):
+        raise UsageError(f"{out} is not an empty folder")
+    shape = replace(PROFILES[profile], hidden_changes=hidden_changes)
+    node = SimNode(seed, shape, start_ns=time.time_ns()) if live else SimNode(seed, shape)
+    source = live_blocks(node) if live else iter(node.next_block, None)
+    # Stop between blocks, so that the closing snapshot matches the files.
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stop.set())
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        node.write_meta(out / "meta")
+        node.write_snapshot(out / "opening.json")
+        err.print(f"Writing simulated data to {out}. Ctrl-C stops.")
+        with NodeWriter(out, layout) as writer:
+            for block in islice(source, _DEFAULT_BLOCKS if blocks is None and not live else blocks):
+                writer.write(block)
+                if stop.is_set():
+                    break
+        node.write_snapshot(out / "closing.json")
+    except OSError as error:
+        raise HlingestError(f"cannot write to {out}: {error.strerror}") from error
+    print_fields({"folder": out, "layout": layout, "height": node.height})

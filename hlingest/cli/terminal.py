@@ -1,0 +1,49 @@
+"""Output for people. Markup is off, since much of the text comes from the files."""
+
+from rich.console import Console
+from rich.progress import (
+    BarColumn,
+    DownloadColumn,
+    Progress,
+    TextColumn,
+    TimeRemainingColumn,
+    TransferSpeedColumn,
+)
+from rich.table import Table
+
+from hlingest.ingest.tally import errors_in
+from hlingest.offline import Totals
+
+_SHOWN_PROBLEMS = 10
+
+out = Console(markup=False, emoji=False, highlight=False)
+err = Console(markup=False, emoji=False, highlight=False, stderr=True, soft_wrap=True)
+
+
+def progress_bar() -> Progress:
+    return Progress(
+        TextColumn("{task.description}"),
+        BarColumn(),
+        DownloadColumn(),
+        TransferSpeedColumn(),
+        TimeRemainingColumn(),
+        console=err,
+        transient=True,
+        disable=not err.is_terminal,
+    )
+
+
+def print_fields(fields: dict[str, object]) -> None:
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="bold")
+    for name, value in fields.items():
+        is_count = type(value) is int and name not in ("height", "epoch")
+        table.add_row(name.replace("_", " "), f"{value:,}" if is_count else str(value))
+    out.print(table)
+
+
+def print_problems(totals: Totals) -> None:
+    for problem in totals.problems[:_SHOWN_PROBLEMS]:
+        err.print(f"warning: {problem}")
+    if len(totals.problems) > _SHOWN_PROBLEMS:
+        err.print(f"warning: more are not shown; {errors_in(totals.counts):,} errors in all")

@@ -1,0 +1,182 @@
+"""Settings: from flags, then `HLINGEST_*` variables, then a TOML file."""
+
+import difflib
+import os
+import tomllib
+from dataclasses import fields
+from decimal import Decimal
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple
+from urllib.parse import urlsplit
+
+import orjson
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationError
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict, SettingsError
+
+from hlingest.errors import UsageError, printable
+from hlingest.ingest.breaker import BreakerRule
+from hlingest.node.encoding import foreign_encoding
+from hlingest.node.paths import Layout
+from hlingest.node.schema import Limits
+
+_PREFIX = "HLINGEST_"
+_MAX_CONFIG_BYTES = 1 << 20
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def _address(value: object) -> Address:
+    host, _, port = str(value).strip().rpartition(":")
+    if not (host and port.isascii() and port.isdigit() and int(port) < 65536):
+        raise ValueError("should be HOST:PORT, such as 127.0.0.1:50052")
+    return Address(host.strip("[]"), int(port))
+
+
+def _names(value: object) -> object:
+    """A variable holds a JSON list, or names between commas."""
+    if not isinstance(value, str):
+        return value
+    if value.lstrip().startswith("["):
+        return orjson.loads(value)
+    return [name.strip() for name in value.split(",") if name.strip()]
+
+
+def _url(value: str) -> str:
+    parts = urlsplit(value)
+    if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
+        raise ValueError("should be a URL, such as http://127.0.0.1:3001")
+    return value
+
+
+Listener = Annotated[Address, NoDecode, BeforeValidator(_address)]
+Names = Annotated[frozenset[str], NoDecode, BeforeValidator(_names)]
+UserPath = Annotated[Path, AfterValidator(Path.expanduser)]
+Seconds = Annotated[float, Field(gt=0, le=10**7)]
+Count = Annotated[int, Field(gt=0, lt=1 << 62)]
+
+
+class Settings(BaseSettings):
+    """docs/configuration.md describes each of these."""
+
+    model_config = SettingsConfigDict(env_prefix=_PREFIX, env_ignore_empty=True, frozen=True)
+
+    data_dir: str | None = None
+    docker: Annotated[str, Field(pattern=r"^[a-zA-Z0-9][a-zA-Z0-9_.-]*$")] | None = None
+    layout: Layout | None = None
+    statuses_only: bool = False
+    snapshot: UserPath | None = None
+    snapshot_height: Annotated[int, Field(ge=0, lt=1 << 63)] | None = None
+    meta: UserPath | None = None
+    info_url: Annotated[str, AfterValidator(_url)] | None = None
+    markets_refresh_s: Seconds = 60
+    rollover_grace_s: Seconds = 1
+    stale_after_s: Seconds = 5
+
+    # The upper bounds are what the compiled tables can hold.
+    max_price: Annotated[Decimal, Field(gt=0, le=9 * 10**10)] = Limits.max_price
+    max_size: Annotated[Decimal, Field(gt=0, le=10**20)] = Limits.max_size
+    max_coin_length: Annotated[int, Field(gt=0, le=1024)] = Limits.max_coin_length
+    allowed_coins: Names = frozenset()
+    max_markets: Annotated[int, Field(gt=0, le=10**6)] = Limits.max_markets
+    max_line_bytes: Count = Limits.max_line_bytes
+    max_snapshot_bytes: Count = Limits.max_snapshot_bytes
+    max_streaming_skip: Count = Limits.max_streaming_skip
+
+    breaker_min_errors: Count = BreakerRule.min_errors
+    breaker_error_ratio: Annotated[float, Field(gt=0, le=1)] = BreakerRule.error_ratio
+    breaker_window_s: Seconds = BreakerRule.window_s
+    breaker_cooldown_s: Seconds = BreakerRule.cooldown_s
+    breaker_probe_s: Seconds = BreakerRule.probe_s
+    error_ring_size: Annotated[int, Field(gt=0, le=1000)] = 100
+
+    grpc: Listener = "127.0.0.1:50052"  # type: ignore[assignment]  # defaults are validated too
+    heartbeat_s: Seconds = 1
+    flush_interval_ms: Annotated[int, Field(ge=0, le=60_000)] = 0
+    batch_size: Annotated[int, Field(gt=0, le=2000)] = 250
+    subscriber_buffer_bytes: Count = 16 << 20
+    max_subscribers: Count = 1000
+
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    stats_interval_s: Seconds = 60
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(**{each.name: getattr(self, each.name) for each in fields(Limits)})
+
+    @property
+    def breaker_rule(self) -> BreakerRule:
+        names = (each.name for each in fields(BreakerRule))
+        return BreakerRule(**{name: getattr(self, f"breaker_{name}") for name in names})
+
+
+def load_settings(config: Path | None = None, **flags: Any) -> Settings:
+    """A flag that is None or an empty list was not given."""
+    if config is None and os.environ.get(f"{_PREFIX}CONFIG"):
+        config = Path(os.environ[f"{_PREFIX}CONFIG"])
+    given = {name: value for name, value in flags.items() if value is not None and value != []}
+    variables = _variables()
+    stored = _read_toml(config) if config else {}
+    try:
+        # Arguments outrank variables, so the file must not pass what a variable sets.
+        return Settings(**{key: stored[key] for key in stored.keys() - variables.keys()} | given)
+    except SettingsError as error:
+        raise UsageError(str(error)) from error
+    except ValidationError as error:
+        complaint = error.errors()[0]
+        name = str(complaint["loc"][0])
+        if name in given:
+            source = "--" + name.replace("_", "-")
+        else:
+            source = variables.get(name) or f"{config}: {name}"
+        message = complaint["msg"].removeprefix("Value error, ").removeprefix("Input ")
+        raise UsageError(f"{source} = {printable(repr(complaint['input']))}: {message}") from error
+
+
+def misspelt_variables() -> list[str]:
+    """A complaint for each `HLINGEST_*` variable that is no setting."""
+    known = {*Settings.model_fields, "config"}
+    return [
+        f"{variable} is no setting{_suggestion(name, _PREFIX)}"
+        for name, variable in _variables().items()
+        if name not in known
+    ]
+
+
+def _variables() -> dict[str, str]:
+    ours = (
+        name for name, value in os.environ.items() if value and name.upper().startswith(_PREFIX)
+    )
+    return {name[len(_PREFIX) :].lower(): name for name in ours}
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            data = file.read(_MAX_CONFIG_BYTES + 1)
+        if len(data) > _MAX_CONFIG_BYTES:
+            raise UsageError(f"{path}: a config file is at most 1 MiB")
+        if cause := foreign_encoding(data):
+            raise UsageError(f"{path}: {cause}")
+        stored = tomllib.loads(data.decode("utf-8-sig"))
+    except OSError as error:
+        raise UsageError(f"cannot read {path}: {error.strerror}") from error
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise UsageError(f"{path}, line {line}: not UTF-8; convert the file to UTF-8") from error
+    except (ValueError, RecursionError) as error:
+        raise UsageError(f"{path} is not valid TOML: {error}") from error
+    for key in stored:
+        if key not in Settings.model_fields:
+            raise UsageError(f"{path}: {printable(key)} is no setting{_suggestion(key)}")
+    return stored
+
+
+def _suggestion(name: str, prefix: str = "") -> str:
+    close = difflib.get_close_matches(name.lower(), Settings.model_fields, n=1)
+    return f"; did you mean {prefix + close[0].upper() if prefix else close[0]}?" if close else ""

@@ -1,0 +1,1 @@
+"""`hlingest run`: where files, sockets and time meet the engine."""

@@ -1,0 +1,24 @@
+"""Waits out a file system or a container that is unavailable for a while."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+import structlog
+
+log = structlog.get_logger()
+
+T = TypeVar("T")
+_RETRY_S = 0.5
+
+
+async def retrying(attempt: Callable[[], Awaitable[T]]) -> T:
+    last_cause = ""
+    while True:
+        try:
+            return await attempt()
+        except OSError as error:
+            if str(error) != last_cause:
+                last_cause = str(error)
+                log.warning("cannot read the node's files; trying again", cause=last_cause)
+        await asyncio.sleep(_RETRY_S)

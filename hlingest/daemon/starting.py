@@ -1,0 +1,35 @@
+"""Where in each stream a state has to go on."""
+
+from hlingest.ingest.state import State
+from hlingest.node.paths import HourFile, Layout, Position, Stream
+from hlingest.tail.disk import Disk
+from hlingest.tail.locate import height_key, key_at, locate, oid_key, time_key
+
+# The oids in plain diffs only roughly rise, so the search aims this far back: some minutes.
+_OID_MARGIN = 2_000_000
+
+
+async def start_position(disk: Disk, layout: Layout, stream: Stream, state: State) -> Position:
+    files = await disk.hours(layout.folder(stream))
+    saved = state.positions.get(stream)
+    if saved and await _still_fits(disk, files, saved, state.height):
+        return saved
+    if layout.has_heights and state.height is not None:
+        return await locate(disk, files, height_key, state.height)
+    if not layout.has_heights and (start_ns := state.resume_ns):
+        if stream is Stream.DIFFS:
+            return await locate(disk, files, oid_key, state.plain.highest_oid - _OID_MARGIN)
+        return await locate(disk, files, time_key, start_ns - 1)
+    statuses = await disk.hours(layout.folder(Stream.STATUSES))
+    return Position(max((file.hour for file in statuses if file.size), default=0), 0)
+
+
+async def _still_fits(
+    disk: Disk, files: list[HourFile], saved: Position, height: int | None
+) -> bool:
+    if height is None:
+        return True  # in plain files nothing is better; the follower reports a file that is gone
+    file = next((file for file in files if file.hour == saved.hour), None)
+    if file is None or file.compressed or file.size < saved.offset:
+        return False
+    return await key_at(disk, file, saved.offset, height_key) == height + 1

@@ -1,0 +1,131 @@
+"""Drives the engines over finished files, for `replay` and `backfill`."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import NamedTuple
+
+from hlingest.errors import InputError, UsageError, printable
+from hlingest.ingest.backend import Backend
+from hlingest.ingest.engine import Engine, Update
+from hlingest.ingest.fills import FillEngine, Fills
+from hlingest.ingest.loader import SnapshotLoader, require_height, settle_height
+from hlingest.ingest.readers import StreamReader
+from hlingest.ingest.state import State
+from hlingest.ingest.tally import Tally
+from hlingest.node.paths import Break, Chunk, Layout, Stream
+from hlingest.node.problems import Problem
+from hlingest.node.times import NS_PER_S
+from hlingest.tail.compression import CorruptFileError, read_chunks
+
+_KEPT_PROBLEMS = 100
+_LOWEST_EPOCH_MS = 10**12  # no height is this large, and no time in milliseconds smaller
+_TIME = re.compile(r"(.*?:\d\d:\d\d)[.,](\d+)(.*)")
+
+
+class Moment(NamedTuple):
+    """A height or a time."""
+
+    value: int
+    is_height: bool
+
+    def of(self, height: int, time_ns: int) -> int:
+        return height if self.is_height else time_ns
+
+
+def parse_moment(text: str, flag: str) -> Moment:
+    """A height, an ISO 8601 time (UTC unless it says otherwise), or epoch ms, µs or ns."""
+    text = text.strip()
+    digits = re.sub(r"[_,]", "", text)
+    if digits.isascii() and digits.isdigit() and len(digits) < 20:
+        if int(digits) < _LOWEST_EPOCH_MS:
+            return Moment(int(digits), is_height=True)
+        return Moment(int(digits) * 1000 ** ((19 - len(digits) + 2) // 3), is_height=False)
+    spelled, fraction = re.sub(r"\s*(UTC|z)$", "Z", text).replace("/", "-"), ""
+    if match := _TIME.fullmatch(spelled):  # datetime would drop the nanoseconds
+        spelled, fraction = match[1] + match[3], match[2]
+    try:
+        time = datetime.fromisoformat(spelled)
+    except ValueError:
+        cause = "is neither a height nor a time such as 2026-05-05T17:39:13"
+        raise UsageError(f"{flag} {printable(text)} {cause}") from None
+    seconds = int(time.replace(tzinfo=time.tzinfo or UTC).timestamp())
+    return Moment(seconds * NS_PER_S + int(fraction[:9].ljust(9, "0")), is_height=False)
+
+
+class Totals:
+    """The counts of a whole run, and its first problems."""
+
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+        self.problems: list[Problem] = []
+
+    def absorb(self, tally: Tally) -> None:
+        self.add(*tally.drain())
+
+    def add(self, counts: dict[str, int], problems: list[Problem]) -> None:
+        self.counts.update(counts)
+        self.problems += problems[: _KEPT_PROBLEMS - len(self.problems)]
+
+
+def read_snapshot(backend: Backend, path: Path, totals: Totals) -> State:
+    loader = SnapshotLoader(backend, str(path))
+    try:
+        with path.open("rb") as raw:
+            for data in read_chunks(raw):
+                loader.feed(data)
+    except OSError as error:
+        raise UsageError(f"cannot read the snapshot {path}: {error.strerror}") from error
+    except CorruptFileError as error:
+        raise InputError(f"snapshot {path}: {error}") from error
+    state = loader.finish()
+    totals.absorb(loader.tally)
+    return state
+
+
+def opening_state(
+    backend: Backend, snapshot: Path | None, height: int | None, layout: Layout, totals: Totals
+) -> State:
+    if snapshot is None:
+        if height is not None:
+            raise UsageError("--snapshot-height needs --snapshot")
+        return State(backend.table())
+    state = read_snapshot(backend, snapshot, totals)
+    settle_height(state, str(snapshot), height)
+    require_height(state, str(snapshot), layout)
+    return state
+
+
+def drive(
+    engine: Engine,
+    chunks: dict[Stream, Iterator[Chunk | Break]],
+    is_past: Callable[[int, int], bool] = lambda height, time_ns: False,
+) -> Iterator[Update]:
+    """Applies blocks up to the end of the files, or the first that is past. It can go on later."""
+    while True:
+        if block := engine.peek():
+            if is_past(block.height, block.time_ns):
+                return
+            yield engine.apply()
+        elif wanted := engine.wanted():
+            for stream in wanted:
+                _pull(engine.readers[stream], chunks[stream])
+        else:
+            return
+
+
+def drive_fills(engine: FillEngine, chunks: Iterator[Chunk | Break]) -> Iterator[Fills]:
+    while True:
+        yield from iter(engine.next, None)
+        if engine.reader.finished:
+            return
+        _pull(engine.reader, chunks)
+
+
+def _pull(reader: StreamReader, chunks: Iterator[Chunk | Break]) -> None:
+    if chunk := next(chunks, None):
+        reader.lines.feed(chunk)
+    else:
+        reader.finish()

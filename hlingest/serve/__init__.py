@@ -1,0 +1,1 @@
+"""The fan-out hub, and the protocols as thin adapters on it."""

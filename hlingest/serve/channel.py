@@ -1,0 +1,56 @@
+"""A kind of stream. Equal channels share their work, so each message is encoded once."""
+
+from collections.abc import AsyncIterator, Container, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+from hlingest.book.table import Change
+from hlingest.ingest.engine import Update
+from hlingest.ingest.fills import Fills
+from hlingest.serve.view import View
+
+# An encoded item, with the coin or the user that it is about.
+Piece = tuple[str, bytes]
+
+
+class Tick:
+    """A block's update, with what several channels work out from it."""
+
+    def __init__(self, update: Update, coins: Iterable[str]) -> None:
+        self.update = update
+        self.coins = coins  # whose book or quality changed
+
+    @cached_property
+    def changes(self) -> dict[str, list[Change]]:
+        by_coin: dict[str, list[Change]] = {}
+        for change in self.update.changes:
+            by_coin.setdefault(change.order.coin, []).append(change)
+        return by_coin
+
+
+@dataclass(frozen=True)
+class Channel:
+    opens: ClassVar[bool] = True  # begins with a snapshot
+    conflates: ClassVar[bool] = False  # every message is a snapshot, so only the latest matters
+    needs_changes: ClassVar[bool] = False
+    by_coin: ClassVar[bool] = True  # or else by user
+
+    async def opening(self, view: View, subject: str) -> AsyncIterator[bytes]:
+        """The subject as it is now. It must be copied before the first `yield` or `await`."""
+        if piece := self.latest(view, subject):
+            yield piece
+
+    def latest(self, view: View, subject: str) -> bytes:
+        """An opening that is a single piece."""
+        return b""
+
+    def outdated(self, tick: Tick, subjects: Container[str]) -> Iterable[str]:
+        """For a conflating channel: the subjects that this block changed."""
+        return (coin for coin in tick.coins if coin in subjects)
+
+    def on_block(self, view: View, tick: Tick, subjects: Container[str]) -> Iterable[Piece]:
+        return ()
+
+    def on_fills(self, view: View, fills: Fills, subjects: Container[str]) -> Iterable[Piece]:
+        return ()

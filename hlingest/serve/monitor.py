@@ -1,0 +1,78 @@
+"""How the daemon is doing: counters, the error ring, the breaker and freshness."""
+
+import time
+from collections import Counter, deque
+
+import structlog
+
+from hlingest.config import Settings
+from hlingest.errors import printable
+from hlingest.ingest.breaker import Breaker, BreakerState
+from hlingest.ingest.tally import errors_in, events_in
+from hlingest.node.problems import Problem
+from hlingest.tail.detect import Output
+
+log = structlog.get_logger()
+
+_LOGGED_PER_SECOND = 20
+
+
+class Monitor:
+    def __init__(self, settings: Settings, engine_name: str) -> None:
+        self.engine_name = engine_name
+        self.output: Output | None = None
+        self.caught_up = False
+        self.counts: Counter[str] = Counter()
+        self.errors: deque[tuple[int, Problem]] = deque(maxlen=settings.error_ring_size)
+        self.breaker = Breaker(settings.breaker_rule)
+        self._stale_after_s = settings.stale_after_s
+        self._last_block_at = time.monotonic()
+        self._log_second = self._logged = 0
+
+    @property
+    def stale(self) -> bool:
+        return time.monotonic() - self._last_block_at > self._stale_after_s
+
+    @property
+    def publishing(self) -> bool:
+        return self.breaker.state is BreakerState.CLOSED
+
+    @property
+    def ready(self) -> bool:
+        return self.caught_up and self.publishing and not self.stale
+
+    def saw_block(self) -> None:
+        self._last_block_at = time.monotonic()
+
+    def record(self, counts: dict[str, int], problems: list[Problem]) -> None:
+        """Takes in what an engine has met. With nothing, it only lets the breaker's time pass."""
+        errors = errors_in(counts)
+        before = self.breaker.state
+        records = events_in(counts) + counts.get("filtered", 0) + errors
+        after = self.breaker.record(time.monotonic(), records, errors)
+        self.note(counts, problems)
+        if after is before:
+            return
+        if after is BreakerState.OPEN:
+            self.counts["breaker_trips"] += 1
+            last_error = str(self.errors[-1][1]) if self.errors else ""
+            log.error("circuit breaker open: publishing stops", last_error=last_error)
+        else:
+            log.info(f"circuit breaker {after.replace('_', '-')}")
+
+    def note(self, counts: dict[str, int], problems: list[Problem]) -> None:
+        """As `record`, but past the breaker."""
+        self.counts.update(counts)
+        for problem in problems:
+            self.errors.append(
+                (time.time_ns(), problem._replace(file=printable(problem.file, 400)))
+            )
+            if self.publishing and self._may_log():
+                fields = self.errors[-1][1]._asdict()
+                log.warning(fields.pop("kind").replace("_", " "), **fields)
+
+    def _may_log(self) -> bool:
+        second = int(time.monotonic())
+        self._logged = self._logged + 1 if second == self._log_second else 1
+        self._log_second = second
+        return self._logged <= _LOGGED_PER_SECOND

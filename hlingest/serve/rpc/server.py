@@ -1,0 +1,112 @@
+"""The gRPC server, with reflection and the standard health service."""
+
+import contextlib
+import re
+from collections.abc import AsyncIterator
+from typing import Any
+
+import grpc
+from google.protobuf.message_factory import GetMessageClass
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+
+from hlingest.config import Address
+from hlingest.errors import UsageError
+from hlingest.serve.hub import FullError, Hub
+from hlingest.serve.listening import check_free
+from hlingest.serve.rpc.requests import RefusalError
+from hlingest.serve.rpc.service import Service
+from hlingest.serve.subscriber import ClosingError, TooSlowError
+from hlingest.v1 import orderbook_pb2 as pb
+
+_SERVICE = pb.DESCRIPTOR.services_by_name["OrderbookService"]
+_STOP_GRACE_S = 1
+
+Context = grpc.aio.ServicerContext[Any, Any]
+
+
+class GrpcServer:
+    def __init__(self, hub: Hub) -> None:
+        self._hub = hub
+        self._health: Any = health.aio.HealthServicer()
+        self._server = grpc.aio.server(
+            options=[
+                ("grpc.so_reuseport", 0),  # or a second daemon would share the port unnoticed
+                ("grpc.keepalive_time_ms", 30_000),
+                ("grpc.keepalive_permit_without_calls", 1),
+                ("grpc.http2.min_ping_interval_without_data_ms", 5000),
+            ]
+        )
+
+    async def start(self) -> Address:
+        """Returns the address, with the port that was chosen if it was 0."""
+        address = self._hub.view.settings.grpc
+        check_free(address, "--grpc")
+        self._server.add_generic_rpc_handlers([self._handlers()])
+        health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
+        names = [_SERVICE.full_name, health.SERVICE_NAME, reflection.SERVICE_NAME]
+        reflection.enable_server_reflection(names, self._server)
+        await self.set_serving(False)
+        try:
+            port = self._server.add_insecure_port(str(address))
+        except RuntimeError as error:
+            raise UsageError(f"cannot listen on {address} (--grpc)") from error
+        await self._server.start()
+        return Address(address.host, port)
+
+    async def set_serving(self, serving: bool) -> None:
+        states = health_pb2.HealthCheckResponse
+        for name in ("", _SERVICE.full_name):
+            await self._health.set(name, states.SERVING if serving else states.NOT_SERVING)
+
+    async def stop(self) -> None:
+        await self._health.enter_graceful_shutdown()
+        await self._server.stop(_STOP_GRACE_S)
+
+    def _handlers(self) -> grpc.GenericRpcHandler:
+        service = Service(self._hub)
+        handlers: dict[str, Any] = {}
+        for method in _SERVICE.methods:
+            call = getattr(service, re.sub("(?<!^)([A-Z])", r"_\1", method.name).lower())
+            parse = GetMessageClass(method.input_type).FromString
+            if method.server_streaming:
+                handlers[method.name] = grpc.unary_stream_rpc_method_handler(
+                    self._stream(call), parse
+                )
+            else:
+                handlers[method.name] = grpc.unary_unary_rpc_method_handler(
+                    self._unary(call), parse
+                )
+        return grpc.method_handlers_generic_handler(_SERVICE.full_name, handlers)
+
+    def _unary(self, call: Any) -> Any:
+        async def handle(request: Any, context: Context) -> Any:
+            async with _errors_as_status(context):
+                return await call(request)
+
+        return handle
+
+    def _stream(self, call: Any) -> Any:
+        counts = self._hub.view.monitor.counts
+
+        async def handle(request: Any, context: Context) -> None:
+            async with _errors_as_status(context), contextlib.aclosing(call(request)) as messages:
+                async for message in messages:
+                    await context.write(message)
+                    counts["messages_sent"] += 1
+
+        return handle
+
+
+@contextlib.asynccontextmanager
+async def _errors_as_status(context: Context) -> AsyncIterator[None]:
+    try:
+        yield
+    except RefusalError as error:
+        await context.abort(error.code, str(error))
+    except (TooSlowError, FullError) as error:
+        await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, str(error))
+    except ClosingError as error:
+        await context.abort(grpc.StatusCode.UNAVAILABLE, str(error))
+    except grpc.aio.InternalError:
+        pass  # the client left during a write

@@ -1,0 +1,49 @@
+"""The daemon's status and its markets as plain data, for every protocol."""
+
+from typing import Any
+
+from hlingest import __version__
+from hlingest.ingest.tally import errors_in, events_in
+from hlingest.serve.hub import Hub
+from hlingest.serve.view import View
+
+
+def status_of(hub: Hub) -> dict[str, Any]:
+    view, monitor, state = hub.view, hub.view.monitor, hub.view.state
+    books = state.qualities.count(state.coins())
+    counts = monitor.counts
+    return {
+        "version": __version__,
+        "engine": monitor.engine_name,
+        "layout": monitor.output.layout.value if monitor.output else "",
+        "streams": sorted(each.label for each in monitor.output.streams) if monitor.output else [],
+        "ready": monitor.ready,
+        "caught_up": monitor.caught_up,
+        "stale": monitor.stale,
+        "breaker": monitor.breaker.state.value,
+        "epoch": view.epoch,
+        "height": view.height,
+        "lag_ms": view.lag_ms,
+        "quality": state.qualities.worst().label,
+        "books_by_quality": {quality.label: count for quality, count in books.items()},
+        "orders": len(state.table),
+        "stops": len(state.stops),
+        "subscribers": len(hub.subscribers),
+        "counters": {"events": events_in(counts), "errors": errors_in(counts), **+counts},
+        "errors": [
+            {"time_ns": time_ns, **problem._asdict()} for time_ns, problem in monitor.errors
+        ],
+    }
+
+
+def markets_of(view: View) -> list[dict[str, Any]]:
+    return [
+        {
+            "coin": coin,
+            "market_id": view.markets.id_of(coin),
+            "quality": view.quality(coin).label,
+            "orders": view.state.table.count(coin),
+            "stops": view.state.stops.count(coin),
+        }
+        for coin in view.markets_served()
+    ]

@@ -1,0 +1,146 @@
+"""One client's share of the hub: what it still has to be sent."""
+
+import asyncio
+from collections import deque
+from collections.abc import AsyncIterator, Callable
+
+from hlingest.config import Settings
+from hlingest.errors import HlingestError
+from hlingest.serve.channel import Channel
+
+Key = tuple[Channel, str]  # a channel and a subject
+
+_MESSAGE_BYTES = 1 << 20  # with one more piece, still well under gRPC's default limit of 4 MB
+
+
+class TooSlowError(HlingestError):
+    """The subscriber's buffer overflowed."""
+
+
+class ClosingError(HlingestError):
+    """The daemon is shutting down."""
+
+
+class Subscriber:
+    """A subject that is due gets no pieces: its opening, taken later, will hold them.
+
+    So a snapshot and the deltas after it meet exactly, and only one is held at a time.
+    """
+
+    def __init__(self, settings: Settings, interval_s: float | None = None) -> None:
+        self.subjects: dict[Channel, set[str | None]] = {}  # None stands for all coins
+        self.buffered_bytes = 0
+        self.failure: HlingestError | None = None
+        self._max_bytes = settings.subscriber_buffer_bytes
+        self._heartbeat_s = settings.heartbeat_s
+        self._interval_s = settings.flush_interval_ms / 1000 if interval_s is None else interval_s
+        self._due: dict[Key, None] = {}
+        self._opened: set[Key] = set()
+        self._staged: list[bytes] = []
+        self._queue: deque[list[bytes]] = deque()
+        self._wake = asyncio.Event()
+
+    def make_due(self, key: Key) -> None:
+        self._due[key] = None
+        self._wake.set()
+
+    def opened(self, channel: Channel) -> list[str]:
+        return [subject for each, subject in self._opened if each == channel]
+
+    def forget(self, key: Key) -> None:
+        self._due.pop(key, None)
+        self._opened.discard(key)
+
+    def stage(self, key: Key, piece: bytes) -> None:
+        if key[0].opens and key not in self._opened:
+            self.make_due(key)
+        elif key not in self._due:
+            self._staged.append(piece)
+
+    def commit(self) -> None:
+        """Queues what was staged, as one message."""
+        if not self._staged:
+            return
+        pieces, self._staged = self._staged, []
+        # One block is always let in, however small the buffer.
+        overflows = self._queue and self.buffered_bytes + sum(map(len, pieces)) > self._max_bytes
+        if overflows:
+            self.fail(TooSlowError(f"too slow: more than {self._max_bytes} bytes were waiting"))
+        elif not self.failure:
+            self._queue.append(pieces)
+            self.buffered_bytes += sum(map(len, pieces))
+            self._wake.set()
+
+    def drop_queue(self) -> None:
+        self._queue.clear()
+        self.buffered_bytes = 0
+
+    def fail(self, failure: HlingestError) -> None:
+        self.failure = self.failure or failure
+        self.drop_queue()
+        self._wake.set()
+
+    async def messages(
+        self, opening: Callable[[Key], AsyncIterator[list[bytes]] | None]
+    ) -> AsyncIterator[list[bytes]]:
+        """Yields each message's pieces, and none when it is time for a heartbeat."""
+        loop = asyncio.get_running_loop()
+        heartbeat_at = loop.time() + self._heartbeat_s
+        while True:
+            self._wake.clear()
+            began, sent = loop.time(), False
+            async for message in self._round(opening):
+                yield message
+                sent = True
+            if sent:
+                heartbeat_at = loop.time() + self._heartbeat_s
+                await self._rest(began + self._interval_s - loop.time())
+            elif loop.time() >= heartbeat_at:
+                yield []
+                heartbeat_at = loop.time() + self._heartbeat_s
+            timer = loop.call_at(heartbeat_at, self._wake.set)
+            try:
+                await self._wake.wait()
+            finally:
+                timer.cancel()
+
+    async def _round(
+        self, opening: Callable[[Key], AsyncIterator[list[bytes]] | None]
+    ) -> AsyncIterator[list[bytes]]:
+        keys = deque(self._due)
+        while True:
+            if self.failure:
+                raise self.failure
+            # What is queued is older than any opening that is yet to be taken.
+            if self._queue:
+                yield self._next_message()
+            elif not keys:
+                return
+            elif (key := keys.popleft()) in self._due and (messages := opening(key)):
+                del self._due[key]
+                self._opened.add(key)
+                async for message in messages:
+                    yield message
+                    if self.failure:
+                        raise self.failure
+
+    def _next_message(self) -> list[bytes]:
+        """One block's pieces, or with a flush interval those of all waiting blocks."""
+        message: list[bytes] = []
+        size = 0
+        while self._queue and size < _MESSAGE_BYTES and (self._interval_s or not message):
+            pieces = self._queue.popleft()
+            for count, piece in enumerate(pieces, 1):
+                message.append(piece)
+                size += len(piece)
+                if size >= _MESSAGE_BYTES and count < len(pieces):
+                    self._queue.appendleft(pieces[count:])
+                    break
+        self.buffered_bytes -= size
+        return message
+
+    async def _rest(self, seconds: float) -> None:
+        # In steps, so that a long interval does not hold up a shutdown.
+        while seconds > 0 and not self.failure:
+            await asyncio.sleep(min(seconds, 0.25))
+            seconds -= 0.25
