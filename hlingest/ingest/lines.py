@@ -53,8 +53,10 @@ class LineBuffer:
             self._check_encoding(b"".join(self._held) + data[:4])
         if self._skipping_file:
             self._next_offset += len(data)
-        else:
-            self._split(data)
+            return
+        # Only a line that spans two pieces is measured, so no piece may hide a longer one.
+        for start in range(0, len(data), self._max_line_bytes):
+            self._split(data[start : start + self._max_line_bytes])
 
     def end_file(self) -> None:
         """A file's last line counts even without its newline."""

@@ -67,24 +67,48 @@ async def locate(disk: Disk, files: list[HourFile], key: Key, last: int) -> Posi
     file = files[low]
     if file.compressed:
         return Position(file.hour, 0)
-    offset = await _bisect(disk, file, key, last, file.size)
+    offset, _ = await _bisect(disk, file, key, range(last + 1), 0, file.size)
     if file.size - offset <= 2 * _NEAR_BYTES < offset:
-        # The file may end in a rewind that has not come back to what it held before.
-        for sample in range(1, _SAMPLES):
-            line = await _line_after(disk, file, file.size * sample // _SAMPLES, key)
-            if line and line[1] > last:
-                return Position(file.hour, await _bisect(disk, file, key, last, line[0]))
+        offset = await _before_rewind(disk, file, key, last) or offset
     return Position(file.hour, offset)
 
 
-async def _bisect(disk: Disk, file: HourFile, key: Key, last: int, high: int) -> int:
-    """Heights can go back, but blocks written again are equal: any crossing of `last` will do."""
-    low = 0
+async def _before_rewind(disk: Disk, file: HourFile, key: Key, last: int) -> int | None:
+    """A file can end in a rewind that has not yet come back to what it held before."""
+    low, low_key = 0, 0
+    for sample in range(1, _SAMPLES + 1):
+        high = (file.size - _NEAR_BYTES) * sample // _SAMPLES
+        if not (line := await _line_after(disk, file, high, key)):
+            continue
+        if not low_key <= line[1] <= last:
+            offset, passes_last = await _bisect(
+                disk, file, key, range(low_key, last + 1), low, high
+            )
+            if passes_last or line[1] > last or await _passes(disk, file, key, last, offset):
+                return offset
+        low, low_key = line
+    return None
+
+
+async def _passes(disk: Disk, file: HourFile, key: Key, last: int, offset: int) -> bool:
+    lines = (await disk.probe(file.path, offset, 2 * _NEAR_BYTES)).split(b"\n")
+    return any((key(line[:_PROBE_BYTES]) or 0) > last for line in lines)
+
+
+async def _bisect(
+    disk: Disk, file: HourFile, key: Key, before: range, low: int, high: int
+) -> tuple[int, bool]:
+    """Nears a place where the keys leave that range, and says if any was above it.
+
+    Heights can go back, but blocks written again are equal, so any such place will do.
+    """
+    above = False
     while high - low > _NEAR_BYTES:
         middle = (low + high) // 2
         line = await _line_after(disk, file, middle, key)
-        low, high = (line[0], high) if line and line[1] <= last else (low, middle)
-    return low
+        above |= bool(line and line[1] >= before.stop)
+        low, high = (line[0], high) if line and line[1] in before else (low, middle)
+    return low, above
 
 
 async def _line_after(disk: Disk, file: HourFile, offset: int, key: Key) -> tuple[int, int] | None:

@@ -1,0 +1,71 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from hlingest.ingest.backend import Backend
+from hlingest.node.schema import Limits
+from tests.support import mainnet
+from tests.support.docker import Container
+from tests.support.process import Daemon
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def clean_environment(monkeypatch, tmp_path):
+    """No setting of the developer's, no proxy, and no way to a real Docker engine."""
+    for name in os.environ:
+        if (
+            name.upper().startswith(("HLINGEST_", "NOTIFY_", "WATCHDOG_"))
+            or "proxy" in name.lower()
+        ):
+            monkeypatch.delenv(name)
+    monkeypatch.setenv("DOCKER_HOST", f"unix://{tmp_path}/no-docker.sock")
+
+
+@pytest.fixture
+def make_backend():
+    return lambda **limits: Backend(Limits(**limits))
+
+
+@pytest.fixture
+def backend(make_backend):
+    return make_backend()
+
+
+@pytest.fixture(scope="session")
+def capture():
+    if not mainnet.ROOT.is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"no real data in {mainnet.ROOT}")
+    return mainnet.Capture()
+
+
+@pytest.fixture
+def container(tmp_path, monkeypatch):
+    container = Container(tmp_path / "docker")
+    monkeypatch.setenv("PATH", f"{container.folder}{os.pathsep}{os.environ['PATH']}")
+    yield container
+    container.stop()
+
+
+@pytest.fixture
+def start_daemon(tmp_path):
+    daemons = []
+
+    def start(*flags, **settings):
+        daemons.append(Daemon(tmp_path / f"daemon-{len(daemons)}.log", flags, settings))
+        return daemons[-1].connect()
+
+    yield start
+    for daemon in daemons:
+        daemon.kill()
+        print(daemon.log_path.read_text()[-6000:])
+    assert not any("Traceback" in daemon.log_path.read_text() for daemon in daemons)

@@ -1,0 +1,37 @@
+"""The real capture, read in place."""
+
+import hashlib
+import json
+import os
+from functools import cache
+from pathlib import Path
+
+from backports import zstd
+
+ROOT = Path(os.environ.get("MAINNET_DIR") or Path(__file__).parents[3] / "shared/mainnet")
+
+
+class Capture:
+    root = ROOT
+    snapshot = ROOT / "btc/snapshot.json.zst"
+    meta = ROOT / "meta"
+
+    def __init__(self):
+        self.expected = json.loads((ROOT / "btc/expected.json").read_text())
+
+    def folder(self, layout):
+        return ROOT / "btc" / layout
+
+    def streams(self, layout):
+        """Each stream's bytes, by the name of its folder."""
+        return {path.parts[-4]: _inflate(path) for path in self.folder(layout).glob("*/*/*/*.zst")}
+
+
+@cache
+def _inflate(path):
+    return zstd.decompress(path.read_bytes())
+
+
+def listing_hash(listing):
+    lines = "".join(f"{side} {px} {oid} {sz}\n" for side, px, oid, sz in listing)
+    return hashlib.sha256(lines.encode()).hexdigest()

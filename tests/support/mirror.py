@@ -1,0 +1,94 @@
+"""Plain gRPC clients that share no code with the daemon."""
+
+import threading
+from decimal import Decimal
+
+import grpc
+
+from hlingest.v1 import orderbook_pb2 as pb
+
+
+class Listener:
+    """Collects a stream's messages on a thread."""
+
+    def __init__(self, call):
+        self.call = call
+        self.messages = []
+        self.error = None
+        self.lock = threading.Lock()
+        threading.Thread(target=self._listen, daemon=True).start()
+
+    def items(self, field):
+        return [item for message in list(self.messages) for item in getattr(message, field)]
+
+    def on_message(self, message):
+        pass
+
+    def _listen(self):
+        try:
+            for message in self.call:
+                with self.lock:
+                    self.on_message(message)
+                    self.messages.append(message)
+        except (grpc.RpcError, AssertionError, LookupError, ValueError) as error:
+            self.error = error
+
+
+class MirrorBook:
+    def __init__(self):
+        self.queues = {}  # (side, px) -> [[oid, sz], ...]
+        self.last = None
+
+    def apply(self, change):
+        order = change.order
+        queue = self.queues.setdefault(("B" if order.side == pb.SIDE_BID else "A", order.px), [])
+        oids = [oid for oid, _ in queue]
+        if change.kind == change.KIND_PLACE:
+            assert order.oid not in oids
+            at = oids.index(change.before_oid) if change.HasField("before_oid") else len(queue)
+            queue.insert(at, [order.oid, order.sz])
+        elif change.kind == change.KIND_RESIZE:
+            queue[oids.index(order.oid)][1] = order.sz
+        else:
+            del queue[oids.index(order.oid)]
+
+    def listing(self):
+        def rank(key):
+            return (0, -Decimal(key[1])) if key[0] == "B" else (1, Decimal(key[1]))
+
+        return [(*key, *each) for key in sorted(self.queues, key=rank) for each in self.queues[key]]
+
+
+class Mirror(Listener):
+    """Keeps books from `SubscribeDeltas`, and checks both sequences."""
+
+    def __init__(self, daemon, on_book=lambda coin, book: None, **request):
+        self.books = {}
+        self.resets = 0
+        self._on_book = on_book
+        super().__init__(daemon.stub.SubscribeDeltas(pb.SubscribeDeltasRequest(**request)))
+
+    def on_message(self, message):
+        assert message.sequence == len(self.messages) + 1
+        for update in message.updates:
+            if update.reset:
+                self.books[update.coin] = MirrorBook()
+                self.resets += 1
+            book = self.books[update.coin]
+            if book.last:
+                assert update.sequence == book.last.sequence + (not book.last.more)
+            for change in update.changes:
+                book.apply(change)
+            book.last = update
+            if not update.more:
+                self._on_book(update.coin, book)
+
+    def has(self, coin, height=0):
+        assert not self.error, self.error
+        last = coin in self.books and self.books[coin].last
+        return last and not last.more and last.height >= height
+
+    def listing(self):
+        assert not self.error, self.error
+        with self.lock:
+            return {coin: found for coin, book in self.books.items() if (found := book.listing())}

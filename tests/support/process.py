@@ -1,0 +1,106 @@
+"""Real hlingest processes."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+
+import grpc
+from grpc_health.v1 import health_pb2, health_pb2_grpc
+
+from hlingest.v1 import orderbook_pb2 as pb
+from hlingest.v1.orderbook_pb2_grpc import OrderbookServiceStub
+
+COMMAND = [sys.executable, "-m", "hlingest"]
+LOOPBACK = {"grpc": "127.0.0.1:0"}
+
+
+def wait_for(condition, timeout=40):
+    """Returns the condition's first true value."""
+    deadline = time.monotonic() + timeout
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"timed out at line {condition.__code__.co_firstlineno}"
+        time.sleep(0.02)
+    return value
+
+
+def environment(settings):
+    return os.environ | {f"HLINGEST_{name.upper()}": str(value) for name, value in settings.items()}
+
+
+def hlingest(*arguments, cwd=None, **settings):
+    done = subprocess.run(
+        [*COMMAND, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        cwd=cwd,
+        env=environment(LOOPBACK | settings),
+        timeout=100,
+    )
+    assert "Traceback" not in done.stderr, done.stderr
+    return done
+
+
+def replay_json(*arguments, **settings):
+    done = hlingest("replay", *arguments, "--json", **settings)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+class Daemon:
+    def __init__(self, log_path, flags, settings):
+        self.log_path = log_path
+        self.channel = None
+        with log_path.open("w") as log:
+            self.process = subprocess.Popen(
+                [*COMMAND, "run", *map(str, flags)],
+                stderr=log,
+                env=environment(LOOPBACK | settings),
+            )
+
+    def connect(self):
+        self.listening = self.wait_for_log("listening")
+        self.address = self.listening["grpc"]
+        self.channel = grpc.insecure_channel(self.address)
+        self.stub = OrderbookServiceStub(self.channel)
+        return self
+
+    def logs(self, text=""):
+        lines = self.log_path.read_text().split("\n")[:-1]
+        return [json.loads(line) for line in lines if line.startswith("{") and text in line]
+
+    def wait_for_log(self, text):
+        def found():
+            alive = self.process.poll() is None
+            logs = self.logs(text)
+            assert logs or alive, self.log_path.read_text()
+            return logs
+
+        return wait_for(found)[0]
+
+    def status(self):
+        return self.stub.GetStatus(pb.GetStatusRequest(), timeout=30)
+
+    def wait_for_status(self, condition):
+        return wait_for(lambda: condition(status := self.status()) and status)
+
+    def wait_for_height(self, height):
+        return self.wait_for_status(lambda status: status.height == height)
+
+    def book(self, coin, **request):
+        return self.stub.GetOrderbook(pb.GetOrderbookRequest(coin=coin, **request), timeout=30)
+
+    def is_serving(self):
+        answer = health_pb2_grpc.HealthStub(self.channel).Check(health_pb2.HealthCheckRequest())
+        return answer.status == answer.SERVING
+
+    def stop(self):
+        self.process.terminate()
+        return self.process.wait(60)
+
+    def kill(self):
+        if self.channel:
+            self.channel.close()
+        self.process.kill()
+        self.process.wait()

@@ -1,0 +1,70 @@
+"""A simulated node that writes under a test's control, and remembers its books at each height."""
+
+from hlingest.sim import PROFILES, STREAMS, NodeWriter, SimNode, encode_block
+
+STATUSES, DIFFS, FILLS = STREAMS
+HOUR_NS = 3600 * 10**9
+
+
+class Node:
+    def __init__(
+        self, folder, layout="by_block", seed=1, profile=PROFILES["small"], streams=STREAMS
+    ):
+        self.sim = SimNode(seed, profile)
+        self.layout = layout
+        self.streams = streams
+        self.data_dir = folder / "data"
+        self.opening = folder / "opening.json"
+        self.writer = NodeWriter(self.data_dir, layout, streams)
+        self.local_ns = self.sim.time_ns
+        self.books = {self.sim.height: self.sim.listing()}
+        self.stops = {self.sim.height: self.sim.stop_oids()}
+        folder.mkdir(exist_ok=True)
+        self.sim.write_snapshot(self.opening)
+
+    @property
+    def flags(self):
+        return ("--data-dir", self.data_dir, "--snapshot", self.opening)
+
+    def make(self, count=1):
+        """Blocks that are not written yet. The last has statuses and diffs."""
+        blocks = []
+        while len(blocks) < count or not (blocks[-1].statuses and blocks[-1].diffs):
+            blocks.append(self.sim.next_block())
+            self.books[self.sim.height] = self.sim.listing()
+            self.stops[self.sim.height] = self.sim.stop_oids()
+        return blocks
+
+    def write(self, blocks, streams=None):
+        for block in blocks:
+            for stream, data in self.encode(block).items():
+                if stream in (streams or self.streams) and data:
+                    self.append(stream, data)
+        return blocks
+
+    def advance(self, count=1):
+        """Writes blocks, and returns the last height that a reader can know to be whole."""
+        blocks = self.write(self.make(count))
+        if self.layout == "streaming":
+            closing = self.write(self.make())
+            return max(each.height for each in blocks + closing[:-1] if each.statuses or each.diffs)
+        return blocks[-1].height
+
+    def encode(self, block):
+        return encode_block(block, self.layout, self.local_ns)
+
+    def path(self, stream):
+        return self.writer.path(stream, self.local_ns)
+
+    def append(self, stream, data):
+        self.path(stream).parent.mkdir(parents=True, exist_ok=True)
+        with self.path(stream).open("ab") as file:
+            file.write(data)
+
+    def next_hour(self, hours=1):
+        self.local_ns += hours * HOUR_NS
+
+    def stream_bytes(self, blocks):
+        return [
+            b"".join(self.encode(each)[stream] for each in blocks) for stream in (STATUSES, DIFFS)
+        ]
