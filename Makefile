@@ -1,16 +1,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard hlingest/native/*.pyx hlingest/native/*.pxi)
 PROTOC = $(BIN)/python -m grpc_tools.protoc -Iproto --python_out=$(1) --pyi_out=$(1) \
 	--grpc_python_out=$(1) proto/hlingest/v1/orderbook.proto
 
-.PHONY: demo test lint format proto
+.PHONY: demo test bench lint format proto
 
 demo: $(VENV)/.installed
 	$(BIN)/hlingest demo
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 3
+
+bench: $(VENV)/.installed-dev
+	$(BIN)/python -m benchmarks $(PARTS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -31,10 +35,10 @@ proto: $(VENV)/.installed-dev
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.installed: pyproject.toml | $(BIN)/python
+$(VENV)/.installed: $(BUILD_INPUTS) | $(BIN)/python
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
+$(VENV)/.installed-dev: $(BUILD_INPUTS) | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@ $(VENV)/.installed

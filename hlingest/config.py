@@ -66,6 +66,7 @@ class Settings(BaseSettings):
 
     model_config = SettingsConfigDict(env_prefix=_PREFIX, env_ignore_empty=True, frozen=True)
 
+    engine: Literal["auto", "native", "python"] = "auto"
     data_dir: str | None = None
     docker: Annotated[str, Field(pattern=r"^[a-zA-Z0-9][a-zA-Z0-9_.-]*$")] | None = None
     layout: Layout | None = None

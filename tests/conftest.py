@@ -1,9 +1,10 @@
+import importlib.util
 import os
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-from hlingest.ingest.backend import Backend
+from hlingest.ingest.choice import choose_backend
 from hlingest.node.schema import Limits
 from tests.support import mainnet
 from tests.support.docker import Container
@@ -19,6 +20,10 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def skip_unless_ci(reason):
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
 @pytest.fixture(autouse=True)
 def clean_environment(monkeypatch, tmp_path):
     """No setting of the developer's, no proxy, and no way to a real Docker engine."""
@@ -31,9 +36,25 @@ def clean_environment(monkeypatch, tmp_path):
     monkeypatch.setenv("DOCKER_HOST", f"unix://{tmp_path}/no-docker.sock")
 
 
+@pytest.fixture(scope="session")
+def native():
+    """Asked for by whatever needs the compiled engine."""
+    if not importlib.util.find_spec("hlingest.native.core"):
+        skip_unless_ci("the compiled engine is not built")
+
+
+@pytest.fixture(params=["native", "python"])
+def engine(request, monkeypatch, clean_environment):
+    """Runs a test on both engines, and its hlingest processes too."""
+    if request.param == "native":
+        request.getfixturevalue("native")
+    monkeypatch.setenv("HLINGEST_ENGINE", request.param)
+    return request.param
+
+
 @pytest.fixture
-def make_backend():
-    return lambda **limits: Backend(Limits(**limits))
+def make_backend(engine):
+    return lambda **limits: choose_backend(engine, Limits(**limits))
 
 
 @pytest.fixture
@@ -44,7 +65,7 @@ def backend(make_backend):
 @pytest.fixture(scope="session")
 def capture():
     if not mainnet.ROOT.is_dir():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"no real data in {mainnet.ROOT}")
+        skip_unless_ci(f"no real data in {mainnet.ROOT}")
     return mainnet.Capture()
 
 
@@ -57,7 +78,7 @@ def container(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def start_daemon(tmp_path):
+def start_daemon(tmp_path, engine):
     daemons = []
 
     def start(*flags, **settings):

@@ -61,7 +61,7 @@ class OrderTable(Protocol):
         """Adds a snapshot's orders. Returns the trigger orders, left out, and the faults."""
 
     def rest(self, statuses: Any, index: int) -> bool:
-        """Adds that status's order, unless it is empty, is there already, or would cross."""
+        """A shortcut: may add that status's order if it has a size, is new and does not cross."""
 
     def get(self, coin: str, oid: int) -> Order | None: ...
 

@@ -16,7 +16,7 @@ from hlingest.cli import options
 from hlingest.cli.ladder import ladder
 from hlingest.cli.terminal import out
 from hlingest.config import Settings
-from hlingest.ingest.backend import Backend
+from hlingest.ingest.choice import choose_backend
 from hlingest.node.numbers import spell
 
 _COIN = "BTC"
@@ -70,7 +70,7 @@ def _node(folder: Path) -> Iterator[None]:
 async def _show(settings: Settings, seconds: float | None) -> None:
     from hlingest.daemon.app import Daemon, until_signalled
 
-    daemon = Daemon(settings, Backend(settings.limits))
+    daemon = Daemon(settings, choose_backend(settings.engine, settings.limits))
     signalled = asyncio.create_task(until_signalled())
     ends = time.monotonic() + (seconds if seconds is not None else float("inf"))
     async with daemon.running():

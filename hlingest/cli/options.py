@@ -1,7 +1,7 @@
 """Options that several commands share."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import structlog
 import typer
@@ -28,6 +28,10 @@ Grpc = Annotated[
     typer.Option(
         metavar="HOST:PORT", help="The daemon's gRPC address.", show_default="127.0.0.1:50052"
     ),
+]
+Engine = Annotated[
+    Literal["auto", "native", "python"] | None,
+    typer.Option(help="The compiled engine, or the Python one.", show_default="auto"),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 

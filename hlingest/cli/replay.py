@@ -10,7 +10,7 @@ from hlingest.cli import options
 from hlingest.cli.terminal import err, print_fields, print_problems, progress_bar
 from hlingest.errors import HlingestError, UsageError
 from hlingest.files import write_atomically
-from hlingest.ingest.backend import Backend
+from hlingest.ingest.choice import choose_backend
 from hlingest.ingest.dump import dump as dump_pieces
 from hlingest.ingest.state import State
 from hlingest.ingest.tally import errors_in, events_in
@@ -48,15 +48,18 @@ def replay(
         ),
     ] = None,
     as_json: options.Json = False,
+    engine: options.Engine = None,
     config: options.Config = None,
 ) -> None:
     """Build books from archived files: bare, .lz4, .zst or .gz."""
-    settings = options.set_up(config, snapshot_height=snapshot_height, allowed_coins=coins)
+    settings = options.set_up(
+        config, snapshot_height=snapshot_height, allowed_coins=coins, engine=engine
+    )
     end = parse_moment(until, "--until") if until else None
     if dump and (dump.is_dir() or not dump.parent.is_dir()):
         raise UsageError(f"--dump {dump}: not a file in an existing folder")
     archive = _archive(paths, statuses_only=statuses_only)
-    backend, totals = Backend(settings.limits), Totals()
+    backend, totals = choose_backend(settings.engine, settings.limits), Totals()
     differences = None
     with progress_bar() as progress:
         task = progress.add_task("replay", total=None)

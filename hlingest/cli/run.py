@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from hlingest.cli import options
-from hlingest.ingest.backend import Backend
+from hlingest.ingest.choice import choose_backend
 
 
 def run(
@@ -31,6 +31,7 @@ def run(
         str | None, typer.Option(metavar="URL", help="The node's info server, for market ids.")
     ] = None,
     grpc: options.Grpc = None,
+    engine: options.Engine = None,
 ) -> None:
     """Follow a node's files and serve its books."""
     from hlingest.daemon.app import run_daemon  # the other commands start faster without it
@@ -44,5 +45,6 @@ def run(
         meta=meta,
         info_url=info_url,
         grpc=grpc,
+        engine=engine,
     )
-    asyncio.run(run_daemon(settings, Backend(settings.limits)))
+    asyncio.run(run_daemon(settings, choose_backend(settings.engine, settings.limits)))

@@ -1,18 +1,35 @@
-"""The parts in which engines differ: how events are held, and the order table."""
+"""The parts in which engines differ: scanning, how events are held, and the order table."""
 
+from dataclasses import dataclass, field
 from typing import Any
 
 from hlingest.book.python_table import PythonTable
 from hlingest.book.table import OrderTable
-from hlingest.node.batches import PythonDiffs, PythonStatuses
-from hlingest.node.paths import Stream
+from hlingest.node.batches import PythonDiffs, PythonStatuses, Statuses
+from hlingest.node.paths import Layout, Stream
+from hlingest.node.problems import BadEvent
 from hlingest.node.schema import Limits, Schema
 
 
+@dataclass(slots=True)
+class Run:
+    """Consecutive lines of one block. The key is its height, or for plain statuses its time."""
+
+    end: int
+    key: int
+    time_ns: int
+    local_ns: int
+    events: Any
+    filtered: int = 0
+    scanned: int = 0  # the events that pydantic did not see
+    bad: list[tuple[int, BadEvent]] = field(default_factory=list)  # with the start of their line
+
+
 class Backend:
-    """The Python engine."""
+    """The Python engine, which is the reference."""
 
     name = "python"
+    scans = False
 
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
@@ -26,3 +43,13 @@ class Backend:
         if stream is Stream.FILLS:
             return events
         return PythonStatuses(events) if stream is Stream.STATUSES else PythonDiffs(events)
+
+    def scan_lines(
+        self, layout: Layout, stream: Stream, data: bytes, start: int, end: int
+    ) -> Run | None:
+        """Lines that can be proved valid without pydantic."""
+        return None
+
+    def scan_entries(self, data: bytes, start: int) -> tuple[int, Statuses | None]:
+        """The same for a run of snapshot entries: their end, and them as `open` statuses."""
+        return start, None

@@ -1,14 +1,13 @@
 """Turns lines into validated events, a run of one block's lines at a time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 from pydantic_core import from_json
 
 from hlingest.errors import printable
-from hlingest.ingest.backend import Backend
+from hlingest.ingest.backend import Backend, Run
 from hlingest.node.convert import status_time
 from hlingest.node.paths import Layout, Stream
 from hlingest.node.problems import BadEvent, bad_event, describe
@@ -22,19 +21,6 @@ _COIN_OF: dict[Stream, Callable[[Any], str]] = {
     Stream.DIFFS: lambda diff: diff["coin"],
     Stream.FILLS: lambda fill: fill[1]["coin"],
 }
-
-
-@dataclass(slots=True)
-class Run:
-    """Consecutive lines of one block. The key is its height, or for plain statuses its time."""
-
-    end: int
-    key: int
-    time_ns: int
-    local_ns: int
-    events: Any
-    filtered: int = 0
-    bad: list[tuple[int, BadEvent]] = field(default_factory=list)  # with the start of their line
 
 
 class BadLine(NamedTuple):
@@ -54,6 +40,10 @@ class Decoder:
 
     def read(self, data: bytes, start: int, end: int) -> Run | BadLine:
         """Reads on from `start`, which is not at a blank line. `end` follows a newline."""
+        if self._backend.scans and self._stream is not Stream.FILLS:
+            if scanned := self._backend.scan_lines(self._layout, self._stream, data, start, end):
+                return scanned
+            end = data.index(b"\n", start) + 1  # the next line is the scanner's again
         try:
             read = self._read_envelopes if self._layout.has_heights else self._read_bare
             run = read(data, start, end)

@@ -94,7 +94,11 @@ class SnapshotLoader:
             self._flush()
 
     def entries(self, buffer: bytes, start: int) -> int:
-        return start
+        end, entries = self._backend.scan_entries(buffer, start)
+        if entries and self._coin:
+            self._flush()
+            self._load(entries)
+        return end
 
     def _flush(self) -> None:
         if self._waiting:

@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any
 
-from hlingest.ingest.backend import Backend
-from hlingest.ingest.decoder import BadLine, Decoder, Run
+from hlingest.ingest.backend import Backend, Run
+from hlingest.ingest.decoder import BadLine, Decoder
 from hlingest.ingest.lines import LineBuffer, Span
 from hlingest.ingest.tally import Tally
 from hlingest.node.paths import Break, Layout, Position, Stream
@@ -108,6 +108,8 @@ class StreamReader(ABC):
             place = (span.file.path, span.offset(span.start), end)
             part = self.open = Part(run.key, run.time_ns, run.local_ns, run.events, *place)
         part.filtered += run.filtered
+        self._tally.counts["read_by_scanner"] += run.scanned
+        self._tally.counts["read_by_pydantic"] += len(run.events) - run.scanned
         for start, event in run.bad:
             problem = Problem("bad_event", span.file.path, span.offset(start), *event[:2])
             self._tally.report(problem)

@@ -12,12 +12,14 @@ import aiofiles.os
 import watchfiles
 
 from hlingest.node.paths import FOLDERS, HourFile, hour_of, one_per_hour
+from hlingest.tail.appends import HAS_INOTIFY, on_append
 from hlingest.tail.compression import CHUNK_BYTES
 from hlingest.tail.disk import Bell, Tail
 
 _MARK_BYTES = 64
 _RECENT_BYTES = 8 << 20  # this near the end, a read comes from the page cache and cannot block
 _REWATCH_S = 1
+_STEP_MS = 25 if HAS_INOTIFY else 1  # watchfiles polls at this pace
 
 
 class LocalDisk:
@@ -61,7 +63,7 @@ class LocalDisk:
             return await file.read(size)
 
     async def tail(self, path: str, offset: int, bell: Bell) -> Tail:
-        return _LocalTail(path, offset)
+        return _LocalTail(path, offset, bell)
 
     async def remove(self, path: str) -> None:
         with contextlib.suppress(FileNotFoundError):
@@ -86,7 +88,11 @@ class LocalDisk:
         if not folders:
             return
         async for changes in watchfiles.awatch(
-            *folders, watch_filter=None, step=1, debounce=5, stop_event=self._stopping
+            *folders,
+            watch_filter=None,
+            step=_STEP_MS,
+            debounce=4 * _STEP_MS,
+            stop_event=self._stopping,
         ):
             if any(change is not watchfiles.Change.modified for change, _ in changes):
                 self.folder_changes += 1
@@ -95,8 +101,11 @@ class LocalDisk:
 
 
 class _LocalTail:
-    def __init__(self, path: str, offset: int) -> None:
+    def __init__(self, path: str, offset: int, bell: Bell) -> None:
         self._fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+        self._cleanup = contextlib.ExitStack()
+        self._cleanup.callback(os.close, self._fd)
+        self._cleanup.enter_context(on_append(self._fd, bell.ring))
         self._offset = offset
         self._mark = b""
 
@@ -117,7 +126,7 @@ class _LocalTail:
         return data
 
     async def close(self) -> None:
-        os.close(self._fd)
+        self._cleanup.close()
 
 
 def _list_hours(hourly: Path) -> list[HourFile]:

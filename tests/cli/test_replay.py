@@ -12,6 +12,8 @@ from hlingest.sim import LAYOUTS
 from tests.support.process import hlingest, replay_json
 from tests.support.simulated import DIFFS, STATUSES, Node
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 COMPRESSORS = {".lz4": lz4.frame.compress, ".zst": zstd.compress, ".gz": gzip.compress}
 
@@ -36,7 +38,8 @@ def test_real_statuses_alone_miss_only_what_no_status_shows(tmp_path, capture):
 
 
 def test_real_fills_and_plain_files(capture):
-    assert replay_json(capture.root / "fills")["counters"] == {"fills": 1388, "trades": 45}
+    counters = replay_json(capture.root / "fills")["counters"]
+    assert (counters["fills"], counters["trades"]) == (1388, 45)
     plain = replay_json(capture.root / "plain/node_order_statuses/hourly/20250902/8")
     assert (plain["orders"], plain["counters"]["unknown_endings"], plain["quality"]) == (
         1,

@@ -1,0 +1,84 @@
+"""`replay`: throughput, loading a snapshot, and how the cost grows."""
+
+import sys
+
+from benchmarks import load
+from benchmarks.measure import baseline_s, replay, row, run
+
+
+def _against_baseline(name, data_dir, snapshot, engine, target="", stream=""):
+    flags = ["--statuses-only"] if stream else []
+    paths = load.files_of(data_dir, stream)
+    result = replay(*paths, "--snapshot", snapshot, "--engine", engine, *flags)
+    events, baseline = result["events"], baseline_s(data_dir, stream)
+    rates = f"{events / result['loop_s']:,.0f}/s, baseline {events / baseline:,.0f}/s"
+    row(name, f"{baseline / result['loop_s']:.2f}x  ({rates})", target)
+
+
+def throughput():
+    folder = load.short()
+    opening = folder / "opening.json"
+    for engine, target in (("native", ">= 2x"), ("python", ">= 0.2x")):
+        for layout in ("by_block", "streaming"):
+            _against_baseline(f"{engine}, {layout}", folder / layout, opening, engine, target)
+        target = ">= 1x" if engine == "native" else target
+        name = f"{engine}, plain statuses alone"
+        _against_baseline(name, folder / "plain", opening, engine, target, "node_order_statuses")
+    _against_baseline("native, plain with diffs", folder / "plain", opening, "native")
+    for layout in ("by_block", "streaming") if load.CAPTURE.exists() else ():
+        data_dir = load.capture(layout)
+        for engine in ("native", "python"):
+            name = f"{engine}, real capture, {layout}"
+            _against_baseline(name, data_dir, data_dir.parent / "snapshot.json", engine)
+
+
+def snapshot():
+    folder = load.short()
+    opening = folder / "opening.json"
+    parse = (
+        "import gc, orjson, os, sys, time; gc.disable(); data = open(sys.argv[1], 'rb').read();"
+        "began = time.perf_counter(); parsed = orjson.loads(data);"
+        "print(time.perf_counter() - began, flush=True); os._exit(0)"
+    )
+    baseline = min(run(sys.executable, "-c", parse, opening) for _ in range(3))
+    flags = ["--until", load.OPENING_HEIGHT]
+    loaded = min(
+        (replay(folder / "by_block", "--snapshot", opening, *flags, repeats=1) for _ in range(3)),
+        key=lambda result: result["seconds"],
+    )
+    size = f"{opening.stat().st_size / 1e6:.0f} MB snapshot"
+    times = f"{loaded['seconds']:.2f} s, baseline {float(baseline.stdout):.2f} s"
+    row(
+        f"{size}, with the process's start",
+        f"{float(baseline.stdout) / loaded['seconds']:.2f}x  ({times})",
+        "> 1x",
+    )
+    row(
+        "  peak memory",
+        f"{loaded['peak_mb']:.0f} MB, baseline {baseline.peak_mb:.0f} MB",
+        "<= 400 MB",
+    )
+
+
+def scaling():
+    def cost(folder):
+        result = replay(folder / "by_block", "--snapshot", folder / "opening.json")
+        return result["loop_s"] / result["events"], result["peak_mb"]
+
+    usual = cost(load.short())
+    cases = [
+        ("ten times the orders", load.ten_times_the_orders(), usual),
+        ("30 MB lines", load.thirty_megabyte_lines(), usual),
+        (
+            "one level of 100,000 orders, against 100",
+            load.deep_level(100_000),
+            cost(load.deep_level(100)),
+        ),
+    ]
+    for name, folder, (usual_s, usual_mb) in cases:
+        event_s, peak_mb = cost(folder)
+        row(
+            name,
+            f"{event_s / usual_s:.2f}x an event, {peak_mb:.0f} MB against {usual_mb:.0f}",
+            "<= 2x",
+        )

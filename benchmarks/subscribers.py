@@ -1,0 +1,43 @@
+"""Subscribers in a process of their own: ADDRESS COUNT LAST_HEIGHT [COIN]...
+
+Prints "ready" once all have their snapshots, then when each height had reached all of them.
+"""
+
+import asyncio
+import json
+import sys
+import time
+
+import grpc
+
+from hlingest.v1 import orderbook_pb2 as pb
+from hlingest.v1.orderbook_pb2_grpc import OrderbookServiceStub
+
+
+async def follow(address, coins, last_height, ready, arrivals):
+    async with grpc.aio.insecure_channel(
+        address, [("grpc.use_local_subchannel_pool", 1)]
+    ) as channel:
+        request = pb.SubscribeDeltasRequest(coins=coins)
+        async for message in OrderbookServiceStub(channel).SubscribeDeltas(request):
+            if not message.updates:  # the first heartbeat follows the snapshots
+                ready.set()
+            elif ready.is_set():
+                arrivals[message.updates[0].height] = time.monotonic()
+            if message.heartbeat.height >= last_height:
+                return
+
+
+async def main(address, count, last_height, *coins):
+    arrivals, readies = {}, [asyncio.Event() for _ in range(int(count))]
+    async with asyncio.TaskGroup() as tasks:
+        for ready in readies:
+            tasks.create_task(follow(address, coins, int(last_height), ready, arrivals))
+        for ready in readies:
+            await ready.wait()
+        print("ready", flush=True)
+    print(json.dumps(list(arrivals.items())))
+
+
+if __name__ == "__main__":
+    asyncio.run(main(*sys.argv[1:]))

@@ -1,0 +1,250 @@
+# A block's events as records. One that does not fit a record is kept whole, as a Python object.
+# `node.batches` documents the methods.
+
+cdef enum:
+    NEW = 0
+    UPDATE = 1
+    REMOVE = 2
+    NO_OID = -1
+
+cdef tuple DIFF_KINDS = ("new", "update", "remove")
+
+cdef struct StatusRecord:
+    Entry entry  # of a whole status, only oid, timestamp and flags
+    int64_t time_ns
+    uint16_t name
+    bint is_whole
+    bint has_hash
+    int32_t builder_fee  # negative without a builder
+    uint8_t[32] hash
+    uint8_t[20] builder
+
+cdef struct DiffRecord:
+    wide sz
+    wide old_sz
+    int64_t oid
+    int64_t px
+    int64_t before_oid
+    uint8_t[20] user
+    uint16_t coin
+    uint8_t kind
+    uint8_t is_bid
+    bint is_whole
+
+
+cdef class Batch:
+    cdef Words words
+    cdef dict whole  # by index
+    cdef char *records
+    cdef size_t record_size
+    cdef Py_ssize_t size, room
+
+    def __cinit__(self, Words words not None, events=()):
+        self.words, self.whole = words, {}
+
+    def __init__(self, words, events=()):
+        for event in events:
+            self.append_whole(event)
+
+    def __dealloc__(self):
+        free(self.records)
+
+    def __len__(self):
+        return self.size
+
+    def __getitem__(self, Py_ssize_t index):
+        if not 0 <= index < self.size:
+            raise IndexError(index)
+        return self.at(index)
+
+    def extend(self, Batch other not None):
+        if type(other) is not type(self) or other.words is not self.words or other is self:
+            raise TypeError("not another batch of this kind and engine")
+        if not other.size:
+            return
+        self.make_room(other.size)
+        for index, event in other.whole.items():
+            self.whole[self.size + index] = event
+        memcpy(self.next_record(), other.records, other.size * self.record_size)
+        self.size += other.size
+
+    cdef object at(self, Py_ssize_t index):
+        raise NotImplementedError
+
+    cdef int append_whole(self, event) except -1:
+        raise NotImplementedError
+
+    @cython.final
+    cdef inline int make_room(self, Py_ssize_t more) except -1:
+        return reserve(<void **>&self.records, &self.room, self.size + more, self.record_size)
+
+    @cython.final
+    cdef inline void *next_record(self) noexcept:
+        return self.records + self.size * self.record_size
+
+    @cython.final
+    cdef void *add_whole(self, event) except NULL:
+        self.make_room(1)
+        cdef void *record = memset(self.next_record(), 0, self.record_size)
+        self.whole[self.size] = event
+        self.size += 1
+        return record
+
+    @cython.final
+    cdef int truncate(self, Py_ssize_t size) except -1:
+        while self.size > size:
+            self.size -= 1
+            self.whole.pop(self.size, None)
+        return 0
+
+
+@cython.final
+cdef class Statuses(Batch):
+    def __cinit__(self, words, events=()):
+        self.record_size = sizeof(StatusRecord)
+
+    def names(self):
+        cdef Word *words = self.words.words
+        cdef Py_ssize_t index
+        cdef list numbers = []
+        for index in range(self.size):
+            if words[self.record(index).name].count == 0:
+                numbers.append(self.record(index).name)
+            words[self.record(index).name].count += 1
+        counts = {}
+        for index in numbers:
+            counts[self.words.texts[index]], words[index].count = words[index].count, 0
+        if counts.pop(None, 0):
+            for index, status in self.whole.items():
+                if self.record(index).name == NO_WORD:
+                    counts[status.name] = counts.get(status.name, 0) + 1
+        return counts
+
+    def outline(self):
+        cdef list texts = self.words.texts, outline = []
+        cdef StatusRecord *record
+        cdef Py_ssize_t index
+        for index in range(self.size):
+            record = self.record(index)
+            if record.is_whole:
+                name, _, order, _, _ = self.whole[index]
+                outline.append((name, order.coin, order.oid, order.tif, order.is_trigger))
+            else:
+                coin, tif = texts[record.entry.coin], texts[record.entry.tif]
+                outline.append((texts[record.name], coin, record.entry.oid, tif, False))
+        return outline
+
+    def about_stops(self, stop_oids):
+        cdef list found = []
+        cdef set seen = set()
+        cdef Entry *entry
+        cdef Py_ssize_t index
+        for index in range(self.size):
+            entry = &self.record(index).entry
+            oid = <object>entry.oid
+            if entry.flags & IS_TRIGGER or oid in stop_oids or oid in seen:
+                seen.add(oid)
+                found.append(self.at(index))
+        return found
+
+    def newest(self):
+        cdef int64_t timestamp = 0, oid = 0
+        cdef Py_ssize_t index
+        for index in range(self.size):
+            timestamp = max(timestamp, self.record(index).entry.timestamp)
+            oid = max(oid, self.record(index).entry.oid)
+        return timestamp, oid
+
+    cdef inline StatusRecord *record(self, Py_ssize_t index) noexcept:
+        return <StatusRecord *>self.records + index
+
+    cdef object at(self, Py_ssize_t index):
+        cdef StatusRecord *record = self.record(index)
+        if record.is_whole:
+            return self.whole[index]
+        coin = self.words.texts[record.entry.coin]
+        return self.around(record, unpack_order(self.words, &record.entry, coin, None))
+
+    cdef object around(self, const StatusRecord *record, order):
+        return named(Status, (
+            self.words.texts[record.name],
+            record.time_ns,
+            order,
+            hex_text(record.hash, 32) if record.has_hash else None,
+            None if record.builder_fee < 0 else (hex_text(record.builder, 20), record.builder_fee),
+        ))
+
+    cdef int append_whole(self, status) except -1:
+        cdef StatusRecord *record = <StatusRecord *>self.add_whole(status)
+        order = status.order
+        record.is_whole = True
+        record.name = self.words.of_text(status.name)
+        record.time_ns = status.time_ns
+        record.entry.oid, record.entry.timestamp = order.oid, order.timestamp
+        record.entry.flags = IS_TRIGGER if order.is_trigger else 0
+        return 0
+
+
+@cython.final
+cdef class Diffs(Batch):
+    def __cinit__(self, words, events=()):
+        self.record_size = sizeof(DiffRecord)
+
+    cdef inline DiffRecord *record(self, Py_ssize_t index) noexcept:
+        return <DiffRecord *>self.records + index
+
+    cdef object at(self, Py_ssize_t index):
+        cdef DiffRecord *record = self.record(index)
+        if record.is_whole:
+            return self.whole[index]
+        return named(Diff, (
+            DIFF_KINDS[record.kind],
+            self.words.texts[record.coin],
+            record.oid,
+            hex_text(record.user, 20),
+            record.is_bid != 0,
+            record.px,
+            from_wide(record.sz),
+            from_wide(record.old_sz),
+            None if record.before_oid == NO_OID else record.before_oid,
+        ))
+
+    cdef int append_whole(self, diff) except -1:
+        (<DiffRecord *>self.add_whole(diff)).is_whole = True
+        return 0
+
+
+@cython.final
+cdef class Placings:
+    """Finds an oid's last `open` or `triggered` in a batch."""
+
+    cdef Statuses statuses
+    cdef int32_t *slots  # an index plus one
+    cdef uint64_t mask
+
+    def __cinit__(self, Statuses statuses not None):
+        cdef Py_ssize_t index
+        self.statuses, self.mask = statuses, 15
+        while self.mask < <uint64_t>(2 * statuses.size):
+            self.mask = 2 * self.mask + 1
+        self.slots = <int32_t *>zeroed(self.mask + 1, sizeof(int32_t))
+        for index in range(statuses.size):
+            if statuses.record(index).name in (OPEN_WORD, TRIGGERED_WORD):
+                self.slot(statuses.record(index).entry.oid)[0] = index + 1
+
+    def __dealloc__(self):
+        free(self.slots)
+
+    def __call__(self, int64_t oid):
+        cdef int32_t index = self.slot(oid)[0] - 1
+        return None if index < 0 else self.statuses.at(index)
+
+    cdef inline StatusRecord *find(self, int64_t oid) noexcept:
+        cdef int32_t index = self.slot(oid)[0] - 1
+        return NULL if index < 0 else self.statuses.record(index)
+
+    cdef inline int32_t *slot(self, int64_t oid) noexcept:
+        cdef uint64_t at = (<uint64_t>oid * 0x9E3779B97F4A7C15ULL >> 32) & self.mask
+        while self.slots[at] and self.statuses.record(self.slots[at] - 1).entry.oid != oid:
+            at = (at + 1) & self.mask
+        return &self.slots[at]

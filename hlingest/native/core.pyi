@@ -1,0 +1,44 @@
+from collections.abc import Iterable
+from typing import Protocol
+
+from hlingest.book.table import OrderTable
+from hlingest.node import batches
+from hlingest.node.events import Diff, Status
+
+class Rules(Protocol):
+    """What the scanner asks of Python, where validity is defined."""
+
+    max_price: int
+    max_size: int
+
+    def allows(self, coin: str) -> bool | None: ...
+    def second_ns(self, text: bytes) -> int: ...
+    def status(self, text: bytes) -> list[Status] | None: ...
+    def diff(self, text: bytes) -> list[Diff] | None: ...
+
+class Words:
+    """Shared by the batches, the scanner and the tables of one backend."""
+
+def Statuses(words: Words, events: Iterable[Status] = ()) -> batches.Statuses: ...
+def Diffs(words: Words, events: Iterable[Diff] = ()) -> batches.Diffs: ...
+def Table(words: Words, max_markets: int) -> OrderTable: ...
+
+class Scanner:
+    def __init__(self, words: Words, rules: Rules) -> None: ...
+    def lines(
+        self,
+        batch: batches.Statuses | batches.Diffs,
+        data: bytes,
+        start: int,
+        end: int,
+        enveloped: bool,
+        one_line: bool,
+    ) -> tuple[int, int, int, int, int, int]:
+        """Adds lines of one block to the batch, as far as it can prove them valid.
+
+        Returns their end, key, block time and local time, and how many of their events were
+        filtered out and how many handed to the rules.
+        """
+
+    def entries(self, batch: batches.Statuses, data: bytes, start: int) -> int:
+        """Adds a run of snapshot entries as `open` statuses. Returns the end of the last."""

@@ -1,0 +1,24 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True, auto_pickle=False
+"""The scanner and the order table, as one unit so that the C compiler can inline across them."""
+
+cimport cython
+from cpython.bytes cimport PyBytes_FromStringAndSize
+from cpython.ref cimport PyObject, Py_INCREF, Py_XDECREF
+from cpython.unicode cimport PyUnicode_DecodeASCII
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
+from libc.stdlib cimport calloc, free, realloc
+from libc.string cimport memchr, memcmp, memcpy, memmove, memset
+
+from hlingest.book.diffs import apply_diffs
+from hlingest.book.table import Change, ChangeKind, Fault
+from hlingest.node.events import OPEN, TRIGGERED, Diff, Order, Status
+
+include "basics.pxi"
+include "words.pxi"
+include "entries.pxi"
+include "batches.pxi"
+include "tokens.pxi"
+include "scanner.pxi"
+include "sides.pxi"
+include "store.pxi"
+include "table.pxi"

@@ -1,0 +1,268 @@
+# Implements `book.table.OrderTable`, which documents the methods.
+
+cdef enum:
+    NO_BOOK = -1
+    LOOK_AHEAD = 6  # diffs, for prefetching
+
+cdef tuple CHANGE_KINDS = (None, *ChangeKind)
+
+
+@cython.final
+cdef class Table(Store):
+    cdef Py_ssize_t max_markets
+    cdef dict book_of_name
+    cdef int32_t *book_of_word  # an index plus one; 0 until it is looked up
+    cdef object watched
+
+    def __cinit__(self, words, max_markets):
+        self.max_markets, self.book_of_name, self.watched = max_markets, {}, frozenset()
+        self.book_of_word = <int32_t *>zeroed(MAX_WORDS, sizeof(int32_t))
+
+    def __dealloc__(self):
+        free(self.book_of_word)
+
+    def __len__(self):
+        return self.shown
+
+    def coins(self):
+        return list(self.names)
+
+    def count(self, str coin):
+        cdef Py_ssize_t book = self.book(coin)
+        return 0 if book == NO_BOOK else self.books[book].shown
+
+    cpdef bint open(self, str coin) except -1:
+        if coin not in self.book_of_name:
+            if self.book_count >= self.max_markets:
+                return False
+            reserve(<void **>&self.books, &self.book_room, self.book_count + 1, sizeof(Book))
+            memset(&self.books[self.book_count], 0, sizeof(Book))
+            self.books[self.book_count].watched = self.watched is None or coin in self.watched
+            self.book_of_name[coin] = self.book_count
+            self.names.append(coin)
+            self.book_count += 1
+        return True
+
+    def add(self, order, before_oid=None):
+        cdef Entry entry
+        cdef uint32_t anchor = 0
+        if not self.open(order.coin):
+            return Fault.TOO_MANY_MARKETS
+        extra = pack_order(self.words, order, &entry)
+        entry.coin = self.book(order.coin)
+        fault = Fault.DOUBLED if self.remove(order.coin, entry.oid) else Fault.NONE
+        if before_oid is not None:
+            anchor = self.find(entry.coin, before_oid)
+        if not self.insert(&entry, extra, anchor) and before_oid is not None:
+            return fault or Fault.MISSING_ANCHOR
+        return fault
+
+    def resize(self, str coin, int64_t oid, sz):
+        cdef uint32_t slot = self.find(self.book(coin), oid)
+        if slot:
+            self.set_size(slot, to_wide(sz))
+        return slot != 0
+
+    cpdef bint remove(self, str coin, int64_t oid) except -1:
+        cdef uint32_t slot = self.find(self.book(coin), oid)
+        if slot:
+            self.delete(slot)
+        return slot != 0
+
+    def apply(self, Diffs diffs not None, Statuses statuses not None, time_ns):
+        cdef Placings placings = Placings(statuses)
+        cdef Py_ssize_t index
+        cdef uint32_t soon
+        faults = []
+        for index in range(diffs.size):
+            if index + 2 * LOOK_AHEAD < diffs.size:
+                prefetch(self.bucket(diffs.record(index + 2 * LOOK_AHEAD).oid))
+                soon = self.bucket(diffs.record(index + LOOK_AHEAD).oid)[0]
+                if soon:
+                    prefetch(&self.slots[soon].entry.oid)
+                    prefetch(&self.slots[soon].chained)
+            if not self.apply_usual(diffs.record(index), placings):
+                faults += apply_diffs(self, (diffs.at(index),), placings, time_ns)
+        return faults
+
+    def load(self, Statuses statuses not None):
+        cdef Py_ssize_t index
+        stops, faults = [], []
+        for index in range(statuses.size):
+            if self.add_usual(statuses.record(index), False):
+                continue
+            order = statuses.at(index).order
+            if order.is_trigger:
+                stops.append(order)
+            elif fault := self.add(order):
+                faults.append((fault, order))
+        return stops, faults
+
+    def rest(self, Statuses statuses not None, Py_ssize_t index):
+        if not 0 <= index < statuses.size:
+            raise IndexError(index)
+        return self.add_usual(statuses.record(index), True)
+
+    def get(self, str coin, int64_t oid):
+        return self.order_at(self.find(self.book(coin), oid))
+
+    def first(self, str coin, bint is_bid):
+        cdef Py_ssize_t book = self.book(coin)
+        cdef Level *level = NULL if book == NO_BOOK else self.best(book, is_bid)
+        return None if level == NULL else self.order_at(self.first_shown(level.first))
+
+    def levels(self, str coin, bint is_bid, Py_ssize_t depth, Py_ssize_t skip=0):
+        cdef Side side = self.side(coin, is_bid)
+        cdef Level *level
+        cdef list found = []
+        while side.size and len(found) < depth:
+            side.size -= 1
+            level = &self.level_pool[side.rungs[side.size].level]
+            if level.shown and skip:
+                skip -= 1
+            elif level.shown:
+                found.append((level.px, from_wide(level.sz), level.shown))
+        return found
+
+    def level(self, str coin, bint is_bid, int64_t px):
+        cdef Side side = self.side(coin, is_bid)
+        cdef Py_ssize_t place = search_side(&side, rank_of(is_bid, px))
+        if place == side.size or side.rungs[place].rank != rank_of(is_bid, px):
+            return px, 0, 0
+        cdef Level *level = &self.level_pool[side.rungs[place].level]
+        return px, from_wide(level.sz), level.shown
+
+    def ahead(self, str coin, int64_t oid):
+        cdef uint32_t slot = self.find(self.book(coin), oid), count = 0
+        cdef wide sz = 0
+        while slot and self.slots[slot].earlier:
+            slot = self.slots[slot].earlier
+            count += self.slots[slot].entry.sz != 0
+            sz += self.slots[slot].entry.sz
+        return count, from_wide(sz)
+
+    def of_user(self, str user):
+        cdef uint8_t[20] address
+        cdef bint is_address = unhex_text(user, address, 20)
+        cdef Slot *slot
+        cdef Py_ssize_t index
+        found = []
+        for index in range(1, self.slot_count):
+            slot = &self.slots[index]
+            if not (slot.level and slot.entry.sz):
+                continue
+            if slot.entry.flags & HAS_USER:
+                if is_address and memcmp(slot.entry.user, address, 20) == 0:
+                    found.append(self.order_at(index))
+            elif slot.extra != NULL and self.order_at(index).user.lower() == user:
+                found.append(self.order_at(index))
+        return found
+
+    def freeze(self, str coin):
+        cdef Orders orders = Orders(self.words, self.names)
+        cdef Side side
+        cdef uint32_t slot
+        reserve(<void **>&orders.entries, &orders.room, self.count(coin), sizeof(Entry))
+        for is_bid in (True, False):
+            side = self.side(coin, is_bid)
+            while side.size:
+                side.size -= 1
+                slot = self.level_pool[side.rungs[side.size].level].first
+                while slot:
+                    orders.append(&self.slots[slot].entry, self.slots[slot].extra)
+                    slot = self.slots[slot].later
+        return orders
+
+    def watch(self, coins):
+        cdef Py_ssize_t book
+        self.watched = None if coins is None else frozenset(coins)
+        for book in range(self.book_count):
+            self.books[book].watched = coins is None or self.names[book] in self.watched
+
+    def take_changes(self):
+        cdef Orders changed = self.changed
+        cdef ChangeRecord change
+        cdef Py_ssize_t index
+        cdef list changes = []
+        for index in range(changed.size):
+            change = self.changes[index]
+            before_oid = None if change.before_oid == NO_OID else change.before_oid
+            changes.append(named(Change, (CHANGE_KINDS[change.kind], changed.at(index), before_oid)))
+        changed.size = 0
+        changed.extras.clear()
+        return changes
+
+    def crossed(self):
+        cdef Py_ssize_t book
+        cdef Level *bid
+        found = []
+        for book in self.touched:
+            bid = self.best(book, True)
+            if bid != NULL and self.would_cross(book, True, bid.px):
+                found.append(self.names[book])
+        return found
+
+    def take_touched(self):
+        cdef Py_ssize_t book
+        cdef list coins = []
+        for book in self.touched:
+            self.books[book].touched = False
+            coins.append(self.names[book])
+        self.touched = []
+        return coins
+
+    cdef inline bint apply_usual(self, const DiffRecord *diff, Placings placings) except -1:
+        """Applies a diff that needs no judgement. Any other is left to `apply_diffs`."""
+        cdef Py_ssize_t book = NO_BOOK if diff.is_whole else self.book_by_word(diff.coin)
+        if book == NO_BOOK:
+            return False
+        cdef uint32_t slot = self.find(book, diff.oid)
+        cdef StatusRecord *status
+        cdef Entry entry
+        if diff.kind == REMOVE and slot:
+            self.delete(slot)
+        elif diff.kind == UPDATE and slot and self.slots[slot].entry.sz == diff.old_sz:
+            self.set_size(slot, diff.sz)
+        elif diff.kind == NEW and not slot and diff.before_oid == NO_OID:
+            status = placings.find(diff.oid)
+            if status == NULL or status.is_whole or status.name != OPEN_WORD:
+                return False
+            entry = status.entry
+            entry.coin, entry.px, entry.sz = book, diff.px, diff.sz
+            entry.flags = entry.flags & ~<uint32_t>IS_BID | IS_BID * diff.is_bid
+            self.insert(&entry, None, 0)
+        else:
+            return False
+        return True
+
+    cdef inline bint add_usual(self, const StatusRecord *status, bint only_if_it_rests) except -1:
+        cdef Py_ssize_t book = NO_BOOK if status.is_whole else self.book_by_word(status.entry.coin)
+        cdef Entry entry = status.entry
+        if book == NO_BOOK or self.find(book, entry.oid):
+            return False
+        if only_if_it_rests and (
+            not entry.sz or self.would_cross(book, entry.flags & IS_BID, entry.px)
+        ):
+            return False
+        entry.coin = book
+        self.insert(&entry, None, 0)
+        return True
+
+    cdef inline Py_ssize_t book(self, str coin) except -2:
+        return self.book_of_name.get(coin, NO_BOOK)
+
+    cdef inline Py_ssize_t book_by_word(self, uint32_t word) except -2:
+        if not self.book_of_word[word]:
+            self.book_of_word[word] = self.book(self.words.texts[word]) + 1
+        return self.book_of_word[word] - 1
+
+    cdef Side side(self, str coin, bint is_bid) except *:
+        cdef Py_ssize_t book = self.book(coin)
+        return Side(NULL, NULL, 0, 0) if book == NO_BOOK else self.books[book].sides[is_bid]
+
+    cdef object order_at(self, uint32_t index):
+        if not index:
+            return None
+        cdef Slot *slot = &self.slots[index]
+        extra = None if slot.extra == NULL else <object>slot.extra
+        return unpack_order(self.words, &slot.entry, self.names[slot.entry.coin], extra)
