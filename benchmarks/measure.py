@@ -6,7 +6,6 @@ import os
 import subprocess
 import sys
 import time
-from functools import cache
 from typing import NamedTuple
 
 import orjson
@@ -27,8 +26,7 @@ def row(name, figure, target=""):
     print(f"  {name:<52} {figure:<52} {target}", flush=True)
 
 
-@cache
-def baseline_s(data_dir, stream=""):
+def baseline_s(data_dir, stream="", repeats=REPEATS):
     """`orjson.loads` of every line and nothing else: the lines are read beforehand."""
     lines = [line for path in files_of(data_dir, stream) for line in path.read_bytes().splitlines()]
 
@@ -40,7 +38,7 @@ def baseline_s(data_dir, stream=""):
 
     gc.disable()  # collections would halve the baseline's speed, and flatter every ratio
     try:
-        return min(once() for _ in range(REPEATS))
+        return min(once() for _ in range(repeats))
     finally:
         gc.enable()
 

@@ -3,16 +3,19 @@
 import sys
 
 from benchmarks import load
-from benchmarks.measure import baseline_s, replay, row, run
+from benchmarks.measure import REPEATS, baseline_s, replay, row, run
 
 
 def _against_baseline(name, data_dir, snapshot, engine, target="", stream=""):
-    flags = ["--statuses-only"] if stream else []
-    paths = load.files_of(data_dir, stream)
-    result = replay(*paths, "--snapshot", snapshot, "--engine", engine, *flags)
-    events, baseline = result["events"], baseline_s(data_dir, stream)
-    rates = f"{events / result['loop_s']:,.0f}/s, baseline {events / baseline:,.0f}/s"
-    row(name, f"{baseline / result['loop_s']:.2f}x  ({rates})", target)
+    arguments = [*load.files_of(data_dir, stream), "--snapshot", snapshot, "--engine", engine]
+    # In turns, so that both meet the same moods of the machine.
+    pairs = [
+        (baseline_s(data_dir, stream, 1), replay(*arguments, repeats=1)) for _ in range(REPEATS)
+    ]
+    baseline = min(seconds for seconds, _ in pairs)
+    seconds, events = min((result["loop_s"], result["events"]) for _, result in pairs)
+    rates = f"{events / seconds:,.0f}/s, baseline {events / baseline:,.0f}/s"
+    row(name, f"{baseline / seconds:.2f}x  ({rates})", target)
 
 
 def throughput():

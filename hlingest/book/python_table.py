@@ -2,12 +2,14 @@
 
 from collections.abc import Collection, Sequence
 from itertools import islice, takewhile
+from typing import Any
 
 from hlingest.book.diffs import apply_diffs
 from hlingest.book.sides import Book, Queue
 from hlingest.book.table import Change, ChangeKind, Fault, Level
 from hlingest.node.batches import PythonDiffs, PythonStatuses
-from hlingest.node.events import Diff, Order, Status
+from hlingest.node.convert import to_diff, to_order
+from hlingest.node.events import OPEN, Diff, Order, Status
 
 
 class PythonTable:
@@ -93,7 +95,29 @@ class PythonTable:
         def placing(oid: int) -> Status | None:
             return statuses[placings[oid]] if oid in placings else None
 
-        return apply_diffs(self, diffs, placing, time_ns)
+        # The usual diffs are applied straight from their JSON. Any other is left to `apply_diffs`.
+        faults = []
+        for diff in diffs.events:
+            change: Any = diff["raw_book_diff"]
+            if change == "remove":
+                if self.remove(diff["coin"], diff["oid"]):
+                    continue
+            elif (index := placings.get(diff["oid"])) is not None:
+                status = statuses.events[index]
+                order = status["order"]
+                if (
+                    status["status"] == OPEN
+                    and change == {"new": {"sz": order["sz"]}}
+                    and diff["px"] == order["limitPx"]
+                    and diff.get("side") == order["side"]
+                    and diff["coin"] == order["coin"]
+                    and not order.get("isTrigger")
+                ):
+                    if fault := self.add(to_order(status["user"], order)):
+                        faults.append((fault, to_diff(diff), 0))
+                    continue
+            faults += apply_diffs(self, [to_diff(diff)], placing, time_ns)
+        return faults
 
     def load(self, statuses: PythonStatuses) -> tuple[list[Order], list[tuple[int, Order]]]:
         stops, faults = [], []
@@ -105,11 +129,12 @@ class PythonTable:
         return stops, faults
 
     def rest(self, statuses: PythonStatuses, index: int) -> bool:
-        order = statuses[index].order
+        status = statuses.events[index]
+        order = to_order(status["user"], status["order"])
         book = self._books.get(order.coin)
         if book is None or not order.sz or order.oid in book.queue_of:
             return False
-        return not book.would_cross(order.is_bid, order.px) and not self.add(order)
+        return not book.sides[not order.is_bid].is_reached_by(order.px) and not self.add(order)
 
     def get(self, coin: str, oid: int) -> Order | None:
         book = self._books.get(coin)
@@ -160,11 +185,7 @@ class PythonTable:
         return changes
 
     def crossed(self) -> list[str]:
-        return [
-            coin
-            for coin, book in self._touched.items()
-            if (bid := book.sides[True].best()) and book.would_cross(True, bid.px)
-        ]
+        return [coin for coin, book in self._touched.items() if book.is_crossed()]
 
     def take_touched(self) -> list[str]:
         touched, self._touched = self._touched, {}

@@ -34,15 +34,19 @@ class Queue:
 
 
 class Side:
-    __slots__ = ("_prices", "is_bid", "queues")
+    __slots__ = ("_prices", "edge", "is_bid", "queues")
 
     def __init__(self, is_bid: bool) -> None:
         self.is_bid = is_bid
+        # No level lies beyond this price. It spares most looks at the sorted prices.
+        self.edge = self._empty_edge()
         self.queues: dict[int, Queue] = {}
         self._prices: SortedList[int] = SortedList()
 
     def open(self, px: int) -> Queue:
         self._prices.add(px)
+        if px > self.edge if self.is_bid else px < self.edge:
+            self.edge = px
         queue = self.queues[px] = Queue(px)
         return queue
 
@@ -55,10 +59,20 @@ class Side:
         return map(self.queues.__getitem__, prices)
 
     def best(self) -> Queue | None:
-        for queue in self.best_first():
-            if queue.shown:
-                return queue
-        return None
+        self.edge = self._prices[-self.is_bid] if self.queues else self._empty_edge()
+        if self.queues and self.queues[self.edge].shown:
+            return self.queues[self.edge]
+        return next((queue for queue in self.best_first() if queue.shown), None)
+
+    def is_reached_by(self, px: int) -> bool:
+        """Whether an order of the other side at this price would trade."""
+        if px > self.edge if self.is_bid else px < self.edge:
+            return False
+        best = self.best()
+        return best is not None and (px <= best.px if self.is_bid else px >= best.px)
+
+    def _empty_edge(self) -> int:
+        return 0 if self.is_bid else 1 << 63
 
 
 class Book:
@@ -71,6 +85,9 @@ class Book:
         self.sides = (Side(is_bid=False), Side(is_bid=True))  # indexed by `is_bid`
         self.queue_of: dict[int, Queue] = {}
 
-    def would_cross(self, is_bid: bool, px: int) -> bool:
-        opposite = self.sides[not is_bid].best()
-        return opposite is not None and (px >= opposite.px if is_bid else px <= opposite.px)
+    def is_crossed(self) -> bool:
+        asks, bids = self.sides
+        if bids.edge < asks.edge:
+            return False
+        bid = bids.best()
+        return bid is not None and asks.is_reached_by(bid.px)

@@ -12,6 +12,7 @@ from hlingest.node.events import OPEN, Order
 
 _OID_BITS = 63
 _OID_MASK = (1 << _OID_BITS) - 1
+_SIEVE_MASK = (1 << 21) - 1
 
 
 class StopChange(NamedTuple):
@@ -28,6 +29,8 @@ class Stops:
 
     def __init__(self) -> None:
         self._packed: dict[int, bytes] = {}
+        # How many oids end in each bit pattern. It spares most statuses a slow look-up.
+        self._sieve = bytearray(_SIEVE_MASK + 1)
         self._by_coin: dict[str, SortedList[int]] = {}
         self._by_user: dict[str, array[int]] = {}
 
@@ -40,7 +43,7 @@ class Stops:
 
     def apply(self, statuses: Statuses) -> list[StopChange]:
         changes = []
-        for status in statuses.about_stops(self._packed):
+        for status in statuses.about_stops(self._packed, self._sieve):
             if ended := self.remove(status.order.oid):
                 changes.append(StopChange(False, ended, status.name))
             if status.name == OPEN and status.order.is_trigger:
@@ -52,6 +55,7 @@ class Stops:
         if stop.oid in self._packed:
             self.remove(stop.oid)
         self._packed[stop.oid] = marshal.dumps(tuple(stop), 4)
+        self._sift(stop.oid, 1)
         if stop.coin not in self._by_coin:
             self._by_coin[stop.coin] = SortedList()
         self._by_coin[stop.coin].add(_rank(stop))
@@ -62,6 +66,7 @@ class Stops:
         if stop is None:
             return None
         del self._packed[oid]
+        self._sift(oid, -1)
         user = stop.user.lower()
         self._by_coin[stop.coin].remove(_rank(stop))
         self._by_user[user].remove(oid)
@@ -99,6 +104,10 @@ class Stops:
             coin: (_unpack(packed[rank & _OID_MASK]) for rank in list(ranks))
             for coin, ranks in self._by_coin.items()
         }
+
+    def _sift(self, oid: int, step: int) -> None:
+        if self._sieve[oid & _SIEVE_MASK] < 255:  # a count that has overflowed stays
+            self._sieve[oid & _SIEVE_MASK] += step
 
     def _frozen(self, oids: Iterable[int]) -> Iterator[Order]:
         return map(_unpack, [self._packed[oid] for oid in oids])

@@ -3,9 +3,20 @@
 cdef extern from *:
     """
     typedef __int128 wide __attribute__((aligned(8)));
+
+    #include <sys/mman.h>
+    #include <unistd.h>
+    /* A pool is read at random, so with small pages most reads also miss the address cache. */
+    static void prefer_huge_pages(void *start, size_t size) {
+    #ifdef MADV_HUGEPAGE
+        size_t into_page = (uintptr_t)start % sysconf(_SC_PAGESIZE);
+        madvise((char *)start - into_page, into_page + size, MADV_HUGEPAGE);
+    #endif
+    }
     """
     # Cython takes this for 64 bits, so it must never convert one itself: see to_wide, from_wide.
     ctypedef long long wide
+    void prefer_huge_pages(void *start, size_t size)
     void prefetch "__builtin_prefetch"(const void *address)
 
 
@@ -26,6 +37,11 @@ cdef inline object named(type kind, tuple fields):
     return tuple.__new__(kind, fields)
 
 
+cdef inline uint32_t spread(uint64_t key) noexcept:
+    """A hash for an index whose size is a power of two."""
+    return (key ^ key >> 29) * 0x9E3779B97F4A7C15ULL >> 32
+
+
 cdef int reserve(void **items, Py_ssize_t *room, Py_ssize_t wanted, size_t item_size) except -1:
     """Makes room for `wanted` items. Pointers into the array do not survive this."""
     if wanted <= room[0]:
@@ -35,6 +51,8 @@ cdef int reserve(void **items, Py_ssize_t *room, Py_ssize_t wanted, size_t item_
     if moved == NULL:
         raise MemoryError
     items[0], room[0] = moved, new_room
+    if new_room * item_size >= 4 << 20:
+        prefer_huge_pages(moved, new_room * item_size)
     return 0
 
 

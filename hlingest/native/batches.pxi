@@ -134,16 +134,26 @@ cdef class Statuses(Batch):
                 outline.append((texts[record.name], coin, record.entry.oid, tif, False))
         return outline
 
-    def about_stops(self, stop_oids):
+    def about_stops(self, stop_oids, bytearray sieve not None):
+        cdef Py_ssize_t mask = len(sieve) - 1, index
+        cdef const uint8_t *maybe_stop = sieve
+        cdef uint8_t[256] maybe_seen
+        cdef Entry *entry
         cdef list found = []
         cdef set seen = set()
-        cdef Entry *entry
-        cdef Py_ssize_t index
+        if mask < 0:
+            raise ValueError("the sieve is empty")
+        memset(maybe_seen, 0, sizeof(maybe_seen))
         for index in range(self.size):
+            prefetch(&maybe_stop[self.record(min(index + 16, self.size - 1)).entry.oid & mask])
             entry = &self.record(index).entry
-            oid = <object>entry.oid
-            if entry.flags & IS_TRIGGER or oid in stop_oids or oid in seen:
-                seen.add(oid)
+            if (
+                entry.flags & IS_TRIGGER
+                or (maybe_stop[entry.oid & mask] and entry.oid in stop_oids)
+                or (maybe_seen[entry.oid & 255] and entry.oid in seen)
+            ):
+                maybe_seen[entry.oid & 255] = True
+                seen.add(entry.oid)
                 found.append(self.at(index))
         return found
 
@@ -244,7 +254,7 @@ cdef class Placings:
         return NULL if index < 0 else self.statuses.record(index)
 
     cdef inline int32_t *slot(self, int64_t oid) noexcept:
-        cdef uint64_t at = (<uint64_t>oid * 0x9E3779B97F4A7C15ULL >> 32) & self.mask
+        cdef uint64_t at = spread(oid) & self.mask
         while self.slots[at] and self.statuses.record(self.slots[at] - 1).entry.oid != oid:
             at = (at + 1) & self.mask
         return &self.slots[at]

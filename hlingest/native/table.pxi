@@ -2,7 +2,7 @@
 
 cdef enum:
     NO_BOOK = -1
-    LOOK_AHEAD = 6  # diffs, for prefetching
+    LOOK_AHEAD = 4  # diffs, for prefetching
 
 cdef tuple CHANGE_KINDS = (None, *ChangeKind)
 
@@ -72,15 +72,10 @@ cdef class Table(Store):
     def apply(self, Diffs diffs not None, Statuses statuses not None, time_ns):
         cdef Placings placings = Placings(statuses)
         cdef Py_ssize_t index
-        cdef uint32_t soon
         faults = []
         for index in range(diffs.size):
-            if index + 2 * LOOK_AHEAD < diffs.size:
-                prefetch(self.bucket(diffs.record(index + 2 * LOOK_AHEAD).oid))
-                soon = self.bucket(diffs.record(index + LOOK_AHEAD).oid)[0]
-                if soon:
-                    prefetch(&self.slots[soon].entry.oid)
-                    prefetch(&self.slots[soon].chained)
+            if index + 3 * LOOK_AHEAD < diffs.size:
+                self.fetch_ahead(diffs.record(index))
             if not self.apply_usual(diffs.record(index), placings):
                 faults += apply_diffs(self, (diffs.at(index),), placings, time_ns)
         return faults
@@ -210,6 +205,36 @@ cdef class Table(Store):
             coins.append(self.names[book])
         self.touched = []
         return coins
+
+    cdef inline void fetch_ahead(self, const DiffRecord *diff) noexcept:
+        """Waiting for memory is most of a diff's cost, so later diffs start their trips now."""
+        cdef const DiffRecord *far = diff + 3 * LOOK_AHEAD
+        cdef const DiffRecord *middle = diff + 2 * LOOK_AHEAD
+        cdef const DiffRecord *near = diff + LOOK_AHEAD
+        cdef Side *side = self.known_side(far)
+        cdef uint32_t slot = self.bucket(middle.oid)[0]
+        cdef Py_ssize_t place
+        prefetch(self.bucket(far.oid))
+        if side != NULL:
+            prefetch(&side.rungs[side.size - 1])
+            prefetch(&side.rungs[max(side.size - 5, 0)])
+        if slot:
+            prefetch(&self.slots[slot].entry)
+            prefetch(&self.slots[slot].chained)
+        side = self.known_side(middle)
+        if side != NULL:
+            place = min(search_side(side, rank_of(middle.is_bid, middle.px)), side.size - 1)
+            prefetch(&self.level_pool[side.rungs[place].level])
+        slot = self.bucket(near.oid)[0]
+        if slot:
+            prefetch(&self.slots[self.slots[slot].earlier].later)
+            prefetch(&self.slots[self.slots[slot].later].earlier)
+
+    cdef inline Side *known_side(self, const DiffRecord *diff) noexcept:
+        cdef Py_ssize_t book = self.book_of_word[diff.coin] - 1
+        if book == NO_BOOK or not self.books[book].sides[diff.is_bid].size:
+            return NULL
+        return &self.books[book].sides[diff.is_bid]
 
     cdef inline bint apply_usual(self, const DiffRecord *diff, Placings placings) except -1:
         """Applies a diff that needs no judgement. Any other is left to `apply_diffs`."""

@@ -25,11 +25,28 @@ cdef enum:
 cdef uint64_t[9] POWERS = [1, 10, 100, 1000, 10_000, 100_000, 1_000_000, 10_000_000, 100_000_000]
 
 
+cdef inline bint eight_digits(const uint8_t *text, uint64_t *value) noexcept:
+    """All at once, by joining neighbours: digits to pairs, pairs to fours, fours to the whole."""
+    cdef uint64_t lanes = 0
+    cdef int i
+    for i in range(8):  # one load, whatever the byte order
+        lanes |= <uint64_t>text[i] << 8 * i
+    lanes ^= 0x3030303030303030ULL
+    if (lanes | (lanes + 0x0606060606060606ULL)) & 0xF0F0F0F0F0F0F0F0ULL:
+        return False
+    lanes = (10 * lanes + (lanes >> 8)) & 0x00FF00FF00FF00FFULL
+    lanes = (100 * lanes + (lanes >> 16)) & 0x0000FFFF0000FFFFULL
+    value[0] = (10_000 * lanes + (lanes >> 32)) & 0xFFFFFFFFULL
+    return True
+
+
 cdef inline int take_digits(Cursor *cursor, uint64_t *value) noexcept:
     """Returns how many there were. The value holds only up to MAX_DIGITS."""
     cdef const uint8_t *start = cursor.at
     cdef const uint8_t *at = start
     cdef uint64_t number = 0
+    if cursor.end - at >= 8 and eight_digits(at, &number):
+        at += 8
     while <uint8_t>(at[0] - c'0') <= 9:
         number = 10 * number + (at[0] - c'0')
         at += 1
@@ -89,7 +106,7 @@ cdef inline int take_word(Cursor *cursor, Words words) except -1:
     """Up to the closing quote. Returns the word's number, or NO_WORD."""
     cdef const uint8_t *start = cursor.at
     cdef const uint8_t *at = start
-    cdef uint32_t digest = 0
+    cdef uint64_t digest = 0
     while at[0] != c'"' and at[0] >= 0x20:
         digest = add_to_digest(digest, at[0])
         at += 1

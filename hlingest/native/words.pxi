@@ -2,17 +2,16 @@
 
 cdef enum:
     MAX_WORDS = 0xFFFF  # beyond this, events take the slow path
-    WORD_SLOTS = 1 << 17
     MAX_WORD_BYTES = 64
     NO_WORD = 0  # also stands for JSON's null
     OPEN_WORD = 1
     TRIGGERED_WORD = 2
 
 cdef struct Word:
-    uint32_t size
-    uint32_t as_coin  # the scanner's verdict
+    uint64_t digest
+    uint16_t size
+    uint16_t as_coin  # the scanner's verdict
     uint32_t count  # scratch space for counting
-    uint8_t[MAX_WORD_BYTES] text
 
 
 @cython.final
@@ -20,54 +19,75 @@ cdef class Words:
     cdef list texts
     cdef dict numbers
     cdef Word *words
+    cdef uint8_t *spellings  # MAX_WORD_BYTES for each
     cdef uint16_t *slots
+    cdef uint32_t mask  # the index grows as needed, since a small one stays in the cache
 
     def __cinit__(self):
         self.texts, self.numbers = [None], {}
         self.words = <Word *>zeroed(MAX_WORDS, sizeof(Word))
-        self.slots = <uint16_t *>zeroed(WORD_SLOTS, sizeof(uint16_t))
+        self.spellings = <uint8_t *>zeroed(MAX_WORDS, MAX_WORD_BYTES)
+        self.index(1023)
         self.of_text(OPEN)
         self.of_text(TRIGGERED)
 
     def __dealloc__(self):
         free(self.words)
+        free(self.spellings)
         free(self.slots)
 
-    cdef inline int find(self, const uint8_t *text, uint32_t size, uint32_t digest) except -1:
+    cdef inline int find(self, const uint8_t *text, uint32_t size, uint64_t digest) except -1:
         """The word's number; NO_WORD unless it is short, plain ASCII and there is room."""
-        cdef uint32_t slot = (digest * 2654435761u) >> 15
-        cdef Word *word
+        cdef uint32_t slot = spread(digest) & self.mask, number
         while self.slots[slot]:
-            word = &self.words[self.slots[slot]]
-            if word.size == size and memcmp(word.text, text, size) == 0:
-                return self.slots[slot]
-            slot = (slot + 1) % WORD_SLOTS
-        return self.add(text, size, slot)
+            number = self.slots[slot]
+            if self.words[number].digest == digest and self.words[number].size == size:
+                if size <= 8 or memcmp(self.spellings + number * MAX_WORD_BYTES, text, size) == 0:
+                    return number
+            slot = (slot + 1) & self.mask
+        return self.add(text, size, digest)
 
-    cdef int add(self, const uint8_t *text, uint32_t size, uint32_t slot) except -1:
-        cdef int number = len(self.texts)
+    cdef int add(self, const uint8_t *text, uint32_t size, uint64_t digest) except -1:
+        cdef uint32_t number = len(self.texts)
         if number == MAX_WORDS or size > MAX_WORD_BYTES or not is_plain(text, size):
             return NO_WORD
+        if 4 * number > self.mask:
+            self.index(2 * self.mask + 1)
         self.texts.append(PyUnicode_DecodeASCII(<const char *>text, size, NULL))
         self.numbers[self.texts[number]] = number
-        self.words[number].size = size
-        memcpy(self.words[number].text, text, size)
-        self.slots[slot] = number
+        self.words[number] = Word(digest, size, 0, 0)
+        memcpy(self.spellings + number * MAX_WORD_BYTES, text, size)
+        self.enter(number)
         return number
+
+    cdef int index(self, uint32_t mask) except -1:
+        cdef uint16_t *slots = <uint16_t *>zeroed(mask + 1, sizeof(uint16_t))
+        free(self.slots)
+        self.slots, self.mask = slots, mask
+        for number in range(1, len(self.texts)):
+            self.enter(number)
+        return 0
+
+    cdef void enter(self, uint32_t number) noexcept:
+        cdef uint32_t slot = spread(self.words[number].digest) & self.mask
+        while self.slots[slot]:
+            slot = (slot + 1) & self.mask
+        self.slots[slot] = number
 
     cdef int of_text(self, str text) except -1:
         if text in self.numbers:
             return self.numbers[text]
         cdef bytes data = text.encode(errors="surrogatepass")
-        cdef uint32_t digest = 0
+        cdef uint64_t digest = 0
         cdef uint8_t byte
         for byte in data:
             digest = add_to_digest(digest, byte)
         return self.find(data, len(data), digest)
 
 
-cdef inline uint32_t add_to_digest(uint32_t digest, uint8_t byte) noexcept:
-    return digest * 33u + byte
+cdef inline uint64_t add_to_digest(uint64_t digest, uint8_t byte) noexcept:
+    """Up to eight bytes, the digest is the word itself."""
+    return (digest << 8 | digest >> 56) ^ byte
 
 
 cdef inline bint is_plain(const uint8_t *text, Py_ssize_t size) noexcept:

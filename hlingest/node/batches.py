@@ -1,6 +1,8 @@
 """A block's events of one stream. Layers pass these on, and unpack only the events they need."""
 
+from collections import Counter
 from collections.abc import Container, Iterator
+from operator import itemgetter
 from typing import Protocol, Self
 
 from hlingest.node.convert import to_diff, to_status
@@ -23,8 +25,11 @@ class Statuses(Protocol):
     def outline(self) -> list[Outline]:
         """A few fields of every status, much cheaper than the statuses."""
 
-    def about_stops(self, stop_oids: Container[int]) -> list[Status]:
-        """Those of trigger orders, of these oids, or of a trigger order earlier in the batch."""
+    def about_stops(self, stop_oids: Container[int], sieve: bytearray) -> list[Status]:
+        """Those of trigger orders, of these oids, or of a trigger order earlier in the batch.
+
+        `sieve[oid & (len(sieve) - 1)]` is zero only for oids that are not among these.
+        """
 
     def newest(self) -> tuple[int, int]:
         """The highest order timestamp and the highest oid."""
@@ -40,47 +45,46 @@ class PythonStatuses:
     """Keeps validated JSON as it is: most statuses are never looked at."""
 
     def __init__(self, events: list[ValidStatus]) -> None:
-        self._events = events
+        self.events = events
 
     def __len__(self) -> int:
-        return len(self._events)
+        return len(self.events)
 
     def __getitem__(self, index: int) -> Status:
-        return to_status(self._events[index])
+        return to_status(self.events[index])
 
     def __iter__(self) -> Iterator[Status]:
-        return map(to_status, self._events)
+        return map(to_status, self.events)
 
     def extend(self, other: Self) -> None:
-        self._events += other._events
+        self.events += other.events
 
     def names(self) -> dict[str, int]:
-        counts: dict[str, int] = {}
-        for event in self._events:
-            counts[event["status"]] = counts.get(event["status"], 0) + 1
-        return counts
+        return Counter(map(itemgetter("status"), self.events))
 
     def outline(self) -> list[Outline]:
         outline: list[Outline] = []
-        for event in self._events:
+        for event in self.events:
             order = event["order"]
             is_trigger = order.get("isTrigger", False)
             tif = order.get("tif", None if is_trigger else "Gtc")
             outline.append((event["status"], order["coin"], order["oid"], tif, is_trigger))
         return outline
 
-    def about_stops(self, stop_oids: Container[int]) -> list[Status]:
+    def about_stops(self, stop_oids: Container[int], sieve: bytearray) -> list[Status]:
         found = []
         seen = set()
-        for event in self._events:
-            oid = event["order"]["oid"]
-            if event["order"].get("isTrigger") or oid in stop_oids or oid in seen:
+        mask = len(sieve) - 1
+        for event in self.events:
+            order = event["order"]
+            oid = order["oid"]
+            if order.get("isTrigger") or (sieve[oid & mask] and oid in stop_oids) or oid in seen:
                 seen.add(oid)
                 found.append(to_status(event))
         return found
 
     def newest(self) -> tuple[int, int]:
-        orders = [event["order"] for event in self._events]
+        orders = [event["order"] for event in self.events]
         return (
             max((order.get("timestamp", 0) for order in orders), default=0),
             max((order["oid"] for order in orders), default=0),
@@ -90,20 +94,20 @@ class PythonStatuses:
         """For each oid, the index of its last `open` or `triggered`."""
         return {
             event["order"]["oid"]: index
-            for index, event in enumerate(self._events)
+            for index, event in enumerate(self.events)
             if event["status"] in PLACING
         }
 
 
 class PythonDiffs:
     def __init__(self, events: list[ValidDiff]) -> None:
-        self._events = events
+        self.events = events
 
     def __len__(self) -> int:
-        return len(self._events)
+        return len(self.events)
 
     def __iter__(self) -> Iterator[Diff]:
-        return map(to_diff, self._events)
+        return map(to_diff, self.events)
 
     def extend(self, other: Self) -> None:
-        self._events += other._events
+        self.events += other.events

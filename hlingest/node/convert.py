@@ -11,6 +11,7 @@ from hlingest.node.numbers import scaled, spell
 from hlingest.node.schema import ValidDiff, ValidOrder, ValidStatus
 from hlingest.node.times import NS_PER_MS, parse_time, spell_time
 
+_new = tuple.__new__  # a NamedTuple's own constructor takes three times as long
 _IS_BID = {"B": True, "Bid": True, "A": False, "Ask": False, None: None}
 
 
@@ -27,7 +28,7 @@ def to_order(user: str, order: ValidOrder) -> Order:
         usual_type = "Limit"
         trigger_px = scaled(order.get("triggerPx", "0"))
     children = order.get("children")
-    return Order(
+    fields = (
         intern(order["coin"]),
         order["oid"],
         user,
@@ -46,6 +47,7 @@ def to_order(user: str, order: ValidOrder) -> Order:
         condition,
         _compact(children) if children else b"[]",
     )
+    return _new(Order, fields)
 
 
 def status_time(status: ValidStatus) -> int:
@@ -56,13 +58,14 @@ def status_time(status: ValidStatus) -> int:
 
 def to_status(status: ValidStatus) -> Status:
     builder = status.get("builder")
-    return Status(
+    fields = (
         status["status"],
         status_time(status),
         to_order(status["user"], status["order"]),
         status.get("hash"),
         (builder["b"], builder["f"]) if builder else None,
     )
+    return _new(Status, fields)
 
 
 def to_diff(diff: ValidDiff) -> Diff:
@@ -70,11 +73,11 @@ def to_diff(diff: ValidDiff) -> Diff:
     coin, oid, user = diff["coin"], diff["oid"], diff.get("user", "")
     is_bid, px = _IS_BID[diff.get("side")], scaled(diff["px"])
     if change == "remove":
-        return Diff("remove", coin, oid, user, is_bid, px)
+        return _new(Diff, ("remove", coin, oid, user, is_bid, px, 0, 0, None))
     if "new" in change:
         new = change["new"]
         before_oid = new.get("insertBefore", change.get("insertBefore"))
-        return Diff("new", coin, oid, user, is_bid, px, scaled(new["sz"]), 0, before_oid)
+        return _new(Diff, ("new", coin, oid, user, is_bid, px, scaled(new["sz"]), 0, before_oid))
     sz, old_sz = scaled(change["update"]["newSz"]), scaled(change["update"]["origSz"])
     return Diff("update", coin, oid, user, is_bid, px, sz, old_sz)
 

@@ -81,7 +81,11 @@ def resting_order(diff: Diff, status: Status | None, time_ns: int) -> Order | No
     if status.name == TRIGGERED or order.is_trigger:
         order = fired(order, status.time_ns or time_ns)._replace(orig_sz=order.orig_sz or diff.sz)
     is_bid = order.is_bid if diff.is_bid is None else diff.is_bid
-    if (order.px, order.sz, order.is_bid, order.coin) == (diff.px, diff.sz, is_bid, diff.coin):
+    if (
+        order.px == diff.px
+        and order.sz == diff.sz
+        and (order.is_bid, order.coin) == (is_bid, diff.coin)
+    ):
         return order
     return order._replace(coin=diff.coin, px=diff.px, sz=diff.sz, is_bid=is_bid)
 

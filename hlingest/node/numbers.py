@@ -12,14 +12,14 @@ MAX_NUMBER_LENGTH = 64
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,3})?")
 
 
-@lru_cache(maxsize=1 << 16)
+@lru_cache(maxsize=1 << 10)
 def scaled(text: str) -> int:
     """The scaled value of plain digits with at most eight decimals."""
     whole, _, fraction = text.partition(".")
     return int(whole + fraction.ljust(DECIMALS, "0"))
 
 
-@lru_cache(maxsize=1 << 15)
+@lru_cache(maxsize=1 << 13)
 def spell(value: int) -> str:
     """A scaled value as the node spells it: `81307.0`, `0.00033`."""
     digits = str(value).rjust(DECIMALS + 1, "0")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Annotated, Any, Generic, Literal, NotRequired, TypeVar
 
-from pydantic import BeforeValidator, Field, PlainValidator, Strict, StringConstraints, TypeAdapter
+from pydantic import Field, PlainValidator, Strict, StringConstraints, TypeAdapter
 from typing_extensions import TypedDict
 
 from hlingest.node.numbers import book_spelling, spell_decimal, to_decimal
@@ -29,14 +29,19 @@ class Limits:
         return not self.allowed_coins or coin in self.allowed_coins
 
 
-NO_CONTROLS = r"^[^\x00-\x1f\x7f-\x9f]*$"
-Text = Annotated[str, StringConstraints(max_length=128, pattern=NO_CONTROLS)]
+_NO_CONTROLS = r"^[^\x00-\x1f\x7f-\x9f]*$"
+Text = Annotated[str, StringConstraints(max_length=128)]
 Time = Annotated[str, StringConstraints(pattern=TIME_PATTERN)]
 Whole = Annotated[int, Strict(), Field(ge=0, lt=1 << 63)]
 Millis = Annotated[int, Strict(), Field(ge=0, lt=9 * 10**12)]  # still fits 64 bits as nanoseconds
 Flag = Annotated[bool, Strict()]
 # Fills can have more decimals than books and can be negative, so they stay text.
-Amount = Annotated[str, BeforeValidator(lambda value: spell_decimal(to_decimal(value)))]
+_SPELLED = r"(0|[1-9][0-9]{0,19})\.(0|[0-9]{0,17}[1-9])$"
+Amount = Annotated[
+    Annotated[str, StringConstraints(pattern=f"^-?{_SPELLED}")]
+    | Annotated[str, PlainValidator(lambda value: spell_decimal(to_decimal(value)))],
+    Field(union_mode="left_to_right"),
+]
 
 # These three depend on the limits.
 Coin = TypeVar("Coin")
@@ -166,7 +171,9 @@ class Schema:
     def __init__(self, limits: Limits) -> None:
         coin: Any = Annotated[
             str,
-            StringConstraints(min_length=1, max_length=limits.max_coin_length, pattern=NO_CONTROLS),
+            StringConstraints(
+                min_length=1, max_length=limits.max_coin_length, pattern=_NO_CONTROLS
+            ),
         ]
         px = _book_number("max_price", limits.max_price, positive=True)
         sz = _book_number("max_size", limits.max_size, positive=False)
@@ -233,6 +240,6 @@ def _check_fill_number(value: object) -> str:
 
 
 _FillNumber = _first_of(
-    Annotated[str, StringConstraints(pattern=r"^(0|[1-9][0-9]{0,19})\.(0|[0-9]{0,17}[1-9])$")],
+    Annotated[str, StringConstraints(pattern=f"^{_SPELLED}")],
     Annotated[str, PlainValidator(_check_fill_number)],
 )
