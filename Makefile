@@ -1,11 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+SEEDS ?= 0 1500
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard hlingest/native/*.pyx hlingest/native/*.pxi)
 PROTOC = $(BIN)/python -m grpc_tools.protoc -Iproto --python_out=$(1) --pyi_out=$(1) \
 	--grpc_python_out=$(1) proto/hlingest/v1/orderbook.proto
 
-.PHONY: demo test bench lint format proto
+.PHONY: demo test bench fuzz lint format proto
 
 demo: $(VENV)/.installed
 	$(BIN)/hlingest demo
@@ -15,6 +16,14 @@ test: $(VENV)/.installed-dev
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks $(PARTS)
+
+# Builds a copy of the package with the sanitizers, and runs the mutation test on that copy.
+fuzz: $(VENV)/.installed-dev
+	rm -rf build/sanitized && mkdir -p build/sanitized
+	cp -r hlingest tests setup.py build/sanitized && rm build/sanitized/hlingest/native/*.so
+	cd build/sanitized && SANITIZE=1 $(abspath $(BIN))/python setup.py -q build_ext --inplace
+	cd build/sanitized && LD_PRELOAD="$$($(CC) -print-file-name=libasan.so)" PYTHONMALLOC=malloc \
+		ASAN_OPTIONS=detect_leaks=0 $(abspath $(BIN))/python -m tests.native.fuzz $(SEEDS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

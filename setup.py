@@ -1,14 +1,20 @@
 """Builds the compiled hot path. Without a C compiler the install goes on without it."""
 
+import os
+
 from Cython.Build import cythonize
 from setuptools import Extension, setup
+
+SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+sanitize = bool(os.environ.get("SANITIZE"))
 
 core = Extension(
     "hlingest.native.core",
     ["hlingest/native/core.pyx"],
-    extra_compile_args=["-O3", "-g0"],
+    extra_compile_args=["-O1", *SANITIZERS] if sanitize else ["-O3", "-g0"],
+    extra_link_args=SANITIZERS if sanitize else [],
 )
 extensions = cythonize([core], build_dir="build/cython")
 for extension in extensions:
-    extension.optional = True  # cythonize does not carry this over
+    extension.optional = not sanitize  # cythonize does not carry this over
 setup(ext_modules=extensions)

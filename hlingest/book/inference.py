@@ -1,14 +1,14 @@
 """Book changes inferred from statuses alone, for nodes that write no diffs."""
 
 from collections import Counter
-from functools import cached_property
+from collections.abc import Callable
+from functools import cache
 
 from hlingest.book.table import Fault, OrderTable
 from hlingest.node.batches import Statuses
 from hlingest.node.events import (
     IMMEDIATE_TIFS,
     OPEN,
-    PLACING,
     TRIGGERED,
     Order,
     fired,
@@ -17,14 +17,7 @@ from hlingest.node.events import (
 
 _REMEMBERED_ENDINGS = 10_000
 
-
-class _Block:
-    def __init__(self, statuses: Statuses) -> None:
-        self.outline = statuses.outline()
-
-    @cached_property
-    def endings(self) -> dict[int, str]:
-        return {oid: name for name, _, oid, _, _ in self.outline if name not in PLACING}
+_Endings = Callable[[], dict[int, str]]
 
 
 class Inference:
@@ -38,11 +31,11 @@ class Inference:
 
     def apply(self, statuses: Statuses) -> list[tuple[int, Order]]:
         """Returns the faults."""
-        block = _Block(statuses)
+        endings = cache(statuses.endings)  # most blocks never ask
         rest, remove, early = self._table.rest, self._table.remove, self._early_endings
         traded: set[int] = set()  # orders whose ending will find nothing, for a known reason
         faults = []
-        for index, (name, coin, oid, tif, is_trigger) in enumerate(block.outline):
+        for index, (name, coin, oid, tif, is_trigger) in enumerate(statuses.outline()):
             if name == OPEN:
                 if is_trigger:
                     continue
@@ -51,7 +44,7 @@ class Inference:
                 order = statuses[index].order
             elif name == TRIGGERED:
                 # A stop that is rejected as it fires never trades.
-                if is_rejection(block.endings.get(oid, "")):
+                if is_rejection(endings().get(oid, "")):
                     continue
                 status = statuses[index]
                 order = fired(status.order, status.time_ns)
@@ -59,7 +52,7 @@ class Inference:
                 if not (remove(coin, oid) or is_trigger or oid in traded or is_rejection(name)):
                     self._remember(oid, name)
                 continue
-            if self._arrive(order, block, traded) == Fault.TOO_MANY_MARKETS:
+            if self._arrive(order, endings, traded) == Fault.TOO_MANY_MARKETS:
                 faults.append((int(Fault.TOO_MANY_MARKETS), order))
         for coin in self._table.crossed():
             self._uncross(coin)
@@ -72,25 +65,23 @@ class Inference:
             for old in list(self._early_endings)[:_REMEMBERED_ENDINGS]:
                 del self._early_endings[old]
 
-    def _arrive(self, order: Order, block: _Block, traded: set[int]) -> int:
+    def _arrive(self, order: Order, endings: _Endings, traded: set[int]) -> int:
         ending = self._early_endings.pop(order.oid, None)
         if self._table.get(order.coin, order.oid) or ending not in (None, "filled"):
             return Fault.NONE
-        left = order.sz if order.tif == "Alo" else self._trade(order, block, traded)
+        left = order.sz if order.tif == "Alo" else self._trade(order, endings, traded)
         if left and not ending and order.tif not in IMMEDIATE_TIFS:
             return self._table.add(order._replace(sz=left))
         traded.add(order.oid)
         return Fault.NONE
 
-    def _trade(self, taker: Order, block: _Block, traded: set[int]) -> int:
+    def _trade(self, taker: Order, endings: _Endings, traded: set[int]) -> int:
         """Matches by price and time. Returns the size that is left."""
         left = taker.sz
         while left and (maker := self._table.first(taker.coin, not taker.is_bid)):
             if maker.px > taker.px if taker.is_bid else maker.px < taker.px:
                 break
-            is_own = maker.user == taker.user and (
-                block.endings.get(maker.oid) == "selfTradeCanceled"
-            )
+            is_own = maker.user == taker.user and (endings().get(maker.oid) == "selfTradeCanceled")
             if not is_own and maker.sz > left:
                 self._table.resize(maker.coin, maker.oid, maker.sz - left)
                 return 0

@@ -12,6 +12,14 @@ from hlingest.node.convert import to_diff, to_order
 from hlingest.node.events import OPEN, Diff, Order, Status
 
 
+class PythonChanges(list[Change]):
+    def by_coin(self) -> dict[str, list[Change]]:
+        groups: dict[str, list[Change]] = {}
+        for change in self:
+            groups.setdefault(change.order.coin, []).append(change)
+        return groups
+
+
 class PythonTable:
     """Implements `OrderTable`, which documents the methods."""
 
@@ -19,7 +27,7 @@ class PythonTable:
         self._max_markets = max_markets
         self._books: dict[str, Book] = {}
         self._watched: frozenset[str] | None = frozenset()
-        self._changes: list[Change] = []
+        self._changes = PythonChanges()
         self._touched: dict[str, Book] = {}
 
     def __len__(self) -> int:
@@ -180,8 +188,8 @@ class PythonTable:
         for coin, book in self._books.items():
             book.watched = self._watched is None or coin in self._watched
 
-    def take_changes(self) -> list[Change]:
-        changes, self._changes = self._changes, []
+    def take_changes(self) -> PythonChanges:
+        changes, self._changes = self._changes, PythonChanges()
         return changes
 
     def crossed(self) -> list[str]:

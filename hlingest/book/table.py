@@ -1,6 +1,6 @@
 """The order table: every coin's resting orders. Each engine has one behind this interface."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
 
@@ -21,6 +21,12 @@ class Change(NamedTuple):
     kind: ChangeKind
     order: Order
     before_oid: int | None = None  # for a place: the order behind it, if it is not the last
+
+
+class Changes(Protocol):
+    def __len__(self) -> int: ...
+    def __iter__(self) -> Iterator[Change]: ...
+    def by_coin(self) -> Mapping[str, Sequence[Change]]: ...
 
 
 class Fault(IntEnum):
@@ -85,7 +91,7 @@ class OrderTable(Protocol):
     def watch(self, coins: Collection[str] | None) -> None:
         """Chooses the coins whose changes are recorded; None for all."""
 
-    def take_changes(self) -> list[Change]: ...
+    def take_changes(self) -> Changes: ...
 
     def crossed(self) -> list[str]:
         """Those of the touched coins whose best bid has reached the best ask."""

@@ -24,6 +24,13 @@ class Run:
     scanned: int = 0  # the events that pydantic did not see
     bad: list[tuple[int, BadEvent]] = field(default_factory=list)  # with the start of their line
 
+    def extend(self, more: "Run") -> None:
+        self.end, self.local_ns = more.end, more.local_ns
+        self.events.extend(more.events)
+        self.filtered += more.filtered
+        self.scanned += more.scanned
+        self.bad += more.bad
+
 
 class Backend:
     """The Python engine, which is the reference."""
@@ -45,9 +52,9 @@ class Backend:
         return PythonStatuses(events) if stream is Stream.STATUSES else PythonDiffs(events)
 
     def scan_lines(
-        self, layout: Layout, stream: Stream, data: bytes, start: int, end: int
+        self, layout: Layout, stream: Stream, data: bytes, start: int, end: int, key: int | None
     ) -> Run | None:
-        """Lines that can be proved valid without pydantic."""
+        """Lines that can be proved valid without pydantic; of that block, if a key is given."""
         return None
 
     def scan_entries(self, data: bytes, start: int) -> tuple[int, Statuses | None]:

@@ -40,10 +40,22 @@ class Decoder:
 
     def read(self, data: bytes, start: int, end: int) -> Run | BadLine:
         """Reads on from `start`, which is not at a blank line. `end` follows a newline."""
-        if self._backend.scans and self._stream is not Stream.FILLS:
-            if scanned := self._backend.scan_lines(self._layout, self._stream, data, start, end):
-                return scanned
-            end = data.index(b"\n", start) + 1  # the next line is the scanner's again
+        if not self._backend.scans or self._stream is Stream.FILLS:
+            return self._validate(data, start, end)
+        # The run ends where the Python engine's would, whoever reads each of its lines.
+        run = self._scan(data, start, end, None)
+        while isinstance(run, Run) and run.end < end and self._layout is not Layout.BY_BLOCK:
+            more = self._scan(data, run.end, end, run.key)
+            if not isinstance(more, Run) or more.key != run.key:
+                break
+            run.extend(more)
+        return run
+
+    def _scan(self, data: bytes, start: int, end: int, key: int | None) -> Run | BadLine:
+        scanned = self._backend.scan_lines(self._layout, self._stream, data, start, end, key)
+        return scanned or self._validate(data, start, data.index(b"\n", start) + 1)
+
+    def _validate(self, data: bytes, start: int, end: int) -> Run | BadLine:
         try:
             read = self._read_envelopes if self._layout.has_heights else self._read_bare
             run = read(data, start, end)

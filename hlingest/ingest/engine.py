@@ -8,7 +8,7 @@ from hlingest.book.diffs import apply_diffs
 from hlingest.book.inference import Inference
 from hlingest.book.quality import Quality
 from hlingest.book.stops import StopChange
-from hlingest.book.table import Change
+from hlingest.book.table import Changes
 from hlingest.ingest.backend import Backend
 from hlingest.ingest.damage import Damage
 from hlingest.ingest.merge import Block, HeightMerge
@@ -30,7 +30,7 @@ class Update:
     local_ns: int
     touched: list[str]  # coins whose book changed
     lowered: list[str | None]  # coins whose quality fell; None for all
-    changes: list[Change]  # of the watched coins
+    changes: Changes  # of the watched coins
     stop_changes: list[StopChange]
     statuses: Statuses
     diffs: Diffs

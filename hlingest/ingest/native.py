@@ -30,11 +30,17 @@ class NativeBackend(Backend):
         return core.Diffs(self._words, map(to_diff, events)) if stream is Stream.DIFFS else events
 
     def scan_lines(
-        self, layout: Layout, stream: Stream, data: bytes, start: int, end: int
+        self, layout: Layout, stream: Stream, data: bytes, start: int, end: int, key: int | None
     ) -> Run | None:
         events = self.batch(stream, [])
         end, key, time_ns, local_ns, filtered, validated = self._scanner.lines(
-            events, data, start, end, layout.has_heights, layout is Layout.BY_BLOCK
+            events,
+            data,
+            start,
+            end,
+            layout.has_heights,
+            layout is Layout.BY_BLOCK,
+            -1 if key is None else key,
         )
         if end == start:
             return None

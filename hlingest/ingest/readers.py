@@ -1,7 +1,6 @@
 """Gathers one stream's lines into whole blocks, each delivered once."""
 
 import re
-import sys
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,7 +13,7 @@ from hlingest.node.paths import Break, Layout, Position, Stream
 from hlingest.node.problems import BadEvent, Problem
 from hlingest.node.times import NS_PER_MS, NS_PER_S
 
-NEVER = sys.maxsize
+NEVER = 1 << 65  # beyond any height, and any skip from it
 _MAX_BLOCK_EVENTS = 1_000_000
 _MAX_PLAIN_BLOCK_EVENTS = 50_000
 _PLAIN_RUN_BYTES = 256 << 10

@@ -134,6 +134,17 @@ cdef class Statuses(Batch):
                 outline.append((texts[record.name], coin, record.entry.oid, tif, False))
         return outline
 
+    def endings(self):
+        cdef StatusRecord *record
+        cdef Py_ssize_t index
+        cdef dict endings = {}
+        for index in range(self.size):
+            record = self.record(index)
+            if record.name not in (OPEN_WORD, TRIGGERED_WORD):
+                name = self.whole[index].name if record.is_whole else self.words.texts[record.name]
+                endings[record.entry.oid] = name
+        return endings
+
     def about_stops(self, stop_oids, bytearray sieve not None):
         cdef Py_ssize_t mask = len(sieve) - 1, index
         cdef const uint8_t *maybe_stop = sieve

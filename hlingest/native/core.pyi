@@ -1,5 +1,5 @@
-from collections.abc import Iterable
-from typing import Protocol
+from collections.abc import Callable, Iterable
+from typing import Any, Protocol
 
 from hlingest.book.table import OrderTable
 from hlingest.node import batches
@@ -23,6 +23,14 @@ def Statuses(words: Words, events: Iterable[Status] = ()) -> batches.Statuses: .
 def Diffs(words: Words, events: Iterable[Diff] = ()) -> batches.Diffs: ...
 def Table(words: Words, max_markets: int) -> OrderTable: ...
 
+class Orders:
+    """What a table's `freeze` and `take_changes` give."""
+
+def wire_changes(
+    orders: Orders, start: int, stop: int, causes: dict[int, str], slowly: Callable[[Any], bytes]
+) -> bytes:
+    """As `serve.rpc.wire.encode_changes`. `slowly` encodes an unusual item."""
+
 class Scanner:
     def __init__(self, words: Words, rules: Rules) -> None: ...
     def lines(
@@ -33,8 +41,11 @@ class Scanner:
         end: int,
         enveloped: bool,
         one_line: bool,
+        key: int,
     ) -> tuple[int, int, int, int, int, int]:
         """Adds lines of one block to the batch, as far as it can prove them valid.
+
+        The block is that of `key`, or if that is negative, that of the first line.
 
         Returns their end, key, block time and local time, and how many of their events were
         filtered out and how many handed to the rules.

@@ -81,7 +81,6 @@ cdef object pack_order(Words words, order, Entry *entry):
     return None if children == b"[]" else children
 
 
-@cython.final
 cdef class Orders:
     """Copies of a table's orders, which become `Order`s only when they are read."""
 
@@ -109,9 +108,11 @@ cdef class Orders:
         cdef Entry *entry = &self.entries[index]
         return unpack_order(self.words, entry, self.coins[entry.coin], self.extra(index))
 
+    @cython.final
     cdef inline object extra(self, Py_ssize_t index):
         return self.extras.get(index) if self.extras else None
 
+    @cython.final
     cdef inline int append(self, const Entry *entry, PyObject *extra) except -1:
         reserve(<void **>&self.entries, &self.room, self.size + 1, sizeof(Entry))
         self.entries[self.size] = entry[0]

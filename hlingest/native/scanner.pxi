@@ -38,7 +38,7 @@ cdef class Scanner:
 
     def lines(
         self, Batch batch not None, bytes data not None, Py_ssize_t start, Py_ssize_t end,
-        bint enveloped, bint one_line,
+        bint enveloped, bint one_line, int64_t key,
     ):
         if not 0 <= start < end <= len(data) or data[end - 1] != c'\n':
             raise ValueError("not a span of whole lines")
@@ -51,15 +51,15 @@ cdef class Scanner:
             size = batch.size
             if not (
                 (not enveloped or self.take_envelope(&cursor, &header))
-                and (not enveloped or done == start or header.key == first.key)
+                and (not enveloped or key < 0 or header.key == key)
                 and self.take_events(&cursor, batch, &header, enveloped)
-                and (done == start or header.key == first.key)
+                and (key < 0 or header.key == key)
                 and take_line_end(&cursor)
             ):
                 batch.truncate(size)
                 break
             if done == start:
-                first = header
+                first, key = header, header.key
             done, first.local_ns = cursor.at - base, header.local_ns
             filtered, validated = self.filtered, self.validated
             if one_line:

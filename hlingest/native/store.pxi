@@ -20,14 +20,6 @@ cdef struct Book:
     bint watched
     bint touched
 
-cdef struct ChangeRecord:
-    int kind
-    int64_t before_oid
-
-cdef int PLACE_CHANGE = ChangeKind.PLACE
-cdef int RESIZE_CHANGE = ChangeKind.RESIZE
-cdef int REMOVE_CHANGE = ChangeKind.REMOVE
-
 
 cdef class Store:
     cdef Words words
@@ -39,13 +31,11 @@ cdef class Store:
     cdef Py_ssize_t book_count, book_room, slot_count, slot_room, level_count, level_room, shown
     cdef uint32_t free_slot, free_level, bucket_mask
     cdef list touched  # indexes of books
-    cdef Orders changed
-    cdef ChangeRecord *changes
-    cdef Py_ssize_t change_room
+    cdef Changes changes
 
     def __cinit__(self, Words words not None, *ignored):
         self.words, self.names, self.touched = words, [], []
-        self.changed = Orders(words, self.names)
+        self.changes = Changes(words, self.names)
         self.slot_count = self.level_count = 1
         self.bucket_mask = 1023
         self.buckets = <uint32_t *>zeroed(self.bucket_mask + 1, sizeof(uint32_t))
@@ -61,7 +51,6 @@ cdef class Store:
         free(self.slots)
         free(self.level_pool)
         free(self.buckets)
-        free(self.changes)
 
     @cython.final
     cdef inline uint32_t *bucket(self, int64_t oid) noexcept:
@@ -160,8 +149,8 @@ cdef class Store:
     cdef inline int note(self, const Slot *slot, int kind, wide more_sz, int more_shown) except -1:
         """Accounts for a visible change."""
         cdef Book *book = &self.books[slot.entry.coin]
-        cdef Py_ssize_t count = self.changed.size
         cdef uint32_t behind
+        cdef int64_t before_oid
         self.level_pool[slot.level].sz += more_sz
         self.level_pool[slot.level].shown += more_shown
         book.shown += more_shown
@@ -171,10 +160,8 @@ cdef class Store:
             self.touched.append(slot.entry.coin)
         if book.watched:
             behind = self.first_shown(slot.later) if kind == PLACE_CHANGE else 0
-            reserve(<void **>&self.changes, &self.change_room, count + 1, sizeof(ChangeRecord))
-            self.changes[count].kind = kind
-            self.changes[count].before_oid = self.slots[behind].entry.oid if behind else NO_OID
-            self.changed.append(&slot.entry, slot.extra)
+            before_oid = self.slots[behind].entry.oid if behind else NO_OID
+            self.changes.add(ChangeRecord(kind, before_oid), &slot.entry, slot.extra)
         return 0
 
     @cython.final

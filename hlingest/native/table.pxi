@@ -4,8 +4,6 @@ cdef enum:
     NO_BOOK = -1
     LOOK_AHEAD = 4  # diffs, for prefetching
 
-cdef tuple CHANGE_KINDS = (None, *ChangeKind)
-
 
 @cython.final
 cdef class Table(Store):
@@ -175,16 +173,7 @@ cdef class Table(Store):
             self.books[book].watched = coins is None or self.names[book] in self.watched
 
     def take_changes(self):
-        cdef Orders changed = self.changed
-        cdef ChangeRecord change
-        cdef Py_ssize_t index
-        cdef list changes = []
-        for index in range(changed.size):
-            change = self.changes[index]
-            before_oid = None if change.before_oid == NO_OID else change.before_oid
-            changes.append(named(Change, (CHANGE_KINDS[change.kind], changed.at(index), before_oid)))
-        changed.size = 0
-        changed.extras.clear()
+        changes, self.changes = self.changes, Changes(self.words, self.names)
         return changes
 
     def crossed(self):

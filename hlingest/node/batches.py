@@ -25,6 +25,9 @@ class Statuses(Protocol):
     def outline(self) -> list[Outline]:
         """A few fields of every status, much cheaper than the statuses."""
 
+    def endings(self) -> dict[int, str]:
+        """For each oid, the name of its last status that ends an order."""
+
     def about_stops(self, stop_oids: Container[int], sieve: bytearray) -> list[Status]:
         """Those of trigger orders, of these oids, or of a trigger order earlier in the batch.
 
@@ -70,6 +73,13 @@ class PythonStatuses:
             tif = order.get("tif", None if is_trigger else "Gtc")
             outline.append((event["status"], order["coin"], order["oid"], tif, is_trigger))
         return outline
+
+    def endings(self) -> dict[int, str]:
+        return {
+            event["order"]["oid"]: event["status"]
+            for event in self.events
+            if event["status"] not in PLACING
+        }
 
     def about_stops(self, stop_oids: Container[int], sieve: bytearray) -> list[Status]:
         found = []

@@ -1,6 +1,6 @@
 """A kind of stream. Equal channels share their work, so each message is encoded once."""
 
-from collections.abc import AsyncIterator, Container, Iterable
+from collections.abc import AsyncIterator, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -22,11 +22,12 @@ class Tick:
         self.coins = coins  # whose book or quality changed
 
     @cached_property
-    def changes(self) -> dict[str, list[Change]]:
-        by_coin: dict[str, list[Change]] = {}
-        for change in self.update.changes:
-            by_coin.setdefault(change.order.coin, []).append(change)
-        return by_coin
+    def changes(self) -> Mapping[str, Sequence[Change]]:
+        return self.update.changes.by_coin()
+
+    @cached_property
+    def endings(self) -> dict[int, str]:
+        return self.update.statuses.endings()
 
 
 @dataclass(frozen=True)

@@ -169,7 +169,7 @@ class SubscribeDeltasRequest(_message.Message):
     def __init__(self, coins: _Optional[_Iterable[str]] = ..., market_ids: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class OrderChange(_message.Message):
-    __slots__ = ("kind", "order", "before_oid")
+    __slots__ = ("kind", "order", "before_oid", "cause")
     class Kind(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
         __slots__ = ()
         KIND_UNSPECIFIED: _ClassVar[OrderChange.Kind]
@@ -183,10 +183,12 @@ class OrderChange(_message.Message):
     KIND_FIELD_NUMBER: _ClassVar[int]
     ORDER_FIELD_NUMBER: _ClassVar[int]
     BEFORE_OID_FIELD_NUMBER: _ClassVar[int]
+    CAUSE_FIELD_NUMBER: _ClassVar[int]
     kind: OrderChange.Kind
     order: Order
     before_oid: int
-    def __init__(self, kind: _Optional[_Union[OrderChange.Kind, str]] = ..., order: _Optional[_Union[Order, _Mapping]] = ..., before_oid: _Optional[int] = ...) -> None: ...
+    cause: str
+    def __init__(self, kind: _Optional[_Union[OrderChange.Kind, str]] = ..., order: _Optional[_Union[Order, _Mapping]] = ..., before_oid: _Optional[int] = ..., cause: _Optional[str] = ...) -> None: ...
 
 class BookUpdate(_message.Message):
     __slots__ = ("coin", "market_id", "sequence", "height", "quality", "block_time_ns", "receive_time_ns", "reset", "more", "changes")

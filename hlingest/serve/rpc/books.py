@@ -3,19 +3,17 @@
 A piece is a whole response that holds one item. Joined end to end, protobuf reads several as one.
 """
 
-from collections.abc import AsyncIterator, Container, Iterable, Iterator
+from collections.abc import AsyncIterator, Container, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
 
-from hlingest.book.table import Change, ChangeKind
+from hlingest.book.table import Change
+from hlingest.node.events import Order
 from hlingest.serve.channel import Channel, Piece, Tick
 from hlingest.serve.rpc.messages import (
-    Fields,
     book_fields,
     levels_fields,
-    order_fields,
-    short_order_fields,
 )
+from hlingest.serve.rpc.wire import as_item, encode_changes
 from hlingest.serve.view import View
 from hlingest.v1 import orderbook_pb2 as pb
 
@@ -42,40 +40,26 @@ class Deltas(Channel):
     needs_changes = True
 
     async def opening(self, view: View, subject: str) -> AsyncIterator[bytes]:
-        orders = view.state.table.freeze(subject)
-        places = (Change(ChangeKind.PLACE, order) for order in orders if order.sz)
-        for piece in _updates(view, subject, map(_change_fields, places), reset=True):
+        for piece in _updates(view, subject, view.state.table.freeze(subject), {}, reset=True):
             yield piece
 
     def on_block(self, view: View, tick: Tick, subjects: Container[str]) -> Iterator[Piece]:
         for coin in tick.coins:
             if coin in subjects:
-                changes = map(_change_fields, tick.changes.get(coin, ()))
-                yield from ((coin, piece) for piece in _updates(view, coin, changes))
+                for piece in _updates(view, coin, tick.changes.get(coin, ()), tick.endings):
+                    yield coin, piece
 
 
 def _updates(
-    view: View, coin: str, changes: Iterable[Fields], reset: bool = False
+    view: View,
+    coin: str,
+    items: Sequence[Change] | Sequence[Order],
+    causes: dict[int, str],
+    reset: bool = False,
 ) -> Iterator[bytes]:
-    head = {**book_fields(view, coin), "receive_time_ns": view.receive_ns}
-    for part, more in in_parts(changes, view.settings.batch_size):
-        update = {**head, "reset": reset, "more": more, "changes": part}
-        yield pb.SubscribeDeltasResponse(updates=[update]).SerializeToString()
-        reset = False
-
-
-def in_parts(items: Iterable[Fields], size: int) -> Iterator[tuple[list[Fields], bool]]:
-    """At least one part, each with whether another follows."""
-    rest = iter(items)
-    part = list(islice(rest, size + 1))
-    while len(part) > size:
-        yield part[:size], True
-        part = [part[size], *islice(rest, size)]
-    yield part, False
-
-
-def _change_fields(change: Change) -> Fields:
-    kind, order, before_oid = change
-    if kind == ChangeKind.PLACE:
-        return {"kind": kind, "order": order_fields(order), "before_oid": before_oid}
-    return {"kind": kind, "order": short_order_fields(order)}
+    head = pb.BookUpdate(**book_fields(view, coin), receive_time_ns=view.receive_ns)
+    size = view.settings.batch_size
+    for start in range(0, len(items) or 1, size):
+        head.reset, head.more = reset and not start, start + size < len(items)
+        changes = encode_changes(items, range(start, start + size), causes)
+        yield as_item(head.SerializeToString() + changes)

@@ -1,0 +1,42 @@
+# Implements `book.table.Changes`.
+
+cdef struct ChangeRecord:
+    int kind
+    int64_t before_oid
+
+cdef int PLACE_CHANGE = ChangeKind.PLACE
+cdef int RESIZE_CHANGE = ChangeKind.RESIZE
+cdef int REMOVE_CHANGE = ChangeKind.REMOVE
+cdef tuple CHANGE_KINDS = (None, *ChangeKind)
+
+
+@cython.final
+cdef class Changes(Orders):
+    cdef ChangeRecord *records
+    cdef Py_ssize_t record_room
+
+    def __dealloc__(self):
+        free(self.records)
+
+    def by_coin(self):
+        cdef dict groups = {}
+        cdef Changes group
+        cdef Py_ssize_t index
+        for index in range(self.size):
+            coin = self.coins[self.entries[index].coin]
+            group = groups.get(coin)
+            if group is None:
+                group = groups[coin] = Changes(self.words, self.coins)
+            extra = self.extra(index)
+            group.add(self.records[index], &self.entries[index], NULL if extra is None else <PyObject *>extra)
+        return groups
+
+    cdef object at(self, Py_ssize_t index):
+        cdef ChangeRecord change = self.records[index]
+        before_oid = None if change.before_oid == NO_OID else change.before_oid
+        return named(Change, (CHANGE_KINDS[change.kind], Orders.at(self, index), before_oid))
+
+    cdef inline int add(self, ChangeRecord change, const Entry *entry, PyObject *extra) except -1:
+        reserve(<void **>&self.records, &self.record_room, self.size + 1, sizeof(ChangeRecord))
+        self.records[self.size] = change
+        return self.append(entry, extra)
