@@ -61,7 +61,7 @@ class Daemon:
         return json.loads((SCRATCH / "probe.json").read_text())
 
 
-LOOPBACK = ["--grpc", "127.0.0.1:0"]
+LOOPBACK = ["--grpc", "127.0.0.1:0", "--http", "127.0.0.1:0"]
 
 
 def wait_for(condition):

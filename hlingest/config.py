@@ -79,6 +79,14 @@ class Settings(BaseSettings):
     rollover_grace_s: Seconds = 1
     stale_after_s: Seconds = 5
 
+    state_dir: UserPath | None = None
+    checkpoint_interval_s: Seconds = 60
+    resync_dir: str | None = None
+    resync_min_interval_s: Seconds = 5
+    resync_max_interval_s: Seconds = 600
+    resync_timeout_s: Seconds = 120
+    audit_interval_s: Seconds | None = None
+
     # The upper bounds are what the compiled tables can hold.
     max_price: Annotated[Decimal, Field(gt=0, le=9 * 10**10)] = Limits.max_price
     max_size: Annotated[Decimal, Field(gt=0, le=10**20)] = Limits.max_size
@@ -97,6 +105,7 @@ class Settings(BaseSettings):
     error_ring_size: Annotated[int, Field(gt=0, le=1000)] = 100
 
     grpc: Listener = "127.0.0.1:50052"  # type: ignore[assignment]  # defaults are validated too
+    http: Listener = "127.0.0.1:8052"  # type: ignore[assignment]
     heartbeat_s: Seconds = 1
     flush_interval_ms: Annotated[int, Field(ge=0, le=60_000)] = 0
     batch_size: Annotated[int, Field(gt=0, le=2000)] = 250

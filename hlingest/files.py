@@ -26,9 +26,11 @@ def unfinished_path(path: Path) -> Path:
     return path.with_name(f".{path.name}.{os.getpid()}.tmp")
 
 
-def publish(unfinished: Path, path: Path) -> None:
+def publish(unfinished: Path, path: Path, keep_old_as: Path | None = None) -> None:
     """Renames a file so that a power cut leaves the old one or the whole new one."""
     _sync(unfinished)
+    if keep_old_as and path.exists():
+        path.replace(keep_old_as)
     unfinished.replace(path)
     _sync(path.parent)
 

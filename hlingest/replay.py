@@ -1,7 +1,6 @@
 """Replays archived files into books."""
 
 from collections.abc import Callable, Iterator
-from itertools import chain
 
 from hlingest.book.stops import Stops
 from hlingest.errors import InputError, UsageError
@@ -81,7 +80,7 @@ class Replay:
             self.run(until)
         # A snapshot taken without trigger orders says nothing about stops.
         steps = compare(self.state.freeze(), expected.freeze(), stops=expected.lists_stops)
-        return list(chain.from_iterable(steps))
+        return [difference for _, differences in steps for difference in differences]
 
     def finish(self, until: Moment | None) -> None:
         """Reads the fills, and sums up."""

@@ -8,7 +8,7 @@ from hlingest.ingest.choice import choose_backend
 from hlingest.node.schema import Limits
 from tests.support import mainnet
 from tests.support.docker import Container
-from tests.support.process import Daemon
+from tests.support.process import COMMAND, Daemon, skip_unless_ci
 
 settings.register_profile(
     "seeded",
@@ -18,10 +18,6 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-
-
-def skip_unless_ci(reason):
-    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 
 
 @pytest.fixture(autouse=True)
@@ -81,8 +77,8 @@ def container(tmp_path, monkeypatch):
 def start_daemon(tmp_path, engine):
     daemons = []
 
-    def start(*flags, **settings):
-        daemons.append(Daemon(tmp_path / f"daemon-{len(daemons)}.log", flags, settings))
+    def start(*flags, command=COMMAND, **settings):
+        daemons.append(Daemon(tmp_path / f"daemon-{len(daemons)}.log", flags, settings, command))
         return daemons[-1].connect()
 
     yield start

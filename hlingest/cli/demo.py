@@ -25,6 +25,7 @@ _NOTICE = "SIMULATED DATA from a made-up node. None of these prices is real. Ctr
 
 def demo(
     grpc: options.Grpc = None,
+    http: options.Http = None,
     seconds: Annotated[float | None, typer.Option(min=0, help="Stop after this long.")] = None,
 ) -> None:
     """Run the daemon on a simulated node, and show a moving book."""
@@ -35,6 +36,7 @@ def demo(
             snapshot=Path(folder, "opening.json"),
             meta=Path(folder, "meta"),
             grpc=grpc,
+            http=http,
             log_level="warning",
         )
         asyncio.run(_show(settings, seconds))
@@ -68,14 +70,14 @@ def _node(folder: Path) -> Iterator[None]:
 
 
 async def _show(settings: Settings, seconds: float | None) -> None:
-    from hlingest.daemon.app import Daemon, until_signalled
+    from hlingest.daemon.app import running, until_signalled
 
-    daemon = Daemon(settings, choose_backend(settings.engine, settings.limits))
+    backend = choose_backend(settings.engine, settings.limits)
     signalled = asyncio.create_task(until_signalled())
     ends = time.monotonic() + (seconds if seconds is not None else float("inf"))
-    async with daemon.running():
+    async with running(settings, backend) as daemon:
         out.print(_NOTICE, style="bold yellow")
-        out.print(f"gRPC: {daemon.grpc_address}")
+        out.print(f"gRPC: {daemon.grpc}")
         view = daemon.hub.view
         with Live(console=out) as live:
             while not signalled.done() and time.monotonic() < ends:

@@ -29,6 +29,12 @@ Grpc = Annotated[
         metavar="HOST:PORT", help="The daemon's gRPC address.", show_default="127.0.0.1:50052"
     ),
 ]
+Http = Annotated[
+    str | None,
+    typer.Option(
+        metavar="HOST:PORT", help="The daemon's HTTP address.", show_default="127.0.0.1:8052"
+    ),
+]
 Engine = Annotated[
     Literal["auto", "native", "python"] | None,
     typer.Option(help="The compiled engine, or the Python one.", show_default="auto"),

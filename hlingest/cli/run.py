@@ -28,9 +28,14 @@ def run(
         typer.Option(metavar="DIR", help="A folder with meta.json and its kin, for market ids."),
     ] = None,
     info_url: Annotated[
-        str | None, typer.Option(metavar="URL", help="The node's info server, for market ids.")
+        str | None,
+        typer.Option(metavar="URL", help="The node's info server, for snapshots and market ids."),
+    ] = None,
+    state_dir: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Keep checkpoints here, and go on from them.")
     ] = None,
     grpc: options.Grpc = None,
+    http: options.Http = None,
     engine: options.Engine = None,
 ) -> None:
     """Follow a node's files and serve its books."""
@@ -44,7 +49,9 @@ def run(
         snapshot_height=snapshot_height,
         meta=meta,
         info_url=info_url,
+        state_dir=state_dir,
         grpc=grpc,
+        http=http,
         engine=engine,
     )
     asyncio.run(run_daemon(settings, choose_backend(settings.engine, settings.limits)))

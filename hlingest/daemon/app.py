@@ -2,17 +2,24 @@
 
 import asyncio
 import contextlib
+import secrets
 import signal
-import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Coroutine
 from pathlib import Path
+from typing import NamedTuple
 
 import structlog
 
-from hlingest.config import Settings
+from hlingest.config import Address, Settings
+from hlingest.daemon import chores
 from hlingest.daemon.feed import Feed
+from hlingest.daemon.fill_feed import FillFeed
+from hlingest.daemon.parts import Parts
+from hlingest.daemon.resync import Resync
+from hlingest.daemon.state_dir import StateDir
 from hlingest.daemon.supervisor import Supervisor
-from hlingest.errors import HlingestError, InputError, UsageError
+from hlingest.daemon.systemd import Notifier
+from hlingest.errors import HlingestError, UsageError
 from hlingest.ingest.backend import Backend
 from hlingest.ingest.state import State
 from hlingest.node.info import InfoClient
@@ -21,8 +28,8 @@ from hlingest.node.paths import FOLDERS
 from hlingest.serve.hub import Hub
 from hlingest.serve.monitor import Monitor
 from hlingest.serve.rpc.server import GrpcServer
-from hlingest.serve.status import status_of
 from hlingest.serve.view import View
+from hlingest.serve.web.server import HttpServer
 from hlingest.tail.disk import Disk
 from hlingest.tail.docker import DockerDisk
 from hlingest.tail.local import LocalDisk
@@ -30,95 +37,52 @@ from hlingest.tail.local import LocalDisk
 log = structlog.get_logger()
 
 _CONTAINER_DATA_DIR = "/home/hluser/hl/data"
-_TICK_S = 0.1
-_MARKETS_RETRY_S = 5
 
 
-class Daemon:
-    def __init__(self, settings: Settings, backend: Backend) -> None:
-        self._settings = settings
-        self._backend = backend
-        self._disk = _disk(settings)
-        self._monitor = Monitor(settings, backend.name)
-        self._view = View(settings, self._monitor, State(backend.table()))
-        self._info = InfoClient(settings.info_url) if settings.info_url else None
-        self.hub = Hub(self._view)
-        self.feed = Feed(self.hub, self._disk, backend)
-        self.grpc_address = settings.grpc
+class Running(NamedTuple):
+    hub: Hub
+    grpc: Address
+    http: Address
 
-    @contextlib.asynccontextmanager
-    async def running(self) -> AsyncIterator[None]:
-        """Serves while the body runs. A task that fails ends the body."""
-        if self._settings.meta:
-            self._view.markets = read_markets(self._settings.meta)
-        if self._settings.snapshot and not self._settings.snapshot.exists():
-            raise UsageError(f"cannot read the snapshot {self._settings.snapshot}: no such file")
-        async with contextlib.AsyncExitStack() as stack:
-            await self._disk.start()
-            stack.push_async_callback(self._disk.stop)
-            grpc = GrpcServer(self.hub)
-            self.grpc_address = await grpc.start()
-            stack.push_async_callback(grpc.stop)
-            stack.callback(self.hub.close)
-            log.info("listening", grpc=str(self.grpc_address), engine=self._backend.name)
-            supervisor = Supervisor(self.hub, self.feed, self._disk, self._backend)
-            jobs = [self.feed.run(), supervisor.run(), self._tick(grpc), self._log_statistics()]
-            if self._info:
-                jobs.append(self._refresh_markets(self._info))
-            try:
-                async with asyncio.TaskGroup() as group:
-                    tasks = [group.create_task(job) for job in jobs]
-                    yield
-                    for task in tasks:
-                        task.cancel()
-            except* HlingestError as errors:
-                raise errors.exceptions[0] from None
 
-    async def _tick(self, grpc: GrpcServer) -> None:
-        """Passes on what time alone changes."""
-        monitor = self._monitor
-        ready, stale = False, False
-        while True:
-            if monitor.stale != stale:
-                stale = monitor.stale
-                self.hub.refresh_snapshots()
-                if stale:
-                    log.warning("stale: no new block", height=self._view.height)
-            if monitor.ready != ready:
-                ready = monitor.ready
-                await grpc.set_serving(ready)
-                if ready:
-                    log.info("ready", height=self._view.height)
-            await asyncio.sleep(_TICK_S)
+@contextlib.asynccontextmanager
+async def running(settings: Settings, backend: Backend) -> AsyncIterator[Running]:
+    """Serves while the body runs. A job that fails ends the body."""
+    parts = _parts(settings, backend)
+    notifier = Notifier()
+    feed, fills = Feed(parts, notifier.beat), FillFeed(parts)
+    async with contextlib.AsyncExitStack() as stack:
+        state_dir = (
+            StateDir(settings.state_dir, backend, parts.monitor) if settings.state_dir else None
+        )
+        if state_dir:
+            stack.enter_context(state_dir.locked())
+        await parts.disk.start()
+        stack.push_async_callback(parts.disk.stop)
+        grpc, http = GrpcServer(parts.hub), HttpServer(parts.hub)
+        grpc_address = await stack.enter_async_context(grpc.serving())
+        http_address = await stack.enter_async_context(http.serving())
+        stack.callback(parts.hub.close)
+        log.info("listening", grpc=str(grpc_address), http=str(http_address), engine=backend.name)
+        notifier.send("READY=1")
 
-    async def _log_statistics(self) -> None:
-        interval_s = self._settings.stats_interval_s
-        events_before = 0
-        while True:
-            await asyncio.sleep(interval_s)
-            status = status_of(self.hub)
-            shown = ("height", "lag_ms", "quality", "orders", "stops", "subscribers", "breaker")
-            events, errors = status["counters"]["events"], status["counters"]["errors"]
-            rate = round((events - events_before) / interval_s)
-            events_before = events
-            fields = {name: status[name] for name in shown}
-            log.info("statistics", **fields, events=events, events_per_s=rate, errors=errors)
+        info, resync = parts.hub.view.info, None
+        jobs = [feed.run(), fills.run(), chores.report_health(parts, grpc)]
+        jobs += [chores.report_to_systemd(parts, notifier), chores.log_statistics(parts)]
+        if info:
+            token = (state_dir and state_dir.token) or secrets.token_hex(8)
+            resync = Resync(parts, feed, info, token)
+            jobs.append(chores.refresh_markets(parts, info))
+        if checkpointer := state_dir and chores.Checkpointer(parts, feed, state_dir):
+            jobs.append(checkpointer.run())
+        async with _jobs([*jobs, Supervisor(parts, feed, fills, state_dir, resync).run()]):
+            yield Running(parts.hub, grpc_address, http_address)
 
-    async def _refresh_markets(self, info: InfoClient) -> None:
-        """Asks at the usual interval, and sooner after a failure or for a coin that is new."""
-        known: set[str] = set()
-        due = 0.0
-        while True:
-            coins = set(self._view.state.table.coins())
-            if time.monotonic() >= due or coins - known - self._view.markets.ids.keys():
-                known = coins
-                try:
-                    self._view.markets = await info.markets()
-                    due = time.monotonic() + self._settings.markets_refresh_s
-                except InputError as error:
-                    log.warning("cannot refresh the market ids", cause=str(error))
-                    due = time.monotonic() + _MARKETS_RETRY_S
-            await asyncio.sleep(min(1, self._settings.markets_refresh_s))
+        notifier.send("STOPPING=1")
+        parts.hub.close()
+        await grpc.set_serving(False)
+        if checkpointer:
+            await checkpointer.save()
 
 
 async def until_signalled() -> None:
@@ -130,9 +94,33 @@ async def until_signalled() -> None:
 
 async def run_daemon(settings: Settings, backend: Backend) -> None:
     signalled = asyncio.create_task(until_signalled())
-    async with Daemon(settings, backend).running():
+    async with running(settings, backend):
         await signalled
         log.info("stopping")
+
+
+@contextlib.asynccontextmanager
+async def _jobs(jobs: list[Coroutine[None, None, None]]) -> AsyncIterator[None]:
+    try:
+        async with asyncio.TaskGroup() as group:
+            tasks = [group.create_task(job) for job in jobs]
+            yield
+            for task in tasks:
+                task.cancel()
+    except* HlingestError as errors:
+        raise errors.exceptions[0] from None
+
+
+def _parts(settings: Settings, backend: Backend) -> Parts:
+    monitor = Monitor(settings, backend.name)
+    view = View(settings, monitor, State(backend.table()))
+    if settings.meta:
+        view.markets = read_markets(settings.meta)
+    if settings.info_url:
+        view.info = InfoClient(settings.info_url)
+    if settings.snapshot and not settings.state_dir and not settings.snapshot.exists():
+        raise UsageError(f"cannot read the snapshot {settings.snapshot}: no such file")
+    return Parts(settings, backend, _disk(settings), monitor, Hub(view))
 
 
 def _disk(settings: Settings) -> Disk:

@@ -2,15 +2,14 @@
 
 import time
 
-from hlingest.config import Settings
+from hlingest.daemon.parts import Parts
 from hlingest.daemon.starting import start_position
-from hlingest.ingest.backend import Backend
 from hlingest.ingest.engine import Engine, Update
 from hlingest.ingest.readers import HeightReader, StreamReader
 from hlingest.ingest.state import State
 from hlingest.node.paths import Layout, Position, Stream
 from hlingest.tail.detect import Output
-from hlingest.tail.disk import Bell, Disk
+from hlingest.tail.disk import Bell
 from hlingest.tail.follower import Follower
 
 POLL_S = 0.1  # for file systems that send no notice of a change
@@ -21,23 +20,13 @@ _BEHIND_S = 2  # busy for this long without reaching the end, it no longer count
 class Source:
     """One stream's follower, joined to its reader."""
 
-    def __init__(self, follower: Follower, reader: StreamReader, layout: Layout) -> None:
-        self.follower = follower
+    def __init__(
+        self, parts: Parts, layout: Layout, reader: StreamReader, start: Position, bell: Bell
+    ) -> None:
+        grace_s = parts.settings.rollover_grace_s
+        self.follower = Follower(parts.disk, layout.folder(reader.stream), start, bell, grace_s)
         self._reader = reader
         self._layout = layout
-
-    @classmethod
-    def open(
-        cls,
-        disk: Disk,
-        settings: Settings,
-        layout: Layout,
-        reader: StreamReader,
-        start: Position,
-        bell: Bell,
-    ) -> "Source":
-        folder = layout.folder(reader.stream)
-        return cls(Follower(disk, folder, start, bell, settings.rollover_grace_s), reader, layout)
 
     async def pull(self) -> bool:
         if self._layout is Layout.BY_BLOCK and isinstance(self._reader, HeightReader):
@@ -52,30 +41,33 @@ class Pipeline:
     def __init__(self, engine: Engine, output: Output, bell: Bell) -> None:
         self.engine = engine
         self.output = output
-        self.bell = bell
-        self.caught_up = False
+        self._bell = bell
+        self.at_end = False
         self.receive_ns = 0
         self._sources: dict[Stream, Source] = {}
         self._rings_seen = -1
         self._read_at = self._idle_at = time.monotonic()
 
     @classmethod
-    async def open(
-        cls, disk: Disk, settings: Settings, backend: Backend, output: Output, state: State
-    ) -> "Pipeline":
+    async def open(cls, parts: Parts, output: Output, state: State) -> "Pipeline":
         """Finds the places from which that state goes on."""
-        layout, streams = output.layout, output.streams - {Stream.FILLS}
+        disk, layout, streams = parts.disk, output.layout, output.streams - {Stream.FILLS}
         starts = {stream: await start_position(disk, layout, stream, state) for stream in streams}
-        pipeline = cls(Engine(backend, state, layout, sorted(streams)), output, disk.bell())
+        pipeline = cls(Engine(parts.backend, state, layout, sorted(streams)), output, disk.bell())
         for stream, reader in pipeline.engine.readers.items():
-            source = Source.open(disk, settings, layout, reader, starts[stream], pipeline.bell)
-            pipeline._sources[stream] = source
+            pipeline._sources[stream] = Source(
+                parts, layout, reader, starts[stream], pipeline._bell
+            )
         return pipeline
+
+    @property
+    def caught_up(self) -> bool:
+        return self.at_end and self.engine.files_reach_state()
 
     async def advance(self) -> Update | bool:
         """Does a bounded amount of work: gives a block's update, or whether anything was read."""
         engine = self.engine
-        self._rings_seen = self.bell.rings
+        self._rings_seen = self._bell.rings
         was_read = False
         if not engine.peek():
             for stream in engine.wanted():
@@ -86,11 +78,11 @@ class Pipeline:
         elif not engine.peek():
             self._reached_end(now)
         if now - self._idle_at > _BEHIND_S:
-            self.caught_up = False
+            self.at_end = False
         return engine.apply() if engine.peek() else was_read
 
     async def wait(self) -> None:
-        await self.bell.wait(self._rings_seen, POLL_S)
+        await self._bell.wait(self._rings_seen, POLL_S)
 
     async def close(self) -> None:
         for source in self._sources.values():
@@ -102,4 +94,4 @@ class Pipeline:
             engine.at_end_of_files(quiet=now - self._read_at > _QUIET_S)
             if not engine.peek():
                 self._idle_at = now
-                self.caught_up = engine.files_reach_state()
+                self.at_end = True

@@ -1,6 +1,8 @@
-"""Loads a snapshot without holding up the event loop."""
+"""Loads snapshots without holding up the event loop."""
 
 import contextlib
+import re
+from collections.abc import Callable
 
 from hlingest.errors import InputError
 from hlingest.ingest.backend import Backend
@@ -11,16 +13,26 @@ from hlingest.tail.compression import CorruptFileError
 from hlingest.tail.disk import Disk, read_whole
 
 _PIECE_BYTES = 256 << 10
+_HEIGHT = re.compile(rb"[^\[]{0,20}\[\s*([0-9]{1,18})\s*,")
+
+
+async def read_into(feed: Callable[[bytes], None], disk: Disk, path: str) -> None:
+    try:
+        async with contextlib.aclosing(read_whole(disk, path, _PIECE_BYTES)) as pieces:
+            async for piece in pieces:
+                feed(piece)
+    except CorruptFileError as error:
+        raise InputError(f"{path}: {error}") from error
 
 
 async def load_snapshot(disk: Disk, path: str, backend: Backend, monitor: Monitor) -> State:
     loader = SnapshotLoader(backend, path)
-    try:
-        async with contextlib.aclosing(read_whole(disk, path, _PIECE_BYTES)) as pieces:
-            async for piece in pieces:
-                loader.feed(piece)
-    except CorruptFileError as error:
-        raise InputError(f"snapshot {path}: {error}") from error
+    await read_into(loader.feed, disk, path)
     state = loader.finish()
     monitor.note(*loader.tally.drain())
     return state
+
+
+def stated_height(head: bytes) -> int | None:
+    match = _HEIGHT.match(head)
+    return int(match[1]) if match else None

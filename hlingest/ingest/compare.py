@@ -1,7 +1,7 @@
 """Compares our books and stops with the node's."""
 
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import chain, islice
 
 from hlingest.book.quality import Quality
 from hlingest.ingest.state import FrozenMarket
@@ -18,14 +18,16 @@ _Terms = tuple[bool, int, int, int]
 
 def compare(
     ours: dict[str, FrozenMarket], theirs: dict[str, FrozenMarket], *, stops: bool
-) -> Iterator[list[str]]:
-    """Yields differences in short steps, most of them empty."""
+) -> Iterator[tuple[str, list[str]]]:
+    """Yields a coin and differences in it, in short steps, most of them with none."""
     for coin in sorted({*ours, *theirs}):
-        mine, node = ours.get(coin, _NO_MARKET), theirs.get(coin, _NO_MARKET)
-        shown = [(order for order in each.orders if order.sz) for each in (mine, node)]
-        yield from _compare(f"{coin} order", *shown, in_order=True)
+        mine, node = ours.pop(coin, _NO_MARKET), theirs.pop(coin, _NO_MARKET)
+        my_orders, node_orders = ((o for o in each.orders if o.sz) for each in (mine, node))
+        steps = _compare(f"{coin} order", my_orders, node_orders, in_order=True)
         if stops:
-            yield from _compare(f"{coin} stop", mine.stops, node.stops, in_order=False)
+            steps = chain(steps, _compare(f"{coin} stop", mine.stops, node.stops, in_order=False))
+        for differences in steps:
+            yield coin, differences
 
 
 def _compare(

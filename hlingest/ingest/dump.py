@@ -11,7 +11,7 @@ from hlingest.ingest.state import FrozenMarket
 from hlingest.node.convert import order_json
 from hlingest.node.events import Order
 
-_PIECE_ENTRIES = 250  # about a millisecond of work
+_PIECE_ENTRIES = 100
 
 
 def dump(
@@ -24,7 +24,8 @@ def dump(
     """
     yield b"[%d,[" % (height or 0)
     separator = b""
-    for coin, market in markets.items():
+    for coin in list(markets):
+        market = markets.pop(coin)  # frees each copy as soon as it is written
         if not (market.orders or market.stop_count or market.quality is not Quality.EXACT):
             continue
         yield b"%b[%b,{" % (separator, orjson.dumps(coin))

@@ -47,11 +47,12 @@ class Engine:
         self.has_diffs = Stream.DIFFS in streams
         self.readers: dict[Stream, StreamReader] = {}
         self._merge = self._open_readers([each for each in streams if each is not Stream.FILLS])
-        self._damage = Damage(state, backend.limits, self.tally)
+        self.damage = Damage(state, backend.limits, self.tally)
         self._inference = Inference(state.table, state.early_endings, self.tally.counts)
         self._next: Block | None = None
-        best = Quality.EXACT if self.has_diffs and layout.has_heights else Quality.APPROXIMATE
-        self.lowered_at_start = state.qualities.lower(None, best)
+        can_be_exact = self.has_diffs and layout.has_heights
+        self.best_quality = Quality.EXACT if can_be_exact else Quality.APPROXIMATE
+        self.lowered_at_start = state.qualities.lower(None, self.best_quality)
         if not layout.has_heights:
             state.height = None
 
@@ -72,9 +73,8 @@ class Engine:
     def files_reach_state(self) -> bool:
         """False while the snapshot is ahead of the files."""
         seen = [each.seen for each in self.readers.values() if isinstance(each, HeightReader)]
-        if not seen or not self.state.height or self.state.time_ns:
-            return True
-        return max(seen) >= self.state.height
+        height = self.state.height
+        return not seen or not height or max(seen) >= height
 
     def peek(self) -> Block | None:
         if self._next is None:
@@ -90,13 +90,13 @@ class Engine:
         if self.layout.has_heights:
             state.height = block.height
         if block.losses:
-            self._damage.lose(None)
+            self.damage.lose(None)
         statuses, diffs = (self._events(block, each) for each in (Stream.STATUSES, Stream.DIFFS))
         stop_changes = []
         if part := block.parts.get(Stream.STATUSES):
             stop_changes = self._apply_statuses(part)
             if self.has_diffs and self.layout is Layout.STREAMING and len(block.parts) == 1:
-                self._damage.missing_diffs(statuses, part)
+                self.damage.missing_diffs(statuses, part)
         if part := block.parts.get(Stream.DIFFS):
             self._apply_diffs(part, statuses)
         state.positions.update({name: each.end for name, each in block.parts.items() if each.path})
@@ -105,7 +105,7 @@ class Engine:
             state.time_ns,
             block.local_ns,
             state.table.take_touched(),
-            self._damage.take_lowered(),
+            self.damage.take_lowered(),
             state.table.take_changes(),
             stop_changes,
             statuses,
@@ -130,7 +130,7 @@ class Engine:
         statuses: Statuses = part.events
         stop_changes = self.state.stops.apply(statuses)
         for _, event in part.bad:
-            self._damage.bad_status(event, has_diffs=self.has_diffs)
+            self.damage.bad_status(event, has_diffs=self.has_diffs)
         for name, count in statuses.names().items():
             if name not in KNOWN_STATUSES:
                 self.tally.counts["unknown_statuses"] += count
@@ -138,19 +138,19 @@ class Engine:
             self._merge.note(part)
         if not self.has_diffs:
             for fault, order in self._inference.apply(statuses):
-                self._damage.order_fault(fault, order.coin, order.oid, part)
+                self.damage.order_fault(fault, order.coin, order.oid, part)
         return stop_changes
 
     def _apply_diffs(self, part: Part, statuses: Statuses) -> None:
         table, time_ns = self.state.table, self.state.time_ns
         for _, event in part.bad:
-            self._damage.bad_event(event)
+            self.damage.bad_event(event)
         if isinstance(self._merge, PlainMerge):
             diffs = self._merge.after_snapshot(part.events, table)
             faults, crossed = apply_diffs(table, diffs, self._merge.placing, time_ns), []
         else:
             faults, crossed = table.apply(part.events, statuses, time_ns), table.crossed()
         for fault, diff, had_sz in faults:
-            self._damage.diff_fault(fault, diff, had_sz, part)
+            self.damage.diff_fault(fault, diff, had_sz, part)
         for coin in crossed:
-            self._damage.contradiction(coin, "the book is crossed at the end of the block", part)
+            self.damage.contradiction(coin, "the book is crossed at the end of the block", part)

@@ -1,5 +1,6 @@
 """Builds a state from the bytes of a snapshot."""
 
+import weakref
 from typing import Any
 
 from pydantic import ValidationError
@@ -28,7 +29,8 @@ class SnapshotLoader:
         self._backend = backend
         self._name = name
         self._state = State(backend.table(), qualities=Qualities(Quality.EXACT))
-        self._parser = SnapshotParser(name, self, backend.limits.max_snapshot_bytes)
+        # No cycle, or the books of a failed load would wait for the collector.
+        self._parser = SnapshotParser(name, weakref.proxy(self), backend.limits.max_snapshot_bytes)
         self._coin: str | None = None  # None while the market is passed over
         self._labels: dict[str, Quality] = {}
         self._waiting: list[Any] = []

@@ -66,6 +66,8 @@ class PlainMerge:
             progress.time_ns = part.key
         if not self._diffs:
             return
+        if state.snapshot_oid is not None:
+            state.snapshot_oid = max(state.snapshot_oid, self._skipped())
         statuses: Statuses = part.events
         for index, (name, _, oid, _, is_trigger) in enumerate(statuses.outline()):
             if name == TRIGGERED or (name == OPEN and not is_trigger):

@@ -46,6 +46,7 @@ class StreamReader(ABC):
         self.lines = LineBuffer(backend.limits.max_line_bytes)
         self.open: Part | None = None
         self.finished = False
+        self.time_ns = 0  # of the last block read
         self._ready: Part | None = None
         self._backend = backend
         self._layout = layout
@@ -106,6 +107,7 @@ class StreamReader(ABC):
         else:
             place = (span.file.path, span.offset(span.start), end)
             part = self.open = Part(run.key, run.time_ns, run.local_ns, run.events, *place)
+        self.time_ns = run.time_ns
         part.filtered += run.filtered
         self._tally.counts["read_by_scanner"] += run.scanned
         self._tally.counts["read_by_pydantic"] += len(run.events) - run.scanned

@@ -16,7 +16,14 @@ class InfoClient:
     def __init__(self, url: str) -> None:
         self.url = url.rstrip("/").removesuffix("/info") + "/info"
 
-    async def ask(self, request: dict[str, Any], timeout_s: float = _TIMEOUT_S) -> Any:
+    async def ask(self, request: dict[str, Any]) -> Any:
+        body = await self._post(request, _TIMEOUT_S)
+        try:
+            return orjson.loads(body)
+        except orjson.JSONDecodeError as error:
+            raise InputError(f"{self.url} answered with no JSON: {printable(body)}") from error
+
+    async def _post(self, request: dict[str, Any], timeout_s: float) -> bytes:
         asking = f"{self.url} ({request['type']})"
         body = bytearray()
         try:
@@ -34,10 +41,17 @@ class InfoClient:
             raise InputError(f"cannot reach {asking}: {error}") from error
         if response.status != 200:
             raise InputError(f"{asking} answered {response.status}: {printable(bytes(body))}")
-        try:
-            return orjson.loads(body or b"null")
-        except orjson.JSONDecodeError as error:
-            raise InputError(f"{asking} answered with no JSON: {printable(bytes(body))}") from error
+        return bytes(body)
+
+    async def write_snapshot(self, path: str, timeout_s: float) -> None:
+        """Has the node write all its orders to a path in its own file system."""
+        request = {
+            "type": "fileSnapshot",
+            "request": {"type": "l4Snapshots", "includeUsers": True, "includeTriggerOrders": True},
+            "outPath": path,
+            "includeHeightInOutput": True,
+        }
+        await self._post(request, timeout_s)
 
     async def markets(self) -> Markets:
         markets = Markets()

@@ -78,7 +78,8 @@ class Hub:
                     topic.latest.pop(subject, None)
                     for subscriber in topic.subscribers(subject):
                         subscriber.make_due((channel, subject))
-        self._fan_out(lambda channel, topic: channel.on_block(view, tick, topic))
+        with view.monitor.flush_seconds.time():
+            self._fan_out(lambda channel, topic: channel.on_block(view, tick, topic))
 
     def publish_fills(self, fills: Fills) -> None:
         if not self.view.paused:

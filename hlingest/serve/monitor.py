@@ -1,20 +1,26 @@
 """How the daemon is doing: counters, the error ring, the breaker and freshness."""
 
+import asyncio
+import contextlib
 import time
 from collections import Counter, deque
 
 import structlog
+from prometheus_client import Histogram
 
 from hlingest.config import Settings
 from hlingest.errors import printable
 from hlingest.ingest.breaker import Breaker, BreakerState
+from hlingest.ingest.readers import StreamReader
 from hlingest.ingest.tally import errors_in, events_in
+from hlingest.node.paths import Stream
 from hlingest.node.problems import Problem
 from hlingest.tail.detect import Output
 
 log = structlog.get_logger()
 
 _LOGGED_PER_SECOND = 20
+_BUCKETS_S = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.025, 0.07, 0.25, 1)
 
 
 class Monitor:
@@ -25,6 +31,15 @@ class Monitor:
         self.counts: Counter[str] = Counter()
         self.errors: deque[tuple[int, Problem]] = deque(maxlen=settings.error_ring_size)
         self.breaker = Breaker(settings.breaker_rule)
+        self.readers: dict[Stream, StreamReader] = {}
+        self.checkpoint_time = 0.0
+        self.block_seconds = _histogram(
+            "block", "From reading a block's last bytes to its fan-out's end"
+        )
+        self.flush_seconds = _histogram(
+            "flush", "Encoding and queueing a block for its subscribers"
+        )
+        self._block_seen = asyncio.Event()
         self._stale_after_s = settings.stale_after_s
         self._last_block_at = time.monotonic()
         self._log_second = self._logged = 0
@@ -41,8 +56,31 @@ class Monitor:
     def ready(self) -> bool:
         return self.caught_up and self.publishing and not self.stale
 
-    def saw_block(self) -> None:
+    @property
+    def condition(self) -> str:
+        if not self.publishing:
+            return "circuit breaker " + self.breaker.state.replace("_", "-")
+        if self.output is None:
+            return "starting"
+        if not self.caught_up:
+            return "not caught up"
+        return "stale" if self.stale else "ready"
+
+    def saw_block(self, seconds: float) -> None:
         self._last_block_at = time.monotonic()
+        self.counts["blocks"] += 1
+        self.block_seconds.observe(seconds)
+        self._block_seen.set()
+
+    async def next_block(self, timeout_s: float) -> None:
+        self._block_seen.clear()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(timeout_s):
+                await self._block_seen.wait()
+                await asyncio.sleep(0.01)  # for its messages to leave
+
+    def report(self, problem: Problem) -> None:
+        self.note({problem.kind: 1}, [problem])
 
     def record(self, counts: dict[str, int], problems: list[Problem]) -> None:
         """Takes in what an engine has met. With nothing, it only lets the breaker's time pass."""
@@ -76,3 +114,7 @@ class Monitor:
         self._logged = self._logged + 1 if second == self._log_second else 1
         self._log_second = second
         return self._logged <= _LOGGED_PER_SECOND
+
+
+def _histogram(name: str, meaning: str) -> Histogram:
+    return Histogram(f"hlingest_{name}_seconds", meaning, buckets=_BUCKETS_S, registry=None)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from hlingest.book.quality import Quality
 from hlingest.config import Settings
 from hlingest.ingest.state import State
+from hlingest.node.info import InfoClient
 from hlingest.node.markets import Markets
 from hlingest.node.times import NS_PER_MS
 from hlingest.serve.monitor import Monitor
@@ -18,6 +19,7 @@ class View:
     monitor: Monitor
     state: State
     markets: Markets = field(default_factory=Markets)
+    info: InfoClient | None = None
     paused: bool = True
     epoch: int = 0
     sequences: Counter[str] = field(default_factory=Counter)

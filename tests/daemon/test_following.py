@@ -7,7 +7,7 @@ import pytest
 from hlingest.sim import LAYOUTS, PROFILES
 from hlingest.sim.info_server import InfoServer
 from hlingest.v1 import orderbook_pb2 as pb
-from tests.support.mirror import Mirror
+from tests.support.mirror import Mirror, assert_right
 from tests.support.process import wait_for
 from tests.support.simulated import DIFFS, STATUSES, Node
 
@@ -22,12 +22,8 @@ def test_it_starts_after_the_snapshot_in_whichever_file(tmp_path, start_daemon, 
             node.advance(5)
         node.next_hour(hours)
     daemon = start_daemon(*node.flags)
-    mirror = Mirror(daemon)
-    height = node.advance(15)
-    wait_for(lambda: mirror.listing() == node.books[height])
-    status = daemon.wait_for_status(lambda status: status.stops == len(node.stops[height]))
-    assert status.quality == (pb.QUALITY_APPROXIMATE if layout == "plain" else pb.QUALITY_EXACT)
-    assert not status.errors
+    assert_right(daemon, node, node.advance(15))
+    assert not daemon.status().errors
 
 
 def test_without_a_snapshot_it_starts_at_the_top_of_the_newest_file(tmp_path, start_daemon):

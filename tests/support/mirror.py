@@ -6,6 +6,7 @@ from decimal import Decimal
 import grpc
 
 from hlingest.v1 import orderbook_pb2 as pb
+from tests.support.process import wait_for
 
 
 class Listener:
@@ -92,3 +93,33 @@ class Mirror(Listener):
         assert not self.error, self.error
         with self.lock:
             return {coin: found for coin, book in self.books.items() if (found := book.listing())}
+
+
+class TruthCheck(Mirror):
+    """Fails if a book that says `exact` ever differs from the simulator's at its height."""
+
+    def __init__(self, daemon, node):
+        self.checked = 0
+        self._node = node
+        super().__init__(daemon, self._check)
+
+    def _check(self, coin, book):
+        if book.last.quality == pb.QUALITY_EXACT:
+            expected = self._node.books[book.last.height].get(coin, [])
+            assert book.listing() == expected, f"{coin} is wrong at {book.last.height}"
+            self.checked += 1
+
+
+def assert_right(daemon, node, height):
+    """Waits for the simulator's books and stops, with the best label that the layout allows."""
+    best = (
+        pb.QUALITY_APPROXIMATE
+        if node.layout == "plain" or len(node.streams) == 1
+        else pb.QUALITY_EXACT
+    )
+    stated = 0 if node.layout == "plain" else height
+    wanted = (stated, best, len(node.stops[height]))
+    daemon.wait_for_status(lambda status: (status.height, status.quality, status.stops) == wanted)
+    mirror = Mirror(daemon)
+    wait_for(lambda: mirror.listing() == node.books[height])
+    mirror.call.cancel()

@@ -5,15 +5,22 @@ import os
 import subprocess
 import sys
 import time
+import urllib.error
+import urllib.request
 
 import grpc
+import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from hlingest.v1 import orderbook_pb2 as pb
 from hlingest.v1.orderbook_pb2_grpc import OrderbookServiceStub
 
 COMMAND = [sys.executable, "-m", "hlingest"]
-LOOPBACK = {"grpc": "127.0.0.1:0"}
+LOOPBACK = {"grpc": "127.0.0.1:0", "http": "127.0.0.1:0"}
+
+
+def skip_unless_ci(reason):
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 
 
 def wait_for(condition, timeout=40):
@@ -49,12 +56,12 @@ def replay_json(*arguments, **settings):
 
 
 class Daemon:
-    def __init__(self, log_path, flags, settings):
+    def __init__(self, log_path, flags, settings, command=COMMAND):
         self.log_path = log_path
         self.channel = None
         with log_path.open("w") as log:
             self.process = subprocess.Popen(
-                [*COMMAND, "run", *map(str, flags)],
+                [*command, "run", *map(str, flags)],
                 stderr=log,
                 env=environment(LOOPBACK | settings),
             )
@@ -83,13 +90,27 @@ class Daemon:
         return self.stub.GetStatus(pb.GetStatusRequest(), timeout=30)
 
     def wait_for_status(self, condition):
-        return wait_for(lambda: condition(status := self.status()) and status)
+        try:
+            return wait_for(lambda: condition(status := self.status()) and status)
+        except AssertionError as error:
+            raise AssertionError(str(self.status())[:3000]) from error
 
     def wait_for_height(self, height):
         return self.wait_for_status(lambda status: status.height == height)
 
     def book(self, coin, **request):
         return self.stub.GetOrderbook(pb.GetOrderbookRequest(coin=coin, **request), timeout=30)
+
+    def get(self, path, headers=None):
+        """An HTTP route's status and body."""
+        request = urllib.request.Request(
+            f"http://{self.listening['http']}{path}", headers=headers or {}
+        )
+        try:
+            with urllib.request.urlopen(request, timeout=30) as response:
+                return response.status, response.read().decode()
+        except urllib.error.HTTPError as error:
+            return error.code, error.read().decode()
 
     def is_serving(self):
         answer = health_pb2_grpc.HealthStub(self.channel).Check(health_pb2.HealthCheckRequest())

@@ -1,6 +1,10 @@
 """A simulated node that writes under a test's control, and remembers its books at each height."""
 
+import threading
+from contextlib import contextmanager
+
 from hlingest.sim import PROFILES, STREAMS, NodeWriter, SimNode, encode_block
+from hlingest.sim.info_server import InfoServer
 
 STATUSES, DIFFS, FILLS = STREAMS
 HOUR_NS = 3600 * 10**9
@@ -12,6 +16,7 @@ class Node:
     ):
         self.sim = SimNode(seed, profile)
         self.layout = layout
+        self.lock = threading.Lock()  # an info server puts its own here
         self.streams = streams
         self.data_dir = folder / "data"
         self.opening = folder / "opening.json"
@@ -26,11 +31,18 @@ class Node:
     def flags(self):
         return ("--data-dir", self.data_dir, "--snapshot", self.opening)
 
+    @contextmanager
+    def info_server(self):
+        with InfoServer(self.sim) as server:
+            self.lock = server.lock
+            yield server
+
     def make(self, count=1):
         """Blocks that are not written yet. The last has statuses and diffs."""
         blocks = []
         while len(blocks) < count or not (blocks[-1].statuses and blocks[-1].diffs):
-            blocks.append(self.sim.next_block())
+            with self.lock:
+                blocks.append(self.sim.next_block())
             self.books[self.sim.height] = self.sim.listing()
             self.stops[self.sim.height] = self.sim.stop_oids()
         return blocks

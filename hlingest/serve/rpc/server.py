@@ -38,8 +38,9 @@ class GrpcServer:
             ]
         )
 
-    async def start(self) -> Address:
-        """Returns the address, with the port that was chosen if it was 0."""
+    @contextlib.asynccontextmanager
+    async def serving(self) -> AsyncIterator[Address]:
+        """Gives the address, with the port that was chosen if it was 0."""
         address = self._hub.view.settings.grpc
         check_free(address, "--grpc")
         self._server.add_generic_rpc_handlers([self._handlers()])
@@ -52,16 +53,16 @@ class GrpcServer:
         except RuntimeError as error:
             raise UsageError(f"cannot listen on {address} (--grpc)") from error
         await self._server.start()
-        return Address(address.host, port)
+        try:
+            yield Address(address.host, port)
+        finally:
+            await self._health.enter_graceful_shutdown()
+            await self._server.stop(_STOP_GRACE_S)
 
     async def set_serving(self, serving: bool) -> None:
         states = health_pb2.HealthCheckResponse
         for name in ("", _SERVICE.full_name):
             await self._health.set(name, states.SERVING if serving else states.NOT_SERVING)
-
-    async def stop(self) -> None:
-        await self._health.enter_graceful_shutdown()
-        await self._server.stop(_STOP_GRACE_S)
 
     def _handlers(self) -> grpc.GenericRpcHandler:
         service = Service(self._hub)

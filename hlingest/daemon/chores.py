@@ -1,0 +1,101 @@
+"""The daemon's periodic jobs."""
+
+import asyncio
+import time
+
+import structlog
+
+from hlingest.daemon.feed import Feed
+from hlingest.daemon.parts import Parts
+from hlingest.daemon.state_dir import StateDir
+from hlingest.daemon.systemd import Notifier
+from hlingest.errors import InputError
+from hlingest.node.info import InfoClient
+from hlingest.serve.rpc.server import GrpcServer
+from hlingest.serve.status import status_of
+
+log = structlog.get_logger()
+
+_TICK_S = 0.1
+_MARKETS_RETRY_S = 5
+
+
+async def report_health(parts: Parts, grpc: GrpcServer) -> None:
+    """Passes on what time alone can change."""
+    monitor, view = parts.monitor, parts.hub.view
+    ready, stale = False, False
+    while True:
+        if monitor.stale != stale:
+            stale = monitor.stale
+            parts.hub.refresh_snapshots()
+            if stale:
+                log.warning("stale: no new block", height=view.height)
+        if monitor.ready != ready:
+            ready = monitor.ready
+            await grpc.set_serving(ready)
+            if ready:
+                log.info("ready", height=view.height)
+        await asyncio.sleep(_TICK_S)
+
+
+async def report_to_systemd(parts: Parts, notifier: Notifier) -> None:
+    view = parts.hub.view
+    while True:
+        facts = f"height {view.height}, lag {view.lag_ms} ms, {view.state.qualities.worst().label}"
+        notifier.send(f"STATUS={parts.monitor.condition}: {facts}")
+        await asyncio.sleep(1)
+
+
+async def log_statistics(parts: Parts) -> None:
+    interval_s = parts.settings.stats_interval_s
+    events_before = 0
+    while True:
+        await asyncio.sleep(interval_s)
+        status = status_of(parts.hub)
+        shown = ("height", "lag_ms", "quality", "orders", "stops", "subscribers", "breaker")
+        events, errors = status["counters"]["events"], status["counters"]["errors"]
+        rate = round((events - events_before) / interval_s)
+        events_before = events
+        fields = {name: status[name] for name in shown}
+        log.info("statistics", **fields, events=events, events_per_s=rate, errors=errors)
+
+
+async def refresh_markets(parts: Parts, info: InfoClient) -> None:
+    """Asks at the usual interval, and sooner after a failure or for a coin that is new."""
+    view, interval_s = parts.hub.view, parts.settings.markets_refresh_s
+    known: set[str] = set()
+    due = asked_at = 0.0
+    while True:
+        coins, now = set(view.state.table.coins()), time.monotonic()
+        is_news = now - asked_at > _MARKETS_RETRY_S and coins - known - view.markets.ids.keys()
+        if now >= due or is_news:
+            known, asked_at = coins, now
+            try:
+                view.markets = await info.markets()
+                due = now + interval_s
+            except InputError as error:
+                log.warning("cannot refresh the market ids", cause=str(error))
+                due = now + (interval_s if view.markets.ids else _MARKETS_RETRY_S)
+        await asyncio.sleep(min(1, interval_s))
+
+
+class Checkpointer:
+    def __init__(self, parts: Parts, feed: Feed, state_dir: StateDir) -> None:
+        self._parts = parts
+        self._feed = feed
+        self._state_dir = state_dir
+        self._saved: object = None
+
+    async def run(self) -> None:
+        while True:
+            await asyncio.sleep(self._parts.settings.checkpoint_interval_s)
+            # Copying the books takes some milliseconds, best spent just after a block.
+            await self._parts.monitor.next_block(timeout_s=0.2)
+            await self.save()
+
+    async def save(self) -> None:
+        """Unless nothing has changed since the last one."""
+        if checkpoint := self._feed.checkpoint():
+            progress = (self._parts.hub.view.epoch, dict(checkpoint.state.positions))
+            if progress != self._saved and await self._state_dir.save(checkpoint):
+                self._saved = progress

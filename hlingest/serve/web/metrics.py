@@ -1,0 +1,119 @@
+"""Prometheus metrics. No label comes from the files, so every label set is bounded."""
+
+import time
+from collections.abc import Iterator, Mapping
+
+from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from hlingest.ingest.breaker import BreakerState
+from hlingest.ingest.tally import ERROR_KINDS, EVENT_KINDS
+from hlingest.node.times import NS_PER_S
+from hlingest.serve.hub import Hub
+from hlingest.serve.status import status_of
+
+_FAULT_KINDS = (
+    "gap",
+    "contradiction",
+    "resync_failure",
+    "audit_mismatch",
+    "checkpoint_failure",
+)
+_ODDITIES = (
+    "filtered",
+    "unknown_endings",
+    "unknown_diffs",
+    "unknown_statuses",
+    "missing_anchors",
+    "uncrossed_orders",
+)
+_COUNTERS = {
+    "blocks": "Blocks applied",
+    "trades": "Trades among the fills",
+    "breaker_trips": "Times that the circuit breaker opened",
+    "resyncs": "Times that the books were replaced from a snapshot of the node's",
+    "audits": "Comparisons with a snapshot of the node's",
+    "checkpoints": "Checkpoints written",
+    "pieces_encoded": "Updates encoded, each once for all its subscribers",
+    "messages_sent": "Messages sent to subscribers",
+    "subscribers_dropped": "Subscribers ended for being too slow",
+}
+_GAUGES = {
+    "ready": "Caught up, not stale, and publishing",
+    "caught_up": "At the end of the files",
+    "stale": "No new block for a while",
+    "height": "The last block applied",
+    "orders": "Resting orders",
+    "stops": "Trigger orders",
+    "subscribers": "Open streams",
+}
+
+
+def registry_for(hub: Hub) -> CollectorRegistry:
+    registry = CollectorRegistry()
+    ProcessCollector(registry=registry)
+    monitor = hub.view.monitor
+    for collector in (_Collector(hub), monitor.block_seconds, monitor.flush_seconds):
+        registry.register(collector)
+    return registry
+
+
+class _Collector(Collector):
+    def __init__(self, hub: Hub) -> None:
+        self._hub = hub
+
+    def collect(self) -> Iterator[Metric]:
+        yield from self._counters()
+        yield from self._gauges()
+
+    def _counters(self) -> Iterator[Metric]:
+        counts = self._hub.view.monitor.counts
+        for name, meaning in _COUNTERS.items():
+            yield CounterMetricFamily(f"hlingest_{name}", meaning, counts[name])
+        for name, meaning, label, keys in (
+            ("events", "Valid events", "kind", EVENT_KINDS),
+            ("errors", "Entries made in the error ring", "kind", ERROR_KINDS + _FAULT_KINDS),
+            (
+                "oddities",
+                "Events that are no errors, yet changed nothing as given",
+                "kind",
+                _ODDITIES,
+            ),
+            (
+                "events_read",
+                "Events by who read them",
+                "by",
+                ("read_by_scanner", "read_by_pydantic"),
+            ),
+        ):
+            family = CounterMetricFamily(f"hlingest_{name}", meaning, labels=[label])
+            for key in keys:
+                family.add_metric([key.removeprefix("read_by_")], counts[key])
+            yield family
+
+    def _gauges(self) -> Iterator[Metric]:
+        status, view, now = status_of(self._hub), self._hub.view, time.time()
+        for name, meaning in _GAUGES.items():
+            yield GaugeMetricFamily(f"hlingest_{name}", meaning, status[name])
+        readers = view.monitor.readers.values()
+        lags = {
+            each.stream.label: now - each.time_ns / NS_PER_S for each in readers if each.time_ns
+        }
+        breaker = {state.value: state is view.monitor.breaker.state for state in BreakerState}
+        yield _by("lag_seconds", "The clock less the last block time read", "stream", lags)
+        yield _by("books", "Books", "quality", status["books_by_quality"])
+        yield _by("breaker_state", "1 for the circuit breaker's state", "state", breaker)
+        fullest = max((each.buffered_bytes for each in self._hub.subscribers), default=0)
+        fill = fullest / view.settings.subscriber_buffer_bytes
+        yield GaugeMetricFamily("hlingest_buffer_fill_ratio", "Of the fullest subscriber", fill)
+        if view.monitor.checkpoint_time:
+            age_s = now - view.monitor.checkpoint_time
+            yield GaugeMetricFamily("hlingest_checkpoint_age_seconds", "Of the newest", age_s)
+
+
+def _by(name: str, meaning: str, label: str, values: Mapping[str, float]) -> Metric:
+    family = GaugeMetricFamily(f"hlingest_{name}", meaning, labels=[label])
+    for key, value in values.items():
+        family.add_metric([key], value)
+    return family

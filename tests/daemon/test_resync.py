@@ -1,0 +1,160 @@
+import random
+from itertools import pairwise
+
+import grpc
+import pytest
+
+from hlingest.sim import LAYOUTS
+from hlingest.v1 import orderbook_pb2 as pb
+from tests.support.mirror import TruthCheck, assert_right
+from tests.support.process import wait_for
+from tests.support.simulated import DIFFS, STATUSES, Node
+
+
+@pytest.fixture
+def start(tmp_path, start_daemon):
+    (tmp_path / "exchange").mkdir()
+
+    def start(node, server, *flags, **settings):
+        usual = {"resync_dir": tmp_path / "exchange", "resync_min_interval_s": 0.2}
+        return start_daemon(
+            "--data-dir", node.data_dir, "--info-url", server.url, *flags, **usual | settings
+        )
+
+    return start
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("through", ["files", "docker"])
+def test_a_snapshot_at_the_start_and_another_after_damage(
+    request, tmp_path, start, layout, through
+):
+    flags = (
+        ["--docker", "node"] if through == "docker" and request.getfixturevalue("container") else []
+    )
+    node = Node(tmp_path, layout)
+    node.advance(10)
+    with node.info_server() as server:
+        daemon = start(node, server, *flags)
+        daemon.wait_for_status(lambda status: status.layout)
+        assert_right(daemon, node, node.advance(5))
+        check = TruthCheck(daemon, node)
+        wait_for(lambda: check.resets == 8)
+        node.make(150)
+        node.advance(20)
+        daemon.wait_for_log("resync done")
+        height = node.advance(5)
+        assert_right(daemon, node, height)
+        wait_for(lambda: check.listing() == node.books[height])
+    assert len({message.epoch for message in check.messages}) > 1
+    assert not list((tmp_path / "exchange").iterdir())
+
+
+def test_it_serves_damaged_books_and_backs_off_until_the_node_answers_well(tmp_path, start):
+    node = Node(tmp_path)
+    node.advance(5)
+    with node.info_server() as server:
+        server.faults.extend(["refuse", "half", "refuse", "slow"])
+        server.slow_seconds = 2
+        daemon = start(node, server, "--snapshot", node.opening)
+        node.make(3)
+        node.advance(5)
+        wait_for(lambda: len(server.snapshot_requests) == 4)
+        height = node.advance(30)
+        daemon.wait_for_height(height)
+        assert daemon.book("BTC").quality == pb.QUALITY_DAMAGED
+        assert_right(daemon, node, height)
+    pauses = [later - earlier for earlier, later in pairwise(server.snapshot_requests)]
+    assert len(pauses) == 3 and all(pause >= 0.2 * 2**n for n, pause in enumerate(pauses))
+    failures = [error.cause for error in daemon.status().errors if error.kind == "resync_failure"]
+    assert "422" in failures[0] and "cut short" in failures[1]
+
+
+def test_what_no_snapshot_can_heal_is_not_asked_for_again(tmp_path, start):
+    node = Node(tmp_path)
+    node.advance(5)
+    with node.info_server() as server:
+        daemon = start(node, server, max_price=50_000, breaker_min_errors=10**6, stale_after_s=2)
+        daemon.wait_for_status(lambda status: status.layout)
+        daemon.wait_for_height(node.advance(5))
+        status = daemon.wait_for_status(lambda status: status.stale)
+    assert (status.books_by_quality["damaged"], len(server.snapshot_requests)) == (1, 1)
+
+
+@pytest.mark.parametrize("is_wrong", [False, True])
+def test_an_audit_repairs_what_nothing_else_shows(tmp_path, start, is_wrong):
+    node = Node(tmp_path)
+    if is_wrong:
+        _, px, oid, sz = node.sim.listing()["BTC"][-1]
+        right, wrong = (f'"limitPx":"{px}","sz":"{each}","oid":{oid}' for each in (sz, "77.0"))
+        node.opening.write_text(node.opening.read_text().replace(right, wrong))
+    node.advance(3)
+    with node.info_server() as server:
+        daemon = start(node, server, "--snapshot", node.opening, audit_interval_s=0.3)
+        wait_for(lambda: node.advance() and daemon.status().counters["audits"] >= 2)
+        assert_right(daemon, node, node.advance())
+    status = daemon.status()
+    assert status.counters["resyncs"] == len(status.errors) == is_wrong
+    assert all(f"BTC order {oid}: A 77.0" in error.cause for error in status.errors)
+
+
+@pytest.mark.parametrize(("layout", "seed"), [("by_block", 1), ("streaming", 2)])
+def test_soak(tmp_path, start, layout, seed):
+    """Whatever happens, a book that says `exact` is the simulator's."""
+    rng, node = random.Random(seed), Node(tmp_path, layout, seed)
+
+    def rewind():
+        blocks = node.write(node.make(6))
+        torn = node.make()
+        for stream, data in node.encode(torn[0]).items():
+            node.append(stream, data[: rng.randrange(len(data) + 1)])
+        node.write(blocks + torn)
+
+    def silence():
+        blocks = node.write(node.make(8), [STATUSES])
+        node.next_hour()
+        node.write(blocks, [DIFFS])
+
+    def lose_a_line():
+        *before, block = node.make()
+        node.write(before)
+        for stream, data in node.encode(block).items():
+            lines = data.splitlines(keepends=True)
+            if stream == DIFFS:
+                lines[rng.randrange(len(lines))] = b"garbage\n"
+            node.append(stream, b"".join(lines))
+
+    faults = [
+        rewind,
+        silence,
+        lose_a_line,
+        node.next_hour,
+        lambda: node.make(110),
+        lambda: node.append(STATUSES, b"garbage\n"),
+        lambda: node.path(rng.choice([STATUSES, DIFFS])).write_bytes(b""),
+        lambda: server.faults.append(rng.choice(["refuse", "half"])),
+    ]
+    settings = {"checkpoint_interval_s": 0.1, "resync_max_interval_s": 0.3, "rollover_grace_s": 0.1}
+    checks = []
+    node.advance(3)
+    with node.info_server() as server:
+        for _ in range(5):
+            daemon = start(node, server, "--state-dir", tmp_path / "state", **settings)
+            checks.append(TruthCheck(daemon, node))
+            for _ in range(5):
+                rng.choice(faults)()
+                height = node.advance(5)
+                if rng.random() < 0.6:
+                    daemon.wait_for_status(
+                        lambda s, h=height: s.height >= h and s.quality == pb.QUALITY_EXACT
+                    )
+            daemon.kill()
+        daemon = start(node, server, "--state-dir", tmp_path / "state", **settings)
+        daemon.wait_for_status(
+            lambda status: status.caught_up and status.quality == pb.QUALITY_EXACT
+        )
+        assert_right(daemon, node, node.advance(5))
+    assert not [
+        check.error for check in checks if not isinstance(check.error, grpc.RpcError | None)
+    ]
+    assert sum(check.checked for check in checks) > 100
