@@ -110,7 +110,16 @@ class Settings(BaseSettings):
     flush_interval_ms: Annotated[int, Field(ge=0, le=60_000)] = 0
     batch_size: Annotated[int, Field(gt=0, le=2000)] = 250
     subscriber_buffer_bytes: Count = 16 << 20
-    max_subscribers: Count = 1000
+    max_subscribers: Annotated[int, Field(gt=0, le=10**6)] = 1000
+    max_connections: Annotated[int, Field(gt=0, le=10**6)] = 1000
+    history_bytes: Count = 16 << 20
+    resume_window_s: Seconds = 60
+
+    tls_cert: UserPath | None = None
+    tls_key: UserPath | None = None
+    tls_client_ca: UserPath | None = None
+    token_file: UserPath | None = None
+    allow_unauthenticated: bool = False
 
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     stats_interval_s: Seconds = 60

@@ -9,6 +9,7 @@ from hlingest.node.schema import Limits
 from tests.support import mainnet
 from tests.support.docker import Container
 from tests.support.process import COMMAND, Daemon, skip_unless_ci
+from tests.support.simulated import Node
 
 settings.register_profile(
     "seeded",
@@ -86,3 +87,29 @@ def start_daemon(tmp_path, engine):
         daemon.kill()
         print(daemon.log_path.read_text()[-6000:])
     assert not any("Traceback" in daemon.log_path.read_text() for daemon in daemons)
+
+
+@pytest.fixture
+def node(tmp_path):
+    node = Node(tmp_path)
+    node.sim.write_meta(tmp_path / "meta")
+    node.advance()
+    return node
+
+
+@pytest.fixture
+def serve(tmp_path, node, start_daemon):
+    """Starts a daemon on that node, and waits until it has caught up."""
+
+    def serve(*flags, **settings):
+        usual = {"meta": tmp_path / "meta", "stale_after_s": 100, "heartbeat_s": 0.2}
+        daemon = start_daemon(*node.flags, *flags, **usual | settings)
+        daemon.wait_for_log('"ready"')
+        return daemon
+
+    return serve
+
+
+@pytest.fixture
+def daemon(serve):
+    return serve()

@@ -26,6 +26,7 @@ class Inference:
     ) -> None:
         self._table = table
         self._counts = counts
+        self.left_after_trading: dict[int, int] = {}  # of the last block's takers, by oid
         # Endings that found no order, in case its `open` comes just after.
         self._early_endings = early_endings
 
@@ -34,6 +35,7 @@ class Inference:
         endings = cache(statuses.endings)  # most blocks never ask
         rest, remove, early = self._table.rest, self._table.remove, self._early_endings
         traded: set[int] = set()  # orders whose ending will find nothing, for a known reason
+        self.left_after_trading = {}
         faults = []
         for index, (name, coin, oid, tif, is_trigger) in enumerate(statuses.outline()):
             if name == OPEN:
@@ -70,6 +72,8 @@ class Inference:
         if self._table.get(order.coin, order.oid) or ending not in (None, "filled"):
             return Fault.NONE
         left = order.sz if order.tif == "Alo" else self._trade(order, endings, traded)
+        if left != order.sz:
+            self.left_after_trading[order.oid] = left
         if left and not ending and order.tif not in IMMEDIATE_TIFS:
             return self._table.add(order._replace(sz=left))
         traded.add(order.oid)

@@ -1,12 +1,12 @@
 """The Python engine's order table: the reference that the compiled one must equal."""
 
 from collections.abc import Collection, Sequence
-from itertools import islice, takewhile
+from itertools import groupby, islice, takewhile
 from typing import Any
 
 from hlingest.book.diffs import apply_diffs
 from hlingest.book.sides import Book, Queue
-from hlingest.book.table import Change, ChangeKind, Fault, Level
+from hlingest.book.table import Bucket, Change, ChangeKind, Fault, Level
 from hlingest.node.batches import PythonDiffs, PythonStatuses
 from hlingest.node.convert import to_diff, to_order
 from hlingest.node.events import OPEN, Diff, Order, Status
@@ -154,11 +154,19 @@ class PythonTable:
         queue = book and book.sides[is_bid].best()
         return next(order for order in queue.orders.values() if order.sz) if queue else None
 
-    def levels(self, coin: str, is_bid: bool, depth: int, skip: int = 0) -> list[Level]:
+    def levels(
+        self, coin: str, is_bid: bool, depth: int, bucket: Bucket | None = None
+    ) -> list[Level]:
         if coin not in self._books:
             return []
         shown = (queue for queue in self._books[coin].sides[is_bid].best_first() if queue.shown)
-        return [(queue.px, queue.sz, queue.shown) for queue in islice(shown, skip, skip + depth)]
+        if bucket is None:
+            return [(queue.px, queue.sz, queue.shown) for queue in islice(shown, depth)]
+        groups = ((px, list(group)) for px, group in groupby(shown, lambda each: bucket(each.px)))
+        return [
+            (px, sum(queue.sz for queue in queues), sum(queue.shown for queue in queues))
+            for px, queues in islice(groups, depth)
+        ]
 
     def level(self, coin: str, is_bid: bool, px: int) -> Level:
         book = self._books.get(coin)

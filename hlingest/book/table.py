@@ -1,12 +1,13 @@
 """The order table: every coin's resting orders. Each engine has one behind this interface."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
 
 from hlingest.node.events import Diff, Order
 
 Level = tuple[int, int, int]  # px, sz, number of orders
+Bucket = Callable[[int], int]  # rounds a price away from the other side
 
 
 class ChangeKind(IntEnum):
@@ -74,8 +75,10 @@ class OrderTable(Protocol):
     def first(self, coin: str, is_bid: bool) -> Order | None:
         """The order that would trade next on that side."""
 
-    def levels(self, coin: str, is_bid: bool, depth: int, skip: int = 0) -> list[Level]:
-        """Up to `depth` levels, best first, after leaving out the `skip` best."""
+    def levels(
+        self, coin: str, is_bid: bool, depth: int, bucket: Bucket | None = None
+    ) -> list[Level]:
+        """Up to `depth` levels, best first, each merged with those that share its bucket."""
 
     def level(self, coin: str, is_bid: bool, px: int) -> Level: ...
 

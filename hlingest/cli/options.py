@@ -7,6 +7,7 @@ import structlog
 import typer
 
 from hlingest.config import Settings, load_settings, misspelt_variables
+from hlingest.credentials import read_tokens
 from hlingest.logs import configure_logging
 
 Config = Annotated[Path | None, typer.Option(metavar="FILE", help="A TOML file of settings.")]
@@ -39,6 +40,15 @@ Engine = Annotated[
     Literal["auto", "native", "python"] | None,
     typer.Option(help="The compiled engine, or the Python one.", show_default="auto"),
 ]
+TokenFile = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Send this file's first token.")
+]
+Ca = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Use TLS, and check the daemon against this certificate."),
+]
+Cert = Annotated[Path | None, typer.Option(metavar="FILE", help="A client certificate.")]
+Key = Annotated[Path | None, typer.Option(metavar="FILE", help="The client certificate's key.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
@@ -49,3 +59,17 @@ def set_up(config: Path | None, **flags: Any) -> Settings:
     for complaint in misspelt_variables():
         structlog.get_logger().warning(complaint)
     return settings
+
+
+def connection(
+    settings: Settings, ca: Path | None, cert: Path | None, key: Path | None
+) -> dict[str, Any]:
+    """A client's arguments. The daemon's own config file will do for most of them."""
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.grpc.host, settings.grpc.host)
+    return {
+        "address": str(settings.grpc._replace(host=host)),
+        "token": read_tokens(settings.token_file)[0] if settings.token_file else None,
+        "ca": ca or settings.tls_cert,
+        "cert": cert,
+        "key": key,
+    }

@@ -4,19 +4,25 @@ import orjson
 
 from hlingest.cli import options
 from hlingest.cli.terminal import out, print_fields
-from hlingest.errors import HlingestError, printable
+from hlingest.errors import printable
 from hlingest.node.problems import Problem
 from hlingest.node.times import spell_time
 
-_TIMEOUT_S = 5
 _SHOWN_ERRORS = 10
 
 
 def status(
-    grpc: options.Grpc = None, as_json: options.Json = False, config: options.Config = None
+    grpc: options.Grpc = None,
+    as_json: options.Json = False,
+    config: options.Config = None,
+    token_file: options.TokenFile = None,
+    ca: options.Ca = None,
+    cert: options.Cert = None,
+    key: options.Key = None,
 ) -> None:
     """Show a running daemon's counters, circuit breaker and latest errors."""
-    fields = _ask(str(options.set_up(config, grpc=grpc).grpc))
+    settings = options.set_up(config, grpc=grpc, token_file=token_file)
+    fields = _ask(options.connection(settings, ca, cert, key))
     if as_json:
         print(orjson.dumps(fields).decode())
         return
@@ -33,18 +39,11 @@ def status(
         out.print(printable(f"{when} {Problem(**error)}", 1000), soft_wrap=True)
 
 
-def _ask(address: str) -> dict[str, Any]:
-    import grpc
-
+def _ask(connection: dict[str, Any]) -> dict[str, Any]:
+    from hlingest.client._connection import Connection
     from hlingest.v1 import orderbook_pb2 as pb
-    from hlingest.v1.orderbook_pb2_grpc import OrderbookServiceStub
 
-    with grpc.insecure_channel(address, options=[("grpc.enable_http_proxy", 0)]) as channel:
-        try:
-            stub = OrderbookServiceStub(channel)  # type: ignore[no-untyped-call]
-            answer = stub.GetStatus(pb.GetStatusRequest(), timeout=_TIMEOUT_S)
-        except grpc.RpcError as error:
-            raise HlingestError(f"no answer from {address}: is `hlingest run` running?") from error
+    answer = Connection(**connection)._ask("GetStatus", pb.GetStatusRequest())
     return _plain(answer) | {
         "streams": list(answer.streams),
         "quality": pb.Quality.Name(answer.quality).removeprefix("QUALITY_").lower(),

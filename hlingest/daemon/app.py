@@ -25,6 +25,7 @@ from hlingest.ingest.state import State
 from hlingest.node.info import InfoClient
 from hlingest.node.markets import read_markets
 from hlingest.node.paths import FOLDERS
+from hlingest.serve.access import Access
 from hlingest.serve.hub import Hub
 from hlingest.serve.monitor import Monitor
 from hlingest.serve.rpc.server import GrpcServer
@@ -49,7 +50,7 @@ class Running(NamedTuple):
 async def running(settings: Settings, backend: Backend) -> AsyncIterator[Running]:
     """Serves while the body runs. A job that fails ends the body."""
     parts = _parts(settings, backend)
-    notifier = Notifier()
+    access, notifier = Access(settings), Notifier()
     feed, fills = Feed(parts, notifier.beat), FillFeed(parts)
     async with contextlib.AsyncExitStack() as stack:
         state_dir = (
@@ -59,7 +60,7 @@ async def running(settings: Settings, backend: Backend) -> AsyncIterator[Running
             stack.enter_context(state_dir.locked())
         await parts.disk.start()
         stack.push_async_callback(parts.disk.stop)
-        grpc, http = GrpcServer(parts.hub), HttpServer(parts.hub)
+        grpc, http = GrpcServer(parts.hub, access), HttpServer(parts.hub, access)
         grpc_address = await stack.enter_async_context(grpc.serving())
         http_address = await stack.enter_async_context(http.serving())
         stack.callback(parts.hub.close)

@@ -70,6 +70,7 @@ class Feed:
         if engine.state is not hub.view.state or engine.lowered_at_start:
             hub.serve(engine.state)
         monitor.output = pipeline.output
+        hub.check_streams()
         monitor.readers.update(engine.readers)
         if old:
             await old.close()

@@ -34,6 +34,8 @@ class Update:
     stop_changes: list[StopChange]
     statuses: Statuses
     diffs: Diffs
+    # With statuses alone: what each order that traded on arrival had left, by oid.
+    inferred_left: dict[int, int] | None
 
 
 class Engine:
@@ -110,6 +112,7 @@ class Engine:
             stop_changes,
             statuses,
             diffs,
+            None if self.has_diffs else self._inference.left_after_trading,
         )
 
     def _open_readers(self, streams: list[Stream]) -> HeightMerge | PlainMerge:

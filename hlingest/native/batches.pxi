@@ -145,6 +145,15 @@ cdef class Statuses(Batch):
                 endings[record.entry.oid] = name
         return endings
 
+    def users(self):
+        cdef Py_ssize_t index
+        return [
+            self.whole[index].order.user.lower()
+            if self.record(index).is_whole
+            else hex_text(self.record(index).entry.user, 20)
+            for index in range(self.size)
+        ]
+
     def about_stops(self, stop_oids, bytearray sieve not None):
         cdef Py_ssize_t mask = len(sieve) - 1, index
         cdef const uint8_t *maybe_stop = sieve

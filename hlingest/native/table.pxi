@@ -104,17 +104,22 @@ cdef class Table(Store):
         cdef Level *level = NULL if book == NO_BOOK else self.best(book, is_bid)
         return None if level == NULL else self.order_at(self.first_shown(level.first))
 
-    def levels(self, str coin, bint is_bid, Py_ssize_t depth, Py_ssize_t skip=0):
+    def levels(self, str coin, bint is_bid, Py_ssize_t depth, bucket=None):
         cdef Side side = self.side(coin, is_bid)
         cdef Level *level
+        cdef Level merged
         cdef list found = []
         while side.size and len(found) < depth:
-            side.size -= 1
-            level = &self.level_pool[side.rungs[side.size].level]
-            if level.shown and skip:
-                skip -= 1
-            elif level.shown:
-                found.append((level.px, from_wide(level.sz), level.shown))
+            merged = Level(0, self.level_pool[side.rungs[side.size - 1].level].px, 0, 0, 0)
+            px = merged.px if bucket is None else bucket(merged.px)
+            merged.px = min(px, 0x7FFFFFFFFFFFFFFF)
+            while side.size and side.rungs[side.size - 1].rank >= rank_of(is_bid, merged.px):
+                side.size -= 1
+                level = &self.level_pool[side.rungs[side.size].level]
+                merged.sz += level.sz
+                merged.shown += level.shown
+            if merged.shown:
+                found.append((px, from_wide(merged.sz), merged.shown))
         return found
 
     def level(self, str coin, bint is_bid, int64_t px):

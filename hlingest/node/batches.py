@@ -28,6 +28,9 @@ class Statuses(Protocol):
     def endings(self) -> dict[int, str]:
         """For each oid, the name of its last status that ends an order."""
 
+    def users(self) -> list[str]:
+        """Each status's user, in lower case."""
+
     def about_stops(self, stop_oids: Container[int], sieve: bytearray) -> list[Status]:
         """Those of trigger orders, of these oids, or of a trigger order earlier in the batch.
 
@@ -80,6 +83,9 @@ class PythonStatuses:
             for event in self.events
             if event["status"] not in PLACING
         }
+
+    def users(self) -> list[str]:
+        return [event["user"].lower() for event in self.events]
 
     def about_stops(self, stop_oids: Container[int], sieve: bytearray) -> list[Status]:
         found = []

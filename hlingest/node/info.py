@@ -1,15 +1,41 @@
 """A client of the node's info server (`--serve-info`)."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NotRequired
 
 import aiohttp
 import orjson
+from typing_extensions import TypedDict
 
 from hlingest.errors import InputError, printable
-from hlingest.node.markets import Markets
+from hlingest.node.markets import Markets, checked
 
 _MAX_ANSWER_BYTES = 32 << 20
 _TIMEOUT_S = 10
+
+
+class Position(TypedDict):
+    coin: str
+    szi: str
+    entryPx: NotRequired[str | None]
+
+
+class Balance(TypedDict):
+    coin: str
+    total: str
+    hold: str
+
+
+class _AssetPosition(TypedDict):
+    position: Position
+
+
+class _PerpState(TypedDict):
+    assetPositions: list[_AssetPosition]
+
+
+class _SpotState(TypedDict):
+    balances: list[Balance]
 
 
 class InfoClient:
@@ -52,6 +78,17 @@ class InfoClient:
             "includeHeightInOutput": True,
         }
         await self._post(request, timeout_s)
+
+    async def holdings(
+        self, user: str, dexs: Iterable[str]
+    ) -> tuple[list[Position], list[Balance]]:
+        positions = []
+        for dex in dexs:
+            request = {"type": "clearinghouseState", "user": user} | ({"dex": dex} if dex else {})
+            perps = checked(_PerpState, await self.ask(request), self.url)
+            positions += [each["position"] for each in perps["assetPositions"]]
+        spot = await self.ask({"type": "spotClearinghouseState", "user": user})
+        return positions, checked(_SpotState, spot, self.url)["balances"]
 
     async def markets(self) -> Markets:
         markets = Markets()

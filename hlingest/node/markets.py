@@ -1,8 +1,9 @@
 """Market ids, from the node's `meta`, `spotMeta` and `perpDexs` answers."""
 
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import orjson
 from pydantic import TypeAdapter, ValidationError
@@ -61,7 +62,7 @@ class Markets:
 
     def add_perps(self, dex_position: int, meta: Any, source: str) -> None:
         base = _DEX_BASE + _DEX_STRIDE * dex_position if dex_position else 0
-        coins = [perp["name"] for perp in _checked(_Meta, meta, source)["universe"]]
+        coins = [perp["name"] for perp in checked(_Meta, meta, source)["universe"]]
         self.ids.update({coin: base + position for position, coin in enumerate(coins)})
         if not dex_position:
             self.metas[""] = meta
@@ -69,13 +70,13 @@ class Markets:
             self.metas[coins[0].partition(":")[0]] = meta
 
     def add_spot(self, spot_meta: Any, source: str) -> None:
-        pairs = _checked(_SpotMeta, spot_meta, source)["universe"]
+        pairs = checked(_SpotMeta, spot_meta, source)["universe"]
         self.ids.update({pair["name"]: _SPOT_BASE + pair["index"] for pair in pairs})
         self.spot_meta = spot_meta
 
     def add_dexs(self, perp_dexs: Any, source: str) -> list[str]:
         """Returns the dexes' names by position."""
-        dexs = _checked(list[_Named | None], perp_dexs, source)
+        dexs = checked(list[_Named | None], perp_dexs, source)
         self.perp_dexs = perp_dexs
         return [dex["name"] if dex else "" for dex in dexs]
 
@@ -91,7 +92,7 @@ def read_markets(folder: Path) -> Markets:
         markets.add_dexs(answers["perpDexs"], str(paths["perpDexs"]))
     # These come in the order of perpDexs, and can list dexes that an older perpDexs lacks.
     source = str(paths["allPerpMetas"])
-    for position, meta in enumerate(_checked(list[Any], answers.get("allPerpMetas", []), source)):
+    for position, meta in enumerate(checked(list[Any], answers.get("allPerpMetas", []), source)):
         markets.add_perps(position, meta, source)
     if "meta" in answers:
         markets.add_perps(0, answers["meta"], str(paths["meta"]))
@@ -110,8 +111,11 @@ def _read_json(path: Path) -> Any:
         raise InputError(f"cannot read {path}: {error}") from error
 
 
-def _checked(shape: type[T], answer: Any, source: str) -> T:
+_adapter = cache(TypeAdapter)
+
+
+def checked(shape: type[T], answer: Any, source: str) -> T:
     try:
-        return TypeAdapter(shape).validate_python(answer)
+        return cast(T, _adapter(cast(Any, shape)).validate_python(answer))
     except ValidationError as error:
         raise InputError(f"{source}: {describe(error)}") from error

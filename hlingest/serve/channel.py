@@ -35,6 +35,8 @@ class Channel:
     opens: ClassVar[bool] = True  # begins with a snapshot
     conflates: ClassVar[bool] = False  # every message is a snapshot, so only the latest matters
     needs_changes: ClassVar[bool] = False
+    resumes: ClassVar[bool] = False  # has one update for each step of a book's sequence
+    needs_fills: ClassVar[bool] = False
     by_coin: ClassVar[bool] = True  # or else by user
 
     async def opening(self, view: View, subject: str) -> AsyncIterator[bytes]:
@@ -45,6 +47,10 @@ class Channel:
     def latest(self, view: View, subject: str) -> bytes:
         """An opening that is a single piece."""
         return b""
+
+    def fingerprint(self, view: View, subject: str) -> object:
+        """For a conflating channel: while this is not None and stays the same, nothing is sent."""
+        return None
 
     def outdated(self, tick: Tick, subjects: Container[str]) -> Iterable[str]:
         """For a conflating channel: the subjects that this block changed."""

@@ -9,8 +9,11 @@ from hlingest.errors import HlingestError
 from hlingest.ingest.engine import Update
 from hlingest.ingest.fills import Fills
 from hlingest.ingest.state import State
+from hlingest.node.paths import Stream
 from hlingest.serve.channel import Channel, Piece, Tick
+from hlingest.serve.history import History
 from hlingest.serve.subscriber import ClosingError, Key, Subscriber, TooSlowError
+from hlingest.serve.topic import Topic
 from hlingest.serve.view import View
 
 
@@ -18,26 +21,16 @@ class FullError(HlingestError):
     """A limit on subscribers or subscriptions is reached."""
 
 
-class _Topic:
-    """A channel's subscribers, by subject. Those under None follow all coins."""
-
-    def __init__(self) -> None:
-        self.audience: dict[str | None, set[Subscriber]] = {}
-        self.latest: dict[str, bytes] = {}
-
-    def __contains__(self, subject: object) -> bool:
-        return subject in self.audience or None in self.audience
-
-    def subscribers(self, subject: str) -> Iterator[Subscriber]:
-        yield from self.audience.get(subject, ())
-        yield from self.audience.get(None, ())
+class MissingStreamError(HlingestError):
+    """The node does not write what a channel needs."""
 
 
 class Hub:
     def __init__(self, view: View) -> None:
         self.view = view
         self.subscribers: set[Subscriber] = set()
-        self._topics: dict[Channel, _Topic] = {}
+        self._topics: dict[Channel, Topic] = {}
+        self._history = History(view.settings.history_bytes)
         self._loaded = False
         self._closing = False
 
@@ -57,6 +50,12 @@ class Hub:
             if channel.conflates:
                 self._reopen(channel, topic)
 
+    def check_streams(self) -> None:
+        """Ends those who subscribed before it was known what the node writes."""
+        for subscriber in self.subscribers:
+            for missing in filter(None, map(self._missing_stream, subscriber.subjects)):
+                subscriber.fail(missing)
+
     def close(self) -> None:
         self._closing = True
         for subscriber in self.subscribers:
@@ -71,11 +70,15 @@ class Hub:
         view.sequences.update(coins)
         if not self._topics:
             return
+        self._drop_unwanted()
         tick = Tick(update, coins)
         for channel, topic in self._topics.items():
             if channel.conflates:
                 for subject in channel.outdated(tick, topic):
                     topic.latest.pop(subject, None)
+                    sent = topic.fingerprints.get(subject)
+                    if sent is not None and sent == channel.fingerprint(view, subject):
+                        continue
                     for subscriber in topic.subscribers(subject):
                         subscriber.make_due((channel, subject))
         with view.monitor.flush_seconds.time():
@@ -96,12 +99,13 @@ class Hub:
         try:
             yield subscriber
         finally:
-            self.subscribers.discard(subscriber)
             self._leave(subscriber)
 
     def subscribe(self, who: Subscriber, channel: Channel, subjects: Iterable[str | None]) -> None:
+        if missing := self._missing_stream(channel):
+            raise missing
         for subject in subjects:
-            topic = self._topics.setdefault(channel, _Topic())
+            topic = self._topics.setdefault(channel, Topic())
             topic.audience.setdefault(subject, set()).add(who)
             who.subjects.setdefault(channel, set()).add(subject)
             self._open(who, channel, subject)
@@ -112,35 +116,51 @@ class Hub:
     ) -> None:
         for subject in subjects:
             topic = self._topics[channel]
+            linger_s = self.view.settings.resume_window_s if channel.resumes else 0
+            topic.leave(who, subject, linger_s)
             who.subjects[channel].discard(subject)
             who.forget((channel, subject or ""))
-            topic.audience[subject].discard(who)
-            if not topic.audience[subject]:
-                del topic.audience[subject]
-                topic.latest.clear()
-            if not topic.audience:
-                del self._topics[channel]
         if not who.subjects[channel]:
             del who.subjects[channel]
+        self._drop_unwanted()
         self._watch()
 
     def messages(self, subscriber: Subscriber) -> AsyncIterator[list[bytes]]:
-        return subscriber.messages(lambda key: None if self.view.paused else self._opening(key))
+        return subscriber.messages(
+            lambda key: None if self.view.paused else self._opening(subscriber, key)
+        )
 
-    async def _opening(self, key: Key) -> AsyncIterator[list[bytes]]:
-        channel, subject = key
+    async def _opening(self, subscriber: Subscriber, key: Key) -> AsyncIterator[list[bytes]]:
+        view, (channel, subject) = self.view, key
         if channel.conflates:
-            latest = self._topics[channel].latest
-            if subject not in latest:
-                latest[subject] = channel.latest(self.view, subject)
-            yield [latest[subject]]
+            yield [self._topics[channel].latest_of(channel, view, subject)]
             return
-        epoch = self.view.epoch
-        async for piece in channel.opening(self.view, subject):
-            if self.view.epoch != epoch:
-                return  # a newer one is due
+        epoch, sequence = subscriber.resume_from.pop(key, (0, 0))
+        missed = self._history.since(key, sequence, view.sequences[subject])
+        pieces = (
+            channel.opening(view, subject)
+            if missed is None or epoch != view.epoch
+            else _each(missed)
+        )
+        epoch = view.epoch
+        async for piece in pieces:
+            if view.epoch != epoch:
+                return  # a newer opening is due
             yield [piece]
             await asyncio.sleep(0)
+
+    def _missing_stream(self, channel: Channel) -> MissingStreamError | None:
+        output = self.view.monitor.output
+        if channel.needs_fills and output and Stream.FILLS not in output.streams:
+            flag = Stream.FILLS.node_flag
+            return MissingStreamError(f"this needs the fills; run the node with {flag}")
+        return None
+
+    def _drop_unwanted(self) -> None:
+        expired = [topic.expire() for topic in self._topics.values()]
+        self._topics = {channel: topic for channel, topic in self._topics.items() if topic.wanted()}
+        if any(expired):
+            self._watch()
 
     def _changed_coins(self, update: Update) -> list[str]:
         if not update.lowered:
@@ -149,16 +169,18 @@ class Hub:
         if None in coins:
             coins.update(self.view.state.coins())
             for channel, topic in self._topics.items():
-                coins.update(topic.audience if channel.by_coin else ())
+                coins.update(topic.wanted() if channel.by_coin else ())
         return sorted(coin for coin in coins if coin is not None)
 
-    def _fan_out(self, pieces: Callable[[Channel, _Topic], Iterable[Piece]]) -> None:
+    def _fan_out(self, pieces: Callable[[Channel, Topic], Iterable[Piece]]) -> None:
         staged = set()
         encoded = 0
         for channel, topic in self._topics.items():
             for subject, piece in pieces(channel, topic):
                 encoded += 1
                 key = (channel, subject)
+                if channel.resumes:
+                    self._history.add(key, self.view.sequences[subject], piece)
                 for subscriber in topic.subscribers(subject):
                     subscriber.stage(key, piece)
                     staged.add(subscriber)
@@ -171,6 +193,7 @@ class Hub:
                 self._leave(subscriber)
 
     def _leave(self, subscriber: Subscriber) -> None:
+        self.subscribers.discard(subscriber)
         for channel, subjects in list(subscriber.subjects.items()):
             self.unsubscribe(subscriber, channel, list(subjects))
 
@@ -180,12 +203,13 @@ class Hub:
         # From the clock, so that no two runs share one; in µs, so that JavaScript can hold it.
         view.epoch = max(view.epoch + 1, time.time_ns() // 1000)
         view.sequences.clear()
+        self._history.clear()
         for subscriber in self.subscribers:
             subscriber.drop_queue()
         for channel, topic in self._topics.items():
             self._reopen(channel, topic)
 
-    def _reopen(self, channel: Channel, topic: _Topic) -> None:
+    def _reopen(self, channel: Channel, topic: Topic) -> None:
         topic.latest.clear()
         for subject, subscribers in topic.audience.items():
             for subscriber in subscribers:
@@ -207,6 +231,11 @@ class Hub:
             subject
             for channel, topic in self._topics.items()
             if channel.needs_changes
-            for subject in topic.audience
+            for subject in topic.wanted()
         }
         self.view.state.table.watch(None if None in coins else [coin for coin in coins if coin])
+
+
+async def _each(pieces: list[bytes]) -> AsyncIterator[bytes]:
+    for piece in pieces:
+        yield piece

@@ -22,40 +22,47 @@ class ClosingError(HlingestError):
 
 
 class Subscriber:
-    """A subject that is due gets no pieces: its opening, taken later, will hold them.
+    """A subject gets no pieces until its opening is taken, since that will hold them.
 
     So a snapshot and the deltas after it meet exactly, and only one is held at a time.
     """
 
     def __init__(self, settings: Settings, interval_s: float | None = None) -> None:
         self.subjects: dict[Channel, set[str | None]] = {}  # None stands for all coins
+        self.resume_from: dict[Key, tuple[int, int]] = {}  # epoch and sequence
         self.buffered_bytes = 0
         self.failure: HlingestError | None = None
         self._max_bytes = settings.subscriber_buffer_bytes
         self._heartbeat_s = settings.heartbeat_s
         self._interval_s = settings.flush_interval_ms / 1000 if interval_s is None else interval_s
         self._due: dict[Key, None] = {}
-        self._opened: set[Key] = set()
+        self._live: dict[Key, bool] = {}  # whether a key's opening still holds
         self._staged: list[bytes] = []
         self._queue: deque[list[bytes]] = deque()
         self._wake = asyncio.Event()
 
     def make_due(self, key: Key) -> None:
+        self._live[key] = False
         self._due[key] = None
         self._wake.set()
 
+    def repeat_openings(self) -> None:
+        """Without a break in the pieces."""
+        self._due.update(dict.fromkeys(self._live))
+        self._wake.set()
+
     def opened(self, channel: Channel) -> list[str]:
-        return [subject for each, subject in self._opened if each == channel]
+        return [subject for each, subject in self._live if each == channel]
 
     def forget(self, key: Key) -> None:
         self._due.pop(key, None)
-        self._opened.discard(key)
+        self._live.pop(key, None)
 
     def stage(self, key: Key, piece: bytes) -> None:
-        if key[0].opens and key not in self._opened:
-            self.make_due(key)
-        elif key not in self._due:
+        if self._live.get(key) or not key[0].opens:
             self._staged.append(piece)
+        else:
+            self.make_due(key)
 
     def commit(self) -> None:
         """Queues what was staged, as one message."""
@@ -118,7 +125,7 @@ class Subscriber:
                 return
             elif (key := keys.popleft()) in self._due and (messages := opening(key)):
                 del self._due[key]
-                self._opened.add(key)
+                self._live[key] = True
                 async for message in messages:
                     yield message
                     if self.failure:

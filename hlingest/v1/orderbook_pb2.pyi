@@ -117,27 +117,37 @@ class GetMarketsResponse(_message.Message):
     def __init__(self, markets: _Optional[_Iterable[_Union[Market, _Mapping]]] = ...) -> None: ...
 
 class GetOrderbookRequest(_message.Message):
-    __slots__ = ("coin", "depth")
+    __slots__ = ("coin", "depth", "n_sig_figs", "mantissa")
     COIN_FIELD_NUMBER: _ClassVar[int]
     DEPTH_FIELD_NUMBER: _ClassVar[int]
+    N_SIG_FIGS_FIELD_NUMBER: _ClassVar[int]
+    MANTISSA_FIELD_NUMBER: _ClassVar[int]
     coin: str
     depth: int
-    def __init__(self, coin: _Optional[str] = ..., depth: _Optional[int] = ...) -> None: ...
+    n_sig_figs: int
+    mantissa: int
+    def __init__(self, coin: _Optional[str] = ..., depth: _Optional[int] = ..., n_sig_figs: _Optional[int] = ..., mantissa: _Optional[int] = ...) -> None: ...
 
 class SubscribeOrderbookRequest(_message.Message):
-    __slots__ = ("coins", "market_ids", "depth", "interval_ms")
+    __slots__ = ("coins", "market_ids", "depth", "interval_ms", "n_sig_figs", "mantissa", "heartbeats")
     COINS_FIELD_NUMBER: _ClassVar[int]
     MARKET_IDS_FIELD_NUMBER: _ClassVar[int]
     DEPTH_FIELD_NUMBER: _ClassVar[int]
     INTERVAL_MS_FIELD_NUMBER: _ClassVar[int]
+    N_SIG_FIGS_FIELD_NUMBER: _ClassVar[int]
+    MANTISSA_FIELD_NUMBER: _ClassVar[int]
+    HEARTBEATS_FIELD_NUMBER: _ClassVar[int]
     coins: _containers.RepeatedScalarFieldContainer[str]
     market_ids: _containers.RepeatedScalarFieldContainer[int]
     depth: int
     interval_ms: int
-    def __init__(self, coins: _Optional[_Iterable[str]] = ..., market_ids: _Optional[_Iterable[int]] = ..., depth: _Optional[int] = ..., interval_ms: _Optional[int] = ...) -> None: ...
+    n_sig_figs: int
+    mantissa: int
+    heartbeats: bool
+    def __init__(self, coins: _Optional[_Iterable[str]] = ..., market_ids: _Optional[_Iterable[int]] = ..., depth: _Optional[int] = ..., interval_ms: _Optional[int] = ..., n_sig_figs: _Optional[int] = ..., mantissa: _Optional[int] = ..., heartbeats: _Optional[bool] = ...) -> None: ...
 
 class OrderbookSnapshot(_message.Message):
-    __slots__ = ("coin", "market_id", "sequence", "height", "quality", "bids", "asks", "block_time_ns", "epoch", "stale")
+    __slots__ = ("coin", "market_id", "sequence", "height", "quality", "bids", "asks", "block_time_ns", "epoch", "stale", "heartbeat")
     COIN_FIELD_NUMBER: _ClassVar[int]
     MARKET_ID_FIELD_NUMBER: _ClassVar[int]
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
@@ -148,6 +158,7 @@ class OrderbookSnapshot(_message.Message):
     BLOCK_TIME_NS_FIELD_NUMBER: _ClassVar[int]
     EPOCH_FIELD_NUMBER: _ClassVar[int]
     STALE_FIELD_NUMBER: _ClassVar[int]
+    HEARTBEAT_FIELD_NUMBER: _ClassVar[int]
     coin: str
     market_id: int
     sequence: int
@@ -158,15 +169,35 @@ class OrderbookSnapshot(_message.Message):
     block_time_ns: int
     epoch: int
     stale: bool
-    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., sequence: _Optional[int] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., bids: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., asks: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., block_time_ns: _Optional[int] = ..., epoch: _Optional[int] = ..., stale: _Optional[bool] = ...) -> None: ...
+    heartbeat: Heartbeat
+    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., sequence: _Optional[int] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., bids: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., asks: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., block_time_ns: _Optional[int] = ..., epoch: _Optional[int] = ..., stale: _Optional[bool] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ...) -> None: ...
+
+class Resume(_message.Message):
+    __slots__ = ("epoch", "sequences")
+    class SequencesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: int
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[int] = ...) -> None: ...
+    EPOCH_FIELD_NUMBER: _ClassVar[int]
+    SEQUENCES_FIELD_NUMBER: _ClassVar[int]
+    epoch: int
+    sequences: _containers.ScalarMap[str, int]
+    def __init__(self, epoch: _Optional[int] = ..., sequences: _Optional[_Mapping[str, int]] = ...) -> None: ...
 
 class SubscribeDeltasRequest(_message.Message):
-    __slots__ = ("coins", "market_ids")
+    __slots__ = ("coins", "market_ids", "resume", "snapshot_interval_ms")
     COINS_FIELD_NUMBER: _ClassVar[int]
     MARKET_IDS_FIELD_NUMBER: _ClassVar[int]
+    RESUME_FIELD_NUMBER: _ClassVar[int]
+    SNAPSHOT_INTERVAL_MS_FIELD_NUMBER: _ClassVar[int]
     coins: _containers.RepeatedScalarFieldContainer[str]
     market_ids: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, coins: _Optional[_Iterable[str]] = ..., market_ids: _Optional[_Iterable[int]] = ...) -> None: ...
+    resume: Resume
+    snapshot_interval_ms: int
+    def __init__(self, coins: _Optional[_Iterable[str]] = ..., market_ids: _Optional[_Iterable[int]] = ..., resume: _Optional[_Union[Resume, _Mapping]] = ..., snapshot_interval_ms: _Optional[int] = ...) -> None: ...
 
 class OrderChange(_message.Message):
     __slots__ = ("kind", "order", "before_oid", "cause")
@@ -191,7 +222,7 @@ class OrderChange(_message.Message):
     def __init__(self, kind: _Optional[_Union[OrderChange.Kind, str]] = ..., order: _Optional[_Union[Order, _Mapping]] = ..., before_oid: _Optional[int] = ..., cause: _Optional[str] = ...) -> None: ...
 
 class BookUpdate(_message.Message):
-    __slots__ = ("coin", "market_id", "sequence", "height", "quality", "block_time_ns", "receive_time_ns", "reset", "more", "changes")
+    __slots__ = ("coin", "market_id", "sequence", "height", "quality", "block_time_ns", "receive_time_ns", "reset", "more", "changes", "checksum")
     COIN_FIELD_NUMBER: _ClassVar[int]
     MARKET_ID_FIELD_NUMBER: _ClassVar[int]
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
@@ -202,6 +233,7 @@ class BookUpdate(_message.Message):
     RESET_FIELD_NUMBER: _ClassVar[int]
     MORE_FIELD_NUMBER: _ClassVar[int]
     CHANGES_FIELD_NUMBER: _ClassVar[int]
+    CHECKSUM_FIELD_NUMBER: _ClassVar[int]
     coin: str
     market_id: int
     sequence: int
@@ -212,7 +244,8 @@ class BookUpdate(_message.Message):
     reset: bool
     more: bool
     changes: _containers.RepeatedCompositeFieldContainer[OrderChange]
-    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., sequence: _Optional[int] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., block_time_ns: _Optional[int] = ..., receive_time_ns: _Optional[int] = ..., reset: _Optional[bool] = ..., more: _Optional[bool] = ..., changes: _Optional[_Iterable[_Union[OrderChange, _Mapping]]] = ...) -> None: ...
+    checksum: int
+    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., sequence: _Optional[int] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., block_time_ns: _Optional[int] = ..., receive_time_ns: _Optional[int] = ..., reset: _Optional[bool] = ..., more: _Optional[bool] = ..., changes: _Optional[_Iterable[_Union[OrderChange, _Mapping]]] = ..., checksum: _Optional[int] = ...) -> None: ...
 
 class SubscribeDeltasResponse(_message.Message):
     __slots__ = ("sequence", "epoch", "heartbeat", "updates")
@@ -225,6 +258,496 @@ class SubscribeDeltasResponse(_message.Message):
     heartbeat: Heartbeat
     updates: _containers.RepeatedCompositeFieldContainer[BookUpdate]
     def __init__(self, sequence: _Optional[int] = ..., epoch: _Optional[int] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., updates: _Optional[_Iterable[_Union[BookUpdate, _Mapping]]] = ...) -> None: ...
+
+class LevelUpdate(_message.Message):
+    __slots__ = ("coin", "market_id", "sequence", "height", "quality", "block_time_ns", "receive_time_ns", "reset", "more", "checksum", "bids", "asks")
+    COIN_FIELD_NUMBER: _ClassVar[int]
+    MARKET_ID_FIELD_NUMBER: _ClassVar[int]
+    SEQUENCE_FIELD_NUMBER: _ClassVar[int]
+    HEIGHT_FIELD_NUMBER: _ClassVar[int]
+    QUALITY_FIELD_NUMBER: _ClassVar[int]
+    BLOCK_TIME_NS_FIELD_NUMBER: _ClassVar[int]
+    RECEIVE_TIME_NS_FIELD_NUMBER: _ClassVar[int]
+    RESET_FIELD_NUMBER: _ClassVar[int]
+    MORE_FIELD_NUMBER: _ClassVar[int]
+    CHECKSUM_FIELD_NUMBER: _ClassVar[int]
+    BIDS_FIELD_NUMBER: _ClassVar[int]
+    ASKS_FIELD_NUMBER: _ClassVar[int]
+    coin: str
+    market_id: int
+    sequence: int
+    height: int
+    quality: Quality
+    block_time_ns: int
+    receive_time_ns: int
+    reset: bool
+    more: bool
+    checksum: int
+    bids: _containers.RepeatedCompositeFieldContainer[Level]
+    asks: _containers.RepeatedCompositeFieldContainer[Level]
+    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., sequence: _Optional[int] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., block_time_ns: _Optional[int] = ..., receive_time_ns: _Optional[int] = ..., reset: _Optional[bool] = ..., more: _Optional[bool] = ..., checksum: _Optional[int] = ..., bids: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., asks: _Optional[_Iterable[_Union[Level, _Mapping]]] = ...) -> None: ...
+
+class SubscribeLevelsRequest(_message.Message):
+    __slots__ = ("coins", "market_ids", "resume", "snapshot_interval_ms")
+    COINS_FIELD_NUMBER: _ClassVar[int]
+    MARKET_IDS_FIELD_NUMBER: _ClassVar[int]
+    RESUME_FIELD_NUMBER: _ClassVar[int]
+    SNAPSHOT_INTERVAL_MS_FIELD_NUMBER: _ClassVar[int]
+    coins: _containers.RepeatedScalarFieldContainer[str]
+    market_ids: _containers.RepeatedScalarFieldContainer[int]
+    resume: Resume
+    snapshot_interval_ms: int
+    def __init__(self, coins: _Optional[_Iterable[str]] = ..., market_ids: _Optional[_Iterable[int]] = ..., resume: _Optional[_Union[Resume, _Mapping]] = ..., snapshot_interval_ms: _Optional[int] = ...) -> None: ...
+
+class SubscribeLevelsResponse(_message.Message):
+    __slots__ = ("sequence", "epoch", "heartbeat", "updates")
+    SEQUENCE_FIELD_NUMBER: _ClassVar[int]
+    EPOCH_FIELD_NUMBER: _ClassVar[int]
+    HEARTBEAT_FIELD_NUMBER: _ClassVar[int]
+    UPDATES_FIELD_NUMBER: _ClassVar[int]
+    sequence: int
+    epoch: int
+    heartbeat: Heartbeat
+    updates: _containers.RepeatedCompositeFieldContainer[LevelUpdate]
+    def __init__(self, sequence: _Optional[int] = ..., epoch: _Optional[int] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., updates: _Optional[_Iterable[_Union[LevelUpdate, _Mapping]]] = ...) -> None: ...
+
+class Bbo(_message.Message):
+    __slots__ = ("coin", "market_id", "sequence", "height", "quality", "block_time_ns", "bid", "ask")
+    COIN_FIELD_NUMBER: _ClassVar[int]
+    MARKET_ID_FIELD_NUMBER: _ClassVar[int]
+    SEQUENCE_FIELD_NUMBER: _ClassVar[int]
+    HEIGHT_FIELD_NUMBER: _ClassVar[int]
+    QUALITY_FIELD_NUMBER: _ClassVar[int]
+    BLOCK_TIME_NS_FIELD_NUMBER: _ClassVar[int]
+    BID_FIELD_NUMBER: _ClassVar[int]
+    ASK_FIELD_NUMBER: _ClassVar[int]
+    coin: str
+    market_id: int
+    sequence: int
+    height: int
+    quality: Quality
+    block_time_ns: int
+    bid: Level
+    ask: Level
+    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., sequence: _Optional[int] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., block_time_ns: _Optional[int] = ..., bid: _Optional[_Union[Level, _Mapping]] = ..., ask: _Optional[_Union[Level, _Mapping]] = ...) -> None: ...
+
+class SubscribeBboRequest(_message.Message):
+    __slots__ = ("coins", "market_ids")
+    COINS_FIELD_NUMBER: _ClassVar[int]
+    MARKET_IDS_FIELD_NUMBER: _ClassVar[int]
+    coins: _containers.RepeatedScalarFieldContainer[str]
+    market_ids: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, coins: _Optional[_Iterable[str]] = ..., market_ids: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class SubscribeBboResponse(_message.Message):
+    __slots__ = ("sequence", "epoch", "heartbeat", "updates")
+    SEQUENCE_FIELD_NUMBER: _ClassVar[int]
+    EPOCH_FIELD_NUMBER: _ClassVar[int]
+    HEARTBEAT_FIELD_NUMBER: _ClassVar[int]
+    UPDATES_FIELD_NUMBER: _ClassVar[int]
+    sequence: int
+    epoch: int
+    heartbeat: Heartbeat
+    updates: _containers.RepeatedCompositeFieldContainer[Bbo]
+    def __init__(self, sequence: _Optional[int] = ..., epoch: _Optional[int] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., updates: _Optional[_Iterable[_Union[Bbo, _Mapping]]] = ...) -> None: ...
+
+class Liquidation(_message.Message):
+    __slots__ = ("liquidated_user", "mark_px", "method")
+    LIQUIDATED_USER_FIELD_NUMBER: _ClassVar[int]
+    MARK_PX_FIELD_NUMBER: _ClassVar[int]
+    METHOD_FIELD_NUMBER: _ClassVar[int]
+    liquidated_user: str
+    mark_px: str
+    method: str
+    def __init__(self, liquidated_user: _Optional[str] = ..., mark_px: _Optional[str] = ..., method: _Optional[str] = ...) -> None: ...
+
+class Trade(_message.Message):
+    __slots__ = ("coin", "market_id", "height", "time_ms", "tid", "px", "sz", "side", "taker_user", "taker_oid", "maker_user", "maker_oid", "hash", "liquidation")
+    COIN_FIELD_NUMBER: _ClassVar[int]
+    MARKET_ID_FIELD_NUMBER: _ClassVar[int]
+    HEIGHT_FIELD_NUMBER: _ClassVar[int]
+    TIME_MS_FIELD_NUMBER: _ClassVar[int]
+    TID_FIELD_NUMBER: _ClassVar[int]
+    PX_FIELD_NUMBER: _ClassVar[int]
+    SZ_FIELD_NUMBER: _ClassVar[int]
+    SIDE_FIELD_NUMBER: _ClassVar[int]
+    TAKER_USER_FIELD_NUMBER: _ClassVar[int]
+    TAKER_OID_FIELD_NUMBER: _ClassVar[int]
+    MAKER_USER_FIELD_NUMBER: _ClassVar[int]
+    MAKER_OID_FIELD_NUMBER: _ClassVar[int]
+    HASH_FIELD_NUMBER: _ClassVar[int]
+    LIQUIDATION_FIELD_NUMBER: _ClassVar[int]
+    coin: str
+    market_id: int
+    height: int
+    time_ms: int
+    tid: int
+    px: str
+    sz: str
+    side: Side
+    taker_user: str
+    taker_oid: int
+    maker_user: str
+    maker_oid: int
+    hash: str
+    liquidation: Liquidation
+    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., height: _Optional[int] = ..., time_ms: _Optional[int] = ..., tid: _Optional[int] = ..., px: _Optional[str] = ..., sz: _Optional[str] = ..., side: _Optional[_Union[Side, str]] = ..., taker_user: _Optional[str] = ..., taker_oid: _Optional[int] = ..., maker_user: _Optional[str] = ..., maker_oid: _Optional[int] = ..., hash: _Optional[str] = ..., liquidation: _Optional[_Union[Liquidation, _Mapping]] = ...) -> None: ...
+
+class SubscribeTradesRequest(_message.Message):
+    __slots__ = ("coins", "market_ids")
+    COINS_FIELD_NUMBER: _ClassVar[int]
+    MARKET_IDS_FIELD_NUMBER: _ClassVar[int]
+    coins: _containers.RepeatedScalarFieldContainer[str]
+    market_ids: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, coins: _Optional[_Iterable[str]] = ..., market_ids: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class SubscribeTradesResponse(_message.Message):
+    __slots__ = ("sequence", "epoch", "heartbeat", "trades")
+    SEQUENCE_FIELD_NUMBER: _ClassVar[int]
+    EPOCH_FIELD_NUMBER: _ClassVar[int]
+    HEARTBEAT_FIELD_NUMBER: _ClassVar[int]
+    TRADES_FIELD_NUMBER: _ClassVar[int]
+    sequence: int
+    epoch: int
+    heartbeat: Heartbeat
+    trades: _containers.RepeatedCompositeFieldContainer[Trade]
+    def __init__(self, sequence: _Optional[int] = ..., epoch: _Optional[int] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., trades: _Optional[_Iterable[_Union[Trade, _Mapping]]] = ...) -> None: ...
+
+class TakerOrder(_message.Message):
+    __slots__ = ("coin", "height", "block_time_ns", "order", "outcome", "rejected", "filled_sz", "left_sz")
+    COIN_FIELD_NUMBER: _ClassVar[int]
+    HEIGHT_FIELD_NUMBER: _ClassVar[int]
+    BLOCK_TIME_NS_FIELD_NUMBER: _ClassVar[int]
+    ORDER_FIELD_NUMBER: _ClassVar[int]
+    OUTCOME_FIELD_NUMBER: _ClassVar[int]
+    REJECTED_FIELD_NUMBER: _ClassVar[int]
+    FILLED_SZ_FIELD_NUMBER: _ClassVar[int]
+    LEFT_SZ_FIELD_NUMBER: _ClassVar[int]
+    coin: str
+    height: int
+    block_time_ns: int
+    order: Order
+    outcome: str
+    rejected: bool
+    filled_sz: str
+    left_sz: str
+    def __init__(self, coin: _Optional[str] = ..., height: _Optional[int] = ..., block_time_ns: _Optional[int] = ..., order: _Optional[_Union[Order, _Mapping]] = ..., outcome: _Optional[str] = ..., rejected: _Optional[bool] = ..., filled_sz: _Optional[str] = ..., left_sz: _Optional[str] = ...) -> None: ...
+
+class SubscribeTakerOrdersRequest(_message.Message):
+    __slots__ = ("coins", "market_ids")
+    COINS_FIELD_NUMBER: _ClassVar[int]
+    MARKET_IDS_FIELD_NUMBER: _ClassVar[int]
+    coins: _containers.RepeatedScalarFieldContainer[str]
+    market_ids: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, coins: _Optional[_Iterable[str]] = ..., market_ids: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class SubscribeTakerOrdersResponse(_message.Message):
+    __slots__ = ("sequence", "epoch", "heartbeat", "orders")
+    SEQUENCE_FIELD_NUMBER: _ClassVar[int]
+    EPOCH_FIELD_NUMBER: _ClassVar[int]
+    HEARTBEAT_FIELD_NUMBER: _ClassVar[int]
+    ORDERS_FIELD_NUMBER: _ClassVar[int]
+    sequence: int
+    epoch: int
+    heartbeat: Heartbeat
+    orders: _containers.RepeatedCompositeFieldContainer[TakerOrder]
+    def __init__(self, sequence: _Optional[int] = ..., epoch: _Optional[int] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., orders: _Optional[_Iterable[_Union[TakerOrder, _Mapping]]] = ...) -> None: ...
+
+class StopOrder(_message.Message):
+    __slots__ = ("coin", "oid", "user", "side", "trigger_px", "trigger_condition", "limit_px", "sz", "whole_position", "order_type", "reduce_only", "timestamp_ms", "cloid")
+    COIN_FIELD_NUMBER: _ClassVar[int]
+    OID_FIELD_NUMBER: _ClassVar[int]
+    USER_FIELD_NUMBER: _ClassVar[int]
+    SIDE_FIELD_NUMBER: _ClassVar[int]
+    TRIGGER_PX_FIELD_NUMBER: _ClassVar[int]
+    TRIGGER_CONDITION_FIELD_NUMBER: _ClassVar[int]
+    LIMIT_PX_FIELD_NUMBER: _ClassVar[int]
+    SZ_FIELD_NUMBER: _ClassVar[int]
+    WHOLE_POSITION_FIELD_NUMBER: _ClassVar[int]
+    ORDER_TYPE_FIELD_NUMBER: _ClassVar[int]
+    REDUCE_ONLY_FIELD_NUMBER: _ClassVar[int]
+    TIMESTAMP_MS_FIELD_NUMBER: _ClassVar[int]
+    CLOID_FIELD_NUMBER: _ClassVar[int]
+    coin: str
+    oid: int
+    user: str
+    side: Side
+    trigger_px: str
+    trigger_condition: str
+    limit_px: str
+    sz: str
+    whole_position: bool
+    order_type: str
+    reduce_only: bool
+    timestamp_ms: int
+    cloid: str
+    def __init__(self, coin: _Optional[str] = ..., oid: _Optional[int] = ..., user: _Optional[str] = ..., side: _Optional[_Union[Side, str]] = ..., trigger_px: _Optional[str] = ..., trigger_condition: _Optional[str] = ..., limit_px: _Optional[str] = ..., sz: _Optional[str] = ..., whole_position: _Optional[bool] = ..., order_type: _Optional[str] = ..., reduce_only: _Optional[bool] = ..., timestamp_ms: _Optional[int] = ..., cloid: _Optional[str] = ...) -> None: ...
+
+class StopChange(_message.Message):
+    __slots__ = ("added", "stop", "cause")
+    ADDED_FIELD_NUMBER: _ClassVar[int]
+    STOP_FIELD_NUMBER: _ClassVar[int]
+    CAUSE_FIELD_NUMBER: _ClassVar[int]
+    added: bool
+    stop: StopOrder
+    cause: str
+    def __init__(self, added: _Optional[bool] = ..., stop: _Optional[_Union[StopOrder, _Mapping]] = ..., cause: _Optional[str] = ...) -> None: ...
+
+class StopUpdate(_message.Message):
+    __slots__ = ("coin", "height", "quality", "reset", "more", "changes")
+    COIN_FIELD_NUMBER: _ClassVar[int]
+    HEIGHT_FIELD_NUMBER: _ClassVar[int]
+    QUALITY_FIELD_NUMBER: _ClassVar[int]
+    RESET_FIELD_NUMBER: _ClassVar[int]
+    MORE_FIELD_NUMBER: _ClassVar[int]
+    CHANGES_FIELD_NUMBER: _ClassVar[int]
+    coin: str
+    height: int
+    quality: Quality
+    reset: bool
+    more: bool
+    changes: _containers.RepeatedCompositeFieldContainer[StopChange]
+    def __init__(self, coin: _Optional[str] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., reset: _Optional[bool] = ..., more: _Optional[bool] = ..., changes: _Optional[_Iterable[_Union[StopChange, _Mapping]]] = ...) -> None: ...
+
+class SubscribeStopOrdersRequest(_message.Message):
+    __slots__ = ("coins", "market_ids")
+    COINS_FIELD_NUMBER: _ClassVar[int]
+    MARKET_IDS_FIELD_NUMBER: _ClassVar[int]
+    coins: _containers.RepeatedScalarFieldContainer[str]
+    market_ids: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, coins: _Optional[_Iterable[str]] = ..., market_ids: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class SubscribeStopOrdersResponse(_message.Message):
+    __slots__ = ("sequence", "epoch", "heartbeat", "updates")
+    SEQUENCE_FIELD_NUMBER: _ClassVar[int]
+    EPOCH_FIELD_NUMBER: _ClassVar[int]
+    HEARTBEAT_FIELD_NUMBER: _ClassVar[int]
+    UPDATES_FIELD_NUMBER: _ClassVar[int]
+    sequence: int
+    epoch: int
+    heartbeat: Heartbeat
+    updates: _containers.RepeatedCompositeFieldContainer[StopUpdate]
+    def __init__(self, sequence: _Optional[int] = ..., epoch: _Optional[int] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., updates: _Optional[_Iterable[_Union[StopUpdate, _Mapping]]] = ...) -> None: ...
+
+class GetStopOrdersRequest(_message.Message):
+    __slots__ = ("coin", "user", "side", "min_notional", "max_notional", "min_distance_bps", "max_distance_bps", "sort", "page_size", "page_token")
+    class Sort(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        SORT_UNSPECIFIED: _ClassVar[GetStopOrdersRequest.Sort]
+        SORT_DISTANCE: _ClassVar[GetStopOrdersRequest.Sort]
+        SORT_SLIPPAGE: _ClassVar[GetStopOrdersRequest.Sort]
+        SORT_RISK: _ClassVar[GetStopOrdersRequest.Sort]
+    SORT_UNSPECIFIED: GetStopOrdersRequest.Sort
+    SORT_DISTANCE: GetStopOrdersRequest.Sort
+    SORT_SLIPPAGE: GetStopOrdersRequest.Sort
+    SORT_RISK: GetStopOrdersRequest.Sort
+    COIN_FIELD_NUMBER: _ClassVar[int]
+    USER_FIELD_NUMBER: _ClassVar[int]
+    SIDE_FIELD_NUMBER: _ClassVar[int]
+    MIN_NOTIONAL_FIELD_NUMBER: _ClassVar[int]
+    MAX_NOTIONAL_FIELD_NUMBER: _ClassVar[int]
+    MIN_DISTANCE_BPS_FIELD_NUMBER: _ClassVar[int]
+    MAX_DISTANCE_BPS_FIELD_NUMBER: _ClassVar[int]
+    SORT_FIELD_NUMBER: _ClassVar[int]
+    PAGE_SIZE_FIELD_NUMBER: _ClassVar[int]
+    PAGE_TOKEN_FIELD_NUMBER: _ClassVar[int]
+    coin: str
+    user: str
+    side: Side
+    min_notional: float
+    max_notional: float
+    min_distance_bps: float
+    max_distance_bps: float
+    sort: GetStopOrdersRequest.Sort
+    page_size: int
+    page_token: str
+    def __init__(self, coin: _Optional[str] = ..., user: _Optional[str] = ..., side: _Optional[_Union[Side, str]] = ..., min_notional: _Optional[float] = ..., max_notional: _Optional[float] = ..., min_distance_bps: _Optional[float] = ..., max_distance_bps: _Optional[float] = ..., sort: _Optional[_Union[GetStopOrdersRequest.Sort, str]] = ..., page_size: _Optional[int] = ..., page_token: _Optional[str] = ...) -> None: ...
+
+class RatedStop(_message.Message):
+    __slots__ = ("stop", "quality", "notional", "distance_bps", "slippage_bps", "exceeds_book", "risk")
+    STOP_FIELD_NUMBER: _ClassVar[int]
+    QUALITY_FIELD_NUMBER: _ClassVar[int]
+    NOTIONAL_FIELD_NUMBER: _ClassVar[int]
+    DISTANCE_BPS_FIELD_NUMBER: _ClassVar[int]
+    SLIPPAGE_BPS_FIELD_NUMBER: _ClassVar[int]
+    EXCEEDS_BOOK_FIELD_NUMBER: _ClassVar[int]
+    RISK_FIELD_NUMBER: _ClassVar[int]
+    stop: StopOrder
+    quality: Quality
+    notional: float
+    distance_bps: float
+    slippage_bps: float
+    exceeds_book: bool
+    risk: float
+    def __init__(self, stop: _Optional[_Union[StopOrder, _Mapping]] = ..., quality: _Optional[_Union[Quality, str]] = ..., notional: _Optional[float] = ..., distance_bps: _Optional[float] = ..., slippage_bps: _Optional[float] = ..., exceeds_book: _Optional[bool] = ..., risk: _Optional[float] = ...) -> None: ...
+
+class GetStopOrdersResponse(_message.Message):
+    __slots__ = ("stops", "next_page_token", "total", "height")
+    STOPS_FIELD_NUMBER: _ClassVar[int]
+    NEXT_PAGE_TOKEN_FIELD_NUMBER: _ClassVar[int]
+    TOTAL_FIELD_NUMBER: _ClassVar[int]
+    HEIGHT_FIELD_NUMBER: _ClassVar[int]
+    stops: _containers.RepeatedCompositeFieldContainer[RatedStop]
+    next_page_token: str
+    total: int
+    height: int
+    def __init__(self, stops: _Optional[_Iterable[_Union[RatedStop, _Mapping]]] = ..., next_page_token: _Optional[str] = ..., total: _Optional[int] = ..., height: _Optional[int] = ...) -> None: ...
+
+class GetOrderRequest(_message.Message):
+    __slots__ = ("oid", "coin")
+    OID_FIELD_NUMBER: _ClassVar[int]
+    COIN_FIELD_NUMBER: _ClassVar[int]
+    oid: int
+    coin: str
+    def __init__(self, oid: _Optional[int] = ..., coin: _Optional[str] = ...) -> None: ...
+
+class GetOrderResponse(_message.Message):
+    __slots__ = ("coin", "height", "quality", "order", "orders_ahead", "sz_ahead")
+    COIN_FIELD_NUMBER: _ClassVar[int]
+    HEIGHT_FIELD_NUMBER: _ClassVar[int]
+    QUALITY_FIELD_NUMBER: _ClassVar[int]
+    ORDER_FIELD_NUMBER: _ClassVar[int]
+    ORDERS_AHEAD_FIELD_NUMBER: _ClassVar[int]
+    SZ_AHEAD_FIELD_NUMBER: _ClassVar[int]
+    coin: str
+    height: int
+    quality: Quality
+    order: Order
+    orders_ahead: int
+    sz_ahead: str
+    def __init__(self, coin: _Optional[str] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., order: _Optional[_Union[Order, _Mapping]] = ..., orders_ahead: _Optional[int] = ..., sz_ahead: _Optional[str] = ...) -> None: ...
+
+class OpenOrder(_message.Message):
+    __slots__ = ("coin", "order")
+    COIN_FIELD_NUMBER: _ClassVar[int]
+    ORDER_FIELD_NUMBER: _ClassVar[int]
+    coin: str
+    order: Order
+    def __init__(self, coin: _Optional[str] = ..., order: _Optional[_Union[Order, _Mapping]] = ...) -> None: ...
+
+class Position(_message.Message):
+    __slots__ = ("coin", "sz", "entry_px")
+    COIN_FIELD_NUMBER: _ClassVar[int]
+    SZ_FIELD_NUMBER: _ClassVar[int]
+    ENTRY_PX_FIELD_NUMBER: _ClassVar[int]
+    coin: str
+    sz: str
+    entry_px: str
+    def __init__(self, coin: _Optional[str] = ..., sz: _Optional[str] = ..., entry_px: _Optional[str] = ...) -> None: ...
+
+class Balance(_message.Message):
+    __slots__ = ("token", "total", "hold")
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    TOTAL_FIELD_NUMBER: _ClassVar[int]
+    HOLD_FIELD_NUMBER: _ClassVar[int]
+    token: str
+    total: str
+    hold: str
+    def __init__(self, token: _Optional[str] = ..., total: _Optional[str] = ..., hold: _Optional[str] = ...) -> None: ...
+
+class AccountSnapshot(_message.Message):
+    __slots__ = ("reset", "more", "quality", "orders", "stops", "holdings_known", "holdings_note", "positions", "balances")
+    RESET_FIELD_NUMBER: _ClassVar[int]
+    MORE_FIELD_NUMBER: _ClassVar[int]
+    QUALITY_FIELD_NUMBER: _ClassVar[int]
+    ORDERS_FIELD_NUMBER: _ClassVar[int]
+    STOPS_FIELD_NUMBER: _ClassVar[int]
+    HOLDINGS_KNOWN_FIELD_NUMBER: _ClassVar[int]
+    HOLDINGS_NOTE_FIELD_NUMBER: _ClassVar[int]
+    POSITIONS_FIELD_NUMBER: _ClassVar[int]
+    BALANCES_FIELD_NUMBER: _ClassVar[int]
+    reset: bool
+    more: bool
+    quality: Quality
+    orders: _containers.RepeatedCompositeFieldContainer[OpenOrder]
+    stops: _containers.RepeatedCompositeFieldContainer[StopOrder]
+    holdings_known: bool
+    holdings_note: str
+    positions: _containers.RepeatedCompositeFieldContainer[Position]
+    balances: _containers.RepeatedCompositeFieldContainer[Balance]
+    def __init__(self, reset: _Optional[bool] = ..., more: _Optional[bool] = ..., quality: _Optional[_Union[Quality, str]] = ..., orders: _Optional[_Iterable[_Union[OpenOrder, _Mapping]]] = ..., stops: _Optional[_Iterable[_Union[StopOrder, _Mapping]]] = ..., holdings_known: _Optional[bool] = ..., holdings_note: _Optional[str] = ..., positions: _Optional[_Iterable[_Union[Position, _Mapping]]] = ..., balances: _Optional[_Iterable[_Union[Balance, _Mapping]]] = ...) -> None: ...
+
+class OrderStatus(_message.Message):
+    __slots__ = ("coin", "status", "time_ns", "order", "stop")
+    COIN_FIELD_NUMBER: _ClassVar[int]
+    STATUS_FIELD_NUMBER: _ClassVar[int]
+    TIME_NS_FIELD_NUMBER: _ClassVar[int]
+    ORDER_FIELD_NUMBER: _ClassVar[int]
+    STOP_FIELD_NUMBER: _ClassVar[int]
+    coin: str
+    status: str
+    time_ns: int
+    order: Order
+    stop: StopOrder
+    def __init__(self, coin: _Optional[str] = ..., status: _Optional[str] = ..., time_ns: _Optional[int] = ..., order: _Optional[_Union[Order, _Mapping]] = ..., stop: _Optional[_Union[StopOrder, _Mapping]] = ...) -> None: ...
+
+class Fill(_message.Message):
+    __slots__ = ("coin", "time_ms", "oid", "tid", "side", "px", "sz", "crossed", "position", "dir", "closed_pnl", "fee", "fee_token", "cloid", "hash", "liquidation")
+    COIN_FIELD_NUMBER: _ClassVar[int]
+    TIME_MS_FIELD_NUMBER: _ClassVar[int]
+    OID_FIELD_NUMBER: _ClassVar[int]
+    TID_FIELD_NUMBER: _ClassVar[int]
+    SIDE_FIELD_NUMBER: _ClassVar[int]
+    PX_FIELD_NUMBER: _ClassVar[int]
+    SZ_FIELD_NUMBER: _ClassVar[int]
+    CROSSED_FIELD_NUMBER: _ClassVar[int]
+    POSITION_FIELD_NUMBER: _ClassVar[int]
+    DIR_FIELD_NUMBER: _ClassVar[int]
+    CLOSED_PNL_FIELD_NUMBER: _ClassVar[int]
+    FEE_FIELD_NUMBER: _ClassVar[int]
+    FEE_TOKEN_FIELD_NUMBER: _ClassVar[int]
+    CLOID_FIELD_NUMBER: _ClassVar[int]
+    HASH_FIELD_NUMBER: _ClassVar[int]
+    LIQUIDATION_FIELD_NUMBER: _ClassVar[int]
+    coin: str
+    time_ms: int
+    oid: int
+    tid: int
+    side: Side
+    px: str
+    sz: str
+    crossed: bool
+    position: str
+    dir: str
+    closed_pnl: str
+    fee: str
+    fee_token: str
+    cloid: str
+    hash: str
+    liquidation: Liquidation
+    def __init__(self, coin: _Optional[str] = ..., time_ms: _Optional[int] = ..., oid: _Optional[int] = ..., tid: _Optional[int] = ..., side: _Optional[_Union[Side, str]] = ..., px: _Optional[str] = ..., sz: _Optional[str] = ..., crossed: _Optional[bool] = ..., position: _Optional[str] = ..., dir: _Optional[str] = ..., closed_pnl: _Optional[str] = ..., fee: _Optional[str] = ..., fee_token: _Optional[str] = ..., cloid: _Optional[str] = ..., hash: _Optional[str] = ..., liquidation: _Optional[_Union[Liquidation, _Mapping]] = ...) -> None: ...
+
+class AccountEvent(_message.Message):
+    __slots__ = ("user", "height", "snapshot", "status", "fill")
+    USER_FIELD_NUMBER: _ClassVar[int]
+    HEIGHT_FIELD_NUMBER: _ClassVar[int]
+    SNAPSHOT_FIELD_NUMBER: _ClassVar[int]
+    STATUS_FIELD_NUMBER: _ClassVar[int]
+    FILL_FIELD_NUMBER: _ClassVar[int]
+    user: str
+    height: int
+    snapshot: AccountSnapshot
+    status: OrderStatus
+    fill: Fill
+    def __init__(self, user: _Optional[str] = ..., height: _Optional[int] = ..., snapshot: _Optional[_Union[AccountSnapshot, _Mapping]] = ..., status: _Optional[_Union[OrderStatus, _Mapping]] = ..., fill: _Optional[_Union[Fill, _Mapping]] = ...) -> None: ...
+
+class SubscribeAccountsRequest(_message.Message):
+    __slots__ = ("users",)
+    USERS_FIELD_NUMBER: _ClassVar[int]
+    users: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, users: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class SubscribeAccountsResponse(_message.Message):
+    __slots__ = ("sequence", "epoch", "heartbeat", "events")
+    SEQUENCE_FIELD_NUMBER: _ClassVar[int]
+    EPOCH_FIELD_NUMBER: _ClassVar[int]
+    HEARTBEAT_FIELD_NUMBER: _ClassVar[int]
+    EVENTS_FIELD_NUMBER: _ClassVar[int]
+    sequence: int
+    epoch: int
+    heartbeat: Heartbeat
+    events: _containers.RepeatedCompositeFieldContainer[AccountEvent]
+    def __init__(self, sequence: _Optional[int] = ..., epoch: _Optional[int] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., events: _Optional[_Iterable[_Union[AccountEvent, _Mapping]]] = ...) -> None: ...
 
 class GetStatusRequest(_message.Message):
     __slots__ = ()

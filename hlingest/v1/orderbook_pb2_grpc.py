@@ -48,6 +48,16 @@ class OrderbookServiceStub:
                 request_serializer=hlingest_dot_v1_dot_orderbook__pb2.GetOrderbookRequest.SerializeToString,
                 response_deserializer=hlingest_dot_v1_dot_orderbook__pb2.OrderbookSnapshot.FromString,
                 _registered_method=True)
+        self.GetOrder = channel.unary_unary(
+                '/hlingest.v1.OrderbookService/GetOrder',
+                request_serializer=hlingest_dot_v1_dot_orderbook__pb2.GetOrderRequest.SerializeToString,
+                response_deserializer=hlingest_dot_v1_dot_orderbook__pb2.GetOrderResponse.FromString,
+                _registered_method=True)
+        self.GetStopOrders = channel.unary_unary(
+                '/hlingest.v1.OrderbookService/GetStopOrders',
+                request_serializer=hlingest_dot_v1_dot_orderbook__pb2.GetStopOrdersRequest.SerializeToString,
+                response_deserializer=hlingest_dot_v1_dot_orderbook__pb2.GetStopOrdersResponse.FromString,
+                _registered_method=True)
         self.GetStatus = channel.unary_unary(
                 '/hlingest.v1.OrderbookService/GetStatus',
                 request_serializer=hlingest_dot_v1_dot_orderbook__pb2.GetStatusRequest.SerializeToString,
@@ -62,6 +72,36 @@ class OrderbookServiceStub:
                 '/hlingest.v1.OrderbookService/SubscribeDeltas',
                 request_serializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeDeltasRequest.SerializeToString,
                 response_deserializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeDeltasResponse.FromString,
+                _registered_method=True)
+        self.SubscribeLevels = channel.unary_stream(
+                '/hlingest.v1.OrderbookService/SubscribeLevels',
+                request_serializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeLevelsRequest.SerializeToString,
+                response_deserializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeLevelsResponse.FromString,
+                _registered_method=True)
+        self.SubscribeBbo = channel.unary_stream(
+                '/hlingest.v1.OrderbookService/SubscribeBbo',
+                request_serializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeBboRequest.SerializeToString,
+                response_deserializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeBboResponse.FromString,
+                _registered_method=True)
+        self.SubscribeTrades = channel.unary_stream(
+                '/hlingest.v1.OrderbookService/SubscribeTrades',
+                request_serializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeTradesRequest.SerializeToString,
+                response_deserializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeTradesResponse.FromString,
+                _registered_method=True)
+        self.SubscribeTakerOrders = channel.unary_stream(
+                '/hlingest.v1.OrderbookService/SubscribeTakerOrders',
+                request_serializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeTakerOrdersRequest.SerializeToString,
+                response_deserializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeTakerOrdersResponse.FromString,
+                _registered_method=True)
+        self.SubscribeAccounts = channel.unary_stream(
+                '/hlingest.v1.OrderbookService/SubscribeAccounts',
+                request_serializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeAccountsRequest.SerializeToString,
+                response_deserializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeAccountsResponse.FromString,
+                _registered_method=True)
+        self.SubscribeStopOrders = channel.unary_stream(
+                '/hlingest.v1.OrderbookService/SubscribeStopOrders',
+                request_serializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeStopOrdersRequest.SerializeToString,
+                response_deserializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeStopOrdersResponse.FromString,
                 _registered_method=True)
 
 
@@ -80,6 +120,20 @@ class OrderbookServiceServicer:
 
     def GetOrderbook(self, request, context):
         """Missing associated documentation comment in .proto file."""
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetOrder(self, request, context):
+        """A resting order, with its place in the queue.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetStopOrders(self, request, context):
+        """Trigger orders, rated against the present book.
+        """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
@@ -105,6 +159,48 @@ class OrderbookServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def SubscribeLevels(self, request, context):
+        """The same for price levels.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SubscribeBbo(self, request, context):
+        """The best bid and offer, at once and then on change. A slow reader skips to the latest.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SubscribeTrades(self, request, context):
+        """Needs the node's --write-fills.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SubscribeTakerOrders(self, request, context):
+        """Each order that traded on arrival, or tried to.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SubscribeAccounts(self, request, context):
+        """Each account's snapshot, then its statuses and fills. Needs the node's --write-fills.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SubscribeStopOrders(self, request, context):
+        """Each coin's stops, then their adds and removes.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_OrderbookServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -117,6 +213,16 @@ def add_OrderbookServiceServicer_to_server(servicer, server):
                     servicer.GetOrderbook,
                     request_deserializer=hlingest_dot_v1_dot_orderbook__pb2.GetOrderbookRequest.FromString,
                     response_serializer=hlingest_dot_v1_dot_orderbook__pb2.OrderbookSnapshot.SerializeToString,
+            ),
+            'GetOrder': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetOrder,
+                    request_deserializer=hlingest_dot_v1_dot_orderbook__pb2.GetOrderRequest.FromString,
+                    response_serializer=hlingest_dot_v1_dot_orderbook__pb2.GetOrderResponse.SerializeToString,
+            ),
+            'GetStopOrders': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetStopOrders,
+                    request_deserializer=hlingest_dot_v1_dot_orderbook__pb2.GetStopOrdersRequest.FromString,
+                    response_serializer=hlingest_dot_v1_dot_orderbook__pb2.GetStopOrdersResponse.SerializeToString,
             ),
             'GetStatus': grpc.unary_unary_rpc_method_handler(
                     servicer.GetStatus,
@@ -132,6 +238,36 @@ def add_OrderbookServiceServicer_to_server(servicer, server):
                     servicer.SubscribeDeltas,
                     request_deserializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeDeltasRequest.FromString,
                     response_serializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeDeltasResponse.SerializeToString,
+            ),
+            'SubscribeLevels': grpc.unary_stream_rpc_method_handler(
+                    servicer.SubscribeLevels,
+                    request_deserializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeLevelsRequest.FromString,
+                    response_serializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeLevelsResponse.SerializeToString,
+            ),
+            'SubscribeBbo': grpc.unary_stream_rpc_method_handler(
+                    servicer.SubscribeBbo,
+                    request_deserializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeBboRequest.FromString,
+                    response_serializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeBboResponse.SerializeToString,
+            ),
+            'SubscribeTrades': grpc.unary_stream_rpc_method_handler(
+                    servicer.SubscribeTrades,
+                    request_deserializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeTradesRequest.FromString,
+                    response_serializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeTradesResponse.SerializeToString,
+            ),
+            'SubscribeTakerOrders': grpc.unary_stream_rpc_method_handler(
+                    servicer.SubscribeTakerOrders,
+                    request_deserializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeTakerOrdersRequest.FromString,
+                    response_serializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeTakerOrdersResponse.SerializeToString,
+            ),
+            'SubscribeAccounts': grpc.unary_stream_rpc_method_handler(
+                    servicer.SubscribeAccounts,
+                    request_deserializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeAccountsRequest.FromString,
+                    response_serializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeAccountsResponse.SerializeToString,
+            ),
+            'SubscribeStopOrders': grpc.unary_stream_rpc_method_handler(
+                    servicer.SubscribeStopOrders,
+                    request_deserializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeStopOrdersRequest.FromString,
+                    response_serializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeStopOrdersResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -192,6 +328,60 @@ class OrderbookService:
             '/hlingest.v1.OrderbookService/GetOrderbook',
             hlingest_dot_v1_dot_orderbook__pb2.GetOrderbookRequest.SerializeToString,
             hlingest_dot_v1_dot_orderbook__pb2.OrderbookSnapshot.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetOrder(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/hlingest.v1.OrderbookService/GetOrder',
+            hlingest_dot_v1_dot_orderbook__pb2.GetOrderRequest.SerializeToString,
+            hlingest_dot_v1_dot_orderbook__pb2.GetOrderResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetStopOrders(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/hlingest.v1.OrderbookService/GetStopOrders',
+            hlingest_dot_v1_dot_orderbook__pb2.GetStopOrdersRequest.SerializeToString,
+            hlingest_dot_v1_dot_orderbook__pb2.GetStopOrdersResponse.FromString,
             options,
             channel_credentials,
             insecure,
@@ -273,6 +463,168 @@ class OrderbookService:
             '/hlingest.v1.OrderbookService/SubscribeDeltas',
             hlingest_dot_v1_dot_orderbook__pb2.SubscribeDeltasRequest.SerializeToString,
             hlingest_dot_v1_dot_orderbook__pb2.SubscribeDeltasResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SubscribeLevels(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/hlingest.v1.OrderbookService/SubscribeLevels',
+            hlingest_dot_v1_dot_orderbook__pb2.SubscribeLevelsRequest.SerializeToString,
+            hlingest_dot_v1_dot_orderbook__pb2.SubscribeLevelsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SubscribeBbo(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/hlingest.v1.OrderbookService/SubscribeBbo',
+            hlingest_dot_v1_dot_orderbook__pb2.SubscribeBboRequest.SerializeToString,
+            hlingest_dot_v1_dot_orderbook__pb2.SubscribeBboResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SubscribeTrades(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/hlingest.v1.OrderbookService/SubscribeTrades',
+            hlingest_dot_v1_dot_orderbook__pb2.SubscribeTradesRequest.SerializeToString,
+            hlingest_dot_v1_dot_orderbook__pb2.SubscribeTradesResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SubscribeTakerOrders(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/hlingest.v1.OrderbookService/SubscribeTakerOrders',
+            hlingest_dot_v1_dot_orderbook__pb2.SubscribeTakerOrdersRequest.SerializeToString,
+            hlingest_dot_v1_dot_orderbook__pb2.SubscribeTakerOrdersResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SubscribeAccounts(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/hlingest.v1.OrderbookService/SubscribeAccounts',
+            hlingest_dot_v1_dot_orderbook__pb2.SubscribeAccountsRequest.SerializeToString,
+            hlingest_dot_v1_dot_orderbook__pb2.SubscribeAccountsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SubscribeStopOrders(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/hlingest.v1.OrderbookService/SubscribeStopOrders',
+            hlingest_dot_v1_dot_orderbook__pb2.SubscribeStopOrdersRequest.SerializeToString,
+            hlingest_dot_v1_dot_orderbook__pb2.SubscribeStopOrdersResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -48,11 +48,20 @@ def act(model, kind, order, before_oid):
 
 
 def check_side(table, model, coin, is_bid):
+    def to_even(px):
+        return px - px % 2 if is_bid else px + px % 2
+
     shown = [o for o in ranked(model) if o.sz and (o.coin, o.is_bid) == (coin, is_bid)]
     queues = {o.px: [each for each in shown if each.px == o.px] for o in shown}
     levels = [(px, sum(o.sz for o in queue), len(queue)) for px, queue in queues.items()]
     assert table.levels(coin, is_bid, 10) == levels
-    assert table.levels(coin, is_bid, 1, 1) == levels[1:2]
+    merged = {}
+    for px, sz, count in levels:
+        old_sz, old_count = merged.get(to_even(px), (0, 0))
+        merged[to_even(px)] = (old_sz + sz, old_count + count)
+    assert (
+        table.levels(coin, is_bid, 1, to_even) == [(px, *rest) for px, rest in merged.items()][:1]
+    )
     assert table.first(coin, is_bid) == (shown[0] if shown else None)
     for level, queue in zip(levels, queues.values(), strict=True):
         assert table.level(coin, is_bid, level[0]) == level

@@ -1,12 +1,32 @@
 """Plain gRPC clients that share no code with the daemon."""
 
 import threading
+import zlib
 from decimal import Decimal
+from itertools import groupby, islice
 
 import grpc
 
 from hlingest.v1 import orderbook_pb2 as pb
 from tests.support.process import wait_for
+
+
+def levels_of(listing, side, depth=None):
+    def spelled(sizes):
+        whole, _, fraction = f"{sum(map(Decimal, sizes)):f}".partition(".")
+        return f"{whole}.{fraction.rstrip('0') or '0'}"
+
+    queues = groupby((each for each in listing if each[0] == side), key=lambda each: each[1])
+    sizes = islice(((px, [each[3] for each in queue]) for px, queue in queues), depth)
+    return [(px, spelled(each), len(each)) for px, each in sizes]
+
+
+def checksum_of(listing):
+    """As the proto file describes it."""
+    sides = [
+        ",".join(f"{px}:{sz}:{n}" for px, sz, n in levels_of(listing, side, 10)) for side in "BA"
+    ]
+    return zlib.crc32("|".join(sides).encode())
 
 
 class Listener:
@@ -21,6 +41,12 @@ class Listener:
 
     def items(self, field):
         return [item for message in list(self.messages) for item in getattr(message, field)]
+
+    def subscribed(self):
+        """Waits for the first message, be it a heartbeat."""
+        wait_for(lambda: self.messages or self.error)
+        assert not self.error, self.error
+        return self
 
     def on_message(self, message):
         pass
@@ -63,8 +89,8 @@ class MirrorBook:
 class Mirror(Listener):
     """Keeps books from `SubscribeDeltas`, and checks both sequences."""
 
-    def __init__(self, daemon, on_book=lambda coin, book: None, **request):
-        self.books = {}
+    def __init__(self, daemon, on_book=lambda coin, book: None, books=None, **request):
+        self.books = books or {}
         self.resets = 0
         self._on_book = on_book
         super().__init__(daemon.stub.SubscribeDeltas(pb.SubscribeDeltasRequest(**request)))
@@ -123,3 +149,9 @@ def assert_right(daemon, node, height):
     mirror = Mirror(daemon)
     wait_for(lambda: mirror.listing() == node.books[height])
     mirror.call.cancel()
+
+
+def listen(daemon, call, **request):
+    return Listener(
+        getattr(daemon.stub, call)(getattr(pb, f"{call}Request")(**request))
+    ).subscribed()

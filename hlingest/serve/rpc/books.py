@@ -3,16 +3,15 @@
 A piece is a whole response that holds one item. Joined end to end, protobuf reads several as one.
 """
 
+import sys
 from collections.abc import AsyncIterator, Container, Iterator, Sequence
 from dataclasses import dataclass
 
-from hlingest.book.table import Change
+from hlingest.book.depth import CHECKED, TOP, DepthShape, changed_levels, checksum
+from hlingest.book.table import Change, Level
 from hlingest.node.events import Order
 from hlingest.serve.channel import Channel, Piece, Tick
-from hlingest.serve.rpc.messages import (
-    book_fields,
-    levels_fields,
-)
+from hlingest.serve.rpc.messages import Fields, book_fields, levels_fields, parts
 from hlingest.serve.rpc.wire import as_item, encode_changes
 from hlingest.serve.view import View
 from hlingest.v1 import orderbook_pb2 as pb
@@ -22,22 +21,53 @@ from hlingest.v1 import orderbook_pb2 as pb
 class Depth(Channel):
     conflates = True
 
-    depth: int
+    shape: DepthShape
 
     def latest(self, view: View, subject: str) -> bytes:
-        table = view.state.table
+        bids, asks = self.shape.sides(view.state.table, subject)
         return pb.OrderbookSnapshot(
             **book_fields(view, subject),
-            bids=levels_fields(table.levels(subject, True, self.depth)),
-            asks=levels_fields(table.levels(subject, False, self.depth)),
+            bids=levels_fields(bids),
+            asks=levels_fields(asks),
             epoch=view.epoch,
             stale=view.monitor.stale,
         ).SerializeToString()
 
 
 @dataclass(frozen=True)
+class Bbo(Channel):
+    conflates = True
+
+    def fingerprint(self, view: View, subject: str) -> object:
+        return TOP.sides(view.state.table, subject), view.quality(subject)
+
+    def latest(self, view: View, subject: str) -> bytes:
+        bid, ask = (
+            next(iter(levels_fields(each)), None) for each in TOP.sides(view.state.table, subject)
+        )
+        return as_item(pb.Bbo(**book_fields(view, subject), bid=bid, ask=ask).SerializeToString())
+
+
+@dataclass(frozen=True)
+class Levels(Channel):
+    needs_changes = resumes = True
+
+    async def opening(self, view: View, subject: str) -> AsyncIterator[bytes]:
+        sides = DepthShape(sys.maxsize).sides(view.state.table, subject)
+        for piece in _level_updates(view, subject, *sides, reset=True):
+            yield piece
+
+    def on_block(self, view: View, tick: Tick, subjects: Container[str]) -> Iterator[Piece]:
+        for coin in tick.coins:
+            if coin in subjects:
+                sides = changed_levels(view.state.table, coin, tick.changes.get(coin, ()))
+                for piece in _level_updates(view, coin, *sides):
+                    yield coin, piece
+
+
+@dataclass(frozen=True)
 class Deltas(Channel):
-    needs_changes = True
+    needs_changes = resumes = True
 
     async def opening(self, view: View, subject: str) -> AsyncIterator[bytes]:
         for piece in _updates(view, subject, view.state.table.freeze(subject), {}, reset=True):
@@ -57,9 +87,27 @@ def _updates(
     causes: dict[int, str],
     reset: bool = False,
 ) -> Iterator[bytes]:
-    head = pb.BookUpdate(**book_fields(view, coin), receive_time_ns=view.receive_ns)
-    size = view.settings.batch_size
-    for start in range(0, len(items) or 1, size):
-        head.reset, head.more = reset and not start, start + size < len(items)
-        changes = encode_changes(items, range(start, start + size), causes)
-        yield as_item(head.SerializeToString() + changes)
+    head = pb.BookUpdate(**_update_fields(view, coin))
+    for part, head.reset, head.more in parts(view, len(items), reset):
+        yield as_item(head.SerializeToString() + encode_changes(items, part, causes))
+
+
+def _level_updates(
+    view: View, coin: str, bids: list[Level], asks: list[Level], reset: bool = False
+) -> Iterator[bytes]:
+    head = _update_fields(view, coin)
+    for part, is_first, more in parts(view, max(len(bids), len(asks)), reset):
+        some_bids, some_asks = (
+            levels_fields(each[part.start : part.stop]) for each in (bids, asks)
+        )
+        update = pb.LevelUpdate(**head, reset=is_first, more=more, bids=some_bids, asks=some_asks)
+        yield as_item(update.SerializeToString())
+
+
+def _update_fields(view: View, coin: str) -> Fields:
+    top = CHECKED.sides(view.state.table, coin)
+    return {
+        **book_fields(view, coin),
+        "receive_time_ns": view.receive_ns,
+        "checksum": checksum(*top),
+    }

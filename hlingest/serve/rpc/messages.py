@@ -1,11 +1,12 @@
 """Protobuf messages that several calls share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from hlingest.book.table import Level
 from hlingest.node.events import Order
 from hlingest.node.numbers import spell
+from hlingest.node.schema import ValidFill
 from hlingest.serve.view import View
 from hlingest.v1 import orderbook_pb2 as pb
 
@@ -52,6 +53,39 @@ def book_fields(view: View, coin: str) -> Fields:
         "quality": view.quality(coin),
         "block_time_ns": view.state.time_ns,
     }
+
+
+def stop_fields(stop: Order) -> Fields:
+    return {
+        "coin": stop.coin,
+        "oid": stop.oid,
+        "user": stop.user,
+        "side": side(stop.is_bid),
+        "trigger_px": spell(stop.trigger_px) if stop.trigger_px else None,
+        "trigger_condition": stop.trigger_condition,
+        "limit_px": spell(stop.px),
+        "sz": spell(stop.sz) if stop.sz else None,
+        "whole_position": not stop.sz,
+        "order_type": stop.order_type,
+        "reduce_only": stop.reduce_only,
+        "timestamp_ms": stop.timestamp,
+        "cloid": stop.cloid,
+    }
+
+
+def liquidation_fields(*legs: ValidFill) -> Fields | None:
+    found = next(filter(None, (leg.get("liquidation") for leg in legs)), None)
+    if found is None:
+        return None
+    user = found.get("liquidatedUser")
+    return {"liquidated_user": user, "mark_px": found["markPx"], "method": found["method"]}
+
+
+def parts(view: View, count: int, reset: bool) -> Iterator[tuple[range, bool, bool]]:
+    """At least one range of items, each with its `reset` and `more`."""
+    size = view.settings.batch_size
+    for start in range(0, count or 1, size):
+        yield range(start, start + size), reset and not start, start + size < count
 
 
 def heartbeat_fields(view: View, coins: list[str]) -> Fields:

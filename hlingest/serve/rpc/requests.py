@@ -4,12 +4,16 @@ from collections.abc import Sequence
 
 import grpc
 
+from hlingest.book.depth import DepthShape
 from hlingest.errors import HlingestError, printable
+from hlingest.serve.users import normal_user
 from hlingest.serve.view import View
+from hlingest.v1 import orderbook_pb2 as pb
 
 DEFAULT_DEPTH = 20
 MAX_DEPTH = 50_000
 MAX_SUBJECTS = 5000
+MAX_USERS = 100
 
 
 class RefusalError(HlingestError):
@@ -26,8 +30,21 @@ def not_found(cause: str) -> RefusalError:
     return RefusalError(grpc.StatusCode.NOT_FOUND, cause)
 
 
-def depth_of(requested: int) -> int:
-    return min(requested or DEFAULT_DEPTH, MAX_DEPTH)
+def shape_of(request: pb.GetOrderbookRequest | pb.SubscribeOrderbookRequest) -> DepthShape:
+    depth = min(request.depth or DEFAULT_DEPTH, MAX_DEPTH)
+    try:
+        return DepthShape(depth, request.n_sig_figs, request.mantissa or 1)
+    except ValueError as error:
+        raise invalid(str(error)) from None
+
+
+def users_of(users: Sequence[str]) -> list[str]:
+    if not 0 < len(users) <= MAX_USERS:
+        raise invalid(f"name 1 to {MAX_USERS} users")
+    try:
+        return list(dict.fromkeys(map(normal_user, users)))
+    except ValueError as error:
+        raise invalid(str(error)) from None
 
 
 def require_books(view: View) -> None:

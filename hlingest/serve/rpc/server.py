@@ -12,7 +12,8 @@ from grpc_reflection.v1alpha import reflection
 
 from hlingest.config import Address
 from hlingest.errors import UsageError
-from hlingest.serve.hub import FullError, Hub
+from hlingest.serve.access import Access, bearer_token
+from hlingest.serve.hub import FullError, Hub, MissingStreamError
 from hlingest.serve.listening import check_free
 from hlingest.serve.rpc.requests import RefusalError
 from hlingest.serve.rpc.service import Service
@@ -21,21 +22,30 @@ from hlingest.v1 import orderbook_pb2 as pb
 
 _SERVICE = pb.DESCRIPTOR.services_by_name["OrderbookService"]
 _STOP_GRACE_S = 1
+_MAX_UNARY_CALLS = 100
+_MAX_REQUEST_BYTES = 1 << 20
 
 Context = grpc.aio.ServicerContext[Any, Any]
 
 
 class GrpcServer:
-    def __init__(self, hub: Hub) -> None:
+    def __init__(self, hub: Hub, access: Access) -> None:
+        settings = hub.view.settings
         self._hub = hub
+        self._access = access
         self._health: Any = health.aio.HealthServicer()
         self._server = grpc.aio.server(
+            interceptors=[_TokenCheck(access)] if access.needs_token else None,
+            # Also bounds the dropped subscribers whose last write is still waiting for them.
+            maximum_concurrent_rpcs=2 * settings.max_subscribers + _MAX_UNARY_CALLS,
             options=[
+                ("grpc.max_allowed_incoming_connections", settings.max_connections),
+                ("grpc.max_receive_message_length", _MAX_REQUEST_BYTES),
                 ("grpc.so_reuseport", 0),  # or a second daemon would share the port unnoticed
                 ("grpc.keepalive_time_ms", 30_000),
                 ("grpc.keepalive_permit_without_calls", 1),
-                ("grpc.http2.min_ping_interval_without_data_ms", 5000),
-            ]
+                ("grpc.http2.min_ping_interval_without_data_ms", 1000),
+            ],
         )
 
     @contextlib.asynccontextmanager
@@ -49,7 +59,7 @@ class GrpcServer:
         reflection.enable_server_reflection(names, self._server)
         await self.set_serving(False)
         try:
-            port = self._server.add_insecure_port(str(address))
+            port = self._bind(str(address))
         except RuntimeError as error:
             raise UsageError(f"cannot listen on {address} (--grpc)") from error
         await self._server.start()
@@ -63,6 +73,14 @@ class GrpcServer:
         states = health_pb2.HealthCheckResponse
         for name in ("", _SERVICE.full_name):
             await self._health.set(name, states.SERVING if serving else states.NOT_SERVING)
+
+    def _bind(self, address: str) -> int:
+        if (tls := self._access.tls) is None:
+            return self._server.add_insecure_port(address)
+        credentials = grpc.ssl_server_credentials(
+            [(tls.key, tls.cert)], tls.client_ca, require_client_auth=tls.client_ca is not None
+        )
+        return self._server.add_secure_port(address, credentials)
 
     def _handlers(self) -> grpc.GenericRpcHandler:
         service = Service(self._hub)
@@ -99,6 +117,22 @@ class GrpcServer:
         return handle
 
 
+class _TokenCheck(grpc.aio.ServerInterceptor):
+    def __init__(self, access: Access) -> None:
+        self._access = access
+
+    async def intercept_service(self, continuation: Any, handler_call_details: Any) -> Any:
+        given = dict(handler_call_details.invocation_metadata).get("authorization", "")
+        is_health = handler_call_details.method.startswith(f"/{health.SERVICE_NAME}/")
+        if is_health or self._access.accepts(bearer_token(given)):
+            return await continuation(handler_call_details)
+        return grpc.stream_stream_rpc_method_handler(_refuse)
+
+
+async def _refuse(requests: Any, context: Context) -> None:
+    await context.abort(grpc.StatusCode.UNAUTHENTICATED, "a valid bearer token is needed")
+
+
 @contextlib.asynccontextmanager
 async def _errors_as_status(context: Context) -> AsyncIterator[None]:
     try:
@@ -107,6 +141,8 @@ async def _errors_as_status(context: Context) -> AsyncIterator[None]:
         await context.abort(error.code, str(error))
     except (TooSlowError, FullError) as error:
         await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, str(error))
+    except MissingStreamError as error:
+        await context.abort(grpc.StatusCode.FAILED_PRECONDITION, str(error))
     except ClosingError as error:
         await context.abort(grpc.StatusCode.UNAVAILABLE, str(error))
     except grpc.aio.InternalError:

@@ -1,13 +1,18 @@
 """The calls of `OrderbookService`. Each gives encoded responses."""
 
+import time
 from collections.abc import AsyncIterator
 from typing import Any
 
+from hlingest.node.numbers import spell
 from hlingest.serve.channel import Channel
 from hlingest.serve.hub import Hub
 from hlingest.serve.rpc import requests
-from hlingest.serve.rpc.books import Deltas, Depth
-from hlingest.serve.rpc.messages import heartbeat_fields
+from hlingest.serve.rpc.accounts import Accounts
+from hlingest.serve.rpc.books import Bbo, Deltas, Depth, Levels
+from hlingest.serve.rpc.messages import Fields, heartbeat_fields, order_fields
+from hlingest.serve.rpc.stops import StopOrders, StopQueries
+from hlingest.serve.rpc.trading import TakerOrders, Trades
 from hlingest.serve.status import markets_of, status_of
 from hlingest.v1 import orderbook_pb2 as pb
 
@@ -18,6 +23,7 @@ class Service:
     def __init__(self, hub: Hub) -> None:
         self._hub = hub
         self._view = hub.view
+        self._stop_queries = StopQueries(hub.view)
 
     async def get_markets(self, request: pb.GetMarketsRequest) -> bytes:
         markets = [
@@ -28,7 +34,32 @@ class Service:
 
     async def get_orderbook(self, request: pb.GetOrderbookRequest) -> bytes:
         coin = requests.known_coin(self._view, request.coin)
-        return Depth(requests.depth_of(request.depth)).latest(self._view, coin)
+        return Depth(requests.shape_of(request)).latest(self._view, coin)
+
+    async def get_order(self, request: pb.GetOrderRequest) -> bytes:
+        view, oid = self._view, request.oid
+        requests.require_books(view)
+        table = view.state.table
+        coins = [requests.check_coin(view, request.coin)] if request.coin else table.coins()
+        for coin in coins if oid < 1 << 63 else ():
+            if (order := table.get(coin, oid)) and order.sz:
+                count, sz = table.ahead(coin, oid)
+                place: Fields = {
+                    "orders_ahead": count,
+                    "sz_ahead": spell(sz),
+                    "quality": view.quality(coin),
+                }
+                found = pb.GetOrderResponse(
+                    coin=coin, height=view.height, order=order_fields(order), **place
+                )
+                return found.SerializeToString()
+        is_stop = oid in view.state.stops.oids
+        raise requests.not_found(
+            f"order {oid} is {'a stop, in no queue' if is_stop else 'not in the books'}"
+        )
+
+    async def get_stop_orders(self, request: pb.GetStopOrdersRequest) -> bytes:
+        return (await self._stop_queries.page(request)).SerializeToString()
 
     async def get_status(self, request: pb.GetStatusRequest) -> bytes:
         status = status_of(self._hub)
@@ -40,26 +71,63 @@ class Service:
         self, request: pb.SubscribeOrderbookRequest
     ) -> AsyncIterator[bytes]:
         coins = requests.coins_of(self._view, request.coins, request.market_ids)
-        channel = Depth(requests.depth_of(request.depth))
+        channel = Depth(requests.shape_of(request))
         with self._hub.connect(request.interval_ms / 1000) as subscriber:
             self._hub.subscribe(subscriber, channel, coins or [None])
             async for pieces in self._hub.messages(subscriber):
                 for piece in pieces:
                     yield piece
+                if request.heartbeats and not pieces:
+                    heartbeat = heartbeat_fields(self._view, coins)
+                    yield pb.OrderbookSnapshot(heartbeat=heartbeat).SerializeToString()
 
     def subscribe_deltas(self, request: pb.SubscribeDeltasRequest) -> AsyncIterator[bytes]:
-        coins = requests.coins_of(self._view, request.coins, request.market_ids)
-        return self._stream(pb.SubscribeDeltasResponse, Deltas(), coins)
+        return self._stream(Deltas(), request)
 
-    async def _stream(
-        self, response: Any, channel: Channel, subjects: list[str]
+    def subscribe_levels(self, request: pb.SubscribeLevelsRequest) -> AsyncIterator[bytes]:
+        return self._stream(Levels(), request)
+
+    def subscribe_bbo(self, request: pb.SubscribeBboRequest) -> AsyncIterator[bytes]:
+        return self._stream(Bbo(), request)
+
+    def subscribe_trades(self, request: pb.SubscribeTradesRequest) -> AsyncIterator[bytes]:
+        return self._stream(Trades(), request)
+
+    def subscribe_taker_orders(
+        self, request: pb.SubscribeTakerOrdersRequest
     ) -> AsyncIterator[bytes]:
+        return self._stream(TakerOrders(), request)
+
+    def subscribe_accounts(self, request: pb.SubscribeAccountsRequest) -> AsyncIterator[bytes]:
+        return self._stream(Accounts(), request)
+
+    def subscribe_stop_orders(self, request: pb.SubscribeStopOrdersRequest) -> AsyncIterator[bytes]:
+        return self._stream(StopOrders(), request)
+
+    async def _stream(self, channel: Channel, request: Any) -> AsyncIterator[bytes]:
         view = self._view
+        coins = (
+            requests.coins_of(view, request.coins, request.market_ids) if channel.by_coin else []
+        )
+        subjects = coins if channel.by_coin else requests.users_of(request.users)
+        repeat_s = request.snapshot_interval_ms / 1000 if channel.resumes else 0
+        if 0 < repeat_s < 1:
+            raise requests.invalid("snapshot_interval_ms is 0, or at least 1000")
+        repeat_at = time.monotonic() + repeat_s
         with self._hub.connect() as subscriber:
+            if channel.resumes:
+                for coin, last in request.resume.sequences.items():
+                    subscriber.resume_from[channel, coin] = (request.resume.epoch, last)
             self._hub.subscribe(subscriber, channel, subjects or [None])
             sequence = 0
             async for pieces in self._hub.messages(subscriber):
                 sequence += 1
-                heartbeat = None if pieces else heartbeat_fields(view, subjects)
-                head = response(sequence=sequence, epoch=view.epoch, heartbeat=heartbeat)
+                heartbeat = None if pieces else heartbeat_fields(view, coins)
+                # Every response begins with the same three fields.
+                head = pb.SubscribeDeltasResponse(
+                    sequence=sequence, epoch=view.epoch, heartbeat=heartbeat
+                )
                 yield b"".join([head.SerializeToString(), *pieces])
+                if repeat_s and time.monotonic() > repeat_at:
+                    repeat_at = time.monotonic() + repeat_s
+                    subscriber.repeat_openings()

@@ -1,38 +1,65 @@
 """The HTTP server."""
 
+import asyncio
 import contextlib
+import logging
 from collections.abc import AsyncIterator
 
 from aiohttp import web
+from aiohttp.http import HttpProcessingError
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from hlingest.config import Address
+from hlingest.serve.access import Access
 from hlingest.serve.hub import Hub
 from hlingest.serve.listening import check_free
+from hlingest.serve.web.guard import guard
 from hlingest.serve.web.metrics import registry_for
 
 _STOP_GRACE_S = 1
 
+# aiohttp would log a malformed request with its text, which may hold a token.
+_log = logging.getLogger(__name__)
+_log.addFilter(
+    lambda record: not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
+)
+
+
+class _TurnAway(asyncio.Protocol):
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        transport.close()
+
 
 class HttpServer:
-    def __init__(self, hub: Hub) -> None:
+    def __init__(self, hub: Hub, access: Access) -> None:
         self._hub = hub
+        self._access = access
         self._registry = registry_for(hub)
 
     @contextlib.asynccontextmanager
     async def serving(self) -> AsyncIterator[Address]:
         address = self._hub.view.settings.http
         check_free(address, "--http")
-        runner = web.AppRunner(self._app(), access_log=None, shutdown_timeout=_STOP_GRACE_S)
+        runner = web.AppRunner(
+            self._app(), access_log=None, logger=_log, shutdown_timeout=_STOP_GRACE_S
+        )
         await runner.setup()
+
+        def connection() -> asyncio.Protocol:
+            assert runner.server
+            has_room = len(runner.server.connections) < self._hub.view.settings.max_connections
+            return runner.server() if has_room else _TurnAway()
+
+        tls = self._access.tls.context if self._access.tls else None
+        listener = await asyncio.get_running_loop().create_server(connection, *address, ssl=tls)
         try:
-            await web.TCPSite(runner, *address).start()
-            yield Address(address.host, runner.addresses[0][1])
+            yield Address(address.host, listener.sockets[0].getsockname()[1])
         finally:
+            listener.close()
             await runner.cleanup()
 
     def _app(self) -> web.Application:
-        app = web.Application()
+        app = web.Application(middlewares=[guard(self._access)])
         app.router.add_get("/healthz", self._healthz)
         app.router.add_get("/readyz", self._readyz)
         app.router.add_get("/metrics", self._metrics)

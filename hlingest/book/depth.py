@@ -1,0 +1,55 @@
+"""Views of a book's levels."""
+
+import zlib
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from hlingest.book.table import Change, Level, OrderTable
+from hlingest.node.numbers import spell
+
+Sides = tuple[list[Level], list[Level]]  # bids and asks, best first
+
+
+@dataclass(frozen=True)
+class DepthShape:
+    depth: int
+    n_sig_figs: int = 0  # 0 merges nothing
+    mantissa: int = 1
+
+    def __post_init__(self) -> None:
+        if self.n_sig_figs not in (0, 2, 3, 4, 5):
+            raise ValueError("the significant figures are 2 to 5")
+        if self.mantissa != 1 and (self.mantissa not in (2, 5) or self.n_sig_figs != 5):
+            raise ValueError("the mantissa is 1, or with 5 significant figures 2 or 5")
+
+    def sides(self, table: OrderTable, coin: str) -> Sides:
+        down, up = (self._round_down, self._round_up) if self.n_sig_figs else (None, None)
+        return table.levels(coin, True, self.depth, down), table.levels(coin, False, self.depth, up)
+
+    def _round_down(self, px: int) -> int:
+        return px - px % self._step(px)
+
+    def _round_up(self, px: int) -> int:
+        return px + -px % self._step(px)
+
+    def _step(self, px: int) -> int:
+        spare_digits = len(str(px)) - self.n_sig_figs
+        return self.mantissa * int(10**spare_digits) or 1
+
+
+TOP = DepthShape(1)
+CHECKED = DepthShape(10)
+
+
+def checksum(bids: list[Level], asks: list[Level]) -> int:
+    sides = (
+        ",".join([f"{spell(px)}:{spell(sz)}:{n}" for px, sz, n in each]) for each in (bids, asks)
+    )
+    return zlib.crc32("|".join(sides).encode())
+
+
+def changed_levels(table: OrderTable, coin: str, changes: Iterable[Change]) -> Sides:
+    """The levels that these changes touched, as they are now."""
+    places = sorted({(change.order.px, change.order.is_bid) for change in changes})
+    bids = [table.level(coin, True, px) for px, is_bid in reversed(places) if is_bid]
+    return bids, [table.level(coin, False, px) for px, is_bid in places if not is_bid]

@@ -1,0 +1,141 @@
+"""The gRPC channel of stops, and their paged query."""
+
+import asyncio
+import math
+import secrets
+from array import array
+from collections.abc import AsyncIterator, Container, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import groupby, islice
+
+from hlingest.book.ratings import Rater, Rating
+from hlingest.book.stops import StopChange
+from hlingest.node.events import Order
+from hlingest.serve.channel import Channel, Piece, Tick
+from hlingest.serve.rpc import requests
+from hlingest.serve.rpc.messages import Fields, parts, side, stop_fields
+from hlingest.serve.rpc.wire import as_item
+from hlingest.serve.view import View
+from hlingest.v1 import orderbook_pb2 as pb
+
+_DEFAULT_PAGE = 100
+_MAX_PAGE = 1000
+_KEPT_QUERIES = 32
+_SLICE_STOPS = 100  # rated before the feed gets a turn
+
+Request = pb.GetStopOrdersRequest
+
+
+@dataclass(frozen=True)
+class StopOrders(Channel):
+    async def opening(self, view: View, subject: str) -> AsyncIterator[bytes]:
+        stops = view.state.stops
+        adds = (StopChange(True, stop, "") for stop in stops.of_coin(subject))
+        for piece in _updates(view, subject, adds, stops.count(subject), reset=True):
+            yield piece
+
+    def on_block(self, view: View, tick: Tick, subjects: Container[str]) -> Iterator[Piece]:
+        lowered = tick.update.lowered
+        by_coin: dict[str, list[StopChange]] = {
+            coin: [] for coin in tick.coins if lowered and (None in lowered or coin in lowered)
+        }
+        for change in tick.update.stop_changes:
+            by_coin.setdefault(change.order.coin, []).append(change)
+        for coin, changes in by_coin.items():
+            if coin in subjects:
+                yield from (
+                    (coin, each) for each in _updates(view, coin, iter(changes), len(changes))
+                )
+
+
+def _updates(
+    view: View, coin: str, changes: Iterator[StopChange], count: int, reset: bool = False
+) -> Iterator[bytes]:
+    head: Fields = {"coin": coin, "height": view.height, "quality": view.quality(coin)}
+    for part, is_first, more in parts(view, count, reset):
+        fields = [
+            {"added": added, "stop": stop_fields(stop), "cause": cause}
+            for added, stop, cause in islice(changes, len(part))
+        ]
+        update = pb.StopUpdate(**head, reset=is_first, more=more, changes=fields)
+        yield as_item(update.SerializeToString())
+
+
+class StopQueries:
+    """Keeps each query's order, so that paging neither repeats nor skips as the mid moves."""
+
+    def __init__(self, view: View) -> None:
+        self._view = view
+        self._kept: dict[str, array[int]] = {}
+        self._one_at_a_time = asyncio.Lock()
+
+    async def page(self, request: Request) -> pb.GetStopOrdersResponse:
+        view = self._view
+        requests.require_books(view)
+        name, _, place = request.page_token.partition(":")
+        if not request.page_token:
+            async with self._one_at_a_time:
+                name, start, oids = secrets.token_hex(8), 0, await self._search(request)
+        elif name in self._kept and place.isascii() and place.isdigit() and len(place) < 10:
+            start, oids = int(place), self._kept[name]
+        else:
+            raise requests.invalid("the page token is unknown or has expired; ask again without it")
+        end = start + min(request.page_size or _DEFAULT_PAGE, _MAX_PAGE)
+        if end < len(oids):
+            self._kept[name] = self._kept.pop(name, oids)
+            if len(self._kept) > _KEPT_QUERIES:
+                del self._kept[next(iter(self._kept))]
+        stops = list(filter(None, map(view.state.stops.get, oids[start:end])))
+        ratings = {stop.oid: rating async for stop, rating in self._rated(sorted(stops))}
+        return pb.GetStopOrdersResponse(
+            stops=[
+                {"stop": stop_fields(each), "quality": view.quality(each.coin)}
+                | ratings[each.oid]._asdict()
+                for each in stops
+            ],
+            next_page_token=f"{name}:{end}" if end < len(oids) else "",
+            total=len(oids),
+            height=view.height,
+        )
+
+    async def _search(self, request: Request) -> "array[int]":
+        view, stops = self._view, self._view.state.stops
+        if request.sort not in Request.Sort.values() or request.side not in pb.Side.values():
+            raise requests.invalid("the sort or the side is unknown")
+        coins = [requests.known_coin(view, request.coin)] if request.coin else stops.coins()
+        candidates: Iterable[Order] = (stop for coin in coins for stop in stops.of_coin(coin))
+        if request.user:
+            owned = stops.of_user(*requests.users_of([request.user]))
+            candidates = sorted(stop for stop in owned if request.coin in ("", stop.coin))
+        ranked = [
+            (_rank(rating, request.sort), stop.oid)
+            async for stop, rating in self._rated(candidates)
+            if request.side in (pb.SIDE_UNSPECIFIED, side(stop.is_bid))
+            and _within(rating.notional, request, "notional")
+            and _within(rating.distance_bps, request, "distance_bps")
+        ]
+        return array("q", [oid for _, oid in sorted(ranked)])
+
+    async def _rated(self, by_coin: Iterable[Order]) -> AsyncIterator[tuple[Order, Rating]]:
+        for coin, stops in groupby(by_coin, lambda stop: stop.coin):
+            rater = Rater(self._view.state.table, coin)
+            for count, stop in enumerate(stops):
+                if count % _SLICE_STOPS == 0:
+                    await asyncio.sleep(0)
+                yield stop, rater.rate(stop)
+
+
+def _within(figure: float | None, request: Request, name: str) -> bool:
+    bounds = [(f"min_{name}", -1), (f"max_{name}", 1)]
+    return all(
+        figure is not None and sign * figure <= sign * getattr(request, field)
+        for field, sign in bounds
+        if request.HasField(field)
+    )
+
+
+def _rank(rating: Rating, sort: int) -> float:
+    if sort in (Request.SORT_UNSPECIFIED, Request.SORT_DISTANCE):
+        return math.inf if rating.distance_bps is None else rating.distance_bps
+    figure = rating.slippage_bps if sort == Request.SORT_SLIPPAGE else rating.risk
+    return math.inf if figure is None else -figure

@@ -1,0 +1,62 @@
+"""The gRPC channels of trades and of taker orders."""
+
+from collections.abc import Container, Iterator
+from dataclasses import dataclass
+
+from hlingest.ingest.fills import Fills
+from hlingest.ingest.takers import takers
+from hlingest.node.events import is_rejection
+from hlingest.node.numbers import spell
+from hlingest.serve.channel import Channel, Piece, Tick
+from hlingest.serve.rpc.messages import liquidation_fields, order_fields, side
+from hlingest.serve.rpc.wire import as_item
+from hlingest.serve.view import View
+from hlingest.v1 import orderbook_pb2 as pb
+
+
+@dataclass(frozen=True)
+class Trades(Channel):
+    opens = False
+    needs_fills = True
+
+    def on_fills(self, view: View, fills: Fills, subjects: Container[str]) -> Iterator[Piece]:
+        for trade in fills.trades:
+            if trade.coin not in subjects:
+                continue
+            (taker_user, taker), (maker_user, maker) = trade
+            message = pb.Trade(
+                coin=trade.coin,
+                market_id=view.markets.id_of(trade.coin),
+                height=fills.height,
+                time_ms=taker["time"],
+                tid=taker["tid"],
+                px=taker["px"],
+                sz=taker["sz"],
+                side=side(taker["side"] == "B"),
+                taker_user=taker_user,
+                taker_oid=taker["oid"],
+                maker_user=maker_user,
+                maker_oid=maker["oid"],
+                hash=taker.get("hash"),
+                liquidation=liquidation_fields(taker, maker),
+            )
+            yield trade.coin, as_item(message.SerializeToString())
+
+
+@dataclass(frozen=True)
+class TakerOrders(Channel):
+    opens = False
+
+    def on_block(self, view: View, tick: Tick, subjects: Container[str]) -> Iterator[Piece]:
+        for order, outcome, left_sz in takers(tick.update, subjects):
+            message = pb.TakerOrder(
+                coin=order.coin,
+                height=view.height,
+                block_time_ns=view.state.time_ns,
+                order=order_fields(order),
+                outcome=outcome,
+                rejected=is_rejection(outcome),
+                filled_sz=spell(max(order.sz - left_sz, 0)) if order.sz else None,
+                left_sz=spell(left_sz) if order.sz else None,
+            )
+            yield order.coin, as_item(message.SerializeToString())
