@@ -94,13 +94,14 @@ class Writer:
         ]
         self._blocks = enumerate(zip(*lines, strict=True), load.OPENING_HEIGHT + 1)
         self._files = []
+        self.statuses_ms = []
         for paths in sources:
             path = SCRATCH / "data" / paths[0].relative_to(folder / "by_block")
             path.parent.mkdir(parents=True)
             self._files.append(stack.enter_context(path.open("ab", 0)))
 
     def write(self, count, per_s):
-        """Returns when the writing of each height began."""
+        """Returns when each height's diffs, its last needed line, began to be written."""
         began, due = {}, time.monotonic()
         blocks = islice(self._blocks, count)
         while True:
@@ -111,8 +112,12 @@ class Writer:
                 return began
             due += 1 / per_s
             time.sleep(max(0, due - time.monotonic()))
-            began[height] = time.monotonic()
-            for file, line in zip(self._files, lines, strict=True):
+            started = time.monotonic()
+            for stream, file, line in zip(STREAMS, self._files, lines, strict=True):
+                # The clock is read first: a write can wake the daemon before it returns.
+                if stream == STREAMS[1]:
+                    began[height] = time.monotonic()
+                    self.statuses_ms.append(1000 * (began[height] - started))
                 file.write(line)
 
 
@@ -161,6 +166,10 @@ def latency():
         median, _ = delays_ms(began, daemon.stop()["updated"])
     figure = f"{median / parse_ms:.2f}x  (median {median:.2f} ms, baseline {parse_ms:.2f} ms)"
     row("mainnet block, write to books", figure, "< 1x")
+    row(
+        "  writing its statuses, before that",
+        f"median {statistics.median(writer.statuses_ms):.2f} ms",
+    )
 
     with warmed_up(load.short()) as (daemon, writer), subscribed(daemon, 1, 400) as arrivals:
         began = writer.write(400, MAINNET_BLOCKS_PER_S)

@@ -54,9 +54,16 @@ def _url(value: str) -> str:
     return value
 
 
+def expand_home(path: Path) -> Path:
+    try:
+        return path.expanduser()
+    except RuntimeError:
+        raise UsageError(f"{path}: there is no such user's home") from None
+
+
 Listener = Annotated[Address, NoDecode, BeforeValidator(_address)]
 Names = Annotated[frozenset[str], NoDecode, BeforeValidator(_names)]
-UserPath = Annotated[Path, AfterValidator(Path.expanduser)]
+UserPath = Annotated[Path, AfterValidator(expand_home)]
 Seconds = Annotated[float, Field(gt=0, le=10**7)]
 Count = Annotated[int, Field(gt=0, lt=1 << 62)]
 

@@ -13,6 +13,10 @@ class InputError(HlingestError):
     """A file or an answer that cannot be read."""
 
 
+class LimitError(InputError):
+    """Input that may be sound, but is larger than a setting allows."""
+
+
 def printable(text: str | bytes, limit: int = 200) -> str:
     """Cut foreign text short and escape whatever a terminal would act on."""
     head = text[:limit]

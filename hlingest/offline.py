@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
+from hlingest.config import Settings
 from hlingest.errors import InputError, UsageError, printable
 from hlingest.ingest.backend import Backend
 from hlingest.ingest.engine import Engine, Update
@@ -85,9 +86,8 @@ def read_snapshot(backend: Backend, path: Path, totals: Totals) -> State:
     return state
 
 
-def opening_state(
-    backend: Backend, snapshot: Path | None, height: int | None, layout: Layout, totals: Totals
-) -> State:
+def opening_state(backend: Backend, settings: Settings, layout: Layout, totals: Totals) -> State:
+    snapshot, height = settings.snapshot, settings.snapshot_height
     if snapshot is None:
         if height is not None:
             raise UsageError("--snapshot-height needs --snapshot")

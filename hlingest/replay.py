@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 
 from hlingest.book.stops import Stops
-from hlingest.errors import InputError, UsageError
+from hlingest.errors import InputError, UsageError, printable
 from hlingest.ingest.backend import Backend
 from hlingest.ingest.compare import compare
 from hlingest.ingest.engine import Engine, Update
@@ -11,6 +11,7 @@ from hlingest.ingest.fills import FillEngine
 from hlingest.ingest.state import State
 from hlingest.ingest.tally import errors_in, events_in
 from hlingest.node.paths import Layout, Stream
+from hlingest.node.times import NS_PER_MS, spell_time
 from hlingest.offline import Moment, Totals, drive, drive_fills
 from hlingest.tail.archive import Archive, from_height, read_files
 
@@ -52,6 +53,8 @@ class Replay:
                 raise UsageError("plain files have no heights; give --until a time")
             if until.value < (state.height or 0):
                 raise UsageError(f"height {until.value} is before the snapshot's, {state.height}")
+        elif until and until.value < state.plain.progress.start_ns - NS_PER_MS:
+            raise UsageError(f"{spell_time(until.value)} is before the snapshot's newest order")
         if engine is None:
             return
 
@@ -85,12 +88,7 @@ class Replay:
     def finish(self, until: Moment | None) -> None:
         """Reads the fills, and sums up."""
         if engine := self._engine:
-            for stream, reader in engine.readers.items():
-                if not engine.peek() and reader.peek():
-                    self.warnings.append(
-                        f"the {stream.label} go on past height {self.state.height}, where the "
-                        "other stream ends; they are left out"
-                    )
+            self.warnings += _shortfalls(engine, until)
             self.totals.absorb(engine.tally)
         if Stream.FILLS in self._chunks:
             for fills in drive_fills(self._fills, self._chunks[Stream.FILLS]):
@@ -102,3 +100,14 @@ class Replay:
         was_read = events_in(counts) or counts["filtered"] or self.state.time_ns
         if errors_in(counts) and not was_read:
             raise InputError(f"nothing is readable: {self.totals.problems[0]}")
+
+
+def _shortfalls(engine: Engine, until: Moment | None) -> Iterator[str]:
+    state = engine.state
+    if not engine.peek():
+        if engine.ended_unevenly or any(reader.peek() for reader in engine.readers.values()):
+            yield f"one stream ends at height {state.height}; the rest of the other is left out"
+        if until and until.of(state.height or 0, state.time_ns) < until.value:
+            yield "the files end before --until"
+    for coin in sorted(engine.backend.limits.allowed_coins.difference(state.coins())):
+        yield f"no order of the coin '{printable(coin)}' was found; its case matters"

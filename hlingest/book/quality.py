@@ -1,6 +1,6 @@
 """How far each book can be trusted."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from enum import IntEnum
 
 
@@ -45,6 +45,13 @@ class Qualities:
         else:
             self.single[coin] = quality
         return True
+
+    def widen(self, had: Collection[str], wanted: Collection[str]) -> None:
+        """Books were built for some coins, and now more are wanted. Empty stands for all."""
+        if had and not wanted:
+            self.lower(None, Quality.PARTIAL)
+        for coin in set(wanted).difference(had) if had else ():
+            self.lower(coin, Quality.PARTIAL)
 
     def count(self, coins: Iterable[str]) -> dict[Quality, int]:
         counts = dict.fromkeys(Quality, 0)

@@ -53,7 +53,11 @@ def replay(
 ) -> None:
     """Build books from archived files: bare, .lz4, .zst or .gz."""
     settings = options.set_up(
-        config, snapshot_height=snapshot_height, allowed_coins=coins, engine=engine
+        config,
+        snapshot=snapshot,
+        snapshot_height=snapshot_height,
+        allowed_coins=coins,
+        engine=engine,
     )
     end = parse_moment(until, "--until") if until else None
     if dump and (dump.is_dir() or not dump.parent.is_dir()):
@@ -63,7 +67,7 @@ def replay(
     differences = None
     with progress_bar() as progress:
         task = progress.add_task("replay", total=None)
-        state = opening_state(backend, snapshot, snapshot_height, archive.layout, totals)
+        state = opening_state(backend, settings, archive.layout, totals)
         expected = read_snapshot(backend, verify, totals) if verify else None
         gc.freeze()
         began = time.perf_counter()
@@ -79,7 +83,7 @@ def replay(
         err.print(f"warning: {note}")
     print_problems(totals)
     if dump:
-        _dump(state, dump)
+        _dump(state, dump, settings.allowed_coins)
     summary = {**_summary(state, totals), "engine": backend.name, "layout": archive.layout.value}
     summary["seconds"] = round(seconds, 3)
     if differences is not None:
@@ -115,9 +119,9 @@ def _summary(state: State, totals: Totals) -> dict[str, object]:
     }
 
 
-def _dump(state: State, path: Path) -> None:
+def _dump(state: State, path: Path, coins: frozenset[str]) -> None:
     try:
         with write_atomically(path) as file:
-            file.writelines(dump_pieces(state.height, state.freeze()))
+            file.writelines(dump_pieces(state.height, state.freeze(), only_coins=coins))
     except OSError as error:
         raise HlingestError(f"cannot write {path}: {error.strerror}") from error

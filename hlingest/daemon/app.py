@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import structlog
 
-from hlingest.config import Address, Settings
+from hlingest.config import Address, Settings, expand_home
 from hlingest.daemon import chores
 from hlingest.daemon.feed import Feed
 from hlingest.daemon.fill_feed import FillFeed
+from hlingest.daemon.memory import return_freed_memory
 from hlingest.daemon.parts import Parts
 from hlingest.daemon.resync import Resync
 from hlingest.daemon.state_dir import StateDir
@@ -68,8 +69,9 @@ async def running(settings: Settings, backend: Backend) -> AsyncIterator[Running
         notifier.send("READY=1")
 
         info, resync = parts.hub.view.info, None
-        jobs = [feed.run(), fills.run(), chores.report_health(parts, grpc)]
+        jobs = [feed.run(), fills.run(), chores.report_health(parts, feed, grpc)]
         jobs += [chores.report_to_systemd(parts, notifier), chores.log_statistics(parts)]
+        jobs.append(return_freed_memory())
         if info:
             token = (state_dir and state_dir.token) or secrets.token_hex(8)
             resync = Resync(parts, feed, info, token)
@@ -127,7 +129,7 @@ def _parts(settings: Settings, backend: Backend) -> Parts:
 def _disk(settings: Settings) -> Disk:
     if settings.docker:
         return DockerDisk(settings.docker, settings.data_dir or _CONTAINER_DATA_DIR)
-    path = Path(settings.data_dir or "~/hl/data").expanduser().absolute()
+    path = expand_home(Path(settings.data_dir or "~/hl/data")).absolute()
     try:
         if path.exists() and not path.is_dir():
             raise UsageError(f"--data-dir {path} is not a folder")

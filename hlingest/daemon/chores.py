@@ -16,11 +16,11 @@ from hlingest.serve.status import status_of
 
 log = structlog.get_logger()
 
-_TICK_S = 0.1
+_TICK_S = 0.25
 _MARKETS_RETRY_S = 5
 
 
-async def report_health(parts: Parts, grpc: GrpcServer) -> None:
+async def report_health(parts: Parts, feed: Feed, grpc: GrpcServer) -> None:
     """Passes on what time alone can change."""
     monitor, view = parts.monitor, parts.hub.view
     ready, stale = False, False
@@ -29,7 +29,10 @@ async def report_health(parts: Parts, grpc: GrpcServer) -> None:
             stale = monitor.stale
             parts.hub.refresh_snapshots()
             if stale:
-                log.warning("stale: no new block", height=view.height)
+                waits = (
+                    [each.label for each in feed.pipeline.engine.wanted()] if feed.pipeline else []
+                )
+                log.warning("stale: no new block", height=view.height, waiting_for=waits)
         if monitor.ready != ready:
             ready = monitor.ready
             await grpc.set_serving(ready)
@@ -40,7 +43,7 @@ async def report_health(parts: Parts, grpc: GrpcServer) -> None:
 
 async def report_to_systemd(parts: Parts, notifier: Notifier) -> None:
     view = parts.hub.view
-    while True:
+    while notifier.is_listened_to:
         facts = f"height {view.height}, lag {view.lag_ms} ms, {view.state.qualities.worst().label}"
         notifier.send(f"STATUS={parts.monitor.condition}: {facts}")
         await asyncio.sleep(1)

@@ -1,9 +1,10 @@
 """Follows the fills, in a task of their own, so that they never hold the books up."""
 
 import asyncio
+import time
 
 from hlingest.daemon.parts import Parts
-from hlingest.daemon.pipeline import POLL_S, Source
+from hlingest.daemon.pipeline import Source, poll_s
 from hlingest.daemon.retrying import retrying
 from hlingest.daemon.starting import start_position
 from hlingest.ingest.fills import FillEngine
@@ -15,6 +16,7 @@ from hlingest.tail.detect import Output
 class FillFeed:
     def __init__(self, parts: Parts) -> None:
         self._parts = parts
+        self._news = asyncio.Event()
         self._wanted: tuple[Layout, State] | None = None
 
     def follow(self, output: Output, books: State) -> None:
@@ -25,12 +27,15 @@ class FillFeed:
             start = State(self._parts.backend.table(), height=books.height)
             start.plain.progress.start_ns = books.resume_ns
             self._wanted = (output.layout, start)
+            self._news.set()
 
     async def run(self) -> None:
         while True:
             if self._wanted:
                 await self._follow(*self._wanted)
-            await asyncio.sleep(POLL_S)
+            else:
+                await self._news.wait()
+                self._news.clear()
 
     async def _follow(self, layout: Layout, start: State) -> None:
         parts, bell, wanted = self._parts, self._parts.disk.bell(), self._wanted
@@ -38,6 +43,7 @@ class FillFeed:
         parts.monitor.readers[Stream.FILLS] = engine.reader
         position = await retrying(lambda: start_position(parts.disk, layout, Stream.FILLS, start))
         source = Source(parts, layout, engine.reader, position, bell)
+        read_at = time.monotonic()
         try:
             while self._wanted is wanted:
                 rings_seen = bell.rings
@@ -45,9 +51,10 @@ class FillFeed:
                     engine.tally.counts.update(fills.counts())
                     parts.hub.publish_fills(fills)
                 if busy := fills or await source.pull():
+                    read_at = time.monotonic()
                     parts.monitor.record(*engine.tally.drain())
                 else:
                     engine.reader.lines.release_if_whole()
-                await (asyncio.sleep(0) if busy else bell.wait(rings_seen, POLL_S))
+                await (asyncio.sleep(0) if busy else bell.wait(rings_seen, poll_s(read_at)))
         finally:
             await source.follower.close()

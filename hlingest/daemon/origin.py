@@ -25,6 +25,8 @@ async def given_snapshot(parts: Parts) -> State | None:
     settle_height(state, str(path), parts.settings.snapshot_height)
     counts = {"orders": len(state.table), "stops": len(state.stops)}
     log.info("snapshot loaded", height=state.height, **counts)
+    if not state.lists_stops:
+        log.warning("the snapshot has no trigger orders, so older stops are missing")
     return state
 
 

@@ -3,7 +3,7 @@
 import time
 
 from hlingest.daemon.parts import Parts
-from hlingest.daemon.starting import start_position
+from hlingest.daemon.starting import pruned, start_position
 from hlingest.ingest.engine import Engine, Update
 from hlingest.ingest.readers import HeightReader, StreamReader
 from hlingest.ingest.state import State
@@ -15,6 +15,11 @@ from hlingest.tail.follower import Follower
 POLL_S = 0.1  # for file systems that send no notice of a change
 _QUIET_S = 0.5
 _BEHIND_S = 2  # busy for this long without reaching the end, it no longer counts as caught up
+
+
+def poll_s(last_read_at: float) -> float:
+    """Each look costs a little, so a node that has gone quiet gets fewer."""
+    return POLL_S if time.monotonic() - last_read_at < _BEHIND_S else 5 * POLL_S
 
 
 class Source:
@@ -53,11 +58,14 @@ class Pipeline:
         """Finds the places from which that state goes on."""
         disk, layout, streams = parts.disk, output.layout, output.streams - {Stream.FILLS}
         starts = {stream: await start_position(disk, layout, stream, state) for stream in streams}
+        losses = {name: await pruned(disk, layout, name, state, starts[name]) for name in streams}
         pipeline = cls(Engine(parts.backend, state, layout, sorted(streams)), output, disk.bell())
         for stream, reader in pipeline.engine.readers.items():
             pipeline._sources[stream] = Source(
                 parts, layout, reader, starts[stream], pipeline._bell
             )
+            if loss := losses[stream]:
+                reader.lines.feed(loss)
         return pipeline
 
     @property
@@ -82,7 +90,7 @@ class Pipeline:
         return engine.apply() if engine.peek() else was_read
 
     async def wait(self) -> None:
-        await self._bell.wait(self._rings_seen, POLL_S)
+        await self._bell.wait(self._rings_seen, poll_s(self._read_at))
 
     async def close(self) -> None:
         for source in self._sources.values():

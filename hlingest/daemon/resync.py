@@ -124,8 +124,6 @@ class Resync:
     @contextlib.asynccontextmanager
     async def _candidate(self, live: Pipeline) -> AsyncIterator[Pipeline]:
         state = await self._fetch()
-        if state.height is None and live.output.layout.has_heights:
-            raise InputError("the node's snapshot has no height")
         candidate = await Pipeline.open(self._parts, live.output, state)
         try:
             yield candidate
@@ -154,7 +152,10 @@ class Resync:
         self._pause_s = max(doubled, settings.resync_min_interval_s)
         try:
             await self._info.write_snapshot(self._path, settings.resync_timeout_s)
-            return await load_snapshot(parts.disk, self._path, parts.backend, parts.monitor)
+            state = await load_snapshot(parts.disk, self._path, parts.backend, parts.monitor)
+            if state.height is None:
+                raise InputError("the node's snapshot has no height")
+            return state
         except OSError as error:
             hint = "resync_dir must be a folder that the node can write and hlingest can read"
             raise InputError(f"cannot read the node's snapshot ({error}); {hint}") from error

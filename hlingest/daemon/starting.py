@@ -1,7 +1,7 @@
 """Where in each stream a state has to go on."""
 
 from hlingest.ingest.state import State
-from hlingest.node.paths import HourFile, Layout, Position, Stream
+from hlingest.node.paths import Break, HourFile, Layout, Position, Stream
 from hlingest.tail.disk import Disk
 from hlingest.tail.locate import height_key, key_at, locate, oid_key, time_key
 
@@ -22,6 +22,22 @@ async def start_position(disk: Disk, layout: Layout, stream: Stream, state: Stat
         return await locate(disk, files, time_key, start_ns - 1)
     statuses = await disk.hours(layout.folder(Stream.STATUSES))
     return Position(max((file.hour for file in statuses if file.size), default=0), 0)
+
+
+async def pruned(
+    disk: Disk, layout: Layout, stream: Stream, state: State, start: Position
+) -> Break | None:
+    """Streaming heights alone would not show that the lines after a checkpoint are gone."""
+    saved = state.positions.get(stream)
+    if layout is not Layout.STREAMING or not saved or start.offset or state.height is None:
+        return None
+    files = await disk.hours(layout.folder(stream))
+    file = next((each for each in files if each.hour == start.hour), None)
+    first = await key_at(disk, file, 0, height_key) if file else None
+    if first is not None and first <= state.height + 1:
+        return None
+    cause = f"the lines after the checkpoint's, in hour {saved.hour}, are missing"
+    return Break(file or HourFile(saved.hour, layout.folder(stream)), 0, cause)
 
 
 async def _still_fits(

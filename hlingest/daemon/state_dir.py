@@ -13,7 +13,7 @@ import structlog
 from backports import zstd
 
 from hlingest.daemon.snapshots import read_into
-from hlingest.errors import InputError, UsageError
+from hlingest.errors import InputError, LimitError, UsageError
 from hlingest.files import publish, unfinished_path
 from hlingest.ingest.backend import Backend
 from hlingest.ingest.checkpoint import Checkpoint, CheckpointLoader, encode_checkpoint
@@ -70,6 +70,8 @@ class StateDir:
                 self._monitor.checkpoint_time = path.stat().st_mtime
             except FileNotFoundError:
                 continue
+            except (LimitError, PermissionError) as error:
+                raise UsageError(f"cannot load the checkpoint: {error}") from error
             except (InputError, OSError) as error:
                 self._set_aside(path, str(error))
                 continue
@@ -115,4 +117,4 @@ class StateDir:
         cause = f"the checkpoint is corrupt, and is set aside ({cause})"
         self._monitor.report(Problem("checkpoint_failure", str(path), 0, cause))
         with contextlib.suppress(OSError):
-            path.replace(self._folder / "checkpoint.corrupt")
+            path.replace(path.with_suffix(".corrupt"))

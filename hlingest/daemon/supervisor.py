@@ -47,7 +47,9 @@ class Supervisor:
         detected_at = time.monotonic()
         while live := self._feed.pipeline:
             now = time.monotonic()
-            if now - detected_at > (2 if now < self._early_until else 15):
+            if now - detected_at > (
+                2 if now < self._early_until and _may_gain(live.output) else 10
+            ):
                 detected_at = now
                 if output := await self._changed_output(live.output):
                     await self._follow(
@@ -56,7 +58,7 @@ class Supervisor:
             elif self._resync:
                 await self._resync.attend(live)
             del live  # or replaced books would stay in memory
-            await asyncio.sleep(2 * POLL_S)
+            await asyncio.sleep(2 * POLL_S if self._resync else 1)
 
     async def _start(self) -> None:
         checkpoint = self._state_dir and await self._state_dir.load()
@@ -122,6 +124,10 @@ class Supervisor:
         else:
             is_news = self._parts.monitor.stale
         return _announce(*found) if is_news else None
+
+
+def _may_gain(output: Output) -> bool:
+    return len(output.streams) < len(Stream)
 
 
 def _announce(output: Output, other_layouts: list[Layout]) -> Output:

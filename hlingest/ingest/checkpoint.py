@@ -44,7 +44,6 @@ class _Header(_Version):
     positions: dict[Stream, tuple[int, int]]  # hour and offset
     quality: _Label
     coin_quality: dict[str, _Label]
-    incurable: list[str]
     # What was let in. Books outside of it were never built.
     allowed_coins: list[str]
     max_coin_length: int
@@ -80,7 +79,6 @@ def encode_checkpoint(checkpoint: Checkpoint, limits: Limits) -> Iterator[bytes]
         "positions": {stream.value: tuple(place) for stream, place in state.positions.items()},
         "quality": state.qualities.shared.label,
         "coin_quality": {coin: each.label for coin, each in state.qualities.single.items()},
-        "incurable": sorted(state.incurable),
         "allowed_coins": sorted(limits.allowed_coins),
         "max_coin_length": limits.max_coin_length,
         "early_endings": list(state.early_endings.items()),
@@ -134,7 +132,6 @@ class CheckpointLoader:
         state.positions = {stream: Position(*place) for stream, place in header.positions.items()}
         state.early_endings = dict(header.early_endings)
         state.qualities = self._qualities(header, spoiled=state.incurable)
-        state.incurable.update(header.incurable)
         state.plain = PlainState(
             PlainProgress(header.plain_start_ns, header.plain_time_ns, header.plain_lines),
             header.snapshot_oid,
@@ -162,11 +159,7 @@ class CheckpointLoader:
                 qualities.lower(coin, QUALITY_BY_LABEL[label])
         for coin in spoiled:
             qualities.lower(coin, Quality.DAMAGED)
-        newly_allowed: set[str | None] = set()
-        if header.allowed_coins:
-            newly_allowed.update(limits.allowed_coins or [None])
+        qualities.widen(header.allowed_coins, limits.allowed_coins)
         if limits.max_coin_length > header.max_coin_length:
-            newly_allowed.add(None)
-        for each in newly_allowed.difference(header.allowed_coins):
-            qualities.lower(each, Quality.PARTIAL)
+            qualities.lower(None, Quality.PARTIAL)
         return qualities

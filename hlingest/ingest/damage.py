@@ -1,15 +1,19 @@
 """Judges what went wrong in a block, and lowers the quality of the books that it may spoil."""
 
 from hlingest.book.quality import Quality
-from hlingest.book.table import Fault
+from hlingest.book.table import Fault, OrderTable
+from hlingest.errors import printable
 from hlingest.ingest.readers import Part
 from hlingest.ingest.state import State
 from hlingest.ingest.tally import Tally
 from hlingest.node.batches import Statuses
-from hlingest.node.events import PLACING, Diff, is_rejection
+from hlingest.node.events import OPEN, PLACING, Diff, is_rejection
 from hlingest.node.numbers import same_as_floats, spell
+from hlingest.node.paths import Stream
 from hlingest.node.problems import BadEvent, Problem
 from hlingest.node.schema import Limits
+
+_SYSTEM_USERS = ("0x" + "ff" * 20, "0x" + "fe" * 20)  # their orders have no statuses
 
 FAULT_CAUSES = {
     Fault.UNKNOWN_ORDER: "is not in the book",
@@ -66,11 +70,12 @@ class Damage:
         else:
             self.contradiction(coin, cause, part)
 
-    def missing_diffs(self, statuses: Statuses, part: Part) -> None:
-        """A streaming block without diffs cannot end a resting order, unless its diffs are lost."""
-        for name, coin, oid, _, _ in statuses.outline():
-            if name not in PLACING and (order := self._state.table.get(coin, oid)) and order.sz:
-                self.contradiction(coin, f"order {oid} is {name}, but the block has no diffs", part)
+    def half_a_block(self, part: Part, cause: str) -> None:
+        if self._state.qualities.shared is not Quality.PARTIAL:  # streams start unevenly there
+            self._tally.report(
+                Problem("gap", part.path, part.offset, f"height {part.key}: {cause}")
+            )
+            self.lose(None)
 
     def contradiction(self, coin: str, cause: str, part: Part) -> None:
         quality = self._state.qualities.of(coin)
@@ -83,3 +88,20 @@ class Damage:
             cause = f"{coin}{where}: {cause}"
             self._tally.report(Problem("contradiction", part.path, part.offset, cause))
             self.lose(coin)
+
+
+def missing_half(stream: Stream, part: Part, table: OrderTable) -> str | None:
+    """Streaming leaves out empty blocks, but these events prove that the other stream's is not."""
+    if stream is Stream.DIFFS:
+        for diff in part.events:
+            if diff.kind == "new" and diff.user not in _SYSTEM_USERS:
+                return f"order {diff.oid} is new, but the block has no statuses"
+        return None
+    statuses: Statuses = part.events
+    endings = statuses.endings()
+    for name, coin, oid, tif, is_trigger in statuses.outline():
+        rests = name == OPEN and tif == "Alo" and not is_trigger and oid not in endings
+        leaves = name not in PLACING and (order := table.get(coin, oid)) and order.sz
+        if rests or leaves:
+            return f"order {oid} is {printable(name)}, but the block has no diffs"
+    return None

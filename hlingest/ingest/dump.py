@@ -1,7 +1,7 @@
 """Writes books and stops in the node's own snapshot form."""
 
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from itertools import islice
 
 import orjson
@@ -15,12 +15,15 @@ _PIECE_ENTRIES = 100
 
 
 def dump(
-    height: int | None, markets: dict[str, FrozenMarket], *, emptied_in_place: bool = False
+    height: int | None,
+    markets: dict[str, FrozenMarket],
+    *,
+    only_coins: Collection[str] = (),
+    emptied_in_place: bool = False,
 ) -> Iterator[bytes]:
     """Yields small pieces, so that the caller can do other work in between.
 
-    A market has two more fields where it needs them: `quality` unless it is exact, and
-    `emptied_orders` for filled orders whose remove is yet to come.
+    Where they are needed, markets have more fields than the node's: see docs/books.md.
     """
     yield b"[%d,[" % (height or 0)
     separator = b""
@@ -29,6 +32,8 @@ def dump(
         if not (market.orders or market.stop_count or market.quality is not Quality.EXACT):
             continue
         yield b"%b[%b,{" % (separator, orjson.dumps(coin))
+        if only_coins and not separator:
+            yield b'"only_coins":%b,' % orjson.dumps(sorted(only_coins))
         yield from _market(market, emptied_in_place)
         yield b"}]"
         separator = b","

@@ -10,7 +10,7 @@ from hlingest.book.quality import Quality
 from hlingest.book.stops import StopChange
 from hlingest.book.table import Changes
 from hlingest.ingest.backend import Backend
-from hlingest.ingest.damage import Damage
+from hlingest.ingest.damage import Damage, missing_half
 from hlingest.ingest.merge import Block, HeightMerge
 from hlingest.ingest.plain import PlainMerge
 from hlingest.ingest.readers import HeightReader, Part, PlainReader, StreamReader
@@ -52,6 +52,7 @@ class Engine:
         self.damage = Damage(state, backend.limits, self.tally)
         self._inference = Inference(state.table, state.early_endings, self.tally.counts)
         self._next: Block | None = None
+        self.ended_unevenly = False  # a stream ended before a block that needs it
         can_be_exact = self.has_diffs and layout.has_heights
         self.best_quality = Quality.EXACT if can_be_exact else Quality.APPROXIMATE
         self.lowered_at_start = state.qualities.lower(None, self.best_quality)
@@ -60,7 +61,7 @@ class Engine:
 
     def wanted(self) -> list[Stream]:
         """The streams that hold up the next block. Empty once there will be none."""
-        return self._merge.wanted()
+        return [] if self.ended_unevenly else self._merge.wanted()
 
     def at_end_of_files(self, *, quiet: bool) -> None:
         """Nothing more to read for now, and if `quiet`, nothing has come for a while."""
@@ -79,8 +80,11 @@ class Engine:
         return not seen or not height or max(seen) >= height
 
     def peek(self) -> Block | None:
-        if self._next is None:
-            self._next = self._merge.next()
+        if self._next is None and not self.ended_unevenly:
+            self._next = block = self._merge.next()
+            is_over = any(each.finished and not each.peek() for each in self._others(block))
+            if block and is_over and not block.losses and self._missing_half(block):
+                self._next, self.ended_unevenly = None, True
         return self._next
 
     def apply(self) -> Update:
@@ -91,14 +95,14 @@ class Engine:
         state.time_ns = block.time_ns or state.time_ns
         if self.layout.has_heights:
             state.height = block.height
+        if cause := self._missing_half(block):
+            self.damage.half_a_block(next(iter(block.parts.values())), cause)
         if block.losses:
             self.damage.lose(None)
         statuses, diffs = (self._events(block, each) for each in (Stream.STATUSES, Stream.DIFFS))
         stop_changes = []
         if part := block.parts.get(Stream.STATUSES):
             stop_changes = self._apply_statuses(part)
-            if self.has_diffs and self.layout is Layout.STREAMING and len(block.parts) == 1:
-                self.damage.missing_diffs(statuses, part)
         if part := block.parts.get(Stream.DIFFS):
             self._apply_diffs(part, statuses)
         state.positions.update({name: each.end for name, each in block.parts.items() if each.path})
@@ -124,6 +128,15 @@ class Engine:
         plain = {each: PlainReader(backend, each, tally, state.plain.progress) for each in streams}
         self.readers.update(plain)
         return PlainMerge(plain, state.plain, state.stops.oids)
+
+    def _others(self, block: Block | None) -> list[StreamReader]:
+        return [each for name, each in self.readers.items() if block and name not in block.parts]
+
+    def _missing_half(self, block: Block) -> str | None:
+        if self.layout is not Layout.STREAMING or not self._others(block):
+            return None
+        [(stream, part)] = block.parts.items()
+        return missing_half(stream, part, self.state.table)
 
     def _events(self, block: Block, stream: Stream) -> Any:
         part = block.parts.get(stream)

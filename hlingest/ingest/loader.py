@@ -7,7 +7,7 @@ from pydantic import ValidationError
 
 from hlingest.book.quality import QUALITY_BY_LABEL, Qualities, Quality
 from hlingest.book.table import Fault
-from hlingest.errors import UsageError, printable
+from hlingest.errors import LimitError, UsageError, printable
 from hlingest.ingest.backend import Backend
 from hlingest.ingest.damage import FAULT_CAUSES
 from hlingest.ingest.state import State
@@ -69,12 +69,14 @@ class SnapshotLoader:
             self.tally.report(Problem("bad_event", self._name, self._parser.offset, cause))
             return
         if not self._state.table.open(coin):
-            raise self._parser.error("it has more markets than max_markets allows")
+            raise self._parser.error("it has more markets than max_markets allows", LimitError)
         self._coin = coin
         self._labels.setdefault(coin, Quality.EXACT)
 
     def field(self, name: str, value: Any) -> None:
         self._state.lists_stops |= name == "untriggered_orders"
+        if name == "only_coins" and isinstance(value, list):
+            self._state.qualities.widen(list(map(str, value)), self._backend.limits.allowed_coins)
         if name == "quality" and self._coin:
             self._labels[self._coin] = QUALITY_BY_LABEL.get(str(value), Quality.DAMAGED)
 
@@ -122,7 +124,8 @@ class SnapshotLoader:
     def _spoil(self, kind: str, coin: str, offset: int, cause: str, excerpt: str = "") -> None:
         self.tally.report(Problem(kind, self._name, offset, f"{coin}: {cause}", excerpt))
         self._state.qualities.lower(coin, Quality.DAMAGED)
-        self._state.incurable.add(coin)
+        if kind == "bad_event":
+            self._state.incurable.add(coin)
 
 
 def settle_height(state: State, name: str, given: int | None) -> None:

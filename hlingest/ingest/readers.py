@@ -16,6 +16,7 @@ from hlingest.node.times import NS_PER_MS, NS_PER_S
 NEVER = 1 << 65  # beyond any height, and any skip from it
 _MAX_BLOCK_EVENTS = 1_000_000
 _MAX_PLAIN_BLOCK_EVENTS = 50_000
+_FLOOD_LINES = 5000
 _PLAIN_RUN_BYTES = 256 << 10
 _LONGEST_REWIND_NS = 3600 * NS_PER_S
 
@@ -48,6 +49,7 @@ class StreamReader(ABC):
         self.finished = False
         self.time_ns = 0  # of the last block read
         self._ready: Part | None = None
+        self._bad_in_a_row = 0
         self._backend = backend
         self._layout = layout
         self._tally = tally
@@ -87,6 +89,7 @@ class StreamReader(ABC):
         """The next run, not yet consumed; None if a bad line was passed over."""
         read = self._decoder.read(span.data, span.start, end)
         if not isinstance(read, BadLine):
+            self._bad_in_a_row = 0
             return read
         event = read.event
         if event.coin and not self._backend.limits.allows(event.coin):
@@ -97,7 +100,18 @@ class StreamReader(ABC):
             self._tally.report(problem)
             self._lose(problem, event)
         span.start = read.end
+        self._bad_in_a_row += 1
+        if self._bad_in_a_row > _FLOOD_LINES:
+            self._skip_flood(span)
         return None
+
+    def _skip_flood(self, span: Span) -> None:
+        """Counts the lines before the next brace in one go; singly they would take seconds."""
+        brace = span.data.find(b"{", span.start, span.end)
+        end = span.data.rfind(b"\n", span.start, brace) + 1 if brace >= 0 else span.end
+        if end > span.start:
+            self._tally.counts["bad_line"] += span.data.count(b"\n", span.start, end)
+            span.start = end
 
     def _accept(self, span: Span, run: Run) -> Part:
         end = Position(span.file.hour, span.offset(run.end))
@@ -141,6 +155,8 @@ class HeightReader(StreamReader):
         self.done = -1 if after is None else after  # nothing up to here will be delivered any more
         self.seen = -1  # the highest height in the files so far
         self._doubt: Problem | None = None
+        self._owed: int | None = None  # the height of a block that a rewind cut short
+        self._last_read = -1
         self._losses: list[tuple[int, Problem]] = []  # with the first height that they may spoil
 
     def floor(self) -> int:
@@ -158,7 +174,7 @@ class HeightReader(StreamReader):
     def _read(self, span: Span) -> None:
         if self._skip_unread(span) or not (run := self._decode(span, span.end)):
             return
-        self.seen = max(self.seen, run.key)
+        self._note_height(run.key)
         if run.key <= self.done:
             self._go_back()
             span.start = run.end
@@ -189,21 +205,28 @@ class HeightReader(StreamReader):
         end = span.data.index(b"\n", span.start) + 1
         if span.data.find(self._decoder.line_start, span.start + 1, end) > 0:
             return False
-        self.seen = max(self.seen, int(match[1]))
+        self._note_height(int(match[1]))
         span.start = end
         return True
+
+    def _note_height(self, height: int) -> None:
+        if height < self._last_read:
+            self._tally.counts["rewinds"] += 1
+        self.seen, self._last_read = max(self.seen, height), height
 
     def _go_back(self) -> None:
         """A restarted node writes blocks again, and with them the one it left unfinished."""
         self._doubt = None
         if self.open:
             self._losses = [loss for loss in self._losses if loss[0] < self.open.key]
-            self.open = None
+            self._owed, self.open = self.open.key, None
 
     def _check_gap(self, span: Span, height: int) -> None:
         by_block = self._layout is Layout.BY_BLOCK
         too_many = 1 if by_block else self._backend.limits.max_streaming_skip
-        if self.done >= 0 and height - self.done > too_many and self.stream is not Stream.FILLS:
+        is_gap = self.done >= 0 and height - self.done > too_many
+        owed, self._owed = self._owed, None
+        if (is_gap or owed not in (None, height)) and self.stream is not Stream.FILLS:
             cause = f"heights {self.done + 1} to {height - 1} are missing"
             problem = Problem("gap", span.file.path, span.offset(span.start), cause)
             self._tally.report(problem)
@@ -220,8 +243,8 @@ class HeightReader(StreamReader):
         self._doubt = None
 
     def _close(self) -> None:
+        self._settle_doubt(self.open.key if self.open else self.done + 1)
         if self.open:
-            self._settle_doubt(self.open.key)
             self.done = self.open.key
         super()._close()
 
@@ -281,6 +304,8 @@ class PlainReader(StreamReader):
             self._lines_to_skip -= 1
             span.start = span.data.index(b"\n", span.start) + 1
             return True
+        elif not self._lines_to_skip:
+            self._tally.counts["rewinds"] += 1
         self._lines_to_skip = read_to.lines
         span.start = run.end
         return True

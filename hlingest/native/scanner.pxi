@@ -357,7 +357,8 @@ cdef class Scanner:
         if clock.second_ns < 0:
             return False
         cursor.at += 20
-        if take_digits(cursor, &fraction) != 9:
+        cdef int digits = take_digits(cursor, &fraction)
+        if not 0 < digits <= 9:
             return False
-        time_ns[0] = clock.second_ns + fraction
+        time_ns[0] = clock.second_ns + fraction * POWERS[9 - digits]
         return True

@@ -1,7 +1,7 @@
 # A side's price levels, as a sorted array with the best last and free room at both ends.
 # Most changes are near the best price, and a snapshot adds at the worst, so little has to move.
 
-cdef struct Rung:
+cdef packed struct Rung:
     int64_t rank  # the price for bids, its negative for asks
     uint32_t level
 
@@ -54,7 +54,7 @@ cdef void delete_rung(Side *side, Py_ssize_t index) noexcept:
 
 
 cdef int recentre(Side *side) except -1:
-    cdef Py_ssize_t margin = side.size // 2 + 4
+    cdef Py_ssize_t margin = side.size // 8 + 4
     cdef Rung *memory = <Rung *>zeroed(side.size + 2 * margin, sizeof(Rung))
     if side.size:
         memcpy(memory + margin, side.rungs, side.size * sizeof(Rung))

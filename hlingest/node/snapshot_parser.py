@@ -12,7 +12,7 @@ from typing import Any, Protocol, TypeVar
 
 import orjson
 
-from hlingest.errors import InputError, printable
+from hlingest.errors import InputError, LimitError, printable
 from hlingest.node.encoding import BOM, foreign_encoding
 
 _MAX_VALUE_BYTES = 1 << 20
@@ -56,14 +56,16 @@ class SnapshotParser:
         self._buffer = b""
         self._at = 0
         self._dropped = 0
-        self._ended = False
+        self._ended = self._has_book = False
         self._parsing = self._file()
 
     def feed(self, data: bytes) -> None:
         self._dropped += self._at
         self._buffer, self._at = self._buffer[self._at :] + data, 0
         if self._dropped + len(self._buffer) > self._max_bytes:
-            raise self.error(f"it is larger than max_snapshot_bytes ({self._max_bytes})")
+            raise self.error(
+                f"it is larger than max_snapshot_bytes ({self._max_bytes})", LimitError
+            )
         next(self._parsing, None)
 
     def finish(self) -> None:
@@ -74,8 +76,8 @@ class SnapshotParser:
     def offset(self) -> int:
         return self._dropped + self._at
 
-    def error(self, cause: str) -> InputError:
-        return InputError(f"snapshot {self._name}, byte {self.offset}: {cause}")
+    def error(self, cause: str, kind: type[InputError] = InputError) -> InputError:
+        return kind(f"snapshot {self._name}, byte {self.offset}: {cause}")
 
     def _file(self) -> Parsing[None]:
         while len(self._buffer) < 4 and not self._ended:
@@ -103,7 +105,10 @@ class SnapshotParser:
         yield from self._expect(b",")
         if (yield from self._peek()) == b"{":
             self._at += 1
+            self._has_book = False
             yield from self._items(self._field, b"}")
+            if not self._has_book:
+                raise self.error("the market has no book_orders")
         else:
             yield from self._list(self._side)
         yield from self._expect(b"]")
@@ -112,6 +117,7 @@ class SnapshotParser:
         name = yield from self._text()
         yield from self._expect(b":")
         if name == "book_orders":
+            self._has_book = True
             yield from self._list(self._side)
         elif name in ("untriggered_orders", "emptied_orders"):
             self._sink.field(name, None)

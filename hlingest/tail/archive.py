@@ -22,6 +22,7 @@ from hlingest.node.paths import (
     one_per_hour,
 )
 from hlingest.tail.compression import CorruptFileError, read_chunks
+from hlingest.tail.locate import height_key, oid_key, time_key
 
 Opener = Callable[[str], IO[bytes]]
 
@@ -49,6 +50,8 @@ def list_local(paths: Iterable[Path]) -> list[HourFile]:
         if not path.exists():
             raise UsageError(f"{path}: no such file or folder")
         if not path.is_dir():
+            if not path.is_file():
+                raise UsageError(f"{path} is a pipe or a device; only files can be read")
             files.append(path)
             continue
         walk = os.walk(path.absolute(), followlinks=True)
@@ -90,7 +93,7 @@ def sort_out(files: Iterable[HourFile], opener: Opener = open_local) -> Archive:
 
     best = max((each for each in Layout if each in layouts), key=worth)
     passed_over += [f"the {each} files: {best} is read" for each in layouts if each is not best]
-    streams = {stream: _in_order(found) for stream, found in layouts[best].items()}
+    streams = {stream: _in_order(found, opener) for stream, found in layouts[best].items()}
     return Archive(best, streams, passed_over)
 
 
@@ -98,9 +101,7 @@ def from_height(files: list[HourFile], height: int, opener: Opener = open_local)
     """Leaves out the early files, which hold nothing above that height."""
 
     def is_beyond(file: HourFile) -> bool:
-        chunk = next(read_files([file], opener), None)
-        match = _HEIGHT.search(chunk.data) if isinstance(chunk, Chunk) else None
-        return not match or int(match[1]) > height
+        return (_first_key(file, opener) or height + 1) > height
 
     return files[max(0, bisect_left(files, True, key=is_beyond) - 1) :]
 
@@ -124,9 +125,22 @@ def read_files(
             yield Break(file, offset, _cause(error))
 
 
-def _in_order(files: list[HourFile]) -> list[HourFile]:
-    """By hour, or as given where a name tells no hour."""
-    return one_per_hour(files) if all(file.hour for file in files) else files
+def _in_order(files: list[HourFile], opener: Opener) -> list[HourFile]:
+    """By hour, and where names do not tell, by what each file begins with."""
+    folders: dict[str, list[HourFile]] = {}
+    for file in files:
+        folders.setdefault(file.path.rpartition("/")[0], []).append(file)
+    named = [file for each in folders.values() for file in one_per_hour(each)]
+    files = named + [file for file in files if not file.hour]
+    if len({file.hour for file in named}) == len(files):
+        return sorted(files)
+    return sorted(files, key=lambda file: _first_key(file, opener) or 0)
+
+
+def _first_key(file: HourFile, opener: Opener) -> int | None:
+    chunk = next(read_files([file], opener), None)
+    head = chunk.data if isinstance(chunk, Chunk) else b""
+    return height_key(head) or time_key(head) or oid_key(head)
 
 
 def _kind_by_name(path: str) -> tuple[Layout, Stream] | None:

@@ -6,6 +6,7 @@ from hlingest.node.paths import HourFile, Layout, Stream, hour_start_s
 from hlingest.tail.disk import Disk
 
 _SAME_MOMENT_S = 5
+_ABANDONED_FILES = 3
 _ABANDONED_S = 24 * 3600
 
 
@@ -39,8 +40,14 @@ async def detect(disk: Disk, only: Layout | None = None) -> tuple[Output, list[L
     streams = {Stream.STATUSES}
     for stream in (Stream.DIFFS, Stream.FILLS):
         if layout.folder(stream) in folders:
-            # A stream can be silent for an hour; after a day, the node's flag is gone.
-            file = await newest(layout, stream)
-            if not file or hour_start_s(statuses.hour) - hour_start_s(file.hour) < _ABANDONED_S:
+            # A stream can be silent for an hour. After a day, or with all its files pruned while
+            # hours of statuses are left, the node's flag is gone.
+            if file := await newest(layout, stream):
+                is_written = hour_start_s(statuses.hour) - hour_start_s(file.hour) < _ABANDONED_S
+            else:
+                is_written = (
+                    len(await disk.hours(layout.folder(Stream.STATUSES))) < _ABANDONED_FILES
+                )
+            if is_written:
                 streams.add(stream)
     return Output(layout, frozenset(streams)), [each for each in found if each is not layout]

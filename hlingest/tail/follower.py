@@ -1,6 +1,7 @@
 """Follows one stream through its hourly files."""
 
 import contextlib
+import math
 import time
 
 import structlog
@@ -38,6 +39,7 @@ class Follower:
         self._changes_seen = -1
         self._next_seen_at: float | None = None
         self._left: tuple[HourFile, int, float] | None = None  # the last file, its size, and when
+        self._late_check_at = math.inf
         self._trouble = ""
 
     @property
@@ -80,8 +82,8 @@ class Follower:
         self._mark = (self._mark + data[-_MARK_BYTES:])[-_MARK_BYTES:]
         self._next_seen_at = None
         # While bytes keep coming there is no need to look for the next file.
-        if self._end is not None and not self._left:
-            self._list_at = now + self._disk.relist_s
+        if self._end is not None:
+            self._list_at = min(now + self._disk.relist_s, self._late_check_at)
         return chunk
 
     async def _look_around(self, now: float) -> Chunk | Break | None:
@@ -157,7 +159,7 @@ class Follower:
         # With no file open and none listed, whatever followed our place is gone unread.
         gone = None if current or self._tail or not self._offset else self._hour
         if current and not current.compressed and self.last_height is None:
-            self._left = (current, self._offset, now)
+            self._left, self._late_check_at = (current, self._offset, now), now
         await self.close()
         self._hour, self._offset, self._mark, self._next_seen_at = following.hour, 0, b"", None
         log.info("following the next file", file=following.path)
@@ -169,9 +171,10 @@ class Follower:
         if not self._left:
             return None
         left, size, when = self._left
+        self._late_check_at = now + min(max(now - when, 0.5), _LATE_WATCH_S)
         grown = any(file.path == left.path and file.size > size for file in files)
-        if grown or now - when > _LATE_WATCH_S:
-            self._left = None
+        if grown:
+            self._left, self._late_check_at = None, math.inf
         return Break(left, size, "the file grew after the next hour had begun") if grown else None
 
 

@@ -19,13 +19,13 @@ from hlingest.tail.disk import Bell, Tail
 _MARK_BYTES = 64
 _RECENT_BYTES = 8 << 20  # this near the end, a read comes from the page cache and cannot block
 _REWATCH_S = 1
-_STEP_MS = 25 if HAS_INOTIFY else 1  # watchfiles polls at this pace
+_STEP_MS = 50 if HAS_INOTIFY else 1  # watchfiles polls at this pace
 
 
 class LocalDisk:
     """Implements `Disk`."""
 
-    relist_s = 1.0
+    relist_s = 2.0  # watchfiles tells of a new file sooner
 
     def __init__(self, data_dir: str) -> None:
         self.data_dir = data_dir
@@ -91,7 +91,7 @@ class LocalDisk:
             *folders,
             watch_filter=None,
             step=_STEP_MS,
-            debounce=4 * _STEP_MS,
+            debounce=2 * _STEP_MS,
             stop_event=self._stopping,
         ):
             if any(change is not watchfiles.Change.modified for change, _ in changes):

@@ -143,3 +143,13 @@ def test_a_wrong_path_gives_one_message(tmp_path, name, cause):
     done = hlingest("replay", tmp_path / name)
     [message] = done.stderr.splitlines()
     assert done.returncode == 2 and cause in message
+
+
+def test_loose_files_in_the_wrong_order(tmp_path):
+    node = Node(tmp_path, streams=[STATUSES])
+    files = []
+    for name in ("9", "10"):
+        height = node.advance(5)
+        files.insert(0, node.path(STATUSES).rename(tmp_path / name))
+    result = replay_json(*files, "--snapshot", node.opening)
+    assert (result["height"], result["quality"]) == (height, "approximate")

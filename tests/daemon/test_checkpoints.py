@@ -176,3 +176,31 @@ def test_a_checkpoint_of_a_later_version_is_left_alone(tmp_path, state):
     assert (
         done.returncode == 2 and "version 99" in done.stderr and (state / "checkpoint.zst").exists()
     )
+
+
+def test_a_short_streaming_loss_after_the_checkpoint_shows(tmp_path, state, start_daemon):
+    node = Node(tmp_path, "streaming")
+    run_once(start_daemon, node, state)
+    shutil.rmtree(node.data_dir)
+    node.advance(3)
+    daemon = start_daemon(*node.flags, "--state-dir", state)
+    status = daemon.wait_for_status(lambda status: status.books_by_quality["damaged"] == 8)
+    assert "after the checkpoint" in status.errors[0].cause
+
+
+def test_a_lower_limit_does_not_cost_the_checkpoint(tmp_path, state, start_daemon):
+    node = Node(tmp_path)
+    run_once(start_daemon, node, state)
+    done = hlingest("run", *node.flags, "--state-dir", state, max_markets=1)
+    assert done.returncode == 2 and "max_markets" in done.stderr and books_in(state)
+
+
+def test_a_raised_limit_heals_what_the_old_one_damaged(tmp_path, state, start_daemon):
+    node = Node(tmp_path)
+    node.advance()
+    daemon = start_daemon(*node.flags, "--state-dir", state, max_price=50_000)
+    daemon.wait_for_height(node.sim.height)
+    daemon.stop()
+    with node.info_server() as server:
+        daemon = start_daemon(*node.flags, "--state-dir", state, "--info-url", server.url)
+        assert_right(daemon, node, node.sim.height)

@@ -158,3 +158,38 @@ def test_too_many_markets(make_backend):
     outcome = with_diffs(make_backend(max_markets=2), new(8, coin="SOL"), new(9))
     assert (outcome.oids(), outcome.oids("SOL")) == ([1, 9, 2], [])
     assert "max_markets" in outcome.problems[0].cause and outcome.quality("SOL") == "damaged"
+
+
+def streaming(backend, statuses, diffs):
+    lines = (
+        b"".join(block(*each) if isinstance(each, tuple) else each for each in stream)
+        for stream in (statuses, diffs)
+    )
+    return run_engine(backend, "streaming", *lines, snapshot(1, order(1)))
+
+
+def placed(height):
+    return height, status("open", order(height, tif="Alo"))
+
+
+@pytest.mark.parametrize(
+    ("statuses", "diffs"),
+    [([2, 3, 4], [2, 4]), ([2, 4], [2, 3, 4]), ([2, 3, 2, 4], [2, 3, 2, 4])],
+    ids=["diffs missing", "statuses missing", "a rewind that does not come back"],
+)
+def test_a_streaming_block_that_is_provably_lost(backend, statuses, diffs):
+    outcome = streaming(backend, map(placed, statuses), [(height, new(height)) for height in diffs])
+    assert (outcome.quality("ETH"), outcome.problems[0].kind) == ("damaged", "gap")
+
+
+def test_streaming_ends_with_the_shorter_stream(backend):
+    outcome = streaming(backend, map(placed, [2, 3, 4]), [(2, new(2))])
+    assert (outcome.state.height, outcome.oids(), outcome.quality()) == (2, [1, 2], "exact")
+    assert (
+        streaming(backend, [(2, status("open", order(2)))], [b'{"local_ti']).quality() == "damaged"
+    )
+
+
+def test_a_flood_of_garbage_is_counted_and_costs_no_good_line(backend):
+    outcome = run_engine(backend, "by_block", b"x\n" * 200_000 + block(1, status("open", order(1))))
+    assert (outcome.counts["bad_line"], outcome.oids()) == (200_000, [1])

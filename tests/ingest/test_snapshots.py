@@ -83,3 +83,15 @@ def test_a_dump_hides_an_emptied_order_yet_expects_its_remove(backend):
 def test_size_limit(make_backend):
     with pytest.raises(InputError, match="max_snapshot_bytes"):
         load(make_backend(max_snapshot_bytes=100), snapshot(7, BID))
+
+
+def test_a_dump_of_some_coins_is_not_taken_for_all(make_backend):
+    some = make_backend(allowed_coins=frozenset({"BTC"}))
+    data = b"".join(dump(7, load(some, snapshot(7, BID)).freeze(), only_coins=["BTC"]))
+    assert load(some, data).qualities.worst().label == "exact"
+    assert load(make_backend(), data).qualities.of("ETH").label == "partial"
+
+
+def test_a_market_of_another_form_is_not_taken_for_empty(backend):
+    with pytest.raises(InputError, match="no book_orders"):
+        load(backend, compact([7, [["BTC", {"bids": [BID], "asks": []}]]]))

@@ -29,6 +29,7 @@ _ODDITIES = (
     "uncrossed_orders",
 )
 _COUNTERS = {
+    "rewinds": "Times that a stream went back to blocks it had already",
     "blocks": "Blocks applied",
     "trades": "Trades among the fills",
     "breaker_trips": "Times that the circuit breaker opened",
