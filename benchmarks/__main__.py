@@ -11,6 +11,7 @@ PARTS = [
     offline.throughput,
     offline.snapshot,
     offline.scaling,
+    offline.backfill,
     live.latency,
     live.fan_out,
     live.sustained,

@@ -1,9 +1,11 @@
 """`replay`: throughput, loading a snapshot, and how the cost grows."""
 
+import json
+import shutil
 import sys
 
 from benchmarks import load
-from benchmarks.measure import REPEATS, baseline_s, replay, row, run
+from benchmarks.measure import HLINGEST, REPEATS, baseline_s, replay, row, run
 
 
 def _against_baseline(name, data_dir, snapshot, engine, target="", stream=""):
@@ -60,6 +62,57 @@ def snapshot():
         "  peak memory",
         f"{loaded['peak_mb']:.0f} MB, baseline {baseline.peak_mb:.0f} MB",
         "<= 400 MB",
+    )
+
+
+def backfill():
+    def measured(folder, *flags):
+        out = load.ROOT / "datasets"
+        shutil.rmtree(out, ignore_errors=True)
+        arguments = [folder / "by_block", "--snapshot", folder / "opening.json", "--out", out]
+        finished = run(*HLINGEST, "backfill", *arguments, *flags, "--json")
+        stored = sum(path.stat().st_size for path in out.glob("*/*/*"))
+        shutil.rmtree(out)
+        return json.loads(finished.stdout), finished, stored
+
+    folder = load.short()
+    pairs = [(baseline_s(folder / "by_block", repeats=1), measured(folder)) for _ in range(REPEATS)]
+    baseline = min(seconds for seconds, _ in pairs)
+    short, finished, _ = min((each for _, each in pairs), key=lambda each: each[0]["row_seconds"])
+    rate, baseline_rate = short["events"] / short["row_seconds"], short["events"] / baseline
+    row(
+        "one core, 30 s of load, without the snapshots",
+        f"{rate / baseline_rate:.2f}x  ({rate:,.0f}/s, baseline {baseline_rate:,.0f}/s)",
+        ">= 0.7x",
+    )
+    row(
+        "  start-up and the two snapshots",
+        f"{finished.seconds - short['row_seconds']:.1f} s; peak {finished.peak_mb:.0f} MB",
+    )
+
+    archive = load.files_of(load.long() / "by_block")
+    for path in archive:  # both runs find it in the page cache
+        with path.open("rb", 0) as file:
+            while file.read(1 << 20):
+                pass
+    long, serial, stored = measured(load.long())
+    long_rate = long["events"] / long["row_seconds"]
+    row(
+        "17 times as long",
+        f"{long_rate / rate:.2f}x that rate, peak {serial.peak_mb:.0f} MB",
+        "the same",
+    )
+    whole_rate = long["events"] / serial.seconds
+    share = stored / sum(path.stat().st_size for path in archive)
+    row(
+        "  whole process",
+        f"{whole_rate / baseline_rate:.2f}x  ({whole_rate:,.0f}/s), output {share:.1%} of input",
+    )
+    _, parallel, _ = measured(load.long(), "--workers", 2)
+    row(
+        "  two workers, whole process",
+        f"{serial.seconds / parallel.seconds:.2f}x one core",
+        ">= 1.6x",
     )
 
 

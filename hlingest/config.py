@@ -128,6 +128,10 @@ class Settings(BaseSettings):
     token_file: UserPath | None = None
     allow_unauthenticated: bool = False
 
+    depth: Annotated[int, Field(gt=0, le=10**6)] = 20
+    depth_interval_s: Seconds = 10
+    segment_bytes: Count = 16 << 30
+
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     stats_interval_s: Seconds = 60
 

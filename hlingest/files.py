@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import secrets
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
@@ -23,19 +24,20 @@ def write_atomically(path: Path) -> Iterator[IO[bytes]]:
 
 
 def unfinished_path(path: Path) -> Path:
-    return path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    # Not the pid: workers on other hosts can have the same one.
+    return path.with_name(f".{path.name}.{secrets.token_hex(6)}.tmp")
 
 
 def publish(unfinished: Path, path: Path, keep_old_as: Path | None = None) -> None:
     """Renames a file so that a power cut leaves the old one or the whole new one."""
-    _sync(unfinished)
+    sync(unfinished)
     if keep_old_as and path.exists():
         path.replace(keep_old_as)
     unfinished.replace(path)
-    _sync(path.parent)
+    sync(path.parent)
 
 
-def _sync(path: Path) -> None:
+def sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from hlingest.errors import InputError, UsageError, printable
 from hlingest.ingest.backend import Backend
 from hlingest.ingest.engine import Engine, Update
 from hlingest.ingest.fills import FillEngine, Fills
+from hlingest.ingest.lines import Span
 from hlingest.ingest.loader import SnapshotLoader, require_height, settle_height
 from hlingest.ingest.readers import StreamReader
 from hlingest.ingest.state import State
@@ -23,6 +24,7 @@ from hlingest.tail.compression import CorruptFileError, read_chunks
 
 _KEPT_PROBLEMS = 100
 _LOWEST_EPOCH_MS = 10**12  # no height is this large, and no time in milliseconds smaller
+_HEIGHT = re.compile(rb"[^\[]{0,20}\[\s*([0-9]{1,18})\s*,")
 _TIME = re.compile(r"(.*?:\d\d:\d\d)[.,](\d+)(.*)")
 
 
@@ -71,28 +73,48 @@ class Totals:
         self.problems += problems[: _KEPT_PROBLEMS - len(self.problems)]
 
 
-def read_snapshot(backend: Backend, path: Path, totals: Totals) -> State:
-    loader = SnapshotLoader(backend, str(path))
-    try:
-        with path.open("rb") as raw:
-            for data in read_chunks(raw):
-                loader.feed(data)
-    except OSError as error:
-        raise UsageError(f"cannot read the snapshot {path}: {error.strerror}") from error
-    except CorruptFileError as error:
-        raise InputError(f"snapshot {path}: {error}") from error
+def read_snapshot(
+    backend: Backend, path: Path, totals: Totals, keeps: Callable[[str], bool] = bool
+) -> State:
+    loader = SnapshotLoader(backend, str(path), keeps)
+    for data in _snapshot_chunks(path):
+        loader.feed(data)
     state = loader.finish()
     totals.absorb(loader.tally)
     return state
 
 
-def opening_state(backend: Backend, settings: Settings, layout: Layout, totals: Totals) -> State:
+def peek_snapshot_height(settings: Settings) -> int | None:
+    """Without loading the snapshot."""
+    if settings.snapshot is None:
+        return None
+    match = _HEIGHT.match(next(_snapshot_chunks(settings.snapshot), b""))
+    return settings.snapshot_height or (int(match[1]) if match else None)
+
+
+def _snapshot_chunks(path: Path) -> Iterator[bytes]:
+    try:
+        with path.open("rb") as raw:
+            yield from read_chunks(raw)
+    except OSError as error:
+        raise UsageError(f"cannot read the snapshot {path}: {error.strerror}") from error
+    except CorruptFileError as error:
+        raise InputError(f"snapshot {path}: {error}") from error
+
+
+def opening_state(
+    backend: Backend,
+    settings: Settings,
+    layout: Layout,
+    totals: Totals,
+    keeps: Callable[[str], bool] = bool,
+) -> State:
     snapshot, height = settings.snapshot, settings.snapshot_height
     if snapshot is None:
         if height is not None:
             raise UsageError("--snapshot-height needs --snapshot")
         return State(backend.table())
-    state = read_snapshot(backend, snapshot, totals)
+    state = read_snapshot(backend, snapshot, totals, keeps)
     settle_height(state, str(snapshot), height)
     require_height(state, str(snapshot), layout)
     return state
@@ -100,8 +122,9 @@ def opening_state(backend: Backend, settings: Settings, layout: Layout, totals: 
 
 def drive(
     engine: Engine,
-    chunks: dict[Stream, Iterator[Chunk | Break]],
+    chunks: Mapping[Stream, Iterator[Chunk | Span | Break]],
     is_past: Callable[[int, int], bool] = lambda height, time_ns: False,
+    more_follows: bool = False,
 ) -> Iterator[Update]:
     """Applies blocks up to the end of the files, or the first that is past. It can go on later."""
     while True:
@@ -111,7 +134,8 @@ def drive(
             yield engine.apply()
         elif wanted := engine.wanted():
             for stream in wanted:
-                _pull(engine.readers[stream], chunks[stream])
+                if not _pull(engine.readers[stream], chunks[stream], more_follows):
+                    return
         else:
             return
 
@@ -124,8 +148,24 @@ def drive_fills(engine: FillEngine, chunks: Iterator[Chunk | Break]) -> Iterator
         _pull(engine.reader, chunks)
 
 
-def _pull(reader: StreamReader, chunks: Iterator[Chunk | Break]) -> None:
+def shortfalls(engine: Engine, until: Moment | None) -> Iterator[str]:
+    """What to warn of, once an engine has stopped."""
+    state = engine.state
+    if not engine.peek():
+        if engine.ended_unevenly or any(reader.peek() for reader in engine.readers.values()):
+            yield f"one stream ends at height {state.height}; the rest of the other is left out"
+        if until and until.of(state.height or 0, state.time_ns) < until.value:
+            yield "the files end before --until"
+
+
+def _pull(
+    reader: StreamReader, chunks: Iterator[Chunk | Span | Break], more_follows: bool = False
+) -> bool:
+    """False if the reader has to wait for more."""
     if chunk := next(chunks, None):
         reader.lines.feed(chunk)
+    elif more_follows:
+        return False
     else:
         reader.finish()
+    return True

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 
-from hlingest.book.stops import Stops
 from hlingest.errors import InputError, UsageError, printable
 from hlingest.ingest.backend import Backend
 from hlingest.ingest.compare import compare
@@ -12,8 +11,9 @@ from hlingest.ingest.state import State
 from hlingest.ingest.tally import errors_in, events_in
 from hlingest.node.paths import Layout, Stream
 from hlingest.node.times import NS_PER_MS, spell_time
-from hlingest.offline import Moment, Totals, drive, drive_fills
-from hlingest.tail.archive import Archive, from_height, read_files
+from hlingest.offline import Moment, Totals, drive, drive_fills, shortfalls
+from hlingest.tail.archive import Archive, files_between, read_files
+from hlingest.tail.locate import height_key
 
 
 class Replay:
@@ -31,7 +31,10 @@ class Replay:
         self._layout = archive.layout
         files = archive.files
         if state.height and archive.layout.has_heights:
-            files = {stream: from_height(each, state.height) for stream, each in files.items()}
+            files = {
+                stream: files_between(each, height_key, state.height, None)
+                for stream, each in files.items()
+            }
         self.stored_bytes = sum(file.size for each in files.values() for file in each)
         self._chunks = {
             name: read_files(each, on_progress=on_progress) for name, each in files.items()
@@ -43,7 +46,6 @@ class Replay:
             return
         if Stream.STATUSES not in files:
             self.warnings.append("there are no statuses, so stops are left out")
-            state.stops = Stops()
         self._engine = Engine(backend, state, archive.layout, files.keys())
 
     def updates(self, until: Moment | None = None) -> Iterator[Update]:
@@ -88,7 +90,9 @@ class Replay:
     def finish(self, until: Moment | None) -> None:
         """Reads the fills, and sums up."""
         if engine := self._engine:
-            self.warnings += _shortfalls(engine, until)
+            self.warnings += shortfalls(engine, until)
+            for coin in sorted(engine.backend.limits.allowed_coins.difference(self.state.coins())):
+                self.warnings.append(f"no order of '{printable(coin)}' was found; case matters")
             self.totals.absorb(engine.tally)
         if Stream.FILLS in self._chunks:
             for fills in drive_fills(self._fills, self._chunks[Stream.FILLS]):
@@ -100,14 +104,3 @@ class Replay:
         was_read = events_in(counts) or counts["filtered"] or self.state.time_ns
         if errors_in(counts) and not was_read:
             raise InputError(f"nothing is readable: {self.totals.problems[0]}")
-
-
-def _shortfalls(engine: Engine, until: Moment | None) -> Iterator[str]:
-    state = engine.state
-    if not engine.peek():
-        if engine.ended_unevenly or any(reader.peek() for reader in engine.readers.values()):
-            yield f"one stream ends at height {state.height}; the rest of the other is left out"
-        if until and until.of(state.height or 0, state.time_ns) < until.value:
-            yield "the files end before --until"
-    for coin in sorted(engine.backend.limits.allowed_coins.difference(state.coins())):
-        yield f"no order of the coin '{printable(coin)}' was found; its case matters"

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from hlingest import __version__
+from hlingest.cli.backfill import backfill
 from hlingest.cli.demo import demo
 from hlingest.cli.replay import replay
 from hlingest.cli.run import run
@@ -13,7 +14,7 @@ from hlingest.cli.simulate import simulate
 from hlingest.cli.status import status
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (run, replay, status, simulate, demo):
+for command in (run, replay, backfill, status, simulate, demo):
     app.command()(command)
 
 

@@ -81,7 +81,7 @@ def replay(
         seconds = time.perf_counter() - began
     for note in (*(f"passed over {each}" for each in archive.passed_over), *run.warnings):
         err.print(f"warning: {note}")
-    print_problems(totals)
+    print_problems(totals.problems, errors_in(totals.counts))
     if dump:
         _dump(state, dump, settings.allowed_coins)
     summary = {**_summary(state, totals), "engine": backend.name, "layout": archive.layout.value}

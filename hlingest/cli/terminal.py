@@ -11,8 +11,7 @@ from rich.progress import (
 )
 from rich.table import Table
 
-from hlingest.ingest.tally import errors_in
-from hlingest.offline import Totals
+from hlingest.node.problems import Problem
 
 _SHOWN_PROBLEMS = 10
 
@@ -42,8 +41,8 @@ def print_fields(fields: dict[str, object]) -> None:
     out.print(table)
 
 
-def print_problems(totals: Totals) -> None:
-    for problem in totals.problems[:_SHOWN_PROBLEMS]:
+def print_problems(problems: list[Problem], errors: int) -> None:
+    for problem in problems[:_SHOWN_PROBLEMS]:
         err.print(f"warning: {problem}")
-    if len(totals.problems) > _SHOWN_PROBLEMS:
-        err.print(f"warning: more are not shown; {errors_in(totals.counts):,} errors in all")
+    if len(problems) > _SHOWN_PROBLEMS:
+        err.print(f"warning: more are not shown; {errors:,} errors in all")

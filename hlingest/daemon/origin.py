@@ -3,12 +3,12 @@
 import structlog
 
 from hlingest.daemon.parts import Parts
-from hlingest.daemon.snapshots import load_snapshot, stated_height
-from hlingest.errors import UsageError
+from hlingest.daemon.snapshots import load_snapshot
+from hlingest.errors import HlingestError, UsageError
 from hlingest.ingest.checkpoint import Checkpoint
 from hlingest.ingest.loader import settle_height
 from hlingest.ingest.state import State
-from hlingest.tail.compression import CorruptFileError, read_chunks
+from hlingest.offline import peek_snapshot_height
 from hlingest.tail.local import LocalDisk
 
 log = structlog.get_logger()
@@ -36,11 +36,8 @@ async def newer_of(parts: Parts, checkpoint: Checkpoint) -> State:
     if path is None:
         return saved
     try:
-        with path.open("rb") as raw:
-            height = parts.settings.snapshot_height or stated_height(
-                next(read_chunks(raw, 64), b"")
-            )
-    except (OSError, CorruptFileError) as error:
+        height = peek_snapshot_height(parts.settings)
+    except HlingestError as error:
         log.warning("cannot read --snapshot; going on from the checkpoint", cause=str(error))
         return saved
     if height and saved.height:

@@ -1,7 +1,6 @@
 """Loads snapshots without holding up the event loop."""
 
 import contextlib
-import re
 from collections.abc import Callable
 
 from hlingest.errors import InputError
@@ -13,7 +12,6 @@ from hlingest.tail.compression import CorruptFileError
 from hlingest.tail.disk import Disk, read_whole
 
 _PIECE_BYTES = 256 << 10
-_HEIGHT = re.compile(rb"[^\[]{0,20}\[\s*([0-9]{1,18})\s*,")
 
 
 async def read_into(feed: Callable[[bytes], None], disk: Disk, path: str) -> None:
@@ -31,8 +29,3 @@ async def load_snapshot(disk: Disk, path: str, backend: Backend, monitor: Monito
     state = loader.finish()
     monitor.note(*loader.tally.drain())
     return state
-
-
-def stated_height(head: bytes) -> int | None:
-    match = _HEIGHT.match(head)
-    return int(match[1]) if match else None

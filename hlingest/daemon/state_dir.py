@@ -14,7 +14,7 @@ from backports import zstd
 
 from hlingest.daemon.snapshots import read_into
 from hlingest.errors import InputError, LimitError, UsageError
-from hlingest.files import publish, unfinished_path
+from hlingest.files import publish
 from hlingest.ingest.backend import Backend
 from hlingest.ingest.checkpoint import Checkpoint, CheckpointLoader, encode_checkpoint
 from hlingest.node.problems import Problem
@@ -47,8 +47,6 @@ class StateDir:
                 self._folder.mkdir(parents=True, exist_ok=True)
                 lock = stack.enter_context((self._folder / "lock").open("a+b", buffering=0))
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                for leftover in self._folder.glob(".checkpoint.*.tmp"):
-                    leftover.unlink()
             except BlockingIOError:
                 raise UsageError(f"another hlingest is using --state-dir {self._folder}") from None
             except OSError as error:
@@ -82,7 +80,7 @@ class StateDir:
 
     async def save(self, checkpoint: Checkpoint) -> bool:
         """A failure is reported, and leaves the earlier checkpoints as they are."""
-        unfinished = unfinished_path(self._current)
+        unfinished = self._folder / ".checkpoint.tmp"  # the lock makes it ours
         began = time.time()
         try:
             await self._write(encode_checkpoint(checkpoint, self._backend.limits), unfinished)

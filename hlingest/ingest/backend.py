@@ -1,5 +1,6 @@
 """The parts in which engines differ: scanning, how events are held, and the order table."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,6 +23,7 @@ class Run:
     events: Any
     filtered: int = 0
     scanned: int = 0  # the events that pydantic did not see
+    needs_other: str | None = None  # see `needs_other_stream`; set where events are left out
     bad: list[tuple[int, BadEvent]] = field(default_factory=list)  # with the start of their line
 
     def extend(self, more: "Run") -> None:
@@ -30,6 +32,24 @@ class Run:
         self.filtered += more.filtered
         self.scanned += more.scanned
         self.bad += more.bad
+
+
+class Sorter:
+    """Splits batches by coin, into parcels that can be pickled."""
+
+    def __init__(self, shard_of: Callable[[str], int], shards: int) -> None:
+        self._shard_of = shard_of
+        self._shards = shards
+
+    def split(self, batch: Any) -> list[Any]:
+        parcels: list[list[Any]] = [[] for _ in range(self._shards)]
+        for event in batch.events:
+            parcels[self._shard_of(event.get("order", event)["coin"])].append(event)
+        return parcels
+
+    def texts(self) -> list[str]:
+        """What `Backend.unpacker` needs for all the parcels so far."""
+        return []
 
 
 class Backend:
@@ -60,3 +80,10 @@ class Backend:
     def scan_entries(self, data: bytes, start: int) -> tuple[int, Statuses | None]:
         """The same for a run of snapshot entries: their end, and them as `open` statuses."""
         return start, None
+
+    def sorter(self, shard_of: Callable[[str], int], shards: int) -> Any:
+        return Sorter(shard_of, shards)
+
+    def unpacker(self, texts: list[str]) -> Callable[[Stream, Any], Any]:
+        """Gives a function from a sorter's parcel to a batch."""
+        return self.batch

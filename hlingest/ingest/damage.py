@@ -1,19 +1,21 @@
 """Judges what went wrong in a block, and lowers the quality of the books that it may spoil."""
 
+from typing import Any
+
 from hlingest.book.quality import Quality
-from hlingest.book.table import Fault, OrderTable
-from hlingest.errors import printable
+from hlingest.book.table import Fault
 from hlingest.ingest.readers import Part
 from hlingest.ingest.state import State
 from hlingest.ingest.tally import Tally
-from hlingest.node.batches import Statuses
-from hlingest.node.events import OPEN, PLACING, Diff, is_rejection
+from hlingest.node.events import OPEN, Diff, is_rejection
 from hlingest.node.numbers import same_as_floats, spell
 from hlingest.node.paths import Stream
 from hlingest.node.problems import BadEvent, Problem
 from hlingest.node.schema import Limits
 
 _SYSTEM_USERS = ("0x" + "ff" * 20, "0x" + "fe" * 20)  # their orders have no statuses
+# By tif, the statuses that only an order on the book can have.
+_BOOK_STATUSES = {"Alo": (OPEN, "filled", "canceled"), "Gtc": ("canceled",)}
 
 FAULT_CAUSES = {
     Fault.UNKNOWN_ORDER: "is not in the book",
@@ -90,18 +92,14 @@ class Damage:
             self.lose(coin)
 
 
-def missing_half(stream: Stream, part: Part, table: OrderTable) -> str | None:
-    """Streaming leaves out empty blocks, but these events prove that the other stream's is not."""
+def needs_other_stream(stream: Stream, events: Any) -> str | None:
+    """Streaming leaves out empty blocks. Says why the other stream's cannot be empty, if so."""
     if stream is Stream.DIFFS:
-        for diff in part.events:
+        for diff in events:
             if diff.kind == "new" and diff.user not in _SYSTEM_USERS:
                 return f"order {diff.oid} is new, but the block has no statuses"
         return None
-    statuses: Statuses = part.events
-    endings = statuses.endings()
-    for name, coin, oid, tif, is_trigger in statuses.outline():
-        rests = name == OPEN and tif == "Alo" and not is_trigger and oid not in endings
-        leaves = name not in PLACING and (order := table.get(coin, oid)) and order.sz
-        if rests or leaves:
-            return f"order {oid} is {printable(name)}, but the block has no diffs"
+    for name, _, oid, tif, is_trigger in events.outline():
+        if name in _BOOK_STATUSES.get(tif, ()) and not is_trigger:
+            return f"order {oid} is {name}, but the block has no diffs"
     return None

@@ -7,10 +7,10 @@ from typing import Any
 from hlingest.book.diffs import apply_diffs
 from hlingest.book.inference import Inference
 from hlingest.book.quality import Quality
-from hlingest.book.stops import StopChange
+from hlingest.book.stops import StopChange, Stops
 from hlingest.book.table import Changes
 from hlingest.ingest.backend import Backend
-from hlingest.ingest.damage import Damage, missing_half
+from hlingest.ingest.damage import Damage, needs_other_stream
 from hlingest.ingest.merge import Block, HeightMerge
 from hlingest.ingest.plain import PlainMerge
 from hlingest.ingest.readers import HeightReader, Part, PlainReader, StreamReader
@@ -42,6 +42,8 @@ class Engine:
     def __init__(
         self, backend: Backend, state: State, layout: Layout, streams: Collection[Stream]
     ) -> None:
+        if Stream.STATUSES not in streams:
+            state.stops = Stops()  # nothing would keep them right
         self.backend = backend
         self.state = state
         self.layout = layout
@@ -70,8 +72,8 @@ class Engine:
                 reader.lines.release_if_whole()
             if isinstance(reader, PlainReader):
                 reader.flush()
-        if quiet and isinstance(self._merge, PlainMerge):
-            self._merge.stop_waiting()
+        if isinstance(self._merge, PlainMerge):
+            self._merge.at_end_of_files(quiet=quiet)
 
     def files_reach_state(self) -> bool:
         """False while the snapshot is ahead of the files."""
@@ -136,7 +138,7 @@ class Engine:
         if self.layout is not Layout.STREAMING or not self._others(block):
             return None
         [(stream, part)] = block.parts.items()
-        return missing_half(stream, part, self.state.table)
+        return part.needs_other or needs_other_stream(stream, part.events)
 
     def _events(self, block: Block, stream: Stream) -> Any:
         part = block.parts.get(stream)

@@ -1,12 +1,16 @@
 """Turns chunks that end anywhere into spans of whole lines."""
 
+import re
 from collections import deque
 from dataclasses import dataclass
+from typing import Any
 
 import orjson
 
 from hlingest.node.encoding import BOM, foreign_encoding
 from hlingest.node.paths import Break, Chunk, HourFile
+
+BLANK = re.compile(rb"\s*\n")
 
 
 @dataclass(slots=True)
@@ -19,6 +23,8 @@ class Span:
     start: int
     end: int
     padded: bool = False  # the last newline is ours, not the file's
+    # A backfill's workers pass on one run or bad line, already decoded, in place of the data.
+    decoded: Any = None
 
     def offset(self, index: int) -> int:
         return self.base + index - (self.padded and index == self.end)
@@ -39,8 +45,8 @@ class LineBuffer:
     def mid_line(self) -> bool:
         return bool(self._held)
 
-    def feed(self, chunk: Chunk | Break) -> None:
-        if isinstance(chunk, Break):
+    def feed(self, chunk: Chunk | Span | Break) -> None:
+        if not isinstance(chunk, Chunk):
             self.end_file()
             self.spans.append(chunk)
             return

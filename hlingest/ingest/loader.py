@@ -1,6 +1,7 @@
 """Builds a state from the bytes of a snapshot."""
 
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 from pydantic import ValidationError
@@ -24,7 +25,9 @@ _BATCH_ENTRIES = 1000
 class SnapshotLoader:
     """Call `feed` with each piece, then `finish`. The other methods serve the parser."""
 
-    def __init__(self, backend: Backend, name: str) -> None:
+    def __init__(self, backend: Backend, name: str, keeps: Callable[[str], bool] = bool) -> None:
+        """`keeps` chooses the coins whose orders are loaded."""
+        self._keeps = keeps
         self.tally = Tally()
         self._backend = backend
         self._name = name
@@ -32,6 +35,7 @@ class SnapshotLoader:
         # No cycle, or the books of a failed load would wait for the collector.
         self._parser = SnapshotParser(name, weakref.proxy(self), backend.limits.max_snapshot_bytes)
         self._coin: str | None = None  # None while the market is passed over
+        self._labelled: str | None = None
         self._labels: dict[str, Quality] = {}
         self._waiting: list[Any] = []
         self._newest_ms = self._newest_oid = 0
@@ -59,7 +63,7 @@ class SnapshotLoader:
 
     def market(self, coin: str) -> None:
         self._flush()
-        self._coin = None
+        self._coin = self._labelled = None
         if not self._backend.limits.allows(coin):
             return
         try:
@@ -68,17 +72,20 @@ class SnapshotLoader:
             cause = f"coin {printable(coin, 80)}: {describe(error)}"
             self.tally.report(Problem("bad_event", self._name, self._parser.offset, cause))
             return
+        self._labelled = coin
+        self._labels.setdefault(coin, Quality.EXACT)
+        if not self._keeps(coin):
+            return
         if not self._state.table.open(coin):
             raise self._parser.error("it has more markets than max_markets allows", LimitError)
         self._coin = coin
-        self._labels.setdefault(coin, Quality.EXACT)
 
     def field(self, name: str, value: Any) -> None:
         self._state.lists_stops |= name == "untriggered_orders"
         if name == "only_coins" and isinstance(value, list):
             self._state.qualities.widen(list(map(str, value)), self._backend.limits.allowed_coins)
-        if name == "quality" and self._coin:
-            self._labels[self._coin] = QUALITY_BY_LABEL.get(str(value), Quality.DAMAGED)
+        if name == "quality" and self._labelled:
+            self._labels[self._labelled] = QUALITY_BY_LABEL.get(str(value), Quality.DAMAGED)
 
     def entry(self, entry: bytes, offset: int) -> None:
         if self._coin is None:

@@ -1,5 +1,6 @@
 """The compiled engine."""
 
+from collections.abc import Callable
 from typing import Any
 
 from hlingest.book.table import OrderTable
@@ -49,3 +50,11 @@ class NativeBackend(Backend):
     def scan_entries(self, data: bytes, start: int) -> tuple[int, Statuses | None]:
         entries = core.Statuses(self._words)
         return self._scanner.entries(entries, data, start), entries
+
+    def sorter(self, shard_of: Callable[[str], int], shards: int) -> Any:
+        return core.Sorter(self._words, shard_of, shards)
+
+    def unpacker(self, texts: list[str]) -> Callable[[Stream, Any], Any]:
+        unpack = core.Unpacker(self._words, texts).unpack
+        kinds = {Stream.STATUSES: core.Statuses, Stream.DIFFS: core.Diffs}
+        return lambda stream, parcel: unpack(kinds[stream], *parcel)

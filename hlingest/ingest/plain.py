@@ -36,10 +36,12 @@ class PlainMerge:
         self._lead = 0  # placings read since diffs were last released
         self._new_oids: list[int] | None = None  # of the waiting diffs
         self._patient = True
+        self._diffs_are_dry = False
 
-    def stop_waiting(self) -> None:
-        """The statuses have gone quiet: let the waiting diffs pass without them."""
-        self._patient = not (self._diffs and self._diffs.peek())
+    def at_end_of_files(self, *, quiet: bool) -> None:
+        """Statuses may now go on without diffs, and after a quiet spell diffs without statuses."""
+        self._diffs_are_dry = not (self._diffs and self._diffs.peek())
+        self._patient = self._diffs_are_dry or not quiet
 
     def wanted(self) -> list[Stream]:
         hungry = [each for each in self._readers if not each.peek() and not each.finished]
@@ -48,9 +50,11 @@ class PlainMerge:
     def next(self) -> Block | None:
         diffs, statuses = self._diffs, self._statuses
         if diffs and (part := diffs.peek()) and not self._awaits_statuses(part):
-            self._lead, self._new_oids = 0, None
+            self._lead, self._new_oids, self._diffs_are_dry = 0, None, False
             return Block(0, 0, 0, {Stream.DIFFS: diffs.pop()})
-        may_lead = not diffs or diffs.finished or self._lead < _MAX_PLACINGS // 2
+        may_lead = (
+            not diffs or diffs.finished or (self._diffs_are_dry and self._lead < _MAX_PLACINGS // 2)
+        )
         if statuses and statuses.peek() and (may_lead or (diffs and diffs.peek())):
             part = statuses.pop()
             self._patient = True

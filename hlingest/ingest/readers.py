@@ -7,7 +7,7 @@ from typing import Any
 
 from hlingest.ingest.backend import Backend, Run
 from hlingest.ingest.decoder import BadLine, Decoder
-from hlingest.ingest.lines import LineBuffer, Span
+from hlingest.ingest.lines import BLANK, LineBuffer, Span
 from hlingest.ingest.tally import Tally
 from hlingest.node.paths import Break, Layout, Position, Stream
 from hlingest.node.problems import BadEvent, Problem
@@ -17,10 +17,9 @@ NEVER = 1 << 65  # beyond any height, and any skip from it
 _MAX_BLOCK_EVENTS = 1_000_000
 _MAX_PLAIN_BLOCK_EVENTS = 50_000
 _FLOOD_LINES = 5000
-_PLAIN_RUN_BYTES = 256 << 10
+_PLAIN_RUN_BYTES = 32 << 10  # small, since all its diffs get the time of one block
 _LONGEST_REWIND_NS = 3600 * NS_PER_S
 
-_BLANK = re.compile(rb"\s*\n")
 _HEIGHT = re.compile(rb'[^\[]{0,200}?"block_number":([0-9]{1,18}),')
 
 
@@ -36,6 +35,7 @@ class Part:
     offset: int
     end: Position
     filtered: int = 0
+    needs_other: str | None = None
     bad: list[tuple[Problem, BadEvent]] = field(default_factory=list)
 
 
@@ -67,7 +67,7 @@ class StreamReader(ABC):
                 problem = Problem("bad_file", span.file.path, span.offset, span.cause)
                 self._tally.report(problem)
                 self._lose(problem, BadEvent(span.cause, ""))
-            elif blank := _BLANK.match(span.data, span.start, span.end):
+            elif blank := BLANK.match(span.data, span.start, span.end):
                 span.start = blank.end()
             else:
                 self._read(span)
@@ -87,7 +87,7 @@ class StreamReader(ABC):
 
     def _decode(self, span: Span, end: int) -> Run | None:
         """The next run, not yet consumed; None if a bad line was passed over."""
-        read = self._decoder.read(span.data, span.start, end)
+        read: Run | BadLine = span.decoded or self._decoder.read(span.data, span.start, end)
         if not isinstance(read, BadLine):
             self._bad_in_a_row = 0
             return read
@@ -123,6 +123,7 @@ class StreamReader(ABC):
             part = self.open = Part(run.key, run.time_ns, run.local_ns, run.events, *place)
         self.time_ns = run.time_ns
         part.filtered += run.filtered
+        part.needs_other = part.needs_other or run.needs_other
         self._tally.counts["read_by_scanner"] += run.scanned
         self._tally.counts["read_by_pydantic"] += len(run.events) - run.scanned
         for start, event in run.bad:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+from hlingest.errors import printable
 from hlingest.node.problems import Problem
 
 ERROR_KINDS = ("bad_line", "bad_event", "bad_file")
@@ -16,7 +17,8 @@ class Tally:
 
     def report(self, problem: Problem) -> None:
         self.counts[problem.kind] += 1
-        self._problems.append(problem)
+        # A file's name need not be text.
+        self._problems.append(problem._replace(file=printable(problem.file, 1000)))
         if len(self._problems) > _MAX_PROBLEMS:
             # Keep both ends: the first tell what began it, the last fill the error ring.
             del self._problems[_MAX_PROBLEMS // 4 : -_MAX_PROBLEMS // 4]

@@ -84,15 +84,15 @@ cdef bint unhex_text(str text, uint8_t *out, int size) except -1:
     return unhex(<const uint8_t *>digits + 2, out, size)
 
 
-cdef inline void write_hex(const uint8_t *value, int size, char *out) noexcept:
+cdef inline char *write_hex(char *out, const uint8_t *value, int size) noexcept:
     cdef const char *digits = "0123456789abcdef"
     cdef int i
     out[0], out[1] = c'0', c'x'
     for i in range(size):
         out[2 + 2 * i], out[3 + 2 * i] = digits[value[i] >> 4], digits[value[i] & 15]
+    return out + 2 + 2 * size
 
 
 cdef str hex_text(const uint8_t *value, int size):
     cdef char[66] text
-    write_hex(value, size, text)
-    return PyUnicode_DecodeASCII(text, 2 + 2 * size, NULL)
+    return PyUnicode_DecodeASCII(text, write_hex(text, value, size) - text, NULL)

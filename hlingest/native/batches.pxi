@@ -245,21 +245,21 @@ cdef class Diffs(Batch):
 
 
 @cython.final
-cdef class Placings:
-    """Finds an oid's last `open` or `triggered` in a batch."""
+cdef class StatusIndex:
+    """Finds an oid's last status in a batch: among those that place orders, or among the others."""
 
     cdef Statuses statuses
     cdef int32_t *slots  # an index plus one
     cdef uint64_t mask
 
-    def __cinit__(self, Statuses statuses not None):
+    def __cinit__(self, Statuses statuses not None, bint placing):
         cdef Py_ssize_t index
         self.statuses, self.mask = statuses, 15
         while self.mask < <uint64_t>(2 * statuses.size):
             self.mask = 2 * self.mask + 1
         self.slots = <int32_t *>zeroed(self.mask + 1, sizeof(int32_t))
         for index in range(statuses.size):
-            if statuses.record(index).name in (OPEN_WORD, TRIGGERED_WORD):
+            if (statuses.record(index).name in (OPEN_WORD, TRIGGERED_WORD)) == placing:
                 self.slot(statuses.record(index).entry.oid)[0] = index + 1
 
     def __dealloc__(self):
@@ -272,6 +272,12 @@ cdef class Placings:
     cdef inline StatusRecord *find(self, int64_t oid) noexcept:
         cdef int32_t index = self.slot(oid)[0] - 1
         return NULL if index < 0 else self.statuses.record(index)
+
+    cdef inline str name_of(self, int64_t oid):
+        cdef StatusRecord *record = self.find(oid)
+        if record == NULL:
+            return None
+        return self.statuses.words.texts[record.name] if record.name else self(oid).name
 
     cdef inline int32_t *slot(self, int64_t oid) noexcept:
         cdef uint64_t at = spread(oid) & self.mask

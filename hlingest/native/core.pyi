@@ -1,7 +1,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
-from hlingest.book.table import OrderTable
+from hlingest.book.table import Changes, OrderTable
 from hlingest.node import batches
 from hlingest.node.events import Diff, Status
 
@@ -53,3 +53,20 @@ class Scanner:
 
     def entries(self, batch: batches.Statuses, data: bytes, start: int) -> int:
         """Adds a run of snapshot entries as `open` statuses. Returns the end of the last."""
+
+def json_entries(orders: Orders, start: int, stop: int, slowly: Callable[[Any], bytes]) -> bytes:
+    """Snapshot entries between commas. `slowly` encodes an unusual order."""
+
+class ChangeColumns:
+    def add(self, changes: Changes, statuses: batches.Statuses) -> None: ...
+    def take(self) -> dict[str, tuple[bytes | None, bytes]]:
+        """By column: the offsets if it holds texts, and the data."""
+
+class Sorter:
+    """As `ingest.backend.Sorter`."""
+
+    def __init__(self, words: Words, shard_of: Callable[[str], int], shards: int) -> None: ...
+
+class Unpacker:
+    def __init__(self, words: Words, texts: list[str]) -> None: ...
+    def unpack(self, kind: object, records: bytes, whole: dict[int, Any]) -> Any: ...

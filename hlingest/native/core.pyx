@@ -4,10 +4,10 @@
 cimport cython
 from cpython.bytes cimport PyBytes_FromStringAndSize
 from cpython.ref cimport PyObject, Py_INCREF, Py_XDECREF
-from cpython.unicode cimport PyUnicode_DecodeASCII
+from cpython.unicode cimport PyUnicode_AsUTF8AndSize, PyUnicode_DecodeASCII
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free, realloc
-from libc.string cimport memchr, memcmp, memcpy, memmove, memset
+from libc.string cimport memcmp, memcpy, memmove, memset, strlen
 
 from hlingest.book.diffs import apply_diffs
 from hlingest.book.table import Change, ChangeKind, Fault
@@ -23,4 +23,7 @@ include "scanner.pxi"
 include "sides.pxi"
 include "store.pxi"
 include "table.pxi"
+include "text.pxi"
 include "wire.pxi"
+include "columns.pxi"
+include "parcels.pxi"

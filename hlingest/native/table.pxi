@@ -68,7 +68,7 @@ cdef class Table(Store):
         return slot != 0
 
     def apply(self, Diffs diffs not None, Statuses statuses not None, time_ns):
-        cdef Placings placings = Placings(statuses)
+        cdef StatusIndex placings = StatusIndex(statuses, True)
         cdef Py_ssize_t index
         faults = []
         for index in range(diffs.size):
@@ -230,7 +230,7 @@ cdef class Table(Store):
             return NULL
         return &self.books[book].sides[diff.is_bid]
 
-    cdef inline bint apply_usual(self, const DiffRecord *diff, Placings placings) except -1:
+    cdef inline bint apply_usual(self, const DiffRecord *diff, StatusIndex placings) except -1:
         """Applies a diff that needs no judgement. Any other is left to `apply_diffs`."""
         cdef Py_ssize_t book = NO_BOOK if diff.is_whole else self.book_by_word(diff.coin)
         if book == NO_BOOK:

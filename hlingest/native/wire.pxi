@@ -29,8 +29,7 @@ cdef inline char *put_bytes(char *out, int field, const void *data, Py_ssize_t s
 
 cdef inline char *put_hex(char *out, int field, const uint8_t *value, int size) noexcept:
     cdef char[66] text
-    write_hex(value, size, text)
-    return put_bytes(out, field, text, 2 + 2 * size)
+    return put_bytes(out, field, text, write_hex(text, value, size) - text)
 
 
 cdef inline char *put_word(char *out, int field, Words words, int number) noexcept:
@@ -39,23 +38,9 @@ cdef inline char *put_word(char *out, int field, Words words, int number) noexce
     return put_bytes(out, field, words.spellings + number * MAX_WORD_BYTES, words.words[number].size)
 
 
-cdef char *put_number(char *out, int field, wide value) noexcept:
-    """As `numbers.spell`."""
-    cdef char[48] text
-    cdef int start = 48, end = 48
-    cdef uint64_t narrow
-    while value >> 63:
-        start -= 1
-        text[start], value = c'0' + <int>(value % 10), value // 10
-    narrow = <uint64_t>value
-    while narrow or start > 48 - 9:
-        start -= 1
-        text[start], narrow = c'0' + narrow % 10, narrow // 10
-    memmove(&text[start - 1], &text[start], 40 - start)
-    text[39] = c'.'
-    while end > 41 and text[end - 1] == c'0':
-        end -= 1
-    return put_bytes(out, field, &text[start - 1], end - start + 1)
+cdef inline char *put_number(char *out, int field, wide value) noexcept:
+    cdef char[MAX_NUMBER_BYTES] text
+    return put_bytes(out, field, text, write_number(text, value) - text)
 
 
 cdef char *put_order(char *out, Words words, const Entry *entry, bint in_full) noexcept:

@@ -18,7 +18,7 @@ class Problem(NamedTuple):
     excerpt: str = ""
 
     def __str__(self) -> str:
-        place = f"{printable(self.file, 400)}, byte {self.offset}: " if self.file else ""
+        place = f"{self.file}, byte {self.offset}: " if self.file else ""
         return place + self.cause + (f": {self.excerpt}" if self.excerpt else "")
 
 

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 NS_PER_MS = 1_000_000
 NS_PER_S = 1_000_000_000
+NS_PER_DAY = 86_400 * NS_PER_S
 
 TIME_PATTERN = (
     r"^(19[7-9][0-9]|2[01][0-9]{2})-(0[1-9]|1[0-2])-(0[1-9]|[12][0-9]|3[01])"
@@ -25,3 +26,8 @@ def parse_time(text: str) -> int:
 def spell_time(time_ns: int) -> str:
     seconds, fraction = divmod(time_ns, NS_PER_S)
     return f"{time.strftime('%Y-%m-%dT%H:%M:%S', time.gmtime(seconds))}.{fraction:09d}"
+
+
+def spell_date(day: int) -> str:
+    """Of a number of days since the epoch."""
+    return spell_time(day * NS_PER_DAY)[:10]

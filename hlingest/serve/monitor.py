@@ -9,7 +9,6 @@ import structlog
 from prometheus_client import Histogram
 
 from hlingest.config import Settings
-from hlingest.errors import printable
 from hlingest.ingest.breaker import Breaker, BreakerState
 from hlingest.ingest.readers import StreamReader
 from hlingest.ingest.tally import errors_in, events_in
@@ -102,9 +101,7 @@ class Monitor:
         """As `record`, but past the breaker."""
         self.counts.update(counts)
         for problem in problems:
-            self.errors.append(
-                (time.time_ns(), problem._replace(file=printable(problem.file, 400)))
-            )
+            self.errors.append((time.time_ns(), problem))
             if self.publishing and self._may_log():
                 fields = self.errors[-1][1]._asdict()
                 log.warning(fields.pop("kind").replace("_", " "), **fields)

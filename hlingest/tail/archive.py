@@ -22,7 +22,7 @@ from hlingest.node.paths import (
     one_per_hour,
 )
 from hlingest.tail.compression import CorruptFileError, read_chunks
-from hlingest.tail.locate import height_key, oid_key, time_key
+from hlingest.tail.locate import Key, height_key, oid_key, time_key
 
 Opener = Callable[[str], IO[bytes]]
 
@@ -97,13 +97,30 @@ def sort_out(files: Iterable[HourFile], opener: Opener = open_local) -> Archive:
     return Archive(best, streams, passed_over)
 
 
-def from_height(files: list[HourFile], height: int, opener: Opener = open_local) -> list[HourFile]:
-    """Leaves out the early files, which hold nothing above that height."""
+def files_between(
+    files: list[HourFile],
+    key: Key,
+    after: int | None,
+    last: int | None,
+    opener: Opener = open_local,
+) -> list[HourFile]:
+    """Leaves out the files that hold no key after one value and up to another."""
 
-    def is_beyond(file: HourFile) -> bool:
-        return (_first_key(file, opener) or height + 1) > height
+    def first_beyond(value: int, unknown: bool) -> int:
+        def is_beyond(file: HourFile) -> bool:
+            first = first_key(file, key, opener)
+            return unknown if first is None else first > value
 
-    return files[max(0, bisect_left(files, True, key=is_beyond) - 1) :]
+        return bisect_left(files, True, key=is_beyond)
+
+    start = 0 if after is None else max(0, first_beyond(after, True) - 1)
+    # One more at the end: a streaming block is whole only once a later one shows.
+    return files[start : len(files) if last is None else max(start, first_beyond(last, False)) + 1]
+
+
+def first_key(file: HourFile, key: Key, opener: Opener) -> int | None:
+    chunk = next(read_files([file], opener), None)
+    return key(chunk.data) if isinstance(chunk, Chunk) else None
 
 
 def read_files(
@@ -118,7 +135,7 @@ def read_files(
                 for data in read_chunks(raw):
                     yield Chunk(file, offset, data)
                     offset += len(data)
-                    if not raw.closed and raw.seekable():
+                    if not raw.closed:
                         on_progress(raw.tell() - reported)
                         reported = raw.tell()
         except (OSError, CorruptFileError) as error:
@@ -134,13 +151,11 @@ def _in_order(files: list[HourFile], opener: Opener) -> list[HourFile]:
     files = named + [file for file in files if not file.hour]
     if len({file.hour for file in named}) == len(files):
         return sorted(files)
-    return sorted(files, key=lambda file: _first_key(file, opener) or 0)
+    return sorted(files, key=lambda file: first_key(file, _any_key, opener) or 0)
 
 
-def _first_key(file: HourFile, opener: Opener) -> int | None:
-    chunk = next(read_files([file], opener), None)
-    head = chunk.data if isinstance(chunk, Chunk) else b""
-    return height_key(head) or time_key(head) or oid_key(head)
+def _any_key(lines: bytes) -> int | None:
+    return height_key(lines) or time_key(lines) or oid_key(lines)
 
 
 def _kind_by_name(path: str) -> tuple[Layout, Stream] | None:

@@ -16,7 +16,7 @@ _SAMPLES = 16
 
 _HEIGHT = re.compile(rb'"block_number":\s*([0-9]{1,18})\s*[,}]')
 _TIME = re.compile(
-    rb'"time":\s*"(%b)"|"(?:time|timestampMs)":\s*([0-9]{1,13})\s*[,}]'
+    rb'"(?:block_)?time":\s*"(%b)"|"(?:time|timestampMs)":\s*([0-9]{1,13})\s*[,}]'
     % TIME_PATTERN[1:-1].encode()
 )
 _NEW_OID = re.compile(rb'"oid":\s*([0-9]{1,19})[^\n]*"new"')

@@ -1,27 +1,17 @@
-import gzip
 import json
 import random
 import shutil
 from pathlib import Path
 
-import lz4.frame
 import pytest
-from backports import zstd
 
 from hlingest.sim import LAYOUTS
 from tests.support.process import hlingest, replay_json
-from tests.support.simulated import DIFFS, STATUSES, Node
+from tests.support.simulated import COMPRESSORS, DIFFS, STATUSES, Node, compress
 
 pytestmark = pytest.mark.usefixtures("engine")
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
-COMPRESSORS = {".lz4": lz4.frame.compress, ".zst": zstd.compress, ".gz": gzip.compress}
-
-
-def compress(path, suffix):
-    path.with_suffix(suffix).write_bytes(COMPRESSORS[suffix](path.read_bytes()))
-    path.unlink()
-    return path.with_suffix(suffix)
 
 
 def test_real_statuses_alone_miss_only_what_no_status_shows(tmp_path, capture):

@@ -99,7 +99,7 @@ def test_a_full_disk_keeps_the_last_checkpoint_and_the_feed(tmp_path, state, sta
     daemon = start_daemon(*node.flags, "--state-dir", state, checkpoint_interval_s=3)
     assert_right(daemon, node, node.advance(5))
     # /dev/full answers every write as a full disk does.
-    unfinished = state / f".checkpoint.zst.{daemon.process.pid}.tmp"
+    unfinished = state / ".checkpoint.tmp"
     wait_for(lambda: not unfinished.exists())
     unfinished.symlink_to("/dev/full")
     before = (state / "checkpoint.zst").read_bytes()

@@ -1,6 +1,5 @@
 """What nodes and their disks do, each against a real process."""
 
-import gzip
 import json
 
 import psutil
@@ -11,7 +10,7 @@ from hlingest.v1 import orderbook_pb2 as pb
 from tests.support import lines
 from tests.support.mirror import TruthCheck, assert_right
 from tests.support.process import wait_for
-from tests.support.simulated import DIFFS, STATUSES, Node
+from tests.support.simulated import DIFFS, STATUSES, Node, compress
 
 WITH_HEIGHTS = ["by_block", "streaming"]
 
@@ -173,8 +172,7 @@ def test_an_hour_compressed_before_it_was_read(start):
     first_hour = node.local_ns
     node.next_hour()
     unwritten += node.write(node.make(200), [DIFFS])
-    node.path(DIFFS).with_suffix(".gz").write_bytes(gzip.compress(node.path(DIFFS).read_bytes()))
-    node.path(DIFFS).unlink()
+    compress(node.path(DIFFS), ".gz")
     node.next_hour()
     unwritten += node.write(node.make(5), [DIFFS])
     node.local_ns = first_hour

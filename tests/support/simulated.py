@@ -1,7 +1,11 @@
 """A simulated node that writes under a test's control, and remembers its books at each height."""
 
+import gzip
 import threading
 from contextlib import contextmanager
+
+import lz4.frame
+from backports import zstd
 
 from hlingest.sim import PROFILES, STREAMS, NodeWriter, SimNode, encode_block
 from hlingest.sim.info_server import InfoServer
@@ -10,11 +14,26 @@ STATUSES, DIFFS, FILLS = STREAMS
 HOUR_NS = 3600 * 10**9
 
 
+COMPRESSORS = {".lz4": lz4.frame.compress, ".zst": zstd.compress, ".gz": gzip.compress}
+
+
+def compress(path, suffix):
+    path.with_suffix(suffix).write_bytes(COMPRESSORS[suffix](path.read_bytes()))
+    path.unlink()
+    return path.with_suffix(suffix)
+
+
 class Node:
     def __init__(
-        self, folder, layout="by_block", seed=1, profile=PROFILES["small"], streams=STREAMS
+        self,
+        folder,
+        layout="by_block",
+        seed=1,
+        profile=PROFILES["small"],
+        streams=STREAMS,
+        **options,
     ):
-        self.sim = SimNode(seed, profile)
+        self.sim = SimNode(seed, profile, **options)
         self.layout = layout
         self.lock = threading.Lock()  # an info server puts its own here
         self.streams = streams

@@ -3,14 +3,10 @@
 from collections.abc import Iterable, Sequence
 
 from hlingest.book.table import Change, ChangeKind
+from hlingest.native import compiled
 from hlingest.node.events import Order
 from hlingest.serve.rpc.messages import Fields, order_fields, short_order_fields
 from hlingest.v1 import orderbook_pb2 as pb
-
-try:
-    from hlingest.native import core
-except ImportError:
-    core = None  # type: ignore[assignment]
 
 _ITEMS_TAG = b"\x22"  # field 4 of a response, sized
 
@@ -19,8 +15,8 @@ def encode_changes(
     items: Sequence[Change] | Sequence[Order], part: range, causes: dict[int, str]
 ) -> bytes:
     """A `BookUpdate` with only these changes. An order stands for its place."""
-    if core and isinstance(items, core.Orders):
-        return core.wire_changes(
+    if compiled and isinstance(items, compiled.Orders):
+        return compiled.wire_changes(
             items, part.start, part.stop, causes, lambda item: _encode([item], causes)
         )
     return _encode(items[part.start : part.stop], causes)

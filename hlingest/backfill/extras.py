@@ -1,0 +1,21 @@
+"""The heavy libraries are extras, and a missing one gives its install command."""
+
+import importlib.util
+
+from hlingest.errors import UsageError
+
+_PACKAGES = {
+    "parquet": ("pyarrow", "numpy"),
+    "remote": ("fsspec", "s3fs"),
+    "dask": ("distributed",),
+}
+
+
+def require_extra(extra: str, purpose: str, only: int | None = None) -> None:
+    """`only` says how many of the extra's packages are needed."""
+    packages = _PACKAGES[extra]
+    if not all(map(importlib.util.find_spec, packages[:only])):
+        raise UsageError(
+            f"{purpose} needs the '{extra}' extra: pip install {' '.join(packages)} "
+            f"(or, in a clone, pip install '.[{extra}]')"
+        )

@@ -1,0 +1,64 @@
+"""What a backfill is to do, in a form that travels to the workers."""
+
+import zlib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from hlingest.backfill.sources import Source
+from hlingest.config import Settings
+from hlingest.ingest.backend import Backend
+from hlingest.ingest.choice import choose_backend
+from hlingest.node.paths import HourFile, Layout, Stream
+from hlingest.offline import Moment
+
+VERSION = 1  # of the datasets and their manifest; fixtures/backfill-v1 holds it
+
+Format = Literal["parquet", "tardis"]
+BOOK_STREAMS = (Stream.STATUSES, Stream.DIFFS)
+
+
+class Request(NamedTuple):
+    source: Source
+    out: Path
+    format: Format
+    start: Moment | None
+    end: Moment | None
+    statuses: bool
+    settings: Settings
+
+    def is_before(self, height: int, time_ns: int) -> bool:
+        return self.start is not None and self.start.of(height, time_ns) < self.start.value
+
+    def is_past(self, height: int, time_ns: int) -> bool:
+        return self.end is not None and self.end.of(height, time_ns) > self.end.value
+
+
+@dataclass
+class Job:
+    request: Request
+    engine: str
+    layout: Layout
+    files: dict[Stream, list[HourFile]]
+    snapshot_height: int | None
+    segments: list[int]  # the last hour of each; the books are saved between two
+    shards: int = 1  # groups of coins, each with books of its own
+    placed_coins: dict[str, int] = field(default_factory=dict)
+
+    @property
+    def work(self) -> Path:
+        return self.request.out / ".work"
+
+    @property
+    def book_streams(self) -> list[Stream]:
+        return [stream for stream in BOOK_STREAMS if stream in self.files]
+
+    def backend(self) -> Backend:
+        return choose_backend(self.engine, self.request.settings.limits)
+
+    def shard_of(self, coin: str) -> int:
+        return self.placed_coins.get(coin, zlib.crc32(coin.encode()) % self.shards)
+
+    def segment_files(self, stream: Stream, segment: int) -> list[HourFile]:
+        after = self.segments[segment - 1] if segment else -1
+        return [file for file in self.files[stream] if after < file.hour <= self.segments[segment]]

@@ -1,0 +1,114 @@
+"""Decodes each file once, and hands every shard the events of its coins.
+
+A shard gets every run of lines, empty or not, and every error. So each sees the same heights,
+rewinds and gaps as one engine that read it all.
+"""
+
+import hashlib
+import pickle
+import struct
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from itertools import chain
+from pathlib import Path
+
+from hlingest.backfill.job import Job
+from hlingest.files import write_atomically
+from hlingest.ingest.backend import Backend, Run
+from hlingest.ingest.damage import needs_other_stream
+from hlingest.ingest.decoder import Decoder
+from hlingest.ingest.lines import BLANK, LineBuffer, Span
+from hlingest.node.paths import Break, HourFile, Layout, Stream
+from hlingest.tail.archive import read_files
+
+_FRAME = struct.Struct("<qq")  # where the item ends in the node's file, and its size here
+
+
+def decode(
+    job: Job,
+    backend: Backend,
+    stream: Stream,
+    file: HourFile,
+    on_progress: Callable[[int], object] = int,
+) -> Iterator[Span | Break]:
+    """Each span holds one decoded run or bad line, with offsets in the file."""
+    lines, decoder = LineBuffer(backend.limits.max_line_bytes), Decoder(backend, job.layout, stream)
+    for chunk in chain(read_files([file], job.request.source.open, on_progress), [None]):
+        if chunk:
+            lines.feed(chunk)
+        else:
+            lines.end_file()
+        while lines.spans:
+            span = lines.spans.popleft()
+            yield from [span] if isinstance(span, Break) else _decode_span(decoder, span)
+
+
+def _decode_span(decoder: Decoder, span: Span) -> Iterator[Span]:
+    while span.start < span.end:
+        if blank := BLANK.match(span.data, span.start, span.end):
+            span.start = blank.end()
+            continue
+        read = decoder.read(span.data, span.start, span.end)
+        start, end, span.start = span.offset(span.start), span.offset(read.end), read.end
+        if isinstance(read, Run):
+            read.end, read.bad = end, [(span.offset(at), event) for at, event in read.bad]
+        else:
+            read = read._replace(end=end)
+        yield Span(span.file, 0, b"", start, end, decoded=read)
+
+
+def split(job: Job, stream: Stream, file: HourFile, on_progress: Callable[[int], object]) -> None:
+    words_path = _path(job, stream, file, "words")
+    if words_path.exists():  # it is written last
+        on_progress(file.size)
+        return
+    backend = job.backend()
+    sorter = backend.sorter(job.shard_of, job.shards)
+    with ExitStack() as stack:
+        outs = [
+            stack.enter_context(write_atomically(_path(job, stream, file, shard)))
+            for shard in range(job.shards)
+        ]
+        for item in decode(job, backend, stream, file, on_progress):
+            shares = [item] * job.shards
+            if isinstance(item, Span) and isinstance(run := item.decoded, Run):
+                if job.layout is Layout.STREAMING:
+                    run.needs_other = needs_other_stream(stream, run.events)
+                parcels = sorter.split(run.events)
+                shares = [replace(item, decoded=replace(run, events=each)) for each in parcels]
+            for out, share in zip(outs, shares, strict=True):
+                data = pickle.dumps(share, pickle.HIGHEST_PROTOCOL)
+                out.write(
+                    _FRAME.pack(item.end if isinstance(item, Span) else item.offset + 1, len(data))
+                )
+                out.write(data)
+    with write_atomically(words_path) as out:
+        pickle.dump(sorter.texts(), out)
+
+
+def read_share(
+    job: Job, backend: Backend, shard: int, stream: Stream, file: HourFile, offset: int
+) -> Iterator[Span | Break]:
+    """That shard's part of a file that was split, from an offset in the node's file."""
+    unpack = backend.unpacker(pickle.loads(_path(job, stream, file, "words").read_bytes()))
+    with _path(job, stream, file, shard).open("rb") as share:
+        while frame := share.read(_FRAME.size):
+            end, size = _FRAME.unpack(frame)
+            if end <= offset:
+                share.seek(size, 1)
+                continue
+            item = pickle.loads(share.read(size))
+            if isinstance(item, Span) and isinstance(item.decoded, Run):
+                item.decoded.events = unpack(stream, item.decoded.events)
+            yield item
+
+
+def discard_shares(job: Job, shard: int, stream: Stream, files: list[HourFile]) -> None:
+    for file in files:
+        _path(job, stream, file, shard).unlink(missing_ok=True)
+
+
+def _path(job: Job, stream: Stream, file: HourFile, part: int | str) -> Path:
+    name = hashlib.sha256(file.path.encode(errors="surrogateescape")).hexdigest()[:16]
+    return job.work / f"share-{stream.label}-{name}-{part}"

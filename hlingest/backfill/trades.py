@@ -1,0 +1,96 @@
+"""Trades from the fills. They need no books, so each hour is a task of its own."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from itertools import chain, groupby
+from typing import NamedTuple
+
+from hlingest.backfill.job import Job
+from hlingest.backfill.outcome import Outcome
+from hlingest.backfill.sinks import trade_sink
+from hlingest.ingest.fills import FillEngine, Fills
+from hlingest.node.paths import HourFile, Layout, Stream
+from hlingest.node.times import NS_PER_MS
+from hlingest.offline import drive_fills
+from hlingest.tail.archive import first_key, read_files
+from hlingest.tail.locate import height_key, time_key
+
+
+class Stretch(NamedTuple):
+    """The blocks after one key and up to another, which is the first of the next stretch's files.
+
+    So a block that straddles two files, or is in both, belongs to exactly one stretch.
+    """
+
+    files: range
+    after: float
+    last: float
+
+
+def key_of(job: Job, file: HourFile) -> int | None:
+    return first_key(
+        file, height_key if job.layout.has_heights else time_key, job.request.source.open
+    )
+
+
+def stretches(keys: list[int | None]) -> list[Stretch]:
+    starts: list[tuple[int, float]] = [(0, -math.inf)]
+    highest = keys[0] or 0
+    for index, key in enumerate(keys):
+        if key is not None and key > highest:
+            starts.append((index, key))
+            highest = key
+    ends = [*starts[1:], (len(keys), math.inf)]
+    return [
+        Stretch(range(a, b), after, last)
+        for (a, after), (b, last) in zip(starts, ends, strict=True)
+    ]
+
+
+def write_trades(
+    job: Job, stretch: Stretch, start_ns: int, on_progress: Callable[[int], object]
+) -> Outcome:
+    name, request, files = f"{stretch.files.start:05d}", job.request, job.files[Stream.FILLS]
+    own = files[stretch.files.start : stretch.files.stop]
+    if outcome := Outcome.load(path := job.work / f"trades-{name}.json"):
+        on_progress(sum(file.size for file in own))
+        return outcome
+    began, outcome, sink = time.perf_counter(), Outcome(), trade_sink(job, name)
+    engine = FillEngine(job.backend(), job.layout, job.snapshot_height, start_ns)
+    opener = request.source.open
+    chunks = chain(
+        read_files(own, opener, on_progress), read_files(files[stretch.files.stop :], opener)
+    )
+    last_key, index = None, 0
+    for block in _blocks(drive_fills(engine, chunks), job.layout):
+        key = block.height if job.layout.has_heights else block.time_ns
+        if key > stretch.last or request.is_past(block.height, block.time_ns):
+            break
+        if key > stretch.after and not request.is_before(block.height, block.time_ns):
+            outcome.counts["fills"] += len(block.fills)
+            outcome.cover(block.height, block.time_ns)
+            for trade in block.trades:
+                last_key, index = key, index + 1 if key == last_key else 0
+                sink.add(trade, block.height, index, block.time_ns, block.local_ns)
+    counts, problems = engine.tally.drain()
+    # What is wrong in the next stretch's files is for that one to report.
+    others = [each for each in problems if all(each.file != file.path for file in own)]
+    outcome.note(counts, [each for each in problems if each not in others])
+    outcome.counts.subtract(each.kind for each in others)
+    outcome.files, outcome.seconds = sink.close(), time.perf_counter() - began
+    outcome.save(path)
+    return outcome
+
+
+def _blocks(batches: Iterator[Fills], layout: Layout) -> Iterator[Fills]:
+    """Plain fills come as they are read, so they are parted by their times."""
+    for batch in batches:
+        if layout.has_heights:
+            yield batch
+            continue
+        trades = {
+            ms: list(each) for ms, each in groupby(batch.trades, lambda t: t.taker[1]["time"])
+        }
+        for ms, fills in groupby(batch.fills, lambda fill: fill[1]["time"]):
+            yield Fills(0, ms * NS_PER_MS, 0, list(fills), trades.get(ms, []))

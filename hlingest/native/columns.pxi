@@ -1,0 +1,93 @@
+# Gathers order changes into columns that are laid out as Arrow's, for the backfill.
+
+@cython.final
+cdef class Column:
+    cdef char *data
+    cdef int32_t *ends  # of each text, after a leading zero
+    cdef Py_ssize_t size, room, count, ends_room
+
+    def __dealloc__(self):
+        free(self.data)
+        free(self.ends)
+
+    cdef inline int put(self, const void *value, Py_ssize_t size) except -1:
+        reserve(<void **>&self.data, &self.room, self.size + size + 1, 1)
+        memcpy(self.data + self.size, value, size)
+        self.size += size
+        return 0
+
+    cdef inline int put_text(self, const void *text, Py_ssize_t size) except -1:
+        self.put(text, size)
+        reserve(<void **>&self.ends, &self.ends_room, self.count + 2, sizeof(int32_t))
+        self.count += 1
+        self.ends[0], self.ends[self.count] = 0, self.size
+        return 0
+
+    cdef inline int put_str(self, str text) except -1:
+        cdef Py_ssize_t size = 0
+        cdef const char *utf8 = ""
+        if text is not None:
+            utf8 = PyUnicode_AsUTF8AndSize(text, &size)
+        return self.put_text(utf8, size)
+
+    cdef inline int put_hex(self, bint is_there, const uint8_t *value, int size) except -1:
+        cdef char[66] text
+        return self.put_text(text, write_hex(text, value, size) - text if is_there else 0)
+
+    cdef tuple take(self):
+        data = PyBytes_FromStringAndSize(self.data, self.size)
+        ends = PyBytes_FromStringAndSize(<char *>self.ends, 4 * self.count + 4) if self.count else None
+        self.size = self.count = 0
+        return ends, data
+
+
+@cython.final
+cdef class ChangeColumns:
+    cdef dict columns
+
+    def __cinit__(self):
+        names = "coin kind oid is_bid px sz orig_sz user cloid tif order_type reduce_only"
+        self.columns = {name: Column() for name in f"{names} before_oid cause".split()}
+
+    def add(self, Changes changes not None, Statuses statuses not None):
+        cdef Column coin, kind, oid, is_bid, px, sz, orig_sz, user, cloid, tif, order_type
+        cdef Column reduce_only, before_oid, cause
+        (
+            coin, kind, oid, is_bid, px, sz, orig_sz, user, cloid, tif, order_type,
+            reduce_only, before_oid, cause,
+        ) = self.columns.values()
+        cdef StatusIndex endings = StatusIndex(statuses, False)
+        cdef list texts = changes.words.texts
+        cdef Entry *entry
+        cdef ChangeRecord change
+        cdef Py_ssize_t index
+        cdef uint8_t[3] small
+        cdef wide wide_px
+        for index in range(changes.size):
+            entry, change = &changes.entries[index], changes.records[index]
+            wide_px = entry.px
+            small = [change.kind, entry.flags & IS_BID != 0, entry.flags & REDUCE_ONLY != 0]
+            coin.put_str(changes.coins[entry.coin])
+            kind.put(&small[0], 1)
+            is_bid.put(&small[1], 1)
+            reduce_only.put(&small[2], 1)
+            oid.put(&entry.oid, 8)
+            before_oid.put(&change.before_oid, 8)
+            px.put(&wide_px, 16)
+            sz.put(&entry.sz, 16)
+            orig_sz.put(&entry.orig_sz, 16)
+            cause.put_str(endings.name_of(entry.oid) if change.kind == REMOVE_CHANGE else None)
+            order = changes.extra(index)
+            if isinstance(order, tuple):
+                user.put_str(order.user)
+                cloid.put_str(order.cloid)
+                tif.put_str(order.tif)
+                order_type.put_str(order.order_type)
+            else:
+                user.put_hex(entry.flags & HAS_USER, entry.user, 20)
+                cloid.put_hex(entry.flags & HAS_CLOID, entry.cloid, 16)
+                tif.put_str(texts[entry.tif])
+                order_type.put_str(texts[entry.order_type])
+
+    def take(self):
+        return {name: (<Column>column).take() for name, column in self.columns.items()}

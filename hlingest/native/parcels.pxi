@@ -1,0 +1,91 @@
+# Batches as parcels for other processes: the records' bytes, and the events that are kept whole.
+
+@cython.final
+cdef class Sorter:
+    """Splits batches by coin."""
+
+    cdef Words words
+    cdef object shard_of
+    cdef int shards
+    cdef int32_t *shard_of_word  # plus one; 0 until it is asked
+
+    def __cinit__(self, Words words not None, shard_of, int shards):
+        self.words, self.shard_of, self.shards = words, shard_of, shards
+        self.shard_of_word = <int32_t *>zeroed(MAX_WORDS, sizeof(int32_t))
+
+    def __dealloc__(self):
+        free(self.shard_of_word)
+
+    def texts(self):
+        return self.words.texts[1:]
+
+    def split(self, Batch batch not None):
+        cdef list parts = [type(batch)(self.words) for _ in range(self.shards)]
+        cdef bint is_statuses = type(batch) is Statuses
+        cdef Batch part
+        cdef Py_ssize_t index
+        cdef uint32_t word
+        for index in range(batch.size):
+            if batch.whole and index in batch.whole:
+                event = batch.whole[index]
+                part = parts[self.shard(event.order.coin if is_statuses else event.coin)]
+                part.append_whole(event)
+                continue
+            if is_statuses:
+                word = (<Statuses>batch).record(index).entry.coin
+            else:
+                word = (<Diffs>batch).record(index).coin
+            if not self.shard_of_word[word]:
+                self.shard_of_word[word] = self.shard(self.words.texts[word]) + 1
+            part = parts[self.shard_of_word[word] - 1]
+            part.make_room(1)
+            memcpy(part.next_record(), batch.records + index * batch.record_size, batch.record_size)
+            part.size += 1
+        return [
+            (PyBytes_FromStringAndSize(part.records, part.size * part.record_size), part.whole)
+            for part in parts
+        ]
+
+    cdef int shard(self, coin) except -1:
+        return self.shard_of(coin) % self.shards
+
+
+@cython.final
+cdef class Unpacker:
+    """Turns a sorter's parcels into batches of another process, whose words are numbered anew."""
+
+    cdef Words ours, theirs
+    cdef uint16_t *our_word
+    cdef bint has_all
+
+    def __cinit__(self, Words words not None, list texts not None):
+        self.ours, self.theirs, self.has_all = words, Words(), True
+        self.our_word = <uint16_t *>zeroed(MAX_WORDS + 1, sizeof(uint16_t))
+        for text in texts:
+            self.our_word[self.theirs.of_text(text)] = number = words.of_text(text)
+            self.has_all &= number != NO_WORD
+
+    def __dealloc__(self):
+        free(self.our_word)
+
+    def unpack(self, kind, bytes records not None, dict whole not None):
+        cdef Batch batch = kind(self.ours if self.has_all else self.theirs)
+        cdef Py_ssize_t index, size = len(records) // batch.record_size
+        cdef StatusRecord *status
+        if not size:
+            return kind(self.ours)
+        batch.make_room(size)
+        memcpy(batch.records, <const char *>records, size * batch.record_size)
+        batch.size, batch.whole = size, whole
+        if not self.has_all:
+            return kind(self.ours, batch)
+        for index in range(size):
+            if kind is Diffs:
+                (<Diffs>batch).record(index).coin = self.our_word[(<Diffs>batch).record(index).coin]
+                continue
+            status = (<Statuses>batch).record(index)
+            status.name = self.our_word[status.name]
+            status.entry.coin = self.our_word[<uint16_t>status.entry.coin]
+            status.entry.tif = self.our_word[status.entry.tif]
+            status.entry.order_type = self.our_word[status.entry.order_type]
+        return batch

@@ -1,0 +1,219 @@
+"""Crashes, clusters, remote input and other runs' data."""
+
+import json
+import re
+import subprocess
+import sys
+from dataclasses import replace
+
+import boto3
+import pyarrow.parquet
+import pytest
+from moto.server import ThreadedMotoServer
+
+from hlingest.sim import PROFILES
+from tests.support.datasets import backfill, content
+from tests.support.process import COMMAND, environment, hlingest, wait_for
+from tests.support.simulated import DIFFS, FILLS, STATUSES, Node, compress
+
+
+def troubled_archive(folder, layout="by_block", hours=6):
+    """With a rewind, a block in two hours, a bad event, garbage and a gap."""
+    profile = replace(PROFILES["small"], resting_orders=300, stops=40, statuses_per_block=20)
+    node = Node(folder, layout, profile=profile, start_ns=(1778025600 - 5) * 10**9)
+    for hour in range(hours):
+        blocks = node.write(node.make(25))
+        if hour == 1:
+            later = node.make()
+            for stream, data in node.encode(later[0]).items():
+                node.append(stream, data[: len(data) // 2])
+            node.next_hour()
+            node.write(blocks[-5:] + later)
+        if hour == 2:
+            blocks = node.write(node.make(2), [STATUSES, FILLS])
+            compress(node.path(STATUSES), ".zst")
+            node.next_hour()
+            node.write(blocks, [DIFFS])
+        if hour == 3:
+            node.path(DIFFS).write_bytes(
+                node.path(DIFFS).read_bytes().replace(b'"ETH","side":"B"', b'"ETH","side":"?"', 1)
+            )
+        if hour == 4:
+            node.append(STATUSES, b"garbage\n")
+            node.make(110)
+        node.next_hour()
+    return node
+
+
+@pytest.mark.parametrize(
+    ("layout", "output", "engine_name"),
+    [
+        ("by_block", "parquet", "auto"),
+        ("streaming", "tardis", "auto"),
+        ("streaming", "parquet", "python"),
+        ("plain", "parquet", "auto"),
+    ],
+)
+def test_workers_give_the_serial_rows(tmp_path, layout, output, engine_name):
+    node = troubled_archive(tmp_path, layout)
+    flags = ["--snapshot", node.opening, "--format", output, "--statuses", "--engine", engine_name]
+    serial = backfill(node.data_dir, tmp_path / "serial", *flags)
+    backfill(node.data_dir, tmp_path / "parallel", *flags, "--workers", 2, segment_bytes=700_000)
+    assert content(tmp_path / "parallel") == content(tmp_path / "serial")
+    assert serial["error_count"] >= 3 and (serial["gaps"] or layout == "plain")
+
+
+@pytest.mark.parametrize("output", ["parquet", "tardis"])
+def test_after_kill_9_the_same_command_goes_on(tmp_path, output):
+    node, out = troubled_archive(tmp_path, hours=16), tmp_path / "out"
+    flags = ["--snapshot", node.opening, "--format", output]
+    backfill(node.data_dir, tmp_path / "steady", *flags)
+    for segment in (2, 9):
+        command = [*COMMAND, "backfill", node.data_dir, "--out", out, *flags]
+        with subprocess.Popen(command, env=environment({"segment_bytes": 1})) as process:
+            wait_for((out / f".work/books-{segment}-0.json").exists)
+            process.kill()
+        assert not (out / "manifest.json").exists()
+        for path in out.glob("[!.]*/*/*"):
+            assert pyarrow.parquet.read_table(path).num_rows
+    early = {path: path.stat().st_mtime_ns for path in out.glob("*/*/part-00001-*")}
+    backfill(node.data_dir, out, *flags, segment_bytes=1)
+    assert content(out) == content(tmp_path / "steady")
+    assert (
+        early == {path: path.stat().st_mtime_ns for path in early} and not (out / ".work").exists()
+    )
+
+
+def test_a_cluster_that_loses_a_worker(tmp_path):
+    node, out, contact = (
+        troubled_archive(tmp_path, hours=7),
+        tmp_path / "out",
+        tmp_path / "scheduler.json",
+    )
+    local = [
+        "--host",
+        "127.0.0.1",
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+        "--scheduler-file",
+        contact,
+    ]
+    processes = []
+
+    def start(program, *flags):
+        processes.append(
+            subprocess.Popen([sys.executable, "-m", program, *map(str, flags)], cwd=tmp_path)
+        )
+        return processes[-1]
+
+    try:
+        start("distributed.cli.dask_scheduler", *local, "--port", 0)
+        address = wait_for(
+            lambda: contact.exists() and re.search(r"tcp://[\d.:]+", contact.read_text())
+        )[0]
+        workers = [
+            start("distributed.cli.dask_worker", *local, "--no-nanny", "--nthreads", 1)
+            for _ in range(2)
+        ]
+        flags = [node.data_dir, "--snapshot", node.opening]
+        backfill(flags[0], tmp_path / "serial", *flags[1:])
+        (tmp_path / "c.toml").write_text("segment_bytes = 1")
+        run = start(
+            "hlingest",
+            "backfill",
+            *flags,
+            "--out",
+            out,
+            "--scheduler",
+            address,
+            "--workers",
+            3,
+            "--config",
+            "c.toml",
+        )
+        wait_for((out / ".work/books-1-0.json").exists)
+        workers[0].kill()
+        assert run.wait(100) == 0
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+    assert content(out) == content(tmp_path / "serial")
+    assert list(out.glob("order_events/*/part-*-002.parquet"))
+
+
+def test_s3_with_requester_pays(tmp_path, monkeypatch):
+    node = troubled_archive(tmp_path)
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    dummies = {
+        "AWS_ENDPOINT_URL": "http://{}:{}".format(*server.get_host_and_port()),
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_ACCESS_KEY_ID": "dummy",
+        "AWS_SECRET_ACCESS_KEY": "dummy",
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_CONFIG_FILE": str(tmp_path / "none"),
+        "AWS_SHARED_CREDENTIALS_FILE": str(tmp_path / "none"),
+    }
+    for name, value in dummies.items():
+        monkeypatch.setenv(name, value)
+    payers = []
+    app = server._server.app
+
+    def noting(environ, start_response):
+        payers.append(environ.get("HTTP_X_AMZ_REQUEST_PAYER"))
+        return app(environ, start_response)
+
+    try:
+        s3 = boto3.client("s3", endpoint_url=dummies["AWS_ENDPOINT_URL"])
+        s3.create_bucket(Bucket="archive")
+        for path in node.data_dir.glob("*/*/*/*"):
+            s3.put_object(
+                Bucket="archive", Key=str(path.relative_to(tmp_path)), Body=path.read_bytes()
+            )
+        server._server.app = noting
+        remote = backfill(
+            "s3://archive/data", tmp_path / "remote", "--snapshot", node.opening, "--requester-pays"
+        )
+        assert set(payers) == {"requester"} and remote["inputs"][0]["path"].startswith(
+            "s3://archive/"
+        )
+        missing = hlingest("backfill", "s3://archive/nothing", "--out", tmp_path / "missing")
+    finally:
+        server.stop()
+    assert missing.returncode == 2 and "holds no node files" in missing.stderr
+    backfill(node.data_dir, tmp_path / "local", "--snapshot", node.opening)
+    assert content(tmp_path / "remote") | {"gaps": 0} == content(tmp_path / "local") | {"gaps": 0}
+
+
+def test_another_runs_data_is_not_overwritten_unasked(tmp_path, node):
+    out = tmp_path / "out"
+    first = backfill(node.data_dir, out)
+    (out / "notes.txt").write_text("mine")
+    assert "nothing was done" in hlingest("backfill", node.data_dir, "--out", out).stderr
+    refused = hlingest("backfill", node.data_dir, "--out", out, "--format", "tardis")
+    assert refused.returncode == 2 and "--overwrite" in refused.stderr
+    assert json.loads((out / "manifest.json").read_text()) == first
+    backfill(node.data_dir, out, "--format", "tardis", "--overwrite")
+    assert not (out / "order_events").exists() and (out / "notes.txt").exists()
+
+
+def test_garbage_fails_and_leaves_the_folder_free(tmp_path):
+    node = Node(tmp_path)
+    node.append(STATUSES, b"garbage\n")
+    done = hlingest("backfill", node.data_dir, "--out", tmp_path / "out")
+    assert done.returncode == 1 and "nothing is readable" in done.stderr
+    node.advance()
+    assert backfill(node.data_dir, tmp_path / "out")["error_count"] == 1
+
+
+@pytest.mark.parametrize(
+    ("package", "flags"), [("pyarrow", []), ("distributed", ["--workers", "2"]), ("fsspec", [])]
+)
+def test_a_missing_extra_gives_its_install_command(tmp_path, node, package, flags):
+    path = "memory://data" if package == "fsspec" else node.data_dir
+    without = f"import sys; sys.modules[{package!r}] = None; from hlingest.cli import main; main()"
+    command = [sys.executable, "-c", without, "backfill", path, "--out", tmp_path / "out", *flags]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 2 and f"pip install {package}" in done.stderr
