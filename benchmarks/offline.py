@@ -3,6 +3,7 @@
 import json
 import shutil
 import sys
+from concurrent.futures import ProcessPoolExecutor
 
 from benchmarks import load
 from benchmarks.measure import HLINGEST, REPEATS, baseline_s, replay, row, run
@@ -114,6 +115,18 @@ def backfill():
         f"{serial.seconds / parallel.seconds:.2f}x one core",
         ">= 1.6x",
     )
+    row(
+        "  two baselines at once, the machine's own limit",
+        f"{_two_core_gain(folder):.2f}x one core",
+    )
+
+
+def _two_core_gain(folder):
+    def seconds(count):
+        with ProcessPoolExecutor(count) as pool:
+            return max(pool.map(baseline_s, [folder / "by_block"] * count))
+
+    return 2 * seconds(1) / seconds(2)
 
 
 def scaling():

@@ -24,6 +24,7 @@ def configure_logging(level: str) -> None:
     )
     # The libraries' warnings take the same form.
     handler = logging.StreamHandler(sys.stderr)
+    handler.setLevel(logging.WARNING)
     handler.setFormatter(
         structlog.stdlib.ProcessorFormatter(
             foreign_pre_chain=shared,

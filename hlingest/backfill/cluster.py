@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import distributed
+from dask import config as distributed_config
 
 from hlingest.backfill.books import Shard
 from hlingest.backfill.job import Job
@@ -21,8 +22,16 @@ from hlingest.backfill.shuffle import split
 from hlingest.backfill.trades import Stretch, key_of, stretches, write_trades
 from hlingest.errors import HlingestError, UsageError
 from hlingest.files import write_atomically
+from hlingest.ingest.choice import collect_rarely
 from hlingest.node.paths import HourFile, Stream
 
+# Dask's profiler and monitors keep interrupting the one thread that does the work.
+_QUIET = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
 _JOB = "job.pickle"
 _CONNECT_S = 10
 _WORKERS_S = 60
@@ -33,6 +42,7 @@ _DECODING_SHARE = 0.3  # of a book file's work, for the progress bar
 def connected(workers: int | None, scheduler: str | None) -> Iterator["Cluster"]:
     dask: Any = distributed
     with ExitStack() as stack:
+        stack.enter_context(distributed_config.set(_QUIET))
         if scheduler is None:
             scheduler = stack.enter_context(
                 dask.LocalCluster(
@@ -42,7 +52,6 @@ def connected(workers: int | None, scheduler: str | None) -> Iterator["Cluster"]
                     dashboard_address="127.0.0.1:0",
                     worker_dashboard_address="127.0.0.1:0",
                     scheduler_kwargs={"dashboard": False},
-                    dashboard=False,
                     memory_limit=None,  # Dask cannot spill books, so it could only kill the worker
                     silence_logs=logging.CRITICAL,
                 )
@@ -127,6 +136,7 @@ class _Progress:
 def _task(topic: str, job_path: str, weight: float = 1) -> Iterator[tuple[Job, _Progress]]:
     if not Path(job_path).exists():
         raise UsageError(f"a worker cannot see {job_path}; all need --out at the same path")
+    collect_rarely()
     progress = _Progress(topic, weight)
     yield pickle.loads(Path(job_path).read_bytes()), progress
     progress.tell()

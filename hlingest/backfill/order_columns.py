@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from hlingest.backfill.parquet import NUMBER, TIME, Dataset
+from hlingest.backfill.parquet import NUMBER, SORTED_ROWS, TIME, Dataset
 from hlingest.book.quality import Qualities
 from hlingest.book.table import ChangeKind
 from hlingest.ingest.engine import Update
 from hlingest.native import core
 from hlingest.node.times import NS_PER_DAY
 
-_GATHERED_ROWS = 1 << 15
 _KINDS = pa.array([None, *(kind.name.lower() for kind in ChangeKind)])
 _SIDES = pa.array(["A", "B"])
 
@@ -31,7 +30,7 @@ class OrderColumns:
         is_new_day = (
             self._blocks and update.time_ns // NS_PER_DAY != self._blocks[0][0] // NS_PER_DAY
         )
-        if update.lowered or is_new_day or not 0 < self._rows < _GATHERED_ROWS:
+        if update.lowered or is_new_day or not 0 < self._rows < SORTED_ROWS:
             self.flush()
             self._as_gathered = deepcopy(self._qualities)
         if count := len(update.changes):
@@ -44,9 +43,10 @@ class OrderColumns:
             return
         raw, rows = self._columns.take(), self._rows
         times, local_times, heights, counts = np.array(self._blocks).T
+        block_of_row = np.arange(len(counts)).repeat(counts)[np.frombuffer(raw["row"][1], np.int32)]
 
         def of_blocks(values: Any, kind: pa.DataType) -> pa.Array:
-            repeated = values.repeat(counts)
+            repeated = values[block_of_row]
             return pa.array(repeated, kind, mask=repeated == 0)
 
         def numbers(name: str, kind: type) -> Any:
@@ -68,7 +68,9 @@ class OrderColumns:
         coins = arrays["coin"].dictionary_encode()
         labels = [self._as_gathered.of(coin).label for coin in coins.dictionary.to_pylist()]
         arrays["quality"] = pa.array(labels).take(coins.indices)
-        self._dataset.add_table(int(times[0]), pa.table(arrays, schema=self._dataset.schema))
+        self._dataset.write_sorted(
+            int(times[0]) // NS_PER_DAY, pa.table(arrays, schema=self._dataset.schema)
+        )
         self._blocks, self._rows = [], 0
 
 

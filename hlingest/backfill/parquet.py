@@ -19,9 +19,9 @@ TIME = pa.timestamp("ns", "UTC")
 NUMBER = pa.decimal128(38, DECIMALS)
 FILL_NUMBER = pa.decimal128(38, 18)
 
-_SORTED_ROWS = 1 << 18  # sorted by coin together, so that a filter can skip most row groups
-_GROUP_ROWS = 1 << 15
-_LISTED_ROWS = 1 << 14
+SORTED_ROWS = 1 << 17  # sorted by coin together, so that a filter can skip most row groups
+_GROUP_ROWS = 1 << 14
+_LISTED_ROWS = 1 << 13
 _NO_DICTIONARY = {"cloid", "hash", "oid", "before_oid", "seq", "tid", "px", "sz", "orig_sz"}
 
 
@@ -53,12 +53,13 @@ class Dataset:
         if len(self._rows) >= _LISTED_ROWS:
             self._convert_rows()
 
-    def add_table(self, time_ns: int, table: pa.Table) -> None:
-        """Of one day."""
-        self._turn_to(time_ns)
-        self._tables.append(table)
-        if sum(map(len, self._tables)) >= _SORTED_ROWS:
-            self._flush()
+    def write_sorted(self, day: int, table: pa.Table) -> None:
+        if self._rows_by_coin is not None:
+            table = table.append_column("seq", _count_on(table["coin"], self._rows_by_coin))
+        if day not in self._writers:
+            self._writers[day] = self._open(day, table.schema)
+        self._writers[day].write_table(table, _GROUP_ROWS)
+        self._counts[day] = self._counts.get(day, 0) + len(table)
 
     def close(self) -> list[Written]:
         self._turn_to(-NS_PER_DAY)
@@ -84,29 +85,17 @@ class Dataset:
                 to_array(values, kind)
                 for values, kind in zip(columns, self.schema.types, strict=True)
             ]
-            self.add_table(self._day * NS_PER_DAY, pa.table(arrays, schema=self.schema))
+            self._tables.append(pa.table(arrays, schema=self.schema))
+            if sum(map(len, self._tables)) >= SORTED_ROWS:
+                self._flush()
 
     def _flush(self) -> None:
-        if not self._tables:
-            return
-        table, self._tables = pa.concat_tables(self._tables).combine_chunks(), []
-        encoded = table["coin"].chunk(0).dictionary_encode()
-        # Few coins, many rows: ranking the coins first is much quicker than sorting the texts.
-        ranks = (
-            pc.rank(encoded.dictionary)
-            .to_numpy()
-            .astype(np.uint16 if len(encoded.dictionary) < 1 << 16 else np.uint32)
-        )
-        table = table.take(np.argsort(ranks[encoded.indices.to_numpy()], kind="stable"))
-        if self._rows_by_coin is not None:
-            table = table.append_column("seq", _count_on(table["coin"], self._rows_by_coin))
-        if self._day not in self._writers:
-            self._writers[self._day] = self._open(table.schema)
-        self._writers[self._day].write_table(table, _GROUP_ROWS)
-        self._counts[self._day] = self._counts.get(self._day, 0) + len(table)
+        if self._tables:
+            table, self._tables = pa.concat_tables(self._tables), []
+            self.write_sorted(self._day, table.sort_by("coin"))  # the sort is stable
 
-    def _open(self, schema: pa.Schema) -> pq.ParquetWriter:
-        path = unfinished_path(self._job.work / f"{self._dataset}-{self._day}-{self._name}")
+    def _open(self, day: int, schema: pa.Schema) -> pq.ParquetWriter:
+        path = unfinished_path(self._job.work / f"{self._dataset}-{day}-{self._name}")
         return pq.ParquetWriter(
             path,
             schema.with_metadata(

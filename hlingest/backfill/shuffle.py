@@ -13,6 +13,8 @@ from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
+import lz4.block
+
 from hlingest.backfill.job import Job
 from hlingest.files import write_atomically
 from hlingest.ingest.backend import Backend, Run
@@ -64,7 +66,7 @@ def split(job: Job, stream: Stream, file: HourFile, on_progress: Callable[[int],
         on_progress(file.size)
         return
     backend = job.backend()
-    sorter = backend.sorter(job.shard_of, job.shards)
+    sorter = backend.sorter(job.shard_of, job.shards, not job.request.statuses)
     with ExitStack() as stack:
         outs = [
             stack.enter_context(write_atomically(_path(job, stream, file, shard)))
@@ -78,7 +80,9 @@ def split(job: Job, stream: Stream, file: HourFile, on_progress: Callable[[int],
                 parcels = sorter.split(run.events)
                 shares = [replace(item, decoded=replace(run, events=each)) for each in parcels]
             for out, share in zip(outs, shares, strict=True):
-                data = pickle.dumps(share, pickle.HIGHEST_PROTOCOL)
+                data = lz4.block.compress(
+                    pickle.dumps(share, pickle.HIGHEST_PROTOCOL), mode="fast", acceleration=4
+                )
                 out.write(
                     _FRAME.pack(item.end if isinstance(item, Span) else item.offset + 1, len(data))
                 )
@@ -98,7 +102,7 @@ def read_share(
             if end <= offset:
                 share.seek(size, 1)
                 continue
-            item = pickle.loads(share.read(size))
+            item = pickle.loads(lz4.block.decompress(share.read(size)))
             if isinstance(item, Span) and isinstance(item.decoded, Run):
                 item.decoded.events = unpack(stream, item.decoded.events)
             yield item

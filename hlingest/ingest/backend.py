@@ -81,7 +81,8 @@ class Backend:
         """The same for a run of snapshot entries: their end, and them as `open` statuses."""
         return start, None
 
-    def sorter(self, shard_of: Callable[[str], int], shards: int) -> Any:
+    def sorter(self, shard_of: Callable[[str], int], shards: int, for_books_only: bool) -> Any:
+        """For books only, a status may lose the fields that books and stops do not use."""
         return Sorter(shard_of, shards)
 
     def unpacker(self, texts: list[str]) -> Callable[[Stream, Any], Any]:

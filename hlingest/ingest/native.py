@@ -51,8 +51,8 @@ class NativeBackend(Backend):
         entries = core.Statuses(self._words)
         return self._scanner.entries(entries, data, start), entries
 
-    def sorter(self, shard_of: Callable[[str], int], shards: int) -> Any:
-        return core.Sorter(self._words, shard_of, shards)
+    def sorter(self, shard_of: Callable[[str], int], shards: int, for_books_only: bool) -> Any:
+        return core.Sorter(self._words, shard_of, shards, for_books_only)
 
     def unpacker(self, texts: list[str]) -> Callable[[Stream, Any], Any]:
         unpack = core.Unpacker(self._words, texts).unpack

@@ -27,8 +27,7 @@ cdef class Changes(Orders):
             group = groups.get(coin)
             if group is None:
                 group = groups[coin] = Changes(self.words, self.coins)
-            extra = self.extra(index)
-            group.add(self.records[index], &self.entries[index], NULL if extra is None else <PyObject *>extra)
+            group.add_from(self, index)
         return groups
 
     cdef object at(self, Py_ssize_t index):
@@ -40,3 +39,8 @@ cdef class Changes(Orders):
         reserve(<void **>&self.records, &self.record_room, self.size + 1, sizeof(ChangeRecord))
         self.records[self.size] = change
         return self.append(entry, extra)
+
+    cdef inline int add_from(self, Changes other, Py_ssize_t index) except -1:
+        extra = other.extra(index)
+        cdef PyObject *kept = NULL if extra is None else <PyObject *>extra
+        return self.add(other.records[index], &other.entries[index], kept)

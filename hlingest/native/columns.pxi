@@ -44,26 +44,73 @@ cdef class Column:
 @cython.final
 cdef class ChangeColumns:
     cdef dict columns
+    cdef Changes changes
+    cdef list causes
 
     def __cinit__(self):
-        names = "coin kind oid is_bid px sz orig_sz user cloid tif order_type reduce_only"
+        names = "row coin kind oid is_bid px sz orig_sz user cloid tif order_type reduce_only"
         self.columns = {name: Column() for name in f"{names} before_oid cause".split()}
+        self.causes = []
 
-    def add(self, Changes changes not None, Statuses statuses not None):
-        cdef Column coin, kind, oid, is_bid, px, sz, orig_sz, user, cloid, tif, order_type
+    def add(self, Changes more not None, Statuses statuses not None):
+        cdef StatusIndex endings = StatusIndex(statuses, False)
+        cdef Py_ssize_t index
+        if self.changes is None:
+            self.changes = Changes(more.words, more.coins)
+        if self.changes.coins is not more.coins:
+            raise ValueError("these are another table's changes")
+        for index in range(more.size):
+            self.changes.add_from(more, index)
+            is_remove = more.records[index].kind == REMOVE_CHANGE
+            self.causes.append(endings.name_of(more.entries[index].oid) if is_remove else None)
+
+    def take(self):
+        cdef int32_t *rows
+        if self.changes is not None:
+            rows = self.rows_by_coin()
+            try:
+                self.write(rows)
+            finally:
+                free(rows)
+            self.changes.size, self.changes.extras, self.causes = 0, {}, []
+        return {name: (<Column>column).take() for name, column in self.columns.items()}
+
+    cdef int32_t *rows_by_coin(self) except NULL:
+        """A counting sort, which keeps each coin's order."""
+        cdef Changes changes = self.changes
+        cdef Py_ssize_t index, book, books = len(changes.coins), start = 0
+        cdef int32_t *rows = <int32_t *>zeroed(changes.size + books + 1, sizeof(int32_t))
+        cdef int32_t *next_row = rows + changes.size
+        for index in range(changes.size):
+            next_row[changes.entries[index].coin] += 1
+        for book in sorted(range(books), key=changes.coins.__getitem__):
+            start, next_row[book] = start + next_row[book], start
+        for index in range(changes.size):
+            rows[next_row[changes.entries[index].coin]] = index
+            next_row[changes.entries[index].coin] += 1
+        return rows
+
+    cdef int write(self, const int32_t *rows) except -1:
+        cdef Column row, coin, kind, oid, is_bid, px, sz, orig_sz, user, cloid, tif, order_type
         cdef Column reduce_only, before_oid, cause
         (
-            coin, kind, oid, is_bid, px, sz, orig_sz, user, cloid, tif, order_type,
+            row, coin, kind, oid, is_bid, px, sz, orig_sz, user, cloid, tif, order_type,
             reduce_only, before_oid, cause,
         ) = self.columns.values()
-        cdef StatusIndex endings = StatusIndex(statuses, False)
+        cdef Changes changes = self.changes
         cdef list texts = changes.words.texts
         cdef Entry *entry
         cdef ChangeRecord change
-        cdef Py_ssize_t index
+        cdef Py_ssize_t at, index
         cdef uint8_t[3] small
         cdef wide wide_px
-        for index in range(changes.size):
+        row.put(rows, changes.size * sizeof(int32_t))
+        for at in range(changes.size):
+            index = rows[min(at + 8, changes.size - 1)]
+            prefetch(&changes.entries[index])
+            prefetch(&changes.entries[index].flags)
+            prefetch(&changes.records[index])
+            index = rows[at]
             entry, change = &changes.entries[index], changes.records[index]
             wide_px = entry.px
             small = [change.kind, entry.flags & IS_BID != 0, entry.flags & REDUCE_ONLY != 0]
@@ -76,7 +123,7 @@ cdef class ChangeColumns:
             px.put(&wide_px, 16)
             sz.put(&entry.sz, 16)
             orig_sz.put(&entry.orig_sz, 16)
-            cause.put_str(endings.name_of(entry.oid) if change.kind == REMOVE_CHANGE else None)
+            cause.put_str(self.causes[index])
             order = changes.extra(index)
             if isinstance(order, tuple):
                 user.put_str(order.user)
@@ -88,6 +135,4 @@ cdef class ChangeColumns:
                 cloid.put_hex(entry.flags & HAS_CLOID, entry.cloid, 16)
                 tif.put_str(texts[entry.tif])
                 order_type.put_str(texts[entry.order_type])
-
-    def take(self):
-        return {name: (<Column>column).take() for name, column in self.columns.items()}
+        return 0

@@ -60,12 +60,17 @@ def json_entries(orders: Orders, start: int, stop: int, slowly: Callable[[Any], 
 class ChangeColumns:
     def add(self, changes: Changes, statuses: batches.Statuses) -> None: ...
     def take(self) -> dict[str, tuple[bytes | None, bytes]]:
-        """By column: the offsets if it holds texts, and the data."""
+        """By column: the offsets if it holds texts, and the data.
+
+        The rows are sorted by coin, and the column `row` says where each stood before.
+        """
 
 class Sorter:
     """As `ingest.backend.Sorter`."""
 
-    def __init__(self, words: Words, shard_of: Callable[[str], int], shards: int) -> None: ...
+    def __init__(
+        self, words: Words, shard_of: Callable[[str], int], shards: int, for_books_only: bool
+    ) -> None: ...
 
 class Unpacker:
     def __init__(self, words: Words, texts: list[str]) -> None: ...

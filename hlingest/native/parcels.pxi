@@ -7,9 +7,11 @@ cdef class Sorter:
     cdef Words words
     cdef object shard_of
     cdef int shards
+    cdef bint for_books_only
     cdef int32_t *shard_of_word  # plus one; 0 until it is asked
 
-    def __cinit__(self, Words words not None, shard_of, int shards):
+    def __cinit__(self, Words words not None, shard_of, int shards, bint for_books_only):
+        self.for_books_only = for_books_only
         self.words, self.shard_of, self.shards = words, shard_of, shards
         self.shard_of_word = <int32_t *>zeroed(MAX_WORDS, sizeof(int32_t))
 
@@ -40,11 +42,29 @@ cdef class Sorter:
             part = parts[self.shard_of_word[word] - 1]
             part.make_room(1)
             memcpy(part.next_record(), batch.records + index * batch.record_size, batch.record_size)
+            if is_statuses:
+                self.blank_unused(<StatusRecord *>part.next_record())
             part.size += 1
         return [
             (PyBytes_FromStringAndSize(part.records, part.size * part.record_size), part.whole)
             for part in parts
         ]
+
+    cdef inline void blank_unused(self, StatusRecord *record) noexcept:
+        """Zeros compress to nearly nothing."""
+        cdef Entry *entry = &record.entry
+        if self.for_books_only and record.name not in (OPEN_WORD, TRIGGERED_WORD):
+            entry.sz = entry.orig_sz = entry.px = entry.timestamp = entry.flags = 0
+        if self.for_books_only:
+            record.has_hash, record.builder_fee = False, -1
+        if not entry.flags & HAS_USER:
+            memset(entry.user, 0, sizeof(entry.user))
+        if not entry.flags & HAS_CLOID:
+            memset(entry.cloid, 0, sizeof(entry.cloid))
+        if not record.has_hash:
+            memset(record.hash, 0, sizeof(record.hash))
+        if record.builder_fee < 0:
+            memset(record.builder, 0, sizeof(record.builder))
 
     cdef int shard(self, coin) except -1:
         return self.shard_of(coin) % self.shards

@@ -56,7 +56,8 @@ def troubled_archive(folder, layout="by_block", hours=6):
 )
 def test_workers_give_the_serial_rows(tmp_path, layout, output, engine_name):
     node = troubled_archive(tmp_path, layout)
-    flags = ["--snapshot", node.opening, "--format", output, "--statuses", "--engine", engine_name]
+    flags = ["--snapshot", node.opening, "--format", output, "--engine", engine_name]
+    flags += ["--statuses"] * (layout == "by_block")
     serial = backfill(node.data_dir, tmp_path / "serial", *flags)
     backfill(node.data_dir, tmp_path / "parallel", *flags, "--workers", 2, segment_bytes=700_000)
     assert content(tmp_path / "parallel") == content(tmp_path / "serial")
