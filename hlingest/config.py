@@ -127,6 +127,7 @@ class Settings(BaseSettings):
     tls_client_ca: UserPath | None = None
     token_file: UserPath | None = None
     allow_unauthenticated: bool = False
+    allowed_origins: Names = frozenset()
 
     depth: Annotated[int, Field(gt=0, le=10**6)] = 20
     depth_interval_s: Seconds = 10

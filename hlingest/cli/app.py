@@ -1,6 +1,5 @@
 """The list of commands."""
 
-import gc
 from typing import Annotated
 
 import typer
@@ -12,9 +11,11 @@ from hlingest.cli.replay import replay
 from hlingest.cli.run import run
 from hlingest.cli.simulate import simulate
 from hlingest.cli.status import status
+from hlingest.cli.watch import watch
+from hlingest.ingest.choice import collect_rarely
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (run, replay, backfill, status, simulate, demo):
+for command in (run, replay, backfill, watch, status, simulate, demo):
     app.command()(command)
 
 
@@ -31,5 +32,4 @@ def _before(
     ] = False,
 ) -> None:
     """Order books from a Hyperliquid node's files."""
-    # A block makes thousands of short-lived objects; collecting during each is wasted time.
-    gc.set_threshold(50_000, 10, 10)
+    collect_rarely()

@@ -4,29 +4,22 @@ import tempfile
 import threading
 import time
 from collections.abc import Iterator
-from decimal import Decimal
 from pathlib import Path
-from typing import Annotated
-
-import typer
-from rich.console import Group
-from rich.live import Live
 
 from hlingest.cli import options
-from hlingest.cli.ladder import ladder
 from hlingest.cli.terminal import out
 from hlingest.config import Settings
 from hlingest.ingest.choice import choose_backend
-from hlingest.node.numbers import spell
 
 _COIN = "BTC"
+_DEPTH = 10
 _NOTICE = "SIMULATED DATA from a made-up node. None of these prices is real. Ctrl-C stops."
 
 
 def demo(
     grpc: options.Grpc = None,
     http: options.Http = None,
-    seconds: Annotated[float | None, typer.Option(min=0, help="Stop after this long.")] = None,
+    seconds: options.Seconds = None,
 ) -> None:
     """Run the daemon on a simulated node, and show a moving book."""
     with tempfile.TemporaryDirectory(prefix="hlingest-demo-") as folder, _node(Path(folder)):
@@ -70,27 +63,14 @@ def _node(folder: Path) -> Iterator[None]:
 
 
 async def _show(settings: Settings, seconds: float | None) -> None:
-    from hlingest.daemon.app import running, until_signalled
+    from hlingest.cli.screen import show_market
+    from hlingest.client import AsyncClient
+    from hlingest.daemon.app import running
 
-    backend = choose_backend(settings.engine, settings.limits)
-    signalled = asyncio.create_task(until_signalled())
-    ends = time.monotonic() + (seconds if seconds is not None else float("inf"))
-    async with running(settings, backend) as daemon:
-        out.print(_NOTICE, style="bold yellow")
-        out.print(f"gRPC: {daemon.grpc}")
-        view = daemon.hub.view
-        with Live(console=out) as live:
-            while not signalled.done() and time.monotonic() < ends:
-                bids, asks = (
-                    [
-                        (Decimal(spell(px)), Decimal(spell(sz)), n)
-                        for px, sz, n in view.state.table.levels(_COIN, is_bid, 8)
-                    ]
-                    for is_bid in (True, False)
-                )
-                title = f"{_COIN}  height {view.height}  {view.quality(_COIN).label}"
-                if out.is_terminal:
-                    live.update(Group(title, ladder(bids, asks)))
-                elif bids and asks:
-                    print(f"{title}  bid {bids[0][0]}  ask {asks[0][0]}", flush=True)
-                await asyncio.sleep(0.2)
+    async with running(settings, choose_backend(settings.engine, settings.limits)) as daemon:
+        out.print(_NOTICE, style="bold yellow", soft_wrap=True)
+        out.print(f"Live page  http://{daemon.http}/")
+        out.print(f"WebSocket  ws://{daemon.http}/ws")
+        out.print(f"gRPC       {daemon.grpc}")
+        client = AsyncClient(str(daemon.grpc))
+        await show_market(client, _COIN, _DEPTH if out.is_terminal else 1, seconds, spare_lines=4)

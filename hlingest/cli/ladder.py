@@ -8,13 +8,13 @@ from rich.text import Text
 
 Row = tuple[Decimal, Decimal, int]  # px, sz, number of orders
 
-_BAR_WIDTH = 20
+_BAR_WIDTH = 12
 
 
 def ladder(bids: Sequence[Row], asks: Sequence[Row]) -> Table:
     table = Table(box=None, pad_edge=False)
     for heading in ("price", "size", "orders"):
-        table.add_column(heading, justify="right", min_width=10 if heading != "orders" else 6)
+        table.add_column(heading, justify="right", min_width=9 if heading != "orders" else 6)
     table.add_column(min_width=_BAR_WIDTH)
     rows = [*bids, *asks]
     largest = max((sz for _, sz, _ in rows), default=1)

@@ -49,6 +49,7 @@ Ca = Annotated[
 ]
 Cert = Annotated[Path | None, typer.Option(metavar="FILE", help="A client certificate.")]
 Key = Annotated[Path | None, typer.Option(metavar="FILE", help="The client certificate's key.")]
+Seconds = Annotated[float | None, typer.Option(min=0, help="Stop after this long.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 

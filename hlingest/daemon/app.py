@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import secrets
-import signal
 from collections.abc import AsyncIterator, Coroutine
 from pathlib import Path
 from typing import NamedTuple
@@ -32,6 +31,7 @@ from hlingest.serve.monitor import Monitor
 from hlingest.serve.rpc.server import GrpcServer
 from hlingest.serve.view import View
 from hlingest.serve.web.server import HttpServer
+from hlingest.signals import until_signalled
 from hlingest.tail.disk import Disk
 from hlingest.tail.docker import DockerDisk
 from hlingest.tail.local import LocalDisk
@@ -42,7 +42,6 @@ _CONTAINER_DATA_DIR = "/home/hluser/hl/data"
 
 
 class Running(NamedTuple):
-    hub: Hub
     grpc: Address
     http: Address
 
@@ -79,20 +78,13 @@ async def running(settings: Settings, backend: Backend) -> AsyncIterator[Running
         if checkpointer := state_dir and chores.Checkpointer(parts, feed, state_dir):
             jobs.append(checkpointer.run())
         async with _jobs([*jobs, Supervisor(parts, feed, fills, state_dir, resync).run()]):
-            yield Running(parts.hub, grpc_address, http_address)
+            yield Running(grpc_address, http_address)
 
         notifier.send("STOPPING=1")
         parts.hub.close()
         await grpc.set_serving(False)
         if checkpointer:
             await checkpointer.save()
-
-
-async def until_signalled() -> None:
-    stop = asyncio.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    await stop.wait()
 
 
 async def run_daemon(settings: Settings, backend: Backend) -> None:

@@ -37,6 +37,9 @@ class Update:
     # With statuses alone: what each order that traded on arrival had left, by oid.
     inferred_left: dict[int, int] | None
 
+    def is_lowered(self, coin: str) -> bool:
+        return None in self.lowered or coin in self.lowered
+
 
 class Engine:
     def __init__(

@@ -119,6 +119,18 @@ def status_json(status: Status) -> dict[str, Any]:
     }
 
 
+def diff_json(diff: Diff) -> dict[str, Any]:
+    change: Any = "remove"
+    if diff.kind == "update":
+        change = {"update": {"origSz": spell(diff.old_sz), "newSz": spell(diff.sz)}}
+    elif diff.kind == "new":
+        anchor = {} if diff.before_oid is None else {"insertBefore": diff.before_oid}
+        change = {"new": {"sz": spell(diff.sz), **anchor}}
+    side = {} if diff.is_bid is None else {"side": side_letter(diff.is_bid)}
+    named = {"user": diff.user, "oid": diff.oid, "coin": diff.coin}
+    return {**named, **side, "px": spell(diff.px), "raw_book_diff": change}
+
+
 def _compact(children: list[Any]) -> bytes:
     try:
         return orjson.dumps(children)

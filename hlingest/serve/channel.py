@@ -8,6 +8,7 @@ from typing import ClassVar
 from hlingest.book.table import Change
 from hlingest.ingest.engine import Update
 from hlingest.ingest.fills import Fills
+from hlingest.node.paths import Stream
 from hlingest.serve.view import View
 
 # An encoded item, with the coin or the user that it is about.
@@ -17,7 +18,7 @@ Piece = tuple[str, bytes]
 class Tick:
     """A block's update, with what several channels work out from it."""
 
-    def __init__(self, update: Update, coins: Iterable[str]) -> None:
+    def __init__(self, update: Update, coins: list[str]) -> None:
         self.update = update
         self.coins = coins  # whose book or quality changed
 
@@ -36,8 +37,9 @@ class Channel:
     conflates: ClassVar[bool] = False  # every message is a snapshot, so only the latest matters
     needs_changes: ClassVar[bool] = False
     resumes: ClassVar[bool] = False  # has one update for each step of a book's sequence
-    needs_fills: ClassVar[bool] = False
-    by_coin: ClassVar[bool] = True  # or else by user
+    needs: ClassVar[Stream | None] = None  # besides the statuses
+    shows_staleness: ClassVar[bool] = False
+    by_coin: ClassVar[bool] = True  # its subjects are coins
 
     async def opening(self, view: View, subject: str) -> AsyncIterator[bytes]:
         """The subject as it is now. It must be copied before the first `yield` or `await`."""

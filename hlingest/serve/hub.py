@@ -2,19 +2,18 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 from hlingest.errors import HlingestError
 from hlingest.ingest.engine import Update
 from hlingest.ingest.fills import Fills
 from hlingest.ingest.state import State
-from hlingest.node.paths import Stream
 from hlingest.serve.channel import Channel, Piece, Tick
 from hlingest.serve.history import History
 from hlingest.serve.subscriber import ClosingError, Key, Subscriber, TooSlowError
 from hlingest.serve.topic import Topic
-from hlingest.serve.view import View
+from hlingest.serve.view import RecentTrade, View
 
 
 class FullError(HlingestError):
@@ -45,9 +44,9 @@ class Hub:
             self._restart()
 
     def refresh_snapshots(self) -> None:
-        """Sends the conflating channels again, for a change that no block brought."""
+        """For when the feed has gone stale, or is so no longer."""
         for channel, topic in self._topics.items():
-            if channel.conflates:
+            if channel.shows_staleness:
                 self._reopen(channel, topic)
 
     def check_streams(self) -> None:
@@ -85,6 +84,10 @@ class Hub:
             self._fan_out(lambda channel, topic: channel.on_block(view, tick, topic))
 
     def publish_fills(self, fills: Fills) -> None:
+        self.view.recent_trades += (
+            RecentTrade(leg["coin"], leg["time"], leg["px"], leg["sz"], leg["side"] == "B")
+            for (_, leg), _ in fills.trades
+        )
         if not self.view.paused:
             self._fan_out(lambda channel, topic: channel.on_fills(self.view, fills, topic))
 
@@ -125,7 +128,7 @@ class Hub:
         self._drop_unwanted()
         self._watch()
 
-    def messages(self, subscriber: Subscriber) -> AsyncIterator[list[bytes]]:
+    def messages(self, subscriber: Subscriber) -> AsyncGenerator[list[bytes], None]:
         return subscriber.messages(
             lambda key: None if self.view.paused else self._opening(subscriber, key)
         )
@@ -151,9 +154,9 @@ class Hub:
 
     def _missing_stream(self, channel: Channel) -> MissingStreamError | None:
         output = self.view.monitor.output
-        if channel.needs_fills and output and Stream.FILLS not in output.streams:
-            flag = Stream.FILLS.node_flag
-            return MissingStreamError(f"this needs the fills; run the node with {flag}")
+        if (stream := channel.needs) and output and stream not in output.streams:
+            cause = f"this needs the {stream.label}; run the node with {stream.node_flag}"
+            return MissingStreamError(cause)
         return None
 
     def _drop_unwanted(self) -> None:

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import deque
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncGenerator, AsyncIterator, Callable
 
 from hlingest.config import Settings
 from hlingest.errors import HlingestError
@@ -89,7 +89,7 @@ class Subscriber:
 
     async def messages(
         self, opening: Callable[[Key], AsyncIterator[list[bytes]] | None]
-    ) -> AsyncIterator[list[bytes]]:
+    ) -> AsyncGenerator[list[bytes], None]:
         """Yields each message's pieces, and none when it is time for a heartbeat."""
         loop = asyncio.get_running_loop()
         heartbeat_at = loop.time() + self._heartbeat_s

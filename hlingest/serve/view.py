@@ -1,16 +1,32 @@
 """What the channels and calls can see."""
 
 import time
-from collections import Counter
+from collections import Counter, deque
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from hlingest.book.quality import Quality
 from hlingest.config import Settings
+from hlingest.errors import HlingestError, printable
 from hlingest.ingest.state import State
 from hlingest.node.info import InfoClient
 from hlingest.node.markets import Markets
 from hlingest.node.times import NS_PER_MS
 from hlingest.serve.monitor import Monitor
+
+_RECENT_TRADES = 5000
+
+
+class UnknownCoinError(HlingestError):
+    """A coin that this daemon does not serve."""
+
+
+class RecentTrade(NamedTuple):
+    coin: str
+    time_ms: int
+    px: str
+    sz: str
+    is_buy: bool
 
 
 @dataclass
@@ -24,6 +40,7 @@ class View:
     epoch: int = 0
     sequences: Counter[str] = field(default_factory=Counter)
     receive_ns: int = 0
+    recent_trades: deque[RecentTrade] = field(default_factory=lambda: deque(maxlen=_RECENT_TRADES))
 
     @property
     def height(self) -> int:
@@ -32,6 +49,30 @@ class View:
     @property
     def lag_ms(self) -> int:
         return (time.time_ns() - self.state.time_ns) // NS_PER_MS if self.state.time_ns else 0
+
+    @property
+    def pause_cause(self) -> str:
+        return "the books are loading" if self.monitor.publishing else "the circuit breaker is open"
+
+    def check_coin(self, coin: str) -> str:
+        """One that can be subscribed to, listed yet or not."""
+        longest = self.settings.max_coin_length
+        if not (0 < len(coin) <= longest and coin.isprintable()):
+            raise ValueError(
+                f"coin '{printable(coin, 80)}' is not 1 to {longest} printable characters"
+            )
+        if not self.allows(coin):
+            raise UnknownCoinError(f"{coin} is not among this daemon's allowed_coins")
+        return coin
+
+    def check_listed(self, coin: str) -> str:
+        self.check_coin(coin)
+        if not self.state.table.count(coin) and coin not in (served := self.markets_served()):
+            twin = next((each for each in served if each.lower() == coin.lower()), None)
+            raise UnknownCoinError(
+                f"no market {coin}" + (f"; did you mean {twin}?" if twin else "")
+            )
+        return coin
 
     def quality(self, coin: str) -> Quality:
         return self.state.qualities.of(coin)

@@ -56,6 +56,7 @@ def test_the_demo_shows_a_moving_book_and_says_it_is_simulated():
     done = hlingest("demo", "--seconds", 3)
     assert done.returncode == 0 and done.stdout.startswith("SIMULATED DATA")
     assert len(set(re.findall(r"height\W+(\d+)", done.stdout))) > 3
+    assert re.search(r"Live page +http://127.0.0.1:\d+/", done.stdout)
 
 
 def test_a_live_simulation_ends_with_its_closing_snapshot(tmp_path):

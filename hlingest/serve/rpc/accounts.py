@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from hlingest.errors import InputError
 from hlingest.ingest.fills import Fills
+from hlingest.node.paths import Stream
 from hlingest.serve.channel import Channel, Piece, Tick
 from hlingest.serve.rpc.messages import (
     Fields,
@@ -23,7 +24,7 @@ from hlingest.v1 import orderbook_pb2 as pb
 @dataclass(frozen=True)
 class Accounts(Channel):
     by_coin = False
-    needs_fills = True
+    needs = Stream.FILLS
 
     async def opening(self, view: View, subject: str) -> AsyncIterator[bytes]:
         state, height, quality = view.state, view.height, view.state.qualities.worst()

@@ -19,7 +19,7 @@ from hlingest.v1 import orderbook_pb2 as pb
 
 @dataclass(frozen=True)
 class Depth(Channel):
-    conflates = True
+    conflates = shows_staleness = True
 
     shape: DepthShape
 

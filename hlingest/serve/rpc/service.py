@@ -40,7 +40,7 @@ class Service:
         view, oid = self._view, request.oid
         requests.require_books(view)
         table = view.state.table
-        coins = [requests.check_coin(view, request.coin)] if request.coin else table.coins()
+        coins = [requests.known_coin(view, request.coin)] if request.coin else table.coins()
         for coin in coins if oid < 1 << 63 else ():
             if (order := table.get(coin, oid)) and order.sz:
                 count, sz = table.ahead(coin, oid)

@@ -35,10 +35,8 @@ class StopOrders(Channel):
             yield piece
 
     def on_block(self, view: View, tick: Tick, subjects: Container[str]) -> Iterator[Piece]:
-        lowered = tick.update.lowered
-        by_coin: dict[str, list[StopChange]] = {
-            coin: [] for coin in tick.coins if lowered and (None in lowered or coin in lowered)
-        }
+        lowered = filter(tick.update.is_lowered, tick.coins) if tick.update.lowered else ()
+        by_coin: dict[str, list[StopChange]] = {coin: [] for coin in lowered}
         for change in tick.update.stop_changes:
             by_coin.setdefault(change.order.coin, []).append(change)
         for coin, changes in by_coin.items():

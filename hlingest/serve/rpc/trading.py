@@ -7,6 +7,7 @@ from hlingest.ingest.fills import Fills
 from hlingest.ingest.takers import takers
 from hlingest.node.events import is_rejection
 from hlingest.node.numbers import spell
+from hlingest.node.paths import Stream
 from hlingest.serve.channel import Channel, Piece, Tick
 from hlingest.serve.rpc.messages import liquidation_fields, order_fields, side
 from hlingest.serve.rpc.wire import as_item
@@ -17,7 +18,7 @@ from hlingest.v1 import orderbook_pb2 as pb
 @dataclass(frozen=True)
 class Trades(Channel):
     opens = False
-    needs_fills = True
+    needs = Stream.FILLS
 
     def on_fills(self, view: View, fills: Fills, subjects: Container[str]) -> Iterator[Piece]:
         for trade in fills.trades:

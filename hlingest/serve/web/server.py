@@ -4,9 +4,11 @@ import asyncio
 import contextlib
 import logging
 from collections.abc import AsyncIterator
+from functools import partial
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
+from aiohttp.typedefs import Handler
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from hlingest.config import Address
@@ -14,9 +16,13 @@ from hlingest.serve.access import Access
 from hlingest.serve.hub import Hub
 from hlingest.serve.listening import check_free
 from hlingest.serve.web.guard import guard
+from hlingest.serve.web.info import serve_info
 from hlingest.serve.web.metrics import registry_for
+from hlingest.serve.web.page import Page
+from hlingest.serve.web.websocket import serve_socket
 
 _STOP_GRACE_S = 1
+_MAX_REQUEST_BYTES = 64 << 10
 
 # aiohttp would log a malformed request with its text, which may hold a token.
 _log = logging.getLogger(__name__)
@@ -34,6 +40,7 @@ class HttpServer:
     def __init__(self, hub: Hub, access: Access) -> None:
         self._hub = hub
         self._access = access
+        self._page = Page(hub)
         self._registry = registry_for(hub)
 
     @contextlib.asynccontextmanager
@@ -52,17 +59,31 @@ class HttpServer:
 
         tls = self._access.tls.context if self._access.tls else None
         listener = await asyncio.get_running_loop().create_server(connection, *address, ssl=tls)
+        history = asyncio.create_task(self._page.keep_history())
         try:
             yield Address(address.host, listener.sockets[0].getsockname()[1])
         finally:
+            history.cancel()
             listener.close()
             await runner.cleanup()
 
     def _app(self) -> web.Application:
-        app = web.Application(middlewares=[guard(self._access)])
+        settings = self._hub.view.settings
+        app = web.Application(
+            middlewares=[guard(self._access, settings)], client_max_size=_MAX_REQUEST_BYTES
+        )
         app.router.add_get("/healthz", self._healthz)
         app.router.add_get("/readyz", self._readyz)
-        app.router.add_get("/metrics", self._metrics)
+        routes: dict[str, Handler] = {
+            "/metrics": self._metrics,
+            "/ws": partial(serve_socket, self._hub),
+            **self._page.routes(),
+        }
+        # Browsers and most bots cannot set a header, but any can be given a longer base URL.
+        for base in ("", "/t/{token}"):
+            app.router.add_post(f"{base}/info", partial(serve_info, self._hub.view))
+            for path, handler in routes.items():
+                app.router.add_get(base + path, handler)
         return app
 
     async def _healthz(self, request: web.Request) -> web.Response:

@@ -1,0 +1,76 @@
+"""`POST /info`, answered from our own state. Nothing is forwarded to the node."""
+
+from typing import Any
+
+import orjson
+from aiohttp import web
+from pydantic import BaseModel, ValidationError
+
+from hlingest.book.quality import Quality
+from hlingest.errors import printable
+from hlingest.node.convert import order_json
+from hlingest.node.problems import describe
+from hlingest.serve.users import normal_user
+from hlingest.serve.view import UnknownCoinError, View
+from hlingest.serve.web import shapes
+from hlingest.serve.web.shapes import BookOptions, WithheldError
+
+_OF_MARKETS = ("meta", "spotMeta", "perpDexs")
+_OF_BOOKS = ("l2Book", "allMids", "openOrders", "frontendOpenOrders")
+
+
+class _Request(BaseModel):
+    type: str
+    user: str = ""
+    dex: str | None = None
+
+
+async def serve_info(view: View, request: web.Request) -> web.Response:
+    body = await request.read()
+    try:
+        asked = _Request.model_validate_json(body)
+        if asked.type not in _OF_MARKETS + _OF_BOOKS:
+            served = ", ".join(_OF_MARKETS + _OF_BOOKS)
+            raise ValueError(f"hlingest does not answer '{printable(asked.type)}', only {served}")
+        answer = (
+            _of_markets(view, asked) if asked.type in _OF_MARKETS else _of_books(view, asked, body)
+        )
+    except ValidationError as error:
+        raise web.HTTPUnprocessableEntity(text=describe(error)) from None
+    except (ValueError, UnknownCoinError) as error:
+        raise web.HTTPUnprocessableEntity(text=str(error)) from None
+    except WithheldError as error:
+        raise web.HTTPServiceUnavailable(text=str(error)) from None
+    return web.Response(body=orjson.dumps(answer), content_type="application/json")
+
+
+def _of_markets(view: View, asked: _Request) -> Any:
+    markets = view.markets
+    if asked.dex and markets.metas and asked.dex not in markets.metas:
+        raise ValueError(f"there is no dex '{printable(asked.dex)}'")
+    answers = {"meta": markets.metas.get(asked.dex or ""), "spotMeta": markets.spot_meta}
+    answer = answers.get(asked.type, markets.perp_dexs)
+    if answer is None:  # a made-up one would give a bot the wrong asset ids
+        raise WithheldError(f"{asked.type} is not known; run hlingest with --meta or --info-url")
+    return answer
+
+
+def _of_books(view: View, asked: _Request, body: bytes) -> Any:
+    if view.paused:
+        raise WithheldError(view.pause_cause)
+    if asked.type == "allMids":
+        return shapes.all_mids(view, asked.dex or "")
+    if asked.type == "l2Book":
+        options = BookOptions.model_validate_json(body)
+        view.check_listed(options.coin)
+        return shapes.l2_book(view, options.coin, options.shape())
+    user, state = normal_user(asked.user), view.state
+    if state.qualities.worst() is Quality.DAMAGED:
+        raise WithheldError("a book is damaged, so open orders are withheld until it heals")
+    orders = [*state.table.of_user(user), *state.stops.of_user(user)]
+    shape = shapes.basic_order if asked.type == "openOrders" else order_json
+    return [
+        shape(order)
+        for order in sorted(orders, key=lambda order: -order.oid)
+        if not asked.dex or order.coin.startswith(f"{asked.dex}:")
+    ]

@@ -1,0 +1,125 @@
+"""`/ws`: Hyperliquid's WebSocket protocol on the hub."""
+
+import asyncio
+import contextlib
+from typing import Any, Literal
+
+import orjson
+from aiohttp import WSCloseCode, WSMsgType, web
+from pydantic import BaseModel, ValidationError
+
+from hlingest.errors import HlingestError, printable
+from hlingest.node.problems import describe
+from hlingest.serve.channel import Channel
+from hlingest.serve.hub import FullError, Hub
+from hlingest.serve.subscriber import ClosingError, Subscriber
+from hlingest.serve.users import normal_user
+from hlingest.serve.view import View
+from hlingest.serve.web import channels
+from hlingest.serve.web.channels import frame
+from hlingest.serve.web.shapes import BookOptions
+
+_MAX_SUBSCRIPTIONS = 5000
+_MAX_REQUEST_BYTES = 64 << 10
+_PING_S = 30
+_BY_COIN = {"bbo": channels.Bbo(), "trades": channels.Trades(), "l4Book": channels.L4Book()}
+_BY_USER = {"orderUpdates": channels.OrderUpdates(), "userFills": channels.UserFills()}
+
+
+class _Request(BaseModel):
+    method: Literal["subscribe", "unsubscribe", "ping"]
+    subscription: dict[str, Any] = {}
+
+
+class _Subscription(BaseModel):
+    type: str
+    coin: str = ""
+    user: str = ""
+    dex: str | None = None
+
+
+async def serve_socket(hub: Hub, request: web.Request) -> web.StreamResponse:
+    socket = web.WebSocketResponse(
+        heartbeat=_PING_S, compress=False, max_msg_size=_MAX_REQUEST_BYTES
+    )
+    try:
+        with hub.connect() as subscriber:
+            await socket.prepare(request)
+            sending = asyncio.create_task(_send(hub, subscriber, socket))
+            try:
+                async for message in socket:
+                    if (
+                        message.type in (WSMsgType.TEXT, WSMsgType.BINARY)
+                        and not subscriber.failure
+                    ):
+                        await socket.send_frame(
+                            _answer(hub, subscriber, message.data), WSMsgType.TEXT
+                        )
+                if subscriber.failure:  # the sender is saying why
+                    await sending
+            except ConnectionError:
+                pass
+            finally:
+                sending.cancel()
+    except (FullError, ClosingError) as error:
+        raise web.HTTPServiceUnavailable(text=f"{error}\n") from None
+    return socket
+
+
+async def _send(hub: Hub, subscriber: Subscriber, socket: web.WebSocketResponse) -> None:
+    was_told = False
+    with contextlib.suppress(ConnectionError):
+        try:
+            async with contextlib.aclosing(hub.messages(subscriber)) as messages:
+                async for pieces in messages:
+                    for piece in pieces:
+                        await socket.send_frame(piece, WSMsgType.TEXT)
+                    is_stopped = not hub.view.monitor.publishing
+                    if is_stopped and not was_told:
+                        cause = "the circuit breaker is open; nothing is sent until it closes"
+                        await socket.send_frame(frame("error", cause), WSMsgType.TEXT)
+                    was_told = is_stopped
+        except HlingestError as error:
+            await socket.send_frame(frame("error", str(error)), WSMsgType.TEXT)
+            is_closing = isinstance(error, ClosingError)
+            await socket.close(
+                code=WSCloseCode.GOING_AWAY if is_closing else WSCloseCode.TRY_AGAIN_LATER
+            )
+
+
+def _answer(hub: Hub, subscriber: Subscriber, text: str | bytes) -> bytes:
+    try:
+        request = _Request.model_validate_json(text)
+        if request.method == "ping":
+            return orjson.dumps({"channel": "pong"})
+        answer = frame("subscriptionResponse", request.model_dump())
+        channel, subject = _channel(hub.view, request.subscription)
+        is_subscribed = subject in subscriber.subjects.get(channel, ())
+        if is_subscribed == (request.method == "subscribe"):
+            raise ValueError("Already subscribed" if is_subscribed else "Already unsubscribed")
+        if is_subscribed:
+            hub.unsubscribe(subscriber, channel, [subject])
+        elif sum(map(len, subscriber.subjects.values())) < _MAX_SUBSCRIPTIONS:
+            hub.subscribe(subscriber, channel, [subject])
+        else:
+            raise ValueError(f"a connection has at most {_MAX_SUBSCRIPTIONS} subscriptions")
+        return answer
+    except ValidationError as error:
+        return frame("error", f"{describe(error)}: {printable(text)}")
+    except (ValueError, orjson.JSONEncodeError, HlingestError) as error:
+        return frame("error", f"{error}: {printable(text)}")
+
+
+def _channel(view: View, fields: dict[str, Any]) -> tuple[Channel, str]:
+    wanted = _Subscription.model_validate(fields)
+    if wanted.type == "allMids":
+        return channels.AllMids(wanted.dex or ""), wanted.dex or ""
+    if wanted.type in _BY_USER:
+        return _BY_USER[wanted.type], normal_user(wanted.user)
+    if wanted.type != "l2Book" and wanted.type not in _BY_COIN:
+        served = ", ".join(["l2Book", *_BY_COIN, "allMids", *_BY_USER])
+        raise ValueError(f"hlingest serves only {served}")
+    view.check_coin(wanted.coin)
+    return _BY_COIN.get(wanted.type) or channels.L2Book(
+        BookOptions.model_validate(fields).shape()
+    ), wanted.coin
