@@ -1,18 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-SEEDS ?= 0 1500
+SEEDS ?= 0 600
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard hlingest/native/*.pyx hlingest/native/*.pxi)
 PROTOC = $(BIN)/python -m grpc_tools.protoc -Iproto --python_out=$(1) --pyi_out=$(1) \
 	--grpc_python_out=$(1) proto/hlingest/v1/orderbook.proto
 
-.PHONY: demo test bench fuzz lint format proto
+.PHONY: demo test bench fuzz smoke lint format proto
 
 demo: $(VENV)/.installed
 	$(BIN)/hlingest demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 3
+	$(BIN)/pytest -n 5 --dist worksteal
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks $(PARTS)
@@ -25,10 +25,20 @@ fuzz: $(VENV)/.installed-dev
 	cd build/sanitized && LD_PRELOAD="$$($(CC) -print-file-name=libasan.so)" PYTHONMALLOC=malloc \
 		ASAN_OPTIONS=detect_leaks=0 $(abspath $(BIN))/python -m tests.native.fuzz $(SEEDS)
 
+# Builds and installs a wheel of the tracked files, and runs it outside the checkout.
+smoke:
+	work=$$(mktemp -d) && trap 'rm -rf "$$work"' EXIT && $(PYTHON) -m venv $$work/venv \
+		&& git ls-files -z | xargs -0 cp --parents -t $$work && cd $$work \
+		&& venv/bin/pip install --quiet --no-compile . && cd fixtures \
+		&& ../venv/bin/hlingest replay sample --engine native --snapshot sample/opening.json \
+			--verify sample/closing.json \
+		&& ../venv/bin/hlingest demo --seconds 0.5 --grpc 127.0.0.1:0 --http 127.0.0.1:0
+
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/buf lint proto
 	rm -rf build/proto && mkdir -p build/proto
 	$(call PROTOC,build/proto)

@@ -16,8 +16,11 @@ from hlingest.v1 import orderbook_pb2_grpc as services
 from tests.support.mirror import checksum_of, levels_of
 from tests.support.process import wait_for
 
+DOCS = Path(__file__).parents[1] / "docs"
 EXAMPLES = re.findall(
-    r"```python\n(.*?)```", (Path(__file__).parents[1] / "docs/client.md").read_text(), re.S
+    r"```python\n(.*?)```",
+    "".join((DOCS / name).read_text() for name in ("client.md", "websocket.md")),
+    re.S,
 )
 
 
@@ -115,9 +118,11 @@ def test_nobody_there_and_a_refusal_are_errors(daemon):
 @pytest.mark.parametrize("example", EXAMPLES, ids=range(len(EXAMPLES)))
 def test_the_examples_in_the_docs(tmp_path, node, daemon, example):
     out = tmp_path / "out"
-    assert "127.0.0.1:50052" in example
+    code = example.replace("127.0.0.1:50052", daemon.address).replace(
+        "127.0.0.1:8052", daemon.listening["http"]
+    )
+    assert code != example
     with out.open("w") as file:
-        code = example.replace("127.0.0.1:50052", daemon.address)
         process = subprocess.Popen([sys.executable, "-u", "-c", code], stdout=file)
     try:
         wait_for(lambda: node.advance() and (out.read_text().count("\n") > 2 or process.poll()))

@@ -11,6 +11,7 @@ import pytest
 
 from hlingest.sim import LAYOUTS, PROFILES
 from hlingest.v1 import orderbook_pb2 as pb
+from tests.support.mainnet import write_hour
 from tests.support.mirror import Listener, listen
 from tests.support.process import wait_for
 from tests.support.simulated import DIFFS, FILLS, STATUSES, Node
@@ -20,19 +21,13 @@ def events(blocks, stream):
     return [json.loads(each) for block in blocks for each in getattr(block, stream)]
 
 
-def write(data_dir, streams):
-    for name, data in streams.items():
-        (data_dir / name / "hourly/20260505").mkdir(parents=True, exist_ok=True)
-        (data_dir / name / "hourly/20260505/17").write_bytes(data)
-
-
 @pytest.mark.parametrize("layout", ["by_block", "streaming"])
 def test_the_real_captures_trades(tmp_path, capture, start_daemon, layout):
     daemon = start_daemon("--data-dir", tmp_path / "data", "--snapshot", capture.snapshot)
     trades, takers = (
         listen(daemon, call, coins=["BTC"]) for call in ("SubscribeTrades", "SubscribeTakerOrders")
     )
-    write(tmp_path / "data", capture.streams(layout))
+    capture.write(layout, tmp_path / "data")
     wait_for(lambda: len(trades.items("trades")) == capture.expected["trades"])
     first = trades.items("trades")[0]
     assert (first.tid, first.px, first.sz, first.side) == (
@@ -57,7 +52,9 @@ def test_real_fills_that_are_no_trades_are_left_out(tmp_path, capture, start_dae
     daemon = start_daemon("--data-dir", tmp_path / "data")
     listener = listen(daemon, "SubscribeTrades")
     empty = json.dumps(json.loads(fills.splitlines()[0]) | {"events": []}).encode() + b"\n"
-    write(tmp_path / "data", {"node_fills_by_block": fills, "node_order_statuses_by_block": empty})
+    write_hour(
+        tmp_path / "data", {"node_fills_by_block": fills, "node_order_statuses_by_block": empty}
+    )
     daemon.wait_for_status(lambda status: status.counters["fills"] == 1388)
     wait_for(lambda: len(listener.items("trades")) == 45)
 

@@ -26,6 +26,15 @@ class Capture:
         """Each stream's bytes, by the name of its folder."""
         return {path.parts[-4]: _inflate(path) for path in self.folder(layout).glob("*/*/*/*.zst")}
 
+    def write(self, layout, data_dir):
+        write_hour(data_dir, self.streams(layout))
+
+
+def write_hour(data_dir, streams):
+    for name, data in streams.items():
+        (data_dir / name / "hourly/20260505").mkdir(parents=True, exist_ok=True)
+        (data_dir / name / "hourly/20260505/17").write_bytes(data)
+
 
 @cache
 def _inflate(path):

@@ -1,0 +1,58 @@
+import json
+import os
+import pty
+import re
+import signal
+import subprocess
+
+from tests.support.mirror import levels_of
+from tests.support.process import COMMAND, hlingest, wait_for
+
+
+def test_piped_it_prints_json_lines_and_ends_with_its_reader(node, daemon):
+    command = [*COMMAND, "watch", "BTC", "--grpc", daemon.address, "--depth", "2"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        daemon.wait_for_status(lambda status: status.subscribers == 2)
+        node.advance(60)
+        seen = set()
+        while len(seen) < 2:
+            line = json.loads(process.stdout.readline())
+            seen.add(line["type"])
+            if line["type"] == "book":
+                expected = levels_of(node.books[line["height"]]["BTC"], "B", 2)
+                assert [tuple(level.values()) for level in line["bids"]] == expected
+                assert (line["quality"], line["stale"]) == ("exact", False)
+        process.stdout.close()
+        wait_for(lambda: node.advance() and process.poll() is not None)
+        assert process.stderr.read() == b""
+
+
+def test_in_a_terminal_it_draws_the_ladder(node, daemon):
+    ours, theirs = pty.openpty()
+    terminal = os.environ | {"TERM": "xterm", "COLUMNS": "100", "LINES": "30"}
+    process = subprocess.Popen(
+        [*COMMAND, "watch", "ETH", "--grpc", daemon.address], stdout=theirs, env=terminal
+    )
+
+    def shows(*texts):
+        screen = re.sub(r"\x1b\[[\d;?]*\w", "", os.read(ours, 1 << 16).decode(errors="ignore"))
+        return all(text in screen for text in texts)
+
+    try:
+        best_bid = levels_of(node.sim.listing()["ETH"], "B", 1)[0][0].removesuffix(".0")
+        wait_for(lambda: shows(f"height {node.sim.height}", "exact", "spread", best_bid))
+        daemon.kill()
+        wait_for(lambda: shows("STALE"))
+        process.send_signal(signal.SIGINT)
+        os.set_blocking(ours, False)
+        assert process.wait(30) == 0
+    finally:
+        process.kill()
+        os.close(ours)
+        os.close(theirs)
+
+
+def test_without_a_daemon(daemon):
+    daemon.kill()
+    done = hlingest("watch", "BTC", "--grpc", daemon.address)
+    assert done.returncode == 1 and done.stderr.count("\n") == 1 and "no answer" in done.stderr
