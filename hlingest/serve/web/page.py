@@ -1,16 +1,129 @@
-"""The live page."""
+"""The live page: its files, and the JSON that it polls."""
 
+import asyncio
+import time
+from collections import deque
+from functools import partial
+from importlib import resources
+from itertools import accumulate, islice
+from typing import Any
+
+import orjson
+from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from hlingest.book.table import Level
+from hlingest.ingest.tally import events_in
+from hlingest.node.numbers import spell
+from hlingest.node.times import NS_PER_MS
 from hlingest.serve.hub import Hub
+from hlingest.serve.status import markets_of, status_of
+from hlingest.serve.view import UnknownCoinError
+from hlingest.serve.web.page_chart import SPANS_BPS, chart_of
+
+_HISTORY_S = 300
+_LADDER_DEPTH = 12
+_TRADES = 40
+_ERRORS = 100
+_SPANS = {"auto": None} | {str(span): span for span in SPANS_BPS}
+_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
+_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
+        "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "
+        "require-trusted-types-for 'script'"
+    ),
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "no-referrer",  # the address may hold a token
+    "Cache-Control": "no-store",
+}
 
 
 class Page:
     def __init__(self, hub: Hub) -> None:
         self._hub = hub
+        self._view = hub.view
+        # The time in ms, events a second, and the lag in ms once there is a block.
+        self._history: deque[tuple[int, int, int | None]] = deque(maxlen=_HISTORY_S)
 
     def routes(self) -> dict[str, Handler]:
-        return {}
+        routes: dict[str, Handler] = {
+            "/page/status": self._status,
+            "/page/markets": self._markets,
+            "/page/book": self._book,
+            "/page/chart": self._chart,
+        }
+        for file in (resources.files(__package__) / "static").iterdir():
+            if content_type := _TYPES.get(file.name.rpartition(".")[2]):
+                path = "/" if file.name == "index.html" else f"/static/{file.name}"
+                routes[path] = partial(_file, file.read_bytes(), content_type)
+        return routes
 
     async def keep_history(self) -> None:
         """Runs for as long as the server does."""
+        view = self._view
+        while True:
+            began, before = time.monotonic(), events_in(view.monitor.counts)
+            await asyncio.sleep(1)
+            rate = (events_in(view.monitor.counts) - before) / (time.monotonic() - began)
+            lag_ms = view.lag_ms if view.state.time_ns else None
+            self._history.append((time.time_ns() // NS_PER_MS, round(rate), lag_ms))
+
+    async def _status(self, request: web.Request) -> web.Response:
+        view, status = self._view, status_of(self._hub)
+        return _json(
+            status
+            | {
+                "errors": status["errors"][-_ERRORS:],
+                "condition": view.monitor.condition,
+                "stale_after_s": view.settings.stale_after_s,
+                "history": list(self._history),
+            }
+        )
+
+    async def _markets(self, request: web.Request) -> web.Response:
+        return _json(markets_of(self._view))
+
+    async def _book(self, request: web.Request) -> web.Response:
+        view, coin = self._view, self._coin(request)
+        table = view.state.table
+        trades = (trade for trade in reversed(view.recent_trades) if trade.coin == coin)
+        return _json(
+            {
+                "quality": view.quality(coin).label,
+                "bids": _rungs(table.levels(coin, True, _LADDER_DEPTH)),
+                "asks": _rungs(table.levels(coin, False, _LADDER_DEPTH)),
+                "trades": [trade._asdict() for trade in islice(trades, _TRADES)],
+            }
+        )
+
+    async def _chart(self, request: web.Request) -> web.Response:
+        coin, span = self._coin(request), request.query.get("span", "auto")
+        if span not in _SPANS:
+            raise web.HTTPBadRequest(text=f"span is one of {', '.join(_SPANS)}\n", headers=_HEADERS)
+        return _json(await chart_of(self._view.state, coin, _SPANS[span]))
+
+    def _coin(self, request: web.Request) -> str:
+        """The coin asked for, if its book can be shown now."""
+        if self._view.paused:
+            raise web.HTTPServiceUnavailable(text=f"{self._view.pause_cause}\n", headers=_HEADERS)
+        try:
+            return self._view.check_listed(request.query.get("coin", ""))
+        except (UnknownCoinError, ValueError) as error:
+            raise web.HTTPNotFound(text=f"{error}\n", headers=_HEADERS) from None
+
+
+async def _file(body: bytes, content_type: str, request: web.Request) -> web.Response:
+    return web.Response(body=body, content_type=content_type, charset="utf-8", headers=_HEADERS)
+
+
+def _json(value: object) -> web.Response:
+    return web.Response(body=orjson.dumps(value), content_type="application/json", headers=_HEADERS)
+
+
+def _rungs(levels: list[Level]) -> list[dict[str, Any]]:
+    totals = accumulate(sz for _, sz, _ in levels)
+    return [
+        {"px": spell(px), "sz": spell(sz), "total": spell(total), "orders": orders}
+        for (px, sz, orders), total in zip(levels, totals, strict=True)
+    ]

@@ -1,0 +1,118 @@
+"""Bins a book and its stops for the page's chart. It is only drawn, so floats will do.
+
+A large book takes many turns of the event loop, so that blocks do not wait for it.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator, Iterable
+from dataclasses import dataclass
+from itertools import accumulate, count
+from typing import Any
+
+from hlingest.book.stops import Stops
+from hlingest.book.table import OrderTable
+from hlingest.ingest.state import State
+from hlingest.node.events import Order
+from hlingest.node.numbers import SCALE
+
+SPANS_BPS = (10, 25, 50, 100, 200, 500, 1000, 2500, 5000)  # on each side of the mid
+_WIDEST_AUTO_BPS = 1000
+_BPS = 10_000
+_MAX_BINS_A_SIDE = 100
+_STOPS_A_TURN = 200
+
+
+@dataclass
+class StopBin:
+    """The stops of one side with about the same trigger price."""
+
+    px: float
+    is_buy: bool
+    sz: float = 0
+    sized: int = 0
+    unsized: int = 0  # they close a whole position, whose size the files do not tell
+
+
+async def chart_of(state: State, coin: str, span_bps: int | None) -> dict[str, Any] | None:
+    """None if the book is empty. Without a span, it chooses one."""
+    table = state.table
+    best = [px for is_bid in (True, False) for px, _, _ in table.levels(coin, is_bid, 1)]
+    if not best:
+        return None
+    mid = sum(best) // len(best)
+    span_bps = span_bps or await _fitting_span(table, coin, mid)
+    reach = max(mid * span_bps // _BPS, 1)
+    step = _round_step(reach / _MAX_BINS_A_SIDE)
+    low, high = mid - reach, mid + reach
+    depth = reach // step + 2
+    bids = table.levels(coin, True, depth, lambda px: px - px % step)
+    asks = table.levels(coin, False, depth, lambda px: px + -px % step)
+    await asyncio.sleep(0)
+    return {
+        "span_bps": span_bps,
+        "low": low / SCALE,
+        "mid": mid / SCALE,
+        "high": high / SCALE,
+        "step": step / SCALE,
+        "bids": _curve([(px, sz) for px, sz, _ in bids if px >= low]),
+        "asks": _curve([(px, sz) for px, sz, _ in asks if px <= high]),
+        "stops": await _stop_bins(state.stops, coin, low, high, step),
+        "trailing": sum([1 async for _ in _paced(state.stops.of_coin(coin, 0, 0))]),
+        "all_stops": state.stops.count(coin),
+    }
+
+
+async def _fitting_span(table: OrderTable, coin: str, mid: int) -> int:
+    """The narrowest that holds half of the orders."""
+    for span_bps in SPANS_BPS[: SPANS_BPS.index(_WIDEST_AUTO_BPS)]:
+        reach = mid * span_bps // _BPS
+        if _orders_between(table, coin, mid - reach, mid + reach) >= table.count(coin) / 2:
+            return span_bps
+        await asyncio.sleep(0)
+    return _WIDEST_AUTO_BPS
+
+
+def _orders_between(table: OrderTable, coin: str, low: int, high: int) -> int:
+    bids = table.levels(coin, True, 1, lambda px: min(px, low))
+    asks = table.levels(coin, False, 1, lambda px: max(px, high))
+    return sum(orders for px, _, orders in bids + asks if low <= px <= high)
+
+
+def _round_step(least: float) -> int:
+    steps = (digit * int(10**power) for power in count() for digit in (1, 2, 5))
+    return next(step for step in steps if step >= least)
+
+
+def _curve(levels: list[tuple[int, int]]) -> list[tuple[float, float]]:
+    """Each price with the size resting at it or better."""
+    totals = accumulate(sz for _, sz in levels)
+    return [(px / SCALE, total / SCALE) for (px, _), total in zip(levels, totals, strict=True)]
+
+
+async def _stop_bins(stops: Stops, coin: str, low: int, high: int, step: int) -> list[StopBin]:
+    half = step // 2
+    centres = range((low + half) // step * step, high + half + 1, step)
+    # Asked for bin by bin, because `of_coin` copies its whole range at once.
+    in_range = (
+        stop
+        for px in centres
+        for stop in stops.of_coin(coin, max(px - half, low, 1), min(px - half + step - 1, high))
+    )
+    bins: dict[tuple[int, bool], StopBin] = {}
+    async for stop in _paced(in_range):
+        px = (stop.trigger_px + half) // step * step
+        if (found := bins.get((px, stop.is_bid))) is None:
+            found = bins[px, stop.is_bid] = StopBin(px / SCALE, stop.is_bid)
+        if stop.sz:
+            found.sz += stop.sz / SCALE
+            found.sized += 1
+        else:
+            found.unsized += 1
+    return list(bins.values())
+
+
+async def _paced(stops: Iterable[Order]) -> AsyncIterator[Order]:
+    for number, stop in enumerate(stops, 1):
+        yield stop
+        if number % _STOPS_A_TURN == 0:
+            await asyncio.sleep(0)

@@ -1,0 +1,72 @@
+// Ties the panels to the daemon and to the address bar.
+
+import { showBook, withholdBook } from "./book.js";
+import { showChart } from "./chart.js";
+import { byId, write } from "./dom.js";
+import { showErrors } from "./errors.js";
+import { showLost, showStatus, showWaiting } from "./health.js";
+import { busiest, markSelected, showMarkets } from "./markets.js";
+import { poll } from "./poll.js";
+
+let coin = "";
+let fittedSpan = null; // kept once chosen, so that the axis does not jump
+
+const query = (fields) => new URLSearchParams(fields);
+
+function chartPath() {
+  const span = byId("span").value;
+  return coin && `page/chart?${query({ coin, span: span === "auto" ? (fittedSpan ?? span) : span })}`;
+}
+
+function onStatus(status) {
+  showStatus(status);
+  showErrors(status);
+}
+
+function onMarkets(markets) {
+  showMarkets(markets);
+  if (!coin) select(busiest());
+}
+
+function onChart(chart) {
+  if (byId("span").value === "auto") fittedSpan = chart?.span_bps;
+  showChart(chart);
+}
+
+function select(chosen) {
+  coin = chosen;
+  fittedSpan = null;
+  write(byId("coin"), coin || "–");
+  markSelected(coin);
+  withholdBook("");
+  showChart(null);
+  askBook();
+  askChart();
+}
+
+function coinInAddress() {
+  const fragment = location.hash.slice(1);
+  try {
+    return decodeURIComponent(fragment);
+  } catch {
+    return fragment;
+  }
+}
+
+// With no answer at all, the last book stays in view under the banner.
+const askBook = poll(250, () => coin && `page/book?${query({ coin })}`, showBook, (refusal) => {
+  if (refusal) withholdBook(refusal);
+});
+const askChart = poll(1000, chartPath, onChart, (refusal) => {
+  if (refusal) showChart(null);
+});
+poll(1000, () => "page/status", onStatus, showLost);
+poll(3000, () => "page/markets", onMarkets);
+
+byId("span").addEventListener("change", () => {
+  fittedSpan = null;
+  askChart();
+});
+addEventListener("hashchange", () => select(coinInAddress() || busiest()));
+document.addEventListener("visibilitychange", () => document.hidden && showWaiting());
+select(coinInAddress());

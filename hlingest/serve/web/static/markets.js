@@ -1,0 +1,60 @@
+// The searchable list of markets.
+
+import { byId, fillRows, write } from "./dom.js";
+import { whole } from "./format.js";
+
+const search = byId("search");
+const list = byId("market-rows");
+const ranks = new Map(); // fixed at first sight, so that rows do not move under the pointer
+
+let markets = [];
+let selected = "";
+
+export const busiest = () => markets[0]?.coin ?? "";
+
+export function showMarkets(latest) {
+  for (const { coin, orders } of latest.sort((a, b) => b.orders - a.orders)) {
+    if (orders && !ranks.has(coin)) ranks.set(coin, ranks.size);
+  }
+  const rank = ({ coin }) => ranks.get(coin) ?? ranks.size;
+  markets = latest.sort((a, b) => rank(a) - rank(b));
+  draw();
+}
+
+export function markSelected(coin) {
+  selected = coin;
+  draw();
+}
+
+function matches() {
+  const wanted = search.value.trim().toLowerCase();
+  const isNamed = ({ coin }) => coin.toLowerCase() === wanted;
+  return markets
+    .filter(({ coin, quality }) => coin.toLowerCase().includes(wanted) || quality === wanted)
+    .sort((a, b) => isNamed(b) - isNamed(a));
+}
+
+function draw() {
+  const found = matches();
+  const cells = found.map(({ coin, orders, quality }) => [[coin], [whole(orders)], [quality, quality]]);
+  fillRows(list, cells, "a").forEach((row, index) => {
+    const { coin } = found[index];
+    if (row.title !== coin) Object.assign(row, { title: coin, href: `#${encodeURIComponent(coin)}` });
+    row.ariaCurrent = String(coin === selected);
+  });
+  list.dataset.empty = markets.length ? "No market matches" : "No markets yet";
+  const all = whole(markets.length);
+  write(byId("market-count"), found.length < markets.length ? `${whole(found.length)} of ${all}` : all);
+}
+
+search.addEventListener("input", () => {
+  list.scrollTop = 0;
+  draw();
+});
+search.addEventListener("keydown", ({ key }) => key === "Enter" && list.firstChild?.click());
+addEventListener("keydown", (event) => {
+  if (event.key !== "/" || event.target === search) return;
+  event.preventDefault();
+  search.focus();
+  search.select();
+});
