@@ -17,9 +17,10 @@ from hlingest.ingest.tally import events_in
 from hlingest.node.numbers import spell
 from hlingest.node.times import NS_PER_MS
 from hlingest.serve.hub import Hub
-from hlingest.serve.status import markets_of, status_of
+from hlingest.serve.status import status_of
 from hlingest.serve.view import UnknownCoinError
 from hlingest.serve.web.page_chart import SPANS_BPS, chart_of
+from hlingest.serve.web.page_pacing import paced
 
 _HISTORY_S = 300
 _LADDER_DEPTH = 12
@@ -82,7 +83,13 @@ class Page:
         )
 
     async def _markets(self, request: web.Request) -> web.Response:
-        return _json(markets_of(self._view))
+        view, table = self._view, self._view.state.table
+        return _json(
+            [
+                {"coin": coin, "quality": view.quality(coin).label, "orders": table.count(coin)}
+                async for coin in paced(view.markets_served())
+            ]
+        )
 
     async def _book(self, request: web.Request) -> web.Response:
         view, coin = self._view, self._coin(request)

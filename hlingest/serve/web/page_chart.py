@@ -4,7 +4,6 @@ A large book takes many turns of the event loop, so that blocks do not wait for 
 """
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable
 from dataclasses import dataclass
 from itertools import accumulate, count
 from typing import Any
@@ -12,14 +11,13 @@ from typing import Any
 from hlingest.book.stops import Stops
 from hlingest.book.table import OrderTable
 from hlingest.ingest.state import State
-from hlingest.node.events import Order
 from hlingest.node.numbers import SCALE
+from hlingest.serve.web.page_pacing import paced
 
 SPANS_BPS = (10, 25, 50, 100, 200, 500, 1000, 2500, 5000)  # on each side of the mid
 _WIDEST_AUTO_BPS = 1000
 _BPS = 10_000
 _MAX_BINS_A_SIDE = 100
-_STOPS_A_TURN = 200
 
 
 @dataclass
@@ -45,6 +43,7 @@ async def chart_of(state: State, coin: str, span_bps: int | None) -> dict[str, A
     step = _round_step(reach / _MAX_BINS_A_SIDE)
     low, high = mid - reach, mid + reach
     depth = reach // step + 2
+    await asyncio.sleep(0)
     bids = table.levels(coin, True, depth, lambda px: px - px % step)
     asks = table.levels(coin, False, depth, lambda px: px + -px % step)
     await asyncio.sleep(0)
@@ -57,7 +56,7 @@ async def chart_of(state: State, coin: str, span_bps: int | None) -> dict[str, A
         "bids": _curve([(px, sz) for px, sz, _ in bids if px >= low]),
         "asks": _curve([(px, sz) for px, sz, _ in asks if px <= high]),
         "stops": await _stop_bins(state.stops, coin, low, high, step),
-        "trailing": sum([1 async for _ in _paced(state.stops.of_coin(coin, 0, 0))]),
+        "trailing": sum([1 async for _ in paced(state.stops.of_coin(coin, 0, 0))]),
         "all_stops": state.stops.count(coin),
     }
 
@@ -99,7 +98,7 @@ async def _stop_bins(stops: Stops, coin: str, low: int, high: int, step: int) ->
         for stop in stops.of_coin(coin, max(px - half, low, 1), min(px - half + step - 1, high))
     )
     bins: dict[tuple[int, bool], StopBin] = {}
-    async for stop in _paced(in_range):
+    async for stop in paced(in_range):
         px = (stop.trigger_px + half) // step * step
         if (found := bins.get((px, stop.is_bid))) is None:
             found = bins[px, stop.is_bid] = StopBin(px / SCALE, stop.is_bid)
@@ -109,10 +108,3 @@ async def _stop_bins(stops: Stops, coin: str, low: int, high: int, step: int) ->
         else:
             found.unsized += 1
     return list(bins.values())
-
-
-async def _paced(stops: Iterable[Order]) -> AsyncIterator[Order]:
-    for number, stop in enumerate(stops, 1):
-        yield stop
-        if number % _STOPS_A_TURN == 0:
-            await asyncio.sleep(0)

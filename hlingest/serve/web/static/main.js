@@ -57,7 +57,7 @@ function coinInAddress() {
 const askBook = poll(250, () => coin && `page/book?${query({ coin })}`, showBook, (refusal) => {
   if (refusal) withholdBook(refusal);
 });
-const askChart = poll(1000, chartPath, onChart, (refusal) => {
+const askChart = poll(2000, chartPath, onChart, (refusal) => {
   if (refusal) showChart(null);
 });
 poll(1000, () => "page/status", onStatus, showLost);

@@ -18,7 +18,7 @@ export function poll(everyMs, path, onAnswer, onFailure = () => {}) {
     const url = path();
     const outcome = url ? await fetchJson(url) : {};
     if (turn !== latest) return;
-    timer = setTimeout(ask, outcome.error ? Math.max(everyMs, RETRY_MS) : everyMs);
+    timer = setTimeout(ask, outcome.error ? RETRY_MS : everyMs);
     if (outcome.error) onFailure(outcome.error instanceof Refusal ? outcome.error.message : "");
     else if (url) onAnswer(outcome.answer);
   }

@@ -1,0 +1,198 @@
+"""The live page, in a headless browser and against real daemons."""
+
+import asyncio
+import json
+import re
+import shutil
+import time
+from concurrent.futures import ThreadPoolExecutor
+from decimal import Decimal
+from itertools import groupby
+from urllib.parse import quote
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from hlingest.ingest.state import State
+from hlingest.node.events import Order
+from hlingest.node.numbers import SCALE
+from hlingest.serve.web.page_chart import chart_of
+from tests.support import lines
+from tests.support.process import skip_unless_ci, wait_for
+from tests.support.simulated import DIFFS, STATUSES, Node
+
+pytestmark = pytest.mark.parametrize("engine", ["native"], indirect=True)
+
+FLAGS = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-sync",
+    "--no-first-run",
+    "--host-resolver-rules=MAP * ~NOTFOUND , EXCLUDE 127.0.0.1",
+]
+MARKUP = "<img src=x onerror=alert(1)>"
+NARROW = {"width": 390, "height": 800}
+
+expect.set_options(timeout=30_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (chromium := shutil.which("chromium")):
+        skip_unless_ci("chromium is not installed")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=FLAGS)
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens a daemon's page, which must neither fail nor ask for anything outside its base."""
+    page = browser.new_page(viewport={"width": 1440, "height": 840})
+    faults = []
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on("console", lambda note: "Content Security" in note.text and faults.append(note.text))
+
+    def visit(daemon, path="/"):
+        base = f"http://{daemon.listening['http']}{path}"
+        page.on("request", lambda sent: sent.url.startswith(base) or faults.append(sent.url))
+        headers = page.goto(base).headers
+        assert "default-src 'none'; script-src 'self';" in headers["content-security-policy"]
+        assert headers["x-content-type-options"] == "nosniff"
+        assert headers["referrer-policy"] == "no-referrer"
+        return page
+
+    yield visit
+    page.close()
+    assert not faults
+
+
+@pytest.fixture
+def node(tmp_path):
+    """One at the present time, so that its daemon does not lag."""
+    node = Node(tmp_path, start_ns=time.time_ns())
+    node.sim.write_meta(tmp_path / "meta")
+    node.advance(20)
+    return node
+
+
+def top_of(node, coin, side):
+    orders = [each for each in node.sim.listing()[coin] if each[0] == side]
+    levels = [(px, list(queue)) for px, queue in groupby(orders, lambda each: each[1])]
+    return [
+        (Decimal(px), sum(Decimal(each[3]) for each in queue), len(queue))
+        for px, queue in levels[:12]
+    ]
+
+
+def ladder_of(page, side):
+    rows = page.locator(f"#{side} .row").all_inner_texts()
+    cells = ([Decimal(cell) for cell in row.replace(",", "").split()] for row in rows)
+    return [(px, sz, orders) for px, sz, _, orders in cells]
+
+
+def wait_for_ladder(page, node, coin):
+    truth = [top_of(node, coin, side) for side in "BA"]
+    wait_for(lambda: [ladder_of(page, side) for side in ("bids", "asks")] == truth)
+
+
+def fits_a_phone(page):
+    page.set_viewport_size(NARROW)
+    return page.evaluate("document.documentElement.scrollWidth") <= NARROW["width"]
+
+
+def test_browsing_markets_under_a_token(tmp_path, node, serve, visit):
+    (tmp_path / "tokens").write_text("s3cret-for-the-page")
+    daemon = serve(token_file=tmp_path / "tokens")
+    page = visit(daemon, "/t/s3cret-for-the-page/")
+    expect(page.locator("#health")).to_have_text("ready")
+    wait_for_ladder(page, node, "BTC")
+
+    height = node.advance(30)
+    wait_for_ladder(page, node, "BTC")
+    expect(page.locator("#height")).to_have_text(f"{height:,}")
+    expect(page.locator("#trade-rows .row").first).to_contain_text(re.compile("buy|sell"))
+    expect(page.locator("#rate-trend .curve")).to_be_attached()
+    page.select_option("#span", "5000")
+    expect(page.locator("#chart")).to_contain_text("±50%")
+    expect(page.locator("#chart rect").first).to_be_visible()
+
+    expect(page.locator("#market-rows a")).to_have_count(8)
+    page.fill("#search", "189")
+    expect(page.locator("#market-rows a")).to_have_text([re.compile("^#1890.*exact$")])
+    page.press("#search", "Enter")
+    wait_for_ladder(page, node, "#1890")
+    assert page.url.endswith("/#%231890")
+    page.reload()
+    wait_for_ladder(page, node, "#1890")
+    assert fits_a_phone(page)
+
+    page.evaluate("location.hash = 'btc'")
+    expect(page.locator("#caveat")).to_contain_text("did you mean BTC?")
+    expect(page.locator("#bids .row")).to_have_count(0)
+    assert daemon.get("/t/s3cret-for-the-page/page/chart?coin=BTC&span=7")[0] == 400
+    assert daemon.get("/t/wrong/page/status")[0] == 401
+
+
+def test_damage_shows_and_markup_stays_text(node, daemon, visit):
+    page = visit(daemon)
+    height = node.sim.height + 1
+    placed = lines.status("open", lines.order(1, coin=MARKUP))
+    node.append(STATUSES, lines.block(height, placed))
+    bad = lines.new(2, coin=MARKUP, px=MARKUP)
+    node.append(DIFFS, (MARKUP * 9).encode() + b"\n")
+    node.append(DIFFS, lines.block(height, lines.new(1, coin=MARKUP), bad))
+
+    expect(page.locator("#error-rows")).to_contain_text(MARKUP * 2)
+    expect(page.locator("#health")).to_have_text("not exact")
+    page.fill("#search", "damaged")
+    page.locator("#market-rows a", has_text=MARKUP).click()
+    expect(page.locator("#coin")).to_have_text(MARKUP)
+    expect(page.locator("#quality")).to_have_text("damaged")
+    assert page.locator("img").count() == 0
+    assert json.loads(daemon.get(f"/page/book?coin={quote(MARKUP)}")[1])["bids"]
+    assert fits_a_phone(page)
+
+    node.append(DIFFS, b"garbage\n" * 5000)
+    expect(page.locator("#health")).to_have_text("circuit breaker open")
+    expect(page.locator("#caveat")).to_contain_text("the circuit breaker is open")
+    expect(page.locator("#bids .row")).to_have_count(0)
+
+
+def test_a_stale_feed_a_lost_daemon_and_its_return(node, serve, visit):
+    daemon = serve(stale_after_s=1)
+    page = visit(daemon)
+    wait_for_ladder(page, node, "BTC")
+    expect(page.locator("#health")).to_have_text("stale")
+    expect(page.locator("#bids")).to_have_css("filter", "grayscale(1)")
+
+    daemon.kill()
+    expect(page.locator("#health")).to_have_text("disconnected")
+
+    node.advance(5)
+    serve(http=daemon.listening["http"])
+    expect(page.locator("#health")).to_have_text("ready")
+    expect(page.locator("#bids")).to_have_css("filter", "none")
+    wait_for_ladder(page, node, "BTC")
+
+
+def test_the_chart_counts_each_stop_once_and_keeps_unknown_sizes_apart(backend):
+    def order(oid, is_bid, px, sz, **fields):
+        return Order("BTC", oid, lines.USER, is_bid, px * SCALE, sz * SCALE, 0, 0, **fields)
+
+    state = State(backend.table())
+    state.table.add(order(1, True, 999, 2))
+    state.table.add(order(2, False, 1001, 3))
+    triggers = [0, 899, *range(900, 1101), 1101]
+    for oid, px in enumerate(triggers, 10):
+        state.stops.add(order(oid, False, 1, 1, trigger_px=px * SCALE))
+    state.stops.add(order(3, False, 1, 0, trigger_px=950 * SCALE))
+
+    # In a thread, because the browser's driver has an event loop in this one.
+    with ThreadPoolExecutor() as pool:
+        chart = pool.submit(asyncio.run, chart_of(state, "BTC", 1000)).result()
+    assert (chart["bids"], chart["asks"]) == ([(999, 2)], [(1001, 3)])
+    assert [(each.px, each.sz) for each in chart["stops"]] == [(px, 1) for px in range(900, 1101)]
+    assert [(each.px, each.sized) for each in chart["stops"] if each.unsized] == [(950, 1)]
+    assert (chart["trailing"], chart["all_stops"]) == (1, 205)
