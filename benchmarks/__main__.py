@@ -14,6 +14,8 @@ PARTS = [
     offline.backfill,
     live.latency,
     live.fan_out,
+    live.streams,
+    live.stalls,
     live.sustained,
     live.memory,
 ]

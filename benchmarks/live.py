@@ -6,6 +6,8 @@ import statistics
 import subprocess
 import sys
 import time
+from collections import deque
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from itertools import chain, islice
 
@@ -21,6 +23,7 @@ from hlingest.v1.orderbook_pb2_grpc import OrderbookServiceStub
 MAINNET_BLOCKS_PER_S = 14.5
 EVENTS_PER_BLOCK = 2750
 SCRATCH = load.ROOT / "live"
+FLAGS = ["--grpc", "127.0.0.1:0", "--http", "127.0.0.1:0", "--config", SCRATCH / "config.toml"]
 
 
 class Daemon:
@@ -33,7 +36,7 @@ class Daemon:
             "--engine",
             "native",
         ]
-        command = ["-m", "benchmarks.probe", SCRATCH / "probe.json", "run", *flags, *LOOPBACK]
+        command = ["-m", "benchmarks.probe", SCRATCH / "probe.json", "run", *flags, *FLAGS]
         with (SCRATCH / "log").open("w") as log:
             self.process = psutil.Popen([sys.executable, *map(str, command)], stderr=log)
         wait_for(lambda: "\n" in (SCRATCH / "log").read_text())
@@ -61,9 +64,6 @@ class Daemon:
         return json.loads((SCRATCH / "probe.json").read_text())
 
 
-LOOPBACK = ["--grpc", "127.0.0.1:0", "--http", "127.0.0.1:0"]
-
-
 def wait_for(condition):
     deadline = time.monotonic() + 300
     while not condition():
@@ -72,9 +72,10 @@ def wait_for(condition):
 
 
 @contextmanager
-def running(folder, data_dir=SCRATCH / "data"):
+def running(folder, data_dir=SCRATCH / "data", settings=""):
     shutil.rmtree(SCRATCH, ignore_errors=True)
     SCRATCH.mkdir()
+    (SCRATCH / "config.toml").write_text(settings)
     daemon = Daemon(folder, data_dir)
     try:
         yield daemon
@@ -122,8 +123,8 @@ class Writer:
 
 
 @contextmanager
-def warmed_up(folder):
-    with running(folder) as daemon, ExitStack() as stack:
+def warmed_up(folder, settings=""):
+    with running(folder, settings=settings) as daemon, ExitStack() as stack:
         writer = Writer(folder, stack)
         writer.write(10, 100)
         wait_for(lambda: daemon.status().height == load.OPENING_HEIGHT + 10)
@@ -131,9 +132,10 @@ def warmed_up(folder):
 
 
 @contextmanager
-def subscribed(daemon, count, blocks):
+def subscribed(daemon, count, blocks, call="SubscribeDeltas", coins=None):
     """Gives a function that waits for the arrival times."""
-    arguments = [daemon.address, count, daemon.status().height + blocks, *daemon.busiest_coins()]
+    arguments = [daemon.address, call, count, daemon.status().height + blocks]
+    arguments += daemon.busiest_coins() if coins is None else coins
     command = [sys.executable, "-m", "benchmarks.subscribers", *map(str, arguments)]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         try:
@@ -200,6 +202,57 @@ def fan_out():
     figure = f"median {median:.1f} ms, p99 {p99:.1f} ms, {share:.0%} of a core"
     row("100 subscribers of ten coins, to the last", figure, "keeps up")
     row("  pieces encoded for a block", f"{encoded:.1f}", "once a coin")
+
+
+def streams():
+    """What one subscriber of each stream costs the daemon."""
+    blocks = 100
+    cases = [("SubscribeDeltas", []), ("SubscribeLevels", None), ("SubscribeBbo", [])]
+    cases += [("SubscribeTrades", []), ("SubscribeTakerOrders", []), ("SubscribeStopOrders", None)]
+
+    def cpu_ms(daemon, writer):
+        before = daemon.cpu_s()
+        began = writer.write(blocks, MAINNET_BLOCKS_PER_S)
+        wait_for(lambda: daemon.status().height == max(began))
+        return 1000 * (daemon.cpu_s() - before) / blocks
+
+    with warmed_up(load.long(), "resume_window_s = 0.001") as (daemon, writer):
+        alone = cpu_ms(daemon, writer)
+        row("no subscriber", f"{alone:.1f} ms of CPU a block")
+        for call, coins in cases:
+            with subscribed(daemon, 1, blocks, call, coins):
+                cost = cpu_ms(daemon, writer)
+            row(
+                f"{call}, {'ten coins' if coins is None else 'all coins'}",
+                f"{cost / alone:.1f}x  ({cost:.1f} ms)",
+            )
+
+
+def stalls():
+    """The worst delay of a block while something large is copied and written out."""
+
+    def worst(name, daemon, began):
+        delays = [
+            when - began[height] for height, when in daemon.stop()["updated"] if height in began
+        ]
+        row(
+            name,
+            f"median {1000 * statistics.median(delays):.1f} ms, worst {1000 * max(delays):.1f} ms",
+        )
+
+    with warmed_up(load.short()) as (daemon, writer):
+        worst("nothing else", daemon, writer.write(150, MAINNET_BLOCKS_PER_S))
+    with warmed_up(load.short()) as (daemon, writer), ThreadPoolExecutor() as pool:
+        request = pb.SubscribeDeltasRequest(coins=["BTC"], snapshot_interval_ms=1000)
+        call = daemon.stub.SubscribeDeltas(request)
+        pool.submit(deque, call, 0)
+        began = writer.write(150, MAINNET_BLOCKS_PER_S)
+        call.cancel()
+        worst("a 50,000-order snapshot every second", daemon, began)
+    settings = f"state_dir = '{SCRATCH / 'state'}'\ncheckpoint_interval_s = 2"
+    with warmed_up(load.short(), settings) as (daemon, writer):
+        began = writer.write(150, MAINNET_BLOCKS_PER_S)
+        worst(f"{daemon.status().counters['checkpoints']} checkpoints in 10 s", daemon, began)
 
 
 def sustained():

@@ -22,7 +22,7 @@ from hlingest.backfill.shuffle import split
 from hlingest.backfill.trades import Stretch, key_of, stretches, write_trades
 from hlingest.errors import HlingestError, UsageError
 from hlingest.files import write_atomically
-from hlingest.ingest.choice import collect_rarely
+from hlingest.memory import tune_memory
 from hlingest.node.paths import HourFile, Stream
 
 # Dask's profiler and monitors keep interrupting the one thread that does the work.
@@ -136,7 +136,7 @@ class _Progress:
 def _task(topic: str, job_path: str, weight: float = 1) -> Iterator[tuple[Job, _Progress]]:
     if not Path(job_path).exists():
         raise UsageError(f"a worker cannot see {job_path}; all need --out at the same path")
-    collect_rarely()
+    tune_memory()
     progress = _Progress(topic, weight)
     yield pickle.loads(Path(job_path).read_bytes()), progress
     progress.tell()

@@ -38,7 +38,6 @@ class DepthShape:
 
 
 TOP = DepthShape(1)
-CHECKED = DepthShape(10)
 
 
 def checksum(bids: list[Level], asks: list[Level]) -> int:

@@ -4,9 +4,10 @@ from collections.abc import Collection, Sequence
 from itertools import groupby, islice, takewhile
 from typing import Any
 
+from hlingest.book.depth import DepthShape, checksum
 from hlingest.book.diffs import apply_diffs
 from hlingest.book.sides import Book, Queue
-from hlingest.book.table import Bucket, Change, ChangeKind, Fault, Level
+from hlingest.book.table import CHECKED_LEVELS, Bucket, Change, ChangeKind, Fault, Level
 from hlingest.node.batches import PythonDiffs, PythonStatuses
 from hlingest.node.convert import to_diff, to_order
 from hlingest.node.events import OPEN, Diff, Order, Status
@@ -172,6 +173,9 @@ class PythonTable:
         book = self._books.get(coin)
         queue = book and book.sides[is_bid].queues.get(px)
         return (px, queue.sz, queue.shown) if queue else (px, 0, 0)
+
+    def checksum(self, coin: str) -> int:
+        return checksum(*DepthShape(CHECKED_LEVELS).sides(self, coin))
 
     def ahead(self, coin: str, oid: int) -> tuple[int, int]:
         if self.get(coin, oid) is None:

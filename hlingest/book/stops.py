@@ -12,7 +12,7 @@ from hlingest.node.events import OPEN, Order
 
 _OID_BITS = 63
 _OID_MASK = (1 << _OID_BITS) - 1
-_SIEVE_MASK = (1 << 21) - 1
+_SIEVE_MASK = (1 << 20) - 1
 
 
 class StopChange(NamedTuple):
@@ -54,7 +54,7 @@ class Stops:
     def add(self, stop: Order) -> None:
         if stop.oid in self._packed:
             self.remove(stop.oid)
-        self._packed[stop.oid] = marshal.dumps(tuple(stop), 4)
+        self._packed[stop.oid] = _pack(stop)
         self._sift(stop.oid, 1)
         if stop.coin not in self._by_coin:
             self._by_coin[stop.coin] = SortedList()
@@ -115,6 +115,11 @@ class Stops:
 
 def _rank(stop: Order) -> int:
     return stop.trigger_px << _OID_BITS | stop.oid
+
+
+def _pack(stop: Order) -> bytes:
+    # A copy: marshal's own is cut from a large block, and those would fragment the heap.
+    return bytes(memoryview(marshal.dumps(tuple(stop), 4)))
 
 
 def _unpack(packed: bytes) -> Order:

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, Protocol
 
 from hlingest.node.events import Diff, Order
 
+CHECKED_LEVELS = 10
+
 Level = tuple[int, int, int]  # px, sz, number of orders
 Bucket = Callable[[int], int]  # rounds a price away from the other side
 
@@ -81,6 +83,9 @@ class OrderTable(Protocol):
         """Up to `depth` levels, best first, each merged with those that share its bucket."""
 
     def level(self, coin: str, is_bid: bool, px: int) -> Level: ...
+
+    def checksum(self, coin: str) -> int:
+        """As `depth.checksum`, of the best `CHECKED_LEVELS` a side."""
 
     def ahead(self, coin: str, oid: int) -> tuple[int, int]:
         """The number and the size of the orders before this one at its price."""

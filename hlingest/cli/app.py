@@ -12,7 +12,7 @@ from hlingest.cli.run import run
 from hlingest.cli.simulate import simulate
 from hlingest.cli.status import status
 from hlingest.cli.watch import watch
-from hlingest.ingest.choice import collect_rarely
+from hlingest.memory import tune_memory
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (run, replay, backfill, watch, status, simulate, demo):
@@ -32,4 +32,4 @@ def _before(
     ] = False,
 ) -> None:
     """Order books from a Hyperliquid node's files."""
-    collect_rarely()
+    tune_memory()

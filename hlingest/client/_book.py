@@ -6,7 +6,8 @@ from typing import Literal, NamedTuple, cast
 
 from sortedcontainers import SortedDict
 
-from hlingest.book.depth import CHECKED, checksum
+from hlingest.book.depth import checksum
+from hlingest.book.table import CHECKED_LEVELS
 from hlingest.node.numbers import scaled, spell
 from hlingest.v1 import orderbook_pb2 as pb
 
@@ -83,7 +84,7 @@ class Book:
             return False
         self.height = last.height
         self.quality = cast(Quality, pb.Quality.Name(last.quality).removeprefix("QUALITY_").lower())
-        bids, asks = (self._levels(is_bid, CHECKED.depth) for is_bid in (True, False))
+        bids, asks = (self._levels(is_bid, CHECKED_LEVELS) for is_bid in (True, False))
         return checksum(bids, asks) == last.checksum
 
     def _change(self, change: pb.OrderChange) -> None:

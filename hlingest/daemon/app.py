@@ -13,7 +13,6 @@ from hlingest.config import Address, Settings, expand_home
 from hlingest.daemon import chores
 from hlingest.daemon.feed import Feed
 from hlingest.daemon.fill_feed import FillFeed
-from hlingest.daemon.memory import return_freed_memory
 from hlingest.daemon.parts import Parts
 from hlingest.daemon.resync import Resync
 from hlingest.daemon.state_dir import StateDir
@@ -70,7 +69,7 @@ async def running(settings: Settings, backend: Backend) -> AsyncIterator[Running
         info, resync = parts.hub.view.info, None
         jobs = [feed.run(), fills.run(), chores.report_health(parts, feed, grpc)]
         jobs += [chores.report_to_systemd(parts, notifier), chores.log_statistics(parts)]
-        jobs.append(return_freed_memory())
+        jobs.append(chores.trim_memory())
         if info:
             token = (state_dir and state_dir.token) or secrets.token_hex(8)
             resync = Resync(parts, feed, info, token)

@@ -10,12 +10,14 @@ from hlingest.daemon.parts import Parts
 from hlingest.daemon.state_dir import StateDir
 from hlingest.daemon.systemd import Notifier
 from hlingest.errors import InputError
+from hlingest.memory import return_freed_memory
 from hlingest.node.info import InfoClient
 from hlingest.serve.rpc.server import GrpcServer
 from hlingest.serve.status import status_of
 
 log = structlog.get_logger()
 
+_TRIM_S = 10
 _TICK_S = 0.25
 _MARKETS_RETRY_S = 5
 
@@ -80,6 +82,12 @@ async def refresh_markets(parts: Parts, info: InfoClient) -> None:
                 log.warning("cannot refresh the market ids", cause=str(error))
                 due = now + (interval_s if view.markets.ids else _MARKETS_RETRY_S)
         await asyncio.sleep(min(1, interval_s))
+
+
+async def trim_memory() -> None:
+    while True:
+        await asyncio.sleep(_TRIM_S)
+        return_freed_memory()
 
 
 class Checkpointer:

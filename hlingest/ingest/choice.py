@@ -1,7 +1,5 @@
 """Chooses between the compiled engine and the Python one."""
 
-import gc
-
 import structlog
 
 from hlingest.errors import UsageError
@@ -21,8 +19,3 @@ def choose_backend(engine: str, limits: Limits) -> Backend:
         structlog.get_logger().warning(f"using the slower Python engine: {cause}")
         return Backend(limits)
     return NativeBackend(limits)
-
-
-def collect_rarely() -> None:
-    """A block makes thousands of short-lived objects; collecting during each is wasted time."""
-    gc.set_threshold(50_000, 10, 10)

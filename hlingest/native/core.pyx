@@ -9,8 +9,10 @@ from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free, realloc
 from libc.string cimport memcmp, memcpy, memmove, memset, strlen
 
+from zlib import crc32
+
 from hlingest.book.diffs import apply_diffs
-from hlingest.book.table import Change, ChangeKind, Fault
+from hlingest.book.table import CHECKED_LEVELS, Change, ChangeKind, Fault
 from hlingest.node.events import OPEN, TRIGGERED, Diff, Order, Status
 
 include "basics.pxi"
@@ -18,12 +20,12 @@ include "words.pxi"
 include "entries.pxi"
 include "batches.pxi"
 include "changes.pxi"
+include "text.pxi"
 include "tokens.pxi"
 include "scanner.pxi"
 include "sides.pxi"
 include "store.pxi"
 include "table.pxi"
-include "text.pxi"
 include "wire.pxi"
 include "columns.pxi"
 include "parcels.pxi"

@@ -130,6 +130,27 @@ cdef class Table(Store):
         cdef Level *level = &self.level_pool[side.rungs[place].level]
         return px, from_wide(level.sz), level.shown
 
+    def checksum(self, str coin):
+        cdef char[3 * MAX_NUMBER_BYTES] text
+        cdef char *out
+        cdef bytearray spelled = bytearray()
+        cdef Side side
+        cdef Level *level
+        cdef int count, most = CHECKED_LEVELS
+        for is_bid in (True, False):
+            side, count = self.side(coin, is_bid), 0
+            while side.size and count < most:
+                side.size -= 1
+                level = &self.level_pool[side.rungs[side.size].level]
+                if level.shown:
+                    out = write_number(write_text(text, "," if count else ""), level.px)
+                    out = write_number(write_text(out, ":"), level.sz)
+                    out = write_whole(write_text(out, ":"), level.shown, 1)
+                    spelled += text[:out - text]
+                    count += 1
+            spelled += b"|" if is_bid else b""
+        return crc32(spelled)
+
     def ahead(self, str coin, int64_t oid):
         cdef uint32_t slot = self.find(self.book(coin), oid), count = 0
         cdef wide sz = 0
@@ -165,6 +186,11 @@ cdef class Table(Store):
             side = self.side(coin, is_bid)
             while side.size:
                 side.size -= 1
+                prefetch(&self.level_pool[side.rungs[max(side.size - 16, 0)].level])
+                slot = self.level_pool[side.rungs[max(side.size - 8, 0)].level].first
+                self.fetch_slot(slot)
+                slot = self.level_pool[side.rungs[max(side.size - 4, 0)].level].first
+                self.fetch_slot(self.slots[slot].later)
                 slot = self.level_pool[side.rungs[side.size].level].first
                 while slot:
                     orders.append(&self.slots[slot].entry, self.slots[slot].extra)
@@ -212,9 +238,7 @@ cdef class Table(Store):
         if side != NULL:
             prefetch(&side.rungs[side.size - 1])
             prefetch(&side.rungs[max(side.size - 5, 0)])
-        if slot:
-            prefetch(&self.slots[slot].entry)
-            prefetch(&self.slots[slot].chained)
+        self.fetch_slot(slot)
         side = self.known_side(middle)
         if side != NULL:
             place = min(search_side(side, rank_of(middle.is_bid, middle.px)), side.size - 1)
@@ -223,6 +247,12 @@ cdef class Table(Store):
         if slot:
             prefetch(&self.slots[self.slots[slot].earlier].later)
             prefetch(&self.slots[self.slots[slot].later].earlier)
+
+    cdef inline void fetch_slot(self, uint32_t slot) noexcept:
+        if slot:
+            prefetch(&self.slots[slot].entry)
+            prefetch(&self.slots[slot].entry.cloid)
+            prefetch(&self.slots[slot].chained)
 
     cdef inline Side *known_side(self, const DiffRecord *diff) noexcept:
         cdef Py_ssize_t book = self.book_of_word[diff.coin] - 1

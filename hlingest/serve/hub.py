@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable, Iterator
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Container, Iterable, Iterator
 from contextlib import contextmanager
 
 from hlingest.errors import HlingestError
@@ -73,7 +73,7 @@ class Hub:
         tick = Tick(update, coins)
         for channel, topic in self._topics.items():
             if channel.conflates:
-                for subject in channel.outdated(tick, topic):
+                for subject in channel.outdated(tick, topic.subjects()):
                     topic.latest.pop(subject, None)
                     sent = topic.fingerprints.get(subject)
                     if sent is not None and sent == channel.fingerprint(view, subject):
@@ -81,7 +81,7 @@ class Hub:
                     for subscriber in topic.subscribers(subject):
                         subscriber.make_due((channel, subject))
         with view.monitor.flush_seconds.time():
-            self._fan_out(lambda channel, topic: channel.on_block(view, tick, topic))
+            self._fan_out(lambda channel, subjects: channel.on_block(view, tick, subjects))
 
     def publish_fills(self, fills: Fills) -> None:
         self.view.recent_trades += (
@@ -89,7 +89,7 @@ class Hub:
             for (_, leg), _ in fills.trades
         )
         if not self.view.paused:
-            self._fan_out(lambda channel, topic: channel.on_fills(self.view, fills, topic))
+            self._fan_out(lambda channel, subjects: channel.on_fills(self.view, fills, subjects))
 
     @contextmanager
     def connect(self, interval_s: float | None = None) -> Iterator[Subscriber]:
@@ -175,11 +175,11 @@ class Hub:
                 coins.update(topic.wanted() if channel.by_coin else ())
         return sorted(coin for coin in coins if coin is not None)
 
-    def _fan_out(self, pieces: Callable[[Channel, Topic], Iterable[Piece]]) -> None:
+    def _fan_out(self, pieces: Callable[[Channel, Container[str]], Iterable[Piece]]) -> None:
         staged = set()
         encoded = 0
         for channel, topic in self._topics.items():
-            for subject, piece in pieces(channel, topic):
+            for subject, piece in pieces(channel, topic.subjects()):
                 encoded += 1
                 key = (channel, subject)
                 if channel.resumes:

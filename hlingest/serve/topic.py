@@ -1,13 +1,19 @@
 """Who follows a channel."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
+from typing import cast
 
 from hlingest.serve.channel import Channel
 from hlingest.serve.subscriber import Subscriber
 from hlingest.serve.view import View
 
 _MAX_LINGERING = 10_000
+
+
+class _Everything:
+    def __contains__(self, subject: object) -> bool:
+        return True
 
 
 class Topic:
@@ -20,9 +26,9 @@ class Topic:
         # Subjects that are still encoded for the history, in case a subscriber comes back.
         self._lingering: dict[str | None, float] = {}
 
-    def __contains__(self, subject: object) -> bool:
-        audience, lingering = self.audience, self._lingering
-        return subject in audience or None in audience or subject in lingering or None in lingering
+    def subjects(self) -> Container[str]:
+        wanted = self.wanted()
+        return _Everything() if None in wanted else cast(set[str], wanted)
 
     def wanted(self) -> set[str | None]:
         return {*self.audience, *self._lingering}

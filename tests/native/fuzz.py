@@ -114,6 +114,7 @@ def observed(backend, layout, *inputs):
     seen["snapshots"] = [
         encode_changes(market.orders, range(1, 10**6), {}) for market in state.freeze().values()
     ]
+    seen["checksums"] = [state.table.checksum(coin) for coin in state.table.coins()]
     return seen
 
 

@@ -7,7 +7,7 @@ import sys
 from collections.abc import AsyncIterator, Container, Iterator, Sequence
 from dataclasses import dataclass
 
-from hlingest.book.depth import CHECKED, TOP, DepthShape, changed_levels, checksum
+from hlingest.book.depth import TOP, DepthShape, changed_levels
 from hlingest.book.table import Change, Level
 from hlingest.node.events import Order
 from hlingest.serve.channel import Channel, Piece, Tick
@@ -105,9 +105,5 @@ def _level_updates(
 
 
 def _update_fields(view: View, coin: str) -> Fields:
-    top = CHECKED.sides(view.state.table, coin)
-    return {
-        **book_fields(view, coin),
-        "receive_time_ns": view.receive_ns,
-        "checksum": checksum(*top),
-    }
+    checksum = view.state.table.checksum(coin)
+    return {**book_fields(view, coin), "receive_time_ns": view.receive_ns, "checksum": checksum}
