@@ -117,6 +117,8 @@ def test_browsing_markets_under_a_token(tmp_path, node, serve, visit):
     page.select_option("#span", "5000")
     expect(page.locator("#chart")).to_contain_text("±50%")
     expect(page.locator("#chart rect").first).to_be_visible()
+    page.hover("#plot", position={"x": 100, "y": 100})
+    expect(page.locator("#readout")).to_contain_text("bid to here")
 
     expect(page.locator("#market-rows a")).to_have_count(8)
     page.fill("#search", "189")

@@ -4,6 +4,7 @@ import { byId, label, line, shadedCurve, write } from "./dom.js";
 import { clock, compact, counted, duration, roundUp, whole } from "./format.js";
 
 const HISTORY_MS = 300_000;
+const POINT_MS = 5000;
 
 let heardAt = null;
 
@@ -77,8 +78,18 @@ function showBanner(level, name, reason, mood) {
   write(byId("reason"), reason);
 }
 
+// There are more samples than pixels, and a spike must not be averaged away.
+function peaksOf(history) {
+  const peaks = new Map();
+  for (const [time, value] of history) {
+    const slot = time - (time % POINT_MS);
+    if (value !== null) peaks.set(slot, Math.max(peaks.get(slot) ?? value, value));
+  }
+  return [...peaks];
+}
+
 function drawTrend(svg, history, spell) {
-  const samples = history.filter(([, value]) => value !== null);
+  const samples = peaksOf(history);
   const { width, height } = svg.getBoundingClientRect();
   const [right, top, floor] = [width - 46, 5, height - 13];
   const most = roundUp(Math.max(1, ...samples.map(([, value]) => value)));
