@@ -12,7 +12,7 @@ demo: $(VENV)/.installed
 	$(BIN)/hlingest demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 5 --dist worksteal
+	$(BIN)/pytest -n 4 --dist worksteal $(PYTEST_FLAGS)
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks $(PARTS)

@@ -21,6 +21,24 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--both-engines", action="store_true", help="also for every test of a process")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Processes are slow to start, so only the marked tests of them run on the Python engine too."""
+
+    def is_spared(item):
+        is_python = (
+            getattr(item, "callspec", None) and item.callspec.params.get("engine") == "python"
+        )
+        in_process = "make_backend" in item.fixturenames
+        return is_python and not in_process and not item.get_closest_marker("both_engines")
+
+    if not config.getoption("--both-engines"):
+        items[:] = [item for item in items if not is_spared(item)]
+
+
 @pytest.fixture(autouse=True)
 def clean_environment(monkeypatch, tmp_path):
     """No setting of the developer's, no proxy, and no way to a real Docker engine."""

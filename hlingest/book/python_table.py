@@ -188,7 +188,7 @@ class PythonTable:
         orders = (order for coin in self._books for order in self.freeze(coin))
         return [order for order in orders if order.sz and order.user.lower() == user]
 
-    def freeze(self, coin: str) -> Sequence[Order]:
+    def freeze(self, coin: str, spare: Sequence[Order] | None = None) -> Sequence[Order]:
         orders: list[Order] = []
         for side in reversed(self._books[coin].sides) if coin in self._books else ():
             for queue in side.best_first():

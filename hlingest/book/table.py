@@ -93,8 +93,11 @@ class OrderTable(Protocol):
     def of_user(self, user: str) -> list[Order]:
         """The orders of an address given in lower case, in no particular order."""
 
-    def freeze(self, coin: str) -> Sequence[Order]:
-        """A quick copy: bids then asks, best price first, in queue order."""
+    def freeze(self, coin: str, spare: Sequence[Order] | None = None) -> Sequence[Order]:
+        """A quick copy: bids then asks, best price first, in queue order.
+
+        It is quicker still in the memory of an earlier copy, the spare, which may be emptied.
+        """
 
     def watch(self, coins: Collection[str] | None) -> None:
         """Chooses the coins whose changes are recorded; None for all."""

@@ -10,6 +10,7 @@ from hlingest.daemon.parts import Parts
 from hlingest.daemon.state_dir import StateDir
 from hlingest.daemon.systemd import Notifier
 from hlingest.errors import InputError
+from hlingest.ingest.state import Spares
 from hlingest.memory import return_freed_memory
 from hlingest.node.info import InfoClient
 from hlingest.serve.rpc.server import GrpcServer
@@ -93,6 +94,7 @@ async def trim_memory() -> None:
 class Checkpointer:
     def __init__(self, parts: Parts, feed: Feed, state_dir: StateDir) -> None:
         self._parts = parts
+        self._view = parts.hub.view
         self._feed = feed
         self._state_dir = state_dir
         self._saved: object = None
@@ -100,13 +102,26 @@ class Checkpointer:
     async def run(self) -> None:
         while True:
             await asyncio.sleep(self._parts.settings.checkpoint_interval_s)
-            # Copying the books takes some milliseconds, best spent just after a block.
+            if self._progress() == self._saved:
+                continue
+            # Most of a copy's time goes into first touching its memory, so that is done in steps.
+            spares: Spares = {}
+            for coin in self._view.state.table.coins():
+                spares[coin] = self._view.state.table.freeze(coin)
+                await asyncio.sleep(0)
+            # The rest fits between two blocks.
             await self._parts.monitor.next_block(timeout_s=0.2)
-            await self.save()
+            await self.save(spares)
 
-    async def save(self) -> None:
+    async def save(self, spares: Spares | None = None) -> None:
         """Unless nothing has changed since the last one."""
-        if checkpoint := self._feed.checkpoint():
-            progress = (self._parts.hub.view.epoch, dict(checkpoint.state.positions))
-            if progress != self._saved and await self._state_dir.save(checkpoint):
-                self._saved = progress
+        checkpoint, progress = self._feed.checkpoint(), self._progress()
+        if (
+            checkpoint
+            and progress != self._saved
+            and await self._state_dir.save(checkpoint, spares or {})
+        ):
+            self._saved = progress
+
+    def _progress(self) -> object:
+        return self._view.epoch, dict(self._view.state.positions)

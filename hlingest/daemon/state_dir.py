@@ -17,6 +17,7 @@ from hlingest.errors import InputError, LimitError, UsageError
 from hlingest.files import publish
 from hlingest.ingest.backend import Backend
 from hlingest.ingest.checkpoint import Checkpoint, CheckpointLoader, encode_checkpoint
+from hlingest.ingest.state import Spares
 from hlingest.node.problems import Problem
 from hlingest.serve.monitor import Monitor
 from hlingest.tail.local import LocalDisk
@@ -78,12 +79,14 @@ class StateDir:
             return checkpoint
         return None
 
-    async def save(self, checkpoint: Checkpoint) -> bool:
+    async def save(self, checkpoint: Checkpoint, spares: Spares) -> bool:
         """A failure is reported, and leaves the earlier checkpoints as they are."""
         unfinished = self._folder / ".checkpoint.tmp"  # the lock makes it ours
         began = time.time()
         try:
-            await self._write(encode_checkpoint(checkpoint, self._backend.limits), unfinished)
+            await self._write(
+                encode_checkpoint(checkpoint, self._backend.limits, spares), unfinished
+            )
             await asyncio.to_thread(publish, unfinished, self._current, self._previous)
         except OSError as error:
             cause = f"cannot write a checkpoint, and the last one stays: {error.strerror}"

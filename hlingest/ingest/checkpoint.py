@@ -19,7 +19,7 @@ from hlingest.ingest.dump import dump
 from hlingest.ingest.loader import SnapshotLoader
 from hlingest.ingest.plain import PlainState
 from hlingest.ingest.readers import PlainProgress
-from hlingest.ingest.state import State
+from hlingest.ingest.state import Spares, State
 from hlingest.node.convert import status_json, to_status
 from hlingest.node.events import Status
 from hlingest.node.paths import Layout, Position, Stream
@@ -66,7 +66,9 @@ class Checkpoint(NamedTuple):
     state: State
 
 
-def encode_checkpoint(checkpoint: Checkpoint, limits: Limits) -> Iterator[bytes]:
+def encode_checkpoint(
+    checkpoint: Checkpoint, limits: Limits, spares: Spares | None = None
+) -> Iterator[bytes]:
     """Copies the state at once, and encodes the copy as it is asked for."""
     layout, state = checkpoint
     plain = state.plain
@@ -88,7 +90,7 @@ def encode_checkpoint(checkpoint: Checkpoint, limits: Limits) -> Iterator[bytes]
         "snapshot_oid": plain.snapshot_oid,
         "highest_oid": plain.highest_oid,
     }
-    books = dump(state.height, state.freeze(), emptied_in_place=True)
+    books = dump(state.height, state.freeze(spares), emptied_in_place=True)
     return chain(_header(fields, list(plain.placings.values())), books)
 
 

@@ -11,6 +11,8 @@ from hlingest.ingest.plain import PlainState
 from hlingest.node.events import Order
 from hlingest.node.paths import Position, Stream
 
+Spares = dict[str, Sequence[Order]]  # see `OrderTable.freeze`
+
 
 class FrozenMarket(NamedTuple):
     quality: Quality
@@ -42,13 +44,13 @@ class State:
     def coins(self) -> list[str]:
         return sorted({*self.table.coins(), *self.stops.coins(), *self.qualities.single})
 
-    def freeze(self) -> dict[str, FrozenMarket]:
+    def freeze(self, spares: Spares | None = None) -> dict[str, FrozenMarket]:
         """A quick copy, to be read at leisure while the engine goes on."""
         stops = self.stops.freeze()
         return {
             coin: FrozenMarket(
                 self.qualities.of(coin),
-                self.table.freeze(coin),
+                self.table.freeze(coin, spares.pop(coin, None) if spares else None),
                 self.table.count(coin),
                 stops.get(coin, iter(())),
                 self.stops.count(coin),

@@ -177,20 +177,23 @@ cdef class Table(Store):
                 found.append(self.order_at(index))
         return found
 
-    def freeze(self, str coin):
+    def freeze(self, str coin, Orders spare=None):
         cdef Orders orders = Orders(self.words, self.names)
+        cdef Py_ssize_t count = self.count(coin)
         cdef Side side
         cdef uint32_t slot
-        reserve(<void **>&orders.entries, &orders.room, self.count(coin), sizeof(Entry))
+        if spare is None:
+            count += count // 16 + 16  # so that it can serve as a spare a little later
+        else:
+            orders.entries, orders.room = spare.entries, spare.room
+            spare.entries, spare.room, spare.size = NULL, 0, 0
+        reserve(<void **>&orders.entries, &orders.room, count, sizeof(Entry))
         for is_bid in (True, False):
             side = self.side(coin, is_bid)
             while side.size:
                 side.size -= 1
                 prefetch(&self.level_pool[side.rungs[max(side.size - 16, 0)].level])
-                slot = self.level_pool[side.rungs[max(side.size - 8, 0)].level].first
-                self.fetch_slot(slot)
-                slot = self.level_pool[side.rungs[max(side.size - 4, 0)].level].first
-                self.fetch_slot(self.slots[slot].later)
+                self.fetch_slot(self.level_pool[side.rungs[max(side.size - 8, 0)].level].first)
                 slot = self.level_pool[side.rungs[side.size].level].first
                 while slot:
                     orders.append(&self.slots[slot].entry, self.slots[slot].extra)

@@ -76,7 +76,7 @@ class Monitor:
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(timeout_s):
                 await self._block_seen.wait()
-                await asyncio.sleep(0.01)  # for its messages to leave
+                await asyncio.sleep(0.005)  # for its messages to leave
 
     def report(self, problem: Problem) -> None:
         self.note({problem.kind: 1}, [problem])

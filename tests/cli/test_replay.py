@@ -39,6 +39,7 @@ def test_real_fills_and_plain_files(capture):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.both_engines
 def test_simulate_then_verify(tmp_path, layout):
     out = tmp_path / "out"
     assert hlingest("simulate", out, "--layout", layout, "--blocks", 150).returncode == 0

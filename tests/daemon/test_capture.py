@@ -76,6 +76,7 @@ def test_early_and_late_clients_end_with_the_hash(
     assert not daemon.status().errors
 
 
+@pytest.mark.both_engines
 def test_it_serves_the_compressed_capture_as_it_lies(capture, start_daemon):
     daemon = start_daemon("--data-dir", capture.folder("by_block"), "--snapshot", capture.snapshot)
     status = daemon.wait_for_height(capture.expected["height"])

@@ -152,6 +152,7 @@ def test_coins_that_the_checkpoint_left_out_are_partial(tmp_path, state, start_d
     ]
 
 
+@pytest.mark.both_engines
 def test_version_1_opens_and_goes_on(state, start_daemon):
     """Taken at height 1006 of the sample files."""
     shutil.copytree(FIXTURES / "checkpoint-v1", state)

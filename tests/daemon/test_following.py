@@ -13,6 +13,7 @@ from tests.support.simulated import DIFFS, STATUSES, Node
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.both_engines
 def test_it_starts_after_the_snapshot_in_whichever_file(tmp_path, start_daemon, layout):
     node = Node(tmp_path, layout)
     for hours in (1, 2, 9, 1):

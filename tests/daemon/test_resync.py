@@ -82,6 +82,7 @@ def test_what_no_snapshot_can_heal_is_not_asked_for_again(tmp_path, start):
 
 
 @pytest.mark.parametrize("is_wrong", [False, True])
+@pytest.mark.both_engines
 def test_an_audit_repairs_what_nothing_else_shows(tmp_path, start, is_wrong):
     node = Node(tmp_path)
     if is_wrong:

@@ -43,6 +43,7 @@ def test_the_last_change_before_a_quiet_spell_is_sent(node, daemon):
     assert len(listener.messages) < 10 and listener.messages[-1].coin == "BTC"
 
 
+@pytest.mark.both_engines
 def test_every_block_of_deltas_gives_the_simulators_book(node, daemon):
     def check(coin, book):
         assert book.listing() == node.books[book.last.height].get(coin, [])
@@ -76,6 +77,7 @@ def test_reflection_and_health(daemon):
     wait_for(daemon.is_serving)
 
 
+@pytest.mark.both_engines
 def test_real_aggregation(capture, start_daemon):
     daemon = start_daemon("--data-dir", capture.folder("by_block"), "--snapshot", capture.snapshot)
     daemon.wait_for_height(capture.expected["height"])
@@ -87,6 +89,7 @@ def test_real_aggregation(capture, start_daemon):
                 assert [[each.px, each.sz, each.n] for each in getattr(book, name)] == case[name]
 
 
+@pytest.mark.both_engines
 def test_level_deltas_keep_every_level(node, daemon):
     listener = listen(daemon, "SubscribeLevels")
     wait_for(lambda: len(listener.items("updates")) == 8)

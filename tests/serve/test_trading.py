@@ -79,6 +79,7 @@ def test_slow_fills_hold_nothing_up_and_a_rewind_doubles_no_trade(tmp_path, star
 
 
 @pytest.mark.parametrize("streams", [(STATUSES, DIFFS), (STATUSES,)])
+@pytest.mark.both_engines
 def test_taker_orders_agree_with_the_fills(tmp_path, start_daemon, streams):
     node = Node(tmp_path, profile=replace(PROFILES["small"], hidden_changes=False), streams=streams)
     daemon = start_daemon(*node.flags, heartbeat_s=0.2)
@@ -114,6 +115,7 @@ def test_a_stream_that_needs_fills_names_the_flag(tmp_path, start_daemon, subscr
 
 
 @pytest.mark.parametrize("with_info", [True, False])
+@pytest.mark.both_engines
 def test_an_account(tmp_path, node, serve, with_info):
     [(user, _)] = Counter(
         user for user, _ in events(node.write(node.make(100)), "fills")
