@@ -26,7 +26,7 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    """Processes are slow to start, so only the marked tests of them run on the Python engine too."""
+    """Processes are slow to start, so only marked tests of them get the Python engine too."""
 
     def is_spared(item):
         is_python = (

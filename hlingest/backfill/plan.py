@@ -28,7 +28,8 @@ def plan(request: Request, archive: Archive) -> Job:
     start, end = request.start, request.end
     if start and end and start.is_height == end.is_height and start.value > end.value:
         raise UsageError("--from is after --to")
-    height = peek_snapshot_height(settings) if layout.has_heights else None
+    height = peek_snapshot_height(settings)
+    height = height if layout.has_heights else None
     files = {}
     for stream, found in archive.files.items():
         # Books need every block since their snapshot, wanted or not.

@@ -11,6 +11,9 @@ from hlingest.cli.terminal import out
 from hlingest.config import Settings
 from hlingest.ingest.choice import choose_backend
 
+_OF_A_REAL_NODE = ("docker", "info_url", "state_dir", "layout", "snapshot_height")
+_FILE_BLOCKS = 2000
+_HOUR_NS = 3600 * 10**9
 _COIN = "BTC"
 _DEPTH = 10
 _NOTICE = "SIMULATED DATA from a made-up node. None of these prices is real. Ctrl-C stops."
@@ -32,27 +35,33 @@ def demo(
             http=http,
             log_level="warning",
         )
-        asyncio.run(_show(settings, seconds))
+        # Whatever the environment says, made-up books must not touch a real node or its state.
+        asyncio.run(_show(settings.model_copy(update=dict.fromkeys(_OF_A_REAL_NODE)), seconds))
 
 
 @contextlib.contextmanager
 def _node(folder: Path) -> Iterator[None]:
-    from hlingest.sim import NodeWriter, SimNode
+    from hlingest.sim import STREAMS, NodeWriter, SimNode
     from hlingest.sim.live import live_blocks
 
-    node = SimNode(start_ns=time.time_ns())
+    start_ns = time.time_ns()
+    node = SimNode(start_ns=start_ns)
     node.write_meta(folder / "meta")
     node.write_snapshot(folder / "opening.json")
     stop = threading.Event()
 
     def write() -> None:
-        for block in live_blocks(node):
-            writer.write(block)
+        # Hours pass quickly and old files go, or a demo left running would fill the disk.
+        for count, block in enumerate(live_blocks(node)):
+            hours, within = divmod(count, _FILE_BLOCKS)
+            writer.write(block, start_ns + hours * _HOUR_NS)
+            for stream in () if within else STREAMS:
+                writer.path(stream, start_ns + (hours - 2) * _HOUR_NS).unlink(missing_ok=True)
             if stop.is_set():
                 return
 
     with NodeWriter(folder, "by_block") as writer:
-        writer.write(node.next_block())
+        writer.write(node.next_block(), start_ns)
         thread = threading.Thread(target=write)
         thread.start()
         try:

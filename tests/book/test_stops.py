@@ -34,7 +34,7 @@ def test_indexed_by_coin_trigger_price_and_user(backend):
 @pytest.mark.parametrize("height", [1, 2])
 def test_any_other_status_ends_a_stop(backend, name, height):
     data = block(1, status("open", stop(1))) + block(height, status(name, order(1)))
-    outcome = run_engine(backend, "streaming", data, b"")
+    outcome = run_engine(backend, "streaming", data)
     assert not outcome.state.stops.coins() and not list(outcome.state.stops.of_user(USER))
     changes = [change for each in outcome.updates for change in each.stop_changes]
     assert [(change.added, change.cause) for change in changes] == [(True, "open"), (False, name)]

@@ -52,8 +52,9 @@ def test_status_shows_counters_and_errors_as_text(tmp_path, start_daemon):
     assert done.returncode == 1 and daemon.address in done.stderr
 
 
-def test_the_demo_shows_a_moving_book_and_says_it_is_simulated():
-    done = hlingest("demo", "--seconds", 3)
+def test_the_demo_shows_a_moving_book_and_says_it_is_simulated(tmp_path):
+    done = hlingest("demo", "--seconds", 3, state_dir=tmp_path / "real")
+    assert not (tmp_path / "real").exists()
     assert done.returncode == 0 and done.stdout.startswith("SIMULATED DATA")
     assert len(set(re.findall(r"height\W+(\d+)", done.stdout))) > 3
     assert re.search(r"Live page +http://127.0.0.1:\d+/", done.stdout)

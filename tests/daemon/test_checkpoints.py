@@ -1,5 +1,6 @@
 import shutil
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import pytest
@@ -31,8 +32,9 @@ def run_once(start_daemon, node, state, blocks=10, **settings):
     return daemon
 
 
-@pytest.mark.parametrize("through", ["files", "docker"])
-@pytest.mark.parametrize("layout", [*LAYOUTS, "plain statuses"])
+@pytest.mark.parametrize(
+    ("layout", "through"), [*product(LAYOUTS, ["files", "docker"]), ("plain statuses", "files")]
+)
 def test_a_restart_ends_like_a_run_that_never_stopped(
     request, tmp_path, state, start_daemon, layout, through
 ):

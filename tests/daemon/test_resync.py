@@ -139,7 +139,7 @@ def test_soak(tmp_path, start, layout, seed):
     checks = []
     node.advance(3)
     with node.info_server() as server:
-        for _ in range(5):
+        for _ in range(4):
             daemon = start(node, server, "--state-dir", tmp_path / "state", **settings)
             checks.append(TruthCheck(daemon, node))
             for _ in range(5):

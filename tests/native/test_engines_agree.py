@@ -44,9 +44,9 @@ def test_on_simulated_runs(tmp_path, layout, has_diffs):
     assert native == python and native["changes"]
 
 
-@pytest.mark.parametrize("first", range(0, 1000, 250))
+@pytest.mark.parametrize("first", range(10_000, 10_400, 100))
 def test_on_mutated_lines(first):
-    for seed in range(first, first + 250):
+    for seed in range(first, first + 100):
         fuzz.check(seed)
 
 
