@@ -98,6 +98,7 @@ class Checkpointer:
         self._feed = feed
         self._state_dir = state_dir
         self._saved: object = None
+        self._saving = asyncio.Lock()
 
     async def run(self) -> None:
         while True:
@@ -111,17 +112,17 @@ class Checkpointer:
                 await asyncio.sleep(0)
             # The rest fits between two blocks.
             await self._parts.monitor.next_block(timeout_s=0.2)
-            await self.save(spares)
+            # A shutdown waits for this one, as its threads cannot be stopped half-way.
+            await asyncio.shield(self.save(spares))
 
     async def save(self, spares: Spares | None = None) -> None:
         """Unless nothing has changed since the last one."""
-        checkpoint, progress = self._feed.checkpoint(), self._progress()
-        if (
-            checkpoint
-            and progress != self._saved
-            and await self._state_dir.save(checkpoint, spares or {})
-        ):
-            self._saved = progress
+        async with self._saving:
+            checkpoint, progress = self._feed.checkpoint(), self._progress()
+            if checkpoint is None or progress == self._saved:
+                return
+            if await self._state_dir.save(checkpoint, spares or {}):
+                self._saved = progress
 
     def _progress(self) -> object:
         return self._view.epoch, dict(self._view.state.positions)
