@@ -47,29 +47,29 @@ def snapshot():
         "print(time.perf_counter() - began, flush=True); os._exit(0)"
     )
     baseline = min(run(sys.executable, "-c", parse, opening) for _ in range(3))
-    flags = ["--until", load.OPENING_HEIGHT]
-    loaded = min(
-        (replay(folder / "by_block", "--snapshot", opening, *flags, repeats=1) for _ in range(3)),
-        key=lambda result: result["seconds"],
-    )
+
+    def fastest(*flags):
+        arguments = [folder / "by_block", "--until", load.OPENING_HEIGHT, *flags]
+        return min(run(*HLINGEST, "replay", *arguments) for _ in range(REPEATS))
+
+    loaded, start_s = fastest("--snapshot", opening), fastest().seconds
+    seconds, baseline_seconds = loaded.seconds - start_s, float(baseline.stdout)
+    times = f"{seconds:.2f} s, baseline {baseline_seconds:.2f} s"
     size = f"{opening.stat().st_size / 1e6:.0f} MB snapshot"
-    times = f"{loaded['seconds']:.2f} s, baseline {float(baseline.stdout):.2f} s"
-    row(
-        f"{size}, with the process's start",
-        f"{float(baseline.stdout) / loaded['seconds']:.2f}x  ({times})",
-        "> 1x",
-    )
-    row(
-        "  peak memory",
-        f"{loaded['peak_mb']:.0f} MB, baseline {baseline.peak_mb:.0f} MB",
-        "<= 400 MB",
-    )
+    row(size, f"{baseline_seconds / seconds:.2f}x  ({times})", "> 1x")
+    row("  the process's start, left out above", f"{start_s:.2f} s")
+    peaks = f"{loaded.peak_mb:.0f} MB, baseline {baseline.peak_mb:.0f} MB"
+    row("  peak memory", peaks, "<= 400 MB")
 
 
 def backfill():
     def measured(folder, *flags):
         out = load.ROOT / "datasets"
         shutil.rmtree(out, ignore_errors=True)
+        for path in load.files_of(folder / "by_block"):  # into the page cache
+            with path.open("rb", 0) as file:
+                while file.read(1 << 20):
+                    pass
         arguments = [folder / "by_block", "--snapshot", folder / "opening.json", "--out", out]
         finished = run(*HLINGEST, "backfill", *arguments, *flags, "--json")
         stored = sum(path.stat().st_size for path in out.glob("*/*/*"))
@@ -92,10 +92,6 @@ def backfill():
     )
 
     archive = load.files_of(load.long() / "by_block")
-    for path in archive:  # both runs find it in the page cache
-        with path.open("rb", 0) as file:
-            while file.read(1 << 20):
-                pass
     long, serial, stored = measured(load.long())
     long_rate = long["events"] / long["row_seconds"]
     row(
