@@ -66,9 +66,7 @@ class Totals:
         self.problems: list[Problem] = []
 
     def absorb(self, tally: Tally) -> None:
-        self.add(*tally.drain())
-
-    def add(self, counts: dict[str, int], problems: list[Problem]) -> None:
+        counts, problems = tally.drain()
         self.counts.update(counts)
         self.problems += problems[: _KEPT_PROBLEMS - len(self.problems)]
 

@@ -150,7 +150,7 @@ class Engine:
     def _apply_statuses(self, part: Part) -> list[StopChange]:
         statuses: Statuses = part.events
         stop_changes = self.state.stops.apply(statuses)
-        for _, event in part.bad:
+        for event in part.bad:
             self.damage.bad_status(event, has_diffs=self.has_diffs)
         for name, count in statuses.names().items():
             if name not in KNOWN_STATUSES:
@@ -164,7 +164,7 @@ class Engine:
 
     def _apply_diffs(self, part: Part, statuses: Statuses) -> None:
         table, time_ns = self.state.table, self.state.time_ns
-        for _, event in part.bad:
+        for event in part.bad:
             self.damage.bad_event(event)
         if isinstance(self._merge, PlainMerge):
             diffs = self._merge.after_snapshot(part.events, table)

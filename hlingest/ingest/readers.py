@@ -36,7 +36,7 @@ class Part:
     end: Position
     filtered: int = 0
     needs_other: str | None = None
-    bad: list[tuple[Problem, BadEvent]] = field(default_factory=list)
+    bad: list[BadEvent] = field(default_factory=list)
 
 
 class StreamReader(ABC):
@@ -130,9 +130,9 @@ class StreamReader(ABC):
             problem = Problem("bad_event", span.file.path, span.offset(start), *event[:2])
             self._tally.report(problem)
             if len(part.bad) < _MAX_BLOCK_EVENTS // 10:
-                part.bad.append((problem, event))
+                part.bad.append(event)
             else:
-                part.bad[-1] = (problem, BadEvent(event.cause, ""))
+                part.bad[-1] = BadEvent(event.cause, "")  # without a coin, it stands for any
         span.start = run.end
         return part
 
@@ -315,6 +315,6 @@ class PlainReader(StreamReader):
         if self.open is None:  # a part without a path carries only the loss
             events = self._backend.batch(self.stream, [])
             self.open = Part(0, 0, 0, events, "", 0, Position(0, 0))
-        self.open.bad.append((problem, event))
+        self.open.bad.append(event)
         if len(self.open.bad) >= _MAX_PLAIN_BLOCK_EVENTS or self.stream is not Stream.STATUSES:
             self._close()

@@ -139,12 +139,10 @@ class Hub:
             yield [self._topics[channel].latest_of(channel, view, subject)]
             return
         epoch, sequence = subscriber.resume_from.pop(key, (0, 0))
-        missed = self._history.since(key, sequence, view.sequences[subject])
-        pieces = (
-            channel.opening(view, subject)
-            if missed is None or epoch != view.epoch
-            else _each(missed)
-        )
+        missed = None
+        if epoch == view.epoch:
+            missed = self._history.since(key, sequence, view.sequences[subject])
+        pieces = channel.opening(view, subject) if missed is None else _each(missed)
         epoch = view.epoch
         async for piece in pieces:
             if view.epoch != epoch:
