@@ -3,15 +3,23 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # The tests start hundreds of processes, and each would compile all that it imports.
 unexport PYTHONDONTWRITEBYTECODE
+IN_PROCESS := book engine native node read store test_config.py
 SEEDS ?= 0 600
-BUILD_INPUTS := pyproject.toml setup.py $(wildcard hlingest/native/*.pyx hlingest/native/*.pxi)
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard hlingest/native/*.px[ix] hlingest/native/*/*.pxi)
 PROTOC = $(BIN)/python -m grpc_tools.protoc -Iproto --python_out=$(1) --pyi_out=$(1) \
 	--grpc_python_out=$(1) proto/hlingest/v1/orderbook.proto
 
-.PHONY: demo test bench fuzz smoke lint format proto
+.PHONY: demo check in-process test bench fuzz smoke lint format proto
 
 demo: $(VENV)/.installed
 	$(BIN)/hlingest demo
+
+# For use between commits: nothing here starts a daemon.
+check: $(VENV)/.installed-dev
+	$(MAKE) --no-print-directory -j2 --output-sync lint in-process
+
+in-process: $(VENV)/.installed-dev
+	$(BIN)/pytest -q -n 2 --dist worksteal $(addprefix tests/,$(IN_PROCESS)) $(PYTEST_FLAGS)
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 4 --dist worksteal $(PYTEST_FLAGS)

@@ -10,11 +10,11 @@ from typing import Annotated, Any, Literal, NamedTuple
 from urllib.parse import urlsplit
 
 import orjson
-from pydantic import AfterValidator, BeforeValidator, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, ValidationError
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict, SettingsError
 
+from hlingest.engine.breaker import BreakerRule
 from hlingest.errors import UsageError, printable
-from hlingest.ingest.breaker import BreakerRule
 from hlingest.node.encoding import foreign_encoding
 from hlingest.node.paths import Layout
 from hlingest.node.schema import Limits
@@ -68,31 +68,83 @@ Seconds = Annotated[float, Field(gt=0, le=10**7)]
 Count = Annotated[int, Field(gt=0, lt=1 << 62)]
 
 
-class Settings(BaseSettings):
-    """docs/configuration.md describes each of these."""
+class SnapshotSettings(BaseModel):
+    snapshot: UserPath | None = None
+    snapshot_height: Annotated[int, Field(ge=0, lt=1 << 63)] | None = None
 
-    model_config = SettingsConfigDict(env_prefix=_PREFIX, env_ignore_empty=True, frozen=True)
 
-    engine: Literal["auto", "native", "python"] = "auto"
+class FollowSettings(BaseModel):
     data_dir: str | None = None
     docker: Annotated[str, Field(pattern=r"^[a-zA-Z0-9][a-zA-Z0-9_.-]*$")] | None = None
     layout: Layout | None = None
     statuses_only: bool = False
-    snapshot: UserPath | None = None
-    snapshot_height: Annotated[int, Field(ge=0, lt=1 << 63)] | None = None
-    meta: UserPath | None = None
-    info_url: Annotated[str, AfterValidator(_url)] | None = None
-    markets_refresh_s: Seconds = 60
     rollover_grace_s: Seconds = 1
-    stale_after_s: Seconds = 5
 
-    state_dir: UserPath | None = None
-    checkpoint_interval_s: Seconds = 60
+
+class ResyncSettings(BaseModel):
     resync_dir: str | None = None
     resync_min_interval_s: Seconds = 5
     resync_max_interval_s: Seconds = 600
     resync_timeout_s: Seconds = 120
     audit_interval_s: Seconds | None = None
+
+
+class HealthSettings(BaseModel):
+    stale_after_s: Seconds = 5
+    breaker_min_errors: Count = BreakerRule.min_errors
+    breaker_error_ratio: Annotated[float, Field(gt=0, le=1)] = BreakerRule.error_ratio
+    breaker_window_s: Seconds = BreakerRule.window_s
+    breaker_cooldown_s: Seconds = BreakerRule.cooldown_s
+    breaker_probe_s: Seconds = BreakerRule.probe_s
+    error_ring_size: Annotated[int, Field(gt=0, le=1000)] = 100
+
+    @property
+    def breaker_rule(self) -> BreakerRule:
+        names = (each.name for each in fields(BreakerRule))
+        return BreakerRule(**{name: getattr(self, f"breaker_{name}") for name in names})
+
+
+class DeliverySettings(BaseModel):
+    heartbeat_s: Seconds = 1
+    flush_interval_ms: Annotated[int, Field(ge=0, le=60_000)] = 0
+    batch_size: Annotated[int, Field(gt=0, le=2000)] = 250
+    subscriber_buffer_bytes: Count = 16 << 20
+    max_subscribers: Annotated[int, Field(gt=0, le=10**6)] = 1000
+    history_bytes: Count = 16 << 20
+    resume_window_s: Seconds = 60
+
+
+class AccessSettings(BaseModel):
+    grpc: Listener = "127.0.0.1:50052"  # type: ignore[assignment]  # defaults are validated too
+    http: Listener = "127.0.0.1:8052"  # type: ignore[assignment]
+    max_connections: Annotated[int, Field(gt=0, le=10**6)] = 1000
+    tls_cert: UserPath | None = None
+    tls_key: UserPath | None = None
+    tls_client_ca: UserPath | None = None
+    token_file: UserPath | None = None
+    allow_unauthenticated: bool = False
+    allowed_origins: Names = frozenset()
+
+
+class Settings(
+    SnapshotSettings,
+    FollowSettings,
+    ResyncSettings,
+    HealthSettings,
+    DeliverySettings,
+    AccessSettings,
+    BaseSettings,
+):
+    """docs/configuration.md describes each. A class asks only for the group that it uses."""
+
+    model_config = SettingsConfigDict(env_prefix=_PREFIX, env_ignore_empty=True, frozen=True)
+
+    engine: Literal["auto", "native", "python"] = "auto"
+    meta: UserPath | None = None
+    info_url: Annotated[str, AfterValidator(_url)] | None = None
+    markets_refresh_s: Seconds = 60
+    state_dir: UserPath | None = None
+    checkpoint_interval_s: Seconds = 60
 
     # The upper bounds are what the compiled tables can hold.
     max_price: Annotated[Decimal, Field(gt=0, le=9 * 10**10)] = Limits.max_price
@@ -103,31 +155,6 @@ class Settings(BaseSettings):
     max_line_bytes: Count = Limits.max_line_bytes
     max_snapshot_bytes: Count = Limits.max_snapshot_bytes
     max_streaming_skip: Count = Limits.max_streaming_skip
-
-    breaker_min_errors: Count = BreakerRule.min_errors
-    breaker_error_ratio: Annotated[float, Field(gt=0, le=1)] = BreakerRule.error_ratio
-    breaker_window_s: Seconds = BreakerRule.window_s
-    breaker_cooldown_s: Seconds = BreakerRule.cooldown_s
-    breaker_probe_s: Seconds = BreakerRule.probe_s
-    error_ring_size: Annotated[int, Field(gt=0, le=1000)] = 100
-
-    grpc: Listener = "127.0.0.1:50052"  # type: ignore[assignment]  # defaults are validated too
-    http: Listener = "127.0.0.1:8052"  # type: ignore[assignment]
-    heartbeat_s: Seconds = 1
-    flush_interval_ms: Annotated[int, Field(ge=0, le=60_000)] = 0
-    batch_size: Annotated[int, Field(gt=0, le=2000)] = 250
-    subscriber_buffer_bytes: Count = 16 << 20
-    max_subscribers: Annotated[int, Field(gt=0, le=10**6)] = 1000
-    max_connections: Annotated[int, Field(gt=0, le=10**6)] = 1000
-    history_bytes: Count = 16 << 20
-    resume_window_s: Seconds = 60
-
-    tls_cert: UserPath | None = None
-    tls_key: UserPath | None = None
-    tls_client_ca: UserPath | None = None
-    token_file: UserPath | None = None
-    allow_unauthenticated: bool = False
-    allowed_origins: Names = frozenset()
 
     depth: Annotated[int, Field(gt=0, le=10**6)] = 20
     depth_interval_s: Seconds = 10
@@ -140,17 +167,14 @@ class Settings(BaseSettings):
     def limits(self) -> Limits:
         return Limits(**{each.name: getattr(self, each.name) for each in fields(Limits)})
 
-    @property
-    def breaker_rule(self) -> BreakerRule:
-        names = (each.name for each in fields(BreakerRule))
-        return BreakerRule(**{name: getattr(self, f"breaker_{name}") for name in names})
 
-
-def load_settings(config: Path | None = None, **flags: Any) -> Settings:
+def load_settings(config: Path | None = None, **flags: object) -> Settings:
     """A flag that is None or an empty list was not given."""
     if config is None and os.environ.get(f"{_PREFIX}CONFIG"):
         config = Path(os.environ[f"{_PREFIX}CONFIG"])
-    given = {name: value for name, value in flags.items() if value is not None and value != []}
+    given: dict[str, Any] = {
+        name: value for name, value in flags.items() if value is not None and value != []
+    }
     variables = _variables()
     stored = _read_toml(config) if config else {}
     try:

@@ -1,9 +1,11 @@
 """Suits the collector and glibc's allocator to a stream of large, short-lived blocks."""
 
+import asyncio
 import ctypes
 import gc
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_TRIM_S = 10
 _LIBC = ctypes.CDLL(None)
 _IS_GLIBC = hasattr(_LIBC, "malloc_trim")
 
@@ -18,6 +20,7 @@ def tune_memory() -> None:
         _LIBC.mallopt(_M_TRIM_THRESHOLD, 8 << 20)
 
 
-def return_freed_memory() -> None:
-    if _IS_GLIBC:
+async def keep_returning_freed_memory() -> None:
+    while _IS_GLIBC:
+        await asyncio.sleep(_TRIM_S)
         _LIBC.malloc_trim(3 << 20)

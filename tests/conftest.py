@@ -4,7 +4,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from hlingest.ingest.choice import choose_backend
+from hlingest.backend import choose_backend
 from hlingest.node.schema import Limits
 from tests.support import mainnet
 from tests.support.docker import Container

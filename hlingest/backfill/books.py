@@ -9,19 +9,20 @@ from pathlib import Path
 
 from backports import zstd
 
+from hlingest.backfill.formats.sinks import book_sink
 from hlingest.backfill.job import Job
 from hlingest.backfill.outcome import Outcome
 from hlingest.backfill.shuffle import discard_shares, read_share
-from hlingest.backfill.sinks import book_sink
+from hlingest.engine.books import Engine
+from hlingest.engine.state import State
 from hlingest.files import write_atomically
-from hlingest.ingest.checkpoint import Checkpoint, CheckpointLoader, encode_checkpoint
-from hlingest.ingest.dump import dump_market
-from hlingest.ingest.engine import Engine
-from hlingest.ingest.lines import Span
-from hlingest.ingest.state import State
-from hlingest.ingest.tally import errors_in
 from hlingest.node.paths import Break, Chunk, HourFile, Position, Stream
-from hlingest.offline import Totals, drive, opening_state, shortfalls
+from hlingest.offline.drive import Totals, drive, shortfalls
+from hlingest.offline.snapshots import opening_state
+from hlingest.read.lines import Span
+from hlingest.read.tally import errors_in
+from hlingest.store.checkpoint import Checkpoint, CheckpointLoader, encode_checkpoint
+from hlingest.store.dump import dump_market
 from hlingest.tail.archive import read_files
 from hlingest.tail.compression import read_chunks
 
@@ -112,7 +113,7 @@ class Shard:
                 outcome.cover(update.height, update.time_ns)
         outcome.files = sink.close()
         outcome.seconds = time.perf_counter() - began
-        outcome.is_over = is_last or bool(engine.peek())
+        outcome.is_over = is_last or bool(engine.source.peek())
 
     def _open(self, segment: int, outcome: Outcome) -> Engine:
         job = self._job
@@ -130,7 +131,7 @@ class Shard:
         state = opening_state(
             self._backend,
             job.request.settings,
-            job.layout,
+            job.promises,
             totals,
             lambda coin: job.shard_of(coin) == self._shard,
         )

@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
 import distributed
 from dask import config as distributed_config
@@ -40,12 +39,11 @@ _DECODING_SHARE = 0.3  # of a book file's work, for the progress bar
 
 @contextmanager
 def connected(workers: int | None, scheduler: str | None) -> Iterator["Cluster"]:
-    dask: Any = distributed
     with ExitStack() as stack:
         stack.enter_context(distributed_config.set(_QUIET))
         if scheduler is None:
             scheduler = stack.enter_context(
-                dask.LocalCluster(
+                distributed.LocalCluster(
                     n_workers=workers,
                     threads_per_worker=1,
                     host="127.0.0.1",
@@ -57,20 +55,20 @@ def connected(workers: int | None, scheduler: str | None) -> Iterator["Cluster"]
                 )
             )
         try:
-            client = stack.enter_context(dask.Client(scheduler, timeout=_CONNECT_S))
+            client = stack.enter_context(distributed.Client(scheduler, timeout=_CONNECT_S))
             client.wait_for_workers(1, _WORKERS_S)
         except (OSError, ValueError) as error:
             raise UsageError(f"no Dask scheduler with a worker at {scheduler}: {error}") from error
         try:
             yield Cluster(client)
-        except (dask.KilledWorker, CancelledError, ImportError) as error:
+        except (distributed.KilledWorker, CancelledError, ImportError) as error:
             raise HlingestError(
                 f"the cluster failed; the same command goes on ({error})"
             ) from error
 
 
 class Cluster:
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: distributed.Client) -> None:
         self._client = client
         self._topic = f"hlingest-{uuid.uuid4()}"
         self.cores = sum(client.nthreads().values())
@@ -84,8 +82,8 @@ class Cluster:
     def build_books(self, job: Job) -> list[list[Outcome]]:
         """Decoding runs ahead of the books, but only so far: its output waits on disk."""
         ahead = 1 + math.ceil(self.cores / 4)
-        last: list[Any] = [None] * job.shards
-        running: deque[list[Any]] = deque()
+        last: list[distributed.Future | None] = [None] * job.shards
+        running: deque[list[distributed.Future]] = deque()
         done = []
         for segment in range(len(job.segments)):
             files = [
@@ -110,7 +108,9 @@ class Cluster:
         tasks = [self._submit(_trades, job, stretch, start_ns) for stretch in stretches(keys)]
         return list(self._client.gather(tasks))
 
-    def _submit(self, task: Callable[..., Any], job: Job, *arguments: Any) -> Any:
+    def _submit(
+        self, task: Callable[..., object], job: Job, *arguments: object
+    ) -> distributed.Future:
         # Each task is safe to run again, which is all that a dead worker takes.
         return self._client.submit(task, self._topic, str(job.work / _JOB), *arguments, pure=False)
 

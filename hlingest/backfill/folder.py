@@ -16,10 +16,10 @@ import orjson
 
 from hlingest import __version__
 from hlingest.backfill.books import closing_part
-from hlingest.backfill.job import Job
+from hlingest.backfill.job import WORK_VERSION, Job
 from hlingest.errors import UsageError
 from hlingest.files import publish, write_atomically
-from hlingest.ingest.dump import join_markets
+from hlingest.store.dump import join_markets
 
 MANIFEST = "manifest.json"
 CLOSING = "closing.json"
@@ -71,7 +71,7 @@ def claimed(job: Job, overwrite: bool) -> Iterator[dict[str, Any] | None]:
             yield finished
             return
         # Saved work is of use only if it was cut the same way.
-        cut = [__version__, job.engine, job.segments, job.shards, job.placed_coins]
+        cut = [__version__, WORK_VERSION, job.engine, job.segments, job.shards, job.placed_coins]
         if overwrite or begun != {"run_id": run_id(job), "cut": cut}:
             _clear(out)
             job.work.mkdir()

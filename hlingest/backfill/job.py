@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+from hlingest.backend import Backend, choose_backend
 from hlingest.backfill.sources import Source
 from hlingest.config import Settings
-from hlingest.ingest.backend import Backend
-from hlingest.ingest.choice import choose_backend
-from hlingest.node.paths import HourFile, Layout, Stream
-from hlingest.offline import Moment
+from hlingest.node.paths import HourFile, Layout, Promises, Stream
+from hlingest.offline.moments import Moment
 
 VERSION = 1  # of the datasets and their manifest; fixtures/backfill-v1 holds it
+WORK_VERSION = 2  # of what an unfinished run keeps; work of another version is done again
 
 Format = Literal["parquet", "tardis"]
 BOOK_STREAMS = (Stream.STATUSES, Stream.DIFFS)
@@ -48,6 +48,10 @@ class Job:
     @property
     def work(self) -> Path:
         return self.request.out / ".work"
+
+    @property
+    def promises(self) -> Promises:
+        return self.layout.promises
 
     @property
     def book_streams(self) -> list[Stream]:

@@ -10,10 +10,10 @@ from hlingest.backfill.job import VERSION, Job
 from hlingest.backfill.outcome import Outcome, Written
 from hlingest.book.quality import QUALITY_BY_LABEL
 from hlingest.errors import printable
-from hlingest.ingest.tally import ERROR_KINDS, errors_in, events_in
 from hlingest.node.problems import Problem
 from hlingest.node.times import spell_time
-from hlingest.offline import Moment
+from hlingest.offline.moments import Moment
+from hlingest.read.tally import ERROR_KINDS, errors_in, events_in
 
 # Every shard counts these, each for the same lines.
 _SHARED_COUNTS = (*ERROR_KINDS, "gap", "rewinds", "filtered")

@@ -4,14 +4,15 @@ import heapq
 from collections import Counter
 from itertools import groupby, islice, pairwise
 
+from hlingest.backend import choose_backend
+from hlingest.backend.codec import Run
 from hlingest.backfill.job import BOOK_STREAMS, Job, Request
 from hlingest.backfill.shuffle import decode
 from hlingest.errors import UsageError
-from hlingest.ingest.backend import Run
-from hlingest.ingest.choice import choose_backend
-from hlingest.ingest.lines import Span
 from hlingest.node.paths import HourFile, Stream
-from hlingest.offline import Moment, peek_snapshot_height
+from hlingest.offline.moments import Moment
+from hlingest.offline.snapshots import peek_snapshot_height
+from hlingest.read.lines import Span
 from hlingest.tail.archive import Archive, files_between
 from hlingest.tail.locate import height_key, time_key
 
@@ -20,8 +21,8 @@ _SAMPLED_RUNS = 30
 
 
 def plan(request: Request, archive: Archive) -> Job:
-    settings, layout = request.settings, archive.layout
-    if not layout.has_heights and any(
+    settings, promises = request.settings, archive.layout.promises
+    if not promises.heights and any(
         each and each.is_height for each in (request.start, request.end)
     ):
         raise UsageError("plain files have no heights; give --from and --to as times")
@@ -29,16 +30,18 @@ def plan(request: Request, archive: Archive) -> Job:
     if start and end and start.is_height == end.is_height and start.value > end.value:
         raise UsageError("--from is after --to")
     height = peek_snapshot_height(settings)
-    height = height if layout.has_heights else None
+    height = height if promises.heights else None
     files = {}
     for stream, found in archive.files.items():
         # Books need every block since their snapshot, wanted or not.
         needs_all = settings.snapshot and stream is not Stream.FILLS
         first = start if start and not needs_all else Moment(height, True) if height else None
-        is_keyed = layout.has_heights or stream is not Stream.DIFFS
+        is_keyed = promises.heights or stream is not Stream.DIFFS
         files[stream] = _between(request, found, first, end) if is_keyed else found
     engine = choose_backend(settings.engine, settings.limits).name
-    return Job(request, engine, layout, files, height, _segments(files, settings.segment_bytes))
+    return Job(
+        request, engine, archive.layout, files, height, _segments(files, settings.segment_bytes)
+    )
 
 
 def spread_coins(job: Job, shards: int) -> None:

@@ -2,21 +2,22 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from hlingest.backfill.books import Shard
 from hlingest.backfill.extras import require_extra
 from hlingest.backfill.folder import claimed, discard_if_empty, write_closing, write_manifest
+from hlingest.backfill.formats.tardis import join_parts
 from hlingest.backfill.job import Job, Request
 from hlingest.backfill.manifest import manifest, total
 from hlingest.backfill.outcome import Outcome
 from hlingest.backfill.plan import plan, spread_coins
-from hlingest.backfill.tardis import join_parts
 from hlingest.backfill.trades import key_of, stretches, write_trades
 from hlingest.errors import HlingestError, InputError, UsageError
-from hlingest.ingest.tally import errors_in, events_in
 from hlingest.node.paths import Stream
-from hlingest.offline import Totals, opening_state
+from hlingest.offline.drive import Totals
+from hlingest.offline.snapshots import opening_state
+from hlingest.read.tally import errors_in, events_in
 from hlingest.tail.archive import sort_out
 
 
@@ -24,6 +25,14 @@ class Result(NamedTuple):
     manifest: dict[str, Any]
     warnings: list[str]
     seconds: float  # of reading and writing rows, without the snapshots; 0 if all was done before
+
+
+class Runner(Protocol):
+    cores: int
+
+    def begin(self, job: Job, on_progress: Callable[[int], object]) -> None: ...
+    def build_books(self, job: Job) -> list[list[Outcome]]: ...
+    def write_trades(self, job: Job, start_ns: int) -> list[Outcome]: ...
 
 
 class _ThisProcess:
@@ -59,14 +68,14 @@ def backfill(
     warnings = [f"passed over {each}" for each in archive.passed_over]
     on_total(sum(file.size for files in job.files.values() for file in files))
     with ExitStack() as stack:
-        runner: Any = _ThisProcess()
+        runner: Runner = _ThisProcess()
         if scheduler or (workers or 1) > 1:
             require_extra("dask", "--workers or --scheduler")
             from hlingest.backfill.cluster import connected
 
             runner = stack.enter_context(connected(workers, scheduler))
         shards = (workers or runner.cores) if job.book_streams else 1
-        if shards > 1 and job.layout.has_heights:
+        if shards > 1 and job.promises.heights:
             spread_coins(job, shards)
         elif shards > 1:
             warnings.append(
@@ -88,7 +97,7 @@ def backfill(
             raise
 
 
-def _work(job: Job, runner: Any, warnings: list[str]) -> Result:
+def _work(job: Job, runner: Runner, warnings: list[str]) -> Result:
     books = runner.build_books(job)
     trades = runner.write_trades(job, _start_ns(job)) if Stream.FILLS in job.files else []
     whole = total(books, trades)
@@ -106,6 +115,6 @@ def _work(job: Job, runner: Any, warnings: list[str]) -> Result:
 
 def _start_ns(job: Job) -> int:
     """Where plain fills begin, which only the snapshot's orders can tell."""
-    if job.layout.has_heights:
+    if job.promises.heights:
         return 0
-    return opening_state(job.backend(), job.request.settings, job.layout, Totals()).resume_ns
+    return opening_state(job.backend(), job.request.settings, job.promises, Totals()).resume_ns

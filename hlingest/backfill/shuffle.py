@@ -12,16 +12,18 @@ from contextlib import ExitStack
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import lz4.block
 
+from hlingest.backend import Backend
+from hlingest.backend.codec import Codec, Run
 from hlingest.backfill.job import Job
 from hlingest.files import write_atomically
-from hlingest.ingest.backend import Backend, Run
-from hlingest.ingest.damage import needs_other_stream
-from hlingest.ingest.decoder import Decoder
-from hlingest.ingest.lines import BLANK, LineBuffer, Span
-from hlingest.node.paths import Break, HourFile, Layout, Stream
+from hlingest.node.paths import Break, HourFile, Stream
+from hlingest.read.decoder import Decoder
+from hlingest.read.lines import BLANK, LineBuffer, Span
+from hlingest.read.merge import needs_other_stream
 from hlingest.tail.archive import read_files
 
 _FRAME = struct.Struct("<qq")  # where the item ends in the node's file, and its size here
@@ -35,7 +37,8 @@ def decode(
     on_progress: Callable[[int], object] = int,
 ) -> Iterator[Span | Break]:
     """Each span holds one decoded run or bad line, with offsets in the file."""
-    lines, decoder = LineBuffer(backend.limits.max_line_bytes), Decoder(backend, job.layout, stream)
+    codec: Codec[Any, Any] = backend.book_codec(stream)
+    lines, decoder = LineBuffer(backend.limits.max_line_bytes), Decoder(codec, job.promises)
     for chunk in chain(read_files([file], job.request.source.open, on_progress), [None]):
         if chunk:
             lines.feed(chunk)
@@ -46,7 +49,7 @@ def decode(
             yield from [span] if isinstance(span, Break) else _decode_span(decoder, span)
 
 
-def _decode_span(decoder: Decoder, span: Span) -> Iterator[Span]:
+def _decode_span(decoder: Decoder[Any, Any], span: Span) -> Iterator[Span]:
     while span.start < span.end:
         if blank := BLANK.match(span.data, span.start, span.end):
             span.start = blank.end()
@@ -75,8 +78,8 @@ def split(job: Job, stream: Stream, file: HourFile, on_progress: Callable[[int],
         for item in decode(job, backend, stream, file, on_progress):
             shares = [item] * job.shards
             if isinstance(item, Span) and isinstance(run := item.decoded, Run):
-                if job.layout is Layout.STREAMING:
-                    run.needs_other = needs_other_stream(stream, run.events)
+                if not job.promises.marked_ends:
+                    run.needs_other = needs_other_stream(run.events)
                 parcels = sorter.split(run.events)
                 shares = [replace(item, decoded=replace(run, events=each)) for each in parcels]
             for out, share in zip(outs, shares, strict=True):

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
+from typing_extensions import Buffer
+
 from hlingest.backfill.extras import require_extra
 from hlingest.errors import HlingestError, UsageError, printable
 from hlingest.node.paths import HourFile, hour_of
@@ -48,19 +50,19 @@ class Source:
 
 
 class _Remote(io.RawIOBase):
-    def __init__(self, file: Any, path: str) -> None:
+    def __init__(self, file: io.BufferedIOBase, path: str) -> None:
         self._file = file
         self._path = path
 
     def readable(self) -> bool:
         return True
 
-    def readinto(self, buffer: Any) -> int:
+    def readinto(self, buffer: Buffer) -> int:
         with _failures(self._path):
-            return int(self._file.readinto(buffer))
+            return self._file.readinto(buffer)
 
     def tell(self) -> int:
-        return int(self._file.tell())
+        return self._file.tell()
 
     def close(self) -> None:
         self._file.close()

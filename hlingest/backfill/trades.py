@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator
 from itertools import chain, groupby
 from typing import NamedTuple
 
+from hlingest.backfill.formats.sinks import trade_sink
 from hlingest.backfill.job import Job
 from hlingest.backfill.outcome import Outcome
-from hlingest.backfill.sinks import trade_sink
-from hlingest.ingest.fills import FillEngine, Fills
-from hlingest.node.paths import HourFile, Layout, Stream
+from hlingest.engine.fills import FillEngine, Fills
+from hlingest.node.paths import HourFile, Promises, Stream
 from hlingest.node.times import NS_PER_MS
-from hlingest.offline import drive_fills
+from hlingest.offline.drive import drive_fills
 from hlingest.tail.archive import first_key, read_files
 from hlingest.tail.locate import height_key, time_key
 
@@ -30,7 +30,7 @@ class Stretch(NamedTuple):
 
 def key_of(job: Job, file: HourFile) -> int | None:
     return first_key(
-        file, height_key if job.layout.has_heights else time_key, job.request.source.open
+        file, height_key if job.promises.heights else time_key, job.request.source.open
     )
 
 
@@ -63,8 +63,8 @@ def write_trades(
         read_files(own, opener, on_progress), read_files(files[stretch.files.stop :], opener)
     )
     last_key, index = None, 0
-    for block in _blocks(drive_fills(engine, chunks), job.layout):
-        key = block.height if job.layout.has_heights else block.time_ns
+    for block in _blocks(drive_fills(engine, chunks), job.promises):
+        key = block.height if job.promises.heights else block.time_ns
         if key > stretch.last or request.is_past(block.height, block.time_ns):
             break
         if key > stretch.after and not request.is_before(block.height, block.time_ns):
@@ -83,10 +83,10 @@ def write_trades(
     return outcome
 
 
-def _blocks(batches: Iterator[Fills], layout: Layout) -> Iterator[Fills]:
+def _blocks(batches: Iterator[Fills], promises: Promises) -> Iterator[Fills]:
     """Plain fills come as they are read, so they are parted by their times."""
     for batch in batches:
-        if layout.has_heights:
+        if promises.heights:
             yield batch
             continue
         trades = {

@@ -2,13 +2,12 @@
 
 from collections.abc import Collection, Sequence
 from itertools import groupby, islice, takewhile
-from typing import Any
 
 from hlingest.book.depth import DepthShape, checksum
 from hlingest.book.diffs import apply_diffs
 from hlingest.book.sides import Book, Queue
 from hlingest.book.table import CHECKED_LEVELS, Bucket, Change, ChangeKind, Fault, Level
-from hlingest.node.batches import PythonDiffs, PythonStatuses
+from hlingest.node.batches import Diffs, PythonDiffs, PythonStatuses, Statuses
 from hlingest.node.convert import to_diff, to_order
 from hlingest.node.events import OPEN, Diff, Order, Status
 
@@ -96,9 +95,8 @@ class PythonTable:
             book.sides[order.is_bid].close(order.px)
         return True
 
-    def apply(
-        self, diffs: PythonDiffs, statuses: PythonStatuses, time_ns: int
-    ) -> list[tuple[int, Diff, int]]:
+    def apply(self, diffs: Diffs, statuses: Statuses, time_ns: int) -> list[tuple[int, Diff, int]]:
+        assert isinstance(diffs, PythonDiffs) and isinstance(statuses, PythonStatuses)
         placings = statuses.placings()
 
         def placing(oid: int) -> Status | None:
@@ -107,7 +105,7 @@ class PythonTable:
         # The usual diffs are applied straight from their JSON. Any other is left to `apply_diffs`.
         faults = []
         for diff in diffs.events:
-            change: Any = diff["raw_book_diff"]
+            change: object = diff["raw_book_diff"]
             if change == "remove":
                 if self.remove(diff["coin"], diff["oid"]):
                     continue
@@ -128,7 +126,7 @@ class PythonTable:
             faults += apply_diffs(self, [to_diff(diff)], placing, time_ns)
         return faults
 
-    def load(self, statuses: PythonStatuses) -> tuple[list[Order], list[tuple[int, Order]]]:
+    def load(self, statuses: Statuses) -> tuple[list[Order], list[tuple[int, Order]]]:
         stops, faults = [], []
         for status in statuses:
             if status.order.is_trigger:
@@ -137,7 +135,8 @@ class PythonTable:
                 faults.append((fault, status.order))
         return stops, faults
 
-    def rest(self, statuses: PythonStatuses, index: int) -> bool:
+    def rest(self, statuses: Statuses, index: int) -> bool:
+        assert isinstance(statuses, PythonStatuses)
         status = statuses.events[index]
         order = to_order(status["user"], status["order"])
         book = self._books.get(order.coin)

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from enum import IntEnum
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
+from hlingest.node.batches import Diffs, Statuses
 from hlingest.node.events import Diff, Order
 
 CHECKED_LEVELS = 10
@@ -60,16 +61,16 @@ class OrderTable(Protocol):
     def resize(self, coin: str, oid: int, sz: int) -> bool: ...
     def remove(self, coin: str, oid: int) -> bool: ...
 
-    def apply(self, diffs: Any, statuses: Any, time_ns: int) -> list[tuple[int, Diff, int]]:
+    def apply(self, diffs: Diffs, statuses: Statuses, time_ns: int) -> list[tuple[int, Diff, int]]:
         """Applies a block, given as this engine's batches.
 
         Returns each fault with its diff and the size that the order had.
         """
 
-    def load(self, statuses: Any) -> tuple[list[Order], list[tuple[int, Order]]]:
+    def load(self, statuses: Statuses) -> tuple[list[Order], list[tuple[int, Order]]]:
         """Adds a snapshot's orders. Returns the trigger orders, left out, and the faults."""
 
-    def rest(self, statuses: Any, index: int) -> bool:
+    def rest(self, statuses: Statuses, index: int) -> bool:
         """A shortcut: may add that status's order if it has a size, is new and does not cross."""
 
     def get(self, coin: str, oid: int) -> Order | None: ...

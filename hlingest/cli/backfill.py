@@ -6,9 +6,9 @@ import orjson
 import typer
 
 from hlingest.cli import options
-from hlingest.cli.terminal import err, print_fields, print_problems, progress_bar
+from hlingest.cli.display.terminal import err, print_fields, print_problems, progress_bar
 from hlingest.node.problems import Problem
-from hlingest.offline import parse_moment
+from hlingest.offline.moments import parse_moment
 
 _Moment = "HEIGHT|TIME"
 

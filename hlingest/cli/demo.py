@@ -6,10 +6,10 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+from hlingest.backend import choose_backend
 from hlingest.cli import options
-from hlingest.cli.terminal import out
+from hlingest.cli.display.terminal import out
 from hlingest.config import Settings
-from hlingest.ingest.choice import choose_backend
 
 _OF_A_REAL_NODE = ("docker", "info_url", "state_dir", "layout", "snapshot_height")
 _FILE_BLOCKS = 2000
@@ -72,7 +72,7 @@ def _node(folder: Path) -> Iterator[None]:
 
 
 async def _show(settings: Settings, seconds: float | None) -> None:
-    from hlingest.cli.screen import show_market
+    from hlingest.cli.display.screen import show_market
     from hlingest.client import AsyncClient
     from hlingest.daemon.app import running
 

@@ -53,7 +53,7 @@ Seconds = Annotated[float | None, typer.Option(min=0, help="Stop after this long
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
-def set_up(config: Path | None, **flags: Any) -> Settings:
+def set_up(config: Path | None, **flags: object) -> Settings:
     """Reads the settings and starts logging."""
     settings = load_settings(config, **flags)
     configure_logging(settings.log_level)

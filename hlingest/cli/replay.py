@@ -6,17 +6,19 @@ from typing import Annotated
 import orjson
 import typer
 
+from hlingest.backend import choose_backend
 from hlingest.cli import options
-from hlingest.cli.terminal import err, print_fields, print_problems, progress_bar
+from hlingest.cli.display.terminal import err, print_fields, print_problems, progress_bar
+from hlingest.engine.state import State
 from hlingest.errors import HlingestError, UsageError
 from hlingest.files import write_atomically
-from hlingest.ingest.choice import choose_backend
-from hlingest.ingest.dump import dump as dump_pieces
-from hlingest.ingest.state import State
-from hlingest.ingest.tally import errors_in, events_in
 from hlingest.node.paths import Stream
-from hlingest.offline import Totals, opening_state, parse_moment, read_snapshot
-from hlingest.replay import Replay
+from hlingest.offline.drive import Totals
+from hlingest.offline.moments import parse_moment
+from hlingest.offline.replay import Replay
+from hlingest.offline.snapshots import opening_state, read_snapshot
+from hlingest.read.tally import errors_in, events_in
+from hlingest.store.dump import dump as dump_pieces
 from hlingest.tail.archive import Archive, list_local, sort_out
 
 _SHOWN_DIFFERENCES = 20
@@ -67,7 +69,7 @@ def replay(
     differences = None
     with progress_bar() as progress:
         task = progress.add_task("replay", total=None)
-        state = opening_state(backend, settings, archive.layout, totals)
+        state = opening_state(backend, settings, archive.layout.promises, totals)
         expected = read_snapshot(backend, verify, totals) if verify else None
         gc.freeze()
         began = time.perf_counter()

@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
+from hlingest.backend import choose_backend
 from hlingest.cli import options
-from hlingest.ingest.choice import choose_backend
 
 
 def run(

@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from hlingest.cli.terminal import err, print_fields
+from hlingest.cli.display.terminal import err, print_fields
 from hlingest.errors import HlingestError, UsageError
 from hlingest.node.paths import Layout
 

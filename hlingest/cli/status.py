@@ -1,9 +1,10 @@
 from typing import Any
 
 import orjson
+from google.protobuf.message import Message
 
 from hlingest.cli import options
-from hlingest.cli.terminal import out, print_fields
+from hlingest.cli.display.terminal import out, print_fields
 from hlingest.errors import printable
 from hlingest.node.problems import Problem
 from hlingest.node.times import spell_time
@@ -43,7 +44,7 @@ def _ask(connection: dict[str, Any]) -> dict[str, Any]:
     from hlingest.client._connection import Connection
     from hlingest.v1 import orderbook_pb2 as pb
 
-    answer = Connection(**connection)._ask("GetStatus", pb.GetStatusRequest())
+    answer = Connection(**connection)._ask("GetStatus", pb.GetStatusRequest(), pb.GetStatusResponse)
     return _plain(answer) | {
         "streams": list(answer.streams),
         "quality": pb.Quality.Name(answer.quality).removeprefix("QUALITY_").lower(),
@@ -54,5 +55,5 @@ def _ask(connection: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _plain(message: Any) -> dict[str, Any]:
+def _plain(message: Message) -> dict[str, Any]:
     return {field.name: getattr(message, field.name) for field in message.DESCRIPTOR.fields}

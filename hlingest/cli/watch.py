@@ -18,7 +18,7 @@ def watch(
     key: options.Key = None,
 ) -> None:
     """Show a live ladder with spread, trades and quality. When piped, print JSON lines."""
-    from hlingest.cli.screen import show_market
+    from hlingest.cli.display.screen import show_market
     from hlingest.client import AsyncClient
 
     settings = options.set_up(config, grpc=grpc, token_file=token_file)

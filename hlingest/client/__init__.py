@@ -3,6 +3,6 @@
 from hlingest.client._book import Book, Level, Order, Quality
 from hlingest.client._clients import AsyncClient, Client
 from hlingest.client._connection import ClientError
-from hlingest.client._sessions import Trade
+from hlingest.client._streams import Trade
 
 __all__ = ["AsyncClient", "Book", "Client", "ClientError", "Level", "Order", "Quality", "Trade"]

@@ -1,14 +1,16 @@
 import time
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TypeVar, cast
 
 import grpc
+from google.protobuf.message import Message
 
 from hlingest.credentials import read_secret
 from hlingest.errors import HlingestError, printable
 from hlingest.v1.orderbook_pb2_grpc import OrderbookServiceStub
 
+M = TypeVar("M", bound=Message)
 File = str | PathLike[str]
 
 _TIMEOUT_S = 10
@@ -59,21 +61,25 @@ class Connection:
         self._credentials = grpc.ssl_channel_credentials(*pems) if ca else None
         self._metadata = [("authorization", f"Bearer {token}")] if token else []
 
-    def _channel(self, module: Any) -> Any:
-        """From `grpc` or `grpc.aio`."""
+    def _channel(self) -> grpc.Channel:
         if self._credentials:
-            return module.secure_channel(self._address, self._credentials, _OPTIONS)
-        return module.insecure_channel(self._address, _OPTIONS)
+            return grpc.secure_channel(self._address, self._credentials, _OPTIONS)
+        return grpc.insecure_channel(self._address, _OPTIONS)
 
-    def _ask(self, call: str, request: Any) -> Any:
-        with self._channel(grpc) as channel:
+    def _async_channel(self) -> grpc.aio.Channel:
+        if self._credentials:
+            return grpc.aio.secure_channel(self._address, self._credentials, _OPTIONS)
+        return grpc.aio.insecure_channel(self._address, _OPTIONS)
+
+    def _ask(self, call: str, request: Message, answer: type[M]) -> M:
+        with self._channel() as channel:
             try:
                 method = getattr(stub_on(channel), call)
-                return method(request, metadata=self._metadata, timeout=_TIMEOUT_S)
+                return cast(M, method(request, metadata=self._metadata, timeout=_TIMEOUT_S))
             except grpc.RpcError as error:
                 raise self._failure(error) from None
 
-    def _failure(self, error: Any) -> ClientError:
+    def _failure(self, error: grpc.RpcError) -> ClientError:
         details = printable(error.details() or "", 300)
         if error.code() in (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED):
             return ClientError(
@@ -82,7 +88,7 @@ class Connection:
         return ClientError(f"{self._address} refuses: {details}")
 
 
-def stub_on(channel: Any) -> Any:
+def stub_on(channel: grpc.Channel | grpc.aio.Channel) -> OrderbookServiceStub:
     return OrderbookServiceStub(channel)  # type: ignore[no-untyped-call]
 
 
@@ -94,7 +100,7 @@ class Patience:
         self._pause_s = _FIRST_PAUSE_S
         self._failed_at = 0.0
 
-    def endures(self, error: Any) -> bool:
+    def endures(self, error: grpc.RpcError) -> bool:
         return self.has_connected and error.code() in _PASSING
 
     def next_pause_s(self) -> float:

@@ -3,27 +3,30 @@
 import asyncio
 import contextlib
 import secrets
+import tempfile
 from collections.abc import AsyncIterator, Coroutine
 from pathlib import Path
 from typing import NamedTuple
 
 import structlog
 
-from hlingest.config import Address, Settings, expand_home
-from hlingest.daemon import chores
+from hlingest.backend import Backend
+from hlingest.config import Address, Settings
+from hlingest.daemon import reporting
+from hlingest.daemon.checkpoints import Checkpointer, StateDir
 from hlingest.daemon.feed import Feed
 from hlingest.daemon.fill_feed import FillFeed
-from hlingest.daemon.parts import Parts
+from hlingest.daemon.market_ids import refresh_markets
+from hlingest.daemon.node_files import NodeFiles
 from hlingest.daemon.resync import Resync
-from hlingest.daemon.state_dir import StateDir
+from hlingest.daemon.snapshots import GivenSnapshot, NodeSnapshots
 from hlingest.daemon.supervisor import Supervisor
 from hlingest.daemon.systemd import Notifier
+from hlingest.engine.state import State
 from hlingest.errors import HlingestError, UsageError
-from hlingest.ingest.backend import Backend
-from hlingest.ingest.state import State
+from hlingest.memory import keep_returning_freed_memory
 from hlingest.node.info import InfoClient
 from hlingest.node.markets import read_markets
-from hlingest.node.paths import FOLDERS
 from hlingest.serve.access import Access
 from hlingest.serve.hub import Hub
 from hlingest.serve.monitor import Monitor
@@ -31,13 +34,8 @@ from hlingest.serve.rpc.server import GrpcServer
 from hlingest.serve.view import View
 from hlingest.serve.web.server import HttpServer
 from hlingest.signals import until_signalled
-from hlingest.tail.disk import Disk
-from hlingest.tail.docker import DockerDisk
-from hlingest.tail.local import LocalDisk
 
 log = structlog.get_logger()
-
-_CONTAINER_DATA_DIR = "/home/hluser/hl/data"
 
 
 class Running(NamedTuple):
@@ -48,39 +46,48 @@ class Running(NamedTuple):
 @contextlib.asynccontextmanager
 async def running(settings: Settings, backend: Backend) -> AsyncIterator[Running]:
     """Serves while the body runs. A job that fails ends the body."""
-    parts = _parts(settings, backend)
+    view = _view(settings, backend)
+    if settings.snapshot and not settings.state_dir and not settings.snapshot.exists():
+        raise UsageError(f"cannot read the snapshot {settings.snapshot}: no such file")
+    hub, monitor, files = Hub(view), view.monitor, NodeFiles(settings)
     access, notifier = Access(settings), Notifier()
-    feed, fills = Feed(parts, notifier.beat), FillFeed(parts)
+    feed, fills = Feed(hub, files, backend, notifier.beat), FillFeed(hub, files, backend)
     async with contextlib.AsyncExitStack() as stack:
-        state_dir = (
-            StateDir(settings.state_dir, backend, parts.monitor) if settings.state_dir else None
-        )
+        state_dir = StateDir(settings.state_dir, backend, monitor) if settings.state_dir else None
         if state_dir:
             stack.enter_context(state_dir.locked())
-        await parts.disk.start()
-        stack.push_async_callback(parts.disk.stop)
-        grpc, http = GrpcServer(parts.hub, access), HttpServer(parts.hub, access)
+        await files.disk.start()
+        stack.push_async_callback(files.disk.stop)
+        grpc, http = GrpcServer(hub, access), HttpServer(hub, access)
         grpc_address = await stack.enter_async_context(grpc.serving())
         http_address = await stack.enter_async_context(http.serving())
-        stack.callback(parts.hub.close)
+        stack.callback(hub.subscriptions.close)
         log.info("listening", grpc=str(grpc_address), http=str(http_address), engine=backend.name)
         notifier.send("READY=1")
 
-        info, resync = parts.hub.view.info, None
-        jobs = [feed.run(), fills.run(), chores.report_health(parts, feed, grpc)]
-        jobs += [chores.report_to_systemd(parts, notifier), chores.log_statistics(parts)]
-        jobs.append(chores.trim_memory())
-        if info:
-            token = (state_dir and state_dir.token) or secrets.token_hex(8)
-            resync = Resync(parts, feed, info, token)
-            jobs.append(chores.refresh_markets(parts, info))
-        if checkpointer := state_dir and chores.Checkpointer(parts, feed, state_dir):
-            jobs.append(checkpointer.run())
-        async with _jobs([*jobs, Supervisor(parts, feed, fills, state_dir, resync).run()]):
+        jobs = [
+            feed.run(),
+            fills.run(),
+            reporting.report_health(hub, feed, grpc),
+            reporting.report_to_systemd(view, notifier),
+            reporting.log_statistics(hub, settings.stats_interval_s),
+            keep_returning_freed_memory(),
+        ]
+        resync = None
+        if view.info:
+            path = _snapshot_path(settings, state_dir)
+            snapshots = NodeSnapshots(view.info, path, files.disk, backend, monitor)
+            resync = Resync(settings, snapshots, feed, monitor)
+            jobs.append(refresh_markets(view, view.info, settings.markets_refresh_s))
+        if checkpointer := state_dir and Checkpointer(view, feed, state_dir):
+            jobs.append(checkpointer.run(settings.checkpoint_interval_s))
+        given = GivenSnapshot(settings, backend, monitor)
+        jobs.append(Supervisor(files, feed, fills, given, state_dir, resync).run())
+        async with _jobs(jobs):
             yield Running(grpc_address, http_address)
 
         notifier.send("STOPPING=1")
-        parts.hub.close()
+        hub.subscriptions.close()
         await grpc.set_serving(False)
         if checkpointer:
             await checkpointer.save()
@@ -105,27 +112,17 @@ async def _jobs(jobs: list[Coroutine[None, None, None]]) -> AsyncIterator[None]:
         raise errors.exceptions[0] from None
 
 
-def _parts(settings: Settings, backend: Backend) -> Parts:
-    monitor = Monitor(settings, backend.name)
-    view = View(settings, monitor, State(backend.table()))
+def _view(settings: Settings, backend: Backend) -> View:
+    view = View(backend.limits, settings, Monitor(settings, backend.name), State(backend.table()))
     if settings.meta:
         view.markets = read_markets(settings.meta)
     if settings.info_url:
         view.info = InfoClient(settings.info_url)
-    if settings.snapshot and not settings.state_dir and not settings.snapshot.exists():
-        raise UsageError(f"cannot read the snapshot {settings.snapshot}: no such file")
-    return Parts(settings, backend, _disk(settings), monitor, Hub(view))
+    return view
 
 
-def _disk(settings: Settings) -> Disk:
-    if settings.docker:
-        return DockerDisk(settings.docker, settings.data_dir or _CONTAINER_DATA_DIR)
-    path = expand_home(Path(settings.data_dir or "~/hl/data")).absolute()
-    try:
-        if path.exists() and not path.is_dir():
-            raise UsageError(f"--data-dir {path} is not a folder")
-    except OSError as error:
-        raise UsageError(f"cannot read --data-dir {path}: {error.strerror}") from error
-    # A folder below the data folder can only mean the data folder.
-    stream_folder = next((each for each in (path, *path.parents) if each.name in FOLDERS), None)
-    return LocalDisk(str(stream_folder.parent if stream_folder else path))
+def _snapshot_path(settings: Settings, state_dir: StateDir | None) -> str:
+    folder = settings.resync_dir or ("/tmp" if settings.docker else tempfile.gettempdir())
+    # One name for good, so that a file which could not be deleted is overwritten.
+    token = (state_dir and state_dir.token) or secrets.token_hex(8)
+    return str(Path(folder).absolute() / f"hlingest-snapshot-{token}.json")

@@ -5,19 +5,26 @@ import gc
 import time
 from collections.abc import Callable
 
-from hlingest.daemon.parts import Parts
+from hlingest.backend import Backend
+from hlingest.daemon.node_files import NodeFiles
 from hlingest.daemon.pipeline import POLL_S, Pipeline
-from hlingest.ingest.checkpoint import Checkpoint
-from hlingest.ingest.engine import Update
-from hlingest.ingest.state import State
+from hlingest.engine.books import Update
+from hlingest.engine.state import State
 from hlingest.node.times import NS_PER_S
+from hlingest.serve.hub import Hub
+from hlingest.store.checkpoint import Checkpoint
 from hlingest.tail.detect import Output
 
 
 class Feed:
-    def __init__(self, parts: Parts, on_turn: Callable[[], None]) -> None:
+    def __init__(
+        self, hub: Hub, files: NodeFiles, backend: Backend, on_turn: Callable[[], None]
+    ) -> None:
         self.pipeline: Pipeline | None = None
-        self._parts = parts
+        self.monitor = hub.view.monitor
+        self._hub = hub
+        self._files = files
+        self._backend = backend
         self._on_turn = on_turn
         self._turning = asyncio.Lock()
 
@@ -26,10 +33,20 @@ class Feed:
         pipeline = self.pipeline
         return Checkpoint(pipeline.output.layout, pipeline.engine.state) if pipeline else None
 
+    def empty_state(self) -> State:
+        return State(self._backend.table())
+
+    def serve(self, state: State) -> None:
+        """Books to show until there are files to follow."""
+        self._hub.serve(state)
+
+    async def open(self, output: Output, state: State) -> Pipeline:
+        return await Pipeline.open(self._files, self._backend, output, state)
+
     async def follow(self, output: Output, state: State) -> None:
         """Goes on from that state, which may be the one that is being followed."""
         async with self._turning:
-            await self._switch(await Pipeline.open(self._parts, output, state))
+            await self._switch(await self.open(output, state))
 
     async def switch_to(self, pipeline: Pipeline) -> None:
         async with self._turning:
@@ -51,7 +68,7 @@ class Feed:
                 await self.pipeline.close()
 
     async def _turn(self, pipeline: Pipeline) -> bool:
-        monitor, hub = self._parts.monitor, self._parts.hub
+        monitor, hub = self.monitor, self._hub
         outcome = await pipeline.advance()
         monitor.record(*pipeline.engine.tally.drain())
         monitor.caught_up = pipeline.caught_up
@@ -65,13 +82,13 @@ class Feed:
         return bool(outcome)
 
     async def _switch(self, pipeline: Pipeline) -> None:
-        monitor, hub, engine = self._parts.monitor, self._parts.hub, pipeline.engine
+        monitor, hub, engine = self.monitor, self._hub, pipeline.engine
         old, self.pipeline = self.pipeline, pipeline
         if engine.state is not hub.view.state or engine.lowered_at_start:
             hub.serve(engine.state)
         monitor.output = pipeline.output
-        hub.check_streams()
-        monitor.readers.update(engine.readers)
+        hub.subscriptions.check_streams()
+        monitor.readers.update(engine.source.readers)
         if old:
             await old.close()
         # What lives now lives long, and would stall every full collection.

@@ -3,19 +3,23 @@
 import asyncio
 import time
 
-from hlingest.daemon.parts import Parts
-from hlingest.daemon.pipeline import Source, poll_s
+from hlingest.backend import Backend
+from hlingest.daemon.node_files import NodeFiles
+from hlingest.daemon.pipeline import poll_s
 from hlingest.daemon.retrying import retrying
-from hlingest.daemon.starting import start_position
-from hlingest.ingest.fills import FillEngine
-from hlingest.ingest.state import State
+from hlingest.daemon.start_position import start_position
+from hlingest.engine.fills import FillEngine
+from hlingest.engine.state import State
 from hlingest.node.paths import Layout, Stream
+from hlingest.serve.hub import Hub
 from hlingest.tail.detect import Output
 
 
 class FillFeed:
-    def __init__(self, parts: Parts) -> None:
-        self._parts = parts
+    def __init__(self, hub: Hub, files: NodeFiles, backend: Backend) -> None:
+        self._hub = hub
+        self._files = files
+        self._backend = backend
         self._news = asyncio.Event()
         self._wanted: tuple[Layout, State] | None = None
 
@@ -24,7 +28,7 @@ class FillFeed:
         if Stream.FILLS not in output.streams:
             self._wanted = None
         elif not self._wanted or self._wanted[0] is not output.layout:
-            start = State(self._parts.backend.table(), height=books.height)
+            start = State(self._backend.table(), height=books.height)
             start.plain.progress.start_ns = books.resume_ns
             self._wanted = (output.layout, start)
             self._news.set()
@@ -38,23 +42,24 @@ class FillFeed:
                 self._news.clear()
 
     async def _follow(self, layout: Layout, start: State) -> None:
-        parts, bell, wanted = self._parts, self._parts.disk.bell(), self._wanted
-        engine = FillEngine(parts.backend, layout, start.height, start.resume_ns)
-        parts.monitor.readers[Stream.FILLS] = engine.reader
-        position = await retrying(lambda: start_position(parts.disk, layout, Stream.FILLS, start))
-        source = Source(parts, layout, engine.reader, position, bell)
+        disk, monitor, wanted = self._files.disk, self._hub.view.monitor, self._wanted
+        bell = disk.bell()
+        engine = FillEngine(self._backend, layout, start.height, start.resume_ns)
+        monitor.readers[Stream.FILLS] = engine.reader
+        position = await retrying(lambda: start_position(disk, layout, Stream.FILLS, start))
+        tap = self._files.tap(layout, engine.reader, position, bell)
         read_at = time.monotonic()
         try:
             while self._wanted is wanted:
                 rings_seen = bell.rings
                 if fills := engine.next():
                     engine.tally.counts.update(fills.counts())
-                    parts.hub.publish_fills(fills)
-                if busy := fills or await source.pull():
+                    self._hub.publish_fills(fills)
+                if busy := fills or await tap.pull():
                     read_at = time.monotonic()
-                    parts.monitor.record(*engine.tally.drain())
+                    monitor.record(*engine.tally.drain())
                 else:
                     engine.reader.lines.release_if_whole()
                 await (asyncio.sleep(0) if busy else bell.wait(rings_seen, poll_s(read_at)))
         finally:
-            await source.follower.close()
+            await tap.follower.close()

@@ -3,23 +3,21 @@
 import asyncio
 import contextlib
 import math
-import tempfile
 import time
 from collections.abc import AsyncIterator
-from pathlib import Path
 
 import structlog
 
 from hlingest.book.quality import Quality
+from hlingest.config import ResyncSettings
 from hlingest.daemon.feed import Feed
-from hlingest.daemon.parts import Parts
 from hlingest.daemon.pipeline import Pipeline
-from hlingest.daemon.snapshots import load_snapshot
+from hlingest.daemon.snapshots import NodeSnapshots
+from hlingest.engine.state import State
 from hlingest.errors import InputError
-from hlingest.ingest.compare import compare
-from hlingest.ingest.state import State
-from hlingest.node.info import InfoClient
 from hlingest.node.problems import Problem
+from hlingest.serve.monitor import Monitor
+from hlingest.store.compare import compare
 
 log = structlog.get_logger()
 
@@ -28,14 +26,13 @@ _HOLDS_INTERVALS = 10  # a resync has held if no other is needed for this many m
 
 
 class Resync:
-    def __init__(self, parts: Parts, feed: Feed, info: InfoClient, token: str) -> None:
-        self._parts = parts
-        self._settings = settings = parts.settings
+    def __init__(
+        self, settings: ResyncSettings, snapshots: NodeSnapshots, feed: Feed, monitor: Monitor
+    ) -> None:
+        self._settings = settings
+        self._snapshots = snapshots
         self._feed = feed
-        self._info = info
-        folder = settings.resync_dir or ("/tmp" if settings.docker else tempfile.gettempdir())
-        # One name for good, so that a file which could not be deleted is overwritten.
-        self._path = str(Path(folder).absolute() / f"hlingest-snapshot-{token}.json")
+        self._monitor = monitor
         self._pause_s = 0.0
         self._asked_at = -math.inf
         self._audited_at = time.monotonic()
@@ -82,13 +79,13 @@ class Resync:
             ours, theirs = live.engine.state, candidate.engine.state
             self._audited_at, self._pause_s = time.monotonic(), self._settings.resync_min_interval_s
             # Without heights there is no common moment to compare at, so the books are replaced.
-            differs = not live.output.layout.has_heights
+            differs = not live.engine.source.promises.heights
             if not differs:
                 await self._meet(candidate, ours)
                 if _needs_healing(candidate):
                     raise InputError("the audit's own books are damaged")
                 differs = await self._compare(live, theirs)
-            self._parts.monitor.counts["audits"] += 1
+            self._monitor.counts["audits"] += 1
             if differs:
                 await self._catch_up(candidate)
                 await self._swap(candidate)
@@ -116,7 +113,7 @@ class Resync:
             await asyncio.sleep(0)
         if count:
             cause = f"{count} differences from the node at height {height}, such as {first}"
-            self._parts.monitor.report(Problem("audit_mismatch", "", 0, cause))
+            self._monitor.report(Problem("audit_mismatch", "", 0, cause))
         else:
             log.info("audit: the books equal the node's", height=height)
         return count > 0
@@ -124,7 +121,7 @@ class Resync:
     @contextlib.asynccontextmanager
     async def _candidate(self, live: Pipeline) -> AsyncIterator[Pipeline]:
         state = await self._fetch()
-        candidate = await Pipeline.open(self._parts, live.output, state)
+        candidate = await self._feed.open(live.output, state)
         try:
             yield candidate
         finally:
@@ -142,33 +139,22 @@ class Resync:
 
     async def _swap(self, candidate: Pipeline) -> None:
         await self._feed.switch_to(candidate)
-        self._parts.monitor.counts["resyncs"] += 1
+        self._monitor.counts["resyncs"] += 1
         state = candidate.engine.state
         log.info("resync done", height=state.height, quality=state.qualities.worst().label)
 
     async def _fetch(self) -> State:
-        parts, settings = self._parts, self._settings
+        settings = self._settings
         doubled = min(2 * self._pause_s, settings.resync_max_interval_s)
         self._pause_s = max(doubled, settings.resync_min_interval_s)
         try:
-            await self._info.write_snapshot(self._path, settings.resync_timeout_s)
-            state = await load_snapshot(parts.disk, self._path, parts.backend, parts.monitor)
-            if state.height is None:
-                raise InputError("the node's snapshot has no height")
-            return state
-        except OSError as error:
-            hint = "resync_dir must be a folder that the node can write and hlingest can read"
-            raise InputError(f"cannot read the node's snapshot ({error}); {hint}") from error
+            return await self._snapshots.fetch(settings.resync_timeout_s)
         finally:
             self._asked_at = time.monotonic()
-            try:
-                await parts.disk.remove(self._path)
-            except OSError as error:
-                log.warning("cannot delete the node's snapshot", file=self._path, cause=str(error))
 
     def _failed(self, error: Exception) -> None:
         cause = f"{error}; the next try is in {self._pause_s:g} s"
-        self._parts.monitor.report(Problem("resync_failure", "", 0, cause))
+        self._monitor.report(Problem("resync_failure", "", 0, cause))
 
 
 def _harm(pipeline: Pipeline) -> tuple[Quality, int]:

@@ -1,15 +1,24 @@
-"""Loads snapshots without holding up the event loop."""
+"""Gets snapshots, from the operator or the node, without holding up the event loop."""
 
 import contextlib
 from collections.abc import Callable
 
-from hlingest.errors import InputError
-from hlingest.ingest.backend import Backend
-from hlingest.ingest.loader import SnapshotLoader
-from hlingest.ingest.state import State
+import structlog
+
+from hlingest.backend import Backend
+from hlingest.config import SnapshotSettings
+from hlingest.engine.state import State
+from hlingest.errors import HlingestError, InputError, UsageError
+from hlingest.node.info import InfoClient
+from hlingest.node.paths import Promises
+from hlingest.offline.snapshots import peek_snapshot_height
 from hlingest.serve.monitor import Monitor
+from hlingest.store.snapshot import SnapshotLoader, require_height, settle_height
 from hlingest.tail.compression import CorruptFileError
 from hlingest.tail.disk import Disk, read_whole
+from hlingest.tail.local import LocalDisk
+
+log = structlog.get_logger()
 
 _PIECE_BYTES = 256 << 10
 
@@ -23,9 +32,83 @@ async def read_into(feed: Callable[[bytes], None], disk: Disk, path: str) -> Non
         raise InputError(f"{path}: {error}") from error
 
 
-async def load_snapshot(disk: Disk, path: str, backend: Backend, monitor: Monitor) -> State:
+async def _load(disk: Disk, path: str, backend: Backend, monitor: Monitor) -> State:
     loader = SnapshotLoader(backend, path)
     await read_into(loader.feed, disk, path)
     state = loader.finish()
     monitor.note(*loader.tally.drain())
     return state
+
+
+class GivenSnapshot:
+    """`--snapshot`, which may be unset."""
+
+    def __init__(self, settings: SnapshotSettings, backend: Backend, monitor: Monitor) -> None:
+        self._settings = settings
+        self._path = settings.snapshot
+        self._backend = backend
+        self._monitor = monitor
+
+    async def load(self) -> State | None:
+        if (path := self._path) is None:
+            return None
+        try:
+            state = await _load(LocalDisk(""), str(path), self._backend, self._monitor)
+        except OSError as error:
+            raise UsageError(f"cannot read the snapshot {path}: {error.strerror}") from error
+        settle_height(state, str(path), self._settings.snapshot_height)
+        counts = {"orders": len(state.table), "stops": len(state.stops)}
+        log.info("snapshot loaded", height=state.height, **counts)
+        if not state.lists_stops:
+            log.warning("the snapshot has no trigger orders, so older stops are missing")
+        return state
+
+    async def unless_older(self, saved: State) -> State:
+        """A checkpoint's state, or this snapshot if it is at least as new."""
+        if self._path is None:
+            return saved
+        try:
+            height = peek_snapshot_height(self._settings)
+        except HlingestError as error:
+            log.warning("cannot read --snapshot; going on from the checkpoint", cause=str(error))
+            return saved
+        if height and saved.height:
+            given = await self.load() if height >= saved.height else None
+        elif (given := await self.load()) and given.resume_ns <= saved.resume_ns:
+            given = None
+        if given is None:
+            log.info("the checkpoint is newer than --snapshot, and is used")
+        return given or saved
+
+    def require_height(self, state: State, promises: Promises) -> None:
+        if self._path:
+            require_height(state, str(self._path), promises)
+
+
+class NodeSnapshots:
+    """Has the node write one to `path`, reads it and deletes it."""
+
+    def __init__(
+        self, info: InfoClient, path: str, disk: Disk, backend: Backend, monitor: Monitor
+    ) -> None:
+        self._info = info
+        self._path = path
+        self._disk = disk
+        self._backend = backend
+        self._monitor = monitor
+
+    async def fetch(self, timeout_s: float) -> State:
+        try:
+            await self._info.write_snapshot(self._path, timeout_s)
+            state = await _load(self._disk, self._path, self._backend, self._monitor)
+            if state.height is None:
+                raise InputError("the node's snapshot has no height")
+            return state
+        except OSError as error:
+            hint = "resync_dir must be a folder that the node can write and hlingest can read"
+            raise InputError(f"cannot read the node's snapshot ({error}); {hint}") from error
+        finally:
+            try:
+                await self._disk.remove(self._path)
+            except OSError as error:
+                log.warning("cannot delete the node's snapshot", file=self._path, cause=str(error))

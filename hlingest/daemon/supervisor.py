@@ -6,18 +6,17 @@ import time
 import structlog
 
 from hlingest.book.quality import Quality
+from hlingest.daemon.checkpoints import StateDir
 from hlingest.daemon.feed import Feed
 from hlingest.daemon.fill_feed import FillFeed
-from hlingest.daemon.origin import given_snapshot, newer_of
-from hlingest.daemon.parts import Parts
+from hlingest.daemon.node_files import NodeFiles
 from hlingest.daemon.pipeline import POLL_S
 from hlingest.daemon.resync import Resync
 from hlingest.daemon.retrying import retrying
-from hlingest.daemon.state_dir import StateDir
-from hlingest.ingest.loader import require_height
-from hlingest.ingest.state import State
+from hlingest.daemon.snapshots import GivenSnapshot
+from hlingest.engine.state import State
 from hlingest.node.paths import Layout, Stream
-from hlingest.tail.detect import Output, detect
+from hlingest.tail.detect import Output
 
 log = structlog.get_logger()
 
@@ -28,14 +27,15 @@ _EARLY_S = 600  # for this long, new streams are looked for often and --snapshot
 class Supervisor:
     def __init__(
         self,
-        parts: Parts,
+        files: NodeFiles,
         feed: Feed,
         fills: FillFeed,
+        given: GivenSnapshot,
         state_dir: StateDir | None,
         resync: Resync | None,
     ) -> None:
-        self._parts = parts
-        self._settings = parts.settings
+        self._files = files
+        self._given = given
         self._feed = feed
         self._fills = fills
         self._state_dir = state_dir
@@ -62,67 +62,63 @@ class Supervisor:
 
     async def _start(self) -> None:
         checkpoint = self._state_dir and await self._state_dir.load()
-        state = await (newer_of(self._parts, checkpoint) if checkpoint else self._fresh_state())
-        self._parts.hub.serve(state)
+        state = await (
+            self._given.unless_older(checkpoint.state) if checkpoint else self._fresh_state()
+        )
+        self._feed.serve(state)
         output = await self._await_output()
         if checkpoint and state is checkpoint.state:
             state = await self._carried(state, Output(checkpoint.layout, output.streams), output)
         await self._follow(output, state)
 
     async def _fresh_state(self) -> State:
-        state = await given_snapshot(self._parts)
+        state = await self._given.load()
         if state is None and self._resync:
             state = await self._resync.first_state()
         if state is None:
             log.warning("books are partial; whole ones need --snapshot or --info-url")
-        return state or State(self._parts.backend.table())
+        return state or self._feed.empty_state()
 
     async def _carried(self, state: State, old: Output, new: Output) -> State:
         """What can go on from that state, now that the node writes something else."""
-        if old.layout.has_heights != new.layout.has_heights:
+        if old.layout.promises.heights != new.layout.promises.heights:
             log.warning(f"books from {old.layout} files cannot go on in {new.layout} ones")
-            return State(self._parts.backend.table())
+            return self._feed.empty_state()
         if Stream.DIFFS in new.streams - old.streams and time.monotonic() < self._early_until:
-            return await given_snapshot(self._parts) or State(self._parts.backend.table())
+            return await self._given.load() or self._feed.empty_state()
         if old.layout is not new.layout:
             state.positions.clear()
         return state
 
     async def _follow(self, output: Output, state: State) -> None:
-        if self._settings.snapshot and state.qualities.shared is not Quality.PARTIAL:
-            require_height(state, str(self._settings.snapshot), output.layout)
+        if state.qualities.shared is not Quality.PARTIAL:
+            self._given.require_height(state, output.layout.promises)
         self._fills.follow(output, state)
         await retrying(lambda: self._feed.follow(output, state))
 
-    async def _detect(self) -> tuple[Output, list[Layout]] | None:
-        found = await retrying(lambda: detect(self._parts.disk, self._settings.layout))
-        if found and self._settings.statuses_only:
-            return Output(found[0].layout, found[0].streams - {Stream.DIFFS}), found[1]
-        return found
-
     async def _await_output(self) -> Output:
-        if not (found := await self._detect()):
+        if not (found := await self._files.detect()):
             log.warning(
                 "no order statuses yet; waiting for the node to write them",
-                data_dir=self._parts.disk.data_dir,
+                data_dir=self._files.disk.data_dir,
                 node_flag=Stream.STATUSES.node_flag,
             )
         while not found:
             await asyncio.sleep(2 * POLL_S)
-            if await self._detect():
+            if await self._files.detect():
                 await asyncio.sleep(_SETTLE_S)
-                found = await self._detect()
+                found = await self._files.detect()
         return _announce(*found)
 
     async def _changed_output(self, output: Output) -> Output | None:
-        found = await self._detect()
+        found = await self._files.detect()
         if not found:
             return None
         if found[0].layout is output.layout:
             # A stream that has vanished is waited for, like one that is silent.
             is_news = not found[0].streams <= output.streams
         else:
-            is_news = self._parts.monitor.stale
+            is_news = self._feed.monitor.stale
         return _announce(*found) if is_news else None
 
 
@@ -135,7 +131,7 @@ def _announce(output: Output, other_layouts: list[Layout]) -> Output:
     others = {"older_layouts_ignored": list(map(str, other_layouts))} if other_layouts else {}
     log.info("following the node's files", layout=str(output.layout), streams=streams, **others)
     flags = [] if Stream.DIFFS in output.streams else [Stream.DIFFS.node_flag]
-    flags += [] if output.layout.has_heights else ["--batch-by-block"]
+    flags += [] if output.layout.promises.heights else ["--batch-by-block"]
     if flags:
         log.warning(f"books are at best approximate; exact ones need the node's {' '.join(flags)}")
     return output

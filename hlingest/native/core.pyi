@@ -1,4 +1,4 @@
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol
 
 from hlingest.book.table import Changes, OrderTable
@@ -66,12 +66,16 @@ class ChangeColumns:
         """
 
 class Sorter:
-    """As `ingest.backend.Sorter`."""
+    """Implements `backend.reference.Sorter`."""
 
     def __init__(
         self, words: Words, shard_of: Callable[[str], int], shards: int, for_books_only: bool
     ) -> None: ...
+    def split(self, batch: batches.Statuses | batches.Diffs) -> Sequence[object]: ...
+    def texts(self) -> list[str]: ...
 
 class Unpacker:
     def __init__(self, words: Words, texts: list[str]) -> None: ...
-    def unpack(self, kind: object, records: bytes, whole: dict[int, Any]) -> Any: ...
+    def unpack(
+        self, kind: Callable[[Words], batches.B], records: bytes, whole: dict[int, Any]
+    ) -> batches.B: ...

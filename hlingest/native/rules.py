@@ -7,7 +7,6 @@ from pydantic import ValidationError
 from hlingest.node.convert import to_diff, to_status
 from hlingest.node.events import Diff, Status
 from hlingest.node.numbers import SCALE
-from hlingest.node.paths import Stream
 from hlingest.node.schema import Limits, Schema
 from hlingest.node.times import TIME_PATTERN, parse_time
 
@@ -35,14 +34,14 @@ class Rules:
     def status(self, text: bytes) -> list[Status] | None:
         """The status; nothing if its coin is filtered out; None if it is invalid."""
         try:
-            status = to_status(self._schema.event[Stream.STATUSES].validate_json(text))
+            status = to_status(self._schema.statuses.event.validate_json(text))
         except ValidationError:
             return None
         return [status] if self._limits.allows(status.order.coin) else []
 
     def diff(self, text: bytes) -> list[Diff] | None:
         try:
-            diff = to_diff(self._schema.event[Stream.DIFFS].validate_json(text))
+            diff = to_diff(self._schema.diffs.event.validate_json(text))
         except ValidationError:
             return None
         return [diff] if self._limits.allows(diff.coin) else []

@@ -1,1 +1,1 @@
-"""What the node writes: paths, schemas, snapshots, markets and its info server."""
+"""What the node writes: paths, schemas, markets and its info server."""

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Container, Iterator
 from operator import itemgetter
-from typing import Protocol, Self
+from typing import Protocol, Self, TypeVar
 
 from hlingest.node.convert import to_diff, to_status
 from hlingest.node.events import PLACING, Diff, Status
@@ -13,11 +13,17 @@ from hlingest.node.schema import ValidDiff, ValidStatus
 Outline = tuple[str, str, int, str | None, bool]
 
 
-class Statuses(Protocol):
+class Batch(Protocol):
     def __len__(self) -> int: ...
+    def extend(self, other: Self, /) -> None: ...
+
+
+B = TypeVar("B", bound=Batch)
+
+
+class Statuses(Batch, Protocol):
     def __getitem__(self, index: int, /) -> Status: ...
     def __iter__(self) -> Iterator[Status]: ...
-    def extend(self, other: Self, /) -> None: ...
 
     def names(self) -> dict[str, int]:
         """How often each status name occurs."""
@@ -41,10 +47,8 @@ class Statuses(Protocol):
         """The highest order timestamp and the highest oid."""
 
 
-class Diffs(Protocol):
-    def __len__(self) -> int: ...
+class Diffs(Batch, Protocol):
     def __iter__(self) -> Iterator[Diff]: ...
-    def extend(self, other: Self, /) -> None: ...
 
 
 class PythonStatuses:

@@ -69,7 +69,7 @@ def to_status(status: ValidStatus) -> Status:
 
 
 def to_diff(diff: ValidDiff) -> Diff:
-    change: Any = diff["raw_book_diff"]
+    change = diff["raw_book_diff"]
     coin, oid, user = diff["coin"], diff["oid"], diff.get("user", "")
     is_bid, px = _IS_BID[diff.get("side")], scaled(diff["px"])
     if change == "remove":
@@ -120,7 +120,7 @@ def status_json(status: Status) -> dict[str, Any]:
 
 
 def diff_json(diff: Diff) -> dict[str, Any]:
-    change: Any = "remove"
+    change: object = "remove"
     if diff.kind == "update":
         change = {"update": {"origSz": spell(diff.old_sz), "newSz": spell(diff.sz)}}
     elif diff.kind == "new":

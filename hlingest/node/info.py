@@ -42,7 +42,7 @@ class InfoClient:
     def __init__(self, url: str) -> None:
         self.url = url.rstrip("/").removesuffix("/info") + "/info"
 
-    async def ask(self, request: dict[str, Any]) -> Any:
+    async def ask(self, request: dict[str, Any]) -> object:
         body = await self._post(request, _TIMEOUT_S)
         try:
             return orjson.loads(body)

@@ -42,9 +42,9 @@ class _SpotMeta(TypedDict):
 class Markets:
     """The node's answers as it gave them, and the ids that follow from them."""
 
-    metas: dict[str, Any] = field(default_factory=dict)  # by dex; the first one is named ""
-    spot_meta: Any = None
-    perp_dexs: Any = None
+    metas: dict[str, object] = field(default_factory=dict)  # by dex; the first one is named ""
+    spot_meta: object = None
+    perp_dexs: object = None
     ids: dict[str, int] = field(default_factory=dict)
 
     def id_of(self, coin: str) -> int | None:
@@ -60,7 +60,7 @@ class Markets:
             return f"#{market_id - _OUTCOME_BASE}"
         return next((coin for coin, known in self.ids.items() if known == market_id), None)
 
-    def add_perps(self, dex_position: int, meta: Any, source: str) -> None:
+    def add_perps(self, dex_position: int, meta: object, source: str) -> None:
         base = _DEX_BASE + _DEX_STRIDE * dex_position if dex_position else 0
         coins = [perp["name"] for perp in checked(_Meta, meta, source)["universe"]]
         self.ids.update({coin: base + position for position, coin in enumerate(coins)})
@@ -69,12 +69,12 @@ class Markets:
         elif coins:
             self.metas[coins[0].partition(":")[0]] = meta
 
-    def add_spot(self, spot_meta: Any, source: str) -> None:
+    def add_spot(self, spot_meta: object, source: str) -> None:
         pairs = checked(_SpotMeta, spot_meta, source)["universe"]
         self.ids.update({pair["name"]: _SPOT_BASE + pair["index"] for pair in pairs})
         self.spot_meta = spot_meta
 
-    def add_dexs(self, perp_dexs: Any, source: str) -> list[str]:
+    def add_dexs(self, perp_dexs: object, source: str) -> list[str]:
         """Returns the dexes' names by position."""
         dexs = checked(list[_Named | None], perp_dexs, source)
         self.perp_dexs = perp_dexs
@@ -101,7 +101,7 @@ def read_markets(folder: Path) -> Markets:
     return markets
 
 
-def _read_json(path: Path) -> Any:
+def _read_json(path: Path) -> object:
     try:
         data = path.read_bytes()
         if cause := foreign_encoding(data):
@@ -114,7 +114,7 @@ def _read_json(path: Path) -> Any:
 _adapter = cache(TypeAdapter)
 
 
-def checked(shape: type[T], answer: Any, source: str) -> T:
+def checked(shape: type[T], answer: object, source: str) -> T:
     try:
         return cast(T, _adapter(cast(Any, shape)).validate_python(answer))
     except ValidationError as error:

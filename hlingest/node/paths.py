@@ -21,6 +21,13 @@ class Stream(StrEnum):
         return "--write-" + self.removeprefix("node_").replace("_", "-")
 
 
+class Promises(NamedTuple):
+    """What a layout's lines tell. Code outside `read` asks this, never for a layout's name."""
+
+    heights: bool  # each line names its block
+    marked_ends: bool  # each block is one line, even an empty block
+
+
 class Layout(StrEnum):
     # Best first: where two are written equally recently, the earlier one is taken.
     BY_BLOCK = "by_block"
@@ -28,8 +35,8 @@ class Layout(StrEnum):
     PLAIN = "plain"
 
     @property
-    def has_heights(self) -> bool:
-        return self is not Layout.PLAIN
+    def promises(self) -> Promises:
+        return Promises(heights=self is not Layout.PLAIN, marked_ends=self is Layout.BY_BLOCK)
 
     def folder(self, stream: Stream) -> str:
         return stream.value if self is Layout.PLAIN else f"{stream}_{self}"

@@ -1,11 +1,13 @@
 """Bad input, described for whoever has to find it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 from pydantic import ValidationError
 from pydantic_core import to_json
 
 from hlingest.errors import printable
+
+T = TypeVar("T")
 
 
 class Problem(NamedTuple):
@@ -51,12 +53,12 @@ def describe(error: ValidationError) -> str:
     return printable(f"{field}: {message}" if field else message)
 
 
-def bad_event(value: Any, cause: str) -> BadEvent:
+def bad_event(value: object, cause: str) -> BadEvent:
     fields = value[-1] if isinstance(value, list) and value else value
     fields = fields if isinstance(fields, dict) else {}
     order = fields["order"] if isinstance(fields.get("order"), dict) else fields
 
-    def known(field: object, kind: type) -> Any:
+    def known(field: object, kind: type[T]) -> T | None:
         return field if type(field) is kind else None
 
     coin = known(order.get("coin"), str)

@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Annotated, Any, Generic, Literal, NotRequired, TypeVar
+from typing import Annotated, Any, Generic, Literal, NotRequired, TypeVar, Union, final
 
 from pydantic import Field, PlainValidator, Strict, StringConstraints, TypeAdapter
 from typing_extensions import TypedDict
 
 from hlingest.node.numbers import book_spelling, spell_decimal, to_decimal
-from hlingest.node.paths import Stream
 from hlingest.node.times import TIME_PATTERN
 
 
@@ -74,6 +73,7 @@ class BuilderJson(TypedDict):
     f: Whole
 
 
+@final
 class StatusJson(TypedDict, Generic[Coin, Px, Sz]):
     time: NotRequired[Time]
     timestampMs: NotRequired[Millis]
@@ -94,15 +94,18 @@ class UpdateJson(TypedDict, Generic[Sz]):
     newSz: Sz
 
 
+@final
 class NewDiffJson(TypedDict, Generic[Sz]):
     new: NewJson[Sz]
     insertBefore: NotRequired[Whole | None]
 
 
+@final
 class UpdateDiffJson(TypedDict, Generic[Sz]):
     update: UpdateJson[Sz]
 
 
+@final
 class DiffJson(TypedDict, Generic[Coin, Px, Sz]):
     user: NotRequired[Text]
     oid: Whole
@@ -162,14 +165,22 @@ Fill = tuple[str, ValidFill]  # with its user
 class Invalid:
     """Stands in for a bad event, so that the rest of its line is kept."""
 
-    value: Any
+    value: object
+
+
+@dataclass(frozen=True)
+class EventSchema(Generic[Event]):
+    """One stream's validators."""
+
+    event: TypeAdapter[Event]
+    envelope: TypeAdapter[Envelope[Event | Invalid]]
 
 
 class Schema:
     """The validators for one set of limits."""
 
     def __init__(self, limits: Limits) -> None:
-        coin: Any = Annotated[
+        coin = Annotated[
             str,
             StringConstraints(
                 min_length=1, max_length=limits.max_coin_length, pattern=_NO_CONTROLS
@@ -177,36 +188,32 @@ class Schema:
         ]
         px = _book_number("max_price", limits.max_price, positive=True)
         sz = _book_number("max_size", limits.max_size, positive=False)
-        fill: Any = _of(FillJson, coin, _FillNumber, _FillNumber)
-        events = {
-            Stream.STATUSES: _of(StatusJson, coin, px, sz),
-            Stream.DIFFS: _of(DiffJson, coin, px, sz),
-            Stream.FILLS: tuple[Text, fill],
-        }
-        order: Any = _of(OrderJson, coin, px, sz)
-        keep_invalid = Annotated[Any, PlainValidator(Invalid)]
+        order = _of(OrderJson, coin, px, sz)
+        fill = _of(tuple, Text, _of(FillJson, coin, _FillNumber, _FillNumber))
 
         self.coin: TypeAdapter[str] = TypeAdapter(coin)
         self.order: TypeAdapter[ValidOrder] = TypeAdapter(order)
-        self.owned_order: TypeAdapter[tuple[str, ValidOrder]] = TypeAdapter(tuple[Text, order])
-        self.event: dict[Stream, TypeAdapter[Any]] = {
-            stream: TypeAdapter(event) for stream, event in events.items()
-        }
-        self.envelope: dict[Stream, TypeAdapter[Envelope[Any]]] = {
-            stream: TypeAdapter(_of(Envelope, _first_of(event, keep_invalid)))
-            for stream, event in events.items()
-        }
+        self.owned_order: TypeAdapter[tuple[str, ValidOrder]] = TypeAdapter(_of(tuple, Text, order))
+        self.statuses: EventSchema[ValidStatus] = _event_schema(_of(StatusJson, coin, px, sz))
+        self.diffs: EventSchema[ValidDiff] = _event_schema(_of(DiffJson, coin, px, sz))
+        self.fills: EventSchema[Fill] = _event_schema(fill)
 
 
-def _of(generic: Any, *parameters: Any) -> Any:
-    return generic[parameters]
+def _event_schema(event: type[Event]) -> EventSchema[Event]:
+    or_invalid = _first_of(event, Annotated[Any, PlainValidator(Invalid)])
+    return EventSchema(TypeAdapter(event), TypeAdapter(_of(Envelope, or_invalid)))
 
 
-def _first_of(first: Any, second: Any) -> Any:
-    return Annotated[first | second, Field(union_mode="left_to_right")]
+def _of(generic: object, *parameters: object) -> Any:  # noqa: ANN401
+    """Subscripts a type at run time, which a type checker cannot follow."""
+    return generic[parameters]  # type: ignore[index]
 
 
-def _book_number(setting: str, maximum: Decimal, *, positive: bool) -> Any:
+def _first_of(first: object, second: object) -> object:
+    return _of(Annotated, _of(Union, first, second), Field(union_mode="left_to_right"))
+
+
+def _book_number(setting: str, maximum: Decimal, *, positive: bool) -> object:
     """A price or size, as digits with at most eight decimals."""
 
     def check(value: object) -> str:

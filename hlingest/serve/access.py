@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import structlog
 
-from hlingest.config import Address, Settings
+from hlingest.config import AccessSettings, Address
 from hlingest.credentials import read_secret, read_tokens
 from hlingest.errors import UsageError
 
@@ -22,7 +22,8 @@ class Tls(NamedTuple):
 
 
 class Access:
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: AccessSettings) -> None:
+        self.settings = settings
         self.tls = _tls(settings)
         self.needs_token = settings.token_file is not None
         self.needs_certificate = settings.tls_client_ca is not None
@@ -63,7 +64,7 @@ def _digest(token: str) -> bytes:
     return hashlib.sha256(token.encode(errors="backslashreplace")).digest()
 
 
-def _tls(settings: Settings) -> Tls | None:
+def _tls(settings: AccessSettings) -> Tls | None:
     cert, key, client_ca = settings.tls_cert, settings.tls_key, settings.tls_client_ca
     if not (cert or key or client_ca):
         return None

@@ -8,12 +8,12 @@ from collections import Counter, deque
 import structlog
 from prometheus_client import Histogram
 
-from hlingest.config import Settings
-from hlingest.ingest.breaker import Breaker, BreakerState
-from hlingest.ingest.readers import StreamReader
-from hlingest.ingest.tally import errors_in, events_in
+from hlingest.config import HealthSettings
+from hlingest.engine.breaker import Breaker, BreakerState
 from hlingest.node.paths import Stream
 from hlingest.node.problems import Problem
+from hlingest.read.stream import Reader
+from hlingest.read.tally import errors_in, events_in
 from hlingest.tail.detect import Output
 
 log = structlog.get_logger()
@@ -23,14 +23,14 @@ _BUCKETS_S = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.025, 0.07, 0.25, 1)
 
 
 class Monitor:
-    def __init__(self, settings: Settings, engine_name: str) -> None:
+    def __init__(self, settings: HealthSettings, engine_name: str) -> None:
         self.engine_name = engine_name
         self.output: Output | None = None
         self.caught_up = False
         self.counts: Counter[str] = Counter()
         self.errors: deque[tuple[int, Problem]] = deque(maxlen=settings.error_ring_size)
         self.breaker = Breaker(settings.breaker_rule)
-        self.readers: dict[Stream, StreamReader] = {}
+        self.readers: dict[Stream, Reader] = {}
         self.checkpoint_time = 0.0
         self.block_seconds = _histogram(
             "block", "From reading a block's last bytes to its fan-out's end"
@@ -39,13 +39,13 @@ class Monitor:
             "flush", "Encoding and queueing a block for its subscribers"
         )
         self._block_seen = asyncio.Event()
-        self._stale_after_s = settings.stale_after_s
+        self.stale_after_s = settings.stale_after_s
         self._last_block_at = time.monotonic()
         self._log_second = self._logged = 0
 
     @property
     def stale(self) -> bool:
-        return time.monotonic() - self._last_block_at > self._stale_after_s
+        return time.monotonic() - self._last_block_at > self.stale_after_s
 
     @property
     def publishing(self) -> bool:

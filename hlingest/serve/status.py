@@ -3,7 +3,7 @@
 from typing import Any
 
 from hlingest import __version__
-from hlingest.ingest.tally import errors_in, events_in
+from hlingest.read.tally import errors_in, events_in
 from hlingest.serve.hub import Hub
 from hlingest.serve.view import View
 
@@ -28,7 +28,7 @@ def status_of(hub: Hub) -> dict[str, Any]:
         "books_by_quality": {quality.label: count for quality, count in books.items()},
         "orders": len(state.table),
         "stops": len(state.stops),
-        "subscribers": len(hub.subscribers),
+        "subscribers": len(hub.subscriptions.subscribers),
         "counters": {"events": events_in(counts), "errors": errors_in(counts), **+counts},
         "errors": [
             {"time_ns": time_ns, **problem._asdict()} for time_ns, problem in monitor.errors

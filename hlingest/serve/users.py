@@ -4,8 +4,8 @@ import re
 from collections.abc import Container, Iterator
 from decimal import Context, Decimal
 
+from hlingest.engine.fills import Fills
 from hlingest.errors import printable
-from hlingest.ingest.fills import Fills
 from hlingest.node.batches import Statuses
 from hlingest.node.events import Status
 from hlingest.node.numbers import spell_decimal

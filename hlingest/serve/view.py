@@ -6,12 +6,14 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from hlingest.book.quality import Quality
-from hlingest.config import Settings
+from hlingest.config import DeliverySettings
+from hlingest.engine.state import State
 from hlingest.errors import HlingestError, printable
-from hlingest.ingest.state import State
 from hlingest.node.info import InfoClient
 from hlingest.node.markets import Markets
+from hlingest.node.schema import Limits
 from hlingest.node.times import NS_PER_MS
+from hlingest.serve.delivery.history import History
 from hlingest.serve.monitor import Monitor
 
 _RECENT_TRADES = 5000
@@ -31,7 +33,8 @@ class RecentTrade(NamedTuple):
 
 @dataclass
 class View:
-    settings: Settings
+    limits: Limits
+    delivery: DeliverySettings
     monitor: Monitor
     state: State
     markets: Markets = field(default_factory=Markets)
@@ -41,6 +44,17 @@ class View:
     sequences: Counter[str] = field(default_factory=Counter)
     receive_ns: int = 0
     recent_trades: deque[RecentTrade] = field(default_factory=lambda: deque(maxlen=_RECENT_TRADES))
+
+    def __post_init__(self) -> None:
+        self.history = History(self.delivery.history_bytes)
+
+    def begin_epoch(self) -> None:
+        """Continuity breaks here: no sequence goes on from an earlier one."""
+        self.paused = not self.monitor.publishing
+        # From the clock, so that no two runs share one; in µs, so that JavaScript can hold it.
+        self.epoch = max(self.epoch + 1, time.time_ns() // 1000)
+        self.sequences.clear()
+        self.history.clear()
 
     @property
     def height(self) -> int:
@@ -56,12 +70,12 @@ class View:
 
     def check_coin(self, coin: str) -> str:
         """One that can be subscribed to, listed yet or not."""
-        longest = self.settings.max_coin_length
+        longest = self.limits.max_coin_length
         if not (0 < len(coin) <= longest and coin.isprintable()):
             raise ValueError(
                 f"coin '{printable(coin, 80)}' is not 1 to {longest} printable characters"
             )
-        if not self.allows(coin):
+        if not self.limits.allows(coin):
             raise UnknownCoinError(f"{coin} is not among this daemon's allowed_coins")
         return coin
 
@@ -77,9 +91,6 @@ class View:
     def quality(self, coin: str) -> Quality:
         return self.state.qualities.of(coin)
 
-    def allows(self, coin: str) -> bool:
-        return not self.settings.allowed_coins or coin in self.settings.allowed_coins
-
     def markets_served(self) -> list[str]:
         """The coins that have had orders, and those that are listed."""
-        return sorted({*self.state.coins(), *filter(self.allows, self.markets.ids)})
+        return sorted({*self.state.coins(), *filter(self.limits.allows, self.markets.ids)})

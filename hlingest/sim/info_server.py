@@ -10,7 +10,8 @@ from functools import partial
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from pathlib import Path
-from socketserver import ThreadingTCPServer
+from socket import socket
+from socketserver import BaseServer, ThreadingTCPServer
 from typing import Any, Literal, Self
 
 from hlingest.sim.node import SimNode
@@ -86,10 +87,12 @@ class _Listener(ThreadingTCPServer):
 
 
 class _Handler(BaseHTTPRequestHandler):
-    def __init__(self, info: InfoServer, *connection: Any) -> None:
+    def __init__(
+        self, info: InfoServer, connection: socket, address: object, server: BaseServer
+    ) -> None:
         self._info = info
         with suppress(ConnectionError):  # a client may give up on a slow answer
-            super().__init__(*connection)
+            super().__init__(connection, address, server)
 
     def do_POST(self) -> None:
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
@@ -101,5 +104,5 @@ class _Handler(BaseHTTPRequestHandler):
         self.end_headers()
         self.wfile.write(answer)
 
-    def log_message(self, format: str, *args: Any) -> None:
+    def log_message(self, format: str, *args: object) -> None:
         """Stay quiet."""

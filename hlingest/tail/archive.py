@@ -89,7 +89,7 @@ def sort_out(files: Iterable[HourFile], opener: Opener = open_local) -> Archive:
     def worth(layout: Layout) -> tuple[bool, int, bool]:
         streams = layouts[layout]
         has_books = streams.keys() != {Stream.FILLS}
-        return has_books, len(streams.keys() - {Stream.FILLS}), layout.has_heights
+        return has_books, len(streams.keys() - {Stream.FILLS}), layout.promises.heights
 
     best = max((each for each in Layout if each in layouts), key=worth)
     passed_over += [f"the {each} files: {best} is read" for each in layouts if each is not best]

@@ -12,12 +12,12 @@ from decimal import Decimal
 from functools import cache
 from pathlib import Path
 
+from hlingest.backend import choose_backend
 from hlingest.errors import InputError
-from hlingest.ingest.choice import choose_backend
-from hlingest.ingest.dump import dump
 from hlingest.node.schema import Limits
 from hlingest.serve.rpc.wire import encode_changes
 from hlingest.sim import LAYOUTS, PROFILES
+from hlingest.store.dump import dump
 from tests.support.lines import run_engine
 from tests.support.simulated import Node
 

@@ -4,8 +4,8 @@ import pytest
 from backports import zstd
 from structlog.testing import capture_logs
 
+from hlingest.backend import choose_backend
 from hlingest.errors import UsageError
-from hlingest.ingest.choice import choose_backend
 from hlingest.node.schema import Limits
 from hlingest.sim import LAYOUTS
 from tests.native import fuzz
@@ -71,7 +71,7 @@ def test_more_names_than_the_scanner_can_number():
 
 
 def test_without_the_compiled_engine(monkeypatch):
-    monkeypatch.setitem(sys.modules, "hlingest.ingest.native", None)
+    monkeypatch.setitem(sys.modules, "hlingest.backend.compiled", None)
     with capture_logs() as logs:
         assert choose_backend("auto", Limits()).name == "python"
     assert len(logs) == 1 and "not built" in logs[0]["event"]

@@ -13,7 +13,7 @@ from urllib.parse import quote
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from hlingest.ingest.state import State
+from hlingest.engine.state import State
 from hlingest.node.events import Order
 from hlingest.node.numbers import SCALE
 from hlingest.serve.web.page_chart import chart_of

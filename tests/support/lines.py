@@ -4,12 +4,12 @@ import json
 from collections import Counter
 from dataclasses import dataclass
 
-from hlingest.ingest.engine import Engine
-from hlingest.ingest.loader import SnapshotLoader
-from hlingest.ingest.state import State
+from hlingest.engine.books import Engine
+from hlingest.engine.state import State
 from hlingest.node.numbers import spell
 from hlingest.node.paths import Chunk, HourFile, Layout, Stream
-from hlingest.offline import drive
+from hlingest.offline.drive import drive
+from hlingest.store.snapshot import SnapshotLoader
 
 USER = "0x" + "ab" * 20
 TIME = "2026-05-05T17:39:13.024084407"

@@ -3,10 +3,11 @@
 from collections.abc import AsyncIterator, Container, Iterator
 from dataclasses import dataclass
 
+from hlingest.engine.fills import Fills
 from hlingest.errors import InputError
-from hlingest.ingest.fills import Fills
 from hlingest.node.paths import Stream
-from hlingest.serve.channel import Channel, Piece, Tick
+from hlingest.serve.delivery.changes import Changes
+from hlingest.serve.delivery.topic import Piece, Tick
 from hlingest.serve.rpc.messages import (
     Fields,
     liquidation_fields,
@@ -22,11 +23,11 @@ from hlingest.v1 import orderbook_pb2 as pb
 
 
 @dataclass(frozen=True)
-class Accounts(Channel):
+class Accounts(Changes):
     by_coin = False
     needs = Stream.FILLS
 
-    async def opening(self, view: View, subject: str) -> AsyncIterator[bytes]:
+    async def snapshot(self, view: View, subject: str) -> AsyncIterator[bytes]:
         state, height, quality = view.state, view.height, view.state.qualities.worst()
         orders = sorted(state.table.of_user(subject), key=lambda order: order.oid)
         stops = list(state.stops.of_user(subject))

@@ -10,7 +10,9 @@ from dataclasses import dataclass
 from hlingest.book.depth import TOP, DepthShape, changed_levels
 from hlingest.book.table import Change, Level
 from hlingest.node.events import Order
-from hlingest.serve.channel import Channel, Piece, Tick
+from hlingest.serve.delivery.changes import BookChanges
+from hlingest.serve.delivery.latest import LatestValue
+from hlingest.serve.delivery.topic import Piece, Tick
 from hlingest.serve.rpc.messages import Fields, book_fields, levels_fields, parts
 from hlingest.serve.rpc.wire import as_item, encode_changes
 from hlingest.serve.view import View
@@ -18,9 +20,7 @@ from hlingest.v1 import orderbook_pb2 as pb
 
 
 @dataclass(frozen=True)
-class Depth(Channel):
-    conflates = shows_staleness = True
-
+class Depth(LatestValue):
     shape: DepthShape
 
     def latest(self, view: View, subject: str) -> bytes:
@@ -35,9 +35,7 @@ class Depth(Channel):
 
 
 @dataclass(frozen=True)
-class Bbo(Channel):
-    conflates = True
-
+class Bbo(LatestValue):
     def fingerprint(self, view: View, subject: str) -> object:
         return TOP.sides(view.state.table, subject), view.quality(subject)
 
@@ -49,10 +47,8 @@ class Bbo(Channel):
 
 
 @dataclass(frozen=True)
-class Levels(Channel):
-    needs_changes = resumes = True
-
-    async def opening(self, view: View, subject: str) -> AsyncIterator[bytes]:
+class Levels(BookChanges):
+    async def snapshot(self, view: View, subject: str) -> AsyncIterator[bytes]:
         sides = DepthShape(sys.maxsize).sides(view.state.table, subject)
         for piece in _level_updates(view, subject, *sides, reset=True):
             yield piece
@@ -66,10 +62,8 @@ class Levels(Channel):
 
 
 @dataclass(frozen=True)
-class Deltas(Channel):
-    needs_changes = resumes = True
-
-    async def opening(self, view: View, subject: str) -> AsyncIterator[bytes]:
+class Deltas(BookChanges):
+    async def snapshot(self, view: View, subject: str) -> AsyncIterator[bytes]:
         for piece in _updates(view, subject, view.state.table.freeze(subject), {}, reset=True):
             yield piece
 

@@ -83,7 +83,7 @@ def liquidation_fields(*legs: ValidFill) -> Fields | None:
 
 def parts(view: View, count: int, reset: bool) -> Iterator[tuple[range, bool, bool]]:
     """At least one range of items, each with its `reset` and `more`."""
-    size = view.settings.batch_size
+    size = view.delivery.batch_size
     for start in range(0, count or 1, size):
         yield range(start, start + size), reset and not start, start + size < count
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Protocol
 
 import grpc
 
@@ -15,6 +16,13 @@ DEFAULT_DEPTH = 20
 MAX_DEPTH = 50_000
 MAX_SUBJECTS = 5000
 MAX_USERS = 100
+
+
+class OfMarkets(Protocol):
+    @property
+    def coins(self) -> Sequence[str]: ...
+    @property
+    def market_ids(self) -> Sequence[int]: ...
 
 
 class RefusalError(HlingestError):

@@ -2,10 +2,11 @@
 
 import contextlib
 import re
-from collections.abc import AsyncIterator
-from typing import Any
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
+from typing import TYPE_CHECKING, Any
 
 import grpc
+from google.protobuf.message import Message
 from google.protobuf.message_factory import GetMessageClass
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
@@ -13,11 +14,12 @@ from grpc_reflection.v1alpha import reflection
 from hlingest.config import Address
 from hlingest.errors import UsageError
 from hlingest.serve.access import Access, bearer_token
-from hlingest.serve.hub import FullError, Hub, MissingStreamError
+from hlingest.serve.delivery.subscriber import ClosingError, TooSlowError
+from hlingest.serve.delivery.subscriptions import FullError, MissingStreamError
+from hlingest.serve.hub import Hub
 from hlingest.serve.listening import check_free
 from hlingest.serve.rpc.requests import RefusalError
 from hlingest.serve.rpc.service import Service
-from hlingest.serve.subscriber import ClosingError, TooSlowError
 from hlingest.v1 import orderbook_pb2 as pb
 
 _SERVICE = pb.DESCRIPTOR.services_by_name["OrderbookService"]
@@ -26,20 +28,24 @@ _MAX_UNARY_CALLS = 100
 _MAX_REQUEST_BYTES = 1 << 20
 
 Context = grpc.aio.ServicerContext[Any, Any]
+Handler = Callable[[Message, Context], Awaitable[bytes | None]]
+if TYPE_CHECKING:
+    MethodHandler = grpc.RpcMethodHandler[Any, Any]
+else:
+    MethodHandler = grpc.RpcMethodHandler
 
 
 class GrpcServer:
     def __init__(self, hub: Hub, access: Access) -> None:
-        settings = hub.view.settings
         self._hub = hub
         self._access = access
         self._health: Any = health.aio.HealthServicer()
         self._server = grpc.aio.server(
             interceptors=[_TokenCheck(access)] if access.needs_token else None,
             # Also bounds the dropped subscribers whose last write is still waiting for them.
-            maximum_concurrent_rpcs=2 * settings.max_subscribers + _MAX_UNARY_CALLS,
+            maximum_concurrent_rpcs=2 * hub.view.delivery.max_subscribers + _MAX_UNARY_CALLS,
             options=[
-                ("grpc.max_allowed_incoming_connections", settings.max_connections),
+                ("grpc.max_allowed_incoming_connections", access.settings.max_connections),
                 ("grpc.max_receive_message_length", _MAX_REQUEST_BYTES),
                 ("grpc.so_reuseport", 0),  # or a second daemon would share the port unnoticed
                 ("grpc.keepalive_time_ms", 30_000),
@@ -51,7 +57,7 @@ class GrpcServer:
     @contextlib.asynccontextmanager
     async def serving(self) -> AsyncIterator[Address]:
         """Gives the address, with the port that was chosen if it was 0."""
-        address = self._hub.view.settings.grpc
+        address = self._access.settings.grpc
         check_free(address, "--grpc")
         self._server.add_generic_rpc_handlers([self._handlers()])
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
@@ -98,17 +104,17 @@ class GrpcServer:
                 )
         return grpc.method_handlers_generic_handler(_SERVICE.full_name, handlers)
 
-    def _unary(self, call: Any) -> Any:
-        async def handle(request: Any, context: Context) -> Any:
+    def _unary(self, call: Callable[[Message], Awaitable[bytes]]) -> Handler:
+        async def handle(request: Message, context: Context) -> bytes:
             async with _errors_as_status(context):
                 return await call(request)
 
         return handle
 
-    def _stream(self, call: Any) -> Any:
+    def _stream(self, call: Callable[[Message], AsyncGenerator[bytes, None]]) -> Handler:
         counts = self._hub.view.monitor.counts
 
-        async def handle(request: Any, context: Context) -> None:
+        async def handle(request: Message, context: Context) -> None:
             async with _errors_as_status(context), contextlib.aclosing(call(request)) as messages:
                 async for message in messages:
                     await context.write(message)
@@ -121,15 +127,19 @@ class _TokenCheck(grpc.aio.ServerInterceptor):
     def __init__(self, access: Access) -> None:
         self._access = access
 
-    async def intercept_service(self, continuation: Any, handler_call_details: Any) -> Any:
+    async def intercept_service(
+        self,
+        continuation: Callable[[grpc.HandlerCallDetails], Awaitable[MethodHandler | None]],
+        handler_call_details: grpc.HandlerCallDetails,
+    ) -> MethodHandler | None:
         given = dict(handler_call_details.invocation_metadata).get("authorization", "")
         is_health = handler_call_details.method.startswith(f"/{health.SERVICE_NAME}/")
-        if is_health or self._access.accepts(bearer_token(given)):
+        if is_health or self._access.accepts(bearer_token(str(given))):
             return await continuation(handler_call_details)
         return grpc.stream_stream_rpc_method_handler(_refuse)
 
 
-async def _refuse(requests: Any, context: Context) -> None:
+async def _refuse(requests: object, context: Context) -> None:
     await context.abort(grpc.StatusCode.UNAUTHENTICATED, "a valid bearer token is needed")
 
 

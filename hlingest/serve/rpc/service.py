@@ -2,10 +2,10 @@
 
 import time
 from collections.abc import AsyncIterator
-from typing import Any
 
 from hlingest.node.numbers import spell
-from hlingest.serve.channel import Channel
+from hlingest.serve.delivery.changes import BookChanges
+from hlingest.serve.delivery.topic import Channel
 from hlingest.serve.hub import Hub
 from hlingest.serve.rpc import requests
 from hlingest.serve.rpc.accounts import Accounts
@@ -70,10 +70,9 @@ class Service:
     async def subscribe_orderbook(
         self, request: pb.SubscribeOrderbookRequest
     ) -> AsyncIterator[bytes]:
-        coins = requests.coins_of(self._view, request.coins, request.market_ids)
-        channel = Depth(requests.shape_of(request))
-        with self._hub.connect(request.interval_ms / 1000) as subscriber:
-            self._hub.subscribe(subscriber, channel, coins or [None])
+        coins, channel = self._coins(request), Depth(requests.shape_of(request))
+        with self._hub.subscriptions.connect(request.interval_ms / 1000) as subscriber:
+            self._hub.subscriptions.add(subscriber, channel, coins or [None])
             async for pieces in self._hub.messages(subscriber):
                 for piece in pieces:
                     yield piece
@@ -82,43 +81,53 @@ class Service:
                     yield pb.OrderbookSnapshot(heartbeat=heartbeat).SerializeToString()
 
     def subscribe_deltas(self, request: pb.SubscribeDeltasRequest) -> AsyncIterator[bytes]:
-        return self._stream(Deltas(), request)
+        return self._book_changes(Deltas(), request)
 
     def subscribe_levels(self, request: pb.SubscribeLevelsRequest) -> AsyncIterator[bytes]:
-        return self._stream(Levels(), request)
+        return self._book_changes(Levels(), request)
 
     def subscribe_bbo(self, request: pb.SubscribeBboRequest) -> AsyncIterator[bytes]:
-        return self._stream(Bbo(), request)
+        return self._stream(Bbo(), self._coins(request))
 
     def subscribe_trades(self, request: pb.SubscribeTradesRequest) -> AsyncIterator[bytes]:
-        return self._stream(Trades(), request)
+        return self._stream(Trades(), self._coins(request))
 
     def subscribe_taker_orders(
         self, request: pb.SubscribeTakerOrdersRequest
     ) -> AsyncIterator[bytes]:
-        return self._stream(TakerOrders(), request)
+        return self._stream(TakerOrders(), self._coins(request))
 
     def subscribe_accounts(self, request: pb.SubscribeAccountsRequest) -> AsyncIterator[bytes]:
-        return self._stream(Accounts(), request)
+        return self._stream(Accounts(), requests.users_of(request.users))
 
     def subscribe_stop_orders(self, request: pb.SubscribeStopOrdersRequest) -> AsyncIterator[bytes]:
-        return self._stream(StopOrders(), request)
+        return self._stream(StopOrders(), self._coins(request))
 
-    async def _stream(self, channel: Channel, request: Any) -> AsyncIterator[bytes]:
-        view = self._view
-        coins = (
-            requests.coins_of(view, request.coins, request.market_ids) if channel.by_coin else []
-        )
-        subjects = coins if channel.by_coin else requests.users_of(request.users)
-        repeat_s = request.snapshot_interval_ms / 1000 if channel.resumes else 0
+    def _coins(self, request: requests.OfMarkets) -> list[str]:
+        return requests.coins_of(self._view, request.coins, request.market_ids)
+
+    def _book_changes(
+        self, channel: BookChanges, request: pb.SubscribeDeltasRequest | pb.SubscribeLevelsRequest
+    ) -> AsyncIterator[bytes]:
+        coins, repeat_s = self._coins(request), request.snapshot_interval_ms / 1000
         if 0 < repeat_s < 1:
             raise requests.invalid("snapshot_interval_ms is 0, or at least 1000")
+        return self._stream(channel, coins, request.resume, repeat_s)
+
+    async def _stream(
+        self,
+        channel: Channel,
+        subjects: list[str],
+        resume: pb.Resume | None = None,
+        repeat_s: float = 0,
+    ) -> AsyncIterator[bytes]:
+        view, coins = self._view, subjects if channel.by_coin else []
         repeat_at = time.monotonic() + repeat_s
-        with self._hub.connect() as subscriber:
-            if channel.resumes:
-                for coin, last in request.resume.sequences.items():
-                    subscriber.resume_from[channel, coin] = (request.resume.epoch, last)
-            self._hub.subscribe(subscriber, channel, subjects or [None])
+        with self._hub.subscriptions.connect() as subscriber:
+            if resume:
+                for coin, last in resume.sequences.items():
+                    subscriber.resume_from[coin] = (resume.epoch, last)
+            self._hub.subscriptions.add(subscriber, channel, subjects or [None])
             sequence = 0
             async for pieces in self._hub.messages(subscriber):
                 sequence += 1
@@ -130,4 +139,4 @@ class Service:
                 yield b"".join([head.SerializeToString(), *pieces])
                 if repeat_s and time.monotonic() > repeat_at:
                     repeat_at = time.monotonic() + repeat_s
-                    subscriber.repeat_openings()
+                    subscriber.repeat_snapshots()

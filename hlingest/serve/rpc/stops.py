@@ -11,7 +11,8 @@ from itertools import groupby, islice
 from hlingest.book.ratings import Rater, Rating
 from hlingest.book.stops import StopChange
 from hlingest.node.events import Order
-from hlingest.serve.channel import Channel, Piece, Tick
+from hlingest.serve.delivery.changes import Changes
+from hlingest.serve.delivery.topic import Piece, Tick
 from hlingest.serve.rpc import requests
 from hlingest.serve.rpc.messages import Fields, parts, side, stop_fields
 from hlingest.serve.rpc.wire import as_item
@@ -27,8 +28,8 @@ Request = pb.GetStopOrdersRequest
 
 
 @dataclass(frozen=True)
-class StopOrders(Channel):
-    async def opening(self, view: View, subject: str) -> AsyncIterator[bytes]:
+class StopOrders(Changes):
+    async def snapshot(self, view: View, subject: str) -> AsyncIterator[bytes]:
         stops = view.state.stops
         adds = (StopChange(True, stop, "") for stop in stops.of_coin(subject))
         for piece in _updates(view, subject, adds, stops.count(subject), reset=True):

@@ -3,12 +3,13 @@
 from collections.abc import Container, Iterator
 from dataclasses import dataclass
 
-from hlingest.ingest.fills import Fills
-from hlingest.ingest.takers import takers
+from hlingest.engine.fills import Fills
+from hlingest.engine.takers import takers
 from hlingest.node.events import is_rejection
 from hlingest.node.numbers import spell
 from hlingest.node.paths import Stream
-from hlingest.serve.channel import Channel, Piece, Tick
+from hlingest.serve.delivery.events import Events
+from hlingest.serve.delivery.topic import Piece, Tick
 from hlingest.serve.rpc.messages import liquidation_fields, order_fields, side
 from hlingest.serve.rpc.wire import as_item
 from hlingest.serve.view import View
@@ -16,8 +17,7 @@ from hlingest.v1 import orderbook_pb2 as pb
 
 
 @dataclass(frozen=True)
-class Trades(Channel):
-    opens = False
+class Trades(Events):
     needs = Stream.FILLS
 
     def on_fills(self, view: View, fills: Fills, subjects: Container[str]) -> Iterator[Piece]:
@@ -45,9 +45,7 @@ class Trades(Channel):
 
 
 @dataclass(frozen=True)
-class TakerOrders(Channel):
-    opens = False
-
+class TakerOrders(Events):
     def on_block(self, view: View, tick: Tick, subjects: Container[str]) -> Iterator[Piece]:
         for order, outcome, left_sz in takers(tick.update, subjects):
             message = pb.TakerOrder(

@@ -7,7 +7,6 @@ from urllib.parse import urlsplit
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
-from hlingest.config import Settings
 from hlingest.serve.access import Access, bearer_token, is_loopback
 
 _HEALTH = ("/healthz", "/readyz")
@@ -17,7 +16,8 @@ _PREFLIGHT = {
 }
 
 
-def guard(access: Access, settings: Settings) -> Middleware:
+def guard(access: Access) -> Middleware:
+    settings = access.settings
     origins = {origin.rstrip("/").lower() for origin in settings.allowed_origins}
     names = {"localhost", socket.gethostname().lower(), settings.http.host.lower()}
     names |= {_host_of(origin) for origin in origins}

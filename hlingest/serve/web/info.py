@@ -1,7 +1,5 @@
 """`POST /info`, answered from our own state. Nothing is forwarded to the node."""
 
-from typing import Any
-
 import orjson
 from aiohttp import web
 from pydantic import BaseModel, ValidationError
@@ -44,7 +42,7 @@ async def serve_info(view: View, request: web.Request) -> web.Response:
     return web.Response(body=orjson.dumps(answer), content_type="application/json")
 
 
-def _of_markets(view: View, asked: _Request) -> Any:
+def _of_markets(view: View, asked: _Request) -> object:
     markets = view.markets
     if asked.dex and markets.metas and asked.dex not in markets.metas:
         raise ValueError(f"there is no dex '{printable(asked.dex)}'")
@@ -55,7 +53,7 @@ def _of_markets(view: View, asked: _Request) -> Any:
     return answer
 
 
-def _of_books(view: View, asked: _Request, body: bytes) -> Any:
+def _of_books(view: View, asked: _Request, body: bytes) -> object:
     if view.paused:
         raise WithheldError(view.pause_cause)
     if asked.type == "allMids":

@@ -7,9 +7,9 @@ from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from hlingest.ingest.breaker import BreakerState
-from hlingest.ingest.tally import ERROR_KINDS, EVENT_KINDS
+from hlingest.engine.breaker import BreakerState
 from hlingest.node.times import NS_PER_S
+from hlingest.read.tally import ERROR_KINDS, EVENT_KINDS
 from hlingest.serve.hub import Hub
 from hlingest.serve.status import status_of
 
@@ -105,8 +105,10 @@ class _Collector(Collector):
         yield _by("lag_seconds", "The clock less the last block time read", "stream", lags)
         yield _by("books", "Books", "quality", status["books_by_quality"])
         yield _by("breaker_state", "1 for the circuit breaker's state", "state", breaker)
-        fullest = max((each.buffered_bytes for each in self._hub.subscribers), default=0)
-        fill = fullest / view.settings.subscriber_buffer_bytes
+        fullest = max(
+            (each.buffered_bytes for each in self._hub.subscriptions.subscribers), default=0
+        )
+        fill = fullest / view.delivery.subscriber_buffer_bytes
         yield GaugeMetricFamily("hlingest_buffer_fill_ratio", "Of the fullest subscriber", fill)
         if view.monitor.checkpoint_time:
             age_s = now - view.monitor.checkpoint_time

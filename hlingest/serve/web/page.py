@@ -13,9 +13,9 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from hlingest.book.table import Level
-from hlingest.ingest.tally import events_in
 from hlingest.node.numbers import spell
 from hlingest.node.times import NS_PER_MS
+from hlingest.read.tally import events_in
 from hlingest.serve.hub import Hub
 from hlingest.serve.status import status_of
 from hlingest.serve.view import UnknownCoinError
@@ -77,7 +77,7 @@ class Page:
             | {
                 "errors": status["errors"][-_ERRORS:],
                 "condition": view.monitor.condition,
-                "stale_after_s": view.settings.stale_after_s,
+                "stale_after_s": view.monitor.stale_after_s,
                 "history": list(self._history),
             }
         )

@@ -10,7 +10,7 @@ from typing import Any
 
 from hlingest.book.stops import Stops
 from hlingest.book.table import OrderTable
-from hlingest.ingest.state import State
+from hlingest.engine.state import State
 from hlingest.node.numbers import SCALE
 from hlingest.serve.web.page_pacing import paced
 

@@ -45,7 +45,7 @@ class HttpServer:
 
     @contextlib.asynccontextmanager
     async def serving(self) -> AsyncIterator[Address]:
-        address = self._hub.view.settings.http
+        address = self._access.settings.http
         check_free(address, "--http")
         runner = web.AppRunner(
             self._app(), access_log=None, logger=_log, shutdown_timeout=_STOP_GRACE_S
@@ -54,7 +54,7 @@ class HttpServer:
 
         def connection() -> asyncio.Protocol:
             assert runner.server
-            has_room = len(runner.server.connections) < self._hub.view.settings.max_connections
+            has_room = len(runner.server.connections) < self._access.settings.max_connections
             return runner.server() if has_room else _TurnAway()
 
         tls = self._access.tls.context if self._access.tls else None
@@ -68,10 +68,7 @@ class HttpServer:
             await runner.cleanup()
 
     def _app(self) -> web.Application:
-        settings = self._hub.view.settings
-        app = web.Application(
-            middlewares=[guard(self._access, settings)], client_max_size=_MAX_REQUEST_BYTES
-        )
+        app = web.Application(middlewares=[guard(self._access)], client_max_size=_MAX_REQUEST_BYTES)
         app.router.add_get("/healthz", self._healthz)
         app.router.add_get("/readyz", self._readyz)
         routes: dict[str, Handler] = {

@@ -10,14 +10,15 @@ from pydantic import BaseModel, ValidationError
 
 from hlingest.errors import HlingestError, printable
 from hlingest.node.problems import describe
-from hlingest.serve.channel import Channel
-from hlingest.serve.hub import FullError, Hub
-from hlingest.serve.subscriber import ClosingError, Subscriber
+from hlingest.serve.delivery.subscriber import ClosingError, Subscriber
+from hlingest.serve.delivery.subscriptions import FullError
+from hlingest.serve.delivery.topic import Channel
+from hlingest.serve.hub import Hub
 from hlingest.serve.users import normal_user
 from hlingest.serve.view import View
-from hlingest.serve.web import channels
-from hlingest.serve.web.channels import frame
+from hlingest.serve.web import socket_channels as channels
 from hlingest.serve.web.shapes import BookOptions
+from hlingest.serve.web.socket_channels import frame
 
 _MAX_SUBSCRIPTIONS = 5000
 _MAX_REQUEST_BYTES = 64 << 10
@@ -43,7 +44,7 @@ async def serve_socket(hub: Hub, request: web.Request) -> web.StreamResponse:
         heartbeat=_PING_S, compress=False, max_msg_size=_MAX_REQUEST_BYTES
     )
     try:
-        with hub.connect() as subscriber:
+        with hub.subscriptions.connect() as subscriber:
             await socket.prepare(request)
             sending = asyncio.create_task(_send(hub, subscriber, socket))
             try:
@@ -94,13 +95,13 @@ def _answer(hub: Hub, subscriber: Subscriber, text: str | bytes) -> bytes:
             return orjson.dumps({"channel": "pong"})
         answer = frame("subscriptionResponse", request.model_dump())
         channel, subject = _channel(hub.view, request.subscription)
-        is_subscribed = subject in subscriber.subjects.get(channel, ())
+        is_subscribed = hub.subscriptions.has(subscriber, channel, subject)
         if is_subscribed == (request.method == "subscribe"):
             raise ValueError("Already subscribed" if is_subscribed else "Already unsubscribed")
         if is_subscribed:
-            hub.unsubscribe(subscriber, channel, [subject])
+            hub.subscriptions.remove(subscriber, channel, subject)
         elif sum(map(len, subscriber.subjects.values())) < _MAX_SUBSCRIPTIONS:
-            hub.subscribe(subscriber, channel, [subject])
+            hub.subscriptions.add(subscriber, channel, [subject])
         else:
             raise ValueError(f"a connection has at most {_MAX_SUBSCRIPTIONS} subscriptions")
         return answer

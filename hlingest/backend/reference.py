@@ -1,0 +1,77 @@
+"""The Python engine, which is the reference."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+from hlingest.backend.codec import Codec
+from hlingest.book.python_table import PythonTable
+from hlingest.book.table import OrderTable
+from hlingest.node.batches import Diffs, PythonDiffs, PythonStatuses, Statuses
+from hlingest.node.convert import status_time
+from hlingest.node.paths import Stream
+from hlingest.node.schema import Fill, Limits, Schema, ValidDiff, ValidStatus
+
+Unpacker = Callable[[Stream, Any], Statuses | Diffs]  # from a sorter's parcel
+
+
+class Sorter(Protocol):
+    def split(self, batch: Statuses | Diffs) -> Sequence[object]:
+        """By coin, into a parcel for each shard that can be pickled."""
+
+    def texts(self) -> list[str]:
+        """What `Backend.unpacker` needs for all the parcels so far."""
+
+
+class Backend:
+    name = "python"
+
+    def __init__(self, limits: Limits) -> None:
+        self.limits = limits
+        self.schema = schema = Schema(limits)
+        self.statuses: Codec[ValidStatus, Statuses] = Codec(
+            Stream.STATUSES, limits, schema.statuses, PythonStatuses, _status_coin, status_time
+        )
+        self.diffs: Codec[ValidDiff, Diffs] = Codec(
+            Stream.DIFFS, limits, schema.diffs, PythonDiffs, lambda diff: diff["coin"]
+        )
+        self.fills: Codec[Fill, list[Fill]] = Codec(
+            Stream.FILLS, limits, schema.fills, list, lambda fill: fill[1]["coin"]
+        )
+
+    def table(self) -> OrderTable:
+        return PythonTable(self.limits.max_markets)
+
+    def book_codec(self, stream: Stream) -> Codec[Any, Statuses] | Codec[Any, Diffs]:
+        return self.statuses if stream is Stream.STATUSES else self.diffs
+
+    def scan_entries(self, data: bytes, start: int) -> tuple[int, Statuses | None]:
+        """Snapshot entries that need no pydantic: their end, and them as `open` statuses."""
+        return start, None
+
+    def sorter(self, shard_of: Callable[[str], int], shards: int, for_books_only: bool) -> Sorter:
+        """For books only, a status may lose the fields that books and stops do not use."""
+        return _PythonSorter(shard_of, shards)
+
+    def unpacker(self, texts: list[str]) -> Unpacker:
+        return lambda stream, parcel: self.book_codec(stream).batch(parcel)
+
+
+class _PythonSorter:
+    def __init__(self, shard_of: Callable[[str], int], shards: int) -> None:
+        self._shard_of = shard_of
+        self._shards = shards
+
+    def split(self, batch: Statuses | Diffs) -> Sequence[object]:
+        assert isinstance(batch, PythonStatuses | PythonDiffs)
+        parcels: list[list[object]] = [[] for _ in range(self._shards)]
+        for event in batch.events:
+            coin = event["order"]["coin"] if "order" in event else event["coin"]
+            parcels[self._shard_of(coin)].append(event)
+        return parcels
+
+    def texts(self) -> list[str]:
+        return []
+
+
+def _status_coin(status: ValidStatus) -> str:
+    return status["order"]["coin"]

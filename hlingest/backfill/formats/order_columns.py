@@ -1,0 +1,81 @@
+"""Order events, which are most of the rows, straight from the compiled engine's columns."""
+
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from hlingest.backfill.formats.parquet import NUMBER, SORTED_ROWS, TIME, Dataset
+from hlingest.book.quality import Qualities
+from hlingest.book.table import ChangeKind
+from hlingest.engine.books import Update
+from hlingest.native import core
+from hlingest.node.times import NS_PER_DAY
+
+_KINDS = pa.array([None, *(kind.name.lower() for kind in ChangeKind)])
+_SIDES = pa.array(["A", "B"])
+
+
+class OrderColumns:
+    def __init__(self, dataset: Dataset, qualities: Qualities) -> None:
+        self._dataset = dataset
+        self._qualities = qualities
+        self._as_gathered = deepcopy(qualities)
+        self._columns = core.ChangeColumns()
+        self._blocks: list[tuple[int, int, int, int]] = []  # time, local time, height, rows
+        self._rows = 0
+
+    def add(self, update: Update) -> None:
+        is_new_day = (
+            self._blocks and update.time_ns // NS_PER_DAY != self._blocks[0][0] // NS_PER_DAY
+        )
+        if update.lowered or is_new_day or not 0 < self._rows < SORTED_ROWS:
+            self.flush()
+            self._as_gathered = deepcopy(self._qualities)
+        if count := len(update.changes):
+            self._columns.add(update.changes, update.statuses)
+            self._blocks.append((update.time_ns, update.local_ns, update.height, count))
+            self._rows += count
+
+    def flush(self) -> None:
+        if not self._rows:
+            return
+        raw, rows = self._columns.take(), self._rows
+        times, local_times, heights, counts = np.array(self._blocks).T
+        block_of_row = np.arange(len(counts)).repeat(counts)[np.frombuffer(raw["row"][1], np.int32)]
+
+        def of_blocks(values: NDArray[np.int64], kind: pa.DataType) -> pa.Array:
+            repeated = values[block_of_row]
+            return pa.array(repeated, kind, mask=repeated == 0)
+
+        def numbers(name: str, kind: type) -> NDArray[Any]:
+            return np.frombuffer(raw[name][1], kind)
+
+        arrays = {
+            "time": of_blocks(times, TIME),
+            "local_time": of_blocks(local_times, TIME),
+            "height": of_blocks(heights, pa.int64()),
+            "kind": _KINDS.take(numbers("kind", np.uint8)),
+            "side": _SIDES.take(numbers("is_bid", np.uint8)),
+            "oid": pa.array(numbers("oid", np.int64)),
+            "before_oid": pa.array(before := numbers("before_oid", np.int64), mask=before < 0),
+            "reduce_only": pa.array(numbers("reduce_only", np.bool_)),
+        }
+        for name in ("px", "sz", "orig_sz"):
+            arrays[name] = pa.Array.from_buffers(NUMBER, rows, [None, pa.py_buffer(raw[name][1])])
+        arrays |= {name: _texts(rows, ends, data) for name, (ends, data) in raw.items() if ends}
+        coins = arrays["coin"].dictionary_encode()
+        labels = [self._as_gathered.of(coin).label for coin in coins.dictionary.to_pylist()]
+        arrays["quality"] = pa.array(labels).take(coins.indices)
+        self._dataset.write_sorted(
+            int(times[0]) // NS_PER_DAY, pa.table(arrays, schema=self._dataset.schema)
+        )
+        self._blocks, self._rows = [], 0
+
+
+def _texts(rows: int, ends: bytes, data: bytes) -> pa.Array:
+    """An empty text stands for null."""
+    is_there = np.packbits(np.diff(np.frombuffer(ends, np.int32)) > 0, bitorder="little")
+    return pa.Array.from_buffers(pa.string(), rows, [*map(pa.py_buffer, (is_there, ends, data))])

@@ -1,0 +1,74 @@
+"""The Parquet datasets' columns. docs/backfill.md describes them."""
+
+import pyarrow as pa
+
+from hlingest.backfill.formats.parquet import FILL_NUMBER, NUMBER, TIME
+
+TEXT, WHOLE, FLAG = pa.string(), pa.int64(), pa.bool_()
+
+_BLOCK = {"time": TIME, "local_time": TIME, "height": WHOLE, "coin": TEXT}
+_BOOK = {**_BLOCK, "quality": TEXT}
+_ORDER = {
+    "oid": WHOLE,
+    "side": TEXT,
+    "px": NUMBER,
+    "sz": NUMBER,
+    "orig_sz": NUMBER,
+    "user": TEXT,
+    "cloid": TEXT,
+    "tif": TEXT,
+    "order_type": TEXT,
+    "reduce_only": FLAG,
+}
+_TRIGGER = {"trigger_px": NUMBER, "trigger_condition": TEXT, "is_position_tpsl": FLAG}
+
+SCHEMAS = {
+    "order_events": pa.schema(
+        {**_BOOK, "kind": TEXT, **_ORDER, "before_oid": WHOLE, "cause": TEXT}
+    ),
+    "depth": pa.schema(
+        {**_BOOK, "side": TEXT, "level": WHOLE, "px": NUMBER, "sz": NUMBER, "n": WHOLE}
+    ),
+    "bbo": pa.schema(
+        {
+            **_BOOK,
+            "bid_px": NUMBER,
+            "bid_sz": NUMBER,
+            "bid_n": WHOLE,
+            "ask_px": NUMBER,
+            "ask_sz": NUMBER,
+            "ask_n": WHOLE,
+        }
+    ),
+    "stop_events": pa.schema({**_BOOK, "kind": TEXT, "cause": TEXT, **_ORDER, **_TRIGGER}),
+    "statuses": pa.schema(
+        {
+            **_BLOCK,
+            "status": TEXT,
+            **_ORDER,
+            **_TRIGGER,
+            "is_trigger": FLAG,
+            "timestamp_ms": WHOLE,
+            "hash": TEXT,
+            "builder": TEXT,
+            "builder_fee": WHOLE,
+        }
+    ),
+    "trades": pa.schema(
+        {
+            **_BLOCK,
+            "index": WHOLE,
+            "tid": WHOLE,
+            "side": TEXT,
+            "px": FILL_NUMBER,
+            "sz": FILL_NUMBER,
+            "taker_user": TEXT,
+            "taker_oid": WHOLE,
+            "maker_user": TEXT,
+            "maker_oid": WHOLE,
+            "hash": TEXT,
+            "liquidated_user": TEXT,
+            "liquidation_method": TEXT,
+        }
+    ),
+}

@@ -1,0 +1,137 @@
+"""One market, live: drawn in a terminal, or as JSON lines in a pipe."""
+
+import asyncio
+import sys
+import time
+from collections import deque
+from contextlib import aclosing
+from dataclasses import asdict
+from typing import Any
+
+import orjson
+from rich.console import Group, RenderableType
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from hlingest.cli.display.ladder import ladder
+from hlingest.cli.display.terminal import err, out
+from hlingest.client import AsyncClient, Book, ClientError, Trade
+from hlingest.errors import printable
+from hlingest.signals import until_signalled
+
+_FRAME_S = 0.1
+_KEPT_TRADES = 100
+_STYLES = {
+    "exact": "green",
+    "approximate": "yellow",
+    "partial": "yellow",
+    "damaged": "bold white on red",
+}
+
+
+class _Lines:
+    def __init__(self, depth: int) -> None:
+        self._depth = depth
+
+    def on_book(self, book: Book) -> None:
+        sides = {"bids": book.bids(self._depth), "asks": book.asks(self._depth)}
+        levels = {name: [level._asdict() for level in side] for name, side in sides.items()}
+        facts = {name: getattr(book, name) for name in ("coin", "height", "quality", "stale")}
+        self._print({"type": "book", **facts, **levels})
+
+    def on_trade(self, trade: Trade) -> None:
+        self._print({"type": "trade", **asdict(trade)})
+
+    def on_no_trades(self, cause: str) -> None:
+        err.print(f"warning: no trades: {cause}")
+
+    def _print(self, fields: dict[str, Any]) -> None:
+        print(orjson.dumps(fields, default=lambda decimal: f"{decimal:f}").decode(), flush=True)
+
+
+class _Picture:
+    def __init__(self, coin: str, depth: int, spare_lines: int) -> None:
+        self._coin = printable(coin)
+        self._depth = depth
+        self._spare_lines = spare_lines
+        self._book: Book | None = None
+        self._trades: deque[Trade] = deque(maxlen=_KEPT_TRADES)
+        self._note = ""
+
+    def on_book(self, book: Book) -> None:
+        self._book = book
+
+    def on_trade(self, trade: Trade) -> None:
+        self._trades.appendleft(trade)
+
+    def on_no_trades(self, cause: str) -> None:
+        self._note = f"No trades: {cause}"
+
+    async def draw(self) -> None:
+        with Live(console=out, auto_refresh=False) as live:
+            while True:
+                live.update(self._render(), refresh=True)
+                await asyncio.sleep(_FRAME_S)
+
+    def _render(self) -> RenderableType:
+        if (book := self._book) is None:
+            return Text(f"{self._coin}: waiting for the book")
+        depth = max(1, min(self._depth, (out.height - self._spare_lines - 5) // 2))
+        bids, asks = book.bids(depth), book.asks(depth)
+        title = Text.assemble(
+            (self._coin, "bold"), f"  height {book.height}  ", (book.quality, _STYLES[book.quality])
+        )
+        if book.stale:
+            title.append("  ").append(" STALE ", "bold black on yellow")
+        sides = Table.grid(padding=(0, 2))
+        sides.add_row(ladder(bids, asks), self._tape(2 * depth + 1))
+        note = self._note if bids or asks else "No orders. A coin's case matters."
+        return Group(title, sides, Text(note, "dim"))
+
+    def _tape(self, count: int) -> Table:
+        table = Table(box=None, pad_edge=False)
+        for heading in ("trade, UTC", "price", "size"):
+            table.add_column(heading, justify="right", no_wrap=True)
+        for trade in list(self._trades)[:count]:
+            when = time.strftime("%H:%M:%S", time.gmtime(trade.time_ms // 1000))
+            table.add_row(
+                when, f"{trade.px:f}", f"{trade.sz:f}", style="green" if trade.is_buy else "red"
+            )
+        return table
+
+
+async def show_market(
+    client: AsyncClient, coin: str, depth: int, seconds: float | None, spare_lines: int = 0
+) -> None:
+    """Until a signal comes or the time is up."""
+    shown = _Picture(coin, depth, spare_lines) if sys.stdout.isatty() else _Lines(depth)
+    has_book = asyncio.Event()
+
+    async def follow_book() -> None:
+        async with aclosing(client.books(coin)) as books:
+            async for book in books:
+                has_book.set()
+                shown.on_book(book)
+
+    async def follow_trades() -> None:
+        try:
+            async with aclosing(client.trades(coin)) as trades:
+                async for trade in trades:
+                    shown.on_trade(trade)
+        except ClientError as error:
+            await has_book.wait()  # if the book fails too, that is the one message
+            shown.on_no_trades(str(error))
+            await asyncio.Future()
+
+    jobs = [until_signalled(), follow_book(), follow_trades()]
+    tasks = [
+        asyncio.create_task(job)
+        for job in jobs + ([shown.draw()] if isinstance(shown, _Picture) else [])
+    ]
+    done, _ = await asyncio.wait(tasks, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
+    for task in tasks:
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)
+    for task in done:
+        task.result()

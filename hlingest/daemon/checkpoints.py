@@ -1,0 +1,159 @@
+"""The state folder with its lock, and when checkpoints are written to it."""
+
+import asyncio
+import contextlib
+import fcntl
+import os
+import secrets
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import structlog
+from backports import zstd
+
+from hlingest.backend import Backend
+from hlingest.daemon.feed import Feed
+from hlingest.daemon.snapshots import read_into
+from hlingest.engine.state import Spares
+from hlingest.errors import InputError, LimitError, UsageError
+from hlingest.files import publish
+from hlingest.node.problems import Problem
+from hlingest.serve.monitor import Monitor
+from hlingest.serve.view import View
+from hlingest.store.checkpoint import Checkpoint, CheckpointLoader, encode_checkpoint
+from hlingest.tail.local import LocalDisk
+
+log = structlog.get_logger()
+
+_WRITE_BYTES = 1 << 20
+_SLICE_S = 0.0003  # of encoding, before the feed gets a turn
+_ZSTD: dict[int, int] = {
+    zstd.CompressionParameter.compression_level: 1,
+    zstd.CompressionParameter.checksum_flag: 1,
+}
+
+
+class StateDir:
+    def __init__(self, folder: Path, backend: Backend, monitor: Monitor) -> None:
+        self.token = ""  # random, and the same for every run on this folder
+        self._folder = folder
+        self._current = folder / "checkpoint.zst"
+        self._previous = folder / "checkpoint.previous.zst"
+        self._backend = backend
+        self._monitor = monitor
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            try:
+                self._folder.mkdir(parents=True, exist_ok=True)
+                lock = stack.enter_context((self._folder / "lock").open("a+b", buffering=0))
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise UsageError(f"another hlingest is using --state-dir {self._folder}") from None
+            except OSError as error:
+                cause = f"cannot use --state-dir {self._folder}: {error.strerror}"
+                raise UsageError(cause) from error
+            with contextlib.suppress(OSError):  # a full disk is no reason not to start
+                if not os.pread(lock.fileno(), 1, 0):
+                    lock.write(secrets.token_bytes(8))
+            self.token = os.pread(lock.fileno(), 8, 0).hex()
+            yield
+
+    async def load(self) -> Checkpoint | None:
+        """The newest checkpoint that is whole."""
+        for path in (self._current, self._previous):
+            loader = CheckpointLoader(self._backend, str(path))
+            try:
+                await read_into(loader.feed, LocalDisk(""), str(path))
+                checkpoint = loader.finish()
+                self._monitor.checkpoint_time = path.stat().st_mtime
+            except FileNotFoundError:
+                continue
+            except (LimitError, PermissionError) as error:
+                raise UsageError(f"cannot load the checkpoint: {error}") from error
+            except (InputError, OSError) as error:
+                self._set_aside(path, str(error))
+                continue
+            self._monitor.note(*loader.tally.drain())
+            log.info("checkpoint loaded", file=str(path), height=checkpoint.state.height)
+            return checkpoint
+        return None
+
+    async def save(self, checkpoint: Checkpoint, spares: Spares) -> bool:
+        """A failure is reported, and leaves the earlier checkpoints as they are."""
+        unfinished = self._folder / ".checkpoint.tmp"  # the lock makes it ours
+        began = time.time()
+        try:
+            await self._write(
+                encode_checkpoint(checkpoint, self._backend.limits, spares), unfinished
+            )
+            await asyncio.to_thread(publish, unfinished, self._current, self._previous)
+        except OSError as error:
+            cause = f"cannot write a checkpoint, and the last one stays: {error.strerror}"
+            self._monitor.report(Problem("checkpoint_failure", str(self._current), 0, cause))
+            return False
+        finally:
+            with contextlib.suppress(OSError):
+                unfinished.unlink()
+        self._monitor.counts["checkpoints"] += 1
+        self._monitor.checkpoint_time = began
+        return True
+
+    async def _write(self, pieces: Iterator[bytes], path: Path) -> None:
+        with zstd.open(path, "wb", options=_ZSTD) as file:
+            waiting = bytearray()
+            slice_ends = 0.0
+            for piece in pieces:
+                waiting += piece
+                if len(waiting) >= _WRITE_BYTES:
+                    await asyncio.to_thread(file.write, waiting)
+                    waiting = bytearray()
+                elif time.monotonic() > slice_ends:
+                    await asyncio.sleep(0)
+                    slice_ends = time.monotonic() + _SLICE_S
+            file.write(waiting)
+
+    def _set_aside(self, path: Path, cause: str) -> None:
+        """Or the next checkpoint would make it the previous one, in place of a good one."""
+        cause = f"the checkpoint is corrupt, and is set aside ({cause})"
+        self._monitor.report(Problem("checkpoint_failure", str(path), 0, cause))
+        with contextlib.suppress(OSError):
+            path.replace(path.with_suffix(".corrupt"))
+
+
+class Checkpointer:
+    def __init__(self, view: View, feed: Feed, state_dir: StateDir) -> None:
+        self._view = view
+        self._feed = feed
+        self._state_dir = state_dir
+        self._saved: object = None
+        self._saving = asyncio.Lock()
+
+    async def run(self, interval_s: float) -> None:
+        while True:
+            await asyncio.sleep(interval_s)
+            if self._progress() == self._saved:
+                continue
+            # Most of a copy's time goes into first touching its memory, so that is done in steps.
+            spares: Spares = {}
+            for coin in self._view.state.table.coins():
+                spares[coin] = self._view.state.table.freeze(coin)
+                await asyncio.sleep(0)
+            # The rest fits between two blocks.
+            await self._view.monitor.next_block(timeout_s=0.2)
+            # A shutdown waits for this one, as its threads cannot be stopped half-way.
+            await asyncio.shield(self.save(spares))
+
+    async def save(self, spares: Spares | None = None) -> None:
+        """Unless nothing has changed since the last one."""
+        async with self._saving:
+            checkpoint, progress = self._feed.checkpoint(), self._progress()
+            if checkpoint is None or progress == self._saved:
+                return
+            if await self._state_dir.save(checkpoint, spares or {}):
+                self._saved = progress
+
+    def _progress(self) -> object:
+        return self._view.epoch, dict(self._view.state.positions)

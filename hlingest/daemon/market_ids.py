@@ -1,0 +1,32 @@
+"""Keeps the market ids current."""
+
+import asyncio
+import time
+
+import structlog
+
+from hlingest.errors import InputError
+from hlingest.node.info import InfoClient
+from hlingest.serve.view import View
+
+log = structlog.get_logger()
+
+_RETRY_S = 5
+
+
+async def refresh_markets(view: View, info: InfoClient, interval_s: float) -> None:
+    """Asks at the usual interval, and sooner after a failure or for a coin that is new."""
+    known: set[str] = set()
+    due = asked_at = 0.0
+    while True:
+        coins, now = set(view.state.table.coins()), time.monotonic()
+        is_news = now - asked_at > _RETRY_S and coins - known - view.markets.ids.keys()
+        if now >= due or is_news:
+            known, asked_at = coins, now
+            try:
+                view.markets = await info.markets()
+                due = now + interval_s
+            except InputError as error:
+                log.warning("cannot refresh the market ids", cause=str(error))
+                due = now + (interval_s if view.markets.ids else _RETRY_S)
+        await asyncio.sleep(min(1, interval_s))

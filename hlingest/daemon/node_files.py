@@ -1,0 +1,61 @@
+"""The node's files as the daemon follows them."""
+
+from pathlib import Path
+
+from hlingest.config import FollowSettings, expand_home
+from hlingest.daemon.retrying import retrying
+from hlingest.errors import UsageError
+from hlingest.node.paths import FOLDERS, Layout, Position, Stream
+from hlingest.read.stream import Reader
+from hlingest.tail.detect import Output, detect
+from hlingest.tail.disk import Bell, Disk
+from hlingest.tail.docker import DockerDisk
+from hlingest.tail.follower import Follower
+from hlingest.tail.local import LocalDisk
+
+_CONTAINER_DATA_DIR = "/home/hluser/hl/data"
+
+
+class Tap:
+    """One stream's follower, joined to its reader."""
+
+    def __init__(self, follower: Follower, reader: Reader) -> None:
+        self.follower = follower
+        self._reader = reader
+
+    async def pull(self) -> bool:
+        self.follower.last_height = self._reader.complete_to
+        chunk = await self.follower.read()
+        if chunk:
+            self._reader.lines.feed(chunk)
+        return chunk is not None
+
+
+class NodeFiles:
+    def __init__(self, settings: FollowSettings) -> None:
+        self.disk = _disk(settings)
+        self._settings = settings
+
+    async def detect(self) -> tuple[Output, list[Layout]] | None:
+        found = await retrying(lambda: detect(self.disk, self._settings.layout))
+        if found and self._settings.statuses_only:
+            return Output(found[0].layout, found[0].streams - {Stream.DIFFS}), found[1]
+        return found
+
+    def tap(self, layout: Layout, reader: Reader, start: Position, bell: Bell) -> Tap:
+        folder, grace_s = layout.folder(reader.stream), self._settings.rollover_grace_s
+        return Tap(Follower(self.disk, folder, start, bell, grace_s), reader)
+
+
+def _disk(settings: FollowSettings) -> Disk:
+    if settings.docker:
+        return DockerDisk(settings.docker, settings.data_dir or _CONTAINER_DATA_DIR)
+    path = expand_home(Path(settings.data_dir or "~/hl/data")).absolute()
+    try:
+        if path.exists() and not path.is_dir():
+            raise UsageError(f"--data-dir {path} is not a folder")
+    except OSError as error:
+        raise UsageError(f"cannot read --data-dir {path}: {error.strerror}") from error
+    # A folder below the data folder can only mean the data folder.
+    stream_folder = next((each for each in (path, *path.parents) if each.name in FOLDERS), None)
+    return LocalDisk(str(stream_folder.parent if stream_folder else path))

@@ -1,0 +1,51 @@
+"""Where in each stream a state has to go on."""
+
+from hlingest.engine.state import State
+from hlingest.node.paths import Break, HourFile, Layout, Position, Stream
+from hlingest.tail.disk import Disk
+from hlingest.tail.locate import height_key, key_at, locate, oid_key, time_key
+
+# The oids in plain diffs only roughly rise, so the search aims this far back: some minutes.
+_OID_MARGIN = 2_000_000
+
+
+async def start_position(disk: Disk, layout: Layout, stream: Stream, state: State) -> Position:
+    files = await disk.hours(layout.folder(stream))
+    saved = state.positions.get(stream)
+    if saved and await _still_fits(disk, files, saved, state.height):
+        return saved
+    if layout.promises.heights and state.height is not None:
+        return await locate(disk, files, height_key, state.height)
+    if not layout.promises.heights and (start_ns := state.resume_ns):
+        if stream is Stream.DIFFS:
+            return await locate(disk, files, oid_key, state.plain.highest_oid - _OID_MARGIN)
+        return await locate(disk, files, time_key, start_ns - 1)
+    statuses = await disk.hours(layout.folder(Stream.STATUSES))
+    return Position(max((file.hour for file in statuses if file.size), default=0), 0)
+
+
+async def pruned(
+    disk: Disk, layout: Layout, stream: Stream, state: State, start: Position
+) -> Break | None:
+    """Streaming heights alone would not show that the lines after a checkpoint are gone."""
+    saved = state.positions.get(stream)
+    if layout.promises.marked_ends or not saved or start.offset or state.height is None:
+        return None
+    files = await disk.hours(layout.folder(stream))
+    file = next((each for each in files if each.hour == start.hour), None)
+    first = await key_at(disk, file, 0, height_key) if file else None
+    if first is not None and first <= state.height + 1:
+        return None
+    cause = f"the lines after the checkpoint's, in hour {saved.hour}, are missing"
+    return Break(file or HourFile(saved.hour, layout.folder(stream)), 0, cause)
+
+
+async def _still_fits(
+    disk: Disk, files: list[HourFile], saved: Position, height: int | None
+) -> bool:
+    if height is None:
+        return True  # in plain files nothing is better; the follower reports a file that is gone
+    file = next((file for file in files if file.hour == saved.hour), None)
+    if file is None or file.compressed or file.size < saved.offset:
+        return False
+    return await key_at(disk, file, saved.offset, height_key) == height + 1

@@ -1,0 +1,1 @@
+"""Blocks to updates: books, quality, trades and the circuit breaker. No I/O and no clock."""

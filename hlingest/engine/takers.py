@@ -1,0 +1,62 @@
+"""The orders of a block that traded on arrival, or tried to."""
+
+from collections.abc import Container, Iterator
+from typing import NamedTuple
+
+from hlingest.engine.books import Update
+from hlingest.node.events import (
+    IMMEDIATE_TIFS,
+    OPEN,
+    PLACING,
+    TRIGGERED,
+    Order,
+    Status,
+    is_rejection,
+)
+
+
+class Taker(NamedTuple):
+    order: Order  # as it arrived
+    outcome: str  # the status that ended it, or `open`
+    left_sz: int
+
+
+def takers(update: Update, coins: Container[str]) -> Iterator[Taker]:
+    arrivals: dict[int, Status] = {}
+    endings: dict[int, Status] = {}
+    for index, (name, coin, oid, tif, is_trigger) in enumerate(update.statuses.outline()):
+        if tif == "Alo" or coin not in coins:
+            continue
+        if name == TRIGGERED or (name == OPEN and not is_trigger):
+            arrivals[oid] = update.statuses[index]
+        elif name not in PLACING:
+            endings[oid] = update.statuses[index]
+            if tif in IMMEDIATE_TIFS and is_rejection(name) and not is_trigger:
+                arrivals.setdefault(oid, endings[oid])
+    rested = _rested(update, arrivals)
+    for oid, arrival in arrivals.items():
+        order, ending = arrival.order, endings.get(oid)
+        if oid in rested:
+            if rested[oid] < order.sz or not order.sz:
+                yield Taker(order, OPEN, rested[oid])
+        elif ending and is_rejection(ending.name):
+            yield Taker(order, ending.name, order.sz)
+        elif ending and (ending.order.sz < order.sz or _is_urgent(arrival)):
+            yield Taker(order, ending.name, ending.order.sz)
+
+
+def _is_urgent(arrival: Status) -> bool:
+    return arrival.name == TRIGGERED or arrival.order.tif in IMMEDIATE_TIFS
+
+
+def _rested(update: Update, arrivals: dict[int, Status]) -> dict[int, int]:
+    """The size with which each order went onto the book, if it did."""
+    lasting = {oid for oid, each in arrivals.items() if each.order.tif not in IMMEDIATE_TIFS}
+    if update.inferred_left is None:
+        diffs = update.diffs if lasting else ()
+        return {diff.oid: diff.sz for diff in diffs if diff.kind == "new" and diff.oid in lasting}
+    rejected = {oid for oid, name in update.statuses.endings().items() if is_rejection(name)}
+    left = {
+        oid: update.inferred_left.get(oid, arrivals[oid].order.sz) for oid in lasting - rejected
+    }
+    return {oid: sz for oid, sz in left.items() if sz}

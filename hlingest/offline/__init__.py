@@ -1,0 +1,1 @@
+"""Driving the engines over finished files, for `replay` and `backfill`."""

@@ -1,0 +1,107 @@
+"""Replays archived files into books."""
+
+from collections.abc import Callable, Iterator
+
+from hlingest.backend import Backend
+from hlingest.engine.books import Engine, Update
+from hlingest.engine.fills import FillEngine
+from hlingest.engine.state import State
+from hlingest.errors import InputError, UsageError, printable
+from hlingest.node.paths import Stream
+from hlingest.node.times import NS_PER_MS, spell_time
+from hlingest.offline.drive import Totals, drive, drive_fills, shortfalls
+from hlingest.offline.moments import Moment
+from hlingest.read.tally import errors_in, events_in
+from hlingest.store.compare import compare
+from hlingest.tail.archive import Archive, files_between, read_files
+from hlingest.tail.locate import height_key
+
+
+class Replay:
+    def __init__(
+        self,
+        backend: Backend,
+        archive: Archive,
+        state: State,
+        totals: Totals,
+        on_progress: Callable[[int], object] = lambda stored_bytes: None,
+    ) -> None:
+        self.state = state
+        self.totals = totals
+        self.warnings: list[str] = []
+        self._promises = archive.layout.promises
+        files = archive.files
+        if state.height and self._promises.heights:
+            files = {
+                stream: files_between(each, height_key, state.height, None)
+                for stream, each in files.items()
+            }
+        self.stored_bytes = sum(file.size for each in files.values() for file in each)
+        self._chunks = {
+            name: read_files(each, on_progress=on_progress) for name, each in files.items()
+        }
+        self._fills = FillEngine(backend, archive.layout, state.height, state.resume_ns)
+        self._engine = None
+        if files.keys() == {Stream.FILLS}:
+            self.warnings.append("there are only fills, from which no book can be built")
+            return
+        if Stream.STATUSES not in files:
+            self.warnings.append("there are no statuses, so stops are left out")
+        self._engine = Engine(backend, state, archive.layout, files.keys())
+
+    def updates(self, until: Moment | None = None) -> Iterator[Update]:
+        engine, state = self._engine, self.state
+        if until and until.is_height:
+            if not self._promises.heights:
+                raise UsageError("plain files have no heights; give --until a time")
+            if until.value < (state.height or 0):
+                raise UsageError(f"height {until.value} is before the snapshot's, {state.height}")
+        elif until and until.value < state.plain.progress.start_ns - NS_PER_MS:
+            raise UsageError(f"{spell_time(until.value)} is before the snapshot's newest order")
+        if engine is None:
+            return
+
+        def is_past(height: int, time_ns: int) -> bool:
+            return until is not None and until.of(height, time_ns) > until.value
+
+        yield from drive(engine, self._chunks, is_past)
+        # A streaming block without events leaves no line, yet the books are right at its height.
+        block = engine.source.peek()
+        if until and until.is_height and block and not block.losses and state.height is not None:
+            state.height = until.value
+
+    def run(self, until: Moment | None = None) -> None:
+        for _ in self.updates(until):
+            pass
+
+    def verify(self, expected: State, until: Moment | None) -> list[str]:
+        """Runs to that snapshot's height, and returns the differences."""
+        if self._promises.heights and expected.height:
+            self.run(Moment(expected.height, is_height=True))
+            reach = self._engine.backend.limits.max_streaming_skip if self._engine else 0
+            short_by = expected.height - (self.state.height or 0)
+            if short_by > (0 if self._promises.marked_ends else reach):
+                return [f"the files reach height {self.state.height}, not {expected.height}"]
+        else:
+            self.run(until)
+        # A snapshot taken without trigger orders says nothing about stops.
+        steps = compare(self.state.freeze(), expected.freeze(), stops=expected.lists_stops)
+        return [difference for _, differences in steps for difference in differences]
+
+    def finish(self, until: Moment | None) -> None:
+        """Reads the fills, and sums up."""
+        if engine := self._engine:
+            self.warnings += shortfalls(engine, until)
+            for coin in sorted(engine.backend.limits.allowed_coins.difference(self.state.coins())):
+                self.warnings.append(f"no order of '{printable(coin)}' was found; case matters")
+            self.totals.absorb(engine.tally)
+        if Stream.FILLS in self._chunks:
+            for fills in drive_fills(self._fills, self._chunks[Stream.FILLS]):
+                if until and until.of(fills.height, fills.time_ns) > until.value:
+                    break
+                self.totals.counts.update(fills.counts())
+            self.totals.absorb(self._fills.tally)
+        counts = self.totals.counts
+        was_read = events_in(counts) or counts["filtered"] or self.state.time_ns
+        if errors_in(counts) and not was_read:
+            raise InputError(f"nothing is readable: {self.totals.problems[0]}")

@@ -1,0 +1,52 @@
+"""What the engine sees of the files: blocks, and what their source can promise."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+from hlingest.node.batches import Diffs, Statuses
+from hlingest.node.events import Diff, Status
+from hlingest.node.paths import Promises, Stream
+from hlingest.node.problems import Problem
+from hlingest.read.stream import Part, Reader
+
+
+class LooseDiffs(NamedTuple):
+    """Diffs that are no block of the chain's, so their statuses came in other blocks."""
+
+    diffs: Iterable[Diff]
+    placing: Callable[[int], Status | None]  # an oid's `open` or `triggered` status
+
+
+@dataclass(slots=True)
+class Block:
+    height: int  # 0 where the source has none
+    time_ns: int
+    local_ns: int
+    statuses: Part[Statuses] | None = None
+    diffs: Part[Diffs] | None = None
+    loose: LooseDiffs | None = None
+    losses: list[Problem] = field(default_factory=list)  # any book may have missed a change
+    half: Problem | None = None  # one stream lacks this block, and by the other's events cannot
+
+
+class BlockSource(Protocol):
+    """Feed the readers that are `wanted` until `peek` gives a block, then `pop` it."""
+
+    promises: Promises
+    readers: Mapping[Stream, Reader]
+
+    def wanted(self) -> list[Stream]:
+        """The streams that hold up the next block. Empty once there will be none."""
+
+    def peek(self) -> Block | None: ...
+    def pop(self) -> Block: ...
+
+    def at_end_of_files(self, *, quiet: bool) -> None:
+        """Nothing more to read for now, and if `quiet`, nothing has come for a while."""
+
+    def has_reached(self, height: int) -> bool:
+        """False while the files are known to end before that height."""
+
+    def has_leftovers(self) -> bool:
+        """Once no block comes any more: whether one stream goes on beyond the other's end."""

@@ -1,0 +1,136 @@
+"""Turns lines into validated events, a run of one block's lines at a time."""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, cast
+
+from pydantic import ValidationError
+from pydantic_core import from_json
+
+from hlingest.backend.codec import Codec, Run
+from hlingest.errors import printable
+from hlingest.node.batches import B
+from hlingest.node.paths import Promises, Stream
+from hlingest.node.problems import BadEvent, bad_event, describe
+from hlingest.node.schema import Envelope, Event, Invalid
+from hlingest.node.times import parse_time
+
+ENVELOPE_START = b'{"local_time":'
+_BARE_START = {Stream.STATUSES: b'{"time":', Stream.DIFFS: b'{"user":', Stream.FILLS: b'["0x'}
+
+
+class BadLine(NamedTuple):
+    end: int  # where reading goes on: inside the line, if a whole one is joined to a torn one
+    event: BadEvent
+    is_json: bool = False
+
+
+class Decoder(Generic[Event, B]):
+    def __init__(self, codec: Codec[Event, B], promises: Promises) -> None:
+        self._codec = codec
+        self._promises = promises
+        self._validate_event: Callable[[bytes], Event] = codec.schema.event.validator.validate_json
+        self._validate_envelope: Callable[[bytes], Envelope[Event | Invalid]] = (
+            codec.schema.envelope.validator.validate_json
+        )
+        self._line_start = ENVELOPE_START if promises.heights else _BARE_START[codec.stream]
+
+    def read(self, data: bytes, start: int, end: int) -> Run[B] | BadLine:
+        """Reads on from `start`, which is not at a blank line. `end` follows a newline."""
+        if not (scan := self._codec.scan):
+            return self._validate(data, start, end)
+
+        def lines_from(start: int, key: int | None) -> Run[B] | BadLine:
+            scanned = scan(self._promises, data, start, end, key)
+            return scanned or self._validate(data, start, data.index(b"\n", start) + 1)
+
+        # The run ends where the Python engine's would, whoever reads each of its lines.
+        run = lines_from(start, None)
+        while isinstance(run, Run) and run.end < end and not self._promises.marked_ends:
+            more = lines_from(run.end, run.key)
+            if not isinstance(more, Run) or more.key != run.key:
+                break
+            run.extend(more)
+        return run
+
+    def _validate(self, data: bytes, start: int, end: int) -> Run[B] | BadLine:
+        try:
+            read = self._read_envelopes if self._promises.heights else self._read_bare
+            run = read(data, start, end)
+        except ValidationError as error:
+            return self._bad_line(data, start, error)
+        if self._codec.limits.allowed_coins:
+            self._filter(run)
+        events = self._codec.batch(run.events)
+        return Run(run.end, run.key, run.time_ns, run.local_ns, events, run.filtered, bad=run.bad)
+
+    def _read_envelopes(self, data: bytes, start: int, end: int) -> Run[list[Event]]:
+        stop = data.index(b"\n", start) + 1
+        envelope = self._validate_envelope(data[start:stop])
+        height, time_ns = envelope["block_number"], parse_time(envelope["block_time"])
+        run: Run[list[Event]] = Run(start, height, time_ns, 0, [])
+        while True:
+            run.events += self._sift(envelope["events"], run)
+            run.end, local_time = stop, envelope["local_time"]
+            if stop == end or self._promises.marked_ends:
+                break
+            stop = data.index(b"\n", stop) + 1
+            try:
+                envelope = self._validate_envelope(data[run.end : stop])
+            except ValidationError:
+                break
+            if envelope["block_number"] != run.key:
+                break
+        run.local_ns = parse_time(local_time)
+        return run
+
+    def _read_bare(self, data: bytes, start: int, end: int) -> Run[list[Event]]:
+        stop = data.index(b"\n", start) + 1
+        event = self._validate_event(data[start:stop])
+        time_ns = self._codec.time_of(event)
+        run = Run(stop, time_ns, time_ns, 0, [event])
+        while stop < end:
+            stop = data.index(b"\n", stop) + 1
+            try:
+                event = self._validate_event(data[run.end : stop])
+            except ValidationError:
+                break
+            if self._codec.time_of(event) != time_ns:
+                break
+            run.events.append(event)
+            run.end = stop
+        return run
+
+    def _sift(self, events: list[Event | Invalid], run: Run[list[Event]]) -> list[Event]:
+        """Returns the valid events, and notes the others in the run."""
+        if Invalid not in map(type, events):
+            return cast(list[Event], events)
+        for index, event in enumerate(events):
+            if isinstance(event, Invalid):
+                try:
+                    self._codec.schema.event.validate_python(event.value)
+                    cause = "it is not valid"
+                except ValidationError as error:
+                    cause = describe(error)
+                run.bad.append((run.end, bad_event(event.value, f"event {index}: {cause}")))
+        return [event for event in events if not isinstance(event, Invalid)]
+
+    def _filter(self, run: Run[list[Event]]) -> None:
+        allows, coin_of = self._codec.limits.allows, self._codec.coin_of
+        before = len(run.events) + len(run.bad)
+        run.events = [event for event in run.events if allows(coin_of(event))]
+        run.bad = [(at, bad) for at, bad in run.bad if bad.coin is None or allows(bad.coin)]
+        run.filtered = before - len(run.events) - len(run.bad)
+
+    def _bad_line(self, data: bytes, start: int, error: ValidationError) -> BadLine:
+        end = data.index(b"\n", start) + 1
+        if error.errors()[0]["type"] != "json_invalid":
+            if not self._promises.heights:
+                return BadLine(end, bad_event(from_json(data[start:end]), describe(error)), True)
+            cause = describe(error)
+        elif (joined := data.rfind(self._line_start, start + 1, end)) > 0:
+            end, cause = joined, "a torn line, with the next one joined to it"
+        else:
+            cause = describe(error).replace(" at line 1 column ", " at column ")
+        return BadLine(
+            end, BadEvent(cause, printable(data[start : min(end, start + 256)].rstrip()))
+        )

@@ -1,0 +1,98 @@
+"""The plain layout: bare events. Statuses of one time make a block; others go out as they come.
+
+Only statuses can be told from a repeat, by their time:
+
+| The next time     | Reading                             | After a rewind                     |
+|-------------------|-------------------------------------|------------------------------------|
+| Lower             | Skipped: a rewind, or in a snapshot | Skipped                            |
+| Equal             | Joins the block                     | Skips the lines already delivered  |
+| Higher, near, far | Delivers the block, and opens one   | The same; the rewind is over       |
+| Unreadable        | A loss, delivered with the block    | The same                           |
+"""
+
+from dataclasses import dataclass, replace
+from typing import cast
+
+from hlingest.backend.codec import Codec, Run
+from hlingest.node.batches import B, Statuses
+from hlingest.node.paths import Position, Promises, Stream
+from hlingest.node.problems import BadEvent, Problem
+from hlingest.node.schema import Event
+from hlingest.node.times import NS_PER_MS, NS_PER_S
+from hlingest.read.lines import Span
+from hlingest.read.stream import Part, StreamReader
+from hlingest.read.tally import Tally
+
+_MAX_BLOCK_EVENTS = 50_000
+_DIFF_RUN_BYTES = 32 << 10  # small, since all its diffs get the time of one block
+_LONGEST_REWIND_NS = 3600 * NS_PER_S
+
+
+@dataclass
+class PlainProgress:
+    """How far plain statuses have been delivered, which only their times can tell."""
+
+    start_ns: int = 0  # anything earlier is in the snapshot
+    time_ns: int = 0
+    lines: int = 0  # delivered with that time
+
+
+class PlainReader(StreamReader[B]):
+    promises = Promises(heights=False, marked_ends=False)
+
+    def __init__(
+        self, codec: Codec[Event, B], tally: Tally, progress: PlainProgress | None = None
+    ) -> None:
+        super().__init__(codec, tally)
+        self.highest_skipped_oid = 0
+        self._read_to = replace(progress or PlainProgress())
+        self._lines_to_skip = 0
+
+    def flush(self) -> None:
+        """Takes the open block as whole, since nothing marks its end."""
+        if self.peek() is None and not self.lines.mid_line:
+            self._close()
+
+    def _read(self, span: Span) -> None:
+        end = span.end
+        if self.stream is Stream.DIFFS:
+            end = span.data.find(b"\n", span.start + _DIFF_RUN_BYTES, end) + 1 or end
+        run = self._decode(span, end)
+        if run is None or self._skip_old(span, run):
+            return
+        if self.open and (run.key != self.open.key or not self.open.path):
+            self._close()
+        lines = len(run.events) + run.filtered
+        self._read_to.lines = lines + self._read_to.lines * (run.key == self._read_to.time_ns)
+        self._read_to.time_ns = run.key
+        part = self._accept(span, run)
+        is_full = self.stream is not Stream.STATUSES or len(part.events) > _MAX_BLOCK_EVENTS
+        if is_full and not self._ready:
+            self._close()
+
+    def _skip_old(self, span: Span, run: Run[B]) -> bool:
+        read_to = self._read_to
+        # The short form has whole milliseconds, and makes no promise of order.
+        rewound = run.key % NS_PER_MS and 0 < read_to.time_ns - run.key < _LONGEST_REWIND_NS
+        if 0 < run.key < read_to.start_ns:
+            _, highest_oid = cast(Statuses, run.events).newest()  # no other events have a key
+            self.highest_skipped_oid = max(self.highest_skipped_oid, highest_oid)
+        elif not rewound:
+            if not self._lines_to_skip or run.key != read_to.time_ns:
+                self._lines_to_skip = 0
+                return False
+            self._lines_to_skip -= 1
+            span.start = span.data.index(b"\n", span.start) + 1
+            return True
+        elif not self._lines_to_skip:
+            self._tally.counts["rewinds"] += 1
+        self._lines_to_skip = read_to.lines
+        span.start = run.end
+        return True
+
+    def _lose(self, problem: Problem, event: BadEvent) -> None:
+        if self.open is None:  # a part without a path carries only the loss
+            self.open = Part(0, 0, 0, self._no_events(), "", 0, Position(0, 0))
+        self.open.bad.append(event)
+        if len(self.open.bad) >= _MAX_BLOCK_EVENTS or self.stream is not Stream.STATUSES:
+            self._close()

@@ -1,0 +1,151 @@
+"""What the readers of all layouts share: from one stream's lines to its parts of blocks."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Generic
+
+from hlingest.backend.codec import Codec, Run
+from hlingest.node.batches import B
+from hlingest.node.paths import Break, Position, Promises, Stream
+from hlingest.node.problems import BadEvent, Problem
+from hlingest.node.schema import Event
+from hlingest.read.decoder import BadLine, Decoder
+from hlingest.read.lines import BLANK, LineBuffer, Span
+from hlingest.read.tally import Tally
+
+_MAX_BAD_EVENTS = 100_000
+_FLOOD_LINES = 5000
+
+
+@dataclass(slots=True)
+class Part(Generic[B]):
+    """One stream's share of a block."""
+
+    key: int
+    time_ns: int
+    local_ns: int
+    events: B
+    path: str
+    offset: int
+    end: Position
+    filtered: int = 0
+    needs_other: str | None = None
+    bad: list[BadEvent] = field(default_factory=list)
+
+
+class StreamReader(ABC, Generic[B]):
+    """Decodes only as far as the next whole block; the rest waits as bytes."""
+
+    promises: Promises
+
+    def __init__(self, codec: Codec[Event, B], tally: Tally) -> None:
+        self.stream = codec.stream
+        self.lines = LineBuffer(codec.limits.max_line_bytes)
+        self.open: Part[B] | None = None
+        self.finished = False
+        self.time_ns = 0  # of the last block read
+        self._ready: Part[B] | None = None
+        self._bad_in_a_row = 0
+        self._limits = codec.limits
+        self._no_events: Callable[[], B] = lambda: codec.batch([])
+        self._tally = tally
+        self._decoder = Decoder(codec, self.promises)
+
+    @property
+    def complete_to(self) -> int | None:
+        """The last height read, where the lines themselves show that nothing of it is to come."""
+        return None
+
+    def finish(self) -> None:
+        self.lines.end_file()
+        self.finished = True
+
+    def peek(self) -> Part[B] | None:
+        spans = self.lines.spans
+        while self._ready is None and spans:
+            span = spans[0]
+            if isinstance(span, Break):
+                problem = Problem("bad_file", span.file.path, span.offset, span.cause)
+                self._tally.report(problem)
+                self._lose(problem, BadEvent(span.cause, ""))
+            elif blank := BLANK.match(span.data, span.start, span.end):
+                span.start = blank.end()
+            else:
+                self._read(span)
+            if isinstance(span, Break) or span.start >= span.end:
+                spans.popleft()
+        if self._ready is None and self.finished:
+            self._close()
+        return self._ready
+
+    def pop(self) -> Part[B]:
+        part, self._ready = self._ready, None
+        assert part is not None
+        if self.stream is not Stream.FILLS:  # those go out before their block is whole
+            self._tally.counts[self.stream.label] += len(part.events)
+        self._tally.counts["filtered"] += part.filtered
+        return part
+
+    def _decode(self, span: Span, end: int) -> Run[B] | None:
+        """The next run, not yet consumed; None if a bad line was passed over."""
+        read: Run[B] | BadLine = span.decoded or self._decoder.read(span.data, span.start, end)
+        if not isinstance(read, BadLine):
+            self._bad_in_a_row = 0
+            return read
+        event = read.event
+        if event.coin and not self._limits.allows(event.coin):
+            self._tally.counts["filtered"] += 1
+        else:
+            kind = "bad_event" if read.is_json else "bad_line"
+            problem = Problem(kind, span.file.path, span.offset(span.start), *event[:2])
+            self._tally.report(problem)
+            self._lose(problem, event)
+        span.start = read.end
+        self._bad_in_a_row += 1
+        if self._bad_in_a_row > _FLOOD_LINES:
+            self._skip_flood(span)
+        return None
+
+    def _skip_flood(self, span: Span) -> None:
+        """Counts the lines before the next brace in one go; singly they would take seconds."""
+        brace = span.data.find(b"{", span.start, span.end)
+        end = span.data.rfind(b"\n", span.start, brace) + 1 if brace >= 0 else span.end
+        if end > span.start:
+            self._tally.counts["bad_line"] += span.data.count(b"\n", span.start, end)
+            span.start = end
+
+    def _accept(self, span: Span, run: Run[B]) -> Part[B]:
+        end = Position(span.file.hour, span.offset(run.end))
+        if part := self.open:
+            part.events.extend(run.events)
+            part.end, part.local_ns = end, run.local_ns
+        else:
+            place = (span.file.path, span.offset(span.start), end)
+            part = self.open = Part(run.key, run.time_ns, run.local_ns, run.events, *place)
+        self.time_ns = run.time_ns
+        part.filtered += run.filtered
+        part.needs_other = part.needs_other or run.needs_other
+        self._tally.counts["read_by_scanner"] += run.scanned
+        self._tally.counts["read_by_pydantic"] += len(run.events) - run.scanned
+        for start, event in run.bad:
+            problem = Problem("bad_event", span.file.path, span.offset(start), *event[:2])
+            self._tally.report(problem)
+            if len(part.bad) < _MAX_BAD_EVENTS:
+                part.bad.append(event)
+            else:
+                part.bad[-1] = BadEvent(event.cause, "")  # without a coin, it stands for any
+        span.start = run.end
+        return part
+
+    def _close(self) -> None:
+        self._ready, self.open = self.open, None
+
+    @abstractmethod
+    def _read(self, span: Span) -> None: ...
+
+    @abstractmethod
+    def _lose(self, problem: Problem, event: BadEvent) -> None: ...
+
+
+Reader = StreamReader[Any]  # for whoever only feeds it

@@ -1,0 +1,89 @@
+"""Who is connected, and to which channels."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from hlingest.errors import HlingestError
+from hlingest.serve.delivery.subscriber import ClosingError, Subscriber
+from hlingest.serve.delivery.topic import Channel, Topic
+from hlingest.serve.view import View
+
+
+class FullError(HlingestError):
+    """A limit on subscribers or subscriptions is reached."""
+
+
+class MissingStreamError(HlingestError):
+    """The node does not write what a channel needs."""
+
+
+class Subscriptions:
+    def __init__(self, view: View) -> None:
+        self.subscribers: set[Subscriber] = set()
+        self.topics: dict[Channel, Topic] = {}
+        self._view = view
+        self._closing = False
+        self._watched: set[str | None] = set()
+
+    @contextmanager
+    def connect(self, interval_s: float | None = None) -> Iterator[Subscriber]:
+        if self._closing:
+            raise ClosingError("hlingest is shutting down")
+        if len(self.subscribers) >= self._view.delivery.max_subscribers:
+            raise FullError(f"max_subscribers ({len(self.subscribers)}) are connected already")
+        subscriber = Subscriber(self._view.delivery, interval_s)
+        self.subscribers.add(subscriber)
+        try:
+            yield subscriber
+        finally:
+            self.disconnect(subscriber)
+
+    def disconnect(self, who: Subscriber) -> None:
+        self.subscribers.discard(who)
+        for topic, subjects in list(who.subjects.items()):
+            for subject in list(subjects):
+                topic.leave(who, subject)
+        self.tidy()
+
+    def has(self, who: Subscriber, channel: Channel, subject: str) -> bool:
+        return channel in self.topics and subject in who.subjects.get(self.topics[channel], ())
+
+    def add(self, who: Subscriber, channel: Channel, subjects: Iterable[str | None]) -> None:
+        if missing := self._missing_stream(channel):
+            raise missing
+        if channel not in self.topics:
+            self.topics[channel] = channel.topic(self._view)
+        for subject in subjects:
+            self.topics[channel].join(who, subject)
+        self.tidy()
+
+    def remove(self, who: Subscriber, channel: Channel, subject: str) -> None:
+        self.topics[channel].leave(who, subject)
+        self.tidy()
+
+    def tidy(self, *, new_table: bool = False) -> None:
+        """Drops the topics that nobody follows, and tells the table whose changes to record."""
+        self.topics = {channel: topic for channel, topic in self.topics.items() if topic.wanted()}
+        coins = {coin for topic in self.topics.values() for coin in topic.watched()}
+        if new_table or coins != self._watched:
+            self._watched = coins
+            self._view.state.table.watch(None if None in coins else list(filter(None, coins)))
+
+    def check_streams(self) -> None:
+        """Ends those who subscribed before it was known what the node writes."""
+        for channel, topic in self.topics.items():
+            if missing := self._missing_stream(channel):
+                for subscriber in set().union(*topic.audience.values()):
+                    subscriber.fail(missing)
+
+    def close(self) -> None:
+        self._closing = True
+        for subscriber in self.subscribers:
+            subscriber.fail(ClosingError("hlingest is shutting down"))
+
+    def _missing_stream(self, channel: Channel) -> MissingStreamError | None:
+        output = self._view.monitor.output
+        if (stream := channel.needs) and output and stream not in output.streams:
+            cause = f"this needs the {stream.label}; run the node with {stream.node_flag}"
+            return MissingStreamError(cause)
+        return None

@@ -1,0 +1,104 @@
+"""A channel is a kind of stream, and its topic is who follows it."""
+
+from collections.abc import AsyncIterator, Container, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, cast
+
+from hlingest.book.table import Change
+from hlingest.engine.books import Update
+from hlingest.engine.fills import Fills
+from hlingest.node.paths import Stream
+from hlingest.serve.delivery.subscriber import Subscriber
+from hlingest.serve.view import View
+
+# An encoded item, with its subject: the coin or the user that it is about.
+Piece = tuple[str, bytes]
+
+
+class Tick:
+    """A block's update, with what several channels work out from it."""
+
+    def __init__(self, update: Update, coins: list[str]) -> None:
+        self.update = update
+        self.coins = coins  # whose book or quality changed
+
+    @cached_property
+    def changes(self) -> Mapping[str, Sequence[Change]]:
+        return self.update.changes.by_coin()
+
+    @cached_property
+    def endings(self) -> dict[int, str]:
+        return self.update.statuses.endings()
+
+
+@dataclass(frozen=True)
+class Channel:
+    """Equal channels share a topic, so each message is encoded once. Subclass one of its kinds."""
+
+    needs: ClassVar[Stream | None] = None  # besides the statuses
+    by_coin: ClassVar[bool] = True  # its subjects are coins
+
+    def topic(self, view: View) -> "Topic":
+        raise NotImplementedError
+
+
+class _Everything:
+    def __contains__(self, subject: object) -> bool:
+        return True
+
+
+class Topic:
+    """Subscribers by subject. Those under None follow all coins."""
+
+    def __init__(self, view: View) -> None:
+        self.view = view
+        self.audience: dict[str | None, set[Subscriber]] = {}
+
+    def join(self, who: Subscriber, subject: str | None) -> None:
+        self.audience.setdefault(subject, set()).add(who)
+        who.subjects.setdefault(self, set()).add(subject)
+        self.open(who, subject)
+
+    def leave(self, who: Subscriber, subject: str | None) -> None:
+        who.forget(self, subject)
+        self.audience[subject].discard(who)
+        if not self.audience[subject]:
+            del self.audience[subject]
+
+    def wanted(self) -> set[str | None]:
+        """The subjects that are encoded. With none, the topic can go."""
+        return set(self.audience)
+
+    def watched(self) -> set[str | None]:
+        """The coins whose changes the order table has to record."""
+        return set()
+
+    def subjects(self) -> Container[str]:
+        wanted = self.wanted()
+        return _Everything() if None in wanted else cast(set[str], wanted)
+
+    def subscribers(self, subject: str) -> Iterator[Subscriber]:
+        yield from self.audience.get(subject, ())
+        yield from self.audience.get(None, ())
+
+    def open(self, who: Subscriber, subject: str | None) -> None:
+        """Has the subscriber take a `snapshot` when its turn comes."""
+        # For all coins, also those that it had before, which may have no book any more.
+        subjects = {*self.view.state.coins(), *who.opened(self)} if subject is None else {subject}
+        for each in sorted(subjects):
+            who.make_due((self, each))
+
+    def snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[bytes]:
+        raise NotImplementedError
+
+    def on_epoch(self) -> None:
+        for subject, subscribers in self.audience.items():
+            for subscriber in subscribers:
+                self.open(subscriber, subject)
+
+    def on_freshness(self) -> None:
+        """The feed has gone stale, or is so no longer."""
+
+    def on_block(self, tick: Tick) -> None: ...
+    def on_fills(self, fills: Fills) -> None: ...

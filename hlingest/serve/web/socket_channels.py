@@ -1,0 +1,187 @@
+"""The WebSocket channels. A piece is one whole message."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import AsyncIterator, Callable, Container, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import orjson
+
+from hlingest.book.depth import TOP, DepthShape
+from hlingest.book.quality import Quality
+from hlingest.engine.fills import Fills
+from hlingest.node.convert import diff_json, order_json, status_json
+from hlingest.node.paths import Stream
+from hlingest.node.times import NS_PER_MS
+from hlingest.serve.delivery.changes import Changes
+from hlingest.serve.delivery.events import Events
+from hlingest.serve.delivery.latest import LatestValue
+from hlingest.serve.delivery.topic import Piece, Tick
+from hlingest.serve.users import fills_of, statuses_of
+from hlingest.serve.view import View
+from hlingest.serve.web import shapes
+from hlingest.serve.web.shapes import Json, WithheldError
+
+_SLICE_ORDERS = 200  # encoded before the feed gets a turn
+
+
+def frame(channel: str, data: object) -> bytes:
+    return orjson.dumps({"channel": channel, "data": data})
+
+
+def _frame_or_error(channel: str, data: Callable[[], object]) -> bytes:
+    try:
+        return frame(channel, data())
+    except WithheldError as error:
+        return frame("error", str(error))
+
+
+def _gathered(items: Iterable[tuple[str, object]]) -> dict[str, list[object]]:
+    groups = defaultdict(list)
+    for subject, item in items:
+        groups[subject].append(item)
+    return groups
+
+
+@dataclass(frozen=True)
+class L2Book(LatestValue):
+    shape: DepthShape
+
+    def fingerprint(self, view: View, subject: str) -> object:
+        return view.quality(subject) is Quality.DAMAGED or self.shape.sides(
+            view.state.table, subject
+        )
+
+    def latest(self, view: View, subject: str) -> bytes:
+        return _frame_or_error("l2Book", lambda: shapes.l2_book(view, subject, self.shape))
+
+
+@dataclass(frozen=True)
+class Bbo(L2Book):
+    shape: DepthShape = TOP
+
+    def latest(self, view: View, subject: str) -> bytes:
+        return _frame_or_error("bbo", lambda: shapes.bbo(view, subject))
+
+
+@dataclass(frozen=True)
+class AllMids(LatestValue):
+    """Its one subject is the dex, or the empty name for all."""
+
+    by_coin = False
+
+    dex: str
+
+    def outdated(self, tick: Tick, subjects: Container[str]) -> Iterable[str]:
+        return [self.dex] if tick.coins else []
+
+    def fingerprint(self, view: View, subject: str) -> object:
+        return view.state.qualities.shared is Quality.DAMAGED or (view.sequences.total(),)
+
+    def latest(self, view: View, subject: str) -> bytes:
+        return _frame_or_error("allMids", lambda: {"mids": shapes.all_mids(view, self.dex)})
+
+
+@dataclass(frozen=True)
+class Trades(Events):
+    needs = Stream.FILLS
+
+    def on_fills(self, view: View, fills: Fills, subjects: Container[str]) -> Iterator[Piece]:
+        trades = (
+            (
+                trade.coin,
+                {
+                    name: trade.taker[1].get(name)
+                    for name in ("coin", "side", "px", "sz", "hash", "time", "tid")
+                }
+                | {"users": [user for user, _ in trade.buyer_and_seller()]},
+            )
+            for trade in fills.trades
+            if trade.coin in subjects
+        )
+        return ((coin, frame("trades", each)) for coin, each in _gathered(trades).items())
+
+
+@dataclass(frozen=True)
+class OrderUpdates(Events):
+    by_coin = False
+
+    def on_block(self, view: View, tick: Tick, subjects: Container[str]) -> Iterator[Piece]:
+        updates = (
+            (
+                user,
+                {
+                    "order": shapes.basic_order(order),
+                    "status": name,
+                    "statusTimestamp": time_ns // NS_PER_MS,
+                },
+            )
+            for user, (name, time_ns, order, _, _) in statuses_of(tick.update.statuses, subjects)
+        )
+        return ((user, frame("orderUpdates", each)) for user, each in _gathered(updates).items())
+
+
+@dataclass(frozen=True)
+class UserFills(Changes):
+    by_coin = False
+    needs = Stream.FILLS
+
+    async def snapshot(self, view: View, subject: str) -> AsyncIterator[bytes]:
+        yield frame("userFills", {"isSnapshot": True, "user": subject, "fills": []})
+
+    def on_fills(self, view: View, fills: Fills, subjects: Container[str]) -> Iterator[Piece]:
+        for user, each in _gathered(fills_of(fills, subjects)).items():
+            yield user, frame("userFills", {"isSnapshot": False, "user": user, "fills": each})
+
+
+@dataclass(frozen=True)
+class L4Book(Changes):
+    needs = Stream.DIFFS
+
+    async def snapshot(self, view: View, subject: str) -> AsyncIterator[bytes]:
+        if error := _withheld(view, subject):
+            yield error
+            return
+        snapshot: Json = {"coin": subject, "time": shapes.time_ms(view), "height": view.height}
+        orders = (order for order in view.state.table.freeze(subject) if order.sz)
+        bids: list[bytes] = []
+        asks: list[bytes] = []
+        while some := list(islice(orders, _SLICE_ORDERS)):
+            for order in some:
+                (bids if order.is_bid else asks).append(
+                    orjson.dumps({"user": order.user, **order_json(order)})
+                )
+            await asyncio.sleep(0)
+        snapshot["levels"] = [orjson.Fragment(b"[%b]" % b",".join(side)) for side in (bids, asks)]
+        yield frame("l4Book", {"Snapshot": snapshot})
+
+    def on_block(self, view: View, tick: Tick, subjects: Container[str]) -> Iterator[Piece]:
+        update = tick.update
+        for coin in tick.coins if update.lowered else ():
+            if coin in subjects and update.is_lowered(coin) and (error := _withheld(view, coin)):
+                yield coin, error
+        statuses = _gathered(
+            (coin, status_json(update.statuses[index]))
+            for index, (_, coin, _, _, _) in enumerate(update.statuses.outline())
+            if coin in subjects
+        )
+        diffs = _gathered(
+            (each.coin, diff_json(each)) for each in update.diffs if each.coin in subjects
+        )
+        for coin in statuses | diffs:
+            if view.quality(coin) is not Quality.DAMAGED:
+                events = {
+                    "order_statuses": statuses.get(coin, []),
+                    "book_diffs": diffs.get(coin, []),
+                }
+                updates = {"time": shapes.time_ms(view), "height": view.height, **events}
+                yield coin, frame("l4Book", {"Updates": updates})
+
+
+def _withheld(view: View, coin: str) -> bytes | None:
+    try:
+        shapes.require_sound(view, coin)
+    except WithheldError as error:
+        return frame("error", str(error))
+    return None

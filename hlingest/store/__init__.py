@@ -1,0 +1,1 @@
+"""Snapshots, dumps and checkpoints, and comparing them."""

@@ -1,0 +1,167 @@
+"""A checkpoint's content: one line of JSON, then the books and stops as a snapshot.
+
+Every later release has to read version 1. `fixtures/checkpoint-v1` holds it to that.
+"""
+
+from collections import OrderedDict
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import chain
+from typing import Any, Literal, NamedTuple, TypeVar
+
+import orjson
+from pydantic import BaseModel, ValidationError
+
+from hlingest.backend import Backend
+from hlingest.book.quality import QUALITY_BY_LABEL, Qualities, Quality
+from hlingest.engine.state import Spares, State
+from hlingest.errors import InputError, UsageError
+from hlingest.node.convert import status_json, to_status
+from hlingest.node.events import Status
+from hlingest.node.paths import Layout, Position, Stream
+from hlingest.node.problems import describe
+from hlingest.node.schema import Limits
+from hlingest.read.plain import PlainProgress
+from hlingest.read.plain_merge import PlainState
+from hlingest.store.dump import dump
+from hlingest.store.snapshot import SnapshotLoader
+
+VERSION = 1
+_MAX_HEADER_BYTES = 256 << 20
+
+_Label = Literal["exact", "approximate", "partial", "damaged"]
+
+
+class _Version(BaseModel):
+    format: Literal["hlingest-checkpoint"]
+    version: int
+
+
+class _Header(_Version):
+    layout: Layout
+    height: int | None
+    time_ns: int
+    positions: dict[Stream, tuple[int, int]]  # hour and offset
+    quality: _Label
+    coin_quality: dict[str, _Label]
+    # What was let in. Books outside of it were never built.
+    allowed_coins: list[str]
+    max_coin_length: int
+    # With statuses alone.
+    early_endings: list[tuple[int, str]]
+    # In the plain layout.
+    plain_start_ns: int
+    plain_time_ns: int
+    plain_lines: int
+    snapshot_oid: int | None
+    highest_oid: int
+    placings: list[Any]  # statuses, as the node writes them
+
+
+_Model = TypeVar("_Model", bound=_Version)
+
+
+class Checkpoint(NamedTuple):
+    layout: Layout
+    state: State
+
+
+def encode_checkpoint(
+    checkpoint: Checkpoint, limits: Limits, spares: Spares | None = None
+) -> Iterator[bytes]:
+    """Copies the state at once, and encodes the copy as it is asked for."""
+    layout, state = checkpoint
+    plain = state.plain
+    fields = {
+        "format": "hlingest-checkpoint",
+        "version": VERSION,
+        "layout": layout,
+        "height": state.height,
+        "time_ns": state.time_ns,
+        "positions": {stream.value: tuple(place) for stream, place in state.positions.items()},
+        "quality": state.qualities.shared.label,
+        "coin_quality": {coin: each.label for coin, each in state.qualities.single.items()},
+        "allowed_coins": sorted(limits.allowed_coins),
+        "max_coin_length": limits.max_coin_length,
+        "early_endings": list(state.early_endings.items()),
+        "plain_start_ns": plain.progress.start_ns,
+        "plain_time_ns": plain.progress.time_ns,
+        "plain_lines": plain.progress.lines,
+        "snapshot_oid": plain.snapshot_oid,
+        "highest_oid": plain.highest_oid,
+    }
+    books = dump(state.height, state.freeze(spares), emptied_in_place=True)
+    return chain(_header(fields, list(plain.placings.values())), books)
+
+
+def _header(fields: dict[str, object], placings: list[Status]) -> Iterator[bytes]:
+    yield orjson.dumps(fields)[:-1] + b',"placings":['
+    for index, status in enumerate(placings):
+        yield b"," * (index > 0) + orjson.dumps(status_json(status))
+    yield b"]}\n"
+
+
+class CheckpointLoader:
+    """Call `feed` with each piece, then `finish`."""
+
+    def __init__(self, backend: Backend, name: str) -> None:
+        self._backend = backend
+        self._name = name
+        self._head = bytearray()
+        self._version: int | None = None
+        self._books = SnapshotLoader(backend, name)
+        self.tally = self._books.tally
+
+    def feed(self, data: bytes) -> None:
+        if self._version is None:
+            line, newline, data = data.partition(b"\n")
+            self._head += line
+            if not newline and len(self._head) < _MAX_HEADER_BYTES:
+                return
+            self._version = self._parse(_Version).version
+        # Another version is still read to its end, where the checksum tells if it is only corrupt.
+        if self._version == VERSION:
+            self._books.feed(data)
+
+    def finish(self) -> Checkpoint:
+        if self._version not in (None, VERSION):
+            raise UsageError(
+                f"{self._name} has version {self._version}, and this hlingest reads up to "
+                f"{VERSION}; upgrade hlingest, or move the file away"
+            )
+        header, state = self._parse(_Header), self._books.finish()
+        state.height, state.time_ns = header.height, header.time_ns
+        state.positions = {stream: Position(*place) for stream, place in header.positions.items()}
+        state.early_endings = dict(header.early_endings)
+        state.qualities = self._qualities(header, spoiled=state.incurable)
+        state.plain = PlainState(
+            PlainProgress(header.plain_start_ns, header.plain_time_ns, header.plain_lines),
+            header.snapshot_oid,
+            header.highest_oid,
+            OrderedDict((each.order.oid, each) for each in self._placings(header)),
+        )
+        return Checkpoint(header.layout, state)
+
+    def _parse(self, model: type[_Model]) -> _Model:
+        try:
+            return model.model_validate_json(self._head)
+        except ValidationError as error:
+            raise InputError(f"{self._name} is not a checkpoint: {describe(error)}") from error
+
+    def _placings(self, header: _Header) -> Iterator[Status]:
+        for status in header.placings:
+            with suppress(ValidationError):  # the limits may be lower now
+                yield to_status(self._backend.schema.statuses.event.validate_python(status))
+
+    def _qualities(self, header: _Header, spoiled: set[str]) -> Qualities:
+        limits = self._backend.limits
+        qualities = Qualities(QUALITY_BY_LABEL[header.quality])
+        for coin, label in header.coin_quality.items():
+            if limits.allows(coin):
+                qualities.lower(coin, QUALITY_BY_LABEL[label])
+        for coin in spoiled:
+            qualities.lower(coin, Quality.DAMAGED)
+        qualities.widen(header.allowed_coins, limits.allowed_coins)
+        if limits.max_coin_length > header.max_coin_length:
+            qualities.lower(None, Quality.PARTIAL)
+        return qualities

@@ -1,0 +1,58 @@
+"""Compares our books and stops with the node's."""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+
+from hlingest.book.quality import Quality
+from hlingest.engine.state import FrozenMarket
+from hlingest.node.convert import side_letter
+from hlingest.node.events import Order
+from hlingest.node.numbers import spell
+
+_NO_MARKET = FrozenMarket(Quality.EXACT, (), 0, iter(()), 0)
+_STEP_ORDERS = 1000
+
+# is_bid, px, sz, trigger_px
+_Terms = tuple[bool, int, int, int]
+
+
+def compare(
+    ours: dict[str, FrozenMarket], theirs: dict[str, FrozenMarket], *, stops: bool
+) -> Iterator[tuple[str, list[str]]]:
+    """Yields a coin and differences in it, in short steps, most of them with none."""
+    for coin in sorted({*ours, *theirs}):
+        mine, node = ours.pop(coin, _NO_MARKET), theirs.pop(coin, _NO_MARKET)
+        my_orders, node_orders = ((o for o in each.orders if o.sz) for each in (mine, node))
+        steps = _compare(f"{coin} order", my_orders, node_orders, in_order=True)
+        if stops:
+            steps = chain(steps, _compare(f"{coin} stop", mine.stops, node.stops, in_order=False))
+        for differences in steps:
+            yield coin, differences
+
+
+def _compare(
+    what: str, ours: Iterable[Order], theirs: Iterable[Order], *, in_order: bool
+) -> Iterator[list[str]]:
+    mine: dict[int, _Terms] = {}
+    node: dict[int, _Terms] = {}
+    for terms, orders in ((mine, iter(ours)), (node, iter(theirs))):
+        while step := list(islice(orders, _STEP_ORDERS)):
+            terms.update({o.oid: (o.is_bid, o.px, o.sz, o.trigger_px) for o in step})
+            yield []
+    if mine != node:
+        yield [
+            f"{what} {oid}: {_spell(mine.get(oid))} here, {_spell(node.get(oid))} in the snapshot"
+            for oid in mine | node
+            if mine.get(oid) != node.get(oid)
+        ]
+    elif in_order and list(mine) != list(node):
+        oid, other = next(pair for pair in zip(mine, node, strict=True) if pair[0] != pair[1])
+        yield [f"{what} {oid} stands where the snapshot has {other} in the queue"]
+
+
+def _spell(terms: _Terms | None) -> str:
+    if terms is None:
+        return "absent"
+    is_bid, px, sz, trigger_px = terms
+    trigger = f" (trigger {spell(trigger_px)})" if trigger_px else ""
+    return f"{side_letter(is_bid)} {spell(sz)} at {spell(px)}{trigger}"

@@ -1,0 +1,85 @@
+"""Writes books and stops in the node's own snapshot form."""
+
+from bisect import bisect_left
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import islice
+
+import orjson
+
+from hlingest.book.quality import Quality
+from hlingest.engine.state import FrozenMarket
+from hlingest.native import compiled
+from hlingest.node.convert import order_json
+from hlingest.node.events import Order
+
+_PIECE_ENTRIES = 100
+
+
+def dump(
+    height: int | None,
+    markets: dict[str, FrozenMarket],
+    *,
+    only_coins: Collection[str] = (),
+    emptied_in_place: bool = False,
+) -> Iterator[bytes]:
+    """Yields small pieces, so that the caller can do other work in between.
+
+    Where they are needed, markets have more fields than the node's: see docs/books.md.
+    """
+    # Popped, which frees each copy as soon as it is written.
+    each = (
+        dump_market(coin, markets.pop(coin), only_coins, emptied_in_place) for coin in list(markets)
+    )
+    return join_markets(height, each)
+
+
+def join_markets(height: int | None, markets: Iterable[Iterable[bytes]]) -> Iterator[bytes]:
+    yield b"[%d,[" % (height or 0)
+    separator = b""
+    for pieces in map(iter, markets):
+        if first := next(pieces, None):
+            yield separator + first
+            yield from pieces
+            separator = b","
+    yield b"]]"
+
+
+def dump_market(
+    coin: str, market: FrozenMarket, only_coins: Collection[str], emptied_in_place: bool = False
+) -> Iterator[bytes]:
+    """Nothing for a market that is empty and exact."""
+    orders, is_exact = market.orders, market.quality is Quality.EXACT
+    if is_exact and not (orders or market.stop_count):
+        return
+    yield b"[%b,{" % orjson.dumps(coin)
+    if only_coins:
+        yield b'"only_coins":%b,' % orjson.dumps(sorted(only_coins))
+    if not is_exact:
+        yield b'"quality":"%b",' % market.quality.label.encode()
+    if len(orders) > market.shown and not emptied_in_place:
+        # Ahead of the others, where a filled order stands when it is loaded again.
+        yield b'"emptied_orders":[%b],' % _encode(order for order in orders if not order.sz)
+        orders = [order for order in orders if order.sz]
+    bids = bisect_left(orders, True, key=lambda order: not order.is_bid)
+    yield b'"book_orders":[['
+    yield from _side(orders, 0, bids)
+    yield b"],["
+    yield from _side(orders, bids, len(orders))
+    yield b']],"untriggered_orders":['
+    for start in range(0, market.stop_count, _PIECE_ENTRIES):
+        yield b"," * (start > 0) + _encode(islice(market.stops, _PIECE_ENTRIES))
+    yield b"]}]"
+
+
+def _side(orders: Sequence[Order], first: int, end: int) -> Iterator[bytes]:
+    for start in range(first, end, _PIECE_ENTRIES):
+        stop = min(start + _PIECE_ENTRIES, end)
+        if compiled and isinstance(orders, compiled.Orders):
+            entries = compiled.json_entries(orders, start, stop, lambda order: _encode([order]))
+        else:
+            entries = _encode(orders[start:stop])
+        yield b"," * (start > first) + entries
+
+
+def _encode(orders: Iterable[Order]) -> bytes:
+    return orjson.dumps([(order.user, order_json(order)) for order in orders])[1:-1]

@@ -1,0 +1,151 @@
+"""Builds a state from the bytes of a snapshot."""
+
+import weakref
+from collections.abc import Callable
+
+from pydantic import ValidationError
+
+from hlingest.backend import Backend
+from hlingest.book.quality import QUALITY_BY_LABEL, Qualities, Quality
+from hlingest.book.table import Fault
+from hlingest.engine.damage import FAULT_CAUSES
+from hlingest.engine.state import State
+from hlingest.errors import LimitError, UsageError, printable
+from hlingest.node.batches import Statuses
+from hlingest.node.paths import Promises
+from hlingest.node.problems import Problem, describe
+from hlingest.node.schema import ValidStatus
+from hlingest.node.times import NS_PER_MS
+from hlingest.read.tally import Tally
+from hlingest.store.snapshot_parser import SnapshotParser
+
+_BATCH_ENTRIES = 1000
+
+
+class SnapshotLoader:
+    """Call `feed` with each piece, then `finish`. The other methods serve the parser."""
+
+    def __init__(self, backend: Backend, name: str, keeps: Callable[[str], bool] = bool) -> None:
+        """`keeps` chooses the coins whose orders are loaded."""
+        self._keeps = keeps
+        self.tally = Tally()
+        self._backend = backend
+        self._name = name
+        self._state = State(backend.table(), qualities=Qualities(Quality.EXACT))
+        # No cycle, or the books of a failed load would wait for the collector.
+        self._parser = SnapshotParser(name, weakref.proxy(self), backend.limits.max_snapshot_bytes)
+        self._coin: str | None = None  # None while the market is passed over
+        self._labelled: str | None = None
+        self._labels: dict[str, Quality] = {}
+        self._waiting: list[ValidStatus] = []
+        self._newest_ms = self._newest_oid = 0
+
+    def feed(self, data: bytes) -> None:
+        self._parser.feed(data)
+
+    def finish(self) -> State:
+        self._parser.finish()
+        self._flush()
+        state = self._state
+        # The dump of a book that was not exact says so, and so must what is built on it.
+        state.qualities.lower(None, min(self._labels.values(), default=Quality.EXACT))
+        for coin, quality in self._labels.items():
+            state.qualities.lower(coin, quality)
+        for coin in state.table.crossed():
+            self._spoil("contradiction", coin, 0, "the book is crossed")
+        state.table.take_touched()
+        state.plain.progress.start_ns = (self._newest_ms + 1) * NS_PER_MS
+        state.plain.snapshot_oid = state.plain.highest_oid = self._newest_oid
+        return state
+
+    def height(self, height: int) -> None:
+        self._state.height = height
+
+    def market(self, coin: str) -> None:
+        self._flush()
+        self._coin = self._labelled = None
+        if not self._backend.limits.allows(coin):
+            return
+        try:
+            self._backend.schema.coin.validate_python(coin)
+        except ValidationError as error:
+            cause = f"coin {printable(coin, 80)}: {describe(error)}"
+            self.tally.report(Problem("bad_event", self._name, self._parser.offset, cause))
+            return
+        self._labelled = coin
+        self._labels.setdefault(coin, Quality.EXACT)
+        if not self._keeps(coin):
+            return
+        if not self._state.table.open(coin):
+            raise self._parser.error("it has more markets than max_markets allows", LimitError)
+        self._coin = coin
+
+    def field(self, name: str, value: object) -> None:
+        self._state.lists_stops |= name == "untriggered_orders"
+        if name == "only_coins" and isinstance(value, list):
+            self._state.qualities.widen(list(map(str, value)), self._backend.limits.allowed_coins)
+        if name == "quality" and self._labelled:
+            self._labels[self._labelled] = QUALITY_BY_LABEL.get(str(value), Quality.DAMAGED)
+
+    def entry(self, entry: bytes, offset: int) -> None:
+        if self._coin is None:
+            return
+        schema = self._backend.schema
+        try:
+            if entry.startswith(b"["):
+                user, order = schema.owned_order.validate_json(entry)
+            else:
+                user, order = "", schema.order.validate_json(entry)
+        except ValidationError as error:
+            self._spoil("bad_event", self._coin, offset, describe(error), printable(entry))
+            return
+        if self._backend.limits.allows(order["coin"]):
+            self._waiting.append({"user": user, "status": "open", "order": order})
+        if len(self._waiting) >= _BATCH_ENTRIES:
+            self._flush()
+
+    def entries(self, buffer: bytes, start: int) -> int:
+        end, entries = self._backend.scan_entries(buffer, start)
+        if entries and self._coin:
+            self._flush()
+            self._load(entries)
+        return end
+
+    def _flush(self) -> None:
+        if self._waiting:
+            waiting, self._waiting = self._waiting, []
+            self._load(self._backend.statuses.batch(waiting))
+
+    def _load(self, entries: Statuses) -> None:
+        newest_ms, newest_oid = entries.newest()
+        self._newest_ms = max(self._newest_ms, newest_ms)
+        self._newest_oid = max(self._newest_oid, newest_oid)
+        stops, faults = self._state.table.load(entries)
+        self._state.lists_stops |= bool(stops)
+        for stop in stops:
+            self._state.stops.add(stop)
+        for fault, order in faults:
+            cause = f"order {order.oid} {FAULT_CAUSES[Fault(fault)]}"
+            self._spoil("contradiction", order.coin, 0, cause)
+
+    def _spoil(self, kind: str, coin: str, offset: int, cause: str, excerpt: str = "") -> None:
+        self.tally.report(Problem(kind, self._name, offset, f"{coin}: {cause}", excerpt))
+        self._state.qualities.lower(coin, Quality.DAMAGED)
+        if kind == "bad_event":
+            self._state.incurable.add(coin)
+
+
+def settle_height(state: State, name: str, given: int | None) -> None:
+    """Takes `--snapshot-height` for a snapshot that has none."""
+    if given is not None and state.height and state.height != given:
+        raise UsageError(f"--snapshot-height is {given}, but {name} is at height {state.height}")
+    if given is not None:
+        state.height = given
+
+
+def require_height(state: State, name: str, promises: Promises) -> None:
+    if promises.heights and state.height is None:
+        raise UsageError(
+            f"{name} has no height; give it with --snapshot-height "
+            "(for compute-l4-snapshots, it is the number in the .rmp file's name)"
+        )
