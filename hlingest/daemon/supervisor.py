@@ -6,14 +6,14 @@ import time
 import structlog
 
 from hlingest.book.quality import Quality
-from hlingest.daemon.checkpoints import StateDir
 from hlingest.daemon.feed import Feed
 from hlingest.daemon.fill_feed import FillFeed
 from hlingest.daemon.node_files import NodeFiles
 from hlingest.daemon.pipeline import POLL_S
-from hlingest.daemon.resync import Resync
+from hlingest.daemon.recovery.checkpoints import StateDir
+from hlingest.daemon.recovery.resync import Resync
+from hlingest.daemon.recovery.snapshots import GivenSnapshot
 from hlingest.daemon.retrying import retrying
-from hlingest.daemon.snapshots import GivenSnapshot
 from hlingest.engine.state import State
 from hlingest.node.paths import Layout, Stream
 from hlingest.tail.detect import Output

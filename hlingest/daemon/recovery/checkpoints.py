@@ -14,7 +14,7 @@ from backports import zstd
 
 from hlingest.backend import Backend
 from hlingest.daemon.feed import Feed
-from hlingest.daemon.snapshots import read_into
+from hlingest.daemon.recovery.snapshots import read_into
 from hlingest.engine.state import Spares
 from hlingest.errors import InputError, LimitError, UsageError
 from hlingest.files import publish

@@ -12,7 +12,7 @@ from hlingest.book.quality import Quality
 from hlingest.config import ResyncSettings
 from hlingest.daemon.feed import Feed
 from hlingest.daemon.pipeline import Pipeline
-from hlingest.daemon.snapshots import NodeSnapshots
+from hlingest.daemon.recovery.snapshots import NodeSnapshots
 from hlingest.engine.state import State
 from hlingest.errors import InputError
 from hlingest.node.problems import Problem
