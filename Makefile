@@ -3,13 +3,14 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # The tests start hundreds of processes, and each would compile all that it imports.
 unexport PYTHONDONTWRITEBYTECODE
-IN_PROCESS := book engine native node read store test_config.py
+IN_PROCESS := book engine faults native node read store test_config.py
+TRIALS ?= 0 4000
 SEEDS ?= 0 600
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard hlingest/native/*.px[ix] hlingest/native/*/*.pxi)
 PROTOC = $(BIN)/python -m grpc_tools.protoc -Iproto --python_out=$(1) --pyi_out=$(1) \
 	--grpc_python_out=$(1) proto/hlingest/v1/orderbook.proto
 
-.PHONY: demo check in-process test bench fuzz smoke lint format proto
+.PHONY: demo check in-process test bench faults fuzz smoke lint format proto
 
 demo: $(VENV)/.installed
 	$(BIN)/hlingest demo
@@ -26,6 +27,9 @@ test: $(VENV)/.installed-dev
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks $(PARTS)
+
+faults: $(VENV)/.installed-dev
+	$(BIN)/python -m tests.faults $(TRIALS)
 
 # Builds a copy of the package with the sanitizers, and runs the mutation test on that copy.
 fuzz: $(VENV)/.installed-dev

@@ -15,6 +15,7 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict, Settin
 
 from hlingest.engine.breaker import BreakerRule
 from hlingest.errors import UsageError, printable
+from hlingest.node.checks import Check
 from hlingest.node.encoding import foreign_encoding
 from hlingest.node.paths import Layout
 from hlingest.node.schema import Limits
@@ -91,6 +92,7 @@ class ResyncSettings(BaseModel):
 
 class HealthSettings(BaseModel):
     stale_after_s: Seconds = 5
+    max_lag_s: Seconds | None = None
     breaker_min_errors: Count = BreakerRule.min_errors
     breaker_error_ratio: Annotated[float, Field(gt=0, le=1)] = BreakerRule.error_ratio
     breaker_window_s: Seconds = BreakerRule.window_s
@@ -155,6 +157,7 @@ class Settings(
     max_line_bytes: Count = Limits.max_line_bytes
     max_snapshot_bytes: Count = Limits.max_snapshot_bytes
     max_streaming_skip: Count = Limits.max_streaming_skip
+    disabled_checks: Annotated[frozenset[Check], NoDecode, BeforeValidator(_names)] = frozenset()
 
     depth: Annotated[int, Field(gt=0, le=10**6)] = 20
     depth_interval_s: Seconds = 10

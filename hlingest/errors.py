@@ -17,6 +17,10 @@ class LimitError(InputError):
     """Input that may be sound, but is larger than a setting allows."""
 
 
+class UnreachableError(InputError):
+    """A server that took no connection, and so did no work."""
+
+
 def printable(text: str | bytes, limit: int = 200) -> str:
     """Cut foreign text short and escape whatever a terminal would act on."""
     head = text[:limit]

@@ -21,6 +21,8 @@ groups:
         expr: increase(hlingest_errors_total{kind="resync_failure"}[30m]) > 2
       - alert: HlingestAuditMismatch
         expr: increase(hlingest_errors_total{kind="audit_mismatch"}[1h]) > 0
+      - alert: HlingestCheckDisabled
+        expr: hlingest_errors_total{kind="check_disabled"} > 0
       - alert: HlingestCheckpointFailing
         expr: increase(hlingest_errors_total{kind="checkpoint_failure"}[10m]) > 0
       - alert: HlingestSlowPath

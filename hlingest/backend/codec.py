@@ -21,6 +21,8 @@ class Run(Generic[B]):
     events: B
     filtered: int = 0
     scanned: int = 0  # the events that pydantic did not see
+    size: int = 0  # its events, with the filtered and the bad ones
+    opening: int = 0  # a digest of its first event
     needs_other: str | None = None  # see `needs_other_stream`; set where events are left out
     bad: list[tuple[int, BadEvent]] = field(default_factory=list)  # with the start of their line
 
@@ -40,5 +42,6 @@ class Codec(Generic[Event, B]):
     batch: Callable[[list[Event]], B]  # of events that pydantic has validated
     coin_of: Callable[[Event], str]
     time_of: Callable[[Event], int] = lambda event: 0  # what parts bare lines into blocks
+    drop_repeats: Callable[[B], int] = lambda batch: 0
     # Takes data[start:end] as far as it can prove the lines valid; of that block, if given a key.
     scan: Callable[[Promises, bytes, int, int, int | None], Run[B] | None] | None = None

@@ -1,6 +1,7 @@
 """The Python engine, which is the reference."""
 
 from collections.abc import Callable, Sequence
+from operator import methodcaller
 from typing import Any, Protocol
 
 from hlingest.backend.codec import Codec
@@ -29,10 +30,21 @@ class Backend:
         self.limits = limits
         self.schema = schema = Schema(limits)
         self.statuses: Codec[ValidStatus, Statuses] = Codec(
-            Stream.STATUSES, limits, schema.statuses, PythonStatuses, _status_coin, status_time
+            Stream.STATUSES,
+            limits,
+            schema.statuses,
+            PythonStatuses,
+            _status_coin,
+            status_time,
+            methodcaller("drop_repeats"),
         )
         self.diffs: Codec[ValidDiff, Diffs] = Codec(
-            Stream.DIFFS, limits, schema.diffs, PythonDiffs, lambda diff: diff["coin"]
+            Stream.DIFFS,
+            limits,
+            schema.diffs,
+            PythonDiffs,
+            lambda diff: diff["coin"],
+            drop_repeats=methodcaller("drop_repeats"),
         )
         self.fills: Codec[Fill, list[Fill]] = Codec(
             Stream.FILLS, limits, schema.fills, list, lambda fill: fill[1]["coin"]

@@ -64,10 +64,14 @@ class Shard:
         self._engine: Engine | None = None
         self._backlogs: dict[Stream, _Backlog] = {}
 
-    def build(self, segment: int) -> Outcome:
+    def build(self, segment: int, cut_height: int | None = None) -> Outcome:
+        """With `cut_height`, it is built again without the block that another shard found cut."""
         job = self._job
         if outcome := Outcome.load(self._path(segment, "json")):
-            return outcome
+            if cut_height in (None, outcome.cut_height):
+                return outcome
+            for written in outcome.files:
+                (job.request.out / written.path).unlink(missing_ok=True)
         before = Outcome.load(self._path(segment - 1, "json")) or Outcome()
         if before.is_over:
             outcome = Outcome(is_over=True)
@@ -77,6 +81,7 @@ class Shard:
         # A new engine reads again what follows the saved positions, errors included.
         reported = set() if self._engine else set(before.recent_problems)
         engine = self._engine = self._engine or self._open(segment, outcome)
+        engine.cut_height = cut_height
         for stream, backlog in self._backlogs.items():
             backlog.files += job.segment_files(stream, segment)
         self._run(engine, segment, outcome)
@@ -94,6 +99,8 @@ class Shard:
                 checkpoint = Checkpoint(job.layout, engine.state)
                 packed.writelines(encode_checkpoint(checkpoint, self._backend.limits))
         outcome.save(self._path(segment, "json"))
+        if segment == len(job.segments) - 1:  # it may have to be built again
+            return outcome
         self._path(segment - 1, "zst").unlink(missing_ok=True)
         for stream, (hour, _) in engine.state.positions.items() if job.shards > 1 else ():
             discard_shares(
@@ -113,7 +120,7 @@ class Shard:
                 outcome.cover(update.height, update.time_ns)
         outcome.files = sink.close()
         outcome.seconds = time.perf_counter() - began
-        outcome.is_over = is_last or bool(engine.source.peek())
+        outcome.is_over = is_last or bool(engine.peek())
 
     def _open(self, segment: int, outcome: Outcome) -> Engine:
         job = self._job
@@ -163,6 +170,7 @@ class Shard:
         outcome.coin_quality = {
             coin: state.qualities.of(coin).label for coin in state.qualities.single
         }
+        outcome.cut_height = engine.cut_height
         outcome.warnings = list(shortfalls(engine, None))
         only_coins = self._backend.limits.allowed_coins
         with write_atomically(closing_part(self._job, self._shard)) as file:

@@ -93,13 +93,24 @@ class Cluster:
             ]
             shares = [self._submit(_split, job, *each) for each in files if job.shards > 1]
             last = [
-                self._submit(_build, job, shard, segment, shares, last[shard])
+                self._submit(_build, job, shard, segment, None, shares, last[shard])
                 for shard in range(job.shards)
             ]
             running.append(last)
             if len(running) > ahead:
                 done.append(self._client.gather(running.popleft()))
-        return done + [self._client.gather(each) for each in running]
+        done += [self._client.gather(each) for each in running]
+        # Only some shards may have seen that the files end inside a block.
+        if (
+            cuts := [outcome.cut_height for outcome in done[-1] if outcome.cut_height]
+            if done
+            else []
+        ):
+            again = (
+                self._submit(_build, job, n, len(done) - 1, min(cuts)) for n in range(job.shards)
+            )
+            done[-1] = self._client.gather(list(again))
+        return done
 
     def write_trades(self, job: Job, start_ns: int) -> list[Outcome]:
         keys = self._client.gather(
@@ -147,9 +158,11 @@ def _split(topic: str, job_path: str, stream: Stream, file: HourFile) -> None:
         split(job, stream, file, progress)
 
 
-def _build(topic: str, job_path: str, shard: int, segment: int, *waited_for: object) -> Outcome:
+def _build(
+    topic: str, job_path: str, shard: int, segment: int, cut_height: int | None, *waited_for: object
+) -> Outcome:
     with _task(topic, job_path, 1 - _DECODING_SHARE) as (job, progress):
-        return Shard(job, shard, progress).build(segment)
+        return Shard(job, shard, progress).build(segment, cut_height)
 
 
 def _key(topic: str, job_path: str, file: HourFile) -> int | None:

@@ -16,23 +16,14 @@ import orjson
 
 from hlingest import __version__
 from hlingest.backfill.books import closing_part
-from hlingest.backfill.job import WORK_VERSION, Job
+from hlingest.backfill.job import BOOK_DATASETS, WORK_VERSION, Job
 from hlingest.errors import UsageError
 from hlingest.files import publish, write_atomically
 from hlingest.store.dump import join_markets
 
 MANIFEST = "manifest.json"
 CLOSING = "closing.json"
-_FOLDERS = (
-    "order_events",
-    "depth",
-    "bbo",
-    "stop_events",
-    "statuses",
-    "trades",
-    "incremental_book_L2",
-    ".work",
-)
+_FOLDERS = (*BOOK_DATASETS, "statuses", "trades", "incremental_book_L2", ".work")
 
 
 def run_id(job: Job) -> str:
@@ -40,6 +31,8 @@ def run_id(job: Job) -> str:
     request, settings = job.request, job.request.settings
     snapshot = settings.snapshot and (settings.snapshot.resolve(), settings.snapshot.stat().st_size)
     limits = asdict(settings.limits) | {"allowed_coins": sorted(settings.allowed_coins)}
+    if checks := limits.pop("disabled_checks"):  # otherwise left out, as in the first datasets
+        limits["disabled_checks"] = sorted(map(str, checks))
     inputs = sorted((file.path, file.size) for files in job.files.values() for file in files)
     options = (request.format, request.start, request.end, request.statuses, settings.depth)
     facts = (inputs, snapshot, settings.snapshot_height, options, settings.depth_interval_s, limits)

@@ -8,14 +8,14 @@ from typing import Literal, NamedTuple
 from hlingest.backend import Backend, choose_backend
 from hlingest.backfill.sources import Source
 from hlingest.config import Settings
-from hlingest.node.paths import HourFile, Layout, Promises, Stream
+from hlingest.node.paths import BOOK_STREAMS, HourFile, Layout, Promises, Stream
 from hlingest.offline.moments import Moment
 
 VERSION = 1  # of the datasets and their manifest; fixtures/backfill-v1 holds it
 WORK_VERSION = 2  # of what an unfinished run keeps; work of another version is done again
 
 Format = Literal["parquet", "tardis"]
-BOOK_STREAMS = (Stream.STATUSES, Stream.DIFFS)
+BOOK_DATASETS = ("order_events", "depth", "bbo", "stop_events")
 
 
 class Request(NamedTuple):

@@ -31,6 +31,7 @@ class Outcome(BaseModel):
 
     # Where a shard's books stand.
     height: int | None = None
+    cut_height: int | None = None  # of a last block that the files end inside
     has_begun: bool = False
     is_over: bool = False
     recent_problems: list[Problem] = []

@@ -6,10 +6,10 @@ from itertools import groupby, islice, pairwise
 
 from hlingest.backend import choose_backend
 from hlingest.backend.codec import Run
-from hlingest.backfill.job import BOOK_STREAMS, Job, Request
+from hlingest.backfill.job import Job, Request
 from hlingest.backfill.shuffle import decode
 from hlingest.errors import UsageError
-from hlingest.node.paths import HourFile, Stream
+from hlingest.node.paths import BOOK_STREAMS, HourFile, Stream
 from hlingest.offline.moments import Moment
 from hlingest.offline.snapshots import peek_snapshot_height
 from hlingest.read.lines import Span

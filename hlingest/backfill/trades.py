@@ -13,6 +13,7 @@ from hlingest.engine.fills import FillEngine, Fills
 from hlingest.node.paths import HourFile, Promises, Stream
 from hlingest.node.times import NS_PER_MS
 from hlingest.offline.drive import drive_fills
+from hlingest.read.heights import Start
 from hlingest.tail.archive import first_key, read_files
 from hlingest.tail.locate import height_key, time_key
 
@@ -57,7 +58,7 @@ def write_trades(
         on_progress(sum(file.size for file in own))
         return outcome
     began, outcome, sink = time.perf_counter(), Outcome(), trade_sink(job, name)
-    engine = FillEngine(job.backend(), job.layout, job.snapshot_height, start_ns)
+    engine = FillEngine(job.backend(), job.layout, Start(job.snapshot_height), start_ns)
     opener = request.source.open
     chunks = chain(
         read_files(own, opener, on_progress), read_files(files[stretch.files.stop :], opener)

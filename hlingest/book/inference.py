@@ -9,15 +9,18 @@ from hlingest.node.batches import Statuses
 from hlingest.node.events import (
     IMMEDIATE_TIFS,
     OPEN,
+    PLACING,
     TRIGGERED,
     Order,
+    Status,
     fired,
     is_rejection,
+    unannounced_taker,
 )
 
 _REMEMBERED_ENDINGS = 10_000
 
-_Endings = Callable[[], dict[int, str]]
+_Ending = Callable[[int], Status | None]  # of an oid, in this block
 
 
 class Inference:
@@ -32,12 +35,20 @@ class Inference:
 
     def apply(self, statuses: Statuses) -> list[tuple[int, Order]]:
         """Returns the faults."""
-        endings = cache(statuses.endings)  # most blocks never ask
+        outline = statuses.outline()
+
+        @cache  # most blocks never ask
+        def ending_indexes() -> dict[int, int]:
+            return {each[2]: index for index, each in enumerate(outline) if each[0] not in PLACING}
+
+        def ending_of(oid: int) -> Status | None:
+            return statuses[ending_indexes()[oid]] if oid in ending_indexes() else None
+
         rest, remove, early = self._table.rest, self._table.remove, self._early_endings
         traded: set[int] = set()  # orders whose ending will find nothing, for a known reason
         self.left_after_trading = {}
         faults = []
-        for index, (name, coin, oid, tif, is_trigger) in enumerate(statuses.outline()):
+        for index, (name, coin, oid, tif, is_trigger) in enumerate(outline):
             if name == OPEN:
                 if is_trigger:
                     continue
@@ -46,15 +57,20 @@ class Inference:
                 order = statuses[index].order
             elif name == TRIGGERED:
                 # A stop that is rejected as it fires never trades.
-                if is_rejection(endings().get(oid, "")):
+                if (ending := ending_of(oid)) and is_rejection(ending.name):
                     continue
                 status = statuses[index]
                 order = fired(status.order, status.time_ns)
             else:
-                if not (remove(coin, oid) or is_trigger or oid in traded or is_rejection(name)):
+                if remove(coin, oid) or is_trigger or oid in traded or is_rejection(name):
+                    continue
+                status = statuses[index]
+                if taker := unannounced_taker(status):
+                    self._trade(taker._replace(sz=taker.sz - status.order.sz), ending_of, traded)
+                else:
                     self._remember(oid, name)
                 continue
-            if self._arrive(order, endings, traded) == Fault.TOO_MANY_MARKETS:
+            if self._arrive(order, ending_of, traded) == Fault.TOO_MANY_MARKETS:
                 faults.append((int(Fault.TOO_MANY_MARKETS), order))
         for coin in self._table.crossed():
             self._uncross(coin)
@@ -67,11 +83,11 @@ class Inference:
             for old in list(self._early_endings)[:_REMEMBERED_ENDINGS]:
                 del self._early_endings[old]
 
-    def _arrive(self, order: Order, endings: _Endings, traded: set[int]) -> int:
+    def _arrive(self, order: Order, ending_of: _Ending, traded: set[int]) -> int:
         ending = self._early_endings.pop(order.oid, None)
         if self._table.get(order.coin, order.oid) or ending not in (None, "filled"):
             return Fault.NONE
-        left = order.sz if order.tif == "Alo" else self._trade(order, endings, traded)
+        left = order.sz if order.tif == "Alo" else self._trade(order, ending_of, traded)
         if left != order.sz:
             self.left_after_trading[order.oid] = left
         if left and not ending and order.tif not in IMMEDIATE_TIFS:
@@ -79,19 +95,22 @@ class Inference:
         traded.add(order.oid)
         return Fault.NONE
 
-    def _trade(self, taker: Order, endings: _Endings, traded: set[int]) -> int:
+    def _trade(self, taker: Order, ending_of: _Ending, traded: set[int]) -> int:
         """Matches by price and time. Returns the size that is left."""
         left = taker.sz
         while left and (maker := self._table.first(taker.coin, not taker.is_bid)):
             if maker.px > taker.px if taker.is_bid else maker.px < taker.px:
                 break
-            is_own = maker.user == taker.user and (endings().get(maker.oid) == "selfTradeCanceled")
-            if not is_own and maker.sz > left:
+            # A maker that is cancelled on the way says in its ending how much did not trade.
+            ending = ending_of(maker.oid)
+            untraded = ending.order.sz if ending and ending.name != "filled" else 0
+            offered = max(0, maker.sz - untraded)
+            if offered >= left and maker.sz > left:
                 self._table.resize(maker.coin, maker.oid, maker.sz - left)
                 return 0
             self._table.remove(maker.coin, maker.oid)
             traded.add(maker.oid)
-            left -= 0 if is_own else maker.sz
+            left -= offered
         return left
 
     def _uncross(self, coin: str) -> None:

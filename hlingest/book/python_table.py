@@ -8,8 +8,9 @@ from hlingest.book.diffs import apply_diffs
 from hlingest.book.sides import Book, Queue
 from hlingest.book.table import CHECKED_LEVELS, Bucket, Change, ChangeKind, Fault, Level
 from hlingest.node.batches import Diffs, PythonDiffs, PythonStatuses, Statuses
-from hlingest.node.convert import to_diff, to_order
-from hlingest.node.events import OPEN, Diff, Order, Status
+from hlingest.node.convert import to_diff, to_order, to_status
+from hlingest.node.events import OPEN, PLACING, Diff, Order, Status
+from hlingest.node.schema import ValidDiff, ValidStatus
 
 
 class PythonChanges(list[Change]):
@@ -105,34 +106,60 @@ class PythonTable:
         # The usual diffs are applied straight from their JSON. Any other is left to `apply_diffs`.
         faults = []
         for diff in diffs.events:
-            change: object = diff["raw_book_diff"]
-            if change == "remove":
+            if diff["raw_book_diff"] == "remove":
                 if self.remove(diff["coin"], diff["oid"]):
                     continue
             elif (index := placings.get(diff["oid"])) is not None:
                 status = statuses.events[index]
                 order = status["order"]
-                if (
-                    status["status"] == OPEN
-                    and change == {"new": {"sz": order["sz"]}}
-                    and diff["px"] == order["limitPx"]
-                    and diff.get("side") == order["side"]
-                    and diff["coin"] == order["coin"]
-                    and not order.get("isTrigger")
-                ):
+                if _rests_as_placed(status, diff) and order.get("tif") != "Ioc":
                     if fault := self.add(to_order(status["user"], order)):
                         faults.append((fault, to_diff(diff), 0))
                     continue
             faults += apply_diffs(self, [to_diff(diff)], placing, time_ns)
         return faults
 
+    def unusual(self, statuses: Statuses, diffs: Diffs) -> tuple[list[Status], list[Diff]]:
+        assert isinstance(diffs, PythonDiffs) and isinstance(statuses, PythonStatuses)
+        odd = set()
+        removed: dict[int, str] = {}  # with their coin
+        new: dict[int, ValidDiff] = {}
+        for diff in diffs.events:
+            oid, change = diff["oid"], diff["raw_book_diff"]
+            if oid in removed:
+                odd.add(oid)
+            elif change == "remove":
+                removed[oid] = diff["coin"]
+            elif "new" in change and oid not in new:
+                new[oid] = diff
+            else:
+                odd.add(oid)
+        unplaced = new.copy()
+        for status in statuses.events:
+            order = status["order"]
+            oid = order["oid"]
+            if status["status"] in PLACING:
+                if not (oid in unplaced and _rests_as_placed(status, unplaced.pop(oid))):
+                    odd.add(oid)
+            elif oid in new:
+                if not removed.get(oid) == new[oid]["coin"] == order["coin"]:
+                    odd.add(oid)
+            elif removed.get(oid) != order["coin"] and self.get(order["coin"], oid):
+                odd.add(oid)
+        odd.update(unplaced)
+        return (
+            [to_status(each) for each in statuses.events if each["order"]["oid"] in odd],
+            [to_diff(each) for each in diffs.events if each["oid"] in odd],
+        )
+
     def load(self, statuses: Statuses) -> tuple[list[Order], list[tuple[int, Order]]]:
         stops, faults = [], []
         for status in statuses:
-            if status.order.is_trigger:
-                stops.append(status.order)
-            elif fault := self.add(status.order):
-                faults.append((fault, status.order))
+            order = status.order
+            if order.is_trigger or order.children != b"[]":
+                stops.append(order)
+            if not order.is_trigger and (fault := self.add(order)):
+                faults.append((fault, order))
         return stops, faults
 
     def rest(self, statuses: Statuses, index: int) -> bool:
@@ -225,3 +252,15 @@ class PythonTable:
         self._touched[book.coin] = book
         if book.watched:
             self._changes.append(Change(ChangeKind.REMOVE, order))
+
+
+def _rests_as_placed(status: ValidStatus, diff: ValidDiff) -> bool:
+    order = status["order"]
+    return (
+        status["status"] == OPEN
+        and diff["raw_book_diff"] == {"new": {"sz": order["sz"]}}
+        and diff["px"] == order["limitPx"]
+        and diff.get("side") == order["side"]
+        and diff["coin"] == order["coin"]
+        and not order.get("isTrigger")
+    )

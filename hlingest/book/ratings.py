@@ -20,6 +20,9 @@ class Rating(NamedTuple):
     risk: float | None
 
 
+UNRATED = Rating(None, None, None, False, None)
+
+
 class Rater:
     """For one coin's book, as it is when this is made."""
 
@@ -31,9 +34,9 @@ class Rater:
         self._mid = (bids[0] + asks[0]) / 2 if bids and asks else None
 
     def rate(self, stop: Order) -> Rating:
-        mid = self._mid
-        notional = stop.sz * stop.trigger_px / SCALE**2 or None
-        distance = abs(stop.trigger_px - mid) / mid * _BPS if mid and stop.trigger_px else None
+        mid, trigger_px = self._mid, 0 if stop.is_trailing else stop.trigger_px
+        notional = stop.sz * trigger_px / SCALE**2 or None
+        distance = abs(trigger_px - mid) / mid * _BPS if mid and trigger_px else None
         if not (mid and stop.sz):
             return Rating(notional, distance, None, False, None)
         ladder = self._ladders[not stop.is_bid]

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from sortedcontainers import SortedList
 
+from hlingest.book.families import Families
 from hlingest.node.batches import Statuses
-from hlingest.node.events import OPEN, Order
+from hlingest.node.events import IMMEDIATE_TIFS, OPEN, PLACING, Order, Status, is_rejection
 
 _OID_BITS = 63
 _OID_MASK = (1 << _OID_BITS) - 1
@@ -28,6 +29,7 @@ class Stops:
     """
 
     def __init__(self) -> None:
+        self.families = Families()
         self._packed: dict[int, bytes] = {}
         # How many oids end in each bit pattern. It spares most statuses a slow look-up.
         self._sieve = bytearray(_SIEVE_MASK + 1)
@@ -41,15 +43,54 @@ class Stops:
     def oids(self) -> Container[int]:
         return self._packed
 
+    def __contains__(self, oid: object) -> bool:
+        """Whether a status of this oid matters here: it is a stop, or the parent of one."""
+        return oid in self._packed or oid in self.families.parents
+
+    def concerning(self, statuses: Statuses) -> list[Status]:
+        return statuses.about_stops(self, self._sieve)
+
     def apply(self, statuses: Statuses) -> list[StopChange]:
         changes = []
-        for status in statuses.about_stops(self._packed, self._sieve):
-            if ended := self.remove(status.order.oid):
-                changes.append(StopChange(False, ended, status.name))
-            if status.name == OPEN and status.order.is_trigger:
-                self.add(status.order)
-                changes.append(StopChange(True, status.order, status.name))
+        parents: dict[int, Order] = {}
+        rejected_users = set()
+        for name, _, order, _, _ in self.concerning(statuses):
+            oid = order.oid
+            if oid in self._packed and (ended := self.remove(oid)):
+                changes.append(StopChange(False, ended, name))
+            if name == OPEN:
+                if order.is_trigger:
+                    self.add(order)
+                    changes.append(StopChange(True, order, name))
+                if order.children != b"[]" and order.tif not in IMMEDIATE_TIFS:
+                    parents[oid] = order
+                continue
+            self.families.end_child(oid)
+            if name not in PLACING:
+                parents.pop(oid, None)
+                self._end_parent(oid)
+            if is_rejection(name):
+                rejected_users.add(order.user)
+        added = [each.order for each in changes if each.added and each.order.oid in self._packed]
+        for parent in parents.values():
+            # An older twin must not pass for a child that was rejected.
+            self.add_parent(parent, added, among_older=parent.user not in rejected_users)
         return changes
+
+    def add_parent(self, parent: Order, added: list[Order], *, among_older: bool = True) -> None:
+        """Once its children are here, most likely among the stops that were just added."""
+        self._end_parent(parent.oid)
+        self._sift(parent.oid, 1)
+        self.families.add(parent, added, lambda: self.of_user(parent.user) if among_older else ())
+
+    def take_released(self) -> list[Order]:
+        """The stops that have stopped waiting for a parent since the last call."""
+        return list(filter(None, map(self.get, self.families.take_released())))
+
+    def _end_parent(self, oid: int) -> None:
+        if oid in self.families.parents:
+            self._sift(oid, -1)
+            self.families.end_parent(oid)
 
     def add(self, stop: Order) -> None:
         if stop.oid in self._packed:

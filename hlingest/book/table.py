@@ -5,7 +5,7 @@ from enum import IntEnum
 from typing import NamedTuple, Protocol
 
 from hlingest.node.batches import Diffs, Statuses
-from hlingest.node.events import Diff, Order
+from hlingest.node.events import Diff, Order, Status
 
 CHECKED_LEVELS = 10
 
@@ -67,8 +67,15 @@ class OrderTable(Protocol):
         Returns each fault with its diff and the size that the order had.
         """
 
+    def unusual(self, statuses: Statuses, diffs: Diffs) -> tuple[list[Status], list[Diff]]:
+        """Before `apply`: the events that `checks` has to judge, which is all of an oid's or none.
+
+        It may leave out an order that rests just as it was placed, one that ends and is removed,
+        one that ends without having rested, and a stop that does not fire.
+        """
+
     def load(self, statuses: Statuses) -> tuple[list[Order], list[tuple[int, Order]]]:
-        """Adds a snapshot's orders. Returns the trigger orders, left out, and the faults."""
+        """Adds a snapshot's orders. Returns the stops, left out, and their parents; and faults."""
 
     def rest(self, statuses: Statuses, index: int) -> bool:
         """A shortcut: may add that status's order if it has a size, is new and does not cross."""

@@ -93,6 +93,8 @@ def replay(
     if as_json:
         print(orjson.dumps({**summary, "counters": +totals.counts}).decode())
     else:
+        if summary.pop("stops_unknown"):
+            summary["stops"] = "unknown"
         print_fields(summary)
     if differences:
         for difference in differences[:_SHOWN_DIFFERENCES]:
@@ -116,6 +118,7 @@ def _summary(state: State, totals: Totals) -> dict[str, object]:
         "books": sum(1 for coin in state.table.coins() if state.table.count(coin)),
         "orders": len(state.table),
         "stops": len(state.stops),
+        "stops_unknown": state.stops_unknown,
         "errors": errors_in(totals.counts),
         "quality": state.qualities.worst().label,
     }

@@ -30,6 +30,8 @@ def status(
     errors, counters, books = (
         fields.pop(name) for name in ("errors", "counters", "books_by_quality")
     )
+    if fields.pop("stops_unknown"):
+        fields["stops"] = "unknown"
     fields["streams"] = ", ".join(fields["streams"])
     fields["books"] = ", ".join(f"{count} {name}" for name, count in books.items() if count) or 0
     print_fields(fields | dict(sorted(counters.items())))

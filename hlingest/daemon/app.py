@@ -77,7 +77,7 @@ async def running(settings: Settings, backend: Backend) -> AsyncIterator[Running
         if view.info:
             path = _snapshot_path(settings, state_dir)
             snapshots = NodeSnapshots(view.info, path, files.disk, backend, monitor)
-            resync = Resync(settings, snapshots, feed, monitor)
+            resync = Resync(settings, snapshots, files, feed)
             jobs.append(refresh_markets(view, view.info, settings.markets_refresh_s))
         if checkpointer := state_dir and Checkpointer(view, feed, state_dir):
             jobs.append(checkpointer.run(settings.checkpoint_interval_s))

@@ -5,7 +5,7 @@ from pathlib import Path
 from hlingest.config import FollowSettings, expand_home
 from hlingest.daemon.retrying import retrying
 from hlingest.errors import UsageError
-from hlingest.node.paths import FOLDERS, Layout, Position, Stream
+from hlingest.node.paths import BOOK_STREAMS, FOLDERS, Layout, Position, Stream
 from hlingest.read.stream import Reader
 from hlingest.tail.detect import Output, detect
 from hlingest.tail.disk import Bell, Disk
@@ -36,11 +36,25 @@ class NodeFiles:
         self.disk = _disk(settings)
         self._settings = settings
 
-    async def detect(self) -> tuple[Output, list[Layout]] | None:
-        found = await retrying(lambda: detect(self.disk, self._settings.layout))
+    async def detect(self, *, had_diffs: bool = False) -> tuple[Output, list[Layout]] | None:
+        found = await retrying(
+            lambda: detect(self.disk, self._settings.layout, had_diffs=had_diffs)
+        )
         if found and self._settings.statuses_only:
             return Output(found[0].layout, found[0].streams - {Stream.DIFFS}), found[1]
         return found
+
+    async def extent(self, output: Output) -> object:
+        """Changes when the node writes anything."""
+        streams = sorted(output.streams)
+        listings = [await self.disk.hours(output.layout.folder(each)) for each in streams]
+        return [file.size for files in listings for file in files if not file.compressed]
+
+    async def written_at(self, output: Output) -> float:
+        """When the statuses or the diffs were last written, whichever is longer ago."""
+        streams = output.streams.intersection(BOOK_STREAMS)
+        listings = [await self.disk.hours(output.layout.folder(each)) for each in streams]
+        return min(max((file.modified for file in files), default=0) for files in listings)
 
     def tap(self, layout: Layout, reader: Reader, start: Position, bell: Bell) -> Tap:
         folder, grace_s = layout.folder(reader.stream), self._settings.rollover_grace_s

@@ -7,7 +7,8 @@ from hlingest.daemon.node_files import NodeFiles, Tap
 from hlingest.daemon.start_position import pruned, start_position
 from hlingest.engine.books import Engine, Update
 from hlingest.engine.state import State
-from hlingest.node.paths import Stream
+from hlingest.node.paths import BOOK_STREAMS, Stream
+from hlingest.node.problems import Problem
 from hlingest.tail.detect import Output
 from hlingest.tail.disk import Bell
 
@@ -28,6 +29,7 @@ class Pipeline:
         self._bell = bell
         self.at_end = False
         self.receive_ns = 0
+        self.first_problem: Problem | None = None  # of one whose books are not served yet
         self._taps: dict[Stream, Tap] = {}
         self._rings_seen = -1
         self._read_at = self._idle_at = time.monotonic()
@@ -37,7 +39,7 @@ class Pipeline:
         cls, files: NodeFiles, backend: Backend, output: Output, state: State
     ) -> "Pipeline":
         """Finds the places from which that state goes on."""
-        disk, layout, streams = files.disk, output.layout, output.streams - {Stream.FILLS}
+        disk, layout, streams = files.disk, output.layout, output.streams.intersection(BOOK_STREAMS)
         starts = {stream: await start_position(disk, layout, stream, state) for stream in streams}
         losses = {name: await pruned(disk, layout, name, state, starts[name]) for name in streams}
         pipeline = cls(Engine(backend, state, layout, sorted(streams)), output, disk.bell())
@@ -46,6 +48,12 @@ class Pipeline:
             if loss := losses[stream]:
                 reader.lines.feed(loss)
         return pipeline
+
+    @property
+    def other_chain_ns(self) -> int | None:
+        """When the files turned to another chain, if they have."""
+        readers = self.engine.source.readers.values()
+        return min(filter(None, (reader.other_chain_ns for reader in readers)), default=None)
 
     @property
     def caught_up(self) -> bool:
@@ -58,17 +66,17 @@ class Pipeline:
         source = self.engine.source
         self._rings_seen = self._bell.rings
         was_read = False
-        if not source.peek():
+        if not self.engine.peek():
             for stream in source.wanted():
                 was_read |= await self._taps[stream].pull()
         now = time.monotonic()
         if was_read:
             self._read_at, self.receive_ns = now, time.time_ns()
-        elif not source.peek():
+        elif not self.engine.peek():
             self._reached_end(now)
         if now - self._idle_at > _BEHIND_S:
             self.at_end = False
-        return self.engine.apply() if source.peek() else was_read
+        return self.engine.apply() if self.engine.peek() else was_read
 
     async def wait(self) -> None:
         await self._bell.wait(self._rings_seen, poll_s(self._read_at))
@@ -81,6 +89,6 @@ class Pipeline:
         source = self.engine.source
         if all(self._taps[stream].follower.at_end for stream in source.wanted()):
             source.at_end_of_files(quiet=now - self._read_at > _QUIET_S)
-            if not source.peek():
+            if not self.engine.peek():
                 self._idle_at = now
                 self.at_end = True

@@ -21,9 +21,9 @@ async def report_health(hub: Hub, feed: Feed, grpc: GrpcServer) -> None:
     monitor, view = hub.view.monitor, hub.view
     ready, stale = False, False
     while True:
+        hub.follow_freshness()
         if monitor.stale != stale:
             stale = monitor.stale
-            hub.follow_freshness()
             if stale:
                 waits = (
                     [each.label for each in feed.pipeline.engine.source.wanted()]

@@ -2,8 +2,10 @@
 
 from hlingest.engine.state import State
 from hlingest.node.paths import Break, HourFile, Layout, Position, Stream
+from hlingest.read.heights import RECAP_BLOCKS
 from hlingest.tail.disk import Disk
-from hlingest.tail.locate import height_key, key_at, locate, oid_key, time_key
+from hlingest.tail.locate import chain_height_key, height_key, key_at, locate, oid_key, time_key
+from hlingest.tail.misdated import up_to_written
 
 # The oids in plain diffs only roughly rise, so the search aims this far back: some minutes.
 _OID_MARGIN = 2_000_000
@@ -14,14 +16,19 @@ async def start_position(disk: Disk, layout: Layout, stream: Stream, state: Stat
     saved = state.positions.get(stream)
     if saved and await _still_fits(disk, files, saved, state.height):
         return saved
+    files, start = up_to_written(files), state.start
     if layout.promises.heights and state.height is not None:
-        return await locate(disk, files, height_key, state.height)
+        known = (state.height, start.time_ns) if start.is_block_time else None
+        last = state.height if known else state.height - RECAP_BLOCKS
+        return await locate(disk, files, chain_height_key(start.chain_start_ns, known), last)
+    if start.chain_start_ns:
+        return await locate(disk, files, time_key, start.chain_start_ns - 1)
     if not layout.promises.heights and (start_ns := state.resume_ns):
         if stream is Stream.DIFFS:
             return await locate(disk, files, oid_key, state.plain.highest_oid - _OID_MARGIN)
         return await locate(disk, files, time_key, start_ns - 1)
-    statuses = await disk.hours(layout.folder(Stream.STATUSES))
-    return Position(max((file.hour for file in statuses if file.size), default=0), 0)
+    statuses = up_to_written(await disk.hours(layout.folder(Stream.STATUSES)))
+    return Position(max((file.hour for file in statuses), default=0), 0)
 
 
 async def pruned(

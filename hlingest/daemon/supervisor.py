@@ -47,7 +47,9 @@ class Supervisor:
         detected_at = time.monotonic()
         while live := self._feed.pipeline:
             now = time.monotonic()
-            if now - detected_at > (
+            if chain_start_ns := live.other_chain_ns:
+                await self._change_chain(live.output, chain_start_ns)
+            elif now - detected_at > (
                 2 if now < self._early_until and _may_gain(live.output) else 10
             ):
                 detected_at = now
@@ -58,7 +60,7 @@ class Supervisor:
             elif self._resync:
                 await self._resync.attend(live)
             del live  # or replaced books would stay in memory
-            await asyncio.sleep(2 * POLL_S if self._resync else 1)
+            await asyncio.sleep(2 * POLL_S if self._resync else 5 * POLL_S)
 
     async def _start(self) -> None:
         checkpoint = self._state_dir and await self._state_dir.load()
@@ -66,9 +68,17 @@ class Supervisor:
             self._given.unless_older(checkpoint.state) if checkpoint else self._fresh_state()
         )
         self._feed.serve(state)
-        output = await self._await_output()
+        output = await self._await_output(had_diffs=Stream.DIFFS in state.positions)
         if checkpoint and state is checkpoint.state:
+            self._feed.monitor.backdate(0)  # only a block that it has not seen is a sign of life
             state = await self._carried(state, Output(checkpoint.layout, output.streams), output)
+        await self._follow(output, state)
+
+    async def _change_chain(self, output: Output, chain_start_ns: int) -> None:
+        log.error("the node is on another chain; the books are dropped and begin afresh")
+        state = self._feed.empty_state()
+        state.chain_start_ns = chain_start_ns
+        self._fills.change_chain(chain_start_ns)
         await self._follow(output, state)
 
     async def _fresh_state(self) -> State:
@@ -96,8 +106,8 @@ class Supervisor:
         self._fills.follow(output, state)
         await retrying(lambda: self._feed.follow(output, state))
 
-    async def _await_output(self) -> Output:
-        if not (found := await self._files.detect()):
+    async def _await_output(self, *, had_diffs: bool) -> Output:
+        if not (found := await self._files.detect(had_diffs=had_diffs)):
             log.warning(
                 "no order statuses yet; waiting for the node to write them",
                 data_dir=self._files.disk.data_dir,

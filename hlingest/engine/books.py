@@ -1,5 +1,6 @@
 """One engine for `run`, `replay` and `backfill`: feed its source, and apply the blocks."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -9,12 +10,14 @@ from hlingest.book.inference import Inference
 from hlingest.book.quality import Quality
 from hlingest.book.stops import StopChange, Stops
 from hlingest.book.table import Changes
+from hlingest.engine.checks import Failure, check_block, check_snapshot
 from hlingest.engine.damage import Damage
 from hlingest.engine.state import State
 from hlingest.node.batches import Diffs, Statuses
-from hlingest.node.events import KNOWN_STATUSES
+from hlingest.node.checks import FOR_SINGLE_LINES, Check
+from hlingest.node.events import KNOWN_STATUSES, Order, resting_order
 from hlingest.node.paths import Layout, Stream
-from hlingest.read.blocks import Block
+from hlingest.read.blocks import Block, Recap
 from hlingest.read.layouts import open_blocks
 from hlingest.read.stream import Part
 from hlingest.read.tally import Tally
@@ -35,6 +38,8 @@ class Update:
     diffs: Diffs
     # With statuses alone: what each order that traded on arrival had left, by oid.
     inferred_left: dict[int, int] | None
+    released_stops: list[Order]  # they waited for a parent, which has filled
+    is_recap: bool  # no new block: only the verdict on a snapshot
 
     def is_lowered(self, coin: str) -> bool:
         return None in self.lowered or coin in self.lowered
@@ -45,7 +50,7 @@ class Engine:
         self, backend: Backend, state: State, layout: Layout, streams: Collection[Stream]
     ) -> None:
         if Stream.STATUSES not in streams:
-            state.stops = Stops()  # nothing would keep them right
+            state.stops, state.lists_stops = Stops(), False  # nothing would keep them right
         self.backend = backend
         self.state = state
         self.tally = Tally()
@@ -58,36 +63,100 @@ class Engine:
         self.lowered_at_start = state.qualities.lower(None, self.best_quality)
         if not has_heights:
             state.height = None
+        self.checks = set(Check) - backend.limits.disabled_checks
+        if self.source.promises.marked_ends:
+            self.checks -= FOR_SINGLE_LINES
+        self._compares_streams = has_heights and len(self.source.readers) > 1
+        self.cut_height: int | None = None  # of a last block that is left out
+
+    def peek(self) -> Block | None:
+        """The next block, once it is complete. Files can end inside one; that one never is."""
+        block = self.source.peek()
+        may_be_cut = block and block.may_be_cut and not block.losses
+        is_cut = block and may_be_cut and (self._lacks_half(block) or self._failures(block))
+        if block and (is_cut or block.height >= (self.cut_height or math.inf)):
+            self.cut_height = self.cut_height or block.height
+            self.source.end_here()
+            return None
+        return block
 
     def apply(self) -> Update:
-        """Applies the block that the source has ready."""
+        """Applies the block that `peek` gave."""
         block, state = self.source.pop(), self.state
         state.time_ns = block.time_ns or state.time_ns
+        state.chain_start_ns = min(state.chain_start_ns, block.time_ns or state.chain_start_ns)
         if self.source.promises.heights:
             state.height = block.height
-        if block.half:
-            self.damage.half_a_block(block.half)
         if block.losses:
             self.damage.lose(None)
-        statuses = block.statuses.events if block.statuses else self.backend.statuses.batch([])
+        failures = []
+        if block.recap:
+            self._check_snapshot(block.recap)
+        elif block.half and self._lacks_half(block):
+            self.damage.half_a_block(block.half)
+        else:
+            failures = self._failures(block)
+        statuses, diffs = self._events(block)
         stop_changes = self._apply_statuses(block.statuses) if block.statuses else []
         if block.diffs:
             self._apply_diffs(block, block.diffs, statuses)
+        if failures and (first := block.diffs or block.statuses):
+            # Of several lines that are missing, some may have left no trace.
+            all_coins = len(failures) > 1 and not self.source.promises.marked_ends
+            self.damage.fail_checks(failures, first, all_coins=all_coins)
         for stream, part in ((Stream.STATUSES, block.statuses), (Stream.DIFFS, block.diffs)):
             if part and part.path:
                 state.positions[stream] = part.end
+        touched = state.table.take_touched()
+        self.damage.doubt_unknown_markets(touched)
         return Update(
             block.height,
             state.time_ns,
             block.local_ns,
-            state.table.take_touched(),
+            touched,
             self.damage.take_lowered(),
             state.table.take_changes(),
             stop_changes,
             statuses,
-            block.diffs.events if block.diffs else self.backend.diffs.batch([]),
-            None if self.has_diffs else self._inference.left_after_trading,
+            diffs,
+            None
+            if self.has_diffs
+            else self._inference.left_after_trading
+            if block.statuses
+            else {},
+            state.stops.take_released(),
+            is_recap=block.recap is not None,
         )
+
+    def _events(self, block: Block) -> tuple[Statuses, Diffs]:
+        return (
+            block.statuses.events if block.statuses else self.backend.statuses.batch([]),
+            block.diffs.events if block.diffs else self.backend.diffs.batch([]),
+        )
+
+    def _lacks_half(self, block: Block) -> bool:
+        return block.half is not None and Check.HALF_BLOCK in self.checks
+
+    def _failures(self, block: Block) -> list[Failure]:
+        if not self._compares_streams:
+            return []
+        failures = check_block(self.state.table, *self._events(block), self.checks)
+        # An invalid event is judged by itself.
+        bad_oids = {event.oid for event in block.statuses.bad} if block.statuses else set()
+        bad_coins = {event.coin for event in block.diffs.bad} if block.diffs else set()
+        return [each for each in failures if not (each.oid in bad_oids or each.coin in bad_coins)]
+
+    def _check_snapshot(self, recap: Recap) -> None:
+        table, diffs = self.state.table, [part.events for part in recap.diffs]
+        if Check.SNAPSHOT_BLOCK in self.checks and (parts := recap.diffs or recap.statuses):
+            statuses = [part.events for part in recap.statuses]
+            failures = list(check_snapshot(self.state, statuses, diffs))
+            self.damage.fail_snapshot(failures, parts[-1])
+        # The node's snapshot leaves out a filled order whose `remove` is still to come.
+        for diff in {diff.oid: diff for batch in diffs for diff in batch}.values():
+            is_due = diff.kind == "update" and not diff.sz and not table.get(diff.coin, diff.oid)
+            if is_due and (emptied := resting_order(diff, None, self.state.time_ns)):
+                table.add(emptied)
 
     def _apply_statuses(self, part: Part[Statuses]) -> list[StopChange]:
         statuses = part.events

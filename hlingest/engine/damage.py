@@ -1,9 +1,14 @@
 """Judges what went wrong in a block, and lowers the quality of the books that it may spoil."""
 
+from collections.abc import Callable, Collection
+from typing import NamedTuple
+
 from hlingest.book.quality import Quality
 from hlingest.book.table import Fault
+from hlingest.engine.checks import Failure
 from hlingest.engine.state import State
 from hlingest.node.batches import Diffs, Statuses
+from hlingest.node.checks import Check
 from hlingest.node.events import Diff, is_rejection
 from hlingest.node.numbers import same_as_floats, spell
 from hlingest.node.problems import BadEvent, Problem
@@ -21,12 +26,22 @@ FAULT_CAUSES = {
 }
 
 
+class Alarm(NamedTuple):
+    """Damage that only failed checks speak for. A snapshot from this height on can tell."""
+
+    height: int
+    checks: set[Check]
+
+
 class Damage:
     def __init__(self, state: State, limits: Limits, tally: Tally) -> None:
+        self.alarms: dict[str | None, Alarm] = {}  # by coin; None stands for all
+        self.listed_coins: Callable[[], Collection[str]] = tuple  # empty without a market list
         self._state = state
         self._limits = limits
         self._tally = tally
         self._lowered: list[str | None] = []
+        self._snapshot_lacks_markets = False
 
     def take_lowered(self) -> list[str | None]:
         """The coins whose quality fell since the last call. None stands for all."""
@@ -34,11 +49,30 @@ class Damage:
         return lowered
 
     def lose(self, coin: str | None) -> None:
-        qualities = self._state.qualities
-        if len(qualities.single) >= self._limits.max_markets:
-            coin = None
-        if qualities.lower(coin, Quality.DAMAGED):
-            self._lowered.append(coin)
+        for disproved in list(self.alarms) if coin is None else (coin, None):
+            self.alarms.pop(disproved, None)
+        self._lower(coin, Quality.DAMAGED)
+
+    def fail_checks(self, failures: list[Failure], part: BookPart, *, all_coins: bool) -> None:
+        """With `all_coins`, they are a sign of more than they show."""
+        for check, coin, oid, cause in failures:
+            if self._note_contradiction(coin, f"order {oid} {cause} (check {check})", part):
+                self._alarm(None if all_coins else coin, check)
+
+    def fail_snapshot(self, failures: list[Failure], part: BookPart) -> None:
+        for failure in failures:
+            if self._state.qualities.of(failure.coin) is not Quality.EXACT:
+                continue
+            if self._is_in_snapshot(failure.coin):  # then its height is wrong
+                self.fail_checks([failure], part, all_coins=True)
+            else:
+                self.order_fault(Fault.UNKNOWN_ORDER, failure.coin, failure.oid, part)
+
+    def doubt_unknown_markets(self, touched: list[str]) -> None:
+        """A snapshot that lacks one market with orders cannot vouch for any other that it lacks."""
+        for coin in touched if self._snapshot_lacks_markets else ():
+            if not self._is_in_snapshot(coin):
+                self._lower(coin, Quality.PARTIAL)
 
     def bad_status(self, event: BadEvent, *, has_diffs: bool) -> None:
         is_rejected = is_rejection(event.status or "")
@@ -54,6 +88,8 @@ class Damage:
     def diff_fault(self, fault: int, diff: Diff, had_sz: int, part: BookPart) -> None:
         if fault == Fault.MISSING_ANCHOR:
             self._tally.counts["missing_anchors"] += 1
+            if diff.coin in self.listed_coins():
+                self._had_orders(diff.coin)
         elif fault != Fault.WRONG_SIZE:
             self.order_fault(fault, diff.coin, diff.oid, part)
         elif not same_as_floats(had_sz, diff.old_sz):
@@ -67,13 +103,23 @@ class Damage:
             self.lose(coin)
         else:
             self.contradiction(coin, cause, part)
+        if fault == Fault.UNKNOWN_ORDER:
+            self._had_orders(coin)
 
     def half_a_block(self, problem: Problem) -> None:
         if self._state.qualities.shared is not Quality.PARTIAL:  # streams start unevenly there
             self._tally.report(problem)
-            self.lose(None)
+            self._alarm(None, Check.HALF_BLOCK)
 
     def contradiction(self, coin: str, cause: str, part: BookPart) -> None:
+        if not self._note_contradiction(coin, cause, part):
+            return
+        # A snapshot with an order as new as this block holds it already: its height is too low.
+        is_too_low = 0 < part.time_ns < self._state.plain.progress.start_ns and self._state.height
+        self.lose(None if is_too_low else coin)
+
+    def _note_contradiction(self, coin: str, cause: str, part: BookPart) -> bool:
+        """False if it says nothing against the book."""
         quality = self._state.qualities.of(coin)
         if quality is Quality.PARTIAL:  # it lacks orders, so this is to be expected
             self._tally.counts["unknown_diffs"] += 1
@@ -83,4 +129,30 @@ class Damage:
             where = f" at height {part.key}" if self._state.height else ""
             cause = f"{coin}{where}: {cause}"
             self._tally.report(Problem("contradiction", part.path, part.offset, cause))
-            self.lose(coin)
+        return quality is not Quality.PARTIAL
+
+    def _alarm(self, coin: str | None, check: Check) -> None:
+        if self._lower(coin, Quality.DAMAGED):
+            self.alarms[coin] = Alarm(self._state.height or 0, set())
+        if coin in self.alarms:
+            self.alarms[coin].checks.add(check)
+
+    def _had_orders(self, coin: str) -> None:
+        listed = self.listed_coins()
+        if not (self._snapshot_lacks_markets or self._is_in_snapshot(coin)) and (
+            not listed or coin in listed
+        ):
+            self._snapshot_lacks_markets = True
+            coins = {*filter(self._limits.allows, listed), *self._state.coins()}
+            self.doubt_unknown_markets(sorted(coins))
+
+    def _is_in_snapshot(self, coin: str) -> bool:
+        return self._state.snapshot_coins is None or coin in self._state.snapshot_coins
+
+    def _lower(self, coin: str | None, quality: Quality) -> bool:
+        qualities = self._state.qualities
+        if len(qualities.single) >= self._limits.max_markets:
+            coin = None
+        if has_fallen := qualities.lower(coin, quality):
+            self._lowered.append(coin)
+        return has_fallen

@@ -7,7 +7,9 @@ from hlingest.backend import Backend
 from hlingest.node.paths import Layout
 from hlingest.node.schema import Fill
 from hlingest.node.times import NS_PER_MS
+from hlingest.read.heights import Start
 from hlingest.read.layouts import open_stream
+from hlingest.read.stream import Part
 from hlingest.read.tally import Tally
 
 _MAX_LONE_LEGS = 100_000
@@ -42,16 +44,21 @@ class Fills:
 
 
 class FillEngine:
-    def __init__(
-        self, backend: Backend, layout: Layout, after_height: int | None, start_ns: int = 0
-    ) -> None:
+    def __init__(self, backend: Backend, layout: Layout, start: Start, start_ns: int = 0) -> None:
         self.tally = Tally()
-        self.reader = open_stream(backend.fills, layout, after_height, self.tally)
+        self.reader = open_stream(backend.fills, layout, start, self.tally)
         self._start_ms = start_ns // NS_PER_MS
+        self._chain_ns = start.chain_start_ns
         self._height = 0
-        self._delivered = 0  # of that height
-        self._seen: set[tuple[str, str, int, int]] = set()  # of that time
+        self._part: Part[list[Fill]] | None = None
+        self._taken = 0  # of that part
+        self._seen: set[tuple[object, ...]] = set()  # in this block
         self._lone_legs: dict[tuple[str, int], Fill] = {}
+
+    def is_on_chain(self, chain_start_ns: int) -> bool:
+        """Whether it follows the chain that has a block of this time, and not an earlier one."""
+        reader = self.reader
+        return not reader.other_chain_ns and max(reader.time_ns, self._chain_ns) >= chain_start_ns
 
     def next(self) -> Fills | None:
         while True:
@@ -61,7 +68,7 @@ class FillEngine:
             if part is None:
                 return None
             if self.reader.promises.heights:
-                fills = self._by_height(part.key, part.events)
+                fills = self._by_height(part)
             else:
                 fills = self._by_time(part.events)
             if fills:
@@ -70,25 +77,32 @@ class FillEngine:
             if not whole:
                 return None
 
-    def _by_height(self, height: int, fills: list[Fill]) -> list[Fill]:
-        if height != self._height:
-            self._height, self._delivered = height, 0
+    def _by_height(self, part: Part[list[Fill]]) -> list[Fill]:
+        if part.key != self._height:
+            self._height = part.key
+            self._seen.clear()
             self._lone_legs.clear()
-        fresh = fills[self._delivered :]
-        self._delivered += len(fresh)
-        return fresh
+        taken = self._taken if part is self._part else 0
+        self._part, self._taken = part, len(part.events)
+        return list(filter(self._is_new, part.events[taken:]))
+
+    def _is_new(self, fill: Fill) -> bool:
+        """A line can be doubled, and a restarted node writes its last block again."""
+        user, leg = fill
+        identity = (user, leg["coin"], leg["oid"], leg["tid"], leg["side"], leg["sz"])
+        is_new = identity not in self._seen
+        self._seen.add(identity)
+        return is_new
 
     def _by_time(self, fills: list[Fill]) -> list[Fill]:
-        """Without heights, a block is known by its time and a repeated fill by its ids."""
+        """Without heights, a block is known by its time."""
         fresh = []
         for fill in fills:
             time_ms = fill[1]["time"]
             if time_ms > self._start_ms or len(self._seen) > _MAX_LONE_LEGS:
                 self._start_ms = time_ms
                 self._seen.clear()
-            identity = (fill[0], fill[1]["coin"], fill[1]["oid"], fill[1]["tid"])
-            if time_ms == self._start_ms and identity not in self._seen:
-                self._seen.add(identity)
+            if time_ms == self._start_ms and self._is_new(fill):
                 fresh.append(fill)
         return fresh
 

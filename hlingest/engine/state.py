@@ -2,13 +2,16 @@
 
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import NamedTuple
 
+from hlingest.book.families import ChildOids
 from hlingest.book.quality import Qualities, Quality
 from hlingest.book.stops import Stops
 from hlingest.book.table import OrderTable
 from hlingest.node.events import Order
 from hlingest.node.paths import Position, Stream
+from hlingest.read.heights import Start
 from hlingest.read.plain_merge import PlainState
 
 Spares = dict[str, Sequence[Order]]  # see `OrderTable.freeze`
@@ -20,6 +23,8 @@ class FrozenMarket(NamedTuple):
     shown: int
     stops: Iterator[Order]
     stop_count: int
+    stops_unknown: bool = False
+    children: ChildOids = MappingProxyType({})
 
 
 @dataclass
@@ -35,6 +40,19 @@ class State:
     # Coins whose snapshot broke the limits: another snapshot would not heal them.
     incurable: set[str] = field(default_factory=set)
     lists_stops: bool = False  # whether the snapshot was taken with trigger orders
+    snapshot_coins: frozenset[str] | None = None  # the markets that it had
+    chain_start_ns: int = 0  # lines before this time are another chain's
+
+    @property
+    def stops_unknown(self) -> bool:
+        """Whether stops are missing although the books' quality does not say so."""
+        return not self.lists_stops and self.qualities.shared is not Quality.PARTIAL
+
+    @property
+    def start(self) -> Start:
+        """A snapshot has no time, but is not older than its newest order."""
+        time_ns = self.time_ns or self.plain.progress.start_ns
+        return Start(self.height, time_ns, bool(self.time_ns), self.chain_start_ns)
 
     @property
     def stop_oids(self) -> Container[int]:
@@ -50,7 +68,7 @@ class State:
 
     def freeze(self, spares: Spares | None = None) -> dict[str, FrozenMarket]:
         """A quick copy, to be read at leisure while the engine goes on."""
-        stops = self.stops.freeze()
+        stops, children = self.stops.freeze(), self.stops.families.freeze()
         return {
             coin: FrozenMarket(
                 self.qualities.of(coin),
@@ -58,6 +76,8 @@ class State:
                 self.table.count(coin),
                 stops.get(coin, iter(())),
                 self.stops.count(coin),
+                self.stops_unknown,
+                children,
             )
             for coin in self.coins()
         }

@@ -12,13 +12,16 @@ from hlingest.node.events import (
     Order,
     Status,
     is_rejection,
+    unannounced_taker,
 )
+
+PARTLY_FILLED = "partiallyFilled"  # our word: the node may write no ending for such an order
 
 
 class Taker(NamedTuple):
     order: Order  # as it arrived
-    outcome: str  # the status that ended it, or `open`
-    left_sz: int
+    outcome: str  # the status that ended it, or `open`, or `PARTLY_FILLED`
+    left_sz: int | None  # None where nothing tells
 
 
 def takers(update: Update, coins: Container[str]) -> Iterator[Taker]:
@@ -33,6 +36,8 @@ def takers(update: Update, coins: Container[str]) -> Iterator[Taker]:
             endings[oid] = update.statuses[index]
             if tif in IMMEDIATE_TIFS and is_rejection(name) and not is_trigger:
                 arrivals.setdefault(oid, endings[oid])
+            elif order := unannounced_taker(endings[oid]):
+                arrivals.setdefault(oid, endings[oid]._replace(order=order))
     rested = _rested(update, arrivals)
     for oid, arrival in arrivals.items():
         order, ending = arrival.order, endings.get(oid)
@@ -43,6 +48,8 @@ def takers(update: Update, coins: Container[str]) -> Iterator[Taker]:
             yield Taker(order, ending.name, order.sz)
         elif ending and (ending.order.sz < order.sz or _is_urgent(arrival)):
             yield Taker(order, ending.name, ending.order.sz)
+        elif not ending and order.tif in IMMEDIATE_TIFS:
+            yield Taker(order, PARTLY_FILLED, (update.inferred_left or {}).get(oid))
 
 
 def _is_urgent(arrival: Status) -> bool:
@@ -53,8 +60,8 @@ def _rested(update: Update, arrivals: dict[int, Status]) -> dict[int, int]:
     """The size with which each order went onto the book, if it did."""
     lasting = {oid for oid, each in arrivals.items() if each.order.tif not in IMMEDIATE_TIFS}
     if update.inferred_left is None:
-        diffs = update.diffs if lasting else ()
-        return {diff.oid: diff.sz for diff in diffs if diff.kind == "new" and diff.oid in lasting}
+        diffs = update.diffs if arrivals else ()
+        return {diff.oid: diff.sz for diff in diffs if diff.kind == "new" and diff.oid in arrivals}
     rejected = {oid for oid, name in update.statuses.endings().items() if is_rejection(name)}
     left = {
         oid: update.inferred_left.get(oid, arrivals[oid].order.sz) for oid in lasting - rejected

@@ -32,6 +32,37 @@ cdef struct DiffRecord:
     bint is_whole
 
 
+@cython.final
+cdef class Numbering:
+    """Numbers at most `most` different keys from 0, in the order in which they first come."""
+
+    cdef int32_t *slots  # a number plus one
+    cdef uint64_t *keys
+    cdef uint64_t mask
+    cdef Py_ssize_t count
+
+    def __cinit__(self, Py_ssize_t most):
+        self.mask = 15
+        while self.mask < <uint64_t>(2 * most):
+            self.mask = 2 * self.mask + 1
+        self.slots = <int32_t *>zeroed(self.mask + 1, sizeof(int32_t))
+        self.keys = <uint64_t *>zeroed(most + 1, sizeof(uint64_t))
+
+    def __dealloc__(self):
+        free(self.slots)
+        free(self.keys)
+
+    cdef inline Py_ssize_t of(self, uint64_t key) noexcept:
+        cdef uint64_t at = spread(key) & self.mask
+        while self.slots[at] and self.keys[self.slots[at] - 1] != key:
+            at = (at + 1) & self.mask
+        if not self.slots[at]:
+            self.keys[self.count] = key
+            self.count += 1
+            self.slots[at] = self.count
+        return self.slots[at] - 1
+
+
 cdef class Batch:
     cdef Words words
     cdef dict whole  # by index
@@ -67,6 +98,41 @@ cdef class Batch:
             self.whole[self.size + index] = event
         memcpy(self.next_record(), other.records, other.size * self.record_size)
         self.size += other.size
+
+    def drop_repeats(self):
+        cdef Numbering keys = Numbering(self.size)
+        cdef int32_t *last = <int32_t *>zeroed(self.size + 1, sizeof(int32_t))  # an index plus one
+        cdef Py_ssize_t index, number
+        cdef set repeats = set()
+        try:
+            for index in range(self.size):
+                number = keys.of(self.repeat_key(index))
+                if last[number] and self.is_same(last[number] - 1, index):
+                    repeats.add(index)
+                last[number] = index + 1
+        finally:
+            free(last)
+        if repeats:
+            self.drop(repeats)
+        return len(repeats)
+
+    cdef int drop(self, set indexes) except -1:
+        cdef Py_ssize_t index, kept = 0, size = self.record_size
+        cdef dict whole = {}
+        for index in range(self.size):
+            if index not in indexes:
+                memmove(self.records + kept * size, self.records + index * size, size)
+                if index in self.whole:
+                    whole[kept] = self.whole[index]
+                kept += 1
+        self.size, self.whole = kept, whole
+        return 0
+
+    cdef uint64_t repeat_key(self, Py_ssize_t index) noexcept:
+        return 0
+
+    cdef bint is_same(self, Py_ssize_t first, Py_ssize_t second) except -1:
+        return self.at(first) == self.at(second)
 
     cdef object at(self, Py_ssize_t index):
         raise NotImplementedError
@@ -168,7 +234,7 @@ cdef class Statuses(Batch):
             prefetch(&maybe_stop[self.record(min(index + 16, self.size - 1)).entry.oid & mask])
             entry = &self.record(index).entry
             if (
-                entry.flags & IS_TRIGGER
+                entry.flags & (IS_TRIGGER | HAS_CHILDREN)
                 or (maybe_stop[entry.oid & mask] and entry.oid in stop_oids)
                 or (maybe_seen[entry.oid & 255] and entry.oid in seen)
             ):
@@ -195,6 +261,9 @@ cdef class Statuses(Batch):
         coin = self.words.texts[record.entry.coin]
         return self.around(record, unpack_order(self.words, &record.entry, coin, None))
 
+    cdef uint64_t repeat_key(self, Py_ssize_t index) noexcept:
+        return self.record(index).entry.oid ^ <uint64_t>self.record(index).name << 48
+
     cdef object around(self, const StatusRecord *record, order):
         return named(Status, (
             self.words.texts[record.name],
@@ -212,6 +281,8 @@ cdef class Statuses(Batch):
         record.time_ns = status.time_ns
         record.entry.oid, record.entry.timestamp = order.oid, order.timestamp
         record.entry.flags = IS_TRIGGER if order.is_trigger else 0
+        if order.children != b"[]":
+            record.entry.flags |= HAS_CHILDREN
         return 0
 
 
@@ -240,8 +311,18 @@ cdef class Diffs(Batch):
         ))
 
     cdef int append_whole(self, diff) except -1:
-        (<DiffRecord *>self.add_whole(diff)).is_whole = True
+        cdef DiffRecord *record = <DiffRecord *>self.add_whole(diff)
+        record.is_whole, record.oid = True, diff.oid
         return 0
+
+    cdef uint64_t repeat_key(self, Py_ssize_t index) noexcept:
+        return self.record(index).oid
+
+    cdef bint is_same(self, Py_ssize_t first, Py_ssize_t second) except -1:
+        if not (self.record(first).is_whole or self.record(second).is_whole):
+            if self.record(first).kind != self.record(second).kind:
+                return False
+        return Batch.is_same(self, first, second)
 
 
 @cython.final

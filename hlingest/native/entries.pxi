@@ -8,6 +8,7 @@ cdef enum:
     IS_TRIGGER = 8
     HAS_USER = 16
     HAS_CLOID = 32
+    HAS_CHILDREN = 64  # only of a whole status
 
 cdef struct Entry:
     wide sz

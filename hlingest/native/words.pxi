@@ -6,6 +6,7 @@ cdef enum:
     NO_WORD = 0  # also stands for JSON's null
     OPEN_WORD = 1
     TRIGGERED_WORD = 2
+    IOC_WORD = 3
 
 cdef struct Word:
     uint64_t digest
@@ -30,6 +31,7 @@ cdef class Words:
         self.index(1023)
         self.of_text(OPEN)
         self.of_text(TRIGGERED)
+        self.of_text("Ioc")
 
     def __dealloc__(self):
         free(self.words)

@@ -1,13 +1,13 @@
 """A block's events of one stream. Layers pass these on, and unpack only the events they need."""
 
 from collections import Counter
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Hashable, Iterator, Sequence
 from operator import itemgetter
 from typing import Protocol, Self, TypeVar
 
 from hlingest.node.convert import to_diff, to_status
 from hlingest.node.events import PLACING, Diff, Status
-from hlingest.node.schema import ValidDiff, ValidStatus
+from hlingest.node.schema import Event, ValidDiff, ValidStatus
 
 # name, coin, oid, tif, is_trigger
 Outline = tuple[str, str, int, str | None, bool]
@@ -15,6 +15,7 @@ Outline = tuple[str, str, int, str | None, bool]
 
 class Batch(Protocol):
     def __len__(self) -> int: ...
+    def __iter__(self) -> Iterator[object]: ...
     def extend(self, other: Self, /) -> None: ...
 
 
@@ -38,10 +39,13 @@ class Statuses(Batch, Protocol):
         """Each status's user, in lower case."""
 
     def about_stops(self, stop_oids: Container[int], sieve: bytearray) -> list[Status]:
-        """Those of trigger orders, of these oids, or of a trigger order earlier in the batch.
+        """Those of trigger orders and their parents, of these oids, and later ones of the same.
 
         `sieve[oid & (len(sieve) - 1)]` is zero only for oids that are not among these.
         """
+
+    def drop_repeats(self) -> int:
+        """Drops each status that equals the last one of its oid and name. Returns how many."""
 
     def newest(self) -> tuple[int, int]:
         """The highest order timestamp and the highest oid."""
@@ -49,6 +53,9 @@ class Statuses(Batch, Protocol):
 
 class Diffs(Batch, Protocol):
     def __iter__(self) -> Iterator[Diff]: ...
+
+    def drop_repeats(self) -> int:
+        """Drops each diff that equals the last one of its oid. Returns how many."""
 
 
 class PythonStatuses:
@@ -98,10 +105,15 @@ class PythonStatuses:
         for event in self.events:
             order = event["order"]
             oid = order["oid"]
-            if order.get("isTrigger") or (sieve[oid & mask] and oid in stop_oids) or oid in seen:
+            is_known = (sieve[oid & mask] and oid in stop_oids) or oid in seen
+            if is_known or order.get("isTrigger") or order.get("children"):
                 seen.add(oid)
                 found.append(to_status(event))
         return found
+
+    def drop_repeats(self) -> int:
+        keys = [(event["order"]["oid"], event["status"]) for event in self.events]
+        return _drop_repeats(self.events, keys, to_status)
 
     def newest(self) -> tuple[int, int]:
         orders = [event["order"] for event in self.events]
@@ -131,3 +143,19 @@ class PythonDiffs:
 
     def extend(self, other: Self) -> None:
         self.events += other.events
+
+    def drop_repeats(self) -> int:
+        return _drop_repeats(self.events, [event["oid"] for event in self.events], to_diff)
+
+
+def _drop_repeats(
+    events: list[Event], keys: Sequence[Hashable], meaning: Callable[[Event], object]
+) -> int:
+    last: dict[Hashable, Event] = {}
+    kept = []
+    for key, event in zip(keys, events, strict=True):
+        if key not in last or meaning(last[key]) != meaning(event):
+            kept.append(event)
+        last[key] = event
+    events[:] = kept
+    return len(keys) - len(kept)

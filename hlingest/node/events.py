@@ -6,6 +6,8 @@ OPEN: Final = "open"
 TRIGGERED: Final = "triggered"
 PLACING: Final = frozenset({OPEN, TRIGGERED})  # every other status ends an order
 IMMEDIATE_TIFS: Final = frozenset({"Ioc", "FrontendMarket", "LiquidationMarket"})
+VAULT_CLOSE: Final = "Vault Close"  # an order type that can be `filled` without an `open`
+SYSTEM_USERS: Final = ("0x" + "ff" * 20, "0x" + "fe" * 20)  # their orders have no statuses
 
 _CANCELS = """
     delisted liquidated margin openInterestCap outcomeSettled reduceOnly selfTrade siblingFilled
@@ -47,7 +49,15 @@ class Order(NamedTuple):
     is_trigger: bool = False
     trigger_px: int = 0
     trigger_condition: str = "N/A"
-    children: bytes = b"[]"  # JSON, only ever passed on
+    children: bytes = b"[]"  # JSON, as the node wrote it
+
+    @property
+    def is_trailing(self) -> bool:
+        """Such a stop's prices follow the mark, and no status says so."""
+        return self.is_trigger and (
+            self.order_type.startswith("Trailing")
+            or self.trigger_condition.startswith("Activation")
+        )
 
 
 class Status(NamedTuple):
@@ -80,6 +90,8 @@ def resting_order(diff: Diff, status: Status | None, time_ns: int) -> Order | No
     order = status.order
     if status.name == TRIGGERED or order.is_trigger:
         order = fired(order, status.time_ns or time_ns)._replace(orig_sz=order.orig_sz or diff.sz)
+    elif order.tif == "Ioc":  # as the node's snapshots list one that rests
+        order = order._replace(tif="Gtc")
     is_bid = order.is_bid if diff.is_bid is None else diff.is_bid
     if (
         order.px == diff.px
@@ -99,3 +111,10 @@ def fired(stop: Order, time_ns: int) -> Order:
         tif="Gtc",
         timestamp=time_ns // 1_000_000,
     )
+
+
+def unannounced_taker(ending: Status) -> Order | None:
+    """The order as it arrived, if this ending is the only status that it gets."""
+    order = ending.order
+    is_taker = order.order_type == VAULT_CLOSE and not is_rejection(ending.name)
+    return order._replace(sz=order.orig_sz) if is_taker else None

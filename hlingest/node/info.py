@@ -7,7 +7,7 @@ import aiohttp
 import orjson
 from typing_extensions import TypedDict
 
-from hlingest.errors import InputError, printable
+from hlingest.errors import InputError, UnreachableError, printable
 from hlingest.node.markets import Markets, checked
 
 _MAX_ANSWER_BYTES = 32 << 20
@@ -64,7 +64,9 @@ class InfoClient:
         except TimeoutError as error:
             raise InputError(f"{asking} gave no answer in {timeout_s:g} s") from error
         except aiohttp.ClientError as error:
-            raise InputError(f"cannot reach {asking}: {error}") from error
+            is_refused = isinstance(error, aiohttp.ClientConnectorError)
+            kind = UnreachableError if is_refused else InputError
+            raise kind(f"cannot reach {asking}: {error}") from error
         if response.status != 200:
             raise InputError(f"{asking} answered {response.status}: {printable(bytes(body))}")
         return bytes(body)

@@ -21,6 +21,9 @@ class Stream(StrEnum):
         return "--write-" + self.removeprefix("node_").replace("_", "-")
 
 
+BOOK_STREAMS = (Stream.STATUSES, Stream.DIFFS)
+
+
 class Promises(NamedTuple):
     """What a layout's lines tell. Code outside `read` asks this, never for a layout's name."""
 

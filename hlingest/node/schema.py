@@ -7,6 +7,7 @@ from typing import Annotated, Any, Generic, Literal, NotRequired, TypeVar, Union
 from pydantic import Field, PlainValidator, Strict, StringConstraints, TypeAdapter
 from typing_extensions import TypedDict
 
+from hlingest.node.checks import Check
 from hlingest.node.numbers import book_spelling, spell_decimal, to_decimal
 from hlingest.node.times import TIME_PATTERN
 
@@ -23,6 +24,7 @@ class Limits:
     max_line_bytes: int = 128 << 20
     max_snapshot_bytes: int = 8 << 30
     max_streaming_skip: int = 100
+    disabled_checks: frozenset[Check] = frozenset()
 
     def allows(self, coin: str) -> bool:
         return not self.allowed_coins or coin in self.allowed_coins

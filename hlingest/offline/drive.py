@@ -36,7 +36,10 @@ def drive(
 ) -> Iterator[Update]:
     """Applies blocks up to the end of the files, or the first that is past. It can go on later."""
     while True:
-        if block := engine.source.peek():
+        if block := engine.peek():
+            if block.recap:
+                engine.apply()
+                continue
             if is_past(block.height, block.time_ns):
                 return
             yield engine.apply()
@@ -59,11 +62,19 @@ def drive_fills(engine: FillEngine, chunks: Iterator[Chunk | Break]) -> Iterator
 def shortfalls(engine: Engine, until: Moment | None) -> Iterator[str]:
     """What to warn of, once an engine has stopped."""
     state = engine.state
-    if not engine.source.peek():
-        if engine.source.has_leftovers():
+    if not engine.peek():
+        if any(reader.other_chain_ns for reader in engine.source.readers.values()):
+            yield f"another chain follows height {state.height}, and is left out; read it by itself"
+        elif engine.cut_height and not _goes_on(engine):
+            yield f"the files end inside block {engine.cut_height}, which is left out"
+        elif engine.source.has_leftovers():
             yield f"one stream ends at height {state.height}; the rest of the other is left out"
         if until and until.of(state.height or 0, state.time_ns) < until.value:
             yield "the files end before --until"
+
+
+def _goes_on(engine: Engine) -> bool:
+    return any(reader.peek() or reader.open for reader in engine.source.readers.values())
 
 
 def _pull(

@@ -18,6 +18,13 @@ class LooseDiffs(NamedTuple):
     placing: Callable[[int], Status | None]  # an oid's `open` or `triggered` status
 
 
+class Recap(NamedTuple):
+    """The last blocks that a snapshot holds already, without a hole. It can be checked by them."""
+
+    statuses: list[Part[Statuses]]
+    diffs: list[Part[Diffs]]
+
+
 @dataclass(slots=True)
 class Block:
     height: int  # 0 where the source has none
@@ -28,6 +35,8 @@ class Block:
     loose: LooseDiffs | None = None
     losses: list[Problem] = field(default_factory=list)  # any book may have missed a change
     half: Problem | None = None  # one stream lacks this block, and by the other's events cannot
+    may_be_cut: bool = False  # a stream ends here, and nothing marks the block's end
+    recap: Recap | None = None  # in place of events, at the snapshot's own height
 
 
 class BlockSource(Protocol):
@@ -41,6 +50,9 @@ class BlockSource(Protocol):
 
     def peek(self) -> Block | None: ...
     def pop(self) -> Block: ...
+
+    def end_here(self) -> None:
+        """Leaves out the block that `peek` gave, which may be cut, and all after it."""
 
     def at_end_of_files(self, *, quiet: bool) -> None:
         """Nothing more to read for now, and if `quiet`, nothing has come for a while."""

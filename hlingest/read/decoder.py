@@ -1,7 +1,9 @@
 """Turns lines into validated events, a run of one block's lines at a time."""
 
+import re
 from collections.abc import Callable
 from typing import Generic, NamedTuple, cast
+from zlib import crc32
 
 from pydantic import ValidationError
 from pydantic_core import from_json
@@ -15,13 +17,17 @@ from hlingest.node.schema import Envelope, Event, Invalid
 from hlingest.node.times import parse_time
 
 ENVELOPE_START = b'{"local_time":'
+_MAX_LOG_BYTES = 1000
 _BARE_START = {Stream.STATUSES: b'{"time":', Stream.DIFFS: b'{"user":', Stream.FILLS: b'["0x'}
+# Words, with no brace, no quoted key and no control character but a tab and a colour's escape.
+_LOG_TEXT = re.compile(rb'(?=.*[A-Za-z]{2}[^ ]? +\S)(?!.*":)(?:[^{}\x00-\x1f]|[\t\x1b])+\r?\n?')
 
 
 class BadLine(NamedTuple):
     end: int  # where reading goes on: inside the line, if a whole one is joined to a torn one
     event: BadEvent
     is_json: bool = False
+    is_log_text: bool = False  # nothing of the node's can be lost in it
 
 
 class Decoder(Generic[Event, B]):
@@ -36,6 +42,15 @@ class Decoder(Generic[Event, B]):
 
     def read(self, data: bytes, start: int, end: int) -> Run[B] | BadLine:
         """Reads on from `start`, which is not at a blank line. `end` follows a newline."""
+        read = self._read(data, start, end)
+        if isinstance(read, Run):
+            read.size = len(read.events) + read.filtered + len(read.bad)
+            if self._promises.heights and not self._promises.marked_ends:
+                line = data[start : data.index(b"\n", start)]
+                read.opening = crc32(line[line.find(b'"events"') :].rstrip())
+        return read
+
+    def _read(self, data: bytes, start: int, end: int) -> Run[B] | BadLine:
         if not (scan := self._codec.scan):
             return self._validate(data, start, end)
 
@@ -47,7 +62,7 @@ class Decoder(Generic[Event, B]):
         run = lines_from(start, None)
         while isinstance(run, Run) and run.end < end and not self._promises.marked_ends:
             more = lines_from(run.end, run.key)
-            if not isinstance(more, Run) or more.key != run.key:
+            if not isinstance(more, Run) or (more.key, more.time_ns) != (run.key, run.time_ns):
                 break
             run.extend(more)
         return run
@@ -78,7 +93,7 @@ class Decoder(Generic[Event, B]):
                 envelope = self._validate_envelope(data[run.end : stop])
             except ValidationError:
                 break
-            if envelope["block_number"] != run.key:
+            if (envelope["block_number"], parse_time(envelope["block_time"])) != (height, time_ns):
                 break
         run.local_ns = parse_time(local_time)
         return run
@@ -131,6 +146,6 @@ class Decoder(Generic[Event, B]):
             end, cause = joined, "a torn line, with the next one joined to it"
         else:
             cause = describe(error).replace(" at line 1 column ", " at column ")
-        return BadLine(
-            end, BadEvent(cause, printable(data[start : min(end, start + 256)].rstrip()))
-        )
+        excerpt = printable(data[start : min(end, start + 256)].rstrip())
+        is_log_text = end - start < _MAX_LOG_BYTES and bool(_LOG_TEXT.fullmatch(data, start, end))
+        return BadLine(end, BadEvent(cause, excerpt), is_log_text=is_log_text)

@@ -1,45 +1,294 @@
-"""What the two layouts with heights share."""
+"""What the two layouts with heights share: judging each line's height by its time.
 
-from hlingest.backend.codec import Codec
+Block time rises with height. A line that breaks this is held, and the next height decides:
+
+| The next height                   | The held line was                                          |
+|-----------------------------------|------------------------------------------------------------|
+| Goes on from the last block       | A bad line                                                 |
+| Goes on from it, ahead            | A real jump                                                |
+| Goes on from it, within our jump  | Right, and the jump was a bad line: reading goes back      |
+| Goes on from it, further back     | Another chain: reading ends                                |
+"""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import NamedTuple
+
+from hlingest.backend.codec import Codec, Run
 from hlingest.node.batches import B
 from hlingest.node.paths import Stream
 from hlingest.node.problems import Problem
 from hlingest.node.schema import Event
+from hlingest.node.times import NS_PER_MS, spell_time
 from hlingest.read.lines import Span
-from hlingest.read.stream import StreamReader
+from hlingest.read.stream import Part, StreamReader
 from hlingest.read.tally import Tally
 
 NEVER = 1 << 65  # beyond any height, and any skip from it
+MAX_BLOCK_EVENTS = 1_000_000
+RECAP_BLOCKS = 3  # a snapshot is checked against this many of the blocks that it holds
+_SHORTEST_BLOCK_NS = 20 * NS_PER_MS  # mainnet's take about 69 ms
+_BLIND_STEPS = 1000  # how far heights are believed where times say nothing
+_MAX_LOSSES = 100
+
+
+class Start(NamedTuple):
+    """Where reading goes on from."""
+
+    height: int | None = None
+    time_ns: int = 0
+    is_block_time: bool = False  # or else only a time that is no later than the block's
+    chain_start_ns: int = 0
+
+
+class Loss(NamedTuple):
+    """Events of these heights may be missing."""
+
+    first: int
+    last: int
+    problem: Problem
+
+
+class _Mark(NamedTuple):
+    height: int
+    time_ns: int
 
 
 class HeightReader(StreamReader[B]):
-    def __init__(self, codec: Codec[Event, B], tally: Tally, after: int | None) -> None:
+    def __init__(self, codec: Codec[Event, B], tally: Tally, start: Start, recap: int = 0) -> None:
+        """`recap` blocks up to the start are delivered too, where the files have them."""
         super().__init__(codec, tally)
-        self.done = -1 if after is None else after  # nothing up to here will be delivered any more
+        self._start = start
+        self._after = -1 if start.height is None else start.height
+        self.done = max(self._after - recap, -1)  # nothing up to here will be delivered any more
         self.seen = -1  # the highest height in the files so far
-        self._last_read = -1
-        self._losses: list[tuple[int, Problem]] = []  # with the first height that they may spoil
+        self._chain_start_ns = start.chain_start_ns
+        # The last two blocks. Until there is one, the first stands for the last line skipped.
+        self._last: _Mark | None = None
+        self._before_last: _Mark | None = None
+        if start.is_block_time and start.height is not None:
+            self._last = self._before_last = _Mark(start.height, start.time_ns)
+        self._clock_runs: bool | None = None  # made-up files can have one time for all blocks
+        self._held: list[tuple[Span, Run[B]]] = []
+        self._is_held_reported = False
+        self._believed = 0  # the lines ahead that were held, and are now read again
+        self._old_events = 0  # in a row
+        self._open_events = 0
+        self._losses: list[Loss] = []
 
     def floor(self) -> int:
         """The lowest height that may still be delivered."""
-        if part := self.peek() or self.open:
+        if part := self.peek():
             return part.key
+        if self.open and self._before_last and (self._held or self._open_events < 2):
+            return min(self._before_last.height + 1, self.open.key)  # a line may be misnumbered
+        if self.open:
+            return self.open.key
         return NEVER if self.finished else self.done + 1
 
-    def take_losses(self, height: int) -> list[Problem]:
-        due = [problem for since, problem in self._losses if since <= height]
+    def take_losses(self, height: int) -> list[Loss]:
+        """Those that begin at this height or before it."""
+        due = [loss for loss in self._losses if loss.first <= height]
         if due:
-            self._losses = [loss for loss in self._losses if loss[0] > height]
+            self._losses = [loss for loss in self._losses if loss.first > height]
         return due
 
-    def _note_height(self, height: int) -> None:
-        if height < self._last_read:
-            self._tally.counts["rewinds"] += 1
-        self.seen, self._last_read = max(self.seen, height), height
+    def at_end_of_files(self, *, quiet: bool) -> None:
+        super().at_end_of_files(quiet=quiet)
+        if not self.peek():
+            self._chain_start_ns = 0  # or one with a wrong time would hide the real chain for ever
+            if self._held and not self._is_held_reported:
+                self._believe_held()
 
-    def _report_gap(self, span: Span, height: int) -> None:
+    @abstractmethod
+    def _on_new(self, span: Span, run: Run[B]) -> None:
+        """A line above `done` whose height is believed."""
+
+    def _on_old(self, span: Span, run: Run[B]) -> None:
+        """A line of a block that has been delivered."""
+
+    def _on_bad_height(self, problem: Problem) -> None:
+        """A line is dropped, and it is not known which block it was of."""
+
+    def _read(self, span: Span) -> None:
+        if not (run := self._decode(span, span.end)):
+            return
+        mark = _Mark(run.key, run.time_ns)
+        if self.other_chain_ns or run.time_ns < self._chain_start_ns:
+            pass
+        elif self._believed:
+            self._believed -= 1
+            self._take(span, run)
+        elif self._held and self._settle_held(span, run):
+            return  # the held lines come first
+        elif self._fits(mark):
+            self._take(span, run)
+        else:
+            self._hold(span, run)
+        span.start = run.end
+
+    def _take(self, span: Span, run: Run[B]) -> None:
+        mark, last = _Mark(run.key, run.time_ns), self._last
+        self._chain_start_ns, self.seen = 0, max(self.seen, run.key)
+        if run.key <= self.done:
+            self._on_old(span, run)
+            self._note_old(mark, run.size)
+            return
+        if mark != last or not self._before_last:
+            self._open_events = 0
+            if last and mark.height > last.height and mark.time_ns >= last.time_ns:
+                self._clock_runs = self._clock_runs or mark.time_ns > last.time_ns
+            self._before_last, self._last = last or _Mark(self._after, 0), mark
+        self._on_new(span, run)
+        self._open_events += run.size
+        self._old_events = 0
+
+    def _note_old(self, mark: _Mark, size: int) -> None:
+        if self._before_last is None:
+            self._last = mark
+        elif self._old_events < 2 <= self._old_events + size and self.seen > mark.height:
+            self._tally.counts["rewinds"] += 1
+        self._old_events += size
+
+    def _is_plainly_old(self, height: int, time_ns: int) -> bool:
+        return not self._held and self._fits(_Mark(height, time_ns))
+
+    def _fits(self, mark: _Mark) -> bool:
+        last, before = self._last, self._before_last
+        if last is None:  # the first line: only a start can vouch for it
+            reach = 1 if self.promises.marked_ends else self._limits.max_streaming_skip
+            return self._after >= 0 and mark.height <= self._after + reach
+        if mark.height > last.height:
+            return self._follows(last, mark)
+        if before is None:
+            return True
+        if mark.height == last.height:
+            return mark.time_ns == last.time_ns or (not self.open and mark.time_ns < last.time_ns)
+        if mark.time_ns == last.time_ns:
+            return self._clock_runs is False and mark.height <= self.done
+        return mark.time_ns < max(last.time_ns, before.time_ns) and mark.height <= self.done
+
+    def _follows(self, last: _Mark, mark: _Mark) -> bool:
+        steps = mark.height - last.height
+        if steps == 1 and (self.promises.marked_ends or mark.time_ns != last.time_ns):
+            return True
+        if mark.time_ns == last.time_ns:
+            return self._clock_runs is False and steps <= _BLIND_STEPS
+        return steps <= 1 + (mark.time_ns - last.time_ns) // _SHORTEST_BLOCK_NS
+
+    def _hold(self, span: Span, run: Run[B]) -> None:
+        self._held.append((replace(span, end=run.end, decoded=run), run))
+        if len(self._held) == 1:
+            self._is_held_reported = False
+            if not self._is_merely_unproven(_Mark(run.key, run.time_ns)):
+                self._report_held()
+        elif sum(each.size for _, each in self._held) > MAX_BLOCK_EVENTS:
+            self._reject_held()
+
+    def _is_merely_unproven(self, mark: _Mark) -> bool:
+        """Nothing speaks for it or against it. At the end of the files, that will do."""
+        last, start = self._last, self._start
+        if last:
+            is_near = 0 < mark.height - last.height <= _BLIND_STEPS
+            return is_near and mark.time_ns == last.time_ns and not self._clock_runs
+        if self._after < 0 or mark.height - self._after <= _BLIND_STEPS:
+            return True
+        return start.time_ns > 0 and self._follows(_Mark(self._after, start.time_ns), mark)
+
+    def _settle_held(self, span: Span, run: Run[B]) -> bool:
+        """True if the held lines are to be read after all."""
+        mark, last = _Mark(run.key, run.time_ns), self._last
+        held = _Mark(self._held[0][1].key, self._held[0][1].time_ns)
+        if mark == held:
+            return False
+        is_near = mark.height - held.height <= self._limits.max_streaming_skip
+        goes_on = mark.height > held.height and mark.time_ns >= held.time_ns
+        is_ahead = last is None or held.height > last.height
+        if last is None and mark.height > held.height:  # of two first lines, trust the lower
+            self._believe_held()
+            return True
+        if not (goes_on and (is_near or self._follows(held, mark))):
+            self._reject_held()
+        elif not self._fits(mark):
+            if last and not self._before_last and last.time_ns == held.time_ns < mark.time_ns:
+                self._add_loss(held.height, held.height, self._report_held())  # a line was skipped
+            if is_ahead or (self._before_last and held.height > self._before_last.height):
+                self._believe_held()
+                return True
+            self._end_chain()
+            return True
+        elif is_ahead and (last is None or last.time_ns < held.time_ns < mark.time_ns):
+            self._believe_held()  # the blocks came faster than usual
+            return True
+        else:
+            self._reject_held()
+        return False
+
+    def _believe_held(self) -> None:
+        height = self._held[0][1].key
+        if self._last and height <= self._last.height and self._before_last:
+            self._add_loss(height, self._last.height, self._report_held())
+            self.open, self._last, self.seen = None, self._before_last, height
+            self.done = height - 1
+        self._believed = len(self._held)
+        self.lines.spans.extendleft(span for span, _ in reversed(self._held))
+        self._held = []
+
+    def _reject_held(self) -> None:
+        self._on_bad_height(self._report_held())
+        self._held = []
+
+    def _report_held(self) -> Problem:
+        span, run = self._held[0]
+        cause = f"height {run.key} at {spell_time(run.time_ns)} does not fit"
+        if self._last:
+            cause += f" after height {self._last.height} at {spell_time(self._last.time_ns)}"
+        problem = Problem("bad_line", span.file.path, span.offset(span.start), cause)
+        if not self._is_held_reported:
+            self._tally.report(problem)
+        self._is_held_reported = True
+        return problem
+
+    def _end_chain(self) -> None:
+        span, run = self._held[0]
+        cause = (
+            f"another chain begins: height {run.key} has a later time, {spell_time(run.time_ns)}, "
+            f"than height {max(self.seen, self._after)}"
+        )
+        self._tally.report(Problem("other_chain", span.file.path, span.offset(span.start), cause))
+        self.other_chain_ns, self.finished, self._held = run.time_ns, True, []
+        self.open = None  # nothing shows that it was complete
+        self.lines.spans.clear()
+
+    def _end(self) -> None:
+        if self._held and not self._is_held_reported:
+            self._believe_held()
+            self.peek()
+        else:
+            if self._held:
+                self._reject_held()
+            self._close_last()
+
+    def _close_last(self) -> None:
+        """No line will follow."""
+
+    def _check_gap(self, span: Span, height: int, most_skipped: int, cut: Part[B] | None) -> None:
+        """`cut` is the block before, if nothing marked its end."""
+        reached = max(cut.key if cut else self.done, self._after)
+        if reached >= 0 and height - reached > most_skipped + 1:
+            self._report_gap(span, reached + 1, height, cut)
+        elif self.promises.marked_ends and self.done + 1 < height <= self._after + 1:
+            unreported = Problem("gap", span.file.path, 0, "")  # the start holds those blocks
+            self._add_loss(self.done + 1, height - 1, unreported)
+
+    def _report_gap(self, span: Span, first: int, height: int, cut: Part[B] | None) -> None:
         if self.stream is not Stream.FILLS:
-            cause = f"heights {self.done + 1} to {height - 1} are missing"
+            cause = f"heights {first} to {height - 1} are missing"
             problem = Problem("gap", span.file.path, span.offset(span.start), cause)
             self._tally.report(problem)
-            self._losses.append((self.done + 1, problem))
+            self._add_loss(cut.key if cut else self.done + 1, height - 1, problem)
+
+    def _add_loss(self, first: int, last: int, problem: Problem) -> None:
+        if len(self._losses) >= _MAX_LOSSES:  # nobody has asked for a long time
+            first = min(first, self._losses.pop().first)
+        self._losses.append(Loss(first, last, problem))

@@ -11,7 +11,7 @@ from hlingest.node.paths import Layout, Stream
 from hlingest.node.schema import Event
 from hlingest.read.blocks import BlockSource
 from hlingest.read.by_block import ByBlockReader
-from hlingest.read.heights import HeightReader
+from hlingest.read.heights import RECAP_BLOCKS, HeightReader, Start
 from hlingest.read.merge import HeightMerge
 from hlingest.read.plain import PlainReader
 from hlingest.read.plain_merge import PlainMerge, PlainState
@@ -20,48 +20,53 @@ from hlingest.read.streaming import StreamingReader
 from hlingest.read.tally import Tally
 
 
-class Start(Protocol):
+class Books(Protocol):
     """The books that reading goes on from. Without heights, only their orders tell what is new."""
 
-    height: int | None
     plain: PlainState
     table: OrderTable
 
     @property
     def stop_oids(self) -> Container[int]: ...
+    @property
+    def start(self) -> Start: ...
 
 
 def open_blocks(
-    backend: Backend, layout: Layout, streams: Collection[Stream], start: Start, tally: Tally
+    backend: Backend, layout: Layout, streams: Collection[Stream], books: Books, tally: Tally
 ) -> BlockSource:
     statuses = backend.statuses if Stream.STATUSES in streams else None
     diffs = backend.diffs if Stream.DIFFS in streams else None
     if layout is Layout.PLAIN:
         return PlainMerge(
-            PlainReader(statuses, tally, start.plain.progress) if statuses else None,
-            PlainReader(diffs, tally, start.plain.progress) if diffs else None,
-            start.plain,
-            start.table,
-            start.stop_oids,
+            PlainReader(statuses, tally, books.plain.progress) if statuses else None,
+            PlainReader(diffs, tally, books.plain.progress) if diffs else None,
+            books.plain,
+            books.table,
+            books.stop_oids,
         )
+    start = books.start
+    is_snapshot = bool(start.height) and not start.is_block_time
+    recap = RECAP_BLOCKS if is_snapshot else 0
     return HeightMerge(
-        _height_reader(statuses, layout, start.height, tally) if statuses else None,
-        _height_reader(diffs, layout, start.height, tally) if diffs else None,
+        _height_reader(statuses, layout, start, tally, recap) if statuses else None,
+        _height_reader(diffs, layout, start, tally, recap) if diffs else None,
         backend.limits.max_streaming_skip,
+        start.height if is_snapshot else None,
     )
 
 
 def open_stream(
-    codec: Codec[Event, B], layout: Layout, after: int | None, tally: Tally
+    codec: Codec[Event, B], layout: Layout, start: Start, tally: Tally
 ) -> StreamReader[B]:
     """A stream that is read by itself."""
     if layout is Layout.PLAIN:
         return PlainReader(codec, tally)
-    return _height_reader(codec, layout, after, tally)
+    return _height_reader(codec, layout, start, tally, 0)
 
 
 def _height_reader(
-    codec: Codec[Event, B], layout: Layout, after: int | None, tally: Tally
+    codec: Codec[Event, B], layout: Layout, start: Start, tally: Tally, recap: int
 ) -> HeightReader[B]:
     kind = ByBlockReader if layout is Layout.BY_BLOCK else StreamingReader
-    return kind(codec, tally, after)
+    return kind(codec, tally, start, recap)

@@ -4,14 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from hlingest.node.batches import B, Diffs, Statuses
-from hlingest.node.events import OPEN
+from hlingest.node.events import OPEN, SYSTEM_USERS
 from hlingest.node.paths import Stream
 from hlingest.node.problems import Problem
-from hlingest.read.blocks import Block
-from hlingest.read.heights import NEVER, HeightReader
+from hlingest.read.blocks import Block, Recap
+from hlingest.read.heights import NEVER, HeightReader, Loss
 from hlingest.read.stream import Part, Reader
 
-_SYSTEM_USERS = ("0x" + "ff" * 20, "0x" + "fe" * 20)  # their orders have no statuses
 # By tif, the statuses that only an order on the book can have.
 _BOOK_STATUSES = {"Alo": (OPEN, "filled", "canceled"), "Gtc": ("canceled",)}
 
@@ -24,27 +23,34 @@ class HeightMerge:
         statuses: HeightReader[Statuses] | None,
         diffs: HeightReader[Diffs] | None,
         max_skip: int,
+        recap_to: int | None,
     ) -> None:
+        """The blocks up to `recap_to` come as one recap."""
         self._statuses, self._diffs = statuses, diffs
         self._readers: list[HeightReader[Any]] = [each for each in (statuses, diffs) if each]
         self.readers: Mapping[Stream, Reader] = {each.stream: each for each in self._readers}
         self.promises = self._readers[0].promises
         self._max_skip = 0 if self.promises.marked_ends else max_skip
         self._next: Block | None = None
-        self._ended_unevenly = False  # a stream ended before a block that needs it
+        self._is_ended = False
+        self._recap_to = recap_to
+        self._recap = Recap([], [])
+        self._recap_time_ns = 0
+        self._losses: list[Loss] = []  # for the next block
 
     def wanted(self) -> list[Stream]:
-        height = None if self._ended_unevenly else self._next_height()
+        height = None if self._is_ended else self._next_height()
         return [each.stream for each in self._readers if each.floor() == height and not each.peek()]
 
     def peek(self) -> Block | None:
-        if self._next is None and not self._ended_unevenly:
-            self._next = block = self._join()
-            if block and block.half and not block.losses:
-                lacking = self._diffs if block.statuses else self._statuses
-                if lacking and lacking.floor() == NEVER:
-                    self._next, self._ended_unevenly = None, True
+        if self._next is None and not self._is_ended:
+            self._next = (
+                self._join() if self._recap_to is None else self._recap_up_to(self._recap_to)
+            )
         return self._next
+
+    def end_here(self) -> None:
+        self._next, self._is_ended = None, True
 
     def pop(self) -> Block:
         block, self._next = self._next, None
@@ -52,14 +58,44 @@ class HeightMerge:
         return block
 
     def at_end_of_files(self, *, quiet: bool) -> None:
-        for reader in self._readers if quiet else ():
-            reader.lines.release_if_whole()
+        for reader in self._readers:
+            reader.at_end_of_files(quiet=quiet)
 
     def has_reached(self, height: int) -> bool:
         return any(reader.seen >= height for reader in self._readers)
 
     def has_leftovers(self) -> bool:
-        return self._ended_unevenly or any(reader.peek() for reader in self._readers)
+        return self._is_ended or any(reader.peek() for reader in self._readers)
+
+    def _recap_up_to(self, last: int) -> Block | None:
+        while (height := self._next_height()) is not None and height <= last:
+            if not (block := self._join()):
+                return None
+            self._recap.statuses.extend(filter(None, [block.statuses]))
+            self._recap.diffs.extend(filter(None, [block.diffs]))
+            self._recap_time_ns = block.time_ns if height == last else 0
+            parts: list[Part[Any]] = [*self._recap.statuses, *self._recap.diffs]
+            # By block, what is lost lies before the block. Streaming, it may be part of it.
+            if block.losses and self.promises.marked_ends:
+                self._recap = Recap(self._recap.statuses[-1:], self._recap.diffs[-1:])
+            elif block.losses or block.half:
+                self._recap = Recap([], [])
+            if any(part.bad for part in parts) or not self._is_in_all(block):
+                self._recap = Recap([], [])
+        # The snapshot may be ahead of these lines by blocks that are not in the files.
+        self._losses += [loss for reader in self._readers for loss in reader.take_losses(last)]
+        reached = all(reader.seen >= last for reader in self._readers)
+        has_hole = self._losses or not (reached or self._recap_time_ns)
+        self._losses = [loss for loss in self._losses if loss.last > last]
+        recap, self._recap, self._recap_to = self._recap, Recap([], []), None
+        if has_hole or not any(recap):
+            return self._join()
+        return Block(last, self._recap_time_ns, 0, recap=recap)
+
+    def _is_in_all(self, block: Block) -> bool:
+        """Or else has no need to be, since empty blocks leave no line."""
+        parts = (block.statuses is not None) + (block.diffs is not None)
+        return parts == len(self._readers) or not self.promises.marked_ends
 
     def _join(self) -> Block | None:
         height = self._next_height()
@@ -68,14 +104,23 @@ class HeightMerge:
             return None
         statuses, diffs = _pop_if_due(self._statuses, due), _pop_if_due(self._diffs, due)
         parts: list[Part[Any]] = [part for part in (statuses, diffs) if part]
+        losses = [loss for reader in self._readers for loss in reader.take_losses(height)]
+        if self._recap_to is None:
+            losses, self._losses = self._losses + losses, []
+        else:
+            self._losses += [loss for loss in losses if loss.last > self._recap_to]
         block = Block(
             height,
             max(part.time_ns for part in parts),
             max(part.local_ns for part in parts),
             statuses,
             diffs,
-            losses=[loss for reader in self._readers for loss in reader.take_losses(height)],
+            losses=[loss.problem for loss in losses],
         )
+        if not self.promises.marked_ends:
+            block.may_be_cut = any(
+                each.finished and each.floor() == NEVER for each in self._readers
+            )
         if len(due) < len(self._readers) and not self.promises.marked_ends:
             [part] = parts
             if cause := part.needs_other or needs_other_stream(part.events):
@@ -87,7 +132,8 @@ class HeightMerge:
         floors = [reader.floor() for reader in self._readers]
         height = min(floors)
         for reader, floor in zip(self._readers, floors, strict=True):
-            if floor == NEVER and height > reader.done + self._max_skip:
+            max_skip = 0 if reader.other_chain_ns else self._max_skip
+            if floor == NEVER and height > reader.done + max_skip:
                 return None
         return height
 
@@ -104,6 +150,6 @@ def needs_other_stream(events: Statuses | Diffs) -> str | None:
                 return f"order {oid} is {name}, but the block has no diffs"
         return None
     for diff in events:
-        if diff.kind == "new" and diff.user not in _SYSTEM_USERS:
+        if diff.kind == "new" and diff.user not in SYSTEM_USERS:
             return f"order {diff.oid} is new, but the block has no statuses"
     return None

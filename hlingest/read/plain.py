@@ -48,8 +48,9 @@ class PlainReader(StreamReader[B]):
         self._read_to = replace(progress or PlainProgress())
         self._lines_to_skip = 0
 
-    def flush(self) -> None:
-        """Takes the open block as whole, since nothing marks its end."""
+    def at_end_of_files(self, *, quiet: bool) -> None:
+        """Takes the open block as complete, since nothing marks its end."""
+        super().at_end_of_files(quiet=quiet)
         if self.peek() is None and not self.lines.mid_line:
             self._close()
 

@@ -51,9 +51,7 @@ class PlainMerge:
     def at_end_of_files(self, *, quiet: bool) -> None:
         """Statuses may now go on without diffs, and after a quiet spell diffs without statuses."""
         for reader in self._readers:
-            if quiet:
-                reader.lines.release_if_whole()
-            reader.flush()
+            reader.at_end_of_files(quiet=quiet)
         self._diffs_are_dry = not (self._diffs and self._diffs.peek())
         self._patient = self._diffs_are_dry or not quiet
 
@@ -71,6 +69,9 @@ class PlainMerge:
         if block.statuses:
             self._note(block.statuses)
         return block
+
+    def end_here(self) -> None:
+        raise NotImplementedError("no plain block may be cut")
 
     def has_reached(self, height: int) -> bool:
         return True

@@ -45,9 +45,11 @@ class StreamReader(ABC, Generic[B]):
         self.open: Part[B] | None = None
         self.finished = False
         self.time_ns = 0  # of the last block read
+        self.other_chain_ns: int | None = None  # the first time of one; reading ends there
         self._ready: Part[B] | None = None
         self._bad_in_a_row = 0
         self._limits = codec.limits
+        self._drop_repeats = codec.drop_repeats
         self._no_events: Callable[[], B] = lambda: codec.batch([])
         self._tally = tally
         self._decoder = Decoder(codec, self.promises)
@@ -61,6 +63,11 @@ class StreamReader(ABC, Generic[B]):
         self.lines.end_file()
         self.finished = True
 
+    def at_end_of_files(self, *, quiet: bool) -> None:
+        """Nothing more to read for now, and if `quiet`, nothing has come for a while."""
+        if quiet:
+            self.lines.release_if_whole()
+
     def peek(self) -> Part[B] | None:
         spans = self.lines.spans
         while self._ready is None and spans:
@@ -73,10 +80,10 @@ class StreamReader(ABC, Generic[B]):
                 span.start = blank.end()
             else:
                 self._read(span)
-            if isinstance(span, Break) or span.start >= span.end:
+            if spans and spans[0] is span and (isinstance(span, Break) or span.start >= span.end):
                 spans.popleft()
         if self._ready is None and self.finished:
-            self._close()
+            self._end()
         return self._ready
 
     def pop(self) -> Part[B]:
@@ -100,7 +107,8 @@ class StreamReader(ABC, Generic[B]):
             kind = "bad_event" if read.is_json else "bad_line"
             problem = Problem(kind, span.file.path, span.offset(span.start), *event[:2])
             self._tally.report(problem)
-            self._lose(problem, event)
+            if not read.is_log_text:
+                self._lose(problem, event)
         span.start = read.end
         self._bad_in_a_row += 1
         if self._bad_in_a_row > _FLOOD_LINES:
@@ -137,6 +145,10 @@ class StreamReader(ABC, Generic[B]):
                 part.bad[-1] = BadEvent(event.cause, "")  # without a coin, it stands for any
         span.start = run.end
         return part
+
+    def _end(self) -> None:
+        """The last line has been read. Called again after each part that it makes ready."""
+        self._close()
 
     def _close(self) -> None:
         self._ready, self.open = self.open, None

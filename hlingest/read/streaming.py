@@ -1,73 +1,111 @@
 """The streaming layout: one line an event. Nothing marks a block's end, or an empty block.
 
-| The next line | Between blocks       | In a block                    | After a rewind   |
-|---------------|----------------------|-------------------------------|------------------|
-| Lower height  | Skipped              | Drops the block, now owed     | Skipped          |
-| Equal height  | Skipped              | Joins the block               | Opens it again   |
-| Next height   | Opens a block        | Delivers the block, opens one | A gap; opens one |
-| Far height    | A gap; opens a block | Delivers the block; a gap     | A gap; opens one |
+A block is open until a higher height shows. After a lower height, it is interrupted.
 
-An unreadable line is a loss, unless a rewind follows and writes its block again.
-A far height is more than `max_streaming_skip` ahead.
+| The next line | Open                           | Interrupted                                     |
+|---------------|--------------------------------|-------------------------------------------------|
+| Lower height  | Skipped; now interrupted       | Skipped: a rewind                               |
+| Equal height  | Joins the block                | Its first line: starts it anew. Others join it. |
+| Next height   | Delivers the block, opens one  | The same; after a rewind, with a loss           |
+| Far height    | The same, with a gap in both   | The same                                        |
+| Unreadable    | In doubt, and now interrupted  | In doubt                                        |
+
+A doubt is a loss unless the block starts anew. A far height is more than `max_streaming_skip`
+ahead. One that goes against its time is held first (see `heights`), and if bad is unreadable.
 """
 
-from hlingest.node.batches import B
-from hlingest.node.paths import Promises, Stream
-from hlingest.node.problems import BadEvent, Problem
-from hlingest.read.heights import HeightReader
-from hlingest.read.lines import Span
+from collections import deque
+from itertools import islice
 
-_MAX_BLOCK_EVENTS = 1_000_000
+from hlingest.backend.codec import Codec, Run
+from hlingest.node.batches import B
+from hlingest.node.paths import Promises
+from hlingest.node.problems import BadEvent, Problem
+from hlingest.node.schema import Event
+from hlingest.read.heights import MAX_BLOCK_EVENTS, NEVER, HeightReader, Start
+from hlingest.read.lines import Span
+from hlingest.read.stream import Part
+from hlingest.read.tally import Tally
+
+_KEPT_BLOCKS = 4  # to tell a line that comes late from a copy
+_COMPARED_EVENTS = 100
 
 
 class StreamingReader(HeightReader[B]):
     promises = Promises(heights=True, marked_ends=False)
 
-    _doubt: Problem | None = None
-    _owed: int | None = None  # the height of a block that a rewind cut short
+    def __init__(self, codec: Codec[Event, B], tally: Tally, start: Start, recap: int = 0) -> None:
+        super().__init__(codec, tally, start, recap)
+        self._doubt: Problem | None = None
+        self._opening = 0  # of the open block
+        self._superseded: B | None = None  # its events before it started anew
+        self._delivered: deque[Part[B]] = deque(maxlen=_KEPT_BLOCKS)
 
-    def _read(self, span: Span) -> None:
-        if not (run := self._decode(span, span.end)):
-            return
-        self._note_height(run.key)
-        if run.key <= self.done:
-            self._go_back()
-            span.start = run.end
-            return
-        self._settle_doubt()
-        if self.open and run.key != self.open.key:
+    def _on_new(self, span: Span, run: Run[B]) -> None:
+        part = self.open
+        if part and run.key == part.key:
+            if (self._old_events or self._doubt) and run.opening == self._opening:
+                self._start_anew(part)
+        else:
+            if part and self._old_events > 1:  # it may have been cut, and was not written again
+                self._report_gap(span, part.key, run.key, part)
+            else:
+                self._check_gap(span, run.key, self._limits.max_streaming_skip - 1, part)
+            self._settle_doubt(run.key)
             self._close()
-        if not self.open:
-            owed, self._owed = self._owed, None
-            is_far = 0 <= self.done < run.key - self._limits.max_streaming_skip
-            if is_far or owed not in (None, run.key):
-                self._report_gap(span, run.key)
-            self.done = run.key - 1
+            self.done, self._opening = run.key - 1, run.opening
         part = self._accept(span, run)
-        if len(part.events) > _MAX_BLOCK_EVENTS:
-            cause = f"block {part.key} has more than {_MAX_BLOCK_EVENTS} events"
-            problem = Problem("bad_line", part.path, part.offset, cause)
-            self._tally.report(problem)
-            self._losses.append((part.key, problem))
+        if len(part.events) > MAX_BLOCK_EVENTS:
+            self._lose_from(part, f"block {part.key} has more than {MAX_BLOCK_EVENTS} events")
             part.events = self._no_events()
 
-    def _go_back(self) -> None:
-        """A restarted node writes blocks again, and with them the one it left unfinished."""
-        self._doubt = None
-        if self.open:
-            self._losses = [loss for loss in self._losses if loss[0] < self.open.key]
-            self._owed, self.open = self.open.key, None
+    def _on_old(self, span: Span, run: Run[B]) -> None:
+        if not self.open and self._old_events + run.size > 1:
+            self._doubt = None  # it lay among blocks that are not needed
+        if self._old_events or not self._delivered or run.key < self._delivered[0].key:
+            return
+        had = [event for part in self._delivered if part.key == run.key for event in part.events]
+        if any(event not in had for event in islice(run.events, _COMPARED_EVENTS)):
+            cause = f"a line of height {run.key} comes after its block"
+            problem = Problem("bad_line", span.file.path, span.offset(span.start), cause)
+            self._tally.report(problem)
+            self._add_loss(run.key, self.done + 1, problem)
+
+    def _on_bad_height(self, problem: Problem) -> None:
+        self._doubt = self._doubt or problem
 
     def _lose(self, problem: Problem, event: BadEvent) -> None:
         self._doubt = self._doubt or problem
 
-    def _settle_doubt(self) -> None:
-        if self._doubt and self.stream is not Stream.FILLS:
-            self._losses = [*self._losses[:8], (self.done + 1, self._doubt)]
+    def _start_anew(self, part: Part[B]) -> None:
+        """A restarted node writes the block again that it left unfinished."""
+        self._drop_repeats(part.events)
+        if self._superseded is None or len(part.events) > len(self._superseded):
+            self._superseded = part.events
+        self.open = self._doubt = None
+
+    def _settle_doubt(self, next_height: int) -> None:
+        if self._doubt:
+            self._add_loss(self.done + 1, next_height, self._doubt)
         self._doubt = None
 
     def _close(self) -> None:
-        self._settle_doubt()
-        if self.open:
-            self.done = self.open.key
+        if part := self.open:
+            self._tally.counts["repeated_lines"] += self._drop_repeats(part.events)
+            if self._superseded is not None:
+                before, self._superseded = list(self._superseded), None
+                if list(part.events)[: len(before)] != before:
+                    self._lose_from(part, f"block {part.key} was written again, but differently")
+            self.done = part.key
+            self._delivered.append(part)
         super()._close()
+
+    def _close_last(self) -> None:
+        if not self.other_chain_ns:
+            self._settle_doubt(NEVER)
+        self._close()
+
+    def _lose_from(self, part: Part[B], cause: str) -> None:
+        problem = Problem("bad_line", part.path, part.offset, cause)
+        self._tally.report(problem)
+        self._add_loss(part.key, part.key, problem)

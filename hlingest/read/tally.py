@@ -5,7 +5,7 @@ from collections import Counter
 from hlingest.errors import printable
 from hlingest.node.problems import Problem
 
-ERROR_KINDS = ("bad_line", "bad_event", "bad_file")
+ERROR_KINDS = ("bad_line", "bad_event", "bad_file", "other_chain")
 EVENT_KINDS = ("statuses", "diffs", "fills")
 _MAX_PROBLEMS = 1000
 

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator
 
+from hlingest.book.quality import Quality
 from hlingest.engine.books import Update
 from hlingest.engine.fills import Fills
 from hlingest.engine.state import State
@@ -17,10 +18,14 @@ class Hub:
         self.view = view
         self.subscriptions = Subscriptions(view)
         self._loaded = False
+        self._freshness = (False, False)
 
     def serve(self, state: State) -> None:
         """Switches to other books. Subscribers get fresh snapshots."""
         self.view.state, self._loaded = state, True
+        monitor, is_partial = self.view.monitor, state.qualities.shared is Quality.PARTIAL
+        monitor.awaits_snapshot = is_partial and self.view.info is not None
+        monitor.block_time_ns = state.start.time_ns
         self.subscriptions.tidy(new_table=True)
         self._begin_epoch()
 
@@ -29,12 +34,15 @@ class Hub:
             self._begin_epoch()
 
     def follow_freshness(self) -> None:
-        for topic in self.subscriptions.topics.values():
-            topic.on_freshness()
+        freshness = (self.view.monitor.stale, self.view.monitor.lagging)
+        if freshness != self._freshness:
+            self._freshness = freshness
+            for topic in self.subscriptions.topics.values():
+                topic.on_freshness()
 
     def publish(self, update: Update, receive_ns: int) -> None:
         view = self.view
-        view.receive_ns = receive_ns
+        view.receive_ns, view.monitor.block_time_ns = receive_ns, view.state.start.time_ns
         if view.paused:
             return
         coins = self._changed_coins(update)

@@ -12,6 +12,7 @@ from hlingest.config import HealthSettings
 from hlingest.engine.breaker import Breaker, BreakerState
 from hlingest.node.paths import Stream
 from hlingest.node.problems import Problem
+from hlingest.node.times import NS_PER_S
 from hlingest.read.stream import Reader
 from hlingest.read.tally import errors_in, events_in
 from hlingest.tail.detect import Output
@@ -27,6 +28,8 @@ class Monitor:
         self.engine_name = engine_name
         self.output: Output | None = None
         self.caught_up = False
+        self.awaits_snapshot = False  # the node has been asked for the first one
+        self.block_time_ns = 0
         self.counts: Counter[str] = Counter()
         self.errors: deque[tuple[int, Problem]] = deque(maxlen=settings.error_ring_size)
         self.breaker = Breaker(settings.breaker_rule)
@@ -40,6 +43,7 @@ class Monitor:
         )
         self._block_seen = asyncio.Event()
         self.stale_after_s = settings.stale_after_s
+        self._max_lag_s = settings.max_lag_s
         self._last_block_at = time.monotonic()
         self._log_second = self._logged = 0
 
@@ -48,12 +52,17 @@ class Monitor:
         return time.monotonic() - self._last_block_at > self.stale_after_s
 
     @property
+    def lagging(self) -> bool:
+        limit_s = self._max_lag_s
+        return limit_s is not None and time.time() - self.block_time_ns / NS_PER_S > limit_s
+
+    @property
     def publishing(self) -> bool:
         return self.breaker.state is BreakerState.CLOSED
 
     @property
     def ready(self) -> bool:
-        return self.caught_up and self.publishing and not self.stale
+        return self.condition == "ready"
 
     @property
     def condition(self) -> str:
@@ -63,7 +72,16 @@ class Monitor:
             return "starting"
         if not self.caught_up:
             return "not caught up"
-        return "stale" if self.stale else "ready"
+        if self.stale:
+            return "stale"
+        if self.awaits_snapshot:
+            return "waiting for a snapshot"
+        return "lagging" if self.lagging else "ready"
+
+    def backdate(self, written_at_s: float) -> None:
+        """The last block is no newer than this time of the wall clock."""
+        silent_s = time.time() - written_at_s
+        self._last_block_at = min(self._last_block_at, time.monotonic() - silent_s)
 
     def saw_block(self, seconds: float) -> None:
         self._last_block_at = time.monotonic()

@@ -28,6 +28,7 @@ def status_of(hub: Hub) -> dict[str, Any]:
         "books_by_quality": {quality.label: count for quality, count in books.items()},
         "orders": len(state.table),
         "stops": len(state.stops),
+        "stops_unknown": state.stops_unknown,
         "subscribers": len(hub.subscriptions.subscribers),
         "counters": {"events": events_in(counts), "errors": errors_in(counts), **+counts},
         "errors": [
@@ -44,6 +45,7 @@ def markets_of(view: View) -> list[dict[str, Any]]:
             "quality": view.quality(coin).label,
             "orders": view.state.table.count(coin),
             "stops": view.state.stops.count(coin),
+            "stops_unknown": view.state.stops_unknown,
         }
         for coin in view.markets_served()
     ]

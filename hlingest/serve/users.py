@@ -12,18 +12,19 @@ from hlingest.node.numbers import spell_decimal
 from hlingest.node.schema import ValidFill
 
 _ADDRESS = re.compile("0x[0-9a-f]{40}")
+_BARE_ADDRESS = re.compile("[0-9a-f]{40}")
 _EXACT = Context(prec=200)
 
 
 def normal_user(user: str) -> str:
-    """In lower case. The short form allows any short name, but what starts with 0x is checked."""
+    """In lower case. Short statuses allow any name, so only near-addresses are refused."""
     lower = user.lower()
     is_name = (
         0 < len(lower) <= 128
         and lower.isprintable()
         and not (lower[:2] == "0x" and len(lower) > 20)
     )
-    if not (is_name or _ADDRESS.fullmatch(lower)):
+    if _BARE_ADDRESS.fullmatch(lower) or not (is_name or _ADDRESS.fullmatch(lower)):
         raise ValueError(f"'{printable(user, 60)}' is no address: 0x and 40 hexadecimal digits")
     return lower
 

@@ -17,6 +17,7 @@ from hlingest.serve.delivery.history import History
 from hlingest.serve.monitor import Monitor
 
 _RECENT_TRADES = 5000
+LAG_CAUSE = "the last block is older than max_lag_s"
 
 
 class UnknownCoinError(HlingestError):
@@ -90,6 +91,17 @@ class View:
 
     def quality(self, coin: str) -> Quality:
         return self.state.qualities.of(coin)
+
+    def why_withheld(self, coin: str | None = None) -> str | None:
+        """Why a format without room for a label must not show this book, or with None any book."""
+        qualities = self.state.qualities
+        quality = qualities.shared if coin is None else qualities.of(coin)
+        book = "every book" if coin is None else f"the book of {coin}"
+        if quality is Quality.DAMAGED:
+            return f"{book} is damaged, and is withheld until it heals"
+        if quality is Quality.PARTIAL and self.info:
+            return f"{book} is withheld until the node has given a snapshot"
+        return f"{book} is withheld: {LAG_CAUSE}" if self.monitor.lagging else None
 
     def markets_served(self) -> list[str]:
         """The coins that have had orders, and those that are listed."""

@@ -29,6 +29,8 @@ class Info:
                 return [self._meta(name) for name in _DEX_KINDS]
             case "perpDexs":
                 return [None, self._builder_dex()]
+            case "exchangeStatus":
+                return {"specialStatuses": None, "time": time_ms}
             case "spotMeta":
                 return self._spot_meta()
             case "clearinghouseState":

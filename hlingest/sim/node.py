@@ -73,7 +73,11 @@ class SimNode:
         }
 
     def stop_oids(self) -> set[int]:
-        return {stop.oid for book in self._books for stop in book.stops.orders}
+        return set(self.stop_coins())
+
+    def stop_coins(self) -> dict[int, str]:
+        """Each stop's coin, by its oid."""
+        return {stop.oid: book.market.coin for book in self._books for stop in book.stops.orders}
 
     def info(self, request: Mapping[str, Any]) -> object:
         """Raises KeyError for an unknown type or dex, or a missing field."""

@@ -1,6 +1,6 @@
 """A checkpoint's content: one line of JSON, then the books and stops as a snapshot.
 
-Every later release has to read version 1. `fixtures/checkpoint-v1` holds it to that.
+Every later release has to read each version. `fixtures/checkpoint-v*` hold it to that.
 """
 
 from collections import OrderedDict
@@ -26,7 +26,8 @@ from hlingest.read.plain_merge import PlainState
 from hlingest.store.dump import dump
 from hlingest.store.snapshot import SnapshotLoader
 
-VERSION = 1
+VERSION = 2
+_READABLE = range(1, VERSION + 1)
 _MAX_HEADER_BYTES = 256 << 20
 
 _Label = Literal["exact", "approximate", "partial", "damaged"]
@@ -56,6 +57,10 @@ class _Header(_Version):
     snapshot_oid: int | None
     highest_oid: int
     placings: list[Any]  # statuses, as the node writes them
+    # Since version 2.
+    lists_stops: bool = True
+    chain_start_ns: int = 0
+    snapshot_coins: list[str] | None = None
 
 
 _Model = TypeVar("_Model", bound=_Version)
@@ -89,6 +94,9 @@ def encode_checkpoint(
         "plain_lines": plain.progress.lines,
         "snapshot_oid": plain.snapshot_oid,
         "highest_oid": plain.highest_oid,
+        "lists_stops": state.lists_stops,
+        "chain_start_ns": state.chain_start_ns,
+        "snapshot_coins": None if state.snapshot_coins is None else sorted(state.snapshot_coins),
     }
     books = dump(state.height, state.freeze(spares), emptied_in_place=True)
     return chain(_header(fields, list(plain.placings.values())), books)
@@ -120,11 +128,11 @@ class CheckpointLoader:
                 return
             self._version = self._parse(_Version).version
         # Another version is still read to its end, where the checksum tells if it is only corrupt.
-        if self._version == VERSION:
+        if self._version in _READABLE:
             self._books.feed(data)
 
     def finish(self) -> Checkpoint:
-        if self._version not in (None, VERSION):
+        if self._version not in (None, *_READABLE):
             raise UsageError(
                 f"{self._name} has version {self._version}, and this hlingest reads up to "
                 f"{VERSION}; upgrade hlingest, or move the file away"
@@ -133,7 +141,10 @@ class CheckpointLoader:
         state.height, state.time_ns = header.height, header.time_ns
         state.positions = {stream: Position(*place) for stream, place in header.positions.items()}
         state.early_endings = dict(header.early_endings)
-        state.qualities = self._qualities(header, spoiled=state.incurable)
+        state.lists_stops, state.chain_start_ns = header.lists_stops, header.chain_start_ns
+        coins = header.snapshot_coins
+        state.snapshot_coins = None if coins is None else frozenset(coins)
+        state.qualities = self._qualities(header, spoiled=self._books.unreadable)
         state.plain = PlainState(
             PlainProgress(header.plain_start_ns, header.plain_time_ns, header.plain_lines),
             header.snapshot_oid,

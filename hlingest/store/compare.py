@@ -37,7 +37,7 @@ def _compare(
     node: dict[int, _Terms] = {}
     for terms, orders in ((mine, iter(ours)), (node, iter(theirs))):
         while step := list(islice(orders, _STEP_ORDERS)):
-            terms.update({o.oid: (o.is_bid, o.px, o.sz, o.trigger_px) for o in step})
+            terms.update({order.oid: _terms(order) for order in step})
             yield []
     if mine != node:
         yield [
@@ -48,6 +48,12 @@ def _compare(
     elif in_order and list(mine) != list(node):
         oid, other = next(pair for pair in zip(mine, node, strict=True) if pair[0] != pair[1])
         yield [f"{what} {oid} stands where the snapshot has {other} in the queue"]
+
+
+def _terms(order: Order) -> _Terms:
+    if order.is_trailing:  # its prices move unseen
+        return order.is_bid, 0, order.sz, 0
+    return order.is_bid, order.px, order.sz, order.trigger_px
 
 
 def _spell(terms: _Terms | None) -> str:

@@ -1,11 +1,12 @@
 """Writes books and stops in the node's own snapshot form."""
 
 from bisect import bisect_left
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from itertools import islice
 
 import orjson
 
+from hlingest.book.families import with_children
 from hlingest.book.quality import Quality
 from hlingest.engine.state import FrozenMarket
 from hlingest.native import compiled
@@ -56,30 +57,35 @@ def dump_market(
         yield b'"only_coins":%b,' % orjson.dumps(sorted(only_coins))
     if not is_exact:
         yield b'"quality":"%b",' % market.quality.label.encode()
+    if market.stops_unknown:
+        yield b'"stops_unknown":true,'
+
+    def encode(some: Iterable[Order]) -> bytes:
+        current = (with_children(order, market.children) for order in some)
+        return orjson.dumps([(order.user, order_json(order)) for order in current])[1:-1]
+
     if len(orders) > market.shown and not emptied_in_place:
         # Ahead of the others, where a filled order stands when it is loaded again.
-        yield b'"emptied_orders":[%b],' % _encode(order for order in orders if not order.sz)
+        yield b'"emptied_orders":[%b],' % encode(order for order in orders if not order.sz)
         orders = [order for order in orders if order.sz]
     bids = bisect_left(orders, True, key=lambda order: not order.is_bid)
     yield b'"book_orders":[['
-    yield from _side(orders, 0, bids)
+    yield from _side(orders, 0, bids, encode)
     yield b"],["
-    yield from _side(orders, bids, len(orders))
+    yield from _side(orders, bids, len(orders), encode)
     yield b']],"untriggered_orders":['
     for start in range(0, market.stop_count, _PIECE_ENTRIES):
-        yield b"," * (start > 0) + _encode(islice(market.stops, _PIECE_ENTRIES))
+        yield b"," * (start > 0) + encode(islice(market.stops, _PIECE_ENTRIES))
     yield b"]}]"
 
 
-def _side(orders: Sequence[Order], first: int, end: int) -> Iterator[bytes]:
+def _side(
+    orders: Sequence[Order], first: int, end: int, encode: Callable[[Iterable[Order]], bytes]
+) -> Iterator[bytes]:
     for start in range(first, end, _PIECE_ENTRIES):
         stop = min(start + _PIECE_ENTRIES, end)
         if compiled and isinstance(orders, compiled.Orders):
-            entries = compiled.json_entries(orders, start, stop, lambda order: _encode([order]))
+            entries = compiled.json_entries(orders, start, stop, lambda order: encode([order]))
         else:
-            entries = _encode(orders[start:stop])
+            entries = encode(orders[start:stop])
         yield b"," * (start > first) + entries
-
-
-def _encode(orders: Iterable[Order]) -> bytes:
-    return orjson.dumps([(order.user, order_json(order)) for order in orders])[1:-1]

@@ -2,6 +2,8 @@
 
 import weakref
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 
 from pydantic import ValidationError
 
@@ -12,9 +14,10 @@ from hlingest.engine.damage import FAULT_CAUSES
 from hlingest.engine.state import State
 from hlingest.errors import LimitError, UsageError, printable
 from hlingest.node.batches import Statuses
+from hlingest.node.events import Order
 from hlingest.node.paths import Promises
 from hlingest.node.problems import Problem, describe
-from hlingest.node.schema import ValidStatus
+from hlingest.node.schema import Limits, Schema, ValidOrder, ValidStatus
 from hlingest.node.times import NS_PER_MS
 from hlingest.read.tally import Tally
 from hlingest.store.snapshot_parser import SnapshotParser
@@ -29,6 +32,7 @@ class SnapshotLoader:
         """`keeps` chooses the coins whose orders are loaded."""
         self._keeps = keeps
         self.tally = Tally()
+        self.unreadable: set[str] = set()  # coins with an entry that was left out
         self._backend = backend
         self._name = name
         self._state = State(backend.table(), qualities=Qualities(Quality.EXACT))
@@ -38,6 +42,8 @@ class SnapshotLoader:
         self._labelled: str | None = None
         self._labels: dict[str, Quality] = {}
         self._waiting: list[ValidStatus] = []
+        self._parents: list[tuple[int, str, str, bytes]] = []  # oid, coin, user and children
+        self._says_stops_unknown = False
         self._newest_ms = self._newest_oid = 0
 
     def feed(self, data: bytes) -> None:
@@ -54,6 +60,10 @@ class SnapshotLoader:
         for coin in state.table.crossed():
             self._spoil("contradiction", coin, 0, "the book is crossed")
         state.table.take_touched()
+        for oid, coin, user, children in self._parents:
+            state.stops.add_parent(Order(coin, oid, user, False, 0, 0, 0, 0, children=children), [])
+        state.lists_stops &= not self._says_stops_unknown
+        state.snapshot_coins = frozenset(self._labels)
         state.plain.progress.start_ns = (self._newest_ms + 1) * NS_PER_MS
         state.plain.snapshot_oid = state.plain.highest_oid = self._newest_oid
         return state
@@ -82,6 +92,7 @@ class SnapshotLoader:
 
     def field(self, name: str, value: object) -> None:
         self._state.lists_stops |= name == "untriggered_orders"
+        self._says_stops_unknown |= name == "stops_unknown" and value is True
         if name == "only_coins" and isinstance(value, list):
             self._state.qualities.widen(list(map(str, value)), self._backend.limits.allowed_coins)
         if name == "quality" and self._labelled:
@@ -90,14 +101,14 @@ class SnapshotLoader:
     def entry(self, entry: bytes, offset: int) -> None:
         if self._coin is None:
             return
-        schema = self._backend.schema
         try:
-            if entry.startswith(b"["):
-                user, order = schema.owned_order.validate_json(entry)
-            else:
-                user, order = "", schema.order.validate_json(entry)
+            user, order = _validate(self._backend.schema, entry)
         except ValidationError as error:
             self._spoil("bad_event", self._coin, offset, describe(error), printable(entry))
+            self.unreadable.add(self._coin)
+            with suppress(ValidationError):
+                _validate(_widest_schema(), entry)  # so it is sound, and breaks a limit
+                self._state.incurable.add(self._coin)
             return
         if self._backend.limits.allows(order["coin"]):
             self._waiting.append({"user": user, "status": "open", "order": order})
@@ -121,9 +132,12 @@ class SnapshotLoader:
         self._newest_ms = max(self._newest_ms, newest_ms)
         self._newest_oid = max(self._newest_oid, newest_oid)
         stops, faults = self._state.table.load(entries)
-        self._state.lists_stops |= bool(stops)
-        for stop in stops:
-            self._state.stops.add(stop)
+        for order in stops:
+            if order.is_trigger:
+                self._state.lists_stops = True
+                self._state.stops.add(order)
+            if order.children != b"[]":
+                self._parents.append((order.oid, order.coin, order.user, order.children))
         for fault, order in faults:
             cause = f"order {order.oid} {FAULT_CAUSES[Fault(fault)]}"
             self._spoil("contradiction", order.coin, 0, cause)
@@ -131,8 +145,17 @@ class SnapshotLoader:
     def _spoil(self, kind: str, coin: str, offset: int, cause: str, excerpt: str = "") -> None:
         self.tally.report(Problem(kind, self._name, offset, f"{coin}: {cause}", excerpt))
         self._state.qualities.lower(coin, Quality.DAMAGED)
-        if kind == "bad_event":
-            self._state.incurable.add(coin)
+
+
+def _validate(schema: Schema, entry: bytes) -> tuple[str, ValidOrder]:
+    if entry.startswith(b"["):
+        return schema.owned_order.validate_json(entry)
+    return "", schema.order.validate_json(entry)
+
+
+@cache
+def _widest_schema() -> Schema:
+    return Schema(Limits(max_coin_length=1024))
 
 
 def settle_height(state: State, name: str, given: int | None) -> None:

@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 from hlingest.node.paths import HourFile, Layout, Stream, hour_start_s
 from hlingest.tail.disk import Disk
+from hlingest.tail.misdated import up_to_written
 
 _SAME_MOMENT_S = 5
 _ABANDONED_FILES = 3
 _ABANDONED_S = 24 * 3600
+_ABANDONED_DIFFS_S = 2 * 3600  # books wait for diffs, which have been seen silent for an hour
 
 
 class Output(NamedTuple):
@@ -15,12 +17,15 @@ class Output(NamedTuple):
     streams: frozenset[Stream]
 
 
-async def detect(disk: Disk, only: Layout | None = None) -> tuple[Output, list[Layout]] | None:
+async def detect(
+    disk: Disk, only: Layout | None = None, *, had_diffs: bool = False
+) -> tuple[Output, list[Layout]] | None:
     """What is being written, and the other layouts on disk. None until there are statuses."""
     folders = set(await disk.folders())
 
     async def newest(layout: Layout, stream: Stream) -> HourFile | None:
         files = await disk.hours(layout.folder(stream))
+        files = up_to_written(files) if stream is Stream.STATUSES else files
         return next((file for file in reversed(files) if file.size), None)
 
     layouts = [each for each in Layout if each.folder(Stream.STATUSES) in folders]
@@ -40,10 +45,12 @@ async def detect(disk: Disk, only: Layout | None = None) -> tuple[Output, list[L
     streams = {Stream.STATUSES}
     for stream in (Stream.DIFFS, Stream.FILLS):
         if layout.folder(stream) in folders:
-            # A stream can be silent for an hour. After a day, or with all its files pruned while
-            # hours of statuses are left, the node's flag is gone.
+            # Silent for long, or with all its files pruned while hours of statuses are left,
+            # a stream has lost its flag.
+            is_new_start = stream is Stream.DIFFS and not had_diffs
+            patience_s = _ABANDONED_DIFFS_S if is_new_start else _ABANDONED_S
             if file := await newest(layout, stream):
-                is_written = hour_start_s(statuses.hour) - hour_start_s(file.hour) < _ABANDONED_S
+                is_written = hour_start_s(statuses.hour) - hour_start_s(file.hour) < patience_s
             else:
                 is_written = (
                     len(await disk.hours(layout.folder(Stream.STATUSES))) < _ABANDONED_FILES

@@ -10,6 +10,7 @@ from hlingest.node.paths import Break, Chunk, HourFile, Position
 from hlingest.tail.compression import CorruptFileError
 from hlingest.tail.disk import Bell, Disk, Tail, read_whole
 from hlingest.tail.locate import first_height
+from hlingest.tail.misdated import Detours, is_doubtful, is_still_written
 
 log = structlog.get_logger()
 
@@ -40,6 +41,7 @@ class Follower:
         self._next_seen_at: float | None = None
         self._left: tuple[HourFile, int, float] | None = None  # the last file, its size, and when
         self._late_check_at = math.inf
+        self._detours = Detours()
         self._trouble = ""
 
     @property
@@ -94,8 +96,10 @@ class Follower:
         self._list_at, self._end = 0, None
         if late := self._late_growth(files, now):
             return late
+        if growing := self._detours.growing(files, self._hour, now):
+            return await self._read_file(now) or await self._go_to(growing, now)
         current = next((file for file in files if file.hour == self._hour), None)
-        later = [file for file in files if file.hour > self._hour and file.size]
+        later = [file for file in files if file.hour > self._hour and self._detours.has_news(file)]
 
         if current and not self._has_open(current):
             return await self._read_file(now) or await self._open(current, now)
@@ -106,8 +110,11 @@ class Follower:
         if size > self._offset:  # those bytes are on their way
             self._list_at = now + self._disk.relist_s / 4
             return await self._read_file(now)
-        if current and size and len(later) == 1 and not await self._is_over(current, later[0], now):
+        is_last = len(later) == 1 or is_doubtful(later[1], later[0])
+        if current and size and is_last and not await self._is_over(current, later[0], now):
             self._list_at = now + self._grace_s / 10
+            if is_doubtful(later[0], current):  # for all that is known, this is the end
+                self._end = size
             return None
         return await self._read_file(now) or await self._roll_over(current, later[0], now)
 
@@ -142,6 +149,8 @@ class Follower:
     async def _is_over(self, current: HourFile, following: HourFile, now: float) -> bool:
         """An old file can still grow for a moment after the next one has appeared."""
         self._next_seen_at = self._next_seen_at or now
+        if is_doubtful(following, current) and is_still_written(current, time.time()):
+            return False
         has_hole = self._mark[-1:] not in (b"", b"\n")
         if self.last_height is not None and not has_hole:
             height = await first_height(self._disk, following)
@@ -158,14 +167,31 @@ class Follower:
     ) -> Chunk | Break | None:
         # With no file open and none listed, whatever followed our place is gone unread.
         gone = None if current or self._tail or not self._offset else self._hour
-        if current and not current.compressed and self.last_height is None:
+        on_trial = current is not None and is_doubtful(following, current)
+        if current and not (current.compressed or on_trial) and self.last_height is None:
             self._left, self._late_check_at = (current, self._offset, now), now
-        await self.close()
-        self._hour, self._offset, self._mark, self._next_seen_at = following.hour, 0, b"", None
-        log.info("following the next file", file=following.path)
         if gone:
+            await self._leave_for(following)
             return Break(following, 0, f"the file of hour {gone} is gone, and was not read whole")
-        return await self._open(following, now)
+        return await self._go_to(following, now, on_trial=on_trial)
+
+    async def _go_to(
+        self, file: HourFile, now: float, *, on_trial: bool = False
+    ) -> Chunk | Break | None:
+        await self._leave_for(file, on_trial=on_trial)
+        return await self._open(file, now)
+
+    async def _leave_for(self, file: HourFile, *, on_trial: bool = False) -> None:
+        await self.close()
+        self._detours.leave(self._hour, self._offset, on_trial=on_trial)
+        is_back = file.hour < self._hour
+        self._hour, self._offset = file.hour, self._detours.resume_at(file)
+        self._mark, self._next_seen_at = b"", None
+        if is_back:
+            self._left, self._late_check_at = None, math.inf
+            log.warning("an earlier hour is growing, and is followed instead", file=file.path)
+        else:
+            log.info("following the next file", file=file.path)
 
     def _late_growth(self, files: list[HourFile], now: float) -> Break | None:
         if not self._left:

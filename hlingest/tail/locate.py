@@ -3,6 +3,7 @@
 import contextlib
 import re
 from collections.abc import Callable
+from itertools import islice
 
 from hlingest.node.paths import HourFile, Position
 from hlingest.node.times import NS_PER_MS, TIME_PATTERN, parse_time
@@ -13,6 +14,7 @@ _PROBE_BYTES = 64 << 10
 _MAX_PROBE_BYTES = 64 << 20
 _NEAR_BYTES = 4 << 20  # this much is quicker read than searched
 _SAMPLES = 16
+_NEAR_HEIGHTS = 1000
 
 _HEIGHT = re.compile(rb'"block_number":\s*([0-9]{1,18})\s*[,}]')
 _TIME = re.compile(
@@ -25,11 +27,6 @@ _NEW_OID = re.compile(rb'"oid":\s*([0-9]{1,19})[^\n]*"new"')
 Key = Callable[[bytes], int | None]
 
 
-def height_key(lines: bytes) -> int | None:
-    match = _HEIGHT.search(lines)
-    return int(match[1]) if match else None
-
-
 def time_key(lines: bytes) -> int | None:
     match = _TIME.search(lines)
     if not match:
@@ -39,6 +36,28 @@ def time_key(lines: bytes) -> int | None:
 
 def oid_key(lines: bytes) -> int | None:
     return max(map(int, _NEW_OID.findall(lines)), default=None)
+
+
+def height_key(lines: bytes) -> int | None:
+    """The first height, unless the two after it show that it is wild."""
+    heights = [int(match[1]) for match in islice(_HEIGHT.finditer(lines), 3)]
+    if len(heights) == 3 and 0 <= heights[2] - heights[1] <= _NEAR_HEIGHTS:
+        return heights[0] if 0 <= heights[1] - heights[0] <= _NEAR_HEIGHTS else heights[1]
+    return heights[0] if heights else None
+
+
+def chain_height_key(chain_start_ns: int, known: tuple[int, int] | None) -> Key:
+    """As `height_key`, but an earlier chain comes first, and a later one after a known block."""
+
+    def key(lines: bytes) -> int | None:
+        height, time_ns = height_key(lines), time_key(lines)
+        if height is None or time_ns is None:
+            return height
+        if time_ns < chain_start_ns:
+            return 0
+        return max(height, known[0] + 1) if known and time_ns > known[1] else height
+
+    return key
 
 
 async def first_height(disk: Disk, file: HourFile) -> int | None:

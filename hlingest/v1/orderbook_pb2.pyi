@@ -97,18 +97,20 @@ class GetMarketsRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class Market(_message.Message):
-    __slots__ = ("coin", "market_id", "quality", "orders", "stops")
+    __slots__ = ("coin", "market_id", "quality", "orders", "stops", "stops_unknown")
     COIN_FIELD_NUMBER: _ClassVar[int]
     MARKET_ID_FIELD_NUMBER: _ClassVar[int]
     QUALITY_FIELD_NUMBER: _ClassVar[int]
     ORDERS_FIELD_NUMBER: _ClassVar[int]
     STOPS_FIELD_NUMBER: _ClassVar[int]
+    STOPS_UNKNOWN_FIELD_NUMBER: _ClassVar[int]
     coin: str
     market_id: int
     quality: Quality
     orders: int
     stops: int
-    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., orders: _Optional[int] = ..., stops: _Optional[int] = ...) -> None: ...
+    stops_unknown: bool
+    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., orders: _Optional[int] = ..., stops: _Optional[int] = ..., stops_unknown: _Optional[bool] = ...) -> None: ...
 
 class GetMarketsResponse(_message.Message):
     __slots__ = ("markets",)
@@ -454,7 +456,7 @@ class SubscribeTakerOrdersResponse(_message.Message):
     def __init__(self, sequence: _Optional[int] = ..., epoch: _Optional[int] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., orders: _Optional[_Iterable[_Union[TakerOrder, _Mapping]]] = ...) -> None: ...
 
 class StopOrder(_message.Message):
-    __slots__ = ("coin", "oid", "user", "side", "trigger_px", "trigger_condition", "limit_px", "sz", "whole_position", "order_type", "reduce_only", "timestamp_ms", "cloid")
+    __slots__ = ("coin", "oid", "user", "side", "trigger_px", "trigger_condition", "limit_px", "sz", "whole_position", "order_type", "reduce_only", "timestamp_ms", "cloid", "trailing", "waiting", "parent_oid")
     COIN_FIELD_NUMBER: _ClassVar[int]
     OID_FIELD_NUMBER: _ClassVar[int]
     USER_FIELD_NUMBER: _ClassVar[int]
@@ -468,6 +470,9 @@ class StopOrder(_message.Message):
     REDUCE_ONLY_FIELD_NUMBER: _ClassVar[int]
     TIMESTAMP_MS_FIELD_NUMBER: _ClassVar[int]
     CLOID_FIELD_NUMBER: _ClassVar[int]
+    TRAILING_FIELD_NUMBER: _ClassVar[int]
+    WAITING_FIELD_NUMBER: _ClassVar[int]
+    PARENT_OID_FIELD_NUMBER: _ClassVar[int]
     coin: str
     oid: int
     user: str
@@ -481,7 +486,10 @@ class StopOrder(_message.Message):
     reduce_only: bool
     timestamp_ms: int
     cloid: str
-    def __init__(self, coin: _Optional[str] = ..., oid: _Optional[int] = ..., user: _Optional[str] = ..., side: _Optional[_Union[Side, str]] = ..., trigger_px: _Optional[str] = ..., trigger_condition: _Optional[str] = ..., limit_px: _Optional[str] = ..., sz: _Optional[str] = ..., whole_position: _Optional[bool] = ..., order_type: _Optional[str] = ..., reduce_only: _Optional[bool] = ..., timestamp_ms: _Optional[int] = ..., cloid: _Optional[str] = ...) -> None: ...
+    trailing: bool
+    waiting: bool
+    parent_oid: int
+    def __init__(self, coin: _Optional[str] = ..., oid: _Optional[int] = ..., user: _Optional[str] = ..., side: _Optional[_Union[Side, str]] = ..., trigger_px: _Optional[str] = ..., trigger_condition: _Optional[str] = ..., limit_px: _Optional[str] = ..., sz: _Optional[str] = ..., whole_position: _Optional[bool] = ..., order_type: _Optional[str] = ..., reduce_only: _Optional[bool] = ..., timestamp_ms: _Optional[int] = ..., cloid: _Optional[str] = ..., trailing: _Optional[bool] = ..., waiting: _Optional[bool] = ..., parent_oid: _Optional[int] = ...) -> None: ...
 
 class StopChange(_message.Message):
     __slots__ = ("added", "stop", "cause")
@@ -494,20 +502,22 @@ class StopChange(_message.Message):
     def __init__(self, added: _Optional[bool] = ..., stop: _Optional[_Union[StopOrder, _Mapping]] = ..., cause: _Optional[str] = ...) -> None: ...
 
 class StopUpdate(_message.Message):
-    __slots__ = ("coin", "height", "quality", "reset", "more", "changes")
+    __slots__ = ("coin", "height", "quality", "reset", "more", "changes", "stops_unknown")
     COIN_FIELD_NUMBER: _ClassVar[int]
     HEIGHT_FIELD_NUMBER: _ClassVar[int]
     QUALITY_FIELD_NUMBER: _ClassVar[int]
     RESET_FIELD_NUMBER: _ClassVar[int]
     MORE_FIELD_NUMBER: _ClassVar[int]
     CHANGES_FIELD_NUMBER: _ClassVar[int]
+    STOPS_UNKNOWN_FIELD_NUMBER: _ClassVar[int]
     coin: str
     height: int
     quality: Quality
     reset: bool
     more: bool
     changes: _containers.RepeatedCompositeFieldContainer[StopChange]
-    def __init__(self, coin: _Optional[str] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., reset: _Optional[bool] = ..., more: _Optional[bool] = ..., changes: _Optional[_Iterable[_Union[StopChange, _Mapping]]] = ...) -> None: ...
+    stops_unknown: bool
+    def __init__(self, coin: _Optional[str] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., reset: _Optional[bool] = ..., more: _Optional[bool] = ..., changes: _Optional[_Iterable[_Union[StopChange, _Mapping]]] = ..., stops_unknown: _Optional[bool] = ...) -> None: ...
 
 class SubscribeStopOrdersRequest(_message.Message):
     __slots__ = ("coins", "market_ids")
@@ -582,16 +592,18 @@ class RatedStop(_message.Message):
     def __init__(self, stop: _Optional[_Union[StopOrder, _Mapping]] = ..., quality: _Optional[_Union[Quality, str]] = ..., notional: _Optional[float] = ..., distance_bps: _Optional[float] = ..., slippage_bps: _Optional[float] = ..., exceeds_book: _Optional[bool] = ..., risk: _Optional[float] = ...) -> None: ...
 
 class GetStopOrdersResponse(_message.Message):
-    __slots__ = ("stops", "next_page_token", "total", "height")
+    __slots__ = ("stops", "next_page_token", "total", "height", "stops_unknown")
     STOPS_FIELD_NUMBER: _ClassVar[int]
     NEXT_PAGE_TOKEN_FIELD_NUMBER: _ClassVar[int]
     TOTAL_FIELD_NUMBER: _ClassVar[int]
     HEIGHT_FIELD_NUMBER: _ClassVar[int]
+    STOPS_UNKNOWN_FIELD_NUMBER: _ClassVar[int]
     stops: _containers.RepeatedCompositeFieldContainer[RatedStop]
     next_page_token: str
     total: int
     height: int
-    def __init__(self, stops: _Optional[_Iterable[_Union[RatedStop, _Mapping]]] = ..., next_page_token: _Optional[str] = ..., total: _Optional[int] = ..., height: _Optional[int] = ...) -> None: ...
+    stops_unknown: bool
+    def __init__(self, stops: _Optional[_Iterable[_Union[RatedStop, _Mapping]]] = ..., next_page_token: _Optional[str] = ..., total: _Optional[int] = ..., height: _Optional[int] = ..., stops_unknown: _Optional[bool] = ...) -> None: ...
 
 class GetOrderRequest(_message.Message):
     __slots__ = ("oid", "coin")
@@ -646,7 +658,7 @@ class Balance(_message.Message):
     def __init__(self, token: _Optional[str] = ..., total: _Optional[str] = ..., hold: _Optional[str] = ...) -> None: ...
 
 class AccountSnapshot(_message.Message):
-    __slots__ = ("reset", "more", "quality", "orders", "stops", "holdings_known", "holdings_note", "positions", "balances")
+    __slots__ = ("reset", "more", "quality", "orders", "stops", "holdings_known", "holdings_note", "positions", "balances", "stops_unknown")
     RESET_FIELD_NUMBER: _ClassVar[int]
     MORE_FIELD_NUMBER: _ClassVar[int]
     QUALITY_FIELD_NUMBER: _ClassVar[int]
@@ -656,6 +668,7 @@ class AccountSnapshot(_message.Message):
     HOLDINGS_NOTE_FIELD_NUMBER: _ClassVar[int]
     POSITIONS_FIELD_NUMBER: _ClassVar[int]
     BALANCES_FIELD_NUMBER: _ClassVar[int]
+    STOPS_UNKNOWN_FIELD_NUMBER: _ClassVar[int]
     reset: bool
     more: bool
     quality: Quality
@@ -665,7 +678,8 @@ class AccountSnapshot(_message.Message):
     holdings_note: str
     positions: _containers.RepeatedCompositeFieldContainer[Position]
     balances: _containers.RepeatedCompositeFieldContainer[Balance]
-    def __init__(self, reset: _Optional[bool] = ..., more: _Optional[bool] = ..., quality: _Optional[_Union[Quality, str]] = ..., orders: _Optional[_Iterable[_Union[OpenOrder, _Mapping]]] = ..., stops: _Optional[_Iterable[_Union[StopOrder, _Mapping]]] = ..., holdings_known: _Optional[bool] = ..., holdings_note: _Optional[str] = ..., positions: _Optional[_Iterable[_Union[Position, _Mapping]]] = ..., balances: _Optional[_Iterable[_Union[Balance, _Mapping]]] = ...) -> None: ...
+    stops_unknown: bool
+    def __init__(self, reset: _Optional[bool] = ..., more: _Optional[bool] = ..., quality: _Optional[_Union[Quality, str]] = ..., orders: _Optional[_Iterable[_Union[OpenOrder, _Mapping]]] = ..., stops: _Optional[_Iterable[_Union[StopOrder, _Mapping]]] = ..., holdings_known: _Optional[bool] = ..., holdings_note: _Optional[str] = ..., positions: _Optional[_Iterable[_Union[Position, _Mapping]]] = ..., balances: _Optional[_Iterable[_Union[Balance, _Mapping]]] = ..., stops_unknown: _Optional[bool] = ...) -> None: ...
 
 class OrderStatus(_message.Message):
     __slots__ = ("coin", "status", "time_ns", "order", "stop")
@@ -770,7 +784,7 @@ class InputError(_message.Message):
     def __init__(self, time_ns: _Optional[int] = ..., kind: _Optional[str] = ..., file: _Optional[str] = ..., offset: _Optional[int] = ..., cause: _Optional[str] = ..., excerpt: _Optional[str] = ...) -> None: ...
 
 class GetStatusResponse(_message.Message):
-    __slots__ = ("version", "engine", "layout", "streams", "ready", "caught_up", "stale", "breaker", "epoch", "height", "lag_ms", "quality", "books_by_quality", "orders", "stops", "subscribers", "counters", "errors")
+    __slots__ = ("version", "engine", "layout", "streams", "ready", "caught_up", "stale", "breaker", "epoch", "height", "lag_ms", "quality", "books_by_quality", "orders", "stops", "subscribers", "counters", "errors", "stops_unknown")
     class BooksByQualityEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -803,6 +817,7 @@ class GetStatusResponse(_message.Message):
     SUBSCRIBERS_FIELD_NUMBER: _ClassVar[int]
     COUNTERS_FIELD_NUMBER: _ClassVar[int]
     ERRORS_FIELD_NUMBER: _ClassVar[int]
+    STOPS_UNKNOWN_FIELD_NUMBER: _ClassVar[int]
     version: str
     engine: str
     layout: str
@@ -821,4 +836,5 @@ class GetStatusResponse(_message.Message):
     subscribers: int
     counters: _containers.ScalarMap[str, int]
     errors: _containers.RepeatedCompositeFieldContainer[InputError]
-    def __init__(self, version: _Optional[str] = ..., engine: _Optional[str] = ..., layout: _Optional[str] = ..., streams: _Optional[_Iterable[str]] = ..., ready: _Optional[bool] = ..., caught_up: _Optional[bool] = ..., stale: _Optional[bool] = ..., breaker: _Optional[_Union[BreakerState, str]] = ..., epoch: _Optional[int] = ..., height: _Optional[int] = ..., lag_ms: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., books_by_quality: _Optional[_Mapping[str, int]] = ..., orders: _Optional[int] = ..., stops: _Optional[int] = ..., subscribers: _Optional[int] = ..., counters: _Optional[_Mapping[str, int]] = ..., errors: _Optional[_Iterable[_Union[InputError, _Mapping]]] = ...) -> None: ...
+    stops_unknown: bool
+    def __init__(self, version: _Optional[str] = ..., engine: _Optional[str] = ..., layout: _Optional[str] = ..., streams: _Optional[_Iterable[str]] = ..., ready: _Optional[bool] = ..., caught_up: _Optional[bool] = ..., stale: _Optional[bool] = ..., breaker: _Optional[_Union[BreakerState, str]] = ..., epoch: _Optional[int] = ..., height: _Optional[int] = ..., lag_ms: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., books_by_quality: _Optional[_Mapping[str, int]] = ..., orders: _Optional[int] = ..., stops: _Optional[int] = ..., subscribers: _Optional[int] = ..., counters: _Optional[_Mapping[str, int]] = ..., errors: _Optional[_Iterable[_Union[InputError, _Mapping]]] = ..., stops_unknown: _Optional[bool] = ...) -> None: ...

@@ -218,3 +218,21 @@ def test_a_missing_extra_gives_its_install_command(tmp_path, node, package, flag
     command = [sys.executable, "-c", without, "backfill", path, "--out", tmp_path / "out", *flags]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 2 and f"pip install {package}" in done.stderr
+
+
+def test_workers_agree_to_leave_out_a_block_that_the_files_end_inside(tmp_path):
+    node = Node(tmp_path, "streaming")
+    node.advance(10)
+    node.next_hour()
+    height = node.write(node.make(5))[-1].height
+    *before, last = node.make()
+    news = [
+        index for index, diff in enumerate(last.diffs) if b'"new"' in diff and b"0xffff" not in diff
+    ]
+    node.write([*before, replace(last, diffs=last.diffs[: news[-1]] + last.diffs[news[-1] + 1 :])])
+    flags = ["--snapshot", node.opening]
+    serial = backfill(node.data_dir, tmp_path / "serial", *flags)
+    backfill(node.data_dir, tmp_path / "parallel", *flags, "--workers", 2, segment_bytes=1)
+    assert content(tmp_path / "parallel") == content(tmp_path / "serial")
+    closing = json.loads((tmp_path / "serial/closing.json").read_text())
+    assert serial["quality"] == "exact" and height <= closing[0] < last.height

@@ -63,3 +63,14 @@ def test_a_stop_stays_out_of_the_book_until_it_fires(backend):
 
     events = [status(name, waiting) for name in ("open", "triggered", "perpMarginRejected")]
     assert infer(backend, *events).oids() == [1, 2, 3]
+
+
+def test_a_makers_ending_tells_how_much_of_it_traded(backend):
+    taker = status("open", order(9, px="101.0", sz="1.25", tif="Ioc"))
+    outcome = infer(backend, taker, status("marginCanceled", order(1, "A", "101.0", "0.25")))
+    assert outcome.sizes() == {2: "0.5", 3: "1.0"}
+
+
+def test_a_vault_close_trades_without_an_open(backend):
+    closed = order(9, px="105.0", sz="0.0", origSz="1.5", orderType="Vault Close", tif="Ioc")
+    assert infer(backend, status("filled", closed)).sizes() == {2: "0.5", 3: "1.0"}

@@ -155,9 +155,12 @@ def test_coins_that_the_checkpoint_left_out_are_partial(tmp_path, state, start_d
 
 
 @pytest.mark.both_engines
-def test_version_1_opens_and_goes_on(state, start_daemon):
+@pytest.mark.parametrize(
+    "stored", [FIXTURES / "checkpoint-v1", FIXTURES / "checkpoint-v2"], ids=["1", "2"]
+)
+def test_each_version_opens_and_goes_on(state, start_daemon, stored):
     """Taken at height 1006 of the sample files."""
-    shutil.copytree(FIXTURES / "checkpoint-v1", state)
+    shutil.copytree(stored, state)
     daemon = start_daemon("--data-dir", FIXTURES / "sample", "--state-dir", state)
     assert daemon.wait_for_height(1012).quality == pb.QUALITY_EXACT
     assert daemon.logs("checkpoint loaded")[0]["height"] == 1006

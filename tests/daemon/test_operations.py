@@ -118,7 +118,7 @@ def test_no_child_has_the_nodes_name_in_its_arguments(tmp_path, container, start
     node = Node(tmp_path / "hl-visor")
     daemon = start_daemon(docker="hl-node", data_dir=node.data_dir, snapshot=node.opening)
     daemon.wait_for_height(node.advance(3))
-    inside = " ".join(word for process in container.processes() for word in process.cmdline())
+    inside = container.command_lines()
     assert "tail" in inside and "hl-" not in container.calls() + inside
 
 

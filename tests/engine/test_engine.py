@@ -29,7 +29,11 @@ from tests.support.simulated import Node
 TWO_COINS = snapshot(1, order(1), order(2, "A", "101.0"), order(3, coin="ETH"))
 
 
-def with_diffs(backend, *diffs, statuses=(), opening=TWO_COINS):
+def with_diffs(backend, *diffs, statuses=None, opening=TWO_COINS):
+    """By default, each new order has its status."""
+    if statuses is None:
+        placed = [each for each in diffs if "new" in each["raw_book_diff"]]
+        statuses = [status("open", order(each["oid"], coin=each["coin"])) for each in placed]
     return run_engine(backend, "by_block", block(2, *statuses), block(2, *diffs), opening)
 
 
@@ -96,7 +100,7 @@ def test_the_diff_gives_price_and_size_and_the_status_the_rest(backend):
         "BTC", 9
     )
     assert (placed.px, placed.sz, placed.orig_sz) == (98 * 10**8, 2 * 10**8, 5 * 10**8)
-    assert (placed.tif, placed.cloid) == ("Ioc", "0x01")
+    assert (placed.tif, placed.cloid) == ("Gtc", "0x01")  # as the node lists one that rests
 
 
 def test_where_diffs_exist_statuses_do_not_change_the_book(backend):
@@ -176,7 +180,7 @@ def placed(height):
 
 @pytest.mark.parametrize(
     ("statuses", "diffs"),
-    [([2, 3, 4], [2, 4]), ([2, 4], [2, 3, 4]), ([2, 3, 2, 4], [2, 3, 2, 4])],
+    [([2, 3, 4], [2, 4]), ([2, 4], [2, 3, 4]), ([2, 3, 4, 2, 3, 5], [2, 3, 4, 2, 3, 5])],
     ids=["diffs missing", "statuses missing", "a rewind that does not come back"],
 )
 def test_a_streaming_block_that_is_provably_lost(backend, statuses, diffs):

@@ -1,6 +1,7 @@
 """The WebSocket and `/info`, through the unmodified SDK and a bare socket."""
 
 import json
+import time
 from collections import defaultdict
 from contextlib import closing
 from dataclasses import replace
@@ -249,3 +250,51 @@ def test_the_sdk_with_a_token_in_its_one_url(tmp_path, serve):
     wait_for(lambda: books)
     info.disconnect_websocket()
     assert "s3cret" not in daemon.log_path.read_text()
+
+
+def info_status(daemon, **request):
+    return requests.post(url_of(daemon) + "/info", json=request).status_code
+
+
+BOOK_REQUESTS = [
+    {"type": "l2Book", "coin": "BTC"},
+    {"type": "allMids"},
+    {"type": "openOrders", "user": lines.USER},
+]
+
+
+def test_books_that_wait_for_their_first_snapshot_are_withheld(tmp_path, node, start_daemon):
+    with node.info_server() as server:
+        server.faults.extend(["refuse"] * 1000)
+        pauses = {"resync_min_interval_s": 0.1, "resync_max_interval_s": 0.1}
+        flags = ["--data-dir", node.data_dir, "--info-url", server.url]
+        daemon = start_daemon(*flags, resync_dir=tmp_path, stale_after_s=100, **pauses)
+        daemon.wait_for_status(lambda status: status.caught_up)
+        assert daemon.get("/readyz") == (503, "waiting for a snapshot\n")
+        assert [info_status(daemon, **each) for each in BOOK_REQUESTS] == [503] * 3
+        with closing(Socket(daemon)) as socket:
+            socket.ask("subscribe", type="bbo", coin="BTC")
+            assert "snapshot" in socket.receive()["data"]
+            server.faults.clear()
+            assert socket.receive()["channel"] == "bbo"
+        daemon.wait_for_status(lambda status: status.ready)
+
+
+@pytest.mark.parametrize("channel", ["l2Book", "l4Book", "allMids"])
+def test_past_max_lag_books_are_withheld_until_a_recent_block(node, start_daemon, channel):
+    def write_block_of_now():
+        node.write([node.sim.next_block(time.time_ns())])
+
+    daemon = start_daemon(*node.flags, max_lag_s=3, stale_after_s=100, heartbeat_s=0.2)
+    daemon.wait_for_status(lambda status: status.caught_up)
+    assert daemon.get("/readyz") == (503, "lagging\n") and daemon.book("BTC").bids
+    assert [info_status(daemon, **each) for each in BOOK_REQUESTS] == [503] * 3
+    with closing(Socket(daemon)) as socket:
+        socket.ask("subscribe", type=channel, coin="BTC")
+        assert "max_lag_s" in socket.receive()["data"]
+        write_block_of_now()
+        first = wait_for(lambda: (m := socket.receive())["channel"] == channel and m)
+        assert channel != "l4Book" or "Snapshot" in first["data"]
+        assert [info_status(daemon, **each) for each in BOOK_REQUESTS] == [200] * 3
+        wait_for(lambda: "withheld" in str(socket.receive()["data"]))
+    assert not daemon.status().ready

@@ -48,7 +48,7 @@ def test_every_form(backend, piece, indent, with_height, with_users, as_object):
 def test_a_dump_of_the_real_snapshot_is_that_snapshot(backend, capture):
     data = zstd.decompress(capture.snapshot.read_bytes())
     height, [[coin, sides]] = json.loads(data)
-    market = {"book_orders": sides, "untriggered_orders": []}
+    market = {"book_orders": sides, "untriggered_orders": [], "stops_unknown": True}
     assert json.loads(dumped(load(backend, data))) == [height, [[coin, market]]]
 
 

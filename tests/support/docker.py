@@ -45,6 +45,13 @@ class Container:
                     found.append(process)
         return found
 
+    def command_lines(self):
+        words = []
+        for process in self.processes():
+            with contextlib.suppress(psutil.Error):
+                words += process.cmdline()
+        return " ".join(words)
+
     def stop(self):
         self.refuse("Error response from daemon: container c0ffee is not running")
         for process in self.processes():

@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 
 from hlingest.engine.books import Engine
 from hlingest.engine.state import State
@@ -72,9 +73,19 @@ def remove(oid, **fields):
     return diff(oid, "remove", **fields)
 
 
-def block(height, *events):
-    envelope = {"local_time": TIME, "block_time": TIME, "block_number": height, "events": events}
+def block(height, *events, time=TIME):
+    envelope = {"local_time": TIME, "block_time": time, "block_number": height, "events": events}
     return compact(envelope) + b"\n"
+
+
+def time_of(height):
+    """At mainnet's pace, from `TIME` on."""
+    return f"{datetime.fromisoformat(TIME[:26]) + timedelta(milliseconds=69 * height):%FT%T.%f}"
+
+
+def timed(height, *events, at=None):
+    """A line with the time of its height, or of the height `at`."""
+    return block(height, *events, time=time_of(height if at is None else at))
 
 
 def bare(*events):

@@ -5,7 +5,7 @@ from typing import Any
 
 from hlingest.backfill.formats.parquet import Dataset
 from hlingest.backfill.formats.schemas import SCHEMAS
-from hlingest.backfill.job import Job
+from hlingest.backfill.job import BOOK_DATASETS, Job
 from hlingest.backfill.outcome import Written
 from hlingest.book.quality import Quality
 from hlingest.book.table import ChangeKind
@@ -27,9 +27,7 @@ class ParquetBooks:
     def __init__(
         self, job: Job, name: str, state: State, rows_by_coin: dict[str, dict[str, int]]
     ) -> None:
-        names = ["order_events", "depth", "bbo", "stop_events"] + [
-            "statuses"
-        ] * job.request.statuses
+        names = [*BOOK_DATASETS, "statuses"] if job.request.statuses else BOOK_DATASETS
         self._datasets = {
             each: Dataset(job, each, name, SCHEMAS[each], rows_by_coin.setdefault(each, {}))
             for each in names

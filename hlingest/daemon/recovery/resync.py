@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import math
+import operator
 import time
 from collections.abc import AsyncIterator
 
@@ -11,28 +12,33 @@ import structlog
 from hlingest.book.quality import Quality
 from hlingest.config import ResyncSettings
 from hlingest.daemon.feed import Feed
+from hlingest.daemon.node_files import NodeFiles
 from hlingest.daemon.pipeline import Pipeline
+from hlingest.daemon.recovery.false_alarms import FalseAlarms
 from hlingest.daemon.recovery.snapshots import NodeSnapshots
 from hlingest.engine.state import State
-from hlingest.errors import InputError
+from hlingest.errors import InputError, UnreachableError
 from hlingest.node.problems import Problem
-from hlingest.serve.monitor import Monitor
 from hlingest.store.compare import compare
 
 log = structlog.get_logger()
 
 _FAR_BEHIND_S = 60  # catching up for longer than this, a new snapshot is the quicker way
+_REVIEW_S = 3  # how long a resync may wait for the books to reach the snapshot, to compare them
 _HOLDS_INTERVALS = 10  # a resync has held if no other is needed for this many minimum intervals
 
 
 class Resync:
     def __init__(
-        self, settings: ResyncSettings, snapshots: NodeSnapshots, feed: Feed, monitor: Monitor
+        self, settings: ResyncSettings, snapshots: NodeSnapshots, files: NodeFiles, feed: Feed
     ) -> None:
         self._settings = settings
         self._snapshots = snapshots
         self._feed = feed
-        self._monitor = monitor
+        self._files = files
+        self._monitor = feed.monitor
+        self._false_alarms = FalseAlarms(feed)
+        self._node_progress: tuple[float, list[object]] | None = None  # since the feed went stale
         self._pause_s = 0.0
         self._asked_at = -math.inf
         self._audited_at = time.monotonic()
@@ -58,6 +64,8 @@ class Resync:
             elif self._skip_backlog_at and now > self._skip_backlog_at:
                 self._skip_backlog_at = None
                 await self._heal(live, "far behind the files")
+            elif await self._is_stuck(live):
+                await self._heal(live, "stale while the node goes on", must_advance=True)
             elif now - self._audited_at >= (settings.audit_interval_s or math.inf):
                 await self._audit(live)
             elif now - self._asked_at > _HOLDS_INTERVALS * settings.resync_min_interval_s:
@@ -65,14 +73,41 @@ class Resync:
         except (InputError, OSError) as error:
             self._failed(error)
 
-    async def _heal(self, live: Pipeline, reason: str) -> None:
+    async def _is_stuck(self, live: Pipeline) -> bool:
+        """Whether the node has moved on between two looks while the feed has not."""
+        now, before = time.monotonic(), self._node_progress
+        if not self._monitor.stale:
+            self._node_progress = None
+            return False
+        if before and now - before[0] < self._monitor.stale_after_s / 2:
+            return False
+        progress = [await self._files.extent(live.output)]
+        with contextlib.suppress(InputError):
+            progress.append(await self._snapshots.node_time())
+        has_moved = before is not None and any(map(operator.ne, before[1], progress))
+        self._node_progress = None if has_moved else (now, progress)
+        return has_moved and self._monitor.stale
+
+    async def _heal(self, live: Pipeline, reason: str, *, must_advance: bool = False) -> None:
         log.info("resync: asking the node for a snapshot", reason=reason)
         async with self._candidate(live) as candidate:
+            await self._review_alarms(live, candidate)
             await self._catch_up(candidate)
-            harm, old_harm = _harm(candidate), _harm(live)
-            if harm > old_harm or (harm == old_harm and _needs_healing(candidate)):
-                raise InputError("the snapshot and the files after it give no better books")
+            if not _is_better(candidate, live):
+                raise InputError(f"the snapshot gives no better books{_complaint(candidate)}")
+            ours, theirs = live.engine.state, candidate.engine.state
+            if must_advance and (theirs.height, theirs.resume_ns) == (ours.height, ours.resume_ns):
+                return
             await self._swap(candidate)
+
+    async def _review_alarms(self, live: Pipeline, candidate: Pipeline) -> None:
+        ours, theirs = live.engine.state, candidate.engine.state
+        snapshot_height = theirs.height or 0
+        if live.engine.damage.alarms and await self._meet(candidate, ours, _REVIEW_S):
+            # An older snapshot goes through the same lines, and would repeat their fault.
+            alarms = live.engine.damage.alarms.items()
+            judged = {coin: alarm for coin, alarm in alarms if alarm.height <= snapshot_height}
+            self._false_alarms.review(judged, await _differences(ours, theirs))
 
     async def _audit(self, live: Pipeline) -> None:
         async with self._candidate(live) as candidate:
@@ -81,46 +116,54 @@ class Resync:
             # Without heights there is no common moment to compare at, so the books are replaced.
             differs = not live.engine.source.promises.heights
             if not differs:
-                await self._meet(candidate, ours)
-                if _needs_healing(candidate):
-                    raise InputError("the audit's own books are damaged")
-                differs = await self._compare(live, theirs)
+                if not await self._meet(candidate, ours, self._settings.resync_timeout_s):
+                    cause = f"the files did not reach the snapshot's height, {theirs.height}"
+                    raise InputError(cause)
+                _require_sound(candidate)
+                differs = (
+                    await self._compare(live, theirs) or ours.stops_unknown > theirs.stops_unknown
+                )
             self._monitor.counts["audits"] += 1
             if differs:
                 await self._catch_up(candidate)
+                _require_sound(candidate)
                 await self._swap(candidate)
 
-    async def _meet(self, candidate: Pipeline, ours: State) -> None:
-        """Returns at a moment when both are at the same height."""
+    async def _meet(self, candidate: Pipeline, ours: State, timeout_s: float) -> bool:
+        """Returns at a moment when both are at the same height; False if none came."""
         theirs = candidate.engine.state
-        deadline = time.monotonic() + self._settings.resync_timeout_s
-        while theirs.height != ours.height:
+        deadline = time.monotonic() + timeout_s
+        # Until it has read a block, its snapshot has not been checked against the files.
+        while theirs.height != ours.height or not (theirs.time_ns or candidate.at_end):
             if time.monotonic() > deadline:
-                raise InputError(f"the files did not reach the snapshot's height, {theirs.height}")
-            if (theirs.height or 0) < (ours.height or 0):
+                return False
+            if (theirs.height or 0) <= (ours.height or 0):
                 await self._step(candidate)
             else:
                 await asyncio.sleep(0.01)
+        return True
 
     async def _compare(self, live: Pipeline, theirs: State) -> bool:
         ours, height = live.engine.state, theirs.height
-        count, first = 0, ""
-        for coin, differences in compare(ours.freeze(), theirs.freeze(), stops=True):
-            if differences:
-                count, first = count + len(differences), first or differences[0]
-                if ours.qualities.of(coin) is Quality.EXACT:
-                    live.engine.damage.lose(coin)
-            await asyncio.sleep(0)
-        if count:
+        differences = await _differences(ours, theirs)
+        for coin in differences:
+            if ours.qualities.of(coin) is Quality.EXACT:
+                live.engine.damage.lose(coin)
+        if differences:
+            count, [first, *_] = (
+                sum(map(len, differences.values())),
+                next(iter(differences.values())),
+            )
             cause = f"{count} differences from the node at height {height}, such as {first}"
             self._monitor.report(Problem("audit_mismatch", "", 0, cause))
         else:
             log.info("audit: the books equal the node's", height=height)
-        return count > 0
+        return bool(differences)
 
     @contextlib.asynccontextmanager
     async def _candidate(self, live: Pipeline) -> AsyncIterator[Pipeline]:
         state = await self._fetch()
+        state.chain_start_ns = live.engine.state.chain_start_ns
         candidate = await self._feed.open(live.output, state)
         try:
             yield candidate
@@ -129,12 +172,13 @@ class Resync:
                 await candidate.close()
 
     async def _catch_up(self, candidate: Pipeline) -> None:
-        while not candidate.at_end:
+        while not (candidate.at_end or candidate.other_chain_ns):
             await self._step(candidate)
 
     async def _step(self, candidate: Pipeline) -> None:
         outcome = await candidate.advance()
-        candidate.engine.tally.drain()  # the live engine counts these lines
+        _, problems = candidate.engine.tally.drain()  # the live engine counts these lines
+        candidate.first_problem = candidate.first_problem or next(iter(problems), None)
         await (asyncio.sleep(0) if outcome else candidate.wait())
 
     async def _swap(self, candidate: Pipeline) -> None:
@@ -145,16 +189,51 @@ class Resync:
 
     async def _fetch(self) -> State:
         settings = self._settings
+        unchanged = max(self._pause_s, settings.resync_min_interval_s)
         doubled = min(2 * self._pause_s, settings.resync_max_interval_s)
         self._pause_s = max(doubled, settings.resync_min_interval_s)
         try:
             return await self._snapshots.fetch(settings.resync_timeout_s)
+        except UnreachableError:  # the pause is there to spare the node, and this cost it nothing
+            self._pause_s = unchanged
+            raise
         finally:
             self._asked_at = time.monotonic()
 
     def _failed(self, error: Exception) -> None:
         cause = f"{error}; the next try is in {self._pause_s:g} s"
         self._monitor.report(Problem("resync_failure", "", 0, cause))
+
+
+async def _differences(ours: State, theirs: State) -> dict[str, list[str]]:
+    """By coin, at this moment. The engines may go on meanwhile."""
+    found: dict[str, list[str]] = {}
+    stops = ours.lists_stops and theirs.lists_stops
+    for coin, differences in compare(ours.freeze(), theirs.freeze(), stops=stops):
+        if differences:
+            found.setdefault(coin, []).extend(differences)
+        await asyncio.sleep(0)
+    return found
+
+
+def _is_better(candidate: Pipeline, live: Pipeline) -> bool:
+    if candidate.other_chain_ns:
+        return False
+    harm, old_harm = _harm(candidate), _harm(live)
+    if harm < old_harm or (harm == old_harm and not _needs_healing(candidate)):
+        return True
+    # Nothing is lost by the swap, and the next snapshot can then show a false alarm for one.
+    is_beyond_review = old_harm[0] >= Quality.PARTIAL and not live.engine.damage.alarms
+    return is_beyond_review and bool(candidate.engine.damage.alarms)
+
+
+def _require_sound(candidate: Pipeline) -> None:
+    if _needs_healing(candidate) or candidate.other_chain_ns:
+        raise InputError(f"the audit's own books are damaged{_complaint(candidate)}")
+
+
+def _complaint(candidate: Pipeline) -> str:
+    return f" ({candidate.first_problem})" if candidate.first_problem else ""
 
 
 def _harm(pipeline: Pipeline) -> tuple[Quality, int]:

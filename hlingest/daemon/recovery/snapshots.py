@@ -97,6 +97,10 @@ class NodeSnapshots:
         self._backend = backend
         self._monitor = monitor
 
+    async def node_time(self) -> object:
+        """Changes while the node executes blocks."""
+        return await self._info.ask({"type": "exchangeStatus"})
+
     async def fetch(self, timeout_s: float) -> State:
         try:
             await self._info.write_snapshot(self._path, timeout_s)

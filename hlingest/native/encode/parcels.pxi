@@ -54,7 +54,8 @@ cdef class Sorter:
         """Zeros compress to nearly nothing."""
         cdef Entry *entry = &record.entry
         if self.for_books_only and record.name not in (OPEN_WORD, TRIGGERED_WORD):
-            entry.sz = entry.orig_sz = entry.px = entry.timestamp = entry.flags = 0
+            entry.timestamp = 0
+            entry.flags &= ~<uint32_t>HAS_CLOID
         if self.for_books_only:
             record.has_hash, record.builder_fee = False, -1
         if not entry.flags & HAS_USER:

@@ -52,6 +52,7 @@ cdef class Scanner:
             if not (
                 (not enveloped or self.take_envelope(&cursor, &header))
                 and (not enveloped or key < 0 or header.key == key)
+                and (not enveloped or done == start or header.time_ns == first.time_ns)
                 and self.take_events(&cursor, batch, &header, enveloped)
                 and (key < 0 or header.key == key)
                 and take_line_end(&cursor)

@@ -30,6 +30,7 @@ cdef class Store:
     cdef uint32_t *buckets
     cdef Py_ssize_t book_count, book_room, slot_count, slot_room, level_count, level_room, shown
     cdef uint32_t free_slot, free_level, bucket_mask
+    cdef int64_t highest_oid  # ever held; it spares a rejected order its look-up
     cdef list touched  # indexes of books
     cdef Changes changes
 
@@ -96,6 +97,7 @@ cdef class Store:
         slot.entry, slot.level, slot.later = entry[0], level_index, anchor
         slot.earlier = self.slots[anchor].earlier if anchor else level.last
         self.link_from(level, slot.earlier)[0] = self.link_back_from(level, anchor)[0] = index
+        self.highest_oid = max(self.highest_oid, entry.oid)
         slot.chained = self.bucket(entry.oid)[0]
         self.bucket(entry.oid)[0] = index
         if extra is not None:

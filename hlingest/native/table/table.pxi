@@ -78,6 +78,21 @@ cdef class Table(Store):
                 faults += apply_diffs(self, (diffs.at(index),), placings, time_ns)
         return faults
 
+    def unusual(self, Statuses statuses not None, Diffs diffs not None):
+        cdef Stories block = Stories(statuses, diffs)
+        cdef Story *story
+        cdef Py_ssize_t index, book
+        for index in range(block.count):
+            story = &block.stories[index]
+            if story.placing != NULL or story.new != NULL:
+                story.is_odd |= not rests_as_placed(story)
+            elif story.ending == NULL or story.ending.entry.oid > self.highest_oid:
+                pass
+            elif not is_removed(story):
+                book = self.book_by_word(story.ending.entry.coin)
+                story.is_odd |= self.find(book, story.ending.entry.oid) != 0
+        return block.odd_events(statuses, 0), block.odd_events(diffs, statuses.size)
+
     def load(self, Statuses statuses not None):
         cdef Py_ssize_t index
         stops, faults = [], []
@@ -85,9 +100,9 @@ cdef class Table(Store):
             if self.add_usual(statuses.record(index), False):
                 continue
             order = statuses.at(index).order
-            if order.is_trigger:
+            if order.is_trigger or order.children != b"[]":
                 stops.append(order)
-            elif fault := self.add(order):
+            if not order.is_trigger and (fault := self.add(order)):
                 faults.append((fault, order))
         return stops, faults
 
@@ -278,6 +293,8 @@ cdef class Table(Store):
         elif diff.kind == NEW and not slot and diff.before_oid == NO_OID:
             status = placings.find(diff.oid)
             if status == NULL or status.is_whole or status.name != OPEN_WORD:
+                return False
+            if status.entry.tif == IOC_WORD:
                 return False
             entry = status.entry
             entry.coin, entry.px, entry.sz = book, diff.px, diff.sz

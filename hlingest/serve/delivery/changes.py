@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from hlingest.serve.delivery.events import Events, EventTopic
 from hlingest.serve.delivery.subscriber import Subscriber
-from hlingest.serve.delivery.topic import Topic
+from hlingest.serve.delivery.topic import Tick, Topic
 from hlingest.serve.view import View
 
 _MAX_LINGERING = 10_000
@@ -17,6 +17,10 @@ class Changes(Events):
     def snapshot(self, view: View, subject: str) -> AsyncIterator[bytes]:
         """The subject as it is now. It must be copied before the first `yield` or `await`."""
         raise NotImplementedError
+
+    def is_withheld(self, view: View) -> bool:
+        """Whether it is too old to be sent. When this changes, a new snapshot is taken."""
+        return False
 
     def topic(self, view: View) -> Topic:
         return _ChangeTopic(self, view)
@@ -34,6 +38,17 @@ class _ChangeTopic(EventTopic):
     def __init__(self, channel: Changes, view: View) -> None:
         super().__init__(channel, view)
         self._channel = channel
+        self._is_withheld = channel.is_withheld(view)
+
+    def on_freshness(self) -> None:
+        if self._is_withheld != self._channel.is_withheld(self.view):
+            self._is_withheld = not self._is_withheld
+            self.on_epoch()
+
+    def on_block(self, tick: Tick) -> None:
+        self.on_freshness()
+        if not self._is_withheld:
+            super().on_block(tick)
 
     def open(self, who: Subscriber, subject: str | None) -> None:
         Topic.open(self, who, subject)

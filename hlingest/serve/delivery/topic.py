@@ -25,6 +25,7 @@ class Tick:
 
     @cached_property
     def changes(self) -> Mapping[str, Sequence[Change]]:
+        """For `BookChanges` channels only: the table records none for other subscribers."""
         return self.update.changes.by_coin()
 
     @cached_property
@@ -98,7 +99,7 @@ class Topic:
                 self.open(subscriber, subject)
 
     def on_freshness(self) -> None:
-        """The feed has gone stale, or is so no longer."""
+        """The feed has gone stale or begun to lag, or has recovered."""
 
     def on_block(self, tick: Tick) -> None: ...
     def on_fills(self, fills: Fills) -> None: ...

@@ -30,7 +30,8 @@ class Accounts(Changes):
     async def snapshot(self, view: View, subject: str) -> AsyncIterator[bytes]:
         state, height, quality = view.state, view.height, view.state.qualities.worst()
         orders = sorted(state.table.of_user(subject), key=lambda order: order.oid)
-        stops = list(state.stops.of_user(subject))
+        parent_of, stops_unknown = state.stops.families.parent_of, state.stops_unknown
+        stops = [stop_fields(stop, parent_of(stop.oid)) for stop in state.stops.of_user(subject)]
         holdings = await _holdings(view, subject)
         for part, reset, more in parts(view, max(len(orders), len(stops)), True):
             some = slice(part.start, part.stop)
@@ -41,7 +42,8 @@ class Accounts(Changes):
                 "orders": [
                     {"coin": each.coin, "order": order_fields(each)} for each in orders[some]
                 ],
-                "stops": [stop_fields(stop) for stop in stops[some]],
+                "stops": stops[some],
+                "stops_unknown": stops_unknown,
                 **({} if more else holdings),
             }
             yield _event(subject, height, snapshot=snapshot)
@@ -49,7 +51,9 @@ class Accounts(Changes):
     def on_block(self, view: View, tick: Tick, subjects: Container[str]) -> Iterator[Piece]:
         for user, (name, time_ns, order, _, _) in statuses_of(tick.update.statuses, subjects):
             about = (
-                {"stop": stop_fields(order)} if order.is_trigger else {"order": order_fields(order)}
+                {"stop": stop_fields(order, view.state.stops.families.parent_of(order.oid))}
+                if order.is_trigger
+                else {"order": order_fields(order)}
             )
             status = {"coin": order.coin, "status": name, "time_ns": time_ns, **about}
             yield user, _event(user, view.height, status=status)

@@ -55,13 +55,13 @@ def book_fields(view: View, coin: str) -> Fields:
     }
 
 
-def stop_fields(stop: Order) -> Fields:
+def stop_fields(stop: Order, parent_oid: int | None = None) -> Fields:
     return {
         "coin": stop.coin,
         "oid": stop.oid,
         "user": stop.user,
         "side": side(stop.is_bid),
-        "trigger_px": spell(stop.trigger_px) if stop.trigger_px else None,
+        "trigger_px": spell(stop.trigger_px) if stop.trigger_px and not stop.is_trailing else None,
         "trigger_condition": stop.trigger_condition,
         "limit_px": spell(stop.px),
         "sz": spell(stop.sz) if stop.sz else None,
@@ -70,6 +70,9 @@ def stop_fields(stop: Order) -> Fields:
         "reduce_only": stop.reduce_only,
         "timestamp_ms": stop.timestamp,
         "cloid": stop.cloid,
+        "trailing": stop.is_trailing,
+        "waiting": parent_oid is not None,
+        "parent_oid": parent_oid,
     }
 
 

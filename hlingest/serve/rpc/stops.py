@@ -4,11 +4,11 @@ import asyncio
 import math
 import secrets
 from array import array
-from collections.abc import AsyncIterator, Container, Iterable, Iterator
+from collections.abc import AsyncIterator, Callable, Container, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import groupby, islice
 
-from hlingest.book.ratings import Rater, Rating
+from hlingest.book.ratings import UNRATED, Rater, Rating
 from hlingest.book.stops import StopChange
 from hlingest.node.events import Order
 from hlingest.serve.delivery.changes import Changes
@@ -23,6 +23,7 @@ _DEFAULT_PAGE = 100
 _MAX_PAGE = 1000
 _KEPT_QUERIES = 32
 _SLICE_STOPS = 100  # rated before the feed gets a turn
+_RELEASED = "parentFilled"  # our word: no status says that a child has stopped waiting
 
 Request = pb.GetStopOrdersRequest
 
@@ -32,7 +33,8 @@ class StopOrders(Changes):
     async def snapshot(self, view: View, subject: str) -> AsyncIterator[bytes]:
         stops = view.state.stops
         adds = (StopChange(True, stop, "") for stop in stops.of_coin(subject))
-        for piece in _updates(view, subject, adds, stops.count(subject), reset=True):
+        parent_of = stops.families.parents_by_child().get
+        for piece in _updates(view, subject, adds, stops.count(subject), parent_of, reset=True):
             yield piece
 
     def on_block(self, view: View, tick: Tick, subjects: Container[str]) -> Iterator[Piece]:
@@ -40,20 +42,33 @@ class StopOrders(Changes):
         by_coin: dict[str, list[StopChange]] = {coin: [] for coin in lowered}
         for change in tick.update.stop_changes:
             by_coin.setdefault(change.order.coin, []).append(change)
+        added = {change.order.oid for change in tick.update.stop_changes if change.added}
+        for stop in tick.update.released_stops:
+            if stop.oid not in added:
+                renewal = (StopChange(is_added, stop, _RELEASED) for is_added in (False, True))
+                by_coin.setdefault(stop.coin, []).extend(renewal)
+        parent_of = view.state.stops.families.parent_of
         for coin, changes in by_coin.items():
             if coin in subjects:
                 yield from (
-                    (coin, each) for each in _updates(view, coin, iter(changes), len(changes))
+                    (coin, each)
+                    for each in _updates(view, coin, iter(changes), len(changes), parent_of)
                 )
 
 
 def _updates(
-    view: View, coin: str, changes: Iterator[StopChange], count: int, reset: bool = False
+    view: View,
+    coin: str,
+    changes: Iterator[StopChange],
+    count: int,
+    parent_of: Callable[[int], int | None],
+    reset: bool = False,
 ) -> Iterator[bytes]:
     head: Fields = {"coin": coin, "height": view.height, "quality": view.quality(coin)}
+    head["stops_unknown"] = view.state.stops_unknown
     for part, is_first, more in parts(view, count, reset):
         fields = [
-            {"added": added, "stop": stop_fields(stop), "cause": cause}
+            {"added": added, "stop": stop_fields(stop, parent_of(stop.oid)), "cause": cause}
             for added, stop, cause in islice(changes, len(part))
         ]
         update = pb.StopUpdate(**head, reset=is_first, more=more, changes=fields)
@@ -88,13 +103,17 @@ class StopQueries:
         ratings = {stop.oid: rating async for stop, rating in self._rated(sorted(stops))}
         return pb.GetStopOrdersResponse(
             stops=[
-                {"stop": stop_fields(each), "quality": view.quality(each.coin)}
+                {
+                    "stop": stop_fields(each, view.state.stops.families.parent_of(each.oid)),
+                    "quality": view.quality(each.coin),
+                }
                 | ratings[each.oid]._asdict()
                 for each in stops
             ],
             next_page_token=f"{name}:{end}" if end < len(oids) else "",
             total=len(oids),
             height=view.height,
+            stops_unknown=view.state.stops_unknown,
         )
 
     async def _search(self, request: Request) -> "array[int]":
@@ -121,7 +140,8 @@ class StopQueries:
             for count, stop in enumerate(stops):
                 if count % _SLICE_STOPS == 0:
                     await asyncio.sleep(0)
-                yield stop, rater.rate(stop)
+                is_waiting = self._view.state.stops.families.parent_of(stop.oid) is not None
+                yield stop, UNRATED if is_waiting else rater.rate(stop)
 
 
 def _within(figure: float | None, request: Request, name: str) -> bool:

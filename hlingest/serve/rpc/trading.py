@@ -48,6 +48,7 @@ class Trades(Events):
 class TakerOrders(Events):
     def on_block(self, view: View, tick: Tick, subjects: Container[str]) -> Iterator[Piece]:
         for order, outcome, left_sz in takers(tick.update, subjects):
+            is_known = left_sz is not None and order.sz
             message = pb.TakerOrder(
                 coin=order.coin,
                 height=view.height,
@@ -55,7 +56,7 @@ class TakerOrders(Events):
                 order=order_fields(order),
                 outcome=outcome,
                 rejected=is_rejection(outcome),
-                filled_sz=spell(max(order.sz - left_sz, 0)) if order.sz else None,
-                left_sz=spell(left_sz) if order.sz else None,
+                filled_sz=spell(max(order.sz - (left_sz or 0), 0)) if is_known else None,
+                left_sz=spell(left_sz or 0) if is_known else None,
             )
             yield order.coin, as_item(message.SerializeToString())

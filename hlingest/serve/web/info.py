@@ -4,7 +4,6 @@ import orjson
 from aiohttp import web
 from pydantic import BaseModel, ValidationError
 
-from hlingest.book.quality import Quality
 from hlingest.errors import printable
 from hlingest.node.convert import order_json
 from hlingest.node.problems import describe
@@ -63,12 +62,12 @@ def _of_books(view: View, asked: _Request, body: bytes) -> object:
         view.check_listed(options.coin)
         return shapes.l2_book(view, options.coin, options.shape())
     user, state = normal_user(asked.user), view.state
-    if state.qualities.worst() is Quality.DAMAGED:
-        raise WithheldError("a book is damaged, so open orders are withheld until it heals")
+    for coin in (None, *state.qualities.single):
+        shapes.require_sound(view, coin)
     orders = [*state.table.of_user(user), *state.stops.of_user(user)]
     shape = shapes.basic_order if asked.type == "openOrders" else order_json
     return [
-        shape(order)
+        shape(state.stops.families.current(order))
         for order in sorted(orders, key=lambda order: -order.oid)
         if not asked.dex or order.coin.startswith(f"{asked.dex}:")
     ]

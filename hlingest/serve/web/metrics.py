@@ -19,6 +19,7 @@ _FAULT_KINDS = (
     "resync_failure",
     "audit_mismatch",
     "checkpoint_failure",
+    "check_disabled",
 )
 _ODDITIES = (
     "filtered",
@@ -27,6 +28,7 @@ _ODDITIES = (
     "unknown_statuses",
     "missing_anchors",
     "uncrossed_orders",
+    "repeated_lines",
 )
 _COUNTERS = {
     "rewinds": "Times that a stream went back to blocks it had already",
@@ -35,6 +37,7 @@ _COUNTERS = {
     "breaker_trips": "Times that the circuit breaker opened",
     "resyncs": "Times that the books were replaced from a snapshot of the node's",
     "audits": "Comparisons with a snapshot of the node's",
+    "false_alarms": "Checks that failed on books which a snapshot then showed to be right",
     "checkpoints": "Checkpoints written",
     "pieces_encoded": "Updates encoded, each once for all its subscribers",
     "messages_sent": "Messages sent to subscribers",

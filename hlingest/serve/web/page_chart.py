@@ -4,6 +4,7 @@ A large book takes many turns of the event loop, so that blocks do not wait for 
 """
 
 import asyncio
+from collections import Counter
 from dataclasses import dataclass
 from itertools import accumulate, count
 from typing import Any
@@ -47,6 +48,8 @@ async def chart_of(state: State, coin: str, span_bps: int | None) -> dict[str, A
     bids = table.levels(coin, True, depth, lambda px: px - px % step)
     asks = table.levels(coin, False, depth, lambda px: px + -px % step)
     await asyncio.sleep(0)
+    left_out: Counter[str] = Counter()
+    bins = await _stop_bins(state.stops, coin, low, high, step, left_out)
     return {
         "span_bps": span_bps,
         "low": low / SCALE,
@@ -55,8 +58,11 @@ async def chart_of(state: State, coin: str, span_bps: int | None) -> dict[str, A
         "step": step / SCALE,
         "bids": _curve([(px, sz) for px, sz, _ in bids if px >= low]),
         "asks": _curve([(px, sz) for px, sz, _ in asks if px <= high]),
-        "stops": await _stop_bins(state.stops, coin, low, high, step),
-        "trailing": sum([1 async for _ in paced(state.stops.of_coin(coin, 0, 0))]),
+        "stops": bins,
+        "trailing": left_out["trailing"]
+        + sum([1 async for _ in paced(state.stops.of_coin(coin, 0, 0))]),
+        "waiting": left_out["waiting"],
+        "stops_unknown": state.stops_unknown,
         "all_stops": state.stops.count(coin),
     }
 
@@ -88,7 +94,10 @@ def _curve(levels: list[tuple[int, int]]) -> list[tuple[float, float]]:
     return [(px / SCALE, total / SCALE) for (px, _), total in zip(levels, totals, strict=True)]
 
 
-async def _stop_bins(stops: Stops, coin: str, low: int, high: int, step: int) -> list[StopBin]:
+async def _stop_bins(
+    stops: Stops, coin: str, low: int, high: int, step: int, left_out: Counter[str]
+) -> list[StopBin]:
+    """Counts in `left_out` those in the span that would not fire at their trigger price."""
     half = step // 2
     centres = range((low + half) // step * step, high + half + 1, step)
     # Asked for bin by bin, because `of_coin` copies its whole range at once.
@@ -99,6 +108,9 @@ async def _stop_bins(stops: Stops, coin: str, low: int, high: int, step: int) ->
     )
     bins: dict[tuple[int, bool], StopBin] = {}
     async for stop in paced(in_range):
+        if stop.is_trailing or stops.families.parent_of(stop.oid) is not None:
+            left_out["trailing" if stop.is_trailing else "waiting"] += 1
+            continue
         px = (stop.trigger_px + half) // step * step
         if (found := bins.get((px, stop.is_bid))) is None:
             found = bins[px, stop.is_bid] = StopBin(px / SCALE, stop.is_bid)

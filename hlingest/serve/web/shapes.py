@@ -6,7 +6,6 @@ from typing import Annotated, Any
 from pydantic import BaseModel, Field
 
 from hlingest.book.depth import TOP, DepthShape
-from hlingest.book.quality import Quality
 from hlingest.book.table import Level
 from hlingest.errors import HlingestError
 from hlingest.node.convert import side_letter
@@ -32,9 +31,9 @@ class BookOptions(BaseModel):
         return DepthShape(self.n_levels or 20, self.n_sig_figs or 0, self.mantissa or 1)
 
 
-def require_sound(view: View, coin: str) -> None:
-    if view.quality(coin) is Quality.DAMAGED:
-        raise WithheldError(f"the book of {coin} is damaged, and is withheld until it heals")
+def require_sound(view: View, coin: str | None) -> None:
+    if cause := view.why_withheld(coin):
+        raise WithheldError(cause)
 
 
 def time_ms(view: View) -> int:
@@ -55,11 +54,10 @@ def bbo(view: View, coin: str) -> Json:
 
 
 def all_mids(view: View, dex: str) -> dict[str, str]:
-    if view.state.qualities.shared is Quality.DAMAGED:
-        raise WithheldError("all books are damaged, and are withheld until they heal")
+    require_sound(view, None)
     table, mids = view.state.table, {}
     for coin in table.coins():
-        if (not dex or coin.startswith(f"{dex}:")) and view.quality(coin) is not Quality.DAMAGED:
+        if (not dex or coin.startswith(f"{dex}:")) and not view.why_withheld(coin):
             bids, asks = TOP.sides(table, coin)
             if bids and asks:
                 half, is_odd = divmod(bids[0][0] + asks[0][0], 2)

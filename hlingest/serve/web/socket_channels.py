@@ -9,7 +9,7 @@ from itertools import islice
 import orjson
 
 from hlingest.book.depth import TOP, DepthShape
-from hlingest.book.quality import Quality
+from hlingest.book.families import with_children
 from hlingest.engine.fills import Fills
 from hlingest.node.convert import diff_json, order_json, status_json
 from hlingest.node.paths import Stream
@@ -49,9 +49,7 @@ class L2Book(LatestValue):
     shape: DepthShape
 
     def fingerprint(self, view: View, subject: str) -> object:
-        return view.quality(subject) is Quality.DAMAGED or self.shape.sides(
-            view.state.table, subject
-        )
+        return view.why_withheld(subject) or self.shape.sides(view.state.table, subject)
 
     def latest(self, view: View, subject: str) -> bytes:
         return _frame_or_error("l2Book", lambda: shapes.l2_book(view, subject, self.shape))
@@ -77,7 +75,7 @@ class AllMids(LatestValue):
         return [self.dex] if tick.coins else []
 
     def fingerprint(self, view: View, subject: str) -> object:
-        return view.state.qualities.shared is Quality.DAMAGED or (view.sequences.total(),)
+        return view.why_withheld() or view.sequences.total()
 
     def latest(self, view: View, subject: str) -> bytes:
         return _frame_or_error("allMids", lambda: {"mids": shapes.all_mids(view, self.dex)})
@@ -139,12 +137,16 @@ class UserFills(Changes):
 class L4Book(Changes):
     needs = Stream.DIFFS
 
+    def is_withheld(self, view: View) -> bool:
+        return view.monitor.lagging
+
     async def snapshot(self, view: View, subject: str) -> AsyncIterator[bytes]:
         if error := _withheld(view, subject):
             yield error
             return
         snapshot: Json = {"coin": subject, "time": shapes.time_ms(view), "height": view.height}
-        orders = (order for order in view.state.table.freeze(subject) if order.sz)
+        frozen, children = view.state.table.freeze(subject), view.state.stops.families.freeze()
+        orders = (with_children(order, children) for order in frozen if order.sz)
         bids: list[bytes] = []
         asks: list[bytes] = []
         while some := list(islice(orders, _SLICE_ORDERS)):
@@ -170,7 +172,7 @@ class L4Book(Changes):
             (each.coin, diff_json(each)) for each in update.diffs if each.coin in subjects
         )
         for coin in statuses | diffs:
-            if view.quality(coin) is not Quality.DAMAGED:
+            if not view.why_withheld(coin):
                 events = {
                     "order_statuses": statuses.get(coin, []),
                     "book_diffs": diffs.get(coin, []),
@@ -180,8 +182,5 @@ class L4Book(Changes):
 
 
 def _withheld(view: View, coin: str) -> bytes | None:
-    try:
-        shapes.require_sound(view, coin)
-    except WithheldError as error:
-        return frame("error", str(error))
-    return None
+    cause = view.why_withheld(coin)
+    return frame("error", cause) if cause else None

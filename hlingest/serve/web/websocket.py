@@ -15,7 +15,7 @@ from hlingest.serve.delivery.subscriptions import FullError
 from hlingest.serve.delivery.topic import Channel
 from hlingest.serve.hub import Hub
 from hlingest.serve.users import normal_user
-from hlingest.serve.view import View
+from hlingest.serve.view import LAG_CAUSE, View
 from hlingest.serve.web import socket_channels as channels
 from hlingest.serve.web.shapes import BookOptions
 from hlingest.serve.web.socket_channels import frame
@@ -68,24 +68,29 @@ async def serve_socket(hub: Hub, request: web.Request) -> web.StreamResponse:
 
 
 async def _send(hub: Hub, subscriber: Subscriber, socket: web.WebSocketResponse) -> None:
-    was_told = False
+    told = None
     with contextlib.suppress(ConnectionError):
         try:
             async with contextlib.aclosing(hub.messages(subscriber)) as messages:
                 async for pieces in messages:
                     for piece in pieces:
                         await socket.send_frame(piece, WSMsgType.TEXT)
-                    is_stopped = not hub.view.monitor.publishing
-                    if is_stopped and not was_told:
-                        cause = "the circuit breaker is open; nothing is sent until it closes"
-                        await socket.send_frame(frame("error", cause), WSMsgType.TEXT)
-                    was_told = is_stopped
+                    if (notice := _notice(hub.view)) and notice != told:
+                        await socket.send_frame(frame("error", notice), WSMsgType.TEXT)
+                    told = notice
         except HlingestError as error:
             await socket.send_frame(frame("error", str(error)), WSMsgType.TEXT)
             is_closing = isinstance(error, ClosingError)
             await socket.close(
                 code=WSCloseCode.GOING_AWAY if is_closing else WSCloseCode.TRY_AGAIN_LATER
             )
+
+
+def _notice(view: View) -> str | None:
+    """Why a socket is quiet, or its events are old."""
+    if not view.monitor.publishing:
+        return "the circuit breaker is open; nothing is sent until it closes"
+    return f"the feed is behind: {LAG_CAUSE}" if view.monitor.lagging else None
 
 
 def _answer(hub: Hub, subscriber: Subscriber, text: str | bytes) -> bytes:

@@ -110,13 +110,15 @@ function stopPane(x, top, floor) {
 const sum = (bins, field) => bins.reduce((total, bin) => total + bin[field], 0);
 
 function summary() {
-  const { stops, trailing, all_stops } = chart;
+  const { stops, trailing, waiting, all_stops, stops_unknown } = chart;
   const unsized = sum(stops, "unsized");
   const drawn = sum(stops, "sized") + unsized;
   return [
     `${counted(drawn, "stop")} in view, ${whole(unsized)} of unknown size`,
-    `${whole(Math.max(all_stops - drawn - trailing, 0))} further out`,
+    `${whole(Math.max(all_stops - drawn - trailing - waiting, 0))} further out`,
     `${whole(trailing)} trailing, with no price`,
+    `${whole(waiting)} waiting for a parent`,
+    ...(stops_unknown ? ["older stops unknown"] : []),
   ].join(" · ");
 }
 

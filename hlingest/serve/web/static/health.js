@@ -23,7 +23,8 @@ export function showStatus(status) {
   const about = [status.layout.replace("_", " "), `${status.engine} engine`, `v${status.version}`];
   write(byId("about"), about.filter(Boolean).join(" · "));
   write(byId("height"), status.height ? whole(status.height) : "–");
-  write(byId("held"), `${counted(status.orders, "order")} · ${counted(status.stops, "stop")}`);
+  const stops = status.stops_unknown ? "stops unknown" : counted(status.stops, "stop");
+  write(byId("held"), `${counted(status.orders, "order")} · ${stops}`);
   write(byId("books"), `${whole(books.exact)}/${whole(total)}`, inexact ? status.quality : "");
   write(byId("inexact"), inexact || "none in doubt");
   write(byId("breaker"), status.breaker.replace("_", "-"), status.breaker === "closed" ? "" : "bad");
@@ -59,6 +60,12 @@ function verdict(status, inexact, lagging) {
   if (status.stale) {
     const quiet = duration(status.stale_after_s * 1000);
     return ["bad", "stale", `No block from the node for over ${quiet}. The books are not current.`];
+  }
+  if (condition === "waiting for a snapshot") {
+    return ["warn", condition, "The books lack older orders until the node gives a snapshot."];
+  }
+  if (condition === "lagging") {
+    return ["bad", condition, `The newest block is ${duration(status.lag_ms)} old, more than max_lag_s.`];
   }
   if (!status.ready) return ["warn", condition, "Reading older blocks. The books are not current."];
   if (inexact) {

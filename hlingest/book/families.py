@@ -1,0 +1,97 @@
+"""Orders with a take-profit or a stop-loss attached. Such a child waits until its parent fills."""
+
+from collections.abc import Callable, Container, Iterable, Mapping
+from contextlib import suppress
+
+import orjson
+
+from hlingest.node.convert import side_letter
+from hlingest.node.events import Order
+from hlingest.node.numbers import SCALE, spell, to_decimal
+
+# By parent: the oid of each child that it was placed with, in order; None once it is gone.
+ChildOids = Mapping[int, tuple[int | None, ...]]
+
+
+class Families:
+    def __init__(self) -> None:
+        self._children: dict[int, tuple[int | None, ...]] = {}
+        self._parent_of: dict[int, int] = {}
+        self._released: list[int] = []
+
+    @property
+    def parents(self) -> Container[int]:
+        return self._children
+
+    def parent_of(self, oid: int) -> int | None:
+        return self._parent_of.get(oid)
+
+    def parents_by_child(self) -> dict[int, int]:
+        return self._parent_of.copy()
+
+    def current(self, order: Order) -> Order:
+        return with_children(order, self._children)
+
+    def freeze(self) -> ChildOids:
+        return self._children.copy()
+
+    def add(
+        self, parent: Order, likely: list[Order], others: Callable[[], Iterable[Order]]
+    ) -> None:
+        """A status gives children their parent's oid. Their own are found among these stops."""
+        oids = []
+        for child in orjson.loads(parent.children):
+            oid = child.get("oid") if isinstance(child, dict) else None
+            if oid == parent.oid:
+                oid = self._find(parent, child, likely) or self._find(parent, child, others())
+            oids.append(oid if isinstance(oid, int) else None)
+            if oids[-1] is not None:
+                self._parent_of[oids[-1]] = parent.oid
+        self._children[parent.oid] = tuple(oids)
+
+    def end_parent(self, oid: int) -> None:
+        for child in self._children.pop(oid):
+            if child is not None and self._parent_of.get(child) == oid:
+                del self._parent_of[child]
+                self._released.append(child)
+
+    def end_child(self, oid: int) -> None:
+        if (parent := self._parent_of.pop(oid, None)) is not None:
+            children = self._children[parent]
+            self._children[parent] = tuple(None if each == oid else each for each in children)
+
+    def take_released(self) -> list[int]:
+        """The children whose parent has ended since the last call. Most have ended with it."""
+        released, self._released = self._released, []
+        return released
+
+    def _find(self, parent: Order, child: dict[str, object], stops: Iterable[Order]) -> int | None:
+        alike = [
+            stop.oid
+            for stop in stops
+            if (stop.coin, stop.user) == (parent.coin, parent.user)
+            and stop.oid not in self._parent_of
+            and _is_listed_as(stop, child)
+        ]
+        # Children come right after their parent, unless they were made for an order it replaces.
+        return min(alike, key=lambda oid: (oid < parent.oid, abs(oid - parent.oid)), default=None)
+
+
+def with_children(order: Order, children: ChildOids) -> Order:
+    """With the children that it has now, which the order table does not keep up."""
+    if order.children == b"[]" or order.oid not in children:
+        return order
+    pairs = zip(orjson.loads(order.children), children[order.oid], strict=False)
+    kept = [child | {"oid": oid} for child, oid in pairs if isinstance(child, dict) and oid]
+    return order._replace(children=orjson.dumps(kept))
+
+
+def _is_listed_as(stop: Order, child: dict[str, object]) -> bool:
+    kind = (child.get("side"), child.get("orderType", stop.order_type))
+    if kind != (side_letter(stop.is_bid), stop.order_type):
+        return False
+    trigger_px = child.get("triggerPx")
+    with suppress(ValueError):
+        is_same = trigger_px == spell(stop.trigger_px)
+        return is_same or to_decimal(trigger_px) * SCALE == stop.trigger_px
+    return False

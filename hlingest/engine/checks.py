@@ -1,0 +1,158 @@
+"""Checks a block's statuses against its diffs, and a snapshot against the blocks that it holds."""
+
+from collections import Counter
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from hlingest.book.table import OrderTable
+from hlingest.engine.state import State
+from hlingest.node.batches import Diffs, Statuses
+from hlingest.node.checks import Check
+from hlingest.node.events import (
+    OPEN,
+    PLACING,
+    SYSTEM_USERS,
+    TRIGGERED,
+    Diff,
+    Status,
+    is_rejection,
+)
+from hlingest.node.numbers import same_as_floats, spell
+
+_FLOAT_NOISE = 1e-12  # diffs pass through the node's floats
+_OF_A_BLOCK = frozenset(Check) - {Check.HALF_BLOCK, Check.SNAPSHOT_BLOCK}
+
+
+class Failure(NamedTuple):
+    check: Check
+    coin: str
+    oid: int
+    cause: str
+
+
+@dataclass(slots=True)
+class _Story:
+    """What a block says of one order."""
+
+    placing: Status | None = None
+    ending: Status | None = None
+    new: Diff | None = None
+    last_diff: Diff | None = None
+    is_new_twice: bool = False
+
+
+def check_block(
+    table: OrderTable, statuses: Statuses, diffs: Diffs, checks: Collection[Check]
+) -> list[Failure]:
+    """Before the block is applied."""
+    if _OF_A_BLOCK.isdisjoint(checks):
+        return []
+    odd_statuses, odd_diffs = table.unusual(statuses, diffs)
+    stories: dict[int, _Story] = {}
+    for status in odd_statuses:
+        oid = status.order.oid
+        if status.name == TRIGGERED or (status.name == OPEN and not status.order.is_trigger):
+            stories[oid] = _Story(placing=status)
+        elif status.name != OPEN and (oid in stories or not status.order.is_trigger):
+            stories.setdefault(oid, _Story()).ending = status
+    for diff in odd_diffs:
+        story = stories.setdefault(diff.oid, _Story())
+        story.last_diff = diff
+        if diff.kind == "new":
+            story.new, story.is_new_twice = diff, story.new is not None
+    failures = [failure for story in stories.values() for failure in _check_order(table, story)]
+    if Check.TRADED_SIZE in checks:
+        failures += _check_traded_sizes(table, statuses, stories, odd_diffs)
+    return sorted(failure for failure in failures if failure.check in checks)
+
+
+def _check_order(table: OrderTable, story: _Story) -> Iterator[Failure]:
+    placing, ending, new, last = story.placing, story.ending, story.new, story.last_diff
+    if ending:
+        coin, oid = ending.order.coin, ending.order.oid
+        left = last if last and last.coin == coin else table.get(coin, oid)
+        if (left and left.sz) or (new and last and new.coin != last.coin):
+            yield Failure(Check.ENDED_ORDER, coin, oid, f"is {ending.name}, but still rests")
+    if new and story.is_new_twice:
+        yield Failure(Check.NEW_STATUS, new.coin, new.oid, "is new a second time")
+    if new and not (placing and placing.order.coin == new.coin):
+        if new.user and new.user not in SYSTEM_USERS:
+            yield Failure(Check.NEW_STATUS, new.coin, new.oid, "is new, but has no status")
+        new = None
+    if placing:
+        order = placing.order
+        if placing.name == TRIGGERED:
+            check = None if new or ending else Check.TRIGGERED_ORDER
+        elif order.tif == "Alo":
+            check = None if new and _is_as_placed(placing, new) else Check.ALO_OPEN
+        else:
+            check = Check.GTC_OPEN if order.tif == "Gtc" and not (new or ending) else None
+        if check:
+            cause = "its diff has other terms" if new else "has no diff"
+            yield Failure(check, order.coin, order.oid, f"is {placing.name}, but {cause}")
+
+
+def _is_as_placed(placing: Status, new: Diff) -> bool:
+    order = placing.order
+    return (
+        new.is_bid in (None, order.is_bid)
+        and same_as_floats(new.px, order.px)
+        and (order.reduce_only or same_as_floats(new.sz, order.sz))
+    )
+
+
+def _check_traded_sizes(
+    table: OrderTable, statuses: Statuses, stories: dict[int, _Story], diffs: list[Diff]
+) -> Iterator[Failure]:
+    """Makers must shrink by what takers traded, at least: a TWAP slice has no status."""
+    owed: Counter[tuple[str, bool]] = Counter()  # by the makers' coin and side
+    takers = {}
+    for oid, story in stories.items():
+        if story.placing and (traded := _traded(story.placing, story)):
+            side = (story.placing.order.coin, not story.placing.order.is_bid)
+            owed[side] += traded - int(traded * _FLOAT_NOISE)
+            takers[side] = oid
+    updated = set()
+    for diff in diffs if owed else ():
+        if diff.kind == "update":
+            updated.add(diff.oid)
+            shrunk = max(0, diff.old_sz - diff.sz) + int(diff.old_sz * _FLOAT_NOISE)
+            for is_bid in (True, False) if diff.is_bid is None else (diff.is_bid,):
+                owed[diff.coin, is_bid] -= shrunk
+    # A maker that leaves the book needs no update.
+    for status in statuses if +owed else ():
+        coin, oid = status.order.coin, status.order.oid
+        if status.name not in PLACING and oid not in updated and (maker := table.get(coin, oid)):
+            owed[coin, maker.is_bid] -= max(0, maker.sz - status.order.sz)
+    for side, sz in (+owed).items():
+        cause = f"traded {spell(sz)} more than the diffs show"
+        yield Failure(Check.TRADED_SIZE, side[0], takers[side], cause)
+
+
+def _traded(placing: Status, story: _Story) -> int:
+    """On arrival, as far as that is certain."""
+    order = placing.order
+    # A reduce-only order can shrink unseen, and an outcome can trade in its mirror's book.
+    if order.reduce_only or order.tif == "Alo" or order.coin.startswith("#"):
+        return 0
+    if story.new:
+        return max(0, order.sz - story.new.sz)
+    if story.ending and not is_rejection(story.ending.name):
+        return max(0, order.sz - story.ending.order.sz)
+    return 0
+
+
+def check_snapshot(state: State, statuses: list[Statuses], diffs: list[Diffs]) -> Iterator[Failure]:
+    """Each order must stand as the last blocks before the snapshot left it."""
+    for diff in {diff.oid: diff for batch in diffs for diff in batch}.values():
+        order = state.table.get(diff.coin, diff.oid)
+        if not same_as_floats(sz := order.sz if order else 0, diff.sz):
+            cause = f"has size {spell(sz)} in the snapshot, but {spell(diff.sz)} in the files"
+            yield Failure(Check.SNAPSHOT_BLOCK, diff.coin, diff.oid, cause)
+    last = {each.order.oid: each for batch in statuses for each in state.stops.concerning(batch)}
+    for oid, status in last.items() if state.lists_stops else ():
+        is_stop = status.name == OPEN and status.order.is_trigger
+        if is_stop != (oid in state.stops.oids):
+            cause = f"is {status.name} in the files, but {'no' if is_stop else 'a'} stop here"
+            yield Failure(Check.SNAPSHOT_BLOCK, status.order.coin, oid, cause)
