@@ -4,7 +4,7 @@ import os
 import platform
 import sys
 
-from benchmarks import live, offline
+from benchmarks import cursors, live, offline
 from benchmarks.measure import clean_environment
 
 PARTS = [
@@ -15,6 +15,7 @@ PARTS = [
     live.latency,
     live.fan_out,
     live.streams,
+    cursors.cursors,
     live.stalls,
     live.sustained,
     live.memory,

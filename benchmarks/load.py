@@ -14,7 +14,7 @@ from hlingest.sim import LAYOUTS, PROFILES, NodeWriter, SimBlock, SimNode
 ROOT = Path(__file__).parents[1] / ".bench"
 CAPTURE = Path(os.environ.get("MAINNET_DIR") or ROOT.parents[1] / "shared/mainnet") / "btc"
 MAINNET = PROFILES["mainnet"]
-OPENING_HEIGHT = 1000
+OPENING_HEIGHT = 100_000
 FILE_BLOCKS = 435  # 30 s of mainnet; the long load puts this many into each hourly file
 LONG_FILES = 17  # 20 million events
 HOUR_NS = 3600 * 10**9

@@ -1,5 +1,6 @@
 """How a backend turns one stream's lines into a batch."""
 
+from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Generic
@@ -8,6 +9,22 @@ from hlingest.node.batches import B
 from hlingest.node.paths import Promises, Stream
 from hlingest.node.problems import BadEvent
 from hlingest.node.schema import Event, EventSchema, Limits
+
+# Filtered and invalid events keep their place in the block's order. By the index of an event that
+# was kept, this has how many were left out before it, wherever that number changes.
+LeftOut = dict[int, int]
+
+
+def left_out_after(first: LeftOut, first_count: int, second: LeftOut) -> LeftOut:
+    """Of two runs in a row, of which the first has kept that many events."""
+    before = max(first.values(), default=0)
+    return first | {first_count + index: before + count for index, count in second.items()}
+
+
+def index_finder(left_out: LeftOut) -> Callable[[int], int]:
+    """From an event's index among those kept to its index in the block."""
+    starts, counts = [-1, *left_out], [0, *left_out.values()]
+    return lambda index: index + counts[bisect_right(starts, index) - 1]
 
 
 @dataclass(slots=True)
@@ -25,8 +42,11 @@ class Run(Generic[B]):
     opening: int = 0  # a digest of its first event
     needs_other: str | None = None  # see `needs_other_stream`; set where events are left out
     bad: list[tuple[int, BadEvent]] = field(default_factory=list)  # with the start of their line
+    left_out: LeftOut = field(default_factory=dict)
 
     def extend(self, more: "Run[B]") -> None:
+        if more.left_out:
+            self.left_out = left_out_after(self.left_out, len(self.events), more.left_out)
         self.end, self.local_ns = more.end, more.local_ns
         self.events.extend(more.events)
         self.filtered += more.filtered
@@ -42,6 +62,6 @@ class Codec(Generic[Event, B]):
     batch: Callable[[list[Event]], B]  # of events that pydantic has validated
     coin_of: Callable[[Event], str]
     time_of: Callable[[Event], int] = lambda event: 0  # what parts bare lines into blocks
-    drop_repeats: Callable[[B], int] = lambda batch: 0
+    drop_repeats: Callable[[B], list[int]] = lambda batch: []
     # Takes data[start:end] as far as it can prove the lines valid; of that block, if given a key.
     scan: Callable[[Promises, bytes, int, int, int | None], Run[B] | None] | None = None

@@ -58,11 +58,12 @@ class NativeBackend(Backend):
             promises: Promises, data: bytes, start: int, end: int, key: int | None
         ) -> Run[Scanned] | None:
             events = batch([])
-            end, key, time_ns, local_ns, filtered, validated = scan_lines(
+            end, key, time_ns, local_ns, filtered, validated, left_out = scan_lines(
                 events, data, start, end, *promises, -1 if key is None else key
             )
             if end == start:
                 return None
-            return Run(end, key, time_ns, local_ns, events, filtered, len(events) - validated)
+            scanned = len(events) - validated
+            return Run(end, key, time_ns, local_ns, events, filtered, scanned, left_out=left_out)
 
         return replace(codec, batch=batch, scan=scan)

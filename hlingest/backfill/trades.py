@@ -2,16 +2,15 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
-from itertools import chain, groupby
+from collections.abc import Callable
+from itertools import chain
 from typing import NamedTuple
 
 from hlingest.backfill.formats.sinks import trade_sink
 from hlingest.backfill.job import Job
 from hlingest.backfill.outcome import Outcome
-from hlingest.engine.fills import FillEngine, Fills
-from hlingest.node.paths import HourFile, Promises, Stream
-from hlingest.node.times import NS_PER_MS
+from hlingest.engine.fills import FillEngine
+from hlingest.node.paths import HourFile, Stream
 from hlingest.offline.drive import drive_fills
 from hlingest.read.heights import Start
 from hlingest.tail.archive import first_key, read_files
@@ -58,40 +57,34 @@ def write_trades(
         on_progress(sum(file.size for file in own))
         return outcome
     began, outcome, sink = time.perf_counter(), Outcome(), trade_sink(job, name)
-    engine = FillEngine(job.backend(), job.layout, Start(job.snapshot_height), start_ns)
+    after = max(stretch.after, job.snapshot_height or -math.inf)
+    # Heights must go on from the snapshot's only where no files have been skipped on purpose.
+    is_continuous = job.promises.heights and after > 0 and (stretch.after > 0 or not request.start)
+    engine = FillEngine(
+        job.backend(), job.layout, Start(int(after) if is_continuous else None), start_ns
+    )
     opener = request.source.open
     chunks = chain(
         read_files(own, opener, on_progress), read_files(files[stretch.files.stop :], opener)
     )
     last_key, index = None, 0
-    for block in _blocks(drive_fills(engine, chunks), job.promises):
+    for block in drive_fills(engine, chunks):
         key = block.height if job.promises.heights else block.time_ns
         if key > stretch.last or request.is_past(block.height, block.time_ns):
             break
-        if key > stretch.after and not request.is_before(block.height, block.time_ns):
+        if block.fills and key > after and not request.is_before(block.height, block.time_ns):
             outcome.counts["fills"] += len(block.fills)
             outcome.cover(block.height, block.time_ns)
-            for trade in block.trades:
+            for trade in block.trades.values():
                 last_key, index = key, index + 1 if key == last_key else 0
                 sink.add(trade, block.height, index, block.time_ns, block.local_ns)
     counts, problems = engine.tally.drain()
     # What is wrong in the next stretch's files is for that one to report.
-    others = [each for each in problems if all(each.file != file.path for file in own)]
+    # A gap just before them shows only from this side.
+    paths = {file.path for file in own}
+    others = [each for each in problems if each.file not in paths and each.kind != "gap"]
     outcome.note(counts, [each for each in problems if each not in others])
     outcome.counts.subtract(each.kind for each in others)
     outcome.files, outcome.seconds = sink.close(), time.perf_counter() - began
     outcome.save(path)
     return outcome
-
-
-def _blocks(batches: Iterator[Fills], promises: Promises) -> Iterator[Fills]:
-    """Plain fills come as they are read, so they are parted by their times."""
-    for batch in batches:
-        if promises.heights:
-            yield batch
-            continue
-        trades = {
-            ms: list(each) for ms, each in groupby(batch.trades, lambda t: t.taker[1]["time"])
-        }
-        for ms, fills in groupby(batch.fills, lambda fill: fill[1]["time"]):
-            yield Fills(0, ms * NS_PER_MS, 0, list(fills), trades.get(ms, []))

@@ -1,8 +1,20 @@
-"""Keeps local books from a running hlingest. docs/client.md has examples."""
+"""Books, trades, fills and order updates from a running hlingest. docs/client.md has examples."""
 
 from hlingest.client._book import Book, Level, Order, Quality
 from hlingest.client._clients import AsyncClient, Client
 from hlingest.client._connection import ClientError
-from hlingest.client._streams import Trade
+from hlingest.client._events import Fill, GapError, OrderUpdate, Trade
 
-__all__ = ["AsyncClient", "Book", "Client", "ClientError", "Level", "Order", "Quality", "Trade"]
+__all__ = [
+    "AsyncClient",
+    "Book",
+    "Client",
+    "ClientError",
+    "Fill",
+    "GapError",
+    "Level",
+    "Order",
+    "OrderUpdate",
+    "Quality",
+    "Trade",
+]

@@ -6,8 +6,17 @@ from typing import TypeVar
 import grpc
 
 from hlingest.client._book import Book
-from hlingest.client._connection import Connection, Patience, stub_on
-from hlingest.client._streams import BookStream, OutOfStepError, Stream, Trade, TradeStream
+from hlingest.client._connection import Connection, Route, stub_on
+from hlingest.client._events import (
+    Fill,
+    FillStream,
+    GapError,
+    OrderUpdate,
+    OrderUpdateStream,
+    Trade,
+    TradeStream,
+)
+from hlingest.client._streams import BookStream, OutOfStepError, Stream
 
 M = TypeVar("M")
 T = TypeVar("T")
@@ -20,26 +29,41 @@ class Client(Connection):
         """Yields a book whenever it, its quality or its staleness changes. No coins means all."""
         return self._follow(BookStream(coins))
 
-    def trades(self, *coins: str) -> Generator[Trade, None, None]:
-        """Those made while the connection is down are missed."""
-        return self._follow(TradeStream(coins))
+    def trades(self, *coins: str, after: str | None = None) -> Generator[Trade, None, None]:
+        """Yields each once, across any break, or raises. `after` is an earlier one's cursor."""
+        return self._follow(TradeStream(coins, after))
+
+    def fills(self, *users: str, after: str | None = None) -> Generator[Fill, None, None]:
+        return self._follow(FillStream(users, after))
+
+    def order_updates(
+        self, *users: str, after: str | None = None
+    ) -> Generator[OrderUpdate, None, None]:
+        return self._follow(OrderUpdateStream(users, after))
 
     def _follow(self, stream: Stream[M, T]) -> Generator[T, None, None]:
-        patience = Patience()
+        route = Route(self._addresses)
         while True:
-            with self._channel() as channel:
+            error, better = None, None
+            with self._channel(route.address) as channel:
                 try:
                     call = getattr(stub_on(channel), stream.call)
                     for message in call(stream.request(), metadata=self._metadata):
-                        patience.has_connected = True
-                        yield from stream.on_message(message)
+                        route.on_message()
+                        for item in stream.on_message(message):
+                            route.on_progress()
+                            yield item
+                        if stream.is_troubled and route.may_probe():
+                            better = self._better_than(route.address, stream.coins)
+                        if better:
+                            break
                 except OutOfStepError:
                     pass
-                except grpc.RpcError as error:
-                    if not patience.endures(error):
-                        raise self._failure(error) from None
+                except (grpc.RpcError, GapError) as caught:
+                    error = caught
+            pause_s = route.move_to(better) if better else route.after(error)
             yield from stream.on_disconnect()
-            time.sleep(patience.next_pause_s())
+            time.sleep(pause_s)
 
 
 class AsyncClient(Connection):
@@ -48,24 +72,40 @@ class AsyncClient(Connection):
     def books(self, *coins: str) -> AsyncGenerator[Book, None]:
         return self._follow(BookStream(coins))
 
-    def trades(self, *coins: str) -> AsyncGenerator[Trade, None]:
-        return self._follow(TradeStream(coins))
+    def trades(self, *coins: str, after: str | None = None) -> AsyncGenerator[Trade, None]:
+        return self._follow(TradeStream(coins, after))
+
+    def fills(self, *users: str, after: str | None = None) -> AsyncGenerator[Fill, None]:
+        return self._follow(FillStream(users, after))
+
+    def order_updates(
+        self, *users: str, after: str | None = None
+    ) -> AsyncGenerator[OrderUpdate, None]:
+        return self._follow(OrderUpdateStream(users, after))
 
     async def _follow(self, stream: Stream[M, T]) -> AsyncGenerator[T, None]:
-        patience = Patience()
+        route = Route(self._addresses)
         while True:
-            async with self._async_channel() as channel:
+            error, better = None, None
+            async with self._async_channel(route.address) as channel:
                 try:
                     call = getattr(stub_on(channel), stream.call)
                     async for message in call(stream.request(), metadata=self._metadata):
-                        patience.has_connected = True
+                        route.on_message()
                         for item in stream.on_message(message):
+                            route.on_progress()
                             yield item
+                        if stream.is_troubled and route.may_probe():
+                            better = await asyncio.to_thread(
+                                self._better_than, route.address, stream.coins
+                            )
+                        if better:
+                            break
                 except OutOfStepError:
                     pass
-                except grpc.RpcError as error:
-                    if not patience.endures(error):
-                        raise self._failure(error) from None
+                except (grpc.RpcError, GapError) as caught:
+                    error = caught
+            pause_s = route.move_to(better) if better else route.after(error)
             for item in stream.on_disconnect():
                 yield item
-            await asyncio.sleep(patience.next_pause_s())
+            await asyncio.sleep(pause_s)

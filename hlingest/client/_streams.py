@@ -1,8 +1,6 @@
 """What a subscription remembers across connections. No I/O, so both clients share it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from decimal import Decimal
 from typing import Protocol, TypeVar
 
 from google.protobuf.message import Message
@@ -20,6 +18,8 @@ class OutOfStepError(Exception):
 
 class Stream(Protocol[M_contra, T_co]):
     call: str
+    is_troubled: bool  # by the last message, another daemon may serve it better
+    coins: Sequence[str] | None  # whose books must be sound there; empty for all
 
     def request(self) -> Message:
         """For a new connection."""
@@ -32,9 +32,13 @@ class BookStream:
     call = "SubscribeDeltas"
 
     def __init__(self, coins: Sequence[str]) -> None:
-        self._coins = coins
+        self.coins: Sequence[str] | None = coins
+        self.is_troubled = False
+        self._newest = (0, 0)  # the height and the time of the newest update, from any daemon
+        self._is_behind = False  # this daemon has not reached them yet
         self._books: dict[str, Book] = {}
         self._epoch = 0
+        self._is_new_epoch = False
         self._sequences: dict[str, int] = {}  # of the books that are in step with this epoch
         self._parts: dict[str, list[pb.BookUpdate]] = {}
         self._messages = 0
@@ -42,29 +46,53 @@ class BookStream:
     def request(self) -> Message:
         self._messages = 0
         self._parts.clear()
-        resume = pb.Resume(epoch=self._epoch, sequences=self._sequences)
-        return pb.SubscribeDeltasRequest(coins=self._coins, resume=resume)
+        # Among all coins, a daemon knows only by this which books have to be emptied.
+        unsure = {} if self.coins else dict.fromkeys(self._books, 0)
+        resume = pb.Resume(epoch=self._epoch, sequences=unsure | self._sequences)
+        return pb.SubscribeDeltasRequest(coins=self.coins, resume=resume)
 
     def on_message(self, message: pb.SubscribeDeltasResponse) -> Iterator[Book]:
         self._messages += 1
+        self.is_troubled = False
         if message.sequence != self._messages:
             raise OutOfStepError
         if message.epoch != self._epoch:
-            self._epoch = message.epoch
+            self._epoch, self._is_new_epoch = message.epoch, True
             self._sequences.clear()
             self._parts.clear()
             yield from self.on_disconnect()
         if message.HasField("heartbeat"):
-            yield from self._mark(stale=message.heartbeat.stale or message.heartbeat.paused)
+            heartbeat = message.heartbeat
+            self._is_behind &= heartbeat.height < self._newest[0]
+            is_stale = heartbeat.stale or heartbeat.paused or self._is_behind
+            self.is_troubled = is_stale or heartbeat.quality == pb.QUALITY_DAMAGED
+            yield from self._mark(stale=is_stale)
         for update in message.updates:
             if update.reset:
                 self._parts[update.coin] = []
             self._parts.setdefault(update.coin, []).append(update)
             if not update.more:
-                yield self._apply(self._parts.pop(update.coin))
+                yield from self._on_update(self._parts.pop(update.coin))
 
     def on_disconnect(self) -> Iterator[Book]:
         return self._mark(stale=True)
+
+    def _on_update(self, parts: list[pb.BookUpdate]) -> Iterator[Book]:
+        last, was_behind = parts[-1], self._is_behind
+        book = self._apply(parts)
+        self.is_troubled |= last.quality == pb.QUALITY_DAMAGED
+        # No book goes back in time when another daemon takes over.
+        height, time_ns = self._newest
+        is_older = last.height < height and last.block_time_ns < time_ns
+        self._is_behind = is_older and (was_behind or self._is_new_epoch)
+        self._is_new_epoch = False
+        if self._is_behind:
+            book.stale = True
+            return
+        self._newest = self._newest if is_older else (last.height, last.block_time_ns)
+        yield book
+        if was_behind:
+            yield from self._mark(stale=False)
 
     def _mark(self, *, stale: bool) -> Iterator[Book]:
         changed = [
@@ -87,43 +115,3 @@ class BookStream:
             raise OutOfStepError
         self._sequences[coin], book.stale = sequence, False
         return book
-
-
-@dataclass(frozen=True, kw_only=True)
-class Trade:
-    coin: str
-    tid: int
-    height: int
-    time_ms: int
-    px: Decimal
-    sz: Decimal
-    is_buy: bool  # the taker's side
-    taker: str
-    maker: str
-
-
-class TradeStream:
-    call = "SubscribeTrades"
-
-    def __init__(self, coins: Sequence[str]) -> None:
-        self._coins = coins
-
-    def request(self) -> Message:
-        return pb.SubscribeTradesRequest(coins=self._coins)
-
-    def on_message(self, message: pb.SubscribeTradesResponse) -> Iterator[Trade]:
-        for trade in message.trades:
-            yield Trade(
-                coin=trade.coin,
-                tid=trade.tid,
-                height=trade.height,
-                time_ms=trade.time_ms,
-                px=Decimal(trade.px),
-                sz=Decimal(trade.sz),
-                is_buy=trade.side == pb.SIDE_BID,
-                taker=trade.taker_user,
-                maker=trade.maker_user,
-            )
-
-    def on_disconnect(self) -> Iterator[Trade]:
-        return iter(())

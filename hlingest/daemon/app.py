@@ -13,6 +13,7 @@ import structlog
 from hlingest.backend import Backend
 from hlingest.config import Address, Settings
 from hlingest.daemon import reporting
+from hlingest.daemon.backlog import Backlog
 from hlingest.daemon.feed import Feed
 from hlingest.daemon.fill_feed import FillFeed
 from hlingest.daemon.market_ids import refresh_markets
@@ -20,6 +21,7 @@ from hlingest.daemon.node_files import NodeFiles
 from hlingest.daemon.recovery.checkpoints import Checkpointer, StateDir
 from hlingest.daemon.recovery.resync import Resync
 from hlingest.daemon.recovery.snapshots import GivenSnapshot, NodeSnapshots
+from hlingest.daemon.replays import FileReplays
 from hlingest.daemon.supervisor import Supervisor
 from hlingest.daemon.systemd import Notifier
 from hlingest.engine.state import State
@@ -51,13 +53,16 @@ async def running(settings: Settings, backend: Backend) -> AsyncIterator[Running
         raise UsageError(f"cannot read the snapshot {settings.snapshot}: no such file")
     hub, monitor, files = Hub(view), view.monitor, NodeFiles(settings)
     access, notifier = Access(settings), Notifier()
-    feed, fills = Feed(hub, files, backend, notifier.beat), FillFeed(hub, files, backend)
+    view.replays, backlog = FileReplays(files, backend, view), Backlog(files)
+    feed = Feed(hub, files, backlog, backend, notifier.beat)
+    fills = FillFeed(hub, files, backlog, backend)
     async with contextlib.AsyncExitStack() as stack:
         state_dir = StateDir(settings.state_dir, backend, monitor) if settings.state_dir else None
         if state_dir:
             stack.enter_context(state_dir.locked())
         await files.disk.start()
         stack.push_async_callback(files.disk.stop)
+        await backlog.measure()
         grpc, http = GrpcServer(hub, access), HttpServer(hub, access)
         grpc_address = await stack.enter_async_context(grpc.serving())
         http_address = await stack.enter_async_context(http.serving())
@@ -68,6 +73,7 @@ async def running(settings: Settings, backend: Backend) -> AsyncIterator[Running
         jobs = [
             feed.run(),
             fills.run(),
+            backlog.keep_up(hub),
             reporting.report_health(hub, feed, grpc),
             reporting.report_to_systemd(view, notifier),
             reporting.log_statistics(hub, settings.stats_interval_s),

@@ -7,12 +7,16 @@ import time
 from collections.abc import Callable
 
 from hlingest.backend import Backend
+from hlingest.daemon.backlog import Backlog
 from hlingest.daemon.node_files import NodeFiles
 from hlingest.daemon.pipeline import POLL_S, Pipeline
 from hlingest.engine.books import Update
+from hlingest.engine.events import END
 from hlingest.engine.state import State
 from hlingest.node.checks import Check
-from hlingest.node.times import NS_PER_S
+from hlingest.node.paths import Stream
+from hlingest.node.times import NS_PER_MS, NS_PER_S
+from hlingest.serve.events.cursor import Cursor
 from hlingest.serve.hub import Hub
 from hlingest.store.checkpoint import Checkpoint
 from hlingest.tail.detect import Output
@@ -22,12 +26,18 @@ _START_UP_S = 5  # files that were written as hlingest started show a living nod
 
 class Feed:
     def __init__(
-        self, hub: Hub, files: NodeFiles, backend: Backend, on_turn: Callable[[], None]
+        self,
+        hub: Hub,
+        files: NodeFiles,
+        backlog: Backlog,
+        backend: Backend,
+        on_turn: Callable[[], None],
     ) -> None:
         self.pipeline: Pipeline | None = None
         self.monitor = hub.view.monitor
         self._hub = hub
         self._files = files
+        self._backlog = backlog
         self._backend = backend
         self._on_turn = on_turn
         self._turning = asyncio.Lock()
@@ -36,15 +46,22 @@ class Feed:
 
     def checkpoint(self) -> Checkpoint | None:
         """A block is applied in one go, so any other task finds the state between two."""
-        pipeline = self.pipeline
-        return Checkpoint(pipeline.output.layout, pipeline.engine.state) if pipeline else None
+        if (pipeline := self.pipeline) is None:
+            return None
+        # A height that the files have not borne out would beat every later --snapshot.
+        state = pipeline.engine.state
+        return (
+            None
+            if state.height and not state.time_ns
+            else Checkpoint(pipeline.output.layout, state)
+        )
 
     def empty_state(self) -> State:
         return State(self._backend.table())
 
     def serve(self, state: State) -> None:
         """Books to show until there are files to follow."""
-        self._hub.serve(state)
+        self._hub.serve(state, is_loading=self._backlog.may_exist)
 
     async def open(self, output: Output, state: State) -> Pipeline:
         pipeline = await Pipeline.open(self._files, self._backend, output, state)
@@ -60,10 +77,21 @@ class Feed:
     async def follow(self, output: Output, state: State) -> None:
         """Goes on from that state, which may be the one that is being followed."""
         async with self._turning:
+            if self.pipeline and state is not self.pipeline.engine.state:
+                await self._backlog.measure()  # or the books would go back in time
+                self._hub.view.is_loading = True
             await self._switch(await self.open(output, state))
+
+    def change_chain(self) -> None:
+        self._hub.change_chain(Stream.STATUSES)
 
     async def switch_to(self, pipeline: Pipeline) -> None:
         async with self._turning:
+            # The books that are served may have got a block ahead, and none goes back in time.
+            served, state = self._hub.view.state, pipeline.engine.state
+            while state.progress < served.progress and await pipeline.advance():
+                pass
+            pipeline.engine.tally.drain()
             await self._switch(pipeline)
 
     async def run(self) -> None:
@@ -74,7 +102,9 @@ class Feed:
                     pipeline = self.pipeline
                     was_busy = pipeline and await self._turn(pipeline)
                 if pipeline and not was_busy:
+                    self.monitor.feed_rests.set()
                     await pipeline.wait()
+                    self.monitor.feed_rests.clear()
                 else:
                     await asyncio.sleep(0 if was_busy else POLL_S / 2)
         finally:
@@ -86,14 +116,21 @@ class Feed:
         outcome = await pipeline.advance()
         monitor.record(*pipeline.engine.tally.drain())
         if not monitor.publishing:
-            hub.follow_breaker()
+            hub.follow_pause()
         if isinstance(outcome, Update):
+            position = pipeline.engine.state.positions.get(Stream.STATUSES)
+            if self._backlog.is_passed(pipeline.output.layout, Stream.STATUSES, position):
+                hub.go_live(Stream.STATUSES)
             hub.publish(outcome, pipeline.receive_ns)
             if not outcome.is_recap:
                 monitor.saw_block((time.time_ns() - pipeline.receive_ns) / NS_PER_S)
             hub.follow_freshness()
-        # Only now, so that a block which closes the breaker is in the fresh snapshots alone.
-        hub.follow_breaker()
+        is_behind = hub.view.is_loading or not hub.view.logs[Stream.STATUSES].is_live
+        if is_behind and pipeline.has_read(self._backlog):
+            hub.view.is_loading = False
+            hub.go_live(Stream.STATUSES)
+        # Only now, so that a block which ends a pause is in the fresh snapshots alone.
+        hub.follow_pause()
         if pipeline.caught_up and not self._has_caught_up:
             self._has_caught_up = True
             with contextlib.suppress(OSError):  # old blocks are no news, however recently read
@@ -108,7 +145,8 @@ class Feed:
         old, self.pipeline = self.pipeline, pipeline
         engine.checks -= self._disabled_checks
         if engine.state is not hub.view.state or engine.lowered_at_start:
-            hub.serve(engine.state)
+            hub.serve(engine.state, is_loading=hub.view.is_loading)
+        hub.continue_events(Stream.STATUSES, _cursor_of(engine.state))
         monitor.output = pipeline.output
         hub.subscriptions.check_streams()
         monitor.readers.update(engine.source.readers)
@@ -118,3 +156,13 @@ class Feed:
         gc.unfreeze()
         gc.collect()
         gc.freeze()
+
+
+def _cursor_of(state: State) -> Cursor | None:
+    """Up to here, an engine that goes on from this state gives no statuses."""
+    if state.height:
+        return Cursor(state.height, state.time_ns, END)
+    progress = state.plain.progress
+    if progress.time_ns >= progress.start_ns:
+        return Cursor(0, progress.time_ns, progress.lines - 1) if progress.time_ns else None
+    return Cursor(0, progress.start_ns - NS_PER_MS, END)

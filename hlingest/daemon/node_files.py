@@ -1,17 +1,19 @@
 """The node's files as the daemon follows them."""
 
+import sys
 from pathlib import Path
 
 from hlingest.config import FollowSettings, expand_home
-from hlingest.daemon.retrying import retrying
 from hlingest.errors import UsageError
-from hlingest.node.paths import BOOK_STREAMS, FOLDERS, Layout, Position, Stream
+from hlingest.node.paths import BOOK_STREAMS, FOLDERS, Break, Layout, Position, Stream
 from hlingest.read.stream import Reader
 from hlingest.tail.detect import Output, detect
 from hlingest.tail.disk import Bell, Disk
 from hlingest.tail.docker import DockerDisk
 from hlingest.tail.follower import Follower
 from hlingest.tail.local import LocalDisk
+from hlingest.tail.misdated import up_to_written
+from hlingest.tail.retrying import retrying
 
 _CONTAINER_DATA_DIR = "/home/hluser/hl/data"
 
@@ -21,13 +23,19 @@ class Tap:
 
     def __init__(self, follower: Follower, reader: Reader) -> None:
         self.follower = follower
-        self._reader = reader
+        self.reader = reader
+        self.lacking_hours: set[int] = set()  # whose files are known to be gone
+        self._hour = 0
 
     async def pull(self) -> bool:
-        self.follower.last_height = self._reader.complete_to
+        self.follower.last_height = self.reader.complete_to
         chunk = await self.follower.read()
         if chunk:
-            self._reader.lines.feed(chunk)
+            hours = range(self._hour, chunk.file.hour) if self._hour else ()
+            if gone := sorted(hour for hour in self.lacking_hours if hour in hours):
+                self.reader.lines.feed(Break(chunk.file, 0, f"the file of hour {gone[0]} is gone"))
+            self._hour = chunk.file.hour
+            self.reader.lines.feed(chunk)
         return chunk is not None
 
 
@@ -43,6 +51,15 @@ class NodeFiles:
         if found and self._settings.statuses_only:
             return Output(found[0].layout, found[0].streams - {Stream.DIFFS}), found[1]
         return found
+
+    async def ends(self) -> dict[str, Position]:
+        """Where each stream's files end now, by its folder."""
+        ends = {}
+        for folder in FOLDERS.keys() & await self.disk.folders():
+            if files := up_to_written(await self.disk.hours(folder)):
+                last = files[-1]
+                ends[folder] = Position(last.hour, sys.maxsize if last.compressed else last.size)
+        return ends
 
     async def extent(self, output: Output) -> object:
         """Changes when the node writes anything."""

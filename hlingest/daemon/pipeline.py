@@ -3,6 +3,7 @@
 import time
 
 from hlingest.backend import Backend
+from hlingest.daemon.backlog import Backlog
 from hlingest.daemon.node_files import NodeFiles, Tap
 from hlingest.daemon.start_position import pruned, start_position
 from hlingest.engine.books import Engine, Update
@@ -60,6 +61,15 @@ class Pipeline:
         """Not while the snapshot is ahead of the files."""
         height = self.engine.state.height
         return self.at_end and (not height or self.engine.source.has_reached(height))
+
+    def has_read(self, backlog: Backlog) -> bool:
+        """Whether every block that was complete in it has been applied."""
+        if self.engine.peek():
+            return False
+        return self.at_end or all(
+            backlog.is_read(self.output.layout, stream, self._taps[stream].follower.position)
+            for stream in self.engine.source.wanted()
+        )
 
     async def advance(self) -> Update | bool:
         """Does a bounded amount of work: gives a block's update, or whether anything was read."""

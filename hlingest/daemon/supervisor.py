@@ -13,10 +13,10 @@ from hlingest.daemon.pipeline import POLL_S
 from hlingest.daemon.recovery.checkpoints import StateDir
 from hlingest.daemon.recovery.resync import Resync
 from hlingest.daemon.recovery.snapshots import GivenSnapshot
-from hlingest.daemon.retrying import retrying
 from hlingest.engine.state import State
 from hlingest.node.paths import Layout, Stream
 from hlingest.tail.detect import Output
+from hlingest.tail.retrying import retrying
 
 log = structlog.get_logger()
 
@@ -78,6 +78,7 @@ class Supervisor:
         log.error("the node is on another chain; the books are dropped and begin afresh")
         state = self._feed.empty_state()
         state.chain_start_ns = chain_start_ns
+        self._feed.change_chain()
         self._fills.change_chain(chain_start_ns)
         await self._follow(output, state)
 

@@ -12,6 +12,7 @@ from hlingest.book.stops import StopChange, Stops
 from hlingest.book.table import Changes
 from hlingest.engine.checks import Failure, check_block, check_snapshot
 from hlingest.engine.damage import Damage
+from hlingest.engine.events import StatusBlock, status_block
 from hlingest.engine.state import State
 from hlingest.node.batches import Diffs, Statuses
 from hlingest.node.checks import FOR_SINGLE_LINES, Check
@@ -36,8 +37,7 @@ class Update:
     stop_changes: list[StopChange]
     statuses: Statuses
     diffs: Diffs
-    # With statuses alone: what each order that traded on arrival had left, by oid.
-    inferred_left: dict[int, int] | None
+    events: StatusBlock | None  # None where the block is no news to the statuses
     released_stops: list[Order]  # they waited for a parent, which has filled
     is_recap: bool  # no new block: only the verdict on a snapshot
 
@@ -109,6 +109,8 @@ class Engine:
                 state.positions[stream] = part.end
         touched = state.table.take_touched()
         self.damage.doubt_unknown_markets(touched)
+        inferred_left = None if self.has_diffs else self._inference.left_after_trading
+        has_events = not block.recap and (block.height or block.statuses)
         return Update(
             block.height,
             state.time_ns,
@@ -119,11 +121,7 @@ class Engine:
             stop_changes,
             statuses,
             diffs,
-            None
-            if self.has_diffs
-            else self._inference.left_after_trading
-            if block.statuses
-            else {},
+            status_block(block, statuses, diffs, inferred_left) if has_events else None,
             state.stops.take_released(),
             is_recap=block.recap is not None,
         )

@@ -63,7 +63,7 @@ def check_block(
             story.new, story.is_new_twice = diff, story.new is not None
     failures = [failure for story in stories.values() for failure in _check_order(table, story)]
     if Check.TRADED_SIZE in checks:
-        failures += _check_traded_sizes(table, statuses, stories, odd_diffs)
+        failures += _check_traded_sizes(table, statuses, diffs, stories, odd_diffs)
     return sorted(failure for failure in failures if failure.check in checks)
 
 
@@ -91,6 +91,15 @@ def _check_order(table: OrderTable, story: _Story) -> Iterator[Failure]:
         if check:
             cause = "its diff has other terms" if new else "has no diff"
             yield Failure(check, order.coin, order.oid, f"is {placing.name}, but {cause}")
+        elif new and placing.name == OPEN and order.tif == "Gtc" and _exceeds(placing, new):
+            yield Failure(Check.NEW_TERMS, order.coin, order.oid, "rests beyond its size or limit")
+
+
+def _exceeds(placing: Status, new: Diff) -> bool:
+    order = placing.order
+    is_beyond_limit = (new.px > order.px) == order.is_bid and not same_as_floats(new.px, order.px)
+    is_larger = new.sz > order.sz and not same_as_floats(new.sz, order.sz)
+    return is_beyond_limit or is_larger or new.is_bid not in (None, order.is_bid)
 
 
 def _is_as_placed(placing: Status, new: Diff) -> bool:
@@ -103,7 +112,7 @@ def _is_as_placed(placing: Status, new: Diff) -> bool:
 
 
 def _check_traded_sizes(
-    table: OrderTable, statuses: Statuses, stories: dict[int, _Story], diffs: list[Diff]
+    table: OrderTable, statuses: Statuses, diffs: Diffs, stories: dict[int, _Story], odd: list[Diff]
 ) -> Iterator[Failure]:
     """Makers must shrink by what takers traded, at least: a TWAP slice has no status."""
     owed: Counter[tuple[str, bool]] = Counter()  # by the makers' coin and side
@@ -114,17 +123,20 @@ def _check_traded_sizes(
             owed[side] += traded - int(traded * _FLOAT_NOISE)
             takers[side] = oid
     updated = set()
-    for diff in diffs if owed else ():
+    for diff in odd if owed else ():
         if diff.kind == "update":
             updated.add(diff.oid)
             shrunk = max(0, diff.old_sz - diff.sz) + int(diff.old_sz * _FLOAT_NOISE)
             for is_bid in (True, False) if diff.is_bid is None else (diff.is_bid,):
                 owed[diff.coin, is_bid] -= shrunk
     # A maker that leaves the book needs no update.
+    placed = {diff.oid: diff for diff in diffs if diff.kind == "new"} if +owed else {}
     for status in statuses if +owed else ():
         coin, oid = status.order.coin, status.order.oid
-        if status.name not in PLACING and oid not in updated and (maker := table.get(coin, oid)):
-            owed[coin, maker.is_bid] -= max(0, maker.sz - status.order.sz)
+        if status.name in PLACING or oid in updated:
+            continue
+        if maker := table.get(coin, oid) or placed.get(oid):
+            owed[coin, status.order.is_bid] -= max(0, maker.sz - status.order.sz)
     for side, sz in (+owed).items():
         cause = f"traded {spell(sz)} more than the diffs show"
         yield Failure(Check.TRADED_SIZE, side[0], takers[side], cause)

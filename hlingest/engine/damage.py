@@ -101,8 +101,10 @@ class Damage:
         if fault == Fault.TOO_MANY_MARKETS:
             self._tally.report(Problem("bad_event", part.path, part.offset, f"{coin}: {cause}"))
             self.lose(coin)
-        else:
-            self.contradiction(coin, cause, part)
+            return
+        if fault == Fault.UNKNOWN_ORDER and (owner := self._other_owner(coin, oid)):
+            self.contradiction(owner, f"order {oid} is changed under another coin's name", part)
+        self.contradiction(coin, cause, part)
         if fault == Fault.UNKNOWN_ORDER:
             self._had_orders(coin)
 
@@ -136,6 +138,14 @@ class Damage:
             self.alarms[coin] = Alarm(self._state.height or 0, set())
         if coin in self.alarms:
             self.alarms[coin].checks.add(check)
+
+    def _other_owner(self, coin: str, oid: int) -> str | None:
+        """Books that are known to be wrong have too many unknown orders for this search."""
+        table, qualities = self._state.table, self._state.qualities
+        is_expected = qualities.of(coin) >= Quality.PARTIAL and table.count(coin)
+        if is_expected or qualities.shared >= Quality.PARTIAL:
+            return None
+        return next((other for other in table.coins() if table.get(other, oid)), None)
 
     def _had_orders(self, coin: str) -> None:
         listed = self.listed_coins()

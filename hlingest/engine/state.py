@@ -49,6 +49,11 @@ class State:
         return not self.lists_stops and self.qualities.shared is not Quality.PARTIAL
 
     @property
+    def progress(self) -> int:
+        """Rises with every block."""
+        return self.height or self.resume_ns
+
+    @property
     def start(self) -> Start:
         """A snapshot has no time, but is not older than its newest order."""
         time_ns = self.time_ns or self.plain.progress.start_ns

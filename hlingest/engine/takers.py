@@ -3,7 +3,7 @@
 from collections.abc import Container, Iterator
 from typing import NamedTuple
 
-from hlingest.engine.books import Update
+from hlingest.engine.events import StatusBlock
 from hlingest.node.events import (
     IMMEDIATE_TIFS,
     OPEN,
@@ -19,51 +19,54 @@ PARTLY_FILLED = "partiallyFilled"  # our word: the node may write no ending for 
 
 
 class Taker(NamedTuple):
+    place: int  # the index of its first status in the block
     order: Order  # as it arrived
     outcome: str  # the status that ended it, or `open`, or `PARTLY_FILLED`
     left_sz: int | None  # None where nothing tells
 
 
-def takers(update: Update, coins: Container[str]) -> Iterator[Taker]:
+def takers(block: StatusBlock, coins: Container[str]) -> Iterator[Taker]:
     arrivals: dict[int, Status] = {}
     endings: dict[int, Status] = {}
-    for index, (name, coin, oid, tif, is_trigger) in enumerate(update.statuses.outline()):
+    places: dict[int, int] = {}
+    for index, (name, coin, oid, tif, is_trigger) in enumerate(block.statuses.outline()):
         if tif == "Alo" or coin not in coins:
             continue
         if name == TRIGGERED or (name == OPEN and not is_trigger):
-            arrivals[oid] = update.statuses[index]
+            arrivals[oid] = block.statuses[index]
         elif name not in PLACING:
-            endings[oid] = update.statuses[index]
+            endings[oid] = block.statuses[index]
             if tif in IMMEDIATE_TIFS and is_rejection(name) and not is_trigger:
                 arrivals.setdefault(oid, endings[oid])
             elif order := unannounced_taker(endings[oid]):
                 arrivals.setdefault(oid, endings[oid]._replace(order=order))
-    rested = _rested(update, arrivals)
+        if oid in arrivals:
+            places.setdefault(oid, index)
+    rested = _rested(block, arrivals)
     for oid, arrival in arrivals.items():
         order, ending = arrival.order, endings.get(oid)
+        place = block.index_of(places[oid])
         if oid in rested:
             if rested[oid] < order.sz or not order.sz:
-                yield Taker(order, OPEN, rested[oid])
+                yield Taker(place, order, OPEN, rested[oid])
         elif ending and is_rejection(ending.name):
-            yield Taker(order, ending.name, order.sz)
+            yield Taker(place, order, ending.name, order.sz)
         elif ending and (ending.order.sz < order.sz or _is_urgent(arrival)):
-            yield Taker(order, ending.name, ending.order.sz)
+            yield Taker(place, order, ending.name, ending.order.sz)
         elif not ending and order.tif in IMMEDIATE_TIFS:
-            yield Taker(order, PARTLY_FILLED, (update.inferred_left or {}).get(oid))
+            yield Taker(place, order, PARTLY_FILLED, (block.inferred_left or {}).get(oid))
 
 
 def _is_urgent(arrival: Status) -> bool:
     return arrival.name == TRIGGERED or arrival.order.tif in IMMEDIATE_TIFS
 
 
-def _rested(update: Update, arrivals: dict[int, Status]) -> dict[int, int]:
+def _rested(block: StatusBlock, arrivals: dict[int, Status]) -> dict[int, int]:
     """The size with which each order went onto the book, if it did."""
     lasting = {oid for oid, each in arrivals.items() if each.order.tif not in IMMEDIATE_TIFS}
-    if update.inferred_left is None:
-        diffs = update.diffs if arrivals else ()
+    if block.inferred_left is None:
+        diffs = block.diffs if arrivals else ()
         return {diff.oid: diff.sz for diff in diffs if diff.kind == "new" and diff.oid in arrivals}
-    rejected = {oid for oid, name in update.statuses.endings().items() if is_rejection(name)}
-    left = {
-        oid: update.inferred_left.get(oid, arrivals[oid].order.sz) for oid in lasting - rejected
-    }
+    rejected = {oid for oid, name in block.statuses.endings().items() if is_rejection(name)}
+    left = {oid: block.inferred_left.get(oid, arrivals[oid].order.sz) for oid in lasting - rejected}
     return {oid: sz for oid, sz in left.items() if sz}

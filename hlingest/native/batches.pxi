@@ -114,7 +114,7 @@ cdef class Batch:
             free(last)
         if repeats:
             self.drop(repeats)
-        return len(repeats)
+        return sorted(repeats)
 
     cdef int drop(self, set indexes) except -1:
         cdef Py_ssize_t index, kept = 0, size = self.record_size

@@ -42,13 +42,13 @@ class Scanner:
         enveloped: bool,
         one_line: bool,
         key: int,
-    ) -> tuple[int, int, int, int, int, int]:
+    ) -> tuple[int, int, int, int, int, int, dict[int, int]]:
         """Adds lines of one block to the batch, as far as it can prove them valid.
 
         The block is that of `key`, or if that is negative, that of the first line.
 
-        Returns their end, key, block time and local time, and how many of their events were
-        filtered out and how many handed to the rules.
+        Returns their end, key, block time and local time, how many of their events were
+        filtered out and how many handed to the rules, and where the filtered ones stood.
         """
 
     def entries(self, batch: batches.Statuses, data: bytes, start: int) -> int:

@@ -44,8 +44,8 @@ class Statuses(Batch, Protocol):
         `sieve[oid & (len(sieve) - 1)]` is zero only for oids that are not among these.
         """
 
-    def drop_repeats(self) -> int:
-        """Drops each status that equals the last one of its oid and name. Returns how many."""
+    def drop_repeats(self) -> list[int]:
+        """Drops each status that equals the last one of its oid and name. Returns the indexes."""
 
     def newest(self) -> tuple[int, int]:
         """The highest order timestamp and the highest oid."""
@@ -54,8 +54,8 @@ class Statuses(Batch, Protocol):
 class Diffs(Batch, Protocol):
     def __iter__(self) -> Iterator[Diff]: ...
 
-    def drop_repeats(self) -> int:
-        """Drops each diff that equals the last one of its oid. Returns how many."""
+    def drop_repeats(self) -> list[int]:
+        """Drops each diff that equals the last one of its oid. Returns the indexes."""
 
 
 class PythonStatuses:
@@ -111,7 +111,7 @@ class PythonStatuses:
                 found.append(to_status(event))
         return found
 
-    def drop_repeats(self) -> int:
+    def drop_repeats(self) -> list[int]:
         keys = [(event["order"]["oid"], event["status"]) for event in self.events]
         return _drop_repeats(self.events, keys, to_status)
 
@@ -144,18 +144,20 @@ class PythonDiffs:
     def extend(self, other: Self) -> None:
         self.events += other.events
 
-    def drop_repeats(self) -> int:
+    def drop_repeats(self) -> list[int]:
         return _drop_repeats(self.events, [event["oid"] for event in self.events], to_diff)
 
 
 def _drop_repeats(
     events: list[Event], keys: Sequence[Hashable], meaning: Callable[[Event], object]
-) -> int:
+) -> list[int]:
     last: dict[Hashable, Event] = {}
-    kept = []
-    for key, event in zip(keys, events, strict=True):
-        if key not in last or meaning(last[key]) != meaning(event):
+    kept, repeats = [], []
+    for index, (key, event) in enumerate(zip(keys, events, strict=True)):
+        if key in last and meaning(last[key]) == meaning(event):
+            repeats.append(index)
+        else:
             kept.append(event)
         last[key] = event
     events[:] = kept
-    return len(keys) - len(kept)
+    return repeats

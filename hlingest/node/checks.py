@@ -6,6 +6,7 @@ from enum import StrEnum
 class Check(StrEnum):
     ENDED_ORDER = "ended_order"
     ALO_OPEN = "alo_open"
+    NEW_TERMS = "new_terms"
     NEW_STATUS = "new_status"
     GTC_OPEN = "gtc_open"
     TRIGGERED_ORDER = "triggered_order"

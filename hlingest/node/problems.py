@@ -33,6 +33,8 @@ class BadEvent(NamedTuple):
     oid: int | None = None
     status: str | None = None
     is_trigger: bool | None = None
+    user: str | None = None  # in lower case
+    is_stray: bool = False  # it bears no likeness to an event
 
 
 def describe(error: ValidationError) -> str:
@@ -62,6 +64,7 @@ def bad_event(value: object, cause: str) -> BadEvent:
         return field if type(field) is kind else None
 
     coin = known(order.get("coin"), str)
+    user = known(value[0] if isinstance(value, list) and value else fields.get("user"), str)
     return BadEvent(
         cause,
         printable(to_json(value)),
@@ -69,6 +72,8 @@ def bad_event(value: object, cause: str) -> BadEvent:
         known(order.get("oid"), int),
         known(fields.get("status"), str),
         known(order.get("isTrigger"), bool),
+        user and user.lower(),
+        is_stray=not isinstance(value, dict | list),
     )
 
 

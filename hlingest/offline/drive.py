@@ -67,6 +67,8 @@ def shortfalls(engine: Engine, until: Moment | None) -> Iterator[str]:
             yield f"another chain follows height {state.height}, and is left out; read it by itself"
         elif engine.cut_height and not _goes_on(engine):
             yield f"the files end inside block {engine.cut_height}, which is left out"
+        elif state.height and not state.time_ns:
+            yield f"the files have no block after height {state.height}, the snapshot's"
         elif engine.source.has_leftovers():
             yield f"one stream ends at height {state.height}; the rest of the other is left out"
         if until and until.of(state.height or 0, state.time_ns) < until.value:

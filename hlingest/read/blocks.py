@@ -8,7 +8,7 @@ from hlingest.node.batches import Diffs, Statuses
 from hlingest.node.events import Diff, Status
 from hlingest.node.paths import Promises, Stream
 from hlingest.node.problems import Problem
-from hlingest.read.stream import Part, Reader
+from hlingest.read.stream import Loss, Part, Reader
 
 
 class LooseDiffs(NamedTuple):
@@ -33,8 +33,9 @@ class Block:
     statuses: Part[Statuses] | None = None
     diffs: Part[Diffs] | None = None
     loose: LooseDiffs | None = None
-    losses: list[Problem] = field(default_factory=list)  # any book may have missed a change
+    losses: list[Loss] = field(default_factory=list)  # any book may have missed a change
     half: Problem | None = None  # one stream lacks this block, and by the other's events cannot
+    first_index: int = 0  # of its statuses among those of their time, where that is all they have
     may_be_cut: bool = False  # a stream ends here, and nothing marks the block's end
     recap: Recap | None = None  # in place of events, at the snapshot's own height
 
@@ -56,6 +57,9 @@ class BlockSource(Protocol):
 
     def at_end_of_files(self, *, quiet: bool) -> None:
         """Nothing more to read for now, and if `quiet`, nothing has come for a while."""
+
+    def complete_to(self) -> int:
+        """No block up to this height is still to come; 0 without heights."""
 
     def has_reached(self, height: int) -> bool:
         """False while the files are known to end before that height."""

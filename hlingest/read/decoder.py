@@ -19,8 +19,11 @@ from hlingest.node.times import parse_time
 ENVELOPE_START = b'{"local_time":'
 _MAX_LOG_BYTES = 1000
 _BARE_START = {Stream.STATUSES: b'{"time":', Stream.DIFFS: b'{"user":', Stream.FILLS: b'["0x'}
-# Words, with no brace, no quoted key and no control character but a tab and a colour's escape.
-_LOG_TEXT = re.compile(rb'(?=.*[A-Za-z]{2}[^ ]? +\S)(?!.*":)(?:[^{}\x00-\x1f]|[\t\x1b])+\r?\n?')
+# Words, with no quoted key, no end of an event, and no control character but a tab and a colour's.
+_LOG_TEXT = re.compile(
+    rb'(?=.*[A-Za-z]{2}[^ ]? +\S)(?!.*(?:":|["\]}]}))(?:[^\x00-\x1f]|[\t\x1b])+\r?\n?'
+)
+_STRAY_TEXT = re.compile(rb"[ !#-z|~]{1,100}\r?\n?")  # shorter than any event
 
 
 class BadLine(NamedTuple):
@@ -73,18 +76,28 @@ class Decoder(Generic[Event, B]):
             run = read(data, start, end)
         except ValidationError as error:
             return self._bad_line(data, start, error)
-        if self._codec.limits.allowed_coins:
-            self._filter(run)
-        events = self._codec.batch(run.events)
-        return Run(run.end, run.key, run.time_ns, run.local_ns, events, run.filtered, bad=run.bad)
+        kept = self._keep(run)
+        events = self._codec.batch(kept)
+        return Run(
+            run.end,
+            run.key,
+            run.time_ns,
+            run.local_ns,
+            events,
+            run.filtered,
+            bad=run.bad,
+            left_out=run.left_out,
+        )
 
-    def _read_envelopes(self, data: bytes, start: int, end: int) -> Run[list[Event]]:
+    def _read_envelopes(self, data: bytes, start: int, end: int) -> Run[list[Event | Invalid]]:
         stop = data.index(b"\n", start) + 1
         envelope = self._validate_envelope(data[start:stop])
         height, time_ns = envelope["block_number"], parse_time(envelope["block_time"])
-        run: Run[list[Event]] = Run(start, height, time_ns, 0, [])
+        run: Run[list[Event | Invalid]] = Run(start, height, time_ns, 0, [])
         while True:
-            run.events += self._sift(envelope["events"], run)
+            if Invalid in map(type, envelope["events"]):
+                self._note_invalid(envelope["events"], run)
+            run.events += envelope["events"]
             run.end, local_time = stop, envelope["local_time"]
             if stop == end or self._promises.marked_ends:
                 break
@@ -98,11 +111,11 @@ class Decoder(Generic[Event, B]):
         run.local_ns = parse_time(local_time)
         return run
 
-    def _read_bare(self, data: bytes, start: int, end: int) -> Run[list[Event]]:
+    def _read_bare(self, data: bytes, start: int, end: int) -> Run[list[Event | Invalid]]:
         stop = data.index(b"\n", start) + 1
         event = self._validate_event(data[start:stop])
         time_ns = self._codec.time_of(event)
-        run = Run(stop, time_ns, time_ns, 0, [event])
+        run: Run[list[Event | Invalid]] = Run(stop, time_ns, time_ns, 0, [event])
         while stop < end:
             stop = data.index(b"\n", stop) + 1
             try:
@@ -115,10 +128,7 @@ class Decoder(Generic[Event, B]):
             run.end = stop
         return run
 
-    def _sift(self, events: list[Event | Invalid], run: Run[list[Event]]) -> list[Event]:
-        """Returns the valid events, and notes the others in the run."""
-        if Invalid not in map(type, events):
-            return cast(list[Event], events)
+    def _note_invalid(self, events: list[Event | Invalid], run: Run[list[Event | Invalid]]) -> None:
         for index, event in enumerate(events):
             if isinstance(event, Invalid):
                 try:
@@ -127,14 +137,21 @@ class Decoder(Generic[Event, B]):
                 except ValidationError as error:
                     cause = describe(error)
                 run.bad.append((run.end, bad_event(event.value, f"event {index}: {cause}")))
-        return [event for event in events if not isinstance(event, Invalid)]
 
-    def _filter(self, run: Run[list[Event]]) -> None:
-        allows, coin_of = self._codec.limits.allows, self._codec.coin_of
-        before = len(run.events) + len(run.bad)
-        run.events = [event for event in run.events if allows(coin_of(event))]
-        run.bad = [(at, bad) for at, bad in run.bad if bad.coin is None or allows(bad.coin)]
-        run.filtered = before - len(run.events) - len(run.bad)
+    def _keep(self, run: Run[list[Event | Invalid]]) -> list[Event]:
+        """The valid events of the allowed coins. The run notes the others."""
+        limits, coin_of = self._codec.limits, self._codec.coin_of
+        if not (run.bad or limits.allowed_coins):
+            return cast(list[Event], run.events)
+        kept: list[Event] = []
+        for index, event in enumerate(run.events):
+            if not isinstance(event, Invalid) and limits.allows(coin_of(event)):
+                kept.append(event)
+            else:
+                run.left_out[len(kept)] = index + 1 - len(kept)
+        run.bad = [(at, bad) for at, bad in run.bad if bad.coin is None or limits.allows(bad.coin)]
+        run.filtered = len(run.events) - len(kept) - len(run.bad)
+        return kept
 
     def _bad_line(self, data: bytes, start: int, error: ValidationError) -> BadLine:
         end = data.index(b"\n", start) + 1
@@ -148,4 +165,5 @@ class Decoder(Generic[Event, B]):
             cause = describe(error).replace(" at line 1 column ", " at column ")
         excerpt = printable(data[start : min(end, start + 256)].rstrip())
         is_log_text = end - start < _MAX_LOG_BYTES and bool(_LOG_TEXT.fullmatch(data, start, end))
-        return BadLine(end, BadEvent(cause, excerpt), is_log_text=is_log_text)
+        is_stray = is_log_text or bool(_STRAY_TEXT.fullmatch(data, start, end))
+        return BadLine(end, BadEvent(cause, excerpt, is_stray=is_stray), is_log_text=is_log_text)

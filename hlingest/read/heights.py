@@ -21,7 +21,7 @@ from hlingest.node.problems import Problem
 from hlingest.node.schema import Event
 from hlingest.node.times import NS_PER_MS, spell_time
 from hlingest.read.lines import Span
-from hlingest.read.stream import Part, StreamReader
+from hlingest.read.stream import Loss, Part, StreamReader
 from hlingest.read.tally import Tally
 
 NEVER = 1 << 65  # beyond any height, and any skip from it
@@ -30,6 +30,7 @@ RECAP_BLOCKS = 3  # a snapshot is checked against this many of the blocks that i
 _SHORTEST_BLOCK_NS = 20 * NS_PER_MS  # mainnet's take about 69 ms
 _BLIND_STEPS = 1000  # how far heights are believed where times say nothing
 _MAX_LOSSES = 100
+_QUIET_NS = 86_400_000 * NS_PER_MS  # no snapshot's newest order is older than a day
 
 
 class Start(NamedTuple):
@@ -39,14 +40,6 @@ class Start(NamedTuple):
     time_ns: int = 0
     is_block_time: bool = False  # or else only a time that is no later than the block's
     chain_start_ns: int = 0
-
-
-class Loss(NamedTuple):
-    """Events of these heights may be missing."""
-
-    first: int
-    last: int
-    problem: Problem
 
 
 class _Mark(NamedTuple):
@@ -87,11 +80,26 @@ class HeightReader(StreamReader[B]):
         return NEVER if self.finished else self.done + 1
 
     def take_losses(self, height: int) -> list[Loss]:
-        """Those that begin at this height or before it."""
         due = [loss for loss in self._losses if loss.first <= height]
         if due:
             self._losses = [loss for loss in self._losses if loss.first > height]
         return due
+
+    def refute_start(self) -> Loss | None:
+        """If the last line read puts the start's height long after its snapshot's newest order."""
+        last, start = self._last, self._start
+        if not last or self._before_last or not start.time_ns:
+            return None
+        steps = self._after - last.height
+        is_late = last.time_ns + steps * _SHORTEST_BLOCK_NS > start.time_ns + _QUIET_NS
+        if steps <= _BLIND_STEPS or not is_late:
+            return None
+        cause = (
+            f"the snapshot's height, {self._after}, cannot be right: the files are at height "
+            f"{last.height} at {spell_time(last.time_ns)}"
+        )
+        self._tally.report(problem := Problem("contradiction", "", 0, cause))
+        return Loss(self.stream, self._after, self._after, problem, False)
 
     def at_end_of_files(self, *, quiet: bool) -> None:
         super().at_end_of_files(quiet=quiet)
@@ -119,6 +127,8 @@ class HeightReader(StreamReader[B]):
         elif self._believed:
             self._believed -= 1
             self._take(span, run)
+        elif self._is_wild_and_old(mark):
+            self._on_bad_height(self._report(span, run))
         elif self._held and self._settle_held(span, run):
             return  # the held lines come first
         elif self._fits(mark):
@@ -149,6 +159,11 @@ class HeightReader(StreamReader[B]):
         elif self._old_events < 2 <= self._old_events + size and self.seen > mark.height:
             self._tally.counts["rewinds"] += 1
         self._old_events += size
+
+    def _is_wild_and_old(self, mark: _Mark) -> bool:
+        """A line from before the start is no jump ahead of it, however many agree with it."""
+        is_far = mark.height > max(self._after, self.seen) + _BLIND_STEPS
+        return is_far and self._after >= 0 and mark.time_ns < self._start.time_ns
 
     def _is_plainly_old(self, height: int, time_ns: int) -> bool:
         return not self._held and self._fits(_Mark(height, time_ns))
@@ -239,14 +254,17 @@ class HeightReader(StreamReader[B]):
         self._held = []
 
     def _report_held(self) -> Problem:
-        span, run = self._held[0]
+        problem = self._report(*self._held[0], is_news=not self._is_held_reported)
+        self._is_held_reported = True
+        return problem
+
+    def _report(self, span: Span, run: Run[B], *, is_news: bool = True) -> Problem:
         cause = f"height {run.key} at {spell_time(run.time_ns)} does not fit"
         if self._last:
             cause += f" after height {self._last.height} at {spell_time(self._last.time_ns)}"
         problem = Problem("bad_line", span.file.path, span.offset(span.start), cause)
-        if not self._is_held_reported:
+        if is_news:
             self._tally.report(problem)
-        self._is_held_reported = True
         return problem
 
     def _end_chain(self) -> None:
@@ -282,13 +300,13 @@ class HeightReader(StreamReader[B]):
             self._add_loss(self.done + 1, height - 1, unreported)
 
     def _report_gap(self, span: Span, first: int, height: int, cut: Part[B] | None) -> None:
-        if self.stream is not Stream.FILLS:
-            cause = f"heights {first} to {height - 1} are missing"
-            problem = Problem("gap", span.file.path, span.offset(span.start), cause)
-            self._tally.report(problem)
-            self._add_loss(cut.key if cut else self.done + 1, height - 1, problem)
+        cause = f"heights {first} to {height - 1} are missing"
+        cause += " from the fills" * (self.stream is Stream.FILLS)
+        problem = Problem("gap", span.file.path, span.offset(span.start), cause)
+        self._tally.report(problem)
+        self._add_loss(cut.key if cut else self.done + 1, height - 1, problem)
 
-    def _add_loss(self, first: int, last: int, problem: Problem) -> None:
+    def _add_loss(self, first: int, last: int, problem: Problem, is_stray: bool = False) -> None:
         if len(self._losses) >= _MAX_LOSSES:  # nobody has asked for a long time
             first = min(first, self._losses.pop().first)
-        self._losses.append(Loss(first, last, problem))
+        self._losses.append(Loss(self.stream, first, last, problem, is_stray))

@@ -8,8 +8,8 @@ from hlingest.node.events import OPEN, SYSTEM_USERS
 from hlingest.node.paths import Stream
 from hlingest.node.problems import Problem
 from hlingest.read.blocks import Block, Recap
-from hlingest.read.heights import NEVER, HeightReader, Loss
-from hlingest.read.stream import Part, Reader
+from hlingest.read.heights import NEVER, HeightReader
+from hlingest.read.stream import Loss, Part, Reader
 
 # By tif, the statuses that only an order on the book can have.
 _BOOK_STATUSES = {"Alo": (OPEN, "filled", "canceled"), "Gtc": ("canceled",)}
@@ -33,6 +33,7 @@ class HeightMerge:
         self._max_skip = 0 if self.promises.marked_ends else max_skip
         self._next: Block | None = None
         self._is_ended = False
+        self._is_start_refuted = False
         self._recap_to = recap_to
         self._recap = Recap([], [])
         self._recap_time_ns = 0
@@ -47,6 +48,8 @@ class HeightMerge:
             self._next = (
                 self._join() if self._recap_to is None else self._recap_up_to(self._recap_to)
             )
+            if self._next is None and self._readers[0].finished:
+                self._judge_start()
         return self._next
 
     def end_here(self) -> None:
@@ -60,12 +63,23 @@ class HeightMerge:
     def at_end_of_files(self, *, quiet: bool) -> None:
         for reader in self._readers:
             reader.at_end_of_files(quiet=quiet)
+        if self.peek() is None:
+            self._judge_start()
+
+    def complete_to(self) -> int:
+        height = self._next.height if self._next else self._next_height()
+        return 0 if height is None else height - 1
 
     def has_reached(self, height: int) -> bool:
         return any(reader.seen >= height for reader in self._readers)
 
     def has_leftovers(self) -> bool:
         return self._is_ended or any(reader.peek() for reader in self._readers)
+
+    def _judge_start(self) -> None:
+        if not self._is_start_refuted and (loss := self._readers[0].refute_start()):
+            self._is_start_refuted = True
+            self._next = Block(loss.last, 0, 0, losses=[loss], recap=Recap([], []))
 
     def _recap_up_to(self, last: int) -> Block | None:
         while (height := self._next_height()) is not None and height <= last:
@@ -115,7 +129,7 @@ class HeightMerge:
             max(part.local_ns for part in parts),
             statuses,
             diffs,
-            losses=[loss.problem for loss in losses],
+            losses=losses,
         )
         if not self.promises.marked_ends:
             block.may_be_cut = any(

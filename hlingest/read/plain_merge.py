@@ -68,10 +68,15 @@ class PlainMerge:
         assert block is not None
         if block.statuses:
             self._note(block.statuses)
+            lines = len(block.statuses.events) + block.statuses.filtered
+            block.first_index = self._state.progress.lines - lines if block.statuses.path else 0
         return block
 
     def end_here(self) -> None:
         raise NotImplementedError("no plain block may be cut")
+
+    def complete_to(self) -> int:
+        return 0
 
     def has_reached(self, height: int) -> bool:
         return True

@@ -3,9 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Generic
+from typing import Any, Generic, NamedTuple
 
-from hlingest.backend.codec import Codec, Run
+from hlingest.backend.codec import Codec, LeftOut, Run, left_out_after
 from hlingest.node.batches import B
 from hlingest.node.paths import Break, Position, Promises, Stream
 from hlingest.node.problems import BadEvent, Problem
@@ -32,6 +32,17 @@ class Part(Generic[B]):
     filtered: int = 0
     needs_other: str | None = None
     bad: list[BadEvent] = field(default_factory=list)
+    left_out: LeftOut = field(default_factory=dict)
+
+
+class Loss(NamedTuple):
+    """A stream may lack events of these heights."""
+
+    stream: Stream
+    first: int
+    last: int
+    problem: Problem
+    is_stray: bool = False  # all that speaks for it is a line with no likeness to an event
 
 
 class StreamReader(ABC, Generic[B]):
@@ -62,6 +73,10 @@ class StreamReader(ABC, Generic[B]):
     def finish(self) -> None:
         self.lines.end_file()
         self.finished = True
+
+    def take_losses(self, height: int) -> list[Loss]:
+        """Those that begin at this height or before it. Without heights, parts carry them."""
+        return []
 
     def at_end_of_files(self, *, quiet: bool) -> None:
         """Nothing more to read for now, and if `quiet`, nothing has come for a while."""
@@ -126,11 +141,14 @@ class StreamReader(ABC, Generic[B]):
     def _accept(self, span: Span, run: Run[B]) -> Part[B]:
         end = Position(span.file.hour, span.offset(run.end))
         if part := self.open:
+            if run.left_out:
+                part.left_out = left_out_after(part.left_out, len(part.events), run.left_out)
             part.events.extend(run.events)
             part.end, part.local_ns = end, run.local_ns
         else:
             place = (span.file.path, span.offset(span.start), end)
             part = self.open = Part(run.key, run.time_ns, run.local_ns, run.events, *place)
+            part.left_out = run.left_out
         self.time_ns = run.time_ns
         part.filtered += run.filtered
         part.needs_other = part.needs_other or run.needs_other

@@ -14,12 +14,13 @@ A doubt is a loss unless the block starts anew. A far height is more than `max_s
 ahead. One that goes against its time is held first (see `heights`), and if bad is unreadable.
 """
 
+from bisect import bisect_left
 from collections import deque
 from itertools import islice
 
 from hlingest.backend.codec import Codec, Run
 from hlingest.node.batches import B
-from hlingest.node.paths import Promises
+from hlingest.node.paths import Promises, Stream, hour_start_s
 from hlingest.node.problems import BadEvent, Problem
 from hlingest.node.schema import Event
 from hlingest.read.heights import MAX_BLOCK_EVENTS, NEVER, HeightReader, Start
@@ -31,12 +32,19 @@ _KEPT_BLOCKS = 4  # to tell a line that comes late from a copy
 _COMPARED_EVENTS = 100
 
 
+def _skips_an_hour(part: Part[B], span: Span) -> bool:
+    """Blocks without fills can be many in a row, but not for an hour."""
+    hours = (part.end.hour, span.file.hour)
+    return all(hours) and hour_start_s(hours[1]) - hour_start_s(hours[0]) > 3600
+
+
 class StreamingReader(HeightReader[B]):
     promises = Promises(heights=True, marked_ends=False)
 
     def __init__(self, codec: Codec[Event, B], tally: Tally, start: Start, recap: int = 0) -> None:
         super().__init__(codec, tally, start, recap)
         self._doubt: Problem | None = None
+        self._is_doubt_stray = False
         self._opening = 0  # of the open block
         self._superseded: B | None = None  # its events before it started anew
         self._delivered: deque[Part[B]] = deque(maxlen=_KEPT_BLOCKS)
@@ -49,7 +57,7 @@ class StreamingReader(HeightReader[B]):
         else:
             if part and self._old_events > 1:  # it may have been cut, and was not written again
                 self._report_gap(span, part.key, run.key, part)
-            else:
+            elif self.stream is not Stream.FILLS or (part and _skips_an_hour(part, span)):
                 self._check_gap(span, run.key, self._limits.max_streaming_skip - 1, part)
             self._settle_doubt(run.key)
             self._close()
@@ -72,10 +80,11 @@ class StreamingReader(HeightReader[B]):
             self._add_loss(run.key, self.done + 1, problem)
 
     def _on_bad_height(self, problem: Problem) -> None:
-        self._doubt = self._doubt or problem
+        self._lose(problem, BadEvent(problem.cause, ""))
 
     def _lose(self, problem: Problem, event: BadEvent) -> None:
-        self._doubt = self._doubt or problem
+        if not self._doubt or (self._is_doubt_stray and not event.is_stray):
+            self._doubt, self._is_doubt_stray = problem, event.is_stray
 
     def _start_anew(self, part: Part[B]) -> None:
         """A restarted node writes the block again that it left unfinished."""
@@ -86,12 +95,15 @@ class StreamingReader(HeightReader[B]):
 
     def _settle_doubt(self, next_height: int) -> None:
         if self._doubt:
-            self._add_loss(self.done + 1, next_height, self._doubt)
+            self._add_loss(self.done + 1, next_height, self._doubt, self._is_doubt_stray)
         self._doubt = None
 
     def _close(self) -> None:
         if part := self.open:
-            self._tally.counts["repeated_lines"] += self._drop_repeats(part.events)
+            if repeats := self._drop_repeats(part.events):
+                self._tally.counts["repeated_lines"] += len(repeats)
+                shifts = part.left_out.items()
+                part.left_out = {index - bisect_left(repeats, index): n for index, n in shifts}
             if self._superseded is not None:
                 before, self._superseded = list(self._superseded), None
                 if list(part.events)[: len(before)] != before:

@@ -1,15 +1,17 @@
 """Fans each block out to the subscribers. Nothing is built for a coin that nobody follows."""
 
-import asyncio
-from collections.abc import AsyncGenerator, AsyncIterator
+from collections.abc import Callable
 
 from hlingest.book.quality import Quality
 from hlingest.engine.books import Update
 from hlingest.engine.fills import Fills
 from hlingest.engine.state import State
-from hlingest.serve.delivery.subscriber import Key, Subscriber, TooSlowError
+from hlingest.node.paths import Stream
+from hlingest.serve.delivery.subscriber import TooSlowError
 from hlingest.serve.delivery.subscriptions import Subscriptions
-from hlingest.serve.delivery.topic import Tick
+from hlingest.serve.delivery.topic import Tick, Topic
+from hlingest.serve.events.cursor import Cursor
+from hlingest.serve.events.log import Block
 from hlingest.serve.view import RecentTrade, View
 
 
@@ -17,20 +19,20 @@ class Hub:
     def __init__(self, view: View) -> None:
         self.view = view
         self.subscriptions = Subscriptions(view)
-        self._loaded = False
         self._freshness = (False, False)
 
-    def serve(self, state: State) -> None:
+    def serve(self, state: State, *, is_loading: bool) -> None:
         """Switches to other books. Subscribers get fresh snapshots."""
-        self.view.state, self._loaded = state, True
+        self.view.state, self.view.is_loading = state, is_loading
         monitor, is_partial = self.view.monitor, state.qualities.shared is Quality.PARTIAL
         monitor.awaits_snapshot = is_partial and self.view.info is not None
         monitor.block_time_ns = state.start.time_ns
         self.subscriptions.tidy(new_table=True)
         self._begin_epoch()
 
-    def follow_breaker(self) -> None:
-        if self._loaded and self.view.paused == self.view.monitor.publishing:
+    def follow_pause(self) -> None:
+        """For when the breaker may have moved, or the books have been loaded."""
+        if self.view.paused != self.view.should_pause:
             self._begin_epoch()
 
     def follow_freshness(self) -> None:
@@ -43,6 +45,8 @@ class Hub:
     def publish(self, update: Update, receive_ns: int) -> None:
         view = self.view
         view.receive_ns, view.monitor.block_time_ns = receive_ns, view.state.start.time_ns
+        if update.events is not None:
+            self.publish_events(Stream.STATUSES, update.events)
         if view.paused:
             return
         coins = self._changed_coins(update)
@@ -57,27 +61,42 @@ class Hub:
         self.subscriptions.tidy()
 
     def publish_fills(self, fills: Fills) -> None:
-        self.view.recent_trades += (
-            RecentTrade(leg["coin"], leg["time"], leg["px"], leg["sz"], leg["side"] == "B")
-            for (_, leg), _ in fills.trades
-        )
-        if not self.view.paused:
+        if self.publish_events(Stream.FILLS, fills):
+            self.view.recent_fills.add(fills)
+            self.view.recent_trades += (
+                RecentTrade(leg["coin"], leg["time"], leg["px"], leg["sz"], leg["side"] == "B")
+                for (_, leg), _ in fills.trades.values()
+            )
+
+    def publish_events(self, stream: Stream, block: Block) -> bool:
+        """False if they have been published before. Neither a pause nor an epoch stops them."""
+        log = self.view.logs[stream]
+        previous = log.head
+        if is_new := log.append(block):
+            self._tell_topics(lambda topic: topic.on_events(stream, block, previous))
+        return is_new
+
+    def continue_events(self, stream: Stream, start: Cursor | None) -> None:
+        """Another reader takes over. What it repeats is dropped, and what it skips is replayed."""
+        if self.view.logs[stream].continue_from(start):
+            self._tell_topics(lambda topic: topic.on_log(stream))
+
+    def go_live(self, stream: Stream) -> None:
+        if not self.view.logs[stream].is_live:
+            self.view.logs[stream].is_live = True
+            self._tell_topics(lambda topic: topic.on_live(stream))
+
+    def change_chain(self, stream: Stream) -> None:
+        self.view.logs[stream].reset(None)
+        if stream is Stream.FILLS:
+            self.view.recent_fills.clear()
+        self._tell_topics(lambda topic: topic.on_chain(stream))
+
+    def _tell_topics(self, tell: Callable[[Topic], None]) -> None:
+        if self.subscriptions.has_events():
             for topic in self.subscriptions.topics.values():
-                topic.on_fills(fills)
+                tell(topic)
             self._commit()
-
-    def messages(self, who: Subscriber) -> AsyncGenerator[list[bytes], None]:
-        return who.messages(lambda key: None if self.view.paused else self._snapshot(who, key))
-
-    async def _snapshot(self, who: Subscriber, key: Key) -> AsyncIterator[bytes]:
-        (topic, subject), epoch, is_first = key, self.view.epoch, True
-        async for piece in topic.snapshot(who, subject):
-            if not is_first:
-                await asyncio.sleep(0)
-            if self.view.epoch != epoch:
-                return  # a newer snapshot is due
-            is_first = False
-            yield piece
 
     def _changed_coins(self, update: Update) -> list[str]:
         if not update.lowered:
@@ -99,6 +118,7 @@ class Hub:
     def _begin_epoch(self) -> None:
         self.view.begin_epoch()
         for subscriber in self.subscriptions.subscribers:
-            subscriber.drop_queue()
+            if not subscriber.follows_events:
+                subscriber.drop_queue()
         for topic in self.subscriptions.topics.values():
             topic.on_epoch()

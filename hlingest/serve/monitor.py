@@ -20,6 +20,9 @@ from hlingest.tail.detect import Output
 log = structlog.get_logger()
 
 _LOGGED_PER_SECOND = 20
+_TURNS_TO_WAKE = 3  # of the event loop, from a file's change to the feed
+_LONGEST_WAY_S = 0.01
+_SENDING_S = 0.003
 _BUCKETS_S = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.025, 0.07, 0.25, 1)
 
 
@@ -41,6 +44,7 @@ class Monitor:
         self.flush_seconds = _histogram(
             "flush", "Encoding and queueing a block for its subscribers"
         )
+        self.feed_rests = asyncio.Event()
         self._block_seen = asyncio.Event()
         self.stale_after_s = settings.stale_after_s
         self._max_lag_s = settings.max_lag_s
@@ -53,8 +57,10 @@ class Monitor:
 
     @property
     def lagging(self) -> bool:
-        limit_s = self._max_lag_s
-        return limit_s is not None and time.time() - self.block_time_ns / NS_PER_S > limit_s
+        # A block is at least as old as its line, whatever time it claims.
+        silent_s = time.monotonic() - self._last_block_at
+        lag_s = max(time.time() - self.block_time_ns / NS_PER_S, silent_s)
+        return self._max_lag_s is not None and lag_s > self._max_lag_s
 
     @property
     def publishing(self) -> bool:
@@ -95,6 +101,16 @@ class Monitor:
             async with asyncio.timeout(timeout_s):
                 await self._block_seen.wait()
                 await asyncio.sleep(0.005)  # for its messages to leave
+
+    async def give_way(self) -> None:
+        """For background work, between its steps: lets a live block go first, all the way out."""
+        for _ in range(_TURNS_TO_WAKE):
+            await asyncio.sleep(0)
+        if not self.feed_rests.is_set():
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self.feed_rests.wait(), _LONGEST_WAY_S)
+        if (left_s := self._last_block_at + _SENDING_S - time.monotonic()) > 0:
+            await asyncio.sleep(left_s)
 
     def report(self, problem: Problem) -> None:
         self.note({problem.kind: 1}, [problem])

@@ -4,9 +4,9 @@ import re
 from collections.abc import Container, Iterator
 from decimal import Context, Decimal
 
+from hlingest.engine.events import StatusBlock
 from hlingest.engine.fills import Fills
 from hlingest.errors import printable
-from hlingest.node.batches import Statuses
 from hlingest.node.events import Status
 from hlingest.node.numbers import spell_decimal
 from hlingest.node.schema import ValidFill
@@ -29,14 +29,20 @@ def normal_user(user: str) -> str:
     return lower
 
 
-def statuses_of(statuses: Statuses, users: Container[str]) -> Iterator[tuple[str, Status]]:
-    for index, user in enumerate(statuses.users()):
-        if user in users:
-            yield user, statuses[index]
+def statuses_of(
+    block: StatusBlock, users: Container[str], after: int
+) -> Iterator[tuple[str, int, Status]]:
+    for kept, user in enumerate(block.statuses.users()):
+        if user in users and (index := block.index_of(kept)) > after:
+            yield user, index, block.statuses[kept]
 
 
-def fills_of(fills: Fills, users: Container[str]) -> Iterator[tuple[str, ValidFill]]:
-    return ((user.lower(), fill) for user, fill in fills.fills if user.lower() in users)
+def fills_of(
+    block: Fills, users: Container[str], after: int
+) -> Iterator[tuple[str, int, ValidFill]]:
+    for index, (user, fill) in block.fills.items():
+        if index > after and user.lower() in users:
+            yield user.lower(), index, fill
 
 
 def position_after(fill: ValidFill) -> str | None:

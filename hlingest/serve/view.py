@@ -11,9 +11,12 @@ from hlingest.engine.state import State
 from hlingest.errors import HlingestError, printable
 from hlingest.node.info import InfoClient
 from hlingest.node.markets import Markets
+from hlingest.node.paths import Stream
 from hlingest.node.schema import Limits
 from hlingest.node.times import NS_PER_MS
 from hlingest.serve.delivery.history import History
+from hlingest.serve.events.log import EventLog, Replays
+from hlingest.serve.events.recent_fills import RecentFills
 from hlingest.serve.monitor import Monitor
 
 _RECENT_TRADES = 5000
@@ -40,22 +43,37 @@ class View:
     state: State
     markets: Markets = field(default_factory=Markets)
     info: InfoClient | None = None
+    replays: Replays | None = None
+    is_loading: bool = True  # the books are not yet as new as the files were at the start
     paused: bool = True
     epoch: int = 0
-    sequences: Counter[str] = field(default_factory=Counter)
+    sequences: Counter[str] = field(default_factory=Counter)  # steps in this epoch
     receive_ns: int = 0
     recent_trades: deque[RecentTrade] = field(default_factory=lambda: deque(maxlen=_RECENT_TRADES))
 
     def __post_init__(self) -> None:
-        self.history = History(self.delivery.history_bytes)
+        max_bytes, window_s = self.delivery.history_bytes, self.delivery.resume_window_s
+        self.history = History(max_bytes)
+        self.recent_fills = RecentFills(max_bytes)
+        streams = (Stream.STATUSES, Stream.FILLS)
+        self.logs = {stream: EventLog(stream, max_bytes, window_s) for stream in streams}
+
+    def sequence(self, coin: str) -> int:
+        """It counts on from the epoch, which rises faster, so no two epochs share one."""
+        return self.epoch + self.sequences[coin]
 
     def begin_epoch(self) -> None:
         """Continuity breaks here: no sequence goes on from an earlier one."""
-        self.paused = not self.monitor.publishing
+        self.paused = self.should_pause
         # From the clock, so that no two runs share one; in µs, so that JavaScript can hold it.
-        self.epoch = max(self.epoch + 1, time.time_ns() // 1000)
+        last_sequence = self.epoch + max(self.sequences.values(), default=0)
+        self.epoch = max(last_sequence + 1, time.time_ns() // 1000)
         self.sequences.clear()
         self.history.clear()
+
+    @property
+    def should_pause(self) -> bool:
+        return self.is_loading or not self.monitor.publishing
 
     @property
     def height(self) -> int:

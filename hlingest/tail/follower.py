@@ -45,6 +45,10 @@ class Follower:
         self._trouble = ""
 
     @property
+    def position(self) -> Position:
+        return Position(self._hour, self._offset)
+
+    @property
     def at_end(self) -> bool:
         return self._end is not None and self._offset >= self._end
 

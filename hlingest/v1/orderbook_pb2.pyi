@@ -77,20 +77,22 @@ class Order(_message.Message):
     def __init__(self, oid: _Optional[int] = ..., side: _Optional[_Union[Side, str]] = ..., px: _Optional[str] = ..., sz: _Optional[str] = ..., orig_sz: _Optional[str] = ..., user: _Optional[str] = ..., timestamp_ms: _Optional[int] = ..., cloid: _Optional[str] = ..., tif: _Optional[str] = ..., order_type: _Optional[str] = ..., reduce_only: _Optional[bool] = ...) -> None: ...
 
 class Heartbeat(_message.Message):
-    __slots__ = ("height", "lag_ms", "quality", "caught_up", "stale", "paused")
+    __slots__ = ("height", "lag_ms", "quality", "caught_up", "stale", "paused", "cursor")
     HEIGHT_FIELD_NUMBER: _ClassVar[int]
     LAG_MS_FIELD_NUMBER: _ClassVar[int]
     QUALITY_FIELD_NUMBER: _ClassVar[int]
     CAUGHT_UP_FIELD_NUMBER: _ClassVar[int]
     STALE_FIELD_NUMBER: _ClassVar[int]
     PAUSED_FIELD_NUMBER: _ClassVar[int]
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
     height: int
     lag_ms: int
     quality: Quality
     caught_up: bool
     stale: bool
     paused: bool
-    def __init__(self, height: _Optional[int] = ..., lag_ms: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., caught_up: _Optional[bool] = ..., stale: _Optional[bool] = ..., paused: _Optional[bool] = ...) -> None: ...
+    cursor: str
+    def __init__(self, height: _Optional[int] = ..., lag_ms: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., caught_up: _Optional[bool] = ..., stale: _Optional[bool] = ..., paused: _Optional[bool] = ..., cursor: _Optional[str] = ...) -> None: ...
 
 class GetMarketsRequest(_message.Message):
     __slots__ = ()
@@ -363,8 +365,20 @@ class Liquidation(_message.Message):
     method: str
     def __init__(self, liquidated_user: _Optional[str] = ..., mark_px: _Optional[str] = ..., method: _Optional[str] = ...) -> None: ...
 
+class Gap(_message.Message):
+    __slots__ = ("first_height", "last_height", "cause", "cursor")
+    FIRST_HEIGHT_FIELD_NUMBER: _ClassVar[int]
+    LAST_HEIGHT_FIELD_NUMBER: _ClassVar[int]
+    CAUSE_FIELD_NUMBER: _ClassVar[int]
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
+    first_height: int
+    last_height: int
+    cause: str
+    cursor: str
+    def __init__(self, first_height: _Optional[int] = ..., last_height: _Optional[int] = ..., cause: _Optional[str] = ..., cursor: _Optional[str] = ...) -> None: ...
+
 class Trade(_message.Message):
-    __slots__ = ("coin", "market_id", "height", "time_ms", "tid", "px", "sz", "side", "taker_user", "taker_oid", "maker_user", "maker_oid", "hash", "liquidation")
+    __slots__ = ("coin", "market_id", "height", "time_ms", "tid", "px", "sz", "side", "taker_user", "taker_oid", "maker_user", "maker_oid", "hash", "liquidation", "index", "cursor")
     COIN_FIELD_NUMBER: _ClassVar[int]
     MARKET_ID_FIELD_NUMBER: _ClassVar[int]
     HEIGHT_FIELD_NUMBER: _ClassVar[int]
@@ -379,6 +393,8 @@ class Trade(_message.Message):
     MAKER_OID_FIELD_NUMBER: _ClassVar[int]
     HASH_FIELD_NUMBER: _ClassVar[int]
     LIQUIDATION_FIELD_NUMBER: _ClassVar[int]
+    INDEX_FIELD_NUMBER: _ClassVar[int]
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
     coin: str
     market_id: int
     height: int
@@ -393,30 +409,42 @@ class Trade(_message.Message):
     maker_oid: int
     hash: str
     liquidation: Liquidation
-    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., height: _Optional[int] = ..., time_ms: _Optional[int] = ..., tid: _Optional[int] = ..., px: _Optional[str] = ..., sz: _Optional[str] = ..., side: _Optional[_Union[Side, str]] = ..., taker_user: _Optional[str] = ..., taker_oid: _Optional[int] = ..., maker_user: _Optional[str] = ..., maker_oid: _Optional[int] = ..., hash: _Optional[str] = ..., liquidation: _Optional[_Union[Liquidation, _Mapping]] = ...) -> None: ...
+    index: int
+    cursor: str
+    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., height: _Optional[int] = ..., time_ms: _Optional[int] = ..., tid: _Optional[int] = ..., px: _Optional[str] = ..., sz: _Optional[str] = ..., side: _Optional[_Union[Side, str]] = ..., taker_user: _Optional[str] = ..., taker_oid: _Optional[int] = ..., maker_user: _Optional[str] = ..., maker_oid: _Optional[int] = ..., hash: _Optional[str] = ..., liquidation: _Optional[_Union[Liquidation, _Mapping]] = ..., index: _Optional[int] = ..., cursor: _Optional[str] = ...) -> None: ...
 
 class SubscribeTradesRequest(_message.Message):
-    __slots__ = ("coins", "market_ids")
+    __slots__ = ("coins", "market_ids", "after", "from_height", "from_time_ms")
     COINS_FIELD_NUMBER: _ClassVar[int]
     MARKET_IDS_FIELD_NUMBER: _ClassVar[int]
+    AFTER_FIELD_NUMBER: _ClassVar[int]
+    FROM_HEIGHT_FIELD_NUMBER: _ClassVar[int]
+    FROM_TIME_MS_FIELD_NUMBER: _ClassVar[int]
     coins: _containers.RepeatedScalarFieldContainer[str]
     market_ids: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, coins: _Optional[_Iterable[str]] = ..., market_ids: _Optional[_Iterable[int]] = ...) -> None: ...
+    after: str
+    from_height: int
+    from_time_ms: int
+    def __init__(self, coins: _Optional[_Iterable[str]] = ..., market_ids: _Optional[_Iterable[int]] = ..., after: _Optional[str] = ..., from_height: _Optional[int] = ..., from_time_ms: _Optional[int] = ...) -> None: ...
 
 class SubscribeTradesResponse(_message.Message):
-    __slots__ = ("sequence", "epoch", "heartbeat", "trades")
+    __slots__ = ("sequence", "epoch", "heartbeat", "trades", "gaps", "cursor")
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
     EPOCH_FIELD_NUMBER: _ClassVar[int]
     HEARTBEAT_FIELD_NUMBER: _ClassVar[int]
     TRADES_FIELD_NUMBER: _ClassVar[int]
+    GAPS_FIELD_NUMBER: _ClassVar[int]
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
     sequence: int
     epoch: int
     heartbeat: Heartbeat
     trades: _containers.RepeatedCompositeFieldContainer[Trade]
-    def __init__(self, sequence: _Optional[int] = ..., epoch: _Optional[int] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., trades: _Optional[_Iterable[_Union[Trade, _Mapping]]] = ...) -> None: ...
+    gaps: _containers.RepeatedCompositeFieldContainer[Gap]
+    cursor: str
+    def __init__(self, sequence: _Optional[int] = ..., epoch: _Optional[int] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., trades: _Optional[_Iterable[_Union[Trade, _Mapping]]] = ..., gaps: _Optional[_Iterable[_Union[Gap, _Mapping]]] = ..., cursor: _Optional[str] = ...) -> None: ...
 
 class TakerOrder(_message.Message):
-    __slots__ = ("coin", "height", "block_time_ns", "order", "outcome", "rejected", "filled_sz", "left_sz")
+    __slots__ = ("coin", "height", "block_time_ns", "order", "outcome", "rejected", "filled_sz", "left_sz", "index", "cursor")
     COIN_FIELD_NUMBER: _ClassVar[int]
     HEIGHT_FIELD_NUMBER: _ClassVar[int]
     BLOCK_TIME_NS_FIELD_NUMBER: _ClassVar[int]
@@ -425,6 +453,8 @@ class TakerOrder(_message.Message):
     REJECTED_FIELD_NUMBER: _ClassVar[int]
     FILLED_SZ_FIELD_NUMBER: _ClassVar[int]
     LEFT_SZ_FIELD_NUMBER: _ClassVar[int]
+    INDEX_FIELD_NUMBER: _ClassVar[int]
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
     coin: str
     height: int
     block_time_ns: int
@@ -433,27 +463,39 @@ class TakerOrder(_message.Message):
     rejected: bool
     filled_sz: str
     left_sz: str
-    def __init__(self, coin: _Optional[str] = ..., height: _Optional[int] = ..., block_time_ns: _Optional[int] = ..., order: _Optional[_Union[Order, _Mapping]] = ..., outcome: _Optional[str] = ..., rejected: _Optional[bool] = ..., filled_sz: _Optional[str] = ..., left_sz: _Optional[str] = ...) -> None: ...
+    index: int
+    cursor: str
+    def __init__(self, coin: _Optional[str] = ..., height: _Optional[int] = ..., block_time_ns: _Optional[int] = ..., order: _Optional[_Union[Order, _Mapping]] = ..., outcome: _Optional[str] = ..., rejected: _Optional[bool] = ..., filled_sz: _Optional[str] = ..., left_sz: _Optional[str] = ..., index: _Optional[int] = ..., cursor: _Optional[str] = ...) -> None: ...
 
 class SubscribeTakerOrdersRequest(_message.Message):
-    __slots__ = ("coins", "market_ids")
+    __slots__ = ("coins", "market_ids", "after", "from_height", "from_time_ms")
     COINS_FIELD_NUMBER: _ClassVar[int]
     MARKET_IDS_FIELD_NUMBER: _ClassVar[int]
+    AFTER_FIELD_NUMBER: _ClassVar[int]
+    FROM_HEIGHT_FIELD_NUMBER: _ClassVar[int]
+    FROM_TIME_MS_FIELD_NUMBER: _ClassVar[int]
     coins: _containers.RepeatedScalarFieldContainer[str]
     market_ids: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, coins: _Optional[_Iterable[str]] = ..., market_ids: _Optional[_Iterable[int]] = ...) -> None: ...
+    after: str
+    from_height: int
+    from_time_ms: int
+    def __init__(self, coins: _Optional[_Iterable[str]] = ..., market_ids: _Optional[_Iterable[int]] = ..., after: _Optional[str] = ..., from_height: _Optional[int] = ..., from_time_ms: _Optional[int] = ...) -> None: ...
 
 class SubscribeTakerOrdersResponse(_message.Message):
-    __slots__ = ("sequence", "epoch", "heartbeat", "orders")
+    __slots__ = ("sequence", "epoch", "heartbeat", "orders", "gaps", "cursor")
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
     EPOCH_FIELD_NUMBER: _ClassVar[int]
     HEARTBEAT_FIELD_NUMBER: _ClassVar[int]
     ORDERS_FIELD_NUMBER: _ClassVar[int]
+    GAPS_FIELD_NUMBER: _ClassVar[int]
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
     sequence: int
     epoch: int
     heartbeat: Heartbeat
     orders: _containers.RepeatedCompositeFieldContainer[TakerOrder]
-    def __init__(self, sequence: _Optional[int] = ..., epoch: _Optional[int] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., orders: _Optional[_Iterable[_Union[TakerOrder, _Mapping]]] = ...) -> None: ...
+    gaps: _containers.RepeatedCompositeFieldContainer[Gap]
+    cursor: str
+    def __init__(self, sequence: _Optional[int] = ..., epoch: _Optional[int] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., orders: _Optional[_Iterable[_Union[TakerOrder, _Mapping]]] = ..., gaps: _Optional[_Iterable[_Union[Gap, _Mapping]]] = ..., cursor: _Optional[str] = ...) -> None: ...
 
 class StopOrder(_message.Message):
     __slots__ = ("coin", "oid", "user", "side", "trigger_px", "trigger_condition", "limit_px", "sz", "whole_position", "order_type", "reduce_only", "timestamp_ms", "cloid", "trailing", "waiting", "parent_oid")
@@ -732,36 +774,60 @@ class Fill(_message.Message):
     def __init__(self, coin: _Optional[str] = ..., time_ms: _Optional[int] = ..., oid: _Optional[int] = ..., tid: _Optional[int] = ..., side: _Optional[_Union[Side, str]] = ..., px: _Optional[str] = ..., sz: _Optional[str] = ..., crossed: _Optional[bool] = ..., position: _Optional[str] = ..., dir: _Optional[str] = ..., closed_pnl: _Optional[str] = ..., fee: _Optional[str] = ..., fee_token: _Optional[str] = ..., cloid: _Optional[str] = ..., hash: _Optional[str] = ..., liquidation: _Optional[_Union[Liquidation, _Mapping]] = ...) -> None: ...
 
 class AccountEvent(_message.Message):
-    __slots__ = ("user", "height", "snapshot", "status", "fill")
+    __slots__ = ("user", "height", "snapshot", "status", "fill", "index", "cursor")
     USER_FIELD_NUMBER: _ClassVar[int]
     HEIGHT_FIELD_NUMBER: _ClassVar[int]
     SNAPSHOT_FIELD_NUMBER: _ClassVar[int]
     STATUS_FIELD_NUMBER: _ClassVar[int]
     FILL_FIELD_NUMBER: _ClassVar[int]
+    INDEX_FIELD_NUMBER: _ClassVar[int]
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
     user: str
     height: int
     snapshot: AccountSnapshot
     status: OrderStatus
     fill: Fill
-    def __init__(self, user: _Optional[str] = ..., height: _Optional[int] = ..., snapshot: _Optional[_Union[AccountSnapshot, _Mapping]] = ..., status: _Optional[_Union[OrderStatus, _Mapping]] = ..., fill: _Optional[_Union[Fill, _Mapping]] = ...) -> None: ...
+    index: int
+    cursor: str
+    def __init__(self, user: _Optional[str] = ..., height: _Optional[int] = ..., snapshot: _Optional[_Union[AccountSnapshot, _Mapping]] = ..., status: _Optional[_Union[OrderStatus, _Mapping]] = ..., fill: _Optional[_Union[Fill, _Mapping]] = ..., index: _Optional[int] = ..., cursor: _Optional[str] = ...) -> None: ...
 
 class SubscribeAccountsRequest(_message.Message):
-    __slots__ = ("users",)
+    __slots__ = ("users", "after", "from_height", "from_time_ms", "only")
+    class Only(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        ONLY_UNSPECIFIED: _ClassVar[SubscribeAccountsRequest.Only]
+        ONLY_STATUSES: _ClassVar[SubscribeAccountsRequest.Only]
+        ONLY_FILLS: _ClassVar[SubscribeAccountsRequest.Only]
+    ONLY_UNSPECIFIED: SubscribeAccountsRequest.Only
+    ONLY_STATUSES: SubscribeAccountsRequest.Only
+    ONLY_FILLS: SubscribeAccountsRequest.Only
     USERS_FIELD_NUMBER: _ClassVar[int]
+    AFTER_FIELD_NUMBER: _ClassVar[int]
+    FROM_HEIGHT_FIELD_NUMBER: _ClassVar[int]
+    FROM_TIME_MS_FIELD_NUMBER: _ClassVar[int]
+    ONLY_FIELD_NUMBER: _ClassVar[int]
     users: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, users: _Optional[_Iterable[str]] = ...) -> None: ...
+    after: str
+    from_height: int
+    from_time_ms: int
+    only: SubscribeAccountsRequest.Only
+    def __init__(self, users: _Optional[_Iterable[str]] = ..., after: _Optional[str] = ..., from_height: _Optional[int] = ..., from_time_ms: _Optional[int] = ..., only: _Optional[_Union[SubscribeAccountsRequest.Only, str]] = ...) -> None: ...
 
 class SubscribeAccountsResponse(_message.Message):
-    __slots__ = ("sequence", "epoch", "heartbeat", "events")
+    __slots__ = ("sequence", "epoch", "heartbeat", "events", "gaps", "cursor")
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
     EPOCH_FIELD_NUMBER: _ClassVar[int]
     HEARTBEAT_FIELD_NUMBER: _ClassVar[int]
     EVENTS_FIELD_NUMBER: _ClassVar[int]
+    GAPS_FIELD_NUMBER: _ClassVar[int]
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
     sequence: int
     epoch: int
     heartbeat: Heartbeat
     events: _containers.RepeatedCompositeFieldContainer[AccountEvent]
-    def __init__(self, sequence: _Optional[int] = ..., epoch: _Optional[int] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., events: _Optional[_Iterable[_Union[AccountEvent, _Mapping]]] = ...) -> None: ...
+    gaps: _containers.RepeatedCompositeFieldContainer[Gap]
+    cursor: str
+    def __init__(self, sequence: _Optional[int] = ..., epoch: _Optional[int] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., events: _Optional[_Iterable[_Union[AccountEvent, _Mapping]]] = ..., gaps: _Optional[_Iterable[_Union[Gap, _Mapping]]] = ..., cursor: _Optional[str] = ...) -> None: ...
 
 class GetStatusRequest(_message.Message):
     __slots__ = ()

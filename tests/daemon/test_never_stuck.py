@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import pytest
 
+from hlingest.sim import PROFILES
 from hlingest.v1 import orderbook_pb2 as pb
 from tests.support import lines
 from tests.support.mirror import assert_right, listen
@@ -242,3 +243,47 @@ def test_a_restart_beside_a_dead_node_is_not_ready(tmp_path, start, begins_with)
     assert daemon.get("/readyz") == (503, "stale\n")
     node.advance()
     daemon.wait_for_status(lambda status: status.ready)
+
+
+@pytest.mark.parametrize("layout", WITH_HEIGHTS)
+def test_a_snapshot_height_far_too_high_is_not_saved_and_stops_no_event(tmp_path, start, layout):
+    node = Node(tmp_path, layout)
+    node.advance(20)
+    wild = tmp_path / "wild.json"
+    wild.write_text(json.dumps([10**9, json.loads(node.opening.read_text())[1]]))
+    flags = ["--snapshot", wild, "--state-dir", tmp_path / "state"]
+    daemon = start(node, None, *flags)
+    daemon.wait_for_status(lambda status: status.quality == pb.QUALITY_DAMAGED)
+    assert daemon.stop() == 0 and not list((tmp_path / "state").glob("checkpoint*"))
+    with node.info_server() as server:
+        daemon = start(node, server, *flags)
+        trades, takers = (listen(daemon, f"Subscribe{each}") for each in ("Trades", "TakerOrders"))
+        until_exact(daemon, node)
+        wait_for(lambda: node.advance() and trades.items("trades") and takers.items("orders"))
+
+
+def test_an_audit_whose_snapshot_has_too_low_a_height_leaves_the_books_alone(tmp_path, start):
+    node = Node(tmp_path, "streaming", profile=replace(PROFILES["small"], empty_block_share=0))
+    node.advance(5)
+    write_snapshot = node.sim.write_snapshot
+
+    def misnumbered(path, **options):
+        write_snapshot(path, **options)
+        height, markets = json.loads(path.read_text())
+        path.write_text(json.dumps([height - 1, markets]))
+
+    node.sim.write_snapshot = misnumbered
+    with node.info_server() as server:
+        daemon = start(node, server, "--snapshot", node.opening, audit_interval_s=0.3)
+        wait_for(lambda: server.snapshot_requests)
+        wait_for(lambda: node.advance() and daemon.logs("own books are damaged"))
+        assert_right(daemon, node, node.advance())
+    assert not daemon.status().counters["resyncs"]
+
+
+def test_a_block_time_in_the_future_hides_no_lag(tmp_path, start):
+    node = Node(tmp_path)
+    daemon = start(node, max_lag_s=1, stale_after_s=100)
+    node.write([node.sim.next_block(time_ns=time.time_ns() + 1000 * HOUR_NS)])
+    daemon.wait_for_height(node.sim.height)
+    wait_for(lambda: "lagging" in daemon.get("/readyz")[1])

@@ -24,6 +24,7 @@ BOOKS = (order(1), order(2, "A", "101.0"), order(3, coin="ETH"))
 ALO = status("open", order(9, tif="Alo"))
 BUY = order(9, px="101.0", sz="0.5", tif="Ioc")
 TAKEN = [status("open", BUY), status("filled", BUY | {"sz": "0.0"})]
+MAKER = order(8, "A", "100.5", tif="Alo")
 SYSTEM = "0x" + "fe" * 20
 
 
@@ -56,6 +57,9 @@ BROKEN = [
     ("alo_open", [ALO], [new(9, "2.0")]),
     ("alo_open", [status("open", order(9, "A", "100.5", tif="Alo"))], [new(9, px="100.5")]),
     ("new_status", [], [new(9)]),
+    ("new_terms", [status("open", order(9))], [new(9, "9.0")]),
+    ("new_terms", [status("open", order(9, px="98.0"))], [new(9, px="99.0")]),
+    ("new_terms", [status("open", order(9, "A", "103.0"))], [new(9, side="A", px="102.0")]),
     ("gtc_open", [status("open", order(9))], []),
     ("triggered_order", [status("triggered", stop(9))], []),
     ("traded_size", TAKEN, []),
@@ -89,12 +93,49 @@ def test_a_failed_check_damages_its_coin_unless_it_is_off(
         ([status("tooManyOpenOrdersRejected", stop(1))], []),
         (TAKEN, [update(2, "1.0", "0.25", side="A", px="101.0")]),
         ([status("open", BUY)], [update(2, "1.0", "0.75", side="A", px="101.0")]),
+        (
+            [status("open", MAKER), *TAKEN, status("marginCanceled", MAKER | {"sz": "0.5"})],
+            [new(8, side="A", px="100.5"), remove(8, side="A", px="100.5")],
+        ),
     ],
-    ids=["shrunk", "system", "late remove", "brief", "child", "beside a TWAP", "no ending"],
+    ids=["shrunk", "system", "late remove", "brief", "child", "TWAP", "no ending", "margin"],
 )
 def test_what_mainnet_does_passes(backend, layout, statuses, diffs):
     outcome = one_block(backend, layout, statuses, diffs)
     assert (outcome.state.qualities.worst().label, outcome.problems) == ("exact", [])
+
+
+@pytest.mark.parametrize("layout", ["by_block", "streaming"])
+def test_a_diff_under_the_wrong_coin_damages_the_book_that_holds_its_order(backend, layout):
+    outcome = one_block(backend, layout, [], [update(1, "1.0", "0.5", coin="BTB")])
+    assert [outcome.quality(coin) for coin in ("BTC", "ETH")] == ["damaged", "exact"]
+
+
+@pytest.mark.parametrize("layout", ["by_block", "streaming"])
+@pytest.mark.parametrize(("height", "quality"), [(50_000, "exact"), (10**9, "damaged")])
+def test_a_snapshot_far_beyond_the_files(backend, layout, height, quality):
+    outcome = run(backend, layout, {2: sound(2), 3: sound(3)}, snapshot(height, *BOOKS))
+    assert outcome.quality() == quality
+
+
+@pytest.mark.parametrize("layout", ["by_block", "streaming"])
+def test_wild_heights_from_before_a_snapshot_do_not_harm_it(backend, layout):
+    def lines(which):
+        wild = {3: 10**8, 4: 10**8 + 1}
+        return b"".join(timed(wild.get(h, h), *sound(h)[which], at=h) for h in range(2, 14))
+
+    placed = [order(100 * h, coin="ETH", timestamp=1778002753024 + 69 * h) for h in range(2, 11)]
+    outcome = run_engine(backend, layout, lines(0), lines(1), snapshot(10, *placed))
+    assert (outcome.state.height, outcome.quality("ETH")) == (13, "exact")
+
+
+@pytest.mark.parametrize(
+    ("text", "quality"), [(b"WARN Peer { ip: 1 } lost", "exact"), (b'above 12 now"}}]}', "damaged")]
+)
+def test_log_text_may_have_braces_but_not_the_end_of_an_event(backend, text, quality):
+    statuses, diffs = (timed(2, *sound(2)[at]) + timed(3, *sound(3)[at]) for at in (0, 1))
+    spoilt = statuses.replace(b"\n", b"\n" + text + b"\n", 1)
+    assert run_engine(backend, "streaming", spoilt, diffs, snapshot(1)).quality() == quality
 
 
 def test_several_missing_streaming_lines_damage_every_book(backend):

@@ -14,9 +14,10 @@ from hyperliquid.utils.error import ClientError, ServerError
 
 from hlingest.sim import PROFILES
 from tests.support import lines
+from tests.support.events import busiest_users, fills_in
 from tests.support.mirror import levels_of
 from tests.support.process import wait_for
-from tests.support.simulated import Node
+from tests.support.simulated import FILLS, STATUSES, Node
 
 MAKER = "0x5eaac7c475b1fad85701f02c4e9e796a53f94bd5"
 TAKER = "0xc5f495382b73b04ca60d3b729534171724e3e856"
@@ -298,3 +299,22 @@ def test_past_max_lag_books_are_withheld_until_a_recent_block(node, start_daemon
         assert [info_status(daemon, **each) for each in BOOK_REQUESTS] == [200] * 3
         wait_for(lambda: "withheld" in str(socket.receive()["data"]))
     assert not daemon.status().ready
+
+
+def test_a_users_fills_begin_with_the_recent_ones_and_go_on_through_a_resync(tmp_path, node, serve):
+    blocks = node.write(node.make(100))
+    [user] = busiest_users(blocks, 1)
+    with node.info_server() as server:
+        daemon = serve("--info-url", server.url, resync_dir=tmp_path, flush_interval_ms=50)
+        with closing(Socket(daemon)) as socket:
+            socket.ask("subscribe", type="userFills", user=user)
+            received = [socket.receive()["data"]]
+            assert received[0]["isSnapshot"] and received[0]["fills"]
+            blocks += node.write(node.make(5), [STATUSES, FILLS])
+            while not daemon.logs("resync done"):
+                blocks += node.write(node.make(5))
+            blocks += node.write(node.make(50))
+            expected = [(oid, tid) for _, _, oid, tid in fills_in(blocks, [user])]
+            while sum(len(each["fills"]) for each in received) < len(expected):
+                received.append(socket.receive()["data"])
+    assert [(fill["oid"], fill["tid"]) for each in received for fill in each["fills"]] == expected

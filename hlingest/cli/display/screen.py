@@ -16,7 +16,7 @@ from rich.text import Text
 
 from hlingest.cli.display.ladder import ladder
 from hlingest.cli.display.terminal import err, out
-from hlingest.client import AsyncClient, Book, ClientError, Trade
+from hlingest.client import AsyncClient, Book, ClientError, GapError, Trade
 from hlingest.errors import printable
 from hlingest.signals import until_signalled
 
@@ -115,14 +115,19 @@ async def show_market(
                 shown.on_book(book)
 
     async def follow_trades() -> None:
-        try:
-            async with aclosing(client.trades(coin)) as trades:
-                async for trade in trades:
-                    shown.on_trade(trade)
-        except ClientError as error:
-            await has_book.wait()  # if the book fails too, that is the one message
-            shown.on_no_trades(str(error))
-            await asyncio.Future()
+        after = None
+        while True:
+            try:
+                async with aclosing(client.trades(coin, after=after)) as trades:
+                    async for trade in trades:
+                        shown.on_trade(trade)
+            except GapError as gap:
+                shown.on_no_trades(str(gap))
+                after = gap.cursor
+            except ClientError as error:
+                await has_book.wait()  # if the book fails too, that is the one message
+                shown.on_no_trades(str(error))
+                await asyncio.Future()
 
     jobs = [until_signalled(), follow_book(), follow_trades()]
     tasks = [

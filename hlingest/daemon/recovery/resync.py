@@ -95,8 +95,7 @@ class Resync:
             await self._catch_up(candidate)
             if not _is_better(candidate, live):
                 raise InputError(f"the snapshot gives no better books{_complaint(candidate)}")
-            ours, theirs = live.engine.state, candidate.engine.state
-            if must_advance and (theirs.height, theirs.resume_ns) == (ours.height, ours.resume_ns):
+            if must_advance and candidate.engine.state.progress == live.engine.state.progress:
                 return
             await self._swap(candidate)
 
@@ -115,10 +114,14 @@ class Resync:
             self._audited_at, self._pause_s = time.monotonic(), self._settings.resync_min_interval_s
             # Without heights there is no common moment to compare at, so the books are replaced.
             differs = not live.engine.source.promises.heights
+            snapshot_height = theirs.height or 0
             if not differs:
                 if not await self._meet(candidate, ours, self._settings.resync_timeout_s):
                     cause = f"the files did not reach the snapshot's height, {theirs.height}"
                     raise InputError(cause)
+                if await _differences(ours, theirs):  # a height too low shows in the next block
+                    await self._meet(candidate, ours, _REVIEW_S, beyond=snapshot_height)
+                    await self._meet(candidate, ours, self._settings.resync_timeout_s)
                 _require_sound(candidate)
                 differs = (
                     await self._compare(live, theirs) or ours.stops_unknown > theirs.stops_unknown
@@ -129,12 +132,16 @@ class Resync:
                 _require_sound(candidate)
                 await self._swap(candidate)
 
-    async def _meet(self, candidate: Pipeline, ours: State, timeout_s: float) -> bool:
+    async def _meet(
+        self, candidate: Pipeline, ours: State, timeout_s: float, beyond: int = 0
+    ) -> bool:
         """Returns at a moment when both are at the same height; False if none came."""
         theirs = candidate.engine.state
         deadline = time.monotonic() + timeout_s
         # Until it has read a block, its snapshot has not been checked against the files.
-        while theirs.height != ours.height or not (theirs.time_ns or candidate.at_end):
+        while not (
+            beyond < (theirs.height or 0) == ours.height and (theirs.time_ns or candidate.at_end)
+        ):
             if time.monotonic() > deadline:
                 return False
             if (theirs.height or 0) <= (ours.height or 0):

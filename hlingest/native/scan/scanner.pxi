@@ -30,6 +30,7 @@ cdef class Scanner:
     cdef object trigger_px, condition, children
     # Of the run being read.
     cdef Py_ssize_t filtered, validated
+    cdef dict left_out  # see `backend.codec.LeftOut`
 
     def __cinit__(self, Words words not None, rules):
         self.words, self.rules = words, rules
@@ -47,6 +48,7 @@ cdef class Scanner:
         cdef Header first = Header(0, 0, 0), header = first
         cdef Py_ssize_t done = start, size, filtered = 0, validated = 0
         self.filtered = self.validated = 0
+        self.left_out = {}
         while done < end:
             size = batch.size
             if not (
@@ -65,7 +67,9 @@ cdef class Scanner:
             filtered, validated = self.filtered, self.validated
             if one_line:
                 break
-        return done, first.key, first.time_ns, first.local_ns, filtered, validated
+        # Without what a line that was given up has added.
+        left_out = {at: min(n, filtered) for at, n in self.left_out.items() if at <= batch.size}
+        return done, first.key, first.time_ns, first.local_ns, filtered, validated, left_out
 
     def entries(self, Statuses batch not None, bytes data not None, Py_ssize_t start):
         if not 0 <= start <= len(data):
@@ -74,6 +78,7 @@ cdef class Scanner:
         cdef Cursor cursor = Cursor(base + start, base + len(data))
         cdef Py_ssize_t done = start
         cdef StatusRecord *record
+        self.left_out = None
         while done == start or take(&cursor, b","):
             batch.make_room(1)
             record = <StatusRecord *>batch.next_record()
@@ -127,7 +132,8 @@ cdef class Scanner:
         for event in events:
             batch.append_whole(event)
         self.validated += len(events)
-        self.filtered += not events
+        if not events:
+            self.leave_out(batch)
         return True
 
     cdef inline bint take_event(self, Cursor *cursor, Batch batch, int64_t *time_ns) except -1:
@@ -140,12 +146,12 @@ cdef class Scanner:
             self.keep_status(<Statuses>batch, <StatusRecord *>record)
         elif type(batch) is not Diffs or not self.take_diff(cursor, <DiffRecord *>record):
             return False
-        elif self.is_wanted((<DiffRecord *>record).coin):
+        elif self.is_wanted(batch, (<DiffRecord *>record).coin):
             batch.size += 1
         return True
 
     cdef inline int keep_status(self, Statuses batch, StatusRecord *record) except -1:
-        if not self.is_wanted(record.entry.coin):
+        if not self.is_wanted(batch, record.entry.coin):
             return 0
         if not self.is_unusual:
             batch.size += 1
@@ -156,11 +162,17 @@ cdef class Scanner:
         )
         return batch.append_whole(batch.around(record, order))
 
-    cdef inline bint is_wanted(self, int coin) noexcept:
+    cdef inline bint is_wanted(self, Batch batch, int coin) except -1:
         if self.words.words[coin].as_coin == COIN_ALLOWED:
             return True
-        self.filtered += 1
+        self.leave_out(batch)
         return False
+
+    cdef inline int leave_out(self, Batch batch) except -1:
+        self.filtered += 1
+        if self.left_out is not None:
+            self.left_out[batch.size] = self.filtered
+        return 0
 
     cdef bint take_status(self, Cursor *cursor, StatusRecord *record) except -1:
         cdef int64_t fee = -1

@@ -1,21 +1,23 @@
 """Channels that begin with a snapshot, and go on with what changes it."""
 
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Container, Iterable
 from dataclasses import dataclass
 
-from hlingest.serve.delivery.events import Events, EventTopic
 from hlingest.serve.delivery.subscriber import Subscriber
-from hlingest.serve.delivery.topic import Tick, Topic
+from hlingest.serve.delivery.topic import Channel, Piece, Tick, Topic
 from hlingest.serve.view import View
 
 _MAX_LINGERING = 10_000
 
 
 @dataclass(frozen=True)
-class Changes(Events):
+class Changes(Channel):
     def snapshot(self, view: View, subject: str) -> AsyncIterator[bytes]:
         """The subject as it is now. It must be copied before the first `yield` or `await`."""
+        raise NotImplementedError
+
+    def on_block(self, view: View, tick: Tick, subjects: Container[str]) -> Iterable[Piece]:
         raise NotImplementedError
 
     def is_withheld(self, view: View) -> bool:
@@ -34,9 +36,9 @@ class BookChanges(Changes):
         return _BookTopic(self, view)
 
 
-class _ChangeTopic(EventTopic):
+class _ChangeTopic(Topic):
     def __init__(self, channel: Changes, view: View) -> None:
-        super().__init__(channel, view)
+        super().__init__(view)
         self._channel = channel
         self._is_withheld = channel.is_withheld(view)
 
@@ -48,10 +50,8 @@ class _ChangeTopic(EventTopic):
     def on_block(self, tick: Tick) -> None:
         self.on_freshness()
         if not self._is_withheld:
-            super().on_block(tick)
-
-    def open(self, who: Subscriber, subject: str | None) -> None:
-        Topic.open(self, who, subject)
+            for piece in self._channel.on_block(self.view, tick, self.subjects()):
+                self.send(*piece)
 
     def snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[bytes]:
         return self._channel.snapshot(self.view, subject)
@@ -75,6 +75,11 @@ class _BookTopic(_ChangeTopic):
             if len(self._lingering) < _MAX_LINGERING:
                 self._lingering[subject] = time.monotonic() + self.view.delivery.resume_window_s
 
+    def open(self, who: Subscriber, subject: str | None) -> None:
+        super().open(who, subject)
+        for coin in who.resume_from if subject is None else ():  # it may have no book any more
+            who.make_due((self, coin))
+
     def wanted(self) -> set[str | None]:
         while self._lingering and next(iter(self._lingering.values())) < time.monotonic():
             del self._lingering[next(iter(self._lingering))]
@@ -87,7 +92,7 @@ class _BookTopic(_ChangeTopic):
         view, missed = self.view, None
         epoch, sequence = who.resume_from.pop(subject, (0, 0))
         if epoch == view.epoch:
-            missed = view.history.since((self, subject), sequence, view.sequences[subject])
+            missed = view.history.since((self, subject), sequence, view.sequence(subject))
         if missed is None:
             async for piece in super().snapshot(who, subject):
                 yield piece
@@ -95,5 +100,5 @@ class _BookTopic(_ChangeTopic):
             yield piece
 
     def send(self, subject: str, piece: bytes) -> None:
-        self.view.history.add((self, subject), self.view.sequences[subject], piece)
+        self.view.history.add((self, subject), self.view.sequence(subject), piece)
         super().send(subject, piece)

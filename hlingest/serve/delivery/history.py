@@ -32,6 +32,8 @@ class History:
         """The pieces after one sequence and up to the other; None if any is gone."""
         if after == now:
             return []
+        if not 0 < now - after <= len(self._pieces.get(key, ())):
+            return None
         missed = [each for each in self._pieces.get(key, ()) if each[0] > after]
         has_all = len({sequence for sequence, _ in missed}) == now - after
         return (

@@ -2,11 +2,13 @@
 
 import asyncio
 from collections import deque
-from collections.abc import AsyncGenerator, AsyncIterator, Callable
+from collections.abc import AsyncGenerator, AsyncIterator
 from typing import TYPE_CHECKING
 
 from hlingest.config import DeliverySettings
 from hlingest.errors import HlingestError
+from hlingest.node.paths import Stream
+from hlingest.serve.events.cursor import Cursor
 
 if TYPE_CHECKING:
     from hlingest.serve.delivery.topic import Topic
@@ -33,6 +35,8 @@ class Subscriber:
     def __init__(self, settings: DeliverySettings, interval_s: float | None = None) -> None:
         self.subjects: dict[Topic, set[str | None]] = {}  # None stands for all coins
         self.resume_from: dict[str, tuple[int, int]] = {}  # by coin, epoch and sequence
+        self.cursors: dict[Stream, Cursor] = {}  # where its events are to begin
+        self.follows_events = False  # then its queue outlives an epoch
         self.buffered_bytes = 0
         self.failure: HlingestError | None = None
         self._max_bytes = settings.subscriber_buffer_bytes
@@ -43,8 +47,11 @@ class Subscriber:
         self._staged: list[bytes] = []
         self._queue: deque[list[bytes]] = deque()
         self._wake = asyncio.Event()
+        self._is_hurried = False
 
-    def make_due(self, key: Key) -> None:
+    def make_due(self, key: Key, *, at_once: bool = False) -> None:
+        """`at_once` spares it the rest of a flush interval."""
+        self._is_hurried |= at_once
         self._live[key] = False
         self._due[key] = None
         self._wake.set()
@@ -61,8 +68,15 @@ class Subscriber:
         self.subjects[topic].discard(subject)
         if not self.subjects[topic]:
             del self.subjects[topic]
-        self._due.pop((topic, subject or ""), None)
-        self._live.pop((topic, subject or ""), None)
+        if subject is not None:
+            self.forget_due((topic, subject))
+
+    def forget_due(self, key: Key) -> None:
+        self._due.pop(key, None)
+        self._live.pop(key, None)
+
+    def wake(self) -> None:
+        self._wake.set()
 
     def stage(self, piece: bytes) -> None:
         self._staged.append(piece)
@@ -73,14 +87,14 @@ class Subscriber:
         else:
             self.make_due(key)
 
-    def commit(self) -> None:
+    def commit(self, *, may_overflow: bool = False) -> None:
         """Queues what was staged, as one message."""
         if not self._staged:
             return
         pieces, self._staged = self._staged, []
         # One block is always let in, however small the buffer.
         overflows = self._queue and self.buffered_bytes + sum(map(len, pieces)) > self._max_bytes
-        if overflows:
+        if overflows and not may_overflow:
             self.fail(TooSlowError(f"too slow: more than {self._max_bytes} bytes were waiting"))
         elif not self.failure:
             self._queue.append(pieces)
@@ -96,33 +110,30 @@ class Subscriber:
         self.drop_queue()
         self._wake.set()
 
-    async def messages(
-        self, snapshot: Callable[[Key], AsyncIterator[bytes] | None]
-    ) -> AsyncGenerator[list[bytes], None]:
-        """Yields each message's pieces, and none when it is time for a heartbeat."""
+    async def messages(self, *, greets: bool = False) -> AsyncGenerator[list[bytes], None]:
+        """Yields each message's pieces, and none when it is time for a heartbeat.
+
+        With `greets`, that time is at once.
+        """
         loop = asyncio.get_running_loop()
-        heartbeat_at = loop.time() + self._heartbeat_s
+        heartbeat_at = loop.time() + (0 if greets else self._heartbeat_s)
         while True:
             self._wake.clear()
-            began, sent = loop.time(), False
-            async for message in self._round(snapshot):
-                yield message
-                sent = True
+            began, sent, self._is_hurried = loop.time(), False, False
+            async for message in self._round():
+                if message or loop.time() >= heartbeat_at:
+                    yield message
+                    heartbeat_at, sent = loop.time() + self._heartbeat_s, sent or bool(message)
             if sent:
-                heartbeat_at = loop.time() + self._heartbeat_s
                 await self._rest(began + self._interval_s - loop.time())
-            elif loop.time() >= heartbeat_at:
-                yield []
-                heartbeat_at = loop.time() + self._heartbeat_s
             timer = loop.call_at(heartbeat_at, self._wake.set)
             try:
                 await self._wake.wait()
             finally:
                 timer.cancel()
 
-    async def _round(
-        self, snapshot: Callable[[Key], AsyncIterator[bytes] | None]
-    ) -> AsyncIterator[list[bytes]]:
+    async def _round(self) -> AsyncIterator[list[bytes]]:
+        """An empty message is a chance for a heartbeat."""
         keys = deque(self._due)
         while True:
             if self.failure:
@@ -131,12 +142,15 @@ class Subscriber:
             if self._queue:
                 yield self._next_message()
             elif not keys:
+                yield []
                 return
-            elif (key := keys.popleft()) in self._due and (pieces := snapshot(key)):
+            elif (key := keys.popleft()) in self._due and (
+                messages := key[0].messages(self, key[1])
+            ):
                 del self._due[key]
                 self._live[key] = True
-                async for piece in pieces:
-                    yield [piece]
+                async for message in messages:
+                    yield message
                     if self.failure:
                         raise self.failure
 
@@ -157,6 +171,6 @@ class Subscriber:
 
     async def _rest(self, seconds: float) -> None:
         # In steps, so that a long interval does not hold up a shutdown.
-        while seconds > 0 and not self.failure:
+        while seconds > 0 and not (self.failure or self._is_hurried):
             await asyncio.sleep(min(seconds, 0.25))
             seconds -= 0.25

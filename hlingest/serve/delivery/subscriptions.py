@@ -69,6 +69,9 @@ class Subscriptions:
             self._watched = coins
             self._view.state.table.watch(None if None in coins else list(filter(None, coins)))
 
+    def has_events(self) -> bool:
+        return any(subscriber.follows_events for subscriber in self.subscribers)
+
     def check_streams(self) -> None:
         """Ends those who subscribed before it was known what the node writes."""
         for channel, topic in self.topics.items():

@@ -1,5 +1,6 @@
 """A channel is a kind of stream, and its topic is who follows it."""
 
+import asyncio
 from collections.abc import AsyncIterator, Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,9 +8,10 @@ from typing import ClassVar, cast
 
 from hlingest.book.table import Change
 from hlingest.engine.books import Update
-from hlingest.engine.fills import Fills
 from hlingest.node.paths import Stream
 from hlingest.serve.delivery.subscriber import Subscriber
+from hlingest.serve.events.cursor import Cursor
+from hlingest.serve.events.log import Block
 from hlingest.serve.view import View
 
 # An encoded item, with its subject: the coin or the user that it is about.
@@ -93,6 +95,20 @@ class Topic:
     def snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[bytes]:
         raise NotImplementedError
 
+    def messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]] | None:
+        """What is due to it, or None while that cannot be had."""
+        return None if self.view.paused else self._snapshot_messages(who, subject)
+
+    async def _snapshot_messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]]:
+        epoch, is_first = self.view.epoch, True
+        async for piece in self.snapshot(who, subject):
+            if not is_first:
+                await asyncio.sleep(0)
+            if self.view.epoch != epoch:
+                return  # a newer snapshot is due
+            is_first = False
+            yield [piece] if piece else []
+
     def on_epoch(self) -> None:
         for subject, subscribers in self.audience.items():
             for subscriber in subscribers:
@@ -102,4 +118,15 @@ class Topic:
         """The feed has gone stale or begun to lag, or has recovered."""
 
     def on_block(self, tick: Tick) -> None: ...
-    def on_fills(self, fills: Fills) -> None: ...
+
+    def on_events(self, stream: Stream, block: Block, previous: Cursor | None) -> None:
+        """`previous` is where the stream's log stood before this block."""
+
+    def on_log(self, stream: Stream) -> None:
+        """The stream's log has moved without publishing the blocks between."""
+
+    def on_live(self, stream: Stream) -> None:
+        """What the stream's files held at the start has been read."""
+
+    def on_chain(self, stream: Stream) -> None:
+        """The stream goes on with another chain's events."""

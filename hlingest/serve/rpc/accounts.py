@@ -1,13 +1,19 @@
 """The gRPC channel of accounts."""
 
+import asyncio
+import math
+import time
 from collections.abc import AsyncIterator, Container, Iterator
 from dataclasses import dataclass
 
+from hlingest.engine.events import StatusBlock
 from hlingest.engine.fills import Fills
 from hlingest.errors import InputError
 from hlingest.node.paths import Stream
-from hlingest.serve.delivery.changes import Changes
-from hlingest.serve.delivery.topic import Piece, Tick
+from hlingest.serve.delivery.subscriber import Subscriber
+from hlingest.serve.delivery.topic import Topic
+from hlingest.serve.events.topic import EventTopic, Item
+from hlingest.serve.rpc.events import RpcEvents, place_fields
 from hlingest.serve.rpc.messages import (
     Fields,
     liquidation_fields,
@@ -21,18 +27,108 @@ from hlingest.serve.users import fills_of, position_after, statuses_of
 from hlingest.serve.view import View
 from hlingest.v1 import orderbook_pb2 as pb
 
+_HOLDINGS_TIMEOUT_S = 5  # events wait behind the snapshot
+_HOLDINGS_RETRY_S = 10
+_HEARTBEAT_CHANCE_S = 0.05
+
 
 @dataclass(frozen=True)
-class Accounts(Changes):
+class AccountStatuses(RpcEvents):
+    by_coin = False
+
+    def on_statuses(
+        self, view: View, block: StatusBlock, subjects: Container[str], after: int
+    ) -> Iterator[Item]:
+        for user, index, (name, time_ns, order, _, _) in statuses_of(block, subjects, after):
+            about = (
+                {"stop": stop_fields(order)} if order.is_trigger else {"order": order_fields(order)}
+            )
+            status = {"coin": order.coin, "status": name, "time_ns": time_ns, **about}
+            yield (
+                user,
+                index,
+                _event(user, place_fields(Stream.STATUSES, block, index), status=status),
+            )
+
+
+@dataclass(frozen=True)
+class AccountFills(RpcEvents):
     by_coin = False
     needs = Stream.FILLS
 
-    async def snapshot(self, view: View, subject: str) -> AsyncIterator[bytes]:
+    def on_fills(
+        self, view: View, block: Fills, subjects: Container[str], after: int
+    ) -> Iterator[Item]:
+        for user, index, fill in fills_of(block, subjects, after):
+            fields = {
+                **{name: fill.get(name) for name in _SAME_NAMES},
+                "time_ms": fill["time"],
+                "side": side(fill["side"] == "B"),
+                "position": position_after(fill),
+                "closed_pnl": fill.get("closedPnl"),
+                "fee_token": fill.get("feeToken"),
+                "liquidation": liquidation_fields(fill),
+            }
+            yield user, index, _event(user, place_fields(Stream.FILLS, block, index), fill=fields)
+
+
+@dataclass(frozen=True)
+class Accounts(AccountStatuses, AccountFills):
+    """Both, and a snapshot of each account whenever the books begin anew."""
+
+    needs = Stream.FILLS
+
+    @property
+    def streams(self) -> tuple[Stream, ...]:
+        return Stream.STATUSES, Stream.FILLS
+
+    def topic(self, view: View) -> Topic:
+        return _AccountTopic(self, view)
+
+
+class _AccountTopic(EventTopic):
+    def __init__(self, channel: Accounts, view: View) -> None:
+        super().__init__(channel, view)
+        self._unopened: set[tuple[Subscriber, str | None]] = set()  # with no cursor or snapshot yet
+        self._hung_at = -math.inf  # the node's info server
+
+    def join(self, who: Subscriber, subject: str | None) -> None:
+        if not who.cursors:
+            self._unopened.add((who, subject))
+        super().join(who, subject)
+
+    def leave(self, who: Subscriber, subject: str | None) -> None:
+        self._unopened.discard((who, subject))
+        super().leave(who, subject)
+
+    def open(self, who: Subscriber, subject: str | None) -> None:
+        Topic.open(self, who, subject)
+
+    def on_epoch(self) -> None:
+        Topic.on_epoch(self)
+
+    def stage(self, who: Subscriber, stream: Stream, subject: str, piece: bytes) -> None:
+        if (who, subject) not in self._unopened:  # or else its first snapshot will hold this
+            who.stage(piece)
+
+    def messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]] | None:
+        """A snapshot is of the present, so it comes after the events that are being replayed."""
+        return None if subject and self.is_behind(who) else super().messages(who, subject)
+
+    async def snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[bytes]:
+        view = self.view
+        self._unopened.discard((who, subject))
         state, height, quality = view.state, view.height, view.state.qualities.worst()
         orders = sorted(state.table.of_user(subject), key=lambda order: order.oid)
         parent_of, stops_unknown = state.stops.families.parent_of, state.stops_unknown
         stops = [stop_fields(stop, parent_of(stop.oid)) for stop in state.stops.of_user(subject)]
-        holdings = await _holdings(view, subject)
+        asking = asyncio.create_task(self._holdings(subject))
+        try:
+            while not (await asyncio.wait([asking], timeout=_HEARTBEAT_CHANCE_S))[0]:
+                yield b""
+        finally:
+            asking.cancel()
+        holdings = asking.result()
         for part, reset, more in parts(view, max(len(orders), len(stops)), True):
             some = slice(part.start, part.stop)
             snapshot = {
@@ -46,47 +142,33 @@ class Accounts(Changes):
                 "stops_unknown": stops_unknown,
                 **({} if more else holdings),
             }
-            yield _event(subject, height, snapshot=snapshot)
+            yield _event(subject, {"height": height}, snapshot=snapshot)
 
-    def on_block(self, view: View, tick: Tick, subjects: Container[str]) -> Iterator[Piece]:
-        for user, (name, time_ns, order, _, _) in statuses_of(tick.update.statuses, subjects):
-            about = (
-                {"stop": stop_fields(order, view.state.stops.families.parent_of(order.oid))}
-                if order.is_trigger
-                else {"order": order_fields(order)}
-            )
-            status = {"coin": order.coin, "status": name, "time_ns": time_ns, **about}
-            yield user, _event(user, view.height, status=status)
-
-    def on_fills(self, view: View, fills: Fills, subjects: Container[str]) -> Iterator[Piece]:
-        for user, fill in fills_of(fills, subjects):
-            fields = {
-                **{name: fill.get(name) for name in _SAME_NAMES},
-                "time_ms": fill["time"],
-                "side": side(fill["side"] == "B"),
-                "position": position_after(fill),
-                "closed_pnl": fill.get("closedPnl"),
-                "fee_token": fill.get("feeToken"),
-                "liquidation": liquidation_fields(fill),
-            }
-            yield user, _event(user, fills.height, fill=fields)
+    async def _holdings(self, user: str) -> Fields:
+        if time.monotonic() - self._hung_at > _HOLDINGS_RETRY_S:
+            try:
+                return await asyncio.wait_for(_holdings(self.view, user), _HOLDINGS_TIMEOUT_S)
+            except TimeoutError:
+                self._hung_at = time.monotonic()
+        return {"holdings_note": f"{_UNKNOWN}: the node's info server gives no answer"}
 
 
+_UNKNOWN = "positions are unknown until a fill"
 _SAME_NAMES = ("coin", "oid", "tid", "px", "sz", "crossed", "dir", "fee", "cloid", "hash")
 
 
-def _event(user: str, height: int, **event: Fields) -> bytes:
-    return as_item(pb.AccountEvent(user=user, height=height, **event).SerializeToString())
+def _event(user: str, place: Fields, **event: Fields) -> bytes:
+    fields: Fields = place | event
+    return as_item(pb.AccountEvent(user=user, **fields).SerializeToString())
 
 
 async def _holdings(view: View, user: str) -> Fields:
-    unknown = "positions are unknown until a fill"
     if view.info is None:
-        return {"holdings_note": f"{unknown}: hlingest runs without --info-url"}
+        return {"holdings_note": f"{_UNKNOWN}: hlingest runs without --info-url"}
     try:
         positions, balances = await view.info.holdings(user, list(view.markets.metas) or [""])
     except InputError as error:
-        return {"holdings_note": f"{unknown}: {error}"}
+        return {"holdings_note": f"{_UNKNOWN}: {error}"}
     return {
         "holdings_known": True,
         "positions": [

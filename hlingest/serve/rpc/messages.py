@@ -48,7 +48,7 @@ def book_fields(view: View, coin: str) -> Fields:
     return {
         "coin": coin,
         "market_id": view.markets.id_of(coin),
-        "sequence": view.sequences[coin],
+        "sequence": view.sequence(coin),
         "height": view.height,
         "quality": view.quality(coin),
         "block_time_ns": view.state.time_ns,

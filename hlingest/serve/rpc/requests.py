@@ -8,6 +8,9 @@ import grpc
 
 from hlingest.book.depth import DepthShape
 from hlingest.errors import HlingestError
+from hlingest.node.paths import Stream
+from hlingest.node.times import NS_PER_MS
+from hlingest.serve.events.cursor import BEFORE, Cursor, parse_cursors
 from hlingest.serve.users import normal_user
 from hlingest.serve.view import UnknownCoinError, View
 from hlingest.v1 import orderbook_pb2 as pb
@@ -16,6 +19,7 @@ DEFAULT_DEPTH = 20
 MAX_DEPTH = 50_000
 MAX_SUBJECTS = 5000
 MAX_USERS = 100
+_MAX_TIME_MS = 9 * 10**12
 
 
 class OfMarkets(Protocol):
@@ -23,6 +27,9 @@ class OfMarkets(Protocol):
     def coins(self) -> Sequence[str]: ...
     @property
     def market_ids(self) -> Sequence[int]: ...
+
+
+OfEvents = pb.SubscribeTradesRequest | pb.SubscribeTakerOrdersRequest | pb.SubscribeAccountsRequest
 
 
 class RefusalError(HlingestError):
@@ -85,3 +92,28 @@ def coins_of(view: View, coins: Sequence[str], market_ids: Sequence[int] = ()) -
             raise not_found(f"no market has the id {market_id}{hint}")
         named.append(coin)
     return [view.check_coin(coin) for coin in dict.fromkeys(named)]
+
+
+def sequences_of(view: View, resume: pb.Resume) -> dict[str, int]:
+    """Without the coins that this daemon could not have given."""
+    if len(resume.sequences) > view.limits.max_markets:
+        raise invalid(f"resume names at most {view.limits.max_markets} markets")
+    return {
+        coin: last for coin, last in resume.sequences.items() if coin and view.limits.allows(coin)
+    }
+
+
+@_checking()
+def cursors_of(request: OfEvents, streams: Sequence[Stream]) -> dict[Stream, Cursor]:
+    """Empty to begin with what is new."""
+    match request.WhichOneof("start"):
+        case "from_height":
+            return dict.fromkeys(streams, Cursor(max(request.from_height, 1), 0, BEFORE))
+        case "from_time_ms":
+            if request.from_time_ms >= _MAX_TIME_MS:
+                raise invalid("from_time_ms is in milliseconds since the epoch")
+            return dict.fromkeys(streams, Cursor(0, request.from_time_ms * NS_PER_MS, BEFORE))
+    cursors = parse_cursors(request.after) if request.after else {}
+    if cursors and (lacking := [each.label for each in streams if each not in cursors]):
+        raise invalid(f"this cursor has no place in the {lacking[0]}; use a response's own cursor")
+    return {stream: cursors[stream] for stream in streams if cursors}

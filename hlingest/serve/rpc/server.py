@@ -16,6 +16,7 @@ from hlingest.errors import UsageError
 from hlingest.serve.access import Access, bearer_token
 from hlingest.serve.delivery.subscriber import ClosingError, TooSlowError
 from hlingest.serve.delivery.subscriptions import FullError, MissingStreamError
+from hlingest.serve.events.log import OutOfRangeError
 from hlingest.serve.hub import Hub
 from hlingest.serve.listening import check_free
 from hlingest.serve.rpc.requests import RefusalError
@@ -153,6 +154,8 @@ async def _errors_as_status(context: Context) -> AsyncIterator[None]:
         await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, str(error))
     except MissingStreamError as error:
         await context.abort(grpc.StatusCode.FAILED_PRECONDITION, str(error))
+    except OutOfRangeError as error:
+        await context.abort(grpc.StatusCode.OUT_OF_RANGE, str(error))
     except ClosingError as error:
         await context.abort(grpc.StatusCode.UNAVAILABLE, str(error))
     except grpc.aio.InternalError:

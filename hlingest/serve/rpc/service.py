@@ -6,15 +6,23 @@ from collections.abc import AsyncIterator
 from hlingest.node.numbers import spell
 from hlingest.serve.delivery.changes import BookChanges
 from hlingest.serve.delivery.topic import Channel
+from hlingest.serve.events.cursor import spell_cursors
+from hlingest.serve.events.topic import Events, EventTopic
 from hlingest.serve.hub import Hub
 from hlingest.serve.rpc import requests
-from hlingest.serve.rpc.accounts import Accounts
+from hlingest.serve.rpc.accounts import AccountFills, Accounts, AccountStatuses
 from hlingest.serve.rpc.books import Bbo, Deltas, Depth, Levels
 from hlingest.serve.rpc.messages import Fields, heartbeat_fields, order_fields
 from hlingest.serve.rpc.stops import StopOrders, StopQueries
 from hlingest.serve.rpc.trading import TakerOrders, Trades
 from hlingest.serve.status import markets_of, status_of
 from hlingest.v1 import orderbook_pb2 as pb
+
+_ACCOUNT_CHANNELS: dict[int, Events] = {
+    pb.SubscribeAccountsRequest.ONLY_UNSPECIFIED: Accounts(),
+    pb.SubscribeAccountsRequest.ONLY_STATUSES: AccountStatuses(),
+    pb.SubscribeAccountsRequest.ONLY_FILLS: AccountFills(),
+}
 
 
 class Service:
@@ -73,7 +81,7 @@ class Service:
         coins, channel = self._coins(request), Depth(requests.shape_of(request))
         with self._hub.subscriptions.connect(request.interval_ms / 1000) as subscriber:
             self._hub.subscriptions.add(subscriber, channel, coins or [None])
-            async for pieces in self._hub.messages(subscriber):
+            async for pieces in subscriber.messages():
                 for piece in pieces:
                     yield piece
                 if request.heartbeats and not pieces:
@@ -90,15 +98,18 @@ class Service:
         return self._stream(Bbo(), self._coins(request))
 
     def subscribe_trades(self, request: pb.SubscribeTradesRequest) -> AsyncIterator[bytes]:
-        return self._stream(Trades(), self._coins(request))
+        return self._events(Trades(), self._coins(request), request)
 
     def subscribe_taker_orders(
         self, request: pb.SubscribeTakerOrdersRequest
     ) -> AsyncIterator[bytes]:
-        return self._stream(TakerOrders(), self._coins(request))
+        return self._events(TakerOrders(), self._coins(request), request)
 
     def subscribe_accounts(self, request: pb.SubscribeAccountsRequest) -> AsyncIterator[bytes]:
-        return self._stream(Accounts(), requests.users_of(request.users))
+        if request.only not in _ACCOUNT_CHANNELS:
+            raise requests.invalid("the value of `only` is unknown")
+        users = requests.users_of(request.users)
+        return self._events(_ACCOUNT_CHANNELS[request.only], users, request)
 
     def subscribe_stop_orders(self, request: pb.SubscribeStopOrdersRequest) -> AsyncIterator[bytes]:
         return self._stream(StopOrders(), self._coins(request))
@@ -117,19 +128,19 @@ class Service:
     async def _stream(
         self,
         channel: Channel,
-        subjects: list[str],
+        coins: list[str],
         resume: pb.Resume | None = None,
         repeat_s: float = 0,
     ) -> AsyncIterator[bytes]:
-        view, coins = self._view, subjects if channel.by_coin else []
+        view = self._view
         repeat_at = time.monotonic() + repeat_s
         with self._hub.subscriptions.connect() as subscriber:
             if resume:
-                for coin, last in resume.sequences.items():
+                for coin, last in requests.sequences_of(view, resume).items():
                     subscriber.resume_from[coin] = (resume.epoch, last)
-            self._hub.subscriptions.add(subscriber, channel, subjects or [None])
+            self._hub.subscriptions.add(subscriber, channel, coins or [None])
             sequence = 0
-            async for pieces in self._hub.messages(subscriber):
+            async for pieces in subscriber.messages():
                 sequence += 1
                 heartbeat = None if pieces else heartbeat_fields(view, coins)
                 # Every response begins with the same three fields.
@@ -140,3 +151,26 @@ class Service:
                 if repeat_s and time.monotonic() > repeat_at:
                     repeat_at = time.monotonic() + repeat_s
                     subscriber.repeat_snapshots()
+
+    async def _events(
+        self, channel: Events, subjects: list[str], request: requests.OfEvents
+    ) -> AsyncIterator[bytes]:
+        view, subscriptions = self._view, self._hub.subscriptions
+        with subscriptions.connect() as subscriber:
+            subscriber.cursors = requests.cursors_of(request, channel.streams)
+            subscriptions.add(subscriber, channel, subjects or [None])
+            topic, sequence = subscriptions.topics[channel], 0
+            assert isinstance(topic, EventTopic)
+            # So that even a stream that breaks before its first event has a cursor.
+            greets = not isinstance(channel, Accounts)
+            async for pieces in subscriber.messages(greets=greets):
+                sequence += 1
+                cursor = spell_cursors(topic.cursors_after(subscriber, pieces))
+                heartbeat = None
+                if not pieces:
+                    heartbeat = heartbeat_fields(view, subjects if channel.by_coin else [])
+                    heartbeat["cursor"] = cursor
+                head = pb.SubscribeTradesResponse(
+                    sequence=sequence, epoch=view.epoch, heartbeat=heartbeat, cursor=cursor
+                )
+                yield b"".join([head.SerializeToString(), *pieces])

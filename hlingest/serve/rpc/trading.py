@@ -3,13 +3,14 @@
 from collections.abc import Container, Iterator
 from dataclasses import dataclass
 
+from hlingest.engine.events import StatusBlock
 from hlingest.engine.fills import Fills
 from hlingest.engine.takers import takers
 from hlingest.node.events import is_rejection
 from hlingest.node.numbers import spell
 from hlingest.node.paths import Stream
-from hlingest.serve.delivery.events import Events
-from hlingest.serve.delivery.topic import Piece, Tick
+from hlingest.serve.events.topic import Item
+from hlingest.serve.rpc.events import RpcEvents, place_fields
 from hlingest.serve.rpc.messages import liquidation_fields, order_fields, side
 from hlingest.serve.rpc.wire import as_item
 from hlingest.serve.view import View
@@ -17,18 +18,20 @@ from hlingest.v1 import orderbook_pb2 as pb
 
 
 @dataclass(frozen=True)
-class Trades(Events):
+class Trades(RpcEvents):
     needs = Stream.FILLS
 
-    def on_fills(self, view: View, fills: Fills, subjects: Container[str]) -> Iterator[Piece]:
-        for trade in fills.trades:
-            if trade.coin not in subjects:
+    def on_fills(
+        self, view: View, block: Fills, subjects: Container[str], after: int
+    ) -> Iterator[Item]:
+        for index, trade in block.trades.items():
+            if index <= after or trade.coin not in subjects:
                 continue
             (taker_user, taker), (maker_user, maker) = trade
             message = pb.Trade(
                 coin=trade.coin,
                 market_id=view.markets.id_of(trade.coin),
-                height=fills.height,
+                **place_fields(Stream.FILLS, block, index),
                 time_ms=taker["time"],
                 tid=taker["tid"],
                 px=taker["px"],
@@ -41,22 +44,28 @@ class Trades(Events):
                 hash=taker.get("hash"),
                 liquidation=liquidation_fields(taker, maker),
             )
-            yield trade.coin, as_item(message.SerializeToString())
+            yield trade.coin, index, as_item(message.SerializeToString())
 
 
 @dataclass(frozen=True)
-class TakerOrders(Events):
-    def on_block(self, view: View, tick: Tick, subjects: Container[str]) -> Iterator[Piece]:
-        for order, outcome, left_sz in takers(tick.update, subjects):
+class TakerOrders(RpcEvents):
+    needs_books = True
+
+    def on_statuses(
+        self, view: View, block: StatusBlock, subjects: Container[str], after: int
+    ) -> Iterator[Item]:
+        for index, order, outcome, left_sz in takers(block, subjects):
+            if index <= after:
+                continue
             is_known = left_sz is not None and order.sz
             message = pb.TakerOrder(
                 coin=order.coin,
-                height=view.height,
-                block_time_ns=view.state.time_ns,
+                **place_fields(Stream.STATUSES, block, index),
+                block_time_ns=block.time_ns,
                 order=order_fields(order),
                 outcome=outcome,
                 rejected=is_rejection(outcome),
                 filled_sz=spell(max(order.sz - (left_sz or 0), 0)) if is_known else None,
                 left_sz=spell(left_sz or 0) if is_known else None,
             )
-            yield order.coin, as_item(message.SerializeToString())
+            yield order.coin, index, as_item(message.SerializeToString())

@@ -7,9 +7,10 @@ from pydantic import BaseModel, Field
 
 from hlingest.book.depth import TOP, DepthShape
 from hlingest.book.table import Level
+from hlingest.engine.fills import Trade
 from hlingest.errors import HlingestError
 from hlingest.node.convert import side_letter
-from hlingest.node.events import Order
+from hlingest.node.events import Order, Status
 from hlingest.node.numbers import spell
 from hlingest.node.times import NS_PER_MS
 from hlingest.serve.view import View
@@ -76,6 +77,17 @@ def basic_order(order: Order) -> Json:
         "origSz": spell(order.orig_sz),
         "cloid": order.cloid,
     }
+
+
+def order_update(status: Status) -> Json:
+    time_ms = status.time_ns // NS_PER_MS
+    return {"order": basic_order(status.order), "status": status.name, "statusTimestamp": time_ms}
+
+
+def trade(legs: Trade) -> Json:
+    names = ("coin", "side", "px", "sz", "hash", "time", "tid")
+    users = [user for user, _ in legs.buyer_and_seller()]
+    return {name: legs.taker[1].get(name) for name in names} | {"users": users}
 
 
 def _level(level: Level) -> Json:

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import AsyncIterator, Callable, Container, Iterable, Iterator
+from collections.abc import AsyncIterator, Callable, Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import islice
 
@@ -10,14 +10,15 @@ import orjson
 
 from hlingest.book.depth import TOP, DepthShape
 from hlingest.book.families import with_children
+from hlingest.engine.events import Gap, StatusBlock
 from hlingest.engine.fills import Fills
 from hlingest.node.convert import diff_json, order_json, status_json
 from hlingest.node.paths import Stream
-from hlingest.node.times import NS_PER_MS
 from hlingest.serve.delivery.changes import Changes
-from hlingest.serve.delivery.events import Events
 from hlingest.serve.delivery.latest import LatestValue
 from hlingest.serve.delivery.topic import Piece, Tick
+from hlingest.serve.events.cursor import Cursor
+from hlingest.serve.events.topic import Events, Item
 from hlingest.serve.users import fills_of, statuses_of
 from hlingest.serve.view import View
 from hlingest.serve.web import shapes
@@ -82,55 +83,58 @@ class AllMids(LatestValue):
 
 
 @dataclass(frozen=True)
-class Trades(Events):
+class _SocketEvents(Events):
+    """A message has all of a block's events for its subject. Nobody here asks for its index."""
+
+    def on_gap(self, gap: Gap, cursors: Mapping[Stream, Cursor]) -> bytes:
+        return frame("error", f"{gap.stream.label} may be missing: {gap.cause}")
+
+
+@dataclass(frozen=True)
+class Trades(_SocketEvents):
     needs = Stream.FILLS
 
-    def on_fills(self, view: View, fills: Fills, subjects: Container[str]) -> Iterator[Piece]:
+    def on_fills(
+        self, view: View, block: Fills, subjects: Container[str], after: int
+    ) -> Iterator[Item]:
         trades = (
-            (
-                trade.coin,
-                {
-                    name: trade.taker[1].get(name)
-                    for name in ("coin", "side", "px", "sz", "hash", "time", "tid")
-                }
-                | {"users": [user for user, _ in trade.buyer_and_seller()]},
-            )
-            for trade in fills.trades
-            if trade.coin in subjects
+            (trade.coin, shapes.trade(trade))
+            for index, trade in block.trades.items()
+            if index > after and trade.coin in subjects
         )
-        return ((coin, frame("trades", each)) for coin, each in _gathered(trades).items())
+        for coin, each in _gathered(trades).items():
+            yield coin, block.last_index, frame("trades", each)
 
 
 @dataclass(frozen=True)
-class OrderUpdates(Events):
+class OrderUpdates(_SocketEvents):
     by_coin = False
 
-    def on_block(self, view: View, tick: Tick, subjects: Container[str]) -> Iterator[Piece]:
-        updates = (
-            (
-                user,
-                {
-                    "order": shapes.basic_order(order),
-                    "status": name,
-                    "statusTimestamp": time_ns // NS_PER_MS,
-                },
-            )
-            for user, (name, time_ns, order, _, _) in statuses_of(tick.update.statuses, subjects)
-        )
-        return ((user, frame("orderUpdates", each)) for user, each in _gathered(updates).items())
+    def on_statuses(
+        self, view: View, block: StatusBlock, subjects: Container[str], after: int
+    ) -> Iterator[Item]:
+        statuses = statuses_of(block, subjects, after)
+        updates = ((user, shapes.order_update(status)) for user, _, status in statuses)
+        for user, each in _gathered(updates).items():
+            yield user, block.last_index, frame("orderUpdates", each)
 
 
 @dataclass(frozen=True)
-class UserFills(Changes):
+class UserFills(_SocketEvents):
     by_coin = False
     needs = Stream.FILLS
 
-    async def snapshot(self, view: View, subject: str) -> AsyncIterator[bytes]:
-        yield frame("userFills", {"isSnapshot": True, "user": subject, "fills": []})
+    def greeting(self, view: View, subject: str) -> bytes:
+        recent = list(map(orjson.Fragment, view.recent_fills.of(subject)))
+        return frame("userFills", {"isSnapshot": True, "user": subject, "fills": recent})
 
-    def on_fills(self, view: View, fills: Fills, subjects: Container[str]) -> Iterator[Piece]:
-        for user, each in _gathered(fills_of(fills, subjects)).items():
-            yield user, frame("userFills", {"isSnapshot": False, "user": user, "fills": each})
+    def on_fills(
+        self, view: View, block: Fills, subjects: Container[str], after: int
+    ) -> Iterator[Item]:
+        fills = ((user, fill) for user, _, fill in fills_of(block, subjects, after))
+        for user, each in _gathered(fills).items():
+            data = {"isSnapshot": False, "user": user, "fills": each}
+            yield user, block.last_index, frame("userFills", data)
 
 
 @dataclass(frozen=True)

@@ -71,7 +71,7 @@ async def _send(hub: Hub, subscriber: Subscriber, socket: web.WebSocketResponse)
     told = None
     with contextlib.suppress(ConnectionError):
         try:
-            async with contextlib.aclosing(hub.messages(subscriber)) as messages:
+            async with contextlib.aclosing(subscriber.messages()) as messages:
                 async for pieces in messages:
                     for piece in pieces:
                         await socket.send_frame(piece, WSMsgType.TEXT)
@@ -89,7 +89,7 @@ async def _send(hub: Hub, subscriber: Subscriber, socket: web.WebSocketResponse)
 def _notice(view: View) -> str | None:
     """Why a socket is quiet, or its events are old."""
     if not view.monitor.publishing:
-        return "the circuit breaker is open; nothing is sent until it closes"
+        return "the circuit breaker is open; no book is sent until it closes"
     return f"the feed is behind: {LAG_CAUSE}" if view.monitor.lagging else None
 
 

@@ -1,0 +1,179 @@
+"""Trades, fills and order updates, and what their subscriptions remember across connections."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Generic, TypeVar
+
+from google.protobuf.message import Message
+
+from hlingest.client._connection import ClientError
+from hlingest.v1 import orderbook_pb2 as pb
+
+T = TypeVar("T")
+Response = TypeVar("Response", pb.SubscribeTradesResponse, pb.SubscribeAccountsResponse)
+
+
+class GapError(ClientError):
+    """No daemon has all events of some heights. To do without them, pass `cursor` as `after`."""
+
+    def __init__(self, gap: pb.Gap) -> None:
+        super().__init__(f"events are missing: {gap.cause}")
+        self.first_height: int = gap.first_height
+        self.last_height: int = gap.last_height
+        self.cursor: str = gap.cursor
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trade:
+    coin: str
+    tid: int
+    height: int
+    time_ms: int
+    px: Decimal
+    sz: Decimal
+    is_buy: bool  # the taker's side
+    taker: str
+    maker: str
+    index: int = 0
+    cursor: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fill:
+    user: str
+    coin: str
+    oid: int
+    tid: int
+    height: int
+    time_ms: int
+    px: Decimal
+    sz: Decimal
+    is_buy: bool
+    is_taker: bool
+    fee: Decimal | None
+    fee_token: str
+    position: Decimal | None  # in this coin, after the fill
+    cloid: str | None
+    index: int
+    cursor: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class OrderUpdate:
+    user: str
+    coin: str
+    oid: int
+    status: str
+    height: int
+    time_ms: int
+    px: Decimal
+    sz: Decimal | None  # what is left; None for a stop that closes a whole position
+    is_buy: bool
+    is_trigger: bool
+    cloid: str | None
+    index: int
+    cursor: str
+
+
+class _EventStream(Generic[Response, T]):
+    def __init__(self, subjects: Sequence[str], after: str | None) -> None:
+        self.coins: Sequence[str] | None = None  # no book's quality matters here
+        self.is_troubled = False
+        self._subjects = subjects
+        self._cursor = after or ""
+
+    def on_message(self, message: Response) -> Iterator[T]:
+        if message.gaps:
+            raise GapError(message.gaps[0])
+        self.is_troubled = message.heartbeat.stale
+        yield from self._events(message)
+        self._cursor = message.cursor or self._cursor
+
+    def on_disconnect(self) -> Iterator[T]:
+        return iter(())
+
+    def _events(self, message: Response) -> Iterator[T]:
+        raise NotImplementedError
+
+
+class TradeStream(_EventStream[pb.SubscribeTradesResponse, Trade]):
+    call = "SubscribeTrades"
+
+    def request(self) -> Message:
+        return pb.SubscribeTradesRequest(coins=self._subjects, after=self._cursor)
+
+    def _events(self, message: pb.SubscribeTradesResponse) -> Iterator[Trade]:
+        for trade in message.trades:
+            yield Trade(
+                coin=trade.coin,
+                tid=trade.tid,
+                height=trade.height,
+                time_ms=trade.time_ms,
+                px=Decimal(trade.px),
+                sz=Decimal(trade.sz),
+                is_buy=trade.side == pb.SIDE_BID,
+                taker=trade.taker_user,
+                maker=trade.maker_user,
+                index=trade.index,
+                cursor=trade.cursor,
+            )
+
+
+class FillStream(_EventStream[pb.SubscribeAccountsResponse, Fill]):
+    call = "SubscribeAccounts"
+
+    def request(self) -> Message:
+        only = pb.SubscribeAccountsRequest.ONLY_FILLS
+        return pb.SubscribeAccountsRequest(users=self._subjects, after=self._cursor, only=only)
+
+    def _events(self, message: pb.SubscribeAccountsResponse) -> Iterator[Fill]:
+        for event in filter(lambda each: each.HasField("fill"), message.events):
+            fill = event.fill
+            yield Fill(
+                user=event.user,
+                coin=fill.coin,
+                oid=fill.oid,
+                tid=fill.tid,
+                height=event.height,
+                time_ms=fill.time_ms,
+                px=Decimal(fill.px),
+                sz=Decimal(fill.sz),
+                is_buy=fill.side == pb.SIDE_BID,
+                is_taker=fill.crossed,
+                fee=Decimal(fill.fee) if fill.fee else None,
+                fee_token=fill.fee_token,
+                position=Decimal(fill.position) if fill.position else None,
+                cloid=fill.cloid or None,
+                index=event.index,
+                cursor=event.cursor,
+            )
+
+
+class OrderUpdateStream(_EventStream[pb.SubscribeAccountsResponse, OrderUpdate]):
+    call = "SubscribeAccounts"
+
+    def request(self) -> Message:
+        only = pb.SubscribeAccountsRequest.ONLY_STATUSES
+        return pb.SubscribeAccountsRequest(users=self._subjects, after=self._cursor, only=only)
+
+    def _events(self, message: pb.SubscribeAccountsResponse) -> Iterator[OrderUpdate]:
+        for event in filter(lambda each: each.HasField("status"), message.events):
+            status = event.status
+            is_trigger = status.HasField("stop")
+            order = status.stop if is_trigger else status.order
+            yield OrderUpdate(
+                user=event.user,
+                coin=status.coin,
+                oid=order.oid,
+                status=status.status,
+                height=event.height,
+                time_ms=status.time_ns // 1_000_000,
+                px=Decimal(status.stop.limit_px if is_trigger else status.order.px),
+                sz=Decimal(order.sz) if order.sz else None,
+                is_buy=order.side == pb.SIDE_BID,
+                is_trigger=is_trigger,
+                cloid=order.cloid or None,
+                index=event.index,
+                cursor=event.cursor,
+            )

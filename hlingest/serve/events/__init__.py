@@ -1,0 +1,1 @@
+"""Trades, fills, statuses and taker orders: each delivered once, from memory or the files."""

@@ -1,0 +1,25 @@
+"""What the gRPC channels of events share."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from hlingest.engine.events import EventBlock, Gap
+from hlingest.node.paths import Stream
+from hlingest.serve.events.cursor import Cursor, spell_cursors
+from hlingest.serve.events.topic import Events
+from hlingest.serve.rpc.messages import Fields
+from hlingest.v1 import orderbook_pb2 as pb
+
+
+@dataclass(frozen=True)
+class RpcEvents(Events):
+    def on_gap(self, gap: Gap, cursors: Mapping[Stream, Cursor]) -> bytes:
+        cursor = spell_cursors(cursors) if len(cursors) == len(self.streams) else ""
+        told = pb.Gap(first_height=gap.first, last_height=gap.last, cause=gap.cause, cursor=cursor)
+        # The field is the same in each of the three responses.
+        return pb.SubscribeTradesResponse(gaps=[told]).SerializeToString()
+
+
+def place_fields(stream: Stream, block: EventBlock, index: int) -> Fields:
+    cursor = spell_cursors({stream: Cursor.after(block, index)})
+    return {"height": block.height, "index": index, "cursor": cursor}
