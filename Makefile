@@ -7,10 +7,13 @@ IN_PROCESS := book engine faults native node read store test_config.py
 TRIALS ?= 0 4000
 SEEDS ?= 0 600
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard hlingest/native/*.px[ix] hlingest/native/*/*.pxi)
-PROTOC = $(BIN)/python -m grpc_tools.protoc -Iproto --python_out=$(1) --pyi_out=$(1) \
+# The oldest generator that will do, since its code sets the floor for users' protobuf and grpcio.
+GENERATOR := grpcio-tools==1.62.3 'setuptools<81'
+LOWEST_TESTS := cli serve/test_books.py serve/test_access.py serve/test_guarantees.py test_client.py node
+PROTOC = build/protoc/bin/python -m grpc_tools.protoc -Iproto --python_out=$(1) --pyi_out=$(1) \
 	--grpc_python_out=$(1) proto/hlingest/v1/orderbook.proto
 
-.PHONY: demo check in-process test bench faults fuzz smoke lint format proto
+.PHONY: demo check in-process test host-test images lowest bench faults fuzz smoke dist lint format proto
 
 demo: $(VENV)/.installed
 	$(BIN)/hlingest demo
@@ -24,6 +27,30 @@ in-process: $(VENV)/.installed-dev
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 4 --dist worksteal $(PYTEST_FLAGS)
+
+# Real Docker, systemd in a QEMU guest, and Dask across containers.
+host-test: $(VENV)/.installed-dev
+	$(BIN)/pytest -n 2 --dist loadfile --timeout 900 tests/host $(PYTEST_FLAGS)
+
+images:
+	tests/host/build-images
+
+# Tests with the oldest version of each dependency that pyproject.toml allows.
+lowest: $(VENV)/.installed-dev
+	$(PYTHON) -m venv --clear build/lowest
+	$(BIN)/uv pip install --quiet --native-tls --python build/lowest --resolution lowest-direct \
+		--requirement pyproject.toml
+	build/lowest/bin/pip install --quiet --no-compile --no-deps --editable .
+	build/lowest/bin/pip install --quiet --no-compile $(shell cat tests/requirements.txt)
+	build/lowest/bin/pytest -q -n 4 --dist worksteal $(addprefix tests/,$(LOWEST_TESTS))
+
+# An sdist, and from it a manylinux wheel for this Python and processor.
+dist:
+	rm -rf build/dist && $(PYTHON) -m venv build/dist
+	build/dist/bin/pip install --quiet --no-compile build auditwheel patchelf
+	build/dist/bin/python -m build --outdir build/dist/out .
+	PATH="$(abspath build/dist/bin):$$PATH" auditwheel repair --wheel-dir dist build/dist/out/*.whl
+	cp build/dist/out/*.tar.gz dist
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks $(PARTS)
@@ -48,7 +75,7 @@ smoke:
 			--verify sample/closing.json \
 		&& ../venv/bin/hlingest demo --seconds 0.5 --grpc 127.0.0.1:0 --http 127.0.0.1:0
 
-lint: $(VENV)/.installed-dev
+lint: $(VENV)/.installed-dev build/protoc/.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -62,8 +89,13 @@ format: $(VENV)/.installed-dev
 	$(BIN)/ruff check --fix .
 	$(BIN)/ruff format .
 
-proto: $(VENV)/.installed-dev
+proto: build/protoc/.installed
 	$(call PROTOC,.)
+
+build/protoc/.installed:
+	$(PYTHON) -m venv build/protoc
+	build/protoc/bin/pip install --quiet --no-compile $(GENERATOR)
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

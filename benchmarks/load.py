@@ -7,9 +7,8 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-from backports import zstd
-
 from hlingest.sim import LAYOUTS, PROFILES, NodeWriter, SimBlock, SimNode
+from hlingest.tail.compression import zstd
 
 ROOT = Path(__file__).parents[1] / ".bench"
 CAPTURE = Path(os.environ.get("MAINNET_DIR") or ROOT.parents[1] / "shared/mainnet") / "btc"

@@ -28,6 +28,10 @@ class Address(NamedTuple):
     host: str
     port: int
 
+    def to_reach(self) -> "Address":
+        """From this host, if it is listened on."""
+        return self._replace(host={"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host))
+
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
@@ -84,6 +88,7 @@ class FollowSettings(BaseModel):
 
 class ResyncSettings(BaseModel):
     resync_dir: str | None = None
+    node_resync_dir: str | None = None
     resync_min_interval_s: Seconds = 5
     resync_max_interval_s: Seconds = 600
     resync_timeout_s: Seconds = 120
@@ -148,6 +153,9 @@ class Settings(
     markets_refresh_s: Seconds = 60
     state_dir: UserPath | None = None
     checkpoint_interval_s: Seconds = 60
+    snapshot_dir: UserPath | None = None
+    archive_to: str | None = None
+    keep_hours: Annotated[float, Field(ge=0, le=10**6)] = 3
 
     # The upper bounds are what the compiled tables can hold.
     max_price: Annotated[Decimal, Field(gt=0, le=9 * 10**10)] = Limits.max_price

@@ -21,6 +21,11 @@ class UnreachableError(InputError):
     """A server that took no connection, and so did no work."""
 
 
+def cause_of(error: Exception) -> str:
+    """Without an `OSError`'s number and path, which the caller words better."""
+    return printable(getattr(error, "strerror", None) or str(error), 400)
+
+
 def printable(text: str | bytes, limit: int = 200) -> str:
     """Cut foreign text short and escape whatever a terminal would act on."""
     head = text[:limit]

@@ -30,3 +30,6 @@ groups:
         for: 10m
       - alert: HlingestDroppingSubscribers
         expr: increase(hlingest_subscribers_dropped_total[10m]) > 0
+      - alert: HlingestDiskFilling
+        expr: hlingest_disk_free_bytes < 0.1 * hlingest_disk_size_bytes or predict_linear(hlingest_disk_free_bytes[3h], 3 * 3600) < 0
+        for: 10m

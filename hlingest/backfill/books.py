@@ -7,8 +7,6 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
-from backports import zstd
-
 from hlingest.backfill.formats.sinks import book_sink
 from hlingest.backfill.job import Job
 from hlingest.backfill.outcome import Outcome
@@ -24,7 +22,7 @@ from hlingest.read.tally import errors_in
 from hlingest.store.checkpoint import Checkpoint, CheckpointLoader, encode_checkpoint
 from hlingest.store.dump import dump_market
 from hlingest.tail.archive import read_files
-from hlingest.tail.compression import read_chunks
+from hlingest.tail.compression import read_chunks, zstd
 
 _RECENT_PROBLEMS = 1000
 

@@ -5,7 +5,6 @@ from contextlib import ExitStack
 from typing import Any, NamedTuple, Protocol
 
 from hlingest.backfill.books import Shard
-from hlingest.backfill.extras import require_extra
 from hlingest.backfill.folder import claimed, discard_if_empty, write_closing, write_manifest
 from hlingest.backfill.formats.tardis import join_parts
 from hlingest.backfill.job import Job, Request
@@ -14,6 +13,7 @@ from hlingest.backfill.outcome import Outcome
 from hlingest.backfill.plan import plan, spread_coins
 from hlingest.backfill.trades import key_of, stretches, write_trades
 from hlingest.errors import HlingestError, InputError, UsageError
+from hlingest.extras import require_extra
 from hlingest.node.paths import Stream
 from hlingest.offline.drive import Totals
 from hlingest.offline.snapshots import opening_state

@@ -9,8 +9,8 @@ from typing import IO, Any
 
 from typing_extensions import Buffer
 
-from hlingest.backfill.extras import require_extra
 from hlingest.errors import HlingestError, UsageError, printable
+from hlingest.extras import require_extra
 from hlingest.node.paths import HourFile, hour_of
 from hlingest.tail.archive import list_local, node_files, open_local
 

@@ -19,7 +19,9 @@ def main() -> None:
 
 def _spare_the_node() -> None:
     """Before the slow imports, as every moment counts."""
-    if sys.argv[1:2] == ["run"] and (word := forbidden_word(sys.orig_argv)):
+    if sys.argv[1:2] in (["run"], ["doctor"], ["archive"]) and (
+        word := forbidden_word(sys.orig_argv)
+    ):
         raise UsageError(
             f"'{word}' is in this command line, and the node kills itself when it sees that; "
             "put the setting in a config file (--config) or a HLINGEST_* variable"

@@ -5,8 +5,10 @@ from typing import Annotated
 import typer
 
 from hlingest import __version__
+from hlingest.cli.archive import archive
 from hlingest.cli.backfill import backfill
 from hlingest.cli.demo import demo
+from hlingest.cli.doctor import doctor
 from hlingest.cli.replay import replay
 from hlingest.cli.run import run
 from hlingest.cli.simulate import simulate
@@ -15,7 +17,7 @@ from hlingest.cli.watch import watch
 from hlingest.memory import tune_memory
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (run, replay, backfill, watch, status, simulate, demo):
+for command in (run, doctor, archive, replay, backfill, watch, status, simulate, demo):
     app.command()(command)
 
 

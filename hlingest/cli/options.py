@@ -11,6 +11,28 @@ from hlingest.credentials import read_tokens
 from hlingest.logs import configure_logging
 
 Config = Annotated[Path | None, typer.Option(metavar="FILE", help="A TOML file of settings.")]
+DataDir = Annotated[
+    str | None,
+    typer.Option(
+        metavar="DIR",
+        help="The node's data folder; with --docker, the one inside the container.",
+        show_default="~/hl/data",
+    ),
+]
+Docker = Annotated[
+    str | None, typer.Option(metavar="CONTAINER", help="Read the files through docker exec.")
+]
+Meta = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="A folder with meta.json and its kin, for market ids."),
+]
+InfoUrl = Annotated[
+    str | None,
+    typer.Option(metavar="URL", help="The node's info server, for snapshots and market ids."),
+]
+StateDir = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Keep checkpoints here, and go on from them.")
+]
 Snapshot = Annotated[
     Path | None,
     typer.Option(
@@ -66,9 +88,8 @@ def connection(
     settings: Settings, ca: Path | None, cert: Path | None, key: Path | None
 ) -> dict[str, Any]:
     """A client's arguments. The daemon's own config file will do for most of them."""
-    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.grpc.host, settings.grpc.host)
     return {
-        "address": str(settings.grpc._replace(host=host)),
+        "address": str(settings.grpc.to_reach()),
         "token": read_tokens(settings.token_file)[0] if settings.token_file else None,
         "ca": ca or settings.tls_cert,
         "cert": cert,

@@ -1,8 +1,4 @@
 import asyncio
-from pathlib import Path
-from typing import Annotated
-
-import typer
 
 from hlingest.backend import choose_backend
 from hlingest.cli import options
@@ -10,30 +6,13 @@ from hlingest.cli import options
 
 def run(
     config: options.Config = None,
-    data_dir: Annotated[
-        str | None,
-        typer.Option(
-            metavar="DIR",
-            help="The node's data folder; with --docker, the one inside the container.",
-            show_default="~/hl/data",
-        ),
-    ] = None,
-    docker: Annotated[
-        str | None, typer.Option(metavar="CONTAINER", help="Read the files through docker exec.")
-    ] = None,
+    data_dir: options.DataDir = None,
+    docker: options.Docker = None,
     snapshot: options.Snapshot = None,
     snapshot_height: options.SnapshotHeight = None,
-    meta: Annotated[
-        Path | None,
-        typer.Option(metavar="DIR", help="A folder with meta.json and its kin, for market ids."),
-    ] = None,
-    info_url: Annotated[
-        str | None,
-        typer.Option(metavar="URL", help="The node's info server, for snapshots and market ids."),
-    ] = None,
-    state_dir: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Keep checkpoints here, and go on from them.")
-    ] = None,
+    meta: options.Meta = None,
+    info_url: options.InfoUrl = None,
+    state_dir: options.StateDir = None,
     grpc: options.Grpc = None,
     http: options.Http = None,
     engine: options.Engine = None,

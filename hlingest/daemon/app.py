@@ -2,10 +2,7 @@
 
 import asyncio
 import contextlib
-import secrets
-import tempfile
 from collections.abc import AsyncIterator, Coroutine
-from pathlib import Path
 from typing import NamedTuple
 
 import structlog
@@ -19,8 +16,9 @@ from hlingest.daemon.fill_feed import FillFeed
 from hlingest.daemon.market_ids import refresh_markets
 from hlingest.daemon.node_files import NodeFiles
 from hlingest.daemon.recovery.checkpoints import Checkpointer, StateDir
+from hlingest.daemon.recovery.hourly import HourlySnapshots
 from hlingest.daemon.recovery.resync import Resync
-from hlingest.daemon.recovery.snapshots import GivenSnapshot, NodeSnapshots
+from hlingest.daemon.recovery.snapshots import GivenSnapshot, NodeSnapshots, snapshot_paths
 from hlingest.daemon.replays import FileReplays
 from hlingest.daemon.supervisor import Supervisor
 from hlingest.daemon.systemd import Notifier
@@ -30,6 +28,11 @@ from hlingest.memory import keep_returning_freed_memory
 from hlingest.node.info import InfoClient
 from hlingest.node.markets import read_markets
 from hlingest.serve.access import Access
+from hlingest.serve.descriptors import (
+    connections_within,
+    descriptors_needed,
+    raise_descriptor_limit,
+)
 from hlingest.serve.hub import Hub
 from hlingest.serve.monitor import Monitor
 from hlingest.serve.rpc.server import GrpcServer
@@ -48,6 +51,7 @@ class Running(NamedTuple):
 @contextlib.asynccontextmanager
 async def running(settings: Settings, backend: Backend) -> AsyncIterator[Running]:
     """Serves while the body runs. A job that fails ends the body."""
+    settings = _within_descriptors(settings)
     view = _view(settings, backend)
     if settings.snapshot and not settings.state_dir and not settings.snapshot.exists():
         raise UsageError(f"cannot read the snapshot {settings.snapshot}: no such file")
@@ -60,6 +64,10 @@ async def running(settings: Settings, backend: Backend) -> AsyncIterator[Running
         state_dir = StateDir(settings.state_dir, backend, monitor) if settings.state_dir else None
         if state_dir:
             stack.enter_context(state_dir.locked())
+        if settings.snapshot_dir:
+            hourly = HourlySnapshots(settings.snapshot_dir, settings.allowed_coins, monitor)
+            feed.before_block = hourly.before_block
+            stack.push_async_callback(hourly.finish)
         await files.disk.start()
         stack.push_async_callback(files.disk.stop)
         await backlog.measure()
@@ -75,14 +83,15 @@ async def running(settings: Settings, backend: Backend) -> AsyncIterator[Running
             fills.run(),
             backlog.keep_up(hub),
             reporting.report_health(hub, feed, grpc),
+            reporting.watch_disk(view, files),
             reporting.report_to_systemd(view, notifier),
             reporting.log_statistics(hub, settings.stats_interval_s),
             keep_returning_freed_memory(),
         ]
         resync = None
         if view.info:
-            path = _snapshot_path(settings, state_dir)
-            snapshots = NodeSnapshots(view.info, path, files.disk, backend, monitor)
+            paths = snapshot_paths(settings, state_dir.token if state_dir else "")
+            snapshots = NodeSnapshots(view.info, paths, files.disk, backend, monitor)
             resync = Resync(settings, snapshots, files, feed)
             jobs.append(refresh_markets(view, view.info, settings.markets_refresh_s))
         if checkpointer := state_dir and Checkpointer(view, feed, state_dir):
@@ -127,8 +136,11 @@ def _view(settings: Settings, backend: Backend) -> View:
     return view
 
 
-def _snapshot_path(settings: Settings, state_dir: StateDir | None) -> str:
-    folder = settings.resync_dir or ("/tmp" if settings.docker else tempfile.gettempdir())
-    # One name for good, so that a file which could not be deleted is overwritten.
-    token = (state_dir and state_dir.token) or secrets.token_hex(8)
-    return str(Path(folder).absolute() / f"hlingest-snapshot-{token}.json")
+def _within_descriptors(settings: Settings) -> Settings:
+    limit = raise_descriptor_limit(settings)
+    if (connections := connections_within(limit, settings)) < settings.max_connections:
+        log.warning(
+            f"max_connections is lowered to {connections}, as only {limit} files may be open; "
+            f"raise LimitNOFILE or ulimit -n to {descriptors_needed(settings)}"
+        )
+    return settings.model_copy(update={"max_connections": connections})

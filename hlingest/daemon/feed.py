@@ -9,7 +9,7 @@ from collections.abc import Callable
 from hlingest.backend import Backend
 from hlingest.daemon.backlog import Backlog
 from hlingest.daemon.node_files import NodeFiles
-from hlingest.daemon.pipeline import POLL_S, Pipeline
+from hlingest.daemon.pipeline import POLL_S, BeforeBlock, Pipeline
 from hlingest.engine.books import Update
 from hlingest.engine.events import END
 from hlingest.engine.state import State
@@ -21,6 +21,7 @@ from hlingest.serve.hub import Hub
 from hlingest.store.checkpoint import Checkpoint
 from hlingest.tail.detect import Output
 
+_LOCKED_S = 0.001
 _START_UP_S = 5  # files that were written as hlingest started show a living node
 
 
@@ -35,6 +36,7 @@ class Feed:
     ) -> None:
         self.pipeline: Pipeline | None = None
         self.monitor = hub.view.monitor
+        self.before_block: BeforeBlock | None = None
         self._hub = hub
         self._files = files
         self._backlog = backlog
@@ -98,6 +100,9 @@ class Feed:
         try:
             while True:
                 self._on_turn()
+                if self._turning.locked():  # a long search through the files is no hang
+                    await asyncio.sleep(_LOCKED_S)
+                    continue
                 async with self._turning:
                     pipeline = self.pipeline
                     was_busy = pipeline and await self._turn(pipeline)
@@ -113,7 +118,7 @@ class Feed:
 
     async def _turn(self, pipeline: Pipeline) -> bool:
         monitor, hub = self.monitor, self._hub
-        outcome = await pipeline.advance()
+        outcome = await pipeline.advance(self.before_block)
         monitor.record(*pipeline.engine.tally.drain())
         if not monitor.publishing:
             hub.follow_pause()

@@ -7,6 +7,7 @@ from hlingest.backend import Backend
 from hlingest.daemon.backlog import Backlog
 from hlingest.daemon.node_files import NodeFiles
 from hlingest.daemon.pipeline import poll_s
+from hlingest.daemon.silences import explain_silence
 from hlingest.daemon.start_position import start_position
 from hlingest.engine.fills import FillEngine
 from hlingest.engine.state import State
@@ -75,20 +76,22 @@ class FillFeed:
                 if other_chain_ns := engine.reader.other_chain_ns:
                     self.change_chain(other_chain_ns)
                     continue
-                is_busy = self._publish_next(engine, layout) or await tap.pull()
+                is_busy = await self._publish_next(engine, layout) or await tap.pull()
                 if is_busy:
                     read_at = time.monotonic()
                 elif tap.follower.at_end:
                     engine.reader.at_end_of_files(quiet=True)
-                    if not (is_busy := self._publish_next(engine, layout)):
+                    if not (is_busy := await self._publish_next(engine, layout)):
                         self._hub.go_live(Stream.FILLS)
                 monitor.record(*engine.tally.drain())
                 await (asyncio.sleep(0) if is_busy else bell.wait(rings_seen, poll_s(read_at)))
         finally:
             await tap.follower.close()
 
-    def _publish_next(self, engine: FillEngine, layout: Layout) -> bool:
-        if (fills := engine.next()) is None or engine is not self._engine:
+    async def _publish_next(self, engine: FillEngine, layout: Layout) -> bool:
+        if (fills := engine.next()) is not None:
+            await explain_silence(self._files.disk, fills, self._backend.limits)
+        if fills is None or engine is not self._engine:
             return False
         if fills.fills and self._backlog.is_passed(layout, Stream.FILLS, fills.end):
             self._hub.go_live(Stream.FILLS)

@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from weakref import WeakSet
 
 from hlingest.config import FollowSettings, expand_home
 from hlingest.errors import UsageError
@@ -43,6 +44,7 @@ class NodeFiles:
     def __init__(self, settings: FollowSettings) -> None:
         self.disk = _disk(settings)
         self._settings = settings
+        self._followers: WeakSet[Follower] = WeakSet()
 
     async def detect(self, *, had_diffs: bool = False) -> tuple[Output, list[Layout]] | None:
         found = await retrying(
@@ -75,12 +77,21 @@ class NodeFiles:
 
     def tap(self, layout: Layout, reader: Reader, start: Position, bell: Bell) -> Tap:
         folder, grace_s = layout.folder(reader.stream), self._settings.rollover_grace_s
-        return Tap(Follower(self.disk, folder, start, bell, grace_s), reader)
+        self._followers.add(follower := Follower(self.disk, folder, start, bell, grace_s))
+        return Tap(follower, reader)
+
+    async def release_deleted(self) -> None:
+        for follower in list(self._followers):
+            await follower.release_if_deleted()
 
 
 def _disk(settings: FollowSettings) -> Disk:
     if settings.docker:
         return DockerDisk(settings.docker, settings.data_dir or _CONTAINER_DATA_DIR)
+    return LocalDisk(str(local_data_dir(settings)))
+
+
+def local_data_dir(settings: FollowSettings) -> Path:
     path = expand_home(Path(settings.data_dir or "~/hl/data")).absolute()
     try:
         if path.exists() and not path.is_dir():
@@ -89,4 +100,4 @@ def _disk(settings: FollowSettings) -> Disk:
         raise UsageError(f"cannot read --data-dir {path}: {error.strerror}") from error
     # A folder below the data folder can only mean the data folder.
     stream_folder = next((each for each in (path, *path.parents) if each.name in FOLDERS), None)
-    return LocalDisk(str(stream_folder.parent if stream_folder else path))
+    return stream_folder.parent if stream_folder else path

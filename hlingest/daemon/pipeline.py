@@ -1,6 +1,7 @@
 """An engine with the followers that feed it."""
 
 import time
+from collections.abc import Awaitable, Callable
 
 from hlingest.backend import Backend
 from hlingest.daemon.backlog import Backlog
@@ -10,8 +11,11 @@ from hlingest.engine.books import Engine, Update
 from hlingest.engine.state import State
 from hlingest.node.paths import BOOK_STREAMS, Stream
 from hlingest.node.problems import Problem
+from hlingest.read.blocks import Block
 from hlingest.tail.detect import Output
 from hlingest.tail.disk import Bell
+
+BeforeBlock = Callable[[State, Block], Awaitable[None]]
 
 POLL_S = 0.1  # for file systems that send no notice of a change
 _QUIET_S = 0.5
@@ -71,7 +75,7 @@ class Pipeline:
             for stream in self.engine.source.wanted()
         )
 
-    async def advance(self) -> Update | bool:
+    async def advance(self, before_block: BeforeBlock | None = None) -> Update | bool:
         """Does a bounded amount of work: gives a block's update, or whether anything was read."""
         source = self.engine.source
         self._rings_seen = self._bell.rings
@@ -86,7 +90,11 @@ class Pipeline:
             self._reached_end(now)
         if now - self._idle_at > _BEHIND_S:
             self.at_end = False
-        return self.engine.apply() if self.engine.peek() else was_read
+        if not (block := self.engine.peek()):
+            return was_read
+        if before_block:
+            await before_block(self.engine.state, block)
+        return self.engine.apply()
 
     async def wait(self) -> None:
         await self._bell.wait(self._rings_seen, poll_s(self._read_at))

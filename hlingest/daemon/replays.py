@@ -5,8 +5,9 @@ import time
 
 from hlingest.backend import Backend
 from hlingest.daemon.node_files import NodeFiles, Tap
-from hlingest.engine.events import END, status_block
-from hlingest.engine.fills import FillEngine
+from hlingest.daemon.silences import explain_silence
+from hlingest.engine.events import status_block
+from hlingest.engine.fills import FillEngine, Fills
 from hlingest.engine.state import State
 from hlingest.node.paths import HourFile, Layout, Position, Stream
 from hlingest.node.times import NS_PER_MS
@@ -15,7 +16,7 @@ from hlingest.read.heights import Start
 from hlingest.read.layouts import open_blocks
 from hlingest.read.tally import Tally
 from hlingest.serve.events.cursor import BEFORE, Cursor
-from hlingest.serve.events.log import Block, OutOfRangeError
+from hlingest.serve.events.log import Block, OtherChainError, OutOfRangeError
 from hlingest.serve.view import View
 from hlingest.tail.locate import chain_height_key, height_key, key_at, locate, time_key
 from hlingest.tail.misdated import up_to_written
@@ -119,12 +120,14 @@ class FileReplays:
             async with self._stepping:
                 await self._view.monitor.give_way()
             block = await replay.next()
+            if isinstance(block, Fills):
+                await explain_silence(self._files.disk, block, self._backend.limits)
         finally:
             replay.is_in_use = False
             if self._open.get(owner) is not replay:
                 self._discard(replay)
         if any(tap.reader.other_chain_ns for tap in replay.taps.values()):
-            raise OutOfRangeError("the cursor is of another chain than this node's")
+            raise OtherChainError
         return block
 
     def close(self, owner: object) -> None:
@@ -152,7 +155,8 @@ class FileReplays:
         if not layout.promises.heights:
             after = after._replace(height=0)
         start = State(self._backend.table(), chain_start_ns=self._view.state.chain_start_ns)
-        start.height = after.height - (after.last_index != END) if after.height else None
+        # From the cursor's own block, whose time shows whether it is of this chain.
+        start.height = after.height - 1 if after.height else None
         streams = [stream, Stream.DIFFS] if with_diffs and layout.promises.heights else [stream]
         replay: _FillReplay | _StatusReplay = (
             _FillReplay(self._backend, layout, start)

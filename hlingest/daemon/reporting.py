@@ -1,10 +1,12 @@
 """Tells the log, gRPC health and systemd how the daemon is doing."""
 
 import asyncio
+import contextlib
 
 import structlog
 
 from hlingest.daemon.feed import Feed
+from hlingest.daemon.node_files import NodeFiles
 from hlingest.daemon.systemd import Notifier
 from hlingest.serve.hub import Hub
 from hlingest.serve.rpc.server import GrpcServer
@@ -14,12 +16,13 @@ from hlingest.serve.view import View
 log = structlog.get_logger()
 
 _TICK_S = 0.25
+_DISK_S = 2
 
 
 async def report_health(hub: Hub, feed: Feed, grpc: GrpcServer) -> None:
     """Passes on what time alone can change."""
     monitor, view = hub.view.monitor, hub.view
-    ready, stale = False, False
+    ready, stale, fills_stale = False, False, False
     while True:
         hub.follow_freshness()
         if monitor.stale != stale:
@@ -31,12 +34,22 @@ async def report_health(hub: Hub, feed: Feed, grpc: GrpcServer) -> None:
                     else []
                 )
                 log.warning("stale: no new block", height=view.height, waiting_for=waits)
+        if view.are_fills_stale != fills_stale and (fills_stale := not fills_stale):
+            log.warning("the fills are behind the books, so trades are late", height=view.height)
         if monitor.ready != ready:
             ready = monitor.ready
             await grpc.set_serving(ready)
             if ready:
                 log.info("ready", height=view.height)
         await asyncio.sleep(_TICK_S)
+
+
+async def watch_disk(view: View, files: NodeFiles) -> None:
+    while True:
+        with contextlib.suppress(OSError):  # the followers report it
+            view.monitor.disk_space = await files.disk.space()
+            await files.release_deleted()
+        await asyncio.sleep(_DISK_S)
 
 
 async def report_to_systemd(view: View, notifier: Notifier) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from hlingest.backend import Backend
 from hlingest.backend.codec import index_finder
-from hlingest.engine.events import END, EventBlock, gaps_of
+from hlingest.engine.events import END, EventBlock, Gap, gaps_of
 from hlingest.node.paths import Layout, Position, Stream
 from hlingest.node.schema import Fill
 from hlingest.node.times import NS_PER_MS
@@ -17,6 +17,7 @@ from hlingest.read.stream import Part
 from hlingest.read.tally import Tally
 
 _MAX_BLOCK_FILLS = 1_000_000
+_MAX_GAPS = 1000
 
 
 class Trade(NamedTuple):
@@ -39,6 +40,7 @@ class Fills(EventBlock):
     end: Position  # of their last line
     fills: dict[int, Fill]  # by their index in the block
     trades: dict[int, Trade]  # by that of the second leg
+    silent_heights: range = range(0)  # before these, where nothing marks a block without fills
 
     def __len__(self) -> int:
         return len(self.fills)
@@ -93,6 +95,8 @@ class FillEngine:
         self._taken = self._bad_taken = 0  # of that part
         self._lines = 0  # without heights: those of the block's time
         self._ready: deque[Fills] = deque()
+        self._height = start.height or 0
+        self._gaps: list[Gap] = []  # without heights: they wait for fills to give them a place
 
     def is_on_chain(self, chain_start_ns: int) -> bool:
         """Whether it follows the chain that has a block of this time, and not an earlier one."""
@@ -130,13 +134,14 @@ class FillEngine:
         if not is_complete:
             fills.last_index = self._block.last_index
         if is_complete or fills.fills or gaps:
+            if self._height and not (gaps or self.reader.promises.marked_ends):
+                fills.silent_heights = range(self._height + 1, part.key)
+            self._height = part.key
             self._ready.append(fills)
 
     def _by_time(self, part: Part[list[Fill]]) -> None:
         """A block is known by its time. Only the allowed coins count towards an index."""
-        if gaps := gaps_of(Stream.FILLS, 0, [], part.bad):
-            time_ns, last_index = self._block.key * NS_PER_MS, self._block.last_index
-            self._ready.append(Fills(0, time_ns, last_index, gaps, 0, part.end, {}, {}))
+        self._gaps = (self._gaps + gaps_of(Stream.FILLS, 0, [], part.bad))[:_MAX_GAPS]
         for time_ms, of_time in groupby(part.events, lambda fill: fill[1]["time"]):
             if time_ms < self._block.key:
                 continue
@@ -148,4 +153,5 @@ class FillEngine:
                 self._lines += 1
             fills.last_index = self._block.last_index
             if fills.fills:
+                fills.gaps, self._gaps = self._gaps, []
                 self._ready.append(fills)

@@ -47,6 +47,7 @@ class Layout(StrEnum):
 
 FOLDERS = {layout.folder(stream): (layout, stream) for layout in Layout for stream in Stream}
 COMPRESSED_SUFFIXES = (".lz4", ".zst", ".gz")
+SNAPSHOT_SUFFIX = ".json.zst"
 
 _HOURLY = re.compile(
     r"(?:^|/)([12][0-9]{3}(?:0[1-9]|1[0-2])[0-9]{2})/([0-9]{1,2})(?:\.lz4|\.zst|\.gz)?$"
@@ -95,6 +96,15 @@ def hour_start_s(hour: int) -> int:
     """The start of an hour, in seconds since the epoch."""
     year, month, day = hour // 10**6, hour // 10**4 % 100, hour // 100 % 100
     return calendar.timegm((year, month, day, hour % 100, 0, 0))
+
+
+def hour_name(hour: int) -> str:
+    return f"{hour // 100}/{hour % 100}"
+
+
+def snapshot_name(hour: int) -> str:
+    """Of hlingest's own snapshot of the books at that hour's start."""
+    return hour_name(hour) + SNAPSHOT_SUFFIX
 
 
 def one_per_hour(files: Iterable[HourFile]) -> list[HourFile]:

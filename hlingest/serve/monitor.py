@@ -16,6 +16,7 @@ from hlingest.node.times import NS_PER_S
 from hlingest.read.stream import Reader
 from hlingest.read.tally import errors_in, events_in
 from hlingest.tail.detect import Output
+from hlingest.tail.disk import Space
 
 log = structlog.get_logger()
 
@@ -44,6 +45,7 @@ class Monitor:
         self.flush_seconds = _histogram(
             "flush", "Encoding and queueing a block for its subscribers"
         )
+        self.disk_space: Space | None = None
         self.feed_rests = asyncio.Event()
         self._block_seen = asyncio.Event()
         self.stale_after_s = settings.stale_after_s

@@ -13,7 +13,7 @@ from hlingest.node.info import InfoClient
 from hlingest.node.markets import Markets
 from hlingest.node.paths import Stream
 from hlingest.node.schema import Limits
-from hlingest.node.times import NS_PER_MS
+from hlingest.node.times import NS_PER_MS, NS_PER_S
 from hlingest.serve.delivery.history import History
 from hlingest.serve.events.log import EventLog, Replays
 from hlingest.serve.events.recent_fills import RecentFills
@@ -82,6 +82,14 @@ class View:
     @property
     def lag_ms(self) -> int:
         return (time.time_ns() - self.state.time_ns) // NS_PER_MS if self.state.time_ns else 0
+
+    @property
+    def are_fills_stale(self) -> bool:
+        """Known only where each block has a line."""
+        reader = self.monitor.readers.get(Stream.FILLS)
+        if not (reader and reader.promises.marked_ends and self.logs[Stream.FILLS].is_live):
+            return False
+        return self.state.time_ns - reader.time_ns > self.monitor.stale_after_s * NS_PER_S
 
     @property
     def pause_cause(self) -> str:

@@ -1,4 +1,4 @@
-"""A simulated node's info server, on loopback, with faults on demand."""
+"""A simulated node's info server, with faults on demand."""
 
 import json
 import os
@@ -31,14 +31,14 @@ class InfoServer:
     answers after `slow_seconds`, "refuse" answers 422, "half" writes half the file and answers 200.
     """
 
-    def __init__(self, node: SimNode, port: int = 0) -> None:
+    def __init__(self, node: SimNode, port: int = 0, host: str = "127.0.0.1") -> None:
         self.lock = threading.Lock()
         self.faults: deque[Fault] = deque()
         self.slow_seconds = 1.0
         self.snapshot_requests: list[float] = []  # by the monotonic clock
         self._node = node
         self._closing = threading.Event()
-        self._listener = _Listener(("127.0.0.1", port), partial(_Handler, self))
+        self._listener = _Listener((host, port), partial(_Handler, self))
         self.url = f"http://127.0.0.1:{self._listener.server_address[1]}"
 
     def __enter__(self) -> Self:

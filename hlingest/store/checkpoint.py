@@ -4,7 +4,7 @@ Every later release has to read each version. `fixtures/checkpoint-v*` hold it t
 """
 
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain
 from typing import Any, Literal, NamedTuple, TypeVar
@@ -27,6 +27,7 @@ from hlingest.store.dump import dump
 from hlingest.store.snapshot import SnapshotLoader
 
 VERSION = 2
+CURRENT_NAME, PREVIOUS_NAME = "checkpoint.zst", "checkpoint.previous.zst"
 _READABLE = range(1, VERSION + 1)
 _MAX_HEADER_BYTES = 256 << 20
 
@@ -107,6 +108,25 @@ def _header(fields: dict[str, object], placings: list[Status]) -> Iterator[bytes
     for index, status in enumerate(placings):
         yield b"," * (index > 0) + orjson.dumps(status_json(status))
     yield b"]}\n"
+
+
+class Progress(BaseModel):
+    height: int | None
+    positions: dict[Stream, Position]
+    quality: _Label
+
+
+def read_progress(pieces: Iterable[bytes], name: str) -> Progress:
+    """From a checkpoint's first line, without its books."""
+    head = bytearray()
+    for piece in pieces:
+        head += piece
+        if b"\n" in piece or len(head) > _MAX_HEADER_BYTES:
+            break
+    try:
+        return Progress.model_validate_json(head.partition(b"\n")[0])
+    except ValidationError as error:
+        raise InputError(f"{name} is not a checkpoint: {describe(error)}") from error
 
 
 class CheckpointLoader:

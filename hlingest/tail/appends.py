@@ -2,21 +2,42 @@
 
 import asyncio
 import contextlib
+import functools
 import os
 import sys
 from collections.abc import Callable, Iterator
 
+import structlog
+
 HAS_INOTIFY = sys.platform == "linux"
+INOTIFY_CURE = "raise fs.inotify.max_user_instances and fs.inotify.max_user_watches with sysctl"
+_POLL_S = 0.002
 
 
 @contextlib.contextmanager
 def on_append(descriptor: int, wake: Callable[[], None]) -> Iterator[None]:
-    """Does nothing where inotify is missing or used up; watchfiles and polling remain."""
     with contextlib.ExitStack() as stack:
         if HAS_INOTIFY:
-            with contextlib.suppress(OSError):
+            try:
                 _watch(stack, descriptor, wake)
+            except OSError as error:
+                warn_of_polling(error.strerror or "")
+                stack.callback(asyncio.create_task(_poll(descriptor, wake)).cancel)
         yield
+
+
+@functools.lru_cache(maxsize=16)  # once for each cause
+def warn_of_polling(cause: str) -> None:
+    message = f"inotify fails, so files are polled, which is slower and costs CPU; {INOTIFY_CURE}"
+    structlog.get_logger().warning(message, cause=cause)
+
+
+async def _poll(descriptor: int, wake: Callable[[], None]) -> None:
+    size = -1
+    while True:
+        if size != (size := os.fstat(descriptor).st_size):
+            wake()
+        await asyncio.sleep(_POLL_S)
 
 
 def _watch(stack: contextlib.ExitStack, descriptor: int, wake: Callable[[], None]) -> None:

@@ -2,14 +2,19 @@
 
 import gzip
 import io
+import sys
 import zlib
 from collections.abc import Iterator
 from typing import IO, Any
 
 import lz4.frame
-from backports import zstd
 
 from hlingest.errors import InputError
+
+if sys.version_info >= (3, 14):
+    from compression import zstd as zstd
+else:
+    from backports import zstd as zstd
 
 CHUNK_BYTES = 1 << 20
 # A read that runs into damage returns nothing, so a small one loses little of what precedes it.

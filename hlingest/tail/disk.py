@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import AsyncGenerator
 from contextlib import AbstractContextManager
-from typing import IO, Protocol
+from typing import IO, NamedTuple, Protocol
 
 from hlingest.node.paths import HourFile
 from hlingest.tail.compression import CHUNK_BYTES, read_chunks
@@ -42,6 +42,11 @@ def _release(waiter: asyncio.Future[None]) -> None:
         waiter.set_result(None)
 
 
+class Space(NamedTuple):
+    free_bytes: int
+    size_bytes: int
+
+
 class Tail(Protocol):
     async def read(self) -> bytes:
         """The next bytes, or none for now. Raises `OSError` when it has to be opened anew."""
@@ -71,6 +76,8 @@ class Disk(Protocol):
     async def probe(self, path: str, offset: int, size: int) -> bytes: ...
     async def tail(self, path: str, offset: int, bell: Bell) -> Tail: ...
     async def remove(self, path: str) -> None: ...
+    async def space(self) -> Space: ...
+    async def check_writable(self, folder: str) -> None: ...
 
     def open(self, path: str) -> AbstractContextManager[IO[bytes]]:
         """A blocking file, for use in a thread."""

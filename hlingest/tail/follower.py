@@ -6,7 +6,7 @@ import time
 
 import structlog
 
-from hlingest.node.paths import Break, Chunk, HourFile, Position
+from hlingest.node.paths import Break, Chunk, HourFile, Position, hour_start_s
 from hlingest.tail.compression import CorruptFileError
 from hlingest.tail.disk import Bell, Disk, Tail, read_whole
 from hlingest.tail.locate import first_height
@@ -16,6 +16,7 @@ log = structlog.get_logger()
 
 _MARK_BYTES = 64
 _RETRY_S = 0.5
+_RELEASE_S = 3
 _HOLE_PATIENCE = 5  # times the grace, when the old file's end is seen to be missing
 _LATE_WATCH_S = 20
 
@@ -43,6 +44,9 @@ class Follower:
         self._late_check_at = math.inf
         self._detours = Detours()
         self._trouble = ""
+        self._is_reading = False
+        self._read_at = time.monotonic()
+        self._was_read_whole = False  # a file that has been deleted and let go
 
     @property
     def position(self) -> Position:
@@ -56,6 +60,7 @@ class Follower:
         now = time.monotonic()
         if now < self._retry_at:
             return None
+        self._is_reading = True
         try:
             item = await self._read_file(now) or await self._look_around(now)
         except OSError as error:
@@ -65,9 +70,27 @@ class Follower:
                 self._trouble = str(error)
                 log.warning("cannot read; trying again", folder=self._folder, cause=self._trouble)
             return None
+        finally:
+            self._is_reading = False
         if item:
-            self._trouble = ""
+            self._trouble, self._read_at, self._was_read_whole = "", now, False
         return item
+
+    async def release_if_deleted(self) -> None:
+        """A deleted file takes up the disk for as long as it is open."""
+
+        def is_idle() -> bool:
+            return not self._is_reading and time.monotonic() - self._read_at > _RELEASE_S
+
+        if not ((tail := self._tail) and (file := self._file) and is_idle()):
+            return
+        listed = {each.inode for each in await self._disk.hours(self._folder)}
+        if file.inode not in listed and tail is self._tail and is_idle():
+            # The node writes on to a deleted file, unseen, until its hour is over.
+            is_over = time.time() > hour_start_s(file.hour) + 3600 + _LATE_WATCH_S
+            self._was_read_whole = is_over and self.at_end
+            log.info("the file was deleted, and is closed", file=file.path)
+            await self.close()
 
     async def close(self) -> None:
         tail, self._tail = self._tail, None
@@ -170,7 +193,8 @@ class Follower:
         self, current: HourFile | None, following: HourFile, now: float
     ) -> Chunk | Break | None:
         # With no file open and none listed, whatever followed our place is gone unread.
-        gone = None if current or self._tail or not self._offset else self._hour
+        is_there = current or self._tail or self._was_read_whole
+        gone = None if is_there or not self._offset else self._hour
         on_trial = current is not None and is_doubtful(following, current)
         if current and not (current.compressed or on_trial) and self.last_height is None:
             self._left, self._late_check_at = (current, self._offset, now), now

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import os
+import shutil
 from pathlib import Path
 from typing import IO
 from weakref import WeakSet
@@ -12,9 +13,9 @@ import aiofiles.os
 import watchfiles
 
 from hlingest.node.paths import FOLDERS, HourFile, hour_of, one_per_hour
-from hlingest.tail.appends import HAS_INOTIFY, on_append
+from hlingest.tail.appends import HAS_INOTIFY, on_append, warn_of_polling
 from hlingest.tail.compression import CHUNK_BYTES
-from hlingest.tail.disk import Bell, Tail
+from hlingest.tail.disk import Bell, Space, Tail
 
 _MARK_BYTES = 64
 _RECENT_BYTES = 8 << 20  # this near the end, a read comes from the page cache and cannot block
@@ -55,7 +56,7 @@ class LocalDisk:
             return []
 
     async def hours(self, folder: str) -> list[HourFile]:
-        return await asyncio.to_thread(_list_hours, self._root / folder / "hourly")
+        return await asyncio.to_thread(list_hours, self._root / folder / "hourly")
 
     async def probe(self, path: str, offset: int, size: int) -> bytes:
         async with aiofiles.open(path, "rb") as file:
@@ -69,14 +70,28 @@ class LocalDisk:
         with contextlib.suppress(FileNotFoundError):
             await aiofiles.os.remove(path)
 
+    async def space(self) -> Space:
+        usage = await asyncio.to_thread(shutil.disk_usage, self._root)
+        return Space(usage.free, usage.total)
+
+    async def check_writable(self, folder: str) -> None:
+        if not Path(folder).is_dir():
+            raise OSError(f"{folder} is no folder")
+        if not os.access(folder, os.R_OK | os.W_OK | os.X_OK):
+            raise OSError(f"no permission to use {folder}")
+
     def open(self, path: str) -> IO[bytes]:
         return Path(path).open("rb")
 
     async def _watch(self) -> None:
         # The data folder holds much else that changes all the time, so only ours are watched.
         while not self._stopping.is_set():
-            with contextlib.suppress(OSError, RuntimeError):  # the followers also poll
+            try:
                 await self._watch_folders()
+            except FileNotFoundError:
+                pass
+            except (OSError, RuntimeError) as error:  # the followers also poll
+                warn_of_polling(str(error))
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._stopping.wait(), _REWATCH_S)
 
@@ -129,7 +144,7 @@ class _LocalTail:
         self._cleanup.close()
 
 
-def _list_hours(hourly: Path) -> list[HourFile]:
+def list_hours(hourly: Path) -> list[HourFile]:
     files = []
     for day in _entries(str(hourly)):
         for entry in _entries(day.path):

@@ -16,7 +16,7 @@ _NEAR_BYTES = 4 << 20  # this much is quicker read than searched
 _SAMPLES = 16
 _NEAR_HEIGHTS = 1000
 
-_HEIGHT = re.compile(rb'"block_number":\s*([0-9]{1,18})\s*[,}]')
+HEIGHT = re.compile(rb'"block_number":\s*([0-9]{1,18})\s*[,}]')
 _TIME = re.compile(
     rb'"(?:block_)?time":\s*"(%b)"|"(?:time|timestampMs)":\s*([0-9]{1,13})\s*[,}]'
     % TIME_PATTERN[1:-1].encode()
@@ -40,7 +40,7 @@ def oid_key(lines: bytes) -> int | None:
 
 def height_key(lines: bytes) -> int | None:
     """The first height, unless the two after it show that it is wild."""
-    heights = [int(match[1]) for match in islice(_HEIGHT.finditer(lines), 3)]
+    heights = [int(match[1]) for match in islice(HEIGHT.finditer(lines), 3)]
     if len(heights) == 3 and 0 <= heights[2] - heights[1] <= _NEAR_HEIGHTS:
         return heights[0] if 0 <= heights[1] - heights[0] <= _NEAR_HEIGHTS else heights[1]
     return heights[0] if heights else None

@@ -2,8 +2,7 @@ from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
-from collections.abc import Iterable as _Iterable, Mapping as _Mapping
-from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Mapping, Optional as _Optional, Union as _Union
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
@@ -74,7 +73,7 @@ class Order(_message.Message):
     tif: str
     order_type: str
     reduce_only: bool
-    def __init__(self, oid: _Optional[int] = ..., side: _Optional[_Union[Side, str]] = ..., px: _Optional[str] = ..., sz: _Optional[str] = ..., orig_sz: _Optional[str] = ..., user: _Optional[str] = ..., timestamp_ms: _Optional[int] = ..., cloid: _Optional[str] = ..., tif: _Optional[str] = ..., order_type: _Optional[str] = ..., reduce_only: _Optional[bool] = ...) -> None: ...
+    def __init__(self, oid: _Optional[int] = ..., side: _Optional[_Union[Side, str]] = ..., px: _Optional[str] = ..., sz: _Optional[str] = ..., orig_sz: _Optional[str] = ..., user: _Optional[str] = ..., timestamp_ms: _Optional[int] = ..., cloid: _Optional[str] = ..., tif: _Optional[str] = ..., order_type: _Optional[str] = ..., reduce_only: bool = ...) -> None: ...
 
 class Heartbeat(_message.Message):
     __slots__ = ("height", "lag_ms", "quality", "caught_up", "stale", "paused", "cursor")
@@ -92,7 +91,7 @@ class Heartbeat(_message.Message):
     stale: bool
     paused: bool
     cursor: str
-    def __init__(self, height: _Optional[int] = ..., lag_ms: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., caught_up: _Optional[bool] = ..., stale: _Optional[bool] = ..., paused: _Optional[bool] = ..., cursor: _Optional[str] = ...) -> None: ...
+    def __init__(self, height: _Optional[int] = ..., lag_ms: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., caught_up: bool = ..., stale: bool = ..., paused: bool = ..., cursor: _Optional[str] = ...) -> None: ...
 
 class GetMarketsRequest(_message.Message):
     __slots__ = ()
@@ -112,7 +111,7 @@ class Market(_message.Message):
     orders: int
     stops: int
     stops_unknown: bool
-    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., orders: _Optional[int] = ..., stops: _Optional[int] = ..., stops_unknown: _Optional[bool] = ...) -> None: ...
+    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., orders: _Optional[int] = ..., stops: _Optional[int] = ..., stops_unknown: bool = ...) -> None: ...
 
 class GetMarketsResponse(_message.Message):
     __slots__ = ("markets",)
@@ -148,7 +147,7 @@ class SubscribeOrderbookRequest(_message.Message):
     n_sig_figs: int
     mantissa: int
     heartbeats: bool
-    def __init__(self, coins: _Optional[_Iterable[str]] = ..., market_ids: _Optional[_Iterable[int]] = ..., depth: _Optional[int] = ..., interval_ms: _Optional[int] = ..., n_sig_figs: _Optional[int] = ..., mantissa: _Optional[int] = ..., heartbeats: _Optional[bool] = ...) -> None: ...
+    def __init__(self, coins: _Optional[_Iterable[str]] = ..., market_ids: _Optional[_Iterable[int]] = ..., depth: _Optional[int] = ..., interval_ms: _Optional[int] = ..., n_sig_figs: _Optional[int] = ..., mantissa: _Optional[int] = ..., heartbeats: bool = ...) -> None: ...
 
 class OrderbookSnapshot(_message.Message):
     __slots__ = ("coin", "market_id", "sequence", "height", "quality", "bids", "asks", "block_time_ns", "epoch", "stale", "heartbeat")
@@ -174,7 +173,7 @@ class OrderbookSnapshot(_message.Message):
     epoch: int
     stale: bool
     heartbeat: Heartbeat
-    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., sequence: _Optional[int] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., bids: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., asks: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., block_time_ns: _Optional[int] = ..., epoch: _Optional[int] = ..., stale: _Optional[bool] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ...) -> None: ...
+    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., sequence: _Optional[int] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., bids: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., asks: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., block_time_ns: _Optional[int] = ..., epoch: _Optional[int] = ..., stale: bool = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ...) -> None: ...
 
 class Resume(_message.Message):
     __slots__ = ("epoch", "sequences")
@@ -249,7 +248,7 @@ class BookUpdate(_message.Message):
     more: bool
     changes: _containers.RepeatedCompositeFieldContainer[OrderChange]
     checksum: int
-    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., sequence: _Optional[int] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., block_time_ns: _Optional[int] = ..., receive_time_ns: _Optional[int] = ..., reset: _Optional[bool] = ..., more: _Optional[bool] = ..., changes: _Optional[_Iterable[_Union[OrderChange, _Mapping]]] = ..., checksum: _Optional[int] = ...) -> None: ...
+    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., sequence: _Optional[int] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., block_time_ns: _Optional[int] = ..., receive_time_ns: _Optional[int] = ..., reset: bool = ..., more: bool = ..., changes: _Optional[_Iterable[_Union[OrderChange, _Mapping]]] = ..., checksum: _Optional[int] = ...) -> None: ...
 
 class SubscribeDeltasResponse(_message.Message):
     __slots__ = ("sequence", "epoch", "heartbeat", "updates")
@@ -289,7 +288,7 @@ class LevelUpdate(_message.Message):
     checksum: int
     bids: _containers.RepeatedCompositeFieldContainer[Level]
     asks: _containers.RepeatedCompositeFieldContainer[Level]
-    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., sequence: _Optional[int] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., block_time_ns: _Optional[int] = ..., receive_time_ns: _Optional[int] = ..., reset: _Optional[bool] = ..., more: _Optional[bool] = ..., checksum: _Optional[int] = ..., bids: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., asks: _Optional[_Iterable[_Union[Level, _Mapping]]] = ...) -> None: ...
+    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., sequence: _Optional[int] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., block_time_ns: _Optional[int] = ..., receive_time_ns: _Optional[int] = ..., reset: bool = ..., more: bool = ..., checksum: _Optional[int] = ..., bids: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., asks: _Optional[_Iterable[_Union[Level, _Mapping]]] = ...) -> None: ...
 
 class SubscribeLevelsRequest(_message.Message):
     __slots__ = ("coins", "market_ids", "resume", "snapshot_interval_ms")
@@ -465,7 +464,7 @@ class TakerOrder(_message.Message):
     left_sz: str
     index: int
     cursor: str
-    def __init__(self, coin: _Optional[str] = ..., height: _Optional[int] = ..., block_time_ns: _Optional[int] = ..., order: _Optional[_Union[Order, _Mapping]] = ..., outcome: _Optional[str] = ..., rejected: _Optional[bool] = ..., filled_sz: _Optional[str] = ..., left_sz: _Optional[str] = ..., index: _Optional[int] = ..., cursor: _Optional[str] = ...) -> None: ...
+    def __init__(self, coin: _Optional[str] = ..., height: _Optional[int] = ..., block_time_ns: _Optional[int] = ..., order: _Optional[_Union[Order, _Mapping]] = ..., outcome: _Optional[str] = ..., rejected: bool = ..., filled_sz: _Optional[str] = ..., left_sz: _Optional[str] = ..., index: _Optional[int] = ..., cursor: _Optional[str] = ...) -> None: ...
 
 class SubscribeTakerOrdersRequest(_message.Message):
     __slots__ = ("coins", "market_ids", "after", "from_height", "from_time_ms")
@@ -531,7 +530,7 @@ class StopOrder(_message.Message):
     trailing: bool
     waiting: bool
     parent_oid: int
-    def __init__(self, coin: _Optional[str] = ..., oid: _Optional[int] = ..., user: _Optional[str] = ..., side: _Optional[_Union[Side, str]] = ..., trigger_px: _Optional[str] = ..., trigger_condition: _Optional[str] = ..., limit_px: _Optional[str] = ..., sz: _Optional[str] = ..., whole_position: _Optional[bool] = ..., order_type: _Optional[str] = ..., reduce_only: _Optional[bool] = ..., timestamp_ms: _Optional[int] = ..., cloid: _Optional[str] = ..., trailing: _Optional[bool] = ..., waiting: _Optional[bool] = ..., parent_oid: _Optional[int] = ...) -> None: ...
+    def __init__(self, coin: _Optional[str] = ..., oid: _Optional[int] = ..., user: _Optional[str] = ..., side: _Optional[_Union[Side, str]] = ..., trigger_px: _Optional[str] = ..., trigger_condition: _Optional[str] = ..., limit_px: _Optional[str] = ..., sz: _Optional[str] = ..., whole_position: bool = ..., order_type: _Optional[str] = ..., reduce_only: bool = ..., timestamp_ms: _Optional[int] = ..., cloid: _Optional[str] = ..., trailing: bool = ..., waiting: bool = ..., parent_oid: _Optional[int] = ...) -> None: ...
 
 class StopChange(_message.Message):
     __slots__ = ("added", "stop", "cause")
@@ -541,7 +540,7 @@ class StopChange(_message.Message):
     added: bool
     stop: StopOrder
     cause: str
-    def __init__(self, added: _Optional[bool] = ..., stop: _Optional[_Union[StopOrder, _Mapping]] = ..., cause: _Optional[str] = ...) -> None: ...
+    def __init__(self, added: bool = ..., stop: _Optional[_Union[StopOrder, _Mapping]] = ..., cause: _Optional[str] = ...) -> None: ...
 
 class StopUpdate(_message.Message):
     __slots__ = ("coin", "height", "quality", "reset", "more", "changes", "stops_unknown")
@@ -559,7 +558,7 @@ class StopUpdate(_message.Message):
     more: bool
     changes: _containers.RepeatedCompositeFieldContainer[StopChange]
     stops_unknown: bool
-    def __init__(self, coin: _Optional[str] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., reset: _Optional[bool] = ..., more: _Optional[bool] = ..., changes: _Optional[_Iterable[_Union[StopChange, _Mapping]]] = ..., stops_unknown: _Optional[bool] = ...) -> None: ...
+    def __init__(self, coin: _Optional[str] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., reset: bool = ..., more: bool = ..., changes: _Optional[_Iterable[_Union[StopChange, _Mapping]]] = ..., stops_unknown: bool = ...) -> None: ...
 
 class SubscribeStopOrdersRequest(_message.Message):
     __slots__ = ("coins", "market_ids")
@@ -631,7 +630,7 @@ class RatedStop(_message.Message):
     slippage_bps: float
     exceeds_book: bool
     risk: float
-    def __init__(self, stop: _Optional[_Union[StopOrder, _Mapping]] = ..., quality: _Optional[_Union[Quality, str]] = ..., notional: _Optional[float] = ..., distance_bps: _Optional[float] = ..., slippage_bps: _Optional[float] = ..., exceeds_book: _Optional[bool] = ..., risk: _Optional[float] = ...) -> None: ...
+    def __init__(self, stop: _Optional[_Union[StopOrder, _Mapping]] = ..., quality: _Optional[_Union[Quality, str]] = ..., notional: _Optional[float] = ..., distance_bps: _Optional[float] = ..., slippage_bps: _Optional[float] = ..., exceeds_book: bool = ..., risk: _Optional[float] = ...) -> None: ...
 
 class GetStopOrdersResponse(_message.Message):
     __slots__ = ("stops", "next_page_token", "total", "height", "stops_unknown")
@@ -645,7 +644,7 @@ class GetStopOrdersResponse(_message.Message):
     total: int
     height: int
     stops_unknown: bool
-    def __init__(self, stops: _Optional[_Iterable[_Union[RatedStop, _Mapping]]] = ..., next_page_token: _Optional[str] = ..., total: _Optional[int] = ..., height: _Optional[int] = ..., stops_unknown: _Optional[bool] = ...) -> None: ...
+    def __init__(self, stops: _Optional[_Iterable[_Union[RatedStop, _Mapping]]] = ..., next_page_token: _Optional[str] = ..., total: _Optional[int] = ..., height: _Optional[int] = ..., stops_unknown: bool = ...) -> None: ...
 
 class GetOrderRequest(_message.Message):
     __slots__ = ("oid", "coin")
@@ -721,7 +720,7 @@ class AccountSnapshot(_message.Message):
     positions: _containers.RepeatedCompositeFieldContainer[Position]
     balances: _containers.RepeatedCompositeFieldContainer[Balance]
     stops_unknown: bool
-    def __init__(self, reset: _Optional[bool] = ..., more: _Optional[bool] = ..., quality: _Optional[_Union[Quality, str]] = ..., orders: _Optional[_Iterable[_Union[OpenOrder, _Mapping]]] = ..., stops: _Optional[_Iterable[_Union[StopOrder, _Mapping]]] = ..., holdings_known: _Optional[bool] = ..., holdings_note: _Optional[str] = ..., positions: _Optional[_Iterable[_Union[Position, _Mapping]]] = ..., balances: _Optional[_Iterable[_Union[Balance, _Mapping]]] = ..., stops_unknown: _Optional[bool] = ...) -> None: ...
+    def __init__(self, reset: bool = ..., more: bool = ..., quality: _Optional[_Union[Quality, str]] = ..., orders: _Optional[_Iterable[_Union[OpenOrder, _Mapping]]] = ..., stops: _Optional[_Iterable[_Union[StopOrder, _Mapping]]] = ..., holdings_known: bool = ..., holdings_note: _Optional[str] = ..., positions: _Optional[_Iterable[_Union[Position, _Mapping]]] = ..., balances: _Optional[_Iterable[_Union[Balance, _Mapping]]] = ..., stops_unknown: bool = ...) -> None: ...
 
 class OrderStatus(_message.Message):
     __slots__ = ("coin", "status", "time_ns", "order", "stop")
@@ -771,7 +770,7 @@ class Fill(_message.Message):
     cloid: str
     hash: str
     liquidation: Liquidation
-    def __init__(self, coin: _Optional[str] = ..., time_ms: _Optional[int] = ..., oid: _Optional[int] = ..., tid: _Optional[int] = ..., side: _Optional[_Union[Side, str]] = ..., px: _Optional[str] = ..., sz: _Optional[str] = ..., crossed: _Optional[bool] = ..., position: _Optional[str] = ..., dir: _Optional[str] = ..., closed_pnl: _Optional[str] = ..., fee: _Optional[str] = ..., fee_token: _Optional[str] = ..., cloid: _Optional[str] = ..., hash: _Optional[str] = ..., liquidation: _Optional[_Union[Liquidation, _Mapping]] = ...) -> None: ...
+    def __init__(self, coin: _Optional[str] = ..., time_ms: _Optional[int] = ..., oid: _Optional[int] = ..., tid: _Optional[int] = ..., side: _Optional[_Union[Side, str]] = ..., px: _Optional[str] = ..., sz: _Optional[str] = ..., crossed: bool = ..., position: _Optional[str] = ..., dir: _Optional[str] = ..., closed_pnl: _Optional[str] = ..., fee: _Optional[str] = ..., fee_token: _Optional[str] = ..., cloid: _Optional[str] = ..., hash: _Optional[str] = ..., liquidation: _Optional[_Union[Liquidation, _Mapping]] = ...) -> None: ...
 
 class AccountEvent(_message.Message):
     __slots__ = ("user", "height", "snapshot", "status", "fill", "index", "cursor")
@@ -903,4 +902,4 @@ class GetStatusResponse(_message.Message):
     counters: _containers.ScalarMap[str, int]
     errors: _containers.RepeatedCompositeFieldContainer[InputError]
     stops_unknown: bool
-    def __init__(self, version: _Optional[str] = ..., engine: _Optional[str] = ..., layout: _Optional[str] = ..., streams: _Optional[_Iterable[str]] = ..., ready: _Optional[bool] = ..., caught_up: _Optional[bool] = ..., stale: _Optional[bool] = ..., breaker: _Optional[_Union[BreakerState, str]] = ..., epoch: _Optional[int] = ..., height: _Optional[int] = ..., lag_ms: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., books_by_quality: _Optional[_Mapping[str, int]] = ..., orders: _Optional[int] = ..., stops: _Optional[int] = ..., subscribers: _Optional[int] = ..., counters: _Optional[_Mapping[str, int]] = ..., errors: _Optional[_Iterable[_Union[InputError, _Mapping]]] = ..., stops_unknown: _Optional[bool] = ...) -> None: ...
+    def __init__(self, version: _Optional[str] = ..., engine: _Optional[str] = ..., layout: _Optional[str] = ..., streams: _Optional[_Iterable[str]] = ..., ready: bool = ..., caught_up: bool = ..., stale: bool = ..., breaker: _Optional[_Union[BreakerState, str]] = ..., epoch: _Optional[int] = ..., height: _Optional[int] = ..., lag_ms: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., books_by_quality: _Optional[_Mapping[str, int]] = ..., orders: _Optional[int] = ..., stops: _Optional[int] = ..., subscribers: _Optional[int] = ..., counters: _Optional[_Mapping[str, int]] = ..., errors: _Optional[_Iterable[_Union[InputError, _Mapping]]] = ..., stops_unknown: bool = ...) -> None: ...

@@ -4,9 +4,9 @@ from itertools import product
 from pathlib import Path
 
 import pytest
-from backports import zstd
 
 from hlingest.sim import LAYOUTS, PROFILES
+from hlingest.tail.compression import zstd
 from hlingest.v1 import orderbook_pb2 as pb
 from tests.support.mirror import assert_right
 from tests.support.process import hlingest, wait_for

@@ -189,3 +189,15 @@ def test_a_gap_is_filled_from_the_other_daemon_and_raised_only_if_both_have_it(p
     assert (error.first_height, error.last_height) == (lacking[0].height, lacking[-1].height)
     rest = Collector(Client(addresses).trades(after=error.cursor))
     assert places(rest.wait_for(len(trades_in(after)))) == trades_in(after)
+
+
+def test_the_client_leaves_a_daemon_whose_fills_have_stalled(pair):
+    (stalled, sound), daemons, addresses = pair
+    trades = Collector(Client(addresses).trades())
+    daemons[0].wait_for_status(lambda status: status.counters["messages_sent"])
+    blocks = []
+    while not trades.items:
+        daemons[0].wait_for_height(stalled.write(stalled.make(3), [STATUSES, DIFFS])[-1].height)
+        blocks += sound.write(sound.make(3))
+    assert places(trades.wait_for(len(trades_in(blocks)))) == trades_in(blocks)
+    assert daemons[0].logs("the fills are behind")

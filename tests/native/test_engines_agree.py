@@ -1,13 +1,13 @@
 import sys
 
 import pytest
-from backports import zstd
 from structlog.testing import capture_logs
 
 from hlingest.backend import choose_backend
 from hlingest.errors import UsageError
 from hlingest.node.schema import Limits
 from hlingest.sim import LAYOUTS
+from hlingest.tail.compression import zstd
 from tests.native import fuzz
 from tests.support.lines import block, order, run_engine, status
 from tests.support.simulated import Node

@@ -2,6 +2,7 @@
 
 import json
 import socket
+from itertools import takewhile
 
 import grpc
 import pytest
@@ -10,7 +11,16 @@ from hlingest.v1 import orderbook_pb2 as pb
 from tests.support.events import busiest_users, fills_in, places, statuses_in, trades_in
 from tests.support.mirror import Listener, Mirror, listen
 from tests.support.process import wait_for
-from tests.support.simulated import COMPRESSORS, DIFFS, STATUSES, STREAMS, Node, compress
+from tests.support.simulated import (
+    COMPRESSORS,
+    DIFFS,
+    FILLS,
+    HOUR_NS,
+    STATUSES,
+    STREAMS,
+    Node,
+    compress,
+)
 
 WITH_HEIGHTS = ["by_block", "streaming"]
 
@@ -254,3 +264,85 @@ def test_only_opposite_legs_of_one_price_and_size_make_a_trade(node, daemon):
     assert [each.tid for each in listener.items("trades") if each.height == block.height] == [5]
     fills = [each.fill.tid for each in collected(account, "events", 10)]
     assert fills[:10] == [1, 1, 2, 2, 3, 3, 4, 4, 5, 5]
+
+
+def test_a_gap_never_shares_a_response_with_earlier_events(node, serve):
+    before = node.write(node.make(60))
+    node.write(node.make(3), [STATUSES, DIFFS])
+    node.write(node.make(60))
+    replay = trades_from(serve(flush_interval_ms=300), from_height=before[0].height)
+    wait_for(lambda: replay.items("gaps"))
+    earlier = takewhile(lambda message: not message.gaps, replay.messages)
+    assert places(trade for each in earlier for trade in each.trades) == trades_in(before)
+
+
+@pytest.mark.parametrize("is_skipped", [True, False])
+def test_streaming_statuses_tell_a_jump_of_the_node_from_a_lull(tmp_path, start_daemon, is_skipped):
+    node = Node(tmp_path, "streaming")
+    before = node.write(node.make(30))
+    daemon = started(start_daemon, node)
+    live = listen(daemon, "SubscribeTrades")
+    silent = node.make(200)
+    node.write([] if is_skipped else silent, [STATUSES, DIFFS])
+    after = node.write(node.make(30))
+    assert_trades(live, trades_in(after))
+    replay = trades_from(daemon, from_height=before[0].height)
+    assert_trades(replay, trades_in(before + after))
+    for listener in (live, replay):
+        covers = [
+            gap.first_height <= silent[0].height and gap.last_height >= silent[-1].height
+            for gap in listener.items("gaps")
+        ]
+        assert covers == [True] * is_skipped
+
+
+def test_an_account_that_waits_for_its_snapshot_misses_no_fill_and_has_no_cursor(node, serve):
+    users = busiest_users(node.write(node.make(50)), 2)
+    daemon = serve(breaker_cooldown_s=100)
+    node.append(DIFFS, b"garbage\n" * 5000)
+    daemon.wait_for_status(lambda status: status.breaker == pb.BREAKER_STATE_OPEN)
+    listener = listen(daemon, "SubscribeAccounts", users=users)
+    expected = fills_in(node.write(node.make(50)), users)
+    sent = collected(listener, "events", len(expected))
+    assert [(e.height, e.index, e.fill.oid, e.fill.tid) for e in sent] == expected
+    assert not any(each.cursor for each in listener.messages)
+
+
+@pytest.mark.parametrize("fault", ["an unreadable fill", "a missing hour"])
+def test_a_replay_of_plain_fills_tells_what_it_lacks(tmp_path, start_daemon, fault):
+    node = Node(tmp_path, "plain")
+    blocks = node.write(node.make(40))
+    node.next_hour()
+    if fault == "a missing hour":
+        node.write(node.make(40), [STATUSES, DIFFS])
+    else:
+        node.append(FILLS, b'["0x1",{"coin":"BTC"}]\n')
+    node.next_hour()
+    blocks += node.write(node.make(40))
+    replay = trades_from(started(start_daemon, node), from_time_ms=blocks[5].time_ns // 10**6)
+    collected(replay, "trades", len(trades_in(blocks[5:])))
+    assert len(replay.items("gaps")) == 1
+
+
+@pytest.mark.parametrize("days", [-90, 90])
+@pytest.mark.parametrize("index", ["end", "0"])
+def test_a_cursor_of_another_chain_is_refused(node, serve, days, index):
+    blocks = node.write(node.make(60))
+    daemon = serve()
+    for block in (blocks[20], blocks[-1]):
+        time_ns = block.time_ns + days * 24 * HOUR_NS
+        listener = trades_from(daemon, after=f"f{block.height}.{index}@{time_ns}")
+        assert "another chain" in wait_for(lambda each=listener: each.error).details()
+        assert not listener.items("trades")
+
+
+def test_before_the_first_streaming_fill_there_is_a_cursor(tmp_path, start_daemon):
+    node = Node(tmp_path, "streaming")
+    node.write(node.make(10), [STATUSES, DIFFS])
+    node.append(FILLS, b"")
+    first = started(start_daemon, node)
+    quiet = listen(first, "SubscribeTrades")
+    cursor = wait_for(lambda: quiet.messages[-1].cursor)
+    first.kill()
+    blocks = node.write(node.make(40))
+    assert_trades(trades_from(started(start_daemon, node), after=cursor), trades_in(blocks))

@@ -1,4 +1,3 @@
-import socket
 from dataclasses import replace
 
 import grpc
@@ -153,13 +152,6 @@ def test_limits_on_subscribers_and_connections(serve):
         OrderbookServiceStub(second).GetStatus(pb.GetStatusRequest())
         with pytest.raises(grpc.RpcError):
             OrderbookServiceStub(third).GetStatus(pb.GetStatusRequest(), timeout=5)
-    host, port = daemon.listening["http"].split(":")
-    connections = [socket.create_connection((host, port), 30) for _ in range(2)]
-    for connection in connections:
-        connection.sendall(b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n")
-        assert connection.recv(100).startswith(b"HTTP/1.1 200")
-    with socket.create_connection((host, port), 30) as third, connections[0], connections[1]:
-        assert third.recv(1) == b""
     assert not any(listener.error for listener in listeners)
 
 

@@ -1,10 +1,10 @@
 import json
 
 import pytest
-from backports import zstd
 
 from hlingest.errors import InputError
 from hlingest.store.dump import dump
+from hlingest.tail.compression import zstd
 from tests.support.lines import (
     USER,
     block,

@@ -6,7 +6,7 @@ import os
 from functools import cache
 from pathlib import Path
 
-from backports import zstd
+from hlingest.tail.compression import zstd
 
 ROOT = Path(os.environ.get("MAINNET_DIR") or Path(__file__).parents[3] / "shared/mainnet")
 

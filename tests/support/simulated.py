@@ -5,10 +5,10 @@ import threading
 from contextlib import contextmanager
 
 import lz4.frame
-from backports import zstd
 
 from hlingest.sim import PROFILES, STREAMS, NodeWriter, SimNode, encode_block
 from hlingest.sim.info_server import InfoServer
+from hlingest.tail.compression import zstd
 
 STATUSES, DIFFS, FILLS = STREAMS
 HOUR_NS = 3600 * 10**9

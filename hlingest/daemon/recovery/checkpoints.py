@@ -10,10 +10,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import structlog
-from backports import zstd
 
 from hlingest.backend import Backend
 from hlingest.daemon.feed import Feed
+from hlingest.daemon.recovery.slices import write_in_slices
 from hlingest.daemon.recovery.snapshots import read_into
 from hlingest.engine.state import Spares
 from hlingest.errors import InputError, LimitError, UsageError
@@ -21,25 +21,24 @@ from hlingest.files import publish
 from hlingest.node.problems import Problem
 from hlingest.serve.monitor import Monitor
 from hlingest.serve.view import View
-from hlingest.store.checkpoint import Checkpoint, CheckpointLoader, encode_checkpoint
+from hlingest.store.checkpoint import (
+    CURRENT_NAME,
+    PREVIOUS_NAME,
+    Checkpoint,
+    CheckpointLoader,
+    encode_checkpoint,
+)
 from hlingest.tail.local import LocalDisk
 
 log = structlog.get_logger()
-
-_WRITE_BYTES = 1 << 20
-_SLICE_S = 0.0003  # of encoding, before the feed gets a turn
-_ZSTD: dict[int, int] = {
-    zstd.CompressionParameter.compression_level: 1,
-    zstd.CompressionParameter.checksum_flag: 1,
-}
 
 
 class StateDir:
     def __init__(self, folder: Path, backend: Backend, monitor: Monitor) -> None:
         self.token = ""  # random, and the same for every run on this folder
         self._folder = folder
-        self._current = folder / "checkpoint.zst"
-        self._previous = folder / "checkpoint.previous.zst"
+        self._current = folder / CURRENT_NAME
+        self._previous = folder / PREVIOUS_NAME
         self._backend = backend
         self._monitor = monitor
 
@@ -86,7 +85,7 @@ class StateDir:
         unfinished = self._folder / ".checkpoint.tmp"  # the lock makes it ours
         began = time.time()
         try:
-            await self._write(
+            await write_in_slices(
                 encode_checkpoint(checkpoint, self._backend.limits, spares), unfinished
             )
             await asyncio.to_thread(publish, unfinished, self._current, self._previous)
@@ -100,20 +99,6 @@ class StateDir:
         self._monitor.counts["checkpoints"] += 1
         self._monitor.checkpoint_time = began
         return True
-
-    async def _write(self, pieces: Iterator[bytes], path: Path) -> None:
-        with zstd.open(path, "wb", options=_ZSTD) as file:
-            waiting = bytearray()
-            slice_ends = 0.0
-            for piece in pieces:
-                waiting += piece
-                if len(waiting) >= _WRITE_BYTES:
-                    await asyncio.to_thread(file.write, waiting)
-                    waiting = bytearray()
-                elif time.monotonic() > slice_ends:
-                    await asyncio.sleep(0)
-                    slice_ends = time.monotonic() + _SLICE_S
-            file.write(waiting)
 
     def _set_aside(self, path: Path, cause: str) -> None:
         """Or the next checkpoint would make it the previous one, in place of a good one."""

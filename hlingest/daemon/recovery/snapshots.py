@@ -1,12 +1,16 @@
 """Gets snapshots, from the operator or the node, without holding up the event loop."""
 
 import contextlib
+import secrets
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
 
 import structlog
 
 from hlingest.backend import Backend
-from hlingest.config import SnapshotSettings
+from hlingest.config import Settings, SnapshotSettings
 from hlingest.engine.state import State
 from hlingest.errors import HlingestError, InputError, UsageError
 from hlingest.node.info import InfoClient
@@ -85,14 +89,27 @@ class GivenSnapshot:
             require_height(state, str(self._path), promises)
 
 
+class SnapshotPaths(NamedTuple):
+    ours: str
+    nodes: str  # the same file, as the node sees it
+
+
+def snapshot_paths(settings: Settings, token: str = "") -> SnapshotPaths:
+    """A lasting token gives one name, so that a file which could not be deleted is overwritten."""
+    folder = settings.resync_dir or ("/tmp" if settings.docker else tempfile.gettempdir())
+    name = f"hlingest-snapshot-{token or secrets.token_hex(8)}.json"
+    folders = (folder, settings.node_resync_dir or folder)
+    return SnapshotPaths(*(str(Path(each).absolute() / name) for each in folders))
+
+
 class NodeSnapshots:
-    """Has the node write one to `path`, reads it and deletes it."""
+    """Has the node write one, reads it and deletes it."""
 
     def __init__(
-        self, info: InfoClient, path: str, disk: Disk, backend: Backend, monitor: Monitor
+        self, info: InfoClient, paths: SnapshotPaths, disk: Disk, backend: Backend, monitor: Monitor
     ) -> None:
         self._info = info
-        self._path = path
+        self._path, self._nodes_path = paths
         self._disk = disk
         self._backend = backend
         self._monitor = monitor
@@ -103,13 +120,16 @@ class NodeSnapshots:
 
     async def fetch(self, timeout_s: float) -> State:
         try:
-            await self._info.write_snapshot(self._path, timeout_s)
+            await self._info.write_snapshot(self._nodes_path, timeout_s)
             state = await _load(self._disk, self._path, self._backend, self._monitor)
             if state.height is None:
                 raise InputError("the node's snapshot has no height")
             return state
         except OSError as error:
-            hint = "resync_dir must be a folder that the node can write and hlingest can read"
+            hint = (
+                "resync_dir must be a folder that the node can write and hlingest can read; "
+                "set node_resync_dir if the node sees it under another path"
+            )
             raise InputError(f"cannot read the node's snapshot ({error}); {hint}") from error
         finally:
             try:

@@ -26,6 +26,10 @@ class ClosingError(HlingestError):
     """The daemon is shutting down."""
 
 
+class LeadingPiece(bytes):
+    """It begins a message, so that a client which stops at it has all that came before."""
+
+
 class Subscriber:
     """A subject gets no pieces until its snapshot is taken, since that will hold them.
 
@@ -161,6 +165,10 @@ class Subscriber:
         while self._queue and size < _MESSAGE_BYTES and (self._interval_s or not message):
             pieces = self._queue.popleft()
             for count, piece in enumerate(pieces, 1):
+                if message and isinstance(piece, LeadingPiece):
+                    self._queue.appendleft(pieces[count - 1 :])
+                    self.buffered_bytes -= size
+                    return message
                 message.append(piece)
                 size += len(piece)
                 if size >= _MESSAGE_BYTES and count < len(pieces):

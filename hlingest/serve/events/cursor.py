@@ -39,6 +39,13 @@ class Cursor(NamedTuple):
             return BEFORE
         return self.last_index if self.is_before(Cursor.after(block, END)) else END
 
+    def is_of_other_chain(self, other: "Cursor") -> bool:
+        """On one chain, each height has one time, and times rise with heights."""
+        if not (self.height and self.time_ns and other.height and other.time_ns):
+            return False
+        steps, elapsed_ns = other.height - self.height, other.time_ns - self.time_ns
+        return steps * elapsed_ns < 0 or (not steps and elapsed_ns != 0)
+
     def describe(self) -> str:
         return f"height {self.height}" if self.height else f"{spell_time(self.time_ns)}Z"
 

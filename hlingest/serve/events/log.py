@@ -21,6 +21,11 @@ class OutOfRangeError(HlingestError):
     """The events after a cursor cannot be had."""
 
 
+class OtherChainError(OutOfRangeError):
+    def __init__(self) -> None:
+        super().__init__("the cursor is of another chain than this node's")
+
+
 class Replays(Protocol):
     """The node's files, for what memory no longer holds."""
 
@@ -78,6 +83,10 @@ class EventLog:
                 self._events -= _weight(self._blocks.popleft()[1])
         self.head, self._is_repeating = end, False
         return True
+
+    def refutes(self, cursor: Cursor) -> bool:
+        known = [self.head, *(before for before, _ in self._blocks)]
+        return any(map(cursor.is_of_other_chain, filter(None, known)))
 
     def next_after(self, cursor: Cursor) -> Block | None:
         """None unless memory holds all that follows."""

@@ -12,10 +12,10 @@ from typing import ClassVar, cast
 from hlingest.engine.events import END, Gap, StatusBlock
 from hlingest.engine.fills import Fills
 from hlingest.node.paths import Stream
-from hlingest.serve.delivery.subscriber import Subscriber
+from hlingest.serve.delivery.subscriber import LeadingPiece, Subscriber
 from hlingest.serve.delivery.topic import Channel, Topic
 from hlingest.serve.events.cursor import BEFORE, Cursor
-from hlingest.serve.events.log import Block, OutOfRangeError
+from hlingest.serve.events.log import Block, OtherChainError, OutOfRangeError
 from hlingest.serve.view import View
 
 # An encoded event, with its subject and its index in the block.
@@ -83,7 +83,9 @@ class EventTopic(Topic):
         if who not in self._progress:
             who.follows_events = True
             self._progress[who] = _Progress(dict(who.cursors), dict(who.cursors))
-            for stream in self._logs:
+            for stream, log in self._logs.items():
+                if stream in who.cursors and log.refutes(who.cursors[stream]):
+                    who.fail(OtherChainError())
                 self.on_log(stream, [who])
         super().join(who, subject)
 
@@ -130,7 +132,7 @@ class EventTopic(Topic):
             progress.sent.pop(stream, None)
             if progress.queued.pop(stream, None):
                 gap = Gap(stream, 0, 0, "the node is on another chain, where cursors begin anew")
-                who.stage(self._channel.on_gap(gap, {}))
+                who.stage(LeadingPiece(self._channel.on_gap(gap, {})))
 
     def on_events(self, stream: Stream, block: Block, previous: Cursor | None) -> None:
         if (log := self._logs.get(stream)) is None:
@@ -172,6 +174,11 @@ class EventTopic(Topic):
         for piece in pieces:
             if isinstance(piece, EventPiece):
                 progress.sent[piece.stream] = piece.cursor
+        # Before the first fill, the statuses tell where the present is.
+        present = self.view.logs[Stream.STATUSES].proven_head
+        for stream, log in self._logs.items():
+            if present and log.is_live and not log.head:
+                progress.sent.setdefault(stream, present._replace(last_index=END))
         if not who.buffered_bytes:
             progress.sent |= progress.queued
         sent = progress.sent
@@ -185,8 +192,8 @@ class EventTopic(Topic):
     ) -> None:
         """For a subscriber whose cursor this stream had not passed before that block."""
         progress = self._progress[who]
-        if block.height and block.height < cursor.height and 0 < cursor.time_ns < block.time_ns:
-            who.fail(OutOfRangeError("the cursor is of another chain than this node's"))
+        if cursor == who.cursors.get(stream) and cursor.is_of_other_chain(Cursor.after(block)):
+            who.fail(OtherChainError())
         elif cursor.is_before(previous):
             self._fall_behind(who, stream)
         elif cursor.is_before(Cursor.after(block)):
@@ -247,7 +254,9 @@ class EventTopic(Topic):
         queued = self._progress[who].queued
         cursor, end = queued[stream], Cursor.after(block)
         pieces = []
-        if cursor.is_before(end):
+        if cursor == who.cursors.get(stream) and cursor.is_of_other_chain(end):
+            who.fail(OtherChainError())
+        elif cursor.is_before(end):
             pieces = self._notices(who, stream, block, cursor)
             wanted = who.subjects[self]
             subjects = self.subjects() if None in wanted else cast("set[str]", wanted)
@@ -272,7 +281,7 @@ class EventTopic(Topic):
     def _notices(
         self, who: Subscriber, stream: Stream, block: Block, cursor: Cursor | None
     ) -> list[bytes]:
-        notices = []
+        notices: list[bytes] = []
         for gap in block.gaps:
             past = Cursor(gap.last, 0, END) if gap.last else Cursor.after(block)
             whose, wanted = gap.coin if self._channel.by_coin else gap.user, who.subjects[self]
@@ -282,5 +291,5 @@ class EventTopic(Topic):
                 and (cursor is None or cursor.is_before(past) or not gap.last)
             ):
                 resume = self._progress[who].queued | {stream: past}
-                notices.append(self._channel.on_gap(gap, resume))
+                notices.append(LeadingPiece(self._channel.on_gap(gap, resume)))
         return notices

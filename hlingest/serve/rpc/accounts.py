@@ -12,6 +12,7 @@ from hlingest.errors import InputError
 from hlingest.node.paths import Stream
 from hlingest.serve.delivery.subscriber import Subscriber
 from hlingest.serve.delivery.topic import Topic
+from hlingest.serve.events.cursor import Cursor
 from hlingest.serve.events.topic import EventTopic, Item
 from hlingest.serve.rpc.events import RpcEvents, place_fields
 from hlingest.serve.rpc.messages import (
@@ -108,8 +109,14 @@ class _AccountTopic(EventTopic):
         Topic.on_epoch(self)
 
     def stage(self, who: Subscriber, stream: Stream, subject: str, piece: bytes) -> None:
-        if (who, subject) not in self._unopened:  # or else its first snapshot will hold this
+        # The first snapshot will hold what the statuses before it did, but it lists no fills.
+        if stream is Stream.FILLS or (who, subject) not in self._unopened:
             who.stage(piece)
+
+    def cursors_after(self, who: Subscriber, pieces: list[bytes]) -> dict[Stream, Cursor]:
+        cursors = super().cursors_after(who, pieces)
+        has_begun = not any((who, each) in self._unopened for each in who.subjects.get(self, ()))
+        return cursors if has_begun else {}
 
     def messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]] | None:
         """A snapshot is of the present, so it comes after the events that are being replayed."""
@@ -117,7 +124,9 @@ class _AccountTopic(EventTopic):
 
     async def snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[bytes]:
         view = self.view
-        self._unopened.discard((who, subject))
+        if (who, subject) in self._unopened:
+            self._unopened.discard((who, subject))
+            super().cursors_after(who, [])  # moves it past the statuses that were left out
         state, height, quality = view.state, view.height, view.state.qualities.worst()
         orders = sorted(state.table.of_user(subject), key=lambda order: order.oid)
         parent_of, stops_unknown = state.stops.families.parent_of, state.stops_unknown

@@ -112,7 +112,9 @@ def cursors_of(request: OfEvents, streams: Sequence[Stream]) -> dict[Stream, Cur
         case "from_time_ms":
             if request.from_time_ms >= _MAX_TIME_MS:
                 raise invalid("from_time_ms is in milliseconds since the epoch")
-            return dict.fromkeys(streams, Cursor(0, request.from_time_ms * NS_PER_MS, BEFORE))
+            return dict.fromkeys(
+                streams, Cursor(0, max(request.from_time_ms, 1) * NS_PER_MS, BEFORE)
+            )
     cursors = parse_cursors(request.after) if request.after else {}
     if cursors and (lacking := [each.label for each in streams if each not in cursors]):
         raise invalid(f"this cursor has no place in the {lacking[0]}; use a response's own cursor")

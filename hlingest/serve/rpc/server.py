@@ -9,7 +9,6 @@ import grpc
 from google.protobuf.message import Message
 from google.protobuf.message_factory import GetMessageClass
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
-from grpc_reflection.v1alpha import reflection
 
 from hlingest.config import Address
 from hlingest.errors import UsageError
@@ -19,6 +18,7 @@ from hlingest.serve.delivery.subscriptions import FullError, MissingStreamError
 from hlingest.serve.events.log import OutOfRangeError
 from hlingest.serve.hub import Hub
 from hlingest.serve.listening import check_free
+from hlingest.serve.rpc.reflection import enable_reflection
 from hlingest.serve.rpc.requests import RefusalError
 from hlingest.serve.rpc.service import Service
 from hlingest.v1 import orderbook_pb2 as pb
@@ -49,6 +49,7 @@ class GrpcServer:
                 ("grpc.max_allowed_incoming_connections", access.settings.max_connections),
                 ("grpc.max_receive_message_length", _MAX_REQUEST_BYTES),
                 ("grpc.so_reuseport", 0),  # or a second daemon would share the port unnoticed
+                ("grpc.server_handshake_timeout_ms", 5000),  # silent clients give their place up
                 ("grpc.keepalive_time_ms", 30_000),
                 ("grpc.keepalive_permit_without_calls", 1),
                 ("grpc.http2.min_ping_interval_without_data_ms", 1000),
@@ -62,8 +63,7 @@ class GrpcServer:
         check_free(address, "--grpc")
         self._server.add_generic_rpc_handlers([self._handlers()])
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
-        names = [_SERVICE.full_name, health.SERVICE_NAME, reflection.SERVICE_NAME]
-        reflection.enable_server_reflection(names, self._server)
+        enable_reflection(self._server, [_SERVICE.full_name, health.SERVICE_NAME])
         await self.set_serving(False)
         try:
             port = self._bind(str(address))

@@ -4,6 +4,7 @@ import time
 from collections.abc import AsyncIterator
 
 from hlingest.node.numbers import spell
+from hlingest.node.paths import Stream
 from hlingest.serve.delivery.changes import BookChanges
 from hlingest.serve.delivery.topic import Channel
 from hlingest.serve.events.cursor import spell_cursors
@@ -170,6 +171,7 @@ class Service:
                 if not pieces:
                     heartbeat = heartbeat_fields(view, subjects if channel.by_coin else [])
                     heartbeat["cursor"] = cursor
+                    heartbeat["stale"] |= channel.needs is Stream.FILLS and view.are_fills_stale
                 head = pb.SubscribeTradesResponse(
                     sequence=sequence, epoch=view.epoch, heartbeat=heartbeat, cursor=cursor
                 )

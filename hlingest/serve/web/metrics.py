@@ -39,6 +39,7 @@ _COUNTERS = {
     "audits": "Comparisons with a snapshot of the node's",
     "false_alarms": "Checks that failed on books which a snapshot then showed to be right",
     "checkpoints": "Checkpoints written",
+    "hourly_snapshots": "Snapshots written to snapshot_dir",
     "pieces_encoded": "Updates encoded, each once for all its subscribers",
     "messages_sent": "Messages sent to subscribers",
     "subscribers_dropped": "Subscribers ended for being too slow",
@@ -113,6 +114,9 @@ class _Collector(Collector):
         )
         fill = fullest / view.delivery.subscriber_buffer_bytes
         yield GaugeMetricFamily("hlingest_buffer_fill_ratio", "Of the fullest subscriber", fill)
+        if space := view.monitor.disk_space:
+            for name, value in space._asdict().items():
+                yield GaugeMetricFamily(f"hlingest_disk_{name}", "Of the node's data folder", value)
         if view.monitor.checkpoint_time:
             age_s = now - view.monitor.checkpoint_time
             yield GaugeMetricFamily("hlingest_checkpoint_age_seconds", "Of the newest", age_s)

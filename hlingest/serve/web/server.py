@@ -14,7 +14,8 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from hlingest.config import Address
 from hlingest.serve.access import Access
 from hlingest.serve.hub import Hub
-from hlingest.serve.listening import check_free
+from hlingest.serve.listening import listen_on
+from hlingest.serve.web.connections import Connections
 from hlingest.serve.web.guard import guard
 from hlingest.serve.web.info import serve_info
 from hlingest.serve.web.metrics import registry_for
@@ -31,49 +32,44 @@ _log.addFilter(
 )
 
 
-class _TurnAway(asyncio.Protocol):
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        transport.close()
-
-
 class HttpServer:
     def __init__(self, hub: Hub, access: Access) -> None:
         self._hub = hub
         self._access = access
         self._page = Page(hub)
+        tls = access.tls.context if access.tls else None
+        self._connections = Connections(access.settings.max_connections, tls)
         self._registry = registry_for(hub)
 
     @contextlib.asynccontextmanager
     async def serving(self) -> AsyncIterator[Address]:
         address = self._access.settings.http
-        check_free(address, "--http")
+        listeners = listen_on(address, "--http")
         runner = web.AppRunner(
             self._app(), access_log=None, logger=_log, shutdown_timeout=_STOP_GRACE_S
         )
         await runner.setup()
-
-        def connection() -> asyncio.Protocol:
-            assert runner.server
-            has_room = len(runner.server.connections) < self._access.settings.max_connections
-            return runner.server() if has_room else _TurnAway()
-
-        tls = self._access.tls.context if self._access.tls else None
-        listener = await asyncio.get_running_loop().create_server(connection, *address, ssl=tls)
-        history = asyncio.create_task(self._page.keep_history())
+        assert runner.server
+        jobs = [self._connections.accept(each, runner.server) for each in listeners]
+        tasks = list(map(asyncio.create_task, [*jobs, self._page.keep_history()]))
         try:
-            yield Address(address.host, listener.sockets[0].getsockname()[1])
+            yield Address(address.host, listeners[0].getsockname()[1])
         finally:
-            history.cancel()
-            listener.close()
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
+            for listener in listeners:
+                listener.close()
             await runner.cleanup()
 
     def _app(self) -> web.Application:
-        app = web.Application(middlewares=[guard(self._access)], client_max_size=_MAX_REQUEST_BYTES)
+        middlewares = [self._connections.note_request, guard(self._access)]
+        app = web.Application(middlewares=middlewares, client_max_size=_MAX_REQUEST_BYTES)
         app.router.add_get("/healthz", self._healthz)
         app.router.add_get("/readyz", self._readyz)
         routes: dict[str, Handler] = {
             "/metrics": self._metrics,
-            "/ws": partial(serve_socket, self._hub),
+            "/ws": self._connections.lasting(partial(serve_socket, self._hub)),
             **self._page.routes(),
         }
         # Browsers and most bots cannot set a header, but any can be given a longer base URL.

@@ -1,0 +1,1 @@
+"""Copies the node's finished hours elsewhere, compressed, and makes room on its disk."""

@@ -1,0 +1,96 @@
+"""Where the copies go: a folder, or any URL that fsspec knows."""
+
+import contextlib
+import io
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Protocol, cast
+
+from hlingest.config import expand_home
+from hlingest.errors import HlingestError, cause_of, printable
+from hlingest.extras import require_extra
+from hlingest.files import publish, sync
+
+_UPLOAD_PART_BYTES = 16 << 20
+
+
+class Destination(Protocol):
+    def exists(self, name: str) -> bool: ...
+    def read(self, name: str) -> IO[bytes]: ...
+    def write(self, name: str) -> IO[bytes]: ...
+    def rename(self, name: str, new_name: str) -> None: ...
+    def remove(self, name: str) -> None: ...
+    def is_same_file(self, name: str, path: str) -> bool: ...
+
+
+class Folder:
+    def __init__(self, root: Path) -> None:
+        self._root = root
+
+    def exists(self, name: str) -> bool:
+        return (self._root / name).exists()
+
+    def read(self, name: str) -> IO[bytes]:
+        return (self._root / name).open("rb")
+
+    def write(self, name: str) -> IO[bytes]:
+        (self._root / name).parent.mkdir(parents=True, exist_ok=True)
+        return (self._root / name).open("wb")
+
+    def rename(self, name: str, new_name: str) -> None:
+        publish(self._root / name, self._root / new_name)
+        for folder in Path(new_name).parents:  # they may be new too
+            sync(self._root / folder)
+
+    def remove(self, name: str) -> None:
+        (self._root / name).unlink(missing_ok=True)
+
+    def is_same_file(self, name: str, path: str) -> bool:
+        return (self._root / name).parent.resolve() == Path(path).resolve().parent
+
+
+class Bucket:
+    def __init__(self, url: str) -> None:
+        require_extra("remote", "a URL", None if url.startswith("s3") else 1)
+        import fsspec
+
+        self._system, root = fsspec.core.url_to_fs(url, use_listings_cache=False)
+        self._root = root.rstrip("/")
+
+    def exists(self, name: str) -> bool:
+        return bool(self._system.exists(f"{self._root}/{name}"))
+
+    def read(self, name: str) -> IO[bytes]:
+        return cast(IO[bytes], io.BufferedReader(self._system.open(f"{self._root}/{name}", "rb")))
+
+    def write(self, name: str) -> IO[bytes]:
+        path = f"{self._root}/{name}"
+        if "s3" not in self._system.protocol:  # there, it would create a mistyped bucket
+            self._system.makedirs(path.rpartition("/")[0], exist_ok=True)
+        return cast(IO[bytes], self._system.open(path, "wb", block_size=_UPLOAD_PART_BYTES))
+
+    def rename(self, name: str, new_name: str) -> None:
+        self._system.mv(f"{self._root}/{name}", f"{self._root}/{new_name}")
+
+    def remove(self, name: str) -> None:
+        if self.exists(name):
+            self._system.rm_file(f"{self._root}/{name}")
+
+    def is_same_file(self, name: str, path: str) -> bool:
+        return False
+
+
+def open_destination(to: str) -> Destination:
+    if "://" not in (to := to.removeprefix("file://")):
+        return Folder(expand_home(Path(to)).absolute())
+    with failures(f"use {to}"):
+        return Bucket(to)
+
+
+@contextlib.contextmanager
+def failures(doing: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # each file system has its own
+        kind = type(error) if isinstance(error, HlingestError) else HlingestError
+        raise kind(f"cannot {printable(doing, 400)}: {cause_of(error)}") from error

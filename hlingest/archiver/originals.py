@@ -1,0 +1,54 @@
+"""What there is to archive."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from hlingest.node.paths import (
+    SNAPSHOT_SUFFIX,
+    HourFile,
+    hour_name,
+    hour_of,
+    hour_start_s,
+    snapshot_name,
+)
+from hlingest.tail.local import list_hours
+from hlingest.tail.misdated import up_to_written
+
+_STREAM_FOLDER = re.compile(
+    r"node_(order_statuses|raw_book_diffs|fills|twap_statuses)(_by_block|_streaming)?"
+)
+_QUIET_S = 300
+
+
+class Original(NamedTuple):
+    file: HourFile
+    name: str  # of its copy, within the archive
+    is_finished: bool
+    is_newest: bool  # of its stream; the node or the daemon may come back to it
+
+    @property
+    def end_s(self) -> int:
+        return hour_start_s(self.file.hour) + 3600
+
+
+def stream_folders(data_dir: Path) -> list[Path]:
+    return sorted(each for each in data_dir.iterdir() if _STREAM_FOLDER.fullmatch(each.name))
+
+
+def node_hours(folder: Path, now_s: float) -> Iterator[Original]:
+    files = list_hours(folder / "hourly")
+    present = max((file.hour for file in up_to_written(files)), default=0)
+    for file in files:
+        is_long_over = min(now_s - file.modified, now_s - hour_start_s(file.hour) - 3600) > _QUIET_S
+        name = f"{folder.name}/hourly/{hour_name(file.hour)}.zst"
+        yield Original(file, name, file.hour < present or is_long_over, file.hour >= present)
+
+
+def hourly_snapshots(folder: Path) -> Iterator[Original]:
+    for path in sorted(folder.glob(f"*/*{SNAPSHOT_SUFFIX}")):
+        if hour := hour_of(str(path).removesuffix(SNAPSHOT_SUFFIX)):
+            stat = path.stat()
+            file = HourFile(hour, str(path), stat.st_size, stat.st_ino, stat.st_mtime)
+            yield Original(file, f"snapshots/{snapshot_name(hour)}", True, False)

@@ -1,0 +1,133 @@
+"""One pass over the node's files: copy, verify, and only then delete."""
+
+import contextlib
+import fcntl
+import math
+import os
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import structlog
+
+from hlingest.archiver.copies import Match, compare, make_copy, seems_copied
+from hlingest.archiver.destination import Destination, failures, open_destination
+from hlingest.archiver.originals import Original, hourly_snapshots, node_hours, stream_folders
+from hlingest.config import Settings
+from hlingest.daemon.node_files import local_data_dir
+from hlingest.errors import HlingestError, UsageError, cause_of
+from hlingest.offline.checkpoints import saved_progress
+
+log = structlog.get_logger()
+
+
+@dataclass
+class Summary:
+    copied: int = 0
+    original_bytes: int = 0
+    compressed_bytes: int = 0
+    already_there: int = 0
+    unfinished: int = 0
+    deleted: int = 0
+    freed_bytes: int = 0
+    errors: list[str] = field(default_factory=list)
+
+
+def archive(settings: Settings, *, prune: bool) -> Summary:
+    if not settings.archive_to:
+        raise UsageError("--to is needed: a folder or a URL for the copies")
+    if settings.docker:
+        raise UsageError("archive cannot work through docker; run it where the files are mounted")
+    data_dir, summary, now_s = local_data_dir(settings), Summary(), time.time()
+    to = open_destination(settings.archive_to)
+    with _locked(data_dir):
+        originals = _originals(data_dir, settings.snapshot_dir, now_s)
+        if any(to.is_same_file(each.name, each.file.path) for each in originals):
+            raise UsageError(f"--to {settings.archive_to} is where the originals are")
+        needed_hour = _first_needed_hour(settings.state_dir, summary) if prune else 0
+        for original in originals:
+            is_old = original.end_s <= now_s - 3600 * settings.keep_hours
+            is_spent = is_old and original.file.hour < needed_hour and not original.is_newest
+            try:
+                with failures(f"archive {original.file.path}"):
+                    _attend(original, to, summary, delete=is_spent)
+            except HlingestError as error:
+                summary.errors.append(str(error))
+    return summary
+
+
+def _attend(original: Original, to: Destination, summary: Summary, *, delete: bool) -> None:
+    if not original.is_finished:
+        summary.unfinished += 1
+        return
+    match = Match.BEGINNING
+    if to.exists(original.name):
+        is_trusted = not delete and seems_copied(original, to)
+        match = Match.EQUAL if is_trusted else compare(original, to, original.name)
+    if match is Match.OTHER:
+        raise HlingestError(f"the archive's {original.name} has other content; both are kept")
+    if match is Match.EQUAL:
+        summary.already_there += 1
+    else:
+        summary.compressed_bytes += make_copy(original, to)
+        summary.original_bytes += original.file.size
+        summary.copied += 1
+        log.info("copied and verified", file=original.file.path)
+    if delete:
+        _delete(original)
+        summary.deleted += 1
+        summary.freed_bytes += original.file.size
+
+
+def _delete(original: Original) -> None:
+    file, path = original.file, Path(original.file.path)
+    stat = path.stat()
+    if (stat.st_size, stat.st_ino, stat.st_mtime) != (file.size, file.inode, file.modified):
+        raise HlingestError("it changed while it was verified, and is kept")
+    path.unlink()
+    log.info("deleted", file=file.path)
+
+
+def _originals(data_dir: Path, snapshot_dir: Path | None, now_s: float) -> list[Original]:
+    """Oldest first, so that a full disk gets room soonest."""
+    try:
+        if not (folders := stream_folders(data_dir)):
+            raise UsageError(f"{data_dir} holds no node files (<stream>/hourly/<date>/<hour>)")
+        found = [each for folder in folders for each in node_hours(folder, now_s)]
+        found += hourly_snapshots(snapshot_dir) if snapshot_dir else ()
+    except OSError as error:
+        raise UsageError(f"cannot read {error.filename}: {cause_of(error)}") from error
+    return sorted(found, key=lambda each: each.file.hour)
+
+
+def _first_needed_hour(state_dir: Path | None, summary: Summary) -> float:
+    """For the daemon to go on from its checkpoint."""
+    if state_dir is None:
+        log.warning("without --state-dir, hours that a daemon's checkpoint needs may be deleted")
+        return math.inf
+    try:
+        hours = [at.hour for each in saved_progress(state_dir) for at in each.positions.values()]
+        if not hours:
+            raise HlingestError(f"{state_dir} has no checkpoint yet")
+    except HlingestError as error:
+        summary.errors.append(f"nothing is deleted: {error}")
+        return 0
+    return min(hours)
+
+
+@contextlib.contextmanager
+def _locked(data_dir: Path) -> Iterator[None]:
+    """The folder itself is the lock, since nothing of ours belongs in it."""
+    try:
+        descriptor = os.open(data_dir, os.O_RDONLY)
+    except OSError as error:
+        raise UsageError(f"cannot read --data-dir {data_dir}: {cause_of(error)}") from error
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise HlingestError(f"another `hlingest archive` is working on {data_dir}") from None
+        yield
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,28 @@
+"""Runs the checks in the order in which they are shown."""
+
+from hlingest.config import Settings
+from hlingest.daemon.node_files import NodeFiles
+from hlingest.doctor import files, host, snapshots
+from hlingest.doctor.finding import Finding
+from hlingest.errors import UsageError
+
+_NEED_FILES = ("node flags", "buffering", "lag", "disk")
+
+
+async def examine(settings: Settings) -> list[Finding]:
+    try:
+        node_files = NodeFiles(settings)
+        await node_files.disk.start()
+    except UsageError as error:
+        found = [Finding("permissions", "fail", str(error), "correct data_dir or docker")]
+    else:
+        try:
+            found, output = await files.find_streams(node_files, settings)
+            if output:
+                found += await files.examine(node_files.disk, output, settings)
+            else:
+                found += [Finding(check, "skip", "there are no files") for check in _NEED_FILES]
+            found += await snapshots.examine(node_files.disk, output, settings)
+        finally:
+            await node_files.disk.stop()
+    return found + await host.examine(settings)

@@ -1,0 +1,107 @@
+"""What the daemon needs of its host."""
+
+import contextlib
+import os
+import sys
+from pathlib import Path
+
+import aiohttp
+
+from hlingest.config import Settings
+from hlingest.doctor.finding import Finding
+from hlingest.errors import HlingestError, cause_of
+from hlingest.native import compiled
+from hlingest.node.markets import read_markets
+from hlingest.serve.access import Access
+from hlingest.serve.descriptors import descriptors_needed, raise_descriptor_limit
+from hlingest.serve.listening import check_free
+from hlingest.tail.appends import HAS_INOTIFY, INOTIFY_CURE
+
+_INOTIFY_INSTANCES = 8
+
+
+async def examine(settings: Settings) -> list[Finding]:
+    return [
+        _own_files(settings),
+        await _ports(settings),
+        _descriptors(settings),
+        _inotify(settings),
+        _engine(settings),
+    ]
+
+
+def _own_files(settings: Settings) -> Finding:
+    try:
+        if settings.meta:
+            read_markets(settings.meta)
+    except HlingestError as error:
+        return Finding("own files", "fail", str(error), "correct or unset meta")
+    for folder in filter(None, (settings.state_dir, settings.snapshot_dir)):
+        existing = next(filter(os.path.exists, (folder, *folder.absolute().parents)))
+        if not (Path(existing).is_dir() and os.access(existing, os.W_OK)):
+            cure = "give that folder to hlingest's user, and run doctor as that user"
+            return Finding("own files", "fail", f"cannot write {folder}", cure)
+    if not settings.state_dir:
+        return Finding("own files", "warn", "each restart needs a new snapshot", "set state_dir")
+    return Finding("own files", "ok", f"checkpoints go to {settings.state_dir}")
+
+
+async def _ports(settings: Settings) -> Finding:
+    try:
+        Access(settings)
+    except HlingestError as error:
+        return Finding("ports", "fail", str(error), "correct the access settings")
+    both = f"{settings.grpc} and {settings.http}"
+    try:
+        check_free(settings.grpc, "--grpc")
+        check_free(settings.http, "--http")
+    except HlingestError as error:
+        if "in use" in str(error) and await _is_running(settings):
+            return Finding("ports", "ok", f"hlingest is running on {both}")
+        return Finding("ports", "fail", str(error), "choose another address, or free this one")
+    return Finding("ports", "ok", f"{both} are free")
+
+
+async def _is_running(settings: Settings) -> bool:
+    url = f"{'https' if settings.tls_cert else 'http'}://{settings.http.to_reach()}/healthz"
+    with contextlib.suppress(aiohttp.ClientError, TimeoutError):
+        async with (
+            aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=2)) as session,
+            session.get(url, ssl=False, allow_redirects=False) as response,
+        ):
+            return await response.content.read(6) == b"alive;"
+    return False
+
+
+def _descriptors(settings: Settings) -> Finding:
+    limit, needed = raise_descriptor_limit(settings), descriptors_needed(settings)
+    if limit >= needed:
+        return Finding("descriptors", "ok", f"{needed:,} are needed, and may be open")
+    detail = f"{limit:,} may be open, so fewer than max_connections are taken"
+    return Finding("descriptors", "warn", detail, f"raise LimitNOFILE or ulimit -n to {needed}")
+
+
+def _inotify(settings: Settings) -> Finding:
+    if settings.docker or not HAS_INOTIFY:
+        return Finding("inotify", "skip", "it is not used here")
+    from inotify_simple import INotify, flags
+
+    try:
+        with contextlib.ExitStack() as stack:
+            for _ in range(_INOTIFY_INSTANCES):
+                stack.enter_context(INotify()).add_watch(sys.executable, flags.MODIFY)
+    except OSError as error:
+        return Finding("inotify", "warn", f"files would be polled: {cause_of(error)}", INOTIFY_CURE)
+    return Finding("inotify", "ok", "it is available")
+
+
+def _engine(settings: Settings) -> Finding:
+    slow = "the Python engine may not keep up with mainnet"
+    cure = "install a wheel, or install again with a C compiler"
+    if settings.engine == "python":
+        return Finding("engine", "warn", slow, "unset engine")
+    if compiled:
+        return Finding("engine", "ok", "compiled")
+    if settings.engine == "native":
+        return Finding("engine", "fail", "the compiled engine is not built", cure)
+    return Finding("engine", "warn", slow, cure)

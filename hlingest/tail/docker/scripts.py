@@ -1,0 +1,57 @@
+"""What runs in the container, with GNU's tools, uutils or BusyBox.
+
+Every script is fixed text, and reads its path from standard input. So no shell ever interprets a
+path, and none shows in a command line, where the node would take offence at its own name (see
+`node.guard`).
+"""
+
+PROBE_BLOCK_BYTES = 64 << 10
+
+# Answers one request after another. Each answer ends with the first line read and an exit status.
+SESSION = rf"""
+in_folder() {{ [ -e "$path" ] || exit 0; cd -- "$path" || exit; }}
+folders() {{ in_folder; ls; }}
+hours() {{
+    in_folder
+    find -L . -mindepth 2 -maxdepth 2 -type f -exec stat -Lc '%s %i %Y %n' {{}} + 2> /dev/null
+    :
+}}
+probe() {{ exec < "$path"; dd bs={PROBE_BLOCK_BYTES} "skip=$1" "count=$2" 2> /dev/null; }}
+remove() {{ cd -- "${{path%/*}}/" && rm -f -- "${{path##*/}}"; }}
+space() {{ cd -- "$path" && stat -fc '%a %b %S' .; }}
+writable() {{ cd -- "$path" && [ -w . ]; }}
+read -r ending || exit
+while read -r request first second && IFS= read -r path; do
+    ("$request" "$first" "$second") < /dev/null 2>&1
+    printf '%s%03d' "$ending" "$?"
+done
+"""
+
+CAT = 'IFS= read -r path || exit; exec cat < "$path"'
+
+# Given a file by name, tail uses inotify, and failing that looks every 2 ms. BusyBox's can only
+# look once a second, so there the shell looks, by reading a byte from a second descriptor.
+# Docker does not pass signals on. Standard input closes even when we are killed, so that ends it.
+TAIL = r"""
+IFS= read -r path && cd -- "${path%/*}/" && name=./${path##*/} || exit
+exec 3<&0 4< "$name" 5< "$name"
+if tail -s 0.002 -c 0 /dev/null 2> /dev/null; then
+    tail -s 0.002 -c "+$(($1 + 1))" -f "$name" &
+elif echo | read -r -n 1 -t 9.5 byte 2> /dev/null; then
+    {
+        dd bs=1 "skip=$1" count=0 <&4 2> /dev/null && dd bs=1 "skip=$1" count=0 <&5 2> /dev/null
+        while :; do
+            if read -r -n 1 byte <&5; then
+                cat <&4 && cat <&5 > /dev/null && cat <&4 || exit
+            else
+                read -r -t 0.003 byte <&3
+            fi
+        done
+    } &
+else
+    tail -c "+$(($1 + 1))" -f "$name" &
+fi
+follower=$!
+(cat <&3; kill "$follower") > /dev/null 2>&1 &
+wait "$follower"
+"""

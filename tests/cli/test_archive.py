@@ -1,0 +1,177 @@
+import json
+import os
+import subprocess
+import time
+
+import boto3
+import pytest
+from moto.server import ThreadedMotoServer
+
+from hlingest.tail.compression import zstd
+from tests.support.process import COMMAND, hlingest, replay_json, wait_for
+from tests.support.simulated import DIFFS, STATUSES, STREAMS, Node, compress
+
+
+def write_hours(node, count, blocks=10):
+    for _ in range(count):
+        node.next_hour()
+        node.advance(blocks)
+    return node
+
+
+def files_in(folder):
+    found = folder.glob("node_*/hourly/*/*")
+    return {str(path.relative_to(folder)): path.read_bytes() for path in found}
+
+
+def unpacked(folder):
+    copies = files_in(folder).items()
+    return {name[:-4]: zstd.decompress(data) for name, data in copies if name.endswith(".zst")}
+
+
+def archive(node, to, *flags, status=0, **settings):
+    done = hlingest(
+        "archive", "--data-dir", node.data_dir, "--to", to, "--json", *flags, **settings
+    )
+    assert done.returncode == status, done.stderr
+    return json.loads(done.stdout or "{}") | {"said": done.stderr}
+
+
+def copy_of(node, stream, to):
+    return (to / node.path(stream).relative_to(node.data_dir)).with_suffix(".zst")
+
+
+def test_finished_hours_are_copied_once_and_nothing_is_deleted(tmp_path):
+    node, to = write_hours(Node(tmp_path), 3), tmp_path / "archive"
+    finished = files_in(node.data_dir)
+    compress(node.path(DIFFS), ".lz4")
+    everything = files_in(write_hours(node, 1).data_dir)
+    summary = archive(node, to)
+    assert (summary["copied"], summary["unfinished"], summary["deleted"]) == (9, 3, 0)
+    assert (unpacked(to), files_in(node.data_dir)) == (finished, everything)
+    assert (archive(node, to)["copied"], replay_json(to, *node.flags[2:])["quality"]) == (
+        0,
+        "exact",
+    )
+
+
+def test_the_last_hour_of_a_node_that_has_stopped_is_copied_but_kept(tmp_path):
+    node, to = write_hours(Node(tmp_path), 1), tmp_path / "archive"
+    for stream in STREAMS:
+        os.utime(node.path(stream), (0, time.time() - 600))
+    archive(node, to, "--prune", "--keep-hours", 0)
+    assert unpacked(to) == files_in(node.data_dir) != {}
+
+
+def test_it_prunes_only_what_is_old(tmp_path):
+    node = Node(tmp_path, start_ns=(time.time_ns() // (3600 * 10**9) - 6) * 3600 * 10**9)
+    before, to = files_in(write_hours(node, 6).data_dir), tmp_path / "archive"
+    (node.path(STATUSES).parent / "notes.txt").write_text("mine")
+    summary = archive(node, to, "--prune", "--keep-hours", 2)
+    assert summary["deleted"] == 3 * 3 and "without --state-dir" in summary["said"]
+    assert unpacked(to) | files_in(node.data_dir) == before | {
+        str(node.path(STATUSES).with_name("notes.txt").relative_to(node.data_dir)): b"mine"
+    }
+
+
+def test_it_prunes_nothing_that_the_checkpoint_needs(tmp_path, start_daemon):
+    node, to, state = write_hours(Node(tmp_path), 2), tmp_path / "archive", tmp_path / "state"
+    flags = ["--prune", "--state-dir", state]
+    refused = archive(node, to, *flags, status=1)
+    assert (refused["copied"], refused["deleted"]) == (3, 0) and "no checkpoint" in refused["said"]
+    daemon = start_daemon(*node.flags, "--state-dir", state)
+    daemon.wait_for_height(node.sim.height)
+    daemon.stop()
+    assert archive(write_hours(node, 3), to, *flags)["deleted"] == 3
+    daemon = start_daemon("--data-dir", node.data_dir, "--state-dir", state)
+    assert daemon.wait_for_height(node.sim.height).books_by_quality["exact"] == 8
+
+
+@pytest.mark.parametrize("fault", ["cut", "flipped", "grown", "foreign"])
+def test_a_copy_that_is_not_right_never_costs_the_original(tmp_path, fault):
+    node, to = write_hours(Node(tmp_path), 1), tmp_path / "archive"
+    original, copy = node.path(STATUSES), copy_of(node, STATUSES, to)
+    archive(write_hours(node, 1), to)
+    data, packed = original.read_bytes(), copy.read_bytes()
+    if fault == "grown":
+        original.write_bytes(data := data + b"late\n")
+    else:
+        foreign = zstd.compress(data.replace(b"BTC", b"XYZ"))
+        flipped = packed[:-2] + bytes([packed[-2] ^ 1]) + packed[-1:]
+        copy.write_bytes({"cut": packed[:-99], "flipped": flipped, "foreign": foreign}[fault])
+    summary = archive(node, to, "--prune", status=fault == "foreign")
+    if fault == "foreign":
+        assert (original.read_bytes(), copy.read_bytes(), summary["deleted"]) == (data, foreign, 2)
+    else:
+        assert zstd.decompress(copy.read_bytes()) == data and not original.exists()
+
+
+def test_it_can_be_killed_and_run_again(tmp_path):
+    node, to = write_hours(Node(tmp_path), 30), tmp_path / "archive"
+    before = files_in(node.data_dir)
+    command = [*COMMAND, "archive", "--data-dir", node.data_dir, "--to", to, "--prune"]
+    for count in (5, 20, 40):
+        with subprocess.Popen(command) as process:
+            wait_for(lambda n=count: len(list(to.glob("*/*/*/*"))) > n)
+            process.kill()
+        assert unpacked(to) | files_in(node.data_dir) == before
+    archive(node, to, "--prune")
+    assert len(files_in(to)) == 29 * 3 and unpacked(to) | files_in(node.data_dir) == before
+
+
+@pytest.mark.parametrize("through", ["the same path", "a link"])
+def test_the_data_folder_is_no_archive(tmp_path, through):
+    node = write_hours(Node(tmp_path), 2)
+    (tmp_path / "link").symlink_to(node.data_dir)
+    to, before = (
+        tmp_path / "link" if through == "a link" else node.data_dir,
+        files_in(node.data_dir),
+    )
+    assert "where the originals are" in archive(node, to, "--prune", status=2)["said"]
+    assert files_in(node.data_dir) == before
+
+
+def test_to_a_bucket(tmp_path, monkeypatch):
+    node, server = write_hours(Node(tmp_path), 3), ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    try:
+        url = "http://{}:{}".format(*server.get_host_and_port())
+        for name, value in {
+            **dict.fromkeys(["ACCESS_KEY_ID", "SECRET_ACCESS_KEY"], "test"),
+            "ENDPOINT_URL": url,
+            "EC2_METADATA_DISABLED": "true",
+            "DEFAULT_REGION": "us-east-1",
+        }.items():
+            monkeypatch.setenv(f"AWS_{name}", value)
+        before, s3 = files_in(node.data_dir), boto3.client("s3", endpoint_url=url)
+        assert not archive(node, "s3://hours/a", "--prune", status=1)["deleted"]
+        s3.create_bucket(Bucket="hours")
+        assert archive(node, "s3://hours/a")["copied"] == 6
+        summary = archive(node, "s3://hours/a", "--prune")
+        keys = [each["Key"] for each in s3.list_objects(Bucket="hours")["Contents"]]
+        copies = {
+            key[2:-4]: zstd.decompress(s3.get_object(Bucket="hours", Key=key)["Body"].read())
+            for key in keys
+        }
+    finally:
+        server.stop()
+    assert (summary["copied"], summary["deleted"]) == (0, 6)
+    assert copies | files_in(node.data_dir) == before
+
+
+@pytest.mark.parametrize("layout", ["by_block", "streaming"])
+def test_any_archived_hour_can_be_replayed_alone(tmp_path, start_daemon, layout):
+    node, to, kept = Node(tmp_path, layout), tmp_path / "archive", tmp_path / "kept"
+    hours = []
+    for index in range(4):
+        node.next_hour()
+        node.write(node.make(20))
+        node.sim.write_snapshot(closing := tmp_path / f"closing-{index}.json")
+        hours.append((node.path(STATUSES).relative_to(node.path(STATUSES).parents[1]), closing))
+    daemon = start_daemon(*node.flags, snapshot_dir=kept)
+    daemon.wait_for_status(lambda status: status.counters["hourly_snapshots"] == 4)
+    archive(node, to, "--prune", "--snapshot-dir", kept)
+    for hour, closing in hours[:-1]:
+        files = to.glob(f"*/hourly/{hour}.zst")
+        flags = ["--snapshot", to / f"snapshots/{hour}.json.zst", "--verify", closing]
+        assert replay_json(*files, *flags)["quality"] == "exact"

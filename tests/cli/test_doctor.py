@@ -1,0 +1,109 @@
+import contextlib
+import json
+import socket
+import threading
+import time
+
+import pytest
+
+from hlingest.sim.live import live_blocks
+from tests.support.process import hlingest
+from tests.support.simulated import DIFFS, STATUSES, STREAMS, Node
+
+
+def doctor(*flags, **settings):
+    done = hlingest("doctor", "--json", *flags, **settings)
+    report = json.loads(done.stdout)
+    assert done.returncode == (0 if report["ok"] else 1)
+    assert all(each["cure"] for each in report["checks"] if each["verdict"] in ("warn", "fail"))
+    return {each["check"]: each for each in report["checks"]}
+
+
+def having(verdict, checks):
+    return {name for name, each in checks.items() if each["verdict"] == verdict}
+
+
+@contextlib.contextmanager
+def running(node, held_bytes=0):
+    """With `held_bytes`, the end of each block stays in the node's buffer until the next."""
+    stop, held = threading.Event(), dict.fromkeys(STREAMS, b"")
+
+    def write():
+        for block in live_blocks(node.sim):
+            node.local_ns = time.time_ns()
+            for stream, data in node.encode(block).items():
+                data = held[stream] + data
+                cut = len(data) - held_bytes
+                node.append(stream, data[:cut])
+                held[stream] = data[cut:]
+            if stop.is_set():
+                return
+
+    (thread := threading.Thread(target=write)).start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join()
+
+
+@pytest.mark.parametrize("through", ["files", "docker"])
+def test_a_sound_host_and_that_nothing_is_changed(request, tmp_path, through):
+    node = Node(tmp_path, start_ns=time.time_ns())
+    flags = (
+        ["--docker", "node"] if through == "docker" and request.getfixturevalue("container") else []
+    )
+    with node.info_server() as server, running(node):
+        flags += ["--data-dir", node.data_dir, "--info-url", server.url]
+        checks = doctor(*flags, "--state-dir", tmp_path / "state", resync_dir=tmp_path)
+    assert not having("fail", checks) and having("warn", checks) <= {"disk", "engine"}
+    assert {"buffering", "lag", "first books", "ports"} <= having("ok", checks)
+    assert "GB an hour" in checks["disk"]["detail"]
+    assert not server.snapshot_requests and not (tmp_path / "state").exists()
+
+
+def test_a_node_that_buffers(tmp_path):
+    node = Node(tmp_path, start_ns=time.time_ns())
+    with running(node, held_bytes=1):
+        checks = doctor(*node.flags)
+    assert "--disable-output-file-buffering" in checks["buffering"]["cure"]
+
+
+def test_missing_flags_are_named(tmp_path):
+    node = Node(tmp_path, "plain", streams=[STATUSES])
+    node.advance(5)
+    checks = doctor(*node.flags)
+    assert having("fail", checks) == {"node flags"}
+    assert checks["node flags"]["cure"].endswith(
+        "--write-raw-book-diffs --write-fills --batch-by-block"
+    )
+
+
+@pytest.mark.parametrize("source", ["none", "too old", "info server down", "no folder"])
+def test_without_a_usable_snapshot(tmp_path, source):
+    node = Node(tmp_path)
+    node.make(5)
+    node.write(node.make(5), [STATUSES, DIFFS])
+    with node.info_server() as server, socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        settings = {
+            "none": {},
+            "too old": {"snapshot": node.opening},
+            "info server down": {"info_url": f"http://127.0.0.1:{closed.getsockname()[1]}"},
+            "no folder": {"info_url": server.url, "resync_dir": tmp_path / "nowhere"},
+        }[source]
+        assert having("fail", doctor("--data-dir", node.data_dir, **settings)) == {"first books"}
+
+
+def test_ports_are_fine_if_hlingest_has_them(tmp_path, node, daemon):
+    assert (
+        "running"
+        in doctor(*node.flags, "--grpc", daemon.address, "--http", daemon.listening["http"])[
+            "ports"
+        ]["detail"]
+    )
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        address = f"127.0.0.1:{taken.getsockname()[1]}"
+        done = hlingest("doctor", "--data-dir", tmp_path / "empty", "--grpc", address)
+    failed = [line.split()[1] for line in done.stdout.splitlines() if line.startswith("fail")]
+    assert (done.returncode, failed) == (1, ["streams", "first", "ports"])
