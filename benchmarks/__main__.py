@@ -4,7 +4,7 @@ import os
 import platform
 import sys
 
-from benchmarks import cursors, live, offline
+from benchmarks import cursors, host, live, offline
 from benchmarks.measure import clean_environment
 
 PARTS = [
@@ -19,6 +19,8 @@ PARTS = [
     live.stalls,
     live.sustained,
     live.memory,
+    host.docker,
+    host.archive,
 ]
 
 if __name__ == "__main__":

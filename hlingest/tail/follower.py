@@ -17,6 +17,7 @@ log = structlog.get_logger()
 _MARK_BYTES = 64
 _RETRY_S = 0.5
 _RELEASE_S = 3
+_HELD_BACK_S = 1
 _HOLE_PATIENCE = 5  # times the grace, when the old file's end is seen to be missing
 _LATE_WATCH_S = 20
 
@@ -44,6 +45,7 @@ class Follower:
         self._late_check_at = math.inf
         self._detours = Detours()
         self._trouble = ""
+        self._short_at = (-1, 0.0)  # the offset that the file was seen to exceed, and since when
         self._is_reading = False
         self._read_at = time.monotonic()
         self._was_read_whole = False  # a file that has been deleted and let go
@@ -131,6 +133,8 @@ class Follower:
         if current and not self._has_open(current):
             return await self._read_file(now) or await self._open(current, now)
         size = current.size if current and not current.compressed else 0
+        if current and self._is_held_back(size, now):
+            return await self._read_file(now) or await self._open(current, now)
         if not later:
             self._list_at, self._end = now + self._disk.relist_s, size
             return await self._read_file(now)
@@ -145,6 +149,12 @@ class Follower:
             return None
         return await self._read_file(now) or await self._roll_over(current, later[0], now)
 
+    def _is_held_back(self, size: int, now: float) -> bool:
+        """The tail of uutils keeps an unfinished line to itself, unless it is started anew."""
+        if size <= self._offset or self._short_at[0] != self._offset:
+            self._short_at = (self._offset if size > self._offset else -1, now)
+        return now - self._short_at[1] > _HELD_BACK_S
+
     def _has_open(self, file: HourFile) -> bool:
         if not self._tail or not self._file:
             return False
@@ -153,7 +163,7 @@ class Follower:
 
     async def _open(self, file: HourFile, now: float) -> Chunk | Break | None:
         await self.close()
-        self._file = file
+        self._file, self._short_at = file, (-1, now)
         if file.compressed:
             self._tail = _CompressedTail(self._disk, file.path, self._offset)
         elif await self._still_holds_our_place(file):

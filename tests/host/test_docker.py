@@ -1,5 +1,6 @@
 """A node in a container, followed through `docker exec` and from a container beside it."""
 
+import asyncio
 import json
 import os
 import shutil
@@ -10,6 +11,9 @@ from pathlib import Path
 import pytest
 
 from hlingest.client import Client
+from hlingest.node.paths import Position
+from hlingest.tail.docker import DockerDisk
+from hlingest.tail.follower import Follower
 from hlingest.v1 import orderbook_pb2 as pb
 from tests.host.sim_node import DATA, chain
 from tests.support.process import skip_unless_ci, wait_for
@@ -143,3 +147,26 @@ def test_the_compose_file(tmp_path, docker):
     finally:
         print(compose("logs")[-6000:])
         docker.remove_labelled(f"com.docker.compose.project={docker.prefix}")
+
+
+@pytest.mark.parametrize("tools", ["gnu", "uutils", "busybox"])
+def test_every_byte_comes_through_as_it_is(docker, tools):
+    options = ["--network=none", "-e", f"PATH=/tools/{tools}:/usr/bin", "--entrypoint", "sleep"]
+    node = docker.start("node", *options, docker.require("hlingest-test/node"), "600")
+    hour = "/tmp/stream/hourly/20260505/1"
+    docker("exec", node, "sh", "-c", f"mkdir -p {Path(hour).parent}; printf old > {hour}")
+    sent = b"\n\0 \\%-\x81\xff"
+
+    async def follow():
+        disk, received = DockerDisk(node, "/tmp"), b""
+        follower = Follower(disk, "stream", Position(2026050501, 3), bell := disk.bell(), 1)
+        for count, byte in enumerate(sent, 1):
+            docker("exec", node, "sh", "-c", f"printf '\\{byte:03o}' >> {hour}")
+            while len(received) < count:
+                received += chunk.data if (chunk := await follower.read()) else b""
+                await bell.wait(bell.rings, 0.1)
+        await follower.close()
+        await disk.stop()
+        return received
+
+    assert asyncio.run(asyncio.wait_for(follow(), 60)) == sent

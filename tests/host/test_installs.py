@@ -17,10 +17,8 @@ def test_the_wheel_works_without_a_compiler(docker):
     assert run("command -v cc gcc; /venv/bin/python -V").startswith("Python 3")
     sdist, wheel = sorted(run("ls /dist").split(), key=len)
     assert sdist.endswith(".tar.gz") and "manylinux" in wheel
-    chosen = (
-        "tests/serve/test_books.py tests/daemon/test_checkpoints.py tests/tail/test_follower.py"
-    )
-    assert " passed" in run(f"/venv/bin/pytest -q -n 2 {chosen} -k 'not real'")
+    chosen = "tests/serve/test_books.py tests/cli/test_replay.py"
+    assert " passed" in run(f"/venv/bin/pytest -q -n 2 {chosen} -k 'not real and not buf'")
 
 
 def test_backfill_on_containers_of_which_one_is_killed(tmp_path, docker):

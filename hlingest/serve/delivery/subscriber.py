@@ -144,7 +144,11 @@ class Subscriber:
                 raise self.failure
             # What is queued is older than any snapshot that is yet to be taken.
             if self._queue:
-                yield self._next_message()
+                message = self._next_message()
+                is_last = self._interval_s and not (self._queue or keys)
+                yield message
+                if is_last:  # what has come meanwhile waits for the interval
+                    return
             elif not keys:
                 yield []
                 return

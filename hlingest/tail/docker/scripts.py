@@ -30,24 +30,23 @@ done
 CAT = 'IFS= read -r path || exit; exec cat < "$path"'
 
 # Given a file by name, tail uses inotify, and failing that looks every 2 ms. BusyBox's can only
-# look once a second, so there the shell looks, by reading a byte from a second descriptor.
+# look once a second, so there the shell looks, by reading one byte; cat sends the rest.
 # Docker does not pass signals on. Standard input closes even when we are killed, so that ends it.
 TAIL = r"""
 IFS= read -r path && cd -- "${path%/*}/" && name=./${path##*/} || exit
-exec 3<&0 4< "$name" 5< "$name"
+exec 3<&0 4< "$name"
 if tail -s 0.002 -c 0 /dev/null 2> /dev/null; then
     tail -s 0.002 -c "+$(($1 + 1))" -f "$name" &
-elif echo | read -r -n 1 -t 9.5 byte 2> /dev/null; then
-    {
-        dd bs=1 "skip=$1" count=0 <&4 2> /dev/null && dd bs=1 "skip=$1" count=0 <&5 2> /dev/null
-        while :; do
-            if read -r -n 1 byte <&5; then
-                cat <&4 && cat <&5 > /dev/null && cat <&4 || exit
-            else
-                read -r -t 0.003 byte <&3
-            fi
-        done
-    } &
+elif printf '\0x' | { read -r -d '' -n 1 -t 9.5 byte && [ -z "$byte" ]; } 2> /dev/null; then
+    dd bs=1 "skip=$1" count=0 <&4 2> /dev/null || exit
+    while :; do
+        if IFS= read -r -d '' -n 1 byte <&4; then
+            if [ "$byte" ]; then printf %s "$byte"; else printf '\0'; fi
+            cat <&4 || exit
+        else
+            read -r -t 0.002 byte <&3
+        fi
+    done &
 else
     tail -c "+$(($1 + 1))" -f "$name" &
 fi
