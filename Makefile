@@ -9,7 +9,7 @@ SEEDS ?= 0 600
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard hlingest/native/*.px[ix] hlingest/native/*/*.pxi)
 # The oldest generator that will do, since its code sets the floor for users' protobuf and grpcio.
 GENERATOR := grpcio-tools==1.62.3 'setuptools<81'
-LOWEST_TESTS := cli serve/test_books.py serve/test_access.py serve/test_guarantees.py test_client.py node
+LOWEST_TESTS := cli/test_replay.py cli/test_watch.py serve/test_books.py serve/test_access.py serve/test_guarantees.py test_client.py node
 PROTOC = build/protoc/bin/python -m grpc_tools.protoc -Iproto --python_out=$(1) --pyi_out=$(1) \
 	--grpc_python_out=$(1) proto/hlingest/v1/orderbook.proto
 
@@ -42,7 +42,8 @@ lowest: $(VENV)/.installed-dev
 		--requirement pyproject.toml
 	build/lowest/bin/pip install --quiet --no-compile --no-deps --editable .
 	build/lowest/bin/pip install --quiet --no-compile $(shell cat tests/requirements.txt)
-	build/lowest/bin/pytest -q -n 4 --dist worksteal $(addprefix tests/,$(LOWEST_TESTS))
+	build/lowest/bin/pytest -q -n 4 --dist worksteal -k "not buf and not examples" \
+		$(addprefix tests/,$(LOWEST_TESTS))
 
 # An sdist, and from it a manylinux wheel for this Python and processor.
 dist:

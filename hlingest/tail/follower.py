@@ -7,7 +7,7 @@ import time
 import structlog
 
 from hlingest.node.paths import Break, Chunk, HourFile, Position, hour_start_s
-from hlingest.tail.compression import CorruptFileError
+from hlingest.tail.compression import CHUNK_BYTES, CorruptFileError
 from hlingest.tail.disk import Bell, Disk, Tail, read_whole
 from hlingest.tail.locate import first_height
 from hlingest.tail.misdated import Detours, is_doubtful, is_still_written
@@ -106,9 +106,16 @@ class Follower:
             data = await self._tail.read()
         except CorruptFileError as error:
             return Break(self._file, self._offset, str(error))
-        if not data:
-            return None
-        chunk = Chunk(self._file, self._offset, data)
+        return self._advance(self._file, data, now) if data else None
+
+    async def _fetch_rest(self, file: HourFile, now: float) -> Chunk | None:
+        await self.close()
+        self._short_at = (-1, now)
+        data = await self._disk.probe(file.path, self._offset, CHUNK_BYTES)
+        return self._advance(file, data, now) if data else None
+
+    def _advance(self, file: HourFile, data: bytes, now: float) -> Chunk:
+        chunk = Chunk(file, self._offset, data)
         self._offset += len(data)
         self._mark = (self._mark + data[-_MARK_BYTES:])[-_MARK_BYTES:]
         self._next_seen_at = None
@@ -134,7 +141,7 @@ class Follower:
             return await self._read_file(now) or await self._open(current, now)
         size = current.size if current and not current.compressed else 0
         if current and self._is_held_back(size, now):
-            return await self._read_file(now) or await self._open(current, now)
+            return await self._read_file(now) or await self._fetch_rest(current, now)
         if not later:
             self._list_at, self._end = now + self._disk.relist_s, size
             return await self._read_file(now)
@@ -150,7 +157,7 @@ class Follower:
         return await self._read_file(now) or await self._roll_over(current, later[0], now)
 
     def _is_held_back(self, size: int, now: float) -> bool:
-        """The tail of uutils keeps an unfinished line to itself, unless it is started anew."""
+        """The tail of uutils keeps an unfinished line to itself."""
         if size <= self._offset or self._short_at[0] != self._offset:
             self._short_at = (self._offset if size > self._offset else -1, now)
         return now - self._short_at[1] > _HELD_BACK_S
@@ -163,7 +170,7 @@ class Follower:
 
     async def _open(self, file: HourFile, now: float) -> Chunk | Break | None:
         await self.close()
-        self._file, self._short_at = file, (-1, now)
+        self._file = file
         if file.compressed:
             self._tail = _CompressedTail(self._disk, file.path, self._offset)
         elif await self._still_holds_our_place(file):
