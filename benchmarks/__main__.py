@@ -4,7 +4,7 @@ import os
 import platform
 import sys
 
-from benchmarks import cursors, host, live, offline
+from benchmarks import cursors, early, host, isolation, live, offline, peer
 from benchmarks.measure import clean_environment
 
 PARTS = [
@@ -13,6 +13,9 @@ PARTS = [
     offline.scaling,
     offline.backfill,
     live.latency,
+    early.early,
+    isolation.isolation,
+    isolation.l4_memory,
     live.fan_out,
     live.streams,
     cursors.cursors,
@@ -21,6 +24,7 @@ PARTS = [
     live.memory,
     host.docker,
     host.archive,
+    peer.peer,
 ]
 
 if __name__ == "__main__":

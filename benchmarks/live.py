@@ -17,6 +17,7 @@ import psutil
 from benchmarks import load
 from benchmarks.measure import baseline_s, row
 from hlingest.sim import STREAMS
+from hlingest.tail.locate import time_key
 from hlingest.v1 import orderbook_pb2 as pb
 from hlingest.v1.orderbook_pb2_grpc import OrderbookServiceStub
 
@@ -27,12 +28,12 @@ FLAGS = ["--grpc", "127.0.0.1:0", "--http", "127.0.0.1:0", "--config", SCRATCH /
 
 
 class Daemon:
-    def __init__(self, folder, data_dir):
+    def __init__(self, snapshot, data_dir):
         flags = [
             "--data-dir",
             data_dir,
             "--snapshot",
-            folder / "opening.json",
+            snapshot,
             "--engine",
             "native",
         ]
@@ -40,7 +41,8 @@ class Daemon:
         with (SCRATCH / "log").open("w") as log:
             self.process = psutil.Popen([sys.executable, *map(str, command)], stderr=log)
         wait_for(lambda: "\n" in (SCRATCH / "log").read_text())
-        self.address = json.loads((SCRATCH / "log").read_text().splitlines()[0])["grpc"]
+        listening = json.loads((SCRATCH / "log").read_text().splitlines()[0])
+        self.address, self.http = listening["grpc"], listening["http"]
         self.stub = OrderbookServiceStub(grpc.insecure_channel(self.address))
 
     def status(self):
@@ -72,11 +74,11 @@ def wait_for(condition):
 
 
 @contextmanager
-def running(folder, data_dir=SCRATCH / "data", settings=""):
+def running(snapshot, data_dir=SCRATCH / "data", settings=""):
     shutil.rmtree(SCRATCH, ignore_errors=True)
     SCRATCH.mkdir()
     (SCRATCH / "config.toml").write_text(settings)
-    daemon = Daemon(folder, data_dir)
+    daemon = Daemon(snapshot, data_dir)
     try:
         yield daemon
     finally:
@@ -95,14 +97,15 @@ class Writer:
         ]
         self._blocks = enumerate(zip(*lines, strict=True), load.OPENING_HEIGHT + 1)
         self._files = []
-        self.statuses_ms = []
+        self.time_ms = {}  # by height
+        self.writing_ms = []
         for paths in sources:
             path = SCRATCH / "data" / paths[0].relative_to(folder / "by_block")
             path.parent.mkdir(parents=True)
             self._files.append(stack.enter_context(path.open("ab", 0)))
 
     def write(self, count, per_s):
-        """Returns when each height's diffs, its last needed line, began to be written."""
+        """Returns when each height's first byte was written. The diffs come first."""
         began, due = {}, time.monotonic()
         blocks = islice(self._blocks, count)
         while True:
@@ -111,20 +114,19 @@ class Writer:
             height, lines = next(blocks, (None, ()))
             if height is None:
                 return began
+            self.time_ms[height] = time_key(lines[0][:200]) // 10**6
             due += 1 / per_s
             time.sleep(max(0, due - time.monotonic()))
-            started = time.monotonic()
-            for stream, file, line in zip(STREAMS, self._files, lines, strict=True):
-                # The clock is read first: a write can wake the daemon before it returns.
-                if stream == STREAMS[1]:
-                    began[height] = time.monotonic()
-                    self.statuses_ms.append(1000 * (began[height] - started))
-                file.write(line)
+            # The clock is read first: a write can wake the daemon before it returns.
+            began[height] = time.monotonic()
+            for index in (1, 0, 2):
+                self._files[index].write(lines[index])
+            self.writing_ms.append(1000 * (time.monotonic() - began[height]))
 
 
 @contextmanager
 def warmed_up(folder, settings=""):
-    with running(folder, settings=settings) as daemon, ExitStack() as stack:
+    with running(folder / "opening.json", settings=settings) as daemon, ExitStack() as stack:
         writer = Writer(folder, stack)
         writer.write(10, 100)
         wait_for(lambda: daemon.status().height == load.OPENING_HEIGHT + 10)
@@ -143,6 +145,22 @@ def subscribed(daemon, count, blocks, call="SubscribeDeltas", coins=None):
             yield lambda: json.loads(process.stdout.readline())
         finally:
             process.kill()
+
+
+@contextmanager
+def helper(module, *arguments):
+    """Gives a function that ends it, and returns what it has seen."""
+    command = [sys.executable, "-m", f"benchmarks.{module}", *map(str, arguments)]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        try:
+            assert process.stdout.readline() == b"ready\n"
+            yield lambda: json.loads(process.communicate()[0])
+        finally:
+            process.kill()
+
+
+def socket_client(address, channel, coins, *flags):
+    return helper("clients", "socket", address, channel, coins, *flags)
 
 
 def delays_ms(began, ended):
@@ -167,10 +185,10 @@ def latency():
         began = writer.write(400, MAINNET_BLOCKS_PER_S)
         median, _ = delays_ms(began, daemon.stop()["updated"])
     figure = f"{median / parse_ms:.2f}x  (median {median:.2f} ms, baseline {parse_ms:.2f} ms)"
-    row("mainnet block, write to books", figure, "< 1x")
+    row("mainnet block, write to books", figure, "< 0.5x")
     row(
-        "  writing its statuses, before that",
-        f"median {statistics.median(writer.statuses_ms):.2f} ms",
+        "  of which writing it",
+        f"median {statistics.median(writer.writing_ms):.2f} ms",
     )
 
     with warmed_up(load.short()) as (daemon, writer), subscribed(daemon, 1, 400) as arrivals:
@@ -206,7 +224,7 @@ def fan_out():
 
 def streams():
     """What one subscriber of each stream costs the daemon."""
-    blocks = 100
+    blocks = 45
     cases = [("SubscribeDeltas", []), ("SubscribeLevels", None), ("SubscribeBbo", [])]
     cases += [("SubscribeTrades", []), ("SubscribeTakerOrders", []), ("SubscribeStopOrders", None)]
 
@@ -216,7 +234,7 @@ def streams():
         wait_for(lambda: daemon.status().height == max(began))
         return 1000 * (daemon.cpu_s() - before) / blocks
 
-    with warmed_up(load.long(), "resume_window_s = 0.001") as (daemon, writer):
+    with warmed_up(load.short(), "resume_window_s = 0.001") as (daemon, writer):
         alone = cpu_ms(daemon, writer)
         row("no subscriber", f"{alone:.1f} ms of CPU a block")
         for call, coins in cases:
@@ -226,6 +244,10 @@ def streams():
                 f"{call}, {'ten coins' if coins is None else 'all coins'}",
                 f"{cost / alone:.1f}x  ({cost:.1f} ms)",
             )
+        for channel in ("l2Book", "bbo"):
+            with socket_client(daemon.http, channel, "*"):
+                cost = cpu_ms(daemon, writer)
+            row(f"the WebSocket's {channel}, all coins", f"{cost / alone:.1f}x  ({cost:.1f} ms)")
 
 
 def stalls():
@@ -273,7 +295,7 @@ def sustained():
 
 def memory():
     folder, samples = load.long(), []
-    with running(folder, folder / "by_block") as daemon:
+    with running(folder / "opening.json", folder / "by_block") as daemon:
 
         def sampled_to_the_end():
             status = daemon.status()
@@ -284,7 +306,7 @@ def memory():
         wait_for(sampled_to_the_end)
         events = daemon.status().counters["events"]
         figure = f"{samples[0]:.0f} MB early, {samples[-1]:.0f} at the end, peak {max(samples):.0f}"
-        row(f"over {events / 1e6:.0f} million events", figure, "<= 250 MB, flat")
+        row(f"over {events / 1e6:.0f} million events", figure, "<= 200 MB, flat")
         wait_for(lambda: daemon.status().stale)
         cpu_s = daemon.cpu_s()
         time.sleep(20)

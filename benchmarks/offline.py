@@ -24,13 +24,13 @@ def _against_baseline(name, data_dir, snapshot, engine, target="", stream=""):
 def throughput():
     folder = load.short()
     opening = folder / "opening.json"
-    for engine, target in (("native", ">= 2x"), ("python", ">= 0.2x")):
+    for engine, target in (("native", ">= 3x"), ("python", "")):
         for layout in ("by_block", "streaming"):
             _against_baseline(f"{engine}, {layout}", folder / layout, opening, engine, target)
-        target = ">= 1x" if engine == "native" else target
+        target = ">= 1.5x" if engine == "native" else target
         name = f"{engine}, plain statuses alone"
         _against_baseline(name, folder / "plain", opening, engine, target, "node_order_statuses")
-    _against_baseline("native, plain with diffs", folder / "plain", opening, "native")
+    _against_baseline("native, plain with diffs", folder / "plain", opening, "native", ">= 1x")
     for layout in ("by_block", "streaming") if load.CAPTURE.exists() else ():
         data_dir = load.capture(layout)
         for engine in ("native", "python"):
@@ -84,7 +84,7 @@ def backfill():
     row(
         "one core, 30 s of load, without the snapshots",
         f"{rate / baseline_rate:.2f}x  ({rate:,.0f}/s, baseline {baseline_rate:,.0f}/s)",
-        ">= 0.7x",
+        ">= 1x",
     )
     row(
         "  start-up and the two snapshots",

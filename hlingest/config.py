@@ -119,6 +119,7 @@ class DeliverySettings(BaseModel):
     max_subscribers: Annotated[int, Field(gt=0, le=10**6)] = 1000
     history_bytes: Count = 16 << 20
     resume_window_s: Seconds = 60
+    early_websocket: bool = False
     max_replays: Annotated[int, Field(gt=0, le=100)] = 4
 
 

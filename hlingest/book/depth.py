@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from hlingest.book.table import Change, Level, OrderTable
+from hlingest.book.table import Level, Levels
 from hlingest.node.numbers import spell
 
 Sides = tuple[list[Level], list[Level]]  # bids and asks, best first
@@ -22,7 +22,7 @@ class DepthShape:
         if self.mantissa != 1 and (self.mantissa not in (2, 5) or self.n_sig_figs != 5):
             raise ValueError("the mantissa is 1, or with 5 significant figures 2 or 5")
 
-    def sides(self, table: OrderTable, coin: str) -> Sides:
+    def sides(self, table: Levels, coin: str) -> Sides:
         down, up = (self._round_down, self._round_up) if self.n_sig_figs else (None, None)
         return table.levels(coin, True, self.depth, down), table.levels(coin, False, self.depth, up)
 
@@ -47,8 +47,8 @@ def checksum(bids: list[Level], asks: list[Level]) -> int:
     return zlib.crc32("|".join(sides).encode())
 
 
-def changed_levels(table: OrderTable, coin: str, changes: Iterable[Change]) -> Sides:
-    """The levels that these changes touched, as they are now."""
-    places = sorted({(change.order.px, change.order.is_bid) for change in changes})
-    bids = [table.level(coin, True, px) for px, is_bid in reversed(places) if is_bid]
-    return bids, [table.level(coin, False, px) for px, is_bid in places if not is_bid]
+def levels_at(table: Levels, coin: str, places: Iterable[tuple[int, bool]]) -> Sides:
+    """Each place is a price, and whether it is a bid's."""
+    rising = sorted(places)
+    bids = [table.level(coin, True, px) for px, is_bid in reversed(rising) if is_bid]
+    return bids, [table.level(coin, False, px) for px, is_bid in rising if not is_bid]

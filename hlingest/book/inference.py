@@ -2,14 +2,12 @@
 
 from collections import Counter
 from collections.abc import Callable
-from functools import cache
 
 from hlingest.book.table import Fault, OrderTable
 from hlingest.node.batches import Statuses
 from hlingest.node.events import (
     IMMEDIATE_TIFS,
     OPEN,
-    PLACING,
     TRIGGERED,
     Order,
     Status,
@@ -35,40 +33,31 @@ class Inference:
 
     def apply(self, statuses: Statuses) -> list[tuple[int, Order]]:
         """Returns the faults."""
-        outline = statuses.outline()
-
-        @cache  # most blocks never ask
-        def ending_indexes() -> dict[int, int]:
-            return {each[2]: index for index, each in enumerate(outline) if each[0] not in PLACING}
-
-        def ending_of(oid: int) -> Status | None:
-            return statuses[ending_indexes()[oid]] if oid in ending_indexes() else None
-
-        rest, remove, early = self._table.rest, self._table.remove, self._early_endings
+        ending_of, table = statuses.ending_finder(), self._table
+        rejections = set(filter(is_rejection, statuses.names()))
         traded: set[int] = set()  # orders whose ending will find nothing, for a known reason
         self.left_after_trading = {}
         faults = []
-        for index, (name, coin, oid, tif, is_trigger) in enumerate(outline):
+        index, count = -1, len(statuses)
+        while (index := table.follow(statuses, index + 1, rejections, self._early_endings)) < count:
+            status = statuses[index]
+            name, order = status.name, status.order
             if name == OPEN:
-                if is_trigger:
+                if order.is_trigger:
                     continue
-                if tif not in IMMEDIATE_TIFS and oid not in early and rest(statuses, index):
-                    continue
-                order = statuses[index].order
             elif name == TRIGGERED:
                 # A stop that is rejected as it fires never trades.
-                if (ending := ending_of(oid)) and is_rejection(ending.name):
+                if (ending := ending_of(order.oid)) and is_rejection(ending.name):
                     continue
-                status = statuses[index]
-                order = fired(status.order, status.time_ns)
+                order = fired(order, status.time_ns)
             else:
-                if remove(coin, oid) or is_trigger or oid in traded or is_rejection(name):
+                is_idle = order.is_trigger or order.oid in traded or name in rejections
+                if table.remove(order.coin, order.oid) or is_idle:
                     continue
-                status = statuses[index]
                 if taker := unannounced_taker(status):
                     self._trade(taker._replace(sz=taker.sz - status.order.sz), ending_of, traded)
                 else:
-                    self._remember(oid, name)
+                    self._remember(order.oid, name)
                 continue
             if self._arrive(order, ending_of, traded) == Fault.TOO_MANY_MARKETS:
                 faults.append((int(Fault.TOO_MANY_MARKETS), order))

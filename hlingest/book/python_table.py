@@ -1,6 +1,6 @@
 """The Python engine's order table: the reference that the compiled one must equal."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Container, Sequence
 from itertools import groupby, islice, takewhile
 
 from hlingest.book.depth import DepthShape, checksum
@@ -98,7 +98,7 @@ class PythonTable:
 
     def apply(self, diffs: Diffs, statuses: Statuses, time_ns: int) -> list[tuple[int, Diff, int]]:
         assert isinstance(diffs, PythonDiffs) and isinstance(statuses, PythonStatuses)
-        placings = statuses.placings()
+        placings = statuses.openings()
 
         def placing(oid: int) -> Status | None:
             return statuses[placings[oid]] if oid in placings else None
@@ -162,14 +162,14 @@ class PythonTable:
                 faults.append((fault, order))
         return stops, faults
 
-    def rest(self, statuses: Statuses, index: int) -> bool:
-        assert isinstance(statuses, PythonStatuses)
-        status = statuses.events[index]
-        order = to_order(status["user"], status["order"])
-        book = self._books.get(order.coin)
-        if book is None or not order.sz or order.oid in book.queue_of:
-            return False
-        return not book.sides[not order.is_bid].is_reached_by(order.px) and not self.add(order)
+    def follow(
+        self, statuses: Statuses, start: int, idle_names: Container[str], early: Container[int]
+    ) -> int:
+        return start
+
+    def size_of(self, coin: str, oid: int) -> int | None:
+        order = self.get(coin, oid)
+        return order.sz if order else None
 
     def get(self, coin: str, oid: int) -> Order | None:
         book = self._books.get(coin)

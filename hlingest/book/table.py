@@ -1,6 +1,6 @@
 """The order table: every coin's resting orders. Each engine has one behind this interface."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Container, Iterator, Mapping, Sequence
 from enum import IntEnum
 from typing import NamedTuple, Protocol
 
@@ -45,7 +45,16 @@ class Fault(IntEnum):
     TOO_MANY_MARKETS = 6
 
 
-class OrderTable(Protocol):
+class Levels(Protocol):
+    def levels(
+        self, coin: str, is_bid: bool, depth: int, bucket: Bucket | None = None
+    ) -> list[Level]:
+        """Up to `depth` levels, best first, each merged with those that share its bucket."""
+
+    def level(self, coin: str, is_bid: bool, px: int) -> Level: ...
+
+
+class OrderTable(Levels, Protocol):
     """An order of size zero keeps its place in the queue, but only `get` and `freeze` show it."""
 
     def __len__(self) -> int: ...
@@ -77,20 +86,20 @@ class OrderTable(Protocol):
     def load(self, statuses: Statuses) -> tuple[list[Order], list[tuple[int, Order]]]:
         """Adds a snapshot's orders. Returns the stops, left out, and their parents; and faults."""
 
-    def rest(self, statuses: Statuses, index: int) -> bool:
-        """A shortcut: may add that status's order if it has a size, is new and does not cross."""
+    def follow(
+        self, statuses: Statuses, start: int, idle_names: Container[str], early: Container[int]
+    ) -> int:
+        """A shortcut for `inference`. Returns the index of the first status that it leaves to that.
 
+        It may take an `open` that can rest, has a size, is new and not among the early endings, and
+        does not cross; an ending of a resting order; and one with an idle name, which ends nothing.
+        """
+
+    def size_of(self, coin: str, oid: int) -> int | None: ...
     def get(self, coin: str, oid: int) -> Order | None: ...
 
     def first(self, coin: str, is_bid: bool) -> Order | None:
         """The order that would trade next on that side."""
-
-    def levels(
-        self, coin: str, is_bid: bool, depth: int, bucket: Bucket | None = None
-    ) -> list[Level]:
-        """Up to `depth` levels, best first, each merged with those that share its bucket."""
-
-    def level(self, coin: str, is_bid: bool, px: int) -> Level: ...
 
     def checksum(self, coin: str) -> int:
         """As `depth.checksum`, of the best `CHECKED_LEVELS` a side."""
@@ -98,7 +107,7 @@ class OrderTable(Protocol):
     def ahead(self, coin: str, oid: int) -> tuple[int, int]:
         """The number and the size of the orders before this one at its price."""
 
-    def of_user(self, user: str) -> list[Order]:
+    def of_user(self, user: str) -> Sequence[Order]:
         """The orders of an address given in lower case, in no particular order."""
 
     def freeze(self, coin: str, spare: Sequence[Order] | None = None) -> Sequence[Order]:

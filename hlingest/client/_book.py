@@ -42,6 +42,7 @@ class Book:
         self.coin = coin
         self.height = 0
         self.quality: Quality = "partial"
+        self.provisional = False  # it holds only a part of the block at `height`
         self.stale = True  # not being kept up to date: no connection, no blocks, or a pause
         # Indexed by is_bid, and keyed so that the best price comes first.
         self._sides: tuple[SortedDict[int, _Queue], ...] = (SortedDict(), SortedDict())
@@ -82,8 +83,10 @@ class Book:
                     self._change(change)
         except (KeyError, ValueError):
             return False
-        self.height = last.height
+        self.height, self.provisional = last.height, last.provisional
         self.quality = cast(Quality, pb.Quality.Name(last.quality).removeprefix("QUALITY_").lower())
+        if last.provisional:
+            return True
         bids, asks = (self._levels(is_bid, CHECKED_LEVELS) for is_bid in (True, False))
         return checksum(bids, asks) == last.checksum
 

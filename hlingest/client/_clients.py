@@ -25,9 +25,12 @@ T = TypeVar("T")
 class Client(Connection):
     """Each loop has a connection of its own, which ends with it."""
 
-    def books(self, *coins: str) -> Generator[Book, None, None]:
-        """Yields a book whenever it, its quality or its staleness changes. No coins means all."""
-        return self._follow(BookStream(coins))
+    def books(self, *coins: str, early: bool = False) -> Generator[Book, None, None]:
+        """Yields a book whenever it, its quality or its staleness changes. No coins means all.
+
+        With `early`, also inside a block; the book is then `provisional`.
+        """
+        return self._follow(BookStream(coins, early))
 
     def trades(self, *coins: str, after: str | None = None) -> Generator[Trade, None, None]:
         """Yields each once, across any break, or raises. `after` is an earlier one's cursor."""
@@ -69,8 +72,8 @@ class Client(Connection):
 class AsyncClient(Connection):
     """As `Client`, for `async for`."""
 
-    def books(self, *coins: str) -> AsyncGenerator[Book, None]:
-        return self._follow(BookStream(coins))
+    def books(self, *coins: str, early: bool = False) -> AsyncGenerator[Book, None]:
+        return self._follow(BookStream(coins, early))
 
     def trades(self, *coins: str, after: str | None = None) -> AsyncGenerator[Trade, None]:
         return self._follow(TradeStream(coins, after))

@@ -31,7 +31,8 @@ class Stream(Protocol[M_contra, T_co]):
 class BookStream:
     call = "SubscribeDeltas"
 
-    def __init__(self, coins: Sequence[str]) -> None:
+    def __init__(self, coins: Sequence[str], early: bool) -> None:
+        self._early = early
         self.coins: Sequence[str] | None = coins
         self.is_troubled = False
         self._newest = (0, 0)  # the height and the time of the newest update, from any daemon
@@ -48,8 +49,10 @@ class BookStream:
         self._parts.clear()
         # Among all coins, a daemon knows only by this which books have to be emptied.
         unsure = {} if self.coins else dict.fromkeys(self._books, 0)
+        for coin in [coin for coin, book in self._books.items() if book.provisional]:
+            self._sequences.pop(coin, None)  # it holds a part of an update, which would come again
         resume = pb.Resume(epoch=self._epoch, sequences=unsure | self._sequences)
-        return pb.SubscribeDeltasRequest(coins=self.coins, resume=resume)
+        return pb.SubscribeDeltasRequest(coins=self.coins, resume=resume, early=self._early)
 
     def on_message(self, message: pb.SubscribeDeltasResponse) -> Iterator[Book]:
         self._messages += 1
@@ -71,7 +74,7 @@ class BookStream:
             if update.reset:
                 self._parts[update.coin] = []
             self._parts.setdefault(update.coin, []).append(update)
-            if not update.more:
+            if update.provisional or not update.more:
                 yield from self._on_update(self._parts.pop(update.coin))
 
     def on_disconnect(self) -> Iterator[Book]:
@@ -89,7 +92,8 @@ class BookStream:
         if self._is_behind:
             book.stale = True
             return
-        self._newest = self._newest if is_older else (last.height, last.block_time_ns)
+        if not (is_older or last.provisional):
+            self._newest = (last.height, last.block_time_ns)
         yield book
         if was_behind:
             yield from self._mark(stale=False)
@@ -113,5 +117,5 @@ class BookStream:
         if not ((parts[0].reset or follows) and book._apply(parts)):
             book.quality, book.stale = "damaged", False  # so that the disconnect yields it
             raise OutOfStepError
-        self._sequences[coin], book.stale = sequence, False
+        self._sequences[coin], book.stale = sequence - book.provisional, False
         return book

@@ -10,16 +10,16 @@ import structlog
 from hlingest.backend import Backend
 from hlingest.config import Address, Settings
 from hlingest.daemon import reporting
-from hlingest.daemon.backlog import Backlog
+from hlingest.daemon.events.backlog import Backlog
+from hlingest.daemon.events.fill_feed import FillFeed
+from hlingest.daemon.events.replays import FileReplays
 from hlingest.daemon.feed import Feed
-from hlingest.daemon.fill_feed import FillFeed
 from hlingest.daemon.market_ids import refresh_markets
 from hlingest.daemon.node_files import NodeFiles
 from hlingest.daemon.recovery.checkpoints import Checkpointer, StateDir
 from hlingest.daemon.recovery.hourly import HourlySnapshots
 from hlingest.daemon.recovery.resync import Resync
 from hlingest.daemon.recovery.snapshots import GivenSnapshot, NodeSnapshots, snapshot_paths
-from hlingest.daemon.replays import FileReplays
 from hlingest.daemon.supervisor import Supervisor
 from hlingest.daemon.systemd import Notifier
 from hlingest.engine.state import State

@@ -7,7 +7,8 @@ import time
 from collections.abc import Callable
 
 from hlingest.backend import Backend
-from hlingest.daemon.backlog import Backlog
+from hlingest.daemon.early_feed import EarlyFeed
+from hlingest.daemon.events.backlog import Backlog
 from hlingest.daemon.node_files import NodeFiles
 from hlingest.daemon.pipeline import POLL_S, BeforeBlock, Pipeline
 from hlingest.engine.books import Update
@@ -42,6 +43,7 @@ class Feed:
         self._backlog = backlog
         self._backend = backend
         self._on_turn = on_turn
+        self._early = EarlyFeed(hub, files, backend)
         self._turning = asyncio.Lock()
         self._has_caught_up = False
         self._disabled_checks: set[Check] = set()
@@ -105,19 +107,23 @@ class Feed:
                     continue
                 async with self._turning:
                     pipeline = self.pipeline
+                    rings_seen = pipeline.bell.rings if pipeline else 0
                     was_busy = pipeline and await self._turn(pipeline)
                 if pipeline and not was_busy:
                     self.monitor.feed_rests.set()
-                    await pipeline.wait()
+                    await pipeline.wait(rings_seen)
                     self.monitor.feed_rests.clear()
                 else:
                     await asyncio.sleep(0 if was_busy else POLL_S / 2)
         finally:
+            await self._early.close()
             if self.pipeline:
                 await self.pipeline.close()
 
     async def _turn(self, pipeline: Pipeline) -> bool:
         monitor, hub = self.monitor, self._hub
+        if was_early := await self._early.step(pipeline):
+            await asyncio.sleep(0)  # for its messages to leave
         outcome = await pipeline.advance(self.before_block)
         monitor.record(*pipeline.engine.tally.drain())
         if not monitor.publishing:
@@ -143,7 +149,7 @@ class Feed:
                 if monitor.checkpoint_time or time.time() - written_at > _START_UP_S:
                     monitor.backdate(written_at)
         monitor.caught_up = pipeline.caught_up
-        return bool(outcome)
+        return bool(outcome) or was_early
 
     async def _switch(self, pipeline: Pipeline) -> None:
         monitor, hub, engine = self.monitor, self._hub, pipeline.engine

@@ -4,12 +4,12 @@ import time
 from collections.abc import Awaitable, Callable
 
 from hlingest.backend import Backend
-from hlingest.daemon.backlog import Backlog
+from hlingest.daemon.events.backlog import Backlog
 from hlingest.daemon.node_files import NodeFiles, Tap
 from hlingest.daemon.start_position import pruned, start_position
 from hlingest.engine.books import Engine, Update
 from hlingest.engine.state import State
-from hlingest.node.paths import BOOK_STREAMS, Stream
+from hlingest.node.paths import BOOK_STREAMS, Position, Stream
 from hlingest.node.problems import Problem
 from hlingest.read.blocks import Block
 from hlingest.tail.detect import Output
@@ -31,11 +31,12 @@ class Pipeline:
     def __init__(self, engine: Engine, output: Output, bell: Bell) -> None:
         self.engine = engine
         self.output = output
-        self._bell = bell
+        self.bell = bell
         self.at_end = False
         self.receive_ns = 0
         self.first_problem: Problem | None = None  # of one whose books are not served yet
         self._taps: dict[Stream, Tap] = {}
+        self._starts: dict[Stream, Position] = {}
         self._rings_seen = -1
         self._read_at = self._idle_at = time.monotonic()
 
@@ -48,8 +49,9 @@ class Pipeline:
         starts = {stream: await start_position(disk, layout, stream, state) for stream in streams}
         losses = {name: await pruned(disk, layout, name, state, starts[name]) for name in streams}
         pipeline = cls(Engine(backend, state, layout, sorted(streams)), output, disk.bell())
+        pipeline._starts = starts
         for stream, reader in pipeline.engine.source.readers.items():
-            pipeline._taps[stream] = files.tap(layout, reader, starts[stream], pipeline._bell)
+            pipeline._taps[stream] = files.tap(layout, reader, starts[stream], pipeline.bell)
             if loss := losses[stream]:
                 reader.lines.feed(loss)
         return pipeline
@@ -59,6 +61,11 @@ class Pipeline:
         """When the files turned to another chain, if they have."""
         readers = self.engine.source.readers.values()
         return min(filter(None, (reader.other_chain_ns for reader in readers)), default=None)
+
+    @property
+    def diffs_applied_to(self) -> Position | None:
+        start = self._starts.get(Stream.DIFFS)
+        return start and self.engine.state.positions.get(Stream.DIFFS, start)
 
     @property
     def caught_up(self) -> bool:
@@ -78,7 +85,7 @@ class Pipeline:
     async def advance(self, before_block: BeforeBlock | None = None) -> Update | bool:
         """Does a bounded amount of work: gives a block's update, or whether anything was read."""
         source = self.engine.source
-        self._rings_seen = self._bell.rings
+        self._rings_seen = self.bell.rings
         was_read = False
         if not self.engine.peek():
             for stream in source.wanted():
@@ -96,8 +103,9 @@ class Pipeline:
             await before_block(self.engine.state, block)
         return self.engine.apply()
 
-    async def wait(self) -> None:
-        await self._bell.wait(self._rings_seen, poll_s(self._read_at))
+    async def wait(self, rings_seen: int | None = None) -> None:
+        rings_seen = self._rings_seen if rings_seen is None else rings_seen
+        await self.bell.wait(rings_seen, poll_s(self._read_at))
 
     async def close(self) -> None:
         for tap in self._taps.values():

@@ -6,8 +6,8 @@ import time
 import structlog
 
 from hlingest.book.quality import Quality
+from hlingest.daemon.events.fill_feed import FillFeed
 from hlingest.daemon.feed import Feed
-from hlingest.daemon.fill_feed import FillFeed
 from hlingest.daemon.node_files import NodeFiles
 from hlingest.daemon.pipeline import POLL_S
 from hlingest.daemon.recovery.checkpoints import StateDir

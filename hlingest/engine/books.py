@@ -173,10 +173,14 @@ class Engine:
         table, time_ns = self.state.table, self.state.time_ns
         for event in part.bad:
             self.damage.bad_event(event)
-        if block.loose:  # they end anywhere, so a crossed book means nothing
-            faults, crossed = apply_diffs(table, *block.loose, time_ns), []
+        if (loose := block.loose) is None:
+            faults = table.apply(part.events, statuses, time_ns)
+        elif loose.sifted is None:
+            placings = loose.placings.take(part.events.new_oids()) or statuses
+            faults = table.apply(part.events, placings, time_ns)
         else:
-            faults, crossed = table.apply(part.events, statuses, time_ns), table.crossed()
+            faults = apply_diffs(table, loose.sifted, loose.placings.take_one, time_ns)
+        crossed = [] if loose else table.crossed()  # loose diffs end anywhere
         for fault, diff, had_sz in faults:
             self.damage.diff_fault(fault, diff, had_sz, part)
         for coin in crossed:

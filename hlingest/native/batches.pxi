@@ -99,6 +99,19 @@ cdef class Batch:
         memcpy(self.next_record(), other.records, other.size * self.record_size)
         self.size += other.size
 
+    def pick(self, indexes):
+        cdef Batch picked = type(self)(self.words)
+        cdef Py_ssize_t index
+        picked.make_room(len(indexes))
+        for index in indexes:
+            if not 0 <= index < self.size:
+                raise IndexError(index)
+            if self.whole and index in self.whole:
+                picked.whole[picked.size] = self.whole[index]
+            memcpy(picked.next_record(), self.records + index * self.record_size, self.record_size)
+            picked.size += 1
+        return picked
+
     def drop_repeats(self):
         cdef Numbering keys = Numbering(self.size)
         cdef int32_t *last = <int32_t *>zeroed(self.size + 1, sizeof(int32_t))  # an index plus one
@@ -127,6 +140,9 @@ cdef class Batch:
                 kept += 1
         self.size, self.whole = kept, whole
         return 0
+
+    cdef str coin_at(self, Py_ssize_t index):
+        raise NotImplementedError
 
     cdef uint64_t repeat_key(self, Py_ssize_t index) noexcept:
         return 0
@@ -211,6 +227,21 @@ cdef class Statuses(Batch):
                 endings[record.entry.oid] = name
         return endings
 
+    def ending_finder(self):
+        return StatusIndex(self, False)
+
+    def placings(self):
+        cdef StatusRecord *record
+        cdef Py_ssize_t index
+        cdef dict placings = {}
+        for index in range(self.size):
+            record = self.record(index)
+            if record.name == TRIGGERED_WORD or (
+                record.name == OPEN_WORD and not record.entry.flags & IS_TRIGGER
+            ):
+                placings[record.entry.oid] = index
+        return placings
+
     def users(self):
         cdef Py_ssize_t index
         return [
@@ -254,6 +285,11 @@ cdef class Statuses(Batch):
     cdef inline StatusRecord *record(self, Py_ssize_t index) noexcept:
         return <StatusRecord *>self.records + index
 
+    cdef str coin_at(self, Py_ssize_t index):
+        if self.record(index).is_whole:
+            return self.whole[index].order.coin
+        return self.words.texts[self.record(index).entry.coin]
+
     cdef object at(self, Py_ssize_t index):
         cdef StatusRecord *record = self.record(index)
         if record.is_whole:
@@ -291,8 +327,25 @@ cdef class Diffs(Batch):
     def __cinit__(self, words, events=()):
         self.record_size = sizeof(DiffRecord)
 
+    def new_oids(self):
+        cdef Py_ssize_t index
+        return [
+            self.record(index).oid for index in range(self.size) if self.record(index).kind == NEW
+        ]
+
+    def of_coins(self, coins, Py_ssize_t start):
+        cdef Py_ssize_t index
+        return [
+            self.at(index) for index in range(max(start, 0), self.size) if self.coin_at(index) in coins
+        ]
+
     cdef inline DiffRecord *record(self, Py_ssize_t index) noexcept:
         return <DiffRecord *>self.records + index
+
+    cdef str coin_at(self, Py_ssize_t index):
+        if self.record(index).is_whole:
+            return self.whole[index].coin
+        return self.words.texts[self.record(index).coin]
 
     cdef object at(self, Py_ssize_t index):
         cdef DiffRecord *record = self.record(index)
@@ -312,7 +365,7 @@ cdef class Diffs(Batch):
 
     cdef int append_whole(self, diff) except -1:
         cdef DiffRecord *record = <DiffRecord *>self.add_whole(diff)
-        record.is_whole, record.oid = True, diff.oid
+        record.is_whole, record.oid, record.kind = True, diff.oid, DIFF_KINDS.index(diff.kind)
         return 0
 
     cdef uint64_t repeat_key(self, Py_ssize_t index) noexcept:

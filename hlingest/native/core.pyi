@@ -1,7 +1,8 @@
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any, Protocol
 
-from hlingest.book.table import Changes, OrderTable
+from hlingest.book.table import Changes as TableChanges
+from hlingest.book.table import Level, OrderTable
 from hlingest.node import batches
 from hlingest.node.events import Diff, Status
 
@@ -27,7 +28,12 @@ class Orders:
     """What a table's `freeze` and `take_changes` give."""
 
 def wire_changes(
-    orders: Orders, start: int, stop: int, causes: dict[int, str], slowly: Callable[[Any], bytes]
+    orders: Orders,
+    start: int,
+    stop: int,
+    causes: dict[int, str],
+    slowly: Callable[[Any], bytes],
+    field: int,
 ) -> bytes:
     """As `serve.rpc.wire.encode_changes`. `slowly` encodes an unusual item."""
 
@@ -54,11 +60,33 @@ class Scanner:
     def entries(self, batch: batches.Statuses, data: bytes, start: int) -> int:
         """Adds a run of snapshot entries as `open` statuses. Returns the end of the last."""
 
-def json_entries(orders: Orders, start: int, stop: int, slowly: Callable[[Any], bytes]) -> bytes:
-    """Snapshot entries between commas. `slowly` encodes an unusual order."""
+def json_entries(
+    orders: Orders, start: int, stop: int, slowly: Callable[[Any], bytes], as_objects: bool = False
+) -> bytes:
+    """Snapshot entries between commas. `slowly` encodes an unusual order.
+
+    With `as_objects`, the user is a field of the order, and orders of size zero are left out.
+    """
+
+def json_events(
+    batch: object, coins: Container[str], slowly: Callable[[Any], bytes]
+) -> dict[str, bytes]:
+    """Those coins' statuses or diffs, between commas."""
+
+def json_levels(levels: list[Level]) -> bytes: ...
+def wire_levels(levels: list[Level], field: int) -> bytes: ...
+def wire_integers(first_field: int, *values: int) -> bytes:
+    """Fields with consecutive numbers."""
+
+class Batch:
+    """What `Statuses` and `Diffs` give."""
+
+class Changes(Orders):
+    def places(self) -> set[tuple[int, bool]]:
+        """The price and the side of each level that is touched."""
 
 class ChangeColumns:
-    def add(self, changes: Changes, statuses: batches.Statuses) -> None: ...
+    def add(self, changes: TableChanges, statuses: batches.Statuses) -> None: ...
     def take(self) -> dict[str, tuple[bytes | None, bytes]]:
         """By column: the offsets if it holds texts, and the data.
 

@@ -6,7 +6,7 @@ from operator import itemgetter
 from typing import Protocol, Self, TypeVar
 
 from hlingest.node.convert import to_diff, to_status
-from hlingest.node.events import PLACING, Diff, Status
+from hlingest.node.events import OPEN, PLACING, TRIGGERED, Diff, Status
 from hlingest.node.schema import Event, ValidDiff, ValidStatus
 
 # name, coin, oid, tif, is_trigger
@@ -35,6 +35,14 @@ class Statuses(Batch, Protocol):
     def endings(self) -> dict[int, str]:
         """For each oid, the name of its last status that ends an order."""
 
+    def ending_finder(self) -> Callable[[int], Status | None]:
+        """From an oid to its last status that ends an order."""
+
+    def placings(self) -> dict[int, int]:
+        """For each oid that may rest, the index of its last `open` or `triggered`."""
+
+    def pick(self, indexes: Sequence[int]) -> Self: ...
+
     def users(self) -> list[str]:
         """Each status's user, in lower case."""
 
@@ -53,6 +61,8 @@ class Statuses(Batch, Protocol):
 
 class Diffs(Batch, Protocol):
     def __iter__(self) -> Iterator[Diff]: ...
+    def new_oids(self) -> list[int]: ...
+    def of_coins(self, coins: Container[str], start: int) -> list[Diff]: ...
 
     def drop_repeats(self) -> list[int]:
         """Drops each diff that equals the last one of its oid. Returns the indexes."""
@@ -122,8 +132,23 @@ class PythonStatuses:
             max((order["oid"] for order in orders), default=0),
         )
 
+    def ending_finder(self) -> Callable[[int], Status | None]:
+        last = {e["order"]["oid"]: e for e in self.events if e["status"] not in PLACING}
+        return lambda oid: to_status(last[oid]) if oid in last else None
+
+    def pick(self, indexes: Sequence[int]) -> Self:
+        return type(self)([self.events[index] for index in indexes])
+
     def placings(self) -> dict[int, int]:
-        """For each oid, the index of its last `open` or `triggered`."""
+        return {
+            event["order"]["oid"]: index
+            for index, event in enumerate(self.events)
+            if event["status"] == TRIGGERED
+            or (event["status"] == OPEN and not event["order"].get("isTrigger"))
+        }
+
+    def openings(self) -> dict[int, int]:
+        """For each oid, the index of its last `open` or `triggered`, a stop's too."""
         return {
             event["order"]["oid"]: index
             for index, event in enumerate(self.events)
@@ -140,6 +165,12 @@ class PythonDiffs:
 
     def __iter__(self) -> Iterator[Diff]:
         return map(to_diff, self.events)
+
+    def new_oids(self) -> list[int]:
+        return [diff.oid for diff in self if diff.kind == "new"]
+
+    def of_coins(self, coins: Container[str], start: int) -> list[Diff]:
+        return [to_diff(event) for event in self.events[start:] if event["coin"] in coins]
 
     def extend(self, other: Self) -> None:
         self.events += other.events

@@ -1,21 +1,22 @@
 """What the engine sees of the files: blocks, and what their source can promise."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from hlingest.node.batches import Diffs, Statuses
-from hlingest.node.events import Diff, Status
+from hlingest.node.events import Diff
 from hlingest.node.paths import Promises, Stream
 from hlingest.node.problems import Problem
+from hlingest.read.placings import Placings
 from hlingest.read.stream import Loss, Part, Reader
 
 
 class LooseDiffs(NamedTuple):
     """Diffs that are no block of the chain's, so their statuses came in other blocks."""
 
-    diffs: Iterable[Diff]
-    placing: Callable[[int], Status | None]  # an oid's `open` or `triggered` status
+    placings: Placings
+    sifted: Iterable[Diff] | None  # without those that the snapshot holds, while there may be some
 
 
 class Recap(NamedTuple):

@@ -1,19 +1,17 @@
 """Keeps plain statuses and plain diffs in step. They have no heights, so oids must do."""
 
-from collections import OrderedDict
 from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from hlingest.book.table import OrderTable
 from hlingest.node.batches import Diffs, Statuses
-from hlingest.node.events import OPEN, TRIGGERED, Diff, Status
+from hlingest.node.events import Diff
 from hlingest.node.paths import Stream
 from hlingest.read.blocks import Block, LooseDiffs
+from hlingest.read.placings import MAX_PLACINGS, Placings
 from hlingest.read.plain import PlainProgress, PlainReader
 from hlingest.read.stream import Part, Reader
-
-_MAX_PLACINGS = 20_000
 
 
 @dataclass
@@ -21,7 +19,7 @@ class PlainState:
     progress: PlainProgress = field(default_factory=PlainProgress)
     snapshot_oid: int | None = None  # the snapshot's highest, until the diffs have passed it
     highest_oid: int = 0
-    placings: OrderedDict[int, Status] = field(default_factory=OrderedDict)  # awaiting their diff
+    placings: Placings = field(default_factory=Placings)
 
 
 class PlainMerge:
@@ -88,10 +86,12 @@ class PlainMerge:
         diffs, statuses = self._diffs, self._statuses
         if diffs and (part := diffs.peek()) and not self._awaits_statuses(part):
             self._lead, self._new_oids, self._diffs_are_dry = 0, None, False
-            loose = LooseDiffs(self._after_snapshot(part.events), self._placing)
+            is_past_snapshot = self._state.snapshot_oid is None
+            sifted = None if is_past_snapshot else self._after_snapshot(part.events)
+            loose = LooseDiffs(self._state.placings, sifted)
             return Block(0, 0, 0, diffs=diffs.pop(), loose=loose)
         may_lead = (
-            not diffs or diffs.finished or (self._diffs_are_dry and self._lead < _MAX_PLACINGS // 2)
+            not diffs or diffs.finished or (self._diffs_are_dry and self._lead < MAX_PLACINGS // 2)
         )
         if statuses and statuses.peek() and (may_lead or (diffs and diffs.peek())):
             placed = statuses.pop()
@@ -110,17 +110,9 @@ class PlainMerge:
             return
         if state.snapshot_oid is not None:
             state.snapshot_oid = max(state.snapshot_oid, self._skipped())
-        statuses = part.events
-        for index, (name, _, oid, _, is_trigger) in enumerate(statuses.outline()):
-            if name == TRIGGERED or (name == OPEN and not is_trigger):
-                state.placings[oid] = statuses[index]
-                state.highest_oid = max(state.highest_oid, oid)
-                self._lead += 1
-        while len(state.placings) > max(_MAX_PLACINGS, len(statuses)):
-            state.placings.popitem(last=False)
-
-    def _placing(self, oid: int) -> Status | None:
-        return self._state.placings.pop(oid, None)
+        oids = state.placings.add(part.events)
+        state.highest_oid = max(state.highest_oid, max(oids, default=0))
+        self._lead += len(oids)
 
     def _after_snapshot(self, diffs: Diffs) -> Iterator[Diff]:
         """Leaves out the diffs that the snapshot already holds."""
@@ -132,7 +124,9 @@ class PlainMerge:
                 order = self._table.get(diff.coin, diff.oid)
                 if order and (diff.kind == "remove" or order.sz == diff.old_sz):
                     yield diff
-            elif diff.oid in state.placings or diff.oid > max(state.snapshot_oid, self._skipped()):
+            elif diff.oid in state.placings.by_oid or diff.oid > max(
+                state.snapshot_oid, self._skipped()
+            ):
                 state.snapshot_oid = None
                 yield diff
 
@@ -141,16 +135,13 @@ class PlainMerge:
 
     def _awaits_statuses(self, part: Part[Diffs]) -> bool:
         statuses, state = self._statuses, self._state
-        if not statuses or not self._patient or self._lead >= _MAX_PLACINGS:
+        if not statuses or not self._patient or self._lead >= MAX_PLACINGS:
             return False
         if not statuses.peek() and statuses.finished:
             return False
         if self._new_oids is None:
-            self._new_oids = [diff.oid for diff in part.events if diff.kind == "new"]
+            self._new_oids = part.events.new_oids()
         passed = max(state.highest_oid, self._skipped())
-        self._new_oids = [
-            oid
-            for oid in self._new_oids
-            if oid not in state.placings and (oid > passed or oid in self._stop_oids)
-        ]
+        unplaced = set(self._new_oids).difference(state.placings.by_oid)
+        self._new_oids = [oid for oid in unplaced if oid > passed or oid in self._stop_oids]
         return bool(self._new_oids)

@@ -1,11 +1,13 @@
 """Fans each block out to the subscribers. Nothing is built for a coin that nobody follows."""
 
+import time
 from collections.abc import Callable
 
 from hlingest.book.quality import Quality
 from hlingest.engine.books import Update
 from hlingest.engine.fills import Fills
 from hlingest.engine.state import State
+from hlingest.node.batches import Diffs
 from hlingest.node.paths import Stream
 from hlingest.serve.delivery.subscriber import TooSlowError
 from hlingest.serve.delivery.subscriptions import Subscriptions
@@ -27,7 +29,6 @@ class Hub:
         monitor, is_partial = self.view.monitor, state.qualities.shared is Quality.PARTIAL
         monitor.awaits_snapshot = is_partial and self.view.info is not None
         monitor.block_time_ns = state.start.time_ns
-        self.subscriptions.tidy(new_table=True)
         self._begin_epoch()
 
     def follow_pause(self) -> None:
@@ -50,15 +51,28 @@ class Hub:
         if view.paused:
             return
         coins = self._changed_coins(update)
+        if view.overlay.blocks:  # whatever went out early gets its closing part
+            coins = list(dict.fromkeys(coins + view.overlay.close(update.height)))
         view.sequences.update(coins)
+        for coin in view.mids.keys() & coins if view.mids else ():
+            del view.mids[coin]
         if not self.subscriptions.topics:
             return
         with view.monitor.flush_seconds.time():
             tick = Tick(update, coins)
             for topic in self.subscriptions.topics.values():
                 topic.on_block(tick)
+                topic.on_early(view.overlay.books.keys())
             self._commit()
         self.subscriptions.tidy()
+
+    def publish_early(self, height: int, time_ns: int, diffs: Diffs) -> None:
+        """Takes all that has been read of a block which is not complete yet."""
+        if coins := self.view.overlay.extend(height, time_ns, diffs):
+            self.view.receive_ns = time.time_ns()
+            for topic in self.subscriptions.topics.values():
+                topic.on_early(coins)
+            self._commit()
 
     def publish_fills(self, fills: Fills) -> None:
         if self.publish_events(Stream.FILLS, fills):
@@ -117,6 +131,7 @@ class Hub:
 
     def _begin_epoch(self) -> None:
         self.view.begin_epoch()
+        self.subscriptions.tidy(anew=True)
         for subscriber in self.subscriptions.subscribers:
             if not subscriber.follows_events:
                 subscriber.drop_queue()

@@ -46,6 +46,7 @@ class Monitor:
             "flush", "Encoding and queueing a block for its subscribers"
         )
         self.disk_space: Space | None = None
+        self._queries = asyncio.Lock()
         self.feed_rests = asyncio.Event()
         self._block_seen = asyncio.Event()
         self.stale_after_s = settings.stale_after_s
@@ -103,6 +104,11 @@ class Monitor:
             async with asyncio.timeout(timeout_s):
                 await self._block_seen.wait()
                 await asyncio.sleep(0.005)  # for its messages to leave
+
+    async def query_turn(self) -> None:
+        """Lets one query begin in each turn of the event loop, however many are waiting."""
+        async with self._queries:
+            await asyncio.sleep(0)
 
     async def give_way(self) -> None:
         """For background work, between its steps: lets a live block go first, all the way out."""

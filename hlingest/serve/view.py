@@ -5,7 +5,9 @@ from collections import Counter, deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from hlingest.book.overlay import Overlay
 from hlingest.book.quality import Quality
+from hlingest.book.table import Levels
 from hlingest.config import DeliverySettings
 from hlingest.engine.state import State
 from hlingest.errors import HlingestError, printable
@@ -35,6 +37,16 @@ class RecentTrade(NamedTuple):
     is_buy: bool
 
 
+class Moment(NamedTuple):
+    """A book as it is shown: after the last complete block, or with what is known of the next."""
+
+    levels: Levels
+    sequence: int
+    height: int
+    time_ns: int
+    is_provisional: bool
+
+
 @dataclass
 class View:
     limits: Limits
@@ -53,6 +65,8 @@ class View:
 
     def __post_init__(self) -> None:
         max_bytes, window_s = self.delivery.history_bytes, self.delivery.resume_window_s
+        self.overlay = Overlay(self.state.table)
+        self.mids: dict[str, str | None] = {}  # of the books that have not changed since
         self.history = History(max_bytes)
         self.recent_fills = RecentFills(max_bytes)
         streams = (Stream.STATUSES, Stream.FILLS)
@@ -62,6 +76,12 @@ class View:
         """It counts on from the epoch, which rises faster, so no two epochs share one."""
         return self.epoch + self.sequences[coin]
 
+    def moment(self, coin: str, *, early: bool = False) -> Moment:
+        sequence = self.epoch + self.sequences[coin]
+        if early and (book := self.overlay.books.get(coin)) and book.changes:
+            return Moment(self.overlay, sequence + 1, book.height, book.time_ns, True)
+        return Moment(self.state.table, sequence, self.state.height or 0, self.state.time_ns, False)
+
     def begin_epoch(self) -> None:
         """Continuity breaks here: no sequence goes on from an earlier one."""
         self.paused = self.should_pause
@@ -70,6 +90,8 @@ class View:
         self.epoch = max(last_sequence + 1, time.time_ns() // 1000)
         self.sequences.clear()
         self.history.clear()
+        self.mids.clear()
+        self.overlay = Overlay(self.state.table)
 
     @property
     def should_pause(self) -> bool:

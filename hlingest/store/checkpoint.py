@@ -3,7 +3,6 @@
 Every later release has to read each version. `fixtures/checkpoint-v*` hold it to that.
 """
 
-from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain
@@ -16,11 +15,11 @@ from hlingest.backend import Backend
 from hlingest.book.quality import QUALITY_BY_LABEL, Qualities, Quality
 from hlingest.engine.state import Spares, State
 from hlingest.errors import InputError, UsageError
-from hlingest.node.convert import status_json, to_status
+from hlingest.node.convert import status_json
 from hlingest.node.events import Status
 from hlingest.node.paths import Layout, Position, Stream
 from hlingest.node.problems import describe
-from hlingest.node.schema import Limits
+from hlingest.node.schema import Limits, ValidStatus
 from hlingest.read.plain import PlainProgress
 from hlingest.read.plain_merge import PlainState
 from hlingest.store.dump import dump
@@ -100,10 +99,10 @@ def encode_checkpoint(
         "snapshot_coins": None if state.snapshot_coins is None else sorted(state.snapshot_coins),
     }
     books = dump(state.height, state.freeze(spares), emptied_in_place=True)
-    return chain(_header(fields, list(plain.placings.values())), books)
+    return chain(_header(fields, plain.placings.freeze()), books)
 
 
-def _header(fields: dict[str, object], placings: list[Status]) -> Iterator[bytes]:
+def _header(fields: dict[str, object], placings: Iterable[Status]) -> Iterator[bytes]:
     yield orjson.dumps(fields)[:-1] + b',"placings":['
     for index, status in enumerate(placings):
         yield b"," * (index > 0) + orjson.dumps(status_json(status))
@@ -169,8 +168,8 @@ class CheckpointLoader:
             PlainProgress(header.plain_start_ns, header.plain_time_ns, header.plain_lines),
             header.snapshot_oid,
             header.highest_oid,
-            OrderedDict((each.order.oid, each) for each in self._placings(header)),
         )
+        state.plain.placings.add(self._backend.statuses.batch(list(self._placings(header))))
         return Checkpoint(header.layout, state)
 
     def _parse(self, model: type[_Model]) -> _Model:
@@ -179,10 +178,10 @@ class CheckpointLoader:
         except ValidationError as error:
             raise InputError(f"{self._name} is not a checkpoint: {describe(error)}") from error
 
-    def _placings(self, header: _Header) -> Iterator[Status]:
+    def _placings(self, header: _Header) -> Iterator[ValidStatus]:
         for status in header.placings:
             with suppress(ValidationError):  # the limits may be lower now
-                yield to_status(self._backend.schema.statuses.event.validate_python(status))
+                yield self._backend.schema.statuses.event.validate_python(status)
 
     def _qualities(self, header: _Header, spoiled: set[str]) -> Qualities:
         limits = self._backend.limits

@@ -132,7 +132,7 @@ class GetOrderbookRequest(_message.Message):
     def __init__(self, coin: _Optional[str] = ..., depth: _Optional[int] = ..., n_sig_figs: _Optional[int] = ..., mantissa: _Optional[int] = ...) -> None: ...
 
 class SubscribeOrderbookRequest(_message.Message):
-    __slots__ = ("coins", "market_ids", "depth", "interval_ms", "n_sig_figs", "mantissa", "heartbeats")
+    __slots__ = ("coins", "market_ids", "depth", "interval_ms", "n_sig_figs", "mantissa", "heartbeats", "early")
     COINS_FIELD_NUMBER: _ClassVar[int]
     MARKET_IDS_FIELD_NUMBER: _ClassVar[int]
     DEPTH_FIELD_NUMBER: _ClassVar[int]
@@ -140,6 +140,7 @@ class SubscribeOrderbookRequest(_message.Message):
     N_SIG_FIGS_FIELD_NUMBER: _ClassVar[int]
     MANTISSA_FIELD_NUMBER: _ClassVar[int]
     HEARTBEATS_FIELD_NUMBER: _ClassVar[int]
+    EARLY_FIELD_NUMBER: _ClassVar[int]
     coins: _containers.RepeatedScalarFieldContainer[str]
     market_ids: _containers.RepeatedScalarFieldContainer[int]
     depth: int
@@ -147,10 +148,11 @@ class SubscribeOrderbookRequest(_message.Message):
     n_sig_figs: int
     mantissa: int
     heartbeats: bool
-    def __init__(self, coins: _Optional[_Iterable[str]] = ..., market_ids: _Optional[_Iterable[int]] = ..., depth: _Optional[int] = ..., interval_ms: _Optional[int] = ..., n_sig_figs: _Optional[int] = ..., mantissa: _Optional[int] = ..., heartbeats: bool = ...) -> None: ...
+    early: bool
+    def __init__(self, coins: _Optional[_Iterable[str]] = ..., market_ids: _Optional[_Iterable[int]] = ..., depth: _Optional[int] = ..., interval_ms: _Optional[int] = ..., n_sig_figs: _Optional[int] = ..., mantissa: _Optional[int] = ..., heartbeats: bool = ..., early: bool = ...) -> None: ...
 
 class OrderbookSnapshot(_message.Message):
-    __slots__ = ("coin", "market_id", "sequence", "height", "quality", "bids", "asks", "block_time_ns", "epoch", "stale", "heartbeat")
+    __slots__ = ("coin", "market_id", "sequence", "height", "quality", "bids", "asks", "block_time_ns", "epoch", "stale", "heartbeat", "provisional")
     COIN_FIELD_NUMBER: _ClassVar[int]
     MARKET_ID_FIELD_NUMBER: _ClassVar[int]
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
@@ -162,6 +164,7 @@ class OrderbookSnapshot(_message.Message):
     EPOCH_FIELD_NUMBER: _ClassVar[int]
     STALE_FIELD_NUMBER: _ClassVar[int]
     HEARTBEAT_FIELD_NUMBER: _ClassVar[int]
+    PROVISIONAL_FIELD_NUMBER: _ClassVar[int]
     coin: str
     market_id: int
     sequence: int
@@ -173,7 +176,8 @@ class OrderbookSnapshot(_message.Message):
     epoch: int
     stale: bool
     heartbeat: Heartbeat
-    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., sequence: _Optional[int] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., bids: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., asks: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., block_time_ns: _Optional[int] = ..., epoch: _Optional[int] = ..., stale: bool = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ...) -> None: ...
+    provisional: bool
+    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., sequence: _Optional[int] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., bids: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., asks: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., block_time_ns: _Optional[int] = ..., epoch: _Optional[int] = ..., stale: bool = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., provisional: bool = ...) -> None: ...
 
 class Resume(_message.Message):
     __slots__ = ("epoch", "sequences")
@@ -191,16 +195,18 @@ class Resume(_message.Message):
     def __init__(self, epoch: _Optional[int] = ..., sequences: _Optional[_Mapping[str, int]] = ...) -> None: ...
 
 class SubscribeDeltasRequest(_message.Message):
-    __slots__ = ("coins", "market_ids", "resume", "snapshot_interval_ms")
+    __slots__ = ("coins", "market_ids", "resume", "snapshot_interval_ms", "early")
     COINS_FIELD_NUMBER: _ClassVar[int]
     MARKET_IDS_FIELD_NUMBER: _ClassVar[int]
     RESUME_FIELD_NUMBER: _ClassVar[int]
     SNAPSHOT_INTERVAL_MS_FIELD_NUMBER: _ClassVar[int]
+    EARLY_FIELD_NUMBER: _ClassVar[int]
     coins: _containers.RepeatedScalarFieldContainer[str]
     market_ids: _containers.RepeatedScalarFieldContainer[int]
     resume: Resume
     snapshot_interval_ms: int
-    def __init__(self, coins: _Optional[_Iterable[str]] = ..., market_ids: _Optional[_Iterable[int]] = ..., resume: _Optional[_Union[Resume, _Mapping]] = ..., snapshot_interval_ms: _Optional[int] = ...) -> None: ...
+    early: bool
+    def __init__(self, coins: _Optional[_Iterable[str]] = ..., market_ids: _Optional[_Iterable[int]] = ..., resume: _Optional[_Union[Resume, _Mapping]] = ..., snapshot_interval_ms: _Optional[int] = ..., early: bool = ...) -> None: ...
 
 class OrderChange(_message.Message):
     __slots__ = ("kind", "order", "before_oid", "cause")
@@ -225,7 +231,7 @@ class OrderChange(_message.Message):
     def __init__(self, kind: _Optional[_Union[OrderChange.Kind, str]] = ..., order: _Optional[_Union[Order, _Mapping]] = ..., before_oid: _Optional[int] = ..., cause: _Optional[str] = ...) -> None: ...
 
 class BookUpdate(_message.Message):
-    __slots__ = ("coin", "market_id", "sequence", "height", "quality", "block_time_ns", "receive_time_ns", "reset", "more", "changes", "checksum")
+    __slots__ = ("coin", "market_id", "sequence", "height", "quality", "block_time_ns", "receive_time_ns", "reset", "more", "changes", "checksum", "confirmed", "provisional")
     COIN_FIELD_NUMBER: _ClassVar[int]
     MARKET_ID_FIELD_NUMBER: _ClassVar[int]
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
@@ -237,6 +243,8 @@ class BookUpdate(_message.Message):
     MORE_FIELD_NUMBER: _ClassVar[int]
     CHANGES_FIELD_NUMBER: _ClassVar[int]
     CHECKSUM_FIELD_NUMBER: _ClassVar[int]
+    CONFIRMED_FIELD_NUMBER: _ClassVar[int]
+    PROVISIONAL_FIELD_NUMBER: _ClassVar[int]
     coin: str
     market_id: int
     sequence: int
@@ -248,7 +256,9 @@ class BookUpdate(_message.Message):
     more: bool
     changes: _containers.RepeatedCompositeFieldContainer[OrderChange]
     checksum: int
-    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., sequence: _Optional[int] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., block_time_ns: _Optional[int] = ..., receive_time_ns: _Optional[int] = ..., reset: bool = ..., more: bool = ..., changes: _Optional[_Iterable[_Union[OrderChange, _Mapping]]] = ..., checksum: _Optional[int] = ...) -> None: ...
+    confirmed: _containers.RepeatedCompositeFieldContainer[OrderChange]
+    provisional: bool
+    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., sequence: _Optional[int] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., block_time_ns: _Optional[int] = ..., receive_time_ns: _Optional[int] = ..., reset: bool = ..., more: bool = ..., changes: _Optional[_Iterable[_Union[OrderChange, _Mapping]]] = ..., checksum: _Optional[int] = ..., confirmed: _Optional[_Iterable[_Union[OrderChange, _Mapping]]] = ..., provisional: bool = ...) -> None: ...
 
 class SubscribeDeltasResponse(_message.Message):
     __slots__ = ("sequence", "epoch", "heartbeat", "updates")
@@ -263,7 +273,7 @@ class SubscribeDeltasResponse(_message.Message):
     def __init__(self, sequence: _Optional[int] = ..., epoch: _Optional[int] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., updates: _Optional[_Iterable[_Union[BookUpdate, _Mapping]]] = ...) -> None: ...
 
 class LevelUpdate(_message.Message):
-    __slots__ = ("coin", "market_id", "sequence", "height", "quality", "block_time_ns", "receive_time_ns", "reset", "more", "checksum", "bids", "asks")
+    __slots__ = ("coin", "market_id", "sequence", "height", "quality", "block_time_ns", "receive_time_ns", "reset", "more", "checksum", "bids", "asks", "provisional")
     COIN_FIELD_NUMBER: _ClassVar[int]
     MARKET_ID_FIELD_NUMBER: _ClassVar[int]
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
@@ -276,6 +286,7 @@ class LevelUpdate(_message.Message):
     CHECKSUM_FIELD_NUMBER: _ClassVar[int]
     BIDS_FIELD_NUMBER: _ClassVar[int]
     ASKS_FIELD_NUMBER: _ClassVar[int]
+    PROVISIONAL_FIELD_NUMBER: _ClassVar[int]
     coin: str
     market_id: int
     sequence: int
@@ -288,19 +299,22 @@ class LevelUpdate(_message.Message):
     checksum: int
     bids: _containers.RepeatedCompositeFieldContainer[Level]
     asks: _containers.RepeatedCompositeFieldContainer[Level]
-    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., sequence: _Optional[int] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., block_time_ns: _Optional[int] = ..., receive_time_ns: _Optional[int] = ..., reset: bool = ..., more: bool = ..., checksum: _Optional[int] = ..., bids: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., asks: _Optional[_Iterable[_Union[Level, _Mapping]]] = ...) -> None: ...
+    provisional: bool
+    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., sequence: _Optional[int] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., block_time_ns: _Optional[int] = ..., receive_time_ns: _Optional[int] = ..., reset: bool = ..., more: bool = ..., checksum: _Optional[int] = ..., bids: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., asks: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., provisional: bool = ...) -> None: ...
 
 class SubscribeLevelsRequest(_message.Message):
-    __slots__ = ("coins", "market_ids", "resume", "snapshot_interval_ms")
+    __slots__ = ("coins", "market_ids", "resume", "snapshot_interval_ms", "early")
     COINS_FIELD_NUMBER: _ClassVar[int]
     MARKET_IDS_FIELD_NUMBER: _ClassVar[int]
     RESUME_FIELD_NUMBER: _ClassVar[int]
     SNAPSHOT_INTERVAL_MS_FIELD_NUMBER: _ClassVar[int]
+    EARLY_FIELD_NUMBER: _ClassVar[int]
     coins: _containers.RepeatedScalarFieldContainer[str]
     market_ids: _containers.RepeatedScalarFieldContainer[int]
     resume: Resume
     snapshot_interval_ms: int
-    def __init__(self, coins: _Optional[_Iterable[str]] = ..., market_ids: _Optional[_Iterable[int]] = ..., resume: _Optional[_Union[Resume, _Mapping]] = ..., snapshot_interval_ms: _Optional[int] = ...) -> None: ...
+    early: bool
+    def __init__(self, coins: _Optional[_Iterable[str]] = ..., market_ids: _Optional[_Iterable[int]] = ..., resume: _Optional[_Union[Resume, _Mapping]] = ..., snapshot_interval_ms: _Optional[int] = ..., early: bool = ...) -> None: ...
 
 class SubscribeLevelsResponse(_message.Message):
     __slots__ = ("sequence", "epoch", "heartbeat", "updates")
@@ -315,7 +329,7 @@ class SubscribeLevelsResponse(_message.Message):
     def __init__(self, sequence: _Optional[int] = ..., epoch: _Optional[int] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., updates: _Optional[_Iterable[_Union[LevelUpdate, _Mapping]]] = ...) -> None: ...
 
 class Bbo(_message.Message):
-    __slots__ = ("coin", "market_id", "sequence", "height", "quality", "block_time_ns", "bid", "ask")
+    __slots__ = ("coin", "market_id", "sequence", "height", "quality", "block_time_ns", "bid", "ask", "provisional")
     COIN_FIELD_NUMBER: _ClassVar[int]
     MARKET_ID_FIELD_NUMBER: _ClassVar[int]
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
@@ -324,6 +338,7 @@ class Bbo(_message.Message):
     BLOCK_TIME_NS_FIELD_NUMBER: _ClassVar[int]
     BID_FIELD_NUMBER: _ClassVar[int]
     ASK_FIELD_NUMBER: _ClassVar[int]
+    PROVISIONAL_FIELD_NUMBER: _ClassVar[int]
     coin: str
     market_id: int
     sequence: int
@@ -332,15 +347,18 @@ class Bbo(_message.Message):
     block_time_ns: int
     bid: Level
     ask: Level
-    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., sequence: _Optional[int] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., block_time_ns: _Optional[int] = ..., bid: _Optional[_Union[Level, _Mapping]] = ..., ask: _Optional[_Union[Level, _Mapping]] = ...) -> None: ...
+    provisional: bool
+    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., sequence: _Optional[int] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., block_time_ns: _Optional[int] = ..., bid: _Optional[_Union[Level, _Mapping]] = ..., ask: _Optional[_Union[Level, _Mapping]] = ..., provisional: bool = ...) -> None: ...
 
 class SubscribeBboRequest(_message.Message):
-    __slots__ = ("coins", "market_ids")
+    __slots__ = ("coins", "market_ids", "early")
     COINS_FIELD_NUMBER: _ClassVar[int]
     MARKET_IDS_FIELD_NUMBER: _ClassVar[int]
+    EARLY_FIELD_NUMBER: _ClassVar[int]
     coins: _containers.RepeatedScalarFieldContainer[str]
     market_ids: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, coins: _Optional[_Iterable[str]] = ..., market_ids: _Optional[_Iterable[int]] = ...) -> None: ...
+    early: bool
+    def __init__(self, coins: _Optional[_Iterable[str]] = ..., market_ids: _Optional[_Iterable[int]] = ..., early: bool = ...) -> None: ...
 
 class SubscribeBboResponse(_message.Message):
     __slots__ = ("sequence", "epoch", "heartbeat", "updates")

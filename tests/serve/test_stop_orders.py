@@ -1,3 +1,5 @@
+import grpc
+
 from hlingest.v1 import orderbook_pb2 as pb
 from tests.support import lines
 from tests.support.mirror import listen
@@ -74,3 +76,12 @@ def test_the_stream_keeps_the_simulators_stops(node, serve):
         causes.add((change.added, change.cause))
     assert oids == node.sim.stop_oids()
     assert {(True, ""), (False, "canceled")} <= causes
+
+
+def test_one_clients_queries_do_not_expire_anothers_pages(daemon):
+    request = pb.GetStopOrdersRequest(page_size=1)
+    token = daemon.stub.GetStopOrders(request).next_page_token
+    with grpc.insecure_channel(daemon.address, [("grpc.use_local_subchannel_pool", 1)]) as other:
+        for _ in range(100):
+            type(daemon.stub)(other).GetStopOrders(request)
+    assert daemon.stub.GetStopOrders(pb.GetStopOrdersRequest(page_token=token)).stops

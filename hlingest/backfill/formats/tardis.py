@@ -14,9 +14,10 @@ from collections.abc import Iterable
 from functools import lru_cache
 from itertools import groupby
 
+from hlingest.backend.changes import places_of
 from hlingest.backfill.job import Job
 from hlingest.backfill.outcome import Written
-from hlingest.book.depth import DepthShape, Sides, changed_levels
+from hlingest.book.depth import DepthShape, Sides, levels_at
 from hlingest.engine.books import Update
 from hlingest.engine.fills import Trade
 from hlingest.engine.state import State
@@ -138,7 +139,7 @@ class TardisBooks:
             sides = (
                 _ALL_LEVELS.sides(table, coin)
                 if is_snapshot
-                else changed_levels(table, coin, changes[coin])
+                else levels_at(table, coin, places_of(changes[coin]))
             )
             self._parts.add(coin, update.time_ns, update.local_ns, _level_rows(sides, is_snapshot))
             (self._filled.add if table.count(coin) else self._filled.discard)(coin)

@@ -38,7 +38,8 @@ class _Lines:
         sides = {"bids": book.bids(self._depth), "asks": book.asks(self._depth)}
         levels = {name: [level._asdict() for level in side] for name, side in sides.items()}
         facts = {name: getattr(book, name) for name in ("coin", "height", "quality", "stale")}
-        self._print({"type": "book", **facts, **levels})
+        mark = {"provisional": True} if book.provisional else {}
+        self._print({"type": "book", **facts, **mark, **levels})
 
     def on_trade(self, trade: Trade) -> None:
         self._print({"type": "trade", **asdict(trade)})
@@ -102,14 +103,20 @@ class _Picture:
 
 
 async def show_market(
-    client: AsyncClient, coin: str, depth: int, seconds: float | None, spare_lines: int = 0
+    client: AsyncClient,
+    coin: str,
+    depth: int,
+    seconds: float | None,
+    spare_lines: int = 0,
+    *,
+    early: bool = False,
 ) -> None:
     """Until a signal comes or the time is up."""
     shown = _Picture(coin, depth, spare_lines) if sys.stdout.isatty() else _Lines(depth)
     has_book = asyncio.Event()
 
     async def follow_book() -> None:
-        async with aclosing(client.books(coin)) as books:
+        async with aclosing(client.books(coin, early=early)) as books:
             async for book in books:
                 has_book.set()
                 shown.on_book(book)

@@ -1,8 +1,7 @@
-# Writes numbers and snapshot entries as the node spells them.
+# Writes numbers and words as the node spells them.
 
 cdef enum:
     MAX_NUMBER_BYTES = 48
-    MAX_ENTRY_BYTES = 1024  # without its children: fixed text, three numbers and two words
 
 
 cdef inline char *write_text(char *out, const char *text) noexcept:
@@ -34,43 +33,3 @@ cdef char *write_number(char *out, wide value) noexcept:
 cdef inline char *write_word(char *out, Words words, int number) noexcept:
     cdef int size = words.words[number].size
     return <char *>memcpy(out, words.spellings + number * MAX_WORD_BYTES, size) + size
-
-
-def json_entries(Orders orders not None, Py_ssize_t start, Py_ssize_t stop, slowly):
-    cdef char[MAX_ENTRY_BYTES] text
-    cdef char *out
-    cdef Entry *entry
-    cdef Py_ssize_t index
-    cdef bytearray encoded = bytearray()
-    for index in range(max(start, 0), min(stop, orders.size)):
-        entry = &orders.entries[index]
-        coin = orders.words.of_text(orders.coins[entry.coin])
-        if orders.extra(index) is not None or not coin or entry.flags & IS_TRIGGER:
-            encoded += b"," + slowly(Orders.at(orders, index))
-            continue
-        out = write_text(text, ',["')
-        if entry.flags & HAS_USER:
-            out = write_hex(out, entry.user, 20)
-        out = write_word(write_text(out, '",{"coin":"'), orders.words, coin)
-        out = write_text(out, '","side":"B' if entry.flags & IS_BID else '","side":"A')
-        out = write_number(write_text(out, '","limitPx":"'), entry.px)
-        out = write_number(write_text(out, '","sz":"'), entry.sz)
-        out = write_whole(write_text(out, '","oid":'), entry.oid, 1)
-        out = write_whole(write_text(out, ',"timestamp":'), entry.timestamp, 1)
-        out = write_text(out, ',"triggerCondition":"N/A","isTrigger":false,"triggerPx":"0.0"')
-        out = write_text(out, ',"children":[],"isPositionTpsl":')
-        out = write_text(out, "true" if entry.flags & POSITION_TPSL else "false")
-        out = write_text(out, ',"reduceOnly":')
-        out = write_text(out, "true" if entry.flags & REDUCE_ONLY else "false")
-        out = write_word(write_text(out, ',"orderType":"'), orders.words, entry.order_type)
-        out = write_number(write_text(out, '","origSz":"'), entry.orig_sz)
-        if entry.tif:
-            out = write_text(write_word(write_text(out, '","tif":"'), orders.words, entry.tif), '"')
-        else:
-            out = write_text(out, '","tif":null')
-        if entry.flags & HAS_CLOID:
-            out = write_text(write_hex(write_text(out, ',"cloid":"'), entry.cloid, 16), '"}]')
-        else:
-            out = write_text(out, ',"cloid":null}]')
-        encoded += text[:out - text]
-    return bytes(encoded[1:])

@@ -1,4 +1,4 @@
-# Writes `BookUpdate.changes` of proto/hlingest/v1/orderbook.proto in protobuf's wire format,
+# Writes order changes and levels of proto/hlingest/v1/orderbook.proto in protobuf's wire format,
 # far faster than building the messages. The tests hold the two equal, byte for byte.
 
 cdef enum:
@@ -60,7 +60,9 @@ cdef char *put_order(char *out, Words words, const Entry *entry, bint in_full) n
     return put_integer(out, 11, 1) if entry.flags & REDUCE_ONLY else out
 
 
-def wire_changes(Orders orders not None, Py_ssize_t start, Py_ssize_t stop, dict causes, slowly):
+def wire_changes(
+    Orders orders not None, Py_ssize_t start, Py_ssize_t stop, dict causes, slowly, uint8_t field
+):
     cdef char[MAX_CHANGE_BYTES] order_bytes, change_bytes
     cdef char *out
     cdef char *message_end
@@ -85,6 +87,29 @@ def wire_changes(Orders orders not None, Py_ssize_t start, Py_ssize_t stop, dict
             out = put_integer(out, 3, change.before_oid)
         if cause:
             out = put_bytes(out, 4, <const char *>cause, len(cause))
-        message_end = put_bytes(order_bytes, 10, change_bytes, out - change_bytes)
+        message_end = put_bytes(order_bytes, field, change_bytes, out - change_bytes)
         encoded += order_bytes[:message_end - order_bytes]
+    return bytes(encoded)
+
+
+def wire_levels(list levels not None, uint8_t field):
+    cdef char[4 * MAX_NUMBER_BYTES] level_bytes, text
+    cdef char *out
+    cdef bytearray encoded = bytearray()
+    for px, sz, count in levels:
+        out = put_number(put_number(level_bytes, 1, to_wide(px)), 2, to_wide(sz))
+        if count:
+            out = put_integer(out, 3, count)
+        out = put_bytes(text, field, level_bytes, out - level_bytes)
+        encoded += text[:out - text]
+    return bytes(encoded)
+
+
+def wire_integers(int first_field, *values):
+    cdef char[16] text
+    cdef bytearray encoded = bytearray()
+    for value in values:
+        if value:
+            encoded += text[:put_integer(text, first_field, value) - text]
+        first_field += 1
     return bytes(encoded)

@@ -30,6 +30,13 @@ cdef class Changes(Orders):
             group.add_from(self, index)
         return groups
 
+    def places(self):
+        cdef Py_ssize_t index
+        return {
+            (self.entries[index].px, self.entries[index].flags & IS_BID != 0)
+            for index in range(self.size)
+        }
+
     cdef object at(self, Py_ssize_t index):
         cdef ChangeRecord change = self.records[index]
         before_oid = None if change.before_oid == NO_OID else change.before_oid

@@ -21,11 +21,17 @@ cdef struct Book:
     bint touched
 
 
+cdef inline uint8_t user_tag(const uint8_t *address) noexcept:
+    return (address[9] ^ address[19]) or 1
+
+
 cdef class Store:
     cdef Words words
     cdef list names  # of the books, by index
     cdef Book *books
     cdef Slot *slots
+    cdef uint8_t *user_tags  # for each slot; one user's are found without touching the pool
+    cdef Py_ssize_t tag_room
     cdef Level *level_pool
     cdef uint32_t *buckets
     cdef Py_ssize_t book_count, book_room, slot_count, slot_room, level_count, level_room, shown
@@ -50,6 +56,7 @@ cdef class Store:
             free(self.books[index].sides[1].memory)
         free(self.books)
         free(self.slots)
+        free(self.user_tags)
         free(self.level_pool)
         free(self.buckets)
 
@@ -97,6 +104,7 @@ cdef class Store:
         slot.entry, slot.level, slot.later = entry[0], level_index, anchor
         slot.earlier = self.slots[anchor].earlier if anchor else level.last
         self.link_from(level, slot.earlier)[0] = self.link_back_from(level, anchor)[0] = index
+        self.user_tags[index] = user_tag(entry.user) if entry.flags & HAS_USER else 0
         self.highest_oid = max(self.highest_oid, entry.oid)
         slot.chained = self.bucket(entry.oid)[0]
         self.bucket(entry.oid)[0] = index
@@ -193,6 +201,7 @@ cdef class Store:
         if self.slot_count > self.bucket_mask // 2:
             self.grow_index()
         reserve(<void **>&self.slots, &self.slot_room, self.slot_count + 1, sizeof(Slot))
+        reserve(<void **>&self.user_tags, &self.tag_room, self.slot_count + 1, 1)
         slot = self.slot_count
         self.slots[slot].extra, self.slots[slot].level = NULL, 0
         self.slot_count += 1

@@ -106,10 +106,34 @@ cdef class Table(Store):
                 faults.append((fault, order))
         return stops, faults
 
-    def rest(self, Statuses statuses not None, Py_ssize_t index):
-        if not 0 <= index < statuses.size:
-            raise IndexError(index)
-        return self.add_usual(statuses.record(index), True)
+    def follow(self, Statuses statuses not None, Py_ssize_t start, idle_names, early_endings):
+        cdef StatusRecord *status
+        cdef Py_ssize_t index, book
+        cdef uint32_t slot
+        cdef list texts = self.words.texts
+        for index in range(max(start, 0), statuses.size):
+            if index + 2 * LOOK_AHEAD < statuses.size:
+                prefetch(self.bucket(statuses.record(index + 2 * LOOK_AHEAD).entry.oid))
+                self.fetch_slot(self.bucket(statuses.record(index + LOOK_AHEAD).entry.oid)[0])
+            status = statuses.record(index)
+            if status.is_whole or status.name == TRIGGERED_WORD:
+                return index
+            if status.name == OPEN_WORD:
+                if texts[status.entry.tif] in IMMEDIATE_TIFS:
+                    return index
+                if early_endings and status.entry.oid in early_endings:
+                    return index
+                if not self.add_usual(status, True):
+                    return index
+            elif slot := self.find(self.book_by_word(status.entry.coin), status.entry.oid):
+                self.delete(slot)
+            elif texts[status.name] not in idle_names:
+                return index
+        return statuses.size
+
+    def size_of(self, str coin, int64_t oid):
+        cdef uint32_t slot = self.find(self.book(coin), oid)
+        return from_wide(self.slots[slot].entry.sz) if slot else None
 
     def get(self, str coin, int64_t oid):
         return self.order_at(self.find(self.book(coin), oid))
@@ -178,19 +202,24 @@ cdef class Table(Store):
     def of_user(self, str user):
         cdef uint8_t[20] address
         cdef bint is_address = unhex_text(user, address, 20)
+        cdef Py_ssize_t index = 0
         cdef Slot *slot
-        cdef Py_ssize_t index
-        found = []
-        for index in range(1, self.slot_count):
+        cdef Orders found = Orders(self.words, self.names)
+        while is_address and (index := self.next_tagged(user_tag(address), index)):
             slot = &self.slots[index]
-            if not (slot.level and slot.entry.sz):
-                continue
-            if slot.entry.flags & HAS_USER:
-                if is_address and memcmp(slot.entry.user, address, 20) == 0:
-                    found.append(self.order_at(index))
-            elif slot.extra != NULL and self.order_at(index).user.lower() == user:
-                found.append(self.order_at(index))
+            if slot.level and slot.entry.sz and memcmp(slot.entry.user, address, 20) == 0:
+                found.append(&slot.entry, slot.extra)
+        while (index := self.next_tagged(0, index)):
+            slot = &self.slots[index]
+            if slot.level and slot.entry.sz and slot.extra != NULL:
+                if self.order_at(index).user.lower() == user:
+                    found.append(&slot.entry, slot.extra)
         return found
+
+    cdef inline Py_ssize_t next_tagged(self, uint8_t tag, Py_ssize_t after) noexcept:
+        cdef Py_ssize_t left = self.slot_count - after - 1
+        cdef void *found = memchr(self.user_tags + after + 1, tag, left) if left > 0 else NULL
+        return 0 if found == NULL else <uint8_t *>found - self.user_tags
 
     def freeze(self, str coin, Orders spare=None):
         cdef Orders orders = Orders(self.words, self.names)
@@ -283,14 +312,17 @@ cdef class Table(Store):
         cdef Py_ssize_t book = NO_BOOK if diff.is_whole else self.book_by_word(diff.coin)
         if book == NO_BOOK:
             return False
-        cdef uint32_t slot = self.find(book, diff.oid)
+        cdef uint32_t slot = self.find(book, diff.oid), anchor
         cdef StatusRecord *status
         cdef Entry entry
         if diff.kind == REMOVE and slot:
             self.delete(slot)
         elif diff.kind == UPDATE and slot and self.slots[slot].entry.sz == diff.old_sz:
             self.set_size(slot, diff.sz)
-        elif diff.kind == NEW and not slot and diff.before_oid == NO_OID:
+        elif diff.kind == NEW and not slot:
+            anchor = 0 if diff.before_oid == NO_OID else self.find(book, diff.before_oid)
+            if diff.before_oid != NO_OID and not (anchor and self.is_at(anchor, diff)):
+                return False
             status = placings.find(diff.oid)
             if status == NULL or status.is_whole or status.name != OPEN_WORD:
                 return False
@@ -299,10 +331,14 @@ cdef class Table(Store):
             entry = status.entry
             entry.coin, entry.px, entry.sz = book, diff.px, diff.sz
             entry.flags = entry.flags & ~<uint32_t>IS_BID | IS_BID * diff.is_bid
-            self.insert(&entry, None, 0)
+            self.insert(&entry, None, anchor)
         else:
             return False
         return True
+
+    cdef inline bint is_at(self, uint32_t slot, const DiffRecord *diff) noexcept:
+        cdef const Entry *entry = &self.slots[slot].entry
+        return entry.px == diff.px and (entry.flags & IS_BID != 0) == (diff.is_bid != 0)
 
     cdef inline bint add_usual(self, const StatusRecord *status, bint only_if_it_rests) except -1:
         cdef Py_ssize_t book = NO_BOOK if status.is_whole else self.book_by_word(status.entry.coin)

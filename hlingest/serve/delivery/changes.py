@@ -1,12 +1,13 @@
 """Channels that begin with a snapshot, and go on with what changes it."""
 
 import time
-from collections.abc import AsyncIterator, Container, Iterable
-from dataclasses import dataclass
+from collections.abc import AsyncIterator, Container, Iterable, Set
+from dataclasses import dataclass, field
 
+from hlingest.book.overlay import EarlyChange
 from hlingest.serve.delivery.subscriber import Subscriber
 from hlingest.serve.delivery.topic import Channel, Piece, Tick, Topic
-from hlingest.serve.view import View
+from hlingest.serve.view import Moment, View
 
 _MAX_LINGERING = 10_000
 
@@ -32,8 +33,25 @@ class Changes(Channel):
 class BookChanges(Changes):
     """Has one update for each step of a book's sequence, so a client can resume."""
 
+    def on_block(self, view: View, tick: Tick, subjects: Container[str]) -> Iterable[Piece]:
+        for coin in tick.coins:
+            if coin in subjects:
+                for piece in self.closing(view, tick, coin, []):
+                    yield coin, piece
+
+    def closing(
+        self, view: View, tick: Tick, coin: str, sent: list[EarlyChange]
+    ) -> Iterable[bytes]:
+        """The block's update, for a subscriber who has been sent these changes early."""
+        raise NotImplementedError
+
+    def provisional(
+        self, view: View, coin: str, moment: Moment, changes: list[EarlyChange]
+    ) -> Iterable[bytes]:
+        raise NotImplementedError
+
     def topic(self, view: View) -> Topic:
-        return _BookTopic(self, view)
+        return _EarlyBookTopic(self, view) if self.early else _BookTopic(self, view)
 
 
 class _ChangeTopic(Topic):
@@ -80,12 +98,12 @@ class _BookTopic(_ChangeTopic):
         for coin in who.resume_from if subject is None else ():  # it may have no book any more
             who.make_due((self, coin))
 
-    def wanted(self) -> set[str | None]:
+    def wanted(self) -> Set[str | None]:
         while self._lingering and next(iter(self._lingering.values())) < time.monotonic():
             del self._lingering[next(iter(self._lingering))]
-        return {*self.audience, *self._lingering}
+        return self.audience.keys() | self._lingering if self._lingering else self.audience.keys()
 
-    def watched(self) -> set[str | None]:
+    def watched(self) -> Set[str | None]:
         return self.wanted()
 
     async def snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[bytes]:
@@ -102,3 +120,58 @@ class _BookTopic(_ChangeTopic):
     def send(self, subject: str, piece: bytes) -> None:
         self.view.history.add((self, subject), self.view.sequence(subject), piece)
         super().send(subject, piece)
+
+
+@dataclass
+class _OpenUpdate:
+    height: int
+    changes: list[EarlyChange] = field(default_factory=list)
+    pieces: list[bytes] = field(default_factory=list)
+
+
+class _EarlyBookTopic(_BookTopic):
+    """A coin has one open update at a time. The next block's parts wait until that is closed."""
+
+    def __init__(self, channel: BookChanges, view: View) -> None:
+        super().__init__(channel, view)
+        self._book_channel = channel
+        self._open: dict[str, _OpenUpdate] = {}
+
+    def on_epoch(self) -> None:
+        self._open.clear()
+        super().on_epoch()
+
+    def on_early(self, coins: Set[str]) -> None:
+        view, subjects = self.view, self.subjects()
+        for coin in coins:
+            book = view.overlay.books[coin]
+            if coin not in subjects or len(book.changes) != 1:
+                continue
+            update = self._open.setdefault(coin, _OpenUpdate(book.height))
+            if news := book.changes.get(update.height, [])[len(update.changes) :]:
+                update.changes += news
+                moment = view.moment(coin, early=True)
+                for piece in self._book_channel.provisional(view, coin, moment, news):
+                    update.pieces.append(piece)
+                    _ChangeTopic.send(self, coin, piece)
+
+    def on_block(self, tick: Tick) -> None:
+        view, subjects = self.view, self.subjects()
+        for coin in tick.coins:
+            update = self._open.pop(coin, None) or _OpenUpdate(0)
+            if coin in subjects:
+                for piece in update.pieces:
+                    view.history.add((self, coin), view.sequence(coin), piece)
+                for piece in self._book_channel.closing(view, tick, coin, update.changes):
+                    self.send(coin, piece)
+        self._open = {coin: update for coin, update in self._open.items() if coin in subjects}
+
+    async def snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[bytes]:
+        sent_early = list(self._open[subject].pieces) if subject in self._open else []
+        self.on_early(self.view.overlay.books.keys() & {subject})  # nobody may have followed it yet
+        for subscriber in self.subscribers(subject):
+            subscriber.commit()
+        async for piece in super().snapshot(who, subject):
+            yield piece
+        for piece in sent_early:
+            yield piece

@@ -1,63 +1,131 @@
-"""Channels where each message replaces the last, so that a slow reader skips to the newest."""
+"""Channels where each message replaces the last, so that a slow reader skips to the newest.
 
-from collections.abc import AsyncIterator, Container, Iterable
-from dataclasses import dataclass
+A block only marks subjects as outdated. The work is done in each subscriber's own time, and shared.
+"""
+
+from collections.abc import AsyncIterator, Iterator, Set
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
 
 from hlingest.serve.delivery.subscriber import Subscriber
 from hlingest.serve.delivery.topic import Channel, Tick, Topic
-from hlingest.serve.view import View
+from hlingest.serve.pacing import in_slices
+from hlingest.serve.view import Moment, View
+
+V = TypeVar("V")
+
+_ALL_OUTDATED = ""  # due in place of a subject
 
 
 @dataclass(frozen=True)
-class LatestValue(Channel):
-    def latest(self, view: View, subject: str) -> bytes:
+class LatestValue(Channel, Generic[V]):
+    def value(self, view: View, subject: str, moment: Moment) -> V:
+        """While this stays the same, nothing is sent."""
         raise NotImplementedError
 
-    def fingerprint(self, view: View, subject: str) -> object:
-        """While this is not None and stays the same, nothing is sent."""
-        return None
+    def encode(self, view: View, subject: str, moment: Moment, value: V) -> bytes:
+        raise NotImplementedError
 
-    def outdated(self, tick: Tick, subjects: Container[str]) -> Iterable[str]:
-        """The subjects that this block may have changed."""
-        return (coin for coin in tick.coins if coin in subjects)
+    def latest(self, view: View, subject: str) -> bytes:
+        moment = view.moment(subject)
+        return self.encode(view, subject, moment, self.value(view, subject, moment))
 
     def topic(self, view: View) -> Topic:
         return _LatestTopic(self, view)
 
 
+@dataclass(slots=True)
+class _Latest:
+    moment: Moment
+    value: object
+    piece: bytes | None = None
+
+
+@dataclass
+class _Reader:
+    outdated: dict[str, None] = field(default_factory=dict)
+    sent: dict[str, tuple[object, bool]] = field(default_factory=dict)  # and if it was provisional
+
+
 class _LatestTopic(Topic):
-    def __init__(self, channel: LatestValue, view: View) -> None:
+    def __init__(self, channel: LatestValue[Any], view: View) -> None:
         super().__init__(view)
         self._channel = channel
-        self._encoded: dict[str, bytes] = {}
-        self._fingerprints: dict[str, object] = {}  # of what was last sent
+        self._latest: dict[str, _Latest] = {}
+        self._readers: dict[Subscriber, _Reader] = {}
+
+    def open(self, who: Subscriber, subject: str | None) -> None:
+        reader = self._readers.setdefault(who, _Reader())
+        # For all coins, also those that it had before, which may have no book any more.
+        subjects = {*self.view.state.coins(), *reader.sent} if subject is None else {subject}
+        for each in sorted(subjects):
+            reader.sent.pop(each, None)
+            reader.outdated[each] = None
+        who.make_due((self, _ALL_OUTDATED))
 
     def leave(self, who: Subscriber, subject: str | None) -> None:
         super().leave(who, subject)
-        if subject not in self.audience:
-            self._encoded.clear()
-            self._fingerprints.pop(subject or "", None)
-
-    async def snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[bytes]:
-        if subject not in self._encoded:
-            self._encoded[subject] = self._channel.latest(self.view, subject)
-            self._fingerprints[subject] = self._channel.fingerprint(self.view, subject)
-        yield self._encoded[subject]
+        if subject is not None:
+            for each in (self._latest, self._readers[who].sent, self._readers[who].outdated):
+                each.pop(subject, None)
+        if self not in who.subjects:
+            who.forget_due((self, _ALL_OUTDATED))
+            self._readers.pop(who).outdated.clear()
 
     def on_epoch(self) -> None:
-        self._encoded.clear()
+        self._latest.clear()
         super().on_epoch()
 
     def on_freshness(self) -> None:
-        self._renew(list(self._fingerprints))
+        self._latest.clear()
+        for who, reader in self._readers.items():
+            reader.outdated.update(dict.fromkeys(reader.sent))
+            who.make_due((self, _ALL_OUTDATED))
 
     def on_block(self, tick: Tick) -> None:
-        self._renew(self._channel.outdated(tick, self.subjects()))
+        if self._channel.by_coin:
+            self._outdate(tick.coin_set)
+        elif tick.coins:
+            self._outdate({each for each in self.audience if each is not None})
 
-    def _renew(self, subjects: Iterable[str]) -> None:
-        for subject in subjects:
-            self._encoded.pop(subject, None)
-            sent = self._fingerprints.get(subject)
-            if sent is None or sent != self._channel.fingerprint(self.view, subject):
-                for subscriber in self.subscribers(subject):
-                    subscriber.make_due((self, subject))
+    def on_early(self, coins: Set[str]) -> None:
+        if self._channel.early:
+            self._outdate(coins)
+
+    def messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]] | None:
+        return None if self.view.paused else self._messages(who)
+
+    def _outdate(self, subjects: Set[str]) -> None:
+        for subject in self._latest.keys() & subjects:
+            del self._latest[subject]
+        for who, reader in self._readers.items():
+            wanted = who.subjects[self]
+            if changed := subjects if None in wanted else subjects & wanted:
+                reader.outdated.update(dict.fromkeys(changed))
+                who.make_due((self, _ALL_OUTDATED))
+
+    async def _messages(self, who: Subscriber) -> AsyncIterator[list[bytes]]:
+        async for some in in_slices(self._news(self._readers[who]), self.view.monitor.give_way):
+            if pieces := list(filter(None, some)):
+                yield pieces
+
+    def _news(self, reader: _Reader) -> Iterator[bytes | None]:
+        view, channel, epoch = self.view, self._channel, self.view.epoch
+        for subject in list(reader.outdated):
+            if view.epoch != epoch:
+                return
+            if reader.outdated.pop(subject, False) is False:  # unsubscribed meanwhile
+                continue
+            if (latest := self._latest.get(subject)) is None:
+                moment = view.moment(subject, early=channel.early)
+                latest = _Latest(moment, channel.value(view, subject, moment))
+                self._latest[subject] = latest
+            value, was_provisional = reader.sent.get(subject, (None, False))
+            is_confirmed = was_provisional and not latest.moment.is_provisional
+            if value == latest.value and not is_confirmed:
+                yield None
+                continue
+            if latest.piece is None:
+                latest.piece = channel.encode(view, subject, latest.moment, latest.value)
+            reader.sent[subject] = (latest.value, latest.moment.is_provisional)
+            yield latest.piece

@@ -161,6 +161,8 @@ class Subscriber:
                     yield message
                     if self.failure:
                         raise self.failure
+                if keys:
+                    await asyncio.sleep(0)
 
     def _next_message(self) -> list[bytes]:
         """One block's pieces, or with a flush interval those of all waiting blocks."""

@@ -1,12 +1,15 @@
 """Who is connected, and to which channels."""
 
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from hlingest.errors import HlingestError
 from hlingest.serve.delivery.subscriber import ClosingError, Subscriber
-from hlingest.serve.delivery.topic import Channel, Topic
+from hlingest.serve.delivery.topic import Channel, Everything, Topic
 from hlingest.serve.view import View
+
+_POLLING_S = 2
 
 
 class FullError(HlingestError):
@@ -24,6 +27,16 @@ class Subscriptions:
         self._view = view
         self._closing = False
         self._watched: set[str | None] = set()
+        self._early: set[str | None] = set()
+        self._early_until: dict[str, float] = {}  # for those who poll
+
+    @property
+    def has_early(self) -> bool:
+        return bool(self._early)
+
+    def poll_early(self, coin: str) -> None:
+        self._early_until[coin] = time.monotonic() + _POLLING_S
+        self.tidy()
 
     @contextmanager
     def connect(self, interval_s: float | None = None) -> Iterator[Subscriber]:
@@ -61,13 +74,23 @@ class Subscriptions:
         self.topics[channel].leave(who, subject)
         self.tidy()
 
-    def tidy(self, *, new_table: bool = False) -> None:
+    def tidy(self, *, anew: bool = False) -> None:
         """Drops the topics that nobody follows, and tells the table whose changes to record."""
         self.topics = {channel: topic for channel, topic in self.topics.items() if topic.wanted()}
-        coins = {coin for topic in self.topics.values() for coin in topic.watched()}
-        if new_table or coins != self._watched:
+        coins = set[str | None]().union(*(topic.watched() for topic in self.topics.values()))
+        self._tidy_early(anew=anew)
+        if anew or coins != self._watched:
             self._watched = coins
             self._view.state.table.watch(None if None in coins else list(filter(None, coins)))
+
+    def _tidy_early(self, *, anew: bool) -> None:
+        now = time.monotonic()
+        self._early_until = {coin: at for coin, at in self._early_until.items() if at > now}
+        early = (topic.wanted() for channel, topic in self.topics.items() if channel.early)
+        coins = set[str | None](self._early_until).union(*early)
+        if anew or coins != self._early:
+            self._early = coins
+            self._view.overlay.follow(Everything() if None in coins else set(filter(None, coins)))
 
     def has_events(self) -> bool:
         return any(subscriber.follows_events for subscriber in self.subscribers)

@@ -1,8 +1,7 @@
 """A channel is a kind of stream, and its topic is who follows it."""
 
-import asyncio
-from collections.abc import AsyncIterator, Container, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import AsyncIterator, Container, Iterator, Mapping, Sequence, Set
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar, cast
 
@@ -31,6 +30,10 @@ class Tick:
         return self.update.changes.by_coin()
 
     @cached_property
+    def coin_set(self) -> Set[str]:
+        return set(self.coins)
+
+    @cached_property
     def endings(self) -> dict[int, str]:
         return self.update.statuses.endings()
 
@@ -42,11 +45,13 @@ class Channel:
     needs: ClassVar[Stream | None] = None  # besides the statuses
     by_coin: ClassVar[bool] = True  # its subjects are coins
 
+    early: bool = field(default=False, kw_only=True)  # it shows blocks that are not complete yet
+
     def topic(self, view: View) -> "Topic":
         raise NotImplementedError
 
 
-class _Everything:
+class Everything:
     def __contains__(self, subject: object) -> bool:
         return True
 
@@ -69,17 +74,17 @@ class Topic:
         if not self.audience[subject]:
             del self.audience[subject]
 
-    def wanted(self) -> set[str | None]:
+    def wanted(self) -> Set[str | None]:
         """The subjects that are encoded. With none, the topic can go."""
-        return set(self.audience)
+        return self.audience.keys()
 
-    def watched(self) -> set[str | None]:
+    def watched(self) -> Set[str | None]:
         """The coins whose changes the order table has to record."""
         return set()
 
     def subjects(self) -> Container[str]:
         wanted = self.wanted()
-        return _Everything() if None in wanted else cast(set[str], wanted)
+        return Everything() if None in wanted else cast(Set[str], wanted)
 
     def subscribers(self, subject: str) -> Iterator[Subscriber]:
         yield from self.audience.get(subject, ())
@@ -103,7 +108,7 @@ class Topic:
         epoch, is_first = self.view.epoch, True
         async for piece in self.snapshot(who, subject):
             if not is_first:
-                await asyncio.sleep(0)
+                await self.view.monitor.give_way()
             if self.view.epoch != epoch:
                 return  # a newer snapshot is due
             is_first = False
@@ -118,6 +123,9 @@ class Topic:
         """The feed has gone stale or begun to lag, or has recovered."""
 
     def on_block(self, tick: Tick) -> None: ...
+
+    def on_early(self, coins: Set[str]) -> None:
+        """The overlay has news of these coins."""
 
     def on_events(self, stream: Stream, block: Block, previous: Cursor | None) -> None:
         """`previous` is where the stream's log stood before this block."""

@@ -4,61 +4,80 @@ A piece is a whole response that holds one item. Joined end to end, protobuf rea
 """
 
 import sys
-from collections.abc import AsyncIterator, Container, Iterator, Sequence
+from collections.abc import AsyncIterator, Iterator, Sequence
 from dataclasses import dataclass
 
-from hlingest.book.depth import TOP, DepthShape, changed_levels
-from hlingest.book.table import Change, Level
+from hlingest.backend.changes import places_of
+from hlingest.book.depth import TOP, DepthShape, Sides, levels_at
+from hlingest.book.overlay import EarlyChange
+from hlingest.book.quality import Quality
+from hlingest.book.table import Change, ChangeKind
 from hlingest.node.events import Order
 from hlingest.serve.delivery.changes import BookChanges
 from hlingest.serve.delivery.latest import LatestValue
-from hlingest.serve.delivery.topic import Piece, Tick
-from hlingest.serve.rpc.messages import Fields, book_fields, levels_fields, parts
-from hlingest.serve.rpc.wire import as_item, encode_changes
-from hlingest.serve.view import View
+from hlingest.serve.delivery.topic import Tick
+from hlingest.serve.rpc import wire
+from hlingest.serve.rpc.messages import parts
+from hlingest.serve.view import Moment, View
 from hlingest.v1 import orderbook_pb2 as pb
 
+_PROVISIONAL = 15  # its field in every message about a book
+
 
 @dataclass(frozen=True)
-class Depth(LatestValue):
+class Depth(LatestValue[tuple[bytes, int, bool]]):
     shape: DepthShape
 
-    def latest(self, view: View, subject: str) -> bytes:
-        bids, asks = self.shape.sides(view.state.table, subject)
-        return pb.OrderbookSnapshot(
-            **book_fields(view, subject),
-            bids=levels_fields(bids),
-            asks=levels_fields(asks),
-            epoch=view.epoch,
-            stale=view.monitor.stale,
-        ).SerializeToString()
+    def value(self, view: View, subject: str, moment: Moment) -> tuple[bytes, int, bool]:
+        bids, asks = self.shape.sides(moment.levels, subject)
+        levels = wire.levels(bids, pb.OrderbookSnapshot.BIDS_FIELD_NUMBER)
+        levels += wire.levels(asks, pb.OrderbookSnapshot.ASKS_FIELD_NUMBER)
+        return levels, view.sequence(subject), view.monitor.stale
+
+    def encode(
+        self, view: View, subject: str, moment: Moment, value: tuple[bytes, int, bool]
+    ) -> bytes:
+        levels, _, is_stale = value
+        rest = (moment.time_ns, view.epoch, is_stale)
+        rest_field = pb.OrderbookSnapshot.BLOCK_TIME_NS_FIELD_NUMBER
+        return _head(view, subject, moment) + levels + wire.integers(rest_field, *rest)
 
 
 @dataclass(frozen=True)
-class Bbo(LatestValue):
-    def fingerprint(self, view: View, subject: str) -> object:
-        return TOP.sides(view.state.table, subject), view.quality(subject)
+class Bbo(LatestValue[tuple[Sides, Quality]]):
+    def value(self, view: View, subject: str, moment: Moment) -> tuple[Sides, Quality]:
+        return TOP.sides(moment.levels, subject), view.quality(subject)
 
-    def latest(self, view: View, subject: str) -> bytes:
-        bid, ask = (
-            next(iter(levels_fields(each)), None) for each in TOP.sides(view.state.table, subject)
+    def encode(
+        self, view: View, subject: str, moment: Moment, value: tuple[Sides, Quality]
+    ) -> bytes:
+        (bid, ask), _ = value
+        return wire.as_item(
+            _head(view, subject, moment, moment.time_ns)
+            + wire.levels(bid, pb.Bbo.BID_FIELD_NUMBER)
+            + wire.levels(ask, pb.Bbo.ASK_FIELD_NUMBER)
         )
-        return as_item(pb.Bbo(**book_fields(view, subject), bid=bid, ask=ask).SerializeToString())
 
 
 @dataclass(frozen=True)
 class Levels(BookChanges):
     async def snapshot(self, view: View, subject: str) -> AsyncIterator[bytes]:
         sides = DepthShape(sys.maxsize).sides(view.state.table, subject)
-        for piece in _level_updates(view, subject, *sides, reset=True):
+        for piece in _level_updates(view, subject, view.moment(subject), sides, reset=True):
             yield piece
 
-    def on_block(self, view: View, tick: Tick, subjects: Container[str]) -> Iterator[Piece]:
-        for coin in tick.coins:
-            if coin in subjects:
-                sides = changed_levels(view.state.table, coin, tick.changes.get(coin, ()))
-                for piece in _level_updates(view, coin, *sides):
-                    yield coin, piece
+    def closing(
+        self, view: View, tick: Tick, coin: str, sent: list[EarlyChange]
+    ) -> Iterator[bytes]:
+        places = places_of(tick.changes.get(coin, ())) | _early_places(sent)
+        sides = levels_at(view.state.table, coin, places)
+        return _level_updates(view, coin, view.moment(coin), sides)
+
+    def provisional(
+        self, view: View, coin: str, moment: Moment, changes: list[EarlyChange]
+    ) -> Iterator[bytes]:
+        sides = levels_at(moment.levels, coin, _early_places(changes))
+        return _level_updates(view, coin, moment, sides)
 
 
 @dataclass(frozen=True)
@@ -67,11 +86,32 @@ class Deltas(BookChanges):
         for piece in _updates(view, subject, view.state.table.freeze(subject), {}, reset=True):
             yield piece
 
-    def on_block(self, view: View, tick: Tick, subjects: Container[str]) -> Iterator[Piece]:
-        for coin in tick.coins:
-            if coin in subjects:
-                for piece in _updates(view, coin, tick.changes.get(coin, ()), tick.endings):
-                    yield coin, piece
+    def closing(
+        self, view: View, tick: Tick, coin: str, sent: list[EarlyChange]
+    ) -> Iterator[bytes]:
+        changes = tick.changes.get(coin, ())
+        if len(sent) > len(changes) or not all(map(_is_confirmed, sent, changes)):
+            return _updates(view, coin, view.state.table.freeze(coin), {}, reset=True)
+        return _updates(view, coin, changes, tick.endings, confirmed=len(sent))
+
+    def provisional(
+        self, view: View, coin: str, moment: Moment, changes: list[EarlyChange]
+    ) -> Iterator[bytes]:
+        head = _update_head(view, coin, moment)
+        for part, _, _ in parts(view, len(changes), False):
+            encoded = wire.encode_early_changes(changes[part.start : part.stop])
+            yield wire.as_item(head + _flags(reset=False, more=True) + encoded)
+
+
+def _is_confirmed(early: EarlyChange, change: Change) -> bool:
+    (kind, diff, sz), order = early, change.order
+    before_oid = diff.before_oid if kind == ChangeKind.PLACE else None
+    told = (kind, diff.oid, diff.is_bid, diff.px, sz, before_oid)
+    return told == (change.kind, order.oid, order.is_bid, order.px, order.sz, change.before_oid)
+
+
+def _early_places(changes: list[EarlyChange]) -> set[tuple[int, bool]]:
+    return {(change.diff.px, bool(change.diff.is_bid)) for change in changes}
 
 
 def _updates(
@@ -79,25 +119,46 @@ def _updates(
     coin: str,
     items: Sequence[Change] | Sequence[Order],
     causes: dict[int, str],
+    *,
     reset: bool = False,
+    confirmed: int = 0,
 ) -> Iterator[bytes]:
-    head = pb.BookUpdate(**_update_fields(view, coin))
-    for part, head.reset, head.more in parts(view, len(items), reset):
-        yield as_item(head.SerializeToString() + encode_changes(items, part, causes))
+    head = _update_head(view, coin, view.moment(coin))
+    head += wire.integers(pb.BookUpdate.CHECKSUM_FIELD_NUMBER, view.state.table.checksum(coin))
+    for part, is_first, more in parts(view, len(items), reset):
+        encoded = wire.encode_changes(items, range(max(part.start, confirmed), part.stop), causes)
+        if part.start < confirmed:
+            again = range(part.start, min(part.stop, confirmed))
+            encoded += wire.encode_changes(items, again, causes, "confirmed")
+        yield wire.as_item(head + _flags(reset=is_first, more=more) + encoded)
 
 
 def _level_updates(
-    view: View, coin: str, bids: list[Level], asks: list[Level], reset: bool = False
+    view: View, coin: str, moment: Moment, sides: Sides, *, reset: bool = False
 ) -> Iterator[bytes]:
-    head = _update_fields(view, coin)
+    head, (bids, asks) = _update_head(view, coin, moment), sides
+    if not moment.is_provisional:
+        head += wire.integers(pb.LevelUpdate.CHECKSUM_FIELD_NUMBER, view.state.table.checksum(coin))
     for part, is_first, more in parts(view, max(len(bids), len(asks)), reset):
-        some_bids, some_asks = (
-            levels_fields(each[part.start : part.stop]) for each in (bids, asks)
+        yield wire.as_item(
+            head
+            + _flags(reset=is_first, more=more or moment.is_provisional)
+            + wire.levels(bids[part.start : part.stop], pb.LevelUpdate.BIDS_FIELD_NUMBER)
+            + wire.levels(asks[part.start : part.stop], pb.LevelUpdate.ASKS_FIELD_NUMBER)
         )
-        update = pb.LevelUpdate(**head, reset=is_first, more=more, bids=some_bids, asks=some_asks)
-        yield as_item(update.SerializeToString())
 
 
-def _update_fields(view: View, coin: str) -> Fields:
-    checksum = view.state.table.checksum(coin)
-    return {**book_fields(view, coin), "receive_time_ns": view.receive_ns, "checksum": checksum}
+def _head(view: View, coin: str, moment: Moment, *following: int) -> bytes:
+    """What every message about a book begins with, and the integer fields that follow."""
+    numbers = (moment.sequence, moment.height, view.quality(coin), *following)
+    head = wire.naming(coin, view.markets.id_of(coin))
+    head += wire.integers(pb.Bbo.SEQUENCE_FIELD_NUMBER, *numbers)
+    return head + wire.integers(_PROVISIONAL, True) if moment.is_provisional else head
+
+
+def _update_head(view: View, coin: str, moment: Moment) -> bytes:
+    return _head(view, coin, moment, moment.time_ns, view.receive_ns)
+
+
+def _flags(*, reset: bool, more: bool) -> bytes:
+    return wire.integers(pb.BookUpdate.RESET_FIELD_NUMBER, reset, more)

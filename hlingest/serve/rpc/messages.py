@@ -1,9 +1,8 @@
 """Protobuf messages that several calls share."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
-from hlingest.book.table import Level
 from hlingest.node.events import Order
 from hlingest.node.numbers import spell
 from hlingest.node.schema import ValidFill
@@ -15,10 +14,6 @@ Fields = dict[str, Any]  # protobuf builds nested messages faster from these tha
 
 def side(is_bid: bool) -> pb.Side:
     return pb.SIDE_BID if is_bid else pb.SIDE_ASK
-
-
-def levels_fields(levels: Iterable[Level]) -> list[Fields]:
-    return [{"px": spell(px), "sz": spell(sz), "n": count} for px, sz, count in levels]
 
 
 def short_order_fields(order: Order) -> Fields:
@@ -40,18 +35,6 @@ def order_fields(order: Order) -> Fields:
         "tif": order.tif,
         "order_type": order.order_type,
         "reduce_only": order.reduce_only,
-    }
-
-
-def book_fields(view: View, coin: str) -> Fields:
-    """What every message about a book begins with."""
-    return {
-        "coin": coin,
-        "market_id": view.markets.id_of(coin),
-        "sequence": view.sequence(coin),
-        "height": view.height,
-        "quality": view.quality(coin),
-        "block_time_ns": view.state.time_ns,
     }
 
 

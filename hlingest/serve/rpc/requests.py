@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Protocol
 
 import grpc
@@ -30,6 +31,10 @@ class OfMarkets(Protocol):
 
 
 OfEvents = pb.SubscribeTradesRequest | pb.SubscribeTakerOrdersRequest | pb.SubscribeAccountsRequest
+
+
+# Who is asking, so that one client's queries cannot crowd out another's.
+peer: ContextVar[str] = ContextVar("peer", default="")
 
 
 class RefusalError(HlingestError):

@@ -19,7 +19,7 @@ from hlingest.serve.events.log import OutOfRangeError
 from hlingest.serve.hub import Hub
 from hlingest.serve.listening import check_free
 from hlingest.serve.rpc.reflection import enable_reflection
-from hlingest.serve.rpc.requests import RefusalError
+from hlingest.serve.rpc.requests import RefusalError, peer
 from hlingest.serve.rpc.service import Service
 from hlingest.v1 import orderbook_pb2 as pb
 
@@ -107,7 +107,9 @@ class GrpcServer:
 
     def _unary(self, call: Callable[[Message], Awaitable[bytes]]) -> Handler:
         async def handle(request: Message, context: Context) -> bytes:
+            peer.set(context.peer())
             async with _errors_as_status(context):
+                await self._hub.view.monitor.query_turn()
                 return await call(request)
 
         return handle

@@ -10,6 +10,7 @@ from hlingest.serve.delivery.topic import Channel
 from hlingest.serve.events.cursor import spell_cursors
 from hlingest.serve.events.topic import Events, EventTopic
 from hlingest.serve.hub import Hub
+from hlingest.serve.pacing import paced
 from hlingest.serve.rpc import requests
 from hlingest.serve.rpc.accounts import AccountFills, Accounts, AccountStatuses
 from hlingest.serve.rpc.books import Bbo, Deltas, Depth, Levels
@@ -35,11 +36,10 @@ class Service:
         self._stop_queries = StopQueries(hub.view)
 
     async def get_markets(self, request: pb.GetMarketsRequest) -> bytes:
-        markets = [
-            {**market, "quality": f"QUALITY_{market['quality'].upper()}"}
-            for market in markets_of(self._view)
-        ]
-        return pb.GetMarketsResponse(markets=markets).SerializeToString()
+        response = pb.GetMarketsResponse()
+        async for market in paced(markets_of(self._view)):
+            response.markets.add(**market | {"quality": f"QUALITY_{market['quality'].upper()}"})
+        return response.SerializeToString()
 
     async def get_orderbook(self, request: pb.GetOrderbookRequest) -> bytes:
         coin = requests.known_coin(self._view, request.coin)
@@ -79,7 +79,10 @@ class Service:
     async def subscribe_orderbook(
         self, request: pb.SubscribeOrderbookRequest
     ) -> AsyncIterator[bytes]:
-        coins, channel = self._coins(request), Depth(requests.shape_of(request))
+        coins, channel = (
+            self._coins(request),
+            Depth(requests.shape_of(request), early=request.early),
+        )
         with self._hub.subscriptions.connect(request.interval_ms / 1000) as subscriber:
             self._hub.subscriptions.add(subscriber, channel, coins or [None])
             async for pieces in subscriber.messages():
@@ -90,13 +93,13 @@ class Service:
                     yield pb.OrderbookSnapshot(heartbeat=heartbeat).SerializeToString()
 
     def subscribe_deltas(self, request: pb.SubscribeDeltasRequest) -> AsyncIterator[bytes]:
-        return self._book_changes(Deltas(), request)
+        return self._book_changes(Deltas(early=request.early), request)
 
     def subscribe_levels(self, request: pb.SubscribeLevelsRequest) -> AsyncIterator[bytes]:
-        return self._book_changes(Levels(), request)
+        return self._book_changes(Levels(early=request.early), request)
 
     def subscribe_bbo(self, request: pb.SubscribeBboRequest) -> AsyncIterator[bytes]:
-        return self._stream(Bbo(), self._coins(request))
+        return self._stream(Bbo(early=request.early), self._coins(request))
 
     def subscribe_trades(self, request: pb.SubscribeTradesRequest) -> AsyncIterator[bytes]:
         return self._events(Trades(), self._coins(request), request)

@@ -1,18 +1,23 @@
 """The gRPC channel of stops, and their paged query."""
 
 import asyncio
+import contextlib
+import heapq
 import math
 import secrets
 from array import array
+from collections import Counter
 from collections.abc import AsyncIterator, Callable, Container, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import groupby, islice
+from weakref import WeakValueDictionary
 
 from hlingest.book.ratings import UNRATED, Rater, Rating
 from hlingest.book.stops import StopChange
 from hlingest.node.events import Order
 from hlingest.serve.delivery.changes import Changes
 from hlingest.serve.delivery.topic import Piece, Tick
+from hlingest.serve.pacing import in_slices, paced
 from hlingest.serve.rpc import requests
 from hlingest.serve.rpc.messages import Fields, parts, side, stop_fields
 from hlingest.serve.rpc.wire import as_item
@@ -21,8 +26,9 @@ from hlingest.v1 import orderbook_pb2 as pb
 
 _DEFAULT_PAGE = 100
 _MAX_PAGE = 1000
-_KEPT_QUERIES = 32
-_SLICE_STOPS = 100  # rated before the feed gets a turn
+_KEPT_QUERIES = 32  # of all clients; the one that has most gives one up
+_WIDE_SEARCHES = 4  # at once, and one for each client
+_RUN_STOPS = 1000  # sorted in one go
 _RELEASED = "parentFilled"  # our word: no status says that a child has stopped waiting
 
 Request = pb.GetStopOrdersRequest
@@ -81,14 +87,20 @@ class StopQueries:
     def __init__(self, view: View) -> None:
         self._view = view
         self._kept: dict[str, array[int]] = {}
-        self._one_at_a_time = asyncio.Lock()
+        self._owners: dict[str, str] = {}
+        self._wide_searches = asyncio.Semaphore(_WIDE_SEARCHES)
+        self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()  # by client
 
     async def page(self, request: Request) -> pb.GetStopOrdersResponse:
         view = self._view
         requests.require_books(view)
         name, _, place = request.page_token.partition(":")
         if not request.page_token:
-            async with self._one_at_a_time:
+            is_wide = not (request.coin or request.user)
+            async with (
+                self._turns.setdefault(requests.peer.get(), asyncio.Lock()),
+                self._wide_searches if is_wide else contextlib.nullcontext(),
+            ):
                 name, start, oids = secrets.token_hex(8), 0, await self._search(request)
         elif name in self._kept and place.isascii() and place.isdigit() and len(place) < 10:
             start, oids = int(place), self._kept[name]
@@ -96,9 +108,7 @@ class StopQueries:
             raise requests.invalid("the page token is unknown or has expired; ask again without it")
         end = start + min(request.page_size or _DEFAULT_PAGE, _MAX_PAGE)
         if end < len(oids):
-            self._kept[name] = self._kept.pop(name, oids)
-            if len(self._kept) > _KEPT_QUERIES:
-                del self._kept[next(iter(self._kept))]
+            self._keep(name, oids)
         stops = list(filter(None, map(view.state.stops.get, oids[start:end])))
         ratings = {stop.oid: rating async for stop, rating in self._rated(sorted(stops))}
         return pb.GetStopOrdersResponse(
@@ -116,6 +126,14 @@ class StopQueries:
             stops_unknown=view.state.stops_unknown,
         )
 
+    def _keep(self, name: str, oids: "array[int]") -> None:
+        self._owners.pop(name, None)
+        self._kept[name], self._owners[name] = oids, requests.peer.get()
+        if len(self._kept) > _KEPT_QUERIES:
+            counts = Counter(self._owners.values())
+            oldest = max(self._owners, key=lambda each: counts[self._owners[each]])
+            del self._kept[oldest], self._owners[oldest]
+
     async def _search(self, request: Request) -> "array[int]":
         view, stops = self._view, self._view.state.stops
         if request.sort not in Request.Sort.values() or request.side not in pb.Side.values():
@@ -132,14 +150,19 @@ class StopQueries:
             and _within(rating.notional, request, "notional")
             and _within(rating.distance_bps, request, "distance_bps")
         ]
-        return array("q", [oid for _, oid in sorted(ranked)])
+        starts = paced(range(0, len(ranked), _RUN_STOPS))
+        runs = [sorted(ranked[start : start + _RUN_STOPS]) async for start in starts]
+        return array("q", [oid async for _, oid in paced(heapq.merge(*runs))])
 
     async def _rated(self, by_coin: Iterable[Order]) -> AsyncIterator[tuple[Order, Rating]]:
+        async for some in in_slices(self._ratings(by_coin), self._view.monitor.give_way):
+            for each in some:
+                yield each
+
+    def _ratings(self, by_coin: Iterable[Order]) -> Iterator[tuple[Order, Rating]]:
         for coin, stops in groupby(by_coin, lambda stop: stop.coin):
             rater = Rater(self._view.state.table, coin)
-            for count, stop in enumerate(stops):
-                if count % _SLICE_STOPS == 0:
-                    await asyncio.sleep(0)
+            for stop in stops:
                 is_waiting = self._view.state.stops.families.parent_of(stop.oid) is not None
                 yield stop, UNRATED if is_waiting else rater.rate(stop)
 

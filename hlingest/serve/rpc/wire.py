@@ -1,42 +1,97 @@
-"""Encodes order changes, which are most of what the daemon sends."""
+"""Encodes order changes and levels, which are most of what the daemon sends."""
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
-from hlingest.book.table import Change, ChangeKind
+from hlingest.book.overlay import EarlyChange
+from hlingest.book.table import Change, ChangeKind, Level
 from hlingest.native import compiled
 from hlingest.node.events import Order
-from hlingest.serve.rpc.messages import Fields, order_fields, short_order_fields
+from hlingest.node.numbers import spell
+from hlingest.serve.rpc.messages import Fields, order_fields, short_order_fields, side
 from hlingest.v1 import orderbook_pb2 as pb
 
 _ITEMS_TAG = b"\x22"  # field 4 of a response, sized
+_SIZED = 2
+_FIELDS = {each.name: each.number for each in pb.BookUpdate.DESCRIPTOR.fields}
 
 
 def encode_changes(
-    items: Sequence[Change] | Sequence[Order], part: range, causes: dict[int, str]
+    items: Sequence[Change] | Sequence[Order],
+    part: range,
+    causes: dict[int, str],
+    field: str = "changes",
 ) -> bytes:
     """A `BookUpdate` with only these changes. An order stands for its place."""
     if compiled and isinstance(items, compiled.Orders):
         return compiled.wire_changes(
-            items, part.start, part.stop, causes, lambda item: _encode([item], causes)
+            items,
+            part.start,
+            part.stop,
+            causes,
+            lambda item: _encode([item], causes, field),
+            _FIELDS[field],
         )
-    return _encode(items[part.start : part.stop], causes)
+    return _encode(items[part.start : part.stop], causes, field)
+
+
+def encode_early_changes(changes: list[EarlyChange]) -> bytes:
+    fields: list[Fields] = []
+    for kind, diff, sz in changes:
+        order = {
+            "oid": diff.oid,
+            "side": side(bool(diff.is_bid)),
+            "px": spell(diff.px),
+            "sz": spell(sz),
+        }
+        user = diff.user if kind == ChangeKind.PLACE else ""
+        fields.append(
+            {"kind": kind, "order": order | {"user": user}, "before_oid": diff.before_oid}
+        )
+    return pb.BookUpdate(changes=fields).SerializeToString()
+
+
+@lru_cache(maxsize=1 << 14)
+def naming(coin: str, market_id: int | None) -> bytes:
+    return pb.Bbo(coin=coin, market_id=market_id).SerializeToString()
+
+
+def plain_levels(levels: list[Level], field: int) -> bytes:
+    messages = (
+        pb.Level(px=spell(px), sz=spell(sz), n=n).SerializeToString() for px, sz, n in levels
+    )
+    return b"".join(_varint(field << 3 | _SIZED) + _varint(len(each)) + each for each in messages)
+
+
+def plain_integers(first_field: int, *values: int) -> bytes:
+    """Fields with consecutive numbers."""
+    numbered = enumerate(values, first_field)
+    return b"".join(_varint(field << 3) + _varint(value) for field, value in numbered if value)
+
+
+levels = compiled.wire_levels if compiled else plain_levels
+integers = compiled.wire_integers if compiled else plain_integers
 
 
 def as_item(message: bytes) -> bytes:
     """A response with only this message among its items."""
-    size, varint = len(message), b""
-    while size > 0x7F:
-        varint += b"%c" % (size & 0x7F | 0x80)
-        size >>= 7
-    return b"%b%b%c%b" % (_ITEMS_TAG, varint, size, message)
+    return _ITEMS_TAG + _varint(len(message)) + message
 
 
-def _encode(items: Iterable[Change | Order], causes: dict[int, str]) -> bytes:
+def _varint(value: int) -> bytes:
+    encoded = b""
+    while value > 0x7F:
+        encoded += b"%c" % (value & 0x7F | 0x80)
+        value >>= 7
+    return encoded + b"%c" % value
+
+
+def _encode(items: Iterable[Change | Order], causes: dict[int, str], field: str) -> bytes:
     changes = (
         Change(ChangeKind.PLACE, each) if isinstance(each, Order) else each for each in items
     )
-    fields = [_fields(change, causes) for change in changes if change.order.sz]
-    return pb.BookUpdate(changes=fields).SerializeToString()
+    fields: Fields = {field: [_fields(change, causes) for change in changes if change.order.sz]}
+    return pb.BookUpdate(**fields).SerializeToString()
 
 
 def _fields(change: Change, causes: dict[int, str]) -> Fields:

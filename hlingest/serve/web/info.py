@@ -1,12 +1,16 @@
 """`POST /info`, answered from our own state. Nothing is forwarded to the node."""
 
+from itertools import chain
+
 import orjson
 from aiohttp import web
 from pydantic import BaseModel, ValidationError
 
+from hlingest.book.families import with_children
 from hlingest.errors import printable
 from hlingest.node.convert import order_json
 from hlingest.node.problems import describe
+from hlingest.serve.pacing import in_slices
 from hlingest.serve.users import normal_user
 from hlingest.serve.view import UnknownCoinError, View
 from hlingest.serve.web import shapes
@@ -24,13 +28,16 @@ class _Request(BaseModel):
 
 async def serve_info(view: View, request: web.Request) -> web.Response:
     body = await request.read()
+    await view.monitor.query_turn()
     try:
         asked = _Request.model_validate_json(body)
         if asked.type not in _OF_MARKETS + _OF_BOOKS:
             served = ", ".join(_OF_MARKETS + _OF_BOOKS)
             raise ValueError(f"hlingest does not answer '{printable(asked.type)}', only {served}")
         answer = (
-            _of_markets(view, asked) if asked.type in _OF_MARKETS else _of_books(view, asked, body)
+            _of_markets(view, asked)
+            if asked.type in _OF_MARKETS
+            else await _of_books(view, asked, body)
         )
     except ValidationError as error:
         raise web.HTTPUnprocessableEntity(text=describe(error)) from None
@@ -52,7 +59,7 @@ def _of_markets(view: View, asked: _Request) -> object:
     return answer
 
 
-def _of_books(view: View, asked: _Request, body: bytes) -> object:
+async def _of_books(view: View, asked: _Request, body: bytes) -> object:
     if view.paused:
         raise WithheldError(view.pause_cause)
     if asked.type == "allMids":
@@ -60,14 +67,20 @@ def _of_books(view: View, asked: _Request, body: bytes) -> object:
     if asked.type == "l2Book":
         options = BookOptions.model_validate_json(body)
         view.check_listed(options.coin)
-        return shapes.l2_book(view, options.coin, options.shape())
-    user, state = normal_user(asked.user), view.state
-    for coin in (None, *state.qualities.single):
+        coin, moment = options.coin, view.moment(options.coin)
         shapes.require_sound(view, coin)
-    orders = [*state.table.of_user(user), *state.stops.of_user(user)]
+        levels = shapes.l2_levels(coin, moment, options.shape())
+        return orjson.Fragment(shapes.book(view, coin, moment, levels))
+    user, state = normal_user(asked.user), view.state
+    for book in (None, *state.qualities.single):
+        shapes.require_sound(view, book)
+    frozen = chain(state.table.of_user(user), state.stops.of_user(user))
+    children = state.stops.families.freeze() if asked.type != "openOrders" else {}
     shape = shapes.basic_order if asked.type == "openOrders" else order_json
-    return [
-        shape(state.stops.families.current(order))
-        for order in sorted(orders, key=lambda order: -order.oid)
+    entries = (
+        (order.oid, bytes(memoryview(orjson.dumps(shape(with_children(order, children))))))
+        for order in frozen
         if not asked.dex or order.coin.startswith(f"{asked.dex}:")
-    ]
+    )
+    found = [each async for some in in_slices(entries, view.monitor.give_way) for each in some]
+    return orjson.Fragment(b"[%b]" % b",".join(text for _, text in sorted(found, reverse=True)))

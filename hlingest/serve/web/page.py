@@ -17,10 +17,10 @@ from hlingest.node.numbers import spell
 from hlingest.node.times import NS_PER_MS
 from hlingest.read.tally import events_in
 from hlingest.serve.hub import Hub
+from hlingest.serve.pacing import paced
 from hlingest.serve.status import status_of
 from hlingest.serve.view import UnknownCoinError
 from hlingest.serve.web.page_chart import SPANS_BPS, chart_of
-from hlingest.serve.web.page_pacing import paced
 
 _HISTORY_S = 300
 _LADDER_DEPTH = 12
@@ -93,7 +93,9 @@ class Page:
 
     async def _book(self, request: web.Request) -> web.Response:
         view, coin = self._view, self._coin(request)
-        table = view.state.table
+        if early := "early" in request.query:
+            self._hub.subscriptions.poll_early(coin)
+        table = view.moment(coin, early=early).levels
         trades = (trade for trade in reversed(view.recent_trades) if trade.coin == coin)
         return _json(
             {

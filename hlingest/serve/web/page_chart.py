@@ -13,7 +13,7 @@ from hlingest.book.stops import Stops
 from hlingest.book.table import OrderTable
 from hlingest.engine.state import State
 from hlingest.node.numbers import SCALE
-from hlingest.serve.web.page_pacing import paced
+from hlingest.serve.pacing import paced
 
 SPANS_BPS = (10, 25, 50, 100, 200, 500, 1000, 2500, 5000)  # on each side of the mid
 _WIDEST_AUTO_BPS = 1000

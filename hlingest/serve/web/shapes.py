@@ -3,6 +3,7 @@
 from decimal import Decimal
 from typing import Annotated, Any
 
+import orjson
 from pydantic import BaseModel, Field
 
 from hlingest.book.depth import TOP, DepthShape
@@ -13,7 +14,8 @@ from hlingest.node.convert import side_letter
 from hlingest.node.events import Order, Status
 from hlingest.node.numbers import spell
 from hlingest.node.times import NS_PER_MS
-from hlingest.serve.view import View
+from hlingest.serve.view import Moment, View
+from hlingest.serve.web import spelling
 
 Json = dict[str, Any]
 
@@ -37,33 +39,40 @@ def require_sound(view: View, coin: str | None) -> None:
         raise WithheldError(cause)
 
 
-def time_ms(view: View) -> int:
+def time_ms(view: View, moment: Moment | None = None) -> int:
     # A snapshot has no time of its own, so until a block comes its newest order's stands in.
-    return (view.state.time_ns or view.state.resume_ns) // NS_PER_MS
+    return ((moment or view.state).time_ns or view.state.resume_ns) // NS_PER_MS
 
 
-def l2_book(view: View, coin: str, shape: DepthShape) -> Json:
-    require_sound(view, coin)
-    levels = [[_level(each) for each in side] for side in shape.sides(view.state.table, coin)]
-    return {"coin": coin, "time": time_ms(view), "levels": levels}
+def l2_levels(coin: str, moment: Moment, shape: DepthShape) -> bytes:
+    bids, asks = shape.sides(moment.levels, coin)
+    return b'"levels":[[%b],[%b]]' % (spelling.levels(bids), spelling.levels(asks))
 
 
-def bbo(view: View, coin: str) -> Json:
-    require_sound(view, coin)
-    tops = [_level(side[0]) if side else None for side in TOP.sides(view.state.table, coin)]
-    return {"coin": coin, "time": time_ms(view), "bbo": tops}
+def bbo_levels(coin: str, moment: Moment) -> bytes:
+    bid, ask = TOP.sides(moment.levels, coin)
+    return b'"bbo":[%b,%b]' % (spelling.levels(bid) or b"null", spelling.levels(ask) or b"null")
+
+
+def book(view: View, coin: str, moment: Moment, levels: bytes) -> bytes:
+    mark = b',"provisional":true' if moment.is_provisional else b""
+    return b'{"coin":%b,"time":%d,%b%b}' % (orjson.dumps(coin), time_ms(view, moment), levels, mark)
 
 
 def all_mids(view: View, dex: str) -> dict[str, str]:
     require_sound(view, None)
-    table, mids = view.state.table, {}
-    for coin in table.coins():
-        if (not dex or coin.startswith(f"{dex}:")) and not view.why_withheld(coin):
-            bids, asks = TOP.sides(table, coin)
-            if bids and asks:
-                half, is_odd = divmod(bids[0][0] + asks[0][0], 2)
-                mids[coin] = f"{Decimal(10 * half + 5).scaleb(-9):f}" if is_odd else spell(half)
-    return mids
+    table, mids, prefix = view.state.table, view.mids, dex and f"{dex}:"
+    coins = [coin for coin in table.coins() if coin.startswith(prefix)] if dex else table.coins()
+    for coin in set(coins).difference(mids):
+        mids[coin] = None if view.why_withheld(coin) else _mid(*TOP.sides(table, coin))
+    return {coin: mid for coin in coins if (mid := mids[coin])}
+
+
+def _mid(bids: list[Level], asks: list[Level]) -> str | None:
+    if not (bids and asks):
+        return None
+    half, is_odd = divmod(bids[0][0] + asks[0][0], 2)
+    return f"{Decimal(10 * half + 5).scaleb(-9):f}" if is_odd else spell(half)
 
 
 def basic_order(order: Order) -> Json:
@@ -88,7 +97,3 @@ def trade(legs: Trade) -> Json:
     names = ("coin", "side", "px", "sz", "hash", "time", "tid")
     users = [user for user, _ in legs.buyer_and_seller()]
     return {name: legs.taker[1].get(name) for name in names} | {"users": users}
-
-
-def _level(level: Level) -> Json:
-    return {"px": spell(level[0]), "sz": spell(level[1]), "n": level[2]}

@@ -1,18 +1,19 @@
 """The WebSocket channels. A piece is one whole message."""
 
-import asyncio
+from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import AsyncIterator, Callable, Container, Iterable, Iterator, Mapping
+from collections.abc import AsyncIterator, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain
+from typing import ClassVar
 
 import orjson
 
 from hlingest.book.depth import TOP, DepthShape
-from hlingest.book.families import with_children
+from hlingest.book.families import ChildOids
 from hlingest.engine.events import Gap, StatusBlock
 from hlingest.engine.fills import Fills
-from hlingest.node.convert import diff_json, order_json, status_json
+from hlingest.node.events import Order
 from hlingest.node.paths import Stream
 from hlingest.serve.delivery.changes import Changes
 from hlingest.serve.delivery.latest import LatestValue
@@ -20,22 +21,15 @@ from hlingest.serve.delivery.topic import Piece, Tick
 from hlingest.serve.events.cursor import Cursor
 from hlingest.serve.events.topic import Events, Item
 from hlingest.serve.users import fills_of, statuses_of
-from hlingest.serve.view import View
-from hlingest.serve.web import shapes
-from hlingest.serve.web.shapes import Json, WithheldError
+from hlingest.serve.view import Moment, View
+from hlingest.serve.web import shapes, spelling
+from hlingest.serve.web.frames import LongMessage, frame
 
-_SLICE_ORDERS = 200  # encoded before the feed gets a turn
-
-
-def frame(channel: str, data: object) -> bytes:
-    return orjson.dumps({"channel": channel, "data": data})
-
-
-def _frame_or_error(channel: str, data: Callable[[], object]) -> bytes:
-    try:
-        return frame(channel, data())
-    except WithheldError as error:
-        return frame("error", str(error))
+_SLICE_ORDERS = 500  # encoded before others get a turn
+_L4_UPDATES = (
+    b'{"channel":"l4Book","data":{"Updates":'
+    b'{"time":%d,"height":%d,"order_statuses":[%b],"book_diffs":[%b]}}}'
+)
 
 
 def _gathered(items: Iterable[tuple[str, object]]) -> dict[str, list[object]]:
@@ -46,40 +40,50 @@ def _gathered(items: Iterable[tuple[str, object]]) -> dict[str, list[object]]:
 
 
 @dataclass(frozen=True)
-class L2Book(LatestValue):
+class L2Book(LatestValue[bytes | str]):
+    """Its value is the levels, or why they are withheld."""
+
+    name: ClassVar[bytes] = b"l2Book"
+
     shape: DepthShape
 
-    def fingerprint(self, view: View, subject: str) -> object:
-        return view.why_withheld(subject) or self.shape.sides(view.state.table, subject)
+    def value(self, view: View, subject: str, moment: Moment) -> bytes | str:
+        return view.why_withheld(subject) or shapes.l2_levels(subject, moment, self.shape)
 
-    def latest(self, view: View, subject: str) -> bytes:
-        return _frame_or_error("l2Book", lambda: shapes.l2_book(view, subject, self.shape))
+    def encode(self, view: View, subject: str, moment: Moment, value: bytes | str) -> bytes:
+        if isinstance(value, str):
+            return frame("error", value)
+        return b'{"channel":"%b","data":%b}' % (
+            self.name,
+            shapes.book(view, subject, moment, value),
+        )
 
 
 @dataclass(frozen=True)
 class Bbo(L2Book):
+    name = b"bbo"
+
     shape: DepthShape = TOP
 
-    def latest(self, view: View, subject: str) -> bytes:
-        return _frame_or_error("bbo", lambda: shapes.bbo(view, subject))
+    def value(self, view: View, subject: str, moment: Moment) -> bytes | str:
+        return view.why_withheld(subject) or shapes.bbo_levels(subject, moment)
 
 
 @dataclass(frozen=True)
-class AllMids(LatestValue):
+class AllMids(LatestValue[int | str]):
     """Its one subject is the dex, or the empty name for all."""
 
     by_coin = False
 
     dex: str
 
-    def outdated(self, tick: Tick, subjects: Container[str]) -> Iterable[str]:
-        return [self.dex] if tick.coins else []
-
-    def fingerprint(self, view: View, subject: str) -> object:
+    def value(self, view: View, subject: str, moment: Moment) -> int | str:
         return view.why_withheld() or view.sequences.total()
 
-    def latest(self, view: View, subject: str) -> bytes:
-        return _frame_or_error("allMids", lambda: {"mids": shapes.all_mids(view, self.dex)})
+    def encode(self, view: View, subject: str, moment: Moment, value: int | str) -> bytes:
+        if cause := view.why_withheld():
+            return frame("error", cause)
+        return frame("allMids", {"mids": shapes.all_mids(view, self.dex)})
 
 
 @dataclass(frozen=True)
@@ -148,41 +152,37 @@ class L4Book(Changes):
         if error := _withheld(view, subject):
             yield error
             return
-        snapshot: Json = {"coin": subject, "time": shapes.time_ms(view), "height": view.height}
+        head = {"coin": subject, "time": shapes.time_ms(view), "height": view.height, "levels": 0}
+        before, _, after = frame("l4Book", {"Snapshot": head}).rpartition(b"0")
+        message = LongMessage(before)
         frozen, children = view.state.table.freeze(subject), view.state.stops.families.freeze()
-        orders = (with_children(order, children) for order in frozen if order.sz)
-        bids: list[bytes] = []
-        asks: list[bytes] = []
-        while some := list(islice(orders, _SLICE_ORDERS)):
-            for order in some:
-                (bids if order.is_bid else asks).append(
-                    orjson.dumps({"user": order.user, **order_json(order)})
-                )
-            await asyncio.sleep(0)
-        snapshot["levels"] = [orjson.Fragment(b"[%b]" % b",".join(side)) for side in (bids, asks)]
-        yield frame("l4Book", {"Snapshot": snapshot})
+        message.rest = chain(_l4_levels(frozen, children), [after])
+        yield message
 
     def on_block(self, view: View, tick: Tick, subjects: Container[str]) -> Iterator[Piece]:
         update = tick.update
         for coin in tick.coins if update.lowered else ():
             if coin in subjects and update.is_lowered(coin) and (error := _withheld(view, coin)):
                 yield coin, error
-        statuses = _gathered(
-            (coin, status_json(update.statuses[index]))
-            for index, (_, coin, _, _, _) in enumerate(update.statuses.outline())
-            if coin in subjects
-        )
-        diffs = _gathered(
-            (each.coin, diff_json(each)) for each in update.diffs if each.coin in subjects
+        statuses, diffs = (
+            spelling.events(each, subjects) for each in (update.statuses, update.diffs)
         )
         for coin in statuses | diffs:
             if not view.why_withheld(coin):
-                events = {
-                    "order_statuses": statuses.get(coin, []),
-                    "book_diffs": diffs.get(coin, []),
-                }
-                updates = {"time": shapes.time_ms(view), "height": view.height, **events}
-                yield coin, frame("l4Book", {"Updates": updates})
+                events = (statuses.get(coin, b""), diffs.get(coin, b""))
+                yield coin, _L4_UPDATES % (shapes.time_ms(view), view.height, *events)
+
+
+def _l4_levels(frozen: Sequence[Order], children: ChildOids) -> Iterator[bytes]:
+    bids = bisect_left(frozen, True, key=lambda order: not order.is_bid)
+    for opening, first, end in ((b"[[", 0, bids), (b"],[", bids, len(frozen))):
+        yield opening
+        comma = b""
+        for start in range(first, end, _SLICE_ORDERS):
+            if some := spelling.orders(frozen, start, min(start + _SLICE_ORDERS, end), children):
+                yield comma + some
+                comma = b","
+    yield b"]]"
 
 
 def _withheld(view: View, coin: str) -> bytes | None:

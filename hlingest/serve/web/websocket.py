@@ -17,13 +17,13 @@ from hlingest.serve.hub import Hub
 from hlingest.serve.users import normal_user
 from hlingest.serve.view import LAG_CAUSE, View
 from hlingest.serve.web import socket_channels as channels
+from hlingest.serve.web.frames import FrameWriter, frame
 from hlingest.serve.web.shapes import BookOptions
-from hlingest.serve.web.socket_channels import frame
 
 _MAX_SUBSCRIPTIONS = 5000
 _MAX_REQUEST_BYTES = 64 << 10
 _PING_S = 30
-_BY_COIN = {"bbo": channels.Bbo(), "trades": channels.Trades(), "l4Book": channels.L4Book()}
+_BY_COIN = {"trades": channels.Trades(), "l4Book": channels.L4Book()}
 _BY_USER = {"orderUpdates": channels.OrderUpdates(), "userFills": channels.UserFills()}
 
 
@@ -37,6 +37,7 @@ class _Subscription(BaseModel):
     coin: str = ""
     user: str = ""
     dex: str | None = None
+    early: bool | None = None
 
 
 async def serve_socket(hub: Hub, request: web.Request) -> web.StreamResponse:
@@ -46,16 +47,16 @@ async def serve_socket(hub: Hub, request: web.Request) -> web.StreamResponse:
     try:
         with hub.subscriptions.connect() as subscriber:
             await socket.prepare(request)
-            sending = asyncio.create_task(_send(hub, subscriber, socket))
+            writer = FrameWriter(request, socket, hub.view.monitor.give_way)
+            sending = asyncio.create_task(_send(hub, subscriber, socket, writer))
             try:
                 async for message in socket:
                     if (
                         message.type in (WSMsgType.TEXT, WSMsgType.BINARY)
                         and not subscriber.failure
                     ):
-                        await socket.send_frame(
-                            _answer(hub, subscriber, message.data), WSMsgType.TEXT
-                        )
+                        await writer.send(_answer(hub, subscriber, message.data))
+                        await asyncio.sleep(0)  # a flood of requests takes turns too
                 if subscriber.failure:  # the sender is saying why
                     await sending
             except ConnectionError:
@@ -67,19 +68,20 @@ async def serve_socket(hub: Hub, request: web.Request) -> web.StreamResponse:
     return socket
 
 
-async def _send(hub: Hub, subscriber: Subscriber, socket: web.WebSocketResponse) -> None:
+async def _send(
+    hub: Hub, subscriber: Subscriber, socket: web.WebSocketResponse, writer: FrameWriter
+) -> None:
     told = None
     with contextlib.suppress(ConnectionError):
         try:
             async with contextlib.aclosing(subscriber.messages()) as messages:
                 async for pieces in messages:
-                    for piece in pieces:
-                        await socket.send_frame(piece, WSMsgType.TEXT)
+                    await writer.send(*pieces)
                     if (notice := _notice(hub.view)) and notice != told:
-                        await socket.send_frame(frame("error", notice), WSMsgType.TEXT)
+                        await writer.send(frame("error", notice))
                     told = notice
         except HlingestError as error:
-            await socket.send_frame(frame("error", str(error)), WSMsgType.TEXT)
+            await writer.send(frame("error", str(error)))
             is_closing = isinstance(error, ClosingError)
             await socket.close(
                 code=WSCloseCode.GOING_AWAY if is_closing else WSCloseCode.TRY_AGAIN_LATER
@@ -122,10 +124,11 @@ def _channel(view: View, fields: dict[str, Any]) -> tuple[Channel, str]:
         return channels.AllMids(wanted.dex or ""), wanted.dex or ""
     if wanted.type in _BY_USER:
         return _BY_USER[wanted.type], normal_user(wanted.user)
-    if wanted.type != "l2Book" and wanted.type not in _BY_COIN:
-        served = ", ".join(["l2Book", *_BY_COIN, "allMids", *_BY_USER])
+    if wanted.type not in ("l2Book", "bbo", *_BY_COIN):
+        served = ", ".join(["l2Book", "bbo", *_BY_COIN, "allMids", *_BY_USER])
         raise ValueError(f"hlingest serves only {served}")
-    view.check_coin(wanted.coin)
-    return _BY_COIN.get(wanted.type) or channels.L2Book(
-        BookOptions.model_validate(fields).shape()
-    ), wanted.coin
+    coin = view.check_coin(wanted.coin)
+    early = view.delivery.early_websocket if wanted.early is None else wanted.early
+    if wanted.type == "l2Book":
+        return channels.L2Book(BookOptions.model_validate(fields).shape(), early=early), coin
+    return _BY_COIN.get(wanted.type) or channels.Bbo(early=early), coin

@@ -54,7 +54,8 @@ function coinInAddress() {
 }
 
 // With no answer at all, the last book stays in view under the banner.
-const askBook = poll(250, () => coin && `page/book?${query({ coin })}`, showBook, (refusal) => {
+const early = new URLSearchParams(location.search).has("early") ? "&early" : "";
+const askBook = poll(250, () => coin && `page/book?${query({ coin })}${early}`, showBook, (refusal) => {
   if (refusal) withholdBook(refusal);
 });
 const askChart = poll(2000, chartPath, onChart, (refusal) => {

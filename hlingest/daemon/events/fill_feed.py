@@ -4,10 +4,10 @@ import asyncio
 import time
 
 from hlingest.backend import Backend
-from hlingest.daemon.backlog import Backlog
+from hlingest.daemon.events.backlog import Backlog
+from hlingest.daemon.events.silences import explain_silence
 from hlingest.daemon.node_files import NodeFiles
 from hlingest.daemon.pipeline import poll_s
-from hlingest.daemon.silences import explain_silence
 from hlingest.daemon.start_position import start_position
 from hlingest.engine.fills import FillEngine
 from hlingest.engine.state import State

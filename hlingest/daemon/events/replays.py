@@ -4,8 +4,8 @@ import asyncio
 import time
 
 from hlingest.backend import Backend
+from hlingest.daemon.events.silences import explain_silence
 from hlingest.daemon.node_files import NodeFiles, Tap
-from hlingest.daemon.silences import explain_silence
 from hlingest.engine.events import status_block
 from hlingest.engine.fills import FillEngine, Fills
 from hlingest.engine.state import State

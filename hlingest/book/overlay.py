@@ -1,0 +1,123 @@
+"""The diffs of blocks that are not complete yet, laid over the order table without changing it."""
+
+from collections.abc import Container
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from hlingest.book.table import Bucket, ChangeKind, Level, OrderTable
+from hlingest.node.batches import Diffs
+from hlingest.node.events import Diff
+
+
+class EarlyChange(NamedTuple):
+    """What a diff alone tells. A removed order has the size that it left with."""
+
+    kind: ChangeKind
+    diff: Diff
+    sz: int
+
+
+@dataclass(slots=True)
+class OpenBook:
+    height: int = 0  # of its last change
+    time_ns: int = 0
+    changes: dict[int, list[EarlyChange]] = field(default_factory=dict)  # by height
+    sizes: dict[int, int] = field(default_factory=dict)  # by oid
+    # Indexed by is_bid, then by price: the size and the number of orders gained.
+    gains: tuple[dict[int, list[int]], ...] = field(default_factory=lambda: ({}, {}))
+    is_halted: bool = False  # at a diff that takes judgement, which has to wait for the block
+
+
+@dataclass(slots=True)
+class _OpenBlock:
+    time_ns: int
+    diffs: Diffs
+    taken: int = 0
+
+
+class Overlay:
+    """Implements `Levels`, for the coins that are followed."""
+
+    def __init__(self, table: OrderTable) -> None:
+        self.books: dict[str, OpenBook] = {}
+        self.blocks: dict[int, _OpenBlock] = {}  # by height
+        self._table = table
+        self._coins: Container[str] = ()
+
+    def extend(self, height: int, time_ns: int, diffs: Diffs) -> set[str]:
+        """Takes all diffs of a block so far, and returns the coins that the new ones change."""
+        block = self.blocks.setdefault(height, _OpenBlock(time_ns, diffs))
+        if len(diffs) < block.taken:  # the node is writing it again, and will come this far
+            return set()
+        block.diffs = diffs
+        return self._take(height, block)
+
+    def follow(self, coins: Container[str]) -> None:
+        self._coins = coins
+        self.close(0)
+
+    def close(self, height: int) -> list[str]:
+        """The table now holds the blocks up to this one. Returns the coins that they changed."""
+        closed = [
+            coin
+            for coin, book in self.books.items()
+            if min(book.changes, default=height + 1) <= height
+        ]
+        self.books = {}
+        self.blocks = {each: block for each, block in self.blocks.items() if each > height}
+        for each, block in self.blocks.items():
+            block.taken = 0
+            self._take(each, block)
+        return closed
+
+    def levels(
+        self, coin: str, is_bid: bool, depth: int, bucket: Bucket | None = None
+    ) -> list[Level]:
+        gains = self.books[coin].gains[is_bid] if coin in self.books else {}
+        levels = self._table.levels(coin, is_bid, depth + len(gains), bucket)
+        if not gains:
+            return levels
+        by_px = {level[0]: level for level in levels}
+        for exact_px, (more_sz, more_orders) in gains.items():
+            px = bucket(exact_px) if bucket else exact_px
+            _, sz, orders = by_px.get(px, (px, 0, 0))
+            by_px[px] = (px, sz + more_sz, orders + more_orders)
+        return sorted([each for each in by_px.values() if each[2] > 0], reverse=is_bid)[:depth]
+
+    def level(self, coin: str, is_bid: bool, px: int) -> Level:
+        _, sz, orders = self._table.level(coin, is_bid, px)
+        gains = self.books[coin].gains[is_bid] if coin in self.books else {}
+        more_sz, more_orders = gains.get(px, (0, 0))
+        return px, sz + more_sz, orders + more_orders
+
+    def _take(self, height: int, block: _OpenBlock) -> set[str]:
+        changed = set()
+        for diff in block.diffs.of_coins(self._coins, block.taken):
+            if (book := self.books.get(diff.coin)) is None:
+                book = self.books[diff.coin] = OpenBook()
+            if not book.is_halted and (change := self._apply(book, diff)):
+                book.changes.setdefault(height, []).append(change)
+                book.height, book.time_ns = height, block.time_ns
+                changed.add(diff.coin)
+        block.taken = len(block.diffs)
+        return changed
+
+    def _apply(self, book: OpenBook, diff: Diff) -> EarlyChange | None:
+        kind, coin, oid, _, is_bid, px, sz, _, before_oid = diff
+        old_sz = self._size(book, coin, oid)
+        if (old_sz or 0) == sz or (old_sz is None and kind != "new"):
+            return None  # a doubled line, the remove of a filled order, or a partial book
+        is_odd = old_sz is not None if kind == "new" else not old_sz
+        if is_odd or is_bid is None or (before_oid and not self._size(book, coin, before_oid)):
+            book.is_halted = True
+            return None
+        book.sizes[oid] = sz
+        gain = book.gains[is_bid].setdefault(px, [0, 0])
+        gain[0] += sz - (old_sz or 0)
+        gain[1] += bool(sz) - bool(old_sz)
+        if not sz:
+            return EarlyChange(ChangeKind.REMOVE, diff, old_sz or 0)
+        return EarlyChange(ChangeKind.RESIZE if old_sz else ChangeKind.PLACE, diff, sz)
+
+    def _size(self, book: OpenBook, coin: str, oid: int) -> int | None:
+        return book.sizes[oid] if oid in book.sizes else self._table.size_of(coin, oid)

@@ -1,0 +1,67 @@
+"""Reads streaming diffs a second time, ahead of the engine, for `early` subscribers."""
+
+from hlingest.backend import Backend
+from hlingest.daemon.node_files import NodeFiles, Tap
+from hlingest.daemon.pipeline import Pipeline
+from hlingest.node.batches import Diffs
+from hlingest.read.layouts import open_stream
+from hlingest.read.stream import Part, StreamReader
+from hlingest.read.tally import Tally, errors_in
+from hlingest.serve.hub import Hub
+
+_MAX_OPEN_BLOCKS = 4  # beyond that the statuses have stalled, and the diffs wait on disk
+
+
+class EarlyFeed:
+    def __init__(self, hub: Hub, files: NodeFiles, backend: Backend) -> None:
+        self._hub = hub
+        self._files = files
+        self._backend = backend
+        self._tally = Tally()
+        self._tap: Tap | None = None
+        self._epoch = self._doubted_to = 0
+
+    async def step(self, pipeline: Pipeline) -> bool:
+        """True if anything was read."""
+        view = self._hub.view
+        is_wanted = self._hub.subscriptions.has_early and pipeline.caught_up and not view.paused
+        # After an unreadable line or a gap, it begins anew once the engine has judged that.
+        is_wanted &= view.height >= self._doubted_to or self._epoch != view.epoch
+        if self._tap and not (is_wanted and self._epoch == view.epoch):
+            await self.close()
+        if is_wanted and not self._tap:
+            self._open(pipeline)
+        if not self._tap or len(view.overlay.blocks) >= _MAX_OPEN_BLOCKS:
+            return False
+        reader: StreamReader[Diffs] = self._tap.reader
+        if not (reader.peek() or await self._tap.pull()):
+            return False
+        while len(view.overlay.blocks) < _MAX_OPEN_BLOCKS:
+            is_complete = reader.peek() is not None
+            part = reader.pop() if is_complete else reader.open
+            if part:
+                self._publish(part)
+            if not is_complete:
+                break
+        return True
+
+    async def close(self) -> None:
+        tap, self._tap = self._tap, None
+        if tap:
+            await tap.follower.close()
+
+    def _open(self, pipeline: Pipeline) -> None:
+        state, layout = pipeline.engine.state, pipeline.output.layout
+        promises = layout.promises
+        if promises.heights and not promises.marked_ends and (start := pipeline.diffs_applied_to):
+            self._tally, self._doubted_to = Tally(), 0
+            reader = open_stream(self._backend.diffs, layout, state.start, self._tally)
+            self._tap = self._files.tap(layout, reader, start, pipeline.bell)
+            self._epoch = self._hub.view.epoch
+
+    def _publish(self, part: Part[Diffs]) -> None:
+        counts, _ = self._tally.drain()  # the engine reports these lines
+        if errors_in(counts) or counts.get("gap"):
+            self._doubted_to = min(part.key, self._hub.view.height + _MAX_OPEN_BLOCKS)
+        if part.key > self._hub.view.height >= self._doubted_to:
+            self._hub.publish_early(part.key, part.time_ns, part.events)

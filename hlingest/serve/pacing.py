@@ -1,0 +1,42 @@
+"""Keeps one client's long loops from holding up the blocks, or the other clients."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from typing import TypeVar
+
+T = TypeVar("T")
+
+_SLICE_S = 0.0003
+_LIGHT_SLICES = 3
+
+
+async def _next_turn() -> None:
+    await asyncio.sleep(0)
+
+
+async def in_slices(
+    items: Iterable[T], give_way: Callable[[], Awaitable[None]] = _next_turn
+) -> AsyncIterator[list[T]]:
+    """Cuts the work of making the items by time. Once it proves heavy, it gives way to others."""
+    some: list[T] = []
+    count, until = 0, time.perf_counter() + _SLICE_S
+    for item in items:
+        some.append(item)
+        if time.perf_counter() > until:
+            yield some
+            count += 1
+            await (give_way() if count >= _LIGHT_SLICES else _next_turn())
+            some, until = [], time.perf_counter() + _SLICE_S
+    if some:
+        yield some
+
+
+async def paced(items: Iterable[T]) -> AsyncIterator[T]:
+    """For work that the caller does on each item."""
+    until = time.perf_counter() + _SLICE_S
+    for item in items:
+        yield item
+        if time.perf_counter() > until:
+            await _next_turn()
+            until = time.perf_counter() + _SLICE_S

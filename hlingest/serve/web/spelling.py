@@ -1,0 +1,47 @@
+"""The JSON that makes up most of what the WebSocket sends, from compiled code if possible."""
+
+from collections import defaultdict
+from collections.abc import Container, Iterable, Sequence
+
+import orjson
+
+from hlingest.book.families import ChildOids, with_children
+from hlingest.book.table import Level
+from hlingest.native import compiled
+from hlingest.node.batches import Diffs, Statuses
+from hlingest.node.convert import diff_json, order_json, status_json
+from hlingest.node.events import Diff, Order, Status
+from hlingest.node.numbers import spell
+
+
+def plain_levels(levels: list[Level]) -> bytes:
+    """Between commas, as all here."""
+    return orjson.dumps([{"px": spell(px), "sz": spell(sz), "n": n} for px, sz, n in levels])[1:-1]
+
+
+levels = compiled.json_levels if compiled else plain_levels
+
+
+def orders(frozen: Sequence[Order], start: int, stop: int, children: ChildOids) -> bytes:
+    def encode(some: Iterable[Order]) -> bytes:
+        current = (with_children(order, children) for order in some if order.sz)
+        return orjson.dumps([{"user": each.user, **order_json(each)} for each in current])[1:-1]
+
+    if compiled and isinstance(frozen, compiled.Orders):
+        return compiled.json_entries(frozen, start, stop, lambda order: encode([order]), True)
+    return encode(frozen[start:stop])
+
+
+def events(batch: Statuses | Diffs, coins: Container[str]) -> dict[str, bytes]:
+    if compiled and isinstance(batch, compiled.Batch):
+        return compiled.json_events(batch, coins, _event)
+    by_coin = defaultdict(list)
+    for event in batch:
+        if (coin := event.order.coin if isinstance(event, Status) else event.coin) in coins:
+            by_coin[coin].append(_event(event))
+    return {coin: b",".join(each) for coin, each in by_coin.items()}
+
+
+def _event(event: Status | Diff) -> bytes:
+    fields = status_json(event) if isinstance(event, Status) else diff_json(event)
+    return bytes(memoryview(orjson.dumps(fields)))
