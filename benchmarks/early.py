@@ -107,7 +107,12 @@ def _capture():
             f"real capture, {name}",
             "median {:.2f} ms, p99 {:.1f} ms".format(*delays_ms(changes, written, seen)),
         )
-    lines = playing.at_own_pace(load.capture("by_block"))
+    ends = {each.height: each.due_s for each in events}  # when the node would write each block
+    lines = sorted(playing.at_own_pace(load.capture("by_block")), key=lambda each: each.height)
+    lines = [
+        each._replace(due_s=max(at for height, at in ends.items() if height <= each.height))
+        for each in lines
+    ]
     written, seen, _ = _watched(snapshot, lines, False)
     # An event happens at its streaming line's time, on the clock of this playing.
     happened = [written[-1] + each.due_s - lines[-1].due_s for each in events]

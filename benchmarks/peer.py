@@ -65,6 +65,8 @@ def _race(name, command, flags, snapshot, lines):
     data_dir = HOME / "hl/data"
     for each in {line.name for line in lines}:
         (data_dir / each).parent.mkdir(parents=True)
+    # Fills without a counterpart, as mainnet has them, end some servers too.
+    lines = [line for line in lines if "fills" not in line.name]
     os.link(snapshot, HOME / "snapshot.json")
 
     def write_snapshot(path, **options):

@@ -23,7 +23,8 @@ async def follow(address, call, coins, last_height, ready, arrivals):
             if message.HasField("heartbeat"):  # the first heartbeat follows the snapshots
                 ready.set()
             elif ready.is_set():
-                arrivals[message.ListFields()[-1][1][0].height] = time.monotonic()
+                items = getattr(message, message.DESCRIPTOR.fields_by_number[4].name)
+                arrivals[items[0].height] = time.monotonic()
             if message.heartbeat.height >= last_height:
                 return
 

@@ -25,7 +25,7 @@ class Match(Enum):
 
 
 def seems_copied(original: Original, to: Destination) -> bool:
-    """By the size in its header, which a compressed original leaves unknown."""
+    """By the size in its header. A compressed original's own is not known without reading it."""
     with to.read(original.name) as copy, contextlib.suppress(zstd.ZstdError):
         size = zstd.get_frame_info(copy.read(_FRAME_HEADER_BYTES)).decompressed_size
         return original.file.compressed or size == original.file.size

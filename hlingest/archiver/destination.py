@@ -1,17 +1,20 @@
-"""Where the copies go: a folder, or any URL that fsspec knows."""
+"""Where the copies go: a folder, or an object store."""
 
 import contextlib
 import io
+import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Protocol, cast
 
 from hlingest.config import expand_home
-from hlingest.errors import HlingestError, cause_of, printable
+from hlingest.errors import HlingestError, UsageError, cause_of, printable
 from hlingest.extras import require_extra
 from hlingest.files import publish, sync
 
 _UPLOAD_PART_BYTES = 16 << 20
+# fsspec also has stores that end with the process, and other names for this machine's own files.
+_LASTING = ("s3", "s3a", "gs", "gcs", "az", "abfs", "oss", "oci", "hdfs", "webhdfs")
 
 
 class Destination(Protocol):
@@ -46,7 +49,14 @@ class Folder:
         (self._root / name).unlink(missing_ok=True)
 
     def is_same_file(self, name: str, path: str) -> bool:
-        return (self._root / name).parent.resolve() == Path(path).resolve().parent
+        """Also through a link or another mount, and whether or not the copy exists yet."""
+        copy, original = self._root / name, Path(path)
+        with contextlib.suppress(OSError):
+            if copy.parent.samefile(original.resolve().parent) or copy.parent.samefile(
+                original.parent
+            ):
+                return True
+        return os.path.realpath(copy) == os.path.realpath(original)
 
 
 class Bucket:
@@ -81,8 +91,10 @@ class Bucket:
 
 
 def open_destination(to: str) -> Destination:
-    if "://" not in (to := to.removeprefix("file://")):
+    if "://" not in (to := to.removeprefix("file://").removeprefix("local://")):
         return Folder(expand_home(Path(to)).absolute())
+    if "::" in to or to.partition("://")[0] not in _LASTING:
+        raise UsageError(f"--to {printable(to)}: a URL's scheme is one of {', '.join(_LASTING)}")
     with failures(f"use {to}"):
         return Bucket(to)
 
@@ -93,4 +105,6 @@ def failures(doing: str) -> Iterator[None]:
         yield
     except Exception as error:  # each file system has its own
         kind = type(error) if isinstance(error, HlingestError) else HlingestError
-        raise kind(f"cannot {printable(doing, 400)}: {cause_of(error)}") from error
+        path = getattr(error, "filename", None)
+        where = f" ({printable(str(path), 400)})" if path and str(path) not in doing else ""
+        raise kind(f"cannot {printable(doing, 400)}: {cause_of(error)}{where}") from error

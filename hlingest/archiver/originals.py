@@ -47,6 +47,7 @@ def node_hours(folder: Path, now_s: float) -> Iterator[Original]:
 
 
 def hourly_snapshots(folder: Path) -> Iterator[Original]:
+    folder.stat()  # a mistyped one is an error
     for path in sorted(folder.glob(f"*/*{SNAPSHOT_SUFFIX}")):
         if hour := hour_of(str(path).removesuffix(SNAPSHOT_SUFFIX)):
             stat = path.stat()

@@ -31,6 +31,7 @@ class Summary:
     unfinished: int = 0
     deleted: int = 0
     freed_bytes: int = 0
+    kept_for_checkpoint: int = 0
     errors: list[str] = field(default_factory=list)
 
 
@@ -42,18 +43,28 @@ def archive(settings: Settings, *, prune: bool) -> Summary:
     data_dir, summary, now_s = local_data_dir(settings), Summary(), time.time()
     to = open_destination(settings.archive_to)
     with _locked(data_dir):
-        originals = _originals(data_dir, settings.snapshot_dir, now_s)
+        originals = _originals(data_dir, settings.snapshot_dir, now_s, summary)
         if any(to.is_same_file(each.name, each.file.path) for each in originals):
-            raise UsageError(f"--to {settings.archive_to} is where the originals are")
+            raise UsageError(
+                f"--to {settings.archive_to} is where the originals are, or links to them"
+            )
         needed_hour = _first_needed_hour(settings.state_dir, summary) if prune else 0
         for original in originals:
             is_old = original.end_s <= now_s - 3600 * settings.keep_hours
-            is_spent = is_old and original.file.hour < needed_hour and not original.is_newest
+            is_spare, is_needed = (
+                is_old and not original.is_newest,
+                original.file.hour >= needed_hour,
+            )
             try:
-                with failures(f"archive {original.file.path}"):
-                    _attend(original, to, summary, delete=is_spent)
+                _attend(original, to, summary, delete=is_spare and not is_needed)
             except HlingestError as error:
                 summary.errors.append(str(error))
+            summary.kept_for_checkpoint += prune and is_spare and is_needed
+    if summary.kept_for_checkpoint:
+        log.warning(
+            "old hours are kept because the daemon's checkpoint is before them; is it running?",
+            files=summary.kept_for_checkpoint,
+        )
     return summary
 
 
@@ -61,9 +72,18 @@ def _attend(original: Original, to: Destination, summary: Summary, *, delete: bo
     if not original.is_finished:
         summary.unfinished += 1
         return
+    with failures(f"copy {original.file.path} to the archive"):
+        _ensure_copy(original, to, summary, in_full=delete)
+    if delete:
+        with failures(f"delete {original.file.path}"):
+            summary.freed_bytes += _delete(original)
+        summary.deleted += 1
+
+
+def _ensure_copy(original: Original, to: Destination, summary: Summary, *, in_full: bool) -> None:
     match = Match.BEGINNING
     if to.exists(original.name):
-        is_trusted = not delete and seems_copied(original, to)
+        is_trusted = not in_full and seems_copied(original, to)
         match = Match.EQUAL if is_trusted else compare(original, to, original.name)
     if match is Match.OTHER:
         raise HlingestError(f"the archive's {original.name} has other content; both are kept")
@@ -74,30 +94,36 @@ def _attend(original: Original, to: Destination, summary: Summary, *, delete: bo
         summary.original_bytes += original.file.size
         summary.copied += 1
         log.info("copied and verified", file=original.file.path)
-    if delete:
-        _delete(original)
-        summary.deleted += 1
-        summary.freed_bytes += original.file.size
 
 
-def _delete(original: Original) -> None:
+def _delete(original: Original) -> int:
+    """Returns the bytes that this frees."""
     file, path = original.file, Path(original.file.path)
     stat = path.stat()
     if (stat.st_size, stat.st_ino, stat.st_mtime) != (file.size, file.inode, file.modified):
         raise HlingestError("it changed while it was verified, and is kept")
+    is_only_name = not path.is_symlink() and stat.st_nlink == 1
     path.unlink()
     log.info("deleted", file=file.path)
+    return file.size if is_only_name else 0
 
 
-def _originals(data_dir: Path, snapshot_dir: Path | None, now_s: float) -> list[Original]:
+def _originals(
+    data_dir: Path, snapshot_dir: Path | None, now_s: float, summary: Summary
+) -> list[Original]:
     """Oldest first, so that a full disk gets room soonest."""
     try:
         if not (folders := stream_folders(data_dir)):
             raise UsageError(f"{data_dir} holds no node files (<stream>/hourly/<date>/<hour>)")
-        found = [each for folder in folders for each in node_hours(folder, now_s)]
-        found += hourly_snapshots(snapshot_dir) if snapshot_dir else ()
     except OSError as error:
-        raise UsageError(f"cannot read {error.filename}: {cause_of(error)}") from error
+        raise UsageError(f"cannot read {data_dir}: {cause_of(error)}") from error
+    found: list[Original] = []
+    listings = [node_hours(folder, now_s) for folder in folders]
+    for listing in listings + ([hourly_snapshots(snapshot_dir)] if snapshot_dir else []):
+        try:
+            found += listing
+        except OSError as error:
+            summary.errors.append(f"cannot read {error.filename}: {cause_of(error)}")
     return sorted(found, key=lambda each: each.file.hour)
 
 

@@ -1,6 +1,6 @@
 """The diffs of blocks that are not complete yet, laid over the order table without changing it."""
 
-from collections.abc import Container
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -74,9 +74,12 @@ class Overlay:
         self, coin: str, is_bid: bool, depth: int, bucket: Bucket | None = None
     ) -> list[Level]:
         gains = self.books[coin].gains[is_bid] if coin in self.books else {}
-        levels = self._table.levels(coin, is_bid, depth + len(gains), bucket)
-        if not gains:
+        levels = self._table.levels(coin, is_bid, depth, bucket)
+        if not gains or (
+            len(levels) == depth and not bucket and _lie_beyond(gains, levels[-1][0], is_bid)
+        ):
             return levels
+        levels = self._table.levels(coin, is_bid, depth + len(gains), bucket)
         by_px = {level[0]: level for level in levels}
         for exact_px, (more_sz, more_orders) in gains.items():
             px = bucket(exact_px) if bucket else exact_px
@@ -121,3 +124,7 @@ class Overlay:
 
     def _size(self, book: OpenBook, coin: str, oid: int) -> int | None:
         return book.sizes[oid] if oid in book.sizes else self._table.size_of(coin, oid)
+
+
+def _lie_beyond(prices: Iterable[int], px: int, is_bid: bool) -> bool:
+    return max(prices) < px if is_bid else min(prices) > px

@@ -29,6 +29,7 @@ from hlingest.node.info import InfoClient
 from hlingest.node.markets import read_markets
 from hlingest.serve.access import Access
 from hlingest.serve.descriptors import (
+    LEAST_DESCRIPTORS,
     connections_within,
     descriptors_needed,
     raise_descriptor_limit,
@@ -138,6 +139,8 @@ def _view(settings: Settings, backend: Backend) -> View:
 
 def _within_descriptors(settings: Settings) -> Settings:
     limit = raise_descriptor_limit(settings)
+    if limit < LEAST_DESCRIPTORS:
+        raise UsageError(f"only {limit} files may be open; raise LimitNOFILE or ulimit -n")
     if (connections := connections_within(limit, settings)) < settings.max_connections:
         log.warning(
             f"max_connections is lowered to {connections}, as only {limit} files may be open; "

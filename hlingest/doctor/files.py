@@ -17,6 +17,7 @@ from hlingest.tail.locate import time_key
 from hlingest.tail.misdated import up_to_written
 
 _WATCH_S = 3
+_STALLED_S = 5
 _LOOK_S = 0.02
 _BUFFERED_S = 0.12  # the node's buffer adds about 190 ms
 _LAST_BYTES = 4 << 20
@@ -105,6 +106,9 @@ async def _lag(disk: Disk, output: Output, settings: Settings) -> Finding:
     slowest = min(times, key=times.__getitem__)
     lag_s = time.time() - times[slowest]
     detail = f"the last block of the {slowest.label} is {lag_s:,.1f} s old"
+    if max(times.values()) - times[slowest] > max(settings.stale_after_s, _STALLED_S):
+        cure = f"the books wait for them; start the node with {slowest.node_flag}"
+        return Finding("lag", "fail", f"{detail}, while the others go on", cure)
     if abs(lag_s) <= (settings.max_lag_s or settings.stale_after_s):
         return Finding("lag", "ok", detail)
     cure = "check that the node runs and is in sync, and that this host's clock is right"

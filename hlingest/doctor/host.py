@@ -1,6 +1,7 @@
 """What the daemon needs of its host."""
 
 import contextlib
+import fcntl
 import os
 import sys
 from pathlib import Path
@@ -13,8 +14,8 @@ from hlingest.errors import HlingestError, cause_of
 from hlingest.native import compiled
 from hlingest.node.markets import read_markets
 from hlingest.serve.access import Access
-from hlingest.serve.descriptors import descriptors_needed, raise_descriptor_limit
-from hlingest.serve.listening import check_free
+from hlingest.serve.descriptors import LEAST_DESCRIPTORS, descriptors_needed, raise_descriptor_limit
+from hlingest.serve.listening import check_free, listen_on
 from hlingest.tail.appends import HAS_INOTIFY, INOTIFY_CURE
 
 _INOTIFY_INSTANCES = 8
@@ -53,13 +54,27 @@ async def _ports(settings: Settings) -> Finding:
         return Finding("ports", "fail", str(error), "correct the access settings")
     both = f"{settings.grpc} and {settings.http}"
     try:
-        check_free(settings.grpc, "--grpc")
-        check_free(settings.http, "--http")
+        with contextlib.ExitStack() as stack:
+            for listener in listen_on(settings.grpc, "--grpc"):
+                stack.enter_context(listener)
+            check_free(settings.http, "--http")
     except HlingestError as error:
         if "in use" in str(error) and await _is_running(settings):
             return Finding("ports", "ok", f"hlingest is running on {both}")
         return Finding("ports", "fail", str(error), "choose another address, or free this one")
+    if settings.state_dir and _is_locked(settings.state_dir / "lock"):
+        detail = f"{both} are free, but a daemon on other ports holds {settings.state_dir}"
+        return Finding("ports", "fail", detail, "give each daemon a state_dir of its own")
     return Finding("ports", "ok", f"{both} are free")
+
+
+def _is_locked(path: Path) -> bool:
+    try:
+        with path.open("rb") as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
 
 
 async def _is_running(settings: Settings) -> bool:
@@ -77,8 +92,11 @@ def _descriptors(settings: Settings) -> Finding:
     limit, needed = raise_descriptor_limit(settings), descriptors_needed(settings)
     if limit >= needed:
         return Finding("descriptors", "ok", f"{needed:,} are needed, and may be open")
+    cure = f"raise LimitNOFILE or ulimit -n to {needed}"
+    if limit < LEAST_DESCRIPTORS:
+        return Finding("descriptors", "fail", f"only {limit} may be open", cure)
     detail = f"{limit:,} may be open, so fewer than max_connections are taken"
-    return Finding("descriptors", "warn", detail, f"raise LimitNOFILE or ulimit -n to {needed}")
+    return Finding("descriptors", "warn", detail, cure)
 
 
 def _inotify(settings: Settings) -> Finding:

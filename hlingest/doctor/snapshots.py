@@ -13,14 +13,16 @@ from hlingest.daemon.recovery.snapshots import snapshot_paths
 from hlingest.doctor.finding import Finding
 from hlingest.errors import HlingestError
 from hlingest.node.info import InfoClient
-from hlingest.node.paths import BOOK_STREAMS, Layout
-from hlingest.offline.checkpoints import saved_progress
+from hlingest.node.paths import BOOK_STREAMS, Layout, hour_name
+from hlingest.offline.checkpoints import saved_state
 from hlingest.offline.drive import Totals
 from hlingest.offline.snapshots import opening_state
 from hlingest.tail.detect import Output
 from hlingest.tail.disk import Disk
-from hlingest.tail.locate import first_height
+from hlingest.tail.locate import first_height, height_key, locate
+from hlingest.tail.misdated import up_to_written
 
+_FAR_AHEAD = 1_000_000  # most of a day
 _SET_INFO_URL = "start the node with --serve-info, and set info_url"
 
 
@@ -63,6 +65,9 @@ async def _folder(disk: Disk, settings: Settings) -> Finding:
         return Finding("snapshot folder", "warn", str(error), cure)
     if not settings.docker and not _is_open_to_owner_of(folder, Path(disk.data_dir)):
         return Finding("snapshot folder", "warn", f"the node's user cannot write {folder}", cure)
+    if settings.node_resync_dir:
+        detail = f"{folder} can be used; only a resync shows if the node has it at node_resync_dir"
+        return Finding("snapshot folder", "ok", detail)
     return Finding("snapshot folder", "ok", f"{folder} can be used")
 
 
@@ -79,34 +84,40 @@ def _is_open_to_owner_of(folder: Path, data_dir: Path) -> bool:
 
 async def _stored_books(disk: Disk, output: Output | None, settings: Settings) -> Finding:
     """The newer of the checkpoint and `--snapshot`, as `run` chooses."""
-    starts: list[tuple[int, int, str, str]] = []
-    if settings.state_dir:
-        with contextlib.suppress(HlingestError):  # `run` sets a corrupt one aside
-            saved = saved_progress(settings.state_dir)[:1]
-            starts += [(each.height or 0, 0, "the checkpoint", each.quality) for each in saved]
-    if settings.snapshot:
-        backend = choose_backend(settings.engine, settings.limits)
-        promises = (output.layout if output else Layout.BY_BLOCK).promises
-        state = opening_state(backend, settings, promises, Totals())
-        starts.append((state.height or 0, 1, "--snapshot", state.qualities.worst().label))
+    backend, starts = choose_backend(settings.engine, settings.limits), {}
+    promises = (output.layout if output else Layout.BY_BLOCK).promises
+    if settings.state_dir and (saved := saved_state(backend, settings.state_dir)):
+        starts["the checkpoint"] = saved
+    if settings.snapshot and not (starts and not settings.snapshot.exists()):
+        starts = {"--snapshot": opening_state(backend, settings, promises, Totals())} | starts
     if not starts:
         return Finding("first books", "fail", "there is no snapshot to be had", _SET_INFO_URL)
-    height, _, name, quality = max(starts)
+    name = max(starts, key=lambda each: starts[each].height or 0)
+    height, quality = starts[name].height or 0, starts[name].qualities.worst().label
     detail = f"from {name}, at height {height}"
     if quality != Quality.EXACT.label:
         return Finding("first books", "fail", f"{detail}, which is {quality}", _SET_INFO_URL)
-    if output and (first := await _first_height(disk, output)):
-        skip = 0 if output.layout.promises.marked_ends else settings.max_streaming_skip
-        if first > height + 1 + skip:
-            detail += f", but the files begin at {first}"
-            return Finding("first books", "fail", detail, _SET_INFO_URL)
+    if output and output.layout.promises.heights:
+        with contextlib.suppress(OSError):  # another check tells of that
+            if flaw := await _flaw_after(disk, output, height, settings.max_streaming_skip):
+                return Finding("first books", "fail", f"{detail}, but {flaw}", _SET_INFO_URL)
     return Finding("first books", "ok", detail)
 
 
-async def _first_height(disk: Disk, output: Output) -> int:
-    heights = [0]
-    for stream in output.streams.intersection(BOOK_STREAMS):
-        with contextlib.suppress(OSError):
-            for file in (await disk.hours(output.layout.folder(stream)))[:1]:
-                heights.append(await first_height(disk, file) or 0)
-    return max(heights)
+async def _flaw_after(disk: Disk, output: Output, height: int, max_skip: int) -> str | None:
+    """As far as the files' names and first lines show."""
+    skip = 0 if output.layout.promises.marked_ends else max_skip
+    needed = {}
+    for stream in sorted(output.streams.intersection(BOOK_STREAMS)):
+        files = up_to_written(await disk.hours(output.layout.folder(stream)))
+        if files and (first := await first_height(disk, files[0]) or 0) > height + 1 + skip:
+            return f"the {stream.label} begin at {first}"
+        if files and (last := await first_height(disk, files[-1])) and height > last + _FAR_AHEAD:
+            return f"the newest {stream.label} begin far below that, at {last}"
+        start = await locate(disk, files, height_key, height)
+        needed[stream] = {file.hour for file in files if file.hour >= start.hour}
+    for stream, hours in needed.items():
+        between = range(min(hours, default=0), max(hours, default=0))
+        if gone := [each for each in set().union(*needed.values()) - hours if each in between]:
+            return f"the {stream.label} of {hour_name(min(gone))} are missing"
+    return None

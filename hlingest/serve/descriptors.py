@@ -6,6 +6,7 @@ import resource
 from hlingest.config import Settings
 
 SPARE_CONNECTIONS = 16  # beyond max_connections, so that health checks get through
+LEAST_DESCRIPTORS = 100
 _OWN = 150  # files, inotify, docker's pipes, a second engine, and connections being turned away
 _PER_REPLAY = 10
 

@@ -11,23 +11,23 @@ _SLICE_S = 0.0003
 _LIGHT_SLICES = 3
 
 
-async def _next_turn() -> None:
+async def next_turn() -> None:
     await asyncio.sleep(0)
 
 
 async def in_slices(
-    items: Iterable[T], give_way: Callable[[], Awaitable[None]] = _next_turn
+    items: Iterable[T], give_way: Callable[[], Awaitable[None]], slice_s: float = _SLICE_S
 ) -> AsyncIterator[list[T]]:
     """Cuts the work of making the items by time. Once it proves heavy, it gives way to others."""
     some: list[T] = []
-    count, until = 0, time.perf_counter() + _SLICE_S
+    count, until = 0, time.perf_counter() + slice_s
     for item in items:
         some.append(item)
         if time.perf_counter() > until:
             yield some
             count += 1
-            await (give_way() if count >= _LIGHT_SLICES else _next_turn())
-            some, until = [], time.perf_counter() + _SLICE_S
+            await (give_way() if count >= _LIGHT_SLICES else next_turn())
+            some, until = [], time.perf_counter() + slice_s
     if some:
         yield some
 
@@ -38,5 +38,5 @@ async def paced(items: Iterable[T]) -> AsyncIterator[T]:
     for item in items:
         yield item
         if time.perf_counter() > until:
-            await _next_turn()
+            await next_turn()
             until = time.perf_counter() + _SLICE_S

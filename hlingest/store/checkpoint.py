@@ -112,7 +112,6 @@ def _header(fields: dict[str, object], placings: Iterable[Status]) -> Iterator[b
 class Progress(BaseModel):
     height: int | None
     positions: dict[Stream, Position]
-    quality: _Label
 
 
 def read_progress(pieces: Iterable[bytes], name: str) -> Progress:

@@ -173,6 +173,8 @@ def _kind_by_content(file: HourFile, opener: Opener) -> tuple[Layout | None, Str
             break
     if cause := foreign_encoding(head):
         raise InputError(cause)
+    if b'"twap_id"' in head and b'"executedNtl"' in head:
+        raise InputError("it holds TWAP statuses")
     found = [(head.find(sign), stream) for sign, stream in _SIGNS.items() if sign in head]
     if not found:
         begins = f"it begins: {printable(head, 60)}" if head else "it is empty"

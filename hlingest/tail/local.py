@@ -5,6 +5,7 @@ import contextlib
 import os
 import shutil
 from pathlib import Path
+from stat import S_ISDIR, S_ISREG
 from typing import IO
 from weakref import WeakSet
 
@@ -150,6 +151,8 @@ def list_hours(hourly: Path) -> list[HourFile]:
         for entry in _entries(day.path):
             with contextlib.suppress(FileNotFoundError):
                 stat = entry.stat()
+                if not S_ISREG(stat.st_mode) and not S_ISDIR(stat.st_mode):
+                    continue  # a pipe would never end
                 identity = (stat.st_size, stat.st_ino, stat.st_mtime)
                 files.append(HourFile(hour_of(entry.path), entry.path, *identity))
     return one_per_hour(files)

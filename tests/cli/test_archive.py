@@ -8,6 +8,7 @@ import pytest
 from moto.server import ThreadedMotoServer
 
 from hlingest.tail.compression import zstd
+from tests.support import lines
 from tests.support.process import COMMAND, hlingest, replay_json, wait_for
 from tests.support.simulated import DIFFS, STATUSES, STREAMS, Node, compress
 
@@ -82,7 +83,8 @@ def test_it_prunes_nothing_that_the_checkpoint_needs(tmp_path, start_daemon):
     daemon = start_daemon(*node.flags, "--state-dir", state)
     daemon.wait_for_height(node.sim.height)
     daemon.stop()
-    assert archive(write_hours(node, 3), to, *flags)["deleted"] == 3
+    summary = archive(write_hours(node, 3), to, *flags)
+    assert (summary["deleted"], summary["kept_for_checkpoint"]) == (3, 9)
     daemon = start_daemon("--data-dir", node.data_dir, "--state-dir", state)
     assert daemon.wait_for_height(node.sim.height).books_by_quality["exact"] == 8
 
@@ -129,6 +131,43 @@ def test_the_data_folder_is_no_archive(tmp_path, through):
     )
     assert "where the originals are" in archive(node, to, "--prune", status=2)["said"]
     assert files_in(node.data_dir) == before
+
+
+@pytest.mark.parametrize(
+    "to", ["local://{data}", "memory://x", "simplecache::{data}://", "{links}"]
+)
+def test_no_other_name_for_the_originals_or_for_nowhere_is_an_archive(tmp_path, to):
+    node = write_hours(Node(tmp_path), 1)
+    for stream in STREAMS:
+        compress(node.path(stream), ".zst")
+    before = files_in(write_hours(node, 1).data_dir)
+    subprocess.run(["cp", "-rs", node.data_dir, tmp_path / "links"], check=True)
+    archive(node, to.format(data=node.data_dir, links=tmp_path / "links"), "--prune", status=2)
+    assert files_in(node.data_dir) == before
+
+
+def test_odd_entries_stop_nothing_else(tmp_path):
+    node = write_hours(Node(tmp_path), 2)
+    os.mkfifo(node.path(STATUSES).with_name("0"))
+    summary = archive(node, tmp_path / "to", "--snapshot-dir", tmp_path / "mistyped", status=1)
+    assert summary["copied"] == 3 and "mistyped" in summary["said"]
+
+
+def test_twap_statuses_are_archived_but_never_replayed_as_orders(tmp_path):
+    node, to = write_hours(Node(tmp_path), 2), tmp_path / "archive"
+    twap = {
+        "time": lines.TIME,
+        "twap_id": 1,
+        "state": {"executedNtl": "0.0"},
+        "status": "activated",
+    }
+    for name in files_in(node.data_dir):
+        path = node.data_dir / "node_twap_statuses_by_block" / name.partition("/")[2]
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(lines.block(1000, twap))
+    assert archive(node, to)["copied"] == 4
+    done = hlingest("replay", *to.glob("*/hourly/*/*"), *node.flags[2:], "--json")
+    assert "TWAP" in done.stderr and json.loads(done.stdout)["quality"] == "exact"
 
 
 def test_to_a_bucket(tmp_path, monkeypatch):

@@ -107,3 +107,21 @@ def test_ports_are_fine_if_hlingest_has_them(tmp_path, node, daemon):
         done = hlingest("doctor", "--data-dir", tmp_path / "empty", "--grpc", address)
     failed = [line.split()[1] for line in done.stdout.splitlines() if line.startswith("fail")]
     assert (done.returncode, failed) == (1, ["streams", "first", "ports"])
+
+
+@pytest.mark.parametrize("fault", ["none", "cut", "more coins", "missing hour", "stalled", "held"])
+def test_a_checkpoint_counts_only_if_run_can_go_on_from_it(tmp_path, node, serve, fault):
+    settings = {"state_dir": tmp_path / "state", "allowed_coins": "BTC"}
+    daemon = serve(**settings)
+    if fault != "held":
+        daemon.stop()
+    node.opening.unlink()
+    for hour in range(3):
+        node.next_hour()
+        lacks_diffs = (fault, hour) in (("missing hour", 1), ("stalled", 2))
+        node.write(node.make(100), [STATUSES] if lacks_diffs else STREAMS)
+    if fault == "cut":
+        (path := tmp_path / "state/checkpoint.zst").write_bytes(path.read_bytes()[:-50])
+    settings["allowed_coins"] += ",ETH" * (fault == "more coins")
+    failed = {"none": set(), "stalled": {"lag"}, "held": {"ports", "first books"}}
+    assert having("fail", doctor(*node.flags, **settings)) == failed.get(fault, {"first books"})

@@ -9,11 +9,12 @@ from typing import Any, Generic, TypeVar
 
 from hlingest.serve.delivery.subscriber import Subscriber
 from hlingest.serve.delivery.topic import Channel, Tick, Topic
-from hlingest.serve.pacing import in_slices
+from hlingest.serve.pacing import in_slices, next_turn
 from hlingest.serve.view import Moment, View
 
 V = TypeVar("V")
 
+_EARLY_SLICE_S = 0.002
 _ALL_OUTDATED = ""  # due in place of a subject
 
 
@@ -105,7 +106,14 @@ class _LatestTopic(Topic):
                 who.make_due((self, _ALL_OUTDATED))
 
     async def _messages(self, who: Subscriber) -> AsyncIterator[list[bytes]]:
-        async for some in in_slices(self._news(self._readers[who]), self.view.monitor.give_way):
+        news = self._news(self._readers[who])
+        # The feed never rests inside a block, and with short slices it would outrun the messages.
+        slices = (
+            in_slices(news, next_turn, _EARLY_SLICE_S)
+            if self._channel.early
+            else in_slices(news, self.view.monitor.give_way)
+        )
+        async for some in slices:
             if pieces := list(filter(None, some)):
                 yield pieces
 

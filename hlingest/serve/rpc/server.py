@@ -50,6 +50,7 @@ class GrpcServer:
                 ("grpc.max_receive_message_length", _MAX_REQUEST_BYTES),
                 ("grpc.so_reuseport", 0),  # or a second daemon would share the port unnoticed
                 ("grpc.server_handshake_timeout_ms", 5000),  # silent clients give their place up
+                ("grpc.max_connection_idle_ms", 30_000),  # as do those without a call
                 ("grpc.keepalive_time_ms", 30_000),
                 ("grpc.keepalive_permit_without_calls", 1),
                 ("grpc.http2.min_ping_interval_without_data_ms", 1000),
