@@ -26,10 +26,10 @@ import asyncio
 from hlingest.cli import main
 from hlingest.daemon.pipeline import Pipeline
 advance = Pipeline.advance
-async def faulty(self):
+async def faulty(self, *hooks):
     if self.engine.state.time_ns:
         %s
-    return await advance(self)
+    return await advance(self, *hooks)
 Pipeline.advance = faulty
 main()
 """

@@ -114,18 +114,14 @@ class Resync:
             self._audited_at, self._pause_s = time.monotonic(), self._settings.resync_min_interval_s
             # Without heights there is no common moment to compare at, so the books are replaced.
             differs = not live.engine.source.promises.heights
-            snapshot_height = theirs.height or 0
             if not differs:
-                if not await self._meet(candidate, ours, self._settings.resync_timeout_s):
-                    cause = f"the files did not reach the snapshot's height, {theirs.height}"
-                    raise InputError(cause)
-                if await _differences(ours, theirs):  # a height too low shows in the next block
+                snapshot_height = theirs.height or 0
+                differences = await self._compare(candidate, ours)
+                if differences:  # a snapshot's height that is too low shows only in the next block
                     await self._meet(candidate, ours, _REVIEW_S, beyond=snapshot_height)
-                    await self._meet(candidate, ours, self._settings.resync_timeout_s)
-                _require_sound(candidate)
-                differs = (
-                    await self._compare(live, theirs) or ours.stops_unknown > theirs.stops_unknown
-                )
+                    differences = await self._compare(candidate, ours)
+                self._report_audit(live, differences, theirs.height)
+                differs = bool(differences) or ours.stops_unknown > theirs.stops_unknown
             self._monitor.counts["audits"] += 1
             if differs:
                 await self._catch_up(candidate)
@@ -150,9 +146,17 @@ class Resync:
                 await asyncio.sleep(0.01)
         return True
 
-    async def _compare(self, live: Pipeline, theirs: State) -> bool:
-        ours, height = live.engine.state, theirs.height
-        differences = await _differences(ours, theirs)
+    async def _compare(self, candidate: Pipeline, ours: State) -> dict[str, list[str]]:
+        theirs = candidate.engine.state
+        if not await self._meet(candidate, ours, self._settings.resync_timeout_s):
+            raise InputError(f"the files did not reach the snapshot's height, {theirs.height}")
+        _require_sound(candidate)
+        return await _differences(ours, theirs)
+
+    def _report_audit(
+        self, live: Pipeline, differences: dict[str, list[str]], height: int | None
+    ) -> None:
+        ours = live.engine.state
         for coin in differences:
             if ours.qualities.of(coin) is Quality.EXACT:
                 live.engine.damage.lose(coin)
@@ -165,7 +169,6 @@ class Resync:
             self._monitor.report(Problem("audit_mismatch", "", 0, cause))
         else:
             log.info("audit: the books equal the node's", height=height)
-        return bool(differences)
 
     @contextlib.asynccontextmanager
     async def _candidate(self, live: Pipeline) -> AsyncIterator[Pipeline]:
