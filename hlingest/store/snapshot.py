@@ -57,9 +57,10 @@ class SnapshotLoader:
         state.qualities.lower(None, min(self._labels.values(), default=Quality.EXACT))
         for coin, quality in self._labels.items():
             state.qualities.lower(coin, quality)
-        for coin in state.table.crossed():
-            self._spoil("contradiction", coin, 0, "the book is crossed")
-        state.table.take_touched()
+        for coin in state.table.coins():
+            bid, ask = (state.table.first(coin, is_bid) for is_bid in (True, False))
+            if bid and ask and bid.px >= ask.px:
+                self._spoil("contradiction", coin, 0, "the book is crossed")
         for oid, coin, user, children in self._parents:
             state.stops.add_parent(Order(coin, oid, user, False, 0, 0, 0, 0, children=children), [])
         state.lists_stops &= not self._says_stops_unknown
@@ -132,6 +133,11 @@ class SnapshotLoader:
         self._newest_ms = max(self._newest_ms, newest_ms)
         self._newest_oid = max(self._newest_oid, newest_oid)
         stops, faults = self._state.table.load(entries)
+        for other in {*self._state.table.take_touched(), *(each.coin for each in stops)}:
+            if self._coin and other != self._coin:
+                cause = f"an order of {printable(other)} is listed under {printable(self._coin)}"
+                for coin in (self._coin, other):
+                    self._spoil("contradiction", coin, self._parser.offset, cause)
         for order in stops:
             if order.is_trigger:
                 self._state.lists_stops = True

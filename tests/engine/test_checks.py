@@ -199,3 +199,11 @@ def test_a_snapshot_that_lacks_a_market_vouches_for_no_other_that_it_lacks(backe
 def test_only_an_entry_that_breaks_a_limit_is_incurable(make_backend):
     data = snapshot(1, order(1, px="what"), order(2, coin="ETH", px="5000.0"))
     assert load(make_backend(max_price=Decimal(1000)), data).incurable == {"ETH"}
+
+
+def test_a_snapshots_order_under_another_coin_damages_both(backend):
+    opening = snapshot(1, *BOOKS).replace(b'{"coin":"BTC"', b'{"coin":"BPC"', 1)
+    qualities = load(backend, opening).qualities
+    assert [qualities.of(coin).label for coin in ("BTC", "BPC", "ETH")] == ["damaged"] * 2 + [
+        "exact"
+    ]
