@@ -20,6 +20,7 @@ class EarlyFeed:
         self._tally = Tally()
         self._tap: Tap | None = None
         self._epoch = self._doubted_to = 0
+        self._has_stopped_short = False  # of lines that have been read
 
     async def step(self, pipeline: Pipeline) -> bool:
         """True if anything was read."""
@@ -34,14 +35,16 @@ class EarlyFeed:
         if not self._tap or len(view.overlay.blocks) >= _MAX_OPEN_BLOCKS:
             return False
         reader: StreamReader[Diffs] = self._tap.reader
-        if not (reader.peek() or await self._tap.pull()):
+        if not (reader.peek() or self._has_stopped_short or await self._tap.pull()):
             return False
+        self._has_stopped_short = True
         while len(view.overlay.blocks) < _MAX_OPEN_BLOCKS:
             is_complete = reader.peek() is not None
             part = reader.pop() if is_complete else reader.open
             if part:
                 self._publish(part)
             if not is_complete:
+                self._has_stopped_short = False
                 break
         return True
 

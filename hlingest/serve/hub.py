@@ -70,7 +70,7 @@ class Hub:
         """Takes all that has been read of a block which is not complete yet."""
         if coins := self.view.overlay.extend(height, time_ns, diffs):
             self.view.receive_ns = time.time_ns()
-            for topic in self.subscriptions.topics.values():
+            for topic in self.subscriptions.early_topics:
                 topic.on_early(coins)
             self._commit()
 

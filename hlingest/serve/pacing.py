@@ -2,13 +2,33 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 T = TypeVar("T")
 
 _SLICE_S = 0.0003
 _LIGHT_SLICES = 3
+_BUDGET_SHARE = 0.05
+
+
+class Budget:
+    """For work that cannot be cut into slices. All of it together gets a share of the time."""
+
+    def __init__(self) -> None:
+        self._queue = asyncio.Lock()
+        self._free_at = 0.0
+
+    async def turn(self) -> None:
+        async with self._queue:
+            await asyncio.sleep(self._free_at - time.monotonic())
+
+    @contextmanager
+    def spending(self) -> Iterator[None]:
+        began = time.monotonic()
+        yield
+        self._free_at = max(self._free_at, began) + (time.monotonic() - began) / _BUDGET_SHARE
 
 
 async def next_turn() -> None:

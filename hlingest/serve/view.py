@@ -20,6 +20,7 @@ from hlingest.serve.delivery.history import History
 from hlingest.serve.events.log import EventLog, Replays
 from hlingest.serve.events.recent_fills import RecentFills
 from hlingest.serve.monitor import Monitor
+from hlingest.serve.pacing import Budget
 
 _RECENT_TRADES = 5000
 LAG_CAUSE = "the last block is older than max_lag_s"
@@ -67,6 +68,7 @@ class View:
         max_bytes, window_s = self.delivery.history_bytes, self.delivery.resume_window_s
         self.overlay = Overlay(self.state.table)
         self.mids: dict[str, str | None] = {}  # of the books that have not changed since
+        self.budget = Budget()
         self.history = History(max_bytes)
         self.recent_fills = RecentFills(max_bytes)
         streams = (Stream.STATUSES, Stream.FILLS)
@@ -79,7 +81,9 @@ class View:
     def moment(self, coin: str, *, early: bool = False) -> Moment:
         sequence = self.epoch + self.sequences[coin]
         if early and (book := self.overlay.books.get(coin)) and book.changes:
-            return Moment(self.overlay, sequence + 1, book.height, book.time_ns, True)
+            return Moment(
+                self.overlay, sequence + len(book.changes), book.height, book.time_ns, True
+            )
         return Moment(self.state.table, sequence, self.state.height or 0, self.state.time_ns, False)
 
     def begin_epoch(self) -> None:

@@ -190,3 +190,47 @@ def test_whatever_the_pieces_and_whenever_one_joins_every_book_ends_right(
         assert all(each.quality == 1 for each in updates)
         snapshots = [each.coin for each in updates if each.reset]
         assert len(snapshots) == len(set(snapshots))
+
+
+def test_a_top_is_confirmed_although_the_next_block_changes_the_book_elsewhere(open_block):
+    node, daemon = open_block()
+    bbo = listen(daemon, "SubscribeBbo", coins=["BTC"], early=True)
+    node.place(3, 9, px="101.0")
+    wait_for(lambda: len(bbo.items("updates")) == 2)
+    node.place(4, 10, px="50.0")
+    wait_for(lambda: len(bbo.items("updates")) == 3)
+    assert [(each.height, each.provisional) for each in bbo.items("updates")[1:]] == [
+        (3, True),
+        (3, False),
+    ]
+
+
+def test_diffs_that_run_ahead_have_their_own_sequences_and_all_go_out(open_block):
+    node, daemon = open_block()
+    bbo = listen(daemon, "SubscribeBbo", coins=["BTC"], early=True)
+    first = wait_for(lambda: bbo.items("updates"))[0].sequence
+    prices = {height: f"100.{height}" for height in range(3, 9)}
+    node.append(
+        DIFFS, b"".join(lines.timed(n, lines.new(100 + n, px=px)) for n, px in prices.items())
+    )
+    wait_for(lambda: bbo.items("updates")[-1].height > 4)
+    opens = {n: lines.status("open", lines.order(100 + n, px=px)) for n, px in prices.items()}
+    node.append(STATUSES, b"".join(lines.timed(*each) for each in opens.items()))
+    wait_for(lambda: bbo.items("updates")[-1].bid.px == "100.8")
+    assert {each.height - 2 - (each.sequence - first) for each in bbo.items("updates")} == {0}
+
+
+def test_a_deep_book_that_waits_for_its_turn_ends_at_the_latest_state(tmp_path, start_daemon):
+    node = Node(tmp_path)
+    node.opening.write_bytes(
+        lines.snapshot(1, *(lines.order(n, px=f"{n}.0") for n in range(1, 901)))
+    )
+    node.append(DIFFS, lines.timed(2))
+    node.append(STATUSES, lines.timed(2))
+    daemon = start_daemon(*node.flags, stale_after_s=100)
+    daemon.wait_for_height(2)
+    streams = [listen(daemon, "SubscribeOrderbook", coins=["BTC"], depth=n) for n in (2000, 3000)]
+    for height in range(3, 9):
+        HandWritten.place(node, height, 1000 + height, px=f"0.{height}")
+    wait_for(lambda: all(each.messages and len(each.messages[-1].bids) == 906 for each in streams))
+    assert len(daemon.book("BTC", depth=2000).bids) == 906

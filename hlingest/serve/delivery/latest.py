@@ -4,6 +4,7 @@ A block only marks subjects as outdated. The work is done in each subscriber's o
 """
 
 from collections.abc import AsyncIterator, Iterator, Set
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
@@ -27,9 +28,16 @@ class LatestValue(Channel, Generic[V]):
     def encode(self, view: View, subject: str, moment: Moment, value: V) -> bytes:
         raise NotImplementedError
 
-    def latest(self, view: View, subject: str) -> bytes:
-        moment = view.moment(subject)
-        return self.encode(view, subject, moment, self.value(view, subject, moment))
+    def is_heavy(self, view: View, subject: str) -> bool:
+        """Whether one value takes much longer than a slice."""
+        return False
+
+    async def latest(self, view: View, subject: str) -> bytes:
+        if is_heavy := self.is_heavy(view, subject):
+            await view.budget.turn()
+        with view.budget.spending() if is_heavy else nullcontext():
+            moment = view.moment(subject)
+            return self.encode(view, subject, moment, self.value(view, subject, moment))
 
     def topic(self, view: View) -> Topic:
         return _LatestTopic(self, view)
@@ -45,7 +53,9 @@ class _Latest:
 @dataclass
 class _Reader:
     outdated: dict[str, None] = field(default_factory=dict)
-    sent: dict[str, tuple[object, bool]] = field(default_factory=dict)  # and if it was provisional
+    # With the height at which it was provisional, or 0.
+    sent: dict[str, tuple[object, int]] = field(default_factory=dict)
+    heavy: dict[str, None] = field(default_factory=dict)  # outdated, and waiting for the budget
 
 
 class _LatestTopic(Topic):
@@ -106,7 +116,8 @@ class _LatestTopic(Topic):
                 who.make_due((self, _ALL_OUTDATED))
 
     async def _messages(self, who: Subscriber) -> AsyncIterator[list[bytes]]:
-        news = self._news(self._readers[who])
+        reader = self._readers[who]
+        news = self._news(reader)
         # The feed never rests inside a block, and with short slices it would outrun the messages.
         slices = (
             in_slices(news, next_turn, _EARLY_SLICE_S)
@@ -116,24 +127,41 @@ class _LatestTopic(Topic):
         async for some in slices:
             if pieces := list(filter(None, some)):
                 yield pieces
+        while reader.heavy and who in self._readers:
+            await self.view.budget.turn()
+            del reader.heavy[subject := next(iter(reader.heavy))]
+            if not self.view.paused and {None, subject} & who.subjects.get(self, set()):
+                with self.view.budget.spending():
+                    piece = self._piece(reader, subject)
+                yield [piece] if piece else []
 
     def _news(self, reader: _Reader) -> Iterator[bytes | None]:
-        view, channel, epoch = self.view, self._channel, self.view.epoch
+        view, epoch = self.view, self.view.epoch
         for subject in list(reader.outdated):
             if view.epoch != epoch:
                 return
             if reader.outdated.pop(subject, False) is False:  # unsubscribed meanwhile
                 continue
-            if (latest := self._latest.get(subject)) is None:
-                moment = view.moment(subject, early=channel.early)
+            if subject not in self._latest and self._channel.is_heavy(view, subject):
+                reader.heavy[subject] = None
+            else:
+                yield self._piece(reader, subject)
+
+    def _piece(self, reader: _Reader, subject: str) -> bytes | None:
+        view, channel = self.view, self._channel
+        if (latest := self._latest.get(subject)) is None:
+            moment = view.moment(subject, early=channel.early)
+            latest = self._latest[subject] = _Latest(moment, channel.value(view, subject, moment))
+        value, open_height = reader.sent.get(subject, (None, 0))
+        if value == latest.value:
+            if not open_height or (latest.moment.is_provisional and open_height > view.height):
+                return None
+            if latest.moment.is_provisional:  # the next block has changed the book elsewhere
+                moment = view.moment(subject)
                 latest = _Latest(moment, channel.value(view, subject, moment))
-                self._latest[subject] = latest
-            value, was_provisional = reader.sent.get(subject, (None, False))
-            is_confirmed = was_provisional and not latest.moment.is_provisional
-            if value == latest.value and not is_confirmed:
-                yield None
-                continue
-            if latest.piece is None:
-                latest.piece = channel.encode(view, subject, latest.moment, latest.value)
-            reader.sent[subject] = (latest.value, latest.moment.is_provisional)
-            yield latest.piece
+                if value != latest.value:
+                    return None
+        if latest.piece is None:
+            latest.piece = channel.encode(view, subject, latest.moment, latest.value)
+        reader.sent[subject] = (latest.value, latest.moment.height * latest.moment.is_provisional)
+        return latest.piece

@@ -24,6 +24,7 @@ class Subscriptions:
     def __init__(self, view: View) -> None:
         self.subscribers: set[Subscriber] = set()
         self.topics: dict[Channel, Topic] = {}
+        self.early_topics: list[Topic] = []
         self._view = view
         self._closing = False
         self._watched: set[str | None] = set()
@@ -86,7 +87,8 @@ class Subscriptions:
     def _tidy_early(self, *, anew: bool) -> None:
         now = time.monotonic()
         self._early_until = {coin: at for coin, at in self._early_until.items() if at > now}
-        early = (topic.wanted() for channel, topic in self.topics.items() if channel.early)
+        self.early_topics = [topic for channel, topic in self.topics.items() if channel.early]
+        early = (topic.wanted() for topic in self.early_topics)
         coins = set[str | None](self._early_until).union(*early)
         if anew or coins != self._early:
             self._early = coins

@@ -23,10 +23,15 @@ from hlingest.v1 import orderbook_pb2 as pb
 
 _PROVISIONAL = 15  # its field in every message about a book
 
+_LIGHT_LEVELS = 500
+
 
 @dataclass(frozen=True)
 class Depth(LatestValue[tuple[bytes, int, bool]]):
     shape: DepthShape
+
+    def is_heavy(self, view: View, subject: str) -> bool:
+        return self.shape.depth > _LIGHT_LEVELS and view.state.table.count(subject) > _LIGHT_LEVELS
 
     def value(self, view: View, subject: str, moment: Moment) -> tuple[bytes, int, bool]:
         bids, asks = self.shape.sides(moment.levels, subject)

@@ -43,7 +43,7 @@ class Service:
 
     async def get_orderbook(self, request: pb.GetOrderbookRequest) -> bytes:
         coin = requests.known_coin(self._view, request.coin)
-        return Depth(requests.shape_of(request)).latest(self._view, coin)
+        return await Depth(requests.shape_of(request)).latest(self._view, coin)
 
     async def get_order(self, request: pb.GetOrderRequest) -> bytes:
         view, oid = self._view, request.oid
