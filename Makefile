@@ -106,5 +106,5 @@ $(VENV)/.installed: $(BUILD_INPUTS) | $(BIN)/python
 	touch $@
 
 $(VENV)/.installed-dev: $(BUILD_INPUTS) | $(BIN)/python
-	$(BIN)/pip install --quiet --no-compile --editable '.[parquet,remote,dask,dev]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[parquet,remote,dask,plot,nautilus,dev]'
 	touch $@ $(VENV)/.installed

@@ -171,6 +171,8 @@ class Settings(
 
     depth: Annotated[int, Field(gt=0, le=10**6)] = 20
     depth_interval_s: Seconds = 10
+    orders_interval_s: Seconds = 600
+    work_dir: UserPath | None = None
     segment_bytes: Count = 16 << 30
 
     log_level: Literal["debug", "info", "warning", "error"] = "info"

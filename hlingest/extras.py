@@ -7,6 +7,8 @@ from hlingest.errors import UsageError
 _PACKAGES = {
     "parquet": ("pyarrow", "numpy"),
     "remote": ("fsspec", "s3fs"),
+    "plot": ("matplotlib", "pyarrow"),
+    "nautilus": ("nautilus_trader",),
     "dask": ("distributed",),
 }
 

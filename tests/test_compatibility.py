@@ -28,7 +28,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from hlingest import HlingestError
 from hlingest.client import Book, ClientError, Level, Quality
 from hlingest.config import load_settings
-from tests.support.datasets import backfill, content
+from tests.support.datasets import backfill, content, files_in
 from tests.support.process import hlingest, replay_json, wait_for
 
 ROOT = Path(__file__).parents[1]
@@ -354,7 +354,15 @@ def test_backfill_keeps_its_json_manifest_and_columns(tmp_path, output):
         "manifest": keys_of(manifest),
         "columns": {each["dataset"]: columns_of(out / each["path"]) for each in manifest["files"]},
     }
-    assert lacking(SURFACE["backfill"][output], now) == []
+    # The released type made DuckDB's px * sz overflow.
+    corrected = [
+        f"columns trades {name} was {_decimal(18)}, and is {_decimal(12)}" for name in ("px", "sz")
+    ]
+    assert lacking(SURFACE["backfill"][output], now) == corrected * (output == "parquet")
+
+
+def _decimal(places):
+    return f"decimal128(38, {places})"
 
 
 # What users stored
@@ -387,10 +395,6 @@ def released_run_id(
 def set_run_id(path, run_id):
     """It depends on where the input is, which differs from where the fixture was made."""
     path.write_text(json.dumps(json.loads(path.read_text()) | {"run_id": run_id}))
-
-
-def files_in(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 @pytest.mark.parametrize(

@@ -13,13 +13,13 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 def test_the_offline_commands_and_the_research_example(tmp_path):
     shutil.copytree(ROOT / "fixtures", tmp_path / "fixtures")
     text = "\n".join(page.read_text() for page in PAGES)
-    commands = re.findall(r"(?m)^hlingest ((?:replay|simulate|backfill) .*)$", text)
+    commands = re.findall(r"(?m)^hlingest ((?:replay|simulate|backfill|book) .*)$", text)
     assert len(commands) >= 4
     for command in commands:
         subprocess.run(
             [sys.executable, "-m", "hlingest", *command.split()], cwd=tmp_path, check=True
         )
-    [example] = re.findall(r"```python\n(.*?)```", (ROOT / "docs/backfill.md").read_text(), re.S)
+    [example] = re.findall(r"```python\n(.*?)```", (ROOT / "docs/datasets.md").read_text(), re.S)
     assert "bid_px" in subprocess.check_output(
         [sys.executable, "-c", example], cwd=tmp_path, text=True
     )

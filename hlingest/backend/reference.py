@@ -10,7 +10,7 @@ from hlingest.book.table import OrderTable
 from hlingest.node.batches import Diffs, PythonDiffs, PythonStatuses, Statuses
 from hlingest.node.convert import status_time
 from hlingest.node.paths import Stream
-from hlingest.node.schema import Fill, Limits, Schema, ValidDiff, ValidStatus
+from hlingest.node.schema import Fill, Limits, ValidDiff, ValidStatus, schema_for
 
 Unpacker = Callable[[Stream, Any], Statuses | Diffs]  # from a sorter's parcel
 
@@ -28,7 +28,7 @@ class Backend:
 
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
-        self.schema = schema = Schema(limits)
+        self.schema = schema = schema_for(limits)
         self.statuses: Codec[ValidStatus, Statuses] = Codec(
             Stream.STATUSES,
             limits,

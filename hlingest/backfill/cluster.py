@@ -6,7 +6,7 @@ import pickle
 import time
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -14,11 +14,11 @@ from pathlib import Path
 import distributed
 from dask import config as distributed_config
 
-from hlingest.backfill.books import Shard
+from hlingest.backfill.books.shard import BookOutcome, Shard
+from hlingest.backfill.books.shuffle import split
+from hlingest.backfill.books.stretch import Stretch
 from hlingest.backfill.job import Job
-from hlingest.backfill.outcome import Outcome
-from hlingest.backfill.shuffle import split
-from hlingest.backfill.trades import Stretch, key_of, stretches, write_trades
+from hlingest.backfill.runner import Progress, T, Task
 from hlingest.errors import HlingestError, UsageError
 from hlingest.files import write_atomically
 from hlingest.memory import tune_memory
@@ -35,6 +35,7 @@ _JOB = "job.pickle"
 _CONNECT_S = 10
 _WORKERS_S = 60
 _DECODING_SHARE = 0.3  # of a book file's work, for the progress bar
+_BUILDING_SHARE = 1 - _DECODING_SHARE
 
 
 @contextmanager
@@ -70,60 +71,55 @@ def connected(workers: int | None, scheduler: str | None) -> Iterator["Cluster"]
 class Cluster:
     def __init__(self, client: distributed.Client) -> None:
         self._client = client
-        self._topic = f"hlingest-{uuid.uuid4()}"
         self.cores = sum(client.nthreads().values())
 
-    def begin(self, job: Job, on_progress: Callable[[int], object]) -> None:
+    def begin(self, job: Job, on_progress: Progress) -> None:
         # A year's list of files is too large to send with every task.
+        self._job_path = str(job.work / _JOB)
+        self._topic = f"hlingest-{uuid.uuid4()}"
         with write_atomically(job.work / _JOB) as file:
             pickle.dump(job, file)
         self._client.subscribe_topic(self._topic, lambda event: on_progress(event[1]))
 
-    def build_books(self, job: Job) -> list[list[Outcome]]:
+    def map(self, task: Task[T], arguments: Iterable[object]) -> list[T]:
+        return list(self._client.gather([self._submit(task, each) for each in arguments]))
+
+    def build_sharded(self, job: Job, stretch: Stretch) -> list[list[BookOutcome]]:
         """Decoding runs ahead of the books, but only so far: its output waits on disk."""
         ahead = 1 + math.ceil(self.cores / 4)
         last: list[distributed.Future | None] = [None] * job.shards
         running: deque[list[distributed.Future]] = deque()
-        done = []
-        for segment in range(len(job.segments)):
-            files = [
-                (stream, file)
-                for stream in job.book_streams
-                for file in job.segment_files(stream, segment)
+        done: list[list[BookOutcome]] = []
+        for segment in stretch.segments(job):
+            shares = [
+                self._submit(_split, (stretch, stream, file), weight=_DECODING_SHARE)
+                for stream in job.files
+                for file in stretch.files(job, stream, segment)
             ]
-            shares = [self._submit(_split, job, *each) for each in files if job.shards > 1]
             last = [
-                self._submit(_build, job, shard, segment, None, shares, last[shard])
-                for shard in range(job.shards)
+                self._submit(
+                    _build, (stretch, shard, segment, None), shares, before, weight=_BUILDING_SHARE
+                )
+                for shard, before in enumerate(last)
             ]
             running.append(last)
             if len(running) > ahead:
                 done.append(self._client.gather(running.popleft()))
+                if all(each.is_over for each in done[-1]):
+                    break
         done += [self._client.gather(each) for each in running]
         # Only some shards may have seen that the files end inside a block.
-        if (
-            cuts := [outcome.cut_height for outcome in done[-1] if outcome.cut_height]
-            if done
-            else []
-        ):
-            again = (
-                self._submit(_build, job, n, len(done) - 1, min(cuts)) for n in range(job.shards)
-            )
-            done[-1] = self._client.gather(list(again))
+        if cuts := [outcome.cut_height for outcome in done[-1] if outcome.cut_height]:
+            final = len(job.segments) - 1
+            done[-1] = self.map(_build, [(stretch, n, final, min(cuts)) for n in range(job.shards)])
         return done
 
-    def write_trades(self, job: Job, start_ns: int) -> list[Outcome]:
-        keys = self._client.gather(
-            [self._submit(_key, job, file) for file in job.files[Stream.FILLS]]
-        )
-        tasks = [self._submit(_trades, job, stretch, start_ns) for stretch in stretches(keys)]
-        return list(self._client.gather(tasks))
-
     def _submit(
-        self, task: Callable[..., object], job: Job, *arguments: object
+        self, task: Task[object], argument: object, *waited_for: object, weight: float = 1
     ) -> distributed.Future:
         # Each task is safe to run again, which is all that a dead worker takes.
-        return self._client.submit(task, self._topic, str(job.work / _JOB), *arguments, pure=False)
+        call = pickle.dumps((task, argument, weight))  # or Dask would take its tuples apart
+        return self._client.submit(_run, self._topic, self._job_path, call, *waited_for, pure=False)
 
 
 class _Progress:
@@ -143,33 +139,24 @@ class _Progress:
         self._bytes, self._told_at = 0, time.monotonic()
 
 
-@contextmanager
-def _task(topic: str, job_path: str, weight: float = 1) -> Iterator[tuple[Job, _Progress]]:
+def _run(topic: str, job_path: str, call: bytes, *waited_for: object) -> object:
     if not Path(job_path).exists():
-        raise UsageError(f"a worker cannot see {job_path}; all need --out at the same path")
+        raise UsageError(f"a worker cannot see {job_path}; all need the same paths")
     tune_memory()
+    task, argument, weight = pickle.loads(call)
     progress = _Progress(topic, weight)
-    yield pickle.loads(Path(job_path).read_bytes()), progress
+    result = task(pickle.loads(Path(job_path).read_bytes()), argument, progress)
     progress.tell()
+    return result
 
 
-def _split(topic: str, job_path: str, stream: Stream, file: HourFile) -> None:
-    with _task(topic, job_path, _DECODING_SHARE) as (job, progress):
-        split(job, stream, file, progress)
+def _split(job: Job, which: tuple[Stretch, Stream, HourFile], on_progress: Progress) -> None:
+    stretch, stream, file = which
+    split(job, stretch.folder(job), stream, file, on_progress)
 
 
 def _build(
-    topic: str, job_path: str, shard: int, segment: int, cut_height: int | None, *waited_for: object
-) -> Outcome:
-    with _task(topic, job_path, 1 - _DECODING_SHARE) as (job, progress):
-        return Shard(job, shard, progress).build(segment, cut_height)
-
-
-def _key(topic: str, job_path: str, file: HourFile) -> int | None:
-    with _task(topic, job_path) as (job, _):
-        return key_of(job, file)
-
-
-def _trades(topic: str, job_path: str, stretch: Stretch, start_ns: int) -> Outcome:
-    with _task(topic, job_path) as (job, progress):
-        return write_trades(job, stretch, start_ns, progress)
+    job: Job, which: tuple[Stretch, int, int, int | None], on_progress: Progress
+) -> BookOutcome:
+    stretch, shard, segment, cut_height = which
+    return Shard(job, stretch, shard, on_progress).build(segment, cut_height)

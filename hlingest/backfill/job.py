@@ -3,29 +3,38 @@
 import zlib
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from hlingest.backend import Backend, choose_backend
-from hlingest.backfill.sources import Source
+from hlingest.backfill.dataset.manifest import Format, Resume
 from hlingest.config import Settings
-from hlingest.node.paths import BOOK_STREAMS, HourFile, Layout, Promises, Stream
+from hlingest.files import unfinished_path
+from hlingest.inputs.kinds import Kind
+from hlingest.inputs.shelf import Shelf
+from hlingest.node.paths import HourFile, Layout, Promises, Stream
 from hlingest.offline.moments import Moment
 
-VERSION = 1  # of the datasets and their manifest; fixtures/backfill-v1 holds it
-WORK_VERSION = 2  # of what an unfinished run keeps; work of another version is done again
-
-Format = Literal["parquet", "tardis"]
-BOOK_DATASETS = ("order_events", "depth", "bbo", "stop_events")
+WORK_VERSION = 3  # of what an unfinished run keeps; work of another version is done again
 
 
 class Request(NamedTuple):
-    source: Source
-    out: Path
+    """As it was typed."""
+
+    paths: list[str]
+    out: str
+    snapshot: str | None
     format: Format
+    start: str | None
+    end: str | None
+    statuses: bool
+    append: bool
+    requester_pays: bool
+    settings: Settings
+
+
+class Window(NamedTuple):
     start: Moment | None
     end: Moment | None
-    statuses: bool
-    settings: Settings
 
     def is_before(self, height: int, time_ns: int) -> bool:
         return self.start is not None and self.start.of(height, time_ns) < self.start.value
@@ -34,35 +43,62 @@ class Request(NamedTuple):
         return self.end is not None and self.end.of(height, time_ns) > self.end.value
 
 
+class Snapshot(NamedTuple):
+    path: str
+    height: int | None
+
+
+class Era(NamedTuple):
+    """A span of time whose trades come from one kind of file."""
+
+    kind: Kind
+    files: list[HourFile]
+    from_ms: float
+    until_ms: float
+
+    @property
+    def label(self) -> str:
+        return "fills" if self.kind.stream else "node_trades"
+
+    @property
+    def layout(self) -> Layout:
+        return self.kind.layout or Layout.PLAIN
+
+
 @dataclass
 class Job:
     request: Request
+    window: Window
+    work: Path
+    shelf: Shelf
     engine: str
     layout: Layout
-    files: dict[Stream, list[HourFile]]
-    snapshot_height: int | None
-    segments: list[int]  # the last hour of each; the books are saved between two
+    resume: Resume  # empty for a new dataset
+    start: Snapshot | None  # with `--append`, the dataset's closing snapshot
+    snapshots: list[Snapshot] = field(default_factory=list)  # the later ones, in order
+    files: dict[Stream, list[HourFile]] = field(default_factory=dict)  # of the books
+    segments: list[int] = field(
+        default_factory=list
+    )  # the last hour of each; books are saved there
+    eras: list[Era] = field(default_factory=list)
     shards: int = 1  # groups of coins, each with books of its own
     placed_coins: dict[str, int] = field(default_factory=dict)
 
     @property
-    def work(self) -> Path:
-        return self.request.out / ".work"
+    def settings(self) -> Settings:
+        return self.request.settings
 
     @property
     def promises(self) -> Promises:
         return self.layout.promises
 
-    @property
-    def book_streams(self) -> list[Stream]:
-        return [stream for stream in BOOK_STREAMS if stream in self.files]
-
     def backend(self) -> Backend:
-        return choose_backend(self.engine, self.request.settings.limits)
+        return choose_backend(self.engine, self.settings.limits)
 
     def shard_of(self, coin: str) -> int:
         return self.placed_coins.get(coin, zlib.crc32(coin.encode()) % self.shards)
 
-    def segment_files(self, stream: Stream, segment: int) -> list[HourFile]:
-        after = self.segments[segment - 1] if segment else -1
-        return [file for file in self.files[stream] if after < file.hour <= self.segments[segment]]
+    def new_staged(self) -> Path:
+        """A name of its own, since a task can run twice."""
+        (self.work / "staged").mkdir(exist_ok=True)
+        return self.work / "staged" / unfinished_path(Path("file")).name.lstrip(".")

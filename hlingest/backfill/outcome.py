@@ -1,44 +1,36 @@
 """What a piece of the work has done. It is stored, so that a later run need not do it again."""
 
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Self
 
 from pydantic import BaseModel, Field
 
+from hlingest.backfill.dataset.manifest import Gap, Mark, Range, Written
+from hlingest.errors import printable
 from hlingest.files import write_atomically
 from hlingest.node.problems import Problem
+from hlingest.read.tally import ERROR_KINDS, Hole
 
-_KEPT_PROBLEMS = 100
-_KEPT_GAPS = 10_000
-
-
-class Written(BaseModel):
-    dataset: str
-    path: str  # below the output folder
-    rows: int
-    coin: str | None = None
+KEPT_PROBLEMS = 100
+RECENT_PROBLEMS = 1000
 
 
 class Outcome(BaseModel):
     counts: Counter[str] = Field(default_factory=Counter)
     problems: list[Problem] = []
-    gaps: list[Problem] = []
-    files: list[Written] = []
-    first: tuple[int, int] | None = None  # the height and the time of the first block written
-    last: tuple[int, int] | None = None
-    seconds: float = 0
-
-    # Where a shard's books stand.
-    height: int | None = None
-    cut_height: int | None = None  # of a last block that the files end inside
-    has_begun: bool = False
-    is_over: bool = False
     recent_problems: list[Problem] = []
-    rows_by_coin: dict[str, dict[str, int]] = {}  # by dataset, since the start
-    quality: str | None = None  # only where the books closed
-    coin_quality: dict[str, str] = {}
+    gaps: list[Gap] = []
+    files: list[Written] = []
+    ranges: dict[str, Range] = {}  # of the blocks written, by stream
+    opened: set[str] = set()
+    finished: set[str] = set()  # the files that `--append` will not need again
+    coins: set[str] = set()  # those of `--coin` that turned up
+    saw_before: bool = False  # a block before `--from`
+    saw_past: bool = False
     warnings: list[str] = []
+    seconds: float = 0
 
     @classmethod
     def load(cls, path: Path) -> Self | None:
@@ -48,18 +40,44 @@ class Outcome(BaseModel):
         with write_atomically(path) as file:
             file.write(self.model_dump_json().encode())
 
-    def note(self, counts: dict[str, int], problems: list[Problem]) -> None:
-        self.counts.update(counts)
+    def note(
+        self, counts: dict[str, int], problems: list[Problem], known: Iterable[Problem] = ()
+    ) -> None:
+        """The `known` problems have been reported, and were met again in the same lines."""
+        places = {_place(each) for each in known}
+        self.counts.update({kind: counts[kind] for kind in ERROR_KINDS if kind in counts})
         for problem in problems:
-            kept, most = (
-                (self.gaps, _KEPT_GAPS)
-                if problem.kind == "gap"
-                else (self.problems, _KEPT_PROBLEMS)
-            )
-            # Each shard meets the same bad lines.
-            if len(kept) < most and problem not in kept:
-                kept.append(problem)
+            if _place(problem) in places:
+                self.counts[problem.kind] -= problem.kind in ERROR_KINDS
+            elif problem.kind != "gap" and len(self.problems) < KEPT_PROBLEMS:
+                self.problems.append(problem)
+        self.recent_problems = list(dict.fromkeys([*self.recent_problems, *problems]))
+        del self.recent_problems[:-RECENT_PROBLEMS]
 
-    def cover(self, height: int, time_ns: int) -> None:
-        self.first = min(self.first or (height, time_ns), (height, time_ns))
-        self.last = max(self.last or (height, time_ns), (height, time_ns))
+    def note_holes(self, holes: Iterable[Hole]) -> None:
+        self.gaps += (
+            Gap(
+                first_height=first,
+                last_height=last,
+                after_time=after_ns or None,
+                before_time=before_ns or None,
+                streams=[stream.label],
+                file=printable(problem.file, 1000),
+                offset=problem.offset,
+                cause=problem.cause,
+            )
+            for stream, first, last, after_ns, before_ns, problem in holes
+        )
+
+    def cover(self, stream: str, height: int, time_ns: int) -> None:
+        mark = Mark(height=height or None, time=time_ns)
+        if (known := self.ranges.get(stream)) is None:
+            self.ranges[stream] = Range(first=mark, last=mark)
+        elif mark.rank > known.last.rank:
+            known.last = mark
+
+
+def _place(problem: Problem) -> tuple[object, ...]:
+    """The same after the file has been compressed."""
+    folder, _, name = problem.file.rpartition("/")
+    return folder, name.partition(".")[0], problem.offset, problem.cause

@@ -1,86 +1,134 @@
-"""Chooses the files, and cuts the work by time and by coin."""
+"""Chooses the files and the snapshots, and cuts the work by time."""
 
-import heapq
-from collections import Counter
-from itertools import groupby, islice, pairwise
+from dataclasses import replace
+from itertools import groupby, pairwise
 
-from hlingest.backend import choose_backend
-from hlingest.backend.codec import Run
-from hlingest.backfill.job import Job, Request
-from hlingest.backfill.shuffle import decode
+from hlingest.backfill.books.snapshots import best_start, fills_cursor_in
+from hlingest.backfill.dataset.manifest import FillCursor
+from hlingest.backfill.fills.eras import eras_of
+from hlingest.backfill.job import Era, Job, Snapshot, Window
+from hlingest.backfill.sources import Snapshots
+from hlingest.engine.events import END
 from hlingest.errors import UsageError
+from hlingest.inputs.archive import Archive
+from hlingest.inputs.kinds import Kind
 from hlingest.node.paths import BOOK_STREAMS, HourFile, Stream
+from hlingest.node.times import NS_PER_MS
 from hlingest.offline.moments import Moment
-from hlingest.offline.snapshots import peek_snapshot_height
-from hlingest.read.lines import Span
-from hlingest.tail.archive import Archive, files_between
+from hlingest.tail.archive import Opener, files_between
 from hlingest.tail.locate import height_key, time_key
 
 _USUAL_COMPRESSION = 15
-_SAMPLED_RUNS = 30
 
 
-def plan(request: Request, archive: Archive) -> Job:
-    settings, promises = request.settings, archive.layout.promises
-    if not promises.heights and any(
-        each and each.is_height for each in (request.start, request.end)
-    ):
-        raise UsageError("plain files have no heights; give --from and --to as times")
-    start, end = request.start, request.end
-    if start and end and start.is_height == end.is_height and start.value > end.value:
-        raise UsageError("--from is after --to")
-    height = peek_snapshot_height(settings)
-    height = height if promises.heights else None
-    files = {}
-    for stream, found in archive.files.items():
-        # Books need every block since their snapshot, wanted or not.
-        needs_all = settings.snapshot and stream is not Stream.FILLS
-        first = start if start and not needs_all else Moment(height, True) if height else None
-        is_keyed = promises.heights or stream is not Stream.DIFFS
-        files[stream] = _between(request, found, first, end) if is_keyed else found
-    engine = choose_backend(settings.engine, settings.limits).name
-    return Job(
-        request, engine, archive.layout, files, height, _segments(files, settings.segment_bytes)
-    )
+def plan(job: Job, archive: Archive, snapshots: Snapshots) -> Job:
+    """Fills in a job that has only its request, and the dataset's end if there is one."""
+    job = replace(job, files=_book_files(job, archive), eras=eras_of(archive))
+    _check_window(job)
+    if job.start is None and not snapshots.is_folder:
+        job.start = snapshots.found[0] if snapshots.found else None
+    elif job.files and snapshots.found:
+        if not job.promises.heights and snapshots.is_folder:
+            raise UsageError("plain files have no heights to match a folder of snapshots by")
+        is_new = job.start is None
+        job.start = job.start or best_start(job, snapshots.found)
+        # One at the dataset's very end may heal it.
+        lowest = (job.start.height or 0) + is_new if job.start else 0
+        later = [each for each in snapshots.found if (each.height or -1) >= lowest]
+        job.snapshots = later if job.promises.heights else []
+    first = job.window.start
+    if job.start:  # the books need every block since, wanted or not
+        first = (
+            Moment(job.start.height, True) if job.start.height and job.promises.heights else None
+        )
+    for stream, files in job.files.items():
+        if job.promises.heights or stream is not Stream.DIFFS:
+            job.files[stream] = between(files, Window(first, job.window.end), archive.open)
+    job.segments = _segments(job.files, job.settings.segment_bytes)
+    if job.resume.header and not job.promises.heights and not _have_own_hours(job.files):
+        raise UsageError("--append goes on in plain files only if they are named <date>/<hour>")
+    return job
 
 
-def spread_coins(job: Job, shards: int) -> None:
-    """Deals the busiest coins out evenly. The others go by a hash."""
-    stream = job.book_streams[0]
-    load: Counter[str] = Counter()
-    for span in islice(decode(job, job.backend(), stream, job.files[stream][0]), _SAMPLED_RUNS):
-        if isinstance(span, Span) and isinstance(span.decoded, Run):
-            events = span.decoded.events
-            load.update(each.coin if stream is Stream.DIFFS else each.order.coin for each in events)
-    job.shards = shards
-    lightest = [(0, shard) for shard in range(shards)]
-    for coin, count in load.most_common():
-        total, job.placed_coins[coin] = lightest[0]
-        heapq.heapreplace(lightest, (total + count, job.placed_coins[coin]))
+def first_fills_cursor(job: Job, snapshots: Snapshots, began_ns: int) -> FillCursor | None:
+    """With a single snapshot, a new dataset's fills begin where its books do."""
+    if snapshots.is_folder or not snapshots.found:
+        return None
+    start: Snapshot = snapshots.found[0]
+    if cursor := fills_cursor_in(snapshots.head):
+        return cursor._replace(is_read=job.window.start is None)
+    height = start.height if job.promises.heights else 0
+    return FillCursor(height or 0, max(began_ns - NS_PER_MS, 0), END, is_read=False)
 
 
-def _between(
-    request: Request, files: list[HourFile], first: Moment | None, last: Moment | None
-) -> list[HourFile]:
-    opener = request.source.open
+def trim_eras(job: Job, cursor: FillCursor | None) -> list[Era]:
+    """To the files that can hold fills after the cursor and inside the window."""
+    eras = []
+    for era in job.eras:
+        has_heights, files = era.layout.promises.heights, era.files
+        windows = [job.window]
+        if cursor and (cursor.time_ns or (has_heights and cursor.height)):
+            by_height = has_heights and bool(cursor.height)
+            place = Moment(cursor.height if by_height else cursor.time_ns, by_height)
+            windows.append(Window(place, None))
+        if cursor and era.until_ms * NS_PER_MS < cursor.time_ns:
+            continue
+        for window in windows:
+            usable = (
+                each if each and (has_heights or not each.is_height) else None for each in window
+            )
+            files = between(files, Window(*usable), job.shelf.open)
+        eras.append(era._replace(files=files))
+    return eras
+
+
+def between(files: list[HourFile], window: Window, opener: Opener) -> list[HourFile]:
+    first, last = window
     if first:
         key = height_key if first.is_height else time_key
         files = files_between(files, key, first.value - 1, None, opener)
     if last:
-        files = files_between(
-            files, height_key if last.is_height else time_key, None, last.value, opener
-        )
+        key = height_key if last.is_height else time_key
+        files = files_between(files, key, None, last.value, opener)
     return files
 
 
+def _book_files(job: Job, archive: Archive) -> dict[Stream, list[HourFile]]:
+    streams = [stream for stream in BOOK_STREAMS if stream in archive.files]
+    reason = None
+    if streams == [Stream.DIFFS] and not job.promises.heights:
+        reason = "plain diffs carry no time, and there are no statuses beside them to give one"
+        if len(archive.kinds) == 1:
+            raise UsageError(f"{reason}; `hlingest replay` can still build their final book")
+    elif lacking := [each.label for each in job.resume.streams if each not in streams]:
+        reason = f"the dataset's books also need the {lacking[0]}, which the input lacks"
+    if reason is None:
+        return {stream: archive.files[stream] for stream in streams}
+    for stream in streams:
+        archive.drop(Kind(archive.layout, stream), reason)
+    return {}
+
+
+def _check_window(job: Job) -> None:
+    start, end = job.window
+    layouts = [job.layout] if job.files else [era.layout for era in job.eras]
+    is_by_height = any(each and each.is_height for each in job.window)
+    if is_by_height and not any(layout.promises.heights for layout in layouts):
+        raise UsageError("plain files have no heights; give --from and --to as times")
+    if start and end and start.is_height == end.is_height and start.value > end.value:
+        raise UsageError("--from is after --to")
+
+
+def _have_own_hours(files: dict[Stream, list[HourFile]]) -> bool:
+    """A saved position names its file by the hour."""
+    hours = ([0, *(file.hour for file in each)] for each in files.values())
+    return all(first < second for each in hours for first, second in pairwise(each))
+
+
 def _segments(files: dict[Stream, list[HourFile]], segment_bytes: int) -> list[int]:
-    streams = [files[stream] for stream in BOOK_STREAMS if stream in files]
-    every = sorted(file for stream in streams for file in stream)
-    if not every:
-        return []
-    # A saved position names its file by the hour, so each must have one of its own.
-    if not all(0 < a.hour < b.hour for stream in streams for a, b in pairwise(stream)):
-        return [every[-1].hour]
+    every = sorted(file for stream in files.values() for file in stream)
+    if not every or not _have_own_hours(files):
+        return [file.hour for file in every[-1:]]
     ends, size = [], 0
     for hour, of_hour in groupby(every, lambda file: file.hour):
         size += sum(file.size * (_USUAL_COMPRESSION if file.compressed else 1) for file in of_hour)

@@ -1,120 +1,244 @@
-"""A backfill from start to end."""
+"""A backfill from start to end. Until its last step, the dataset is as it was."""
 
-from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any, NamedTuple, Protocol
+from pathlib import Path
+from typing import NamedTuple
 
-from hlingest.backfill.books import Shard
-from hlingest.backfill.folder import claimed, discard_if_empty, write_closing, write_manifest
-from hlingest.backfill.formats.tardis import join_parts
-from hlingest.backfill.job import Job, Request
-from hlingest.backfill.manifest import manifest, total
-from hlingest.backfill.outcome import Outcome
-from hlingest.backfill.plan import plan, spread_coins
-from hlingest.backfill.trades import key_of, stretches, write_trades
-from hlingest.errors import HlingestError, InputError, UsageError
+from hlingest import __version__
+from hlingest.backend import choose_backend
+from hlingest.backfill import claim, coverage, version1
+from hlingest.backfill.books.snapshots import head_of
+from hlingest.backfill.dataset.commit import (
+    commit,
+    discard_work,
+    finish_commit,
+    locked,
+    refuse_foreign,
+)
+from hlingest.backfill.dataset.folder import Folder, open_folder
+from hlingest.backfill.dataset.manifest import (
+    CLOSING,
+    MANIFEST,
+    RESUME,
+    VERSION,
+    Gap,
+    Manifest,
+    Resume,
+    Written,
+)
+from hlingest.backfill.formats.finish import Staged, finish
+from hlingest.backfill.job import Job, Request, Snapshot, Window
+from hlingest.backfill.plan import plan
+from hlingest.backfill.runner import Runner
+from hlingest.backfill.sources import Sources, find_sources, refuse_own_snapshot, without_finished
+from hlingest.backfill.summary import add_run, count_rows, openings_of
+from hlingest.backfill.work import Done, Machines, connect, work
+from hlingest.errors import HlingestError, InputError, UsageError, printable
 from hlingest.extras import require_extra
+from hlingest.inputs.archive import Archive, describe_skipped, sort_out
+from hlingest.inputs.remote import Remote
+from hlingest.inputs.shelf import Shelf
 from hlingest.node.paths import Stream
-from hlingest.offline.drive import Totals
-from hlingest.offline.snapshots import opening_state
-from hlingest.read.tally import errors_in, events_in
-from hlingest.tail.archive import sort_out
+from hlingest.node.problems import Problem
+from hlingest.offline.moments import extent_of, literal_moment, parse_moment
+from hlingest.offline.snapshots import height_in
+
+_EXTRAS = {"parquet": "parquet", "hftbacktest": "parquet", "nautilus": "nautilus"}
 
 
 class Result(NamedTuple):
-    manifest: dict[str, Any]
+    manifest: Manifest
     warnings: list[str]
-    seconds: float  # of reading and writing rows, without the snapshots; 0 if all was done before
+    gaps: list[Gap]  # these three are this run's alone
+    problems: list[Problem]
+    seconds: float  # of reading and writing rows, without the snapshots
 
 
-class Runner(Protocol):
-    cores: int
-
-    def begin(self, job: Job, on_progress: Callable[[int], object]) -> None: ...
-    def build_books(self, job: Job) -> list[list[Outcome]]: ...
-    def write_trades(self, job: Job, start_ns: int) -> list[Outcome]: ...
-
-
-class _ThisProcess:
-    """Runs the same tasks as `Cluster`, one after the other."""
-
-    cores = 1
-
-    def begin(self, job: Job, on_progress: Callable[[int], object]) -> None:
-        self._on_progress = on_progress
-
-    def build_books(self, job: Job) -> list[list[Outcome]]:
-        shard = Shard(job, 0, self._on_progress)
-        return [[shard.build(segment)] for segment in range(len(job.segments))]
-
-    def write_trades(self, job: Job, start_ns: int) -> list[Outcome]:
-        keys = [key_of(job, file) for file in job.files[Stream.FILLS]]
-        return [write_trades(job, each, start_ns, self._on_progress) for each in stretches(keys)]
-
-
-def backfill(
-    request: Request,
-    *,
-    workers: int | None,
-    scheduler: str | None,
-    overwrite: bool,
-    on_total: Callable[[int], object],
-    on_progress: Callable[[int], object],
-) -> Result:
-    if request.format == "parquet":
-        require_extra("parquet", "--format parquet")
-    archive = sort_out(request.source.files(), request.source.open)
-    job = plan(request, archive)
-    warnings = [f"passed over {each}" for each in archive.passed_over]
-    on_total(sum(file.size for files in job.files.values() for file in files))
-    with ExitStack() as stack:
-        runner: Runner = _ThisProcess()
-        if scheduler or (workers or 1) > 1:
-            require_extra("dask", "--workers or --scheduler")
-            from hlingest.backfill.cluster import connected
-
-            runner = stack.enter_context(connected(workers, scheduler))
-        shards = (workers or runner.cores) if job.book_streams else 1
-        if shards > 1 and job.promises.heights:
-            spread_coins(job, shards)
-        elif shards > 1:
-            warnings.append(
-                "plain files have no heights to part the coins by: one worker builds the books"
-            )
-        if finished := stack.enter_context(claimed(job, overwrite)):
-            return Result(
-                finished, [*warnings, "this run was finished before; nothing was done"], 0
-            )
+def backfill(request: Request, machines: Machines, *, overwrite: bool) -> Result:
+    if extra := _EXTRAS.get(request.format):
+        require_extra(extra, f"--format {request.format}")
+    if request.append and overwrite:
+        raise UsageError("--append keeps the dataset and --overwrite replaces it; choose one")
+    folder = open_folder(request.out)
+    work_folder = folder.work_folder(request.settings.work_dir)
+    with locked(folder, work_folder):
         try:
-            runner.begin(job, on_progress)
-            return _work(job, runner, warnings)
+            work_folder.mkdir(parents=True, exist_ok=True)
+            finish_commit(folder, work_folder)
+            work_folder.mkdir(parents=True, exist_ok=True)
+            return _Run(request, folder, work_folder, overwrite=overwrite).run(machines)
         except OSError as error:
             raise HlingestError(
-                f"cannot write to {request.out}: {error}; the same command goes on"
+                f"cannot write to {folder}: {error}; the same command goes on"
             ) from error
         except (InputError, UsageError):
-            discard_if_empty(job)
+            claim.tidy(folder, work_folder)
             raise
 
 
-def _work(job: Job, runner: Runner, warnings: list[str]) -> Result:
-    books = runner.build_books(job)
-    trades = runner.write_trades(job, _start_ns(job)) if Stream.FILLS in job.files else []
-    whole = total(books, trades)
-    if errors_in(whole.counts) and not (whole.first or events_in(whole.counts)):
-        raise InputError(f"nothing is readable: {whole.problems[0]}")
-    if books:
-        write_closing(job, whole.height)
-    files = join_parts(job, whole.files) if job.request.format == "tardis" else whole.files
-    summary = manifest(job, whole, files)
-    write_manifest(job, summary)
-    if not files:
-        warnings.append("no rows: check --from, --to and --coin, whose case matters")
-    return Result(summary, warnings + whole.warnings, whole.seconds)
+class _Run:
+    def __init__(self, request: Request, folder: Folder, work: Path, *, overwrite: bool) -> None:
+        self._request, self._folder, self._work, self._overwrite = request, folder, work, overwrite
+        self._shelf = Shelf(work, Remote(request.requester_pays))
+        self._warnings: list[str] = []
+        self._old = folder.manifest()
+        self._ours = self._old.own_paths() if self._old else set()
+        self._base = self._old if request.append else None  # what the new rows are added to
+        self._migrated: list[Written] = []
+
+    def run(self, machines: Machines) -> Result:
+        request, old = self._request, self._old
+        sources = find_sources(request, self._folder, old, self._shelf)
+        if old and old.run_id == sources.run_id and self._is_finished(old):
+            return self._nothing_done(old, "this run was finished before")
+        is_current = self._base and self._base.version == VERSION
+        resume = claim.read_resume(self._folder) if is_current else Resume()
+        listing = without_finished(sources.listing, resume.finished)
+        if self._base and not listing.files:
+            return self._nothing_done(self._base, "the input has nothing new")
+        stocked = self._shelf.stock(listing)
+        read = {(each.path, each.bytes) for each in self._base.inputs} if self._base else set()
+        spent = {file for file in stocked.files if (file.path, file.size) in read}
+        archive = sort_out(stocked, self._shelf.open, spent)
+        archive.skipped += sources.snapshots.skipped
+        is_repeat = old and old.version == 1 and old.run_id == self._first_id(archive, sources)
+        if old and is_repeat and not request.append and self._is_finished(old):
+            return self._nothing_done(old, "this run was finished before")
+        self._claim(archive, sources)
+        job, manifest = self._begin(archive, resume)
+        job = plan(job, archive, sources.snapshots)
+        with ExitStack() as stack:
+            runner = connect(job, machines, stack, self._warnings)
+            claim.take_over_work(
+                job, self._folder, sources, may_discard=self._overwrite or request.append
+            )
+            if self._base and self._base.version == 1:
+                self._migrate(job, manifest)
+            done = work(job, runner, sources.snapshots, machines)
+            return self._finish(job, runner, done, manifest, archive, sources)
+
+    def _first_id(self, archive: Archive, sources: Sources) -> str:
+        return version1.run_id(self._request, archive, sources.snapshots)
+
+    def _is_finished(self, old: Manifest) -> bool:
+        """If files have gone, the same command writes them again."""
+        if self._overwrite or self._request.append:
+            return self._request.append
+        if missing := claim.missing_files(self._folder, old):
+            self._warnings.append(f"{printable(missing[0], 400)} has gone, so all is written anew")
+            self._overwrite = True
+        return not missing
+
+    def _nothing_done(self, manifest: Manifest, cause: str) -> Result:
+        discard_work(self._folder, self._work)
+        return Result(manifest, [*self._warnings, f"{cause}; nothing was done"], [], [], 0)
+
+    def _claim(self, archive: Archive, sources: Sources) -> None:
+        folder = self._folder
+        if killed := version1.unfinished(folder):
+            self._ours |= {name for name in killed[1] if not self._old or name.startswith(".")}
+        is_taken = self._old or (killed and killed[0] != self._first_id(archive, sources))
+        if is_taken and not (self._overwrite or self._base):
+            raise claim.another_run(folder)
+        if not self._base:
+            refuse_own_snapshot(sources.snapshots, folder)
+        refuse_foreign(folder, [CLOSING, RESUME], self._ours)
+
+    def _begin(self, archive: Archive, resume: Resume) -> tuple[Job, Manifest]:
+        """The job and the manifest as they stand before anything is read."""
+        request, settings, base = self._request, self._request.settings, self._base
+        window = Window(
+            *(
+                parse_moment(text, flag, lambda: extent_of(archive), is_end=flag == "--to")
+                if text
+                else None
+                for flag, text in (("--from", request.start), ("--to", request.end))
+            )
+        )
+        engine = choose_backend(settings.engine, settings.limits).name
+        job = Job(request, window, self._work, self._shelf, engine, archive.layout, resume, None)
+        manifest = claim.new_manifest(request, window, job)
+        if base is None:
+            return job, manifest
+        claim.check_append(self._folder, base, manifest)
+        if missing := claim.missing_files(self._folder, base):
+            gone = f"{len(missing):,} of the dataset's files have gone"
+            self._warnings.append(f"{gone}, such as {printable(missing[0], 400)}")
+        if base.closing_snapshot:
+            has_books = archive.files.keys() & {Stream.STATUSES, Stream.DIFFS}
+            if has_books and base.layout.promises.heights != job.promises.heights:
+                raise UsageError(
+                    f"{self._folder} is from {base.layout} files, and these are {job.layout}"
+                )
+            closing = str(self._folder.fetch(CLOSING, self._work))
+            job.start = Snapshot(closing, height_in(head_of(closing, self._shelf)))
+        start = base.options.start
+        if base.last and window.start and window.start.spelled() != start:
+            self._warnings.append("--append goes on from the dataset's end, whatever --from says")
+        if base.last:
+            job.window = Window(literal_moment(str(start), "") if start else None, window.end)
+        options = manifest.options.model_copy(update={"snapshot": base.options.snapshot})
+        options.start = job.window.start and job.window.start.spelled()
+        return job, base.model_copy(deep=True, update={"options": options})
+
+    def _migrate(self, job: Job, manifest: Manifest) -> None:
+        job.resume, self._migrated = version1.migrate(self._folder, manifest, job)
+        if manifest.output == "parquet":
+            self._warnings.append(
+                "the dataset now has format version 2; its `orders`, `stops` and `fills` begin "
+                "with this run, since version 1 did not store them"
+            )
+
+    def _finish(
+        self,
+        job: Job,
+        runner: Runner,
+        done: Done,
+        manifest: Manifest,
+        archive: Archive,
+        sources: Sources,
+    ) -> Result:
+        books, whole, resume, others = done
+        before = manifest.model_copy(deep=True) if self._base else None
+        add_run(manifest, job, books, whole)
+        skipped, finished = coverage.account_for_files(manifest, job, archive, whole, books)
+        resume.finished = coverage.finished_files(job, sources.listing, finished)
+        rows = self._migrated + _with_free_names(whole.files, manifest, job)
+        staged = Staged(rows, openings_of(books), before, manifest, self._fetch)
+        files, obsolete, notes = finish(job, runner, staged)
+        kept = {each.path: each for each in manifest.files if each.path not in obsolete}
+        stored = {each.path: each.model_copy(update={"staged": None}) for each in files}
+        manifest.files = [each for _, each in sorted((kept | stored).items())]
+        count_rows(manifest)
+        manifest.version, manifest.hlingest, manifest.run_id = VERSION, __version__, sources.run_id
+        manifest.layout = job.layout if job.files else manifest.layout
+        new = {each.path: Path(str(each.staged)) for each in files} | others
+        for name, model, indent in ((RESUME, resume, None), (MANIFEST, manifest, 2)):
+            new[name] = job.new_staged()
+            new[name].write_text(model.model_dump_json(indent=indent) + "\n")
+        commit(self._folder, self._work, new, self._ours, manifest.own_paths())
+        known = {each.path for each in before.skipped} if before else set()
+        news = [
+            each
+            for each in skipped
+            if each.path not in known and each.reason != coverage.OUT_OF_RANGE
+        ]
+        warnings = [*describe_skipped(news), *self._warnings, *whole.warnings, *notes]
+        warnings += coverage.shortfalls(manifest, job, whole, books)
+        if before and not whole.ranges:
+            warnings.append("the input has nothing new")
+        gaps = [gap for gap in manifest.gaps if not (before and gap in before.gaps)]
+        return Result(manifest, list(dict.fromkeys(warnings)), gaps, whole.problems, whole.seconds)
+
+    def _fetch(self, name: str) -> Path:
+        return self._folder.fetch(name, self._work)
 
 
-def _start_ns(job: Job) -> int:
-    """Where plain fills begin, which only the snapshot's orders can tell."""
-    if job.promises.heights:
-        return 0
-    return opening_state(job.backend(), job.request.settings, job.promises, Totals()).resume_ns
+def _with_free_names(files: list[Written], manifest: Manifest, job: Job) -> list[Written]:
+    """A block can be shared by two runs, where nothing marks its end."""
+    taken = {each.path for each in manifest.files}
+    for file in files if job.request.format == "parquet" else ():
+        while file.path in taken:
+            file.path = file.path.replace(".parquet", "_.parquet")
+        taken.add(file.path)
+    return files

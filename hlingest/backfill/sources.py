@@ -1,81 +1,129 @@
-"""The input: local files, or any URL that fsspec knows."""
+"""What a command's paths stand for: the node's files and the snapshots, but none of our own."""
 
-import io
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
-from typing import IO, Any
+import hashlib
+from collections.abc import Collection
+from dataclasses import asdict, dataclass, field
+from typing import NamedTuple
 
-from typing_extensions import Buffer
-
-from hlingest.errors import HlingestError, UsageError, printable
-from hlingest.extras import require_extra
-from hlingest.node.paths import HourFile, hour_of
-from hlingest.tail.archive import list_local, node_files, open_local
-
-
-@dataclass(frozen=True)
-class Source:
-    path: str
-    requester_pays: bool = False
-
-    def files(self) -> list[HourFile]:
-        if "://" not in self.path:
-            return list_local([Path(self.path).absolute()])
-        require_extra("remote", "a URL", None if self.path.startswith("s3") else 1)
-        with _failures(self.path):
-            system, root = self._system()
-            found = system.find(root, detail=True)
-        names = node_files(found) or [name for name in found if name == root]
-        if not names:
-            raise UsageError(f"{self.path} holds no node files (<stream>/hourly/<date>/<hour>)")
-        return [
-            HourFile(hour_of(name), system.unstrip_protocol(name), found[name]["size"])
-            for name in names
-        ]
-
-    def open(self, path: str) -> IO[bytes]:
-        if "://" not in self.path:
-            return open_local(path)
-        with _failures(path):
-            return io.BufferedReader(_Remote(self._system()[0].open(path, "rb"), path))
-
-    def _system(self) -> tuple[Any, str]:
-        import fsspec
-
-        options = {"requester_pays": True} if self.requester_pays else {}
-        system, root = fsspec.core.url_to_fs(self.path, **options)
-        return system, root.rstrip("/")
+from hlingest.backfill.books.snapshots import head_of, snapshots_among
+from hlingest.backfill.dataset.folder import WORK, Folder
+from hlingest.backfill.dataset.manifest import CLOSING, Manifest
+from hlingest.backfill.job import Request, Snapshot
+from hlingest.errors import UsageError, printable
+from hlingest.inputs.archive import describe_skipped
+from hlingest.inputs.kinds import kind_by_name
+from hlingest.inputs.listing import Listing, Skipped, list_paths, local_path, without_suffixes
+from hlingest.inputs.shelf import Shelf
+from hlingest.offline.snapshots import height_in
 
 
-class _Remote(io.RawIOBase):
-    def __init__(self, file: io.BufferedIOBase, path: str) -> None:
-        self._file = file
-        self._path = path
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Buffer) -> int:
-        with _failures(self._path):
-            return self._file.readinto(buffer)
-
-    def tell(self) -> int:
-        return self._file.tell()
-
-    def close(self) -> None:
-        self._file.close()
-        super().close()
+@dataclass
+class Snapshots:
+    found: list[Snapshot] = field(default_factory=list)  # by height
+    is_folder: bool = False
+    head: bytes = b""  # of a single one
+    skipped: list[Skipped] = field(default_factory=list)
+    sizes: dict[str, int] = field(default_factory=dict)
 
 
-@contextmanager
-def _failures(path: str) -> Iterator[None]:
-    """A network's failure ends the run, which can go on later. It must not pass for a gap."""
-    try:
-        yield
-    except Exception as error:  # each file system has its own
-        is_denied = isinstance(error, PermissionError) and path.startswith("s3")
-        hint = "; a requester-pays bucket needs --requester-pays" if is_denied else ""
-        kind = UsageError if isinstance(error, FileNotFoundError | ValueError) else HlingestError
-        raise kind(f"cannot read {printable(path, 400)}: {printable(str(error))}{hint}") from error
+class Sources(NamedTuple):
+    listing: Listing
+    snapshots: Snapshots
+    command_id: str  # the same for the same command
+    run_id: str  # and for the same files
+
+
+def find_sources(request: Request, folder: Folder, old: Manifest | None, shelf: Shelf) -> Sources:
+    snapshots = _snapshots(request, shelf)
+    listing = list_paths(request.paths, shelf.remote)
+    ours = {folder.real_path(name) for name in (old.own_paths() if old else ())}
+    work = folder.real_path(WORK) + "/"
+
+    def is_input(path: str) -> bool:
+        real = _real(path)
+        return not (path in snapshots.sizes or real in ours or real.startswith(work))
+
+    listing.files = [file for file in listing.files if is_input(file.path)]
+    listed = {file.path for file in listing.files}
+    snapshots.skipped = [each for each in snapshots.skipped if each.path not in listed]
+    settings = request.settings
+    limits = asdict(settings.limits)
+    limits |= {
+        name: sorted(map(str, limits[name])) for name in ("allowed_coins", "disabled_checks")
+    }
+    command = (
+        *(request.format, request.start, request.end, request.statuses, request.append),
+        *(settings.depth, settings.depth_interval_s, settings.snapshot_height, limits),
+    )
+    files = sorted((file.path, file.size) for file in listing.files)
+    paths = [str(local_path(each) or each) for each in request.paths]
+    run_id = _digest(command, files, snapshots.sizes, snapshots.head)
+    return Sources(listing, snapshots, _digest(command, paths), run_id)
+
+
+def refuse_own_snapshot(snapshots: Snapshots, folder: Folder) -> None:
+    if folder.real_path(CLOSING) in map(_real, snapshots.sizes):
+        raise UsageError(
+            f"--snapshot is {folder}/{CLOSING}, which this run would replace; "
+            "to go on from it use --append, or else copy it elsewhere first"
+        )
+
+
+def without_finished(listing: Listing, finished: Collection[tuple[str, int]]) -> Listing:
+    """An hour may have been compressed since."""
+    sizes = dict(finished)
+    stems = {without_suffixes(path) for path in sizes}
+    files = [
+        file
+        for file in listing.files
+        if sizes.get(file.path) != file.size
+        and not (file.hour and file.path not in sizes and without_suffixes(file.path) in stems)
+    ]
+    return Listing(files, listing.skipped, listing.named)
+
+
+def _snapshots(request: Request, shelf: Shelf) -> Snapshots:
+    text, given = request.snapshot, request.settings.snapshot_height
+    if text is None:
+        if given is not None:
+            raise UsageError("--snapshot-height needs --snapshot")
+        return Snapshots()
+    path = local_path(text)
+    if path and path.exists() and not (path.is_file() or path.is_dir()):
+        return _single(str(path), shelf.keep_piped(path), given, shelf)
+    listing = shelf.stock(list_paths([text], shelf.remote))
+    if len(listing.files) == 1 and (file := listing.files[0]).path in listing.named:
+        return _single(file.path, file.size, given, shelf)
+    if given is not None:
+        raise UsageError(
+            "--snapshot-height is for one snapshot; in a folder, name each by its height"
+        )
+    listing.files = [file for file in listing.files if not kind_by_name(file.path)]
+    sizes = {file.path: file.size for file in listing.files}
+    snapshots, by_height = Snapshots(is_folder=True), dict[int, Snapshot]()
+    for each in snapshots_among(listing, shelf):
+        if isinstance(each, Skipped):
+            snapshots.skipped.append(each)
+        else:
+            by_height.setdefault(each.height or 0, each)
+            snapshots.sizes[each.path] = sizes[each.path]
+    if not by_height:
+        first = next(describe_skipped(snapshots.skipped[:1]), "it is empty")
+        raise UsageError(f"--snapshot {printable(text, 400)} holds no snapshot: {first}")
+    snapshots.found = [by_height[height] for height in sorted(by_height)]
+    return snapshots
+
+
+def _single(path: str, size: int, given: int | None, shelf: Shelf) -> Snapshots:
+    head = head_of(path, shelf)
+    height = height_in(head) if given is None else given
+    return Snapshots([Snapshot(path, height)], head=head, sizes={path: size})
+
+
+def _real(path: str) -> str:
+    local = local_path(path)
+    return str(local.resolve()) if local else path
+
+
+def _digest(*facts: object) -> str:
+    return hashlib.sha256(ascii(facts).encode()).hexdigest()[:16]

@@ -7,6 +7,7 @@ import typer
 from hlingest import __version__
 from hlingest.cli.archive import archive
 from hlingest.cli.backfill import backfill
+from hlingest.cli.datasets import book, plot
 from hlingest.cli.demo import demo
 from hlingest.cli.doctor import doctor
 from hlingest.cli.replay import replay
@@ -17,7 +18,7 @@ from hlingest.cli.watch import watch
 from hlingest.memory import tune_memory
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (run, doctor, archive, replay, backfill, watch, status, simulate, demo):
+for command in (run, doctor, archive, replay, backfill, book, plot, watch, status, simulate, demo):
     app.command()(command)
 
 

@@ -1,31 +1,35 @@
 import time
-from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import orjson
 import typer
 
+from hlingest.backfill.dataset.manifest import Format
 from hlingest.cli import options
 from hlingest.cli.display.terminal import err, print_fields, print_problems, progress_bar
 from hlingest.node.problems import Problem
-from hlingest.offline.moments import parse_moment
 
 _Moment = "HEIGHT|TIME"
 
 
 def backfill(
-    path: Annotated[
-        str,
-        typer.Argument(
-            metavar="PATH", help="A node's data folder, an archive of it, or an fsspec URL."
-        ),
+    paths: Annotated[
+        list[str],
+        typer.Argument(metavar="PATH...", help="Folders, files, globs, tarballs or URLs."),
     ],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Where the datasets go.")],
-    snapshot: options.Snapshot = None,
+    out: Annotated[str, typer.Option(metavar="DIR|URL", help="Where the dataset goes.")],
+    snapshot: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE|DIR",
+            help="An L4 snapshot to start from, or a folder of them. Without, books are partial.",
+        ),
+    ] = None,
     snapshot_height: options.SnapshotHeight = None,
-    format: Annotated[
-        Literal["parquet", "tardis"], typer.Option(help="Parquet datasets, or Tardis's daily CSV.")
-    ] = "parquet",
+    format: Annotated[Format, typer.Option(help="What to write.")] = "parquet",
+    append: Annotated[
+        bool, typer.Option("--append", help="Add what is new in the input to the dataset.")
+    ] = False,
     coins: options.Coins = None,
     start: Annotated[
         str | None, typer.Option("--from", metavar=_Moment, help="The first block to write.")
@@ -62,56 +66,43 @@ def backfill(
     """Turn archived files into research datasets. After a crash, the same command goes on."""
     from hlingest.backfill import run
     from hlingest.backfill.job import Request
-    from hlingest.backfill.sources import Source
+    from hlingest.backfill.work import Machines
 
     settings = options.set_up(
         config,
-        snapshot=snapshot and snapshot.absolute(),
         snapshot_height=snapshot_height,
         allowed_coins=coins,
         depth=depth,
         depth_interval_s=depth_interval_s,
         engine=engine,
     )
-    first = parse_moment(start, "--from") if start else None
-    last = parse_moment(end, "--to") if end else None
+    snapshot = snapshot or (str(settings.snapshot) if settings.snapshot else None)
     request = Request(
-        Source(path, requester_pays), out.absolute(), format, first, last, statuses, settings
+        paths, out, snapshot, format, start, end, statuses, append, requester_pays, settings
     )
     began = time.perf_counter()
     with progress_bar() as progress:
         task = progress.add_task("backfill", total=None)
-        manifest, warnings, row_seconds = run.backfill(
-            request,
-            workers=workers,
-            scheduler=scheduler,
-            overwrite=overwrite,
+        machines = Machines(
+            workers,
+            scheduler,
             on_total=lambda size: progress.update(task, total=size),
             on_progress=lambda size: progress.advance(task, size),
         )
-    for warning in warnings:
+        result = run.backfill(request, machines, overwrite=overwrite)
+    manifest = result.manifest
+    for warning in result.warnings:
         err.print(f"warning: {warning}")
-    problems = [
-        Problem("gap", gap["file"], gap["offset"], gap["cause"]) for gap in manifest["gaps"]
-    ]
-    print_problems(
-        problems + [Problem(**each) for each in manifest["errors"]], manifest["error_count"]
-    )
-    summary = {name: manifest[name] for name in ("first", "last", "events", "quality")}
-    summary |= {
-        "gaps": len(problems),
-        "errors": manifest["error_count"],
-        "files": len(manifest["files"]),
-    }
+    gaps = [Problem("gap", gap.file, gap.offset, gap.cause) for gap in result.gaps]
+    print_problems(gaps + result.problems, manifest.error_count)
+    summary = manifest.model_dump(mode="json", include={"first", "last", "events", "quality"})
+    summary |= {"gaps": len(manifest.gaps), "errors": manifest.error_count}
+    summary |= {"files": len(manifest.files), "skipped": len(manifest.skipped)}
     summary["seconds"] = round(time.perf_counter() - began, 3)
     if as_json:
-        print(
-            orjson.dumps(
-                summary | {"rows": manifest["rows"], "row_seconds": round(row_seconds, 3)}
-            ).decode()
-        )
+        summary |= {"rows": manifest.rows, "row_seconds": round(result.seconds, 3)}
+        print(orjson.dumps(summary).decode())
         return
-    for name in ("first", "last"):
-        summary[name] = "  ".join(str(each) for each in (summary[name] or {}).values() if each)
-    rows = {f"{dataset} rows": count for dataset, count in manifest["rows"].items()}
+    summary |= {"first": manifest.first, "last": manifest.last}
+    rows = {f"{dataset} rows": count for dataset, count in manifest.rows.items()}
     print_fields({name: value for name, value in summary.items() if value is not None} | rows)

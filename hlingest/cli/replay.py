@@ -1,5 +1,7 @@
 import gc
+import tempfile
 import time
+from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated
 
@@ -9,27 +11,29 @@ import typer
 from hlingest.backend import choose_backend
 from hlingest.cli import options
 from hlingest.cli.display.terminal import err, print_fields, print_problems, progress_bar
-from hlingest.engine.state import State
+from hlingest.engine.state import FrozenMarket, State
 from hlingest.errors import HlingestError, UsageError
 from hlingest.files import write_atomically
+from hlingest.inputs.archive import Archive, describe_skipped, sort_out
+from hlingest.inputs.kinds import Kind
+from hlingest.inputs.listing import list_paths
+from hlingest.inputs.shelf import Shelf
 from hlingest.node.paths import Stream
 from hlingest.offline.drive import Totals
-from hlingest.offline.moments import parse_moment
+from hlingest.offline.moments import extent_of, parse_moment
 from hlingest.offline.replay import Replay
 from hlingest.offline.snapshots import opening_state, read_snapshot
 from hlingest.read.tally import errors_in, events_in
 from hlingest.store.dump import dump as dump_pieces
-from hlingest.tail.archive import Archive, list_local, sort_out
 
 _SHOWN_DIFFERENCES = 20
 
 
 def replay(
+    context: typer.Context,
     paths: Annotated[
-        list[Path],
-        typer.Argument(
-            metavar="PATH...", help="A node's data folder, a folder below it, or files."
-        ),
+        list[str],
+        typer.Argument(metavar="PATH...", help="Folders, files, globs, tarballs or URLs."),
     ],
     snapshot: options.Snapshot = None,
     snapshot_height: options.SnapshotHeight = None,
@@ -53,7 +57,7 @@ def replay(
     engine: options.Engine = None,
     config: options.Config = None,
 ) -> None:
-    """Build books from archived files: bare, .lz4, .zst or .gz."""
+    """Build books from archived files, compressed or not."""
     settings = options.set_up(
         config,
         snapshot=snapshot,
@@ -61,10 +65,12 @@ def replay(
         allowed_coins=coins,
         engine=engine,
     )
-    end = parse_moment(until, "--until") if until else None
     if dump and (dump.is_dir() or not dump.parent.is_dir()):
         raise UsageError(f"--dump {dump}: not a file in an existing folder")
-    archive = _archive(paths, statuses_only=statuses_only)
+    spool = context.with_resource(tempfile.TemporaryDirectory(prefix="hlingest-"))
+    given = {str(each.absolute()) for each in (settings.snapshot, verify) if each}
+    archive = _archive(paths, given, Shelf(Path(spool)), statuses_only=statuses_only)
+    end = parse_moment(until, "--until", lambda: extent_of(archive), is_end=True) if until else None
     backend, totals = choose_backend(settings.engine, settings.limits), Totals()
     differences = None
     with progress_bar() as progress:
@@ -81,11 +87,11 @@ def replay(
             run.run(end)
         run.finish(end)
         seconds = time.perf_counter() - began
-    for note in (*(f"passed over {each}" for each in archive.passed_over), *run.warnings):
+    for note in (*describe_skipped(archive.skipped), *run.warnings):
         err.print(f"warning: {note}")
     print_problems(totals.problems, errors_in(totals.counts))
     if dump:
-        _dump(state, dump, settings.allowed_coins)
+        write_dump(dump, state.height, state.freeze(), settings.allowed_coins)
     summary = {**_summary(state, totals), "engine": backend.name, "layout": archive.layout.value}
     summary["seconds"] = round(seconds, 3)
     if differences is not None:
@@ -102,12 +108,21 @@ def replay(
         raise HlingestError(f"the books differ from {verify} in {len(differences):,} places")
 
 
-def _archive(paths: list[Path], *, statuses_only: bool) -> Archive:
-    archive = sort_out(list_local(paths))
+def _archive(
+    paths: list[str], snapshots: set[str], shelf: Shelf, *, statuses_only: bool
+) -> Archive:
+    listing = list_paths(paths, shelf.remote)
+    listing.files = [file for file in listing.files if file.path not in snapshots]
+    archive = sort_out(shelf.stock(listing), shelf.open)
+    for kind in list(archive.kinds):
+        if kind.layout is not archive.layout or not kind.stream:
+            archive.drop(kind, "trades of another layout, which only backfill reads")
+    if not archive.kinds:
+        raise UsageError("the input holds only node_trades, from which no book can be built")
     if statuses_only:
         if Stream.STATUSES not in archive.files:
             raise UsageError("--statuses-only, but there are no statuses among the files")
-        archive.files.pop(Stream.DIFFS, None)
+        archive.kinds.pop(Kind(archive.layout, Stream.DIFFS), None)
     return archive
 
 
@@ -124,9 +139,11 @@ def _summary(state: State, totals: Totals) -> dict[str, object]:
     }
 
 
-def _dump(state: State, path: Path, coins: frozenset[str]) -> None:
+def write_dump(
+    path: Path, height: int | None, markets: dict[str, FrozenMarket], coins: Collection[str]
+) -> None:
     try:
         with write_atomically(path) as file:
-            file.writelines(dump_pieces(state.height, state.freeze(), only_coins=coins))
+            file.writelines(dump_pieces(height, markets, only_coins=coins))
     except OSError as error:
         raise HlingestError(f"cannot write {path}: {error.strerror}") from error

@@ -21,7 +21,7 @@ from hlingest.node.paths import Layout, Stream
 from hlingest.read.blocks import Block, Recap
 from hlingest.read.layouts import open_blocks
 from hlingest.read.stream import Part
-from hlingest.read.tally import Tally
+from hlingest.read.tally import Hole, Tally
 
 
 @dataclass(slots=True)
@@ -93,7 +93,9 @@ class Engine:
         if block.recap:
             self._check_snapshot(block.recap)
         elif block.half and self._lacks_half(block):
-            self.damage.half_a_block(block.half)
+            lacking = Stream.DIFFS if block.statuses else Stream.STATUSES
+            place = (block.height, block.height, block.time_ns, block.time_ns)
+            self.damage.half_a_block(Hole(lacking, *place, block.half))
         else:
             failures = self._failures(block)
         statuses, diffs = self._events(block)

@@ -14,7 +14,7 @@ from hlingest.node.numbers import same_as_floats, spell
 from hlingest.node.problems import BadEvent, Problem
 from hlingest.node.schema import Limits
 from hlingest.read.stream import Part
-from hlingest.read.tally import Tally
+from hlingest.read.tally import Hole, Tally
 
 BookPart = Part[Statuses] | Part[Diffs]
 
@@ -108,9 +108,9 @@ class Damage:
         if fault == Fault.UNKNOWN_ORDER:
             self._had_orders(coin)
 
-    def half_a_block(self, problem: Problem) -> None:
+    def half_a_block(self, hole: Hole) -> None:
         if self._state.qualities.shared is not Quality.PARTIAL:  # streams start unevenly there
-            self._tally.report(problem)
+            self._tally.report_hole(hole)
             self._alarm(None, Check.HALF_BLOCK)
 
     def contradiction(self, coin: str, cause: str, part: BookPart) -> None:

@@ -4,7 +4,7 @@ from typing import Any, Protocol
 from hlingest.book.table import Changes as TableChanges
 from hlingest.book.table import Level, OrderTable
 from hlingest.node import batches
-from hlingest.node.events import Diff, Status
+from hlingest.node.events import Diff, Order, Status
 
 class Rules(Protocol):
     """What the scanner asks of Python, where validity is defined."""
@@ -87,6 +87,9 @@ class Changes(Orders):
 
 class ChangeColumns:
     def add(self, changes: TableChanges, statuses: batches.Statuses) -> None: ...
+    def add_orders(self, orders: Sequence[Order]) -> None:
+        """A frozen book's, each as if it were placed now."""
+
     def take(self) -> dict[str, tuple[bytes | None, bytes]]:
         """By column: the offsets if it holds texts, and the data.
 

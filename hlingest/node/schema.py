@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import lru_cache
 from typing import Annotated, Any, Generic, Literal, NotRequired, TypeVar, Union, final
 
 from pydantic import Field, PlainValidator, Strict, StringConstraints, TypeAdapter
@@ -191,7 +192,7 @@ class Schema:
         px = _book_number("max_price", limits.max_price, positive=True)
         sz = _book_number("max_size", limits.max_size, positive=False)
         order = _of(OrderJson, coin, px, sz)
-        fill = _of(tuple, Text, _of(FillJson, coin, _FillNumber, _FillNumber))
+        fill = _of(tuple, Text, _of(FillJson, coin, FillNumber, FillNumber))
 
         self.coin: TypeAdapter[str] = TypeAdapter(coin)
         self.order: TypeAdapter[ValidOrder] = TypeAdapter(order)
@@ -199,6 +200,9 @@ class Schema:
         self.statuses: EventSchema[ValidStatus] = _event_schema(_of(StatusJson, coin, px, sz))
         self.diffs: EventSchema[ValidDiff] = _event_schema(_of(DiffJson, coin, px, sz))
         self.fills: EventSchema[Fill] = _event_schema(fill)
+
+
+schema_for = lru_cache(maxsize=4)(Schema)  # they are slow to build
 
 
 def _event_schema(event: type[Event]) -> EventSchema[Event]:
@@ -248,7 +252,8 @@ def _check_fill_number(value: object) -> str:
     return spell_decimal(number)
 
 
-_FillNumber = _first_of(
-    Annotated[str, StringConstraints(pattern=f"^{_SPELLED}")],
-    Annotated[str, PlainValidator(_check_fill_number)],
-)
+FillNumber = Annotated[
+    Annotated[str, StringConstraints(pattern=f"^{_SPELLED}")]
+    | Annotated[str, PlainValidator(_check_fill_number)],
+    Field(union_mode="left_to_right"),
+]

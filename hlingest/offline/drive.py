@@ -8,6 +8,7 @@ from hlingest.engine.fills import FillEngine, Fills
 from hlingest.node.paths import Break, Chunk, Stream
 from hlingest.node.problems import Problem
 from hlingest.offline.moments import Moment
+from hlingest.read.blocks import Block
 from hlingest.read.lines import Span
 from hlingest.read.stream import Reader
 from hlingest.read.tally import Tally
@@ -33,6 +34,7 @@ def drive(
     chunks: Mapping[Stream, Iterator[Chunk | Span | Break]],
     is_past: Callable[[int, int], bool] = lambda height, time_ns: False,
     more_follows: bool = False,
+    before_block: Callable[[Block], object] = bool,
 ) -> Iterator[Update]:
     """Applies blocks up to the end of the files, or the first that is past. It can go on later."""
     while True:
@@ -42,6 +44,7 @@ def drive(
                 continue
             if is_past(block.height, block.time_ns):
                 return
+            before_block(block)
             yield engine.apply()
         elif wanted := engine.source.wanted():
             for stream in wanted:
@@ -51,12 +54,13 @@ def drive(
             return
 
 
-def drive_fills(engine: FillEngine, chunks: Iterator[Chunk | Break]) -> Iterator[Fills]:
+def drive_fills(
+    engine: FillEngine, chunks: Iterator[Chunk | Break], more_follows: bool = False
+) -> Iterator[Fills]:
     while True:
         yield from iter(engine.next, None)
-        if engine.reader.finished:
+        if engine.reader.finished or not _pull(engine.reader, chunks, more_follows):
             return
-        _pull(engine.reader, chunks)
 
 
 def shortfalls(engine: Engine, until: Moment | None) -> Iterator[str]:

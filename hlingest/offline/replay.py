@@ -7,13 +7,14 @@ from hlingest.engine.books import Engine, Update
 from hlingest.engine.fills import FillEngine
 from hlingest.engine.state import State
 from hlingest.errors import InputError, UsageError, printable
+from hlingest.inputs.archive import Archive
 from hlingest.node.paths import Stream
 from hlingest.node.times import NS_PER_MS, spell_time
 from hlingest.offline.drive import Totals, drive, drive_fills, shortfalls
 from hlingest.offline.moments import Moment
 from hlingest.read.tally import errors_in, events_in
 from hlingest.store.compare import compare
-from hlingest.tail.archive import Archive, files_between, read_files
+from hlingest.tail.archive import files_between, read_files
 from hlingest.tail.locate import height_key
 
 
@@ -33,12 +34,12 @@ class Replay:
         files = archive.files
         if state.height and self._promises.heights:
             files = {
-                stream: files_between(each, height_key, state.height, None)
+                stream: files_between(each, height_key, state.height, None, archive.open)
                 for stream, each in files.items()
             }
         self.stored_bytes = sum(file.size for each in files.values() for file in each)
         self._chunks = {
-            name: read_files(each, on_progress=on_progress) for name, each in files.items()
+            name: read_files(each, archive.open, on_progress) for name, each in files.items()
         }
         self._fills = FillEngine(backend, archive.layout, state.start, state.resume_ns)
         self._engine = None

@@ -11,34 +11,46 @@ from hlingest.errors import InputError, UsageError
 from hlingest.node.paths import Promises
 from hlingest.offline.drive import Totals
 from hlingest.store.snapshot import SnapshotLoader, require_height, settle_height
-from hlingest.tail.compression import CorruptFileError, read_chunks
+from hlingest.tail.archive import Opener, open_local
+from hlingest.tail.compression import CHUNK_BYTES, CorruptFileError, read_chunks
 
 _HEIGHT = re.compile(rb"[^\[]{0,20}\[\s*([0-9]{1,18})\s*,")
 
 
 def read_snapshot(
-    backend: Backend, path: Path, totals: Totals, keeps: Callable[[str], bool] = bool
+    backend: Backend,
+    path: Path | str,
+    totals: Totals,
+    keeps: Callable[[str], bool] = bool,
+    opener: Opener = open_local,
 ) -> State:
     loader = SnapshotLoader(backend, str(path), keeps)
-    for data in _snapshot_chunks(path):
+    for data in snapshot_chunks(str(path), opener):
         loader.feed(data)
     state = loader.finish()
     totals.absorb(loader.tally)
     return state
 
 
+def height_in(head: bytes) -> int | None:
+    """Of the snapshot that begins so."""
+    match = _HEIGHT.match(head)
+    return int(match[1]) if match else None
+
+
 def peek_snapshot_height(settings: SnapshotSettings) -> int | None:
     """Without loading the snapshot."""
     if settings.snapshot is None:
         return None
-    match = _HEIGHT.match(next(_snapshot_chunks(settings.snapshot), b""))
-    return settings.snapshot_height or (int(match[1]) if match else None)
+    return settings.snapshot_height or height_in(next(snapshot_chunks(str(settings.snapshot)), b""))
 
 
-def _snapshot_chunks(path: Path) -> Iterator[bytes]:
+def snapshot_chunks(
+    path: str, opener: Opener = open_local, chunk_bytes: int = CHUNK_BYTES
+) -> Iterator[bytes]:
     try:
-        with path.open("rb") as raw:
-            yield from read_chunks(raw)
+        with opener(path) as raw:
+            yield from read_chunks(raw, chunk_bytes)
     except OSError as error:
         raise UsageError(f"cannot read the snapshot {path}: {error.strerror}") from error
     except CorruptFileError as error:
@@ -46,18 +58,14 @@ def _snapshot_chunks(path: Path) -> Iterator[bytes]:
 
 
 def opening_state(
-    backend: Backend,
-    settings: SnapshotSettings,
-    promises: Promises,
-    totals: Totals,
-    keeps: Callable[[str], bool] = bool,
+    backend: Backend, settings: SnapshotSettings, promises: Promises, totals: Totals
 ) -> State:
     snapshot, height = settings.snapshot, settings.snapshot_height
     if snapshot is None:
         if height is not None:
             raise UsageError("--snapshot-height needs --snapshot")
         return State(backend.table())
-    state = read_snapshot(backend, snapshot, totals, keeps)
+    state = read_snapshot(backend, snapshot, totals)
     settle_height(state, str(snapshot), height)
     require_height(state, str(snapshot), promises)
     return state

@@ -22,7 +22,7 @@ from hlingest.node.schema import Event
 from hlingest.node.times import NS_PER_MS, spell_time
 from hlingest.read.lines import Span
 from hlingest.read.stream import Loss, Part, StreamReader
-from hlingest.read.tally import Tally
+from hlingest.read.tally import Hole, Tally
 
 NEVER = 1 << 65  # beyond any height, and any skip from it
 MAX_BLOCK_EVENTS = 1_000_000
@@ -303,7 +303,9 @@ class HeightReader(StreamReader[B]):
         cause = f"heights {first} to {height - 1} are missing"
         cause += " from the fills" * (self.stream is Stream.FILLS)
         problem = Problem("gap", span.file.path, span.offset(span.start), cause)
-        self._tally.report(problem)
+        before, after = (mark.time_ns if mark else 0 for mark in (self._before_last, self._last))
+        times = (before or self._start.time_ns, after)
+        self._tally.report_hole(Hole(self.stream, first, height - 1, *times, problem))
         self._add_loss(cut.key if cut else self.done + 1, height - 1, problem)
 
     def _add_loss(self, first: int, last: int, problem: Problem, is_stray: bool = False) -> None:

@@ -3,7 +3,7 @@
 Every later release has to read each version. `fixtures/checkpoint-v*` hold it to that.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from itertools import chain
 from typing import Any, Literal, NamedTuple, TypeVar
@@ -75,6 +75,12 @@ def encode_checkpoint(
     checkpoint: Checkpoint, limits: Limits, spares: Spares | None = None
 ) -> Iterator[bytes]:
     """Copies the state at once, and encodes the copy as it is asked for."""
+    state = checkpoint.state
+    books = dump(state.height, state.freeze(spares), emptied_in_place=True)
+    return chain(encode_header(checkpoint, limits), books)
+
+
+def encode_header(checkpoint: Checkpoint, limits: Limits) -> Iterator[bytes]:
     layout, state = checkpoint
     plain = state.plain
     fields = {
@@ -98,8 +104,7 @@ def encode_checkpoint(
         "chain_start_ns": state.chain_start_ns,
         "snapshot_coins": None if state.snapshot_coins is None else sorted(state.snapshot_coins),
     }
-    books = dump(state.height, state.freeze(spares), emptied_in_place=True)
-    return chain(_header(fields, plain.placings.freeze()), books)
+    return _header(fields, plain.placings.freeze())
 
 
 def _header(fields: dict[str, object], placings: Iterable[Status]) -> Iterator[bytes]:
@@ -130,12 +135,12 @@ def read_progress(pieces: Iterable[bytes], name: str) -> Progress:
 class CheckpointLoader:
     """Call `feed` with each piece, then `finish`."""
 
-    def __init__(self, backend: Backend, name: str) -> None:
+    def __init__(self, backend: Backend, name: str, keeps: Callable[[str], bool] = bool) -> None:
         self._backend = backend
         self._name = name
         self._head = bytearray()
         self._version: int | None = None
-        self._books = SnapshotLoader(backend, name)
+        self._books = SnapshotLoader(backend, name, keeps)
         self.tally = self._books.tally
 
     def feed(self, data: bytes) -> None:

@@ -3,7 +3,6 @@
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
 
 from pydantic import ValidationError
 
@@ -17,12 +16,13 @@ from hlingest.node.batches import Statuses
 from hlingest.node.events import Order
 from hlingest.node.paths import Promises
 from hlingest.node.problems import Problem, describe
-from hlingest.node.schema import Limits, Schema, ValidOrder, ValidStatus
+from hlingest.node.schema import Limits, Schema, ValidOrder, ValidStatus, schema_for
 from hlingest.node.times import NS_PER_MS
 from hlingest.read.tally import Tally
 from hlingest.store.snapshot_parser import SnapshotParser
 
 _BATCH_ENTRIES = 1000
+_WIDEST = Limits(max_coin_length=1024)
 
 
 class SnapshotLoader:
@@ -108,7 +108,7 @@ class SnapshotLoader:
             self._spoil("bad_event", self._coin, offset, describe(error), printable(entry))
             self.unreadable.add(self._coin)
             with suppress(ValidationError):
-                _validate(_widest_schema(), entry)  # so it is sound, and breaks a limit
+                _validate(schema_for(_WIDEST), entry)  # so it is sound, and breaks a limit
                 self._state.incurable.add(self._coin)
             return
         if self._backend.limits.allows(order["coin"]):
@@ -157,11 +157,6 @@ def _validate(schema: Schema, entry: bytes) -> tuple[str, ValidOrder]:
     if entry.startswith(b"["):
         return schema.owned_order.validate_json(entry)
     return "", schema.order.validate_json(entry)
-
-
-@cache
-def _widest_schema() -> Schema:
-    return Schema(Limits(max_coin_length=1024))
 
 
 def settle_height(state: State, name: str, given: int | None) -> None:

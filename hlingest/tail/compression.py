@@ -1,10 +1,12 @@
-"""Reads bare, LZ4, Zstandard and gzip files alike, told apart by their first bytes."""
+"""Reads bare, LZ4, Zstandard, gzip, xz and bzip2 files alike, told apart by their first bytes."""
 
+import bz2
 import gzip
 import io
+import lzma
 import sys
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 import lz4.frame
@@ -25,19 +27,24 @@ _OPENERS: dict[bytes, Any] = {
     b"\x28\xb5\x2f\xfd": zstd.open,
     b"\x50\x2a\x4d\x18": zstd.open,  # a skippable frame, as pzstd writes first
     b"\x1f\x8b\x08": gzip.open,
+    b"\xfd7zXZ": lzma.open,
+    b"BZh": bz2.open,
 }
+_DAMAGE = (EOFError, RuntimeError, OSError, zlib.error, zstd.ZstdError, lzma.LZMAError)
 
 
 class CorruptFileError(InputError):
     """The compressed data is cut short or damaged."""
 
 
+def inflater_of(head: bytes) -> Callable[[IO[bytes]], io.BufferedIOBase] | None:
+    return next((each for magic, each in _OPENERS.items() if head.startswith(magic)), None)
+
+
 def read_chunks(raw: IO[bytes], chunk_bytes: int = CHUNK_BYTES) -> Iterator[bytes]:
     """Yields all that precedes any damage before it raises."""
     buffered = raw if isinstance(raw, io.BufferedReader) else io.BufferedReader(raw)  # type: ignore[type-var]
-    head = buffered.peek(4)
-    opener = next((each for magic, each in _OPENERS.items() if head.startswith(magic)), None)
-    if opener is None:
+    if (opener := inflater_of(buffered.peek(8))) is None:
         while chunk := buffered.read(chunk_bytes):
             yield chunk
         return
@@ -51,7 +58,9 @@ def read_chunks(raw: IO[bytes], chunk_bytes: int = CHUNK_BYTES) -> Iterator[byte
                 if size >= chunk_bytes:
                     yield b"".join(pieces)
                     pieces, size = [], 0
-    except (EOFError, RuntimeError, gzip.BadGzipFile, zlib.error, zstd.ZstdError) as error:
+    except _DAMAGE as error:
+        if isinstance(error, OSError) and error.errno:  # the disk's failure, not the data's
+            raise
         if pieces:
             yield b"".join(pieces)
         cause = "is cut short" if isinstance(error, EOFError) else f"is corrupt ({error})"

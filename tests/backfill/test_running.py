@@ -7,12 +7,11 @@ import sys
 from dataclasses import replace
 
 import boto3
-import pyarrow.parquet
 import pytest
 from moto.server import ThreadedMotoServer
 
 from hlingest.sim import PROFILES
-from tests.support.datasets import backfill, content
+from tests.support.datasets import backfill, book, content, files_in, rows
 from tests.support.process import COMMAND, environment, hlingest, wait_for
 from tests.support.simulated import DIFFS, FILLS, STATUSES, Node, compress
 
@@ -72,17 +71,16 @@ def test_after_kill_9_the_same_command_goes_on(tmp_path, output):
     for segment in (2, 9):
         command = [*COMMAND, "backfill", node.data_dir, "--out", out, *flags]
         with subprocess.Popen(command, env=environment({"segment_bytes": 1})) as process:
-            wait_for((out / f".work/books-{segment}-0.json").exists)
+            wait_for(lambda n=segment: any(out.glob(f".work/*/books-*/{n}-0.json")))
             process.kill()
-        assert not (out / "manifest.json").exists()
-        for path in out.glob("[!.]*/*/*"):
-            assert pyarrow.parquet.read_table(path).num_rows
-    early = {path: path.stat().st_mtime_ns for path in out.glob("*/*/part-00001-*")}
+        assert [path.name for path in out.iterdir()] == [".work"]
+    early = {path.stat().st_ino for path in out.glob(".work/*/staged/*")}
+    refused = hlingest("backfill", node.data_dir, "--out", out, "--coin", "BTC")
+    assert refused.returncode == 2 and "another run's" in refused.stderr
     backfill(node.data_dir, out, *flags, segment_bytes=1)
-    assert content(out) == content(tmp_path / "steady")
-    assert (
-        early == {path: path.stat().st_mtime_ns for path in early} and not (out / ".work").exists()
-    )
+    assert content(out) == content(tmp_path / "steady") and not (out / ".work").exists()
+    if output == "parquet":  # what was done is not done again
+        assert len(early & {path.stat().st_ino for path in out.glob("bbo/*/*")}) > 8
 
 
 def test_a_cluster_that_loses_a_worker(tmp_path):
@@ -133,7 +131,7 @@ def test_a_cluster_that_loses_a_worker(tmp_path):
             "--config",
             "c.toml",
         )
-        wait_for((out / ".work/books-1-0.json").exists)
+        wait_for(lambda: any(out.glob(".work/*/books-*/1-0.json")))
         workers[0].kill()
         assert run.wait(100) == 0
     finally:
@@ -159,11 +157,13 @@ def test_s3_with_requester_pays(tmp_path, monkeypatch):
     }
     for name, value in dummies.items():
         monkeypatch.setenv(name, value)
-    payers = []
+    payers, fetched = [], []
     app = server._server.app
 
     def noting(environ, start_response):
         payers.append(environ.get("HTTP_X_AMZ_REQUEST_PAYER"))
+        if environ["REQUEST_METHOD"] == "GET" and "/hourly/" in environ["PATH_INFO"]:
+            fetched.append(environ["PATH_INFO"])
         return app(environ, start_response)
 
     try:
@@ -180,12 +180,24 @@ def test_s3_with_requester_pays(tmp_path, monkeypatch):
         assert set(payers) == {"requester"} and remote["inputs"][0]["path"].startswith(
             "s3://archive/"
         )
+        assert len(fetched) == len(set(fetched)) == len(remote["inputs"])
+        s3.put_object(Bucket="archive", Key="opening.json", Body=node.opening.read_bytes())
+        flags = ["--snapshot", "s3://archive/opening.json", "--out", "s3://archive/set", "--append"]
+        for end in (["--to", 1040], []):
+            done = hlingest("backfill", node.data_dir, *flags, *end, work_dir=tmp_path / "work")
+            assert done.returncode == 0, done.stderr
+        assert book("s3://archive/set", "BTC", 1060) == book(tmp_path / "remote", "BTC", 1060)
+        for each in s3.list_objects_v2(Bucket="archive", Prefix="set/")["Contents"]:
+            (tmp_path / each["Key"]).parent.mkdir(parents=True, exist_ok=True)
+            s3.download_file("archive", each["Key"], tmp_path / each["Key"])
         missing = hlingest("backfill", "s3://archive/nothing", "--out", tmp_path / "missing")
     finally:
         server.stop()
     assert missing.returncode == 2 and "holds no node files" in missing.stderr
     backfill(node.data_dir, tmp_path / "local", "--snapshot", node.opening)
     assert content(tmp_path / "remote") | {"gaps": 0} == content(tmp_path / "local") | {"gaps": 0}
+    assert rows(tmp_path / "set", "order_events") == rows(tmp_path / "local", "order_events")
+    assert not (tmp_path / "set/.work").exists()
 
 
 def test_another_runs_data_is_not_overwritten_unasked(tmp_path, node):
@@ -198,6 +210,64 @@ def test_another_runs_data_is_not_overwritten_unasked(tmp_path, node):
     assert json.loads((out / "manifest.json").read_text()) == first
     backfill(node.data_dir, out, "--format", "tardis", "--overwrite")
     assert not (out / "order_events").exists() and (out / "notes.txt").exists()
+
+
+def test_only_what_a_manifest_lists_is_deleted_and_only_once_the_new_is_complete(tmp_path, node):
+    out = node.data_dir  # the input is in the output
+    mine = ["trades/mine.csv", "bbo/date=2026-05-05/mine.parquet", ".work/.env"]
+    for name in mine:
+        (out / name).parent.mkdir(parents=True, exist_ok=True)
+        (out / name).write_text("mine")
+    users = files_in(out)
+    backfill(out, out, "--snapshot", node.opening, "--overwrite")
+    first = files_in(out)
+    (tmp_path / "cut.json").write_bytes(node.opening.read_bytes()[:-9])
+    for snapshot in (tmp_path / "cut.json", out / "closing.json"):
+        failed = hlingest("backfill", out, "--out", out, "--snapshot", snapshot, "--overwrite")
+        assert failed.returncode and files_in(out) == first
+    manifest = backfill(out, out, "--format", "tardis", "--overwrite")
+    assert files_in(out).items() >= users.items() and not (out / "depth").exists()
+    assert {each["path"] for each in manifest["skipped"]} == {str(out / name) for name in mine}
+
+
+@pytest.mark.parametrize("name", ["closing.json", "incremental_book_L2/2026-05-05/BTC.csv.gz"])
+def test_a_users_file_is_not_replaced(tmp_path, node, name):
+    (mine := tmp_path / "out" / name).parent.mkdir(parents=True)
+    mine.write_text("mine")
+    flags = ["--out", tmp_path / "out", "--format", "tardis", "--overwrite"]
+    done = hlingest("backfill", node.data_dir, *flags)
+    assert done.returncode == 2 and name in done.stderr and mine.read_text() == "mine"
+
+
+def test_a_manifest_cannot_name_files_outside_its_folder(tmp_path, node):
+    manifest = backfill(node.data_dir, out := tmp_path / "out")
+    manifest["files"][0]["path"] = "../opening.json"
+    (out / "manifest.json").write_text(json.dumps(manifest))
+    assert hlingest("backfill", node.data_dir, "--out", out, "--overwrite").returncode == 2
+    assert node.opening.exists()
+
+
+def test_files_that_have_gone_are_written_again(tmp_path, node):
+    backfill(node.data_dir, out := tmp_path / "out")
+    whole = content(out)
+    next(out.glob("bbo/*/*")).unlink()
+    backfill(node.data_dir, out)
+    assert content(out) == whole
+
+
+def test_a_change_that_is_cut_short_is_finished_by_the_next_run(tmp_path, node):
+    node.advance(10)
+    backfill(node.data_dir, out := tmp_path / "out", "--append")
+    node.advance(30)
+    (out / "bbo").rename(tmp_path / "bbo")
+    (out / "bbo").write_text("in the way of a folder")
+    assert hlingest("backfill", node.data_dir, "--out", out, "--append").returncode == 1
+    assert "was killed" in hlingest("book", out, "BTC", "--at", 1001).stderr
+    (out / "bbo").unlink()
+    (tmp_path / "bbo").rename(out / "bbo")
+    backfill(node.data_dir, out, "--append")
+    backfill(node.data_dir, tmp_path / "steady")
+    assert content(out) == content(tmp_path / "steady")
 
 
 def test_garbage_fails_and_leaves_the_folder_free(tmp_path):

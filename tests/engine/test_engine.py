@@ -2,13 +2,16 @@ from dataclasses import replace
 
 import pytest
 
+from hlingest.inputs.archive import sort_out
+from hlingest.inputs.listing import list_paths
+from hlingest.inputs.remote import Remote
 from hlingest.node.numbers import spell
 from hlingest.offline.drive import Totals
 from hlingest.offline.moments import Moment
 from hlingest.offline.replay import Replay
 from hlingest.offline.snapshots import read_snapshot
 from hlingest.sim import LAYOUTS, PROFILES
-from hlingest.tail.archive import list_local, sort_out
+from hlingest.tail.archive import open_local
 from tests.support.lines import (
     block,
     listing,
@@ -41,7 +44,12 @@ def with_diffs(backend, *diffs, statuses=None, opening=TWO_COINS):
 def test_the_real_capture_gives_every_top_of_book_and_the_hash(backend, capture, layout):
     totals = Totals()
     state = read_snapshot(backend, capture.snapshot, totals)
-    replay = Replay(backend, sort_out(list_local([capture.folder(layout)])), state, totals)
+    replay = Replay(
+        backend,
+        sort_out(list_paths([str(capture.folder(layout))], Remote()), open_local),
+        state,
+        totals,
+    )
     for expected in capture.expected["top_of_book"]:
         replay.run(Moment(expected["height"], is_height=True))
         [bid], [ask] = (state.table.levels("BTC", is_bid, 1) for is_bid in (True, False))

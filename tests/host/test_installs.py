@@ -61,7 +61,7 @@ def test_backfill_on_containers_of_which_one_is_killed(tmp_path, docker):
     ]
     options += ["-e", "HLINGEST_SEGMENT_BYTES=1"]
     client = start("client", "hlingest", *command)
-    wait_for((out / ".work/books-1-0.json").exists, 120)
+    wait_for(lambda: any(out.glob(".work/*/books-*/1-0.json")), 120)
     docker("kill", workers[0])
     assert not (out / "manifest.json").exists()
     assert docker("wait", client) == "0"

@@ -5,6 +5,7 @@ import gzip
 import json
 
 import duckdb
+import numpy
 
 from tests.support.process import hlingest
 
@@ -13,17 +14,45 @@ def backfill(path, out, *flags, **settings):
     """Returns the manifest."""
     done = hlingest("backfill", path, "--out", out, *flags, **settings)
     assert done.returncode == 0, done.stderr
+    return manifest_of(out)
+
+
+def manifest_of(out):
     return json.loads((out / "manifest.json").read_text())
+
+
+def files_in(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def book(out, coin, at, *flags):
+    done = hlingest("book", out, coin, "--at", at, "--json", *flags)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def dumped(out, coin, at):
+    """The quality, the orders as the simulator lists them, and the stops' oids."""
+    quality = book(out, coin, at, "--dump", path := out.parent / "dump.json")["quality"]
+    markets = dict(json.loads(path.read_text())[1])
+    market = markets.get(coin, {"book_orders": [], "untriggered_orders": []})
+    orders = [order for side in market["book_orders"] for _, order in side]
+    listing = [(each["side"], each["limitPx"], each["oid"], each["sz"]) for each in orders]
+    return quality, listing, {stop["oid"] for _, stop in market["untriggered_orders"]}
 
 
 def rows(out, dataset, where="true"):
     if not (out / dataset).exists():
         return []
-    order = "time, index, tid" if dataset == "trades" else "coin, seq"
+    by_place = "time, index, tid"
+    order = {"trades": by_place, "fills": by_place, "candles": "coin, time"}.get(
+        dataset, "coin, seq"
+    )
+    times = ["time"] if dataset == "candles" else ["time", "local_time"]
     # Without this, DuckDB would fetch any extension that it lacks.
     with duckdb.connect(config={"autoinstall_known_extensions": False}) as database:
         query = f"""
-            select * replace (epoch_ns(time) as time, epoch_ns(local_time) as local_time)
+            select * replace ({", ".join(f"epoch_ns({each}) as {each}" for each in times)})
             from '{out / dataset}/*/*.parquet' where {where} order by {order}
         """
         return database.sql(query).to_arrow_table().to_pylist()
@@ -36,11 +65,15 @@ def csv_rows(path):
 
 def content(out):
     """All that must not depend on how the work was done."""
-    manifest = json.loads((out / "manifest.json").read_text())
+    manifest = manifest_of(out)
     if manifest["output"] == "tardis":
         data = {each["path"]: csv_rows(out / each["path"]) for each in manifest["files"]}
+    elif manifest["output"] == "hftbacktest":
+        files = manifest["files"]
+        data = {each["path"]: numpy.load(out / each["path"])["data"].tobytes() for each in files}
     else:
         data = {name: rows(out, name) for name in manifest["rows"]}
     facts = ("first", "last", "events", "rows", "quality", "gaps", "error_count")
+    facts += ("streams", "inexact", "openings")
     closing = manifest["closing_snapshot"] and (out / manifest["closing_snapshot"]).read_bytes()
-    return data | {name: manifest[name] for name in facts} | {"closing": closing}
+    return data | {name: manifest.get(name) for name in facts} | {"closing": closing}

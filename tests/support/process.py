@@ -14,6 +14,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from hlingest.v1 import orderbook_pb2 as pb
 from hlingest.v1.orderbook_pb2_grpc import OrderbookServiceStub
+from tests.support import forked
 
 COMMAND = [sys.executable, "-m", "hlingest"]
 LOOPBACK = {"grpc": "127.0.0.1:0", "http": "127.0.0.1:0"}
@@ -37,14 +38,13 @@ def environment(settings):
 
 
 def hlingest(*arguments, cwd=None, **settings):
-    done = subprocess.run(
-        [*COMMAND, *map(str, arguments)],
-        capture_output=True,
-        text=True,
-        cwd=cwd,
-        env=environment(LOOPBACK | settings),
-        timeout=100,
-    )
+    arguments, env = list(map(str, arguments)), environment(LOOPBACK | settings)
+    if arguments[:1] in (["backfill"], ["book"], ["replay"]) and "--workers" not in arguments:
+        done = forked.run(arguments, cwd, env, timeout=100)
+    else:
+        done = subprocess.run(
+            [*COMMAND, *arguments], capture_output=True, text=True, cwd=cwd, env=env, timeout=100
+        )
     assert "Traceback" not in done.stderr, done.stderr
     return done
 

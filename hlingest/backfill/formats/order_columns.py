@@ -1,5 +1,6 @@
-"""Order events, which are most of the rows, straight from the compiled engine's columns."""
+"""Orders and their events, which are most of the rows, from the compiled engine's columns."""
 
+from collections.abc import Sequence
 from copy import deepcopy
 from typing import Any
 
@@ -7,12 +8,14 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from hlingest.backfill.formats.parquet import NUMBER, SORTED_ROWS, TIME, Dataset
+from hlingest.backfill.formats.parquet import SORTED_ROWS, Dataset
+from hlingest.backfill.formats.schemas import NUMBER, TIME
+from hlingest.backfill.formats.sinks import Cue
 from hlingest.book.quality import Qualities
 from hlingest.book.table import ChangeKind
 from hlingest.engine.books import Update
 from hlingest.native import core
-from hlingest.node.times import NS_PER_DAY
+from hlingest.node.events import Order
 
 _KINDS = pa.array([None, *(kind.name.lower() for kind in ChangeKind)])
 _SIDES = pa.array(["A", "B"])
@@ -28,16 +31,21 @@ class OrderColumns:
         self._rows = 0
 
     def add(self, update: Update) -> None:
-        is_new_day = (
-            self._blocks and update.time_ns // NS_PER_DAY != self._blocks[0][0] // NS_PER_DAY
-        )
-        if update.lowered or is_new_day or not 0 < self._rows < SORTED_ROWS:
+        if update.lowered or not 0 < self._rows < SORTED_ROWS:
             self.flush()
             self._as_gathered = deepcopy(self._qualities)
         if count := len(update.changes):
             self._columns.add(update.changes, update.statuses)
             self._blocks.append((update.time_ns, update.local_ns, update.height, count))
             self._rows += count
+
+    def add_book(self, cue: Cue, orders: Sequence[Order], shown: int) -> None:
+        if not 0 < self._rows < SORTED_ROWS:
+            self.flush()
+            self._as_gathered = self._qualities
+        self._columns.add_orders(orders)
+        self._blocks.append((cue.time_ns, cue.local_ns, cue.height, shown))
+        self._rows += shown
 
     def flush(self) -> None:
         if not self._rows:
@@ -61,6 +69,7 @@ class OrderColumns:
             "side": _SIDES.take(numbers("is_bid", np.uint8)),
             "oid": pa.array(numbers("oid", np.int64)),
             "before_oid": pa.array(before := numbers("before_oid", np.int64), mask=before < 0),
+            "timestamp_ms": pa.array(numbers("timestamp", np.int64)),
             "reduce_only": pa.array(numbers("reduce_only", np.bool_)),
         }
         for name in ("px", "sz", "orig_sz"):
@@ -69,9 +78,8 @@ class OrderColumns:
         coins = arrays["coin"].dictionary_encode()
         labels = [self._as_gathered.of(coin).label for coin in coins.dictionary.to_pylist()]
         arrays["quality"] = pa.array(labels).take(coins.indices)
-        self._dataset.write_sorted(
-            int(times[0]) // NS_PER_DAY, pa.table(arrays, schema=self._dataset.schema)
-        )
+        schema = self._dataset.schema
+        self._dataset.write_sorted(pa.table([arrays[name] for name in schema.names], schema=schema))
         self._blocks, self._rows = [], 0
 
 

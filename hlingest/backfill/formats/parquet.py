@@ -1,4 +1,4 @@
-"""Writes a dataset's rows as Parquet files, one for each date."""
+"""Writes one dataset's rows as Parquet files."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,83 +8,83 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
+from numpy.typing import NDArray
 
-from hlingest.backfill.job import VERSION, Job
-from hlingest.backfill.outcome import Written
-from hlingest.files import publish, unfinished_path
-from hlingest.node.numbers import DECIMALS
-from hlingest.node.times import NS_PER_DAY, spell_date
+from hlingest.backfill.dataset.manifest import VERSION, Mark, Written
+from hlingest.backfill.formats.schemas import FILL_NUMBER, NUMBER, SCHEMAS
+from hlingest.backfill.job import Job
+from hlingest.files import sync
+from hlingest.node.times import NS_PER_DAY, NS_PER_MS, NS_PER_S, spell_time
 
-TIME = pa.timestamp("ns", "UTC")
-NUMBER = pa.decimal128(38, DECIMALS)
-FILL_NUMBER = pa.decimal128(38, 18)
+Row = tuple[Any, ...]
 
 SORTED_ROWS = 1 << 17  # sorted by coin together, so that a filter can skip most row groups
+NS_PER_HOUR = 3600 * NS_PER_S
+_SEQ_PER_HEIGHT = 10**7
 _GROUP_ROWS = 1 << 14
 _LISTED_ROWS = 1 << 13
-_NO_DICTIONARY = {"cloid", "hash", "oid", "before_oid", "seq", "tid", "px", "sz", "orig_sz"}
+_WITH_DICTIONARY = {
+    *("time", "local_time", "height", "coin", "quality", "kind", "side", "tif", "order_type"),
+    *("user", "cause", "status", "dir", "fee_token", "builder", "taker_user", "maker_user"),
+}
+_RISING = {"seq", "oid", "timestamp_ms"}
+
+
+def file_period_ns(job: Job) -> int:
+    """No file spans two of these. The other formats are made from these files, by the hour."""
+    return NS_PER_DAY if job.request.format == "parquet" else NS_PER_HOUR
 
 
 class Dataset:
     def __init__(
-        self,
-        job: Job,
-        dataset: str,
-        name: str,
-        schema: pa.Schema,
-        rows_by_coin: dict[str, int] | None,
+        self, job: Job, name: str, shard: int = 0, next_seq: dict[str, int] | None = None
     ) -> None:
-        """With `rows_by_coin`, the rows get a last column, `seq`, that counts each coin's."""
-        self.schema = schema
-        self._job = job
-        self._dataset = dataset
-        self._name = name
-        self._rows_by_coin = rows_by_coin
-        self._rows: list[tuple[Any, ...]] = []
+        """With `next_seq`, the rows get a last column, `seq`, that orders each coin's."""
+        self.schema = SCHEMAS[name]
+        self.has_cut_digits = False
+        self._job, self._name, self._shard, self._next_seq = job, name, shard, next_seq
+        self._rows: list[Row] = []
         self._tables: list[pa.Table] = []
-        self._day = -1
-        self._writers: dict[int, pq.ParquetWriter] = {}
-        self._counts: dict[int, int] = {}
+        self._writer: pq.ParquetWriter | None = None
+        self._written: list[Written] = []
 
-    def add_rows(self, time_ns: int, rows: Sequence[tuple[Any, ...]]) -> None:
-        """Of one block. Book numbers are scaled integers."""
-        self._turn_to(time_ns)
+    def add_rows(self, rows: Sequence[Row]) -> None:
+        """All that a block has for each of their coins. Book numbers are scaled integers."""
         self._rows += rows
         if len(self._rows) >= _LISTED_ROWS:
             self._convert_rows()
 
-    def write_sorted(self, day: int, table: pa.Table) -> None:
-        if self._rows_by_coin is not None:
-            table = table.append_column("seq", _count_on(table["coin"], self._rows_by_coin))
-        if day not in self._writers:
-            self._writers[day] = self._open(day, table.schema)
-        self._writers[day].write_table(table, _GROUP_ROWS)
-        self._counts[day] = self._counts.get(day, 0) + len(table)
+    def write_sorted(self, table: pa.Table) -> None:
+        if self._next_seq is not None:
+            table = table.append_column("seq", pa.array(_sequence(table, self._next_seq)))
+        if self._writer is None:
+            first = Mark(height=pc.min(table["height"]).as_py(), time=pc.min(table["time"]).value)
+            staged = self._job.new_staged()
+            self._writer = open_writer(staged, self._name, table.schema)
+            path = part_path(self._name, first, self._shard)
+            self._written.append(
+                Written(dataset=self._name, path=path, rows=0, first=first, staged=str(staged))
+            )
+        self._writer.write_table(table, _GROUP_ROWS)
+        self._written[-1].rows += len(table)
+
+    def cut(self) -> None:
+        """Later rows go into a new file."""
+        self._convert_rows()
+        self._flush()
+        if self._writer:
+            self._writer.close()
+            sync(Path(self._writer.where))
+            self._writer = None
 
     def close(self) -> list[Written]:
-        self._turn_to(-NS_PER_DAY)
-        written = []
-        for day, writer in self._writers.items():
-            writer.close()
-            path = f"{self._dataset}/date={spell_date(day)}/part-{self._name}.parquet"
-            (self._job.request.out / path).parent.mkdir(parents=True, exist_ok=True)
-            publish(Path(writer.where), self._job.request.out / path)
-            written.append(Written(dataset=self._dataset, path=path, rows=self._counts[day]))
-        return written
-
-    def _turn_to(self, time_ns: int) -> None:
-        if time_ns // NS_PER_DAY != self._day:
-            self._convert_rows()
-            self._flush()
-            self._day = time_ns // NS_PER_DAY
+        self.cut()
+        return self._written
 
     def _convert_rows(self) -> None:
         if self._rows:
             columns, self._rows = zip(*self._rows, strict=True), []
-            arrays = [
-                to_array(values, kind)
-                for values, kind in zip(columns, self.schema.types, strict=True)
-            ]
+            arrays = list(map(self._to_array, columns, self.schema.types))
             self._tables.append(pa.table(arrays, schema=self.schema))
             if sum(map(len, self._tables)) >= SORTED_ROWS:
                 self._flush()
@@ -92,40 +92,64 @@ class Dataset:
     def _flush(self) -> None:
         if self._tables:
             table, self._tables = pa.concat_tables(self._tables), []
-            self.write_sorted(self._day, table.sort_by("coin"))  # the sort is stable
+            self.write_sorted(table.sort_by("coin"))  # the sort is stable
 
-    def _open(self, day: int, schema: pa.Schema) -> pq.ParquetWriter:
-        path = unfinished_path(self._job.work / f"{self._dataset}-{day}-{self._name}")
-        return pq.ParquetWriter(
-            path,
-            schema.with_metadata(
-                {"hlingest_dataset": self._dataset, "hlingest_version": str(VERSION)}
-            ),
-            compression="zstd",
-            compression_level=1,
-            use_dictionary=[name for name in schema.names if name not in _NO_DICTIONARY],
-            write_statistics=["coin", "time", "height"],
+    def _to_array(self, values: Sequence[Any], kind: pa.DataType) -> pa.Array:
+        if kind == FILL_NUMBER:
+            try:
+                return pa.array(values, pa.string()).cast(kind)
+            except pa.ArrowInvalid:
+                self.has_cut_digits = True
+                return pa.array(values, pa.string()).cast(kind, safe=False)
+        if kind != NUMBER:
+            return pa.array(values, kind)
+        try:
+            unscaled = pa.array(values, pa.int64()).cast(pa.decimal128(38, 0))
+        except OverflowError:
+            unscaled = pa.array(values, pa.decimal128(38, 0))
+        return unscaled.view(NUMBER)
+
+
+def part_path(dataset: str, first: Mark, shard: int = 0) -> str:
+    """Names sort as their first blocks do, whichever run wrote them."""
+    time = spell_time(first.time)
+    digits = time[:23].translate(str.maketrans("", "", "-:."))
+    return f"{dataset}/date={time[:10]}/part-{digits}-{first.height or 0:012d}-{shard:03d}.parquet"
+
+
+def open_writer(path: Path, dataset: str, schema: pa.Schema) -> pq.ParquetWriter:
+    return pq.ParquetWriter(
+        path,
+        schema.with_metadata({"hlingest_dataset": dataset, "hlingest_version": str(VERSION)}),
+        compression="zstd",
+        compression_level=1,
+        use_dictionary=[name for name in schema.names if name in _WITH_DICTIONARY],
+        column_encoding={name: "DELTA_BINARY_PACKED" for name in schema.names if name in _RISING},
+        write_statistics=["coin", "time", "height"],
+    )
+
+
+def whole_numbers(column: pa.ChunkedArray) -> NDArray[np.int64]:
+    """With 0 for null."""
+    return np.asarray(column.cast(pa.int64()).fill_null(0))
+
+
+def _sequence(table: pa.Table, next_seq: dict[str, int]) -> NDArray[np.int64]:
+    """It follows from the block, so that tasks and runs agree on it without meeting."""
+    coins, places = table["coin"], np.arange(len(table))
+    is_first = np.append(True, np.asarray(pc.not_equal(coins[1:], coins[:-1]), bool))
+    if not table["height"].null_count:
+        heights = whole_numbers(table["height"])
+        is_first[1:] |= heights[1:] != heights[:-1]
+        return np.asarray(
+            heights * _SEQ_PER_HEIGHT + places - np.maximum.accumulate(places * is_first)
         )
-
-
-def to_array(values: Sequence[Any], kind: pa.DataType) -> pa.Array:
-    if kind == FILL_NUMBER:
-        return pc.cast(
-            pa.array(values, pa.string()), options=pc.CastOptions(kind, allow_decimal_truncate=True)
-        )
-    if kind != NUMBER:
-        return pa.array(values, kind)
-    try:
-        unscaled = pa.array(values, pa.int64()).cast(pa.decimal128(38, 0))
-    except OverflowError:
-        unscaled = pa.array(values, pa.decimal128(38, 0))
-    return unscaled.view(NUMBER)
-
-
-def _count_on(sorted_coins: pa.ChunkedArray, rows_by_coin: dict[str, int]) -> pa.Array:
-    runs = []
-    for each in pc.value_counts(sorted_coins).to_pylist():
-        start = rows_by_coin.get(each["values"], 0)
-        rows_by_coin[each["values"]] = start + each["counts"]
-        runs.append(np.arange(start, start + each["counts"]))
-    return pa.array(np.concatenate(runs), pa.int64())
+    # Without heights, several blocks can have one time.
+    lowest, runs = whole_numbers(table["time"]) // NS_PER_MS * NS_PER_MS - places, []
+    starts = np.flatnonzero(is_first)
+    for start, end in zip(starts, [*starts[1:], len(table)], strict=True):
+        coin = coins[start].as_py()
+        floor = np.maximum(lowest[start:end], next_seq.get(coin, 0) - start)
+        runs.append(np.maximum.accumulate(floor) + places[start:end])
+        next_seq[coin] = int(runs[-1][-1]) + 1
+    return np.concatenate(runs)

@@ -2,8 +2,12 @@
 
 import pyarrow as pa
 
-from hlingest.backfill.formats.parquet import FILL_NUMBER, NUMBER, TIME
+from hlingest.node.numbers import DECIMALS
 
+TIME = pa.timestamp("ns", "UTC")
+NUMBER = pa.decimal128(38, DECIMALS)
+# Fills have up to ten decimals. With many more, DuckDB's product of two would overflow.
+FILL_NUMBER = pa.decimal128(38, 12)
 TEXT, WHOLE, FLAG = pa.string(), pa.int64(), pa.bool_()
 
 _BLOCK = {"time": TIME, "local_time": TIME, "height": WHOLE, "coin": TEXT}
@@ -23,6 +27,8 @@ _ORDER = {
 _TRIGGER = {"trigger_px": NUMBER, "trigger_condition": TEXT, "is_position_tpsl": FLAG}
 
 SCHEMAS = {
+    "orders": pa.schema({**_BOOK, **_ORDER, "timestamp_ms": WHOLE}),
+    "stops": pa.schema({**_BOOK, **_ORDER, **_TRIGGER, "timestamp_ms": WHOLE}),
     "order_events": pa.schema(
         {**_BOOK, "kind": TEXT, **_ORDER, "before_oid": WHOLE, "cause": TEXT}
     ),
@@ -69,6 +75,43 @@ SCHEMAS = {
             "hash": TEXT,
             "liquidated_user": TEXT,
             "liquidation_method": TEXT,
+        }
+    ),
+    "fills": pa.schema(
+        {
+            **_BLOCK,
+            "index": WHOLE,
+            "user": TEXT,
+            "side": TEXT,
+            "px": FILL_NUMBER,
+            "sz": FILL_NUMBER,
+            "oid": WHOLE,
+            "tid": WHOLE,
+            "crossed": FLAG,
+            "dir": TEXT,
+            "start_position": FILL_NUMBER,
+            "closed_pnl": FILL_NUMBER,
+            "fee": FILL_NUMBER,
+            "fee_token": TEXT,
+            "builder": TEXT,
+            "builder_fee": FILL_NUMBER,
+            "deployer_fee": FILL_NUMBER,
+            "priority_gas": FILL_NUMBER,
+            "cloid": TEXT,
+            "twap_id": WHOLE,
+            "hash": TEXT,
+            "liquidated_user": TEXT,
+            "liquidation_method": TEXT,
+            "liquidation_mark_px": FILL_NUMBER,
+        }
+    ),
+    "candles": pa.schema(
+        {
+            "time": TIME,
+            "coin": TEXT,
+            **dict.fromkeys(("open", "high", "low", "close", "volume"), FILL_NUMBER),
+            "trades": WHOLE,
+            "complete": FLAG,
         }
     ),
 }

@@ -1,42 +1,75 @@
-"""Where blocks and trades go, by format."""
+"""Where blocks and fills go, by format. Their files wait in the work folder."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
+from hlingest.backfill.dataset.manifest import Written
 from hlingest.backfill.job import Job
-from hlingest.backfill.outcome import Outcome, Written
 from hlingest.engine.books import Update
-from hlingest.engine.fills import Trade
+from hlingest.engine.fills import Fills, Trade
 from hlingest.engine.state import State
+from hlingest.node.schema import Fill
+from hlingest.node.times import NS_PER_DAY, NS_PER_S
+
+
+class Cue(NamedTuple):
+    """A block that is about to be applied."""
+
+    height: int
+    time_ns: int
+    local_ns: int
+    previous_ns: int  # of the block before
+    restarts: bool  # the books do not follow from the rows so far
+    emptied: tuple[str, ...]  # the books that have lost all their orders by that
+
+    def opens(self, interval_ns: int) -> bool:
+        return self.restarts or self.time_ns // interval_ns != self.previous_ns // interval_ns
+
+
+class Intervals(NamedTuple):
+    """In nanoseconds, between one copy of the books and the next."""
+
+    day: int = NS_PER_DAY
+    depth: int = NS_PER_DAY
+    orders: int = NS_PER_DAY
 
 
 class BookSink(Protocol):
-    def add(self, update: Update, is_first: bool) -> None: ...
+    def before_block(self, cue: Cue) -> bool:
+        """True if it has stored all orders."""
 
-    def close(self) -> list[Written]:
-        """Until now, nothing of it is in the output."""
-
-
-class TradeSink(Protocol):
-    def add(self, trade: Trade, height: int, index: int, time_ns: int, local_ns: int) -> None: ...
+    def add(self, update: Update, cue: Cue) -> None: ...
     def close(self) -> list[Written]: ...
 
 
-def book_sink(job: Job, name: str, state: State, outcome: Outcome) -> BookSink:
-    """It must be made before the first block that it gets is applied."""
+class FillSink(Protocol):
+    def add(self, block: Fills, fills: dict[int, Fill], trades: dict[int, Trade]) -> None:
+        """The block's new fills and trades, each by its index among its kind."""
+
+    def close(self) -> list[Written]: ...
+
+
+def intervals_ns(job: Job) -> Intervals:
+    if job.request.format != "parquet":
+        return Intervals()
+    seconds = (job.settings.depth_interval_s, job.settings.orders_interval_s)
+    return Intervals(NS_PER_DAY, *(max(round(each * NS_PER_S), 1) for each in seconds))
+
+
+def book_sink(job: Job, shard: int, state: State, next_seq: dict[str, dict[str, int]]) -> BookSink:
     if job.request.format == "tardis":
         from hlingest.backfill.formats.tardis import TardisBooks
 
-        return TardisBooks(job, name, state)
-    from hlingest.backfill.formats.rows import ParquetBooks
+        return TardisBooks(job, state)
+    from hlingest.backfill.formats.book_rows import ParquetBooks
 
-    return ParquetBooks(job, name, state, outcome.rows_by_coin)
+    return ParquetBooks(job, shard, state, next_seq)
 
 
-def trade_sink(job: Job, name: str) -> TradeSink:
+def fill_sink(job: Job, warnings: list[str]) -> FillSink:
     if job.request.format == "tardis":
         from hlingest.backfill.formats.tardis import TardisTrades
 
-        return TardisTrades(job, name)
-    from hlingest.backfill.formats.rows import ParquetTrades
+        return TardisTrades(job)
+    from hlingest.backfill.formats.fill_rows import ParquetFills
 
-    return ParquetTrades(job, name)
+    return ParquetFills(job, warnings)

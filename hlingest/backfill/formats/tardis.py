@@ -1,43 +1,43 @@
 """Tardis's daily CSV files for each coin.
 
-Each task appends gzip members to parts of its own, and the parts are joined at the end: a
-thousand open gzip streams would take too much memory.
+Each task appends to parts of its own, which are joined at the end: a thousand open gzip streams
+would take too much memory, and some readers stop after a file's first gzip member.
 """
 
 import gzip
-import hashlib
 import re
 import shutil
 import sys
 from collections import Counter, defaultdict
-from collections.abc import Iterable
 from functools import lru_cache
-from itertools import groupby
+from itertools import chain
+from pathlib import Path
+from typing import NamedTuple
 
 from hlingest.backend.changes import places_of
+from hlingest.backfill.dataset.manifest import Written
+from hlingest.backfill.formats.finish import Finished, Staged
+from hlingest.backfill.formats.names import file_stem
+from hlingest.backfill.formats.sinks import Cue
 from hlingest.backfill.job import Job
-from hlingest.backfill.outcome import Written
+from hlingest.backfill.runner import Progress, Runner
 from hlingest.book.depth import DepthShape, Sides, levels_at
 from hlingest.engine.books import Update
-from hlingest.engine.fills import Trade
+from hlingest.engine.fills import Fills, Trade
 from hlingest.engine.state import State
-from hlingest.files import publish, sync, unfinished_path
+from hlingest.errors import InputError, cause_of
+from hlingest.files import sync
 from hlingest.node.numbers import spell
+from hlingest.node.schema import Fill
 from hlingest.node.times import NS_PER_DAY, spell_date
+from hlingest.tail.compression import CorruptFileError, read_chunks, zstd
 
 _COLUMNS = "exchange,symbol,timestamp,local_timestamp,{},side,price,amount"
 _HEADERS = {"incremental_book_L2": _COLUMNS.format("is_snapshot"), "trades": _COLUMNS.format("id")}
 _BUFFER_CHARACTERS = 32 << 20
 _ALL_LEVELS = DepthShape(sys.maxsize)
-
-
-def file_stem(coin: str) -> str:
-    """Safe in any path, and distinct even where case is ignored."""
-    if re.fullmatch("[A-Z0-9]{1,64}", coin):
-        return coin
-    return (
-        f"{re.sub('[^A-Za-z0-9]', '_', coin)[:64]}_{hashlib.sha256(coin.encode()).hexdigest()[:10]}"
-    )
+_EMPTY_SNAPSHOT = ["true,bid,0.0,0.0"]  # it takes a row to say so
+_FILES_A_TASK = 32
 
 
 @lru_cache(maxsize=4096)
@@ -50,10 +50,9 @@ def _symbol(coin: str) -> str:
 
 
 class _Parts:
-    def __init__(self, job: Job, dataset: str, name: str) -> None:
+    def __init__(self, job: Job, dataset: str) -> None:
         self._dataset = dataset
-        # A task that is run again must not append to what its first run left.
-        self._folder = unfinished_path(job.work / f"{dataset}-{name}")
+        self._folder = job.new_staged()
         self._folder.mkdir()
         self._lines: defaultdict[tuple[int, str], list[str]] = defaultdict(list)
         self._rows: Counter[tuple[int, str]] = Counter()
@@ -77,7 +76,8 @@ class _Parts:
         return [
             Written(
                 dataset=self._dataset,
-                path=f"{self._folder.name}/{_name(*key)}",
+                path=f"{self._dataset}/{_name(*key)}",
+                staged=str(self._folder / _name(*key)),
                 rows=rows,
                 coin=key[1],
             )
@@ -89,7 +89,7 @@ class _Parts:
             path = self._folder / _name(*key)
             path.parent.mkdir(exist_ok=True)
             with path.open("ab") as file:
-                file.write(gzip.compress("".join(lines).encode(), 3, mtime=0))
+                file.write(zstd.compress("".join(lines).encode(), 1))
         self._lines.clear()
         self._characters = 0
 
@@ -98,40 +98,61 @@ def _name(day: int, coin: str) -> str:
     return f"{spell_date(day)}/{file_stem(coin)}.csv.gz"
 
 
-def join_parts(job: Job, parts: Iterable[Written]) -> list[Written]:
-    """The parts come in order of time."""
+class _Join(NamedTuple):
+    parts: list[Written]
+    old: Path | None  # the day so far, with its header
+    old_rows: int
 
-    def final_path(part: Written) -> str:
-        return f"{part.dataset}/{part.path.partition('/')[2]}"
 
-    joined = []
-    for path, group in groupby(sorted(parts, key=final_path), final_path):
-        pieces, unfinished = list(group), unfinished_path(job.work / "joined")
-        with unfinished.open("wb") as file:
-            file.write(gzip.compress(f"{_HEADERS[pieces[0].dataset]}\n".encode(), mtime=0))
-            for piece in pieces:
-                with (job.work / piece.path).open("rb") as part:
-                    shutil.copyfileobj(part, file)
-        (job.request.out / path).parent.mkdir(parents=True, exist_ok=True)
-        publish(unfinished, job.request.out / path)
-        joined.append(
-            pieces[0].model_copy(update={"path": path, "rows": sum(each.rows for each in pieces)})
-        )
-    return joined
+def join_parts(runner: Runner, staged: Staged) -> Finished:
+    old = {each.path: each.rows for each in staged.before.files} if staged.before else {}
+    by_path: defaultdict[str, list[Written]] = defaultdict(list)
+    for part in staged.files:
+        by_path[part.path].append(part)
+    joins = [
+        _Join(parts, staged.fetch(path) if path in old else None, old.get(path, 0))
+        for path, parts in by_path.items()
+    ]
+    tasks = [joins[at : at + _FILES_A_TASK] for at in range(0, len(joins), _FILES_A_TASK)]
+    return Finished(list(chain(*runner.map(_join_all, tasks))), [], [])
+
+
+def _join_all(job: Job, joins: list[_Join], on_progress: Progress) -> list[Written]:
+    return [_join(each, job.new_staged()) for each in joins]
+
+
+def _join(join: _Join, staged: Path) -> Written:
+    first = join.parts[0]
+    with staged.open("wb") as raw, gzip.GzipFile("", "wb", 3, raw, mtime=0) as file:
+        if join.old is None:
+            file.write(f"{_HEADERS[first.dataset]}\n".encode())
+        else:
+            try:
+                with join.old.open("rb") as old:
+                    file.writelines(read_chunks(old))
+            except CorruptFileError as error:
+                raise InputError(f"cannot add to {first.path}: {cause_of(error)}") from error
+        for part in join.parts:
+            with zstd.open(str(part.staged), "rb") as rows:
+                shutil.copyfileobj(rows, file)
+    count = join.old_rows + sum(part.rows for part in join.parts)
+    return first.model_copy(update={"rows": count, "staged": str(staged)})
 
 
 class TardisBooks:
-    def __init__(self, job: Job, name: str, state: State) -> None:
-        self._parts = _Parts(job, "incremental_book_L2", name)
+    def __init__(self, job: Job, state: State) -> None:
+        self._parts = _Parts(job, "incremental_book_L2")
         self._table = state.table
-        self._day = state.time_ns // NS_PER_DAY
-        self._filled = {coin for coin in state.table.coins() if state.table.count(coin)}
+        self._filled = set(filter(state.table.count, state.table.coins()))
 
-    def add(self, update: Update, is_first: bool) -> None:
-        table, coins = self._table, update.touched
-        if is_first or update.time_ns // NS_PER_DAY != self._day:
-            self._day, coins = update.time_ns // NS_PER_DAY, table.coins()
-            self._filled.clear()
+    def before_block(self, cue: Cue) -> bool:
+        return False
+
+    def add(self, update: Update, cue: Cue) -> None:
+        table, coins, shown = self._table, update.touched, set()
+        if cue.opens(NS_PER_DAY):
+            shown, self._filled = {*self._filled, *cue.emptied}, set()
+            coins = sorted({*table.coins(), *shown})
         changes = update.changes.by_coin()
         for coin in coins:
             # A book that begins, or was empty, comes as a snapshot.
@@ -141,7 +162,8 @@ class TardisBooks:
                 if is_snapshot
                 else levels_at(table, coin, places_of(changes[coin]))
             )
-            self._parts.add(coin, update.time_ns, update.local_ns, _level_rows(sides, is_snapshot))
+            rows = _level_rows(sides, is_snapshot) or _EMPTY_SNAPSHOT * (coin in shown)
+            self._parts.add(coin, update.time_ns, update.local_ns, rows)
             (self._filled.add if table.count(coin) else self._filled.discard)(coin)
 
     def close(self) -> list[Written]:
@@ -161,15 +183,14 @@ def _level_rows(sides: Sides, is_snapshot: bool) -> list[str]:
 
 
 class TardisTrades:
-    def __init__(self, job: Job, name: str) -> None:
-        self._parts = _Parts(job, "trades", name)
+    def __init__(self, job: Job) -> None:
+        self._parts = _Parts(job, "trades")
 
-    def add(self, trade: Trade, height: int, index: int, time_ns: int, local_ns: int) -> None:
-        taker = trade.taker[1]
-        side = "buy" if taker["side"] == "B" else "sell"
-        self._parts.add(
-            trade.coin, time_ns, local_ns, [f"{taker['tid']},{side},{taker['px']},{taker['sz']}"]
-        )
+    def add(self, block: Fills, fills: dict[int, Fill], trades: dict[int, Trade]) -> None:
+        for (_, taker), _ in trades.values():
+            side = "buy" if taker["side"] == "B" else "sell"
+            row = f"{taker.get('tid', '')},{side},{taker['px']},{taker['sz']}"
+            self._parts.add(taker["coin"], block.time_ns, block.local_ns, [row])
 
     def close(self) -> list[Written]:
         return self._parts.close()

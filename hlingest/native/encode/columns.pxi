@@ -49,7 +49,7 @@ cdef class ChangeColumns:
 
     def __cinit__(self):
         names = "row coin kind oid is_bid px sz orig_sz user cloid tif order_type reduce_only"
-        self.columns = {name: Column() for name in f"{names} before_oid cause".split()}
+        self.columns = {name: Column() for name in f"{names} before_oid cause timestamp".split()}
         self.causes = []
 
     def add(self, Changes more not None, Statuses statuses not None):
@@ -63,6 +63,22 @@ cdef class ChangeColumns:
             self.changes.add_from(more, index)
             is_remove = more.records[index].kind == REMOVE_CHANGE
             self.causes.append(endings.name_of(more.entries[index].oid) if is_remove else None)
+
+    def add_orders(self, Orders orders not None):
+        cdef Py_ssize_t index
+        if self.changes is None:
+            self.changes = Changes(orders.words, orders.coins)
+        if self.changes.coins is not orders.coins:
+            raise ValueError("these are another table's orders")
+        for index in range(orders.size):
+            if orders.entries[index].sz:
+                extra = orders.extra(index)
+                self.changes.add(
+                    ChangeRecord(PLACE_CHANGE, NO_OID),
+                    &orders.entries[index],
+                    NULL if extra is None else <PyObject *>extra,
+                )
+                self.causes.append(None)
 
     def take(self):
         cdef int32_t *rows
@@ -92,10 +108,10 @@ cdef class ChangeColumns:
 
     cdef int write(self, const int32_t *rows) except -1:
         cdef Column row, coin, kind, oid, is_bid, px, sz, orig_sz, user, cloid, tif, order_type
-        cdef Column reduce_only, before_oid, cause
+        cdef Column reduce_only, before_oid, cause, timestamp
         (
             row, coin, kind, oid, is_bid, px, sz, orig_sz, user, cloid, tif, order_type,
-            reduce_only, before_oid, cause,
+            reduce_only, before_oid, cause, timestamp,
         ) = self.columns.values()
         cdef Changes changes = self.changes
         cdef list texts = changes.words.texts
@@ -120,6 +136,7 @@ cdef class ChangeColumns:
             reduce_only.put(&small[2], 1)
             oid.put(&entry.oid, 8)
             before_oid.put(&change.before_oid, 8)
+            timestamp.put(&entry.timestamp, 8)
             px.put(&wide_px, 16)
             sz.put(&entry.sz, 16)
             orig_sz.put(&entry.orig_sz, 16)

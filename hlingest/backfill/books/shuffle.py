@@ -5,12 +5,14 @@ rewinds and gaps as one engine that read it all.
 """
 
 import hashlib
+import heapq
 import pickle
 import struct
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +29,22 @@ from hlingest.read.merge import needs_other_stream
 from hlingest.tail.archive import read_files
 
 _FRAME = struct.Struct("<qq")  # where the item ends in the node's file, and its size here
+_SAMPLED_RUNS = 30
+
+
+def spread_coins(job: Job, shards: int) -> None:
+    """Deals the busiest coins out evenly. The others go by a hash."""
+    stream, files = next(iter(job.files.items()))
+    load: Counter[str] = Counter()
+    for span in islice(decode(job, job.backend(), stream, files[0]), _SAMPLED_RUNS):
+        if isinstance(span, Span) and isinstance(span.decoded, Run):
+            events = span.decoded.events
+            load.update(each.coin if stream is Stream.DIFFS else each.order.coin for each in events)
+    job.shards = shards
+    lightest = [(0, shard) for shard in range(shards)]
+    for coin, count in load.most_common():
+        total, job.placed_coins[coin] = lightest[0]
+        heapq.heapreplace(lightest, (total + count, job.placed_coins[coin]))
 
 
 def decode(
@@ -39,10 +57,10 @@ def decode(
     """Each span holds one decoded run or bad line, with offsets in the file."""
     codec: Codec[Any, Any] = backend.book_codec(stream)
     lines, decoder = LineBuffer(backend.limits.max_line_bytes), Decoder(codec, job.promises)
-    for chunk in chain(read_files([file], job.request.source.open, on_progress), [None]):
+    for chunk in chain(read_files([file], job.shelf.open, on_progress), [None]):
         if chunk:
             lines.feed(chunk)
-        else:
+        elif not (job.request.append and file == job.files[stream][-1]):  # it may be growing
             lines.end_file()
         while lines.spans:
             span = lines.spans.popleft()
@@ -63,8 +81,10 @@ def _decode_span(decoder: Decoder[Any, Any], span: Span) -> Iterator[Span]:
         yield Span(span.file, 0, b"", start, end, decoded=read)
 
 
-def split(job: Job, stream: Stream, file: HourFile, on_progress: Callable[[int], object]) -> None:
-    words_path = _path(job, stream, file, "words")
+def split(
+    job: Job, folder: Path, stream: Stream, file: HourFile, on_progress: Callable[[int], object]
+) -> None:
+    words_path = _path(folder, stream, file, "words")
     if words_path.exists():  # it is written last
         on_progress(file.size)
         return
@@ -72,7 +92,7 @@ def split(job: Job, stream: Stream, file: HourFile, on_progress: Callable[[int],
     sorter = backend.sorter(job.shard_of, job.shards, not job.request.statuses)
     with ExitStack() as stack:
         outs = [
-            stack.enter_context(write_atomically(_path(job, stream, file, shard)))
+            stack.enter_context(write_atomically(_path(folder, stream, file, shard)))
             for shard in range(job.shards)
         ]
         for item in decode(job, backend, stream, file, on_progress):
@@ -95,11 +115,11 @@ def split(job: Job, stream: Stream, file: HourFile, on_progress: Callable[[int],
 
 
 def read_share(
-    job: Job, backend: Backend, shard: int, stream: Stream, file: HourFile, offset: int
+    folder: Path, backend: Backend, shard: int, stream: Stream, file: HourFile, offset: int
 ) -> Iterator[Span | Break]:
     """That shard's part of a file that was split, from an offset in the node's file."""
-    unpack = backend.unpacker(pickle.loads(_path(job, stream, file, "words").read_bytes()))
-    with _path(job, stream, file, shard).open("rb") as share:
+    unpack = backend.unpacker(pickle.loads(_path(folder, stream, file, "words").read_bytes()))
+    with _path(folder, stream, file, shard).open("rb") as share:
         while frame := share.read(_FRAME.size):
             end, size = _FRAME.unpack(frame)
             if end <= offset:
@@ -111,11 +131,11 @@ def read_share(
             yield item
 
 
-def discard_shares(job: Job, shard: int, stream: Stream, files: list[HourFile]) -> None:
+def discard_shares(folder: Path, shard: int, stream: Stream, files: list[HourFile]) -> None:
     for file in files:
-        _path(job, stream, file, shard).unlink(missing_ok=True)
+        _path(folder, stream, file, shard).unlink(missing_ok=True)
 
 
-def _path(job: Job, stream: Stream, file: HourFile, part: int | str) -> Path:
+def _path(folder: Path, stream: Stream, file: HourFile, part: int | str) -> Path:
     name = hashlib.sha256(file.path.encode(errors="surrogateescape")).hexdigest()[:16]
-    return job.work / f"share-{stream.label}-{name}-{part}"
+    return folder / f"share-{stream.label}-{name}-{part}"

@@ -1,0 +1,133 @@
+"""A stretch's two ends: the books that it starts from, and what becomes of its last ones."""
+
+import heapq
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, suppress
+from itertools import chain, islice
+from pathlib import Path
+from typing import IO
+
+import orjson
+from pydantic import BaseModel
+
+from hlingest.backend import Backend
+from hlingest.backfill.dataset.manifest import FillCursor
+from hlingest.backfill.job import Job, Snapshot
+from hlingest.book.quality import QUALITY_BY_LABEL, Quality
+from hlingest.engine.books import Engine
+from hlingest.engine.state import State
+from hlingest.errors import InputError
+from hlingest.files import write_atomically
+from hlingest.node.paths import Stream
+from hlingest.offline.drive import Totals
+from hlingest.offline.snapshots import read_snapshot, snapshot_chunks
+from hlingest.store.checkpoint import Checkpoint, CheckpointLoader, encode_header
+from hlingest.store.compare import compare
+from hlingest.store.dump import dump_market, join_markets
+from hlingest.store.snapshot import require_height, settle_height
+
+Keeps = Callable[[str], bool]
+SHOWN_DIFFERENCES = 10
+
+
+class Verdict(BaseModel):
+    """A shard's books against the snapshot at the end of its stretch."""
+
+    heals: bool  # the snapshot's books are not ours, or have another quality
+    emptied: list[str]
+    wrong: list[str]  # they passed for exact
+    differences: list[str]
+
+
+def first_state(job: Job, backend: Backend, keeps: Keeps, totals: Totals) -> State:
+    if job.start is None:
+        return State(backend.table())
+    path, height = job.start
+    if job.resume.header is None:
+        state = read_snapshot(backend, path, totals, keeps, job.shelf.open)
+        settle_height(state, path, height)
+        require_height(state, path, job.promises)
+        return state
+    loader = CheckpointLoader(backend, path, keeps)
+    for data in chain([job.resume.header.encode(), b"\n"], snapshot_chunks(path, job.shelf.open)):
+        loader.feed(data)
+    state = loader.finish().state
+    if job.promises.heights:
+        state.positions.clear()  # the files may be another node's
+    return state
+
+
+def later_state(
+    job: Job, backend: Backend, snapshot: Snapshot, keeps: Keeps, totals: Totals
+) -> State:
+    """Raises an `InputError` if the run is better off without that snapshot."""
+    state = read_snapshot(backend, snapshot.path, totals, keeps, job.shelf.open)
+    state.height = snapshot.height
+    if state.qualities.shared >= Quality.PARTIAL:
+        raise InputError(f"its books are {state.qualities.shared.label}")
+    return state
+
+
+def judge(engine: Engine, node: State, keeps: Keeps, *, is_comparable: bool) -> Verdict:
+    ours, has_statuses = engine.state, Stream.STATUSES in engine.source.readers
+    node.qualities.lower(None, engine.best_quality)
+    coins = list(filter(keeps, sorted({*ours.coins(), *node.coins()})))
+    heals = (
+        not is_comparable
+        or ours.qualities.shared is not Quality.EXACT
+        or ours.lists_stops != (node.lists_stops and has_statuses)
+        or any(ours.qualities.of(coin) != node.qualities.of(coin) for coin in coins)
+    )
+    emptied = [coin for coin in coins if ours.table.count(coin) and not node.table.count(coin)]
+    wrong: dict[str, list[str]] = {}
+    stops = ours.lists_stops and node.lists_stops
+    for coin, found in compare(ours.freeze(), node.freeze(), stops=stops) if is_comparable else ():
+        heals |= bool(found)
+        if found and ours.qualities.of(coin) is node.qualities.of(coin) is Quality.EXACT:
+            wrong.setdefault(coin, found[:SHOWN_DIFFERENCES])
+    differences = list(islice(chain(*wrong.values()), SHOWN_DIFFERENCES))
+    return Verdict(heals=heals, emptied=emptied, wrong=list(wrong), differences=differences)
+
+
+def save_closing_part(job: Job, backend: Backend, state: State, keeps: Keeps, path: Path) -> None:
+    """A checkpoint's header, and then each market with its coin, in order."""
+    with write_atomically(path) as file:
+        pickle.dump(b"".join(encode_header(Checkpoint(job.layout, state), backend.limits)), file)
+        for coin, market in state.freeze().items():
+            if keeps(coin):
+                text = b"".join(dump_market(coin, market, backend.limits.allowed_coins))
+                pickle.dump((coin, text), file)
+
+
+def join_closing(parts: list[Path], fills: FillCursor | None, path: Path) -> str:
+    """Writes the closing snapshot, and returns the header that makes a checkpoint of it."""
+    with ExitStack() as stack:
+        files = [stack.enter_context(part.open("rb")) for part in parts]
+        header, *others = (orjson.loads(pickle.load(file)) for file in files)
+        for other in others:
+            header["quality"] = max(
+                QUALITY_BY_LABEL[each["quality"]] for each in (header, other)
+            ).label
+            header["coin_quality"] |= other["coin_quality"]
+            header["early_endings"] += other["early_endings"]
+        markets = _with_cursor(heapq.merge(*map(_pickles, files)), fills)
+        with path.open("wb") as out:
+            out.writelines(join_markets(header["height"], ([text] for text in markets)))
+    return orjson.dumps(header).decode()
+
+
+def _with_cursor(markets: Iterator[tuple[str, bytes]], fills: FillCursor | None) -> Iterator[bytes]:
+    """The first market says where the fills ended, for a run that goes on from the snapshot."""
+    for coin, text in markets:
+        if fills:
+            start = b"[%b,{" % orjson.dumps(coin)
+            rest = text.removeprefix(start) or b'"book_orders":[[],[]]}]'
+            text, fills = start + b'"fills_to":[%d,%d,%d],' % fills[:3] + rest, None
+        yield text
+
+
+def _pickles(file: IO[bytes]) -> Iterator[tuple[str, bytes]]:
+    with suppress(EOFError):
+        while True:
+            yield pickle.load(file)

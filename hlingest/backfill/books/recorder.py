@@ -1,0 +1,103 @@
+"""Hands a segment's blocks to the format's sink, and notes for the manifest what they were."""
+
+from pydantic import BaseModel, Field
+
+from hlingest.backfill.books.stretch import Entry
+from hlingest.backfill.dataset.manifest import Inexact, Mark, Opening
+from hlingest.backfill.formats.sinks import Cue, book_sink
+from hlingest.backfill.job import Job
+from hlingest.backfill.outcome import Outcome
+from hlingest.book.quality import Quality
+from hlingest.engine.books import Update
+from hlingest.engine.state import State
+from hlingest.node.paths import Stream
+from hlingest.node.times import NS_PER_MS
+from hlingest.read.blocks import Block
+
+_USUAL_BLOCK_NS = 69 * NS_PER_MS
+
+
+class Carried(BaseModel):
+    """From one segment to the next."""
+
+    restarts: bool = False
+    has_blocks: bool = False
+    has_rows: bool = False
+    next_seq: dict[str, dict[str, int]] = {}  # by dataset and coin; only without heights
+    reading: dict[Stream, str] = {}  # the files of the last block
+
+
+class RowsOutcome(Outcome):
+    carried: Carried = Carried()
+    began_ns: int = 0  # fills from this time on are not in the first books
+    assumed_ns: int = 0  # as the time of the block before the stretch, if that mattered
+    openings: list[Opening] = Field(default_factory=list)
+    inexact: list[Inexact] = Field(default_factory=list)  # each lasts to the stretch's end
+
+
+class Recorder:
+    def __init__(
+        self, job: Job, entry: Entry, shard: int, state: State, outcome: RowsOutcome
+    ) -> None:
+        self._job, self._entry, self._state, self._outcome = job, entry, state, outcome
+        self._sink = book_sink(job, shard, state, outcome.carried.next_seq)
+        self._cue: Cue | None = None
+        self._last_height: int | None = None
+
+    def before_block(self, block: Block) -> None:
+        state, outcome, carried = self._state, self._outcome, self._outcome.carried
+        time_ns, previous_ns = block.time_ns or state.time_ns, state.time_ns
+        if not carried.has_blocks:
+            previous_ns = self._entry.previous_ns or previous_ns or time_ns - _USUAL_BLOCK_NS
+            if self._job.promises.heights:
+                outcome.began_ns = time_ns
+        for stream, part in ((Stream.STATUSES, block.statuses), (Stream.DIFFS, block.diffs)):
+            if part and part.path:
+                carried.reading[stream] = part.path
+        is_first, carried.has_blocks, self._cue = not carried.has_blocks, True, None
+        if not time_ns or self._job.window.is_before(block.height, time_ns):
+            outcome.saw_before, carried.restarts = outcome.saw_before or bool(time_ns), True
+            return
+        emptied = self._entry.emptied if is_first else ()
+        cue = Cue(block.height, time_ns, block.local_ns, previous_ns, carried.restarts, emptied)
+        if is_first:
+            outcome.assumed_ns = previous_ns
+        if not carried.has_rows:
+            mark = Mark(height=state.height or block.height or None, time=time_ns)
+            self._note_inexact([None, *state.qualities.single], mark)
+        self._cue, self._last_height = cue, state.height
+        carried.restarts, carried.has_rows = False, True
+        if self._sink.before_block(cue):
+            outcome.openings.append(
+                Opening(
+                    height=block.height or None,
+                    time=time_ns,
+                    after_height=state.height,
+                    stops_unknown=state.stops_unknown,
+                )
+            )
+        for stream, part in ((Stream.STATUSES, block.statuses), (Stream.DIFFS, block.diffs)):
+            if part:
+                outcome.cover(stream.label, block.height, time_ns)
+
+    def add(self, update: Update) -> None:
+        self._outcome.counts.update(statuses=len(update.statuses), diffs=len(update.diffs))
+        if cue := self._cue:
+            self._sink.add(update, cue)
+            if None in update.lowered and self._last_height:  # the blocks between may be lost
+                mark = Mark(height=self._last_height + 1, time=cue.previous_ns + 1)
+                self._note_inexact(update.lowered, mark)
+            elif update.lowered:
+                mark = Mark(height=cue.height or None, time=cue.time_ns)
+                self._note_inexact(update.lowered, mark)
+
+    def close(self) -> None:
+        self._outcome.files = self._sink.close()
+
+    def _note_inexact(self, coins: list[str | None], first: Mark) -> None:
+        qualities = self._state.qualities
+        for coin in coins:
+            quality = qualities.shared if coin is None else qualities.of(coin)
+            if quality is not Quality.EXACT:
+                fields = {"coin": coin, "quality": quality.label, "first": first, "last": first}
+                self._outcome.inexact.append(Inexact.model_validate(fields))

@@ -1,0 +1,280 @@
+"""Runs one shard's engine through a stretch, writing rows and saving the books by the segment."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from copy import deepcopy
+from functools import partial
+from pathlib import Path
+
+from pydantic import BaseModel
+
+from hlingest.backfill.books.ends import Verdict, first_state, judge, later_state, save_closing_part
+from hlingest.backfill.books.recorder import Recorder, RowsOutcome
+from hlingest.backfill.books.shuffle import discard_shares, read_share
+from hlingest.backfill.books.stretch import Stretch
+from hlingest.backfill.dataset.manifest import Label, Unread
+from hlingest.backfill.job import Job
+from hlingest.backfill.runner import Progress
+from hlingest.book.quality import Quality
+from hlingest.engine.books import Engine
+from hlingest.engine.state import State
+from hlingest.errors import InputError
+from hlingest.files import write_atomically
+from hlingest.node.paths import Break, Chunk, HourFile, Position, Stream
+from hlingest.offline.drive import Totals, drive, shortfalls
+from hlingest.read.blocks import Block
+from hlingest.read.lines import Span
+from hlingest.read.tally import ERROR_KINDS, errors_in
+from hlingest.store.checkpoint import Checkpoint, CheckpointLoader, encode_checkpoint
+from hlingest.tail.archive import read_files
+from hlingest.tail.compression import read_chunks, zstd
+
+Item = Chunk | Span | Break
+
+
+class Closing(BaseModel):
+    part: Path
+    height: int | None
+    quality: Label
+    coin_quality: dict[str, Label]
+
+
+class BookOutcome(RowsOutcome):
+    """Of one shard in one segment."""
+
+    is_over: bool = False
+    cut_height: int | None = None  # of a last block that the files end inside
+    # Only where the stretch ended:
+    time_ns: int = 0
+    verdict: Verdict | None = None
+    unusable: Unread | None = None  # one of its two snapshots
+    closing: Closing | None = None  # None if the next stretch goes on
+
+
+class _Backlog:
+    """A stream's files, to which more can be added after it has run dry."""
+
+    def __init__(self, read: Callable[[HourFile, int], Iterator[Item]], start: Position) -> None:
+        self.files: deque[HourFile] = deque()
+        self._read = read
+        self._start = start
+        self._items: Iterator[Item] = iter(())
+
+    def __iter__(self) -> Iterator[Item]:
+        return self
+
+    def __next__(self) -> Item:
+        while (item := next(self._items, None)) is None:
+            if not self.files:
+                raise StopIteration
+            file, (hour, offset) = self.files.popleft(), self._start
+            if file.hour >= hour:
+                self._items = self._read(file, offset if file.hour == hour else 0)
+        return item
+
+
+class Shard:
+    """Kept from one segment to the next, it saves loading the books again."""
+
+    def __init__(self, job: Job, stretch: Stretch, shard: int, on_progress: Progress) -> None:
+        self._job = job
+        self._stretch = stretch
+        self._shard = shard
+        self._on_progress = on_progress
+        self._folder = stretch.folder(job)
+        self._backend = job.backend()
+        self._engine: Engine | None = None
+        self._backlogs: dict[Stream, _Backlog] = {}
+        self._opened: set[str] = set()
+
+    def build(self, segment: int, cut_height: int | None = None) -> BookOutcome:
+        """With `cut_height`, it is built again without the block that another shard found cut."""
+        job, stretch = self._job, self._stretch
+        outcome = BookOutcome.load(path := self._path(segment, "json"))
+        if outcome and cut_height in (None, outcome.cut_height):
+            return outcome
+        before = BookOutcome.load(self._path(segment - 1, "json")) or self._nothing_yet()
+        outcome = BookOutcome(
+            is_over=before.is_over,
+            carried=deepcopy(before.carried),
+            recent_problems=before.recent_problems,
+        )
+        if not outcome.is_over and (engine := self._engine or self._open(segment, outcome)):
+            self._engine, engine.cut_height = engine, cut_height
+            for stream, backlog in self._backlogs.items():
+                backlog.files += stretch.files(job, stream, segment)
+            self._run(engine, segment, outcome)
+            if outcome.is_over:
+                self._close(engine, outcome)
+            else:
+                self._save(engine.state, segment)
+        outcome.save(path)
+        if self._engine and segment < len(job.segments) - 1:  # the last may have to be built again
+            self._path(segment - 1, "zst").unlink(missing_ok=True)
+            for stream, (hour, _) in self._engine.state.positions.items() if job.shards > 1 else ():
+                passed = [each for each in job.files[stream] if each.hour < hour]
+                discard_shares(self._folder, self._shard, stream, passed)
+        return outcome
+
+    def _nothing_yet(self) -> BookOutcome:
+        outcome, resume = BookOutcome(), self._job.resume
+        outcome.carried.restarts = self._stretch.entry.restarts
+        if self._stretch.start is None:
+            outcome.carried.next_seq = deepcopy(resume.next_seq)
+            outcome.recent_problems = resume.recent_problems
+        return outcome
+
+    def _run(self, engine: Engine, segment: int, outcome: BookOutcome) -> None:
+        job, stretch = self._job, self._stretch
+        is_last = segment == len(job.segments) - 1
+        recorder = Recorder(job, stretch.entry, self._shard, engine.state, outcome)
+        known = outcome.recent_problems
+
+        def before_block(block: Block) -> None:
+            if stretch.start and not outcome.carried.has_blocks:
+                self._forget_older_errors(engine, outcome)
+            recorder.before_block(block)
+
+        began = time.perf_counter()
+        more_follows = job.request.append or not is_last
+        for update in drive(engine, self._backlogs, self._is_past, more_follows, before_block):
+            recorder.add(update)
+        recorder.close()
+        outcome.seconds = time.perf_counter() - began
+        outcome.is_over = is_last or bool(engine.peek())
+        outcome.opened, self._opened = self._opened, set()
+        outcome.note(*engine.tally.drain(), known)
+        outcome.note_holes(engine.tally.holes)
+        engine.tally.holes.clear()
+
+    def _forget_older_errors(self, engine: Engine, outcome: BookOutcome) -> None:
+        """The stretch before has read these lines too."""
+        _, problems = engine.tally.drain()
+        outcome.note({}, [each for each in problems if each.kind not in ERROR_KINDS])
+
+    def _is_past(self, height: int, time_ns: int) -> bool:
+        return self._is_next_stretch(height) or self._job.window.is_past(height, time_ns)
+
+    def _is_next_stretch(self, height: int) -> bool:
+        end = self._stretch.end
+        return end is not None and height > (end.height or 0)
+
+    def _keeps(self, coin: str) -> bool:
+        return self._job.shard_of(coin) == self._shard
+
+    def _open(self, segment: int, outcome: BookOutcome) -> Engine | None:
+        job, stretch = self._job, self._stretch
+        earlier = range(stretch.segments(job).start, segment)
+        state = self._saved_state(segment - 1) if earlier else self._opening_state(outcome)
+        if state is None:
+            return None
+        state.table.watch(None)
+        for stream in job.files:
+            start = state.positions.get(stream, Position(0, 0))
+            backlog = self._backlogs[stream] = _Backlog(partial(self._read, stream), start)
+            for each in earlier:
+                backlog.files += stretch.files(job, stream, each)
+        time_ns = state.time_ns
+        if not (earlier or stretch.start) and job.resume.is_last_block_open:
+            state.time_ns = 0  # as a snapshot, whose last blocks are checked against the files
+        engine = Engine(self._backend, state, job.layout, job.files)
+        state.time_ns = time_ns
+        return engine
+
+    def _opening_state(self, outcome: BookOutcome) -> State | None:
+        job, start, totals = self._job, self._stretch.start, Totals()
+        try:
+            if start:
+                state = later_state(job, self._backend, start, self._keeps, totals)
+            else:
+                state = first_state(job, self._backend, self._keeps, totals)
+        except InputError as error:
+            if not start:
+                raise
+            outcome.is_over, outcome.unusable = True, Unread(path=start.path, reason=str(error))
+            return None
+        outcome.note({}, totals.problems)
+        outcome.counts["snapshot_errors"] = errors_in(totals.counts)
+        outcome.began_ns = state.resume_ns
+        for coin in filter(self._keeps, self._stretch.entry.doubted):
+            state.qualities.lower(coin, Quality.DAMAGED)
+        return state
+
+    def _save(self, state: State, segment: int) -> None:
+        with (
+            write_atomically(self._path(segment, "zst")) as file,
+            zstd.open(file, "wb", level=1) as packed,
+        ):
+            checkpoint = Checkpoint(self._job.layout, state)
+            packed.writelines(encode_checkpoint(checkpoint, self._backend.limits))
+
+    def _saved_state(self, segment: int) -> State:
+        loader = CheckpointLoader(self._backend, str(self._path(segment, "zst")))
+        with self._path(segment, "zst").open("rb") as file:
+            for data in read_chunks(file):
+                loader.feed(data)
+        return loader.finish().state
+
+    def _read(self, stream: Stream, file: HourFile, offset: int) -> Iterator[Item]:
+        job = self._job
+        self._opened.add(file.path)
+        if job.shards > 1:
+            yield from read_share(self._folder, self._backend, self._shard, stream, file, offset)
+            self._on_progress(file.size // job.shards * (not offset))
+            return
+        for item in read_files([file], job.shelf.open, self._on_progress):
+            if isinstance(item, Break) or item.offset >= offset:
+                yield item
+            elif item.offset + len(item.data) > offset:
+                yield Chunk(file, offset, item.data[offset - item.offset :])
+
+    def _close(self, engine: Engine, outcome: BookOutcome) -> None:
+        job, state, block = self._job, engine.state, engine.peek()
+        outcome.time_ns, outcome.cut_height = state.time_ns, engine.cut_height
+        outcome.coins = set(self._backend.limits.allowed_coins).intersection(state.coins())
+        outcome.saw_past = bool(block and job.window.is_past(block.height, block.time_ns))
+        self._check(engine, outcome)
+        if block and not outcome.saw_past:
+            return
+        if not job.request.append:
+            outcome.warnings = list(shortfalls(engine, None))
+        elif any(reader.other_chain_ns for reader in engine.source.readers.values()):
+            outcome.warnings = [next(shortfalls(engine, None))]
+        part = self._folder / f"closing-{self._shard}"
+        save_closing_part(job, self._backend, state, self._keeps, part)
+        qualities = state.qualities
+        outcome.closing = Closing.model_validate(
+            {
+                "part": part,
+                "height": state.height,
+                "quality": qualities.shared.label,
+                "coin_quality": {coin: qualities.of(coin).label for coin in qualities.single},
+            }
+        )
+
+    def _check(self, engine: Engine, outcome: BookOutcome) -> None:
+        end, block = self._stretch.end, engine.peek()
+        is_at_end = end is not None and engine.state.height == end.height
+        if not end or not (is_at_end or (block and self._is_next_stretch(block.height))):
+            return
+        try:
+            node = later_state(self._job, self._backend, end, self._keeps, Totals())
+        except InputError as error:
+            outcome.unusable = Unread(path=end.path, reason=str(error))
+            return
+        is_comparable = is_at_end or not (block and block.losses)
+        outcome.verdict = judge(engine, node, self._keeps, is_comparable=is_comparable)
+
+    def _path(self, segment: int, suffix: str) -> Path:
+        return self._folder / f"{segment}-{self._shard}.{suffix}"
+
+
+def build_stretch(job: Job, stretch: Stretch, on_progress: Progress) -> list[list[BookOutcome]]:
+    """With all coins in one shard."""
+    shard, done = Shard(job, stretch, 0, on_progress), []
+    for segment in stretch.segments(job):
+        done.append([shard.build(segment)])
+        if done[-1][0].is_over:
+            break
+    return done

@@ -1,0 +1,66 @@
+"""Finds the snapshots that `--snapshot` stands for, and the one to start from."""
+
+import re
+from collections.abc import Iterator
+
+from hlingest.backfill.dataset.manifest import FillCursor
+from hlingest.backfill.job import Job, Snapshot
+from hlingest.errors import InputError
+from hlingest.inputs.listing import Listing, Skipped
+from hlingest.inputs.shelf import Shelf
+from hlingest.offline.snapshots import height_in, snapshot_chunks
+from hlingest.tail.archive import files_between, first_key
+from hlingest.tail.locate import height_key, time_key
+
+_HEAD_BYTES = 4096
+_MARKETS = re.compile(rb'[^\[]{0,20}\[\s*\[\s*"')
+_HEIGHT_IN_NAME = re.compile(r"(?:^|[^0-9])([0-9]{4,18})(?:\.[a-z][a-z0-9]*)*$")
+_FILLS_TO = re.compile(rb'"fills_to":\[([0-9]{1,19}),([0-9]{1,19}),(-?[0-9]{1,10})\]')
+
+
+def head_of(path: str, shelf: Shelf) -> bytes:
+    return next(snapshot_chunks(path, shelf.open, _HEAD_BYTES), b"")
+
+
+def fills_cursor_in(head: bytes) -> FillCursor | None:
+    """Of a dataset's closing snapshot."""
+    match = _FILLS_TO.search(head)
+    return FillCursor(int(match[1]), int(match[2]), int(match[3])) if match else None
+
+
+def snapshots_among(listing: Listing, shelf: Shelf) -> Iterator[Snapshot | Skipped]:
+    """A snapshot without a height has the one in its name, as `compute-l4-snapshots` leaves it."""
+    yield from listing.skipped
+    for file in listing.files:
+        name = file.path.rpartition("/")[2]
+        try:
+            if name.startswith(".") or name.endswith((".tmp", ".part")):
+                raise InputError("hidden or unfinished, by its name")
+            if (height := height_in(head := head_of(file.path, shelf))) is None:
+                if not _MARKETS.match(head):
+                    raise InputError("not a snapshot")
+                if not (match := _HEIGHT_IN_NAME.search(name)):
+                    raise InputError("a snapshot with a height neither in it nor in its name")
+                height = int(match[1])
+            yield Snapshot(file.path, height)
+        except InputError as error:
+            yield Skipped(file.path, str(error))
+
+
+def best_start(job: Job, snapshots: list[Snapshot]) -> Snapshot | None:
+    """The last one before `--from`. Without that flag, the first that the files go on from."""
+    opener, start = job.shelf.open, job.window.start
+    first = max(first_key(files[0], height_key, opener) or 0 for files in job.files.values())
+    wanted = first
+    if start and start.is_height:
+        wanted = max(first, start.value)
+    elif start:
+        files = files_between(next(iter(job.files.values())), time_key, start.value, None, opener)
+        wanted = max(first, first_key(files[0], height_key, opener) or 0)
+    reach = 1 if job.promises.marked_ends else job.settings.max_streaming_skip
+    usable = [each for each in snapshots if (each.height or 0) + reach >= first]
+    if before := [each for each in usable if (each.height or 0) < wanted]:
+        return before[-1]
+    if start:  # the rows that were asked for are written, and say that they are partial
+        return None
+    return usable[0] if usable else snapshots[-1]

@@ -1,0 +1,42 @@
+"""A stretch is the blocks from one snapshot to the next. It needs no other stretch's books."""
+
+import hashlib
+from bisect import bisect_left
+from pathlib import Path
+from typing import NamedTuple
+
+from hlingest.backfill.job import Job, Snapshot
+from hlingest.node.paths import HourFile, Stream
+
+
+class Entry(NamedTuple):
+    """What a stretch has to know of its neighbours. It is guessed, and corrected afterwards."""
+
+    restarts: bool = False  # its first books do not follow from the rows before them
+    emptied: tuple[str, ...] = ()  # the books that lose all their orders by that
+    previous_ns: int = 0  # the time of the block before; 0 for a guess
+    doubted: tuple[str, ...] = ()  # the books that the next snapshot shows to be wrong
+
+
+class Stretch(NamedTuple):
+    start: Snapshot | None  # None for the job's own start
+    end: Snapshot | None
+    first_files: dict[Stream, int]
+    entry: Entry
+
+    def folder(self, job: Job) -> Path:
+        path = job.work / f"books-{hashlib.sha256(ascii(self).encode()).hexdigest()[:16]}"
+        path.mkdir(exist_ok=True)
+        return path
+
+    def segments(self, job: Job) -> range:
+        """It stops before their end once it reaches its own."""
+        hour = min(job.files[stream][index].hour for stream, index in self.first_files.items())
+        return range(min(bisect_left(job.segments, hour), len(job.segments) - 1), len(job.segments))
+
+    def files(self, job: Job, stream: Stream, segment: int) -> list[HourFile]:
+        files = job.files[stream][self.first_files[stream] :]
+        if len(job.segments) == 1:
+            return files
+        after = job.segments[segment - 1] if segment else -1
+        return [file for file in files if after < file.hour <= job.segments[segment]]

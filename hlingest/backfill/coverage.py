@@ -1,0 +1,128 @@
+"""What became of each input file, and where the result is less than what was asked for."""
+
+from collections.abc import Iterator
+from functools import reduce
+
+from hlingest.backfill.books.build import Books
+from hlingest.backfill.dataset.manifest import (
+    BOOK_STREAMS,
+    FILL_STREAMS,
+    Input,
+    Manifest,
+    Range,
+    Unread,
+)
+from hlingest.backfill.job import Job
+from hlingest.backfill.outcome import Outcome
+from hlingest.errors import printable
+from hlingest.inputs.archive import Archive
+from hlingest.inputs.listing import Listing, Skipped
+from hlingest.node.times import NS_PER_S
+from hlingest.offline.moments import Moment
+
+OUT_OF_RANGE = "outside --from and --to"
+_COVERED = "its time is out of range, or a newer form of the fills covers it"
+_SLACK_NS = 5 * NS_PER_S
+
+
+def account_for_files(
+    manifest: Manifest, job: Job, archive: Archive, whole: Outcome, books: Books
+) -> tuple[list[Skipped], set[str]]:
+    """Lists each as read or skipped. Returns the skipped, and those that hold nothing more."""
+    inputs = {each.path: each for each in manifest.inputs}
+    skipped, finished = list(archive.skipped), set(whole.finished)
+    reading = {path for each in books.last for path in each.carried.reading.values()}
+    began = "the dataset's end" if manifest.inputs else "the snapshot"
+    before = (
+        OUT_OF_RANGE if job.window.start and not manifest.inputs else f"it is older than {began}"
+    )
+    after = OUT_OF_RANGE if job.window.end else "it lies beyond the end of another stream"
+    for kind, files in archive.kinds.items():
+        opened = [index for index, file in enumerate(files) if file.path in whole.opened]
+        current = max((index for index in opened if files[index].path in reading), default=0)
+        for index, file in enumerate(files):
+            path = printable(file.path, 1000)
+            if file.path in whole.opened:
+                label = kind.stream.label if kind.stream else "node_trades"
+                inputs[path] = Input(stream=label, path=path, bytes=file.size)
+            elif path not in inputs:
+                reason = before if not opened or index < opened[0] else after
+                is_covered = len(job.eras) > 1 and kind.stream not in job.files
+                skipped.append(Skipped(file.path, _COVERED if is_covered else reason))
+            if index < max(current, *opened[:1], 0):
+                finished.add(file.path)
+    manifest.inputs = sorted(inputs.values(), key=lambda each: each.stream)
+    list_skipped(manifest, skipped)
+    return skipped, finished
+
+
+def list_skipped(manifest: Manifest, skipped: list[Skipped]) -> None:
+    reasons = {each.path: each.reason for each in manifest.skipped}
+    reasons |= {printable(each.path, 1000): each.reason for each in skipped}
+    read = {each.path for each in manifest.inputs}
+    manifest.skipped = [
+        Unread(path=path, reason=reason) for path, reason in reasons.items() if path not in read
+    ]
+
+
+def finished_files(job: Job, listing: Listing, paths: set[str]) -> list[tuple[str, int]]:
+    """A tarball is finished when all of the node's files in it are."""
+    members = job.shelf.members
+    done = [
+        (file.path, file.size)
+        for file in listing.files
+        if file.path.isprintable() and paths.issuperset(members.get(file.path) or [file.path])
+    ]
+    return list(dict.fromkeys([*job.resume.finished, *done]))
+
+
+def shortfalls(manifest: Manifest, job: Job, whole: Outcome, books: Books) -> Iterator[str]:
+    start, end = job.window
+    first, last = manifest.first, manifest.last
+    is_first_seen = whole.saw_before or job.resume.streams or job.resume.fills
+    if first and start and not is_first_seen and _lead(start, first.height, first.time) > 0:
+        yield f"--from is before the data, which begins at {first}"
+    if last and end and not whole.saw_past and _lead(end, last.height, last.time) < 0:
+        yield f"--to is after the data, which ends at {last}"
+    for coin in sorted(job.settings.allowed_coins - whole.coins) if whole.ranges else ():
+        yield f"--coin {printable(coin)} is not in the files; case matters"
+    if not manifest.files:
+        yield "no rows" + (": the files have nothing between --from and --to" * bool(start or end))
+    yield from _uneven_ends(manifest, job)
+    for check in books.checks.values():
+        if check.result == "differs":
+            yield (
+                f"the books differ from {printable(check.snapshot, 400)}, so their rows since "
+                f"the snapshot before are marked damaged: {printable(check.differences[0])}"
+            )
+    for each in books.unusable:
+        yield f"passed over {printable(each.path, 400)}: {each.reason}"
+    if job.request.format != "parquet":
+        for label in sorted({each.quality for each in manifest.inexact}):
+            is_withheld = label == "damaged" and job.request.format != "tardis"
+            fate = "left out" if is_withheld else "not marked as such in this format"
+            yield f"some books are {label}, and {fate}; see `inexact` in the manifest"
+
+
+def _lead(moment: Moment, height: int | None, time_ns: int) -> int:
+    """How far a block is after the moment. No block falls exactly on a given time."""
+    lead = moment.of(height or 0, time_ns) - moment.value
+    return lead if moment.is_height or abs(lead) > _SLACK_NS else 0
+
+
+def _uneven_ends(manifest: Manifest, job: Job) -> Iterator[str]:
+    groups = [
+        [manifest.streams[name] for name in names if name in manifest.streams]
+        for names in (BOOK_STREAMS, FILL_STREAMS)
+    ]
+    if groups[0] and job.eras and not groups[1]:
+        yield "the fills have nothing for the time of the books"
+    if not all(groups):
+        return
+    books, fills = (reduce(Range.__or__, each) for each in groups)
+    is_strict = job.promises.marked_ends and not job.request.append
+    ends = [("end", books.last, fills.last)]
+    ends += [] if job.resume.header else [("begin", books.first, fills.first)]
+    for verb, mine, its in ends:
+        if abs(mine.time - its.time) > _SLACK_NS or (is_strict and mine.height != its.height):
+            yield f"the books {verb} at {mine}, but the fills at {its}"

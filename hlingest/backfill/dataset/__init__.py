@@ -1,0 +1,1 @@
+"""What a backfill stores, and how that changes without ever being half-changed."""

@@ -1,0 +1,93 @@
+"""Changes a dataset in one step: the new files wait beside it, and a journal says where they go.
+
+Once the journal is written, whoever comes next finishes the change.
+"""
+
+import fcntl
+import os
+import shutil
+from collections.abc import Collection, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from pydantic import BaseModel, ValidationError
+
+from hlingest.backfill.dataset.folder import WORK, Folder, LocalFolder
+from hlingest.backfill.dataset.manifest import MANIFEST, InnerPath
+from hlingest.errors import InputError, UsageError, cause_of, printable
+from hlingest.node.problems import describe
+
+JOURNAL = f"{WORK}/journal.json"
+_AT_ONCE = 16
+
+
+class _Journal(BaseModel):
+    names: list[InnerPath]  # of the new files, which wait under their index
+    obsolete: list[InnerPath]
+
+
+@contextmanager
+def locked(folder: Folder, work: Path) -> Iterator[None]:
+    """A URL cannot be locked, so there it keeps out only this host's other runs."""
+    path = folder.root if isinstance(folder, LocalFolder) else work.parent
+    with ExitStack() as stack:
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            descriptor = os.open(path, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise UsageError(f"another backfill is writing to {folder}") from None
+        except OSError as error:
+            raise UsageError(f"cannot use {path}: {cause_of(error)}") from error
+        yield
+
+
+def refuse_foreign(folder: Folder, names: Collection[str], ours: Collection[str]) -> None:
+    if foreign := folder.existing(set(names).difference(ours)):
+        raise UsageError(
+            f"{folder}/{printable(min(foreign), 400)} is in the way, and no manifest lists it; "
+            "move it, or choose another --out"
+        )
+
+
+def commit(
+    folder: Folder, work: Path, new: Mapping[str, Path], ours: set[str], kept: set[str]
+) -> None:
+    """Of the files that are `ours`, only the `kept` stay."""
+    refuse_foreign(folder, new, ours)
+    journal = _Journal(names=list(new), obsolete=sorted(ours - kept - new.keys()))
+    with ThreadPoolExecutor(_AT_ONCE) as pool:
+        list(pool.map(folder.take, new.values(), map(_waiting, range(len(new)))))
+    (local := work / "journal.new").write_text(journal.model_dump_json())
+    folder.take(local, JOURNAL)
+    finish_commit(folder, work)
+
+
+def finish_commit(folder: Folder, work: Path) -> None:
+    if (data := folder.read(JOURNAL)) is None:
+        return
+    try:
+        journal = _Journal.model_validate_json(data)
+    except ValidationError as error:
+        raise InputError(f"{folder}/{JOURNAL} is damaged: {describe(error)}") from error
+    moves = {name: _waiting(index) for index, name in enumerate(journal.names)}
+    manifest = moves.pop(MANIFEST)
+    with ThreadPoolExecutor(_AT_ONCE) as pool:
+        list(pool.map(folder.move, moves.values(), moves))
+    folder.move(manifest, MANIFEST)
+    for name in journal.obsolete:
+        folder.delete(name)
+    (work / "run.json").unlink(missing_ok=True)
+    folder.delete(JOURNAL)
+    discard_work(folder, work)
+
+
+def discard_work(folder: Folder, work: Path) -> None:
+    shutil.rmtree(work, ignore_errors=True)
+    folder.clear_work()
+
+
+def _waiting(index: int) -> str:
+    return f"{WORK}/new/{index}"

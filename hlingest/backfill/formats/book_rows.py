@@ -1,0 +1,168 @@
+"""The rows of the Parquet datasets that come from the books."""
+
+from collections.abc import Iterator
+
+from hlingest.backfill.dataset.manifest import Written
+from hlingest.backfill.formats.parquet import Dataset, Row, file_period_ns
+from hlingest.backfill.formats.sinks import Cue, intervals_ns
+from hlingest.backfill.job import Job
+from hlingest.book.quality import Quality
+from hlingest.book.table import ChangeKind
+from hlingest.engine.books import Update
+from hlingest.engine.state import State
+from hlingest.node.convert import side_letter
+from hlingest.node.events import Order
+
+_NO_LEVEL = [(None, None, None)]
+_NO_TOP = (None,) * 6
+_LABELS = {quality: quality.label for quality in Quality}
+
+
+class ParquetBooks:
+    def __init__(
+        self, job: Job, shard: int, state: State, next_seq: dict[str, dict[str, int]]
+    ) -> None:
+        names = ["orders", "order_events", "bbo"]  # all that the order-level exports need
+        if job.request.format == "parquet":
+            names += ["depth", "stops", "stop_events"] + ["statuses"] * job.request.statuses
+        self._datasets = {
+            name: Dataset(job, name, shard, next_seq.setdefault(name, {})) for name in names
+        }
+        self._state = state
+        self._depth = job.settings.depth
+        self._intervals, self._period_ns = intervals_ns(job), file_period_ns(job)
+        self._tops = {coin: self._top(coin) for coin in state.table.coins()}
+        self._restarted: set[str] = set()
+        self._columns = {}
+        if job.engine == "native":
+            from hlingest.backfill.formats.order_columns import OrderColumns
+
+            for name in ("orders", "order_events"):
+                self._columns[name] = OrderColumns(self._datasets[name], state.qualities)
+
+    def before_block(self, cue: Cue) -> bool:
+        opens = cue.opens(self._intervals.orders) or cue.opens(self._intervals.day)
+        if opens or cue.opens(self._period_ns):
+            self._cut()
+        if cue.restarts:
+            table = self._state.table
+            self._tops.clear()
+            self._restarted = {*cue.emptied, *filter(table.count, table.coins())}
+        if opens:
+            self._store_books(cue)
+        return opens
+
+    def add(self, update: Update, cue: Cue) -> None:
+        head, datasets = _head(cue), self._datasets
+        datasets["bbo"].add_rows(list(self._bbo(head, update)))
+        if self._columns:
+            self._columns["order_events"].add(update)
+        else:
+            datasets["order_events"].add_rows(list(self._orders(head, update)))
+        if "stop_events" in datasets:
+            datasets["stop_events"].add_rows(list(self._stops(head, update)))
+        if "depth" in datasets and cue.opens(self._intervals.depth):
+            datasets["depth"].add_rows(list(self._levels(head)))
+        if "statuses" in datasets:
+            datasets["statuses"].add_rows(list(_statuses(head, update)))
+
+    def close(self) -> list[Written]:
+        self._cut()
+        return [written for dataset in self._datasets.values() for written in dataset.close()]
+
+    def _cut(self) -> None:
+        for columns in self._columns.values():
+            columns.flush()
+        for dataset in self._datasets.values():
+            dataset.cut()
+
+    def _store_books(self, cue: Cue) -> None:
+        table, stops = self._state.table, self._state.stops
+        for coin in sorted(filter(table.count, table.coins())):
+            start, orders = (*_head(cue), coin, self._quality(coin)), table.freeze(coin)
+            if self._columns:
+                self._columns["orders"].add_book(cue, orders, table.count(coin))
+            else:
+                rows = [(*start, *_order(o, o.sz), o.timestamp) for o in orders if o.sz]
+                self._datasets["orders"].add_rows(rows)
+        if self._columns:
+            self._columns["orders"].flush()
+        for coin in stops.coins() if "stops" in self._datasets else ():
+            start = (*_head(cue), coin, self._quality(coin))
+            self._datasets["stops"].add_rows(
+                [
+                    (*start, *_order(stop, stop.sz or None), *_trigger(stop), stop.timestamp)
+                    for stop in stops.of_coin(coin)
+                ]
+            )
+
+    def _quality(self, coin: str) -> str:
+        return _LABELS[self._state.qualities.of(coin)]
+
+    def _top(self, coin: str) -> Row:
+        levels = self._state.table.levels
+        return (levels(coin, True, 1) or _NO_LEVEL)[0] + (levels(coin, False, 1) or _NO_LEVEL)[0]
+
+    def _bbo(self, head: Row, update: Update) -> Iterator[Row]:
+        """A row for each change of the top or of its quality."""
+        table, tops = self._state.table, self._tops
+        named = table.coins() if None in update.lowered else update.lowered
+        forced = {coin for coin in named if coin and table.count(coin)} | self._restarted
+        self._restarted = set()
+        for coin in forced.union(update.touched) if forced else update.touched:
+            top = self._top(coin)
+            if top != tops.get(coin, _NO_TOP) or coin in forced:
+                tops[coin] = top
+                yield (*head, coin, self._quality(coin), *top)
+
+    def _levels(self, head: Row) -> Iterator[Row]:
+        table = self._state.table
+        for coin in table.coins():
+            for is_bid in (True, False):
+                start = (*head, coin, self._quality(coin), side_letter(is_bid))
+                for rank, level in enumerate(table.levels(coin, is_bid, self._depth)):
+                    yield (*start, rank, *level)
+
+    def _orders(self, head: Row, update: Update) -> Iterator[Row]:
+        endings = update.statuses.endings()
+        for kind, order, before_oid in update.changes:
+            cause = endings.get(order.oid) if kind == ChangeKind.REMOVE else None
+            start = (*head, order.coin, self._quality(order.coin), kind.name.lower())
+            yield (*start, *_order(order, order.sz), before_oid, cause)
+
+    def _stops(self, head: Row, update: Update) -> Iterator[Row]:
+        for added, stop, cause in update.stop_changes:
+            start = (
+                *head,
+                stop.coin,
+                self._quality(stop.coin),
+                "add" if added else "remove",
+                cause,
+            )
+            yield (*start, *_order(stop, stop.sz or None), *_trigger(stop))
+
+
+def _head(cue: Cue) -> Row:
+    return cue.time_ns, cue.local_ns or None, cue.height or None
+
+
+def _statuses(head: Row, update: Update) -> Iterator[Row]:
+    for name, _, order, tx_hash, builder in update.statuses:
+        rest = (order.is_trigger, order.timestamp, tx_hash, *(builder or (None, None)))
+        yield (*head, order.coin, name, *_order(order, order.sz), *_trigger(order), *rest)
+
+
+def _order(order: Order, sz: int | None) -> Row:
+    terms = (
+        order.oid,
+        side_letter(order.is_bid),
+        order.px,
+        sz,
+        order.orig_sz if sz is not None else None,
+    )
+    texts = (order.user or None, order.cloid or None, order.tif or None, order.order_type or None)
+    return (*terms, *texts, order.reduce_only)
+
+
+def _trigger(order: Order) -> Row:
+    return order.trigger_px or None, order.trigger_condition, order.is_position_tpsl

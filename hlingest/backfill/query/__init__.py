@@ -1,0 +1,1 @@
+"""Reads a Parquet dataset: `hlingest book` and `hlingest plot`."""

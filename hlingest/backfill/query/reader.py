@@ -1,0 +1,99 @@
+"""One coin's rows of a dataset."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from hlingest.backfill.dataset.commit import JOURNAL
+from hlingest.backfill.dataset.folder import open_folder
+from hlingest.backfill.dataset.manifest import BOOK_STREAMS, MANIFEST, Mark, Range, Written
+from hlingest.backfill.formats.schemas import SCHEMAS, TIME
+from hlingest.errors import InputError, UsageError, cause_of, printable
+from hlingest.offline.moments import Extent, Moment, parse_moment
+
+
+class Reader:
+    def __init__(self, location: str, spool: Path) -> None:
+        self.folder, self._spool = open_folder(location), spool
+        if not (manifest := self.folder.manifest()):
+            raise UsageError(f"{self.folder} is no dataset: it has no {MANIFEST}")
+        if self.folder.read(JOURNAL) is not None:
+            raise UsageError(f"a backfill is changing {self.folder}, or was killed; run it again")
+        if manifest.output != "parquet":
+            raise UsageError(f"{self.folder} has --format {manifest.output}; this needs parquet")
+        if not (manifest.closing_snapshot and manifest.first and manifest.last):
+            raise UsageError(f"{self.folder} has no books: its input had no statuses or diffs")
+        self.manifest = manifest
+        ranges = [manifest.streams[name] for name in BOOK_STREAMS if name in manifest.streams]
+        self.range = (
+            ranges[0] | ranges[-1] if ranges else Range(first=manifest.first, last=manifest.last)
+        )
+
+    def moment(self, text: str, flag: str, *, is_end: bool) -> Moment:
+        first, last = self.range.first, self.range.last
+        extent = Extent((first.height or 0, last.height or 0), (first.time, last.time))
+        moment = parse_moment(text, flag, lambda: extent, is_end=is_end)
+        if moment.is_height and not last.height:
+            raise UsageError(
+                f"{self.folder} is from plain files, which have no heights; give a time"
+            )
+        return moment
+
+    def unknown_coin(self, coin: str) -> UsageError:
+        only = self.manifest.options.coins
+        hint = (
+            f"it was written for {', '.join(only)}" if only and coin not in only else "case matters"
+        )
+        return UsageError(
+            f"{self.folder} has no rows of {printable(coin)} there; {printable(hint)}"
+        )
+
+    def files(self, dataset: str, since: Mark | None, until: Moment | None) -> list[Written]:
+        """Those that begin in that time, and any that do not say."""
+        return [
+            file
+            for file in self.manifest.files
+            if file.dataset == dataset
+            and not (file.first and until and is_after(file.first, until))
+            and not (since and (file.first is None or file.first.rank < since.rank))
+        ]
+
+    def tables(
+        self, files: list[Written], coin: str | None, columns: list[str], until: Moment | None
+    ) -> Iterator[pa.Table]:
+        for file in files:
+            try:
+                source = pq.ParquetFile(self.folder.fetch(file.path, self._spool))
+                groups = [n for n in range(source.num_row_groups) if _may_hold(source, n, coin)]
+                table = source.read_row_groups(groups, list({*columns, "coin", "time", "height"}))
+            except (pa.ArrowException, OSError) as error:
+                raise InputError(
+                    f"cannot read {self.folder}/{file.path}: {cause_of(error)}"
+                ) from error
+            keep = pc.equal(table["coin"], coin) if coin else pc.is_valid(table["coin"])
+            if until:
+                limit = until.value if until.is_height else pa.scalar(until.value, TIME)
+                keep = pc.and_(
+                    keep, pc.less_equal(table["height" if until.is_height else "time"], limit)
+                )
+            yield table.select(columns).filter(keep)
+
+    def rows(self, dataset: str, coin: str, since: Mark, until: Moment) -> pa.Table:
+        """In order."""
+        columns = [*SCHEMAS[dataset].names, "seq"]
+        tables = list(self.tables(self.files(dataset, since, until), coin, columns, until))
+        if not tables:
+            return SCHEMAS[dataset].append(pa.field("seq", pa.int64())).empty_table()
+        return pa.concat_tables(tables)
+
+
+def is_after(mark: Mark, moment: Moment) -> bool:
+    return moment.of(mark.height or 0, mark.time) > moment.value
+
+
+def _may_hold(source: pq.ParquetFile, group: int, coin: str | None) -> bool:
+    known = source.metadata.row_group(group).column(source.schema.names.index("coin")).statistics
+    return not (coin and known and known.has_min_max) or known.min <= coin <= known.max

@@ -1,0 +1,154 @@
+"""Adds what a run's tasks have done to the dataset's manifest."""
+
+from collections import Counter
+from collections.abc import Iterable
+from functools import reduce
+
+from hlingest.backfill.books.build import Books
+from hlingest.backfill.dataset.manifest import (
+    CLOSING,
+    Gap,
+    Inexact,
+    Label,
+    Manifest,
+    Mark,
+    Opening,
+    Range,
+    Unread,
+)
+from hlingest.backfill.fills.eras import holes_in, missing_hours
+from hlingest.backfill.job import Job
+from hlingest.backfill.outcome import KEPT_PROBLEMS, Outcome
+from hlingest.book.quality import QUALITY_BY_LABEL
+from hlingest.read.tally import ERROR_KINDS, errors_in, events_in
+
+
+def total(books: Books, fills: Iterable[Outcome]) -> Outcome:
+    whole = Outcome()
+    segments: list[list[Outcome]] = [[*each] for built in books.built for each in built.segments]
+    for shards in (*segments, *([each] for each in fills)):
+        for shard, outcome in enumerate(shards):
+            counts = outcome.counts.items()
+            # Every shard meets the same bad lines.
+            whole.counts.update(
+                {name: n for name, n in counts if not (shard and name in ERROR_KINDS)}
+            )
+            whole.problems = list(dict.fromkeys(whole.problems + outcome.problems))[:KEPT_PROBLEMS]
+            whole.gaps += outcome.gaps
+            whole.files += outcome.files
+            whole.ranges |= {
+                name: each | whole.ranges.get(name) for name, each in outcome.ranges.items()
+            }
+            whole.opened |= outcome.opened
+            whole.finished |= outcome.finished
+            whole.coins |= outcome.coins
+            whole.saw_before |= outcome.saw_before
+            whole.saw_past |= outcome.saw_past
+            whole.warnings += outcome.warnings
+        whole.seconds += max(each.seconds for each in shards)
+    whole.counts["bad_event"] += whole.counts.pop("snapshot_errors", 0)
+    return whole
+
+
+def openings_of(books: Books) -> list[Opening]:
+    found = (each for built in books.built for done in built.outcomes for each in done.openings)
+    return list({each.rank: each for each in found}.values())
+
+
+def add_run(manifest: Manifest, job: Job, books: Books, whole: Outcome) -> None:
+    """All but the files."""
+    _add_books(manifest, job, books)
+    for name, added in whole.ranges.items():
+        manifest.streams[name] = added | manifest.streams.get(name)
+    manifest.streams = dict(sorted(manifest.streams.items()))
+    if manifest.streams:
+        span = reduce(Range.__or__, manifest.streams.values())
+        manifest.first, manifest.last = span.first, span.last
+    manifest.events += events_in(whole.counts)
+    manifest.error_count += errors_in(whole.counts)
+    manifest.errors = list(dict.fromkeys(manifest.errors + whole.problems))[:KEPT_PROBLEMS]
+    gaps = [*whole.gaps, *filter(lambda gap: _is_inside(gap, manifest), _missing_hours(job))]
+    manifest.gaps = merge_gaps([*manifest.gaps, *filter(lambda gap: _matters(gap, job), gaps)])
+
+
+def count_rows(manifest: Manifest) -> None:
+    rows: Counter[str] = Counter()
+    for file in manifest.files:
+        rows[file.dataset] += file.rows
+    manifest.rows = dict(sorted(rows.items()))
+
+
+def merge_gaps(gaps: list[Gap]) -> list[Gap]:
+    """The books' streams share a gap if theirs overlap, and the fills if theirs is the same."""
+    merged: list[Gap] = []
+    for gap in sorted(gaps, key=lambda gap: (not gap.is_in_books, _ends(gap), gap.streams)):
+        first, last = _ends(gap)
+        known = merged[-1] if merged and merged[-1].is_in_books and gap.is_in_books else None
+        if not (known and first <= _ends(known)[1]):
+            known = next((each for each in merged if _ends(each) == (first, last)), None)
+        if known is None:
+            merged.append(gap.model_copy())
+            continue
+        known.streams = sorted({*known.streams, *gap.streams})
+        if last > _ends(known)[1]:
+            known.last_height, known.before_time = gap.last_height, gap.before_time
+    return sorted(merged, key=lambda gap: (gap.after_time or gap.before_time or 0, _ends(gap)))
+
+
+def _ends(gap: Gap) -> tuple[int, int]:
+    return gap.first_height or gap.after_time or 0, gap.last_height or gap.before_time or 0
+
+
+def _missing_hours(job: Job) -> list[Gap]:
+    plain = {} if job.promises.heights else job.files
+    books = (gap for stream, files in plain.items() for gap in missing_hours(files, stream.label))
+    return [*books, *holes_in(job.eras)]
+
+
+def _is_inside(gap: Gap, manifest: Manifest) -> bool:
+    return bool(manifest.first and (gap.before_time or 0) > manifest.first.time)
+
+
+def _matters(gap: Gap, job: Job) -> bool:
+    """One before `--from` does to books that were built through it."""
+    if job.window.is_past(gap.first_height or 0, gap.after_time or 0):
+        return False
+    is_before = job.window.is_before((gap.last_height or 0) + 1, gap.before_time or 1 << 63)
+    return not is_before or (gap.is_in_books and job.start is not None)
+
+
+def _add_books(manifest: Manifest, job: Job, books: Books) -> None:
+    previous = max(
+        (each.last for stream in job.files if (each := manifest.streams.get(stream.label))),
+        key=lambda mark: mark.rank,
+        default=None,
+    )
+    for built in books.built:
+        if ranges := [each for outcome in built.outcomes for each in outcome.ranges.values()]:
+            covered = reduce(Range.__or__, ranges)
+            spans = [each for outcome in built.outcomes for each in outcome.inexact]
+            _add_inexact(manifest.inexact, spans, covered, previous)
+            previous = covered.last
+    if job.request.format == "parquet":
+        manifest.openings += openings_of(books)
+    checks = {each.height: each for each in (*books.checks.values(), *manifest.checks)}
+    manifest.checks = [checks[height] for height in sorted(checks)]
+    manifest.skipped += [Unread(path=each.path, reason=each.reason) for each in books.unusable]
+    if closings := [each.closing for each in books.last if each.closing]:
+        single = {coin: label for each in closings for coin, label in each.coin_quality.items()}
+        manifest.closing_snapshot, manifest.coin_quality = CLOSING, dict(sorted(single.items()))
+        labels: list[Label] = [*(each.quality for each in closings), *single.values()]
+        manifest.quality = max(labels, key=QUALITY_BY_LABEL.__getitem__)
+
+
+def _add_inexact(
+    known: list[Inexact], spans: list[Inexact], covered: Range, previous: Mark | None
+) -> None:
+    """A quality only falls within a stretch, so each span lasts to its end."""
+    for span in sorted(spans, key=lambda each: (each.first.rank, each.coin or "")):
+        goes_on = [covered.last, *([previous] * (span.first.rank <= covered.first.rank))]
+        alike = (each for each in known if (each.coin, each.quality) == (span.coin, span.quality))
+        if same := next((each for each in alike if each.last in goes_on), None):
+            same.last = covered.last
+        else:
+            known.append(span.model_copy(update={"last": covered.last}))

@@ -1,0 +1,106 @@
+"""Does a planned job, up to the files that are to be committed."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from hlingest.backfill.books.build import Books, Builder, build_books
+from hlingest.backfill.books.ends import join_closing
+from hlingest.backfill.books.shard import build_stretch
+from hlingest.backfill.books.shuffle import spread_coins
+from hlingest.backfill.dataset.manifest import CLOSING, FillCursor, Resume
+from hlingest.backfill.fills.tasks import write_fills
+from hlingest.backfill.job import Job
+from hlingest.backfill.outcome import RECENT_PROBLEMS, Outcome
+from hlingest.backfill.plan import first_fills_cursor, trim_eras
+from hlingest.backfill.runner import Progress, Runner, ThisProcess
+from hlingest.backfill.sources import Snapshots
+from hlingest.backfill.summary import total
+from hlingest.errors import InputError
+from hlingest.extras import require_extra
+from hlingest.read.tally import errors_in, events_in
+
+_USEFUL_SHARDS = 16  # the busiest coin holds up any more
+
+
+class Machines(NamedTuple):
+    workers: int | None
+    scheduler: str | None
+    on_total: Callable[[int], object]
+    on_progress: Progress
+
+
+class Done(NamedTuple):
+    books: Books
+    whole: Outcome
+    resume: Resume
+    others: dict[str, Path]  # files besides the rows
+
+
+def connect(job: Job, machines: Machines, stack: ExitStack, warnings: list[str]) -> Runner:
+    """Also parts the coins among the workers, if there are too few snapshots to part the time."""
+    if not machines.scheduler and (machines.workers or 1) == 1:
+        return ThisProcess()
+    require_extra("dask", "--workers or --scheduler")
+    from hlingest.backfill.cluster import connected
+
+    runner = stack.enter_context(connected(machines.workers, machines.scheduler))
+    shards = machines.workers or min(runner.cores, _USEFUL_SHARDS)
+    if job.files and len(job.snapshots) + 1 < min(shards, _USEFUL_SHARDS):
+        if job.promises.heights:
+            spread_coins(job, shards)
+        else:
+            warnings.append(
+                "plain files have no heights to part the coins by: one worker builds the books"
+            )
+    return runner
+
+
+def work(job: Job, runner: Runner, snapshots: Snapshots, machines: Machines) -> Done:
+    every = [*job.files.values(), *(era.files for era in trim_eras(job, job.resume.fills))]
+    machines.on_total(sum(file.size for files in every for file in files))
+    runner.begin(job, machines.on_progress)
+    books = Books()
+    if job.files:
+        books = build_books(job, runner, _builder(job, runner))
+    began_ns = next((each.began_ns for built in books.built[:1] for each in built.outcomes), 0)
+    cursor = job.resume.fills or first_fills_cursor(job, snapshots, began_ns)
+    job.eras = trim_eras(job, cursor)
+    runner.begin(job, machines.on_progress)
+    fills = write_fills(job, runner, cursor)
+    whole = total(books, fills)
+    is_new = job.resume == Resume()
+    if is_new and errors_in(whole.counts) and not (whole.ranges or events_in(whole.counts)):
+        raise InputError(f"nothing is readable: {whole.problems[0]}")
+    cursor = next((each.cursor for each in reversed(fills) if each.cursor), cursor)
+    recent = [problem for each in (*books.last, *fills[-2:]) for problem in each.recent_problems]
+    resume = job.resume.model_copy(update={"fills": cursor})
+    resume.recent_problems = list(dict.fromkeys(resume.recent_problems + recent))[-RECENT_PROBLEMS:]
+    return Done(books, whole, resume, _close_books(job, books, resume, cursor))
+
+
+def _builder(job: Job, runner: Runner) -> Builder:
+    if job.shards == 1:
+        return partial(runner.map, build_stretch)
+    from hlingest.backfill.cluster import Cluster
+
+    assert isinstance(runner, Cluster)
+    return lambda stretches: [runner.build_sharded(job, each) for each in stretches]
+
+
+def _close_books(
+    job: Job, books: Books, resume: Resume, cursor: FillCursor | None
+) -> dict[str, Path]:
+    if not (last := books.last):
+        return {}
+    parts = [each.closing.part for each in last if each.closing]
+    told = cursor if cursor and cursor.is_read else None
+    resume.header = join_closing(parts, told, closing := job.new_staged())
+    resume.streams, resume.next_seq = list(job.files), last[0].carried.next_seq
+    resume.needs_opening = last[0].carried.restarts
+    if any(each.carried.has_blocks for each in last):
+        is_known_complete = job.promises.marked_ends or job.request.append or last[0].saw_past
+        resume.is_last_block_open = job.promises.heights and not is_known_complete
+    return {CLOSING: closing}

@@ -1,0 +1,138 @@
+"""Sorts listed files into streams. Each is either taken, or skipped with a reason."""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+
+from hlingest.errors import InputError, UsageError, printable
+from hlingest.inputs.kinds import Kind, kind_by_content, kind_by_name
+from hlingest.inputs.listing import Listing, Skipped
+from hlingest.node.paths import Chunk, HourFile, Layout, Stream
+from hlingest.tail.archive import Opener, first_key, open_local, read_files
+from hlingest.tail.locate import height_key, oid_key, time_key
+
+_NAMED_IN_A_WARNING = 3
+
+
+@dataclass
+class Archive:
+    layout: Layout  # of the books
+    kinds: dict[Kind, list[HourFile]]  # in order; of the other layouts, only the fills
+    skipped: list[Skipped] = field(default_factory=list)
+    open: Opener = open_local
+
+    @property
+    def files(self) -> dict[Stream, list[HourFile]]:
+        return {
+            stream: files
+            for (layout, stream), files in self.kinds.items()
+            if stream and layout is self.layout
+        }
+
+    def drop(self, kind: Kind, reason: str) -> None:
+        self.skipped += [Skipped(file.path, reason) for file in self.kinds.pop(kind, ())]
+
+
+def sort_out(listing: Listing, opener: Opener, spent: Collection[HourFile] = ()) -> Archive:
+    """Of several layouts it takes the one that tells most, unless all its files are `spent`."""
+    skipped = list(listing.skipped)
+    found = dict(_with_kinds(listing, opener, skipped))
+    if not found:
+        raise _nothing_found(listing, skipped)
+    is_streaming = any(kind.layout is Layout.STREAMING for kind in found.values())
+    likely = Layout.STREAMING if is_streaming else Layout.BY_BLOCK
+    kinds: dict[Kind, list[HourFile]] = {}
+    for file, kind in found.items():
+        kinds.setdefault(Kind(kind.layout or likely, kind.stream), []).append(file)
+
+    def worth(layout: Layout) -> tuple[bool, bool, int, bool]:
+        books = [
+            files
+            for (each, stream), files in kinds.items()
+            if each is layout and stream not in (Stream.FILLS, None)
+        ]
+        has_news = any(file not in spent for files in books for file in files)
+        return bool(books), has_news, len(books), layout.promises.heights
+
+    best = max((each for each in Layout if any(kind.layout is each for kind in kinds)), key=worth)
+    archive = Archive(best, kinds, skipped, opener)
+    for kind in list(kinds):
+        if kind.layout is not best and kind.stream not in (Stream.FILLS, None):
+            archive.drop(kind, f"the books are built from the {best} files")
+        else:
+            kinds[kind] = _in_order(kinds[kind], opener, skipped)
+    return archive
+
+
+def describe_skipped(skipped: Collection[Skipped]) -> Iterator[str]:
+    """A warning for each reason."""
+    paths: defaultdict[str, list[str]] = defaultdict(list)
+    for each in skipped:
+        paths[each.reason].append(printable(each.path, 400))
+    for reason, some in paths.items():
+        more = len(some) - _NAMED_IN_A_WARNING
+        names = ", ".join(some[:_NAMED_IN_A_WARNING]) + f" and {more:,} more" * (more > 0)
+        yield f"passed over {names}: {reason}"
+
+
+def _with_kinds(
+    listing: Listing, opener: Opener, skipped: list[Skipped]
+) -> Iterator[tuple[HourFile, Kind]]:
+    # A node's data folder holds much else, which is not worth opening.
+    has_streams = any(kind_by_name(file.path) for file in listing.files)
+    for file in listing.files:
+        kind, is_named = kind_by_name(file.path), file.path in listing.named
+        name = file.path.rpartition("/")[2]
+        try:
+            if not is_named and (name.startswith(".") or name.endswith((".tmp", ".part"))):
+                raise InputError("hidden or unfinished, by its name")
+            if has_streams and not (kind or is_named):
+                raise InputError("outside the folders of statuses, diffs and fills")
+            if not file.size:
+                raise InputError("it is empty")
+            yield file, kind if kind and file.hour else _confirmed(kind, file, opener)
+        except InputError as error:
+            skipped.append(Skipped(file.path, str(error)))
+
+
+def _confirmed(by_name: Kind | None, file: HourFile, opener: Opener) -> Kind:
+    kind = kind_by_content(file, opener)
+    return by_name if by_name and by_name.stream is kind.stream else kind
+
+
+def _nothing_found(listing: Listing, skipped: list[Skipped]) -> InputError | UsageError:
+    first = next(describe_skipped(skipped[:1]), "it is empty").removeprefix("passed over ")
+    if listing.named or any(file.hour for file in listing.files):
+        return InputError(f"nothing is readable: {first}")
+    return UsageError(f"the input holds no node files: {first}")
+
+
+def _in_order(files: list[HourFile], opener: Opener, skipped: list[Skipped]) -> list[HourFile]:
+    """By hour, and where names do not tell, by what each file begins with."""
+    twins: defaultdict[tuple[str, int], list[HourFile]] = defaultdict(list)
+    for file in files:
+        twins[file.path.rpartition("/")[0] if file.hour else file.path, file.hour].append(file)
+    files = [_longest(each, opener, skipped) for each in twins.values()]
+    if max(Counter(file.hour for file in files).values()) == 1 and all(each.hour for each in files):
+        return sorted(files)
+    return sorted(files, key=lambda file: first_key(file, _any_key, opener) or 0)
+
+
+def _longest(twins: list[HourFile], opener: Opener, skipped: list[Skipped]) -> HourFile:
+    """Packing or unpacking an hour may have been interrupted, so either can be the short one."""
+    if len(twins) == 1:
+        return twins[0]
+
+    def length(file: HourFile) -> int:
+        if file.path[-1].isdigit():
+            return file.size
+        return sum(len(each.data) for each in read_files([file], opener) if isinstance(each, Chunk))
+
+    best = max(sorted(twins), key=length)
+    reason = "another copy of this hour is read, which is no shorter"
+    skipped += [Skipped(file.path, reason) for file in twins if file is not best]
+    return best
+
+
+def _any_key(lines: bytes) -> int | None:
+    return height_key(lines) or time_key(lines) or oid_key(lines)

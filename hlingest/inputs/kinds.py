@@ -1,0 +1,61 @@
+"""Tells a file's stream and layout, by its folder's name or else by its first lines."""
+
+import re
+from itertools import pairwise
+from typing import NamedTuple
+
+from hlingest.errors import InputError, printable
+from hlingest.node.encoding import foreign_encoding
+from hlingest.node.paths import FOLDERS, Break, Chunk, HourFile, Layout, Stream
+from hlingest.tail.archive import Opener, read_files
+
+_HEIGHT = re.compile(rb'"block_number":\s*([0-9]+)')
+_NOT_ONE_EVENT = re.compile(rb'"events":\s*\[\s*\]|\}\s*,\s*\{\s*"(?:time|user)"|\}\s*\]\s*,\s*\[')
+_SIGNS = {b'"raw_book_diff"': Stream.DIFFS, b'"status"': Stream.STATUSES, b'"tid"': Stream.FILLS}
+_OLD_TRADES_SIGN = b'"side_info"'
+_SNIFF_BYTES = 16 << 20
+
+
+class Kind(NamedTuple):
+    layout: Layout | None  # None where every envelope has one event and a height of its own
+    stream: Stream | None  # None for `node_trades`, the stream that came before the fills
+
+
+OLD_TRADES = Kind(Layout.PLAIN, None)
+_BY_FOLDER = {name: Kind(*kind) for name, kind in FOLDERS.items()} | {"node_trades": OLD_TRADES}
+
+
+def kind_by_name(path: str) -> Kind | None:
+    folders = reversed(path.partition("::")[0].split("/")[:-1])
+    return next((_BY_FOLDER[part] for part in folders if part in _BY_FOLDER), None)
+
+
+def kind_by_content(file: HourFile, opener: Opener) -> Kind:
+    """Raises an `InputError` that says what else it is."""
+    head = b""
+    for chunk in read_files([file], opener):
+        if isinstance(chunk, Break) and not head:
+            raise InputError(chunk.cause)
+        head += chunk.data if isinstance(chunk, Chunk) else b""
+        is_known = any(sign in head for sign in (*_SIGNS, _OLD_TRADES_SIGN))
+        if len(head) > _SNIFF_BYTES or is_known or head.startswith((b"PAR1", b"PK")):
+            break
+    if head.startswith(b"PK\x03\x04") or head[257:262] == b"ustar":
+        raise InputError("an archive inside another, or one not named .zip or .tar")
+    if cause := foreign_encoding(head):
+        raise InputError(cause)
+    if b'"twap_id"' in head and b'"executedNtl"' in head:
+        raise InputError("it holds TWAP statuses")
+    if _OLD_TRADES_SIGN in head:
+        return OLD_TRADES
+    found = [(head.find(sign), stream) for sign, stream in _SIGNS.items() if sign in head]
+    if not found or (min(found)[1] is Stream.STATUSES and b'"order"' not in head):
+        begins = f"it begins: {printable(head, 60)}" if head else "it is empty"
+        raise InputError(f"no statuses, diffs or fills in it ({begins})")
+    stream = min(found)[1]
+    if not (heights := _HEIGHT.findall(head)):
+        return Kind(Layout.PLAIN, stream)
+    if _NOT_ONE_EVENT.search(head):
+        return Kind(Layout.BY_BLOCK, stream)
+    repeats = any(first == second for first, second in pairwise(heights))
+    return Kind(Layout.STREAMING if repeats else None, stream)

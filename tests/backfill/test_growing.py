@@ -1,0 +1,232 @@
+"""`--append`, chained runs, and healing from a folder of snapshots."""
+
+import json
+import random
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import polars
+import pytest
+
+from hlingest.sim import PROFILES
+from tests.support.datasets import backfill, book, content, dumped, files_in, manifest_of, rows
+from tests.support.process import hlingest
+from tests.support.simulated import DIFFS, FILLS, STATUSES, Node, compress
+
+FIXTURES = Path(__file__).parents[2] / "fixtures"
+LIGHT = replace(PROFILES["small"], resting_orders=300, stops=40, statuses_per_block=20)
+
+
+def light_node(folder, layout="by_block"):
+    return Node(folder, layout, profile=LIGHT, start_ns=(1778025600 - 4) * 10**9)
+
+
+def keep_snapshot(node, folder):
+    folder.mkdir(exist_ok=True)
+    node.sim.write_snapshot(folder / f"{node.sim.height}.json")
+    return node.sim.height
+
+
+def grow(node, hours, each_step):
+    """Writes each stream up to a byte of its own, twice an hour, as a running node would."""
+    rng = random.Random(1)
+    for _ in range(hours):
+        encoded = [node.encode(block) for block in node.make(30)]
+        rest = {stream: b"".join(each[stream] for each in encoded) for stream in node.streams}
+        for _ in range(2):
+            for stream, data in rest.items():
+                cut = rng.randrange(len(data) * 2 // 3)
+                node.append(stream, data[:cut])
+                rest[stream] = data[cut:]
+            each_step()
+        for stream, data in rest.items():
+            node.append(stream, data)
+        node.next_hour()
+
+
+@pytest.mark.parametrize(
+    ("layout", "output"),
+    [
+        ("by_block", "parquet"),
+        ("streaming", "parquet"),
+        ("streaming", "tardis"),
+        ("by_block", "hftbacktest"),
+    ],
+)
+def test_appending_to_growing_files_gives_the_rows_of_one_run(tmp_path, layout, output):
+    node, out = light_node(tmp_path, layout), tmp_path / "out"
+    flags = ["--snapshot", node.opening, "--format", output, "--append"]
+    grow(node, 2, lambda: backfill(node.data_dir, out, *flags))
+    for path in node.data_dir.glob("*/hourly/20260505/*"):
+        compress(path, ".zst")
+    manifest = backfill(node.data_dir, out, *flags)
+    backfill(node.data_dir, tmp_path / "whole", *flags)
+    assert content(out) == content(tmp_path / "whole")
+    assert (manifest["quality"], manifest["skipped"], manifest["error_count"]) == ("exact", [], 0)
+    listed = {out / each["path"] for each in manifest["files"]}
+    assert listed == set(out.glob("*/*/*"))
+    before = files_in(out)
+    again = hlingest("backfill", node.data_dir, "--out", out, *flags)
+    assert "nothing was done" in again.stderr and files_in(out) == before
+    if output == "parquet":
+        in_name_order = polars.concat(
+            map(polars.read_parquet, sorted(out.glob("order_events/*/*")))
+        )
+        seqs = in_name_order.filter(coin="BTC")["seq"].to_list()
+        assert seqs == sorted(set(seqs))
+
+
+def test_appending_to_plain_files_loses_and_doubles_nothing(tmp_path):
+    node, out = light_node(tmp_path, "plain"), tmp_path / "out"
+    flags = ["--snapshot", node.opening]
+    grow(node, 2, lambda: backfill(node.data_dir, out, *flags, "--append"))
+    backfill(node.data_dir, out, *flags, "--append")
+    backfill(node.data_dir, tmp_path / "whole", *flags, "--append")
+
+    def terms(folder):
+        return [(each["kind"], each["oid"], each["sz"]) for each in rows(folder, "order_events")]
+
+    assert terms(out) == terms(tmp_path / "whole")
+    assert rows(out, "fills") == rows(tmp_path / "whole", "fills")
+    seqs = [each["seq"] for each in rows(out, "order_events", "coin = 'BTC'")]
+    assert len(seqs) == len(set(seqs)) > 100
+
+
+@pytest.mark.parametrize("layout", ["by_block", "streaming"])
+@pytest.mark.parametrize("ahead", [[FILLS], [STATUSES, DIFFS], [STATUSES]])
+def test_chained_runs_meet_where_the_streams_end_unevenly(tmp_path, layout, ahead):
+    node = light_node(tmp_path, layout)
+    node.advance(20)
+    uneven = node.write(node.make(20), ahead)
+    backfill(node.data_dir, tmp_path / "first", "--snapshot", node.opening)
+    node.write(uneven, set(node.streams) - set(ahead))
+    node.advance(20)
+    backfill(node.data_dir, tmp_path / "second", "--snapshot", tmp_path / "first/closing.json")
+    backfill(node.data_dir, tmp_path / "whole", "--snapshot", node.opening)
+    for name in ("order_events", "stop_events", "trades", "fills"):
+        first, second, whole = (
+            rows(tmp_path / each, name) for each in ("first", "second", "whole")
+        )
+        assert sorted(map(str, first + second)) == sorted(map(str, whole))
+
+
+def test_append_refuses_other_options_and_names_a_file_that_came_too_late(tmp_path):
+    node, out = light_node(tmp_path), tmp_path / "out"
+    for _ in range(4):
+        node.advance(10)
+        node.next_hour()
+    late = sorted(node.data_dir.glob("node_fills*/hourly/*/*"))[1]
+    late.rename(tmp_path / "aside")
+    [gap] = backfill(node.data_dir, out, "--append")["gaps"]
+    assert gap["streams"] == ["fills"] and gap["after_time"] < gap["before_time"]
+    for flags in (["--coin", "BTC"], ["--format", "tardis"], ["--statuses"], ["--depth", 3]):
+        done = hlingest("backfill", node.data_dir, "--out", out, "--append", *flags)
+        assert done.returncode == 2 and flags[0] in done.stderr
+    (tmp_path / "aside").rename(late)
+    done = hlingest("backfill", node.data_dir, "--out", out, "--append")
+    assert f"{late}: it is older than the dataset's end" in done.stderr
+    assert manifest_of(out)["gaps"] == [gap]
+
+
+@pytest.mark.parametrize("layout", ["by_block", "streaming"])
+def test_a_folder_of_snapshots_checks_and_heals(tmp_path, layout):
+    node, snapshots, out = light_node(tmp_path, layout), tmp_path / "snapshots", tmp_path / "out"
+    heights = []
+    for step in range(6):
+        heights.append(keep_snapshot(node, snapshots))
+        node.write(node.make(12))
+        if step == 1:
+            node.make(110)
+        if step == 3:
+            node.make(60)
+            inside = keep_snapshot(node, snapshots)
+            node.make(110)
+        node.write(node.make(12))
+        node.next_hour()
+    (snapshots / "notes.txt").write_text("mine")
+    flags = ["--snapshot", snapshots]
+    manifest = backfill(node.data_dir, out, *flags)
+    results = {each["height"]: each["result"] for each in manifest["checks"]}
+    assert [results[each] for each in heights[1:]] == [
+        "equal",
+        "healed",
+        "equal",
+        "healed",
+        "equal",
+    ]
+    assert (manifest["quality"], len([e for e in manifest["gaps"] if "diffs" in e["streams"]])) == (
+        "exact",
+        2,
+    )
+    assert [each["reason"] for each in manifest["skipped"]] == ["not a snapshot"]
+    exact = [heights[0], heights[1] + 5, heights[2], heights[2] + 7, heights[4] + 1, heights[5] + 9]
+    for height in exact:
+        assert dumped(out, "ETH", height)[:2] == ("exact", node.books[height]["ETH"])
+    for height in (heights[1] + 50, heights[2] - 1, inside - 1, inside + 1, heights[4] - 1):
+        assert book(out, "ETH", height)["quality"] == "damaged"
+    labels = {row["quality"] for row in rows(out, "order_events", f"height > {heights[4]}")}
+    assert labels == {"exact"}
+
+    late = backfill(node.data_dir, tmp_path / "late", *flags, "--from", heights[4] + 3)
+    assert (late["inexact"], late["gaps"]) == ([], []) and late["first"]["height"] < heights[4] + 5
+    if layout == "by_block":
+        backfill(node.data_dir, tmp_path / "parallel", *flags, "--workers", 2)
+        assert content(tmp_path / "parallel") == content(out)
+    for end in (heights[1] + 3, heights[2] - 2, heights[2], inside, heights[4] + 2):
+        backfill(node.data_dir, tmp_path / "appended", *flags, "--append", "--to", end)
+    appended = backfill(node.data_dir, tmp_path / "appended", *flags, "--append")
+    limit = f"height < {appended['streams']['diffs']['last']['height']}"
+    for name in ("order_events", "orders", "bbo", "trades"):
+        assert rows(tmp_path / "appended", name, limit) == rows(out, name, limit)
+    assert (appended["gaps"], appended["inexact"]) == (manifest["gaps"], manifest["inexact"])
+
+
+def test_rows_that_a_later_snapshot_shows_wrong_are_not_called_exact(tmp_path):
+    node, snapshots, out = light_node(tmp_path), tmp_path / "snapshots", tmp_path / "out"
+    first = keep_snapshot(node, snapshots)
+    node.advance(10)
+    second = keep_snapshot(node, snapshots)
+    node.advance(10)
+    (snapshots / "1015.json").write_text('[1015,[["BTC",')
+    height, markets = json.loads((snapshots / f"{first}.json").read_text())
+    resting = {oid for *_, oid, _ in node.books[node.sim.height]["ETH"]}
+    bids = dict(markets)["ETH"]["book_orders"][0]
+    bids.remove(next(each for each in reversed(bids) if each[1]["oid"] in resting))
+    (snapshots / f"{first}.json").write_text(json.dumps([height, markets]))
+    done = hlingest("backfill", node.data_dir, "--out", out, "--snapshot", snapshots)
+    assert "the books differ from" in done.stderr and "1015.json" in done.stderr
+    assert [each["result"] for each in manifest_of(out)["checks"]] == ["differs"]
+    assert {
+        (row["coin"], row["height"] <= second) for row in rows(out, "bbo", "quality = 'damaged'")
+    } == {("ETH", True)}
+    assert dumped(out, "ETH", second + 8)[:2] == ("exact", node.books[second + 8]["ETH"])
+
+
+@pytest.mark.parametrize(
+    "stored",
+    [*(FIXTURES / "backfill-v1/halfway").iterdir(), *(FIXTURES / "backfill-v2").iterdir()],
+    ids=lambda path: str(path.relative_to(FIXTURES)),
+)
+def test_a_stored_dataset_is_appended_to(tmp_path, stored):
+    """Each holds the blocks up to 1008 of these files."""
+    data_dir, out = (
+        FIXTURES / "backfill-v1-unfinished/data",
+        shutil.copytree(stored, tmp_path / "out"),
+    )
+    flags = ["--format", stored.name, "--coin", "BTC"]
+    manifest = backfill(data_dir, out, "--append", *flags)
+    backfill(data_dir, tmp_path / "whole", "--snapshot", data_dir.parent / "opening.json", *flags)
+    assert (manifest["version"], manifest["quality"], manifest["gaps"]) == (2, "exact", [])
+    ours, whole = content(out), content(tmp_path / "whole")
+    if "backfill-v2" in stored.parts:
+        assert ours == whole
+        return
+    names = ["order_events", "trades", "candles"]
+    for name in names if stored.name == "parquet" else ["trades/2026-05-05/BTC.csv.gz"]:
+        assert [row | {"seq": 0} for row in ours[name]] == [row | {"seq": 0} for row in whole[name]]
+    assert ours["closing"] == whole["closing"]
+    if stored.name == "parquet":
+        assert len(polars.read_parquet(out / "trades")) == len(whole["trades"])
+        assert dumped(out, "BTC", 1011) == dumped(tmp_path / "whole", "BTC", 1011)
+        assert "version 1" in hlingest("book", out, "BTC", "--at", 1005).stderr
