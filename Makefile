@@ -25,7 +25,7 @@ check: $(VENV)/.installed-dev
 in-process: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal $(addprefix tests/,$(IN_PROCESS)) $(PYTEST_FLAGS)
 
-test: $(VENV)/.installed-dev
+test: $(VENV)/.installed-dev build/nautilus/.installed
 	$(BIN)/pytest -n 4 --dist worksteal $(PYTEST_FLAGS)
 
 # Real Docker, systemd in a QEMU guest, and Dask across containers.
@@ -97,6 +97,15 @@ build/protoc/.installed:
 	$(PYTHON) -m venv build/protoc
 	build/protoc/bin/pip install --quiet --no-compile $(GENERATOR)
 	touch $@
+
+# NautilusTrader's WebSocket client works only in its releases for Python 3.12 and later.
+build/nautilus/.installed: | $(VENV)/.installed-dev
+	for python in python3.13 python3.12 $(wildcard $(HOME)/.pyenv/versions/3.1[23]*/bin/python); do \
+		if $$python -m venv --without-pip --clear build/nautilus 2> /dev/null; then \
+			$(BIN)/uv pip install --quiet --native-tls --python build/nautilus nautilus_trader==1.231.0 \
+				&& touch $@; exit; \
+		fi; \
+	done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

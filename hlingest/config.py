@@ -120,7 +120,17 @@ class DeliverySettings(BaseModel):
     history_bytes: Count = 16 << 20
     resume_window_s: Seconds = 60
     early_websocket: bool = False
+    websocket_compression: bool = False
     max_replays: Annotated[int, Field(gt=0, le=100)] = 4
+    candle_bytes: Count = 64 << 20
+    search_bytes: Count = 2 << 30
+
+
+class ForwardSettings(BaseModel):
+    info_url: Annotated[str, AfterValidator(_url)] | None = None
+    node_requests_per_s: Annotated[int, Field(ge=0, le=10**5)] = 20
+    upstream_url: Annotated[str, AfterValidator(_url)] | None = None
+    upstream_weight_per_minute: Annotated[int, Field(ge=100, le=10**6)] = 1000
 
 
 class AccessSettings(BaseModel):
@@ -141,6 +151,7 @@ class Settings(
     ResyncSettings,
     HealthSettings,
     DeliverySettings,
+    ForwardSettings,
     AccessSettings,
     BaseSettings,
 ):
@@ -150,7 +161,6 @@ class Settings(
 
     engine: Literal["auto", "native", "python"] = "auto"
     meta: UserPath | None = None
-    info_url: Annotated[str, AfterValidator(_url)] | None = None
     markets_refresh_s: Seconds = 60
     state_dir: UserPath | None = None
     checkpoint_interval_s: Seconds = 60

@@ -10,6 +10,7 @@ from tests.support import mainnet
 from tests.support.docker import Container
 from tests.support.process import COMMAND, Daemon, skip_unless_ci
 from tests.support.simulated import Node
+from tests.support.upstream import Upstream
 
 settings.register_profile(
     "seeded",
@@ -82,6 +83,12 @@ def capture():
     if not mainnet.ROOT.is_dir():
         skip_unless_ci(f"no real data in {mainnet.ROOT}")
     return mainnet.Capture()
+
+
+@pytest.fixture
+def upstream():
+    with Upstream() as server:
+        yield server
 
 
 @pytest.fixture

@@ -40,6 +40,12 @@ class DepthShape:
 TOP = DepthShape(1)
 
 
+def grouped(table: Levels, coin: str, depth: int, step: int) -> Sides:
+    """By a fixed step of price, bids down and asks up. 0 merges nothing."""
+    down, up = (lambda px: px - px % step, lambda px: px + -px % step) if step else (None, None)
+    return table.levels(coin, True, depth, down), table.levels(coin, False, depth, up)
+
+
 def checksum(bids: list[Level], asks: list[Level]) -> int:
     sides = (
         ",".join([f"{spell(px)}:{spell(sz)}:{n}" for px, sz, n in each]) for each in (bids, asks)

@@ -62,8 +62,8 @@ def book(
     known = {name: value for name, value in summary.items() if value is not None}
     print_fields(known | {"coin": printable(coin)})
     if not dump:
-        sides = ([(Decimal(px), Decimal(sz), n) for px, sz, n in side] for side in (bids, asks))
-        console.print(ladder(*sides))
+        sides = [[(Decimal(px), Decimal(sz), n) for px, sz, n in side] for side in (bids, asks)]
+        console.print(ladder(sides[0], sides[1]))
 
 
 def plot(

@@ -72,7 +72,7 @@ def _node(folder: Path) -> Iterator[None]:
 
 
 async def _show(settings: Settings, seconds: float | None) -> None:
-    from hlingest.cli.display.screen import show_market
+    from hlingest.cli.display.screen import Looks, show_market
     from hlingest.client import AsyncClient
     from hlingest.daemon.app import running
 
@@ -82,4 +82,6 @@ async def _show(settings: Settings, seconds: float | None) -> None:
         out.print(f"WebSocket  ws://{daemon.http}/ws")
         out.print(f"gRPC       {daemon.grpc}")
         client = AsyncClient(str(daemon.grpc))
-        await show_market(client, _COIN, _DEPTH if out.is_terminal else 1, seconds, spare_lines=4)
+        await show_market(
+            client, _COIN, Looks(_DEPTH if out.is_terminal else 1), seconds, spare_lines=4
+        )

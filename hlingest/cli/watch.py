@@ -1,14 +1,23 @@
 import asyncio
+import re
+from decimal import Decimal
 from typing import Annotated
 
 import typer
 
 from hlingest.cli import options
+from hlingest.errors import UsageError, printable
 
 
 def watch(
-    coin: Annotated[str, typer.Argument(metavar="COIN", help="Such as BTC, @107 or xyz:TSLA.")],
+    coin: Annotated[
+        str, typer.Argument(metavar="COIN", help="Such as BTC, HYPE/USDC or xyz:TSLA.")
+    ],
     depth: Annotated[int, typer.Option(min=1, metavar="N", help="Levels a side.")] = 10,
+    group: Annotated[
+        str | None, typer.Option(metavar="STEP", help="Merge the levels by this step of price.")
+    ] = None,
+    usd: Annotated[bool, typer.Option("--usd", help="Draw sizes in dollars.")] = False,
     seconds: options.Seconds = None,
     early: Annotated[
         bool, typer.Option("--early", help="Also show changes inside a streaming block.")
@@ -21,9 +30,17 @@ def watch(
     key: options.Key = None,
 ) -> None:
     """Show a live ladder with spread, trades and quality. When piped, print JSON lines."""
-    from hlingest.cli.display.screen import show_market
+    from hlingest.cli.display.screen import Looks, show_market
     from hlingest.client import AsyncClient
+    from hlingest.v1 import orderbook_pb2 as pb
 
     settings = options.set_up(config, grpc=grpc, token_file=token_file)
     client = AsyncClient(**options.connection(settings, ca, cert, key))
-    asyncio.run(show_market(client, coin, depth, seconds, early=early))
+    if group and not (re.fullmatch(r"[0-9]{0,12}\.?[0-9]{0,8}", group) and group.strip("0.")):
+        raise UsageError(f"--group {printable(group)} is not a price step such as 10 or 0.05")
+    markets = client._ask("GetMarkets", pb.GetMarketsRequest(), pb.GetMarketsResponse).markets
+    names = {each.coin: each.name for each in markets if each.name}
+    if coin not in names:
+        coin = next((each for each, name in names.items() if name == coin), coin)
+    looks = Looks(depth, Decimal(group) if group else None, usd, names.get(coin, coin))
+    asyncio.run(show_market(client, coin, looks, seconds, early=early))

@@ -13,6 +13,8 @@ from hlingest.daemon import reporting
 from hlingest.daemon.events.backlog import Backlog
 from hlingest.daemon.events.fill_feed import FillFeed
 from hlingest.daemon.events.replays import FileReplays
+from hlingest.daemon.events.searches import FileSearches
+from hlingest.daemon.events.twap_feed import TwapFeed
 from hlingest.daemon.feed import Feed
 from hlingest.daemon.market_ids import refresh_markets
 from hlingest.daemon.node_files import NodeFiles
@@ -58,7 +60,8 @@ async def running(settings: Settings, backend: Backend) -> AsyncIterator[Running
         raise UsageError(f"cannot read the snapshot {settings.snapshot}: no such file")
     hub, monitor, files = Hub(view), view.monitor, NodeFiles(settings)
     access, notifier = Access(settings), Notifier()
-    view.replays, backlog = FileReplays(files, backend, view), Backlog(files)
+    view.replays = replays = FileReplays(files, backend, view)
+    view.searches, backlog = FileSearches(files.disk, replays, backend, view), Backlog(files)
     feed = Feed(hub, files, backlog, backend, notifier.beat)
     fills = FillFeed(hub, files, backlog, backend)
     async with contextlib.AsyncExitStack() as stack:
@@ -72,7 +75,7 @@ async def running(settings: Settings, backend: Backend) -> AsyncIterator[Running
         await files.disk.start()
         stack.push_async_callback(files.disk.stop)
         await backlog.measure()
-        grpc, http = GrpcServer(hub, access), HttpServer(hub, access)
+        grpc, http = GrpcServer(hub, access), HttpServer(hub, access, settings)
         grpc_address = await stack.enter_async_context(grpc.serving())
         http_address = await stack.enter_async_context(http.serving())
         stack.callback(hub.subscriptions.close)
@@ -82,6 +85,7 @@ async def running(settings: Settings, backend: Backend) -> AsyncIterator[Running
         jobs = [
             feed.run(),
             fills.run(),
+            TwapFeed(hub, files).run(),
             backlog.keep_up(hub),
             reporting.report_health(hub, feed, grpc),
             reporting.watch_disk(view, files),

@@ -76,9 +76,12 @@ class NodeFiles:
         return min(max((file.modified for file in files), default=0) for files in listings)
 
     def tap(self, layout: Layout, reader: Reader, start: Position, bell: Bell) -> Tap:
-        folder, grace_s = layout.folder(reader.stream), self._settings.rollover_grace_s
-        self._followers.add(follower := Follower(self.disk, folder, start, bell, grace_s))
-        return Tap(follower, reader)
+        return Tap(self.follower(layout.folder(reader.stream), start, bell), reader)
+
+    def follower(self, folder: str, start: Position, bell: Bell) -> Follower:
+        follower = Follower(self.disk, folder, start, bell, self._settings.rollover_grace_s)
+        self._followers.add(follower)
+        return follower
 
     async def release_deleted(self) -> None:
         for follower in list(self._followers):

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, NotRequired, TypeVar, cast
 
 import orjson
 from pydantic import TypeAdapter, ValidationError
@@ -26,8 +26,12 @@ class _Named(TypedDict):
     name: str
 
 
-class _Pair(_Named):
+class _Token(_Named):
     index: int
+
+
+class _Pair(_Token):
+    tokens: NotRequired[list[int]]
 
 
 class _Meta(TypedDict):
@@ -36,6 +40,7 @@ class _Meta(TypedDict):
 
 class _SpotMeta(TypedDict):
     universe: list[_Pair]
+    tokens: NotRequired[list[_Token]]
 
 
 @dataclass
@@ -46,6 +51,8 @@ class Markets:
     spot_meta: object = None
     perp_dexs: object = None
     ids: dict[str, int] = field(default_factory=dict)
+    names: dict[str, str] = field(default_factory=dict)  # of the spot pairs, such as HYPE/USDC
+    dexs: list[str] = field(default_factory=list)
 
     def id_of(self, coin: str) -> int | None:
         if coin in self.ids:
@@ -68,17 +75,33 @@ class Markets:
             self.metas[""] = meta
         elif coins:
             self.metas[coins[0].partition(":")[0]] = meta
+        elif dex_position < len(self.dexs):
+            self.metas[self.dexs[dex_position]] = meta
 
     def add_spot(self, spot_meta: object, source: str) -> None:
-        pairs = checked(_SpotMeta, spot_meta, source)["universe"]
+        spot = checked(_SpotMeta, spot_meta, source)
+        pairs, tokens = (
+            spot["universe"],
+            {each["index"]: each["name"] for each in spot.get("tokens", ())},
+        )
+        self.names = {
+            pair["name"]: "/".join(tokens[each] for each in pair["tokens"])
+            for pair in pairs
+            if "tokens" in pair and tokens.keys() >= set(pair["tokens"])
+        }
         self.ids.update({pair["name"]: _SPOT_BASE + pair["index"] for pair in pairs})
         self.spot_meta = spot_meta
 
     def add_dexs(self, perp_dexs: object, source: str) -> list[str]:
         """Returns the dexes' names by position."""
         dexs = checked(list[_Named | None], perp_dexs, source)
-        self.perp_dexs = perp_dexs
-        return [dex["name"] if dex else "" for dex in dexs]
+        self.perp_dexs, self.dexs = perp_dexs, [dex["name"] if dex else "" for dex in dexs]
+        return self.dexs
+
+
+def dex_of(coin: str) -> str:
+    """The first dex, which spot and outcome markets count as, is named ""."""
+    return coin.partition(":")[0] if ":" in coin else ""
 
 
 def read_markets(folder: Path) -> Markets:

@@ -14,7 +14,8 @@ from hlingest.serve.delivery.subscriptions import Subscriptions
 from hlingest.serve.delivery.topic import Tick, Topic
 from hlingest.serve.events.cursor import Cursor
 from hlingest.serve.events.log import Block
-from hlingest.serve.view import RecentTrade, View
+from hlingest.serve.past.memory import News, Past
+from hlingest.serve.view import View
 
 
 class Hub:
@@ -76,11 +77,10 @@ class Hub:
 
     def publish_fills(self, fills: Fills) -> None:
         if self.publish_events(Stream.FILLS, fills):
-            self.view.recent_fills.add(fills)
-            self.view.recent_trades += (
-                RecentTrade(leg["coin"], leg["time"], leg["px"], leg["sz"], leg["side"] == "B")
-                for (_, leg), _ in fills.trades.values()
-            )
+            self.publish_news(self.view.past.add(fills))
+
+    def publish_news(self, news: News) -> None:
+        self._tell_topics(lambda topic: topic.on_news(news))
 
     def publish_events(self, stream: Stream, block: Block) -> bool:
         """False if they have been published before. Neither a pause nor an epoch stops them."""
@@ -103,7 +103,7 @@ class Hub:
     def change_chain(self, stream: Stream) -> None:
         self.view.logs[stream].reset(None)
         if stream is Stream.FILLS:
-            self.view.recent_fills.clear()
+            self.view.past = Past(self.view.delivery, self.view.limits.max_markets)
         self._tell_topics(lambda topic: topic.on_chain(stream))
 
     def _tell_topics(self, tell: Callable[[Topic], None]) -> None:

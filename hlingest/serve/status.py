@@ -41,6 +41,7 @@ def markets_of(view: View) -> list[dict[str, Any]]:
     return [
         {
             "coin": coin,
+            "name": view.markets.names.get(coin, ""),
             "market_id": view.markets.id_of(coin),
             "quality": view.quality(coin).label,
             "orders": view.state.table.count(coin),

@@ -1,7 +1,7 @@
 """What the channels and calls can see."""
 
 import time
-from collections import Counter, deque
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -18,24 +18,16 @@ from hlingest.node.schema import Limits
 from hlingest.node.times import NS_PER_MS, NS_PER_S
 from hlingest.serve.delivery.history import History
 from hlingest.serve.events.log import EventLog, Replays
-from hlingest.serve.events.recent_fills import RecentFills
 from hlingest.serve.monitor import Monitor
 from hlingest.serve.pacing import Budget
+from hlingest.serve.past.files import Searches
+from hlingest.serve.past.memory import Past
 
-_RECENT_TRADES = 5000
 LAG_CAUSE = "the last block is older than max_lag_s"
 
 
 class UnknownCoinError(HlingestError):
     """A coin that this daemon does not serve."""
-
-
-class RecentTrade(NamedTuple):
-    coin: str
-    time_ms: int
-    px: str
-    sz: str
-    is_buy: bool
 
 
 class Moment(NamedTuple):
@@ -57,12 +49,12 @@ class View:
     markets: Markets = field(default_factory=Markets)
     info: InfoClient | None = None
     replays: Replays | None = None
+    searches: Searches | None = None
     is_loading: bool = True  # the books are not yet as new as the files were at the start
     paused: bool = True
     epoch: int = 0
     sequences: Counter[str] = field(default_factory=Counter)  # steps in this epoch
     receive_ns: int = 0
-    recent_trades: deque[RecentTrade] = field(default_factory=lambda: deque(maxlen=_RECENT_TRADES))
 
     def __post_init__(self) -> None:
         max_bytes, window_s = self.delivery.history_bytes, self.delivery.resume_window_s
@@ -70,7 +62,7 @@ class View:
         self.mids: dict[str, str | None] = {}  # of the books that have not changed since
         self.budget = Budget()
         self.history = History(max_bytes)
-        self.recent_fills = RecentFills(max_bytes)
+        self.past = Past(self.delivery, self.limits.max_markets)
         streams = (Stream.STATUSES, Stream.FILLS)
         self.logs = {stream: EventLog(stream, max_bytes, window_s) for stream in streams}
 

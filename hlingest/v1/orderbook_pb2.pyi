@@ -98,20 +98,22 @@ class GetMarketsRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class Market(_message.Message):
-    __slots__ = ("coin", "market_id", "quality", "orders", "stops", "stops_unknown")
+    __slots__ = ("coin", "market_id", "quality", "orders", "stops", "stops_unknown", "name")
     COIN_FIELD_NUMBER: _ClassVar[int]
     MARKET_ID_FIELD_NUMBER: _ClassVar[int]
     QUALITY_FIELD_NUMBER: _ClassVar[int]
     ORDERS_FIELD_NUMBER: _ClassVar[int]
     STOPS_FIELD_NUMBER: _ClassVar[int]
     STOPS_UNKNOWN_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
     coin: str
     market_id: int
     quality: Quality
     orders: int
     stops: int
     stops_unknown: bool
-    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., orders: _Optional[int] = ..., stops: _Optional[int] = ..., stops_unknown: bool = ...) -> None: ...
+    name: str
+    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., orders: _Optional[int] = ..., stops: _Optional[int] = ..., stops_unknown: bool = ..., name: _Optional[str] = ...) -> None: ...
 
 class GetMarketsResponse(_message.Message):
     __slots__ = ("markets",)
@@ -921,3 +923,45 @@ class GetStatusResponse(_message.Message):
     errors: _containers.RepeatedCompositeFieldContainer[InputError]
     stops_unknown: bool
     def __init__(self, version: _Optional[str] = ..., engine: _Optional[str] = ..., layout: _Optional[str] = ..., streams: _Optional[_Iterable[str]] = ..., ready: bool = ..., caught_up: bool = ..., stale: bool = ..., breaker: _Optional[_Union[BreakerState, str]] = ..., epoch: _Optional[int] = ..., height: _Optional[int] = ..., lag_ms: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., books_by_quality: _Optional[_Mapping[str, int]] = ..., orders: _Optional[int] = ..., stops: _Optional[int] = ..., subscribers: _Optional[int] = ..., counters: _Optional[_Mapping[str, int]] = ..., errors: _Optional[_Iterable[_Union[InputError, _Mapping]]] = ..., stops_unknown: bool = ...) -> None: ...
+
+class GetTwapsRequest(_message.Message):
+    __slots__ = ("coins", "users")
+    COINS_FIELD_NUMBER: _ClassVar[int]
+    USERS_FIELD_NUMBER: _ClassVar[int]
+    coins: _containers.RepeatedScalarFieldContainer[str]
+    users: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, coins: _Optional[_Iterable[str]] = ..., users: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class Twap(_message.Message):
+    __slots__ = ("twap_id", "coin", "user", "side", "sz", "executed_sz", "executed_notional", "minutes", "reduce_only", "randomize", "timestamp_ms")
+    TWAP_ID_FIELD_NUMBER: _ClassVar[int]
+    COIN_FIELD_NUMBER: _ClassVar[int]
+    USER_FIELD_NUMBER: _ClassVar[int]
+    SIDE_FIELD_NUMBER: _ClassVar[int]
+    SZ_FIELD_NUMBER: _ClassVar[int]
+    EXECUTED_SZ_FIELD_NUMBER: _ClassVar[int]
+    EXECUTED_NOTIONAL_FIELD_NUMBER: _ClassVar[int]
+    MINUTES_FIELD_NUMBER: _ClassVar[int]
+    REDUCE_ONLY_FIELD_NUMBER: _ClassVar[int]
+    RANDOMIZE_FIELD_NUMBER: _ClassVar[int]
+    TIMESTAMP_MS_FIELD_NUMBER: _ClassVar[int]
+    twap_id: int
+    coin: str
+    user: str
+    side: Side
+    sz: str
+    executed_sz: str
+    executed_notional: str
+    minutes: int
+    reduce_only: bool
+    randomize: bool
+    timestamp_ms: int
+    def __init__(self, twap_id: _Optional[int] = ..., coin: _Optional[str] = ..., user: _Optional[str] = ..., side: _Optional[_Union[Side, str]] = ..., sz: _Optional[str] = ..., executed_sz: _Optional[str] = ..., executed_notional: _Optional[str] = ..., minutes: _Optional[int] = ..., reduce_only: bool = ..., randomize: bool = ..., timestamp_ms: _Optional[int] = ...) -> None: ...
+
+class GetTwapsResponse(_message.Message):
+    __slots__ = ("twaps", "since_ms")
+    TWAPS_FIELD_NUMBER: _ClassVar[int]
+    SINCE_MS_FIELD_NUMBER: _ClassVar[int]
+    twaps: _containers.RepeatedCompositeFieldContainer[Twap]
+    since_ms: int
+    def __init__(self, twaps: _Optional[_Iterable[_Union[Twap, _Mapping]]] = ..., since_ms: _Optional[int] = ...) -> None: ...

@@ -38,6 +38,11 @@ class OrderbookServiceStub(object):
                 request_serializer=hlingest_dot_v1_dot_orderbook__pb2.GetStopOrdersRequest.SerializeToString,
                 response_deserializer=hlingest_dot_v1_dot_orderbook__pb2.GetStopOrdersResponse.FromString,
                 )
+        self.GetTwaps = channel.unary_unary(
+                '/hlingest.v1.OrderbookService/GetTwaps',
+                request_serializer=hlingest_dot_v1_dot_orderbook__pb2.GetTwapsRequest.SerializeToString,
+                response_deserializer=hlingest_dot_v1_dot_orderbook__pb2.GetTwapsResponse.FromString,
+                )
         self.GetStatus = channel.unary_unary(
                 '/hlingest.v1.OrderbookService/GetStatus',
                 request_serializer=hlingest_dot_v1_dot_orderbook__pb2.GetStatusRequest.SerializeToString,
@@ -113,6 +118,13 @@ class OrderbookServiceServicer(object):
 
     def GetStopOrders(self, request, context):
         """Trigger orders, rated against the present book.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetTwaps(self, request, context):
+        """The TWAPs that are running. Needs the node's --write-fills.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -203,6 +215,11 @@ def add_OrderbookServiceServicer_to_server(servicer, server):
                     servicer.GetStopOrders,
                     request_deserializer=hlingest_dot_v1_dot_orderbook__pb2.GetStopOrdersRequest.FromString,
                     response_serializer=hlingest_dot_v1_dot_orderbook__pb2.GetStopOrdersResponse.SerializeToString,
+            ),
+            'GetTwaps': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetTwaps,
+                    request_deserializer=hlingest_dot_v1_dot_orderbook__pb2.GetTwapsRequest.FromString,
+                    response_serializer=hlingest_dot_v1_dot_orderbook__pb2.GetTwapsResponse.SerializeToString,
             ),
             'GetStatus': grpc.unary_unary_rpc_method_handler(
                     servicer.GetStatus,
@@ -328,6 +345,23 @@ class OrderbookService(object):
         return grpc.experimental.unary_unary(request, target, '/hlingest.v1.OrderbookService/GetStopOrders',
             hlingest_dot_v1_dot_orderbook__pb2.GetStopOrdersRequest.SerializeToString,
             hlingest_dot_v1_dot_orderbook__pb2.GetStopOrdersResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def GetTwaps(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/hlingest.v1.OrderbookService/GetTwaps',
+            hlingest_dot_v1_dot_orderbook__pb2.GetTwapsRequest.SerializeToString,
+            hlingest_dot_v1_dot_orderbook__pb2.GetTwapsResponse.FromString,
             options, channel_credentials,
             insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
 

@@ -1,9 +1,11 @@
 import json
+import math
 import os
 import pty
 import re
 import signal
 import subprocess
+from decimal import Decimal
 
 from tests.support.mirror import levels_of
 from tests.support.process import COMMAND, hlingest, wait_for
@@ -31,7 +33,7 @@ def test_in_a_terminal_it_draws_the_ladder(node, daemon):
     ours, theirs = pty.openpty()
     terminal = os.environ | {"TERM": "xterm", "COLUMNS": "100", "LINES": "30"}
     process = subprocess.Popen(
-        [*COMMAND, "watch", "ETH", "--grpc", daemon.address], stdout=theirs, env=terminal
+        [*COMMAND, "watch", "ETH", "--usd", "--grpc", daemon.address], stdout=theirs, env=terminal
     )
 
     def shows(*texts):
@@ -40,7 +42,11 @@ def test_in_a_terminal_it_draws_the_ladder(node, daemon):
 
     try:
         best_bid = levels_of(node.sim.listing()["ETH"], "B", 1)[0][0].removesuffix(".0")
-        wait_for(lambda: shows(f"height {node.sim.height}", "exact", "spread", best_bid))
+        wait_for(
+            lambda: shows(
+                f"height {node.sim.height}", "exact", "spread", "$", "█", "a column", best_bid
+            )
+        )
         daemon.kill()
         wait_for(lambda: shows("STALE"))
         process.send_signal(signal.SIGINT)
@@ -50,6 +56,21 @@ def test_in_a_terminal_it_draws_the_ladder(node, daemon):
         process.kill()
         os.close(ours)
         os.close(theirs)
+
+
+def test_a_spot_pair_by_name_with_merged_levels(node, daemon):
+    done = hlingest(
+        "watch", "HYPE/USDC", "--grpc", daemon.address, "--group", "0.5", "--seconds", 2
+    )
+    book, asks = json.loads(done.stdout.splitlines()[0]), levels_of(node.sim.listing()["@107"], "A")
+    px = Decimal(math.ceil(2 * Decimal(asks[0][0]))) / 2
+    sz = sum(Decimal(sz) for at, sz, _ in asks if Decimal(at) <= px)
+    assert (book["coin"], Decimal(book["asks"][0]["px"]), Decimal(book["asks"][0]["sz"])) == (
+        "@107",
+        px,
+        sz,
+    )
+    assert hlingest("watch", "BTC", "--group", "0").returncode == 2
 
 
 def test_without_a_daemon(daemon):

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from hlingest.backend import choose_backend
 from hlingest.node.schema import Limits
+from hlingest.serve.api import spelling
 from hlingest.serve.rpc import wire
-from hlingest.serve.web import spelling
 from hlingest.v1 import orderbook_pb2 as pb
 from tests.support.lines import run_engine
 from tests.support.simulated import Node

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import math
 import re
 import shutil
 import time
@@ -135,6 +136,36 @@ def test_browsing_markets_under_a_token(tmp_path, node, serve, visit):
     expect(page.locator("#bids .row")).to_have_count(0)
     assert daemon.get("/t/s3cret-for-the-page/page/chart?coin=BTC&span=7")[0] == 400
     assert daemon.get("/t/wrong/page/status")[0] == 401
+
+
+def test_spot_names_grouping_dollars_and_the_heat_map(node, daemon, visit):
+    page = visit(daemon)
+    expect(page.locator("#market-rows a")).to_have_count(8)
+    page.fill("#search", "hype/")
+    page.press("#search", "Enter")
+    expect(page.locator("#quote")).to_contain_text(re.compile(r"HYPE/USDC\s+@107"))
+    wait_for_ladder(page, node, "@107")
+
+    page.evaluate("location.hash = 'BTC'")
+    wait_for_ladder(page, node, "BTC")
+    spread = page.inner_text("#spread")
+    page.select_option("#step", "100")
+    page.select_option("#unit", "usd")
+    asks = [
+        (Decimal(px), Decimal(sz)) for side, px, _, sz in node.sim.listing()["BTC"] if side == "A"
+    ]
+    px = math.ceil(asks[0][0] / 100) * 100
+    dollars = px * sum(sz for at, sz in asks if at <= px)
+    expect(page.locator("#asks .row").first).to_contain_text(f"${dollars:,.0f}")
+    assert page.inner_text("#spread") == spread
+
+    wait_for(lambda: node.advance() and int(page.get_attribute("#heat", "data-samples")) > 1)
+    painted = "heat.getContext('2d').getImageData(0, 0, heat.width - 70, heat.height - 30).data"
+    assert page.evaluate(f"{painted}.some(Boolean)")
+    wait_for(lambda: node.advance() and '"trades":[[' in daemon.get("/page/heat?coin=BTC")[1])
+    assert fits_a_phone(page)
+    tops = [page.locator(each).bounding_box()["y"] for each in ("#ladder", "#vitals", "#markets")]
+    assert tops == sorted(tops)
 
 
 def test_damage_shows_and_markup_stays_text(node, daemon, visit):

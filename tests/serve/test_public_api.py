@@ -1,11 +1,13 @@
 """The WebSocket and `/info`, through the unmodified SDK and a bare socket."""
 
+import asyncio
 import json
 import time
 from collections import defaultdict
 from contextlib import closing
 from dataclasses import replace
 
+import aiohttp
 import pytest
 import requests
 import websocket
@@ -94,6 +96,11 @@ def test_the_sdk_on_the_real_capture(tmp_path, capture, start_daemon):
         "/info", {"type": "l2Book", "coin": "BTC", "nSigFigs": 5, "mantissa": 2, "nLevels": 3}
     )
     assert as_tuples(merged["levels"][0]) == list(map(tuple, case["bids"]))
+    assert merged["spread"] == "1.0" and "spread" not in info.l2_snapshot("BTC")
+    assert info.post("/info", {"type": "l2Book", "coin": "NOPE"}) is None
+    assert not any("isSnapshot" in each for each in received["userFills"][1:])
+    orders = [each["order"] for block in received["orderUpdates"] for each in block]
+    assert all(value not in (None, False) for order in orders for value in order.values())
 
 
 def test_open_orders_and_refusals(tmp_path, node, serve):
@@ -109,15 +116,67 @@ def test_open_orders_and_refusals(tmp_path, node, serve):
     )
     with node.info_server() as server:
         info = Info(url_of(serve("--info-url", server.url)), skip_ws=True)
-        assert [order | {"children": 0} for order in info.frontend_open_orders(user)] == expected
-        assert [each["oid"] for each in info.open_orders(user)] == [
-            each["oid"] for each in expected
-        ]
-        with pytest.raises(ClientError, match="does not answer 'clearinghouseState'"):
-            info.user_state(user)
+        of_all = info.post("/info", {"type": "frontendOpenOrders", "user": user})
+        assert [order | {"children": 0} for order in of_all] == expected
+        by_dex = [each for dex in ("", "xyz") for each in info.open_orders(user, dex)]
+        assert sorted(each["oid"] for each in by_dex) == [each["oid"] for each in expected[::-1]]
+        assert "assetPositions" in info.user_state(user)
+        with pytest.raises(ClientError, match="does not answer 'portfolio' without upstream_url"):
+            info.portfolio(user)
         with pytest.raises(ClientError, match="does not answer 'fileSnapshot'"):
             info.post("/info", {"type": "fileSnapshot", "outPath": str(tmp_path / "forwarded")})
         assert not server.snapshot_requests
+
+
+def test_dexes_fast_books_and_posts(node, daemon):
+    with closing(Socket(daemon)) as socket:
+        coins = {}
+        for dex in (None, "", "xyz"):
+            socket.ask("subscribe", type="allMids", dex=dex)
+            data = socket.receive()["data"]
+            coins[dex] = data.pop("mids").keys()
+            assert data == ({"dex": dex} if dex else {})
+        assert coins["xyz"] == {coin for coin in coins[None] if ":" in coin} != set()
+        assert coins[""] == coins[None] - coins["xyz"] and "@107" in coins[""]
+        socket.ask("subscribe", type="l2Book", coin="BTC", fast=True)
+        book = socket.receive()["data"]
+        assert book["fast"] and list(map(len, book["levels"])) == [5, 5]
+
+        def post(kind, **payload):
+            request = {"type": kind, "payload": payload}
+            socket.connection.send(json.dumps({"method": "post", "id": 7, "request": request}))
+            message = socket.receive()
+            assert (message["channel"], message["data"]["id"]) == ("post", 7)
+            return message["data"]["response"]
+
+        answer = post("info", type="l2Book", coin="BTC", nLevels=5)
+        assert answer["type"] == "info" and answer["payload"]["type"] == "l2Book"
+        assert answer["payload"]["data"]["levels"] == book["levels"]
+        assert post("info", type="portfolio")["type"] == post("action")["type"] == "error"
+
+
+@pytest.mark.parametrize("is_on", [True, False])
+def test_messages_are_deflated_by_a_setting(node, serve, is_on):
+    url = url_of(serve(websocket_compression=is_on)) + "/ws"
+
+    async def listen():
+        async with (
+            aiohttp.ClientSession() as session,
+            session.ws_connect(url, compress=15) as socket,
+        ):
+            books = []
+            for kind in ("l4Book", "l2Book"):
+                await socket.send_json(
+                    {"method": "subscribe", "subscription": {"type": kind, "coin": "BTC"}}
+                )
+                await socket.receive_json()
+                books.append((await socket.receive_json())["data"])
+            return socket.compress, books
+
+    bits, (orders, levels) = asyncio.run(listen())
+    listing = node.sim.listing()["BTC"]
+    assert bool(bits) == is_on and sum(map(len, orders["Snapshot"]["levels"])) == len(listing)
+    assert as_tuples(levels["levels"][0]) == levels_of(listing, "B", 20)
 
 
 def test_l4_book_passes_the_events_on_as_the_node_wrote_them(node, daemon):
@@ -149,7 +208,8 @@ def test_ping_unsubscribe_and_errors(node, daemon):
     with closing(Socket(daemon)) as socket:
         assert socket.ask("ping") == {"channel": "pong"}
         refused = {
-            "serves only": {"type": "candle"},
+            "without upstream_url": {"type": "activeAssetCtx", "coin": "BTC"},
+            "is none of 1m": {"type": "candle", "coin": "BTC", "interval": "2m"},
             "printable": {"type": "bbo"},
             "nLevels": {"type": "l2Book", "coin": "BTC", "nLevels": 101},
             "significant": {"type": "l2Book", "coin": "BTC", "nSigFigs": 9},
@@ -201,6 +261,7 @@ def test_a_damaged_book_is_withheld_until_it_heals(node, serve, channel):
                 with pytest.raises(ServerError, match="withheld"):
                     ask()
             assert "ETH" not in info.all_mids() and info.l2_snapshot("BTC")
+            assert info.open_orders(lines.USER, "xyz") == []
             node.advance(20)
             assert socket.receive()["channel"] == channel
             assert daemon.status().counters["resyncs"] == 1 and info.l2_snapshot("ETH")

@@ -1,7 +1,8 @@
 """A book as a ladder in the terminal."""
 
-from collections.abc import Sequence
-from decimal import Decimal
+from collections.abc import Iterable, Iterator, Sequence
+from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
+from itertools import groupby
 
 from rich.table import Table
 from rich.text import Text
@@ -11,7 +12,25 @@ Row = tuple[Decimal, Decimal, int]  # px, sz, number of orders
 _BAR_WIDTH = 12
 
 
-def ladder(bids: Sequence[Row], asks: Sequence[Row]) -> Table:
+def merged(levels: Iterable[Row], step: Decimal, *, is_bid: bool) -> Iterator[Row]:
+    """Bids go down to a multiple of the step, and asks up."""
+
+    def bucket(level: Row) -> Decimal:
+        return (level[0] / step).to_integral_value(ROUND_FLOOR if is_bid else ROUND_CEILING) * step
+
+    for px, group in groupby(levels, bucket):
+        _, sizes, counts = zip(*group, strict=True)
+        yield px, Decimal(sum(sizes)), int(sum(counts))
+
+
+def ladder(
+    bids: Sequence[Row],
+    asks: Sequence[Row],
+    best: Sequence[Decimal] = (),
+    *,
+    in_dollars: bool = False,
+) -> Table:
+    """`best` is the best bid and ask, where the levels are merged."""
     table = Table(box=None, pad_edge=False)
     for heading in ("price", "size", "orders"):
         table.add_column(heading, justify="right", min_width=9 if heading != "orders" else 6)
@@ -23,15 +42,17 @@ def ladder(bids: Sequence[Row], asks: Sequence[Row]) -> Table:
     def add(levels: Sequence[Row], colour: str) -> None:
         for px, sz, count in levels:
             bar = Text("█" * int(_BAR_WIDTH * sz / largest) or "▏", colour)
-            table.add_row(
-                Text(f"{px:.{px_places}f}", colour), f"{sz:.{sz_places}f}", str(count), bar
-            )
+            size = f"${px * sz:,.0f}" if in_dollars else f"{sz:.{sz_places}f}"
+            table.add_row(Text(f"{px:.{px_places}f}", colour), size, str(count), bar)
 
     add(asks[::-1], "red")
     if bids and asks:
-        spread, mid = asks[0][0] - bids[0][0], (asks[0][0] + bids[0][0]) / 2
+        bid, ask = best or (bids[0][0], asks[0][0])
+        spread, mid = ask - bid, (ask + bid) / 2
         basis_points = f"{spread / mid * 10_000:.2f} bp"
-        table.add_row(f"{spread:.{px_places}f}", basis_points, "spread", style="dim")
+        table.add_row(
+            f"{spread:.{max(px_places, _places([spread]))}f}", basis_points, "spread", style="dim"
+        )
     add(bids, "green")
     return table
 

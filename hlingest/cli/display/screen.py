@@ -6,7 +6,9 @@ import time
 from collections import deque
 from contextlib import aclosing
 from dataclasses import asdict
-from typing import Any
+from decimal import Decimal
+from itertools import chain, islice
+from typing import Any, NamedTuple
 
 import orjson
 from rich.console import Group, RenderableType
@@ -14,14 +16,17 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from hlingest.cli.display.ladder import ladder
+from hlingest.cli.display.heat import Heat
+from hlingest.cli.display.ladder import Row, ladder, merged
 from hlingest.cli.display.terminal import err, out
-from hlingest.client import AsyncClient, Book, ClientError, GapError, Trade
+from hlingest.client import AsyncClient, Book, ClientError, GapError, Level, Trade
 from hlingest.errors import printable
 from hlingest.signals import until_signalled
 
 _FRAME_S = 0.1
 _KEPT_TRADES = 100
+_LADDER_AND_TAPE_WIDTH = 82
+_HEAT_LEVELS = 100
 _STYLES = {
     "exact": "green",
     "approximate": "yellow",
@@ -30,13 +35,26 @@ _STYLES = {
 }
 
 
+class Looks(NamedTuple):
+    depth: int
+    step: Decimal | None = None
+    in_dollars: bool = False
+    name: str = ""
+
+    def sides(self, book: Book, depth: int) -> tuple[list[Row], list[Row]]:
+        if (step := self.step) is None:
+            return list(book.bids(depth)), list(book.asks(depth))
+        bids, asks = merged(book.bids(), step, is_bid=True), merged(book.asks(), step, is_bid=False)
+        return list(islice(bids, depth)), list(islice(asks, depth))
+
+
 class _Lines:
-    def __init__(self, depth: int) -> None:
-        self._depth = depth
+    def __init__(self, looks: Looks) -> None:
+        self._looks = looks
 
     def on_book(self, book: Book) -> None:
-        sides = {"bids": book.bids(self._depth), "asks": book.asks(self._depth)}
-        levels = {name: [level._asdict() for level in side] for name, side in sides.items()}
+        sides = zip(("bids", "asks"), self._looks.sides(book, self._looks.depth), strict=True)
+        levels = {name: [Level(*each)._asdict() for each in side] for name, side in sides}
         facts = {name: getattr(book, name) for name in ("coin", "height", "quality", "stale")}
         mark = {"provisional": True} if book.provisional else {}
         self._print({"type": "book", **facts, **mark, **levels})
@@ -52,9 +70,10 @@ class _Lines:
 
 
 class _Picture:
-    def __init__(self, coin: str, depth: int, spare_lines: int) -> None:
-        self._coin = printable(coin)
-        self._depth = depth
+    def __init__(self, coin: str, looks: Looks, spare_lines: int) -> None:
+        self._coin = printable(coin if looks.name in ("", coin) else f"{looks.name} ({coin})")
+        self._looks = looks
+        self._heat = Heat()
         self._spare_lines = spare_lines
         self._book: Book | None = None
         self._trades: deque[Trade] = deque(maxlen=_KEPT_TRADES)
@@ -65,6 +84,10 @@ class _Picture:
 
     def on_trade(self, trade: Trade) -> None:
         self._trades.appendleft(trade)
+        level = (trade.px, trade.sz, 1)
+        if self._looks.step:
+            [level] = merged([level], self._looks.step, is_bid=not trade.is_buy)
+        self._heat.add_trade(level[0], is_buy=trade.is_buy)
 
     def on_no_trades(self, cause: str) -> None:
         self._note = f"No trades: {cause}"
@@ -78,15 +101,29 @@ class _Picture:
     def _render(self) -> RenderableType:
         if (book := self._book) is None:
             return Text(f"{self._coin}: waiting for the book")
-        depth = max(1, min(self._depth, (out.height - self._spare_lines - 5) // 2))
-        bids, asks = book.bids(depth), book.asks(depth)
+        depth = max(1, min(self._looks.depth, (out.height - self._spare_lines - 5) // 2))
+        bids, asks = self._looks.sides(book, depth)
+        if self._heat.is_due:
+            is_sound = not (book.stale or book.quality == "damaged")
+            self._heat.add([*chain(*self._looks.sides(book, _HEAT_LEVELS))] if is_sound else [])
         title = Text.assemble(
             (self._coin, "bold"), f"  height {book.height}  ", (book.quality, _STYLES[book.quality])
         )
         if book.stale:
             title.append("  ").append(" STALE ", "bold black on yellow")
         sides = Table.grid(padding=(0, 2))
-        sides.add_row(ladder(bids, asks), self._tape(2 * depth + 1))
+        best = [level.px for level in (*book.bids(1), *book.asks(1))]
+        panes = [
+            ladder(bids, asks, best, in_dollars=self._looks.in_dollars),
+            self._tape(2 * depth + 1),
+        ]
+        prices = [
+            *(px for px, _, _ in asks[::-1]),
+            *[None] * (len(best) == 2),
+            *(px for px, _, _ in bids),
+        ]
+        width = out.width - _LADDER_AND_TAPE_WIDTH
+        sides.add_row(*([self._heat.render(prices, width)] if width >= 10 else []), *panes)
         note = self._note if bids or asks else "No orders. A coin's case matters."
         return Group(title, sides, Text(note, "dim"))
 
@@ -105,14 +142,14 @@ class _Picture:
 async def show_market(
     client: AsyncClient,
     coin: str,
-    depth: int,
+    looks: Looks,
     seconds: float | None,
     spare_lines: int = 0,
     *,
     early: bool = False,
 ) -> None:
     """Until a signal comes or the time is up."""
-    shown = _Picture(coin, depth, spare_lines) if sys.stdout.isatty() else _Lines(depth)
+    shown = _Picture(coin, looks, spare_lines) if sys.stdout.isatty() else _Lines(looks)
     has_book = asyncio.Event()
 
     async def follow_book() -> None:

@@ -192,6 +192,13 @@ class FileReplays:
         key = chain_height_key(start.chain_start_ns, None)
         return await locate(disk, files, key, start.height)
 
+    async def oldest(self, stream: Stream) -> Cursor | None:
+        """Where its files begin."""
+        if (output := self._view.monitor.output) is None:
+            return None
+        files = up_to_written(await self._files.disk.hours(output.layout.folder(stream)))
+        return await self._oldest(output.layout, stream, files)
+
     async def _oldest(self, layout: Layout, stream: Stream, files: list[HourFile]) -> Cursor | None:
         if not files:
             return None

@@ -5,15 +5,15 @@ from collections.abc import AsyncGenerator
 
 from hlingest.engine.events import Gap
 from hlingest.engine.fills import Fills
-from hlingest.node.paths import HourFile, Layout, Stream
+from hlingest.node.paths import Layout, Stream
 from hlingest.node.schema import Limits
 from hlingest.tail.compression import CorruptFileError
-from hlingest.tail.disk import Disk, read_whole
+from hlingest.tail.disk import Disk
 from hlingest.tail.locate import HEIGHT, height_key, locate
 from hlingest.tail.misdated import up_to_written
+from hlingest.tail.pieces import raw_pieces
 
 _MAX_READ_BYTES = 64 << 20
-_READ_BYTES = 1 << 20
 
 
 async def explain_silence(disk: Disk, fills: Fills, limits: Limits) -> None:
@@ -39,19 +39,9 @@ async def _heights_from(disk: Disk, height: int) -> AsyncGenerator[int, None]:
     for file in files:
         if file.hour >= start.hour:
             offset = start.offset if file.hour == start.hour else 0
-            async with contextlib.aclosing(_pieces(disk, file, offset)) as pieces:
+            async with contextlib.aclosing(raw_pieces(disk, file, offset)) as pieces:
                 async for piece in pieces:
                     for found in dict.fromkeys(HEIGHT.findall(piece)):
                         yield int(found)
                     if (budget := budget - len(piece)) < 0:
                         return
-
-
-async def _pieces(disk: Disk, file: HourFile, offset: int) -> AsyncGenerator[bytes, None]:
-    if file.compressed:
-        async with contextlib.aclosing(read_whole(disk, file.path)) as pieces:
-            async for piece in pieces:
-                yield piece
-    else:
-        for at in range(offset, file.size, _READ_BYTES):
-            yield await disk.probe(file.path, at, _READ_BYTES)

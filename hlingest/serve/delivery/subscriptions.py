@@ -59,9 +59,6 @@ class Subscriptions:
                 topic.leave(who, subject)
         self.tidy()
 
-    def has(self, who: Subscriber, channel: Channel, subject: str) -> bool:
-        return channel in self.topics and subject in who.subjects.get(self.topics[channel], ())
-
     def add(self, who: Subscriber, channel: Channel, subjects: Iterable[str | None]) -> None:
         if missing := self._missing_stream(channel):
             raise missing

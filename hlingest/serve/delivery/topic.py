@@ -11,6 +11,7 @@ from hlingest.node.paths import Stream
 from hlingest.serve.delivery.subscriber import Subscriber
 from hlingest.serve.events.cursor import Cursor
 from hlingest.serve.events.log import Block
+from hlingest.serve.past.memory import News
 from hlingest.serve.view import View
 
 # An encoded item, with its subject: the coin or the user that it is about.
@@ -129,6 +130,9 @@ class Topic:
 
     def on_events(self, stream: Stream, block: Block, previous: Cursor | None) -> None:
         """`previous` is where the stream's log stood before this block."""
+
+    def on_news(self, news: News) -> None:
+        """The past has grown."""
 
     def on_log(self, stream: Stream) -> None:
         """The stream's log has moved without publishing the blocks between."""

@@ -17,6 +17,7 @@ from hlingest.serve.rpc.books import Bbo, Deltas, Depth, Levels
 from hlingest.serve.rpc.messages import Fields, heartbeat_fields, order_fields
 from hlingest.serve.rpc.stops import StopOrders, StopQueries
 from hlingest.serve.rpc.trading import TakerOrders, Trades
+from hlingest.serve.rpc.twaps import running_twaps
 from hlingest.serve.status import markets_of, status_of
 from hlingest.v1 import orderbook_pb2 as pb
 
@@ -69,6 +70,9 @@ class Service:
 
     async def get_stop_orders(self, request: pb.GetStopOrdersRequest) -> bytes:
         return (await self._stop_queries.page(request)).SerializeToString()
+
+    async def get_twaps(self, request: pb.GetTwapsRequest) -> bytes:
+        return (await running_twaps(self._view, request)).SerializeToString()
 
     async def get_status(self, request: pb.GetStatusRequest) -> bytes:
         status = status_of(self._hub)

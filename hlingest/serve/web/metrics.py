@@ -14,6 +14,7 @@ from hlingest.serve.hub import Hub
 from hlingest.serve.status import status_of
 
 _FAULT_KINDS = (
+    "bad_twap",
     "gap",
     "contradiction",
     "resync_failure",

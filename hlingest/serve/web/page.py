@@ -1,8 +1,11 @@
 """The live page: its files, and the JSON that it polls."""
 
 import asyncio
+import contextlib
+import re
 import time
 from collections import deque
+from collections.abc import Callable
 from functools import partial
 from importlib import resources
 from itertools import accumulate, islice
@@ -12,8 +15,9 @@ import orjson
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from hlingest.book.depth import TOP, grouped
 from hlingest.book.table import Level
-from hlingest.node.numbers import spell
+from hlingest.node.numbers import scaled, spell
 from hlingest.node.times import NS_PER_MS
 from hlingest.read.tally import events_in
 from hlingest.serve.hub import Hub
@@ -21,6 +25,7 @@ from hlingest.serve.pacing import paced
 from hlingest.serve.status import status_of
 from hlingest.serve.view import UnknownCoinError
 from hlingest.serve.web.page_chart import SPANS_BPS, chart_of
+from hlingest.serve.web.page_heat import Heat
 
 _HISTORY_S = 300
 _LADDER_DEPTH = 12
@@ -44,6 +49,7 @@ class Page:
     def __init__(self, hub: Hub) -> None:
         self._hub = hub
         self._view = hub.view
+        self.heat = Heat(hub.view)
         # The time in ms, events a second, and the lag in ms once there is a block.
         self._history: deque[tuple[int, int, int | None]] = deque(maxlen=_HISTORY_S)
 
@@ -53,6 +59,7 @@ class Page:
             "/page/markets": self._markets,
             "/page/book": self._book,
             "/page/chart": self._chart,
+            "/page/heat": self._heat,
         }
         for file in (resources.files(__package__) / "static").iterdir():
             if content_type := _TYPES.get(file.name.rpartition(".")[2]):
@@ -86,7 +93,12 @@ class Page:
         view, table = self._view, self._view.state.table
         return _json(
             [
-                {"coin": coin, "quality": view.quality(coin).label, "orders": table.count(coin)}
+                {
+                    "coin": coin,
+                    "name": view.markets.names.get(coin, coin),
+                    "quality": view.quality(coin).label,
+                    "orders": table.count(coin),
+                }
                 async for coin in paced(view.markets_served())
             ]
         )
@@ -96,12 +108,15 @@ class Page:
         if early := "early" in request.query:
             self._hub.subscriptions.poll_early(coin)
         table = view.moment(coin, early=early).levels
-        trades = (trade for trade in reversed(view.recent_trades) if trade.coin == coin)
+        trades = (trade for trade in reversed(view.past.trades) if trade.coin == coin)
+        step = _number(request, "step", scaled)
+        bids, asks = grouped(table, coin, _LADDER_DEPTH, step)
         return _json(
             {
                 "quality": view.quality(coin).label,
-                "bids": _rungs(table.levels(coin, True, _LADDER_DEPTH)),
-                "asks": _rungs(table.levels(coin, False, _LADDER_DEPTH)),
+                "best": [spell(side[0][0]) for side in TOP.sides(table, coin) if side],
+                "bids": _rungs(bids),
+                "asks": _rungs(asks),
                 "trades": [trade._asdict() for trade in islice(trades, _TRADES)],
             }
         )
@@ -111,6 +126,9 @@ class Page:
         if span not in _SPANS:
             raise web.HTTPBadRequest(text=f"span is one of {', '.join(_SPANS)}\n", headers=_HEADERS)
         return _json(await chart_of(self._view.state, coin, _SPANS[span]))
+
+    async def _heat(self, request: web.Request) -> web.Response:
+        return _json(self.heat.since(self._coin(request), _number(request, "since", int)))
 
     def _coin(self, request: web.Request) -> str:
         """The coin asked for, if its book can be shown now."""
@@ -124,6 +142,14 @@ class Page:
 
 async def _file(body: bytes, content_type: str, request: web.Request) -> web.Response:
     return web.Response(body=body, content_type=content_type, charset="utf-8", headers=_HEADERS)
+
+
+def _number(request: web.Request, name: str, parse: Callable[[str], int]) -> int:
+    text = request.query.get(name, "0")
+    if re.fullmatch(r"[0-9]{1,13}(\.[0-9]{1,8})?", text):
+        with contextlib.suppress(ValueError):
+            return parse(text)
+    raise web.HTTPBadRequest(text=f"{name} is not a number\n", headers=_HEADERS)
 
 
 def _json(value: object) -> web.Response:

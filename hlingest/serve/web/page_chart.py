@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from itertools import accumulate, count
 from typing import Any
 
+from hlingest.book.depth import grouped
 from hlingest.book.stops import Stops
 from hlingest.book.table import OrderTable
 from hlingest.engine.state import State
@@ -45,8 +46,7 @@ async def chart_of(state: State, coin: str, span_bps: int | None) -> dict[str, A
     low, high = mid - reach, mid + reach
     depth = reach // step + 2
     await asyncio.sleep(0)
-    bids = table.levels(coin, True, depth, lambda px: px - px % step)
-    asks = table.levels(coin, False, depth, lambda px: px + -px % step)
+    bids, asks = grouped(table, coin, depth, step)
     await asyncio.sleep(0)
     left_out: Counter[str] = Counter()
     bins = await _stop_bins(state.stops, coin, low, high, step, left_out)

@@ -6,21 +6,22 @@ import logging
 from collections.abc import AsyncIterator
 from functools import partial
 
-from aiohttp import web
+from aiohttp import ClientSession, DummyCookieJar, web
 from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from hlingest.config import Address
+from hlingest.config import Address, ForwardSettings
 from hlingest.serve.access import Access
+from hlingest.serve.api.info import Info
+from hlingest.serve.api.relay import Relay
+from hlingest.serve.api.websocket import serve_socket
 from hlingest.serve.hub import Hub
 from hlingest.serve.listening import listen_on
 from hlingest.serve.web.connections import Connections
 from hlingest.serve.web.guard import guard
-from hlingest.serve.web.info import serve_info
 from hlingest.serve.web.metrics import registry_for
 from hlingest.serve.web.page import Page
-from hlingest.serve.web.websocket import serve_socket
 
 _STOP_GRACE_S = 1
 _MAX_REQUEST_BYTES = 64 << 10
@@ -33,7 +34,8 @@ _log.addFilter(
 
 
 class HttpServer:
-    def __init__(self, hub: Hub, access: Access) -> None:
+    def __init__(self, hub: Hub, access: Access, forwarding: ForwardSettings) -> None:
+        self._forwarding = forwarding
         self._hub = hub
         self._access = access
         self._page = Page(hub)
@@ -45,13 +47,23 @@ class HttpServer:
     async def serving(self) -> AsyncIterator[Address]:
         address = self._access.settings.http
         listeners = listen_on(address, "--http")
+        session, url = ClientSession(cookie_jar=DummyCookieJar()), self._forwarding.upstream_url
+        info, relay = (
+            Info(self._hub, self._forwarding, session),
+            Relay(url, session) if url else None,
+        )
         runner = web.AppRunner(
-            self._app(), access_log=None, logger=_log, shutdown_timeout=_STOP_GRACE_S
+            self._app(info, relay), access_log=None, logger=_log, shutdown_timeout=_STOP_GRACE_S
         )
         await runner.setup()
         assert runner.server
         jobs = [self._connections.accept(each, runner.server) for each in listeners]
-        tasks = list(map(asyncio.create_task, [*jobs, self._page.keep_history()]))
+        tasks = list(
+            map(
+                asyncio.create_task,
+                [*jobs, self._page.keep_history(), self._page.heat.keep_sampling()],
+            )
+        )
         try:
             yield Address(address.host, listeners[0].getsockname()[1])
         finally:
@@ -61,20 +73,23 @@ class HttpServer:
             for listener in listeners:
                 listener.close()
             await runner.cleanup()
+            if relay:
+                await relay.close()
+            await session.close()
 
-    def _app(self) -> web.Application:
+    def _app(self, info: Info, relay: Relay | None) -> web.Application:
         middlewares = [self._connections.note_request, guard(self._access)]
         app = web.Application(middlewares=middlewares, client_max_size=_MAX_REQUEST_BYTES)
         app.router.add_get("/healthz", self._healthz)
         app.router.add_get("/readyz", self._readyz)
         routes: dict[str, Handler] = {
             "/metrics": self._metrics,
-            "/ws": self._connections.lasting(partial(serve_socket, self._hub)),
+            "/ws": self._connections.lasting(partial(serve_socket, self._hub, info, relay)),
             **self._page.routes(),
         }
         # Browsers and most bots cannot set a header, but any can be given a longer base URL.
         for base in ("", "/t/{token}"):
-            app.router.add_post(f"{base}/info", partial(serve_info, self._hub.view))
+            app.router.add_post(f"{base}/info", info.serve)
             for path, handler in routes.items():
                 app.router.add_get(base + path, handler)
         return app

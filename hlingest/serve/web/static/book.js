@@ -1,6 +1,6 @@
 // One market's quality, ladder and trades.
 
-import { byId, fillRows, write } from "./dom.js";
+import { byId, element, fillRows, write } from "./dom.js";
 import { clock, padded, placesOf, plain, whole } from "./format.js";
 
 const QUALITIES = {
@@ -13,13 +13,30 @@ const QUALITIES = {
 // They only grow while a market is shown, so that the decimal points stay put.
 let places = { px: 0, sz: 0 };
 
-export function showBook({ quality, bids, asks, trades }) {
-  for (const each of [...bids, ...asks, ...trades]) {
+export function showBook({ quality, best, bids, asks, trades }) {
+  for (const each of [...bids, ...asks, ...trades, ...best.map((px) => ({ px, sz: "0" }))]) {
     places = { px: Math.max(places.px, placesOf(each.px)), sz: Math.max(places.sz, placesOf(each.sz)) };
   }
   showQuality(quality, ...QUALITIES[quality]);
+  offerSteps(best);
   showLadder(bids, asks);
+  showTouch(best);
   showTrades(trades);
+}
+
+export function resetSteps() {
+  byId("step").length = 1;
+  byId("step").value = "0";
+}
+
+// Prices have five figures, so the steps begin just above the fifth.
+function offerSteps([px]) {
+  if (!px || byId("step").length > 1) return;
+  const tick = 10 ** Math.max(Math.floor(Math.log10(px)) - 4, -8);
+  for (const times of [2, 5, 10, 50, 100, 1000]) {
+    const step = plain(tick * times).replaceAll(",", "");
+    byId("step").append(Object.assign(element("option", `by ${step}`), { value: step }));
+  }
 }
 
 // Empties the panels, with the daemon's reason if it gave one.
@@ -27,6 +44,7 @@ export function withholdBook(refusal) {
   places = { px: 0, sz: 0 };
   showQuality("", refusal ? "warn" : "", refusal && `Not shown: ${refusal}`);
   showLadder([], []);
+  showTouch([]);
   showTrades([]);
 }
 
@@ -37,19 +55,23 @@ function showQuality(quality, level, caveat) {
 }
 
 function showLadder(bids, asks) {
+  const inDollars = byId("unit").value === "usd";
   const most = Math.max(...[...bids, ...asks].map(({ total }) => Number(total)));
   for (const [side, rungs] of [["bid", bids], ["ask", asks]]) {
-    const cells = rungs.map(({ px, sz, total, orders }) => [
-      [padded(px, places.px), side],
-      [padded(sz, places.sz)],
-      [padded(total, places.sz)],
-      [whole(orders)],
-    ]);
+    let dollars = 0;
+    const cells = rungs.map(({ px, sz, total, orders }) => {
+      dollars += px * sz;
+      const sizes = inDollars ? [px * sz, dollars].map((each) => `$${whole(each)}`) : [sz, total].map((each) => padded(each, places.sz));
+      return [[padded(px, places.px), side], [sizes[0]], [sizes[1]], [whole(orders)]];
+    });
     fillRows(byId(`${side}s`), cells).forEach((row, index) => {
       row.style.setProperty("--share", `${(100 * rungs[index].total) / most}%`);
     });
   }
-  const [mid, spread] = bids.length && asks.length ? touch(+bids[0].px, +asks[0].px) : ["–", ""];
+}
+
+function showTouch(best) {
+  const [mid, spread] = best.length === 2 ? touch(...best.map(Number)) : ["–", ""];
   write(byId("mid"), mid);
   write(byId("spread"), spread);
 }

@@ -1,11 +1,12 @@
 // Ties the panels to the daemon and to the address bar.
 
-import { showBook, withholdBook } from "./book.js";
+import { resetSteps, showBook, withholdBook } from "./book.js";
 import { showChart } from "./chart.js";
 import { byId, write } from "./dom.js";
 import { showErrors } from "./errors.js";
+import { addHeat, clearHeat, lastHeatMs } from "./heat.js";
 import { showLost, showStatus, showWaiting } from "./health.js";
-import { busiest, markSelected, showMarkets } from "./markets.js";
+import { busiest, coinOf, markSelected, nameOf, showMarkets } from "./markets.js";
 import { poll } from "./poll.js";
 
 let coin = "";
@@ -26,6 +27,13 @@ function onStatus(status) {
 function onMarkets(markets) {
   showMarkets(markets);
   if (!coin) select(busiest());
+  else if (coinOf(coin) !== coin) select(coin);
+  else showName();
+}
+
+function showName() {
+  write(byId("coin"), nameOf(coin) || "–");
+  write(byId("alias"), nameOf(coin) === coin ? "" : coin);
 }
 
 function onChart(chart) {
@@ -34,14 +42,17 @@ function onChart(chart) {
 }
 
 function select(chosen) {
-  coin = chosen;
+  coin = coinOf(chosen);
   fittedSpan = null;
-  write(byId("coin"), coin || "–");
+  showName();
+  resetSteps();
+  clearHeat();
   markSelected(coin);
   withholdBook("");
   showChart(null);
   askBook();
   askChart();
+  askHeat();
 }
 
 function coinInAddress() {
@@ -55,12 +66,14 @@ function coinInAddress() {
 
 // With no answer at all, the last book stays in view under the banner.
 const early = new URLSearchParams(location.search).has("early") ? "&early" : "";
-const askBook = poll(250, () => coin && `page/book?${query({ coin })}${early}`, showBook, (refusal) => {
+const bookPath = () => coin && `page/book?${query({ coin, step: byId("step").value })}${early}`;
+const askBook = poll(250, bookPath, showBook, (refusal) => {
   if (refusal) withholdBook(refusal);
 });
 const askChart = poll(2000, chartPath, onChart, (refusal) => {
   if (refusal) showChart(null);
 });
+const askHeat = poll(2000, () => coin && `page/heat?${query({ coin, since: lastHeatMs() })}`, addHeat);
 poll(1000, () => "page/status", onStatus, showLost);
 poll(3000, () => "page/markets", onMarkets);
 
@@ -68,6 +81,7 @@ byId("span").addEventListener("change", () => {
   fittedSpan = null;
   askChart();
 });
+for (const id of ["step", "unit"]) byId(id).addEventListener("change", askBook);
 addEventListener("hashchange", () => select(coinInAddress() || busiest()));
 document.addEventListener("visibilitychange", () => document.hidden && showWaiting());
 select(coinInAddress());

@@ -12,11 +12,14 @@ let selected = "";
 
 export const busiest = () => markets[0]?.coin ?? "";
 
+export const nameOf = (coin) => markets.find((each) => each.coin === coin)?.name ?? coin;
+export const coinOf = (name) => markets.find((each) => each.name === name)?.coin ?? name;
+
 export function showMarkets(latest) {
   for (const { coin, orders } of latest.sort((a, b) => b.orders - a.orders)) {
     if (orders && !ranks.has(coin)) ranks.set(coin, ranks.size);
   }
-  const rank = ({ coin }) => ranks.get(coin) ?? ranks.size;
+  const rank = ({ coin, orders }) => (orders ? ranks.get(coin) : ranks.size);
   markets = latest.sort((a, b) => rank(a) - rank(b));
   draw();
 }
@@ -28,15 +31,16 @@ export function markSelected(coin) {
 
 function matches() {
   const wanted = search.value.trim().toLowerCase();
-  const isNamed = ({ coin }) => coin.toLowerCase() === wanted;
+  const namesOf = ({ coin, name }) => [coin.toLowerCase(), name.toLowerCase()];
+  const isNamed = (market) => namesOf(market).includes(wanted);
   return markets
-    .filter(({ coin, quality }) => coin.toLowerCase().includes(wanted) || quality === wanted)
+    .filter((market) => namesOf(market).some((name) => name.includes(wanted)) || market.quality === wanted)
     .sort((a, b) => isNamed(b) - isNamed(a));
 }
 
 function draw() {
   const found = matches();
-  const cells = found.map(({ coin, orders, quality }) => [[coin], [whole(orders)], [quality, quality]]);
+  const cells = found.map(({ name, orders, quality }) => [[name], [whole(orders)], [quality, quality]]);
   fillRows(list, cells, "a").forEach((row, index) => {
     const { coin } = found[index];
     if (row.title !== coin) Object.assign(row, { title: coin, href: `#${encodeURIComponent(coin)}` });

@@ -6,20 +6,25 @@ from collections import deque
 import orjson
 
 from hlingest.engine.fills import Fills
+from hlingest.node.times import NS_PER_MS
 
-_PER_USER = 2000
+PER_USER = 2000
 _OVERHEAD_BYTES = 50  # of keeping one
 _USER_BYTES = 200
 
 
 class RecentFills:
     def __init__(self, max_bytes: int) -> None:
+        self.since_ms: int | None = None  # from then on, none is missing
         self._max_bytes = max_bytes
         self._bytes = 0
         self._by_user: dict[str, list[bytes]] = {}  # as JSON, oldest first
         self._arrivals: deque[str] = deque()
 
     def add(self, fills: Fills) -> None:
+        if self.since_ms is None or fills.gaps:
+            self.since_ms = fills.time_ns // NS_PER_MS + 1
+        dropped = None
         for user, fill in fills.fills.values():
             user = sys.intern(user.lower())
             if user not in self._by_user:
@@ -31,15 +36,12 @@ class RecentFills:
             self._bytes += len(encoded) + _OVERHEAD_BYTES
         while self._bytes > self._max_bytes and self._arrivals:
             kept = self._by_user[user := self._arrivals.popleft()]
-            self._bytes -= len(kept.pop(0)) + _OVERHEAD_BYTES
+            self._bytes -= len(dropped := kept.pop(0)) + _OVERHEAD_BYTES
             if not kept:
                 del self._by_user[user]
                 self._bytes -= _USER_BYTES
+        if dropped:
+            self.since_ms = max(self.since_ms, orjson.loads(dropped)["time"] + 1)
 
     def of(self, user: str) -> list[bytes]:
-        return self._by_user.get(user, [])[-_PER_USER:]
-
-    def clear(self) -> None:
-        self._bytes = 0
-        self._by_user.clear()
-        self._arrivals.clear()
+        return self._by_user.get(user, [])[-PER_USER:]

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import AsyncIterator, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import orjson
 
@@ -13,17 +13,21 @@ from hlingest.book.depth import TOP, DepthShape
 from hlingest.book.families import ChildOids
 from hlingest.engine.events import Gap, StatusBlock
 from hlingest.engine.fills import Fills
-from hlingest.node.events import Order
+from hlingest.node.events import Order, is_rejection
 from hlingest.node.paths import Stream
+from hlingest.node.schema import ValidFill
+from hlingest.serve.api import shapes, spelling
+from hlingest.serve.api.frames import LongMessage, frame
 from hlingest.serve.delivery.changes import Changes
 from hlingest.serve.delivery.latest import LatestValue
 from hlingest.serve.delivery.topic import Piece, Tick
 from hlingest.serve.events.cursor import Cursor
 from hlingest.serve.events.topic import Events, Item
+from hlingest.serve.past.memory import public_trade
 from hlingest.serve.users import fills_of, statuses_of
 from hlingest.serve.view import Moment, View
-from hlingest.serve.web import shapes, spelling
-from hlingest.serve.web.frames import LongMessage, frame
+
+T = TypeVar("T")
 
 _SLICE_ORDERS = 500  # encoded before others get a turn
 _L4_UPDATES = (
@@ -32,7 +36,7 @@ _L4_UPDATES = (
 )
 
 
-def _gathered(items: Iterable[tuple[str, object]]) -> dict[str, list[object]]:
+def _gathered(items: Iterable[tuple[str, T]]) -> dict[str, list[T]]:
     groups = defaultdict(list)
     for subject, item in items:
         groups[subject].append(item)
@@ -46,6 +50,7 @@ class L2Book(LatestValue[bytes | str]):
     name: ClassVar[bytes] = b"l2Book"
 
     shape: DepthShape
+    is_fast: bool = False
 
     def value(self, view: View, subject: str, moment: Moment) -> bytes | str:
         return view.why_withheld(subject) or shapes.l2_levels(subject, moment, self.shape)
@@ -55,7 +60,7 @@ class L2Book(LatestValue[bytes | str]):
             return frame("error", value)
         return b'{"channel":"%b","data":%b}' % (
             self.name,
-            shapes.book(view, subject, moment, value),
+            shapes.book(view, subject, moment, value + b',"fast":true' * self.is_fast),
         )
 
 
@@ -71,11 +76,11 @@ class Bbo(L2Book):
 
 @dataclass(frozen=True)
 class AllMids(LatestValue[int | str]):
-    """Its one subject is the dex, or the empty name for all."""
+    """Its one subject is the empty name."""
 
     by_coin = False
 
-    dex: str
+    dex: str | None
 
     def value(self, view: View, subject: str, moment: Moment) -> int | str:
         return view.why_withheld() or view.sequences.total()
@@ -83,7 +88,8 @@ class AllMids(LatestValue[int | str]):
     def encode(self, view: View, subject: str, moment: Moment, value: int | str) -> bytes:
         if cause := view.why_withheld():
             return frame("error", cause)
-        return frame("allMids", {"mids": shapes.all_mids(view, self.dex)})
+        named = {"dex": self.dex} if self.dex else {}
+        return frame("allMids", {**named, "mids": shapes.all_mids(view, self.dex)})
 
 
 @dataclass(frozen=True)
@@ -102,7 +108,7 @@ class Trades(_SocketEvents):
         self, view: View, block: Fills, subjects: Container[str], after: int
     ) -> Iterator[Item]:
         trades = (
-            (trade.coin, shapes.trade(trade))
+            (trade.coin, public_trade(trade))
             for index, trade in block.trades.items()
             if index > after and trade.coin in subjects
         )
@@ -128,17 +134,52 @@ class UserFills(_SocketEvents):
     by_coin = False
     needs = Stream.FILLS
 
+    is_by_time: bool = False
+
     def greeting(self, view: View, subject: str) -> bytes:
-        recent = list(map(orjson.Fragment, view.recent_fills.of(subject)))
-        return frame("userFills", {"isSnapshot": True, "user": subject, "fills": recent})
+        recent = b"[%b]" % b",".join(view.past.fills.of(subject))
+        fills = shapes.by_time(orjson.loads(recent)) if self.is_by_time else orjson.Fragment(recent)
+        return frame("userFills", {"isSnapshot": True, "user": subject, "fills": fills})
 
     def on_fills(
         self, view: View, block: Fills, subjects: Container[str], after: int
     ) -> Iterator[Item]:
-        fills = ((user, fill) for user, _, fill in fills_of(block, subjects, after))
-        for user, each in _gathered(fills).items():
-            data = {"isSnapshot": False, "user": user, "fills": each}
+        for user, each in _fills_by_user(block, subjects, after).items():
+            data = {"user": user, "fills": shapes.by_time(each) if self.is_by_time else each}
             yield user, block.last_index, frame("userFills", data)
+
+
+@dataclass(frozen=True)
+class UserEvents(_SocketEvents):
+    """Those that the files show: fills, and orders that the exchange has cancelled."""
+
+    by_coin = False
+    needs = Stream.FILLS
+
+    @property
+    def streams(self) -> tuple[Stream, ...]:
+        return Stream.STATUSES, Stream.FILLS
+
+    def on_fills(
+        self, view: View, block: Fills, subjects: Container[str], after: int
+    ) -> Iterator[Item]:
+        for user, each in _fills_by_user(block, subjects, after).items():
+            yield user, block.last_index, frame("user", {"fills": each})
+
+    def on_statuses(
+        self, view: View, block: StatusBlock, subjects: Container[str], after: int
+    ) -> Iterator[Item]:
+        cancels = (
+            (user, {"coin": status.order.coin, "oid": status.order.oid})
+            for user, _, status in statuses_of(block, subjects, after)
+            if "Cancel" in status.name and not is_rejection(status.name)
+        )
+        for user, each in _gathered(cancels).items():
+            yield user, block.last_index, frame("user", {"nonUserCancel": each})
+
+
+def _fills_by_user(block: Fills, users: Container[str], after: int) -> dict[str, list[ValidFill]]:
+    return _gathered((user, fill) for user, _, fill in fills_of(block, users, after))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,38 @@
+"""The lines of `node_twap_statuses`. A TWAP is an order that the exchange works in slices."""
+
+from typing import Annotated, Literal, NotRequired
+
+from pydantic import ConfigDict, StringConstraints, TypeAdapter, with_config
+from typing_extensions import TypedDict
+
+from hlingest.node.schema import Amount, Flag, Millis, Text, Time, Whole
+
+FOLDER = "node_twap_statuses"
+
+
+@with_config(ConfigDict(extra="allow"))  # the public API passes new fields on too
+class TwapState(TypedDict):
+    coin: Text
+    user: Text
+    side: Literal["B", "A"]
+    sz: Amount
+    executedSz: Amount
+    executedNtl: Amount
+    minutes: Whole
+    reduceOnly: Flag
+    randomize: Flag
+    timestamp: Millis
+
+
+class _Failure(TypedDict):
+    error: Annotated[str, StringConstraints(max_length=1000)]
+
+
+class TwapStatus(TypedDict):
+    time: NotRequired[Time]
+    twap_id: Whole
+    state: TwapState
+    status: Text | _Failure
+
+
+TWAP_STATUS = TypeAdapter(TwapStatus)

@@ -1,0 +1,1 @@
+"""Hyperliquid's public API: `/info` and `/ws`."""

@@ -1,0 +1,84 @@
+"""Writes WebSocket messages. aiohttp takes a system call for each, and cannot send one in parts."""
+
+import asyncio
+import struct
+import zlib
+from collections.abc import Awaitable, Callable, Iterable
+
+import orjson
+from aiohttp import web
+
+_TEXT, _CONTINUATION, _FINAL, _DEFLATED = 0x1, 0x0, 0x80, 0x40
+_FLUSH_MARK = b"\0\0\xff\xff"
+
+
+class LongMessage(bytes):
+    """The beginning of a message whose rest is encoded as it is sent."""
+
+    rest: Iterable[bytes]
+
+
+def frame(channel: str, data: object, *, is_partial: bool = False) -> bytes:
+    message = {"channel": channel, "data": data}
+    if is_partial:
+        message["partial"] = True
+    return bytes(
+        memoryview(orjson.dumps(message))
+    )  # a copy, since orjson's keeps kilobytes to spare
+
+
+class FrameWriter:
+    def __init__(
+        self,
+        request: web.Request,
+        socket: web.WebSocketResponse,
+        give_way: Callable[[], Awaitable[None]],
+    ) -> None:
+        self._request = request
+        self._socket = socket
+        self._give_way = give_way
+        self._writing = asyncio.Lock()  # no message may come between another's parts
+        bits = int(socket.compress)
+        self._deflater = zlib.compressobj(1, wbits=-bits) if bits else None
+
+    async def send(self, *messages: bytes) -> None:
+        async with self._writing:
+            waiting: list[bytes] = []
+            first = _TEXT | _DEFLATED if self._deflater else _TEXT
+            for message in messages:
+                if not isinstance(message, LongMessage):
+                    waiting += _frame(first | _FINAL, self._packed(message, is_last=True))
+                    continue
+                waiting += _frame(first, self._packed(message))
+                for part in message.rest:
+                    await self._write([*waiting, *_frame(_CONTINUATION, self._packed(part))])
+                    await self._give_way()
+                    waiting = []
+                waiting += _frame(_CONTINUATION | _FINAL, self._packed(b"", is_last=True))
+            await self._write(waiting)
+
+    def _packed(self, data: bytes, *, is_last: bool = False) -> bytes:
+        """No deflated message refers to an earlier one, so any client can read it."""
+        if self._deflater is None:
+            return data
+        packed = self._deflater.compress(data)
+        return (
+            packed + self._deflater.flush(zlib.Z_FULL_FLUSH).removesuffix(_FLUSH_MARK)
+            if is_last
+            else packed
+        )
+
+    async def _write(self, pieces: list[bytes]) -> None:
+        transport = self._request.transport
+        if transport is None or transport.is_closing() or self._socket.closed:
+            raise ConnectionResetError
+        transport.write(b"".join(pieces))
+        await self._request.writer.drain()
+
+
+def _frame(first_byte: int, payload: bytes) -> tuple[bytes, bytes]:
+    if (size := len(payload)) < 126:
+        return bytes((first_byte, size)), payload
+    if size < 1 << 16:
+        return struct.pack("!BBH", first_byte, 126, size), payload
+    return struct.pack("!BBQ", first_byte, 127, size), payload

@@ -1,0 +1,115 @@
+"""Info requests, each answered by the nearest source that knows: hlingest, the node, upstream."""
+
+import aiohttp
+import orjson
+from aiohttp import web
+from pydantic import BaseModel, ValidationError
+
+from hlingest.config import ForwardSettings
+from hlingest.errors import printable
+from hlingest.node.problems import describe
+from hlingest.serve.api import history, present
+from hlingest.serve.api.answer import Answer, RefusalError
+from hlingest.serve.api.forward import NODE_TYPES, Allowance, Server, Upstream
+from hlingest.serve.api.shapes import Json, WithheldError
+from hlingest.serve.hub import Hub
+from hlingest.serve.past.files import NotYetError, UncoveredError
+
+_PRESENT = {
+    **dict.fromkeys(("meta", "spotMeta", "perpDexs", "allPerpMetas"), present.markets),
+    **dict.fromkeys(("openOrders", "frontendOpenOrders"), present.open_orders),
+    "metaAndAssetCtxs": present.perp_contexts,
+    "spotMetaAndAssetCtxs": present.spot_contexts,
+    "allMids": present.all_mids,
+    "l2Book": present.l2_book,
+}
+_HISTORY = {
+    "recentTrades": history.recent_trades,
+    "candleSnapshot": history.candle_snapshot,
+    "userFills": history.user_fills,
+    "userFillsByTime": history.user_fills_by_time,
+    "orderStatus": history.order_status,
+    "twapHistory": history.twap_history,
+}
+_SOURCE = "X-Hlingest-Source"
+
+
+class _Request(BaseModel):
+    type: str
+
+
+class Info:
+    def __init__(self, hub: Hub, settings: ForwardSettings, session: aiohttp.ClientSession) -> None:
+        self._hub = hub
+        self._node = self._upstream = None
+        if settings.info_url and settings.node_requests_per_s:
+            allowance = Allowance(settings.node_requests_per_s, 1)
+            self._node = Server("node", settings.info_url, allowance, session)
+        if settings.upstream_url:
+            self._upstream = Upstream(
+                settings.upstream_url, settings.upstream_weight_per_minute, session
+            )
+
+    async def serve(self, request: web.Request) -> web.Response:
+        try:
+            answer = await self.answer(orjson.loads(await request.read()))
+        except orjson.JSONDecodeError as error:
+            return web.Response(
+                status=422, text=f"Invalid JSON: {error}", headers={_SOURCE: "hlingest"}
+            )
+        except RefusalError as refusal:
+            return web.Response(
+                status=refusal.status, text=str(refusal), headers={_SOURCE: refusal.source}
+            )
+        headers = {_SOURCE: answer.source}
+        if answer.is_partial:
+            headers["X-Hlingest-Partial"] = (
+                f"since {answer.since_ms}" if answer.since_ms else "true"
+            )
+        return web.Response(body=answer.body, content_type="application/json", headers=headers)
+
+    async def answer(self, request: Json) -> Answer:
+        """Raises a `RefusalError`: our own if we have one, which says most, or else the last."""
+        await self._hub.view.monitor.query_turn()
+        own, refusal = None, None
+        try:
+            kind = _Request.model_validate(request).type
+            if kind.lower() == "filesnapshot":  # it writes files on the node's host
+                raise ValueError("hlingest does not answer 'fileSnapshot', nor pass it on")
+            orjson.dumps(request)
+            own = await self._own(kind, request)
+        except ValidationError as error:
+            raise RefusalError(422, describe(error)) from None
+        except (ValueError, orjson.JSONEncodeError) as error:
+            raise RefusalError(422, str(error)) from None
+        except UncoveredError as error:
+            refusal = RefusalError(422, f"{error}{self._hint}")
+        except (WithheldError, NotYetError) as error:
+            refusal = RefusalError(503, str(error))
+        if own and not own.is_partial:
+            return own
+        needs = "info_url or upstream_url" if kind in NODE_TYPES else "upstream_url"
+        last = RefusalError(422, f"hlingest does not answer '{printable(kind)}' without {needs}")
+        for server in self._servers(kind):
+            try:
+                return await server.ask(request)
+            except RefusalError as error:
+                last = error
+        if own:
+            return own
+        raise refusal or last
+
+    @property
+    def _hint(self) -> str:
+        return "" if self._upstream else "; with upstream_url it would be passed on"
+
+    async def _own(self, kind: str, request: Json) -> Answer | None:
+        if kind in _PRESENT:
+            return await _PRESENT[kind](self._hub.view, request)
+        return await _HISTORY[kind](self._hub, request) if kind in _HISTORY else None
+
+    def _servers(self, kind: str) -> list[Server]:
+        # A node that lags knows no better than we do. Its webData2 lacks the asset contexts.
+        node = self._node if kind in NODE_TYPES and not self._hub.view.monitor.lagging else None
+        servers = (self._upstream, node) if kind == "webData2" else (node, self._upstream)
+        return [each for each in servers if each]

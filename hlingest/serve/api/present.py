@@ -1,0 +1,135 @@
+"""The info requests about markets and books as they are now."""
+
+from itertools import chain
+from typing import Any, cast
+
+import orjson
+from pydantic import BaseModel
+
+from hlingest.book.families import with_children
+from hlingest.book.quality import Quality
+from hlingest.errors import printable
+from hlingest.node.convert import order_json
+from hlingest.serve.api import shapes
+from hlingest.serve.api.answer import Answer
+from hlingest.serve.api.shapes import BookOptions, Json, WithheldError
+from hlingest.serve.pacing import in_slices
+from hlingest.serve.past.files import UncoveredError
+from hlingest.serve.users import normal_user
+from hlingest.serve.view import UnknownCoinError, View
+
+# What no file of the node's tells.
+_EITHER_CONTEXT = ("prevDayPx", "dayNtlVlm", "dayBaseVlm", "markPx")
+_PERP_CONTEXT = (*_EITHER_CONTEXT, "funding", "openInterest", "premium", "oraclePx", "impactPxs")
+_SPOT_CONTEXT = (*_EITHER_CONTEXT, "circulatingSupply", "totalSupply")
+_MAX_PAIRS = 100_000
+
+
+class _Request(BaseModel):
+    type: str
+    user: str = ""
+    dex: str | None = None
+
+
+async def markets(view: View, request: Json) -> Answer:
+    asked, known = _Request.model_validate(request), view.markets
+    if asked.type == "allPerpMetas":
+        return Answer.of([_meta(view, dex) for dex in _known(known.dexs or None, asked.type)])
+    if asked.type == "meta":
+        return Answer.of(_meta(view, asked.dex or ""))
+    answer = known.spot_meta if asked.type == "spotMeta" else known.perp_dexs
+    return Answer.of(_known(answer, asked.type))
+
+
+async def perp_contexts(view: View, request: Json) -> Answer:
+    dex = _Request.model_validate(request).dex or ""
+    meta, mids = _meta(view, dex), _mids(view, dex)
+    contexts = [
+        dict.fromkeys(_PERP_CONTEXT) | {"midPx": mids.get(each["name"])}
+        for each in meta["universe"]
+    ]
+    return Answer.of([meta, contexts], is_partial=True)
+
+
+async def spot_contexts(view: View, request: Json) -> Answer:
+    """They go by a pair's index, which is not its position."""
+    meta, mids = _known(view.markets.spot_meta, "spotMeta"), _mids(view, "")
+    names = {pair["index"]: pair["name"] for pair in meta["universe"]}
+    coins = (names.get(n, f"@{n}") for n in range(min(max(names, default=-1) + 1, _MAX_PAIRS)))
+    contexts = [
+        dict.fromkeys(_SPOT_CONTEXT) | {"midPx": mids.get(coin), "coin": coin} for coin in coins
+    ]
+    return Answer.of([meta, contexts], is_partial=True)
+
+
+async def all_mids(view: View, request: Json) -> Answer:
+    return Answer.of(
+        _mids(view, _Request.model_validate(request).dex), is_partial=lacks_orders(view)
+    )
+
+
+async def l2_book(view: View, request: Json) -> Answer:
+    options = BookOptions.model_validate(request)
+    coin, shape = served_coin(view, options.coin), options.shape()
+    require_books(view)
+    try:
+        view.check_listed(coin)
+    except UnknownCoinError:
+        return Answer.of(None)
+    shapes.require_sound(view, coin)
+    moment = view.moment(coin)
+    book = shapes.book(view, coin, moment, shapes.l2_levels(coin, moment, shape))
+    return Answer(book, is_partial=view.quality(coin) is Quality.PARTIAL)
+
+
+async def open_orders(view: View, request: Json) -> Answer:
+    asked, state = _Request.model_validate(request), view.state
+    user = normal_user(asked.user)
+    require_books(view)
+    for book in (None, *(coin for coin in state.qualities.single if shapes.is_in(coin, asked.dex))):
+        shapes.require_sound(view, book)
+    frozen = chain(state.table.of_user(user), state.stops.of_user(user))
+    children = state.stops.families.freeze() if asked.type != "openOrders" else {}
+    shape = shapes.basic_order if asked.type == "openOrders" else order_json
+    entries = (
+        (order.oid, bytes(memoryview(orjson.dumps(shape(with_children(order, children))))))
+        for order in frozen
+        if shapes.is_in(order.coin, asked.dex)
+    )
+    found = [each async for some in in_slices(entries, view.monitor.give_way) for each in some]
+    body = b"[%b]" % b",".join(text for _, text in sorted(found, reverse=True))
+    return Answer(body, is_partial=lacks_orders(view) or state.stops_unknown)
+
+
+def require_books(view: View) -> None:
+    if view.paused:
+        raise WithheldError(view.pause_cause)
+
+
+def served_coin(view: View, coin: str) -> str:
+    try:
+        return view.check_coin(coin)
+    except UnknownCoinError as error:
+        raise UncoveredError(str(error)) from None
+
+
+def lacks_orders(view: View) -> bool:
+    return bool(view.limits.allowed_coins) or view.state.qualities.shared is Quality.PARTIAL
+
+
+def _mids(view: View, dex: str | None) -> dict[str, str]:
+    require_books(view)
+    return shapes.all_mids(view, dex)
+
+
+def _meta(view: View, dex: str) -> Json:
+    metas = view.markets.metas
+    if dex and metas and dex not in metas:
+        raise UncoveredError(f"there is no dex '{printable(dex)}'")
+    return cast(Json, _known(metas.get(dex), "meta"))
+
+
+def _known(answer: object, name: str) -> Any:  # noqa: ANN401
+    if answer is None:  # a made-up one would give a bot the wrong asset ids
+        raise WithheldError(f"{name} is not known; run hlingest with --meta or --info-url")
+    return answer

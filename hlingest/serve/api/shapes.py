@@ -1,0 +1,158 @@
+"""Our state in the shapes of Hyperliquid's public API."""
+
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import Annotated, Any
+
+import orjson
+from pydantic import BaseModel, Field
+
+from hlingest.book.depth import TOP, DepthShape
+from hlingest.book.table import Level
+from hlingest.errors import HlingestError
+from hlingest.node.convert import side_letter
+from hlingest.node.events import Order, Status
+from hlingest.node.markets import dex_of
+from hlingest.node.numbers import spell, spell_decimal
+from hlingest.node.schema import ValidFill
+from hlingest.node.times import NS_PER_MS, NS_PER_S, parse_time
+from hlingest.node.twaps import TwapStatus
+from hlingest.serve.api import spelling
+from hlingest.serve.past.candles import INTERVALS_MS
+from hlingest.serve.past.minutes import Candle
+from hlingest.serve.view import Moment, View
+
+Json = dict[str, Any]
+
+
+class WithheldError(HlingestError):
+    """These shapes have no room for quality, so what may be wrong is not given."""
+
+
+class BookOptions(BaseModel):
+    coin: str
+    n_sig_figs: int | None = Field(None, alias="nSigFigs")
+    mantissa: int | None = None
+    n_levels: Annotated[int, Field(ge=1, le=100)] | None = Field(None, alias="nLevels")
+    fast: bool | None = None
+
+    def shape(self) -> DepthShape:
+        return DepthShape(
+            self.n_levels or (5 if self.fast else 20), self.n_sig_figs or 0, self.mantissa or 1
+        )
+
+
+def require_sound(view: View, coin: str | None) -> None:
+    if cause := view.why_withheld(coin):
+        raise WithheldError(cause)
+
+
+def time_ms(view: View, moment: Moment | None = None) -> int:
+    # A snapshot has no time of its own, so until a block comes its newest order's stands in.
+    return ((moment or view.state).time_ns or view.state.resume_ns) // NS_PER_MS
+
+
+def l2_levels(coin: str, moment: Moment, shape: DepthShape) -> bytes:
+    bids, asks = shape.sides(moment.levels, coin)
+    levels = b'"levels":[[%b],[%b]]' % (spelling.levels(bids), spelling.levels(asks))
+    if shape.n_sig_figs and bids and asks:  # merged levels no longer show it
+        [(bid, _, _)], [(ask, _, _)] = TOP.sides(moment.levels, coin)
+        levels += b',"spread":"%b%b"' % (b"-" * (ask < bid), spell(abs(ask - bid)).encode())
+    return levels
+
+
+def bbo_levels(coin: str, moment: Moment) -> bytes:
+    bid, ask = TOP.sides(moment.levels, coin)
+    return b'"bbo":[%b,%b]' % (spelling.levels(bid) or b"null", spelling.levels(ask) or b"null")
+
+
+def book(view: View, coin: str, moment: Moment, levels: bytes) -> bytes:
+    mark = b',"provisional":true' if moment.is_provisional else b""
+    return b'{"coin":%b,"time":%d,%b%b}' % (orjson.dumps(coin), time_ms(view, moment), levels, mark)
+
+
+def is_in(coin: str, dex: str | None) -> bool:
+    """None stands for all."""
+    return dex is None or dex_of(coin) == dex
+
+
+def all_mids(view: View, dex: str | None) -> dict[str, str]:
+    require_sound(view, None)
+    table, mids = view.state.table, view.mids
+    coins = table.coins() if dex is None else [each for each in table.coins() if is_in(each, dex)]
+    for coin in set(coins).difference(mids):
+        mids[coin] = None if view.why_withheld(coin) else _mid(*TOP.sides(table, coin))
+    return {coin: mid for coin in coins if (mid := mids[coin])}
+
+
+def _mid(bids: list[Level], asks: list[Level]) -> str | None:
+    if not (bids and asks):
+        return None
+    half, is_odd = divmod(bids[0][0] + asks[0][0], 2)
+    return f"{Decimal(10 * half + 5).scaleb(-9):f}" if is_odd else spell(half)
+
+
+def basic_order(order: Order) -> Json:
+    fields: Json = {
+        "coin": order.coin,
+        "side": side_letter(order.is_bid),
+        "limitPx": spell(order.px),
+        "sz": spell(order.sz),
+        "oid": order.oid,
+        "timestamp": order.timestamp,
+        "origSz": spell(order.orig_sz),
+    }
+    if order.cloid:
+        fields["cloid"] = order.cloid
+    if order.reduce_only:
+        fields["reduceOnly"] = True
+    return fields
+
+
+def order_update(status: Status) -> Json:
+    time_ms = status.time_ns // NS_PER_MS
+    return {"order": basic_order(status.order), "status": status.name, "statusTimestamp": time_ms}
+
+
+def candle(coin: str, interval: str, start_ms: int, found: Candle) -> Json:
+    numbers = (found.open, found.close, found.high, found.low, found.volume)
+    head = {"t": start_ms, "T": start_ms + INTERVALS_MS[interval] - 1, "s": coin, "i": interval}
+    return head | dict(zip("ochlv", map(spell_decimal, numbers), strict=True)) | {"n": found.trades}
+
+
+def by_time(fills: Iterable[ValidFill]) -> list[Json]:
+    """An order's fills in one block as one, at their average price."""
+    groups: dict[tuple[int, int, str], list[Json]] = {}
+    for fill in fills:
+        groups.setdefault((fill["time"], fill["oid"], fill["coin"]), []).append(dict(fill))
+    return [_summed(group) if len(group) > 1 else group[0] for group in groups.values()]
+
+
+def _summed(fills: list[Json]) -> Json:
+    names = ("sz", "fee", "closedPnl", "builderFee", "deployerFee")
+    sums = {
+        name: sum(Decimal(each.get(name) or 0) for each in fills) or Decimal(0) for name in names
+    }
+    if sums["sz"]:
+        notional = sum(Decimal(each["px"]) * Decimal(each["sz"]) for each in fills)
+        sums["px"] = round(notional / sums["sz"], 10)
+    given = {name for each in fills for name, value in each.items() if value is not None}
+    return fills[0] | {name: spell_decimal(sums[name]) for name in given.intersection(sums)}
+
+
+def twap_record(status: TwapStatus) -> Json:
+    name, state = status["status"], status["state"]
+    time_s = (
+        parse_time(status["time"]) // NS_PER_S if "time" in status else state["timestamp"] // 1000
+    )
+    outcome = (
+        {"status": name}
+        if isinstance(name, str)
+        else {"status": "error", "description": name["error"]}
+    )
+    return {"time": time_s, "state": state, "status": outcome, "twapId": status["twap_id"]}
+
+
+def twap_history(view: View, user: str) -> list[Json]:
+    statuses = view.past.twaps.history.values()
+    return [twap_record(each) for each in statuses if each["state"]["user"].lower() == user]

@@ -1,0 +1,167 @@
+"""`/ws`: Hyperliquid's WebSocket protocol on the hub."""
+
+import asyncio
+import contextlib
+from typing import Any, Literal
+
+import orjson
+from aiohttp import WSCloseCode, WSMsgType, web
+from pydantic import BaseModel, ValidationError
+
+from hlingest.errors import HlingestError, printable
+from hlingest.node.problems import describe
+from hlingest.serve.api.answer import RefusalError
+from hlingest.serve.api.choice import Feed, feeds_for, own_feed
+from hlingest.serve.api.frames import FrameWriter, frame
+from hlingest.serve.api.info import Info
+from hlingest.serve.api.relay import Relay, subject_of
+from hlingest.serve.delivery.subscriber import ClosingError, Subscriber
+from hlingest.serve.delivery.subscriptions import FullError
+from hlingest.serve.hub import Hub
+from hlingest.serve.view import LAG_CAUSE, View
+
+_MAX_SUBSCRIPTIONS = 5000
+_MAX_POSTS = 100
+_MAX_REQUEST_BYTES = 64 << 10
+_PING_S = 30
+
+
+class _Post(BaseModel):
+    type: str
+    payload: dict[str, Any]
+
+
+class _Request(BaseModel):
+    method: Literal["subscribe", "unsubscribe", "ping", "post"]
+    subscription: dict[str, Any] = {}
+    id: int | str | None = None
+    request: _Post | None = None
+
+
+async def serve_socket(
+    hub: Hub, info: Info, relay: Relay | None, request: web.Request
+) -> web.StreamResponse:
+    compress = hub.view.delivery.websocket_compression
+    socket = web.WebSocketResponse(
+        heartbeat=_PING_S, compress=compress, max_msg_size=_MAX_REQUEST_BYTES
+    )
+    try:
+        with hub.subscriptions.connect() as subscriber:
+            await socket.prepare(request)
+            writer = FrameWriter(request, socket, hub.view.monitor.give_way)
+            sending = asyncio.create_task(_send(hub, subscriber, socket, writer))
+            requests = _Requests(hub, info, relay, subscriber, writer)
+            try:
+                async for message in socket:
+                    is_data = message.type in (WSMsgType.TEXT, WSMsgType.BINARY)
+                    if is_data and not subscriber.failure:
+                        await requests.answer(message.data)
+                        await asyncio.sleep(0)  # a flood of requests takes turns too
+                if subscriber.failure:  # the sender is saying why
+                    await sending
+            except ConnectionError:
+                pass
+            finally:
+                for task in (sending, *requests.posts):
+                    task.cancel()
+    except (FullError, ClosingError) as error:
+        raise web.HTTPServiceUnavailable(text=f"{error}\n") from None
+    return socket
+
+
+async def _send(
+    hub: Hub, subscriber: Subscriber, socket: web.WebSocketResponse, writer: FrameWriter
+) -> None:
+    told = None
+    with contextlib.suppress(ConnectionError):
+        try:
+            async with contextlib.aclosing(subscriber.messages()) as messages:
+                async for pieces in messages:
+                    await writer.send(*pieces)
+                    if (notice := _notice(hub.view)) and notice != told:
+                        await writer.send(frame("error", notice))
+                    told = notice
+        except HlingestError as error:
+            await writer.send(frame("error", str(error)))
+            is_closing = isinstance(error, ClosingError)
+            await socket.close(
+                code=WSCloseCode.GOING_AWAY if is_closing else WSCloseCode.TRY_AGAIN_LATER
+            )
+
+
+def _notice(view: View) -> str | None:
+    """Why a socket is quiet, or its events are old."""
+    if not view.monitor.publishing:
+        return "the circuit breaker is open; no book is sent until it closes"
+    return f"the feed is behind: {LAG_CAUSE}" if view.monitor.lagging else None
+
+
+class _Requests:
+    """Of one connection."""
+
+    def __init__(
+        self, hub: Hub, info: Info, relay: Relay | None, who: Subscriber, writer: FrameWriter
+    ) -> None:
+        self.posts: set[asyncio.Task[None]] = set()
+        self._hub, self._info, self._relay, self._who, self._writer = hub, info, relay, who, writer
+        self._feeds: dict[Feed | str, list[Feed]] = {}  # by subscription
+
+    async def answer(self, text: str | bytes) -> None:
+        try:
+            request = _Request.model_validate_json(text)
+            if request.method == "post":
+                await self._begin_post(request)
+                return
+            answer = (
+                b'{"channel":"pong"}' if request.method == "ping" else await self._change(request)
+            )
+        except ValidationError as error:
+            answer = frame("error", f"{describe(error)}: {printable(text)}")
+        except (ValueError, orjson.JSONEncodeError, HlingestError) as error:
+            answer = frame("error", f"{error}: {printable(text)}")
+        await self._writer.send(answer)
+
+    async def _change(self, request: _Request) -> bytes:
+        subscriptions, fields = self._hub.subscriptions, request.subscription
+        answer = frame("subscriptionResponse", {"method": request.method, "subscription": fields})
+        own = own_feed(self._hub.view, fields)
+        is_subscribed = (key := own or subject_of(fields)) in self._feeds
+        if is_subscribed == (request.method == "subscribe"):
+            raise ValueError("Already subscribed" if is_subscribed else "Already unsubscribed")
+        if is_subscribed:
+            for channel, subject in self._feeds.pop(key):
+                subscriptions.remove(self._who, channel, subject)
+            return answer
+        if len(self._feeds) >= _MAX_SUBSCRIPTIONS:
+            raise ValueError(f"a connection has at most {_MAX_SUBSCRIPTIONS} subscriptions")
+        feeds = await feeds_for(self._hub, self._relay, own, fields)
+        for feed in reversed(feeds) if not self._who.failure else ():
+            subscriptions.add(self._who, feed.channel, [feed.subject])
+            self._feeds.setdefault(key, []).append(feed)
+        return answer
+
+    async def _begin_post(self, request: _Request) -> None:
+        if request.request is None or request.id is None:
+            raise ValueError("a post needs an id and a request")
+        orjson.dumps(request.id)
+        if len(self.posts) >= _MAX_POSTS:
+            await asyncio.wait(self.posts, return_when=asyncio.FIRST_COMPLETED)
+        self.posts.add(task := asyncio.create_task(self._post(request.id, request.request)))
+        task.add_done_callback(self.posts.discard)
+
+    async def _post(self, number: int | str, post: _Post) -> None:
+        try:
+            if post.type != "info":
+                raise RefusalError(422, "hlingest takes no actions; send them to the exchange")
+            answer = await self._info.answer(post.payload)
+            payload = {"type": post.payload["type"], "data": orjson.Fragment(answer.body)}
+            response, is_partial = {"type": "info", "payload": payload}, answer.is_partial
+        except RefusalError as refusal:
+            response, is_partial = (
+                {"type": "error", "payload": f"{refusal.status}: {refusal}"},
+                False,
+            )
+        with contextlib.suppress(ConnectionError):
+            await self._writer.send(
+                frame("post", {"id": number, "response": response}, is_partial=is_partial)
+            )

@@ -1,0 +1,82 @@
+"""The last minutes of depth and trades for the heat map. It is only drawn, so floats will do."""
+
+import asyncio
+import heapq
+import time
+from array import array
+from collections import defaultdict, deque
+from itertools import takewhile
+from typing import NamedTuple
+
+from hlingest.node.numbers import SCALE
+from hlingest.node.times import NS_PER_MS
+from hlingest.serve.past.memory import RecentTrade
+from hlingest.serve.view import View
+
+_STEP_S = 2
+_SAMPLES = 150
+_LEVELS = 40
+_BUSIEST = 8  # sampled before anybody looks
+_MAX_VIEWED = 16
+_VIEWED_S = 600
+
+
+class _Sample(NamedTuple):
+    time_ms: int
+    bids: "array[float]"  # price, size, price, size…
+    asks: "array[float]"
+    trades: list[tuple[float, bool, float]]  # price, whether bought, size
+
+
+class Heat:
+    def __init__(self, view: View) -> None:
+        self._view = view
+        self._samples: dict[str, deque[_Sample]] = {}
+        self._viewed_at: dict[str, float] = {}
+        self._last_trade: RecentTrade | None = None
+
+    def since(self, coin: str, time_ms: int) -> list[dict[str, object]]:
+        self._viewed_at.pop(coin, None)
+        self._viewed_at[coin] = time.monotonic()
+        if len(self._viewed_at) > _MAX_VIEWED:
+            del self._viewed_at[next(iter(self._viewed_at))]
+        return [
+            each._asdict() | {"bids": each.bids.tolist(), "asks": each.asks.tolist()}
+            for each in self._samples.get(coin, ())
+            if each.time_ms > time_ms
+        ]
+
+    async def keep_sampling(self) -> None:
+        view = self._view
+        while True:
+            await asyncio.sleep(_STEP_S)
+            await view.monitor.give_way()
+            table, trades, now = view.state.table, self._new_trades(), time.monotonic()
+            coins = {coin for coin, at in self._viewed_at.items() if now - at < _VIEWED_S}
+            coins.update(heapq.nlargest(_BUSIEST, table.coins(), table.count))
+            self._samples = {
+                coin: self._samples.get(coin) or deque(maxlen=_SAMPLES) for coin in coins
+            }
+            # What is not to be trusted stays blank.
+            for coin in () if view.paused or view.monitor.stale else coins:
+                if not view.why_withheld(coin):
+                    self._samples[coin].append(self._sample(coin, trades))
+
+    def _new_trades(self) -> list[RecentTrade]:
+        trades, last = self._view.past.trades, self._last_trade
+        self._last_trade = trades[-1] if trades else None
+        return list(takewhile(lambda each: each is not last, reversed(trades))) if last else []
+
+    def _sample(self, coin: str, trades: list[RecentTrade]) -> _Sample:
+        sides = (self._view.state.table.levels(coin, is_bid, _LEVELS) for is_bid in (True, False))
+        bids, asks = (
+            array("d", (n / SCALE for level in side for n in level[:2])) for side in sides
+        )
+        sizes: defaultdict[tuple[float, bool], float] = defaultdict(float)
+        for trade in trades:
+            if trade.coin == coin:
+                sizes[float(trade.px), trade.is_buy] += float(trade.sz)
+        largest = heapq.nlargest(_LEVELS, sizes, sizes.__getitem__)
+        return _Sample(
+            time.time_ns() // NS_PER_MS, bids, asks, [(*key, sizes[key]) for key in largest]
+        )

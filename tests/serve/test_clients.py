@@ -1,0 +1,243 @@
+"""The clients that people use, unchanged but for their URLs, on the capture and the simulator."""
+
+import asyncio
+import inspect
+import json
+import subprocess
+from collections import defaultdict
+from pathlib import Path
+from typing import NamedTuple
+
+import ccxt.pro
+import pytest
+from hyperliquid.info import Info
+from hyperliquid.utils.types import Cloid
+
+from hlingest.node.times import parse_time, spell_time
+from tests.serve.test_public_api import TAKER, url_of
+from tests.support.events import busiest_users
+from tests.support.mirror import levels_of
+from tests.support.process import skip_unless_ci, wait_for
+
+NAUTILUS_PYTHON = Path(__file__).parents[2] / "build/nautilus/bin/python"
+NAUTILUS = """
+import asyncio, sys
+from nautilus_trader.core import nautilus_pyo3 as nt
+from nautilus_trader.model.data import capsule_to_data
+
+async def main():
+    name, usdc = nt.InstrumentId.from_str("BTC-USD-PERP.HYPERLIQUID"), nt.Currency.from_str("USDC")
+    steps = nt.Price.from_str("0.1"), nt.Quantity.from_str("0.00001")
+    perp = nt.CryptoPerpetual(
+        name, nt.Symbol("BTC"), nt.Currency.from_str("BTC"), usdc, usdc, False, 1, 5, *steps, 0, 0
+    )
+    client = nt.HyperliquidWebSocketClient(sys.argv[1])
+    show = lambda item: print(repr(capsule_to_data(item))[:200], flush=True)
+    await client.connect(asyncio.get_running_loop(), [perp], show)
+    await client.subscribe_trades(name)
+    await client.subscribe_bars(nt.BarType.from_str(f"{name}-1-MINUTE-LAST-EXTERNAL"))
+    await client.subscribe_book(name)
+    await client.subscribe_quotes(name)
+    await asyncio.Future()
+
+asyncio.run(main())
+"""
+
+
+class Scene(NamedTuple):
+    daemon: object
+    play: object  # writes the blocks
+    user: str
+    fills: list  # the user's
+    trades: list  # BTC's taker legs
+    top: list  # BTC's best bid and ask at the end
+    height: int
+
+
+@pytest.fixture(params=["capture", "simulator"])
+def scene(request, tmp_path, node, start_daemon):
+    def start(**settings):
+        if request.param == "simulator":
+            blocks, flags = node.make(120), [*node.flags, "--info-url", server.url]
+            legs = [json.loads(each) for block in blocks for each in block.fills]
+            [user], height = busiest_users(blocks, 1), blocks[-1].height
+            top = [levels_of(node.sim.listing()["BTC"], side, 1)[0] for side in "BA"]
+        else:
+            capture, user = request.getfixturevalue("capture"), TAKER
+            flags = [
+                "--data-dir",
+                tmp_path / "real",
+                "--snapshot",
+                capture.snapshot,
+                "--meta",
+                capture.meta,
+            ]
+            lines = capture.streams("by_block")["node_fills_by_block"].splitlines()
+            legs = [each for line in lines for each in json.loads(line)["events"]]
+            last = capture.expected["top_of_book"][-1]
+            top, height = [last["bid"], last["ask"]], last["height"]
+        daemon = start_daemon(*flags, stale_after_s=100, **settings)
+        daemon.wait_for_log('"ready"' if request.param == "simulator" else "no order statuses yet")
+
+        def play():
+            node.write(blocks) if request.param == "simulator" else capture.write(
+                "by_block", tmp_path / "real"
+            )
+            daemon.wait_for_status(lambda status: status.counters["fills"] >= len(legs))
+            daemon.wait_for_height(height)
+
+        trades = [leg for _, leg in legs if leg["coin"] == "BTC" and leg["crossed"]]
+        return Scene(
+            daemon, play, user, [leg for owner, leg in legs if owner == user], trades, top, height
+        )
+
+    with node.info_server() as server:
+        yield start
+
+
+def test_ccxt(scene, request):
+    daemon, play, user, fills, trades, top, _ = scene()
+    symbol, best = "BTC/USDC:USDC", [[float(px), float(sz)] for px, sz, _ in top]
+    urls = {"public": url_of(daemon), "private": "http://127.0.0.1:1"}
+    urls["ws"] = {"public": url_of(daemon, "ws") + "/ws"}
+
+    async def trade(exchange):
+        markets = await exchange.load_markets()
+        assert markets[symbol]["precision"]["amount"] == 1e-5 and "HYPE/USDC" in markets
+        assert any(each.startswith("XYZ-") for each in markets)
+        watches = [
+            exchange.watch_trades,
+            exchange.watch_ohlcv,
+            exchange.watch_my_trades,
+            exchange.watch_orders,
+        ]
+        watching = [asyncio.create_task(each(symbol)) for each in watches]
+        await asyncio.sleep(0)
+        await exchange.watch_order_book(symbol)
+        await exchange.watch_tickers([next(each for each in markets if each.startswith("XYZ-"))])
+        await asyncio.to_thread(play)
+        seen, bars, own, orders = await asyncio.gather(*watching)
+        assert seen[0]["id"] in {str(each["tid"]) for each in trades} and bars and own and orders
+
+        book = await exchange.fetch_order_book(symbol)
+        assert [book["bids"][0][:2], book["asks"][0][:2]] == best
+        ticker = (await exchange.fetch_tickers([symbol]))[symbol]
+        assert ticker["close"] == (best[0][0] + best[1][0]) / 2 and ticker["info"]["markPx"] is None
+        [bar] = await exchange.fetch_ohlcv(symbol, since=trades[-1]["time"] // 60_000 * 60_000)
+        assert bar[4] == float(trades[-1]["px"]) and bar[2] >= max(
+            float(each["px"]) for each in trades
+        )
+        tids = {str(each["tid"]) for each in fills if each["coin"] == "BTC"}
+        assert {each["id"] for each in await exchange.fetch_my_trades(symbol)} == tids
+        assert {
+            each["id"] for each in await exchange.fetch_trades(symbol, fills[0]["time"])
+        } == tids
+        opened = await exchange.fetch_open_orders()
+        assert all(each["status"] == "open" for each in opened)
+        done = await exchange.fetch_order(orders[-1]["id"], symbol)
+        assert done["price"] == orders[-1]["price"] or done["triggerPrice"]
+        if "simulator" in request.node.name:
+            assert opened and markets["HYPE/USDC"]["precision"]["price"] < 0.1
+            assert (await exchange.fetch_balance())["USDC"]["total"]
+            assert {each["side"] for each in await exchange.fetch_positions()} & {"long", "short"}
+
+    async def main():
+        async with ccxt.pro.hyperliquid({"walletAddress": user, "urls": {"api": urls}}) as exchange:
+            await asyncio.wait_for(trade(exchange), 60)
+            await exchange.close(clean_instance_data=True)
+
+    asyncio.run(main())
+
+
+def test_every_call_and_subscription_of_the_sdk(scene, upstream):
+    daemon, play, user, fills, trades, _, _ = scene(upstream_url=upstream.url)
+    info, received = Info(url_of(daemon)), defaultdict(list)
+    of_coin, of_user = {"coin": "BTC"}, {"user": user}
+    own = {"allMids": {}, **dict.fromkeys(("l2Book", "trades", "bbo"), of_coin)}
+    own |= dict.fromkeys(("userEvents", "userFills", "orderUpdates"), of_user)
+    relayed = dict.fromkeys(("userFundings", "userNonFundingLedgerUpdates", "webData2"), of_user)
+    relayed |= {"activeAssetCtx": of_coin, "activeAssetData": of_coin | of_user}
+    relayed["candle"] = of_coin | {"interval": "1d"}  # the files have only a part of that day
+    try:
+        for kind, fields in (own | relayed).items():
+            info.subscribe(
+                {"type": kind, **fields}, lambda each, k=kind: received[k].append(each["data"])
+            )
+        wait_for(lambda: len(upstream.subscriptions) == len(relayed) + 1)
+        for kind, fields in relayed.items():
+            upstream.push({"type": kind, **fields}, kind, fields | {"s": "BTC", "i": "1d"})
+        for data in ({"fills": fills[:1]}, {"funding": 1}):
+            upstream.push({"type": "userEvents", "user": user}, "user", data)
+        play()
+        wait_for(lambda: received.keys() == {*own, *relayed})
+        wait_for(
+            lambda: [f for each in received["userEvents"] for f in each.get("fills", ())] == fills
+        )
+        assert {"funding": 1} in received["userEvents"]
+    finally:
+        info.disconnect_websocket()
+
+    since_ms = fills[0]["time"]
+    values = dict.fromkeys(("address", "user", "multi_sig_user"), user) | {
+        "name": "BTC",
+        "interval": "1m",
+    }
+    values |= dict.fromkeys(("startTime", "start_time", "endTime"), since_ms)
+    values |= {"oid": received["orderUpdates"][0][0]["order"]["oid"], "cloid": Cloid.from_int(1)}
+    calls = {
+        name: call
+        for name, call in inspect.getmembers(info, inspect.ismethod)
+        if "self.post(" in inspect.getsource(call)
+    }
+    answers = {}
+    for name, call in calls.items():
+        needed = [
+            each
+            for each in inspect.signature(call).parameters.values()
+            if each.default is each.empty
+        ]
+        answers[name] = call(*(values[each.name] for each in needed))
+    assert len(answers) >= 36 and answers["user_fills_by_time"] == fills
+    assert answers["query_order_by_oid"]["order"]["order"]["oid"] == values["oid"]
+    assert answers["portfolio"] == {"upstream": {"type": "portfolio", "user": user}}
+    assert answers["l2_snapshot"]["levels"] and trades
+
+
+def trade_a_minute_later(tmp_path):
+    """NautilusTrader gives a bar only once the next has begun."""
+    path = max(tmp_path.glob("*/node_fills_by_block/*/*/*"), key=lambda each: each.stat().st_mtime)
+    blocks = list(map(json.loads, path.read_bytes().splitlines()))
+    legs = [leg for block in blocks for leg in block["events"] if leg[1]["coin"] == "BTC"]
+    later = {"block_time": spell_time(parse_time(blocks[-1]["block_time"]) + 60 * 10**9)}
+    later |= {"block_number": blocks[-1]["block_number"] + 1, "events": legs[:2]}
+    with path.open("a") as file:
+        print(json.dumps(blocks[-1] | later), file=file)
+
+
+def test_nautilus_websocket_client(scene, tmp_path):
+    daemon, play, _, _, trades, top, _ = scene()
+    if not NAUTILUS_PYTHON.exists():
+        skip_unless_ci("there is no Python 3.12 with NautilusTrader; `make test` sets one up")
+    command = [NAUTILUS_PYTHON, "-c", NAUTILUS, url_of(daemon, "ws") + "/ws"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            next(line for line in process.stdout if line.startswith("QuoteTick"))
+            play()
+            trade_a_minute_later(tmp_path)
+            wanted = {
+                "TradeTick": str(trades[-1]["tid"]),
+                "QuoteTick": top[0][0],
+                "OrderBookDeltas": "BTC",
+            }
+            wanted["Bar"] = f",{trades[-1]['px']},"
+            for line in process.stdout:
+                wanted = {
+                    kind: text
+                    for kind, text in wanted.items()
+                    if not (line.startswith(kind) and text in line)
+                }
+                if not wanted:
+                    break
+            assert not wanted
+        finally:
+            process.kill()

@@ -1,0 +1,229 @@
+"""Candles, a user's fills, an order's status and TWAPs: from memory, the files, or not at all."""
+
+import json
+from collections import defaultdict
+from contextlib import closing
+from decimal import Decimal
+
+import pytest
+
+from hlingest.node.times import spell_time
+from hlingest.sim import LAYOUTS
+from hlingest.v1 import orderbook_pb2 as pb
+from tests.serve.test_passing_on import ask
+from tests.serve.test_public_api import Socket
+from tests.support import lines
+from tests.support.events import busiest_users
+from tests.support.process import wait_for
+from tests.support.simulated import DIFFS, FILLS, STATUSES, Node, compress
+
+MINUTE_MS = 60_000
+
+
+def slowly(node, count, streams=None):
+    """Blocks that are two seconds apart."""
+    blocks = [node.sim.next_block(node.sim.time_ns + 2 * 10**9) for _ in range(count)]
+    return node.write(blocks + node.make(), streams)
+
+
+def legs_in(blocks):
+    return [json.loads(each) for block in blocks for each in block.fills]
+
+
+def candles_of(blocks, coin, interval, step_ms):
+    groups = defaultdict(list)
+    for _, leg in legs_in(blocks):
+        if leg["coin"] == coin and leg["crossed"] and leg["tid"]:
+            groups[leg["time"] // step_ms * step_ms].append(leg)
+    return [
+        {
+            "t": start,
+            "T": start + step_ms - 1,
+            "s": coin,
+            "i": interval,
+            "o": legs[0]["px"],
+            "c": legs[-1]["px"],
+            "n": len(legs),
+            "h": max((each["px"] for each in legs), key=Decimal),
+            "l": min((each["px"] for each in legs), key=Decimal),
+            "v": sum(Decimal(each["sz"]) for each in legs),
+        }
+        for start, legs in groups.items()
+    ]
+
+
+def with_volumes(candles):
+    return [each | {"v": Decimal(each["v"])} for each in candles]
+
+
+def candles(daemon, start_ms, interval="1m"):
+    return ask(
+        daemon,
+        type="candleSnapshot",
+        req={"coin": "BTC", "interval": interval, "startTime": start_ms},
+    )
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_history_comes_from_the_files_after_a_start(tmp_path, start_daemon, layout):
+    node = Node(tmp_path, layout)
+    blocks = slowly(node, 100)
+    compress(node.path(FILLS), ".zst")
+    node.next_hour()
+    blocks += slowly(node, 130)
+    node.sim.write_snapshot(node.opening)
+    blocks += node.write(node.make(5))
+    daemon = start_daemon(*node.flags, stale_after_s=100, history_bytes=20_000)
+    daemon.wait_for_log('"ready"')
+    [user], start_ms = busiest_users(blocks, 1), blocks[0].time_ns // 10**6
+    whole_ms = start_ms // MINUTE_MS * MINUTE_MS + MINUTE_MS
+    expected = candles_of(blocks, "BTC", "1m", MINUTE_MS)
+    wait_for(lambda: candles(daemon, whole_ms).ok)
+    assert with_volumes(candles(daemon, whole_ms + 3 * MINUTE_MS).json()) == expected[4:]
+    assert "X-Hlingest-Partial" not in candles(daemon, whole_ms).headers
+    from_start = candles(daemon, start_ms, "15m")
+    assert with_volumes(from_start.json()) == candles_of(blocks, "BTC", "15m", 15 * MINUTE_MS)
+    assert from_start.headers["X-Hlingest-Partial"].startswith("since")
+
+    with closing(Socket(daemon)) as socket:
+        socket.ask("subscribe", type="candle", coin="BTC", interval="3m")
+        blocks += slowly(node, 70)
+        last = candles_of(blocks, "BTC", "3m", 3 * MINUTE_MS)[-1]
+        message = wait_for(lambda: with_volumes([(m := socket.receive())["data"]]) == [last] and m)
+        assert "partial" not in message
+    assert with_volumes(candles(daemon, start_ms).json()) == candles_of(
+        blocks, "BTC", "1m", MINUTE_MS
+    )
+
+    fills = [leg for owner, leg in legs_in(blocks) if owner == user]
+    assert ask(daemon, type="userFills", user=user).json() == fills[::-1]
+    first, end = fills[3]["time"], fills[-5]["time"]
+    within = [each for each in fills if first <= each["time"] <= end]
+    by_time = {"type": "userFillsByTime", "user": user, "startTime": first, "endTime": end}
+    assert ask(daemon, **by_time).json() == within
+    merged = ask(daemon, **by_time, aggregateByTime=True).json()
+    assert len(merged) == len({(each["time"], each["oid"]) for each in within}) < len(within)
+    assert sum(Decimal(each["sz"]) for each in merged) == sum(
+        Decimal(each["sz"]) for each in within
+    )
+    takers = [leg["tid"] for _, leg in legs_in(blocks) if leg["crossed"] and leg["coin"] == "BTC"]
+    assert [each["tid"] for each in ask(daemon, type="recentTrades", coin="BTC").json()] == takers[
+        :-11:-1
+    ]
+    for refused in (
+        candles(daemon, start_ms - MINUTE_MS),
+        ask(daemon, **by_time | {"startTime": 5}),
+    ):
+        assert refused.status_code == 422 and "reach back only to" in refused.text
+
+
+def test_history_across_a_gap_is_refused(node, serve):
+    before = slowly(node, 50)
+    slowly(node, 3, [STATUSES, DIFFS])
+    after = slowly(node, 70)
+    daemon, [user] = serve(), busiest_users(before + after, 1)
+
+    def answers(block):
+        time_ms = block.time_ns // 10**6
+        return candles(daemon, time_ms), ask(
+            daemon, type="userFillsByTime", user=user, startTime=time_ms
+        )
+
+    wait_for(lambda: all(each.ok for each in answers(after[40])))
+    assert all(each.status_code == 422 and "a gap" in each.text for each in answers(before[40]))
+
+
+@pytest.mark.parametrize("layout", ["by_block", "plain"])
+def test_an_orders_status_is_its_last_in_the_files(tmp_path, start_daemon, layout):
+    node = Node(tmp_path, layout)
+    lost = node.make(20)
+    node.sim.write_snapshot(node.opening)
+    blocks = node.write(node.make(40))
+    compress(node.path(STATUSES), ".gz")
+    node.next_hour()
+    blocks += node.write(node.make(60))
+    daemon = start_daemon(*node.flags, stale_after_s=100)
+    daemon.wait_for_log('"ready"')
+    last = {
+        each["order"]["oid"]: each for block in blocks for each in map(json.loads, block.statuses)
+    }
+
+    def status(user, oid):
+        return ask(daemon, type="orderStatus", user=user, oid=oid)
+
+    for name in ("filled", "canceled", "badAloPxRejected"):
+        ended = [each for each in last.values() if each["status"] == name]
+        for each in (ended[0], ended[-1]):
+            answer = status(each["user"], each["order"]["oid"]).json()
+            assert (answer["status"], answer["order"]["status"]) == ("order", name)
+            assert answer["order"]["order"] == each["order"]
+    resting = {oid for *_, oid, _ in node.sim.listing()["BTC"]}
+    placed = next(each for oid, each in last.items() if oid in resting and each["order"]["cloid"])
+    answer = status(placed["user"], placed["order"]["cloid"]).json()["order"]
+    assert (answer["status"], answer["order"]["oid"]) == ("open", placed["order"]["oid"])
+    for user, oid in ((lines.USER, ended[0]["order"]["oid"]), (placed["user"], max(last) + 1000)):
+        assert status(user, oid).json() == {"status": "unknownOid"}
+    old = next(each for each in map(json.loads, lost[1].statuses) if each["status"] == "canceled")
+    assert status(old["user"], old["order"]["oid"]).status_code == 422
+
+
+@pytest.mark.parametrize("layout", ["by_block", "plain"])
+def test_twaps_run_until_they_end(tmp_path, start_daemon, layout):
+    node = Node(tmp_path, layout)
+    node.advance(10)
+    path = node.data_dir / str(node.path(FILLS).relative_to(node.data_dir)).replace(
+        "fills", "twap_statuses"
+    )
+    path.parent.mkdir(parents=True)
+    blocks = node.make(150)
+    user, leg = next(
+        each for each in legs_in(blocks) if each[1]["twapId"] and ":" not in each[1]["coin"]
+    )
+    slices = [each for _, each in legs_in(blocks) if each["twapId"] == leg["twapId"]]
+    state = {
+        "coin": leg["coin"],
+        "user": user,
+        "side": leg["side"],
+        "sz": "900.0",
+        "executedSz": "0.0",
+    }
+    state |= {"executedNtl": "0.0", "minutes": 30, "reduceOnly": False, "randomize": True}
+    state["timestamp"] = blocks[0].time_ns // 10**6
+
+    def write(twap_id, status, **changes):
+        event = {
+            "time": spell_time(blocks[0].time_ns),
+            "twap_id": twap_id,
+            "state": state | changes,
+            "status": status,
+        }
+        with path.open("ab") as file:
+            file.write(
+                lines.block(1011, event) if layout == "by_block" else lines.compact(event) + b"\n"
+            )
+
+    write(1, "activated", timestamp=5)
+    write(2, "activated")
+    write(3, "activated", side="?")
+    write(2, {"error": "Insufficient margin"})
+    write(2, "activated")  # the node writes its last blocks again
+    daemon = start_daemon(*node.flags, stale_after_s=100)
+    daemon.wait_for_log('"ready"')
+    wait_for(lambda: ask(daemon, type="twapHistory", user=user).ok)
+    with closing(Socket(daemon)) as socket:
+        socket.ask("subscribe", type="twapStates", user=user)
+        assert [each[0] for each in socket.receive()["data"]["states"]] == [1]
+        write(leg["twapId"], "activated")
+        assert socket.receive()["data"]["states"][1] == [leg["twapId"], state]
+        node.write(blocks)
+        executed = sum(Decimal(each["sz"]) for each in slices)
+        wait_for(
+            lambda: Decimal(socket.receive()["data"]["states"][1][1]["executedSz"]) == executed
+        )
+        old, new = daemon.stub.GetTwaps(pb.GetTwapsRequest(users=[user])).twaps
+        assert not old.HasField("executed_sz") and Decimal(new.executed_sz) == executed
+        write(leg["twapId"], "finished")
+        assert len(socket.receive()["data"]["states"]) == 1
+    outcomes = [each["status"] for each in ask(daemon, type="twapHistory", user=user).json()]
+    assert outcomes[2] == {"status": "error", "description": "Insufficient margin"}
+    assert len(outcomes) == 5 and [each.kind for each in daemon.status().errors] == ["bad_twap"]
