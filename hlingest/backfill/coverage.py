@@ -12,7 +12,7 @@ from hlingest.backfill.dataset.manifest import (
     Range,
     Unread,
 )
-from hlingest.backfill.job import Job
+from hlingest.backfill.job import Job, Snapshot
 from hlingest.backfill.outcome import Outcome
 from hlingest.errors import printable
 from hlingest.inputs.archive import Archive
@@ -56,6 +56,20 @@ def account_for_files(
     return skipped, finished
 
 
+def late_snapshots(manifest: Manifest, job: Job, found: list[Snapshot]) -> list[Skipped]:
+    """Those inside the dataset's time that it was not compared with."""
+    if not (job.request.append and manifest.first and job.start):
+        return []
+    heights = range(manifest.first.height or 0, job.start.height or 0)
+    used = {each.height for each in manifest.checks}
+    reason = "the dataset had passed this snapshot when it came; only --overwrite can use it"
+    return [
+        Skipped(each.path, reason)
+        for each in found
+        if (each.height or -1) in heights and each.height not in used
+    ]
+
+
 def list_skipped(manifest: Manifest, skipped: list[Skipped]) -> None:
     reasons = {each.path: each.reason for each in manifest.skipped}
     reasons |= {printable(each.path, 1000): each.reason for each in skipped}
@@ -92,8 +106,8 @@ def shortfalls(manifest: Manifest, job: Job, whole: Outcome, books: Books) -> It
     for check in books.checks.values():
         if check.result == "differs":
             yield (
-                f"the books differ from {printable(check.snapshot, 400)}, so their rows since "
-                f"the snapshot before are marked damaged: {printable(check.differences[0])}"
+                f"the books differ from {printable(check.snapshot, 400)}, so `inexact` in the manifest "
+                f"lists them since the snapshot before: {printable(check.differences[0])}"
             )
     for each in books.unusable:
         yield f"passed over {printable(each.path, 400)}: {each.reason}"

@@ -64,9 +64,12 @@ def backfill(request: Request, machines: Machines, *, overwrite: bool) -> Result
     with locked(folder, work_folder):
         try:
             work_folder.mkdir(parents=True, exist_ok=True)
-            finish_commit(folder, work_folder)
+            has_finished = finish_commit(folder, work_folder)
             work_folder.mkdir(parents=True, exist_ok=True)
-            return _Run(request, folder, work_folder, overwrite=overwrite).run(machines)
+            result = _Run(request, folder, work_folder, overwrite=overwrite).run(machines)
+            if has_finished:
+                result.warnings.insert(0, "a killed run's files have now been moved in")
+            return result
         except OSError as error:
             raise HlingestError(
                 f"cannot write to {folder}: {error}; the same command goes on"
@@ -200,6 +203,7 @@ class _Run:
     ) -> Result:
         books, whole, resume, others = done
         before = manifest.model_copy(deep=True) if self._base else None
+        archive.skipped += coverage.late_snapshots(manifest, job, sources.snapshots.found)
         add_run(manifest, job, books, whole)
         skipped, finished = coverage.account_for_files(manifest, job, archive, whole, books)
         resume.finished = coverage.finished_files(job, sources.listing, finished)

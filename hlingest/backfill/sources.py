@@ -34,7 +34,7 @@ class Sources(NamedTuple):
 
 
 def find_sources(request: Request, folder: Folder, old: Manifest | None, shelf: Shelf) -> Sources:
-    snapshots = _snapshots(request, shelf)
+    snapshots = _snapshots(request, shelf, is_needed=not (request.append and old))
     listing = list_paths(request.paths, shelf.remote)
     ours = {folder.real_path(name) for name in (old.own_paths() if old else ())}
     work = folder.real_path(WORK) + "/"
@@ -82,7 +82,7 @@ def without_finished(listing: Listing, finished: Collection[tuple[str, int]]) ->
     return Listing(files, listing.skipped, listing.named)
 
 
-def _snapshots(request: Request, shelf: Shelf) -> Snapshots:
+def _snapshots(request: Request, shelf: Shelf, *, is_needed: bool) -> Snapshots:
     text, given = request.snapshot, request.settings.snapshot_height
     if text is None:
         if given is not None:
@@ -107,7 +107,7 @@ def _snapshots(request: Request, shelf: Shelf) -> Snapshots:
         else:
             by_height.setdefault(each.height or 0, each)
             snapshots.sizes[each.path] = sizes[each.path]
-    if not by_height:
+    if is_needed and not by_height:
         first = next(describe_skipped(snapshots.skipped[:1]), "it is empty")
         raise UsageError(f"--snapshot {printable(text, 400)} holds no snapshot: {first}")
     snapshots.found = [by_height[height] for height in sorted(by_height)]

@@ -123,6 +123,8 @@ def _add_books(manifest: Manifest, job: Job, books: Books) -> None:
         key=lambda mark: mark.rank,
         default=None,
     )
+    for built in books.built[:1] if previous else ():
+        _doubt_earlier_runs(manifest, built.stretch.entry.doubted, previous)
     for built in books.built:
         if ranges := [each for outcome in built.outcomes for each in outcome.ranges.values()]:
             covered = reduce(Range.__or__, ranges)
@@ -139,6 +141,17 @@ def _add_books(manifest: Manifest, job: Job, books: Books) -> None:
         manifest.closing_snapshot, manifest.coin_quality = CLOSING, dict(sorted(single.items()))
         labels: list[Label] = [*(each.quality for each in closings), *single.values()]
         manifest.quality = max(labels, key=QUALITY_BY_LABEL.__getitem__)
+
+
+def _doubt_earlier_runs(manifest: Manifest, coins: Iterable[str], last: Mark | None) -> None:
+    """Their rows stay as they are, but the manifest has the benefit of hindsight."""
+    checked = max((each.height for each in manifest.checks), default=0)
+    before = [each for each in manifest.openings if (each.after_height or 0) <= checked]
+    if last and (start := before[-1] if before else manifest.first):
+        first = Mark(height=max(checked + 1, start.height or 0), time=start.time)
+        manifest.inexact += [
+            Inexact(coin=coin, quality="damaged", first=first, last=last) for coin in coins
+        ]
 
 
 def _add_inexact(

@@ -99,6 +99,7 @@ def _close_books(
     told = cursor if cursor and cursor.is_read else None
     resume.header = join_closing(parts, told, closing := job.new_staged())
     resume.streams, resume.next_seq = list(job.files), last[0].carried.next_seq
+    resume.contradicted = sorted({coin for each in last for coin in each.carried.contradicted})
     resume.needs_opening = last[0].carried.restarts
     if any(each.carried.has_blocks for each in last):
         is_known_complete = job.promises.marked_ends or job.request.append or last[0].saw_past

@@ -15,7 +15,7 @@ from hlingest.cli.display.terminal import out as console
 from hlingest.cli.display.terminal import print_fields
 from hlingest.cli.replay import write_dump
 from hlingest.config import expand_home
-from hlingest.errors import printable
+from hlingest.errors import UsageError, printable
 from hlingest.extras import require_extra
 from hlingest.node.numbers import spell
 from hlingest.node.times import spell_time
@@ -43,6 +43,8 @@ def book(
 
     reader = Reader(dataset, _spool(context))
     found = book_at(reader, coin, reader.moment(at, "--at", is_end=False))
+    if dump and str(dump.resolve()) in map(reader.folder.real_path, reader.manifest.own_paths()):
+        raise UsageError(f"--dump {dump} is one of the dataset's own files")
     if dump:
         write_dump(dump, found.height, {coin: found.freeze()}, [coin])
     summary = {

@@ -37,6 +37,7 @@ class Damage:
     def __init__(self, state: State, limits: Limits, tally: Tally) -> None:
         self.alarms: dict[str | None, Alarm] = {}  # by coin; None stands for all
         self.listed_coins: Callable[[], Collection[str]] = tuple  # empty without a market list
+        self.contradicted: set[str] = set()  # books that may have been wrong for long before
         self._state = state
         self._limits = limits
         self._tally = tally
@@ -114,6 +115,8 @@ class Damage:
             self._alarm(None, Check.HALF_BLOCK)
 
     def contradiction(self, coin: str, cause: str, part: BookPart) -> None:
+        if self._state.qualities.of(coin) is Quality.EXACT:
+            self.contradicted.add(coin)
         if not self._note_contradiction(coin, cause, part):
             return
         # A snapshot with an order as new as this block holds it already: its height is too low.

@@ -87,6 +87,16 @@ def test_nautilus_runs_the_real_capture_and_loads_every_tardis_row(tmp_path, cap
     assert int(csv_deltas) >= counts["incremental_book_L2"] > 22_000  # it adds a clear
 
 
+def test_no_nautilus_id_passes_for_a_spread(tmp_path, node):
+    files = backfill(
+        node.data_dir, tmp_path / "out", "--snapshot", node.opening, "--format", "nautilus"
+    )["files"]
+    ids = {each["coin"]: each["path"].split("/")[2] for each in files}
+    assert (
+        len(set(ids.values())) == 8 and "_" not in "".join(ids.values()) and "SPOT" in ids["@107"]
+    )
+
+
 def test_a_damaged_book_is_withheld_until_it_heals(tmp_path):
     node, snapshots = Node(tmp_path, start_ns=(1778025600 - 9) * 10**9), tmp_path / "snapshots"
     snapshots.mkdir()

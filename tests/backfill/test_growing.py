@@ -203,6 +203,32 @@ def test_rows_that_a_later_snapshot_shows_wrong_are_not_called_exact(tmp_path):
     assert dumped(out, "ETH", second + 8)[:2] == ("exact", node.books[second + 8]["ETH"])
 
 
+@pytest.mark.parametrize("appends", [False, True])
+def test_a_loss_that_shows_late_is_dated_back_to_the_snapshot(tmp_path, appends):
+    node, snapshots, out = light_node(tmp_path), tmp_path / "snapshots", tmp_path / "out"
+    first, blocks = keep_snapshot(node, snapshots), node.make(40)
+    early, late = ({oid for *_, oid, _ in node.books[first + n]["ETH"]} for n in (5, 20))
+    gone = early & late - {oid for *_, oid, _ in node.sim.listing()["ETH"]}
+    lost = b'"oid":%d,' % max(gone - {oid for *_, oid, _ in node.books[first]["ETH"]})
+    for index, block in enumerate(blocks[:5]):
+        kept = {
+            name: [e for e in getattr(block, name) if lost not in e]
+            for name in ("statuses", "diffs")
+        }
+        blocks[index] = replace(block, **kept)
+    node.write(blocks)
+    flags = ["--snapshot", snapshots, *["--append"] * appends]
+    if appends:
+        backfill(node.data_dir, out, *flags, "--to", first + 10)
+        (snapshots / "late.json").write_text(f"[{first + 3},[]]")
+    second = keep_snapshot(node, snapshots)
+    node.advance(5)
+    manifest = backfill(node.data_dir, out, *flags)
+    asked = [("ETH", first + 7), ("BTC", first + 7), ("ETH", second + 1)]
+    assert [book(out, *each)["quality"] for each in asked] == ["damaged", "exact", "exact"]
+    assert ("had passed this snapshot" in str(manifest["skipped"])) == appends
+
+
 @pytest.mark.parametrize(
     "stored",
     [*(FIXTURES / "backfill-v1/halfway").iterdir(), *(FIXTURES / "backfill-v2").iterdir()],

@@ -59,12 +59,16 @@ def test_what_cannot_be_answered_says_why(tmp_path, node):
         (out, "BTC", 900, "begin at height 1001"),
         (out, "BTC", 2000, "end at height"),
         (out, "btc", 1001, "case matters"),
+        (out, "", 1001, "case matters"),
         (tmp_path, "BTC", 1001, "no manifest.json"),
         (FIXTURES / "backfill-v1/parquet", "BTC", 1005, "not the orders that rested at the start"),
         (FIXTURES / "backfill-v1/tardis", "BTC", 1005, "needs parquet"),
     ]:
         done = hlingest("book", dataset, coin, "--at", at)
         assert done.returncode == 2 and cause in done.stderr, done.stderr
+    assert (
+        hlingest("book", out, "BTC", "--at", 1001, "--dump", out / "closing.json").returncode == 2
+    )
 
 
 def test_a_plot_shows_depth_trades_stops_and_gaps(tmp_path):
@@ -73,7 +77,10 @@ def test_a_plot_shows_depth_trades_stops_and_gaps(tmp_path):
     node.make(30)
     node.advance(50)
     backfill(node.data_dir, out, "--snapshot", node.opening, "--depth-interval-s", 0.2)
-    assert hlingest("plot", out, "BTC", "--out", tmp_path / "a.svg").returncode == 0
+    assert (
+        hlingest("plot", out, "BTC", "--to", "9999-01-01", "--out", tmp_path / "a.svg").returncode
+        == 0
+    )
     drawn = (tmp_path / "a.svg").read_text()
     assert all(f"<!-- {each} -->" in drawn for each in ("buys", "sells", "gap", "damaged"))
     (tmp_path / "BTC.png").write_text("mine")

@@ -24,6 +24,7 @@ class Carried(BaseModel):
     has_blocks: bool = False
     has_rows: bool = False
     next_seq: dict[str, dict[str, int]] = {}  # by dataset and coin; only without heights
+    contradicted: list[str] = []  # since the last snapshot
     reading: dict[Stream, str] = {}  # the files of the last block
 
 
@@ -73,6 +74,7 @@ class Recorder:
                     height=block.height or None,
                     time=time_ns,
                     after_height=state.height,
+                    after_time=state.time_ns or None,
                     stops_unknown=state.stops_unknown,
                 )
             )

@@ -122,6 +122,7 @@ class Shard:
         outcome.carried.restarts = self._stretch.entry.restarts
         if self._stretch.start is None:
             outcome.carried.next_seq = deepcopy(resume.next_seq)
+            outcome.carried.contradicted = resume.contradicted
             outcome.recent_problems = resume.recent_problems
         return outcome
 
@@ -142,6 +143,8 @@ class Shard:
             recorder.add(update)
         recorder.close()
         outcome.seconds = time.perf_counter() - began
+        carried = outcome.carried
+        carried.contradicted = sorted({*carried.contradicted, *engine.damage.contradicted})
         outcome.is_over = is_last or bool(engine.peek())
         outcome.opened, self._opened = self._opened, set()
         outcome.note(*engine.tally.drain(), known)
@@ -265,6 +268,9 @@ class Shard:
             return
         is_comparable = is_at_end or not (block and block.losses)
         outcome.verdict = judge(engine, node, self._keeps, is_comparable=is_comparable)
+        # A lost line shows only when a later one names its order, so the rows before are in doubt.
+        noticed = set(outcome.carried.contradicted).difference(self._stretch.entry.doubted)
+        outcome.verdict.wrong += sorted(noticed.difference(outcome.verdict.wrong))
 
     def _path(self, segment: int, suffix: str) -> Path:
         return self._folder / f"{segment}-{self._shard}.{suffix}"

@@ -65,9 +65,10 @@ def commit(
     finish_commit(folder, work)
 
 
-def finish_commit(folder: Folder, work: Path) -> None:
+def finish_commit(folder: Folder, work: Path) -> bool:
+    """False if there is none to finish."""
     if (data := folder.read(JOURNAL)) is None:
-        return
+        return False
     try:
         journal = _Journal.model_validate_json(data)
     except ValidationError as error:
@@ -82,6 +83,7 @@ def finish_commit(folder: Folder, work: Path) -> None:
     (work / "run.json").unlink(missing_ok=True)
     folder.delete(JOURNAL)
     discard_work(folder, work)
+    return True
 
 
 def discard_work(folder: Folder, work: Path) -> None:

@@ -117,6 +117,7 @@ class Opening(Mark):
     """A block before which all orders and stops are stored."""
 
     after_height: int | None
+    after_time: Time | None = None
     stops_unknown: bool
 
 
@@ -188,6 +189,7 @@ class Resume(BaseModel):
     header: str | None = None  # a checkpoint's first line, whose books are in closing.json
     is_last_block_open: bool = False  # nothing showed that it was complete
     needs_opening: bool = True
+    contradicted: list[str] = []  # since the last snapshot
     next_seq: dict[str, dict[str, int]] = {}
     recent_problems: list[Problem] = []
     fills: FillCursor | None = None

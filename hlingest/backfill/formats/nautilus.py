@@ -35,8 +35,9 @@ _ACTIONS = {
 
 def write_catalog(job: Job, part: CoinHour, warnings: list[str]) -> list[Written]:
     is_spot = part.coin[0] in "@#" or "/" in part.coin
-    # The library drops some characters from its folders' names, and makes table names of them.
-    stem = part.coin if re.fullmatch("k[A-Z0-9]{1,64}", part.coin) else file_stem(part.coin)
+    # The library makes folder and table names of an id, and takes one with "_" for a spread.
+    is_plain = re.fullmatch("k[A-Z0-9]{1,64}", part.coin)
+    stem = part.coin if is_plain else file_stem(part.coin).replace("_", "")
     name = InstrumentId(Symbol(f"{stem}-{'SPOT' if is_spot else 'USD-PERP'}"), Venue("HYPERLIQUID"))
     written = [_write(job, part.coin, [_instrument(name, part.coin, stem, is_spot=is_spot)])]
     # It orders events by this time alone, so no two may share one.

@@ -184,7 +184,11 @@ def _last_block(reader: Reader, opening: Opening, at: Moment, events: pa.Table) 
         for table in (events, *tops)
         if len(table)
     ]
-    stored = Mark(height=opening.after_height, time=0) if is_after(opening, at) else opening
+    stored = (
+        Mark(height=opening.after_height, time=opening.after_time or 0)
+        if is_after(opening, at)
+        else opening
+    )
     return max([stored, *marks], key=lambda mark: mark.rank)
 
 

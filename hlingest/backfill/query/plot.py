@@ -39,6 +39,11 @@ def plot(reader: Reader, coin: str, start: Moment | None, end: Moment | None, pa
     span = _Span(start, end)
     depth = _depth(reader, coin, span)
     if not len(depth):
+        if start or end:
+            covered = f"from {reader.range.first} to {reader.range.last}"
+            raise UsageError(
+                f"no depth of {printable(coin)} in that range; the books run {covered}"
+            )
         raise reader.unknown_coin(coin)
     with style.context("dark_background"):
         figure = Figure(figsize=(12, 6), dpi=110, layout="constrained")

@@ -14,6 +14,8 @@ from hlingest.backfill.formats.schemas import SCHEMAS, TIME
 from hlingest.errors import InputError, UsageError, cause_of, printable
 from hlingest.offline.moments import Extent, Moment, parse_moment
 
+_LAST_NS = (1 << 63) - 1
+
 
 class Reader:
     def __init__(self, location: str, spool: Path) -> None:
@@ -25,7 +27,7 @@ class Reader:
         if manifest.output != "parquet":
             raise UsageError(f"{self.folder} has --format {manifest.output}; this needs parquet")
         if not (manifest.closing_snapshot and manifest.first and manifest.last):
-            raise UsageError(f"{self.folder} has no books: its input had no statuses or diffs")
+            raise UsageError(f"{self.folder} has no rows of books")
         self.manifest = manifest
         ranges = [manifest.streams[name] for name in BOOK_STREAMS if name in manifest.streams]
         self.range = (
@@ -73,9 +75,13 @@ class Reader:
                 raise InputError(
                     f"cannot read {self.folder}/{file.path}: {cause_of(error)}"
                 ) from error
-            keep = pc.equal(table["coin"], coin) if coin else pc.is_valid(table["coin"])
+            keep = pc.equal(table["coin"], coin) if coin is not None else pc.is_valid(table["coin"])
             if until:
-                limit = until.value if until.is_height else pa.scalar(until.value, TIME)
+                limit = (
+                    until.value
+                    if until.is_height
+                    else pa.scalar(min(max(until.value, 0), _LAST_NS), TIME)
+                )
                 keep = pc.and_(
                     keep, pc.less_equal(table["height" if until.is_height else "time"], limit)
                 )
