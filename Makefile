@@ -115,5 +115,5 @@ $(VENV)/.installed: $(BUILD_INPUTS) | $(BIN)/python
 	touch $@
 
 $(VENV)/.installed-dev: $(BUILD_INPUTS) | $(BIN)/python
-	$(BIN)/pip install --quiet --no-compile --editable '.[parquet,remote,dask,plot,nautilus,dev]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[parquet,remote,dask,plot,nautilus,nats,dev]'
 	touch $@ $(VENV)/.installed

@@ -62,6 +62,25 @@ services:
       - hlingest-state:/var/lib/hlingest
       - ${ARCHIVE_FOLDER:-hlingest-archive}:/var/lib/hlingest-archive
 
+  # Publishes to NATS_URL. Runs with --profile publish, on an image with the nats extra.
+  publish:
+    image: ${IMAGE:-hlingest}
+    profiles: [publish]
+    restart: unless-stopped
+    read_only: true
+    cap_drop: [ALL]
+    security_opt: ["no-new-privileges:true"]
+    healthcheck:
+      disable: true
+    command: [publish]
+    environment:
+      HLINGEST_GRPC: hlingest:50052
+      HLINGEST_NATS: ${NATS_URL:-}
+      HLINGEST_NATS_REPLICAS: ${NATS_REPLICAS:-1}
+      HLINGEST_PUBLISH_METRICS: 0.0.0.0:8053
+    ports:
+      - 127.0.0.1:${PUBLISH_PORT:-8053}:8053
+
 volumes:
   hlingest-archive:
   hlingest-exchange:

@@ -43,6 +43,10 @@ def _address(value: object) -> Address:
     return Address(host.strip("[]"), int(port))
 
 
+def _address_or_none(value: object) -> Address | None:
+    return None if value is None else _address(value)
+
+
 def _names(value: object) -> object:
     """A variable holds a JSON list, or names between commas."""
     if not isinstance(value, str):
@@ -133,6 +137,21 @@ class ForwardSettings(BaseModel):
     upstream_weight_per_minute: Annotated[int, Field(ge=100, le=10**6)] = 1000
 
 
+class PublishSettings(BaseModel):
+    nats: str | None = None
+    nats_credentials: UserPath | None = None
+    nats_ca: UserPath | None = None
+    nats_cert: UserPath | None = None
+    nats_key: UserPath | None = None
+    nats_replicas: Annotated[int, Field(ge=1, le=5)] = 1
+    nats_max_age_s: Annotated[float, Field(ge=1, le=10**9)] = 6 * 3600
+    nats_max_bytes: Count | None = None
+    nats_duplicate_window_s: Annotated[float, Field(ge=1, le=3600)] = 120
+    nats_snapshot_blocks: Annotated[int, Field(ge=10, le=10**7)] = 4000
+    publish_buffer_bytes: Count = 256 << 20
+    publish_metrics: Annotated[Address | None, NoDecode, BeforeValidator(_address_or_none)] = None
+
+
 class AccessSettings(BaseModel):
     grpc: Listener = "127.0.0.1:50052"  # type: ignore[assignment]  # defaults are validated too
     http: Listener = "127.0.0.1:8052"  # type: ignore[assignment]
@@ -152,6 +171,7 @@ class Settings(
     HealthSettings,
     DeliverySettings,
     ForwardSettings,
+    PublishSettings,
     AccessSettings,
     BaseSettings,
 ):

@@ -106,7 +106,7 @@ def shortfalls(manifest: Manifest, job: Job, whole: Outcome, books: Books) -> It
     for check in books.checks.values():
         if check.result == "differs":
             yield (
-                f"the books differ from {printable(check.snapshot, 400)}, so `inexact` in the manifest "
+                f"the books differ from {printable(check.snapshot, 400)}, so `inexact` "
                 f"lists them since the snapshot before: {printable(check.differences[0])}"
             )
     for each in books.unusable:

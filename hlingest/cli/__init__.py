@@ -19,7 +19,7 @@ def main() -> None:
 
 def _spare_the_node() -> None:
     """Before the slow imports, as every moment counts."""
-    if sys.argv[1:2] in (["run"], ["doctor"], ["archive"]) and (
+    if sys.argv[1:2] in (["run"], ["doctor"], ["archive"], ["publish"]) and (
         word := forbidden_word(sys.orig_argv)
     ):
         raise UsageError(

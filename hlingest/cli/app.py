@@ -10,6 +10,7 @@ from hlingest.cli.backfill import backfill
 from hlingest.cli.datasets import book, plot
 from hlingest.cli.demo import demo
 from hlingest.cli.doctor import doctor
+from hlingest.cli.publish import publish
 from hlingest.cli.replay import replay
 from hlingest.cli.run import run
 from hlingest.cli.simulate import simulate
@@ -18,7 +19,20 @@ from hlingest.cli.watch import watch
 from hlingest.memory import tune_memory
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (run, doctor, archive, replay, backfill, book, plot, watch, status, simulate, demo):
+for command in (
+    run,
+    doctor,
+    archive,
+    publish,
+    replay,
+    backfill,
+    book,
+    plot,
+    watch,
+    status,
+    simulate,
+    demo,
+):
     app.command()(command)
 
 

@@ -87,8 +87,11 @@ class Book:
         self.quality = cast(Quality, pb.Quality.Name(last.quality).removeprefix("QUALITY_").lower())
         if last.provisional:
             return True
+        return self._has_checksum(last.checksum)
+
+    def _has_checksum(self, expected: int) -> bool:
         bids, asks = (self._levels(is_bid, CHECKED_LEVELS) for is_bid in (True, False))
-        return checksum(bids, asks) == last.checksum
+        return checksum(bids, asks) == expected
 
     def _change(self, change: pb.OrderChange) -> None:
         order = change.order

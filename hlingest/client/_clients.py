@@ -30,10 +30,14 @@ class Client(Connection):
 
         With `early`, also inside a block; the book is then `provisional`.
         """
+        if self._nats:
+            return self._nats.blocking(self._nats.books(coins))
         return self._follow(BookStream(coins, early))
 
     def trades(self, *coins: str, after: str | None = None) -> Generator[Trade, None, None]:
         """Yields each once, across any break, or raises. `after` is an earlier one's cursor."""
+        if self._nats:
+            return self._nats.blocking(self._nats.trades(coins, after))
         return self._follow(TradeStream(coins, after))
 
     def fills(self, *users: str, after: str | None = None) -> Generator[Fill, None, None]:
@@ -45,6 +49,7 @@ class Client(Connection):
         return self._follow(OrderUpdateStream(users, after))
 
     def _follow(self, stream: Stream[M, T]) -> Generator[T, None, None]:
+        self._require_daemon()
         route = Route(self._addresses)
         while True:
             error, better = None, None
@@ -73,9 +78,13 @@ class AsyncClient(Connection):
     """As `Client`, for `async for`."""
 
     def books(self, *coins: str, early: bool = False) -> AsyncGenerator[Book, None]:
+        if self._nats:
+            return self._nats.books(coins)
         return self._follow(BookStream(coins, early))
 
     def trades(self, *coins: str, after: str | None = None) -> AsyncGenerator[Trade, None]:
+        if self._nats:
+            return self._nats.trades(coins, after)
         return self._follow(TradeStream(coins, after))
 
     def fills(self, *users: str, after: str | None = None) -> AsyncGenerator[Fill, None]:
@@ -87,6 +96,7 @@ class AsyncClient(Connection):
         return self._follow(OrderUpdateStream(users, after))
 
     async def _follow(self, stream: Stream[M, T]) -> AsyncGenerator[T, None]:
+        self._require_daemon()
         route = Route(self._addresses)
         while True:
             error, better = None, None

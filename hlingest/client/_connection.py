@@ -3,15 +3,19 @@ import time
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
-from typing import TypeVar, cast
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import grpc
 from google.protobuf.message import Message
 
 from hlingest.credentials import read_secret
 from hlingest.errors import HlingestError, printable
+from hlingest.extras import require_extra
 from hlingest.v1 import orderbook_pb2 as pb
 from hlingest.v1.orderbook_pb2_grpc import OrderbookServiceStub
+
+if TYPE_CHECKING:
+    from hlingest.client._nats.feed import NatsFeed
 
 M = TypeVar("M", bound=Message)
 File = str | PathLike[str]
@@ -54,10 +58,12 @@ class Connection:
         ca: File | None = None,
         cert: File | None = None,
         key: File | None = None,
+        credentials: File | None = None,
     ) -> None:
         """`ca` turns TLS on: the PEM file that the daemon's certificate is checked against.
 
-        `cert` and `key` are this client's own, for a daemon that asks for them.
+        `cert` and `key` are this client's own, for a daemon that asks for them. `credentials` is
+        for NATS: a .creds file, or one with an NKey seed, `user:password` or a token.
         """
         if (cert or key) and not (ca and cert and key):
             raise ClientError("a client certificate needs all of ca, cert and key")
@@ -65,8 +71,20 @@ class Connection:
         self._addresses = [address] if isinstance(address, str) else list(dict.fromkeys(address))
         if not self._addresses:
             raise ClientError("the list of addresses is empty")
+        self._nats: NatsFeed | None = None
+        if any(each.startswith(("nats://", "tls://")) for each in self._addresses):
+            require_extra("nats", "a nats:// address")
+            from hlingest.bus.connection import Servers
+            from hlingest.client._nats import feed
+
+            files = {"credentials": credentials, "ca": ca, "cert": cert, "key": key}
+            self._nats = feed.NatsFeed(lambda: Servers(self._addresses, token=token, **files))
         self._credentials = grpc.ssl_channel_credentials(*pems) if ca else None
         self._metadata = [("authorization", f"Bearer {token}")] if token else []
+
+    def _require_daemon(self) -> None:
+        if self._nats:
+            raise ClientError("NATS has books and trades; this needs a daemon's gRPC address")
 
     def _channel(self, address: str) -> grpc.Channel:
         if self._credentials:
@@ -79,6 +97,7 @@ class Connection:
         return grpc.aio.insecure_channel(address, _OPTIONS)
 
     def _ask(self, call: str, request: Message, answer: type[M]) -> M:
+        self._require_daemon()
         address = self._addresses[0]
         with self._channel(address) as channel:
             try:

@@ -104,20 +104,23 @@ class TradeStream(_EventStream[pb.SubscribeTradesResponse, Trade]):
         return pb.SubscribeTradesRequest(coins=self._subjects, after=self._cursor)
 
     def _events(self, message: pb.SubscribeTradesResponse) -> Iterator[Trade]:
-        for trade in message.trades:
-            yield Trade(
-                coin=trade.coin,
-                tid=trade.tid,
-                height=trade.height,
-                time_ms=trade.time_ms,
-                px=Decimal(trade.px),
-                sz=Decimal(trade.sz),
-                is_buy=trade.side == pb.SIDE_BID,
-                taker=trade.taker_user,
-                maker=trade.maker_user,
-                index=trade.index,
-                cursor=trade.cursor,
-            )
+        return map(trade_of, message.trades)
+
+
+def trade_of(trade: pb.Trade) -> Trade:
+    return Trade(
+        coin=trade.coin,
+        tid=trade.tid,
+        height=trade.height,
+        time_ms=trade.time_ms,
+        px=Decimal(trade.px),
+        sz=Decimal(trade.sz),
+        is_buy=trade.side == pb.SIDE_BID,
+        taker=trade.taker_user,
+        maker=trade.maker_user,
+        index=trade.index,
+        cursor=trade.cursor,
+    )
 
 
 class FillStream(_EventStream[pb.SubscribeAccountsResponse, Fill]):

@@ -233,7 +233,7 @@ class OrderChange(_message.Message):
     def __init__(self, kind: _Optional[_Union[OrderChange.Kind, str]] = ..., order: _Optional[_Union[Order, _Mapping]] = ..., before_oid: _Optional[int] = ..., cause: _Optional[str] = ...) -> None: ...
 
 class BookUpdate(_message.Message):
-    __slots__ = ("coin", "market_id", "sequence", "height", "quality", "block_time_ns", "receive_time_ns", "reset", "more", "changes", "checksum", "confirmed", "provisional")
+    __slots__ = ("coin", "market_id", "sequence", "height", "quality", "block_time_ns", "receive_time_ns", "reset", "more", "changes", "checksum", "confirmed", "previous_height", "provisional")
     COIN_FIELD_NUMBER: _ClassVar[int]
     MARKET_ID_FIELD_NUMBER: _ClassVar[int]
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
@@ -246,6 +246,7 @@ class BookUpdate(_message.Message):
     CHANGES_FIELD_NUMBER: _ClassVar[int]
     CHECKSUM_FIELD_NUMBER: _ClassVar[int]
     CONFIRMED_FIELD_NUMBER: _ClassVar[int]
+    PREVIOUS_HEIGHT_FIELD_NUMBER: _ClassVar[int]
     PROVISIONAL_FIELD_NUMBER: _ClassVar[int]
     coin: str
     market_id: int
@@ -259,20 +260,23 @@ class BookUpdate(_message.Message):
     changes: _containers.RepeatedCompositeFieldContainer[OrderChange]
     checksum: int
     confirmed: _containers.RepeatedCompositeFieldContainer[OrderChange]
+    previous_height: int
     provisional: bool
-    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., sequence: _Optional[int] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., block_time_ns: _Optional[int] = ..., receive_time_ns: _Optional[int] = ..., reset: bool = ..., more: bool = ..., changes: _Optional[_Iterable[_Union[OrderChange, _Mapping]]] = ..., checksum: _Optional[int] = ..., confirmed: _Optional[_Iterable[_Union[OrderChange, _Mapping]]] = ..., provisional: bool = ...) -> None: ...
+    def __init__(self, coin: _Optional[str] = ..., market_id: _Optional[int] = ..., sequence: _Optional[int] = ..., height: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., block_time_ns: _Optional[int] = ..., receive_time_ns: _Optional[int] = ..., reset: bool = ..., more: bool = ..., changes: _Optional[_Iterable[_Union[OrderChange, _Mapping]]] = ..., checksum: _Optional[int] = ..., confirmed: _Optional[_Iterable[_Union[OrderChange, _Mapping]]] = ..., previous_height: _Optional[int] = ..., provisional: bool = ...) -> None: ...
 
 class SubscribeDeltasResponse(_message.Message):
-    __slots__ = ("sequence", "epoch", "heartbeat", "updates")
+    __slots__ = ("sequence", "epoch", "heartbeat", "updates", "gaps")
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
     EPOCH_FIELD_NUMBER: _ClassVar[int]
     HEARTBEAT_FIELD_NUMBER: _ClassVar[int]
     UPDATES_FIELD_NUMBER: _ClassVar[int]
+    GAPS_FIELD_NUMBER: _ClassVar[int]
     sequence: int
     epoch: int
     heartbeat: Heartbeat
     updates: _containers.RepeatedCompositeFieldContainer[BookUpdate]
-    def __init__(self, sequence: _Optional[int] = ..., epoch: _Optional[int] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., updates: _Optional[_Iterable[_Union[BookUpdate, _Mapping]]] = ...) -> None: ...
+    gaps: _containers.RepeatedCompositeFieldContainer[Gap]
+    def __init__(self, sequence: _Optional[int] = ..., epoch: _Optional[int] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., updates: _Optional[_Iterable[_Union[BookUpdate, _Mapping]]] = ..., gaps: _Optional[_Iterable[_Union[Gap, _Mapping]]] = ...) -> None: ...
 
 class LevelUpdate(_message.Message):
     __slots__ = ("coin", "market_id", "sequence", "height", "quality", "block_time_ns", "receive_time_ns", "reset", "more", "checksum", "bids", "asks", "provisional")
@@ -965,3 +969,32 @@ class GetTwapsResponse(_message.Message):
     twaps: _containers.RepeatedCompositeFieldContainer[Twap]
     since_ms: int
     def __init__(self, twaps: _Optional[_Iterable[_Union[Twap, _Mapping]]] = ..., since_ms: _Optional[int] = ...) -> None: ...
+
+class PublisherMark(_message.Message):
+    __slots__ = ("name", "coins", "height", "lacking", "stale", "claims", "cursor", "trades_sequence", "has_trades")
+    class ClaimsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: int
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[int] = ...) -> None: ...
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    COINS_FIELD_NUMBER: _ClassVar[int]
+    HEIGHT_FIELD_NUMBER: _ClassVar[int]
+    LACKING_FIELD_NUMBER: _ClassVar[int]
+    STALE_FIELD_NUMBER: _ClassVar[int]
+    CLAIMS_FIELD_NUMBER: _ClassVar[int]
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
+    TRADES_SEQUENCE_FIELD_NUMBER: _ClassVar[int]
+    HAS_TRADES_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    coins: _containers.RepeatedScalarFieldContainer[str]
+    height: int
+    lacking: _containers.RepeatedScalarFieldContainer[str]
+    stale: bool
+    claims: _containers.ScalarMap[str, int]
+    cursor: str
+    trades_sequence: int
+    has_trades: bool
+    def __init__(self, name: _Optional[str] = ..., coins: _Optional[_Iterable[str]] = ..., height: _Optional[int] = ..., lacking: _Optional[_Iterable[str]] = ..., stale: bool = ..., claims: _Optional[_Mapping[str, int]] = ..., cursor: _Optional[str] = ..., trades_sequence: _Optional[int] = ..., has_trades: bool = ...) -> None: ...

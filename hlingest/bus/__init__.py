@@ -1,0 +1,1 @@
+"""What NATS publishers and consumers share."""

@@ -1,0 +1,62 @@
+"""The stream's subjects, ids and headers. docs/nats.md describes them, and they are version 1."""
+
+import re
+from functools import lru_cache
+from typing import NamedTuple
+from urllib.parse import quote, unquote
+
+STREAM = "HLINGEST"
+VERSION = 1
+MARKS = "hlingest.marks"  # a further token tells publishers of different coins apart
+
+ID = "Nats-Msg-Id"
+SNAPSHOT = "Hlingest-Snapshot"  # the sequence at which the coin's last snapshot begins; 0 for here
+ORIGIN = "Hlingest-Origin"  # a daemon's epoch and sequence, for its own publisher to resume by
+PREVIOUS = "Hlingest-Previous"  # the sequence of the subject's message before
+STORED = "Hlingest-Stored"  # all trades up to this cursor are earlier in the stream
+
+LAST = (1 << 32) - 1  # beyond any index or part
+_CURSOR = re.compile(r"f([0-9]{1,19})\.(end|start|[0-9]{1,9})@([0-9]{1,19})")
+_DESCRIPTION = re.compile(r"hlingest version ([0-9]+)(?:, snapshots every ([0-9]+) blocks)?")
+
+
+class Place(NamedTuple):
+    """A message's, in the order of its subject. The same for every publisher."""
+
+    height: int
+    rank: int = 0  # of a trade, its index in the block
+    part: int = 0  # among trades, 1 for a gap
+
+    def id_on(self, subject: str) -> str:
+        return f"{subject}:{self.height}.{self.rank}.{self.part}"
+
+    @classmethod
+    def of_id(cls, text: str) -> "Place":
+        return cls(*map(int, text.rpartition(":")[2].split(".")))
+
+    @classmethod
+    def of_cursor(cls, cursor: str) -> "Place":
+        if not (match := _CURSOR.fullmatch(cursor)):
+            raise ValueError("is not the cursor of a trade")
+        index = {"start": -1, "end": LAST}.get(match[2]) or int(match[2])
+        return cls(int(match[1]), index)
+
+
+@lru_cache(maxsize=1 << 14)
+def subject_of(kind: str, coin: str) -> str:
+    """No name can split a subject or act as a wildcard."""
+    return f"hlingest.{kind}." + quote(coin, safe="@#:/").replace(".", "%2E")
+
+
+def coin_of(subject: str) -> str:
+    return unquote(subject.rpartition(".")[2])
+
+
+def description(snapshot_blocks: int) -> str:
+    return f"hlingest version {VERSION}, snapshots every {snapshot_blocks} blocks"
+
+
+def version_in(text: str | None) -> tuple[int, int | None] | None:
+    """With the blocks between snapshots. None for a stream that somebody else has made."""
+    match = _DESCRIPTION.match(text or "")
+    return (int(match[1]), int(match[2]) if match[2] else None) if match else None

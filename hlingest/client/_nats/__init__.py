@@ -1,0 +1,1 @@
+"""The same books and trades from a NATS stream that `hlingest publish` writes."""

@@ -1,0 +1,135 @@
+"""Books from the stream. Each update names the height of the one before, and has a checksum."""
+
+import asyncio
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+from nats.aio.client import Client
+from nats.aio.msg import Msg
+from nats.js.api import StreamInfo
+
+from hlingest.bus.connection import TIMEOUT_S
+from hlingest.bus.layout import ID, SNAPSHOT, Place, subject_of
+from hlingest.bus.stream import last_message, stored_coins
+from hlingest.client._book import Book
+from hlingest.v1 import orderbook_pb2 as pb
+
+_ALL = "hlingest.deltas.*"
+_AT_ONCE = 32
+_MARK_WAIT_S = 2
+
+
+@dataclass
+class _Coin:
+    book: Book
+    sequence: int = 0  # of the last message read
+    place: Place = Place(0)  # noqa: RUF009
+    whole_at: int | None = None  # the height at which the book is in step with the stream
+    parts: list[pb.BookUpdate] = field(default_factory=list)
+    has_news: bool = False
+    is_shown: bool = False
+    show_by: float = 0
+
+
+class Books:
+    def __init__(self, coins: Sequence[str]) -> None:
+        self._wanted = {subject_of("deltas", coin): coin for coin in coins}
+        self._coins: dict[str, _Coin] = {}  # by subject
+        self._read_to: dict[str, int] = {}  # by the subject that is asked for
+        self._current: set[str] = set()  # those of them that have been read to their end
+        self._covers: list[tuple[frozenset[str], frozenset[str]]] = []
+        self._look_at = 0.0
+
+    async def starts(self, client: Client, info: StreamInfo) -> dict[str, int]:
+        stream = client.jetstream(timeout=TIMEOUT_S)
+        kept = range(info.state.first_seq - 1, info.state.last_seq + 1)
+        if self._read_to and all(each in kept for each in self._read_to.values()):
+            return {subject: sequence + 1 for subject, sequence in self._read_to.items()}
+        coins = list(self._wanted.values()) or await stored_coins(stream, "deltas")
+        begins = {}
+        for at in range(0, len(coins), _AT_ONCE):
+            subjects = [subject_of("deltas", coin) for coin in coins[at : at + _AT_ONCE]]
+            lasts = await asyncio.gather(*(last_message(stream, each) for each in subjects))
+            for coin, subject, last in zip(coins[at:], subjects, lasts, strict=False):
+                snapshot_at = int((last.headers or {})[SNAPSHOT]) or last.seq if last else None
+                begins[subject] = (snapshot_at or info.state.last_seq + 1) - 1
+                book = self._coins[subject].book if subject in self._coins else Book(coin)
+                self._coins[subject] = _Coin(book, begins[subject])
+        self._read_to = (
+            begins if self._wanted else {_ALL: min([*begins.values(), info.state.last_seq])}
+        )
+        return {subject: sequence + 1 for subject, sequence in self._read_to.items()}
+
+    def on_message(self, message: Msg, sequence: int) -> Iterator[Book]:
+        subject = message.subject
+        self._read_to[asked := subject if self._wanted else _ALL] = sequence
+        place = Place.of_id((message.headers or {})[ID])
+        coin = self._coins.get(subject)
+        if coin and (sequence <= coin.sequence or place <= coin.place):
+            return
+        [update] = pb.SubscribeDeltasResponse.FromString(message.data).updates
+        coin = coin or self._coins.setdefault(subject, _Coin(Book(update.coin)))
+        is_next = (
+            place.part and coin.parts and place == coin.place._replace(part=coin.place.part + 1)
+        )
+        coin.parts = [*coin.parts, update] if is_next else [update] * (not place.part)
+        coin.sequence, coin.place = sequence, place
+        if coin.parts and not update.more:
+            _apply(coin)
+        if asked in self._current:
+            yield from self._news([coin])
+
+    def on_end(self, subject: str) -> Iterator[Book]:
+        if subject not in self._current:
+            self._current.add(subject)
+            yield from self._news(self._of_current())
+
+    def on_marks(self, alive: list[pb.PublisherMark]) -> Iterator[Book]:
+        covers = [
+            (frozenset(each.coins), frozenset(each.lacking))
+            for each in alive
+            if each.height and not each.stale
+        ]
+        has_changed, self._covers = covers != self._covers, covers
+        if has_changed or time.monotonic() > self._look_at:
+            self._look_at = time.monotonic() + 1
+            yield from self._news(self._of_current())
+
+    def on_disconnect(self) -> Iterator[Book]:
+        coins, self._covers = self._of_current(), []
+        self._current.clear()
+        return self._news(coins)
+
+    def _of_current(self) -> list[_Coin]:
+        return [coin for subject, coin in self._coins.items() if self._current & {subject, _ALL}]
+
+    def _news(self, coins: list[_Coin]) -> Iterator[Book]:
+        for coin in coins:
+            book = coin.book
+            is_covered = any(
+                (not some or book.coin in some) and book.coin not in lacking
+                for some, lacking in self._covers
+            )
+            is_stale = coin.whole_at is None or not is_covered
+            # A snapshot is stored a moment before the mark that vouches for it.
+            is_premature = is_stale and not coin.is_shown and time.monotonic() < coin.show_by
+            if (coin.has_news or book.stale != is_stale) and not is_premature:
+                book.stale, coin.has_news, coin.is_shown = is_stale, False, True
+                yield book
+
+
+def _apply(coin: _Coin) -> None:
+    parts, coin.parts, book = coin.parts, [], coin.book
+    first = parts[0]
+    follows = coin.whole_at is not None and first.previous_height <= coin.whole_at
+    if follows and first.reset and first.previous_height and book._has_checksum(first.checksum):
+        coin.whole_at = first.height  # it is this book again
+        return
+    if first.reset or follows:
+        is_sound = book._apply(parts)
+        coin.show_by = coin.show_by or time.monotonic() + _MARK_WAIT_S
+        coin.whole_at = first.height if is_sound and book.quality == "exact" else None
+        book.quality, coin.has_news = book.quality if is_sound else "damaged", True
+    elif coin.whole_at is not None:
+        coin.whole_at, book.quality, coin.has_news = None, "damaged", True

@@ -1,0 +1,1 @@
+"""`hlingest publish`: from a daemon's gRPC streams into NATS JetStream."""

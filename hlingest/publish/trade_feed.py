@@ -1,0 +1,223 @@
+"""Follows the daemon's trades from where the stream's marks end. Each is a message of its own."""
+
+import asyncio
+import contextlib
+import re
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import grpc
+import structlog
+
+from hlingest.bus.layout import ID, LAST, PREVIOUS, STORED, STREAM, Place, subject_of
+from hlingest.bus.stream import last_message, stored_coins
+from hlingest.errors import UsageError
+from hlingest.publish.broker import Broker, BrokerError
+from hlingest.publish.lane import Head, Lane
+from hlingest.publish.peers import Peers
+from hlingest.publish.source import Source
+from hlingest.v1 import orderbook_pb2 as pb
+
+log = structlog.get_logger()
+
+_MAX_WAITING = 2000  # responses; beyond that the rest waits in the node's files
+_POLL_S = 0.1
+
+
+@dataclass
+class _Response:
+    cursor: str
+    unstored: int = 0
+    has_trades: bool = False
+
+
+class _Message(NamedTuple):
+    place: Place
+    body: bytes
+    response: _Response
+
+
+class _TradeLane(Lane[_Message]):
+    def __init__(self, broker: Broker, coin: str, feed: "TradeFeed") -> None:
+        super().__init__(broker, subject_of("trades", coin))
+        self._feed = feed
+
+    async def _step(self) -> None:
+        place, body, response = self.queue[0]
+        head = await self._current_head()
+        if place.part and head and head.place.height == place.height:  # a peer got further
+            place = max(place, head.place._replace(part=1))
+        if place <= self._feed.stored_place or (head and place <= head.place):
+            self._skipped()
+        else:
+            headers = {
+                ID: place.id_on(self._subject),
+                PREVIOUS: str(head.sequence if head else 0),
+                STORED: self._feed.cursor,
+            }
+            head = self._head = Head(
+                place, await self._broker.store(self._subject, body, headers), headers
+            )
+        self.queue.popleft()
+        self._feed.on_stored(response, head.sequence if head else 0)
+
+
+class TradeFeed:
+    def __init__(
+        self,
+        source: Source,
+        broker: Broker,
+        peers: Peers,
+        coins: frozenset[str],
+        marks: str,
+        hurry_mark: Callable[[], None],
+    ) -> None:
+        self.cursor, self.stored_place = "", Place(0)  # all up to here is in the stream
+        self.gaps = 0
+        self._source, self._broker, self._peers, self._coins = source, broker, peers, coins
+        self._marks, self._hurry_mark = marks, hurry_mark
+        self._lanes: dict[str, _TradeLane] = {}
+        self._waiting: deque[_Response] = deque()
+        self._sequence, self._is_flowing = 0, False
+
+    async def begin(self) -> None:
+        """Before the first mark, which would hide the last."""
+        if last := await self._broker.ask(lambda stream: last_message(stream, self._marks)):
+            mark = pb.PublisherMark.FromString(last.data or b"")
+            self._advance(mark.cursor, mark.trades_sequence)
+
+    async def run(self, tasks: asyncio.TaskGroup) -> None:
+        self._tasks = tasks
+        while True:
+            await self._drain(0)
+            self._catch_up_with_peers()
+            call = self._source.call(
+                "SubscribeTrades", pb.SubscribeTradesRequest(coins=self._coins, after=self.cursor)
+            )
+            try:
+                async for message in call:
+                    if not await self._take(message):
+                        break
+            except grpc.RpcError as error:
+                self._is_flowing = False
+                if error.code() is grpc.StatusCode.OUT_OF_RANGE:
+                    await self._on_pruned(error.details() or "")
+                await self._source.after_failure("trades", error)
+            finally:
+                call.cancel()
+
+    def fill_in(self, mark: pb.PublisherMark) -> None:
+        self._catch_up_with_peers()
+        mark.cursor, mark.trades_sequence, mark.has_trades = (
+            self.cursor,
+            self._sequence,
+            self._is_flowing,
+        )
+
+    def on_stored(self, response: _Response, sequence: int) -> None:
+        response.unstored -= 1
+        self._sequence = max(self._sequence, sequence)
+        while self._waiting and not self._waiting[0].unstored:
+            done = self._waiting.popleft()
+            self._advance(done.cursor, 0)
+            if done.has_trades:
+                self._hurry_mark()
+
+    async def _take(self, message: pb.SubscribeTradesResponse) -> bool:
+        """False if the stream is to be opened anew."""
+        if not self.cursor:
+            if message.cursor:
+                await self._agree_on_start(message)
+            return not message.cursor
+        for gap in message.gaps:
+            await self._on_gap(gap)
+        self._is_flowing = not message.heartbeat.stale
+        self._waiting.append(response := _Response(message.cursor, 1, bool(message.trades)))
+        for trade in message.trades:
+            body = pb.SubscribeTradesResponse(trades=[trade], cursor=trade.cursor)
+            self._put(trade.coin, Place(trade.height, trade.index), body, response)
+        self.on_stored(response, 0)
+        await self._drain(_MAX_WAITING)
+        return True
+
+    async def _agree_on_start(self, message: pb.SubscribeTradesResponse) -> None:
+        """Of two that find an empty stream, the first to store this says where both begin."""
+        first = message.trades[0].cursor if message.trades else message.cursor
+        if not Place.of_cursor(first).height:
+            raise UsageError("the node's files have no heights; run it with --batch-by-block")
+        first = re.sub(r"\.\d+@", ".start@", first) if message.trades else first
+        mark = pb.PublisherMark(name=self._peers.name, coins=self._coins, cursor=first)
+        with contextlib.suppress(BrokerError):
+            sequence = await self._broker.store(
+                self._marks, mark.SerializeToString(), {ID: f"{self._marks}:start"}
+            )
+            agreed = await self._broker.ask(lambda stream: stream.get_msg(STREAM, sequence))
+            self._advance(pb.PublisherMark.FromString(agreed.data or b"").cursor, 0)
+            log.info("publishing trades", after=self.cursor)
+
+    async def _on_pruned(self, details: str) -> None:
+        if "chain" in details:
+            raise UsageError(f"the stream {STREAM} holds another chain's trades; delete it")
+        if match := re.search(r"the oldest is height (\d+)", details):
+            last, first = (
+                int(match[1]) - 1,
+                self.stored_place.height + (self.stored_place.rank == LAST),
+            )
+            await self._on_gap(
+                pb.Gap(first_height=first, last_height=last, cause=details, cursor=f"f{last}.end@0")
+            )
+
+    async def _on_gap(self, gap: pb.Gap) -> None:
+        """A peer's node may have what ours lacks, so the stream is told only once none does."""
+        if not gap.cursor:
+            raise UsageError(f"the stream {STREAM} holds another chain's trades; delete it")
+        await self._drain(0)
+        self._is_flowing, end = False, Place.of_cursor(gap.cursor)
+        await self._peers.are_known.wait()
+        self._catch_up_with_peers()
+        while self.stored_place < end and any(
+            each.has_trades for each in self._peers.marks_covering(self._coins)
+        ):
+            await asyncio.sleep(_POLL_S)
+            self._catch_up_with_peers()
+        if self.stored_place >= end:
+            return
+        log.warning("trades are missing", cause=gap.cause)
+        self.gaps += 1
+        known: list[str] = await self._broker.ask(lambda stream: stored_coins(stream, "deltas"))
+        coins = set(self._coins or known)
+        # Before those of the last block's trades that are still to come.
+        place, response = max(Place(gap.last_height, -1), self.stored_place)._replace(part=1), _Response("", 1, True)
+        self._waiting.append(response)
+        for coin in coins | self._lanes.keys():
+            self._put(
+                coin, place, pb.SubscribeTradesResponse(gaps=[gap], cursor=gap.cursor), response
+            )
+        self.on_stored(response, 0)
+        await self._drain(0)
+        if "the oldest is" in gap.cause:
+            self._advance(gap.cursor, 0)
+
+    def _put(
+        self, coin: str, place: Place, body: pb.SubscribeTradesResponse, response: _Response
+    ) -> None:
+        if coin not in self._lanes:
+            self._lanes[coin] = _TradeLane(self._broker, coin, self)
+            self._tasks.create_task(self._lanes[coin].run())
+        response.unstored += 1
+        self._lanes[coin].put(_Message(place, body.SerializeToString(), response))
+
+    def _catch_up_with_peers(self) -> None:
+        for mark in self._peers.marks_covering(self._coins):
+            self._advance(mark.cursor, mark.trades_sequence)
+
+    def _advance(self, cursor: str, sequence: int) -> None:
+        if cursor and (place := Place.of_cursor(cursor)) > self.stored_place:
+            self.cursor, self.stored_place = cursor, place
+            self._sequence = max(self._sequence, sequence)
+
+    async def _drain(self, most: int) -> None:
+        while len(self._waiting) > most:
+            await asyncio.sleep(_POLL_S / 5)
