@@ -95,6 +95,7 @@ def bus():
                 (now.bytes - state.bytes) / seconds,
             )
 
+        writer.write(BLOCKS // 2, live.MAINNET_BLOCKS_PER_S / 2)  # each subject is looked up once
         written, (alone, own, server), messages, size = measured()
         heights = [each for each in written if each in direct and each in relayed]
         added = sorted(1000 * (relayed[each] - direct[each]) for each in heights)

@@ -1,6 +1,7 @@
 """The stream's subjects, ids and headers. docs/nats.md describes them, and they are version 1."""
 
 import re
+import secrets
 from functools import lru_cache
 from typing import NamedTuple
 from urllib.parse import quote, unquote
@@ -13,7 +14,7 @@ ID = "Nats-Msg-Id"
 SNAPSHOT = "Hlingest-Snapshot"  # the sequence at which the coin's last snapshot begins; 0 for here
 ORIGIN = "Hlingest-Origin"  # a daemon's epoch and sequence, for its own publisher to resume by
 PREVIOUS = "Hlingest-Previous"  # the sequence of the subject's message before
-STORED = "Hlingest-Stored"  # all trades up to this cursor are earlier in the stream
+STORED = "Hlingest-Stored"  # all coins' trades up to this cursor are earlier in the stream
 
 LAST = (1 << 32) - 1  # beyond any index or part
 _CURSOR = re.compile(r"f([0-9]{1,19})\.(end|start|[0-9]{1,9})@([0-9]{1,19})")
@@ -44,8 +45,11 @@ class Place(NamedTuple):
 
 @lru_cache(maxsize=1 << 14)
 def subject_of(kind: str, coin: str) -> str:
-    """No name can split a subject or act as a wildcard."""
-    return f"hlingest.{kind}." + quote(coin, safe="@#:/").replace(".", "%2E")
+    """No name can split a subject or act as a wildcard.
+
+    An `@` is escaped too: a cluster of servers from before April 2025 cuts the subject there.
+    """
+    return f"hlingest.{kind}." + quote(coin, safe="#:/").replace(".", "%2E")
 
 
 def coin_of(subject: str) -> str:
@@ -53,7 +57,11 @@ def coin_of(subject: str) -> str:
 
 
 def description(snapshot_blocks: int) -> str:
-    return f"hlingest version {VERSION}, snapshots every {snapshot_blocks} blocks"
+    """Of a new stream, which it tells from any earlier one."""
+    return (
+        f"hlingest version {VERSION}, snapshots every {snapshot_blocks} blocks, "
+        f"id {secrets.token_hex(8)}"
+    )
 
 
 def version_in(text: str | None) -> tuple[int, int | None] | None:

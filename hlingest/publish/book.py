@@ -1,7 +1,7 @@
 """Turns one coin's updates into messages that are the same whichever daemon they come from."""
 
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -50,48 +50,54 @@ class Book:
         self.coin, self.height = snapshot[0].coin, snapshot[0].height
         self._epoch, self._every, self._mirror = epoch, snapshot_blocks, Mirror()
         # Each coin has its own turn, so that snapshots do not all come at once.
-        self._due = self.height + (zlib.crc32(self.coin.encode()) - self.height) % snapshot_blocks
+        self.due = self.height + (zlib.crc32(self.coin.encode()) - self.height) % snapshot_blocks
+        self._head = _without_changes(snapshot[-1])
         self._take(snapshot)
-        self._tops = self._current_tops()
+        self._tops = self._mirror.tops()
 
     @property
     def origin(self) -> Origin:
-        return Origin(self._epoch, self._last.sequence)
+        return Origin(self._epoch, self._sequence)
 
     def join(self) -> Join:
-        return Join(self.height, self.origin, self._last.block_time_ns, self._bbo(self.height))
+        return Join(self.height, self.origin, self._time_ns, self._bbo(self.height))
 
     def change(self, updates: Sequence[pb.BookUpdate]) -> list[Part]:
-        parts = list(self.snapshots_due(updates[0].height - 1))
-        since = self.height
-        self._take(updates)
-        tops, self._tops = self._tops, self._current_tops()
-        bbo = self._bbo(self.height) if tops != self._tops else None
+        last, since, bbo = updates[-1], self.height, None
+        parts = self.snapshots_due(last.height - 1)
+        if self._take(updates) and (tops := self._mirror.tops()) != self._tops:
+            self._tops, bbo = tops, bbo_of(last, self.height, tops)
         return parts + changes_as_parts(updates, since, self._epoch, bbo)
 
-    def snapshots_due(self, complete_to: int) -> Iterator[Part]:
-        while self._due <= complete_to:
-            self._due += self._every
-            yield from self.snapshot(self._due - self._every, Rank.SNAPSHOT)
+    def snapshots_due(self, complete_to: int) -> list[Part]:
+        parts = []
+        while self.due <= complete_to:
+            self.due += self._every
+            parts += self.snapshot(self.due - self._every, Rank.SNAPSHOT)
+        return parts
 
     def snapshot(self, height: int, rank: Rank) -> list[Part]:
         """The book must not have changed up to that height."""
-        head = _without_changes(self._last)
-        head.height = height
+        head = self._head_at(height)
         orders = list(self._mirror.orders())
         return _parts(head, orders, rank, self.height, self.origin, self._bbo(height))
 
-    def _take(self, updates: Sequence[pb.BookUpdate]) -> None:
+    def _take(self, updates: Sequence[pb.BookUpdate]) -> bool:
+        is_top_touched = False
         for update in updates:
-            self._mirror.apply(update.changes)
-        # A copy, or a quiet coin would keep a whole response in memory.
-        self._last, self.height = _without_changes(updates[-1]), updates[-1].height
+            is_top_touched |= self._mirror.apply(update.changes)
+        # Not the update itself, by which a quiet coin would keep a whole response in memory.
+        self.height, self._sequence = update.height, update.sequence
+        self._time_ns, self._checksum = update.block_time_ns, update.checksum
+        return is_top_touched
 
-    def _current_tops(self) -> tuple[Top, Top]:
-        return self._mirror.top(True), self._mirror.top(False)
+    def _head_at(self, height: int) -> pb.BookUpdate:
+        head = _without_changes(self._head)
+        head.height, head.block_time_ns, head.checksum = height, self._time_ns, self._checksum
+        return head
 
     def _bbo(self, height: int) -> bytes:
-        return bbo_of(self._last, height, self._tops)
+        return bbo_of(self._head_at(height), height, self._tops)
 
 
 def changes_as_parts(

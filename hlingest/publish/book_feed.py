@@ -41,7 +41,7 @@ class BookFeed:
         self._fetches = asyncio.Semaphore(_FETCHES_AT_ONCE)
         self._parts: dict[str, list[pb.BookUpdate]] = {}
         self._epoch, self._snapshot_at, self._warned_at = 0, 0.0, 0.0
-        self._is_open = self._is_stale = False
+        self.is_open = self._is_stale = False
         peers.on_claim = lambda coin: self.lanes[coin].forget_head() if coin in self.lanes else None
 
     async def run(self, tasks: asyncio.TaskGroup) -> None:
@@ -62,18 +62,18 @@ class BookFeed:
     def fill_in(self, mark: pb.PublisherMark) -> None:
         heights, complete_to = [self.shared.complete_to], self.shared.complete_to
         for coin, lane in self.lanes.items():
-            if lane.book:
-                lane.add(list(lane.book.snapshots_due(complete_to)))
+            if lane.book and lane.book.due <= complete_to:
+                lane.add(lane.book.snapshots_due(complete_to))
             if (height := lane.stored_to) is None:
                 mark.lacking.append(coin)
             else:
                 heights.append(height)
             if lane.claim:
                 mark.claims[coin] = lane.claim
-        mark.height, mark.stale = min(heights) * self._is_open, self._is_stale
+        mark.height, mark.stale = min(heights) * self.is_open, self._is_stale
 
     def _begin_epoch(self, epoch: int) -> None:
-        self._epoch, self._is_open, self._snapshot_at = epoch, False, time.monotonic()
+        self._epoch, self.is_open, self._snapshot_at = epoch, False, time.monotonic()
         self.shared.complete_to = 0
         self._parts.clear()
         for lane in self.lanes.values():
@@ -85,7 +85,7 @@ class BookFeed:
             self._begin_epoch(message.epoch)
         if message.HasField("heartbeat"):
             beat = message.heartbeat
-            self._is_open, self._is_stale = not beat.paused, beat.stale
+            self.is_open, self._is_stale = not beat.paused, beat.stale
             shared.complete_to = 0 if beat.paused else beat.height
         for update in message.updates:
             if update.reset:
@@ -97,7 +97,7 @@ class BookFeed:
         if message.updates and not self._parts:
             # A large block comes in several messages.
             shared.complete_to = max(shared.complete_to, message.updates[-1].height - 1)
-            self._is_open |= time.monotonic() - self._snapshot_at > _OPENING_S
+            self.is_open |= time.monotonic() - self._snapshot_at > _OPENING_S
             self._is_stale = False
 
     def _on_update(self, updates: list[pb.BookUpdate]) -> None:

@@ -183,6 +183,7 @@ class BookLane(Lane[Part | Join | pb.BookUpdate]):
             self._shared.queued_bytes += sum(len(part.update) for part in missed)
             # Those that were missed come first, and each names the height of the one before.
             self._is_joined, self._unchanged_to = True, join.height
+            self._shared.hurry_mark()
 
     async def _missed(self, head: Head, join: Join) -> list[Part] | None:
         epoch, sequence = map(int, head.headers[ORIGIN].split(":"))
@@ -202,9 +203,11 @@ class BookLane(Lane[Part | Join | pb.BookUpdate]):
             await asyncio.sleep(_POLL_S)
 
     async def _withhold(self, update: pb.BookUpdate) -> None:
-        self._is_joined = False
-        await self._shared.peers.are_known.wait()
-        peers = self._shared.peers
+        peers, was_joined, self._is_joined = self._shared.peers, self._is_joined, False
+        await peers.are_known.wait()
+        if was_joined and len(peers):  # one that has just joined may not have said so yet
+            await asyncio.sleep(2 * _SETTLE_S)
+            return
         if len(self.queue) > 1:
             self.queue.popleft()
         elif peers.vouched_height(self._coin) or peers.claimed_height(self._coin):

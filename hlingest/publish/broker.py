@@ -18,7 +18,7 @@ from nats.js.errors import APIError, NotFoundError
 
 from hlingest.bus import layout
 from hlingest.bus.connection import FAILURES, TIMEOUT_S, RefusedError, Servers, close
-from hlingest.bus.stream import check_version
+from hlingest.bus.stream import check_version, identity
 from hlingest.config import PublishSettings
 from hlingest.errors import cause_of
 
@@ -28,6 +28,7 @@ log = structlog.get_logger()
 _PAUSE_S = 0.25
 _COMPLAIN_S = 10
 _QUESTIONS_AT_ONCE = 32
+_BLOCK_S = 0.07
 _LEAST_PAYLOAD = 1 << 20
 
 
@@ -43,12 +44,13 @@ class Broker:
         self.connections = 0
         self.window_s = settings.nats_duplicate_window_s
         self.counts: Counter[tuple[str, str]] = Counter()  # by kind of subject, and outcome
+        self.on_new_stream: Callable[[], None] = lambda: None
         self._servers, self._settings, self._on_mark = servers, settings, on_mark
         self._client, self._inbox = Client(), ""
         self._waiting: dict[str, tuple[asyncio.Future[int], str, float]] = {}  # by reply subject
         self._numbers = count()
         self._questions = asyncio.Semaphore(_QUESTIONS_AT_ONCE)
-        self._failure = ""
+        self._failure = self._identity = ""
 
     async def run(self) -> None:
         complained_at = -math.inf
@@ -144,6 +146,11 @@ class Broker:
             )
         if made and made[1] != self._settings.nats_snapshot_blocks:
             raise RefusedError(f"the stream {layout.STREAM} needs nats_snapshot_blocks = {made[1]}")
+        if self._identity != identity(info):
+            self._identity = identity(info)
+            self.on_new_stream()
+        if 0 < (config.max_age or 0) < 2 * _BLOCK_S * self._settings.nats_snapshot_blocks:
+            log.warning("the stream drops snapshots before the next are due; keep them for longer")
         self.window_s = config.duplicate_window or 0
         names = ("num_replicas", "max_age", "max_bytes", "duplicate_window")
         others = {
@@ -159,7 +166,9 @@ class Broker:
             return
         answer = orjson.loads(message.data or b"{}")
         if not answer.get("seq") or "error" in answer:
-            self._fail(answer.get("error", {}).get("description", "the stream has no leader"))
+            self._fail(
+                answer.get("error", {}).get("description", "the stream is gone or has no leader")
+            )
             return
         stored, kind, _ = self._waiting.pop(message.subject)
         self.counts[kind, "duplicate" if answer.get("duplicate") else "stored"] += 1

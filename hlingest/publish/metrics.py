@@ -25,7 +25,10 @@ class Metrics(Collector):
         heights = [height for lane in lanes if (height := lane.stored_to) is not None]
         gauges = {
             "connected": ("Whether the stream can be written to", shared.broker.is_up.is_set()),
-            "height": ("Up to which its books are stored", min(heights, default=0)),
+            "height": (
+                "Up to which its books are stored",
+                min(heights, default=0) * self._books.is_open,
+            ),
             "trades_height": ("Up to which trades are stored", self._trades.stored_place.height),
             "lacking_books": ("Books that it is not storing", len(lanes) - len(heights)),
             "queued_bytes": ("Of books' messages that wait", shared.queued_bytes),

@@ -1,7 +1,9 @@
-"""The publisher's copy of a book, from which it makes snapshots and best prices."""
+"""The publisher's copy of a book, from which it makes snapshots and best prices.
+
+Orders stay as the bytes that placed them, and only the best level's sizes are ever read.
+"""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
 
 from hlingest.node.numbers import scaled, spell
 from hlingest.v1 import orderbook_pb2 as pb
@@ -10,72 +12,82 @@ _PLACE, _RESIZE = pb.OrderChange.KIND_PLACE, pb.OrderChange.KIND_RESIZE
 Top = tuple[str, str, int] | None
 
 
-@dataclass(slots=True)
-class _Level:
-    sz: int = 0
-    orders: dict[int, bytes] = field(default_factory=dict)  # each as the change that places it
+class _Side:
+    __slots__ = ("best", "best_sz", "is_bid", "levels")
+
+    def __init__(self, is_bid: bool) -> None:
+        self.is_bid = is_bid
+        self.levels: dict[str, dict[int, bytes]] = {}  # by the price's text, which is unique
+        self.best = ""  # empty if it has to be looked for
+        self.best_sz = 0
+
+    def open(self, px: str) -> dict[int, bytes]:
+        if self.best and self._best_of((self.best, px)) == px:
+            self.best, self.best_sz = px, 0
+        level = self.levels[px] = {}
+        return level
+
+    def top(self) -> Top:
+        if not self.levels:
+            return None
+        if not self.best:
+            self.best = self._best_of(self.levels)
+            placed = map(pb.OrderChange.FromString, self.levels[self.best].values())
+            self.best_sz = sum(scaled(each.order.sz) for each in placed)
+        return self.best, spell(self.best_sz), len(self.levels[self.best])
+
+    def _best_of(self, prices: Iterable[str]) -> str:
+        # A float is far quicker, and tells apart any two prices that the node's own floats can.
+        return max(prices, key=float) if self.is_bid else min(prices, key=float)
 
 
 class Mirror:
     def __init__(self) -> None:
-        # Indexed by is_bid, then by the price's text, which is unique and spares a conversion.
-        self._sides: tuple[dict[str, _Level], ...] = ({}, {})
-        self._best: list[str | None] = [None, None]  # None if it has to be looked for
+        self._sides = {pb.SIDE_BID: _Side(True), pb.SIDE_ASK: _Side(False)}
 
-    def apply(self, changes: Iterable[pb.OrderChange]) -> None:
+    def apply(self, changes: Iterable[pb.OrderChange]) -> bool:
+        """False if the best levels are as they were."""
+        is_top_touched = False
         for change in changes:
             order, kind = change.order, change.kind
-            is_bid, px, sz = order.side == pb.SIDE_BID, order.px, scaled(order.sz)
-            side = self._sides[is_bid]
+            side, px = self._sides[order.side], order.px
             if kind == _PLACE:
-                level = side.get(px) or self._open(is_bid, px)
-                level.sz += sz
+                level = side.levels.get(px) or side.open(px)
                 if change.before_oid:
-                    _insert(level, change)
+                    side.levels[px] = _with_inserted(level, change)
                 else:
-                    level.orders[order.oid] = change.SerializeToString()
+                    level[order.oid] = change.SerializeToString()
+                if px == side.best:
+                    side.best_sz += scaled(order.sz)
             elif kind == _RESIZE:
-                level = side[px]
-                placed = pb.OrderChange.FromString(level.orders[order.oid])
-                level.sz += sz - scaled(placed.order.sz)
+                placed = pb.OrderChange.FromString(side.levels[px][order.oid])
+                if px == side.best:
+                    side.best_sz += scaled(order.sz) - scaled(placed.order.sz)
                 placed.order.sz = order.sz
-                level.orders[order.oid] = placed.SerializeToString()
+                side.levels[px][order.oid] = placed.SerializeToString()
             else:
-                level = side[px]
-                level.sz -= sz
-                del level.orders[order.oid]
-                if not level.orders:
-                    del side[px]
-                    if self._best[is_bid] == px:
-                        self._best[is_bid] = None
+                level = side.levels[px]
+                del level[order.oid]
+                if not level:
+                    del side.levels[px]
+                if px == side.best:
+                    side.best_sz -= scaled(order.sz)
+                    side.best = px if level else ""
+            is_top_touched = is_top_touched or px == side.best or not side.best
+        return is_top_touched
 
-    def top(self, is_bid: bool) -> Top:
-        if not (side := self._sides[is_bid]):
-            return None
-        if (px := self._best[is_bid]) is None:
-            px = self._best[is_bid] = _best_of(side, is_bid)
-        return px, spell(side[px].sz), len(side[px].orders)
+    def tops(self) -> tuple[Top, Top]:
+        return self._sides[pb.SIDE_BID].top(), self._sides[pb.SIDE_ASK].top()
 
     def orders(self) -> Iterator[bytes]:
         """Bids then asks, best price first, in queue order."""
-        for is_bid in (True, False):
-            for px in sorted(self._sides[is_bid], key=scaled, reverse=is_bid):
-                yield from self._sides[is_bid][px].orders.values()
-
-    def _open(self, is_bid: bool, px: str) -> _Level:
-        if best := self._best[is_bid]:
-            self._best[is_bid] = _best_of((best, px), is_bid)
-        level = self._sides[is_bid][px] = _Level()
-        return level
+        for side in self._sides.values():
+            for px in sorted(side.levels, key=float, reverse=side.is_bid):
+                yield from side.levels[px].values()
 
 
-def _best_of(prices: Iterable[str], is_bid: bool) -> str:
-    # A float is far quicker, and tells apart any two prices that the node's own floats can.
-    return max(prices, key=float) if is_bid else min(prices, key=float)
-
-
-def _insert(level: _Level, change: pb.OrderChange) -> None:
-    entries = list(level.orders.items())
+def _with_inserted(level: dict[int, bytes], change: pb.OrderChange) -> dict[int, bytes]:
+    entries = list(level.items())
     placed = pb.OrderChange(kind=_PLACE, order=change.order).SerializeToString()
-    entries.insert(list(level.orders).index(change.before_oid), (change.order.oid, placed))
-    level.orders = dict(entries)
+    entries.insert(list(level).index(change.before_oid), (change.order.oid, placed))
+    return dict(entries)

@@ -12,7 +12,7 @@ import grpc
 import structlog
 
 from hlingest.bus.layout import ID, LAST, PREVIOUS, STORED, STREAM, Place, subject_of
-from hlingest.bus.stream import last_message, stored_coins
+from hlingest.bus.stream import last_message, message_at, stored_coins
 from hlingest.errors import UsageError
 from hlingest.publish.broker import Broker, BrokerError
 from hlingest.publish.lane import Head, Lane
@@ -55,8 +55,9 @@ class _TradeLane(Lane[_Message]):
             headers = {
                 ID: place.id_on(self._subject),
                 PREVIOUS: str(head.sequence if head else 0),
-                STORED: self._feed.cursor,
             }
+            if not self._feed.coins:
+                headers[STORED] = self._feed.cursor
             head = self._head = Head(
                 place, await self._broker.store(self._subject, body, headers), headers
             )
@@ -76,11 +77,12 @@ class TradeFeed:
     ) -> None:
         self.cursor, self.stored_place = "", Place(0)  # all up to here is in the stream
         self.gaps = 0
-        self._source, self._broker, self._peers, self._coins = source, broker, peers, coins
+        self._source, self._broker, self._peers, self.coins = source, broker, peers, coins
         self._marks, self._hurry_mark = marks, hurry_mark
         self._lanes: dict[str, _TradeLane] = {}
         self._waiting: deque[_Response] = deque()
         self._sequence, self._is_flowing = 0, False
+        broker.on_new_stream = self._forget_sequence
 
     async def begin(self) -> None:
         """Before the first mark, which would hide the last."""
@@ -94,7 +96,7 @@ class TradeFeed:
             await self._drain(0)
             self._catch_up_with_peers()
             call = self._source.call(
-                "SubscribeTrades", pb.SubscribeTradesRequest(coins=self._coins, after=self.cursor)
+                "SubscribeTrades", pb.SubscribeTradesRequest(coins=self.coins, after=self.cursor)
             )
             try:
                 async for message in call:
@@ -148,13 +150,16 @@ class TradeFeed:
         if not Place.of_cursor(first).height:
             raise UsageError("the node's files have no heights; run it with --batch-by-block")
         first = re.sub(r"\.\d+@", ".start@", first) if message.trades else first
-        mark = pb.PublisherMark(name=self._peers.name, coins=self._coins, cursor=first)
+        mark = pb.PublisherMark(name=self._peers.name, coins=self.coins, cursor=first)
         with contextlib.suppress(BrokerError):
             sequence = await self._broker.store(
                 self._marks, mark.SerializeToString(), {ID: f"{self._marks}:start"}
             )
-            agreed = await self._broker.ask(lambda stream: stream.get_msg(STREAM, sequence))
-            self._advance(pb.PublisherMark.FromString(agreed.data or b"").cursor, 0)
+            agreed = await self._broker.ask(lambda stream: message_at(stream, sequence))
+            # The broker knows an id even after a purge has taken its message.
+            self._advance(
+                pb.PublisherMark.FromString(agreed.data or b"").cursor if agreed else first, 0
+            )
             log.info("publishing trades", after=self.cursor)
 
     async def _on_pruned(self, details: str) -> None:
@@ -178,7 +183,7 @@ class TradeFeed:
         await self._peers.are_known.wait()
         self._catch_up_with_peers()
         while self.stored_place < end and any(
-            each.has_trades for each in self._peers.marks_covering(self._coins)
+            each.has_trades for each in self._peers.marks_covering(self.coins)
         ):
             await asyncio.sleep(_POLL_S)
             self._catch_up_with_peers()
@@ -187,9 +192,12 @@ class TradeFeed:
         log.warning("trades are missing", cause=gap.cause)
         self.gaps += 1
         known: list[str] = await self._broker.ask(lambda stream: stored_coins(stream, "deltas"))
-        coins = set(self._coins or known)
+        coins = set(self.coins or known)
         # Before those of the last block's trades that are still to come.
-        place, response = max(Place(gap.last_height, -1), self.stored_place)._replace(part=1), _Response("", 1, True)
+        place, response = (
+            max(Place(gap.last_height, -1), self.stored_place)._replace(part=1),
+            _Response("", 1, True),
+        )
         self._waiting.append(response)
         for coin in coins | self._lanes.keys():
             self._put(
@@ -209,8 +217,11 @@ class TradeFeed:
         response.unstored += 1
         self._lanes[coin].put(_Message(place, body.SerializeToString(), response))
 
+    def _forget_sequence(self) -> None:
+        self._sequence = 0
+
     def _catch_up_with_peers(self) -> None:
-        for mark in self._peers.marks_covering(self._coins):
+        for mark in self._peers.marks_covering(self.coins):
             self._advance(mark.cursor, mark.trades_sequence)
 
     def _advance(self, cursor: str, sequence: int) -> None:

@@ -71,7 +71,8 @@ def test_every_consumer_ends_right(tmp_path, docker, start_daemon, publish, cons
 
     daemons = [start(node) for node in nodes]
     publishers = [publish(daemon, every, nats_replicas=3) for daemon in daemons]
-    wait_for(lambda: all(each.metric("height") for each in publishers), 120)
+    for each in publishers:
+        each.wait_until_joined()
     cursor, blocks, is_over = f"f{nodes[0].sim.height}.end@1", [], threading.Event()
     consumers = [consume(every, after=cursor), consume(list(urls.values()), "BTC", after=cursor)]
 

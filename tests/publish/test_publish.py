@@ -221,5 +221,8 @@ def test_credentials_tls_and_mistakes(tmp_path, node, daemon, publish, consume):
 def test_no_name_splits_a_subject_or_matches_another():
     coins = ["BTC", "a.b", "a%2Eb", "*", ">", "a b", "@107", "#1890", "xyz:TSLA", "PURR/USDC", "é"]
     tokens = [subject_of("bbo", coin).split(".")[2:] for coin in coins]
-    assert [coin_of(token) for [token] in tokens] == coins and tokens[6:8] == [["@107"], ["#1890"]]
+    assert [coin_of(token) for [token] in tokens] == coins and tokens[6:8] == [
+        ["%40107"],
+        ["#1890"],
+    ]
     assert not set("*> ").intersection("".join(token for [token] in tokens))

@@ -227,3 +227,70 @@ def test_twaps_run_until_they_end(tmp_path, start_daemon, layout):
     outcomes = [each["status"] for each in ask(daemon, type="twapHistory", user=user).json()]
     assert outcomes[2] == {"status": "error", "description": "Insufficient margin"}
     assert len(outcomes) == 5 and [each.kind for each in daemon.status().errors] == ["bad_twap"]
+
+
+def test_an_order_that_ended_in_a_gap_is_neither_open_nor_unknown(node, serve):
+    def last_statuses(blocks):
+        found = (json.loads(each) for block in blocks for each in block.statuses)
+        return {each["order"]["oid"]: each for each in found}
+
+    before, lost = last_statuses(node.write(node.make(60))), last_statuses(node.make(100))
+    blocks = node.write(node.make(100))
+    node.sim.write_snapshot(node.opening)
+    after = last_statuses(blocks + node.write(node.make(3)))
+    daemon = serve()
+    filled = [oid for oid, each in lost.items() if each["status"] == "filled" and oid not in after]
+    owner, leg = next(each for each in legs_in(blocks) if each[1]["twapId"])
+    asked = [(owner, leg["oid"])]
+    for was_seen in (True, False):
+        oid = next(oid for oid in filled if (oid in before) == was_seen)
+        asked.append((lost[oid]["user"], oid))
+    for user, oid in asked:
+        answer = ask(daemon, type="orderStatus", user=user, oid=oid)
+        assert answer.status_code == 422 and "the files have no" in answer.text
+
+
+@pytest.mark.parametrize("layout", ["streaming", "plain"])
+def test_candles_across_a_deleted_hour_are_refused(tmp_path, start_daemon, layout):
+    node = Node(tmp_path, layout)
+    start_ms = slowly(node, 20)[0].time_ns // 10**6
+    for is_deleted in (True, False):
+        node.next_hour()
+        node.write([node.sim.next_block(node.sim.time_ns + 3600 * 10**9)])
+        slowly(node, 20)
+        for stream in (STATUSES, DIFFS, FILLS) if is_deleted else ():
+            node.path(stream).unlink()
+    node.sim.write_snapshot(node.opening)
+    node.write(node.make(5))
+    daemon = start_daemon(*node.flags, stale_after_s=100)
+    daemon.wait_for_log('"ready"')
+    answer = wait_for(lambda: (each := candles(daemon, start_ms)).status_code != 503 and [each])[0]
+    assert answer.status_code == 422 and "a gap" in answer.text
+
+
+@pytest.mark.parametrize("per_order", [2, 4])
+def test_an_aggregated_page_is_full_or_says_that_it_is_not(node, serve, per_order):
+    blocks = node.write(node.make(20))
+    leg, start_ms = legs_in(blocks)[0][1], blocks[-1].time_ns // 10**6 + 1
+    for number, block in enumerate(node.make(30)):
+        fields = {"time": block.time_ns // 10**6, "sz": "1.0"}
+        block.fills[:] = [
+            lines.compact([user, leg | fields | {"oid": oid, "tid": oid * 10 + part} | side])
+            for oid in range(number * 100 + 1, number * 100 + 101)
+            for part in range(per_order)
+            for user, side in (
+                (lines.USER, {"side": "B", "crossed": True}),
+                ("0x" + "7" * 40, {"side": "A", "crossed": False}),
+            )
+        ]
+        node.write([block])
+    daemon = serve()
+    request = {"user": lines.USER, "aggregateByTime": True}
+    wait_for(lambda: ask(daemon, type="userFillsByTime", startTime=start_ms, **request).ok)
+    page = ask(daemon, type="userFillsByTime", startTime=start_ms, **request)
+    oids = [each["oid"] for each in page.json()]
+    assert oids == list(range(1, len(oids) + 1)) and len(oids) >= 1500
+    assert {each["sz"] for each in page.json()} == {f"{per_order}.0"}
+    assert (len(oids) < 2000) == ("X-Hlingest-Partial" in page.headers) == (per_order == 4)
+    newest = ask(daemon, type="userFills", **request).json()
+    assert [each["oid"] for each in newest] == list(range(3000, 1000, -1))

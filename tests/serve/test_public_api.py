@@ -118,6 +118,15 @@ def test_open_orders_and_refusals(tmp_path, node, serve):
         info = Info(url_of(serve("--info-url", server.url)), skip_ws=True)
         of_all = info.post("/info", {"type": "frontendOpenOrders", "user": user})
         assert [order | {"children": 0} for order in of_all] == expected
+        assert info.open_orders(user, "ALL_DEXS") == info.post(
+            "/info", {"type": "openOrders", "user": user}
+        )
+        assert (
+            requests.post(
+                f"{info.base_url}/info", json={"type": "allMids", "dex": "nope"}, timeout=30
+            ).status_code
+            == 422
+        )
         by_dex = [each for dex in ("", "xyz") for each in info.open_orders(user, dex)]
         assert sorted(each["oid"] for each in by_dex) == [each["oid"] for each in expected[::-1]]
         assert "assetPositions" in info.user_state(user)
@@ -131,11 +140,12 @@ def test_open_orders_and_refusals(tmp_path, node, serve):
 def test_dexes_fast_books_and_posts(node, daemon):
     with closing(Socket(daemon)) as socket:
         coins = {}
-        for dex in (None, "", "xyz"):
+        for dex in (None, "", "xyz", "ALL_DEXS"):
             socket.ask("subscribe", type="allMids", dex=dex)
             data = socket.receive()["data"]
             coins[dex] = data.pop("mids").keys()
             assert data == ({"dex": dex} if dex else {})
+        assert coins["ALL_DEXS"] == coins[None]
         assert coins["xyz"] == {coin for coin in coins[None] if ":" in coin} != set()
         assert coins[""] == coins[None] - coins["xyz"] and "@107" in coins[""]
         socket.ask("subscribe", type="l2Book", coin="BTC", fast=True)

@@ -11,7 +11,7 @@ from nats.js.api import StreamInfo
 
 from hlingest.bus.connection import TIMEOUT_S
 from hlingest.bus.layout import ID, SNAPSHOT, Place, subject_of
-from hlingest.bus.stream import last_message, stored_coins
+from hlingest.bus.stream import identity, last_message, stored_coins
 from hlingest.client._book import Book
 from hlingest.v1 import orderbook_pb2 as pb
 
@@ -40,11 +40,13 @@ class Books:
         self._current: set[str] = set()  # those of them that have been read to their end
         self._covers: list[tuple[frozenset[str], frozenset[str]]] = []
         self._look_at = 0.0
+        self._stream = ""
 
     async def starts(self, client: Client, info: StreamInfo) -> dict[str, int]:
         stream = client.jetstream(timeout=TIMEOUT_S)
         kept = range(info.state.first_seq - 1, info.state.last_seq + 1)
-        if self._read_to and all(each in kept for each in self._read_to.values()):
+        is_same, self._stream = self._stream == identity(info), identity(info)
+        if is_same and self._read_to and all(each in kept for each in self._read_to.values()):
             return {subject: sequence + 1 for subject, sequence in self._read_to.items()}
         coins = list(self._wanted.values()) or await stored_coins(stream, "deltas")
         begins = {}
@@ -80,9 +82,12 @@ class Books:
         if asked in self._current:
             yield from self._news([coin])
 
-    def on_end(self, subject: str) -> Iterator[Book]:
+    def on_end(self, subject: str, sequence: int = 0) -> Iterator[Book]:
         if subject not in self._current:
             self._current.add(subject)
+            for coin in self._of_current():  # one without a snapshot is shown too, as stale
+                coin.has_news |= not coin.is_shown
+                coin.show_by = coin.show_by or time.monotonic() + _MARK_WAIT_S
             yield from self._news(self._of_current())
 
     def on_marks(self, alive: list[pb.PublisherMark]) -> Iterator[Book]:

@@ -35,8 +35,8 @@ class Follower(Protocol[T_co]):
         """The subjects to read, each with the first sequence."""
 
     def on_message(self, message: Msg, sequence: int) -> Iterator[T_co]: ...
-    def on_end(self, subject: str) -> Iterator[T_co]:
-        """All that is stored of one of the `starts` has been read."""
+    def on_end(self, subject: str, sequence: int = 0) -> Iterator[T_co]:
+        """All that is stored of one of the `starts` has been read, up to that sequence at least."""
 
     def on_marks(self, alive: list[pb.PublisherMark]) -> Iterator[T_co]: ...
     def on_disconnect(self) -> Iterator[T_co]: ...
@@ -140,7 +140,7 @@ class _Reading(Generic[T_co]):
                 return iter(())
             if int(headers.get(Header.LAST_CONSUMER, -1)) != self._delivered[subject]:
                 raise ConnectionError("a message was lost")
-            return self._follower.on_end(subject)
+            return self._follower.on_end(subject, int(headers.get(Header.LAST_STREAM, 0)))
         facts = message.metadata
         self._delivered[subject] += 1
         if facts.sequence.consumer != self._delivered[subject]:

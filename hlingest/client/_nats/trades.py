@@ -1,6 +1,7 @@
 """Trades from the stream. Each coin's are in order there, and the marks put several in order."""
 
 import heapq
+import time
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 
@@ -9,7 +10,8 @@ from nats.aio.msg import Msg
 from nats.js.api import ConsumerConfig, DeliverPolicy, StreamInfo
 
 from hlingest.bus.connection import TIMEOUT_S
-from hlingest.bus.layout import ID, LAST, MARKS, PREVIOUS, STORED, Place, subject_of
+from hlingest.bus.layout import ID, LAST, MARKS, PREVIOUS, STORED, Place, coin_of, subject_of
+from hlingest.bus.stream import identity
 from hlingest.client._connection import ClientError
 from hlingest.client._events import GapError, Trade, trade_of
 from hlingest.client._nats.reading import consume
@@ -17,6 +19,8 @@ from hlingest.errors import printable
 from hlingest.v1 import orderbook_pb2 as pb
 
 _CLOCKS_APART_S = 600
+_PATIENCE_S = 10  # for a publisher that has all the coins
+_DROPPED = "the stream has dropped trades that were not read yet"
 _MAX_HELD = 100_000
 _FAR_BLOCKS = 1000  # no publisher has stored a trade that far beyond its mark
 
@@ -36,14 +40,20 @@ class Trades:
         self._last: dict[str, tuple[Place, int]] = {}  # by subject, with the sequence
         self._held: list[tuple[Place, str, bytes]] = []  # a heap
         self._marked: list[tuple[int, str]] = []  # sequences and cursors
+        self._coins = set(coins)  # if none was named, those seen so far
+        self._uncovered_since: float | None = None
+        self._stream = ""
 
     async def starts(self, client: Client, info: StreamInfo) -> dict[str, int]:
         if self._read_to < 0:
             self._begin = self._read_to = (
                 await self._before(client, info) if self._after else info.state.last_seq
             )
-        elif self._read_to > info.state.last_seq:
+            self._stream = identity(info)
+        elif self._stream != identity(info) or self._read_to > info.state.last_seq:
             raise ClientError("the stream has been made anew, and trades may be missing")
+        elif self._read_to + 1 < info.state.first_seq:
+            raise ClientError(_DROPPED)
         return {self._asked: self._read_to + 1}
 
     def on_message(self, message: Msg, sequence: int) -> Iterator[Trade]:
@@ -52,22 +62,38 @@ class Trades:
             place = Place.of_id(headers[ID])
             last, last_sequence = self._last.get(subject, (self._after or Place(0), self._begin))
             if int(headers[PREVIOUS]) > last_sequence:
-                raise ClientError("the stream has dropped trades that were not read yet")
+                raise ClientError(_DROPPED)
+            if subject not in self._last:
+                self._coins.add(coin_of(subject))
             self._last[subject] = (max(last, place), sequence)
             if place > last:
                 heapq.heappush(self._held, (place, subject, message.data))
-        yield from self._release(None if len(self._subjects) == 1 else headers[STORED])
+        if len(self._subjects) == 1 or headers.get(STORED):
+            yield from self._release(None if len(self._subjects) == 1 else headers[STORED])
         yield from self._release_marked()
 
-    def on_end(self, subject: str) -> Iterator[Trade]:
+    def on_end(self, subject: str, sequence: int = 0) -> Iterator[Trade]:
+        self._read_to = max(self._read_to, sequence)  # so that a quiet coin's is not outdated
         return iter(())
 
     def on_marks(self, alive: list[pb.PublisherMark]) -> Iterator[Trade]:
-        self._marked = [(each.trades_sequence, each.cursor) for each in alive if each.cursor]
+        if not self._subjects:
+            self._coins.update(*(each.coins for each in alive))
+        covering = [each for each in alive if _covers(each, self._coins)]
+        self._note_cover(bool(covering or not alive))
+        self._marked = [(each.trades_sequence, each.cursor) for each in covering if each.cursor]
         return self._release_marked()
 
     def on_disconnect(self) -> Iterator[Trade]:
         return iter(())
+
+    def _note_cover(self, is_covered: bool) -> None:
+        """Publishers of different coins go at their own paces, so no cursor holds for both."""
+        now = time.monotonic()
+        self._uncovered_since = None if is_covered else self._uncovered_since or now
+        if now - (self._uncovered_since or now) > _PATIENCE_S:
+            coins = printable(", ".join(sorted(self._coins)), 200) or "any coin"
+            raise ClientError(f"no one publisher stores the trades of {coins}; see its --coin")
 
     def _release_marked(self) -> Iterator[Trade]:
         for sequence, cursor in self._marked if self._held else ():
@@ -89,16 +115,22 @@ class Trades:
     async def _before(self, client: Client, info: StreamInfo) -> int:
         """A sequence before the first trade after the cursor."""
         assert self._after
-        oldest = await _first_cursor(client, ConsumerConfig(deliver_policy=DeliverPolicy.ALL))
-        if oldest and _next(self._after) < _next(Place.of_cursor(oldest[0])):
-            height = Place.of_cursor(oldest[0]).height
+        from_start = ConsumerConfig(deliver_policy=DeliverPolicy.ALL)
+        oldest = await _first_cursor(client, from_start, self._coins)
+        self._note_cover(oldest is not None)
+        if oldest is None:
+            raise ConnectionError("no publisher has said where its trades begin")
+        reach = Place.of_cursor(oldest[0])
+        if info.state.first_seq > 1:  # trades beyond that mark can have been dropped before it
+            reach = Place(reach.height + _FAR_BLOCKS)
+        if _next(self._after) < _next(reach):
             raise ClientError(
-                f"the stream does not reach that cursor: the oldest is height {height}"
+                f"the stream does not reach that cursor: the oldest is height {reach.height}"
             )
         # No trade is stored before it is made, so a mark of that time is early enough.
         start = datetime.fromtimestamp(max(self._after_s - _CLOCKS_APART_S, 1), UTC)
         by_time = ConsumerConfig(deliver_policy=DeliverPolicy.BY_START_TIME, opt_start_time=start)
-        near = await _first_cursor(client, by_time)
+        near = await _first_cursor(client, by_time, self._coins)
         if (
             near
             and near != oldest
@@ -108,7 +140,9 @@ class Trades:
         return max(info.state.first_seq - 1, 0)
 
 
-async def _first_cursor(client: Client, config: ConsumerConfig) -> tuple[str, int] | None:
+async def _first_cursor(
+    client: Client, config: ConsumerConfig, coins: set[str]
+) -> tuple[str, int] | None:
     """Of the marks from there on, with its sequence."""
     subscription = await client.subscribe(inbox := client.new_inbox())
     try:
@@ -119,12 +153,17 @@ async def _first_cursor(client: Client, config: ConsumerConfig) -> tuple[str, in
                 if message.reply:  # flow control
                     await client.publish(message.reply)
                 continue
-            if cursor := pb.PublisherMark.FromString(message.data).cursor:
-                return cursor, message.metadata.sequence.stream
+            mark = pb.PublisherMark.FromString(message.data)
+            if mark.cursor and _covers(mark, coins):
+                return mark.cursor, message.metadata.sequence.stream
             has_more = bool(message.metadata.num_pending)
         return None
     finally:
         await subscription.unsubscribe()
+
+
+def _covers(mark: pb.PublisherMark, coins: set[str]) -> bool:
+    return not mark.coins or coins.issubset(mark.coins)
 
 
 def _next(place: Place) -> Place:

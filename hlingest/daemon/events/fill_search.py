@@ -8,7 +8,7 @@ import orjson
 from hlingest.backend import Backend
 from hlingest.node.paths import Chunk, Layout, Position, hour_start_s
 from hlingest.node.times import NS_PER_MS
-from hlingest.serve.past.files import Span
+from hlingest.serve.past.files import ENOUGH_FILLS, Span
 from hlingest.serve.past.recent_fills import PER_USER
 from hlingest.tail.locate import HEIGHT, time_key
 
@@ -32,7 +32,8 @@ class FillSearch:
 
     def has_enough(self, start_ms: int, end_ms: int | None) -> bool:
         is_past = end_ms is not None and self.time_ms > end_ms
-        return is_past or sum(key[0] >= start_ms for key in self.fills) > PER_USER
+        orders = [key[:2] for key in self.fills if key[0] >= start_ms]  # as when aggregated
+        return is_past or len(set(orders)) > PER_USER or len(orders) > ENOUGH_FILLS
 
     def read(self, chunk: Chunk) -> None:
         self._note_gaps(chunk)

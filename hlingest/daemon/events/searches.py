@@ -30,7 +30,7 @@ from hlingest.tail.pieces import backwards, bare_size, forwards
 
 _KEPT_USERS = 8
 _MAX_WAITING = 16
-_FIRST_OPEN = re.compile(rb'"status":\s*"open",\s*"order":\s*\{[^{}]*?"oid":\s*([0-9]{1,19})')
+_OPENED = re.compile(rb'"status":\s*"open",\s*"order":\s*\{[^{}]*?"oid":\s*([0-9]{1,19})')
 
 
 class FileSearches:
@@ -70,7 +70,7 @@ class FileSearches:
             return FoundFills(fills, search.since_ms, search.gaps)
 
     async def last_status(self, user: str, order_id: int | str) -> Status | None:
-        budget, first_oid = self._view.delivery.search_bytes, None
+        budget, first_oid, newest_oid = self._view.delivery.search_bytes, None, 0
         async with self._turn() as layout:
             for file in reversed(
                 up_to_written(await self._disk.hours(layout.folder(Stream.STATUSES)))
@@ -83,8 +83,10 @@ class FileSearches:
                     async for piece in pieces:
                         await self._view.monitor.give_way()
                         found = self._status_in(piece, user, order_id) or found
-                        if match := _FIRST_OPEN.search(piece):
+                        if match := _OPENED.search(piece):
                             lowest = min(int(match[1]), lowest or int(match[1]))
+                        if file.compressed or not newest_oid:
+                            newest_oid = max([newest_oid, *map(int, _OPENED.findall(piece))])
                         budget -= len(piece)
                         if not file.compressed and (found or budget < 0):
                             break
@@ -92,7 +94,12 @@ class FileSearches:
                     return found if found.order.user.lower() == user else None
                 first_oid = lowest or first_oid
                 if isinstance(order_id, int) and first_oid and first_oid <= order_id:
-                    return None
+                    if order_id > newest_oid:
+                        return None
+                    raise UncoveredError(
+                        f"the files have no status of order {order_id}: it is a TWAP's slice or "
+                        "another order without one, or it fell into a gap"
+                    )
                 if budget < 0:
                     break
         raise UncoveredError(f"order {order_id} is not open, nor in the recent statuses")

@@ -19,11 +19,17 @@ from hlingest.serve.api.shapes import Json, WithheldError
 from hlingest.serve.hub import Hub
 from hlingest.serve.pacing import paced
 from hlingest.serve.past.candles import INTERVALS_MS
-from hlingest.serve.past.files import FoundFills, NotYetError, UncoveredError, require_covered
+from hlingest.serve.past.files import (
+    ENOUGH_FILLS,
+    FoundFills,
+    NotYetError,
+    UncoveredError,
+    require_covered,
+)
 from hlingest.serve.past.memory import TRADES_A_COIN, News
 from hlingest.serve.past.recent_fills import PER_USER
 from hlingest.serve.users import normal_user
-from hlingest.serve.view import LAG_CAUSE, View
+from hlingest.serve.view import LAG_CAUSE, UnknownCoinError, View
 
 _MAX_CANDLES = 5000
 _WAIT_S = 5  # clients give up after ten
@@ -61,6 +67,9 @@ class _OfUser(BaseModel):
     user: User
     is_by_time: bool | None = Field(None, alias="aggregateByTime")
 
+    def listed(self, fills: list[ValidFill]) -> list[Json]:
+        return shapes.by_time(fills) if self.is_by_time else [dict(each) for each in fills]
+
 
 class _FillsByTime(_OfUser, _Period):
     reversed: bool | None = None
@@ -79,6 +88,10 @@ async def recent_trades(hub: Hub, request: Json) -> Answer:
 async def candle_snapshot(hub: Hub, request: Json) -> Answer:
     view, asked = _with_fills(hub.view), _Candles.model_validate(request).req
     coin, step_ms = present.served_coin(view, asked.coin), INTERVALS_MS[asked.interval]
+    try:
+        view.check_listed(coin)
+    except UnknownCoinError as error:
+        raise UncoveredError(str(error)) from None
     candles, head = view.past.candles, view.logs[Stream.FILLS].head
     now_ms = head.time_ns // NS_PER_MS if head else 0
     end_ms = min(now_ms, _NEVER_MS if asked.end_ms is None else asked.end_ms)
@@ -121,15 +134,14 @@ async def want_candles(hub: Hub, since_ms: int) -> None:
 async def user_fills(hub: Hub, request: Json) -> Answer:
     view, asked = _with_fills(hub.view), _OfUser.model_validate(request)
     found = _remembered(view, asked.user)
-    if sum(fill["time"] >= found.since_ms for fill in found.fills) < PER_USER:
+    if sum(fill["time"] >= found.since_ms for fill in asked.listed(found.fills)) < PER_USER:
         with contextlib.suppress(NotYetError, UncoveredError):
             found = await _searched(view, asked.user, None, None)
     since_ms = max([found.since_ms, *(before for _, before in found.gaps)])
-    fills = found.fills[-PER_USER:]
+    fills = asked.listed(found.fills)[-PER_USER:]
     is_short = len(fills) < PER_USER or fills[0]["time"] < since_ms
-    answer = shapes.by_time(fills) if asked.is_by_time else fills
     is_partial = is_short or bool(view.limits.allowed_coins)
-    return Answer.of(answer[::-1], is_partial=is_partial, since_ms=since_ms)
+    return Answer.of(fills[::-1], is_partial=is_partial, since_ms=since_ms)
 
 
 async def user_fills_by_time(hub: Hub, request: Json) -> Answer:
@@ -139,15 +151,16 @@ async def user_fills_by_time(hub: Hub, request: Json) -> Answer:
     is_crowded = len(found.fills) == PER_USER and found.fills[0]["time"] >= start_ms
     if start_ms < found.since_ms or is_crowded:
         found = await _searched(view, asked.user, start_ms, end_ms)
-    fills = [fill for fill in found.fills if start_ms <= fill["time"] <= end_ms]
-    if len(fills) > PER_USER:
+    within = [fill for fill in found.fills if start_ms <= fill["time"] <= end_ms]
+    fills, is_partial = asked.listed(within), bool(view.limits.allowed_coins)
+    if len(fills) > PER_USER or len(within) > ENOUGH_FILLS:
         if asked.reversed:
             raise UncoveredError(f"more than {PER_USER} fills cannot be given `reversed`")
-        fills, end_ms = fills[:PER_USER], fills[PER_USER - 1]["time"]
+        fills = fills[:PER_USER]
+        end_ms = fills[-1]["time"]
+        is_partial |= len(fills) < PER_USER  # a short page would pass for the last
     require_covered("fills", (start_ms, end_ms), found.since_ms, found.gaps)
-    answer = shapes.by_time(fills) if asked.is_by_time else fills
-    is_partial = bool(view.limits.allowed_coins)
-    return Answer.of(answer[::-1] if asked.reversed else answer, is_partial=is_partial)
+    return Answer.of(fills[::-1] if asked.reversed else fills, is_partial=is_partial)
 
 
 async def order_status(hub: Hub, request: Json) -> Answer:
@@ -158,6 +171,7 @@ async def order_status(hub: Hub, request: Json) -> Answer:
         status = Status(OPEN, order.timestamp * NS_PER_MS, order)
     else:
         assert view.searches
+        applied_ms = shapes.time_ms(view)
         try:
             async with asyncio.timeout(_WAIT_S):
                 found = await view.searches.last_status(asked.user, asked.oid)
@@ -165,13 +179,12 @@ async def order_status(hub: Hub, request: Json) -> Answer:
             raise UncoveredError(
                 f"order {asked.oid} is not open, nor in the recent statuses"
             ) from None
-        if found is None:
-            return Answer.of({"status": "unknownOid"}, is_partial=present.lacks_orders(view))
+        if found is None:  # the exchange can be a few blocks ahead of the node
+            return Answer.of({"status": "unknownOid"}, is_partial=True)
         status = found
-        if status.name == OPEN and (
-            status.order.tif in IMMEDIATE_TIFS or view.why_withheld(status.order.coin)
-        ):
-            raise UncoveredError(f"the node wrote no ending for order {asked.oid}; see its fills")
+        is_ahead = status.time_ns // NS_PER_MS > applied_ms  # or else a book would hold it
+        if status.name == OPEN and (status.order.tif in IMMEDIATE_TIFS or not is_ahead):
+            raise UncoveredError(f"the files have no ending of order {asked.oid}; see its fills")
     time_ms = status.time_ns // NS_PER_MS
     known = {"order": order_json(status.order), "status": status.name, "statusTimestamp": time_ms}
     return Answer.of({"status": "order", "order": known})
@@ -180,7 +193,7 @@ async def order_status(hub: Hub, request: Json) -> Answer:
 async def twap_history(hub: Hub, request: Json) -> Answer:
     user, since_ms = _OfUser.model_validate(request).user, hub.view.past.twaps.since_ms
     if since_ms is None:
-        raise UncoveredError("no TWAP statuses have been read; the node needs --write-fills")
+        raise UncoveredError("the node has written no TWAP statuses, which come with --write-fills")
     return Answer.of(shapes.twap_history(hub.view, user), is_partial=True, since_ms=since_ms)
 
 

@@ -63,9 +63,8 @@ async def spot_contexts(view: View, request: Json) -> Answer:
 
 
 async def all_mids(view: View, request: Json) -> Answer:
-    return Answer.of(
-        _mids(view, _Request.model_validate(request).dex), is_partial=lacks_orders(view)
-    )
+    _require_dex(view, dex := _Request.model_validate(request).dex)
+    return Answer.of(_mids(view, dex), is_partial=lacks_orders(view))
 
 
 async def l2_book(view: View, request: Json) -> Answer:
@@ -86,6 +85,7 @@ async def open_orders(view: View, request: Json) -> Answer:
     asked, state = _Request.model_validate(request), view.state
     user = normal_user(asked.user)
     require_books(view)
+    _require_dex(view, asked.dex)
     for book in (None, *(coin for coin in state.qualities.single if shapes.is_in(coin, asked.dex))):
         shapes.require_sound(view, book)
     frozen = chain(state.table.of_user(user), state.stops.of_user(user))
@@ -115,6 +115,15 @@ def served_coin(view: View, coin: str) -> str:
 
 def lacks_orders(view: View) -> bool:
     return bool(view.limits.allowed_coins) or view.state.qualities.shared is Quality.PARTIAL
+
+
+def _require_dex(view: View, dex: str | None) -> None:
+    """An empty answer would pass for that of a quiet dex."""
+    metas = view.markets.metas
+    if not dex or dex in shapes.ALL_DEXS or not metas or dex in metas:
+        return
+    if not any(shapes.is_in(coin, dex) for coin in view.state.table.coins()):
+        raise UncoveredError(f"there is no dex '{printable(dex)}'")
 
 
 def _mids(view: View, dex: str | None) -> dict[str, str]:

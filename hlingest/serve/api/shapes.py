@@ -24,6 +24,8 @@ from hlingest.serve.view import Moment, View
 
 Json = dict[str, Any]
 
+ALL_DEXS = (None, "ALL_DEXS")
+
 
 class WithheldError(HlingestError):
     """These shapes have no room for quality, so what may be wrong is not given."""
@@ -72,8 +74,7 @@ def book(view: View, coin: str, moment: Moment, levels: bytes) -> bytes:
 
 
 def is_in(coin: str, dex: str | None) -> bool:
-    """None stands for all."""
-    return dex is None or dex_of(coin) == dex
+    return dex in ALL_DEXS or dex_of(coin) == dex
 
 
 def all_mids(view: View, dex: str | None) -> dict[str, str]:

@@ -24,6 +24,7 @@ from hlingest.serve.delivery.topic import Piece, Tick
 from hlingest.serve.events.cursor import Cursor
 from hlingest.serve.events.topic import Events, Item
 from hlingest.serve.past.memory import public_trade
+from hlingest.serve.past.recent_fills import PER_USER
 from hlingest.serve.users import fills_of, statuses_of
 from hlingest.serve.view import Moment, View
 
@@ -137,9 +138,10 @@ class UserFills(_SocketEvents):
     is_by_time: bool = False
 
     def greeting(self, view: View, subject: str) -> bytes:
-        recent = b"[%b]" % b",".join(view.past.fills.of(subject))
+        recent = b"[%b]" % b",".join(kept := view.past.fills.of(subject))
         fills = shapes.by_time(orjson.loads(recent)) if self.is_by_time else orjson.Fragment(recent)
-        return frame("userFills", {"isSnapshot": True, "user": subject, "fills": fills})
+        data = {"isSnapshot": True, "user": subject, "fills": fills}
+        return frame("userFills", data, is_partial=len(kept) < PER_USER)
 
     def on_fills(
         self, view: View, block: Fills, subjects: Container[str], after: int

@@ -7,6 +7,8 @@ from hlingest.node.events import Status
 from hlingest.node.schema import ValidFill
 from hlingest.node.times import NS_PER_MS, spell_time
 
+ENOUGH_FILLS = 6000  # a search stops beyond these, however few orders they are of
+
 Span = tuple[int, int]  # between these two times, in ms, events may be missing
 
 
@@ -31,7 +33,7 @@ class Searches(Protocol):
         """At least those of that time. Without a start, as far back as one search may read."""
 
     async def last_status(self, user: str, order_id: int | str) -> Status | None:
-        """By oid or cloid. None only if the user is known never to have had that order."""
+        """By oid or cloid. None if the order is another user's, or newer than the files."""
 
 
 def require_covered(what: str, asked: Span, since_ms: int | None, gaps: list[Span]) -> None:

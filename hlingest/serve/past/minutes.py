@@ -10,6 +10,7 @@ from hlingest.node.times import NS_PER_MS
 from hlingest.serve.past.files import Span
 
 MINUTE_MS = 60_000
+_HOUR_MS = 60 * MINUTE_MS
 _MAX_GAPS = 1000
 _OVERHEAD_BYTES = 150
 
@@ -48,7 +49,8 @@ class Minutes:
 
     def add(self, block: Fills, trades: Iterable[Trade]) -> None:
         time_ms = max(block.time_ns // NS_PER_MS, self.last_ms)
-        if block.gaps:
+        # Without heights, an hour whose files are all gone shows only as silence.
+        if block.gaps or time_ms // _HOUR_MS - self.last_ms // _HOUR_MS > 1:
             self.gaps.append((self.last_ms, time_ms + 1))
         if time_ms // MINUTE_MS != self.current:
             self._close()
