@@ -72,6 +72,7 @@ class Servers:
                 reconnect_time_wait=0,
                 connect_timeout=1,
                 pending_size=64 << 20,
+                skip_subject_validation=True,  # ours are escaped
                 **self._options,
             )
         except (*FAILURES, ValueError) as error:

@@ -13,6 +13,7 @@ import asyncio
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 from nats.js.api import RawStreamMsg
 
@@ -111,7 +112,7 @@ class BookLane(Lane[Part | Join | pb.BookUpdate]):
         begins_book = place.rank != Rank.CHANGES and not place.part
         update, gaps = part.update, b""
         if head and not place.part and place.rank <= Rank.SNAPSHOT:
-            update += pb.BookUpdate(previous_height=head.place.height).SerializeToString()
+            update += _previous_height(head.place.height)
         elif head and not place.part:
             gaps = self._gap(head, place)
         snapshot_at = 0 if begins_book or not head else int(head.headers[SNAPSHOT]) or head.sequence
@@ -256,3 +257,8 @@ class BookLane(Lane[Part | Join | pb.BookUpdate]):
         [update] = pb.SubscribeDeltasResponse.FromString(message.data or b"").updates
         is_whole = not update.more and head.place.rank != Rank.WITHHELD
         return head._replace(is_whole=is_whole, time_ns=update.block_time_ns)
+
+
+@lru_cache(maxsize=1024)
+def _previous_height(height: int) -> bytes:
+    return pb.BookUpdate(previous_height=height).SerializeToString()

@@ -1,7 +1,6 @@
 """One subject's messages, stored one at a time, so that no failure can put them out of order."""
 
 import asyncio
-import contextlib
 import time
 from collections import deque
 from typing import Generic, NamedTuple, TypeVar
@@ -46,8 +45,10 @@ class Lane(Generic[T]):
             await self._wake.wait()
             self._wake.clear()
             while self.queue:
-                with contextlib.suppress(BrokerError):
+                try:
                     await self._step()
+                except BrokerError:
+                    continue  # the next step waits for the broker
 
     async def _step(self) -> None:
         """Deals with the first in the queue, or gets nearer to that."""

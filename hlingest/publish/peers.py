@@ -29,6 +29,7 @@ class Peers:
         self.on_claim: Callable[[str], None] = lambda coin: None
         self.are_known = asyncio.Event()  # it has listened for long enough
         self._peers: dict[str, _Peer] = {}
+        self._claimed: set[str] = set()  # this is asked before every message
 
     def __len__(self) -> int:
         return len(list(self._alive()))
@@ -42,6 +43,7 @@ class Peers:
                 self._peers[mark.name] = _Peer(
                     mark, frozenset(mark.coins), frozenset(mark.lacking), time.monotonic()
                 )
+                self._claimed = {coin for each in self._alive() for coin in each.mark.claims}
                 for coin in {*mark.claims, *(known.mark.claims if known else ())}:
                     self.on_claim(coin)
 
@@ -51,8 +53,10 @@ class Peers:
         return max((each.mark.height for each in having if coin not in each.lacking), default=0)
 
     def claimed_height(self, coin: str) -> int:
+        if coin not in self._claimed:
+            return 0
         claims = (each.mark.claims for each in self._alive())
-        return max((each[coin] for each in claims if coin in each), default=0) if self._peers else 0
+        return max((each[coin] for each in claims if coin in each), default=0)
 
     def marks_covering(self, coins: frozenset[str]) -> list[pb.PublisherMark]:
         """Of those who publish all these coins. Empty stands for all."""
