@@ -114,6 +114,9 @@ $(VENV)/.installed: $(BUILD_INPUTS) | $(BIN)/python
 	$(BIN)/pip install --quiet --no-compile --editable .
 	touch $@
 
+# pip takes many minutes to resolve these.
 $(VENV)/.installed-dev: $(BUILD_INPUTS) | $(BIN)/python
-	$(BIN)/pip install --quiet --no-compile --editable '.[parquet,remote,dask,plot,nautilus,nats,dev]'
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv pip install --quiet --native-tls --python $(VENV) \
+		--editable '.[parquet,remote,dask,plot,nautilus,nats,dev]'
 	touch $@ $(VENV)/.installed
