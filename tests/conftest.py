@@ -129,6 +129,9 @@ def serve(tmp_path, node, start_daemon):
     def serve(*flags, **settings):
         usual = {"meta": tmp_path / "meta", "stale_after_s": 100, "heartbeat_s": 0.2}
         daemon = start_daemon(*node.flags, *flags, **usual | settings)
+        if "stale_after_s" in settings:  # after a slow start the files would be stale at once
+            daemon.wait_for_log("following the node's files")
+            node.advance()
         daemon.wait_for_log('"ready"')
         return daemon
 

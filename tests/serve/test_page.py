@@ -194,7 +194,6 @@ def test_damage_shows_and_markup_stays_text(node, daemon, visit):
 
 
 def test_a_stale_feed_a_lost_daemon_and_its_return(node, serve, visit):
-    node.advance()  # the browser may have been slow to start, and old files are stale at once
     daemon = serve(stale_after_s=1)
     page = visit(daemon)
     wait_for_ladder(page, node, "BTC")

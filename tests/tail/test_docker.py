@@ -1,3 +1,6 @@
+from contextlib import suppress
+
+import psutil
 import pytest
 
 from tests.support.mirror import Mirror
@@ -19,12 +22,17 @@ def test_it_reconnects_after_the_container_restarts(tmp_path, container, start_d
     assert status.books_by_quality["exact"] == 8 and not status.errors
 
 
+def is_tail(process):
+    with suppress(psutil.NoSuchProcess):  # the other commands are short-lived
+        return process.name() == "tail"
+
+
 @pytest.mark.parametrize("ending", ["stop", "kill"])
 def test_no_tail_is_left_behind(tmp_path, container, start_daemon, ending):
     node = Node(tmp_path)
     daemon = start_daemon(*node.flags, "--docker", "node")
     daemon.wait_for_height(node.advance(5))
-    assert "tail" in [process.name() for process in container.processes()]
+    wait_for(lambda: any(map(is_tail, container.processes())))
     getattr(daemon, ending)()
     wait_for(lambda: not container.processes())
 
