@@ -30,7 +30,7 @@ test: $(VENV)/.installed-dev build/nautilus/.installed
 
 # Real Docker, systemd in a QEMU guest, and Dask across containers.
 host-test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile --timeout 900 tests/host $(PYTEST_FLAGS)
+	$(BIN)/pytest -n 2 --dist loadfile --timeout 1600 tests/host $(PYTEST_FLAGS)
 
 images:
 	tests/host/build-images

@@ -19,19 +19,19 @@ hours() { find /home/hluser/hl/data -path '*/hourly/*' -type f | wc -l; }
 runuser -u hluser -- mkdir -p /home/hluser/hl/data
 runuser -u hluser -- sh -c 'printf %s -8 > ~/hl/data/hours; touch /dev/shm/of-the-node'
 systemd-run --unit node --uid hluser -E BLOCK_MS=500 /opt/hlingest/bin/python /sim_node.py
-within 120 '[ -e /home/hluser/hl/data/height ]'
+within 400 '[ -e /home/hluser/hl/data/height ]'
 
 sh -e /clone/in-guest
 systemctl is-active hlingest hlingest-archive.timer
 echo "step: started"
-within 120 is_exact
+within 400 is_exact
 curl -fsS http://127.0.0.1:8052/readyz
 [ "$(property NRestarts)" = 0 ]
 if logged max_connections; then exit 1; fi
 echo "step: exact through its sandbox"
 
 systemctl kill -s USR1 node
-within 60 '[ "$(hours)" = 6 ] && [ "$(ls /var/cache/hlingest/snapshots/*/* | wc -l)" = 2 ]'
+within 200 '[ "$(hours)" = 6 ] && [ "$(ls /var/cache/hlingest/snapshots/*/* | wc -l)" = 2 ]'
 systemctl stop hlingest
 [ "$(property Result)" = success ]
 [ -s /var/lib/hlingest/checkpoint.zst ]
@@ -46,13 +46,13 @@ systemctl start hlingest-archive
 echo "step: archived and pruned"
 
 mkdir /etc/systemd/system/hlingest.service.d
-printf '[Service]\nWatchdogSec=15\nWatchdogSignal=KILL\n' > /etc/systemd/system/hlingest.service.d/quick.conf
+printf '[Service]\nWatchdogSec=40\nWatchdogSignal=KILL\n' > /etc/systemd/system/hlingest.service.d/quick.conf
 systemctl daemon-reload
 systemctl start hlingest
-within 120 'is_exact && logged "checkpoint loaded"'
+within 400 'is_exact && logged "checkpoint loaded"'
 fed=$(property WatchdogTimestampMonotonic)
-within 30 '[ "$(property WatchdogTimestampMonotonic)" -gt "$fed" ]'
+within 100 '[ "$(property WatchdogTimestampMonotonic)" -gt "$fed" ]'
 echo "step: went on from it"
 systemctl kill -s STOP hlingest
-within 180 '[ "$(property NRestarts)" = 1 ] && is_exact && logged "Watchdog timeout"'
+within 500 '[ "$(property NRestarts)" = 1 ] && is_exact && logged "Watchdog timeout"'
 echo "step: restarted by the watchdog"

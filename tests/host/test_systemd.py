@@ -8,7 +8,10 @@ from pathlib import Path
 
 from tests.support.process import skip_unless_ci
 
-BOOT = "root=/dev/nvme0n1 rw rootwait console=ttyS0 quiet systemd.firstboot=off"
+BOOT = (
+    "root=/dev/nvme0n1 rw rootwait console=ttyS0 quiet systemd.firstboot=off "
+    "systemd.default_timeout_start_sec=400"  # without KVM, Python is slow to start
+)
 UNIT = (
     "[Unit]\nWants=multi-user.target\nAfter=dbus.service\n[Service]\nExecStart=/bin/sh /guest.sh\n"
 )
@@ -38,7 +41,7 @@ def test_the_installed_service(tmp_path, docker):
         ],
         cwd=tmp_path,
         check=True,
-        timeout=800,
+        timeout=1400,
     )
     disk.unlink()
     report = (tmp_path / "report").read_text()
