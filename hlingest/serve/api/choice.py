@@ -1,5 +1,6 @@
 """From a WebSocket subscription to the channels that serve it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from pydantic import BaseModel, Field
@@ -36,31 +37,43 @@ class _Candle(BaseModel):
     interval: history.Interval
 
 
+def _l2_book(wanted: _Subscription, fields: Json) -> Channel:
+    options = BookOptions.model_validate(fields)
+    return channels.L2Book(options.shape(), bool(options.fast), early=bool(wanted.early))
+
+
+_MakeChannel = Callable[[_Subscription, Json], Channel]
+_BY_COIN: dict[str, _MakeChannel] = {
+    "l2Book": _l2_book,
+    "bbo": lambda wanted, _: channels.Bbo(early=bool(wanted.early)),
+    "trades": lambda *_: channels.Trades(),
+    "l4Book": lambda *_: channels.L4Book(),
+    "candle": lambda _, fields: pushed_channels.Candle(_Candle.model_validate(fields).interval),
+}
+_BY_USER: dict[str, _MakeChannel] = {
+    "orderUpdates": lambda *_: channels.OrderUpdates(),
+    "userFills": lambda wanted, _: channels.UserFills(bool(wanted.is_by_time)),
+    "userEvents": lambda *_: channels.UserEvents(),
+    "twapStates": lambda wanted, _: pushed_channels.TwapStates(wanted.dex or ""),
+    "userTwapHistory": lambda *_: pushed_channels.TwapHistory(),
+}
+_WITHOUT_SUBJECT: dict[str, _MakeChannel] = {
+    "allMids": lambda wanted, _: channels.AllMids(wanted.dex),
+}
+OWN_CHANNELS = _BY_COIN | _BY_USER | _WITHOUT_SUBJECT
+
+
 def own_feed(view: View, fields: Json) -> Feed | None:
+    """Return the feed that serves a subscription from hlingest's own state, if there is one."""
     wanted = _Subscription.model_validate(fields)
-    early = view.delivery.early_websocket if wanted.early is None else wanted.early
-    by_user = {
-        "orderUpdates": channels.OrderUpdates(),
-        "userFills": channels.UserFills(bool(wanted.is_by_time)),
-        "userEvents": channels.UserEvents(),
-        "twapStates": pushed_channels.TwapStates(wanted.dex or ""),
-        "userTwapHistory": pushed_channels.TwapHistory(),
-    }
-    by_coin = {
-        "trades": channels.Trades(),
-        "l4Book": channels.L4Book(),
-        "bbo": channels.Bbo(early=early),
-    }
-    if wanted.type == "l2Book":
-        options = BookOptions.model_validate(fields)
-        by_coin["l2Book"] = channels.L2Book(options.shape(), bool(options.fast), early=early)
-    if wanted.type == "candle":
-        by_coin["candle"] = pushed_channels.Candle(_Candle.model_validate(fields).interval)
-    if wanted.type in by_coin:
-        return Feed(by_coin[wanted.type], view.check_coin(wanted.coin))
-    if wanted.type in by_user:
-        return Feed(by_user[wanted.type], normal_user(wanted.user))
-    return Feed(channels.AllMids(wanted.dex), "") if wanted.type == "allMids" else None
+    if wanted.type not in OWN_CHANNELS:
+        return None
+    if wanted.early is None:
+        wanted.early = view.delivery.early_websocket
+    channel = OWN_CHANNELS[wanted.type](wanted, fields)
+    if wanted.type in _BY_COIN:
+        return Feed(channel, view.check_coin(wanted.coin))
+    return Feed(channel, normal_user(wanted.user) if wanted.type in _BY_USER else "")
 
 
 async def feeds_for(hub: Hub, relay: Relay | None, own: Feed | None, fields: Json) -> list[Feed]:

@@ -31,6 +31,7 @@ _HISTORY = {
     "orderStatus": history.order_status,
     "twapHistory": history.twap_history,
 }
+OWN_REQUESTS = frozenset({*_PRESENT, *_HISTORY})
 _SOURCE = "X-Hlingest-Source"
 
 

@@ -147,7 +147,9 @@ class UserFills(_SocketEvents):
         self, view: View, block: Fills, subjects: Container[str], after: int
     ) -> Iterator[Item]:
         for user, each in _fills_by_user(block, subjects, after).items():
-            data = {"user": user, "fills": shapes.by_time(each) if self.is_by_time else each}
+            fills = shapes.by_time(each) if self.is_by_time else each
+            # Programs written against the first release read `isSnapshot` in every message.
+            data = {"isSnapshot": False, "user": user, "fills": fills}
             yield user, block.last_index, frame("userFills", data)
 
 
