@@ -5,5 +5,5 @@ The public API is this module's `__all__` and `hlingest.client`. All else is int
 
 from hlingest.errors import HlingestError
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = ["HlingestError", "__version__"]

@@ -22,6 +22,7 @@ from hlingest.errors import UsageError, printable
 from hlingest.files import write_atomically
 
 _INPUT_COPIES = ("fetched", "unpacked", "kept")
+_RELEASE_IN_CUT = "0.1.0"  # that release began the `cut` in run.json with its own version
 _FLAGS = {"coins": "--coin", "depth": "--depth", "depth_interval_s": "--depth-interval-s"}
 
 
@@ -82,8 +83,11 @@ def missing_files(folder: Folder, manifest: Manifest) -> list[str]:
 
 
 def take_over_work(job: Job, folder: Folder, sources: Sources, *, may_discard: bool) -> None:
-    """Keeps what a killed run has done, if it was this one and was cut the same way."""
-    cut = [__version__, WORK_VERSION, job.engine, job.segments, job.shards, job.placed_coins]
+    """Keep a killed run's work if it had the same command, input and division into tasks.
+
+    Any release may have done that work: `WORK_VERSION` alone says whether it can be used.
+    """
+    cut = [WORK_VERSION, job.engine, job.segments, job.shards, job.placed_coins]
     cut += [
         job.settings.orders_interval_s,
         job.resume.header,
@@ -91,7 +95,7 @@ def take_over_work(job: Job, folder: Folder, sources: Sources, *, may_discard: b
     ]
     mine = {"command": sources.command_id, "run": sources.run_id, "cut": cut}
     begun = orjson.loads(path.read_bytes()) if (path := job.work / "run.json").exists() else {}
-    if begun == mine:
+    if begun in (mine, mine | {"cut": [_RELEASE_IN_CUT, *cut]}):
         return
     if begun.get("command") != sources.command_id and has_progress(job.work) and not may_discard:
         raise another_run(folder)

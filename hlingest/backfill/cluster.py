@@ -6,14 +6,16 @@ import pickle
 import time
 import uuid
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import distributed
 from dask import config as distributed_config
 
+from hlingest import __version__
 from hlingest.backfill.books.shard import BookOutcome, Shard
 from hlingest.backfill.books.shuffle import split
 from hlingest.backfill.books.stretch import Stretch
@@ -32,6 +34,7 @@ _QUIET = {
     "distributed.admin.system-monitor.gil.enabled": False,
 }
 _JOB = "job.pickle"
+_OTHER_VERSION = "another version of hlingest"
 _CONNECT_S = 10
 _WORKERS_S = 60
 _DECODING_SHARE = 0.3  # of a book file's work, for the progress bar
@@ -61,16 +64,66 @@ def connected(workers: int | None, scheduler: str | None) -> Iterator["Cluster"]
         except (OSError, ValueError) as error:
             raise UsageError(f"no Dask scheduler with a worker at {scheduler}: {error}") from error
         try:
+            client.run(_version_guard())
+        except RuntimeError as error:
+            if refusal := _refusal(error):
+                raise UsageError(refusal) from None
+            raise
+        except OSError:
+            pass  # a worker has just died; each task checks the worker that runs it anyway
+        try:
             yield Cluster(client)
         except (distributed.KilledWorker, CancelledError, ImportError) as error:
             raise HlingestError(
                 f"the cluster failed; the same command goes on ({error})"
             ) from error
+        except RuntimeError as error:
+            if refusal := _refusal(error):
+                raise HlingestError(f"{refusal}, and the same command goes on") from None
+            raise
+
+
+def _version_guard() -> Callable[..., object]:
+    """Return a function that checks a worker's hlingest version, and then makes a pickled call.
+
+    The worker may have any hlingest or none. So the function is a closure, which Dask sends as
+    code and not by name, and it uses nothing of hlingest's until the versions have matched.
+    """
+    ours, marker = __version__, _OTHER_VERSION
+
+    def guard(call: bytes | None = None, *waited_for: object, dask_worker: object = None) -> object:
+        try:
+            from hlingest import __version__ as theirs
+        except ImportError:
+            theirs = ""
+        if theirs != ours:
+            worker: Any = dask_worker or distributed.get_worker()  # `Client.run` passes it in
+            raise RuntimeError(marker, worker.address, theirs)
+        if call is None:
+            return None
+        function, *arguments = pickle.loads(call)
+        # Dask unpacks a result on the next task's worker, before the guard has run there.
+        return pickle.dumps(function(*arguments))
+
+    return guard
+
+
+def _refusal(error: RuntimeError) -> str | None:
+    """Return the user's message if `_version_guard` raised this error."""
+    if error.args[:1] != (_OTHER_VERSION,):
+        return None
+    _, address, version = error.args
+    has = f"hlingest {version}" if version else "no hlingest"
+    return (
+        f"the Dask worker {address} has {has}, but this is hlingest {__version__}; "
+        f"install {__version__} there or stop that worker"
+    )
 
 
 class Cluster:
     def __init__(self, client: distributed.Client) -> None:
         self._client = client
+        self._guard = _version_guard()  # on every task, since a worker can join at any time
         self.cores = sum(client.nthreads().values())
 
     def begin(self, job: Job, on_progress: Progress) -> None:
@@ -82,7 +135,7 @@ class Cluster:
         self._client.subscribe_topic(self._topic, lambda event: on_progress(event[1]))
 
     def map(self, task: Task[T], arguments: Iterable[object]) -> list[T]:
-        return list(self._client.gather([self._submit(task, each) for each in arguments]))
+        return self._gather([self._submit(task, each) for each in arguments])
 
     def build_sharded(self, job: Job, stretch: Stretch) -> list[list[BookOutcome]]:
         """Decoding runs ahead of the books, but only so far: its output waits on disk."""
@@ -104,10 +157,10 @@ class Cluster:
             ]
             running.append(last)
             if len(running) > ahead:
-                done.append(self._client.gather(running.popleft()))
+                done.append(self._gather(running.popleft()))
                 if all(each.is_over for each in done[-1]):
                     break
-        done += [self._client.gather(each) for each in running]
+        done += [self._gather(each) for each in running]
         # Only some shards may have seen that the files end inside a block.
         if cuts := [outcome.cut_height for outcome in done[-1] if outcome.cut_height]:
             final = len(job.segments) - 1
@@ -118,8 +171,12 @@ class Cluster:
         self, task: Task[object], argument: object, *waited_for: object, weight: float = 1
     ) -> distributed.Future:
         # Each task is safe to run again, which is all that a dead worker takes.
-        call = pickle.dumps((task, argument, weight))  # or Dask would take its tuples apart
-        return self._client.submit(_run, self._topic, self._job_path, call, *waited_for, pure=False)
+        call = pickle.dumps((_run, self._topic, self._job_path, task, argument, weight))
+        key = f"hlingest-{uuid.uuid4()}"
+        return self._client.submit(self._guard, call, *waited_for, key=key)
+
+    def _gather(self, futures: list[distributed.Future]) -> list[Any]:
+        return [pickle.loads(result) for result in self._client.gather(futures)]
 
 
 class _Progress:
@@ -139,11 +196,10 @@ class _Progress:
         self._bytes, self._told_at = 0, time.monotonic()
 
 
-def _run(topic: str, job_path: str, call: bytes, *waited_for: object) -> object:
+def _run(topic: str, job_path: str, task: Task[object], argument: object, weight: float) -> object:
     if not Path(job_path).exists():
         raise UsageError(f"a worker cannot see {job_path}; all need the same paths")
     tune_memory()
-    task, argument, weight = pickle.loads(call)
     progress = _Progress(topic, weight)
     result = task(pickle.loads(Path(job_path).read_bytes()), argument, progress)
     progress.tell()

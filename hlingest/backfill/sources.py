@@ -1,8 +1,8 @@
 """What a command's paths stand for: the node's files and the snapshots, but none of our own."""
 
 import hashlib
-from collections.abc import Collection
-from dataclasses import asdict, dataclass, field
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, fields
 from typing import NamedTuple
 
 from hlingest.backfill.books.snapshots import head_of, snapshots_among
@@ -14,7 +14,21 @@ from hlingest.inputs.archive import describe_skipped
 from hlingest.inputs.kinds import kind_by_name
 from hlingest.inputs.listing import Listing, Skipped, list_paths, local_path, without_suffixes
 from hlingest.inputs.shelf import Shelf
+from hlingest.node.schema import Limits
 from hlingest.offline.snapshots import height_in
+
+# The limits that the ids of stored runs were hashed from, in that order. Never change these.
+VERSION_1_LIMITS = (
+    "max_price",
+    "max_size",
+    "max_coin_length",
+    "allowed_coins",
+    "max_markets",
+    "max_line_bytes",
+    "max_snapshot_bytes",
+    "max_streaming_skip",
+)
+_VERSION_2_LIMITS = (*VERSION_1_LIMITS, "disabled_checks")
 
 
 @dataclass
@@ -47,10 +61,8 @@ def find_sources(request: Request, folder: Folder, old: Manifest | None, shelf: 
     listed = {file.path for file in listing.files}
     snapshots.skipped = [each for each in snapshots.skipped if each.path not in listed]
     settings = request.settings
-    limits = asdict(settings.limits)
-    limits |= {
-        name: sorted(map(str, limits[name])) for name in ("allowed_coins", "disabled_checks")
-    }
+    limits = identifying_limits(settings.limits, always=_VERSION_2_LIMITS)
+    # Stored runs bear this hash, so a new option may join it only when it is not at its default.
     command = (
         *(request.format, request.start, request.end, request.statuses, request.append),
         *(settings.depth, settings.depth_interval_s, settings.snapshot_height, limits),
@@ -59,6 +71,19 @@ def find_sources(request: Request, folder: Folder, old: Manifest | None, shelf: 
     paths = [str(local_path(each) or each) for each in request.paths]
     run_id = _digest(command, files, snapshots.sizes, snapshots.head)
     return Sources(listing, snapshots, _digest(command, paths), run_id)
+
+
+def identifying_limits(limits: Limits, always: Sequence[str]) -> dict[str, object]:
+    """Return the limits that go into a run's id: those named, and any other that is set.
+
+    A limit at its default is left out, so that adding one does not change the ids of stored runs.
+    """
+    changed = {each.name for each in fields(limits) if getattr(limits, each.name) != each.default}
+    values = {name: getattr(limits, name) for name in (*always, *sorted(changed - {*always}))}
+    return {
+        name: sorted(map(str, value)) if isinstance(value, frozenset) else value
+        for name, value in values.items()
+    }
 
 
 def refuse_own_snapshot(snapshots: Snapshots, folder: Folder) -> None:

@@ -3,7 +3,6 @@
 import gzip
 import hashlib
 import re
-from dataclasses import asdict
 from pathlib import Path
 
 import orjson
@@ -21,7 +20,7 @@ from hlingest.backfill.dataset.manifest import (
 )
 from hlingest.backfill.job import Job, Request, Window
 from hlingest.backfill.plan import between
-from hlingest.backfill.sources import Snapshots
+from hlingest.backfill.sources import VERSION_1_LIMITS, Snapshots, identifying_limits
 from hlingest.engine.events import END
 from hlingest.errors import UsageError
 from hlingest.inputs.archive import Archive
@@ -56,9 +55,7 @@ def run_id(request: Request, archive: Archive, snapshots: Snapshots) -> str:
         if promises.heights or stream is not Stream.DIFFS:
             files = between(files, Window(first, end), archive.open)
         inputs += [(file.path, file.size) for file in files]
-    limits = asdict(settings.limits) | {"allowed_coins": sorted(settings.allowed_coins)}
-    if checks := limits.pop("disabled_checks"):
-        limits["disabled_checks"] = sorted(map(str, checks))
+    limits = identifying_limits(settings.limits, always=VERSION_1_LIMITS)
     options = (request.format, start, end, request.statuses, settings.depth)
     facts = (sorted(inputs), snapshot, settings.snapshot_height, options, settings.depth_interval_s)
     return hashlib.sha256(ascii((*facts, limits)).encode()).hexdigest()[:16]
