@@ -1,0 +1,20 @@
+"""The hlingest that a probe observes: today's code, or a release's."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from tests.support.process import hlingest, start
+
+
+class Program(NamedTuple):
+    """By default today's code, which has to offer all that a probe asks for."""
+
+    start_daemon: Callable | None = None  # like the fixture of that name
+    command: list | None = None
+    offers: Callable = lambda name: True  # whether it has that command, flag, choice or setting
+
+    def run(self, *arguments):
+        return hlingest(*arguments, command=self.command)
+
+    def start(self, *arguments, **outputs):
+        return start(arguments, {}, self.command, **outputs)
