@@ -15,6 +15,7 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict, Settin
 
 from hlingest.engine.breaker import BreakerRule
 from hlingest.errors import UsageError, printable
+from hlingest.files import expand_home
 from hlingest.node.checks import Check
 from hlingest.node.encoding import foreign_encoding
 from hlingest.node.paths import Layout
@@ -61,13 +62,6 @@ def _url(value: str) -> str:
     if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
         raise ValueError("should be a URL, such as http://127.0.0.1:3001")
     return value
-
-
-def expand_home(path: Path) -> Path:
-    try:
-        return path.expanduser()
-    except RuntimeError:
-        raise UsageError(f"{path}: there is no such user's home") from None
 
 
 Listener = Annotated[Address, NoDecode, BeforeValidator(_address)]

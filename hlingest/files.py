@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all."""
+"""Paths as users type them, and files that appear whole or not at all."""
 
 import contextlib
 import os
@@ -6,6 +6,15 @@ import secrets
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
+
+from hlingest.errors import UsageError
+
+
+def expand_home(path: Path) -> Path:
+    try:
+        return path.expanduser()
+    except RuntimeError:
+        raise UsageError(f"{path}: there is no such user's home") from None
 
 
 @contextlib.contextmanager

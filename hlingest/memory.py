@@ -1,6 +1,5 @@
 """Suits the collector and glibc's allocator to a stream of large, short-lived blocks."""
 
-import asyncio
 import ctypes
 import gc
 
@@ -21,6 +20,8 @@ def tune_memory() -> None:
 
 
 async def keep_returning_freed_memory() -> None:
+    import asyncio  # every command loads this module, and most need no event loop
+
     while _IS_GLIBC:
         await asyncio.sleep(_TRIM_S)
         _LIBC.malloc_trim(3 << 20)

@@ -7,10 +7,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Protocol, cast
 
-from hlingest.config import expand_home
 from hlingest.errors import HlingestError, UsageError, cause_of, printable
 from hlingest.extras import require_extra
-from hlingest.files import publish, sync
+from hlingest.files import expand_home, publish, sync
 
 _UPLOAD_PART_BYTES = 16 << 20
 # fsspec also has stores that end with the process, and other names for this machine's own files.

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hlingest.backend import Backend, choose_backend
-from hlingest.backfill.dataset.manifest import Format, Resume
+from hlingest.backfill.dataset.manifest import Resume
+from hlingest.backfill.formats import Format
 from hlingest.config import Settings
 from hlingest.files import unfinished_path
 from hlingest.inputs.kinds import Kind

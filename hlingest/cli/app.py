@@ -1,4 +1,8 @@
-"""The list of commands."""
+"""The list of commands.
+
+`--help` loads every command's module. So those import only what their signatures need, and each
+command imports the rest when it runs.
+"""
 
 from typing import Annotated
 
@@ -16,9 +20,14 @@ from hlingest.cli.run import run
 from hlingest.cli.simulate import simulate
 from hlingest.cli.status import status
 from hlingest.cli.watch import watch
-from hlingest.memory import tune_memory
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,  # drawing the help with rich takes longer than all else together
+    context_settings={"max_content_width": 120},
+)
 for command in (
     run,
     doctor,
@@ -33,7 +42,7 @@ for command in (
     simulate,
     demo,
 ):
-    app.command()(command)
+    app.command(short_help=command.__doc__)(command)  # or the list would cut it short
 
 
 def _show_version(asked: bool) -> None:
@@ -49,4 +58,6 @@ def _before(
     ] = False,
 ) -> None:
     """Order books from a Hyperliquid node's files."""
+    from hlingest.memory import tune_memory
+
     tune_memory()

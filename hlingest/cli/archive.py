@@ -1,12 +1,9 @@
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
-import orjson
 import typer
 
 from hlingest.cli import options
-from hlingest.cli.display.terminal import err, print_fields
 
 
 def archive(
@@ -33,7 +30,10 @@ def archive(
     as_json: options.Json = False,
 ) -> None:
     """Copy the node's finished hours, compressed and verified."""
+    from dataclasses import asdict
+
     from hlingest.archiver import run
+    from hlingest.cli.display.terminal import err, print_fields, print_json
 
     settings = options.set_up(
         config,
@@ -48,7 +48,7 @@ def archive(
         err.print(f"hlingest: {error}", soft_wrap=True)
     fields = asdict(summary) | {"errors": len(summary.errors)}
     if as_json:
-        print(orjson.dumps(fields).decode())
+        print_json(fields)
     else:
         print_fields(fields)
     raise typer.Exit(1 if summary.errors else 0)

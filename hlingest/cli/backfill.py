@@ -1,13 +1,10 @@
 import time
 from typing import Annotated
 
-import orjson
 import typer
 
-from hlingest.backfill.dataset.manifest import Format
+from hlingest.backfill.formats import Format
 from hlingest.cli import options
-from hlingest.cli.display.terminal import err, print_fields, print_problems, progress_bar
-from hlingest.node.problems import Problem
 
 _Moment = "HEIGHT|TIME"
 
@@ -67,6 +64,14 @@ def backfill(
     from hlingest.backfill import run
     from hlingest.backfill.job import Request
     from hlingest.backfill.work import Machines
+    from hlingest.cli.display.terminal import (
+        err,
+        print_fields,
+        print_json,
+        print_problems,
+        progress_bar,
+    )
+    from hlingest.node.problems import Problem
 
     settings = options.set_up(
         config,
@@ -101,7 +106,7 @@ def backfill(
     summary["seconds"] = round(time.perf_counter() - began, 3)
     if as_json:
         summary |= {"rows": manifest.rows, "row_seconds": round(result.seconds, 3)}
-        print(orjson.dumps(summary).decode())
+        print_json(summary)
         return
     summary |= {"first": manifest.first, "last": manifest.last}
     rows = {f"{dataset} rows": count for dataset, count in manifest.rows.items()}

@@ -1,24 +1,15 @@
 """The commands that read a backfill's dataset."""
 
-import tempfile
-from decimal import Decimal
+import sys
 from itertools import count
 from pathlib import Path
 from typing import Annotated
 
-import orjson
 import typer
 
 from hlingest.cli import options
-from hlingest.cli.display.ladder import ladder
-from hlingest.cli.display.terminal import out as console
-from hlingest.cli.display.terminal import print_fields
-from hlingest.cli.replay import write_dump
-from hlingest.config import expand_home
 from hlingest.errors import UsageError, printable
 from hlingest.extras import require_extra
-from hlingest.node.numbers import spell
-from hlingest.node.times import spell_time
 
 Dataset = Annotated[str, typer.Argument(metavar="DATASET", help="A backfill's --out.")]
 Coin = Annotated[str, typer.Argument(metavar="COIN", help="Such as BTC, @107 or xyz:TSLA.")]
@@ -38,10 +29,20 @@ def book(
 ) -> None:
     """Show a book as it was, from a Parquet dataset."""
     require_extra("parquet", "hlingest book")
+    # pyarrow loads pandas wherever it finds it, which takes longer than the query.
+    sys.modules.setdefault("pandas", None)  # type: ignore[arg-type]
+    from decimal import Decimal
+
     from hlingest.backfill.query.book import book_at
     from hlingest.backfill.query.reader import Reader
+    from hlingest.cli.display.ladder import ladder
+    from hlingest.cli.display.terminal import out as console
+    from hlingest.cli.display.terminal import print_fields, print_json
+    from hlingest.node.numbers import spell
+    from hlingest.node.times import spell_time
+    from hlingest.store.dump import write_dump
 
-    reader = Reader(dataset, _spool(context))
+    reader = Reader(dataset, options.temporary_folder(context))
     found = book_at(reader, coin, reader.moment(at, "--at", is_end=False))
     if dump and str(dump.resolve()) in map(reader.folder.real_path, reader.manifest.own_paths()):
         raise UsageError(f"--dump {dump} is one of the dataset's own files")
@@ -59,7 +60,7 @@ def book(
         [(spell(px), spell(sz), n) for px, sz, n in found.levels(side, depth)] for side in "BA"
     )
     if as_json:
-        print(orjson.dumps(summary | {"bids": bids, "asks": asks}).decode())
+        print_json(summary | {"bids": bids, "asks": asks})
         return
     known = {name: value for name, value in summary.items() if value is not None}
     print_fields(known | {"coin": printable(coin)})
@@ -86,8 +87,9 @@ def plot(
     from hlingest.backfill.formats.names import file_stem
     from hlingest.backfill.query import plot as drawing
     from hlingest.backfill.query.reader import Reader
+    from hlingest.files import expand_home
 
-    reader = Reader(dataset, _spool(context))
+    reader = Reader(dataset, options.temporary_folder(context))
     first = reader.moment(start, "--from", is_end=False) if start else None
     last = reader.moment(end, "--to", is_end=True) if end else None
     path = expand_home(out) if out else _free_path(file_stem(coin))
@@ -99,7 +101,3 @@ def _free_path(stem: str) -> Path:
     """A file that was not named is not replaced."""
     paths = (Path(f"{stem}-{number}.png" if number > 1 else f"{stem}.png") for number in count(1))
     return next(path for path in paths if not path.exists())
-
-
-def _spool(context: typer.Context) -> Path:
-    return Path(context.with_resource(tempfile.TemporaryDirectory(prefix="hlingest-")))

@@ -1,15 +1,14 @@
-import asyncio
 import contextlib
-import tempfile
 import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from hlingest.backend import choose_backend
 from hlingest.cli import options
-from hlingest.cli.display.terminal import out
-from hlingest.config import Settings
+
+if TYPE_CHECKING:
+    from hlingest.config import Settings
 
 _OF_A_REAL_NODE = ("docker", "info_url", "state_dir", "layout", "snapshot_height")
 _FILE_BLOCKS = 2000
@@ -25,6 +24,9 @@ def demo(
     seconds: options.Seconds = None,
 ) -> None:
     """Run the daemon on a simulated node, and show a moving book."""
+    import asyncio
+    import tempfile
+
     with tempfile.TemporaryDirectory(prefix="hlingest-demo-") as folder, _node(Path(folder)):
         settings = options.set_up(
             None,
@@ -71,8 +73,10 @@ def _node(folder: Path) -> Iterator[None]:
             thread.join()
 
 
-async def _show(settings: Settings, seconds: float | None) -> None:
+async def _show(settings: "Settings", seconds: float | None) -> None:
+    from hlingest.backend import choose_backend
     from hlingest.cli.display.screen import Looks, show_market
+    from hlingest.cli.display.terminal import out
     from hlingest.client import AsyncClient
     from hlingest.daemon.app import running
 

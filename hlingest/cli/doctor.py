@@ -1,10 +1,6 @@
-import asyncio
-
-import orjson
 import typer
 
 from hlingest.cli import options
-from hlingest.cli.display.terminal import out
 from hlingest.errors import printable
 
 _STYLES = {"ok": "", "skip": "dim", "warn": "yellow", "fail": "red"}
@@ -25,6 +21,9 @@ def doctor(
     as_json: options.Json = False,
 ) -> None:
     """Check whether `run` would give exact books with these settings. Changes nothing."""
+    import asyncio
+
+    from hlingest.cli.display.terminal import out, print_json
     from hlingest.doctor.examination import examine
 
     settings = options.set_up(
@@ -43,9 +42,7 @@ def doctor(
     findings = asyncio.run(examine(settings))
     is_well = not any(each.verdict == "fail" for each in findings)
     if as_json:
-        print(
-            orjson.dumps({"ok": is_well, "checks": [each._asdict() for each in findings]}).decode()
-        )
+        print_json({"ok": is_well, "checks": [each._asdict() for each in findings]})
     else:
         for check, verdict, detail, cure in findings:
             line = f"{verdict:<4}  {check:<15}  {detail}" + (f". Cure: {cure}" if cure else "")

@@ -1,14 +1,14 @@
 """Options that several commands share."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-import structlog
 import typer
 
-from hlingest.config import Settings, load_settings, misspelt_variables
 from hlingest.credentials import read_tokens
-from hlingest.logs import configure_logging
+
+if TYPE_CHECKING:
+    from hlingest.config import Settings
 
 Config = Annotated[Path | None, typer.Option(metavar="FILE", help="A TOML file of settings.")]
 DataDir = Annotated[
@@ -75,8 +75,13 @@ Seconds = Annotated[float | None, typer.Option(min=0, help="Stop after this long
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
-def set_up(config: Path | None, **flags: object) -> Settings:
+def set_up(config: Path | None, **flags: object) -> "Settings":
     """Reads the settings and starts logging."""
+    import structlog
+
+    from hlingest.config import load_settings, misspelt_variables
+    from hlingest.logs import configure_logging
+
     settings = load_settings(config, **flags)
     configure_logging(settings.log_level)
     for complaint in misspelt_variables():
@@ -85,7 +90,7 @@ def set_up(config: Path | None, **flags: object) -> Settings:
 
 
 def connection(
-    settings: Settings, ca: Path | None, cert: Path | None, key: Path | None
+    settings: "Settings", ca: Path | None, cert: Path | None, key: Path | None
 ) -> dict[str, Any]:
     """A client's arguments. The daemon's own config file will do for most of them."""
     return {
@@ -95,3 +100,10 @@ def connection(
         "cert": cert,
         "key": key,
     }
+
+
+def temporary_folder(context: typer.Context) -> Path:
+    """Makes a folder that is removed when the command ends."""
+    import tempfile
+
+    return Path(context.with_resource(tempfile.TemporaryDirectory(prefix="hlingest-")))

@@ -1,4 +1,3 @@
-import asyncio
 from typing import Annotated
 
 import typer
@@ -25,6 +24,8 @@ def publish(
 ) -> None:
     """Publish a daemon's trades, deltas and best prices to NATS JetStream."""
     require_extra("nats", "hlingest publish")
+    import asyncio
+
     from hlingest.bus.connection import Servers
     from hlingest.publish.run import Publisher
     from hlingest.publish.source import Source

@@ -1,30 +1,12 @@
 import gc
-import tempfile
 import time
-from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated
 
-import orjson
 import typer
 
-from hlingest.backend import choose_backend
 from hlingest.cli import options
-from hlingest.cli.display.terminal import err, print_fields, print_problems, progress_bar
-from hlingest.engine.state import FrozenMarket, State
 from hlingest.errors import HlingestError, UsageError
-from hlingest.files import write_atomically
-from hlingest.inputs.archive import Archive, describe_skipped, sort_out
-from hlingest.inputs.kinds import Kind
-from hlingest.inputs.listing import list_paths
-from hlingest.inputs.shelf import Shelf
-from hlingest.node.paths import Stream
-from hlingest.offline.drive import Totals
-from hlingest.offline.moments import extent_of, parse_moment
-from hlingest.offline.replay import Replay
-from hlingest.offline.snapshots import opening_state, read_snapshot
-from hlingest.read.tally import errors_in, events_in
-from hlingest.store.dump import dump as dump_pieces
 
 _SHOWN_DIFFERENCES = 20
 
@@ -58,6 +40,23 @@ def replay(
     config: options.Config = None,
 ) -> None:
     """Build books from archived files, compressed or not."""
+    from hlingest.backend import choose_backend
+    from hlingest.cli.display.terminal import (
+        err,
+        print_fields,
+        print_json,
+        print_problems,
+        progress_bar,
+    )
+    from hlingest.inputs.archive import describe_skipped
+    from hlingest.inputs.shelf import Shelf
+    from hlingest.offline.drive import Totals
+    from hlingest.offline.moments import extent_of, parse_moment
+    from hlingest.offline.replay import Replay, find_archive, summarize
+    from hlingest.offline.snapshots import opening_state, read_snapshot
+    from hlingest.read.tally import errors_in
+    from hlingest.store.dump import write_dump
+
     settings = options.set_up(
         config,
         snapshot=snapshot,
@@ -67,9 +66,9 @@ def replay(
     )
     if dump and (dump.is_dir() or not dump.parent.is_dir()):
         raise UsageError(f"--dump {dump}: not a file in an existing folder")
-    spool = context.with_resource(tempfile.TemporaryDirectory(prefix="hlingest-"))
+    shelf = Shelf(options.temporary_folder(context))
     given = {str(each.absolute()) for each in (settings.snapshot, verify) if each}
-    archive = _archive(paths, given, Shelf(Path(spool)), statuses_only=statuses_only)
+    archive = find_archive(paths, given, shelf, statuses_only=statuses_only)
     end = parse_moment(until, "--until", lambda: extent_of(archive), is_end=True) if until else None
     backend, totals = choose_backend(settings.engine, settings.limits), Totals()
     differences = None
@@ -92,12 +91,12 @@ def replay(
     print_problems(totals.problems, errors_in(totals.counts))
     if dump:
         write_dump(dump, state.height, state.freeze(), settings.allowed_coins)
-    summary = {**_summary(state, totals), "engine": backend.name, "layout": archive.layout.value}
+    summary = {**summarize(state, totals), "engine": backend.name, "layout": archive.layout.value}
     summary["seconds"] = round(seconds, 3)
     if differences is not None:
         summary["differences"] = len(differences)
     if as_json:
-        print(orjson.dumps({**summary, "counters": +totals.counts}).decode())
+        print_json({**summary, "counters": +totals.counts})
     else:
         if summary.pop("stops_unknown"):
             summary["stops"] = "unknown"
@@ -106,44 +105,3 @@ def replay(
         for difference in differences[:_SHOWN_DIFFERENCES]:
             err.print(difference)
         raise HlingestError(f"the books differ from {verify} in {len(differences):,} places")
-
-
-def _archive(
-    paths: list[str], snapshots: set[str], shelf: Shelf, *, statuses_only: bool
-) -> Archive:
-    listing = list_paths(paths, shelf.remote)
-    listing.files = [file for file in listing.files if file.path not in snapshots]
-    archive = sort_out(shelf.stock(listing), shelf.open)
-    for kind in list(archive.kinds):
-        if kind.layout is not archive.layout or not kind.stream:
-            archive.drop(kind, "trades of another layout, which only backfill reads")
-    if not archive.kinds:
-        raise UsageError("the input holds only node_trades, from which no book can be built")
-    if statuses_only:
-        if Stream.STATUSES not in archive.files:
-            raise UsageError("--statuses-only, but there are no statuses among the files")
-        archive.kinds.pop(Kind(archive.layout, Stream.DIFFS), None)
-    return archive
-
-
-def _summary(state: State, totals: Totals) -> dict[str, object]:
-    return {
-        "height": state.height or 0,
-        "events": events_in(totals.counts),
-        "books": sum(1 for coin in state.table.coins() if state.table.count(coin)),
-        "orders": len(state.table),
-        "stops": len(state.stops),
-        "stops_unknown": state.stops_unknown,
-        "errors": errors_in(totals.counts),
-        "quality": state.qualities.worst().label,
-    }
-
-
-def write_dump(
-    path: Path, height: int | None, markets: dict[str, FrozenMarket], coins: Collection[str]
-) -> None:
-    try:
-        with write_atomically(path) as file:
-            file.writelines(dump_pieces(height, markets, only_coins=coins))
-    except OSError as error:
-        raise HlingestError(f"cannot write {path}: {error.strerror}") from error

@@ -1,6 +1,3 @@
-import asyncio
-
-from hlingest.backend import choose_backend
 from hlingest.cli import options
 
 
@@ -18,7 +15,10 @@ def run(
     engine: options.Engine = None,
 ) -> None:
     """Follow a node's files and serve its books."""
-    from hlingest.daemon.app import run_daemon  # the other commands start faster without it
+    import asyncio
+
+    from hlingest.backend import choose_backend
+    from hlingest.daemon.app import run_daemon
 
     settings = options.set_up(
         config,

@@ -1,14 +1,12 @@
 import signal
 import threading
 import time
-from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
-from hlingest.cli.display.terminal import err, print_fields
 from hlingest.errors import HlingestError, UsageError
 from hlingest.node.paths import Layout
 
@@ -36,6 +34,9 @@ def simulate(
     seed: Annotated[int, typer.Option(help="The same seed gives the same orders.")] = 0,
 ) -> None:
     """Write a simulated node's files, with opening.json, closing.json and meta/."""
+    from dataclasses import replace
+
+    from hlingest.cli.display.terminal import err, print_fields
     from hlingest.sim import PROFILES, NodeWriter, SimNode
     from hlingest.sim.live import live_blocks
 

@@ -1,13 +1,10 @@
-from typing import Any
-
-import orjson
-from google.protobuf.message import Message
+from typing import TYPE_CHECKING, Any
 
 from hlingest.cli import options
-from hlingest.cli.display.terminal import out, print_fields
 from hlingest.errors import printable
-from hlingest.node.problems import Problem
-from hlingest.node.times import spell_time
+
+if TYPE_CHECKING:
+    from google.protobuf.message import Message
 
 _SHOWN_ERRORS = 10
 
@@ -22,10 +19,14 @@ def status(
     key: options.Key = None,
 ) -> None:
     """Show a running daemon's counters, circuit breaker and latest errors."""
+    from hlingest.cli.display.terminal import out, print_fields, print_json
+    from hlingest.node.problems import Problem
+    from hlingest.node.times import spell_time
+
     settings = options.set_up(config, grpc=grpc, token_file=token_file)
     fields = _ask(options.connection(settings, ca, cert, key))
     if as_json:
-        print(orjson.dumps(fields).decode())
+        print_json(fields)
         return
     errors, counters, books = (
         fields.pop(name) for name in ("errors", "counters", "books_by_quality")
@@ -57,5 +58,5 @@ def _ask(connection: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _plain(message: Message) -> dict[str, Any]:
+def _plain(message: "Message") -> dict[str, Any]:
     return {field.name: getattr(message, field.name) for field in message.DESCRIPTOR.fields}

@@ -1,6 +1,4 @@
-import asyncio
 import re
-from decimal import Decimal
 from typing import Annotated
 
 import typer
@@ -30,6 +28,9 @@ def watch(
     key: options.Key = None,
 ) -> None:
     """Show a live ladder with spread, trades and quality. When piped, print JSON lines."""
+    import asyncio
+    from decimal import Decimal
+
     from hlingest.cli.display.screen import Looks, show_market
     from hlingest.client import AsyncClient
     from hlingest.v1 import orderbook_pb2 as pb

@@ -4,8 +4,9 @@ import sys
 from pathlib import Path
 from weakref import WeakSet
 
-from hlingest.config import FollowSettings, expand_home
+from hlingest.config import FollowSettings
 from hlingest.errors import UsageError
+from hlingest.files import expand_home
 from hlingest.node.paths import BOOK_STREAMS, FOLDERS, Break, Layout, Position, Stream
 from hlingest.read.stream import Reader
 from hlingest.tail.detect import Output, detect

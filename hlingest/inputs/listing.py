@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote
 
-from hlingest.config import expand_home
 from hlingest.errors import UsageError, cause_of, printable
+from hlingest.files import expand_home
 from hlingest.inputs.remote import Remote
 from hlingest.node.paths import HourFile, hour_of
 

@@ -7,7 +7,10 @@ from hlingest.engine.books import Engine, Update
 from hlingest.engine.fills import FillEngine
 from hlingest.engine.state import State
 from hlingest.errors import InputError, UsageError, printable
-from hlingest.inputs.archive import Archive
+from hlingest.inputs.archive import Archive, sort_out
+from hlingest.inputs.kinds import Kind
+from hlingest.inputs.listing import list_paths
+from hlingest.inputs.shelf import Shelf
 from hlingest.node.paths import Stream
 from hlingest.node.times import NS_PER_MS, spell_time
 from hlingest.offline.drive import Totals, drive, drive_fills, shortfalls
@@ -106,3 +109,36 @@ class Replay:
         was_read = events_in(counts) or counts["filtered"] or self.state.time_ns
         if errors_in(counts) and not was_read:
             raise InputError(f"nothing is readable: {self.totals.problems[0]}")
+
+
+def find_archive(
+    paths: list[str], snapshots: set[str], shelf: Shelf, *, statuses_only: bool
+) -> Archive:
+    """Sorts out the files from which books can be built, leaving out the given snapshots."""
+    listing = list_paths(paths, shelf.remote)
+    listing.files = [file for file in listing.files if file.path not in snapshots]
+    archive = sort_out(shelf.stock(listing), shelf.open)
+    for kind in list(archive.kinds):
+        if kind.layout is not archive.layout or not kind.stream:
+            archive.drop(kind, "trades of another layout, which only backfill reads")
+    if not archive.kinds:
+        raise UsageError("the input holds only node_trades, from which no book can be built")
+    if statuses_only:
+        if Stream.STATUSES not in archive.files:
+            raise UsageError("--statuses-only, but there are no statuses among the files")
+        archive.kinds.pop(Kind(archive.layout, Stream.DIFFS), None)
+    return archive
+
+
+def summarize(state: State, totals: Totals) -> dict[str, object]:
+    """Returns the figures that a finished replay reports."""
+    return {
+        "height": state.height or 0,
+        "events": events_in(totals.counts),
+        "books": sum(1 for coin in state.table.coins() if state.table.count(coin)),
+        "orders": len(state.table),
+        "stops": len(state.stops),
+        "stops_unknown": state.stops_unknown,
+        "errors": errors_in(totals.counts),
+        "quality": state.qualities.worst().label,
+    }

@@ -3,12 +3,15 @@
 from bisect import bisect_left
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from itertools import islice
+from pathlib import Path
 
 import orjson
 
 from hlingest.book.families import with_children
 from hlingest.book.quality import Quality
 from hlingest.engine.state import FrozenMarket
+from hlingest.errors import HlingestError
+from hlingest.files import write_atomically
 from hlingest.native import compiled
 from hlingest.node.convert import order_json
 from hlingest.node.events import Order
@@ -89,3 +92,14 @@ def _side(
         else:
             entries = encode(orders[start:stop])
         yield b"," * (start > first) + entries
+
+
+def write_dump(
+    path: Path, height: int | None, markets: dict[str, FrozenMarket], coins: Collection[str]
+) -> None:
+    """Writes the books to a file as a snapshot, whole or not at all."""
+    try:
+        with write_atomically(path) as file:
+            file.writelines(dump(height, markets, only_coins=coins))
+    except OSError as error:
+        raise HlingestError(f"cannot write {path}: {error.strerror}") from error

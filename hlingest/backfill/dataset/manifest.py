@@ -14,6 +14,7 @@ from pydantic import (
     ValidationError,
 )
 
+from hlingest.backfill.formats import Format
 from hlingest.errors import InputError, UsageError
 from hlingest.node.paths import Layout, Stream
 from hlingest.node.problems import Problem, describe
@@ -25,7 +26,6 @@ CLOSING: Final = "closing.json"
 
 BOOK_STREAMS, FILL_STREAMS = ("statuses", "diffs"), ("fills", "node_trades")
 
-Format = Literal["parquet", "tardis", "hftbacktest", "nautilus"]
 Label = Literal["exact", "approximate", "partial", "damaged"]
 Time = Annotated[
     int,

@@ -18,8 +18,8 @@ from numpy.typing import NDArray
 
 from hlingest.backfill.dataset.manifest import Written
 from hlingest.backfill.formats.finish import Finished, Staged
-from hlingest.backfill.formats.parquet import NS_PER_HOUR, whole_numbers
-from hlingest.backfill.formats.schemas import NUMBER
+from hlingest.backfill.formats.parquet import NS_PER_HOUR
+from hlingest.backfill.formats.schemas import NUMBER, whole_numbers
 from hlingest.backfill.job import Job
 from hlingest.backfill.runner import Progress, Runner
 

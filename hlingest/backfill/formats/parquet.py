@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from hlingest.backfill.dataset.manifest import VERSION, Mark, Written
-from hlingest.backfill.formats.schemas import FILL_NUMBER, NUMBER, SCHEMAS
+from hlingest.backfill.formats.schemas import FILL_NUMBER, NUMBER, SCHEMAS, whole_numbers
 from hlingest.backfill.job import Job
 from hlingest.files import sync
 from hlingest.node.times import NS_PER_DAY, NS_PER_MS, NS_PER_S, spell_time
@@ -127,11 +127,6 @@ def open_writer(path: Path, dataset: str, schema: pa.Schema) -> pq.ParquetWriter
         column_encoding={name: "DELTA_BINARY_PACKED" for name in schema.names if name in _RISING},
         write_statistics=["coin", "time", "height"],
     )
-
-
-def whole_numbers(column: pa.ChunkedArray) -> NDArray[np.int64]:
-    """With 0 for null."""
-    return np.asarray(column.cast(pa.int64()).fill_null(0))
 
 
 def _sequence(table: pa.Table, next_seq: dict[str, int]) -> NDArray[np.int64]:

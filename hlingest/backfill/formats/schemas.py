@@ -1,6 +1,8 @@
 """The Parquet datasets' columns. docs/backfill.md describes them."""
 
+import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from hlingest.node.numbers import DECIMALS
 
@@ -115,3 +117,8 @@ SCHEMAS = {
         }
     ),
 }
+
+
+def whole_numbers(column: pa.ChunkedArray) -> NDArray[np.int64]:
+    """Returns a column of times or counts as integers, with 0 for null."""
+    return np.asarray(column.cast(pa.int64()).fill_null(0))

@@ -10,8 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hlingest.backfill.dataset.manifest import Gap, Manifest, Mark, Opening
-from hlingest.backfill.formats.parquet import whole_numbers
-from hlingest.backfill.formats.schemas import NUMBER
+from hlingest.backfill.formats.schemas import NUMBER, whole_numbers
 from hlingest.backfill.query.reader import Reader, is_after
 from hlingest.book.quality import QUALITY_BY_LABEL, Quality
 from hlingest.book.table import Level

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from hlingest.backfill.dataset.manifest import Written
-from hlingest.backfill.formats.parquet import whole_numbers
+from hlingest.backfill.formats.schemas import whole_numbers
 from hlingest.backfill.query.reader import Reader, is_after
 from hlingest.errors import UsageError, cause_of, printable
 from hlingest.files import write_atomically

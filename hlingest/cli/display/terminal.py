@@ -1,5 +1,6 @@
 """Output for people. Markup is off, since much of the text comes from the files."""
 
+import orjson
 from rich.console import Console
 from rich.progress import (
     BarColumn,
@@ -39,6 +40,10 @@ def print_fields(fields: dict[str, object]) -> None:
         is_count = type(value) is int and name not in ("height", "epoch")
         table.add_row(name.replace("_", " "), f"{value:,}" if is_count else str(value))
     out.print(table)
+
+
+def print_json(fields: dict[str, object]) -> None:
+    print(orjson.dumps(fields).decode())
 
 
 def print_problems(problems: list[Problem], errors: int) -> None:
