@@ -12,8 +12,12 @@ GENERATOR := grpcio-tools==1.62.3 'setuptools<81'
 LOWEST_TESTS := cli/test_replay.py cli/test_watch.py serve/test_books.py serve/test_access.py serve/test_guarantees.py test_client.py node
 PROTOC = build/protoc/bin/python -m grpc_tools.protoc -Iproto --python_out=$(1) --pyi_out=$(1) \
 	--grpc_python_out=$(1) proto/hlingest/v1/orderbook.proto
+INSTALL := $(BIN)/uv pip install --quiet --native-tls
+# Makes an environment that imports hlingest from here, where its engine is compiled already.
+VENV_OF_CHECKOUT = $(PYTHON) -m venv --without-pip --clear $(1) \
+	&& pwd > "$$(echo $(1)/lib/python*/site-packages)/hlingest.pth"
 
-.PHONY: demo check in-process test host-test images lowest bench faults fuzz smoke dist lint format proto
+.PHONY: demo check in-process test integration record-release host-test images lowest bench faults fuzz smoke dist lint format proto
 
 demo: $(VENV)/.installed
 	$(BIN)/hlingest demo
@@ -25,8 +29,12 @@ check: $(VENV)/.installed-dev
 in-process: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal $(addprefix tests/,$(IN_PROCESS)) $(PYTEST_FLAGS)
 
-test: $(VENV)/.installed-dev build/nautilus/.installed
+test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 4 --dist worksteal $(PYTEST_FLAGS)
+
+# The browser, other people's clients and backtesters, Dask, S3, and soaks.
+integration: build/integration/.installed build/nautilus/.installed
+	build/integration/bin/pytest -n 3 --dist worksteal tests/integration $(PYTEST_FLAGS)
 
 # Real Docker, systemd in a QEMU guest, and Dask across containers.
 host-test: $(VENV)/.installed-dev
@@ -37,11 +45,9 @@ images:
 
 # Tests with the oldest version of each dependency that pyproject.toml allows.
 lowest: $(VENV)/.installed-dev
-	$(PYTHON) -m venv --clear build/lowest
-	$(BIN)/uv pip install --quiet --native-tls --python build/lowest --resolution lowest-direct \
-		--requirement pyproject.toml
-	build/lowest/bin/pip install --quiet --no-compile --no-deps --editable .
-	build/lowest/bin/pip install --quiet --no-compile $(shell cat tests/requirements.txt)
+	$(call VENV_OF_CHECKOUT,build/lowest)
+	$(INSTALL) --python build/lowest --resolution lowest-direct --requirement pyproject.toml
+	$(INSTALL) --python build/lowest --requirement tests/requirements.txt
 	build/lowest/bin/pytest -q -n 4 --dist worksteal -k "not buf and not examples" \
 		$(addprefix tests/,$(LOWEST_TESTS))
 
@@ -93,17 +99,21 @@ format: $(VENV)/.installed-dev
 proto: build/protoc/.installed
 	$(call PROTOC,.)
 
-build/protoc/.installed:
-	$(PYTHON) -m venv build/protoc
-	build/protoc/bin/pip install --quiet --no-compile $(GENERATOR)
+build/integration/.installed: pyproject.toml | $(VENV)/.installed-dev
+	$(call VENV_OF_CHECKOUT,build/integration)
+	$(INSTALL) --python build/integration --requirement pyproject.toml --all-extras
+	touch $@
+
+build/protoc/.installed: | $(VENV)/.installed-dev
+	$(PYTHON) -m venv --without-pip build/protoc
+	$(INSTALL) --python build/protoc $(GENERATOR)
 	touch $@
 
 # NautilusTrader's WebSocket client works only in its releases for Python 3.12 and later.
 build/nautilus/.installed: | $(VENV)/.installed-dev
 	for python in python3.13 python3.12 $(wildcard $(HOME)/.pyenv/versions/3.1[23]*/bin/python); do \
 		if $$python -m venv --without-pip --clear build/nautilus 2> /dev/null; then \
-			$(BIN)/uv pip install --quiet --native-tls --python build/nautilus nautilus_trader==1.231.0 \
-				&& touch $@; exit; \
+			$(INSTALL) --python build/nautilus nautilus_trader==1.231.0 && touch $@; exit; \
 		fi; \
 	done
 
@@ -117,6 +127,5 @@ $(VENV)/.installed: $(BUILD_INPUTS) | $(BIN)/python
 # pip takes many minutes to resolve these.
 $(VENV)/.installed-dev: $(BUILD_INPUTS) | $(BIN)/python
 	$(BIN)/pip install --quiet uv
-	$(BIN)/uv pip install --quiet --native-tls --python $(VENV) \
-		--editable '.[parquet,remote,dask,plot,nautilus,nats,dev]'
+	$(INSTALL) --python $(VENV) --editable '.[parquet,remote,plot,nats,dev]'
 	touch $@ $(VENV)/.installed

@@ -8,7 +8,8 @@ from hlingest.backend import choose_backend
 from hlingest.node.schema import Limits
 from tests.support import mainnet
 from tests.support.docker import Container
-from tests.support.process import COMMAND, Daemon, skip_unless_ci
+from tests.support.process import Daemon, skip_unless_ci
+from tests.support.scenes import scene  # noqa: F401
 from tests.support.simulated import Node
 from tests.support.upstream import Upstream
 
@@ -103,7 +104,7 @@ def container(tmp_path, monkeypatch):
 def start_daemon(tmp_path, engine):
     daemons = []
 
-    def start(*flags, command=COMMAND, **settings):
+    def start(*flags, command=None, **settings):
         daemons.append(Daemon(tmp_path / f"daemon-{len(daemons)}.log", flags, settings, command))
         return daemons[-1].connect()
 

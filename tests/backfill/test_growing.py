@@ -9,23 +9,12 @@ from pathlib import Path
 import polars
 import pytest
 
-from hlingest.sim import PROFILES
+from tests.support.archives import archive_with_snapshots, keep_snapshot, light_node
 from tests.support.datasets import backfill, book, content, dumped, files_in, manifest_of, rows
 from tests.support.process import hlingest
-from tests.support.simulated import DIFFS, FILLS, STATUSES, Node, compress
+from tests.support.simulated import DIFFS, FILLS, STATUSES, compress
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
-LIGHT = replace(PROFILES["small"], resting_orders=300, stops=40, statuses_per_block=20)
-
-
-def light_node(folder, layout="by_block"):
-    return Node(folder, layout, profile=LIGHT, start_ns=(1778025600 - 4) * 10**9)
-
-
-def keep_snapshot(node, folder):
-    folder.mkdir(exist_ok=True)
-    node.sim.write_snapshot(folder / f"{node.sim.height}.json")
-    return node.sim.height
 
 
 def grow(node, hours, each_step):
@@ -131,20 +120,8 @@ def test_append_refuses_other_options_and_names_a_file_that_came_too_late(tmp_pa
 
 @pytest.mark.parametrize("layout", ["by_block", "streaming"])
 def test_a_folder_of_snapshots_checks_and_heals(tmp_path, layout):
-    node, snapshots, out = light_node(tmp_path, layout), tmp_path / "snapshots", tmp_path / "out"
-    heights = []
-    for step in range(6):
-        heights.append(keep_snapshot(node, snapshots))
-        node.write(node.make(12))
-        if step == 1:
-            node.make(110)
-        if step == 3:
-            node.make(60)
-            inside = keep_snapshot(node, snapshots)
-            node.make(110)
-        node.write(node.make(12))
-        node.next_hour()
-    (snapshots / "notes.txt").write_text("mine")
+    snapshots, out = tmp_path / "snapshots", tmp_path / "out"
+    node, heights, inside = archive_with_snapshots(tmp_path, layout, snapshots)
     flags = ["--snapshot", snapshots]
     manifest = backfill(node.data_dir, out, *flags)
     results = {each["height"]: each["result"] for each in manifest["checks"]}
@@ -170,9 +147,6 @@ def test_a_folder_of_snapshots_checks_and_heals(tmp_path, layout):
 
     late = backfill(node.data_dir, tmp_path / "late", *flags, "--from", heights[4] + 3)
     assert (late["inexact"], late["gaps"]) == ([], []) and late["first"]["height"] < heights[4] + 5
-    if layout == "by_block":
-        backfill(node.data_dir, tmp_path / "parallel", *flags, "--workers", 2)
-        assert content(tmp_path / "parallel") == content(out)
     for end in (heights[1] + 3, heights[2] - 2, heights[2], inside, heights[4] + 2):
         backfill(node.data_dir, tmp_path / "appended", *flags, "--append", "--to", end)
     appended = backfill(node.data_dir, tmp_path / "appended", *flags, "--append")

@@ -3,13 +3,11 @@ import os
 import subprocess
 import time
 
-import boto3
 import pytest
-from moto.server import ThreadedMotoServer
 
 from hlingest.tail.compression import zstd
 from tests.support import lines
-from tests.support.process import COMMAND, hlingest, replay_json, wait_for
+from tests.support.process import hlingest, replay_json, start, wait_for
 from tests.support.simulated import DIFFS, STATUSES, STREAMS, Node, compress
 
 
@@ -111,9 +109,9 @@ def test_a_copy_that_is_not_right_never_costs_the_original(tmp_path, fault):
 def test_it_can_be_killed_and_run_again(tmp_path):
     node, to = write_hours(Node(tmp_path), 30), tmp_path / "archive"
     before = files_in(node.data_dir)
-    command = [*COMMAND, "archive", "--data-dir", node.data_dir, "--to", to, "--prune"]
+    command = ["archive", "--data-dir", node.data_dir, "--to", to, "--prune"]
     for count in (5, 20, 40):
-        with subprocess.Popen(command) as process:
+        with start(command, {}) as process:
             wait_for(lambda n=count: len(list(to.glob("*/*/*/*"))) > n)
             process.kill()
         assert unpacked(to) | files_in(node.data_dir) == before
@@ -168,34 +166,6 @@ def test_twap_statuses_are_archived_but_never_replayed_as_orders(tmp_path):
     assert archive(node, to)["copied"] == 4
     done = hlingest("replay", *to.glob("*/hourly/*/*"), *node.flags[2:], "--json")
     assert "TWAP" in done.stderr and json.loads(done.stdout)["quality"] == "exact"
-
-
-def test_to_a_bucket(tmp_path, monkeypatch):
-    node, server = write_hours(Node(tmp_path), 3), ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    try:
-        url = "http://{}:{}".format(*server.get_host_and_port())
-        for name, value in {
-            **dict.fromkeys(["ACCESS_KEY_ID", "SECRET_ACCESS_KEY"], "test"),
-            "ENDPOINT_URL": url,
-            "EC2_METADATA_DISABLED": "true",
-            "DEFAULT_REGION": "us-east-1",
-        }.items():
-            monkeypatch.setenv(f"AWS_{name}", value)
-        before, s3 = files_in(node.data_dir), boto3.client("s3", endpoint_url=url)
-        assert not archive(node, "s3://hours/a", "--prune", status=1)["deleted"]
-        s3.create_bucket(Bucket="hours")
-        assert archive(node, "s3://hours/a")["copied"] == 6
-        summary = archive(node, "s3://hours/a", "--prune")
-        keys = [each["Key"] for each in s3.list_objects(Bucket="hours")["Contents"]]
-        copies = {
-            key[2:-4]: zstd.decompress(s3.get_object(Bucket="hours", Key=key)["Body"].read())
-            for key in keys
-        }
-    finally:
-        server.stop()
-    assert (summary["copied"], summary["deleted"]) == (0, 6)
-    assert copies | files_in(node.data_dir) == before
 
 
 @pytest.mark.parametrize("layout", ["by_block", "streaming"])

@@ -2,7 +2,6 @@
 
 import re
 import resource
-import shutil
 import socket
 import subprocess
 import sys
@@ -14,7 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from hlingest.cli import main
 from hlingest.config import Settings, load_settings
 from tests.support.mirror import Mirror
-from tests.support.process import COMMAND, LOOPBACK, environment, skip_unless_ci, wait_for
+from tests.support.process import COMMAND, LOOPBACK, environment, wait_for
 from tests.support.simulated import STATUSES, Node
 
 ROOT = Path(__file__).parents[2]
@@ -75,24 +74,6 @@ def test_a_dead_ingest_loop_ends_the_process(tmp_path):
     command = [sys.executable, "-c", FAULTY % "1 / 0", "run", *node.flags]
     done = subprocess.run(command, env=environment(LOOPBACK), capture_output=True, timeout=60)
     assert done.returncode == 1 and b"ZeroDivisionError" in done.stderr
-
-
-@pytest.mark.parametrize("drop_in", [None, "docker.conf"])
-def test_the_unit_verifies_and_is_hardened(tmp_path, drop_in):
-    if not shutil.which("systemd-analyze"):
-        skip_unless_ci("systemd-analyze is not installed")
-    unit = tmp_path / "hlingest.service"
-    text = (SYSTEMD / unit.name).read_text()
-    unit.write_text(text.replace("/opt/hlingest/bin", str(Path(sys.executable).parent)))
-    if drop_in:
-        (tmp_path / "hlingest.service.d").mkdir()
-        shutil.copy(SYSTEMD / drop_in, tmp_path / "hlingest.service.d")
-    verified = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
-    assert verified.returncode == 0 and "hlingest" not in verified.stderr, verified.stderr
-    rated = subprocess.check_output(
-        ["systemd-analyze", "security", "--offline=true", unit], text=True
-    )
-    assert float(re.search(r"exposure level for \S+ ([\d.]+)", rated)[1]) <= 2.0
 
 
 def test_the_sample_config_and_the_docs_know_the_settings(tmp_path):

@@ -2,7 +2,7 @@
 
 import os
 
-from tests.backfill.test_running import troubled_archive
+from tests.support.archives import troubled_archive
 from tests.support.datasets import backfill, content
 from tests.support.process import wait_for
 

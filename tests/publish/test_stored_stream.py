@@ -7,8 +7,8 @@ from decimal import Decimal
 from itertools import islice
 
 from hlingest.client import Client
+from tests.releases.scene import FIXTURES, SAMPLE
 from tests.support.bus import ask
-from tests.test_compatibility import FIXTURES, SAMPLE
 
 
 def test_it_still_gives_the_samples_books_and_trades(broker):

@@ -17,12 +17,12 @@ from hyperliquid.utils.error import ClientError, ServerError
 from hlingest.sim import PROFILES
 from tests.support import lines
 from tests.support.events import busiest_users, fills_in
+from tests.support.mainnet import TAKER
 from tests.support.mirror import levels_of
 from tests.support.process import wait_for
 from tests.support.simulated import FILLS, STATUSES, Node
 
 MAKER = "0x5eaac7c475b1fad85701f02c4e9e796a53f94bd5"
-TAKER = "0xc5f495382b73b04ca60d3b729534171724e3e856"
 
 
 def url_of(daemon, scheme="http"):
@@ -98,7 +98,7 @@ def test_the_sdk_on_the_real_capture(tmp_path, capture, start_daemon):
     assert as_tuples(merged["levels"][0]) == list(map(tuple, case["bids"]))
     assert merged["spread"] == "1.0" and "spread" not in info.l2_snapshot("BTC")
     assert info.post("/info", {"type": "l2Book", "coin": "NOPE"}) is None
-    assert not any("isSnapshot" in each for each in received["userFills"][1:])
+    assert all(each["isSnapshot"] is False for each in received["userFills"][1:])
     orders = [each["order"] for block in received["orderUpdates"] for each in block]
     assert all(value not in (None, False) for order in orders for value in order.values())
 

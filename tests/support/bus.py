@@ -5,17 +5,19 @@ import json
 import re
 import shutil
 import subprocess
+import sys
 import threading
 import urllib.request
 from collections import defaultdict
 from itertools import pairwise
+from pathlib import Path
 
 import nats
 
 from hlingest.client import AsyncClient, ClientError
 from hlingest.v1 import orderbook_pb2 as pb
 from tests.support.events import trades_in
-from tests.support.process import COMMAND, Daemon, environment, skip_unless_ci, wait_for
+from tests.support.process import Daemon, skip_unless_ci, start, wait_for
 
 KINDS = {
     "trades": pb.SubscribeTradesResponse,
@@ -27,7 +29,7 @@ KINDS = {
 
 class Broker:
     def __init__(self, folder, *flags):
-        if not (program := shutil.which("nats-server") or shutil.which("/usr/sbin/nats-server")):
+        if not (program := shutil.which("nats-server", path=Path(sys.executable).parent)):
             skip_unless_ci("nats-server is not installed")
         self._log, self._port = folder / "nats.log", -1
         self._command = [program, "-a", "127.0.0.1", "-js", "-sd", folder, *flags]
@@ -48,20 +50,8 @@ class Broker:
 class Publisher(Daemon):
     def __init__(self, log_path, address, url, *flags, **settings):
         self.log_path, self.channel = log_path, None
-        command = [
-            *COMMAND,
-            "publish",
-            "--grpc",
-            address,
-            "--nats",
-            url,
-            "--metrics",
-            "127.0.0.1:0",
-        ]
-        with log_path.open("w") as log:
-            self.process = subprocess.Popen(
-                [*command, *map(str, flags)], stderr=log, env=environment(settings)
-            )
+        addresses = ["--grpc", address, "--nats", url, "--metrics", "127.0.0.1:0"]
+        self.process = start(["publish", *addresses, *flags], settings, stderr=log_path)
 
     def metric(self, name, labels=""):
         url = f"http://{self.wait_for_log('listening')['metrics']}/metrics"

@@ -9,6 +9,7 @@ from pathlib import Path
 from hlingest.tail.compression import zstd
 
 ROOT = Path(os.environ.get("MAINNET_DIR") or Path(__file__).parents[3] / "shared/mainnet")
+TAKER = "0xc5f495382b73b04ca60d3b729534171724e3e856"  # an account that trades in the capture
 
 
 class Capture:

@@ -1,12 +1,33 @@
-"""What `forked` does once for all its commands."""
+"""The imports that `forked` does once for all its commands."""
 
-import pandas  # noqa: F401  (pyarrow imports it)
+import contextlib
+import gc
+import importlib
 
-import hlingest.backfill.formats.book_rows
-import hlingest.backfill.formats.candles
-import hlingest.backfill.query.book
-import hlingest.backfill.run
-import hlingest.cli.app  # noqa: F401
 from hlingest.node.schema import Limits, schema_for
 
+# Not `cli.display`, which looks at the terminal as it is imported.
+MODULES = [
+    "hlingest.archiver.run",
+    "hlingest.backend.compiled",
+    "hlingest.backfill.formats.book_rows",
+    "hlingest.backfill.formats.candles",
+    "hlingest.backfill.query.book",
+    "hlingest.backfill.run",
+    "hlingest.cli.app",
+    "hlingest.client",
+    "hlingest.daemon.app",
+    "hlingest.doctor.examination",
+    "hlingest.offline.replay",
+    "hlingest.publish.run",
+    "pandas",  # pyarrow loads it where it is installed
+    "pyarrow.acero",
+    "pytest",  # each fork runs the main script's imports again
+    "rich.progress",
+]
+
+for name in MODULES:
+    with contextlib.suppress(ImportError):  # some installs under test lack the extras
+        importlib.import_module(name)
 schema_for(Limits())
+gc.freeze()  # or a fork's first collection would copy every page

@@ -4,9 +4,11 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
 import urllib.error
 import urllib.request
+from pathlib import Path
 
 import grpc
 import pytest
@@ -14,7 +16,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from hlingest.v1 import orderbook_pb2 as pb
 from hlingest.v1.orderbook_pb2_grpc import OrderbookServiceStub
-from tests.support import forked
+from tests.support.forked import ForkedCommand
 
 COMMAND = [sys.executable, "-m", "hlingest"]
 LOOPBACK = {"grpc": "127.0.0.1:0", "http": "127.0.0.1:0"}
@@ -29,7 +31,7 @@ def wait_for(condition, timeout=40):
     deadline = time.monotonic() + timeout
     while not (value := condition()):
         assert time.monotonic() < deadline, f"timed out at line {condition.__code__.co_firstlineno}"
-        time.sleep(0.02)
+        time.sleep(0.01)
     return value
 
 
@@ -37,14 +39,26 @@ def environment(settings):
     return os.environ | {f"HLINGEST_{name.upper()}": str(value) for name, value in settings.items()}
 
 
-def hlingest(*arguments, cwd=None, **settings):
+def start(arguments, settings, command=None, cwd=None, stdout=os.devnull, stderr=os.devnull):
+    """Starts hlingest: forked, or from cold if a command is given. Its output goes to files."""
     arguments, env = list(map(str, arguments)), environment(LOOPBACK | settings)
-    if arguments[:1] in (["backfill"], ["book"], ["replay"]) and "--workers" not in arguments:
-        done = forked.run(arguments, cwd, env, timeout=100)
-    else:
-        done = subprocess.run(
-            [*COMMAND, *arguments], capture_output=True, text=True, cwd=cwd, env=env, timeout=100
-        )
+    if command is None:
+        return ForkedCommand(arguments, env, cwd, stdout, stderr)
+    with Path(stdout).open("w") as out, Path(stderr).open("w") as err:
+        return subprocess.Popen([*command, *arguments], stdout=out, stderr=err, cwd=cwd, env=env)
+
+
+def hlingest(*arguments, cwd=None, command=None, **settings):
+    """Runs hlingest to its end, which must not be a traceback."""
+    if "--workers" in arguments:  # Dask starts its workers from the main script
+        command = COMMAND
+    with tempfile.NamedTemporaryFile("r") as out, tempfile.NamedTemporaryFile("r") as err:
+        with start(arguments, settings, command, cwd, out.name, err.name) as process:
+            try:
+                status = process.wait(100)
+            finally:
+                process.kill()
+        done = subprocess.CompletedProcess(arguments, status, out.read(), err.read())
     assert "Traceback" not in done.stderr, done.stderr
     return done
 
@@ -56,15 +70,10 @@ def replay_json(*arguments, **settings):
 
 
 class Daemon:
-    def __init__(self, log_path, flags, settings, command=COMMAND):
+    def __init__(self, log_path, flags, settings, command=None):
         self.log_path = log_path
         self.channel = None
-        with log_path.open("w") as log:
-            self.process = subprocess.Popen(
-                [*command, "run", *map(str, flags)],
-                stderr=log,
-                env=environment(LOOPBACK | settings),
-            )
+        self.process = start(["run", *flags], settings, command, stderr=log_path)
 
     def connect(self):
         self.listening = self.wait_for_log("listening")

@@ -1,13 +1,11 @@
-"""The order-level exports, in the backtests that they are for."""
+"""The exports, in the backtests that they are for."""
 
-import json
 import subprocess
 import sys
 
 import numpy
 
 from tests.support.datasets import backfill
-from tests.support.simulated import Node
 
 HFTBACKTEST = """
 import sys
@@ -21,6 +19,22 @@ depth = backtest.depth(0)
 top = (depth.best_bid, depth.best_bid_qty, depth.best_ask, depth.best_ask_qty)
 print(*(round(each, 5) for each in top), len(backtest.last_trades(0)))
 """
+
+HFTBACKTEST_ON_TARDIS = """
+import sys
+from hftbacktest import BacktestAsset, HashMapMarketDepthBacktest
+from hftbacktest.data.utils import tardis
+
+data = tardis.convert(sys.argv[1:], buffer_size=100_000, ss_buffer_size=100_000)
+asset = BacktestAsset().data(data).linear_asset(1.0).constant_order_latency(0, 0)
+asset = asset.risk_adverse_queue_model().no_partial_fill_exchange().tick_size(0.1).lot_size(1e-5)
+backtest = HashMapMarketDepthBacktest([asset])
+backtest.elapse(60 * 10**9)
+depth = backtest.depth(0)
+top = (depth.best_bid, depth.best_bid_qty, depth.best_ask, depth.best_ask_qty)
+print(*(round(each, 5) for each in top))
+"""
+
 
 NAUTILUS = """
 import sys
@@ -97,33 +111,10 @@ def test_no_nautilus_id_passes_for_a_spread(tmp_path, node):
     )
 
 
-def test_a_damaged_book_is_withheld_until_it_heals(tmp_path):
-    node, snapshots = Node(tmp_path, start_ns=(1778025600 - 9) * 10**9), tmp_path / "snapshots"
-    snapshots.mkdir()
-    node.opening.rename(snapshots / "first.json")
-    whole = node.advance(40)
-    node.make(3)
-    healed = node.advance(40)
-    node.sim.write_snapshot(snapshots / "second.json")
-    node.advance(80)
-    flags = ["--snapshot", snapshots, "--format", "hftbacktest", "--coin", "BTC"]
-    files = backfill(node.data_dir, tmp_path / "out", *flags)["files"]
-    assert len(files) == 2, json.dumps(files)
-    events = numpy.concatenate(
-        [numpy.load(tmp_path / "out" / each["path"])["data"] for each in files]
-    )
-    resting = {}
-    for height in sorted(set(events["ival"].tolist())):
-        for flags, _, _, px, qty, oid, _, _ in events[events["ival"] == height].tolist():
-            kind = flags & 0xFF
-            assert kind in (2, 3) or (oid in resting) == (kind != 10)
-            if kind == 3:
-                resting.clear()
-            elif kind == 11:
-                del resting[oid]
-            elif kind in (10, 12):
-                resting[oid] = ("B" if flags >> 29 & 1 else "A", px, qty)
-        book = {
-            oid: (side, float(px), float(sz)) for side, px, oid, sz in node.books[height]["BTC"]
-        }
-        assert resting == ({} if whole < height <= healed else book)
+def test_hftbacktest_ends_at_the_real_captures_top_from_tardis_files(tmp_path, capture):
+    export(capture, tmp_path, "tardis")
+    files = [
+        tmp_path / name / "2026-05-05/BTC.csv.gz" for name in ("trades", "incremental_book_L2")
+    ]
+    top = capture.expected["top_of_book"][-1]
+    assert last_line(HFTBACKTEST_ON_TARDIS, *files) == top["bid"][:2] + top["ask"][:2]

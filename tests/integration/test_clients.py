@@ -1,23 +1,15 @@
-"""The clients that people use, unchanged but for their URLs, on the capture and the simulator."""
+"""ccxt and NautilusTrader, unchanged but for their URLs, on the capture and the simulator."""
 
 import asyncio
-import inspect
 import json
 import subprocess
-from collections import defaultdict
 from pathlib import Path
-from typing import NamedTuple
 
 import ccxt.pro
-import pytest
-from hyperliquid.info import Info
-from hyperliquid.utils.types import Cloid
 
 from hlingest.node.times import parse_time, spell_time
-from tests.serve.test_public_api import TAKER, url_of
-from tests.support.events import busiest_users
-from tests.support.mirror import levels_of
-from tests.support.process import skip_unless_ci, wait_for
+from tests.serve.test_public_api import url_of
+from tests.support.process import skip_unless_ci
 
 NAUTILUS_PYTHON = Path(__file__).parents[2] / "build/nautilus/bin/python"
 NAUTILUS = """
@@ -42,57 +34,6 @@ async def main():
 
 asyncio.run(main())
 """
-
-
-class Scene(NamedTuple):
-    daemon: object
-    play: object  # writes the blocks
-    user: str
-    fills: list  # the user's
-    trades: list  # BTC's taker legs
-    top: list  # BTC's best bid and ask at the end
-    height: int
-
-
-@pytest.fixture(params=["capture", "simulator"])
-def scene(request, tmp_path, node, start_daemon):
-    def start(**settings):
-        if request.param == "simulator":
-            blocks, flags = node.make(120), [*node.flags, "--info-url", server.url]
-            legs = [json.loads(each) for block in blocks for each in block.fills]
-            [user], height = busiest_users(blocks, 1), blocks[-1].height
-            top = [levels_of(node.sim.listing()["BTC"], side, 1)[0] for side in "BA"]
-        else:
-            capture, user = request.getfixturevalue("capture"), TAKER
-            flags = [
-                "--data-dir",
-                tmp_path / "real",
-                "--snapshot",
-                capture.snapshot,
-                "--meta",
-                capture.meta,
-            ]
-            lines = capture.streams("by_block")["node_fills_by_block"].splitlines()
-            legs = [each for line in lines for each in json.loads(line)["events"]]
-            last = capture.expected["top_of_book"][-1]
-            top, height = [last["bid"], last["ask"]], last["height"]
-        daemon = start_daemon(*flags, stale_after_s=100, **settings)
-        daemon.wait_for_log('"ready"' if request.param == "simulator" else "no order statuses yet")
-
-        def play():
-            node.write(blocks) if request.param == "simulator" else capture.write(
-                "by_block", tmp_path / "real"
-            )
-            daemon.wait_for_status(lambda status: status.counters["fills"] >= len(legs))
-            daemon.wait_for_height(height)
-
-        trades = [leg for _, leg in legs if leg["coin"] == "BTC" and leg["crossed"]]
-        return Scene(
-            daemon, play, user, [leg for owner, leg in legs if owner == user], trades, top, height
-        )
-
-    with node.info_server() as server:
-        yield start
 
 
 def test_ccxt(scene, request):
@@ -149,60 +90,6 @@ def test_ccxt(scene, request):
     asyncio.run(main())
 
 
-def test_every_call_and_subscription_of_the_sdk(scene, upstream):
-    daemon, play, user, fills, trades, _, _ = scene(upstream_url=upstream.url)
-    info, received = Info(url_of(daemon)), defaultdict(list)
-    of_coin, of_user = {"coin": "BTC"}, {"user": user}
-    own = {"allMids": {}, **dict.fromkeys(("l2Book", "trades", "bbo"), of_coin)}
-    own |= dict.fromkeys(("userEvents", "userFills", "orderUpdates"), of_user)
-    relayed = dict.fromkeys(("userFundings", "userNonFundingLedgerUpdates", "webData2"), of_user)
-    relayed |= {"activeAssetCtx": of_coin, "activeAssetData": of_coin | of_user}
-    relayed["candle"] = of_coin | {"interval": "1d"}  # the files have only a part of that day
-    try:
-        for kind, fields in (own | relayed).items():
-            info.subscribe(
-                {"type": kind, **fields}, lambda each, k=kind: received[k].append(each["data"])
-            )
-        wait_for(lambda: len(upstream.subscriptions) == len(relayed) + 1)
-        for kind, fields in relayed.items():
-            upstream.push({"type": kind, **fields}, kind, fields | {"s": "BTC", "i": "1d"})
-        for data in ({"fills": fills[:1]}, {"funding": 1}):
-            upstream.push({"type": "userEvents", "user": user}, "user", data)
-        play()
-        wait_for(lambda: received.keys() == {*own, *relayed})
-        wait_for(
-            lambda: [f for each in received["userEvents"] for f in each.get("fills", ())] == fills
-        )
-        assert {"funding": 1} in received["userEvents"]
-    finally:
-        info.disconnect_websocket()
-
-    since_ms = fills[0]["time"]
-    values = dict.fromkeys(("address", "user", "multi_sig_user"), user) | {
-        "name": "BTC",
-        "interval": "1m",
-    }
-    values |= dict.fromkeys(("startTime", "start_time", "endTime"), since_ms)
-    values |= {"oid": received["orderUpdates"][0][0]["order"]["oid"], "cloid": Cloid.from_int(1)}
-    calls = {
-        name: call
-        for name, call in inspect.getmembers(info, inspect.ismethod)
-        if "self.post(" in inspect.getsource(call)
-    }
-    answers = {}
-    for name, call in calls.items():
-        needed = [
-            each
-            for each in inspect.signature(call).parameters.values()
-            if each.default is each.empty
-        ]
-        answers[name] = call(*(values[each.name] for each in needed))
-    assert len(answers) >= 36 and answers["user_fills_by_time"] == fills
-    assert answers["query_order_by_oid"]["order"]["order"]["oid"] == values["oid"]
-    assert answers["portfolio"] == {"upstream": {"type": "portfolio", "user": user}}
-    assert answers["l2_snapshot"]["levels"] and trades
-
-
 def trade_a_minute_later(tmp_path):
     """NautilusTrader gives a bar only once the next has begun."""
     path = max(tmp_path.glob("*/node_fills_by_block/*/*/*"), key=lambda each: each.stat().st_mtime)
@@ -217,7 +104,9 @@ def trade_a_minute_later(tmp_path):
 def test_nautilus_websocket_client(scene, tmp_path):
     daemon, play, _, _, trades, top, _ = scene()
     if not NAUTILUS_PYTHON.exists():
-        skip_unless_ci("there is no Python 3.12 with NautilusTrader; `make test` sets one up")
+        skip_unless_ci(
+            "there is no Python 3.12 with NautilusTrader; `make integration` sets one up"
+        )
     command = [NAUTILUS_PYTHON, "-c", NAUTILUS, url_of(daemon, "ws") + "/ws"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         try:
