@@ -40,6 +40,9 @@ integration: build/integration/.installed build/nautilus/.installed
 host-test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile --timeout 1600 tests/host $(PYTEST_FLAGS)
 
+record-release: build/integration/.installed
+	build/integration/bin/python -m tests.releases.record $(COMMIT)
+
 images:
 	tests/host/build-images
 

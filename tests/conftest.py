@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 
@@ -5,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from hlingest.backend import choose_backend
+from hlingest.memory import tune_memory
 from hlingest.node.schema import Limits
 from tests.support import mainnet
 from tests.support.docker import Container
@@ -39,6 +41,12 @@ def pytest_collection_modifyitems(config, items):
 
     if not config.getoption("--both-engines"):
         items[:] = [item for item in items if not is_spared(item)]
+
+
+def pytest_collection_finish():
+    """Tests make millions of short-lived objects, so the collector is set as the daemon sets it."""
+    tune_memory()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

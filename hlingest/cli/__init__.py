@@ -2,6 +2,7 @@
 
 import sys
 
+from hlingest import __version__
 from hlingest.errors import HlingestError, UsageError
 from hlingest.node.guard import forbidden_word
 
@@ -9,12 +10,19 @@ from hlingest.node.guard import forbidden_word
 def main() -> None:
     try:
         _spare_the_node()
+        if sys.argv[1:] == ["--version"]:  # typer loads pydantic to parse even this
+            print_version()
+            return
         from hlingest.cli.app import app
 
         app(prog_name="hlingest")
     except HlingestError as error:
         print(f"hlingest: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, UsageError) else 1)
+
+
+def print_version() -> None:
+    print(f"hlingest {__version__}")
 
 
 def _spare_the_node() -> None:

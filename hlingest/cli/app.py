@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from hlingest import __version__
+from hlingest.cli import print_version
 from hlingest.cli.archive import archive
 from hlingest.cli.backfill import backfill
 from hlingest.cli.datasets import book, plot
@@ -47,7 +47,7 @@ for command in (
 
 def _show_version(asked: bool) -> None:
     if asked:
-        print(f"hlingest {__version__}")
+        print_version()
         raise typer.Exit
 
 

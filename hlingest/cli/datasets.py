@@ -1,6 +1,5 @@
 """The commands that read a backfill's dataset."""
 
-import sys
 from itertools import count
 from pathlib import Path
 from typing import Annotated
@@ -29,8 +28,6 @@ def book(
 ) -> None:
     """Show a book as it was, from a Parquet dataset."""
     require_extra("parquet", "hlingest book")
-    # pyarrow loads pandas wherever it finds it, which takes longer than the query.
-    sys.modules.setdefault("pandas", None)  # type: ignore[arg-type]
     from decimal import Decimal
 
     from hlingest.backfill.query.book import book_at

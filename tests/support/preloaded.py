@@ -8,6 +8,7 @@ from hlingest.node.schema import Limits, schema_for
 
 # Not `cli.display`, which looks at the terminal as it is imported.
 MODULES = [
+    "anyio._backends._asyncio",  # for watchfiles
     "hlingest.archiver.run",
     "hlingest.backend.compiled",
     "hlingest.backfill.formats.book_rows",
@@ -24,10 +25,13 @@ MODULES = [
     "pyarrow.acero",
     "pytest",  # each fork runs the main script's imports again
     "rich.progress",
+    "typer._adapters",
 ]
 
 for name in MODULES:
     with contextlib.suppress(ImportError):  # some installs under test lack the extras
         importlib.import_module(name)
 schema_for(Limits())
+gc.collect()
 gc.freeze()  # or a fork's first collection would copy every page
+gc.unfreeze = lambda: None  # as would the daemon's own. The daemons that start from cold do that.
