@@ -2,6 +2,7 @@
 
 from bisect import bisect_left, insort
 from collections.abc import Iterator
+from itertools import chain
 from math import isqrt
 
 from hlingest.sim.markets import Market
@@ -17,8 +18,7 @@ class Ladder:
         self._queues: dict[int, list[Order]] = {}
 
     def __iter__(self) -> Iterator[Order]:
-        for rank in reversed(self._ranks):
-            yield from self._queues[rank]
+        return chain.from_iterable(map(self._queues.__getitem__, reversed(self._ranks)))
 
     def best_px(self) -> int | None:
         return self._ranks[-1] * self._direction if self._ranks else None

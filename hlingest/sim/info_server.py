@@ -28,7 +28,8 @@ class InfoServer:
     """Serves on a thread of its own. Whoever advances the node must hold `lock`.
 
     Each snapshot request uses up the first of `faults`: "slow" takes the snapshot at once and
-    answers after `slow_seconds`, "refuse" answers 422, "half" writes half the file and answers 200.
+    answers after `slow_seconds` or on `hurry`, "refuse" answers 422, "half" writes half the file
+    and answers 200.
     """
 
     def __init__(self, node: SimNode, port: int = 0, host: str = "127.0.0.1") -> None:
@@ -37,7 +38,7 @@ class InfoServer:
         self.slow_seconds = 1.0
         self.snapshot_requests: list[float] = []  # by the monotonic clock
         self._node = node
-        self._closing = threading.Event()
+        self._hurried = threading.Event()
         self._listener = _Listener((host, port), partial(_Handler, self))
         self.url = f"http://127.0.0.1:{self._listener.server_address[1]}"
 
@@ -47,9 +48,13 @@ class InfoServer:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._closing.set()
+        self.hurry()
         self._listener.shutdown()
         self._listener.server_close()
+
+    def hurry(self) -> None:
+        """Gives the slow answers at once, from now on."""
+        self._hurried.set()
 
     def respond(self, body: bytes) -> tuple[HTTPStatus, bytes]:
         try:
@@ -75,7 +80,7 @@ class InfoServer:
         if fault == "half":
             os.truncate(path, path.stat().st_size // 2)
         elif fault == "slow":
-            self._closing.wait(self.slow_seconds)
+            self._hurried.wait(self.slow_seconds)
         return HTTPStatus.OK, b"null"
 
 

@@ -6,7 +6,6 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
-import polars
 import pytest
 
 from tests.support.archives import archive_with_snapshots, keep_snapshot, light_node
@@ -59,6 +58,8 @@ def test_appending_to_growing_files_gives_the_rows_of_one_run(tmp_path, layout, 
     again = hlingest("backfill", node.data_dir, "--out", out, *flags)
     assert "nothing was done" in again.stderr and files_in(out) == before
     if output == "parquet":
+        import polars
+
         in_name_order = polars.concat(
             map(polars.read_parquet, sorted(out.glob("order_events/*/*")))
         )
@@ -227,6 +228,8 @@ def test_a_stored_dataset_is_appended_to(tmp_path, stored):
         assert [row | {"seq": 0} for row in ours[name]] == [row | {"seq": 0} for row in whole[name]]
     assert ours["closing"] == whole["closing"]
     if stored.name == "parquet":
+        import polars
+
         assert len(polars.read_parquet(out / "trades")) == len(whole["trades"])
         assert dumped(out, "BTC", 1011) == dumped(tmp_path / "whole", "BTC", 1011)
         assert "version 1" in hlingest("book", out, "BTC", "--at", 1005).stderr

@@ -3,12 +3,11 @@
 from pathlib import Path
 
 import pytest
-from matplotlib.image import imread
 
 from hlingest.node.times import spell_time
 from tests.support.datasets import backfill, book, dumped, rows
 from tests.support.mainnet import listing_hash
-from tests.support.process import hlingest, replay_json
+from tests.support.process import COMMAND, hlingest, replay_json
 from tests.support.simulated import Node
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
@@ -72,6 +71,8 @@ def test_what_cannot_be_answered_says_why(tmp_path, node):
 
 
 def test_a_plot_shows_depth_trades_stops_and_gaps(tmp_path):
+    from matplotlib.image import imread
+
     node, out = Node(tmp_path), tmp_path / "out"
     node.advance(150)
     node.make(30)
@@ -84,5 +85,5 @@ def test_a_plot_shows_depth_trades_stops_and_gaps(tmp_path):
     drawn = (tmp_path / "a.svg").read_text()
     assert all(f"<!-- {each} -->" in drawn for each in ("buys", "sells", "gap", "damaged"))
     (tmp_path / "BTC.png").write_text("mine")
-    done = hlingest("plot", FIXTURES / "backfill-v1/parquet", "BTC", cwd=tmp_path)
+    done = hlingest("plot", FIXTURES / "backfill-v1/parquet", "BTC", cwd=tmp_path, command=COMMAND)
     assert done.stdout == "BTC-2.png\n" and imread(tmp_path / "BTC-2.png").std() > 0.1

@@ -4,9 +4,6 @@ import csv
 import gzip
 import json
 
-import duckdb
-import numpy
-
 from tests.support.process import hlingest
 
 
@@ -41,6 +38,13 @@ def dumped(out, coin, at):
     return quality, listing, {stop["oid"] for _, stop in market["untriggered_orders"]}
 
 
+def _connect():
+    import duckdb
+
+    # Without this, DuckDB would fetch any extension that it lacks.
+    return duckdb.connect(config={"autoinstall_known_extensions": False, "threads": 1})
+
+
 def rows(out, dataset, where="true"):
     if not (out / dataset).exists():
         return []
@@ -49,8 +53,7 @@ def rows(out, dataset, where="true"):
         dataset, "coin, seq"
     )
     times = ["time"] if dataset == "candles" else ["time", "local_time"]
-    # Without this, DuckDB would fetch any extension that it lacks.
-    with duckdb.connect(config={"autoinstall_known_extensions": False}) as database:
+    with _connect() as database:
         query = f"""
             select * replace ({", ".join(f"epoch_ns({each}) as {each}" for each in times)})
             from '{out / dataset}/*/*.parquet' where {where} order by {order}
@@ -69,6 +72,8 @@ def content(out):
     if manifest["output"] == "tardis":
         data = {each["path"]: csv_rows(out / each["path"]) for each in manifest["files"]}
     elif manifest["output"] == "hftbacktest":
+        import numpy
+
         files = manifest["files"]
         data = {each["path"]: numpy.load(out / each["path"])["data"].tobytes() for each in files}
     else:

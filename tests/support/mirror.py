@@ -3,6 +3,7 @@
 import threading
 import zlib
 from decimal import Decimal
+from functools import lru_cache
 from itertools import groupby, islice
 
 import grpc
@@ -11,14 +12,22 @@ from hlingest.v1 import orderbook_pb2 as pb
 from tests.support.process import wait_for
 
 
-def levels_of(listing, side, depth=None):
-    def spelled(sizes):
-        whole, _, fraction = f"{sum(map(Decimal, sizes)):f}".partition(".")
-        return f"{whole}.{fraction.rstrip('0') or '0'}"
+@lru_cache(maxsize=1 << 14)
+def _total(sizes):
+    whole, _, fraction = f"{sum(map(Decimal, sizes)):f}".partition(".")
+    return f"{whole}.{fraction.rstrip('0') or '0'}"
 
+
+@lru_cache(maxsize=1 << 14)
+def _rank(place):
+    side, px = place
+    return (0, -Decimal(px)) if side == "B" else (1, Decimal(px))
+
+
+def levels_of(listing, side, depth=None):
     queues = groupby((each for each in listing if each[0] == side), key=lambda each: each[1])
     sizes = islice(((px, [each[3] for each in queue]) for px, queue in queues), depth)
-    return [(px, spelled(each), len(each)) for px, each in sizes]
+    return [(px, _total(tuple(each)), len(each)) for px, each in sizes]
 
 
 def checksum_of(listing):
@@ -64,11 +73,17 @@ class Listener:
 class MirrorBook:
     def __init__(self):
         self.queues = {}  # (side, px) -> [[oid, sz], ...]
+        self._places = []  # those keys; when sorted, bids then asks, best first
+        self._is_sorted = True
         self.last = None
 
     def apply(self, change):
         order = change.order
-        queue = self.queues.setdefault(("B" if order.side == pb.SIDE_BID else "A", order.px), [])
+        place = ("B" if order.side == pb.SIDE_BID else "A", order.px)
+        if place not in self.queues:
+            self._places.append(place)
+            self._is_sorted = False
+        queue = self.queues.setdefault(place, [])
         oids = [oid for oid, _ in queue]
         if change.kind == change.KIND_PLACE:
             assert order.oid not in oids
@@ -80,10 +95,11 @@ class MirrorBook:
             del queue[oids.index(order.oid)]
 
     def listing(self):
-        def rank(key):
-            return (0, -Decimal(key[1])) if key[0] == "B" else (1, Decimal(key[1]))
-
-        return [(*key, *each) for key in sorted(self.queues, key=rank) for each in self.queues[key]]
+        if not self._is_sorted:
+            self._places.sort(key=_rank)
+            self._is_sorted = True
+        queues = self.queues
+        return [(*key, oid, sz) for key in self._places for oid, sz in queues[key]]
 
 
 class Mirror(Listener):

@@ -26,12 +26,16 @@ def skip_unless_ci(reason):
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 
 
-def wait_for(condition, timeout=40):
-    """Returns the condition's first true value."""
-    deadline = time.monotonic() + timeout
+def wait_for(condition, timeout=40, longest_pause=0.1):
+    """Returns the condition's first true value.
+
+    It asks less often as time passes, since asking takes the processor from what is awaited.
+    """
+    began = time.monotonic()
     while not (value := condition()):
-        assert time.monotonic() < deadline, f"timed out at line {condition.__code__.co_firstlineno}"
-        time.sleep(0.01)
+        waited = time.monotonic() - began
+        assert waited < timeout, f"timed out at line {condition.__code__.co_firstlineno}"
+        time.sleep(min(0.01 + waited / 5, longest_pause))
     return value
 
 

@@ -6,9 +6,10 @@ from contextlib import contextmanager
 
 import lz4.frame
 
-from hlingest.sim import PROFILES, STREAMS, NodeWriter, SimNode, encode_block
+from hlingest.sim import PROFILES, STREAMS, NodeWriter, encode_block
 from hlingest.sim.info_server import InfoServer
 from hlingest.tail.compression import zstd
+from tests.support.chains import PlayedSim
 
 STATUSES, DIFFS, FILLS = STREAMS
 HOUR_NS = 3600 * 10**9
@@ -33,7 +34,7 @@ class Node:
         streams=STREAMS,
         **options,
     ):
-        self.sim = SimNode(seed, profile, **options)
+        self.sim = PlayedSim(seed, profile, **options)
         self.layout = layout
         self.lock = threading.Lock()  # an info server puts its own here
         self.streams = streams
@@ -88,14 +89,15 @@ class Node:
         return self.writer.path(stream, self.local_ns)
 
     def append(self, stream, data):
-        self.path(stream).parent.mkdir(parents=True, exist_ok=True)
-        with self.path(stream).open("ab") as file:
+        path = self.path(stream)
+        if not path.exists():
+            path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("ab") as file:
             file.write(data)
 
     def next_hour(self, hours=1):
         self.local_ns += hours * HOUR_NS
 
     def stream_bytes(self, blocks):
-        return [
-            b"".join(self.encode(each)[stream] for each in blocks) for stream in (STATUSES, DIFFS)
-        ]
+        encoded = list(map(self.encode, blocks))
+        return [b"".join(each[stream] for each in encoded) for stream in (STATUSES, DIFFS)]
