@@ -9,7 +9,8 @@ SEEDS ?= 0 600
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard hlingest/native/*.px[ix] hlingest/native/*/*.pxi)
 # The oldest generator that will do, since its code sets the floor for users' protobuf and grpcio.
 GENERATOR := grpcio-tools==1.62.3 'setuptools<81'
-LOWEST_TESTS := cli/test_replay.py cli/test_watch.py serve/test_books.py serve/test_access.py serve/test_guarantees.py test_client.py node
+LOWEST_TESTS := cli/test_replay.py cli/test_watch.py serve/test_books.py serve/test_access.py serve/test_guarantees.py test_client.py node \
+	publish/test_stored_stream.py publish/test_lost_messages.py
 PROTOC = build/protoc/bin/python -m grpc_tools.protoc -Iproto --python_out=$(1) --pyi_out=$(1) \
 	--grpc_python_out=$(1) proto/hlingest/v1/orderbook.proto
 INSTALL := $(BIN)/uv pip install --quiet --native-tls
@@ -17,7 +18,7 @@ INSTALL := $(BIN)/uv pip install --quiet --native-tls
 VENV_OF_CHECKOUT = $(PYTHON) -m venv --without-pip --clear $(1) \
 	&& pwd > "$$(echo $(1)/lib/python*/site-packages)/hlingest.pth"
 
-.PHONY: demo check in-process test integration record-release host-test images lowest bench faults fuzz smoke dist lint format proto
+.PHONY: demo check in-process test integration record-release host-test images lowest bench faults fuzz dist lint format proto
 
 demo: $(VENV)/.installed
 	$(BIN)/hlingest demo
@@ -46,10 +47,11 @@ record-release: build/integration/.installed
 images:
 	tests/host/build-images
 
-# Tests with the oldest version of each dependency that pyproject.toml allows.
+# Tests with the oldest version of each dependency that pyproject.toml allows, and the
+# system's nats-server, which is older than the one that `make test` installs.
 lowest: $(VENV)/.installed-dev
 	$(call VENV_OF_CHECKOUT,build/lowest)
-	$(INSTALL) --python build/lowest --resolution lowest-direct --requirement pyproject.toml
+	$(INSTALL) --python build/lowest --resolution lowest-direct --requirement pyproject.toml --extra nats
 	$(INSTALL) --python build/lowest --requirement tests/requirements.txt
 	build/lowest/bin/pytest -q -n 4 --dist worksteal -k "not buf and not examples" \
 		$(addprefix tests/,$(LOWEST_TESTS))
@@ -75,15 +77,6 @@ fuzz: $(VENV)/.installed-dev
 	cd build/sanitized && SANITIZE=1 $(abspath $(BIN))/python setup.py -q build_ext --inplace
 	cd build/sanitized && LD_PRELOAD="$$($(CC) -print-file-name=libasan.so)" PYTHONMALLOC=malloc \
 		ASAN_OPTIONS=detect_leaks=0 $(abspath $(BIN))/python -m tests.native.fuzz $(SEEDS)
-
-# Builds and installs a wheel of the tracked files, and runs it outside the checkout.
-smoke:
-	work=$$(mktemp -d) && trap 'rm -rf "$$work"' EXIT && $(PYTHON) -m venv $$work/venv \
-		&& git ls-files -z | xargs -0 cp --parents -t $$work && cd $$work \
-		&& venv/bin/pip install --quiet --no-compile . && cd fixtures \
-		&& ../venv/bin/hlingest replay sample --engine native --snapshot sample/opening.json \
-			--verify sample/closing.json \
-		&& ../venv/bin/hlingest demo --seconds 0.5 --grpc 127.0.0.1:0 --http 127.0.0.1:0
 
 lint: $(VENV)/.installed-dev build/protoc/.installed
 	$(BIN)/ruff check .

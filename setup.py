@@ -7,11 +7,13 @@ from setuptools import Extension, setup
 
 SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 sanitize = bool(os.environ.get("SANITIZE"))
+is_level_given = any(flag.startswith("-O") for flag in os.environ.get("CFLAGS", "").split())
+optimization = [] if is_level_given else ["-O1" if sanitize else "-O3"]
 
 core = Extension(
     "hlingest.native.core",
     ["hlingest/native/core.pyx"],
-    extra_compile_args=["-O1", *SANITIZERS] if sanitize else ["-O3", "-g0"],
+    extra_compile_args=[*optimization, *(SANITIZERS if sanitize else ["-g0"])],
     extra_link_args=SANITIZERS if sanitize else [],
 )
 extensions = cythonize([core], build_dir="build/cython")

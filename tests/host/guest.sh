@@ -8,7 +8,7 @@ within() {
     deadline=$(($(date +%s) + $1))
     until eval "$2"; do
         [ "$(date +%s)" -lt "$deadline" ] || { echo "timed out: $2"; exit 1; }
-        sleep 1
+        sleep 5  # each look costs an emulated processor about a second
     done
 }
 property() { systemctl show --value -p "$1" hlingest; }

@@ -17,6 +17,10 @@ def test_the_wheel_works_without_a_compiler(docker):
     assert run("command -v cc gcc; /venv/bin/python -V").startswith("Python 3")
     sdist, wheel = sorted(run("ls /dist").split(), key=len)
     assert sdist.endswith(".tar.gz") and "manylinux" in wheel
+    hlingest = "cd fixtures && /venv/bin/hlingest"  # as installed, away from any source
+    snapshots = "--snapshot sample/opening.json --verify sample/closing.json"
+    run(f"{hlingest} replay sample --engine native {snapshots}")
+    assert "SIMULATED DATA" in run(f"{hlingest} demo --seconds 0.5")
     chosen = "tests/serve/test_books.py tests/cli/test_replay.py"
     assert " passed" in run(f"/venv/bin/pytest -q -n 2 {chosen} -k 'not real and not buf'")
 

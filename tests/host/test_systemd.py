@@ -11,6 +11,7 @@ from tests.support.process import skip_unless_ci
 BOOT = (
     "root=/dev/nvme0n1 rw rootwait console=ttyS0 quiet systemd.firstboot=off "
     "systemd.default_timeout_start_sec=400"  # without KVM, Python is slow to start
+    " mitigations=off norandmaps"  # both would make QEMU translate the same code again and again
 )
 UNIT = (
     "[Unit]\nWants=multi-user.target\nAfter=dbus.service\n[Service]\nExecStart=/bin/sh /guest.sh\n"
@@ -32,7 +33,7 @@ def test_the_installed_service(tmp_path, docker):
     shutil.rmtree(root)
     subprocess.run(
         [
-            *("qemu-system-x86_64", "-cpu", "max", "-smp", "2", "-m", "2G", "-no-reboot"),
+            *("qemu-system-x86_64", "-cpu", "Nehalem", "-smp", "1", "-m", "2G", "-no-reboot"),
             *("-nic", "none", "-display", "none", "-kernel", "vmlinuz"),
             *("-append", f"{BOOT} systemd.unit=test.service"),
             *("-drive", "file=disk,format=raw,if=none,id=root,cache=unsafe"),

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -29,7 +30,8 @@ KINDS = {
 
 class Broker:
     def __init__(self, folder, *flags):
-        if not (program := shutil.which("nats-server", path=Path(sys.executable).parent)):
+        folders = [str(Path(sys.executable).parent), os.environ["PATH"], "/usr/sbin"]
+        if not (program := shutil.which("nats-server", path=os.pathsep.join(folders))):
             skip_unless_ci("nats-server is not installed")
         self._log, self._port = folder / "nats.log", -1
         self._command = [program, "-a", "127.0.0.1", "-js", "-sd", folder, *flags]
