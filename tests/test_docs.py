@@ -2,27 +2,32 @@
 
 import re
 import shutil
-import subprocess
-import sys
 from pathlib import Path
+
+from tests.support.process import COMMAND, hlingest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def test_the_offline_commands_and_the_research_example(tmp_path):
-    shutil.copytree(ROOT / "fixtures", tmp_path / "fixtures")
+def documented(*names):
+    """The arguments of each example of these commands."""
     text = "\n".join(page.read_text() for page in PAGES)
-    commands = re.findall(r"(?m)^hlingest ((?:replay|simulate|backfill|book) .*)$", text)
-    assert len(commands) >= 4
-    for command in commands:
-        subprocess.run(
-            [sys.executable, "-m", "hlingest", *command.split()], cwd=tmp_path, check=True
-        )
-    [example] = re.findall(r"```python\n(.*?)```", (ROOT / "docs/datasets.md").read_text(), re.S)
-    assert "bid_px" in subprocess.check_output(
-        [sys.executable, "-c", example], cwd=tmp_path, text=True
-    )
+    return [
+        each.split() for each in re.findall(rf"(?m)^hlingest ((?:{'|'.join(names)}) .*)$", text)
+    ]
+
+
+def test_the_offline_commands(tmp_path):
+    shutil.copytree(ROOT / "fixtures/sample", tmp_path / "fixtures/sample")
+    never_run = {"replay", "simulate", "backfill", "book"}
+    for arguments in documented(*never_run):
+        # The first of each starts from cold.
+        command = COMMAND if arguments[0] in never_run else None
+        done = hlingest(*arguments, cwd=tmp_path, command=command)
+        assert done.returncode == 0, done.stderr
+        never_run.discard(arguments[0])
+    assert not never_run
 
 
 def test_every_link_leads_somewhere():

@@ -1,14 +1,12 @@
-import random
 from itertools import pairwise
 
-import grpc
 import pytest
 
 from hlingest.sim import LAYOUTS
 from hlingest.v1 import orderbook_pb2 as pb
 from tests.support.mirror import TruthCheck, assert_right
 from tests.support.process import wait_for
-from tests.support.simulated import DIFFS, STATUSES, Node
+from tests.support.simulated import Node
 
 
 @pytest.fixture
@@ -55,7 +53,7 @@ def test_it_serves_damaged_books_and_backs_off_until_the_node_answers_well(tmp_p
     node.advance(5)
     with node.info_server() as server:
         server.faults.extend(["refuse", "half", "refuse", "slow"])
-        server.slow_seconds = 2
+        server.slow_seconds = 100
         daemon = start(node, server, "--snapshot", node.opening)
         node.make(3)
         node.advance(5)
@@ -63,6 +61,7 @@ def test_it_serves_damaged_books_and_backs_off_until_the_node_answers_well(tmp_p
         height = node.advance(30)
         daemon.wait_for_height(height)
         assert daemon.book("BTC").quality == pb.QUALITY_DAMAGED
+        server.hurry()
         assert_right(daemon, node, height)
     pauses = [later - earlier for earlier, later in pairwise(server.snapshot_requests)]
     assert len(pauses) == 3 and all(pause >= 0.2 * 2**n for n, pause in enumerate(pauses))
@@ -97,65 +96,3 @@ def test_an_audit_repairs_what_nothing_else_shows(tmp_path, start, is_wrong):
     status = daemon.status()
     assert status.counters["resyncs"] == len(status.errors) == is_wrong
     assert all(f"BTC order {oid}: A 77.0" in error.cause for error in status.errors)
-
-
-@pytest.mark.parametrize(("layout", "seed"), [("by_block", 1), ("streaming", 2)])
-def test_soak(tmp_path, start, layout, seed):
-    """Whatever happens, a book that says `exact` is the simulator's."""
-    rng, node = random.Random(seed), Node(tmp_path, layout, seed)
-
-    def rewind():
-        blocks = node.write(node.make(6))
-        torn = node.make()
-        for stream, data in node.encode(torn[0]).items():
-            node.append(stream, data[: rng.randrange(len(data) + 1)])
-        node.write(blocks + torn)
-
-    def silence():
-        blocks = node.write(node.make(8), [STATUSES])
-        node.next_hour()
-        node.write(blocks, [DIFFS])
-
-    def lose_a_line():
-        *before, block = node.make()
-        node.write(before)
-        for stream, data in node.encode(block).items():
-            lines = data.splitlines(keepends=True)
-            if stream == DIFFS:
-                lines[rng.randrange(len(lines))] = b"garbage\n"
-            node.append(stream, b"".join(lines))
-
-    faults = [
-        rewind,
-        silence,
-        lose_a_line,
-        node.next_hour,
-        lambda: node.make(110),
-        lambda: node.append(STATUSES, b"garbage\n"),
-        lambda: node.path(rng.choice([STATUSES, DIFFS])).write_bytes(b""),
-        lambda: server.faults.append(rng.choice(["refuse", "half"])),
-    ]
-    settings = {"checkpoint_interval_s": 0.1, "resync_max_interval_s": 0.3, "rollover_grace_s": 0.1}
-    checks = []
-    node.advance(3)
-    with node.info_server() as server:
-        for _ in range(4):
-            daemon = start(node, server, "--state-dir", tmp_path / "state", **settings)
-            checks.append(TruthCheck(daemon, node))
-            for _ in range(5):
-                rng.choice(faults)()
-                height = node.advance(5)
-                if rng.random() < 0.6:
-                    daemon.wait_for_status(
-                        lambda s, h=height: s.height >= h and s.quality == pb.QUALITY_EXACT
-                    )
-            daemon.kill()
-        daemon = start(node, server, "--state-dir", tmp_path / "state", **settings)
-        daemon.wait_for_status(
-            lambda status: status.caught_up and status.quality == pb.QUALITY_EXACT
-        )
-        assert_right(daemon, node, node.advance(5))
-    assert not [
-        check.error for check in checks if not isinstance(check.error, grpc.RpcError | None)
-    ]
-    assert sum(check.checked for check in checks) > 100

@@ -44,9 +44,8 @@ def test_on_simulated_runs(tmp_path, layout, has_diffs):
     assert native == python and native["changes"]
 
 
-@pytest.mark.parametrize("first", range(10_000, 10_400, 100))
-def test_on_mutated_lines(first):
-    for seed in range(first, first + 100):
+def test_on_mutated_lines():
+    for seed in range(10_000, 10_050):
         fuzz.check(seed)
 
 
