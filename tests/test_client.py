@@ -22,6 +22,7 @@ EXAMPLES = re.findall(
     "".join((DOCS / name).read_text() for name in ("client.md", "websocket.md")),
     re.S,
 )
+assert EXAMPLES, "without parameters, their test would be skipped"
 
 
 def listing(book):

@@ -5,9 +5,7 @@ from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
 
-import duckdb
 import lz4.frame
-import polars
 import pytest
 
 from hlingest.sim import LAYOUTS
@@ -26,6 +24,8 @@ def as_decimals(levels):
 
 @pytest.mark.parametrize("layout", ["by_block", "streaming"])
 def test_the_real_capture(tmp_path, capture, engine, layout):
+    import polars
+
     manifest = backfill(
         capture.folder(layout), tmp_path, "--snapshot", capture.snapshot, "--statuses"
     )
@@ -57,6 +57,8 @@ def test_the_real_capture(tmp_path, capture, engine, layout):
 
 
 def test_real_fills_keep_every_field_and_their_notional_can_be_summed(tmp_path, capture):
+    import duckdb
+
     backfill(capture.root / "fills", tmp_path)
     data = lz4.frame.decompress(next((capture.root / "fills").rglob("*.lz4")).read_bytes())
     lines = list(map(json.loads, data.splitlines()))

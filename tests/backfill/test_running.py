@@ -20,7 +20,9 @@ def test_after_kill_9_the_same_command_goes_on(tmp_path, output):
     for segment in (2, 9):
         command = ["backfill", node.data_dir, "--out", out, *flags]
         with start(command, {"segment_bytes": 1}) as process:
-            wait_for(lambda n=segment: any(out.glob(f".work/*/books-*/{n}-0.json")), longest_pause=0.01)
+            wait_for(
+                lambda n=segment: any(out.glob(f".work/*/books-*/{n}-0.json")), longest_pause=0.01
+            )
             process.kill()
         assert [path.name for path in out.iterdir()] == [".work"]
     early = {path.stat().st_ino for path in out.glob(".work/*/staged/*")}

@@ -4,7 +4,7 @@ import socket
 
 import pytest
 
-from tests.support.process import hlingest
+from tests.support.process import COMMAND, hlingest, printed_by
 from tests.support.simulated import STATUSES, Node
 
 
@@ -37,7 +37,7 @@ def test_status_shows_counters_and_errors_as_text(tmp_path, start_daemon):
     height = node.advance(5)
     daemon = start_daemon(*node.flags)
     daemon.wait_for_height(height)
-    shown = hlingest("status", "--grpc", daemon.address).stdout
+    shown = hlingest("status", "--grpc", daemon.address, command=COMMAND).stdout
     assert re.search(rf"height +{height}", shown) and re.search("breaker +closed", shown)
     assert r"[red]\x1b[2Jgarbage" in shown
     fields = json.loads(hlingest("status", "--grpc", daemon.address, "--json").stdout)
@@ -53,11 +53,17 @@ def test_status_shows_counters_and_errors_as_text(tmp_path, start_daemon):
 
 
 def test_the_demo_shows_a_moving_book_and_says_it_is_simulated(tmp_path):
-    done = hlingest("demo", "--seconds", 3, state_dir=tmp_path / "real")
-    assert not (tmp_path / "real").exists()
+    def has_moved(text):
+        return len(set(re.findall(r"height\W+(\d+)", text))) > 3
+
+    shown = printed_by("demo", until=has_moved, command=COMMAND, state_dir=tmp_path / "real")
+    assert shown.startswith("SIMULATED DATA") and not (tmp_path / "real").exists()
+    assert re.search(r"Live page +http://127.0.0.1:\d+/", shown)
+
+
+def test_the_demo_ends_when_its_time_is_up():
+    done = hlingest("demo", "--seconds", 0.1)
     assert done.returncode == 0 and done.stdout.startswith("SIMULATED DATA")
-    assert len(set(re.findall(r"height\W+(\d+)", done.stdout))) > 3
-    assert re.search(r"Live page +http://127.0.0.1:\d+/", done.stdout)
 
 
 def test_a_live_simulation_ends_with_its_closing_snapshot(tmp_path):

@@ -8,7 +8,7 @@ import subprocess
 from decimal import Decimal
 
 from tests.support.mirror import levels_of
-from tests.support.process import COMMAND, hlingest, wait_for
+from tests.support.process import COMMAND, hlingest, printed_by, wait_for
 
 
 def test_piped_it_prints_json_lines_and_ends_with_its_reader(node, daemon):
@@ -59,10 +59,8 @@ def test_in_a_terminal_it_draws_the_ladder(node, daemon):
 
 
 def test_a_spot_pair_by_name_with_merged_levels(node, daemon):
-    done = hlingest(
-        "watch", "HYPE/USDC", "--grpc", daemon.address, "--group", "0.5", "--seconds", 2
-    )
-    book, asks = json.loads(done.stdout.splitlines()[0]), levels_of(node.sim.listing()["@107"], "A")
+    shown = printed_by("watch", "HYPE/USDC", "--grpc", daemon.address, "--group", "0.5", until=bool)
+    book, asks = json.loads(shown.splitlines()[0]), levels_of(node.sim.listing()["@107"], "A")
     px = Decimal(math.ceil(2 * Decimal(asks[0][0]))) / 2
     sz = sum(Decimal(sz) for at, sz, _ in asks if Decimal(at) <= px)
     assert (book["coin"], Decimal(book["asks"][0]["px"]), Decimal(book["asks"][0]["sz"])) == (
@@ -70,7 +68,8 @@ def test_a_spot_pair_by_name_with_merged_levels(node, daemon):
         px,
         sz,
     )
-    assert hlingest("watch", "BTC", "--group", "0").returncode == 2
+    assert hlingest("watch", "BTC", "--grpc", daemon.address, "--seconds", 0.1).returncode == 0
+    assert hlingest("watch", "BTC", "--grpc", daemon.address, "--group", "0").returncode == 2
 
 
 def test_without_a_daemon(daemon):

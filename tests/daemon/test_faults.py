@@ -1,6 +1,7 @@
 """What nodes and their disks do, each against a real process."""
 
 import json
+import time
 
 import psutil
 import pytest
@@ -25,7 +26,8 @@ def start(tmp_path, start_daemon):
         height = node.advance(3)
         daemon = start_daemon(*node.flags, *flags, **settings)
         assert_right(daemon, node, height)
-        checks.append(TruthCheck(daemon, node))
+        checks.append(check := TruthCheck(daemon, node))
+        wait_for(lambda: check.has("BTC"))  # or the fault could pass unwatched
         return node, daemon
 
     yield start
@@ -87,6 +89,7 @@ def test_a_silent_stream_holds_the_other_on_disk(start, layout):
     later = node.write(node.make(10), [STATUSES])
     node.append(STATUSES, (b" " * 999 + b"\n") * 60_000)
 
+    time.sleep(1)  # it may be stale already, and must have the chance to read too much
     status = daemon.wait_for_status(lambda status: status.stale)
     assert (status.height, status.quality, daemon.get("/readyz")[0]) == (
         before.height,
@@ -102,8 +105,10 @@ def test_a_silent_stream_holds_the_other_on_disk(start, layout):
 def test_a_snapshot_far_behind_the_files_is_not_ready_until_caught_up(tmp_path, start_daemon):
     node = Node(tmp_path)
     last = node.advance(1) + 10_000
-    for height in range(last - 9999, last + 1):
-        node.write([SimBlock(height, node.sim.time_ns, [], [], [])])
+    heights = range(last - 9999, last + 1)
+    empty = [node.encode(SimBlock(height, node.sim.time_ns, [], [], [])) for height in heights]
+    for stream in node.streams:
+        node.append(stream, b"".join(each[stream] for each in empty))
     daemon = start_daemon(*node.flags, stale_after_s=100)
     assert daemon.wait_for_status(lambda status: status.ready).height == last
 
@@ -212,11 +217,11 @@ def test_garbage_between_good_lines(start, layout, replaces_a_line, quality):
 
 
 def test_a_silent_node_is_stale_and_then_healthy(start):
-    node, daemon = start()
+    node, daemon = start(stale_after_s=2)
     wait_for(lambda: daemon.get("/readyz") == (503, "stale\n") and not daemon.is_serving())
     assert daemon.get("/healthz")[0] == 200 and daemon.book("BTC").stale
     assert_right(daemon, node, node.advance())
-    wait_for(lambda: daemon.get("/readyz")[0] == 200 and daemon.is_serving())
+    wait_for(lambda: node.advance() and daemon.get("/readyz")[0] == 200 and daemon.is_serving())
 
 
 def test_a_node_that_restarts_in_another_layout(start):

@@ -75,13 +75,14 @@ def test_diffs_that_appear_later_make_the_books_exact(tmp_path, start_daemon):
 
 def test_the_breaker_stops_publishing_but_loses_no_line(tmp_path, start_daemon):
     node = Node(tmp_path)
-    daemon = start_daemon(*node.flags, breaker_cooldown_s=2, breaker_probe_s=0.2, stale_after_s=100)
+    daemon = start_daemon(*node.flags, breaker_cooldown_s=5, breaker_probe_s=0.2, stale_after_s=100)
     mirror = Mirror(daemon, coins=["BTC"])
     before = node.advance(3)
     wait_for(lambda: mirror.has("BTC", before) and daemon.is_serving())
 
+    blocks = node.make(10)  # beforehand, since the cooldown begins with the garbage
     node.append(STATUSES, b"garbage\n" * 500)
-    height = node.advance(10)
+    height = node.write(blocks)[-1].height
     status = daemon.wait_for_height(height)
     assert status.breaker == pb.BREAKER_STATE_OPEN
     assert (status.counters["errors"], len(status.errors)) == (500, 100)

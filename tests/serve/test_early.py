@@ -2,7 +2,6 @@
 
 import json
 import random
-import subprocess
 from contextlib import closing
 
 import pytest
@@ -12,7 +11,7 @@ from hlingest.sim import LAYOUTS
 from tests.serve.test_public_api import Socket
 from tests.support import lines
 from tests.support.mirror import MirrorBook, checksum_of, levels_of, listen
-from tests.support.process import COMMAND, wait_for
+from tests.support.process import printed_by, wait_for
 from tests.support.simulated import DIFFS, STATUSES, Node
 
 BOOK = (lines.order(1), lines.order(2, "A", "103.0"))
@@ -126,10 +125,9 @@ def test_watch_and_the_page(open_block):
 
     wait_for(lambda: best_bid("&early") == "101.0")
     assert best_bid("") == "100.0"
-    command = [*COMMAND, "watch", "BTC", "--early", "--seconds", "30", "--grpc", daemon.address]
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as watch:
-        shown = next(each for each in map(json.loads, watch.stdout) if each.get("provisional"))
-        watch.terminate()
+    flags = ["--early", "--grpc", daemon.address]
+    printed = printed_by("watch", "BTC", *flags, until=lambda text: "provisional" in text)
+    shown = next(each for each in map(json.loads, printed.splitlines()) if each.get("provisional"))
     assert shown["bids"][0]["px"] == "101.0"
 
 

@@ -1,7 +1,9 @@
 """What hlingest does not know: from the node's info server, or from upstream."""
 
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+import json
+import signal
+from contextlib import ExitStack, closing
+from http.client import HTTPConnection
 
 import requests
 
@@ -16,6 +18,22 @@ def ask(daemon, base="", headers=None, **request):
 
 def source_of(response):
     return response.status_code, response.headers["X-Hlingest-Source"]
+
+
+def ask_at_once(daemon, count, **request):
+    """The status and source of each answer to so many requests, which the daemon gets together."""
+    with ExitStack() as stack:
+        address = daemon.listening["http"]
+        connections = [
+            stack.enter_context(closing(HTTPConnection(address, timeout=30))) for _ in range(count)
+        ]
+        # Limits and sharing go by the second, and a busy machine takes longer to send them all.
+        daemon.process.send_signal(signal.SIGSTOP)
+        for connection in connections:
+            connection.request("POST", "/info", json.dumps(request).encode())
+        daemon.process.send_signal(signal.SIGCONT)
+        responses = [stack.enter_context(each.getresponse()) for each in connections]
+        return [(each.status, each.headers["X-Hlingest-Source"]) for each in responses]
 
 
 def test_the_nearest_source_answers_and_no_token_travels(tmp_path, node, serve, upstream):
@@ -50,14 +68,12 @@ def test_both_have_a_limit_and_market_requests_are_shared(node, serve, upstream)
     with node.info_server() as server:
         limits = {"upstream_weight_per_minute": 100, "node_requests_per_s": 2}
         daemon = serve("--info-url", server.url, upstream_url=upstream.url, **limits)
-        with ThreadPoolExecutor(12) as pool:
-            shared = pool.map(lambda _: ask(daemon, type="predictedFundings"), range(12))
-            assert {source_of(each) for each in shared} == {(200, "upstream")}
-            passed = len(upstream.requests)
-            statuses = [ask(daemon, type="portfolio", user=f"u{n}").status_code for n in range(6)]
-            assert passed < 4 and statuses == [200] * (5 - passed) + [429] * (1 + passed)
-            burst = pool.map(lambda _: ask(daemon, type="exchangeStatus"), range(12))
-            assert {source_of(each) for each in burst} == {(200, "node"), (429, "hlingest")}
+        assert ask_at_once(daemon, 12, type="predictedFundings") == [(200, "upstream")] * 12
+        assert len(upstream.requests) == 1
+        statuses = [ask(daemon, type="portfolio", user=f"u{n}").status_code for n in range(6)]
+        assert statuses == [200] * 4 + [429] * 2
+        burst = ask_at_once(daemon, 12, type="exchangeStatus")
+        assert set(burst) == {(200, "node"), (429, "hlingest")}
 
 
 def test_without_upstream_our_own_contexts_have_nulls(node, serve):

@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import time
 from collections import defaultdict
 from contextlib import closing
 from dataclasses import replace
@@ -37,6 +36,12 @@ class Socket:
 
     def receive(self):
         return json.loads(self.connection.recv())
+
+    def receive_on(self, channel):
+        """The next message of this channel."""
+        while (message := self.receive())["channel"] != channel:
+            pass
+        return message
 
     def ask(self, method, **subscription):
         self.connection.send(json.dumps({"method": method, "subscription": subscription}))
@@ -248,7 +253,7 @@ def test_ping_unsubscribe_and_errors(node, daemon):
 def test_a_damaged_book_is_withheld_until_it_heals(node, serve, channel):
     with node.info_server() as server:
         server.faults.append("slow")
-        server.slow_seconds = 3
+        server.slow_seconds = 100
         daemon = serve("--info-url", server.url, resync_min_interval_s=0.1)
         info = Info(url_of(daemon), skip_ws=True)
         with closing(Socket(daemon)) as socket:
@@ -263,16 +268,14 @@ def test_a_damaged_book_is_withheld_until_it_heals(node, serve, channel):
                     ),
                 ]
             )
-            assert (
-                "ETH is damaged"
-                in wait_for(lambda: (m := socket.receive())["channel"] == "error" and m)["data"]
-            )
+            assert "ETH is damaged" in socket.receive_on("error")["data"]
             for ask in (lambda: info.l2_snapshot("ETH"), lambda: info.open_orders(lines.USER)):
                 with pytest.raises(ServerError, match="withheld"):
                     ask()
             assert "ETH" not in info.all_mids() and info.l2_snapshot("BTC")
             assert info.open_orders(lines.USER, "xyz") == []
             node.advance(20)
+            server.hurry()
             assert socket.receive()["channel"] == channel
             assert daemon.status().counters["resyncs"] == 1 and info.l2_snapshot("ETH")
 
@@ -283,10 +286,7 @@ def test_a_slow_socket_is_told_and_closed(tmp_path, start_daemon):
     with closing(Socket(daemon)) as socket:
         socket.ask("subscribe", type="l4Book", coin="BTC")
         wait_for(lambda: node.advance(5) and daemon.status().counters["subscribers_dropped"])
-        assert (
-            "too slow"
-            in wait_for(lambda: (m := socket.receive())["channel"] == "error" and m)["data"]
-        )
+        assert "too slow" in socket.receive_on("error")["data"]
         assert socket.connection.recv() == ""
 
 
@@ -354,9 +354,6 @@ def test_books_that_wait_for_their_first_snapshot_are_withheld(tmp_path, node, s
 
 @pytest.mark.parametrize("channel", ["l2Book", "l4Book", "allMids"])
 def test_past_max_lag_books_are_withheld_until_a_recent_block(node, start_daemon, channel):
-    def write_block_of_now():
-        node.write([node.sim.next_block(time.time_ns())])
-
     daemon = start_daemon(*node.flags, max_lag_s=3, stale_after_s=100, heartbeat_s=0.2)
     daemon.wait_for_status(lambda status: status.caught_up)
     assert daemon.get("/readyz") == (503, "lagging\n") and daemon.book("BTC").bids
@@ -364,11 +361,13 @@ def test_past_max_lag_books_are_withheld_until_a_recent_block(node, start_daemon
     with closing(Socket(daemon)) as socket:
         socket.ask("subscribe", type=channel, coin="BTC")
         assert "max_lag_s" in socket.receive()["data"]
-        write_block_of_now()
-        first = wait_for(lambda: (m := socket.receive())["channel"] == channel and m)
-        assert channel != "l4Book" or "Snapshot" in first["data"]
-        assert [info_status(daemon, **each) for each in BOOK_REQUESTS] == [200] * 3
-        wait_for(lambda: "withheld" in str(socket.receive()["data"]))
+        with node.writing_live():  # or the checks would have to be done within max_lag_s
+            first = socket.receive_on(channel)
+            assert channel != "l4Book" or "Snapshot" in first["data"]
+            wait_for(lambda: [info_status(daemon, **each) for each in BOOK_REQUESTS] == [200] * 3)
+        # The notice that the feed is behind may come first.
+        wait_for(lambda: "withheld" in socket.receive_on("error")["data"])
+    wait_for(lambda: daemon.get("/readyz") == (503, "lagging\n"))
     assert not daemon.status().ready
 
 
@@ -382,8 +381,7 @@ def test_a_users_fills_begin_with_the_recent_ones_and_go_on_through_a_resync(tmp
             received = [socket.receive()["data"]]
             assert received[0]["isSnapshot"] and received[0]["fills"]
             blocks += node.write(node.make(5), [STATUSES, FILLS])
-            while not daemon.logs("resync done"):
-                blocks += node.write(node.make(5))
+            wait_for(lambda: blocks.extend(node.write(node.make(5))) or daemon.logs("resync done"))
             blocks += node.write(node.make(50))
             expected = [(oid, tid) for _, _, oid, tid in fills_in(blocks, [user])]
             while sum(len(each["fills"]) for each in received) < len(expected):

@@ -67,6 +67,25 @@ def hlingest(*arguments, cwd=None, command=None, **settings):
     return done
 
 
+def printed_by(*arguments, until, command=None, **settings):
+    """The lines that hlingest prints, up to a SIGTERM once their text meets a condition."""
+    with tempfile.NamedTemporaryFile("r") as out, tempfile.NamedTemporaryFile("r") as err:
+
+        def text():
+            return Path(out.name).read_text().rpartition("\n")[0]
+
+        with start(arguments, settings, command, None, out.name, err.name) as process:
+            try:
+                wait_for(lambda: process.poll() is not None or until(text()))
+                process.terminate()
+                status = process.wait(60)
+            finally:
+                process.kill()
+        complaints = err.read()
+        assert status == 0 and until(text()) and "Traceback" not in complaints, complaints
+        return text()
+
+
 def replay_json(*arguments, **settings):
     done = hlingest("replay", *arguments, "--json", **settings)
     assert done.returncode == 0, done.stderr

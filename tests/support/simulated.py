@@ -2,6 +2,7 @@
 
 import gzip
 import threading
+import time
 from contextlib import contextmanager
 
 import lz4.frame
@@ -56,6 +57,24 @@ class Node:
         with InfoServer(self.sim) as server:
             self.lock = server.lock
             yield server
+
+    @contextmanager
+    def writing_live(self):
+        """Writes blocks of the present time, several a second, on a thread."""
+        stop = threading.Event()
+
+        def write():
+            while not stop.wait(0.1):
+                with self.lock:
+                    block = self.sim.next_block(max(time.time_ns(), self.sim.time_ns + 10**6))
+                self.write([block])
+
+        (thread := threading.Thread(target=write)).start()
+        try:
+            yield
+        finally:
+            stop.set()
+            thread.join()
 
     def make(self, count=1):
         """Blocks that are not written yet. The last has statuses and diffs."""

@@ -30,6 +30,7 @@ class Upstream:
         self._run(self._runner.cleanup())
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._thread.join()
+        self._loop.close()
 
     def push(self, subscription, channel, data):
         for socket, subscriptions in list(self.sockets.items()):

@@ -29,6 +29,18 @@ def disk(request, tmp_path):
     return disk
 
 
+def run(disk, job):
+    """Runs a coroutine and stops the disk, whose shell must end before the event loop does."""
+
+    async def main():
+        try:
+            return await job
+        finally:
+            await disk.stop()
+
+    return asyncio.run(main())
+
+
 def append(path, data):
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("ab") as file:
@@ -78,7 +90,7 @@ def test_no_byte_is_lost_or_doubled(disk, seed):
         await reading.follower.close()
         assert (reading.data, reading.breaks) == (written, [])
 
-    asyncio.run(program())
+    run(disk, program())
 
 
 def test_it_starts_at_a_byte_offset(disk):
@@ -90,7 +102,7 @@ def test_it_starts_at_a_byte_offset(disk):
         await reading.follower.close()
         assert reading.data == b"two\n"
 
-    asyncio.run(program())
+    run(disk, program())
 
 
 def test_a_truncated_file_is_reported_and_read_from_its_top(disk):
@@ -103,7 +115,7 @@ def test_a_truncated_file_is_reported_and_read_from_its_top(disk):
         await reading.follower.close()
         assert reading.breaks == ["the file was truncated or replaced"]
 
-    asyncio.run(program())
+    run(disk, program())
 
 
 def test_a_line_that_comes_after_the_grace_is_reported(disk):
@@ -117,7 +129,7 @@ def test_a_line_that_comes_after_the_grace_is_reported(disk):
         await reading.follower.close()
         assert reading.breaks == ["the file grew after the next hour had begun"]
 
-    asyncio.run(program())
+    run(disk, program())
 
 
 @pytest.mark.parametrize("last", [5, 450, 1250, 1390])
@@ -137,5 +149,5 @@ def test_locating_a_height_is_not_fooled_by_rewinds(disk, last):
         [file] = [each for each in files if each.hour == start.hour]
         return await disk.probe(file.path, start.offset, 9 << 20)
 
-    heights = [height_key(line) for line in asyncio.run(find()).split(b"\n")[:-1]]
+    heights = [height_key(line) for line in run(disk, find()).split(b"\n")[:-1]]
     assert heights[0] <= last and next(height for height in heights if height > last) == last + 1
