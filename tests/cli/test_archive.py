@@ -7,7 +7,7 @@ import pytest
 
 from hlingest.tail.compression import zstd
 from tests.support import lines
-from tests.support.process import hlingest, replay_json, start, wait_for
+from tests.support.process import COMMAND, hlingest, replay_json, start, wait_for
 from tests.support.simulated import DIFFS, STATUSES, STREAMS, Node, compress
 
 
@@ -45,7 +45,7 @@ def test_finished_hours_are_copied_once_and_nothing_is_deleted(tmp_path):
     finished = files_in(node.data_dir)
     compress(node.path(DIFFS), ".lz4")
     everything = files_in(write_hours(node, 1).data_dir)
-    summary = archive(node, to)
+    summary = archive(node, to, command=COMMAND)
     assert (summary["copied"], summary["unfinished"], summary["deleted"]) == (9, 3, 0)
     assert (unpacked(to), files_in(node.data_dir)) == (finished, everything)
     assert (archive(node, to)["copied"], replay_json(to, *node.flags[2:])["quality"]) == (

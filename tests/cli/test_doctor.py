@@ -7,7 +7,7 @@ import time
 import pytest
 
 from hlingest.sim.live import live_blocks
-from tests.support.process import hlingest
+from tests.support.process import COMMAND, hlingest
 from tests.support.simulated import DIFFS, STATUSES, STREAMS, Node
 
 
@@ -72,7 +72,7 @@ def test_a_node_that_buffers(tmp_path):
 def test_missing_flags_are_named(tmp_path):
     node = Node(tmp_path, "plain", streams=[STATUSES])
     node.advance(5)
-    checks = doctor(*node.flags)
+    checks = doctor(*node.flags, command=COMMAND)
     assert having("fail", checks) == {"node flags"}
     assert checks["node flags"]["cure"].endswith(
         "--write-raw-book-diffs --write-fills --batch-by-block"

@@ -17,7 +17,7 @@ from tests.support.bus import Broker, check_stream, stored
 from tests.support.events import places, trades_in
 from tests.support.mainnet import listing_hash
 from tests.support.mirror import levels_of
-from tests.support.process import hlingest, wait_for
+from tests.support.process import COMMAND, hlingest, wait_for
 from tests.support.simulated import FILLS, Node
 
 LIGHT = replace(PROFILES["small"], resting_orders=300, stops=40, statuses_per_block=30)
@@ -212,7 +212,9 @@ def test_credentials_tls_and_mistakes(tmp_path, node, daemon, publish, consume):
             (broker.url, {"nats_credentials": login}, "certificate"),
             (broker.url, {"nats_ca": ca, "nats_credentials": login}, "nats_snapshot_blocks = 50"),
         ]:
-            done = hlingest("publish", "--grpc", daemon.address, "--nats", url, **settings)
+            command = COMMAND if "snapshot_blocks" in cause else None  # the one that gets furthest
+            flags = ["--grpc", daemon.address, "--nats", url]
+            done = hlingest("publish", *flags, command=command, **settings)
             assert done.returncode == 1 and cause in done.stderr and "wr0ng" not in done.stderr
     finally:
         broker.kill()
