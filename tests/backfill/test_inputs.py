@@ -109,6 +109,7 @@ def test_each_file_is_read_or_named(tmp_path, node):
     assert sorted(named) == sorted(
         str(path) for path in node.data_dir.rglob("*") if not path.is_dir()
     )
+    assert manifest["skipped"]
     assert all(each["path"] in done.stderr for each in manifest["skipped"])
 
 

@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import subprocess
 import time
 
@@ -110,11 +111,14 @@ def test_it_can_be_killed_and_run_again(tmp_path):
     node, to = write_hours(Node(tmp_path), 30), tmp_path / "archive"
     before = files_in(node.data_dir)
     command = ["archive", "--data-dir", node.data_dir, "--to", to, "--prune"]
+    statuses = []
     for count in (5, 20, 40):
         with start(command, {}) as process:
-            wait_for(lambda n=count: len(list(to.glob("*/*/*/*"))) > n)
+            wait_for(lambda n=count: len(list(to.glob("*/*/*/*"))) > n, longest_pause=0.001)
             process.kill()
+            statuses.append(process.wait())
         assert unpacked(to) | files_in(node.data_dir) == before
+    assert -signal.SIGKILL in statuses  # it had not simply finished
     archive(node, to, "--prune")
     assert len(files_in(to)) == 29 * 3 and unpacked(to) | files_in(node.data_dir) == before
 

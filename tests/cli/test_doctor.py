@@ -26,7 +26,7 @@ def having(verdict, checks):
 @contextlib.contextmanager
 def running(node, held_bytes=0):
     """With `held_bytes`, the end of each block stays in the node's buffer until the next."""
-    stop, held = threading.Event(), dict.fromkeys(STREAMS, b"")
+    has_written, stop, held = threading.Event(), threading.Event(), dict.fromkeys(STREAMS, b"")
 
     def write():
         for block in live_blocks(node.sim):
@@ -36,11 +36,14 @@ def running(node, held_bytes=0):
                 cut = len(data) - held_bytes
                 node.append(stream, data[:cut])
                 held[stream] = data[cut:]
-            if stop.is_set():
+            has_written.set()
+            # The doctor has to see the file rest inside a line, even if it is slow to look.
+            if stop.wait(0.25 if held_bytes else 0):
                 return
 
     (thread := threading.Thread(target=write)).start()
     try:
+        assert has_written.wait(40)  # or the doctor would find no files
         yield
     finally:
         stop.set()

@@ -45,6 +45,13 @@ def started(start_daemon, node, **settings):
     return daemon
 
 
+def past_the_fills(daemon, blocks):
+    """Returns the daemon once it has read beyond these, so that only a replay can give them."""
+    count = sum(len(block.fills) for block in blocks)
+    daemon.wait_for_status(lambda status: status.counters["fills"] > count)
+    return daemon
+
+
 @pytest.mark.parametrize("layout", WITH_HEIGHTS)
 @pytest.mark.both_engines
 def test_from_a_height_through_compressed_hours_into_the_present(tmp_path, start_daemon, layout):
@@ -158,9 +165,25 @@ def test_an_hour_that_streaming_fills_lack_is_a_gap(tmp_path, start_daemon):
     node.write(node.make(40), [STATUSES, DIFFS])
     node.next_hour()
     after = node.write(node.make(40))
-    replay = trades_from(started(start_daemon, node), from_height=before[0].height)
+    daemon = past_the_fills(started(start_daemon, node), before)
+    replay = trades_from(daemon, from_height=before[0].height)
     assert_trades(replay, trades_in(before + after))
     assert len(replay.items("gaps")) == 1
+
+
+@pytest.mark.xfail(strict=True, reason="only a replay's reader knows which hours the fills lack")
+def test_an_hour_that_streaming_fills_lack_is_a_gap_for_one_who_is_in_step(tmp_path, start_daemon):
+    node = Node(tmp_path, "streaming")
+    before = node.write(node.make(40))
+    daemon = past_the_fills(started(start_daemon, node), before[:20])
+    listener = trades_from(daemon, from_height=before[0].height)
+    assert_trades(listener, trades_in(before))
+    node.next_hour()
+    node.write(node.make(40), [STATUSES, DIFFS])
+    node.next_hour()
+    after = node.write(node.make(40))
+    assert_trades(listener, trades_in(before + after))
+    assert len(listener.items("gaps")) == 1
 
 
 def test_the_plain_layout_goes_by_time(tmp_path, start_daemon):
@@ -318,8 +341,9 @@ def test_a_replay_of_plain_fills_tells_what_it_lacks(tmp_path, start_daemon, fau
     else:
         node.append(FILLS, b'["0x1",{"coin":"BTC"}]\n')
     node.next_hour()
-    blocks += node.write(node.make(40))
-    replay = trades_from(started(start_daemon, node), from_time_ms=blocks[5].time_ns // 10**6)
+    before, blocks = blocks, blocks + node.write(node.make(40))
+    daemon = past_the_fills(started(start_daemon, node), before)
+    replay = trades_from(daemon, from_time_ms=blocks[5].time_ns // 10**6)
     collected(replay, "trades", len(trades_in(blocks[5:])))
     assert len(replay.items("gaps")) == 1
 

@@ -58,7 +58,10 @@ def test_a_diff_goes_out_before_its_status_and_only_to_those_who_asked(open_bloc
     shown = wait_for(lambda: depth.messages[-1].provisional and depth.messages[-1])
     assert [each.px for each in shown.bids] == ["101.0", "100.0"]
     assert daemon.book("BTC").bids[0].px == "100.0"
-    assert all(len(each.items("updates")) == 1 for each in patient)
+    for each in patient:  # by its next heartbeat, whatever was sent to it has arrived
+        seen = len(each.messages)
+        wait_for(lambda each=each, seen=seen: len(each.messages) > seen)
+        assert len(each.items("updates")) == 1
 
     node.append(
         STATUSES, lines.timed(3, lines.status("open", lines.order(9, px="101.0", sz="2.0")))

@@ -138,10 +138,10 @@ def test_locating_a_height_is_not_fooled_by_rewinds(disk, last):
         HOURS[0]: [range(1, 300)],
         HOURS[1]: [range(300, 900), range(400, 1400), range(700, 1100)],
     }
+    event = b'"%b"' % (b"x" * 20_000)
     for hour, ranges in runs.items():
-        append(
-            disk.hourly / hour, b"".join(block(n, "x" * 20_000) for each in ranges for n in each)
-        )
+        lines = (block(n, "x").replace(b'"x"', event) for each in ranges for n in each)
+        append(disk.hourly / hour, b"".join(lines))
 
     async def find():
         files = await disk.hours("stream")
