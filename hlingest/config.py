@@ -120,7 +120,9 @@ class DeliverySettings(BaseModel):
     early_websocket: bool = False
     websocket_compression: bool = False
     max_replays: Annotated[int, Field(gt=0, le=100)] = 4
-    candle_bytes: Count = 64 << 20
+    candle_bytes: Count = (
+        64 << 20
+    )  # released, so still accepted; the history index has no use for it
     search_bytes: Count = 2 << 30
 
 
@@ -177,6 +179,7 @@ class Settings(
     meta: UserPath | None = None
     markets_refresh_s: Seconds = 60
     state_dir: UserPath | None = None
+    index_bytes: Count = 32 << 30
     checkpoint_interval_s: Seconds = 60
     snapshot_dir: UserPath | None = None
     archive_to: str | None = None

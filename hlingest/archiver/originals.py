@@ -1,11 +1,11 @@
 """What there is to archive."""
 
-import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from hlingest.node.paths import (
+    FOLDERS,
     SNAPSHOT_SUFFIX,
     HourFile,
     hour_name,
@@ -16,9 +16,6 @@ from hlingest.node.paths import (
 from hlingest.tail.local import list_hours
 from hlingest.tail.misdated import up_to_written
 
-_STREAM_FOLDER = re.compile(
-    r"node_(order_statuses|raw_book_diffs|fills|twap_statuses)(_by_block|_streaming)?"
-)
 _QUIET_S = 300
 
 
@@ -34,7 +31,7 @@ class Original(NamedTuple):
 
 
 def stream_folders(data_dir: Path) -> list[Path]:
-    return sorted(each for each in data_dir.iterdir() if _STREAM_FOLDER.fullmatch(each.name))
+    return sorted(each for each in data_dir.iterdir() if each.name in FOLDERS)
 
 
 def node_hours(folder: Path, now_s: float) -> Iterator[Original]:

@@ -15,8 +15,8 @@ from hlingest.archiver.copies import Match, compare, make_copy, seems_copied
 from hlingest.archiver.destination import Destination, failures, open_destination
 from hlingest.archiver.originals import Original, hourly_snapshots, node_hours, stream_folders
 from hlingest.config import Settings
-from hlingest.daemon.node_files import local_data_dir
 from hlingest.errors import HlingestError, UsageError, cause_of
+from hlingest.following.node_files import local_data_dir
 from hlingest.offline.checkpoints import saved_progress
 
 log = structlog.get_logger()

@@ -61,7 +61,9 @@ class Codec(Generic[Event, B]):
     schema: EventSchema[Event]
     batch: Callable[[list[Event]], B]  # of events that pydantic has validated
     coin_of: Callable[[Event], str]
+    bare_start: bytes  # how a line of the plain layout begins
     time_of: Callable[[Event], int] = lambda event: 0  # what parts bare lines into blocks
     drop_repeats: Callable[[B], list[int]] = lambda batch: []
+    drops_other_coins: bool = True  # or else `allowed_coins` is for the caller to apply
     # Takes data[start:end] as far as it can prove the lines valid; of that block, if given a key.
     scan: Callable[[Promises, bytes, int, int, int | None], Run[B] | None] | None = None

@@ -11,6 +11,7 @@ from hlingest.node.batches import Diffs, PythonDiffs, PythonStatuses, Statuses
 from hlingest.node.convert import status_time
 from hlingest.node.paths import Stream
 from hlingest.node.schema import Fill, Limits, ValidDiff, ValidStatus, schema_for
+from hlingest.node.twaps import TwapStatus, twap_schema
 
 Unpacker = Callable[[Stream, Any], Statuses | Diffs]  # from a sorter's parcel
 
@@ -35,6 +36,7 @@ class Backend:
             schema.statuses,
             PythonStatuses,
             _status_coin,
+            b'{"time":',
             status_time,
             methodcaller("drop_repeats"),
         )
@@ -44,10 +46,26 @@ class Backend:
             schema.diffs,
             PythonDiffs,
             lambda diff: diff["coin"],
+            b'{"user":',
             drop_repeats=methodcaller("drop_repeats"),
         )
         self.fills: Codec[Fill, list[Fill]] = Codec(
-            Stream.FILLS, limits, schema.fills, list, lambda fill: fill[1]["coin"]
+            Stream.FILLS,
+            limits,
+            schema.fills,
+            list,
+            lambda fill: fill[1]["coin"],
+            b'["0x',
+            drops_other_coins=False,
+        )
+        self.twaps: Codec[TwapStatus, list[TwapStatus]] = Codec(
+            Stream.TWAPS,
+            limits,
+            twap_schema(),
+            list,
+            lambda status: status["state"]["coin"],
+            b'{"time":',
+            drops_other_coins=False,
         )
 
     def table(self) -> OrderTable:

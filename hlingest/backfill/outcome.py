@@ -7,11 +7,12 @@ from typing import Self
 
 from pydantic import BaseModel, Field
 
-from hlingest.backfill.dataset.manifest import Gap, Mark, Range, Written
+from hlingest.backfill.dataset.manifest import GapRecord, Mark, Range, Written
 from hlingest.errors import printable
 from hlingest.files import write_atomically
+from hlingest.node.gap import Gap
 from hlingest.node.problems import Problem
-from hlingest.read.tally import ERROR_KINDS, Hole
+from hlingest.read.tally import ERROR_KINDS
 
 KEPT_PROBLEMS = 100
 RECENT_PROBLEMS = 1000
@@ -21,7 +22,7 @@ class Outcome(BaseModel):
     counts: Counter[str] = Field(default_factory=Counter)
     problems: list[Problem] = []
     recent_problems: list[Problem] = []
-    gaps: list[Gap] = []
+    gaps: list[GapRecord] = []
     files: list[Written] = []
     ranges: dict[str, Range] = {}  # of the blocks written, by stream
     opened: set[str] = set()
@@ -54,19 +55,19 @@ class Outcome(BaseModel):
         self.recent_problems = list(dict.fromkeys([*self.recent_problems, *problems]))
         del self.recent_problems[:-RECENT_PROBLEMS]
 
-    def note_holes(self, holes: Iterable[Hole]) -> None:
+    def note_gaps(self, gaps: Iterable[Gap]) -> None:
         self.gaps += (
-            Gap(
-                first_height=first,
-                last_height=last,
-                after_time=after_ns or None,
-                before_time=before_ns or None,
-                streams=[stream.label],
-                file=printable(problem.file, 1000),
-                offset=problem.offset,
-                cause=problem.cause,
+            GapRecord(
+                first_height=gap.first,
+                last_height=gap.last,
+                after_time=gap.after_ns or None,
+                before_time=gap.before_ns or None,
+                streams=[gap.stream.label],
+                file=printable(gap.problem.file, 1000),
+                offset=gap.problem.offset,
+                cause=gap.cause,
             )
-            for stream, first, last, after_ns, before_ns, problem in holes
+            for gap in gaps
         )
 
     def cover(self, stream: str, height: int, time_ns: int) -> None:

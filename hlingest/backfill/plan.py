@@ -8,10 +8,10 @@ from hlingest.backfill.dataset.manifest import FillCursor
 from hlingest.backfill.fills.eras import eras_of
 from hlingest.backfill.job import Era, Job, Snapshot, Window
 from hlingest.backfill.sources import Snapshots
-from hlingest.engine.events import END
 from hlingest.errors import UsageError
 from hlingest.inputs.archive import Archive
 from hlingest.inputs.kinds import Kind
+from hlingest.node.cursor import END
 from hlingest.node.paths import BOOK_STREAMS, HourFile, Stream
 from hlingest.node.times import NS_PER_MS
 from hlingest.offline.moments import Moment

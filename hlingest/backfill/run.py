@@ -21,7 +21,7 @@ from hlingest.backfill.dataset.manifest import (
     MANIFEST,
     RESUME,
     VERSION,
-    Gap,
+    GapRecord,
     Manifest,
     Resume,
     Written,
@@ -49,7 +49,7 @@ _EXTRAS = {"parquet": "parquet", "hftbacktest": "parquet", "nautilus": "nautilus
 class Result(NamedTuple):
     manifest: Manifest
     warnings: list[str]
-    gaps: list[Gap]  # these three are this run's alone
+    gaps: list[GapRecord]  # these three are this run's alone
     problems: list[Problem]
     seconds: float  # of reading and writing rows, without the snapshots
 

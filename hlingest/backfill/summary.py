@@ -7,7 +7,7 @@ from functools import reduce
 from hlingest.backfill.books.build import Books
 from hlingest.backfill.dataset.manifest import (
     CLOSING,
-    Gap,
+    GapRecord,
     Inexact,
     Label,
     Manifest,
@@ -78,9 +78,9 @@ def count_rows(manifest: Manifest) -> None:
     manifest.rows = dict(sorted(rows.items()))
 
 
-def merge_gaps(gaps: list[Gap]) -> list[Gap]:
+def merge_gaps(gaps: list[GapRecord]) -> list[GapRecord]:
     """The books' streams share a gap if theirs overlap, and the fills if theirs is the same."""
-    merged: list[Gap] = []
+    merged: list[GapRecord] = []
     for gap in sorted(gaps, key=lambda gap: (not gap.is_in_books, _ends(gap), gap.streams)):
         first, last = _ends(gap)
         known = merged[-1] if merged and merged[-1].is_in_books and gap.is_in_books else None
@@ -95,21 +95,21 @@ def merge_gaps(gaps: list[Gap]) -> list[Gap]:
     return sorted(merged, key=lambda gap: (gap.after_time or gap.before_time or 0, _ends(gap)))
 
 
-def _ends(gap: Gap) -> tuple[int, int]:
+def _ends(gap: GapRecord) -> tuple[int, int]:
     return gap.first_height or gap.after_time or 0, gap.last_height or gap.before_time or 0
 
 
-def _missing_hours(job: Job) -> list[Gap]:
+def _missing_hours(job: Job) -> list[GapRecord]:
     plain = {} if job.promises.heights else job.files
     books = (gap for stream, files in plain.items() for gap in missing_hours(files, stream.label))
     return [*books, *holes_in(job.eras)]
 
 
-def _is_inside(gap: Gap, manifest: Manifest) -> bool:
+def _is_inside(gap: GapRecord, manifest: Manifest) -> bool:
     return bool(manifest.first and (gap.before_time or 0) > manifest.first.time)
 
 
-def _matters(gap: Gap, job: Job) -> bool:
+def _matters(gap: GapRecord, job: Job) -> bool:
     """One before `--from` does to books that were built through it."""
     if job.window.is_past(gap.first_height or 0, gap.after_time or 0):
         return False

@@ -21,10 +21,10 @@ from hlingest.backfill.dataset.manifest import (
 from hlingest.backfill.job import Job, Request, Window
 from hlingest.backfill.plan import between
 from hlingest.backfill.sources import VERSION_1_LIMITS, Snapshots, identifying_limits
-from hlingest.engine.events import END
 from hlingest.errors import UsageError
 from hlingest.inputs.archive import Archive
 from hlingest.inputs.listing import local_path
+from hlingest.node.cursor import END
 from hlingest.node.paths import Stream, hour_of
 from hlingest.offline.moments import Moment, literal_moment
 

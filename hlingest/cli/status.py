@@ -34,6 +34,7 @@ def status(
     if fields.pop("stops_unknown"):
         fields["stops"] = "unknown"
     fields["streams"] = ", ".join(fields["streams"])
+    fields["stalled_streams"] = ", ".join(fields["stalled_streams"]) or "none"
     fields["books"] = ", ".join(f"{count} {name}" for name, count in books.items() if count) or 0
     print_fields(fields | dict(sorted(counters.items())))
     if errors:
@@ -50,6 +51,7 @@ def _ask(connection: dict[str, Any]) -> dict[str, Any]:
     answer = Connection(**connection)._ask("GetStatus", pb.GetStatusRequest(), pb.GetStatusResponse)
     return _plain(answer) | {
         "streams": list(answer.streams),
+        "stalled_streams": list(answer.stalled_streams),
         "quality": pb.Quality.Name(answer.quality).removeprefix("QUALITY_").lower(),
         "breaker": pb.BreakerState.Name(answer.breaker).removeprefix("BREAKER_STATE_").lower(),
         "books_by_quality": dict(answer.books_by_quality),

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Coroutine
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from typing import NamedTuple
 
 import structlog
@@ -10,14 +10,8 @@ import structlog
 from hlingest.backend import Backend
 from hlingest.config import Address, Settings
 from hlingest.daemon import reporting
-from hlingest.daemon.events.backlog import Backlog
-from hlingest.daemon.events.fill_feed import FillFeed
-from hlingest.daemon.events.replays import FileReplays
-from hlingest.daemon.events.searches import FileSearches
-from hlingest.daemon.events.twap_feed import TwapFeed
 from hlingest.daemon.feed import Feed
 from hlingest.daemon.market_ids import refresh_markets
-from hlingest.daemon.node_files import NodeFiles
 from hlingest.daemon.recovery.checkpoints import Checkpointer, StateDir
 from hlingest.daemon.recovery.hourly import HourlySnapshots
 from hlingest.daemon.recovery.resync import Resync
@@ -26,6 +20,9 @@ from hlingest.daemon.supervisor import Supervisor
 from hlingest.daemon.systemd import Notifier
 from hlingest.engine.state import State
 from hlingest.errors import HlingestError, UsageError
+from hlingest.events.store import EventStore
+from hlingest.following.backlog import Backlog
+from hlingest.following.node_files import NodeFiles
 from hlingest.memory import keep_returning_freed_memory
 from hlingest.node.info import InfoClient
 from hlingest.node.markets import read_markets
@@ -45,72 +42,106 @@ from hlingest.signals import until_signalled
 
 log = structlog.get_logger()
 
+Job = Coroutine[None, None, None]
+
 
 class Running(NamedTuple):
     grpc: Address
     http: Address
 
 
-@contextlib.asynccontextmanager
-async def running(settings: Settings, backend: Backend) -> AsyncIterator[Running]:
-    """Serves while the body runs. A job that fails ends the body."""
-    settings = _within_descriptors(settings)
-    view = _view(settings, backend)
-    if settings.snapshot and not settings.state_dir and not settings.snapshot.exists():
-        raise UsageError(f"cannot read the snapshot {settings.snapshot}: no such file")
-    hub, monitor, files = Hub(view), view.monitor, NodeFiles(settings)
-    access, notifier = Access(settings), Notifier()
-    view.replays = replays = FileReplays(files, backend, view)
-    view.searches, backlog = FileSearches(files.disk, replays, backend, view), Backlog(files)
-    feed = Feed(hub, files, backlog, backend, notifier.beat)
-    fills = FillFeed(hub, files, backlog, backend)
-    async with contextlib.AsyncExitStack() as stack:
-        state_dir = StateDir(settings.state_dir, backend, monitor) if settings.state_dir else None
-        if state_dir:
-            stack.enter_context(state_dir.locked())
-        if settings.snapshot_dir:
-            hourly = HourlySnapshots(settings.snapshot_dir, settings.allowed_coins, monitor)
-            feed.before_block = hourly.before_block
-            stack.push_async_callback(hourly.finish)
-        await files.disk.start()
-        stack.push_async_callback(files.disk.stop)
-        await backlog.measure()
-        grpc, http = GrpcServer(hub, access), HttpServer(hub, access, settings)
-        grpc_address = await stack.enter_async_context(grpc.serving())
-        http_address = await stack.enter_async_context(http.serving())
-        stack.callback(hub.subscriptions.close)
-        log.info("listening", grpc=str(grpc_address), http=str(http_address), engine=backend.name)
-        notifier.send("READY=1")
+class Daemon:
+    """All of the daemon but its ports."""
 
+    def __init__(self, settings: Settings, backend: Backend) -> None:
+        self._settings, self._backend = settings, backend
+        self.notifier = Notifier()
+        self._files = NodeFiles(settings)
+        self._backlog = Backlog(self._files)
+        monitor = Monitor(settings, backend.name)
+        events = EventStore(settings, backend, self._files, self._backlog, monitor)
+        view = View(backend.limits, settings, monitor, State(backend.table()), events)
+        if settings.meta:
+            view.markets = read_markets(settings.meta)
+        if settings.info_url:
+            view.info = InfoClient(settings.info_url)
+        if settings.snapshot and not settings.state_dir and not settings.snapshot.exists():
+            raise UsageError(f"cannot read the snapshot {settings.snapshot}: no such file")
+        self.hub = Hub(view)
+        self._feed = Feed(self.hub, self._files, self._backlog, backend, self.notifier.beat)
+        folder = settings.state_dir
+        self._state_dir = StateDir(folder, backend, monitor) if folder else None
+        self._checkpointer = self._state_dir and Checkpointer(view, self._feed, self._state_dir)
+
+    @contextlib.asynccontextmanager
+    async def opened(self) -> AsyncIterator[None]:
+        """Holds the state folder and the node's files while the body runs."""
+        settings, view = self._settings, self.hub.view
+        async with contextlib.AsyncExitStack() as stack:
+            if self._state_dir:
+                stack.enter_context(self._state_dir.locked())
+            if settings.snapshot_dir:
+                hourly = HourlySnapshots(
+                    settings.snapshot_dir, settings.allowed_coins, view.monitor
+                )
+                self._feed.before_block = hourly.before_block
+                stack.push_async_callback(hourly.finish)
+            await self._files.disk.start()
+            stack.push_async_callback(self._files.disk.stop)
+            stack.push_async_callback(view.events.index.close)
+            await self._backlog.measure()
+            yield
+
+    @contextlib.asynccontextmanager
+    async def working(self, set_serving: Callable[[bool], Awaitable[None]]) -> AsyncIterator[None]:
+        """Follows the files while the body runs, and then stops in good order."""
+        async with _jobs(self._jobs(set_serving)):
+            yield
+        self.notifier.send("STOPPING=1")
+        self.hub.subscriptions.close()
+        await set_serving(False)
+        if self._checkpointer:
+            await self._checkpointer.save()
+
+    def _jobs(self, set_serving: Callable[[bool], Awaitable[None]]) -> list[Job]:
+        settings, hub, feed, files = self._settings, self.hub, self._feed, self._files
+        view, state_dir = hub.view, self._state_dir
         jobs = [
             feed.run(),
-            fills.run(),
-            TwapFeed(hub, files).run(),
-            backlog.keep_up(hub),
-            reporting.report_health(hub, feed, grpc),
+            feed.renew_backlog(),
+            *view.events.jobs(),
+            reporting.report_health(hub, feed, set_serving),
             reporting.watch_disk(view, files),
-            reporting.report_to_systemd(view, notifier),
+            reporting.report_to_systemd(view, self.notifier),
             reporting.log_statistics(hub, settings.stats_interval_s),
             keep_returning_freed_memory(),
         ]
         resync = None
         if view.info:
             paths = snapshot_paths(settings, state_dir.token if state_dir else "")
-            snapshots = NodeSnapshots(view.info, paths, files.disk, backend, monitor)
+            snapshots = NodeSnapshots(view.info, paths, files.disk, self._backend, view.monitor)
             resync = Resync(settings, snapshots, files, feed)
             jobs.append(refresh_markets(view, view.info, settings.markets_refresh_s))
-        if checkpointer := state_dir and Checkpointer(view, feed, state_dir):
-            jobs.append(checkpointer.run(settings.checkpoint_interval_s))
-        given = GivenSnapshot(settings, backend, monitor)
-        jobs.append(Supervisor(files, feed, fills, given, state_dir, resync).run())
-        async with _jobs(jobs):
-            yield Running(grpc_address, http_address)
+        if self._checkpointer:
+            jobs.append(self._checkpointer.run(settings.checkpoint_interval_s))
+        given = GivenSnapshot(settings, self._backend, view.monitor)
+        return [*jobs, Supervisor(files, feed, view.events, given, state_dir, resync).run()]
 
-        notifier.send("STOPPING=1")
-        hub.subscriptions.close()
-        await grpc.set_serving(False)
-        if checkpointer:
-            await checkpointer.save()
+
+@contextlib.asynccontextmanager
+async def running(settings: Settings, backend: Backend) -> AsyncIterator[Running]:
+    """Serves while the body runs. A job that fails ends the body."""
+    settings = _within_descriptors(settings)
+    daemon, access = Daemon(settings, backend), Access(settings)
+    async with daemon.opened(), contextlib.AsyncExitStack() as stack:
+        grpc, http = GrpcServer(daemon.hub, access), HttpServer(daemon.hub, access, settings)
+        grpc_address = await stack.enter_async_context(grpc.serving())
+        http_address = await stack.enter_async_context(http.serving())
+        stack.callback(daemon.hub.subscriptions.close)
+        log.info("listening", grpc=str(grpc_address), http=str(http_address), engine=backend.name)
+        daemon.notifier.send("READY=1")
+        async with daemon.working(grpc.set_serving):
+            yield Running(grpc_address, http_address)
 
 
 async def run_daemon(settings: Settings, backend: Backend) -> None:
@@ -121,7 +152,7 @@ async def run_daemon(settings: Settings, backend: Backend) -> None:
 
 
 @contextlib.asynccontextmanager
-async def _jobs(jobs: list[Coroutine[None, None, None]]) -> AsyncIterator[None]:
+async def _jobs(jobs: list[Job]) -> AsyncIterator[None]:
     try:
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(job) for job in jobs]
@@ -130,15 +161,6 @@ async def _jobs(jobs: list[Coroutine[None, None, None]]) -> AsyncIterator[None]:
                 task.cancel()
     except* HlingestError as errors:
         raise errors.exceptions[0] from None
-
-
-def _view(settings: Settings, backend: Backend) -> View:
-    view = View(backend.limits, settings, Monitor(settings, backend.name), State(backend.table()))
-    if settings.meta:
-        view.markets = read_markets(settings.meta)
-    if settings.info_url:
-        view.info = InfoClient(settings.info_url)
-    return view
 
 
 def _within_descriptors(settings: Settings) -> Settings:

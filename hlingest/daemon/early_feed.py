@@ -1,8 +1,8 @@
 """Reads streaming diffs a second time, ahead of the engine, for `early` subscribers."""
 
 from hlingest.backend import Backend
-from hlingest.daemon.node_files import NodeFiles, Tap
 from hlingest.daemon.pipeline import Pipeline
+from hlingest.following.node_files import NodeFiles, Tap
 from hlingest.node.batches import Diffs
 from hlingest.read.layouts import open_stream
 from hlingest.read.stream import Part, StreamReader

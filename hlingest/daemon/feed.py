@@ -8,20 +8,21 @@ from collections.abc import Callable
 
 from hlingest.backend import Backend
 from hlingest.daemon.early_feed import EarlyFeed
-from hlingest.daemon.events.backlog import Backlog
-from hlingest.daemon.node_files import NodeFiles
-from hlingest.daemon.pipeline import POLL_S, BeforeBlock, Pipeline
+from hlingest.daemon.pipeline import BeforeBlock, Pipeline
 from hlingest.engine.books import Update
-from hlingest.engine.events import END
 from hlingest.engine.state import State
+from hlingest.following.backlog import Backlog
+from hlingest.following.driver import POLL_S
+from hlingest.following.node_files import NodeFiles
 from hlingest.node.checks import Check
+from hlingest.node.cursor import END, Cursor
 from hlingest.node.paths import Stream
 from hlingest.node.times import NS_PER_MS, NS_PER_S
-from hlingest.serve.events.cursor import Cursor
 from hlingest.serve.hub import Hub
 from hlingest.store.checkpoint import Checkpoint
 from hlingest.tail.detect import Output
 
+_RENEW_S = 1
 _LOCKED_S = 0.001
 _START_UP_S = 5  # files that were written as hlingest started show a living node
 
@@ -39,6 +40,7 @@ class Feed:
         self.monitor = hub.view.monitor
         self.before_block: BeforeBlock | None = None
         self._hub = hub
+        self._log = hub.view.logs[Stream.STATUSES]
         self._files = files
         self._backlog = backlog
         self._backend = backend
@@ -87,7 +89,7 @@ class Feed:
             await self._switch(await self.open(output, state))
 
     def change_chain(self) -> None:
-        self._hub.change_chain(Stream.STATUSES)
+        self._log.change_chain()
 
     async def switch_to(self, pipeline: Pipeline) -> None:
         async with self._turning:
@@ -120,6 +122,16 @@ class Feed:
             if self.pipeline:
                 await self.pipeline.close()
 
+    async def renew_backlog(self) -> None:
+        """Counts what is written during the loading as old too, while nobody waits for events."""
+        view, backlog = self._hub.view, self._backlog
+        while backlog.may_exist and not all(log.is_live for log in view.logs.values()):
+            await asyncio.sleep(_RENEW_S)
+            if not view.is_loading:
+                return
+            if not (backlog.is_measured and self._hub.subscriptions.subscribers):
+                await backlog.measure()
+
     async def _turn(self, pipeline: Pipeline) -> bool:
         monitor, hub = self.monitor, self._hub
         if was_early := await self._early.step(pipeline):
@@ -131,15 +143,15 @@ class Feed:
         if isinstance(outcome, Update):
             position = pipeline.engine.state.positions.get(Stream.STATUSES)
             if self._backlog.is_passed(pipeline.output.layout, Stream.STATUSES, position):
-                hub.go_live(Stream.STATUSES)
+                self._log.go_live()
             hub.publish(outcome, pipeline.receive_ns)
             if not outcome.is_recap:
                 monitor.saw_block((time.time_ns() - pipeline.receive_ns) / NS_PER_S)
             hub.follow_freshness()
-        is_behind = hub.view.is_loading or not hub.view.logs[Stream.STATUSES].is_live
+        is_behind = hub.view.is_loading or not self._log.is_live
         if is_behind and pipeline.has_read(self._backlog):
             hub.view.is_loading = False
-            hub.go_live(Stream.STATUSES)
+            self._log.go_live()
         # Only now, so that a block which ends a pause is in the fresh snapshots alone.
         hub.follow_pause()
         if pipeline.caught_up and not self._has_caught_up:
@@ -157,7 +169,7 @@ class Feed:
         engine.checks -= self._disabled_checks
         if engine.state is not hub.view.state or engine.lowered_at_start:
             hub.serve(engine.state, is_loading=hub.view.is_loading)
-        hub.continue_events(Stream.STATUSES, _cursor_of(engine.state))
+        self._log.continue_from(_cursor_of(engine.state))
         monitor.output = pipeline.output
         hub.subscriptions.check_streams()
         monitor.readers.update(engine.source.readers)

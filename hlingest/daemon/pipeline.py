@@ -4,11 +4,12 @@ import time
 from collections.abc import Awaitable, Callable
 
 from hlingest.backend import Backend
-from hlingest.daemon.events.backlog import Backlog
-from hlingest.daemon.node_files import NodeFiles, Tap
 from hlingest.daemon.start_position import pruned, start_position
 from hlingest.engine.books import Engine, Update
 from hlingest.engine.state import State
+from hlingest.following.backlog import Backlog
+from hlingest.following.driver import BEHIND_S, Driver
+from hlingest.following.node_files import NodeFiles, Tap
 from hlingest.node.paths import BOOK_STREAMS, Position, Stream
 from hlingest.node.problems import Problem
 from hlingest.read.blocks import Block
@@ -17,28 +18,19 @@ from hlingest.tail.disk import Bell
 
 BeforeBlock = Callable[[State, Block], Awaitable[None]]
 
-POLL_S = 0.1  # for file systems that send no notice of a change
-_QUIET_S = 0.5
-_BEHIND_S = 2  # busy for this long without reaching the end, it no longer counts as caught up
-
-
-def poll_s(last_read_at: float) -> float:
-    """Each look costs a little, so a node that has gone quiet gets fewer."""
-    return POLL_S if time.monotonic() - last_read_at < _BEHIND_S else 5 * POLL_S
-
 
 class Pipeline:
-    def __init__(self, engine: Engine, output: Output, bell: Bell) -> None:
+    def __init__(self, engine: Engine, output: Output, bell: Bell, taps: dict[Stream, Tap]) -> None:
         self.engine = engine
         self.output = output
         self.bell = bell
         self.at_end = False
         self.receive_ns = 0
         self.first_problem: Problem | None = None  # of one whose books are not served yet
-        self._taps: dict[Stream, Tap] = {}
-        self._starts: dict[Stream, Position] = {}
+        self._driver = Driver(engine.source, taps)
+        self._starts = {stream: tap.follower.position for stream, tap in taps.items()}
         self._rings_seen = -1
-        self._read_at = self._idle_at = time.monotonic()
+        self._idle_at = time.monotonic()
 
     @classmethod
     async def open(
@@ -48,13 +40,12 @@ class Pipeline:
         disk, layout, streams = files.disk, output.layout, output.streams.intersection(BOOK_STREAMS)
         starts = {stream: await start_position(disk, layout, stream, state) for stream in streams}
         losses = {name: await pruned(disk, layout, name, state, starts[name]) for name in streams}
-        pipeline = cls(Engine(backend, state, layout, sorted(streams)), output, disk.bell())
-        pipeline._starts = starts
-        for stream, reader in pipeline.engine.source.readers.items():
-            pipeline._taps[stream] = files.tap(layout, reader, starts[stream], pipeline.bell)
+        engine, bell, taps = Engine(backend, state, layout, sorted(streams)), disk.bell(), {}
+        for stream, reader in engine.source.readers.items():
+            taps[stream] = files.tap(layout, reader, starts[stream], bell)
             if loss := losses[stream]:
                 reader.lines.feed(loss)
-        return pipeline
+        return cls(engine, output, bell, taps)
 
     @property
     def other_chain_ns(self) -> int | None:
@@ -78,24 +69,20 @@ class Pipeline:
         if self.engine.peek():
             return False
         return self.at_end or all(
-            backlog.is_read(self.output.layout, stream, self._taps[stream].follower.position)
+            backlog.is_read(self.output.layout, stream, self._driver.taps[stream].follower.position)
             for stream in self.engine.source.wanted()
         )
 
     async def advance(self, before_block: BeforeBlock | None = None) -> Update | bool:
         """Does a bounded amount of work: gives a block's update, or whether anything was read."""
-        source = self.engine.source
         self._rings_seen = self.bell.rings
-        was_read = False
-        if not self.engine.peek():
-            for stream in source.wanted():
-                was_read |= await self._taps[stream].pull()
+        was_read = not self.engine.peek() and await self._driver.step()
         now = time.monotonic()
         if was_read:
-            self._read_at, self.receive_ns = now, time.time_ns()
-        elif not self.engine.peek():
-            self._reached_end(now)
-        if now - self._idle_at > _BEHIND_S:
+            self.receive_ns = time.time_ns()
+        elif not self.engine.peek() and self._driver.is_at_end:
+            self._idle_at, self.at_end = now, True
+        if now - self._idle_at > BEHIND_S:
             self.at_end = False
         if not (block := self.engine.peek()):
             return was_read
@@ -105,16 +92,7 @@ class Pipeline:
 
     async def wait(self, rings_seen: int | None = None) -> None:
         rings_seen = self._rings_seen if rings_seen is None else rings_seen
-        await self.bell.wait(rings_seen, poll_s(self._read_at))
+        await self.bell.wait(rings_seen, self._driver.poll_s)
 
     async def close(self) -> None:
-        for tap in self._taps.values():
-            await tap.follower.close()
-
-    def _reached_end(self, now: float) -> None:
-        source = self.engine.source
-        if all(self._taps[stream].follower.at_end for stream in source.wanted()):
-            source.at_end_of_files(quiet=now - self._read_at > _QUIET_S)
-            if not self.engine.peek():
-                self._idle_at = now
-                self.at_end = True
+        await self._driver.close()

@@ -2,14 +2,15 @@
 
 import asyncio
 import contextlib
+from collections.abc import Awaitable, Callable
 
 import structlog
 
 from hlingest.daemon.feed import Feed
-from hlingest.daemon.node_files import NodeFiles
 from hlingest.daemon.systemd import Notifier
+from hlingest.following.node_files import NodeFiles
+from hlingest.node.paths import Stream
 from hlingest.serve.hub import Hub
-from hlingest.serve.rpc.server import GrpcServer
 from hlingest.serve.status import status_of
 from hlingest.serve.view import View
 
@@ -19,10 +20,12 @@ _TICK_S = 0.25
 _DISK_S = 2
 
 
-async def report_health(hub: Hub, feed: Feed, grpc: GrpcServer) -> None:
+async def report_health(
+    hub: Hub, feed: Feed, set_serving: Callable[[bool], Awaitable[None]]
+) -> None:
     """Passes on what time alone can change."""
     monitor, view = hub.view.monitor, hub.view
-    ready, stale, fills_stale = False, False, False
+    ready, stale, stalled = False, False, list[Stream]()
     while True:
         hub.follow_freshness()
         if monitor.stale != stale:
@@ -34,11 +37,12 @@ async def report_health(hub: Hub, feed: Feed, grpc: GrpcServer) -> None:
                     else []
                 )
                 log.warning("stale: no new block", height=view.height, waiting_for=waits)
-        if view.are_fills_stale != fills_stale and (fills_stale := not fills_stale):
-            log.warning("the fills are behind the books, so trades are late", height=view.height)
+        stalled_before, stalled = stalled, view.events.stalled()
+        for stream in set(stalled).difference(stalled_before):
+            log.warning(f"the {stream.label} are behind the books, and late", height=view.height)
         if monitor.ready != ready:
             ready = monitor.ready
-            await grpc.set_serving(ready)
+            await set_serving(ready)
             if ready:
                 log.info("ready", height=view.height)
         await asyncio.sleep(_TICK_S)

@@ -6,15 +6,15 @@ import time
 import structlog
 
 from hlingest.book.quality import Quality
-from hlingest.daemon.events.fill_feed import FillFeed
 from hlingest.daemon.feed import Feed
-from hlingest.daemon.node_files import NodeFiles
-from hlingest.daemon.pipeline import POLL_S
 from hlingest.daemon.recovery.checkpoints import StateDir
 from hlingest.daemon.recovery.resync import Resync
 from hlingest.daemon.recovery.snapshots import GivenSnapshot
 from hlingest.engine.state import State
-from hlingest.node.paths import Layout, Stream
+from hlingest.events.store import EventStore
+from hlingest.following.driver import POLL_S
+from hlingest.following.node_files import NodeFiles
+from hlingest.node.paths import MAIN_STREAMS, Layout, Stream
 from hlingest.tail.detect import Output
 from hlingest.tail.retrying import retrying
 
@@ -29,7 +29,7 @@ class Supervisor:
         self,
         files: NodeFiles,
         feed: Feed,
-        fills: FillFeed,
+        events: EventStore,
         given: GivenSnapshot,
         state_dir: StateDir | None,
         resync: Resync | None,
@@ -37,7 +37,7 @@ class Supervisor:
         self._files = files
         self._given = given
         self._feed = feed
-        self._fills = fills
+        self._events = events
         self._state_dir = state_dir
         self._resync = resync
         self._early_until = time.monotonic() + _EARLY_S
@@ -79,7 +79,7 @@ class Supervisor:
         state = self._feed.empty_state()
         state.chain_start_ns = chain_start_ns
         self._feed.change_chain()
-        self._fills.change_chain(chain_start_ns)
+        self._events.change_chain(chain_start_ns)
         await self._follow(output, state)
 
     async def _fresh_state(self) -> State:
@@ -104,7 +104,8 @@ class Supervisor:
     async def _follow(self, output: Output, state: State) -> None:
         if state.qualities.shared is not Quality.PARTIAL:
             self._given.require_height(state, output.layout.promises)
-        self._fills.follow(output, state)
+        files = self._events.files
+        files.chain_start_ns = max(files.chain_start_ns, state.chain_start_ns)
         await retrying(lambda: self._feed.follow(output, state))
 
     async def _await_output(self, *, had_diffs: bool) -> Output:
@@ -134,7 +135,7 @@ class Supervisor:
 
 
 def _may_gain(output: Output) -> bool:
-    return len(output.streams) < len(Stream)
+    return len(output.streams) < len(MAIN_STREAMS)
 
 
 def _announce(output: Output, other_layouts: list[Layout]) -> Output:

@@ -1,10 +1,10 @@
 """Runs the checks in the order in which they are shown."""
 
 from hlingest.config import Settings
-from hlingest.daemon.node_files import NodeFiles
 from hlingest.doctor import files, host, snapshots
 from hlingest.doctor.finding import Finding
 from hlingest.errors import UsageError
+from hlingest.following.node_files import NodeFiles
 
 _NEED_FILES = ("node flags", "buffering", "lag", "disk")
 

@@ -7,9 +7,9 @@ import time
 from dataclasses import dataclass, field
 
 from hlingest.config import Settings
-from hlingest.daemon.node_files import NodeFiles
 from hlingest.doctor.finding import Finding
-from hlingest.node.paths import HourFile, Stream
+from hlingest.following.node_files import NodeFiles
+from hlingest.node.paths import MAIN_STREAMS, HourFile, Stream
 from hlingest.node.times import NS_PER_S, TIME_PATTERN, parse_time
 from hlingest.tail.detect import Output, detect
 from hlingest.tail.disk import Disk
@@ -48,7 +48,7 @@ async def find_streams(files: NodeFiles, settings: Settings) -> tuple[list[Findi
         cure = f"start the node with {Stream.STATUSES.node_flag}, or correct data_dir"
         return [Finding("streams", "fail", f"no order statuses in {disk.data_dir}", cure)], None
     output = found[0]
-    streams = ", ".join(each.label for each in Stream if each in output.streams)
+    streams = ", ".join(each.label for each in MAIN_STREAMS if each in output.streams)
     return [
         Finding("permissions", "ok", f"the files in {disk.data_dir} can be read"),
         Finding("streams", "ok", f"{streams}; layout {output.layout}"),
@@ -72,7 +72,7 @@ async def examine(disk: Disk, output: Output, settings: Settings) -> list[Findin
 
 
 def _flags(output: Output, settings: Settings) -> Finding:
-    missing = [each.node_flag for each in Stream if each not in output.streams]
+    missing = [each.node_flag for each in MAIN_STREAMS if each not in output.streams]
     missing += [] if output.layout.promises.heights else ["--batch-by-block"]
     cure = f"start the node with {' '.join(missing)}"
     if settings.statuses_only:

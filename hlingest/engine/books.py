@@ -17,11 +17,12 @@ from hlingest.engine.state import State
 from hlingest.node.batches import Diffs, Statuses
 from hlingest.node.checks import FOR_SINGLE_LINES, Check
 from hlingest.node.events import KNOWN_STATUSES, Order, resting_order
+from hlingest.node.gap import Gap
 from hlingest.node.paths import Layout, Stream
 from hlingest.read.blocks import Block, Recap
 from hlingest.read.layouts import open_blocks
 from hlingest.read.stream import Part
-from hlingest.read.tally import Hole, Tally
+from hlingest.read.tally import Tally
 
 
 @dataclass(slots=True)
@@ -72,7 +73,7 @@ class Engine:
     def peek(self) -> Block | None:
         """The next block, once it is complete. Files can end inside one; that one never is."""
         block = self.source.peek()
-        may_be_cut = block and block.may_be_cut and not block.losses
+        may_be_cut = block and block.may_be_cut and not block.gaps
         is_cut = block and may_be_cut and (self._lacks_half(block) or self._failures(block))
         if block and (is_cut or block.height >= (self.cut_height or math.inf)):
             self.cut_height = self.cut_height or block.height
@@ -87,15 +88,15 @@ class Engine:
         state.chain_start_ns = min(state.chain_start_ns, block.time_ns or state.chain_start_ns)
         if self.source.promises.heights:
             state.height = block.height
-        if block.losses:
+        if block.gaps:
             self.damage.lose(None)
         failures = []
         if block.recap:
             self._check_snapshot(block.recap)
         elif block.half and self._lacks_half(block):
             lacking = Stream.DIFFS if block.statuses else Stream.STATUSES
-            place = (block.height, block.height, block.time_ns, block.time_ns)
-            self.damage.half_a_block(Hole(lacking, *place, block.half))
+            heights, times = (block.height, block.height), (block.time_ns, block.time_ns)
+            self.damage.half_a_block(Gap(lacking, *heights, block.half, *times))
         else:
             failures = self._failures(block)
         statuses, diffs = self._events(block)

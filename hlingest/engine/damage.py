@@ -10,11 +10,12 @@ from hlingest.engine.state import State
 from hlingest.node.batches import Diffs, Statuses
 from hlingest.node.checks import Check
 from hlingest.node.events import Diff, is_rejection
+from hlingest.node.gap import Gap
 from hlingest.node.numbers import same_as_floats, spell
 from hlingest.node.problems import BadEvent, Problem
 from hlingest.node.schema import Limits
 from hlingest.read.stream import Part
-from hlingest.read.tally import Hole, Tally
+from hlingest.read.tally import Tally
 
 BookPart = Part[Statuses] | Part[Diffs]
 
@@ -109,9 +110,9 @@ class Damage:
         if fault == Fault.UNKNOWN_ORDER:
             self._had_orders(coin)
 
-    def half_a_block(self, hole: Hole) -> None:
+    def half_a_block(self, gap: Gap) -> None:
         if self._state.qualities.shared is not Quality.PARTIAL:  # streams start unevenly there
-            self._tally.report_hole(hole)
+            self._tally.report_gap(gap)
             self._alarm(None, Check.HALF_BLOCK)
 
     def contradiction(self, coin: str, cause: str, part: BookPart) -> None:

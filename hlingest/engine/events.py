@@ -1,28 +1,15 @@
-"""A block's statuses or fills as events: each has a place, and what is missing is said."""
+"""A block's events of one stream: each has a place, and what is missing is said."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from hlingest.backend.codec import index_finder
 from hlingest.node.batches import Diffs, Statuses
-from hlingest.node.paths import Stream
+from hlingest.node.cursor import END
+from hlingest.node.gap import Gap
+from hlingest.node.paths import Position, Stream
 from hlingest.node.problems import BadEvent
 from hlingest.read.blocks import Block
-from hlingest.read.stream import Loss
-
-END = (1 << 32) - 1  # an index beyond any event's: the block is complete
-
-
-class Gap(NamedTuple):
-    """Events of these heights may be missing; both are 0 where the files have none."""
-
-    stream: Stream
-    first: int
-    last: int
-    cause: str
-    coin: str | None = None  # where it is known whose they are
-    user: str | None = None
 
 
 @dataclass(slots=True)
@@ -33,6 +20,14 @@ class EventBlock:
     time_ns: int
     last_index: int
     gaps: list[Gap]
+    end: Position  # of their last line
+
+    def __len__(self) -> int:
+        raise NotImplementedError
+
+    def counts(self) -> dict[str, int]:
+        """Returns what the block adds to the counters, if its reader has not counted it."""
+        return {}
 
 
 @dataclass(slots=True)
@@ -50,27 +45,26 @@ class StatusBlock(EventBlock):
 def status_block(
     block: Block, statuses: Statuses, diffs: Diffs, inferred_left: dict[int, int] | None = None
 ) -> StatusBlock:
+    """Gives the statuses of a block of the books their places."""
     part, first = block.statuses, block.first_index
-    gaps = gaps_of(Stream.STATUSES, block.height, block.losses, part.bad if part else ())
+    gaps = gaps_of(Stream.STATUSES, block.height, block.gaps, part.bad if part else ())
     if block.half:
         lacking = Stream.DIFFS if part else Stream.STATUSES
-        gaps.append(Gap(lacking, block.height, block.height, block.half.cause))
+        gaps.append(Gap(lacking, block.height, block.height, block.half))
     find = index_finder(part.left_out if part else {})
     last_index = END if block.height else first + find(len(statuses)) - 1
+    end = either.end if (either := part or block.diffs) else Position(0, 0)
     return StatusBlock(
-        *(block.height, block.time_ns, last_index, gaps),
+        *(block.height, block.time_ns, last_index, gaps, end),
         *(statuses, diffs, lambda index: first + find(index), inferred_left),
     )
 
 
-def gaps_of(stream: Stream, height: int, losses: list[Loss], bad: Iterable[BadEvent]) -> list[Gap]:
-    gaps = [
-        Gap(loss.stream, loss.first, loss.last, loss.problem.cause)
-        for loss in losses
-        if not loss.is_stray
-    ]
+def gaps_of(stream: Stream, height: int, found: list[Gap], bad: Iterable[BadEvent]) -> list[Gap]:
+    """Returns the gaps that a block's subscribers are told of: the reader's, and bad events."""
+    gaps = [gap for gap in found if not gap.is_stray]
     unreadable = {(event.coin, event.user): event for event in bad if not event.is_stray}
-    return gaps + [
-        Gap(stream, height, height, f"an event is unreadable: {event.cause}", *whose)
-        for whose, event in unreadable.items()
-    ]
+    for (coin, user), event in unreadable.items():
+        gap = Gap.because(f"an event is unreadable: {event.cause}", stream, height, height)
+        gaps.append(gap._replace(coin=coin, user=user))
+    return gaps

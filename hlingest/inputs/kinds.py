@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from hlingest.errors import InputError, printable
 from hlingest.node.encoding import foreign_encoding
-from hlingest.node.paths import FOLDERS, Break, Chunk, HourFile, Layout, Stream
+from hlingest.node.paths import FOLDERS, MAIN_STREAMS, Break, Chunk, HourFile, Layout, Stream
 from hlingest.tail.archive import Opener, read_files
 
 _HEIGHT = re.compile(rb'"block_number":\s*([0-9]+)')
@@ -22,7 +22,8 @@ class Kind(NamedTuple):
 
 
 OLD_TRADES = Kind(Layout.PLAIN, None)
-_BY_FOLDER = {name: Kind(*kind) for name, kind in FOLDERS.items()} | {"node_trades": OLD_TRADES}
+_BY_FOLDER = {name: Kind(*kind) for name, kind in FOLDERS.items() if kind[1] in MAIN_STREAMS}
+_BY_FOLDER["node_trades"] = OLD_TRADES
 
 
 def kind_by_name(path: str) -> Kind | None:

@@ -11,6 +11,7 @@ class Stream(StrEnum):
     STATUSES = "node_order_statuses"
     DIFFS = "node_raw_book_diffs"
     FILLS = "node_fills"
+    TWAPS = "node_twap_statuses"
 
     @property
     def label(self) -> str:
@@ -18,10 +19,12 @@ class Stream(StrEnum):
 
     @property
     def node_flag(self) -> str:
-        return "--write-" + self.removeprefix("node_").replace("_", "-")
+        flagged = Stream.FILLS if self is Stream.TWAPS else self
+        return "--write-" + flagged.removeprefix("node_").replace("_", "-")
 
 
 BOOK_STREAMS = (Stream.STATUSES, Stream.DIFFS)
+MAIN_STREAMS = (*BOOK_STREAMS, Stream.FILLS)  # those that every command reads
 
 
 class Promises(NamedTuple):
@@ -46,6 +49,7 @@ class Layout(StrEnum):
 
 
 FOLDERS = {layout.folder(stream): (layout, stream) for layout in Layout for stream in Stream}
+ALL_HOURS = range(10**10)
 COMPRESSED_SUFFIXES = (".lz4", ".zst", ".gz")
 SNAPSHOT_SUFFIX = ".json.zst"
 

@@ -197,15 +197,15 @@ class Schema:
         self.coin: TypeAdapter[str] = TypeAdapter(coin)
         self.order: TypeAdapter[ValidOrder] = TypeAdapter(order)
         self.owned_order: TypeAdapter[tuple[str, ValidOrder]] = TypeAdapter(_of(tuple, Text, order))
-        self.statuses: EventSchema[ValidStatus] = _event_schema(_of(StatusJson, coin, px, sz))
-        self.diffs: EventSchema[ValidDiff] = _event_schema(_of(DiffJson, coin, px, sz))
-        self.fills: EventSchema[Fill] = _event_schema(fill)
+        self.statuses: EventSchema[ValidStatus] = event_schema(_of(StatusJson, coin, px, sz))
+        self.diffs: EventSchema[ValidDiff] = event_schema(_of(DiffJson, coin, px, sz))
+        self.fills: EventSchema[Fill] = event_schema(fill)
 
 
 schema_for = lru_cache(maxsize=4)(Schema)  # they are slow to build
 
 
-def _event_schema(event: type[Event]) -> EventSchema[Event]:
+def event_schema(event: type[Event]) -> EventSchema[Event]:
     or_invalid = _first_of(event, Annotated[Any, PlainValidator(Invalid)])
     return EventSchema(TypeAdapter(event), TypeAdapter(_of(Envelope, or_invalid)))
 

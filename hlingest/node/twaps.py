@@ -1,13 +1,12 @@
 """The lines of `node_twap_statuses`. A TWAP is an order that the exchange works in slices."""
 
+from functools import cache
 from typing import Annotated, Literal, NotRequired
 
-from pydantic import ConfigDict, StringConstraints, TypeAdapter, with_config
+from pydantic import ConfigDict, StringConstraints, with_config
 from typing_extensions import TypedDict
 
-from hlingest.node.schema import Amount, Flag, Millis, Text, Time, Whole
-
-FOLDER = "node_twap_statuses"
+from hlingest.node.schema import Amount, EventSchema, Flag, Millis, Text, Time, Whole, event_schema
 
 
 @with_config(ConfigDict(extra="allow"))  # the public API passes new fields on too
@@ -35,4 +34,6 @@ class TwapStatus(TypedDict):
     status: Text | _Failure
 
 
-TWAP_STATUS = TypeAdapter(TwapStatus)
+@cache
+def twap_schema() -> EventSchema[TwapStatus]:
+    return event_schema(TwapStatus)

@@ -44,7 +44,7 @@ class Replay:
         self._chunks = {
             name: read_files(each, archive.open, on_progress) for name, each in files.items()
         }
-        self._fills = FillEngine(backend, archive.layout, state.start, state.resume_ns)
+        self._fills = FillEngine(backend.fills, archive.layout, state.start, state.resume_ns)
         self._engine = None
         if files.keys() == {Stream.FILLS}:
             self.warnings.append("there are only fills, from which no book can be built")
@@ -71,7 +71,7 @@ class Replay:
         yield from drive(engine, self._chunks, is_past)
         # A streaming block without events leaves no line, yet the books are right at its height.
         block = engine.peek()
-        if until and until.is_height and block and not block.losses and state.height is not None:
+        if until and until.is_height and block and not block.gaps and state.height is not None:
             state.height = until.value
 
     def run(self, until: Moment | None = None) -> None:

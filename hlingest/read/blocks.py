@@ -6,10 +6,11 @@ from typing import NamedTuple, Protocol
 
 from hlingest.node.batches import Diffs, Statuses
 from hlingest.node.events import Diff
+from hlingest.node.gap import Gap
 from hlingest.node.paths import Promises, Stream
 from hlingest.node.problems import Problem
 from hlingest.read.placings import Placings
-from hlingest.read.stream import Loss, Part, Reader
+from hlingest.read.stream import Part, Reader
 
 
 class LooseDiffs(NamedTuple):
@@ -34,7 +35,7 @@ class Block:
     statuses: Part[Statuses] | None = None
     diffs: Part[Diffs] | None = None
     loose: LooseDiffs | None = None
-    losses: list[Loss] = field(default_factory=list)  # any book may have missed a change
+    gaps: list[Gap] = field(default_factory=list)  # any book may have missed a change
     half: Problem | None = None  # one stream lacks this block, and by the other's events cannot
     first_index: int = 0  # of its statuses among those of their time, where that is all they have
     may_be_cut: bool = False  # a stream ends here, and nothing marks the block's end

@@ -11,14 +11,13 @@ from pydantic_core import from_json
 from hlingest.backend.codec import Codec, Run
 from hlingest.errors import printable
 from hlingest.node.batches import B
-from hlingest.node.paths import Promises, Stream
+from hlingest.node.paths import Promises
 from hlingest.node.problems import BadEvent, bad_event, describe
 from hlingest.node.schema import Envelope, Event, Invalid
 from hlingest.node.times import parse_time
 
 ENVELOPE_START = b'{"local_time":'
 _MAX_LOG_BYTES = 1000
-_BARE_START = {Stream.STATUSES: b'{"time":', Stream.DIFFS: b'{"user":', Stream.FILLS: b'["0x'}
 # Words, with no quoted key, no end of an event, and no control character but a tab and a colour's.
 _LOG_TEXT = re.compile(
     rb'(?=.*[A-Za-z]{2}[^ ]? +\S)(?!.*(?:":|["\]}]}))(?:[^\x00-\x1f]|[\t\x1b])+\r?\n?'
@@ -41,7 +40,7 @@ class Decoder(Generic[Event, B]):
         self._validate_envelope: Callable[[bytes], Envelope[Event | Invalid]] = (
             codec.schema.envelope.validator.validate_json
         )
-        self._line_start = ENVELOPE_START if promises.heights else _BARE_START[codec.stream]
+        self._line_start = ENVELOPE_START if promises.heights else codec.bare_start
 
     def read(self, data: bytes, start: int, end: int) -> Run[B] | BadLine:
         """Reads on from `start`, which is not at a blank line. `end` follows a newline."""
@@ -141,11 +140,14 @@ class Decoder(Generic[Event, B]):
     def _keep(self, run: Run[list[Event | Invalid]]) -> list[Event]:
         """The valid events of the allowed coins. The run notes the others."""
         limits, coin_of = self._codec.limits, self._codec.coin_of
-        if not (run.bad or limits.allowed_coins):
+        drops_coins = limits.allowed_coins and self._codec.drops_other_coins
+        if not (run.bad or drops_coins):
             return cast(list[Event], run.events)
         kept: list[Event] = []
         for index, event in enumerate(run.events):
-            if not isinstance(event, Invalid) and limits.allows(coin_of(event)):
+            if not isinstance(event, Invalid) and (
+                not drops_coins or limits.allows(coin_of(event))
+            ):
                 kept.append(event)
             else:
                 run.left_out[len(kept)] = index + 1 - len(kept)

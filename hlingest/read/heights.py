@@ -16,20 +16,21 @@ from typing import NamedTuple
 
 from hlingest.backend.codec import Codec, Run
 from hlingest.node.batches import B
-from hlingest.node.paths import Stream
+from hlingest.node.gap import Gap
+from hlingest.node.paths import BOOK_STREAMS
 from hlingest.node.problems import Problem
 from hlingest.node.schema import Event
 from hlingest.node.times import NS_PER_MS, spell_time
 from hlingest.read.lines import Span
-from hlingest.read.stream import Loss, Part, StreamReader
-from hlingest.read.tally import Hole, Tally
+from hlingest.read.stream import Part, StreamReader
+from hlingest.read.tally import Tally
 
 NEVER = 1 << 65  # beyond any height, and any skip from it
 MAX_BLOCK_EVENTS = 1_000_000
 RECAP_BLOCKS = 3  # a snapshot is checked against this many of the blocks that it holds
 _SHORTEST_BLOCK_NS = 20 * NS_PER_MS  # mainnet's take about 69 ms
 _BLIND_STEPS = 1000  # how far heights are believed where times say nothing
-_MAX_LOSSES = 100
+_MAX_GAPS = 100
 _QUIET_NS = 86_400_000 * NS_PER_MS  # no snapshot's newest order is older than a day
 
 
@@ -67,7 +68,7 @@ class HeightReader(StreamReader[B]):
         self._believed = 0  # the lines ahead that were held, and are now read again
         self._old_events = 0  # in a row
         self._open_events = 0
-        self._losses: list[Loss] = []
+        self._gaps: list[Gap] = []
 
     def floor(self) -> int:
         """The lowest height that may still be delivered."""
@@ -79,13 +80,13 @@ class HeightReader(StreamReader[B]):
             return self.open.key
         return NEVER if self.finished else self.done + 1
 
-    def take_losses(self, height: int) -> list[Loss]:
-        due = [loss for loss in self._losses if loss.first <= height]
+    def take_gaps(self, height: int) -> list[Gap]:
+        due = [gap for gap in self._gaps if gap.first <= height]
         if due:
-            self._losses = [loss for loss in self._losses if loss.first > height]
+            self._gaps = [gap for gap in self._gaps if gap.first > height]
         return due
 
-    def refute_start(self) -> Loss | None:
+    def refute_start(self) -> Gap | None:
         """If the last line read puts the start's height long after its snapshot's newest order."""
         last, start = self._last, self._start
         if not last or self._before_last or not start.time_ns:
@@ -99,7 +100,7 @@ class HeightReader(StreamReader[B]):
             f"{last.height} at {spell_time(last.time_ns)}"
         )
         self._tally.report(problem := Problem("contradiction", "", 0, cause))
-        return Loss(self.stream, self._after, self._after, problem, False)
+        return Gap(self.stream, self._after, self._after, problem)
 
     def at_end_of_files(self, *, quiet: bool) -> None:
         super().at_end_of_files(quiet=quiet)
@@ -226,7 +227,7 @@ class HeightReader(StreamReader[B]):
             self._reject_held()
         elif not self._fits(mark):
             if last and not self._before_last and last.time_ns == held.time_ns < mark.time_ns:
-                self._add_loss(held.height, held.height, self._report_held())  # a line was skipped
+                self._add_gap(held.height, held.height, self._report_held())  # a line was skipped
             if is_ahead or (self._before_last and held.height > self._before_last.height):
                 self._believe_held()
                 return True
@@ -242,7 +243,7 @@ class HeightReader(StreamReader[B]):
     def _believe_held(self) -> None:
         height = self._held[0][1].key
         if self._last and height <= self._last.height and self._before_last:
-            self._add_loss(height, self._last.height, self._report_held())
+            self._add_gap(height, self._last.height, self._report_held())
             self.open, self._last, self.seen = None, self._before_last, height
             self.done = height - 1
         self._believed = len(self._held)
@@ -293,22 +294,26 @@ class HeightReader(StreamReader[B]):
     def _check_gap(self, span: Span, height: int, most_skipped: int, cut: Part[B] | None) -> None:
         """`cut` is the block before, if nothing marked its end."""
         reached = max(cut.key if cut else self.done, self._after)
-        if reached >= 0 and height - reached > most_skipped + 1:
+        last_line = reached
+        if self._before_last and not self.promises.marked_ends:
+            # A start inside a hole does not make the hole any shorter.
+            last_line = min(reached, self._before_last.height)
+        if reached >= 0 and height > reached + 1 and height - last_line > most_skipped + 1:
             self._report_gap(span, reached + 1, height, cut)
         elif self.promises.marked_ends and self.done + 1 < height <= self._after + 1:
             unreported = Problem("gap", span.file.path, 0, "")  # the start holds those blocks
-            self._add_loss(self.done + 1, height - 1, unreported)
+            self._add_gap(self.done + 1, height - 1, unreported)
 
     def _report_gap(self, span: Span, first: int, height: int, cut: Part[B] | None) -> None:
         cause = f"heights {first} to {height - 1} are missing"
-        cause += " from the fills" * (self.stream is Stream.FILLS)
+        cause += f" from the {self.stream.label}" * (self.stream not in BOOK_STREAMS)
         problem = Problem("gap", span.file.path, span.offset(span.start), cause)
         before, after = (mark.time_ns if mark else 0 for mark in (self._before_last, self._last))
         times = (before or self._start.time_ns, after)
-        self._tally.report_hole(Hole(self.stream, first, height - 1, *times, problem))
-        self._add_loss(cut.key if cut else self.done + 1, height - 1, problem)
+        self._tally.report_gap(Gap(self.stream, first, height - 1, problem, *times))
+        self._add_gap(cut.key if cut else self.done + 1, height - 1, problem)
 
-    def _add_loss(self, first: int, last: int, problem: Problem, is_stray: bool = False) -> None:
-        if len(self._losses) >= _MAX_LOSSES:  # nobody has asked for a long time
-            first = min(first, self._losses.pop().first)
-        self._losses.append(Loss(self.stream, first, last, problem, is_stray))
+    def _add_gap(self, first: int, last: int, problem: Problem, is_stray: bool = False) -> None:
+        if len(self._gaps) >= _MAX_GAPS:  # nobody has asked for a long time
+            first = min(first, self._gaps.pop().first)
+        self._gaps.append(Gap(self.stream, first, last, problem, is_stray=is_stray))

@@ -5,11 +5,12 @@ from typing import Any
 
 from hlingest.node.batches import B, Diffs, Statuses
 from hlingest.node.events import OPEN, SYSTEM_USERS
+from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
 from hlingest.node.problems import Problem
 from hlingest.read.blocks import Block, Recap
 from hlingest.read.heights import NEVER, HeightReader
-from hlingest.read.stream import Loss, Part, Reader
+from hlingest.read.stream import Part, Reader
 
 # By tif, the statuses that only an order on the book can have.
 _BOOK_STATUSES = {"Alo": (OPEN, "filled", "canceled"), "Gtc": ("canceled",)}
@@ -37,7 +38,7 @@ class HeightMerge:
         self._recap_to = recap_to
         self._recap = Recap([], [])
         self._recap_time_ns = 0
-        self._losses: list[Loss] = []  # for the next block
+        self._gaps: list[Gap] = []  # for the next block
 
     def wanted(self) -> list[Stream]:
         height = None if self._is_ended else self._next_height()
@@ -77,9 +78,9 @@ class HeightMerge:
         return self._is_ended or any(reader.peek() for reader in self._readers)
 
     def _judge_start(self) -> None:
-        if not self._is_start_refuted and (loss := self._readers[0].refute_start()):
+        if not self._is_start_refuted and (gap := self._readers[0].refute_start()):
             self._is_start_refuted = True
-            self._next = Block(loss.last, 0, 0, losses=[loss], recap=Recap([], []))
+            self._next = Block(gap.last, 0, 0, gaps=[gap], recap=Recap([], []))
 
     def _recap_up_to(self, last: int) -> Block | None:
         while (height := self._next_height()) is not None and height <= last:
@@ -90,17 +91,17 @@ class HeightMerge:
             self._recap_time_ns = block.time_ns if height == last else 0
             parts: list[Part[Any]] = [*self._recap.statuses, *self._recap.diffs]
             # By block, what is lost lies before the block. Streaming, it may be part of it.
-            if block.losses and self.promises.marked_ends:
+            if block.gaps and self.promises.marked_ends:
                 self._recap = Recap(self._recap.statuses[-1:], self._recap.diffs[-1:])
-            elif block.losses or block.half:
+            elif block.gaps or block.half:
                 self._recap = Recap([], [])
             if any(part.bad for part in parts) or not self._is_in_all(block):
                 self._recap = Recap([], [])
         # The snapshot may be ahead of these lines by blocks that are not in the files.
-        self._losses += [loss for reader in self._readers for loss in reader.take_losses(last)]
+        self._gaps += [gap for reader in self._readers for gap in reader.take_gaps(last)]
         reached = all(reader.seen >= last for reader in self._readers)
-        has_hole = self._losses or not (reached or self._recap_time_ns)
-        self._losses = [loss for loss in self._losses if loss.last > last]
+        has_hole = self._gaps or not (reached or self._recap_time_ns)
+        self._gaps = [gap for gap in self._gaps if gap.last > last]
         recap, self._recap, self._recap_to = self._recap, Recap([], []), None
         if has_hole or not any(recap):
             return self._join()
@@ -118,18 +119,18 @@ class HeightMerge:
             return None
         statuses, diffs = _pop_if_due(self._statuses, due), _pop_if_due(self._diffs, due)
         parts: list[Part[Any]] = [part for part in (statuses, diffs) if part]
-        losses = [loss for reader in self._readers for loss in reader.take_losses(height)]
+        gaps = [gap for reader in self._readers for gap in reader.take_gaps(height)]
         if self._recap_to is None:
-            losses, self._losses = self._losses + losses, []
+            gaps, self._gaps = self._gaps + gaps, []
         else:
-            self._losses += [loss for loss in losses if loss.last > self._recap_to]
+            self._gaps += [gap for gap in gaps if gap.last > self._recap_to]
         block = Block(
             height,
             max(part.time_ns for part in parts),
             max(part.local_ns for part in parts),
             statuses,
             diffs,
-            losses=losses,
+            gaps=gaps,
         )
         if not self.promises.marked_ends:
             block.may_be_cut = any(

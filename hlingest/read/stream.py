@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Generic, NamedTuple
+from typing import Any, Generic
 
 from hlingest.backend.codec import Codec, LeftOut, Run, left_out_after
 from hlingest.node.batches import B
-from hlingest.node.paths import Break, Position, Promises, Stream
+from hlingest.node.gap import Gap
+from hlingest.node.paths import BOOK_STREAMS, Break, Position, Promises
 from hlingest.node.problems import BadEvent, Problem
 from hlingest.node.schema import Event
 from hlingest.read.decoder import BadLine, Decoder
@@ -35,16 +36,6 @@ class Part(Generic[B]):
     left_out: LeftOut = field(default_factory=dict)
 
 
-class Loss(NamedTuple):
-    """A stream may lack events of these heights."""
-
-    stream: Stream
-    first: int
-    last: int
-    problem: Problem
-    is_stray: bool = False  # all that speaks for it is a line with no likeness to an event
-
-
 class StreamReader(ABC, Generic[B]):
     """Decodes only as far as the next whole block; the rest waits as bytes."""
 
@@ -70,11 +61,16 @@ class StreamReader(ABC, Generic[B]):
         """The last height read, where the lines themselves show that nothing of it is to come."""
         return None
 
+    @property
+    def is_torn(self) -> bool:
+        """Whether the last line so far is unfinished or unreadable, which is no gap as yet."""
+        return self.lines.mid_line
+
     def finish(self) -> None:
         self.lines.end_file()
         self.finished = True
 
-    def take_losses(self, height: int) -> list[Loss]:
+    def take_gaps(self, height: int) -> list[Gap]:
         """Those that begin at this height or before it. Without heights, parts carry them."""
         return []
 
@@ -104,7 +100,7 @@ class StreamReader(ABC, Generic[B]):
     def pop(self) -> Part[B]:
         part, self._ready = self._ready, None
         assert part is not None
-        if self.stream is not Stream.FILLS:  # those go out before their block is whole
+        if self.stream in BOOK_STREAMS:  # the others go out before their block is whole
             self._tally.counts[self.stream.label] += len(part.events)
         self._tally.counts["filtered"] += part.filtered
         return part

@@ -20,7 +20,7 @@ from itertools import islice
 
 from hlingest.backend.codec import Codec, Run
 from hlingest.node.batches import B
-from hlingest.node.paths import Promises, Stream, hour_start_s
+from hlingest.node.paths import BOOK_STREAMS, Promises, hour_start_s
 from hlingest.node.problems import BadEvent, Problem
 from hlingest.node.schema import Event
 from hlingest.read.heights import MAX_BLOCK_EVENTS, NEVER, HeightReader, Start
@@ -49,6 +49,10 @@ class StreamingReader(HeightReader[B]):
         self._superseded: B | None = None  # its events before it started anew
         self._delivered: deque[Part[B]] = deque(maxlen=_KEPT_BLOCKS)
 
+    @property
+    def is_torn(self) -> bool:
+        return super().is_torn or bool(self._doubt and not self._is_doubt_stray)
+
     def _on_new(self, span: Span, run: Run[B]) -> None:
         part = self.open
         if part and run.key == part.key:
@@ -57,7 +61,7 @@ class StreamingReader(HeightReader[B]):
         else:
             if part and self._old_events > 1:  # it may have been cut, and was not written again
                 self._report_gap(span, part.key, run.key, part)
-            elif self.stream is not Stream.FILLS or (part and _skips_an_hour(part, span)):
+            elif self.stream in BOOK_STREAMS or (part and _skips_an_hour(part, span)):
                 self._check_gap(span, run.key, self._limits.max_streaming_skip - 1, part)
             self._settle_doubt(run.key)
             self._close()
@@ -77,7 +81,7 @@ class StreamingReader(HeightReader[B]):
             cause = f"a line of height {run.key} comes after its block"
             problem = Problem("bad_line", span.file.path, span.offset(span.start), cause)
             self._tally.report(problem)
-            self._add_loss(run.key, self.done + 1, problem)
+            self._add_gap(run.key, self.done + 1, problem)
 
     def _on_bad_height(self, problem: Problem) -> None:
         self._lose(problem, BadEvent(problem.cause, ""))
@@ -95,7 +99,7 @@ class StreamingReader(HeightReader[B]):
 
     def _settle_doubt(self, next_height: int) -> None:
         if self._doubt:
-            self._add_loss(self.done + 1, next_height, self._doubt, self._is_doubt_stray)
+            self._add_gap(self.done + 1, next_height, self._doubt, self._is_doubt_stray)
         self._doubt = None
 
     def _close(self) -> None:
@@ -120,4 +124,4 @@ class StreamingReader(HeightReader[B]):
     def _lose_from(self, part: Part[B], cause: str) -> None:
         problem = Problem("bad_line", part.path, part.offset, cause)
         self._tally.report(problem)
-        self._add_loss(part.key, part.key, problem)
+        self._add_gap(part.key, part.key, problem)

@@ -1,34 +1,22 @@
 """What an engine has counted and met since it was last asked."""
 
 from collections import Counter, deque
-from typing import NamedTuple
 
 from hlingest.errors import printable
-from hlingest.node.paths import Stream
+from hlingest.node.gap import Gap
 from hlingest.node.problems import Problem
 
 ERROR_KINDS = ("bad_line", "bad_event", "bad_file", "other_chain")
 EVENT_KINDS = ("statuses", "diffs", "fills")
 _MAX_PROBLEMS = 1000
 
-_MAX_HOLES = 10_000
-
-
-class Hole(NamedTuple):
-    """Heights that a stream lacks, with the times of the blocks around them; 0 if unknown."""
-
-    stream: Stream
-    first: int
-    last: int
-    after_ns: int
-    before_ns: int
-    problem: Problem
+_MAX_GAPS = 10_000
 
 
 class Tally:
     def __init__(self) -> None:
         self.counts: Counter[str] = Counter()
-        self.holes: deque[Hole] = deque(maxlen=_MAX_HOLES)
+        self.gaps: deque[Gap] = deque(maxlen=_MAX_GAPS)
         self._problems: list[Problem] = []
 
     def report(self, problem: Problem) -> None:
@@ -39,9 +27,9 @@ class Tally:
             # Keep both ends: the first tell what began it, the last fill the error ring.
             del self._problems[_MAX_PROBLEMS // 4 : -_MAX_PROBLEMS // 4]
 
-    def report_hole(self, hole: Hole) -> None:
-        self.report(hole.problem)
-        self.holes.append(hole)
+    def report_gap(self, gap: Gap) -> None:
+        self.report(gap.problem)
+        self.gaps.append(gap)
 
     def drain(self) -> tuple[dict[str, int], list[Problem]]:
         counts, problems = dict(self.counts), self._problems

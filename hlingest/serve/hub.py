@@ -5,16 +5,14 @@ from collections.abc import Callable
 
 from hlingest.book.quality import Quality
 from hlingest.engine.books import Update
-from hlingest.engine.fills import Fills
+from hlingest.engine.events import EventBlock
 from hlingest.engine.state import State
 from hlingest.node.batches import Diffs
+from hlingest.node.cursor import Cursor
 from hlingest.node.paths import Stream
 from hlingest.serve.delivery.subscriber import TooSlowError
 from hlingest.serve.delivery.subscriptions import Subscriptions
 from hlingest.serve.delivery.topic import Tick, Topic
-from hlingest.serve.events.cursor import Cursor
-from hlingest.serve.events.log import Block
-from hlingest.serve.past.memory import News, Past
 from hlingest.serve.view import View
 
 
@@ -23,6 +21,8 @@ class Hub:
         self.view = view
         self.subscriptions = Subscriptions(view)
         self._freshness = (False, False)
+        for log in view.logs.values():
+            log.listeners.append(self)
 
     def serve(self, state: State, *, is_loading: bool) -> None:
         """Switches to other books. Subscribers get fresh snapshots."""
@@ -48,7 +48,7 @@ class Hub:
         view = self.view
         view.receive_ns, view.monitor.block_time_ns = receive_ns, view.state.start.time_ns
         if update.events is not None:
-            self.publish_events(Stream.STATUSES, update.events)
+            view.logs[Stream.STATUSES].append(update.events)
         if view.paused:
             return
         coins = self._changed_coins(update)
@@ -75,35 +75,17 @@ class Hub:
                 topic.on_early(coins)
             self._commit()
 
-    def publish_fills(self, fills: Fills) -> None:
-        if self.publish_events(Stream.FILLS, fills):
-            self.publish_news(self.view.past.add(fills))
+    def on_block(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
+        """Sends a block's events to their subscribers, even while the books are paused."""
+        self._tell_topics(lambda topic: topic.on_events(stream, block, previous))
 
-    def publish_news(self, news: News) -> None:
-        self._tell_topics(lambda topic: topic.on_news(news))
+    def on_jump(self, stream: Stream) -> None:
+        self._tell_topics(lambda topic: topic.on_log(stream))
 
-    def publish_events(self, stream: Stream, block: Block) -> bool:
-        """False if they have been published before. Neither a pause nor an epoch stops them."""
-        log = self.view.logs[stream]
-        previous = log.head
-        if is_new := log.append(block):
-            self._tell_topics(lambda topic: topic.on_events(stream, block, previous))
-        return is_new
+    def on_live(self, stream: Stream) -> None:
+        self._tell_topics(lambda topic: topic.on_live(stream))
 
-    def continue_events(self, stream: Stream, start: Cursor | None) -> None:
-        """Another reader takes over. What it repeats is dropped, and what it skips is replayed."""
-        if self.view.logs[stream].continue_from(start):
-            self._tell_topics(lambda topic: topic.on_log(stream))
-
-    def go_live(self, stream: Stream) -> None:
-        if not self.view.logs[stream].is_live:
-            self.view.logs[stream].is_live = True
-            self._tell_topics(lambda topic: topic.on_live(stream))
-
-    def change_chain(self, stream: Stream) -> None:
-        self.view.logs[stream].reset(None)
-        if stream is Stream.FILLS:
-            self.view.past = Past(self.view.delivery, self.view.limits.max_markets)
+    def on_chain(self, stream: Stream) -> None:
         self._tell_topics(lambda topic: topic.on_chain(stream))
 
     def _tell_topics(self, tell: Callable[[Topic], None]) -> None:

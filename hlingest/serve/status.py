@@ -20,6 +20,7 @@ def status_of(hub: Hub) -> dict[str, Any]:
         "ready": monitor.ready,
         "caught_up": monitor.caught_up,
         "stale": monitor.stale,
+        "stalled_streams": [stream.label for stream in view.events.stalled()],
         "breaker": monitor.breaker.state.value,
         "epoch": view.epoch,
         "height": view.height,

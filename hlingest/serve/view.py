@@ -11,17 +11,14 @@ from hlingest.book.table import Levels
 from hlingest.config import DeliverySettings
 from hlingest.engine.state import State
 from hlingest.errors import HlingestError, printable
+from hlingest.events.store import EventStore
 from hlingest.node.info import InfoClient
 from hlingest.node.markets import Markets
-from hlingest.node.paths import Stream
 from hlingest.node.schema import Limits
-from hlingest.node.times import NS_PER_MS, NS_PER_S
+from hlingest.node.times import NS_PER_MS
 from hlingest.serve.delivery.history import History
-from hlingest.serve.events.log import EventLog, Replays
 from hlingest.serve.monitor import Monitor
 from hlingest.serve.pacing import Budget
-from hlingest.serve.past.files import Searches
-from hlingest.serve.past.memory import Past
 
 LAG_CAUSE = "the last block is older than max_lag_s"
 
@@ -46,10 +43,9 @@ class View:
     delivery: DeliverySettings
     monitor: Monitor
     state: State
+    events: EventStore
     markets: Markets = field(default_factory=Markets)
     info: InfoClient | None = None
-    replays: Replays | None = None
-    searches: Searches | None = None
     is_loading: bool = True  # the books are not yet as new as the files were at the start
     paused: bool = True
     epoch: int = 0
@@ -57,14 +53,11 @@ class View:
     receive_ns: int = 0
 
     def __post_init__(self) -> None:
-        max_bytes, window_s = self.delivery.history_bytes, self.delivery.resume_window_s
         self.overlay = Overlay(self.state.table)
         self.mids: dict[str, str | None] = {}  # of the books that have not changed since
         self.budget = Budget()
-        self.history = History(max_bytes)
-        self.past = Past(self.delivery, self.limits.max_markets)
-        streams = (Stream.STATUSES, Stream.FILLS)
-        self.logs = {stream: EventLog(stream, max_bytes, window_s) for stream in streams}
+        self.history = History(self.delivery.history_bytes)
+        self.logs = self.events.logs
 
     def sequence(self, coin: str) -> int:
         """It counts on from the epoch, which rises faster, so no two epochs share one."""
@@ -100,14 +93,6 @@ class View:
     @property
     def lag_ms(self) -> int:
         return (time.time_ns() - self.state.time_ns) // NS_PER_MS if self.state.time_ns else 0
-
-    @property
-    def are_fills_stale(self) -> bool:
-        """Known only where each block has a line."""
-        reader = self.monitor.readers.get(Stream.FILLS)
-        if not (reader and reader.promises.marked_ends and self.logs[Stream.FILLS].is_live):
-            return False
-        return self.state.time_ns - reader.time_ns > self.monitor.stale_after_s * NS_PER_S
 
     @property
     def pause_cause(self) -> str:

@@ -6,7 +6,7 @@ import time
 
 import structlog
 
-from hlingest.node.paths import Break, Chunk, HourFile, Position, hour_start_s
+from hlingest.node.paths import ALL_HOURS, Break, Chunk, HourFile, Position, hour_start_s
 from hlingest.tail.compression import CHUNK_BYTES, CorruptFileError
 from hlingest.tail.disk import Bell, Disk, Tail, read_whole
 from hlingest.tail.locate import first_height
@@ -26,11 +26,18 @@ class Follower:
     """`read` never waits for data: with None, wait on the bell and ask again."""
 
     def __init__(
-        self, disk: Disk, folder: str, start: Position, bell: Bell, rollover_grace_s: float
+        self,
+        disk: Disk,
+        folder: str,
+        start: Position,
+        bell: Bell,
+        rollover_grace_s: float,
+        hours: range = ALL_HOURS,
     ) -> None:
         self.last_height: int | None = None  # by block: the caller's word, which speeds rollover
         self._disk = disk
         self._folder = folder
+        self._hours = hours  # files of other hours are not its to follow
         self._bell = bell
         self._grace_s = rollover_grace_s
         self._hour, self._offset = start
@@ -128,7 +135,7 @@ class Follower:
         if now < self._list_at and self._changes_seen == self._disk.folder_changes:
             return None
         self._changes_seen = self._disk.folder_changes
-        files = await self._disk.hours(self._folder)
+        files = [each for each in await self._disk.hours(self._folder) if each.hour in self._hours]
         self._list_at, self._end = 0, None
         if late := self._late_growth(files, now):
             return late

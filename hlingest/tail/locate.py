@@ -16,6 +16,7 @@ _NEAR_BYTES = 4 << 20  # this much is quicker read than searched
 _SAMPLES = 16
 _NEAR_HEIGHTS = 1000
 
+HEAD_BYTES = 1000  # of a line, in which its height and time stand
 HEIGHT = re.compile(rb'"block_number":\s*([0-9]{1,18})\s*[,}]')
 _TIME = re.compile(
     rb'"(?:block_)?time":\s*"(%b)"|"(?:time|timestampMs)":\s*([0-9]{1,13})\s*[,}]'
@@ -58,6 +59,16 @@ def chain_height_key(chain_start_ns: int, known: tuple[int, int] | None) -> Key:
         return max(height, known[0] + 1) if known and time_ns > known[1] else height
 
     return key
+
+
+def line_heads(lines: bytes, count: int) -> list[bytes]:
+    """Returns the beginnings of the last few lines, last first."""
+    heads, end = list[bytes](), len(lines) - lines.endswith(b"\n")
+    while end > 0 and len(heads) < count:
+        start = lines.rfind(b"\n", 0, end) + 1
+        heads.append(lines[start : min(end, start + HEAD_BYTES)])
+        end = start - 1
+    return heads
 
 
 async def first_height(disk: Disk, file: HourFile) -> int | None:

@@ -873,7 +873,7 @@ class InputError(_message.Message):
     def __init__(self, time_ns: _Optional[int] = ..., kind: _Optional[str] = ..., file: _Optional[str] = ..., offset: _Optional[int] = ..., cause: _Optional[str] = ..., excerpt: _Optional[str] = ...) -> None: ...
 
 class GetStatusResponse(_message.Message):
-    __slots__ = ("version", "engine", "layout", "streams", "ready", "caught_up", "stale", "breaker", "epoch", "height", "lag_ms", "quality", "books_by_quality", "orders", "stops", "subscribers", "counters", "errors", "stops_unknown")
+    __slots__ = ("version", "engine", "layout", "streams", "ready", "caught_up", "stale", "breaker", "epoch", "height", "lag_ms", "quality", "books_by_quality", "orders", "stops", "subscribers", "counters", "errors", "stops_unknown", "stalled_streams")
     class BooksByQualityEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -907,6 +907,7 @@ class GetStatusResponse(_message.Message):
     COUNTERS_FIELD_NUMBER: _ClassVar[int]
     ERRORS_FIELD_NUMBER: _ClassVar[int]
     STOPS_UNKNOWN_FIELD_NUMBER: _ClassVar[int]
+    STALLED_STREAMS_FIELD_NUMBER: _ClassVar[int]
     version: str
     engine: str
     layout: str
@@ -926,7 +927,58 @@ class GetStatusResponse(_message.Message):
     counters: _containers.ScalarMap[str, int]
     errors: _containers.RepeatedCompositeFieldContainer[InputError]
     stops_unknown: bool
-    def __init__(self, version: _Optional[str] = ..., engine: _Optional[str] = ..., layout: _Optional[str] = ..., streams: _Optional[_Iterable[str]] = ..., ready: bool = ..., caught_up: bool = ..., stale: bool = ..., breaker: _Optional[_Union[BreakerState, str]] = ..., epoch: _Optional[int] = ..., height: _Optional[int] = ..., lag_ms: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., books_by_quality: _Optional[_Mapping[str, int]] = ..., orders: _Optional[int] = ..., stops: _Optional[int] = ..., subscribers: _Optional[int] = ..., counters: _Optional[_Mapping[str, int]] = ..., errors: _Optional[_Iterable[_Union[InputError, _Mapping]]] = ..., stops_unknown: bool = ...) -> None: ...
+    stalled_streams: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, version: _Optional[str] = ..., engine: _Optional[str] = ..., layout: _Optional[str] = ..., streams: _Optional[_Iterable[str]] = ..., ready: bool = ..., caught_up: bool = ..., stale: bool = ..., breaker: _Optional[_Union[BreakerState, str]] = ..., epoch: _Optional[int] = ..., height: _Optional[int] = ..., lag_ms: _Optional[int] = ..., quality: _Optional[_Union[Quality, str]] = ..., books_by_quality: _Optional[_Mapping[str, int]] = ..., orders: _Optional[int] = ..., stops: _Optional[int] = ..., subscribers: _Optional[int] = ..., counters: _Optional[_Mapping[str, int]] = ..., errors: _Optional[_Iterable[_Union[InputError, _Mapping]]] = ..., stops_unknown: bool = ..., stalled_streams: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class GetCoverageRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class GetCoverageResponse(_message.Message):
+    __slots__ = ("coins", "streams", "ready")
+    COINS_FIELD_NUMBER: _ClassVar[int]
+    STREAMS_FIELD_NUMBER: _ClassVar[int]
+    READY_FIELD_NUMBER: _ClassVar[int]
+    coins: _containers.RepeatedScalarFieldContainer[str]
+    streams: _containers.RepeatedCompositeFieldContainer[StreamCoverage]
+    ready: bool
+    def __init__(self, coins: _Optional[_Iterable[str]] = ..., streams: _Optional[_Iterable[_Union[StreamCoverage, _Mapping]]] = ..., ready: bool = ...) -> None: ...
+
+class StreamCoverage(_message.Message):
+    __slots__ = ("stream", "first_height", "first_time_ns", "last_height", "last_time_ns", "stale", "gaps")
+    STREAM_FIELD_NUMBER: _ClassVar[int]
+    FIRST_HEIGHT_FIELD_NUMBER: _ClassVar[int]
+    FIRST_TIME_NS_FIELD_NUMBER: _ClassVar[int]
+    LAST_HEIGHT_FIELD_NUMBER: _ClassVar[int]
+    LAST_TIME_NS_FIELD_NUMBER: _ClassVar[int]
+    STALE_FIELD_NUMBER: _ClassVar[int]
+    GAPS_FIELD_NUMBER: _ClassVar[int]
+    stream: str
+    first_height: int
+    first_time_ns: int
+    last_height: int
+    last_time_ns: int
+    stale: bool
+    gaps: _containers.RepeatedCompositeFieldContainer[CoverageGap]
+    def __init__(self, stream: _Optional[str] = ..., first_height: _Optional[int] = ..., first_time_ns: _Optional[int] = ..., last_height: _Optional[int] = ..., last_time_ns: _Optional[int] = ..., stale: bool = ..., gaps: _Optional[_Iterable[_Union[CoverageGap, _Mapping]]] = ...) -> None: ...
+
+class CoverageGap(_message.Message):
+    __slots__ = ("first_height", "last_height", "after_time_ns", "before_time_ns", "cause", "coin", "user")
+    FIRST_HEIGHT_FIELD_NUMBER: _ClassVar[int]
+    LAST_HEIGHT_FIELD_NUMBER: _ClassVar[int]
+    AFTER_TIME_NS_FIELD_NUMBER: _ClassVar[int]
+    BEFORE_TIME_NS_FIELD_NUMBER: _ClassVar[int]
+    CAUSE_FIELD_NUMBER: _ClassVar[int]
+    COIN_FIELD_NUMBER: _ClassVar[int]
+    USER_FIELD_NUMBER: _ClassVar[int]
+    first_height: int
+    last_height: int
+    after_time_ns: int
+    before_time_ns: int
+    cause: str
+    coin: str
+    user: str
+    def __init__(self, first_height: _Optional[int] = ..., last_height: _Optional[int] = ..., after_time_ns: _Optional[int] = ..., before_time_ns: _Optional[int] = ..., cause: _Optional[str] = ..., coin: _Optional[str] = ..., user: _Optional[str] = ...) -> None: ...
 
 class GetTwapsRequest(_message.Message):
     __slots__ = ("coins", "users")

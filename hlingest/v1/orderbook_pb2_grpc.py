@@ -43,6 +43,11 @@ class OrderbookServiceStub(object):
                 request_serializer=hlingest_dot_v1_dot_orderbook__pb2.GetTwapsRequest.SerializeToString,
                 response_deserializer=hlingest_dot_v1_dot_orderbook__pb2.GetTwapsResponse.FromString,
                 )
+        self.GetCoverage = channel.unary_unary(
+                '/hlingest.v1.OrderbookService/GetCoverage',
+                request_serializer=hlingest_dot_v1_dot_orderbook__pb2.GetCoverageRequest.SerializeToString,
+                response_deserializer=hlingest_dot_v1_dot_orderbook__pb2.GetCoverageResponse.FromString,
+                )
         self.GetStatus = channel.unary_unary(
                 '/hlingest.v1.OrderbookService/GetStatus',
                 request_serializer=hlingest_dot_v1_dot_orderbook__pb2.GetStatusRequest.SerializeToString,
@@ -125,6 +130,13 @@ class OrderbookServiceServicer(object):
 
     def GetTwaps(self, request, context):
         """The TWAPs that are running. Needs the node's --write-fills.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetCoverage(self, request, context):
+        """Which coins and heights this daemon has events of.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -220,6 +232,11 @@ def add_OrderbookServiceServicer_to_server(servicer, server):
                     servicer.GetTwaps,
                     request_deserializer=hlingest_dot_v1_dot_orderbook__pb2.GetTwapsRequest.FromString,
                     response_serializer=hlingest_dot_v1_dot_orderbook__pb2.GetTwapsResponse.SerializeToString,
+            ),
+            'GetCoverage': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetCoverage,
+                    request_deserializer=hlingest_dot_v1_dot_orderbook__pb2.GetCoverageRequest.FromString,
+                    response_serializer=hlingest_dot_v1_dot_orderbook__pb2.GetCoverageResponse.SerializeToString,
             ),
             'GetStatus': grpc.unary_unary_rpc_method_handler(
                     servicer.GetStatus,
@@ -362,6 +379,23 @@ class OrderbookService(object):
         return grpc.experimental.unary_unary(request, target, '/hlingest.v1.OrderbookService/GetTwaps',
             hlingest_dot_v1_dot_orderbook__pb2.GetTwapsRequest.SerializeToString,
             hlingest_dot_v1_dot_orderbook__pb2.GetTwapsResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def GetCoverage(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(request, target, '/hlingest.v1.OrderbookService/GetCoverage',
+            hlingest_dot_v1_dot_orderbook__pb2.GetCoverageRequest.SerializeToString,
+            hlingest_dot_v1_dot_orderbook__pb2.GetCoverageResponse.FromString,
             options, channel_credentials,
             insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
 

@@ -148,8 +148,8 @@ class Shard:
         outcome.is_over = is_last or bool(engine.peek())
         outcome.opened, self._opened = self._opened, set()
         outcome.note(*engine.tally.drain(), known)
-        outcome.note_holes(engine.tally.holes)
-        engine.tally.holes.clear()
+        outcome.note_gaps(engine.tally.gaps)
+        engine.tally.gaps.clear()
 
     def _forget_older_errors(self, engine: Engine, outcome: BookOutcome) -> None:
         """The stretch before has read these lines too."""
@@ -266,7 +266,7 @@ class Shard:
         except InputError as error:
             outcome.unusable = Unread(path=end.path, reason=str(error))
             return
-        is_comparable = is_at_end or not (block and block.losses)
+        is_comparable = is_at_end or not (block and block.gaps)
         outcome.verdict = judge(engine, node, self._keeps, is_comparable=is_comparable)
         # A lost line shows only when a later one names its order, so the rows before are in doubt.
         noticed = set(outcome.carried.contradicted).difference(self._stretch.entry.doubted)

@@ -89,7 +89,9 @@ class Unread(BaseModel):
     reason: str
 
 
-class Gap(BaseModel):
+class GapRecord(BaseModel):
+    """A gap, as a manifest stores it."""
+
     first_height: int | None
     last_height: int | None
     after_time: Time | None = None  # of the blocks around it
@@ -160,7 +162,7 @@ class Manifest(_Version):
     quality: Label | None = None
     coin_quality: dict[str, Label] = {}
     inexact: list[Inexact] = []
-    gaps: list[Gap] = []
+    gaps: list[GapRecord] = []
     checks: list[Check] = []
     error_count: int = 0
     errors: list[NamedProblem] = []

@@ -4,7 +4,7 @@ import math
 import time
 from itertools import groupby, pairwise
 
-from hlingest.backfill.dataset.manifest import Gap
+from hlingest.backfill.dataset.manifest import GapRecord
 from hlingest.backfill.job import Era
 from hlingest.errors import printable
 from hlingest.inputs.archive import Archive
@@ -46,14 +46,14 @@ def eras_of(archive: Archive) -> list[Era]:
     return eras
 
 
-def missing_hours(files: list[HourFile], label: str) -> list[Gap]:
+def missing_hours(files: list[HourFile], label: str) -> list[GapRecord]:
     """For files without heights, where nothing else would show them."""
     gaps = []
     for before, after in pairwise(file for file in files if file.hour):
         start_s, end_s = hour_start_s(before.hour) + _HOUR_S, hour_start_s(after.hour)
         if start_s < end_s:
             gaps.append(
-                Gap(
+                GapRecord(
                     first_height=None,
                     last_height=None,
                     after_time=start_s * NS_PER_S,
@@ -67,7 +67,7 @@ def missing_hours(files: list[HourFile], label: str) -> list[Gap]:
     return gaps
 
 
-def holes_in(eras: list[Era]) -> list[Gap]:
+def holes_in(eras: list[Era]) -> list[GapRecord]:
     spans = [(era.files, era.label) for era in eras if not era.layout.promises.heights]
     spans += [([a.files[-1], b.files[0]], b.label) for a, b in pairwise(eras)]
     return [gap for files, label in spans for gap in missing_hours(files, label)]

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
@@ -12,8 +13,8 @@ from hlingest.backfill.formats.sinks import fill_sink
 from hlingest.backfill.job import Era, Job
 from hlingest.backfill.outcome import Outcome
 from hlingest.backfill.runner import Progress, Runner
-from hlingest.engine.events import END
 from hlingest.engine.fills import FillEngine, Fills
+from hlingest.node.cursor import END
 from hlingest.node.paths import Break, Chunk
 from hlingest.node.times import NS_PER_MS
 from hlingest.offline.drive import drive_fills
@@ -103,7 +104,7 @@ def _write_hour(job: Job, hour: _Hour, on_progress: Progress) -> FillOutcome:
     # What is wrong in the next hour's files is for that one to report.
     others = [each for each in problems if each.file not in outcome.opened]
     outcome.note(counts, problems, [*others, *job.resume.recent_problems])
-    outcome.note_holes(tally.holes)
+    outcome.note_gaps(tally.gaps)
     outcome.files, outcome.seconds = sink.close(), time.perf_counter() - began
     outcome.save(path)
     return outcome
@@ -121,7 +122,9 @@ def _blocks(
     if cursor and cursor.height and cursor.is_read and (hour.era == 0 or start.height):
         height = cursor.height - (cursor.place < END)
         start = Start(height, cursor.time_ns) if height > (start.height or 0) else start
-    engine = FillEngine(job.backend(), era.layout, start)
+    # Datasets that exist number the plain fills of their own coins alone, and are appended to.
+    codec = replace(job.backend().fills, drops_other_coins=True)
+    engine = FillEngine(codec, era.layout, start)
     return drive_fills(engine, chunks, more_follows), engine.tally
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hlingest.backfill.dataset.manifest import Gap, Manifest, Mark, Opening
+from hlingest.backfill.dataset.manifest import GapRecord, Manifest, Mark, Opening
 from hlingest.backfill.formats.schemas import NUMBER, whole_numbers
 from hlingest.backfill.query.reader import Reader, is_after
 from hlingest.book.quality import QUALITY_BY_LABEL, Quality
@@ -102,7 +102,7 @@ def quality_at(manifest: Manifest, coin: str, opening: Opening, at: Moment) -> Q
     return Quality.DAMAGED if is_lost and not is_stored else max(spans, default=Quality.EXACT)
 
 
-def _holds(gap: Gap, at: Moment) -> bool:
+def _holds(gap: GapRecord, at: Moment) -> bool:
     if at.is_height:
         return (gap.first_height or 0) <= at.value <= (gap.last_height or 0)
     return bool(gap.after_time) and (gap.after_time or 0) < at.value < (gap.before_time or math.inf)

@@ -12,12 +12,12 @@ import structlog
 from hlingest.book.quality import Quality
 from hlingest.config import ResyncSettings
 from hlingest.daemon.feed import Feed
-from hlingest.daemon.node_files import NodeFiles
 from hlingest.daemon.pipeline import Pipeline
 from hlingest.daemon.recovery.false_alarms import FalseAlarms
 from hlingest.daemon.recovery.snapshots import NodeSnapshots
 from hlingest.engine.state import State
 from hlingest.errors import InputError, UnreachableError
+from hlingest.following.node_files import NodeFiles
 from hlingest.node.problems import Problem
 from hlingest.store.compare import compare
 

@@ -6,15 +6,15 @@ from typing import NamedTuple
 from pydantic import BaseModel, Field
 
 from hlingest.errors import printable
+from hlingest.events.errors import NotYetError
+from hlingest.events.index.schema import INTERVALS_MS
 from hlingest.node.paths import Stream
-from hlingest.node.times import NS_PER_MS
-from hlingest.serve.api import history, pushed_channels, shapes
+from hlingest.serve.api import history, history_channels, shapes
 from hlingest.serve.api import socket_channels as channels
 from hlingest.serve.api.relay import Relay, Relayed, subject_of
 from hlingest.serve.api.shapes import BookOptions, Json
 from hlingest.serve.delivery.topic import Channel
 from hlingest.serve.hub import Hub
-from hlingest.serve.past.candles import INTERVALS_MS
 from hlingest.serve.users import normal_user
 from hlingest.serve.view import View
 
@@ -48,14 +48,14 @@ _BY_COIN: dict[str, _MakeChannel] = {
     "bbo": lambda wanted, _: channels.Bbo(early=bool(wanted.early)),
     "trades": lambda *_: channels.Trades(),
     "l4Book": lambda *_: channels.L4Book(),
-    "candle": lambda _, fields: pushed_channels.Candle(_Candle.model_validate(fields).interval),
+    "candle": lambda _, fields: history_channels.Candle(_Candle.model_validate(fields).interval),
 }
 _BY_USER: dict[str, _MakeChannel] = {
     "orderUpdates": lambda *_: channels.OrderUpdates(),
-    "userFills": lambda wanted, _: channels.UserFills(bool(wanted.is_by_time)),
+    "userFills": lambda wanted, _: history_channels.UserFills(bool(wanted.is_by_time)),
     "userEvents": lambda *_: channels.UserEvents(),
-    "twapStates": lambda wanted, _: pushed_channels.TwapStates(wanted.dex or ""),
-    "userTwapHistory": lambda *_: pushed_channels.TwapHistory(),
+    "twapStates": lambda wanted, _: history_channels.TwapStates(wanted.dex or ""),
+    "userTwapHistory": lambda *_: history_channels.TwapHistory(),
 }
 _WITHOUT_SUBJECT: dict[str, _MakeChannel] = {
     "allMids": lambda wanted, _: channels.AllMids(wanted.dex),
@@ -80,19 +80,23 @@ async def feeds_for(hub: Hub, relay: Relay | None, own: Feed | None, fields: Jso
     """Upstream serves what we have not, or only in part."""
     view, kind = hub.view, fields["type"]
     is_whole = own is not None and kind != "userEvents"
-    if own and isinstance(own.channel, pushed_channels.Candle):
-        head, step_ms = view.logs[Stream.FILLS].head, INTERVALS_MS[own.channel.interval]
-        start_ms = (
-            (head.time_ns // NS_PER_MS if head else shapes.time_ms(view)) // step_ms * step_ms
-        )
-        is_whole = (await history.candles_reach_ms(view) or start_ms + 1) <= start_ms
-        if is_whole or not relay:
-            await history.want_candles(hub, start_ms)
+    if relay and own and isinstance(own.channel, history_channels.Candle):
+        is_whole = await _has_start_of_candle(view, INTERVALS_MS[own.channel.interval])
     elif kind in ("twapStates", "userTwapHistory"):
-        is_whole = view.past.twaps.since_ms is not None
+        is_whole = view.events.has_files(Stream.TWAPS)
     if own and (is_whole or not relay):
         return [own]
     if not relay:
         raise ValueError(f"hlingest does not serve '{printable(kind)}' without upstream_url")
     relay.check_room(subject := subject_of(fields))
     return [Feed(Relayed(relay), subject), *([own] if own and kind == "userEvents" else [])]
+
+
+async def _has_start_of_candle(view: View, interval_ms: int) -> bool:
+    head = view.logs[Stream.FILLS].head
+    start_ms = (head.time_ms if head else shapes.time_ms(view)) // interval_ms * interval_ms
+    try:
+        found = await view.events.ask(lambda _: None)
+    except NotYetError:
+        return False
+    return (found.candles.since_ms or start_ms + 1) <= start_ms

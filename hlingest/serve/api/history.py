@@ -1,39 +1,35 @@
-"""The info requests that look back. What the past cannot cover is refused, or marked as partial."""
+"""The info requests that look back. What the coverage lacks is refused, or marked as partial."""
 
 import asyncio
-import contextlib
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator
+from itertools import groupby
 from typing import Annotated
 
 import orjson
 from pydantic import AfterValidator, BaseModel, Field, StringConstraints
 
 from hlingest.book.families import with_children
+from hlingest.events.coverage import NEVER_MS, Reason, Shortfall
+from hlingest.events.errors import NotYetError, UncoveredError
+from hlingest.events.index import queries
+from hlingest.events.index.schema import INTERVALS_MS, MAX_CANDLES, TRADES_A_COIN
 from hlingest.node.convert import order_json
 from hlingest.node.events import IMMEDIATE_TIFS, OPEN, Order, Status
 from hlingest.node.paths import Stream
-from hlingest.node.schema import Millis, ValidFill, Whole
+from hlingest.node.schema import Millis, Whole
 from hlingest.node.times import NS_PER_MS
+from hlingest.serve import twaps
 from hlingest.serve.api import present, shapes
 from hlingest.serve.api.answer import Answer
 from hlingest.serve.api.shapes import Json, WithheldError
-from hlingest.serve.hub import Hub
-from hlingest.serve.pacing import paced
-from hlingest.serve.past.candles import INTERVALS_MS
-from hlingest.serve.past.files import (
-    ENOUGH_FILLS,
-    FoundFills,
-    NotYetError,
-    UncoveredError,
-    require_covered,
-)
-from hlingest.serve.past.memory import TRADES_A_COIN, News
-from hlingest.serve.past.recent_fills import PER_USER
+from hlingest.serve.pacing import in_slices
 from hlingest.serve.users import normal_user
 from hlingest.serve.view import LAG_CAUSE, UnknownCoinError, View
 
-_MAX_CANDLES = 5000
-_WAIT_S = 5  # clients give up after ten
-_NEVER_MS = 1 << 62
+_PAGE_FILLS = 2000
+_MAX_SUMMED_FILLS = 6000  # that go into one page with `aggregateByTime`
+_SEARCH_S = 5  # clients give up after ten
 
 
 def _interval(name: str) -> str:
@@ -67,9 +63,6 @@ class _OfUser(BaseModel):
     user: User
     is_by_time: bool | None = Field(None, alias="aggregateByTime")
 
-    def listed(self, fills: list[ValidFill]) -> list[Json]:
-        return shapes.by_time(fills) if self.is_by_time else [dict(each) for each in fills]
-
 
 class _FillsByTime(_OfUser, _Period):
     reversed: bool | None = None
@@ -79,102 +72,108 @@ class _Order(_OfUser):
     oid: Whole | Annotated[str, StringConstraints(pattern="^0x[0-9a-fA-F]{32}$", to_lower=True)]
 
 
-async def recent_trades(hub: Hub, request: Json) -> Answer:
-    view = _with_fills(hub.view)
-    trades = view.past.last_trades(present.served_coin(view, _OfCoin.model_validate(request).coin))
-    return Answer.of(trades, is_partial=len(trades) < TRADES_A_COIN)
+async def recent_trades(view: View, request: Json) -> Answer:
+    _require_fills(view)
+    coin = present.served_coin(view, _OfCoin.model_validate(request).coin)
+    found = await view.events.ask(lambda index: queries.last_trades(index, coin))
+    trades = found.value
+    start_ms = _time_of(trades[-1]) if len(trades) >= TRADES_A_COIN else 0
+    shortfall = found.candles.shortfall(start_ms, coin=coin)
+    _require_no_stall(view, shortfall)
+    return Answer.of(as_list(trades), is_partial=bool(shortfall))
 
 
-async def candle_snapshot(hub: Hub, request: Json) -> Answer:
-    view, asked = _with_fills(hub.view), _Candles.model_validate(request).req
+async def candle_snapshot(view: View, request: Json) -> Answer:
+    _require_fills(view)
+    asked = _Candles.model_validate(request).req
     coin, step_ms = present.served_coin(view, asked.coin), INTERVALS_MS[asked.interval]
     try:
         view.check_listed(coin)
     except UnknownCoinError as error:
         raise UncoveredError(str(error)) from None
-    candles, head = view.past.candles, view.logs[Stream.FILLS].head
-    now_ms = head.time_ns // NS_PER_MS if head else 0
-    end_ms = min(now_ms, _NEVER_MS if asked.end_ms is None else asked.end_ms)
-    start_ms = max(asked.start_ms // step_ms, now_ms // step_ms - _MAX_CANDLES + 1) * step_ms
-    # The candle in which the files begin is partial, and any before it is unknown.
-    needed = (start_ms + step_ms - 1, (end_ms // step_ms + 1) * step_ms)
-    require_covered("candles", needed, await candles_reach_ms(view), [])
-    await want_candles(hub, start_ms)
-    if candles.loading and candles.minutes and start_ms < candles.minutes.since_ms:
-        done, _ = await asyncio.wait([candles.loading], timeout=_WAIT_S)
-        if not done:
-            raise NotYetError("the candles are being read from the node's files; ask again")
-    minutes = candles.minutes
-    require_covered("candles", needed, minutes.since_ms if minutes else None, [])
-    assert minutes
-    require_covered("candles", (start_ms, needed[1]), 0, minutes.gaps)
-    answer = [
-        shapes.candle(coin, asked.interval, each, found)
-        async for each in paced(range(start_ms, end_ms + 1, step_ms))
-        if (found := candles.candle(coin, each, step_ms))
-    ]
-    return Answer.of(answer, is_partial=start_ms < minutes.since_ms, since_ms=minutes.since_ms)
+    present_ms = await view.events.settle()
+    now_ms = head.time_ms if (head := view.logs[Stream.FILLS].head) else 0
+    start_ms = max(asked.start_ms // step_ms, now_ms // step_ms - MAX_CANDLES + 1) * step_ms
+    end_ms = min(NEVER_MS if asked.end_ms is None else asked.end_ms, NEVER_MS)
+    starts_ms = range(start_ms, min(end_ms, now_ms) + 1)
+    found = await view.events.ask_now(
+        lambda index: queries.candles(index, coin, asked.interval, starts_ms), present_ms
+    )
+    last_ms = (end_ms // step_ms + 1) * step_ms - 1
+    shortfall = found.candles.shortfall(start_ms, last_ms, coin=coin)
+    # The candle in which the history begins is partial. Any before it is unknown.
+    is_first_cut = start_ms < (found.candles.since_ms or 0) < start_ms + step_ms
+    if not (is_first_cut and shortfall and shortfall.reason is Reason.TOO_OLD):
+        _refuse_what_is_lost(view, shortfall)
+    return _answer(as_list([found.value] if found.value else []), shortfall)
 
 
-async def candles_reach_ms(view: View) -> int | None:
-    assert view.searches
-    minutes = view.past.candles.minutes
-    in_files = None if minutes and minutes.is_full else await view.searches.oldest_fills_ms()
-    return min(filter(None, [in_files, minutes.since_ms if minutes else None]), default=None)
+async def user_fills(view: View, request: Json) -> Answer:
+    _require_fills(view)
+    asked, present_ms = _OfUser.model_validate(request), await view.events.settle()
+    fills, shortfall = await newest_fills(view, asked.user, present_ms, is_by_time=asked.is_by_time)
+    _require_no_stall(view, shortfall)
+    return _answer(as_list(fills[::-1]), shortfall)
 
 
-async def want_candles(hub: Hub, since_ms: int) -> None:
-    view = hub.view
-    assert view.replays
-    reach_ms = await candles_reach_ms(view)
-    start_ms = reach_ms and max(since_ms, reach_ms)
-    view.past.candles.want(start_ms, view.replays, lambda: hub.publish_news(News(traded=None)))
+async def newest_fills(
+    view: View, user: str, present_ms: int = 0, *, is_by_time: bool | None
+) -> tuple[list[bytes], Shortfall | None]:
+    """Returns a page of a user's newest fills, oldest first, and why it may lack some."""
+    limit = _MAX_SUMMED_FILLS if is_by_time else _PAGE_FILLS
+    found = await view.events.ask_now(
+        lambda index: queries.fills(index, user, range(NEVER_MS), limit, newest=True), present_ms
+    )
+    fills = found.value
+    if is_by_time:
+        if len(fills) == limit:  # the oldest block's may not all be there
+            fills = fills[bisect_right(fills, _time_of(fills[0]), key=_time_of) :]
+        fills = (await _summed(view, fills))[-_PAGE_FILLS:]
+    start_ms = _time_of(fills[0]) if len(fills) == _PAGE_FILLS else 0
+    return fills, found.fills.shortfall(start_ms, user=user)
 
 
-async def user_fills(hub: Hub, request: Json) -> Answer:
-    view, asked = _with_fills(hub.view), _OfUser.model_validate(request)
-    found = _remembered(view, asked.user)
-    if sum(fill["time"] >= found.since_ms for fill in asked.listed(found.fills)) < PER_USER:
-        with contextlib.suppress(NotYetError, UncoveredError):
-            found = await _searched(view, asked.user, None, None)
-    since_ms = max([found.since_ms, *(before for _, before in found.gaps)])
-    fills = asked.listed(found.fills)[-PER_USER:]
-    is_short = len(fills) < PER_USER or fills[0]["time"] < since_ms
-    is_partial = is_short or bool(view.limits.allowed_coins)
-    return Answer.of(fills[::-1], is_partial=is_partial, since_ms=since_ms)
-
-
-async def user_fills_by_time(hub: Hub, request: Json) -> Answer:
-    view, asked = _with_fills(hub.view), _FillsByTime.model_validate(request)
-    start_ms, end_ms = asked.start_ms, _NEVER_MS if asked.end_ms is None else asked.end_ms
-    found = _remembered(view, asked.user)
-    is_crowded = len(found.fills) == PER_USER and found.fills[0]["time"] >= start_ms
-    if start_ms < found.since_ms or is_crowded:
-        found = await _searched(view, asked.user, start_ms, end_ms)
-    within = [fill for fill in found.fills if start_ms <= fill["time"] <= end_ms]
-    fills, is_partial = asked.listed(within), bool(view.limits.allowed_coins)
-    if len(fills) > PER_USER or len(within) > ENOUGH_FILLS:
+async def user_fills_by_time(view: View, request: Json) -> Answer:
+    _require_fills(view)
+    asked = _FillsByTime.model_validate(request)
+    end_ms = min(NEVER_MS if asked.end_ms is None else asked.end_ms, NEVER_MS)
+    times_ms = range(asked.start_ms, end_ms + 1)
+    limit = _MAX_SUMMED_FILLS if asked.is_by_time else _PAGE_FILLS
+    found = await view.events.ask(
+        lambda index: queries.fills(index, asked.user, times_ms, limit + 1, newest=False)
+    )
+    fills, has_more = found.value, len(found.value) > limit
+    if asked.is_by_time:
+        if has_more:  # the last block's may not all be there
+            fills = fills[: bisect_left(fills, _time_of(fills[-1]), key=_time_of)]
+        fills = await _summed(view, fills)
+    if has_more := has_more or len(fills) > _PAGE_FILLS:
         if asked.reversed:
-            raise UncoveredError(f"more than {PER_USER} fills cannot be given `reversed`")
-        fills = fills[:PER_USER]
-        end_ms = fills[-1]["time"]
-        is_partial |= len(fills) < PER_USER  # a short page would pass for the last
-    require_covered("fills", (start_ms, end_ms), found.since_ms, found.gaps)
-    return Answer.of(fills[::-1] if asked.reversed else fills, is_partial=is_partial)
+            raise UncoveredError(f"more than {_PAGE_FILLS} fills cannot be given `reversed`")
+        fills = fills[:_PAGE_FILLS]
+        end_ms = _time_of(fills[-1]) if fills else end_ms
+    shortfall = found.fills.shortfall(asked.start_ms, end_ms, user=asked.user)
+    _refuse_what_is_lost(view, shortfall)
+    looks_like_last_page = has_more and len(fills) < _PAGE_FILLS
+    listed = as_list(fills[::-1] if asked.reversed else fills)
+    return (
+        Answer.of(listed, is_partial=True) if looks_like_last_page else _answer(listed, shortfall)
+    )
 
 
-async def order_status(hub: Hub, request: Json) -> Answer:
-    view, asked = hub.view, _Order.model_validate(request)
+async def order_status(view: View, request: Json) -> Answer:
+    asked = _Order.model_validate(request)
     present.require_books(view)
     shapes.require_sound(view, None)
     if order := _open_order(view, asked):
         status = Status(OPEN, order.timestamp * NS_PER_MS, order)
     else:
-        assert view.searches
+        if (output := view.monitor.output) is None:
+            raise NotYetError("the node's files cannot be searched just now")
         applied_ms = shapes.time_ms(view)
         try:
-            async with asyncio.timeout(_WAIT_S):
-                found = await view.searches.last_status(asked.user, asked.oid)
+            async with asyncio.timeout(_SEARCH_S):
+                found = await view.events.orders.last_status(output.layout, asked.user, asked.oid)
         except TimeoutError:
             raise UncoveredError(
                 f"order {asked.oid} is not open, nor in the recent statuses"
@@ -190,40 +189,60 @@ async def order_status(hub: Hub, request: Json) -> Answer:
     return Answer.of({"status": "order", "order": known})
 
 
-async def twap_history(hub: Hub, request: Json) -> Answer:
-    user, since_ms = _OfUser.model_validate(request).user, hub.view.past.twaps.since_ms
-    if since_ms is None:
+async def twap_history(view: View, request: Json) -> Answer:
+    user = _OfUser.model_validate(request).user
+    await view.events.settle(Stream.TWAPS)
+    found = await view.events.ask_now(lambda index: queries.twap_statuses(index, user))
+    if found.twaps.since_ms is None:
         raise UncoveredError("the node has written no TWAP statuses, which come with --write-fills")
-    return Answer.of(shapes.twap_history(hub.view, user), is_partial=True, since_ms=since_ms)
+    records = list(map(shapes.twap_record, found.value))
+    return Answer.of(records, is_partial=True, since_ms=twaps.whole_since_ms(found, user))
 
 
-def _with_fills(view: View) -> View:
-    output = view.monitor.output
+def as_list(items: list[bytes]) -> orjson.Fragment:
+    """Joins encoded items into a JSON list."""
+    return orjson.Fragment(b"[%b]" % b",".join(items))
+
+
+def _require_fills(view: View) -> None:
+    output, log = view.monitor.output, view.logs[Stream.FILLS]
     if output and Stream.FILLS not in output.streams:
         raise UncoveredError("this needs the fills; run the node with --write-fills")
-    if not (output and view.logs[Stream.FILLS].is_live):
+    if not (output and log.is_live):
         raise NotYetError("the fills are being read; ask again")
-    if view.monitor.lagging or view.are_fills_stale:
-        raise WithheldError(
-            f"the fills are behind: {LAG_CAUSE}"
-            if view.monitor.lagging
-            else "the fills have stalled"
-        )
-    return view
+    if view.monitor.lagging:
+        raise WithheldError(f"the fills are behind: {LAG_CAUSE}")
 
 
-def _remembered(view: View, user: str) -> FoundFills:
-    fills: list[ValidFill] = orjson.loads(b"[%b]" % b",".join(view.past.fills.of(user)))
-    return FoundFills(fills, view.past.fills.since_ms or _NEVER_MS, [])
+def _require_no_stall(view: View, shortfall: Shortfall | None) -> None:
+    if shortfall and view.events.is_stalled(Stream.FILLS):
+        raise WithheldError("the fills have stalled")
 
 
-async def _searched(view: View, user: str, start_ms: int | None, end_ms: int | None) -> FoundFills:
-    assert view.searches
-    try:
-        async with asyncio.timeout(_WAIT_S):
-            return await view.searches.fills(user, start_ms, end_ms)
-    except TimeoutError:
-        raise NotYetError("the fills are being searched; ask again") from None
+def _refuse_what_is_lost(view: View, shortfall: Shortfall | None) -> None:
+    """Raises where waiting would not make the answer whole."""
+    if shortfall and shortfall.reason in (Reason.TOO_OLD, Reason.GAP):
+        raise UncoveredError(shortfall.cause)
+    _require_no_stall(view, shortfall)
+
+
+def _answer(value: orjson.Fragment, shortfall: Shortfall | None) -> Answer:
+    since_ms = shortfall.whole_since_ms if shortfall else None
+    return Answer.of(value, is_partial=bool(shortfall), since_ms=since_ms)
+
+
+def _time_of(fill: bytes) -> int:
+    return int(orjson.loads(fill)["time"])
+
+
+async def _summed(view: View, fills: list[bytes]) -> list[bytes]:
+    """Sums each order's fills in one block, a few at a time so that live blocks do not wait."""
+
+    def sums() -> Iterator[bytes]:
+        for _, of_block in groupby(map(orjson.loads, fills), lambda fill: fill["time"]):
+            yield from (bytes(memoryview(orjson.dumps(each))) for each in shapes.by_time(of_block))
+
+    return [each async for some in in_slices(sums(), view.monitor.give_way) for each in some]
 
 
 def _open_order(view: View, asked: _Order) -> Order | None:

@@ -7,13 +7,13 @@ from pydantic import BaseModel, ValidationError
 
 from hlingest.config import ForwardSettings
 from hlingest.errors import printable
+from hlingest.events.errors import NotYetError, UncoveredError
 from hlingest.node.problems import describe
 from hlingest.serve.api import history, present
 from hlingest.serve.api.answer import Answer, RefusalError
 from hlingest.serve.api.forward import NODE_TYPES, Allowance, Server, Upstream
 from hlingest.serve.api.shapes import Json, WithheldError
 from hlingest.serve.hub import Hub
-from hlingest.serve.past.files import NotYetError, UncoveredError
 
 _PRESENT = {
     **dict.fromkeys(("meta", "spotMeta", "perpDexs", "allPerpMetas"), present.markets),
@@ -107,7 +107,7 @@ class Info:
     async def _own(self, kind: str, request: Json) -> Answer | None:
         if kind in _PRESENT:
             return await _PRESENT[kind](self._hub.view, request)
-        return await _HISTORY[kind](self._hub, request) if kind in _HISTORY else None
+        return await _HISTORY[kind](self._hub.view, request) if kind in _HISTORY else None
 
     def _servers(self, kind: str) -> list[Server]:
         # A node that lags knows no better than we do. Its webData2 lacks the asset contexts.

@@ -9,12 +9,12 @@ from pydantic import BaseModel
 from hlingest.book.families import with_children
 from hlingest.book.quality import Quality
 from hlingest.errors import printable
+from hlingest.events.errors import UncoveredError
 from hlingest.node.convert import order_json
 from hlingest.serve.api import shapes
 from hlingest.serve.api.answer import Answer
 from hlingest.serve.api.shapes import BookOptions, Json, WithheldError
 from hlingest.serve.pacing import in_slices
-from hlingest.serve.past.files import UncoveredError
 from hlingest.serve.users import normal_user
 from hlingest.serve.view import UnknownCoinError, View
 

@@ -18,8 +18,6 @@ from hlingest.node.schema import ValidFill
 from hlingest.node.times import NS_PER_MS, NS_PER_S, parse_time
 from hlingest.node.twaps import TwapStatus
 from hlingest.serve.api import spelling
-from hlingest.serve.past.candles import INTERVALS_MS
-from hlingest.serve.past.minutes import Candle
 from hlingest.serve.view import Moment, View
 
 Json = dict[str, Any]
@@ -115,12 +113,6 @@ def order_update(status: Status) -> Json:
     return {"order": basic_order(status.order), "status": status.name, "statusTimestamp": time_ms}
 
 
-def candle(coin: str, interval: str, start_ms: int, found: Candle) -> Json:
-    numbers = (found.open, found.close, found.high, found.low, found.volume)
-    head = {"t": start_ms, "T": start_ms + INTERVALS_MS[interval] - 1, "s": coin, "i": interval}
-    return head | dict(zip("ochlv", map(spell_decimal, numbers), strict=True)) | {"n": found.trades}
-
-
 def by_time(fills: Iterable[ValidFill]) -> list[Json]:
     """An order's fills in one block as one, at their average price."""
     groups: dict[tuple[int, int, str], list[Json]] = {}
@@ -152,8 +144,3 @@ def twap_record(status: TwapStatus) -> Json:
         else {"status": "error", "description": name["error"]}
     )
     return {"time": time_s, "state": state, "status": outcome, "twapId": status["twap_id"]}
-
-
-def twap_history(view: View, user: str) -> list[Json]:
-    statuses = view.past.twaps.history.values()
-    return [twap_record(each) for each in statuses if each["state"]["user"].lower() == user]

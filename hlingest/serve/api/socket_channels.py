@@ -7,24 +7,21 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import ClassVar, TypeVar
 
-import orjson
-
 from hlingest.book.depth import TOP, DepthShape
 from hlingest.book.families import ChildOids
-from hlingest.engine.events import Gap, StatusBlock
+from hlingest.engine.events import StatusBlock
 from hlingest.engine.fills import Fills
+from hlingest.node.cursor import Cursor
 from hlingest.node.events import Order, is_rejection
+from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
 from hlingest.node.schema import ValidFill
 from hlingest.serve.api import shapes, spelling
 from hlingest.serve.api.frames import LongMessage, frame
 from hlingest.serve.delivery.changes import Changes
+from hlingest.serve.delivery.events import Events, Item
 from hlingest.serve.delivery.latest import LatestValue
 from hlingest.serve.delivery.topic import Piece, Tick
-from hlingest.serve.events.cursor import Cursor
-from hlingest.serve.events.topic import Events, Item
-from hlingest.serve.past.memory import public_trade
-from hlingest.serve.past.recent_fills import PER_USER
 from hlingest.serve.users import fills_of, statuses_of
 from hlingest.serve.view import Moment, View
 
@@ -94,7 +91,7 @@ class AllMids(LatestValue[int | str]):
 
 
 @dataclass(frozen=True)
-class _SocketEvents(Events):
+class SocketEvents(Events):
     """A message has all of a block's events for its subject. Nobody here asks for its index."""
 
     def on_gap(self, gap: Gap, cursors: Mapping[Stream, Cursor]) -> bytes:
@@ -102,14 +99,14 @@ class _SocketEvents(Events):
 
 
 @dataclass(frozen=True)
-class Trades(_SocketEvents):
+class Trades(SocketEvents):
     needs = Stream.FILLS
 
     def on_fills(
         self, view: View, block: Fills, subjects: Container[str], after: int
     ) -> Iterator[Item]:
         trades = (
-            (trade.coin, public_trade(trade))
+            (trade.coin, trade.public())
             for index, trade in block.trades.items()
             if index > after and trade.coin in subjects
         )
@@ -118,7 +115,7 @@ class Trades(_SocketEvents):
 
 
 @dataclass(frozen=True)
-class OrderUpdates(_SocketEvents):
+class OrderUpdates(SocketEvents):
     by_coin = False
 
     def on_statuses(
@@ -131,30 +128,7 @@ class OrderUpdates(_SocketEvents):
 
 
 @dataclass(frozen=True)
-class UserFills(_SocketEvents):
-    by_coin = False
-    needs = Stream.FILLS
-
-    is_by_time: bool = False
-
-    def greeting(self, view: View, subject: str) -> bytes:
-        recent = b"[%b]" % b",".join(kept := view.past.fills.of(subject))
-        fills = shapes.by_time(orjson.loads(recent)) if self.is_by_time else orjson.Fragment(recent)
-        data = {"isSnapshot": True, "user": subject, "fills": fills}
-        return frame("userFills", data, is_partial=len(kept) < PER_USER)
-
-    def on_fills(
-        self, view: View, block: Fills, subjects: Container[str], after: int
-    ) -> Iterator[Item]:
-        for user, each in _fills_by_user(block, subjects, after).items():
-            fills = shapes.by_time(each) if self.is_by_time else each
-            # Programs written against the first release read `isSnapshot` in every message.
-            data = {"isSnapshot": False, "user": user, "fills": fills}
-            yield user, block.last_index, frame("userFills", data)
-
-
-@dataclass(frozen=True)
-class UserEvents(_SocketEvents):
+class UserEvents(SocketEvents):
     """Those that the files show: fills, and orders that the exchange has cancelled."""
 
     by_coin = False
@@ -167,7 +141,7 @@ class UserEvents(_SocketEvents):
     def on_fills(
         self, view: View, block: Fills, subjects: Container[str], after: int
     ) -> Iterator[Item]:
-        for user, each in _fills_by_user(block, subjects, after).items():
+        for user, each in fills_by_user(block, subjects, after).items():
             yield user, block.last_index, frame("user", {"fills": each})
 
     def on_statuses(
@@ -182,7 +156,7 @@ class UserEvents(_SocketEvents):
             yield user, block.last_index, frame("user", {"nonUserCancel": each})
 
 
-def _fills_by_user(block: Fills, users: Container[str], after: int) -> dict[str, list[ValidFill]]:
+def fills_by_user(block: Fills, users: Container[str], after: int) -> dict[str, list[ValidFill]]:
     return _gathered((user, fill) for user, _, fill in fills_of(block, users, after))
 
 

@@ -9,6 +9,7 @@ from aiohttp import WSCloseCode, WSMsgType, web
 from pydantic import BaseModel, ValidationError
 
 from hlingest.errors import HlingestError, printable
+from hlingest.node.paths import Stream
 from hlingest.node.problems import describe
 from hlingest.serve.api.answer import RefusalError
 from hlingest.serve.api.choice import Feed, feeds_for, own_feed
@@ -18,7 +19,7 @@ from hlingest.serve.api.relay import Relay, subject_of
 from hlingest.serve.delivery.subscriber import ClosingError, Subscriber
 from hlingest.serve.delivery.subscriptions import FullError
 from hlingest.serve.hub import Hub
-from hlingest.serve.view import LAG_CAUSE, View
+from hlingest.serve.view import LAG_CAUSE
 
 _MAX_SUBSCRIPTIONS = 5000
 _MAX_POSTS = 100
@@ -78,7 +79,7 @@ async def _send(
             async with contextlib.aclosing(subscriber.messages()) as messages:
                 async for pieces in messages:
                     await writer.send(*pieces)
-                    if (notice := _notice(hub.view)) and notice != told:
+                    if (notice := _notice(hub, subscriber)) and notice != told:
                         await writer.send(frame("error", notice))
                     told = notice
         except HlingestError as error:
@@ -89,11 +90,20 @@ async def _send(
             )
 
 
-def _notice(view: View) -> str | None:
-    """Why a socket is quiet, or its events are old."""
+def _notice(hub: Hub, who: Subscriber) -> str | None:
+    """Returns why a socket is quiet, or its events are old, if there is a reason."""
+    view = hub.view
     if not view.monitor.publishing:
         return "the circuit breaker is open; no book is sent until it closes"
-    return f"the feed is behind: {LAG_CAUSE}" if view.monitor.lagging else None
+    if view.monitor.lagging:
+        return f"the feed is behind: {LAG_CAUSE}"
+    if view.events.is_stalled(Stream.FILLS):
+        channels = (
+            each for each, topic in hub.subscriptions.topics.items() if topic in who.subjects
+        )
+        if any(channel.needs is Stream.FILLS for channel in channels):
+            return "the fills have stalled, so trades, fills and candles are late"
+    return None
 
 
 class _Requests:

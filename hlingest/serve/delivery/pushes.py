@@ -1,11 +1,10 @@
 """Channels whose messages follow from no block: there is no cursor, and no way to catch up."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from hlingest.serve.delivery.subscriber import Subscriber
-from hlingest.serve.delivery.topic import Channel, Piece, Topic
-from hlingest.serve.past.memory import News
+from hlingest.serve.delivery.topic import Channel, Topic
 from hlingest.serve.view import View
 
 
@@ -14,9 +13,6 @@ class Pushes(Channel):
     by_coin = False
 
     def greeting(self, view: View, subject: str) -> Iterable[bytes]:
-        return ()
-
-    def on_news(self, view: View, news: News, subjects: Collection[str]) -> Iterable[Piece]:
         return ()
 
     def topic(self, view: View) -> Topic:
@@ -36,11 +32,6 @@ class PushTopic(Topic):
 
     def on_epoch(self) -> None:
         pass
-
-    def on_news(self, news: News) -> None:
-        subjects = {subject for subject in self.audience if subject}
-        for subject, piece in self._channel.on_news(self.view, news, subjects):
-            self.send(subject, piece)
 
     def send(self, subject: str, piece: bytes) -> None:
         for who in self.subscribers(subject):

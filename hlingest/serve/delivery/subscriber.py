@@ -3,12 +3,12 @@
 import asyncio
 from collections import deque
 from collections.abc import AsyncGenerator, AsyncIterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from hlingest.config import DeliverySettings
 from hlingest.errors import HlingestError
+from hlingest.node.cursor import Cursor
 from hlingest.node.paths import Stream
-from hlingest.serve.events.cursor import Cursor
 
 if TYPE_CHECKING:
     from hlingest.serve.delivery.topic import Topic
@@ -30,6 +30,20 @@ class LeadingPiece(bytes):
     """It begins a message, so that a client which stops at it has all that came before."""
 
 
+class EventPiece(bytes):
+    """An encoded event, which has its cursor from the moment it is built."""
+
+    stream: Stream
+    cursor: Cursor
+
+
+class _Batch(NamedTuple):
+    """What one block has for a subscriber."""
+
+    pieces: list[bytes]
+    cursors: dict[Stream, Cursor | None]  # where it stands once it has them; None for nowhere
+
+
 class Subscriber:
     """A subject gets no pieces until its snapshot is taken, since that will hold them.
 
@@ -40,6 +54,7 @@ class Subscriber:
         self.subjects: dict[Topic, set[str | None]] = {}  # None stands for all coins
         self.resume_from: dict[str, tuple[int, int]] = {}  # by coin, epoch and sequence
         self.cursors: dict[Stream, Cursor] = {}  # where its events are to begin
+        self.sent_to: dict[Stream, Cursor] = {}  # as of the last message
         self.follows_events = False  # then its queue outlives an epoch
         self.buffered_bytes = 0
         self.failure: HlingestError | None = None
@@ -49,7 +64,8 @@ class Subscriber:
         self._due: dict[Key, None] = {}
         self._live: dict[Key, bool] = {}  # whether a key's snapshot still holds
         self._staged: list[bytes] = []
-        self._queue: deque[list[bytes]] = deque()
+        self._staged_cursors: dict[Stream, Cursor | None] = {}
+        self._queue: deque[_Batch] = deque()
         self._wake = asyncio.Event()
         self._is_hurried = False
 
@@ -85,6 +101,10 @@ class Subscriber:
     def stage(self, piece: bytes) -> None:
         self._staged.append(piece)
 
+    def stage_cursor(self, stream: Stream, cursor: Cursor | None) -> None:
+        """Moves `sent_to` there, but only once all that has been staged so far is sent."""
+        self._staged_cursors[stream] = cursor
+
     def stage_after_snapshot(self, key: Key, piece: bytes) -> None:
         if self._live.get(key):
             self._staged.append(piece)
@@ -93,15 +113,22 @@ class Subscriber:
 
     def commit(self, *, may_overflow: bool = False) -> None:
         """Queues what was staged, as one message."""
-        if not self._staged:
+        if not (self._staged or self._staged_cursors):
             return
         pieces, self._staged = self._staged, []
+        cursors, self._staged_cursors = self._staged_cursors, {}
+        if not pieces:
+            if self._queue:
+                self._queue[-1].cursors.update(cursors)
+            elif not self.failure:
+                self._note_sent(cursors)
+            return
         # One block is always let in, however small the buffer.
         overflows = self._queue and self.buffered_bytes + sum(map(len, pieces)) > self._max_bytes
         if overflows and not may_overflow:
             self.fail(TooSlowError(f"too slow: more than {self._max_bytes} bytes were waiting"))
         elif not self.failure:
-            self._queue.append(pieces)
+            self._queue.append(_Batch(pieces, cursors))
             self.buffered_bytes += sum(map(len, pieces))
             self._wake.set()
 
@@ -169,19 +196,26 @@ class Subscriber:
         message: list[bytes] = []
         size = 0
         while self._queue and size < _MESSAGE_BYTES and (self._interval_s or not message):
-            pieces = self._queue.popleft()
-            for count, piece in enumerate(pieces, 1):
-                if message and isinstance(piece, LeadingPiece):
-                    self._queue.appendleft(pieces[count - 1 :])
+            pieces, cursors = self._queue.popleft()
+            for count, piece in enumerate(pieces):
+                if size >= _MESSAGE_BYTES or (message and isinstance(piece, LeadingPiece)):
+                    self._queue.appendleft(_Batch(pieces[count:], cursors))
                     self.buffered_bytes -= size
                     return message
                 message.append(piece)
                 size += len(piece)
-                if size >= _MESSAGE_BYTES and count < len(pieces):
-                    self._queue.appendleft(pieces[count:])
-                    break
+                if isinstance(piece, EventPiece):
+                    self.sent_to[piece.stream] = piece.cursor
+            self._note_sent(cursors)
         self.buffered_bytes -= size
         return message
+
+    def _note_sent(self, cursors: dict[Stream, Cursor | None]) -> None:
+        for stream, cursor in cursors.items():
+            if cursor:
+                self.sent_to[stream] = cursor
+            else:
+                self.sent_to.pop(stream, None)
 
     async def _rest(self, seconds: float) -> None:
         # In steps, so that a long interval does not hold up a shutdown.

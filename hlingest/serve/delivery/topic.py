@@ -7,11 +7,10 @@ from typing import ClassVar, cast
 
 from hlingest.book.table import Change
 from hlingest.engine.books import Update
+from hlingest.engine.events import EventBlock
+from hlingest.node.cursor import Cursor
 from hlingest.node.paths import Stream
 from hlingest.serve.delivery.subscriber import Subscriber
-from hlingest.serve.events.cursor import Cursor
-from hlingest.serve.events.log import Block
-from hlingest.serve.past.memory import News
 from hlingest.serve.view import View
 
 # An encoded item, with its subject: the coin or the user that it is about.
@@ -128,11 +127,8 @@ class Topic:
     def on_early(self, coins: Set[str]) -> None:
         """The overlay has news of these coins."""
 
-    def on_events(self, stream: Stream, block: Block, previous: Cursor | None) -> None:
+    def on_events(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
         """`previous` is where the stream's log stood before this block."""
-
-    def on_news(self, news: News) -> None:
-        """The past has grown."""
 
     def on_log(self, stream: Stream) -> None:
         """The stream's log has moved without publishing the blocks between."""

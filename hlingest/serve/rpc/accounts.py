@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from hlingest.engine.events import StatusBlock
 from hlingest.engine.fills import Fills
 from hlingest.errors import InputError
+from hlingest.node.cursor import END, Cursor
 from hlingest.node.paths import Stream
+from hlingest.serve.delivery.events import EventTopic, Item
 from hlingest.serve.delivery.subscriber import Subscriber
 from hlingest.serve.delivery.topic import Topic
-from hlingest.serve.events.cursor import Cursor
-from hlingest.serve.events.topic import EventTopic, Item
 from hlingest.serve.rpc.events import RpcEvents, place_fields
 from hlingest.serve.rpc.messages import (
     Fields,
@@ -75,7 +75,7 @@ class AccountFills(RpcEvents):
 
 @dataclass(frozen=True)
 class Accounts(AccountStatuses, AccountFills):
-    """Both, and a snapshot of each account whenever the books begin anew."""
+    """Accounts' statuses and fills, with a snapshot of each whenever the books begin anew."""
 
     needs = Stream.FILLS
 
@@ -113,20 +113,27 @@ class _AccountTopic(EventTopic):
         if stream is Stream.FILLS or (who, subject) not in self._unopened:
             who.stage(piece)
 
-    def cursors_after(self, who: Subscriber, pieces: list[bytes]) -> dict[Stream, Cursor]:
-        cursors = super().cursors_after(who, pieces)
+    def cursors_of(self, who: Subscriber) -> dict[Stream, Cursor]:
+        cursors = super().cursors_of(who)
         has_begun = not any((who, each) in self._unopened for each in who.subjects.get(self, ()))
         return cursors if has_begun else {}
 
     def messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]] | None:
-        """A snapshot is of the present, so it comes after the events that are being replayed."""
-        return None if subject and self.is_behind(who) else super().messages(who, subject)
+        """Holds a snapshot back until the subscriber and the books are at the same block."""
+        if subject and (self.is_behind(who) or self._is_ahead_of_books(who)):
+            return None
+        return super().messages(who, subject)
+
+    def _is_ahead_of_books(self, who: Subscriber) -> bool:
+        view, cursor = self.view, self.queued_to(who, Stream.STATUSES)
+        books = view.logs[Stream.STATUSES].head
+        if view.height:
+            books = Cursor(view.height, view.state.time_ns, END)
+        return cursor is not None and (books is None or books.is_before(cursor))
 
     async def snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[bytes]:
         view = self.view
-        if (who, subject) in self._unopened:
-            self._unopened.discard((who, subject))
-            super().cursors_after(who, [])  # moves it past the statuses that were left out
+        self._unopened.discard((who, subject))
         state, height, quality = view.state, view.height, view.state.qualities.worst()
         orders = sorted(state.table.of_user(subject), key=lambda order: order.oid)
         parent_of, stops_unknown = state.stops.families.parent_of, state.stops_unknown

@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from hlingest.engine.events import EventBlock, Gap
+from hlingest.engine.events import EventBlock
+from hlingest.node.cursor import Cursor, spell_cursors
+from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
-from hlingest.serve.events.cursor import Cursor, spell_cursors
-from hlingest.serve.events.topic import Events
+from hlingest.serve.delivery.events import Events
 from hlingest.serve.rpc.messages import Fields
 from hlingest.v1 import orderbook_pb2 as pb
 

@@ -9,9 +9,9 @@ import grpc
 
 from hlingest.book.depth import DepthShape
 from hlingest.errors import HlingestError
+from hlingest.node.cursor import BEFORE, Cursor, parse_cursors
 from hlingest.node.paths import Stream
 from hlingest.node.times import NS_PER_MS
-from hlingest.serve.events.cursor import BEFORE, Cursor, parse_cursors
 from hlingest.serve.users import normal_user
 from hlingest.serve.view import UnknownCoinError, View
 from hlingest.v1 import orderbook_pb2 as pb

@@ -12,10 +12,11 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 
 from hlingest.config import Address
 from hlingest.errors import UsageError
+from hlingest.events.errors import NotYetError, OutOfRangeError
+from hlingest.node.cursor import REASON_KEY
 from hlingest.serve.access import Access, bearer_token
 from hlingest.serve.delivery.subscriber import ClosingError, TooSlowError
 from hlingest.serve.delivery.subscriptions import FullError, MissingStreamError
-from hlingest.serve.events.log import OutOfRangeError
 from hlingest.serve.hub import Hub
 from hlingest.serve.listening import check_free
 from hlingest.serve.rpc.reflection import enable_reflection
@@ -158,8 +159,8 @@ async def _errors_as_status(context: Context) -> AsyncIterator[None]:
     except MissingStreamError as error:
         await context.abort(grpc.StatusCode.FAILED_PRECONDITION, str(error))
     except OutOfRangeError as error:
-        await context.abort(grpc.StatusCode.OUT_OF_RANGE, str(error))
-    except ClosingError as error:
+        await context.abort(grpc.StatusCode.OUT_OF_RANGE, str(error), [(REASON_KEY, error.code)])
+    except (ClosingError, NotYetError) as error:
         await context.abort(grpc.StatusCode.UNAVAILABLE, str(error))
     except grpc.aio.InternalError:
         pass  # the client left during a write

@@ -3,17 +3,18 @@
 import time
 from collections.abc import AsyncIterator
 
+from hlingest.node.cursor import counts_only_allowed_coins, spell_cursors
 from hlingest.node.numbers import spell
 from hlingest.node.paths import Stream
 from hlingest.serve.delivery.changes import BookChanges
+from hlingest.serve.delivery.events import Events, EventTopic
 from hlingest.serve.delivery.topic import Channel
-from hlingest.serve.events.cursor import spell_cursors
-from hlingest.serve.events.topic import Events, EventTopic
 from hlingest.serve.hub import Hub
 from hlingest.serve.pacing import paced
 from hlingest.serve.rpc import requests
 from hlingest.serve.rpc.accounts import AccountFills, Accounts, AccountStatuses
 from hlingest.serve.rpc.books import Bbo, Deltas, Depth, Levels
+from hlingest.serve.rpc.coverage import coverage_of
 from hlingest.serve.rpc.messages import Fields, heartbeat_fields, order_fields
 from hlingest.serve.rpc.stops import StopOrders, StopQueries
 from hlingest.serve.rpc.trading import TakerOrders, Trades
@@ -73,6 +74,9 @@ class Service:
 
     async def get_twaps(self, request: pb.GetTwapsRequest) -> bytes:
         return (await running_twaps(self._view, request)).SerializeToString()
+
+    async def get_coverage(self, request: pb.GetCoverageRequest) -> bytes:
+        return (await coverage_of(self._view)).SerializeToString()
 
     async def get_status(self, request: pb.GetStatusRequest) -> bytes:
         status = status_of(self._hub)
@@ -166,6 +170,11 @@ class Service:
         view, subscriptions = self._view, self._hub.subscriptions
         with subscriptions.connect() as subscriber:
             subscriber.cursors = requests.cursors_of(request, channel.streams)
+            if Stream.FILLS in subscriber.cursors and counts_only_allowed_coins(request.after):
+                cursor_given = subscriber.cursors[Stream.FILLS]
+                subscriber.cursors[Stream.FILLS] = await view.events.with_all_coins_counted(
+                    cursor_given
+                )
             subscriptions.add(subscriber, channel, subjects or [None])
             topic, sequence = subscriptions.topics[channel], 0
             assert isinstance(topic, EventTopic)
@@ -173,12 +182,12 @@ class Service:
             greets = not isinstance(channel, Accounts)
             async for pieces in subscriber.messages(greets=greets):
                 sequence += 1
-                cursor = spell_cursors(topic.cursors_after(subscriber, pieces))
+                cursor = spell_cursors(topic.cursors_of(subscriber))
                 heartbeat = None
                 if not pieces:
                     heartbeat = heartbeat_fields(view, subjects if channel.by_coin else [])
                     heartbeat["cursor"] = cursor
-                    heartbeat["stale"] |= channel.needs is Stream.FILLS and view.are_fills_stale
+                    heartbeat["stale"] |= any(map(view.events.is_stalled, channel.streams))
                 head = pb.SubscribeTradesResponse(
                     sequence=sequence, epoch=view.epoch, heartbeat=heartbeat, cursor=cursor
                 )

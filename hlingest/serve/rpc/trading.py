@@ -9,7 +9,7 @@ from hlingest.engine.takers import takers
 from hlingest.node.events import is_rejection
 from hlingest.node.numbers import spell
 from hlingest.node.paths import Stream
-from hlingest.serve.events.topic import Item
+from hlingest.serve.delivery.events import Item
 from hlingest.serve.rpc.events import RpcEvents, place_fields
 from hlingest.serve.rpc.messages import liquidation_fields, order_fields, side
 from hlingest.serve.rpc.wire import as_item

@@ -1,5 +1,9 @@
 """`GetTwaps`."""
 
+from hlingest.events.errors import NotYetError
+from hlingest.events.index import queries
+from hlingest.node.paths import Stream
+from hlingest.serve import twaps
 from hlingest.serve.delivery.subscriptions import MissingStreamError
 from hlingest.serve.pacing import paced
 from hlingest.serve.rpc import requests
@@ -9,13 +13,18 @@ from hlingest.v1 import orderbook_pb2 as pb
 
 
 async def running_twaps(view: View, request: pb.GetTwapsRequest) -> pb.GetTwapsResponse:
-    twaps, coins = view.past.twaps, set(request.coins)
+    coins = set(request.coins)
     users = set(requests.users_of(request.users)) if request.users else set()
-    if twaps.since_ms is None:
+    await view.events.settle(Stream.TWAPS)
+    found = await view.events.ask(lambda index: queries.running_twaps(index, None))
+    if found.twaps.since_ms is None:
         raise MissingStreamError("no TWAP statuses have been read; the node needs --write-fills")
-    response = pb.GetTwapsResponse(since_ms=twaps.since_ms)
-    async for twap_id, state, is_known in paced(twaps.running()):
+    if stalled := view.events.stalled():
+        raise NotYetError(f"the {stalled[0].label} have stalled")
+    response = pb.GetTwapsResponse(since_ms=twaps.whole_since_ms(found))
+    async for twap_id, state in paced(found.value):
         if (not coins or state["coin"] in coins) and (not users or state["user"].lower() in users):
+            is_known = twaps.is_executed_known(found, state)
             response.twaps.add(
                 twap_id=twap_id,
                 coin=state["coin"],

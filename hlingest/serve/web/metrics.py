@@ -8,6 +8,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from hlingest.engine.breaker import BreakerState
+from hlingest.events.sources import SIDE_STREAMS
+from hlingest.node.paths import Stream
 from hlingest.node.times import NS_PER_S
 from hlingest.read.tally import ERROR_KINDS, EVENT_KINDS
 from hlingest.serve.hub import Hub
@@ -21,6 +23,7 @@ _FAULT_KINDS = (
     "audit_mismatch",
     "checkpoint_failure",
     "check_disabled",
+    "index_failure",
 )
 _ODDITIES = (
     "filtered",
@@ -106,6 +109,10 @@ class _Collector(Collector):
         lags = {
             each.stream.label: now - each.time_ns / NS_PER_S for each in readers if each.time_ns
         }
+        if head := view.logs[Stream.FILLS].head:
+            lags[Stream.FILLS.label] = now - head.time_ns / NS_PER_S
+        stalled = {each.label: view.events.is_stalled(each) for each in SIDE_STREAMS}
+        yield _by("stream_stalled", "1 while it has stopped and the books go on", "stream", stalled)
         breaker = {state.value: state is view.monitor.breaker.state for state in BreakerState}
         yield _by("lag_seconds", "The clock less the last block time read", "stream", lags)
         yield _by("books", "Books", "quality", status["books_by_quality"])

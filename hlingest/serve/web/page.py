@@ -108,7 +108,7 @@ class Page:
         if early := "early" in request.query:
             self._hub.subscriptions.poll_early(coin)
         table = view.moment(coin, early=early).levels
-        trades = (trade for trade in reversed(view.past.trades) if trade.coin == coin)
+        trades = (trade for trade in reversed(view.events.recent_trades) if trade.coin == coin)
         step = _number(request, "step", scaled)
         bids, asks = grouped(table, coin, _LADDER_DEPTH, step)
         return _json(

@@ -8,9 +8,9 @@ from collections import defaultdict, deque
 from itertools import takewhile
 from typing import NamedTuple
 
+from hlingest.events.store import RecentTrade
 from hlingest.node.numbers import SCALE
 from hlingest.node.times import NS_PER_MS
-from hlingest.serve.past.memory import RecentTrade
 from hlingest.serve.view import View
 
 _STEP_S = 2
@@ -63,7 +63,7 @@ class Heat:
                     self._samples[coin].append(self._sample(coin, trades))
 
     def _new_trades(self) -> list[RecentTrade]:
-        trades, last = self._view.past.trades, self._last_trade
+        trades, last = self._view.events.recent_trades, self._last_trade
         self._last_trade = trades[-1] if trades else None
         return list(takewhile(lambda each: each is not last, reversed(trades))) if last else []
 

@@ -7,7 +7,7 @@ from weakref import WeakSet
 from hlingest.config import FollowSettings
 from hlingest.errors import UsageError
 from hlingest.files import expand_home
-from hlingest.node.paths import BOOK_STREAMS, FOLDERS, Break, Layout, Position, Stream
+from hlingest.node.paths import ALL_HOURS, BOOK_STREAMS, FOLDERS, Break, Layout, Position, Stream
 from hlingest.read.stream import Reader
 from hlingest.tail.detect import Output, detect
 from hlingest.tail.disk import Bell, Disk
@@ -44,6 +44,8 @@ class Tap:
 class NodeFiles:
     def __init__(self, settings: FollowSettings) -> None:
         self.disk = _disk(settings)
+        self.layouts = [settings.layout] if settings.layout else list(Layout)
+        self.ignores_diffs = settings.statuses_only
         self._settings = settings
         self._followers: WeakSet[Follower] = WeakSet()
 
@@ -76,11 +78,25 @@ class NodeFiles:
         listings = [await self.disk.hours(output.layout.folder(each)) for each in streams]
         return min(max((file.modified for file in files), default=0) for files in listings)
 
-    def tap(self, layout: Layout, reader: Reader, start: Position, bell: Bell) -> Tap:
-        return Tap(self.follower(layout.folder(reader.stream), start, bell), reader)
+    def tap(
+        self,
+        layout: Layout,
+        reader: Reader,
+        start: Position,
+        bell: Bell,
+        hours: range = ALL_HOURS,
+        *,
+        is_live: bool = True,
+    ) -> Tap:
+        folder = layout.folder(reader.stream)
+        return Tap(self.follower(folder, start, bell, hours, is_live=is_live), reader)
 
-    def follower(self, folder: str, start: Position, bell: Bell) -> Follower:
-        follower = Follower(self.disk, folder, start, bell, self._settings.rollover_grace_s)
+    def follower(
+        self, folder: str, start: Position, bell: Bell, hours: range, *, is_live: bool
+    ) -> Follower:
+        """Opens a follower. Only a live one waits at an hour's end for lines that come late."""
+        grace_s = self._settings.rollover_grace_s if is_live else 0
+        follower = Follower(self.disk, folder, start, bell, grace_s, hours)
         self._followers.add(follower)
         return follower
 

@@ -2,30 +2,56 @@
 
 import re
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-from hlingest.engine.events import END, EventBlock
 from hlingest.errors import printable
 from hlingest.node.paths import Stream
 from hlingest.node.times import NS_PER_MS, spell_time
 
 BEFORE = -1  # an index before any event's
+END = (1 << 32) - 1  # an index beyond any event's: the block is complete
+
+# gRPC's trailing metadata has one of these codes, under this key, when a cursor is out of range.
+REASON_KEY = "hlingest-reason"
+TOO_OLD, OTHER_CHAIN, UNAVAILABLE = "too_old", "other_chain", "unavailable"
 
 _LETTERS = {Stream.STATUSES: "s", Stream.FILLS: "f"}
 _TEXT = re.compile(r"([sf])([0-9]{1,19})\.(end|start|[0-9]{1,9})@([0-9]{1,19})")
 _WORDS = {END: "end", BEFORE: "start"}
+# Before 0.3.0, the index of a plain fill counted only the allowed coins. This spelling of "no
+# height" tells today's cursors from those, and every release reads it.
+_NO_HEIGHT = "00"
+_EARLIER_PLAIN_FILL = re.compile(r"(?:^|,)f0\.[0-9]+@")
+
+
+class _Block(Protocol):
+    @property
+    def height(self) -> int: ...
+    @property
+    def time_ns(self) -> int: ...
+    @property
+    def last_index(self) -> int: ...
 
 
 class Cursor(NamedTuple):
-    """All up to here has been delivered. Without a height, the time stands for the block."""
+    """A place among a stream's events: a block, and the last event of it that has been passed.
+
+    The height is 0 in the plain layout, where the time stands for the block. The time is 0 where
+    only a height was asked for.
+    """
 
     height: int
     time_ns: int
     last_index: int
 
     @classmethod
-    def after(cls, block: EventBlock, index: int | None = None) -> "Cursor":
+    def after(cls, block: _Block, index: int | None = None) -> "Cursor":
+        """Returns the place after that event of the block, or by default after its last."""
         return cls(block.height, block.time_ns, block.last_index if index is None else index)
+
+    @property
+    def time_ms(self) -> int:
+        return self.time_ns // NS_PER_MS
 
     def is_before(self, other: "Cursor") -> bool:
         if not (self.height and other.height):
@@ -33,14 +59,14 @@ class Cursor(NamedTuple):
             return (mine, self.last_index) < (theirs, other.last_index)
         return self._place() < other._place()
 
-    def index_in(self, block: EventBlock) -> int:
-        """The last index of that block that has been delivered."""
+    def index_in(self, block: _Block) -> int:
+        """Returns the last index of that block that this cursor has passed."""
         if not Cursor.after(block, BEFORE).is_before(self):
             return BEFORE
         return self.last_index if self.is_before(Cursor.after(block, END)) else END
 
     def is_of_other_chain(self, other: "Cursor") -> bool:
-        """On one chain, each height has one time, and times rise with heights."""
+        """Returns whether the two places cannot be on one chain, where time rises with height."""
         if not (self.height and self.time_ns and other.height and other.time_ns):
             return False
         steps, elapsed_ns = other.height - self.height, other.time_ns - self.time_ns
@@ -50,7 +76,7 @@ class Cursor(NamedTuple):
         return f"height {self.height}" if self.height else f"{spell_time(self.time_ns)}Z"
 
     def _place(self) -> tuple[int, int]:
-        """A block's end is the next one's start."""
+        # A block's end is the next one's start.
         return (
             (self.height + 1, BEFORE) if self.last_index == END else (self.height, self.last_index)
         )
@@ -59,17 +85,19 @@ class Cursor(NamedTuple):
         # Plain fills, and a time to begin at, have only milliseconds.
         if self.time_ns % NS_PER_MS and other.time_ns % NS_PER_MS:
             return self.time_ns, other.time_ns
-        return self.time_ns // NS_PER_MS, other.time_ns // NS_PER_MS
+        return self.time_ms, other.time_ms
 
 
 def spell_cursors(cursors: Mapping[Stream, Cursor]) -> str:
+    """Returns the text that clients store, for a place in one stream or in several."""
     return ",".join(
-        f"{_LETTERS[stream]}{height}.{_WORDS.get(index, index)}@{time_ns}"
+        f"{_LETTERS[stream]}{height or _NO_HEIGHT}.{_WORDS.get(index, index)}@{time_ns}"
         for stream, (height, time_ns, index) in cursors.items()
     )
 
 
 def parse_cursors(text: str) -> dict[Stream, Cursor]:
+    """Reads what `spell_cursors` wrote. Raises `ValueError` for any other text."""
     streams = {letter: stream for stream, letter in _LETTERS.items()}
     indexes = {word: index for index, word in _WORDS.items()}
     cursors = {}
@@ -81,3 +109,8 @@ def parse_cursors(text: str) -> dict[Stream, Cursor]:
             int(height), int(time_ns), indexes.get(index) or int(index)
         )
     return cursors
+
+
+def counts_only_allowed_coins(text: str) -> bool:
+    """Returns whether this is an earlier release's cursor for fills in the plain layout."""
+    return bool(_EARLIER_PLAIN_FILL.search(text))

@@ -1,13 +1,9 @@
 """What the files held at the start. An earlier run may have sent it, so it never goes out live."""
 
-import asyncio
 import contextlib
 
-from hlingest.daemon.node_files import NodeFiles
+from hlingest.following.node_files import NodeFiles
 from hlingest.node.paths import Layout, Position, Stream
-from hlingest.serve.hub import Hub
-
-_RENEW_S = 1
 
 
 class Backlog:
@@ -19,18 +15,13 @@ class Backlog:
     def may_exist(self) -> bool:
         return self._ends != {}
 
+    @property
+    def is_measured(self) -> bool:
+        return self._ends is not None
+
     async def measure(self) -> None:
         with contextlib.suppress(OSError):
             self._ends = await self._files.ends()
-
-    async def keep_up(self, hub: Hub) -> None:
-        """While nobody waits for events, all that is written meanwhile is old too."""
-        while self.may_exist and not all(log.is_live for log in hub.view.logs.values()):
-            await asyncio.sleep(_RENEW_S)
-            if not hub.view.is_loading:
-                return
-            if self._ends is None or not hub.subscriptions.subscribers:
-                await self.measure()
 
     def is_passed(self, layout: Layout, stream: Stream, position: Position | None) -> bool:
         """Whether what ends there was written later."""

@@ -9,13 +9,16 @@ from collections.abc import AsyncIterator, Container, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar, cast
 
-from hlingest.engine.events import END, Gap, StatusBlock
+from hlingest.engine.events import EventBlock, StatusBlock
 from hlingest.engine.fills import Fills
+from hlingest.engine.twaps import TwapBlock
+from hlingest.events.errors import OtherChainError, OutOfRangeError
+from hlingest.events.gaps import gaps_after
+from hlingest.node.cursor import BEFORE, END, Cursor
+from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
-from hlingest.serve.delivery.subscriber import LeadingPiece, Subscriber
+from hlingest.serve.delivery.subscriber import EventPiece, LeadingPiece, Subscriber
 from hlingest.serve.delivery.topic import Channel, Topic
-from hlingest.serve.events.cursor import BEFORE, Cursor
-from hlingest.serve.events.log import Block, OtherChainError, OutOfRangeError
 from hlingest.serve.view import View
 
 # An encoded event, with its subject and its index in the block.
@@ -24,11 +27,6 @@ Item = tuple[str, int, bytes]
 _CATCH_UP = ""  # due in place of a subject's snapshot
 _ROUND_S = 0.1  # of catching up, before the subscriber's other business gets a turn
 _ROUND_BYTES = 256 << 10
-
-
-class EventPiece(bytes):
-    stream: Stream
-    cursor: Cursor
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,7 @@ class Events(Channel):
     def on_statuses(
         self, view: View, block: StatusBlock, subjects: Container[str], after: int
     ) -> Iterable[Item]:
-        """The events beyond that index, in order."""
+        """Encodes those subjects' events beyond that index, in order."""
         return ()
 
     def on_fills(
@@ -50,24 +48,36 @@ class Events(Channel):
     ) -> Iterable[Item]:
         return ()
 
-    def on_gap(self, gap: Gap, cursors: Mapping[Stream, Cursor]) -> bytes:
-        """Says that events are missing. Those cursors go on after them."""
-        raise NotImplementedError
+    def on_twaps(
+        self, view: View, block: TwapBlock, subjects: Container[str], after: int
+    ) -> Iterable[Item]:
+        return ()
 
-    def greeting(self, view: View, subject: str) -> bytes:
-        """What comes before the first event."""
-        return b""
+    def on_gap(self, gap: Gap, cursors: Mapping[Stream, Cursor]) -> bytes:
+        """Encodes the notice that events are missing. Those cursors go on after them."""
+        raise NotImplementedError
 
     def topic(self, view: View) -> Topic:
         return EventTopic(self, view)
 
 
+@dataclass(frozen=True)
+class EventsAfterSnapshot(Events):
+    """Events of one stream that go on, for each subject, exactly where its snapshot ends."""
+
+    async def snapshot(self, view: View, subject: str) -> bytes:
+        """Encodes the subject's events up to the log's head, as it stands at this call."""
+        raise NotImplementedError
+
+    def topic(self, view: View) -> Topic:
+        return _SnapshotTopic(self, view)
+
+
 @dataclass
 class _Progress:
-    """Of one subscriber. A stream that has no cursor yet begins with its first live block."""
+    """Where one subscriber stands. A stream that has no cursor yet begins with a live block."""
 
     queued: dict[Stream, Cursor]
-    sent: dict[Stream, Cursor] = field(default_factory=dict)
     behind: set[Stream] = field(default_factory=set)
     ahead: set[Stream] = field(default_factory=set)  # it has asked for what is yet to come
 
@@ -82,11 +92,13 @@ class EventTopic(Topic):
     def join(self, who: Subscriber, subject: str | None) -> None:
         if who not in self._progress:
             who.follows_events = True
-            self._progress[who] = _Progress(dict(who.cursors), dict(who.cursors))
+            who.sent_to |= who.cursors
+            self._progress[who] = _Progress(dict(who.cursors))
             for stream, log in self._logs.items():
                 if stream in who.cursors and log.refutes(who.cursors[stream]):
                     who.fail(OtherChainError())
                 self.on_log(stream, [who])
+            who.commit()
         super().join(who, subject)
 
     def leave(self, who: Subscriber, subject: str | None) -> None:
@@ -96,20 +108,15 @@ class EventTopic(Topic):
             self._close_replays(who, self._progress.pop(who).behind)
 
     def open(self, who: Subscriber, subject: str | None) -> None:
-        is_live = all(log.is_live for log in self._logs.values())
-        if subject and is_live and (greeting := self._channel.greeting(self.view, subject)):
-            who.stage(greeting)
-            who.commit()
+        pass
 
     def on_epoch(self) -> None:
         pass
 
     def on_live(self, stream: Stream) -> None:
-        if stream in self._logs:
-            self.on_log(stream)
-            for subject, subscribers in self.audience.items():
-                for who in list(subscribers):
-                    EventTopic.open(self, who, subject)
+        self.on_log(stream)
+        for who in self._progress:
+            who.wake()  # for a snapshot that has waited
 
     def on_log(self, stream: Stream, subscribers: Iterable[Subscriber] | None = None) -> None:
         if (log := self._logs.get(stream)) is None:
@@ -119,22 +126,23 @@ class EventTopic(Topic):
             progress, head = self._progress[who], log.head
             if (cursor := progress.queued.get(stream)) is None:
                 if log.is_live and log.proven_head:
-                    progress.queued[stream] = progress.sent[stream] = log.proven_head
+                    self._move(who, stream, log.proven_head)
             elif head and cursor.is_before(head):
                 self._fall_behind(who, stream)
-            else:
+            elif cursor != head or cursor == who.cursors.get(stream):
                 progress.ahead.add(stream)
 
     def on_chain(self, stream: Stream) -> None:
         for who, progress in self._progress.items() if stream in self._logs else ():
             self._close_replays(who, progress.behind & {stream})
             progress.behind.discard(stream)
-            progress.sent.pop(stream, None)
+            progress.ahead.discard(stream)
             if progress.queued.pop(stream, None):
-                gap = Gap(stream, 0, 0, "the node is on another chain, where cursors begin anew")
-                who.stage(LeadingPiece(self._channel.on_gap(gap, {})))
+                cause = "the node is on another chain, where cursors begin anew"
+                who.stage(LeadingPiece(self._channel.on_gap(Gap.because(cause, stream, 0, 0), {})))
+                who.stage_cursor(stream, None)
 
-    def on_events(self, stream: Stream, block: Block, previous: Cursor | None) -> None:
+    def on_events(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
         if (log := self._logs.get(stream)) is None:
             return
         log.want()
@@ -150,10 +158,8 @@ class EventTopic(Topic):
             if cursor and stream in progress.ahead:
                 self._wait_for(who, stream, block, cursor, previous or start)
                 continue
-            progress.sent.setdefault(stream, previous or start)
-            for notice in self._notices(who, stream, block, cursor):
-                who.stage(notice)
-            progress.queued[stream] = end
+            self._stage_gaps(who, stream, block, block.gaps)
+            self._move(who, stream, end)
             in_step.add(who)
         for subject, piece in (
             self._pieces(stream, block, self.subjects(), first_index) if in_step else ()
@@ -167,39 +173,39 @@ class EventTopic(Topic):
     def is_behind(self, who: Subscriber) -> bool:
         return bool(self._progress[who].behind)
 
-    def cursors_after(self, who: Subscriber, pieces: list[bytes]) -> dict[Stream, Cursor]:
-        """Call with each message as it is sent. Empty until every stream has a cursor."""
-        if (progress := self._progress.get(who)) is None:
-            return {}
-        for piece in pieces:
-            if isinstance(piece, EventPiece):
-                progress.sent[piece.stream] = piece.cursor
+    def queued_to(self, who: Subscriber, stream: Stream) -> Cursor | None:
+        return self._progress[who].queued.get(stream)
+
+    def cursors_of(self, who: Subscriber) -> dict[Stream, Cursor]:
+        """Returns where a subscriber can go on after its last message, once every stream can."""
         # Before the first fill, the statuses tell where the present is.
         present = self.view.logs[Stream.STATUSES].proven_head
         for stream, log in self._logs.items():
-            if present and log.is_live and not log.head:
-                progress.sent.setdefault(stream, present._replace(last_index=END))
-        if not who.buffered_bytes:
-            progress.sent |= progress.queued
-        sent = progress.sent
-        return {each: sent[each] for each in self._logs} if len(sent) == len(self._logs) else {}
+            if present and log.is_live and not log.head and not who.buffered_bytes:
+                who.sent_to.setdefault(stream, present._replace(last_index=END))
+        has_all = all(stream in who.sent_to for stream in self._logs)
+        return {stream: who.sent_to[stream] for stream in self._logs} if has_all else {}
 
     def messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]] | None:
         return self._catch_up(who) if subject == _CATCH_UP else super().messages(who, subject)
 
+    def _move(self, who: Subscriber, stream: Stream, cursor: Cursor) -> None:
+        """Notes that all up to the cursor is staged for the subscriber, or is about to be."""
+        self._progress[who].queued[stream] = cursor
+        who.stage_cursor(stream, cursor)
+
     def _wait_for(
-        self, who: Subscriber, stream: Stream, block: Block, cursor: Cursor, previous: Cursor
+        self, who: Subscriber, stream: Stream, block: EventBlock, cursor: Cursor, previous: Cursor
     ) -> None:
-        """For a subscriber whose cursor this stream had not passed before that block."""
-        progress = self._progress[who]
+        """Handles a block for a subscriber whose cursor the log had not passed before it."""
         if cursor == who.cursors.get(stream) and cursor.is_of_other_chain(Cursor.after(block)):
             who.fail(OtherChainError())
         elif cursor.is_before(previous):
             self._fall_behind(who, stream)
         elif cursor.is_before(Cursor.after(block)):
-            progress.ahead.discard(stream)
-            for piece in self._own_pieces(who, stream, block):
-                who.stage(piece)
+            self._progress[who].ahead.discard(stream)
+            self._stage_rest(who, stream, block)
+        who.wake()  # for a snapshot that has waited
 
     def _fall_behind(self, who: Subscriber, stream: Stream) -> None:
         self._progress[who].behind.add(stream)
@@ -207,18 +213,16 @@ class EventTopic(Topic):
 
     async def _catch_up(self, who: Subscriber) -> AsyncIterator[list[bytes]]:
         progress, until = self._progress.get(who), time.monotonic() + _ROUND_S
+        room_bytes = min(_ROUND_BYTES, self.view.delivery.subscriber_buffer_bytes // 2)
         while progress and progress.behind and time.monotonic() < until:
-            if who.buffered_bytes > min(
-                _ROUND_BYTES, self.view.delivery.subscriber_buffer_bytes // 2
-            ):
+            if who.failure or who.buffered_bytes > room_bytes:
                 break
             stream = min(progress.behind, key=progress.queued.__getitem__)
             block = await self._next_block(who, stream)
-            if who not in self._progress:  # it has unsubscribed meanwhile
+            if self._progress.get(who) is not progress:  # it has unsubscribed meanwhile
                 return
             if block is not None and stream in progress.behind:
-                for piece in self._own_pieces(who, stream, block):
-                    who.stage(piece)
+                self._stage_rest(who, stream, block)
                 who.commit(may_overflow=True)
             head = self._logs[stream].head
             if stream in progress.behind and not (head and progress.queued[stream].is_before(head)):
@@ -230,47 +234,50 @@ class EventTopic(Topic):
         who.wake()  # for a snapshot that has waited
         yield []
 
-    async def _next_block(self, who: Subscriber, stream: Stream) -> Block | None:
-        view, cursor = self.view, self._progress[who].queued[stream]
-        if (block := self._logs[stream].next_after(cursor)) is not None:
+    async def _next_block(self, who: Subscriber, stream: Stream) -> EventBlock | None:
+        view, log, cursor = self.view, self._logs[stream], self._progress[who].queued[stream]
+        if (block := log.next_after(cursor)) is not None:
+            self._close_replays(who, {stream})
             await view.monitor.give_way()
             return block
-        output, with_diffs = view.monitor.output, self._channel.needs_books
-        if with_diffs and output and Stream.DIFFS not in output.streams:
+        output, needs_diffs = view.monitor.output, self._channel.needs_books
+        if needs_diffs and output and Stream.DIFFS not in output.streams:
             raise OutOfRangeError(
                 f"what follows {cursor.describe()} has left memory, and to tell it from the files "
                 f"takes the node's {Stream.DIFFS.node_flag}"
             )
-        assert view.replays
-        return await view.replays.next((self, who, stream), stream, cursor, with_diffs=with_diffs)
+        owner = (self, who, stream)
+        return await view.events.replays.next(owner, log, cursor, needs_diffs=needs_diffs)
 
     def _close_replays(self, who: Subscriber, streams: set[Stream]) -> None:
-        assert self.view.replays
         for stream in streams:
-            self.view.replays.close((self, who, stream))
+            self.view.events.replays.close((self, who, stream))
 
-    def _own_pieces(self, who: Subscriber, stream: Stream, block: Block) -> list[bytes]:
-        """What this subscriber lacks of the block, which it is then taken to have."""
-        queued = self._progress[who].queued
-        cursor, end = queued[stream], Cursor.after(block)
-        pieces = []
-        if cursor == who.cursors.get(stream) and cursor.is_of_other_chain(end):
+    def _stage_rest(self, who: Subscriber, stream: Stream, block: EventBlock) -> None:
+        """Stages what one subscriber lacks of a block."""
+        cursor, end = self._progress[who].queued[stream], Cursor.after(block)
+        is_own = cursor == who.cursors.get(stream)
+        if is_own and cursor.is_of_other_chain(end):
             who.fail(OtherChainError())
         elif cursor.is_before(end):
-            pieces = self._notices(who, stream, block, cursor)
+            self._stage_gaps(
+                who, stream, block, gaps_after(cursor, block.gaps) if is_own else block.gaps
+            )
             wanted = who.subjects[self]
             subjects = self.subjects() if None in wanted else cast("set[str]", wanted)
-            found = self._pieces(stream, block, subjects, cursor.index_in(block))
-            pieces += (piece for _, piece in found)
-            queued[stream] = end
-        return pieces
+            for subject, piece in self._pieces(stream, block, subjects, cursor.index_in(block)):
+                self.stage(who, stream, subject, piece)
+            self._move(who, stream, end)
 
     def _pieces(
-        self, stream: Stream, block: Block, subjects: Container[str], after: int
+        self, stream: Stream, block: EventBlock, subjects: Container[str], after: int
     ) -> Iterable[tuple[str, bytes]]:
         if isinstance(block, Fills):
             items = self._channel.on_fills(self.view, block, subjects, after)
+        elif isinstance(block, TwapBlock):
+            items = self._channel.on_twaps(self.view, block, subjects, after)
         else:
+            assert isinstance(block, StatusBlock)
             items = self._channel.on_statuses(self.view, block, subjects, after)
         for subject, index, encoded in items:
             self.view.monitor.counts["pieces_encoded"] += 1
@@ -278,18 +285,49 @@ class EventTopic(Topic):
             piece.stream, piece.cursor = stream, Cursor.after(block, index)
             yield subject, piece
 
-    def _notices(
-        self, who: Subscriber, stream: Stream, block: Block, cursor: Cursor | None
-    ) -> list[bytes]:
-        notices: list[bytes] = []
-        for gap in block.gaps:
-            past = Cursor(gap.last, 0, END) if gap.last else Cursor.after(block)
+    def _stage_gaps(
+        self, who: Subscriber, stream: Stream, block: EventBlock, gaps: list[Gap]
+    ) -> None:
+        for gap in gaps:
             whose, wanted = gap.coin if self._channel.by_coin else gap.user, who.subjects[self]
-            if (
-                (gap.stream is stream or self._channel.needs_books)
-                and (whose is None or None in wanted or whose in wanted)
-                and (cursor is None or cursor.is_before(past) or not gap.last)
-            ):
+            is_of_stream = gap.stream is stream or self._channel.needs_books
+            if is_of_stream and (whose is None or None in wanted or whose in wanted):
+                past = Cursor(gap.last, 0, END) if gap.last else Cursor.after(block)
                 resume = self._progress[who].queued | {stream: past}
-                notices.append(LeadingPiece(self._channel.on_gap(gap, resume)))
-        return notices
+                who.stage(LeadingPiece(self._channel.on_gap(gap, resume)))
+
+
+class _SnapshotTopic(EventTopic):
+    def __init__(self, channel: EventsAfterSnapshot, view: View) -> None:
+        super().__init__(channel, view)
+        self._encode_snapshot = channel.snapshot
+        [self._stream] = channel.streams
+        self._unopened: set[tuple[Subscriber, str | None]] = set()
+
+    def open(self, who: Subscriber, subject: str | None) -> None:
+        self._unopened.add((who, subject))
+        who.make_due((self, subject or ""), at_once=True)
+
+    def leave(self, who: Subscriber, subject: str | None) -> None:
+        self._unopened.discard((who, subject))
+        super().leave(who, subject)
+
+    def stage(self, who: Subscriber, stream: Stream, subject: str, piece: bytes) -> None:
+        if (who, subject) not in self._unopened:  # or else its snapshot will have the event
+            who.stage(piece)
+
+    def messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]] | None:
+        if subject == _CATCH_UP:
+            return super().messages(who, subject)
+        is_in_step = self._logs[self._stream].is_live and not self.is_behind(who)
+        return self._send_snapshot(who, subject) if is_in_step else None
+
+    async def _send_snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]]:
+        await self.view.events.settle(self._stream)
+        if (who, subject) not in self._unopened:
+            return
+        if self.is_behind(who):
+            self.open(who, subject)
+            return
+        self._unopened.discard((who, subject))
+        yield [await self._encode_snapshot(self.view, subject)]

@@ -1,1 +1,0 @@
-"""Reads the events that run beside the books: fills, and replays from a cursor."""

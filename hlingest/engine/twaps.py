@@ -1,0 +1,33 @@
+"""The statuses of TWAPs, each with its place."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+from hlingest.engine.events import EventBlock
+from hlingest.engine.numbering import NumberingEngine
+from hlingest.node.cursor import END
+from hlingest.node.times import NS_PER_MS, parse_time
+from hlingest.node.twaps import TwapStatus
+from hlingest.read.stream import Part
+
+
+@dataclass(slots=True)
+class TwapBlock(EventBlock):
+    statuses: dict[int, TwapStatus]  # by their index in the block
+
+    def __len__(self) -> int:
+        return len(self.statuses)
+
+
+class TwapEngine(NumberingEngine[TwapStatus, TwapBlock]):
+    def _empty_block(self, height: int, time_ns: int, part: Part[list[TwapStatus]]) -> TwapBlock:
+        return TwapBlock(height, time_ns, END, [], part.end, {})
+
+    def _identity(self, event: TwapStatus) -> Hashable:
+        return event["twap_id"], str(event["status"])
+
+    def _time_ms(self, event: TwapStatus) -> int | None:
+        return parse_time(event["time"]) // NS_PER_MS if "time" in event else None
+
+    def _keep(self, block: TwapBlock, index: int, event: TwapStatus) -> None:
+        block.statuses[index] = event

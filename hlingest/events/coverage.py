@@ -1,0 +1,169 @@
+"""Which of a stream's events are held, and the one decision on whether an answer is whole."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from enum import IntEnum
+from itertools import pairwise
+from typing import NamedTuple
+
+from hlingest.node.cursor import BEFORE, END, Cursor
+from hlingest.node.gap import Gap
+from hlingest.node.paths import Stream
+from hlingest.node.times import NS_PER_MS, spell_time
+
+NEVER_MS = 1 << 62
+MAX_GAPS = 1000
+
+
+class HeldRange(NamedTuple):
+    """The events after one cursor and up to another, apart from those in gaps."""
+
+    after: Cursor
+    until: Cursor
+    coins: frozenset[str] = frozenset()  # empty for all
+
+    def holds(self, place: Cursor) -> bool:
+        return self.after.is_before(place) and not self.until.is_before(place)
+
+
+class Reason(IntEnum):
+    """Why an answer is not whole. Where several apply, the highest is given."""
+
+    OTHER_COINS = 1  # `allowed_coins` kept them out
+    UNREAD = 2  # the files may have them, and they are yet to be read
+    BEHIND = 3  # the stream has not reached that time
+    TOO_OLD = 4
+    GAP = 5
+
+
+class Shortfall(NamedTuple):
+    reason: Reason
+    cause: str
+    whole_since_ms: int | None  # None if no later start would help
+
+
+@dataclass
+class Coverage:
+    stream: Stream
+    ranges: list[HeldRange] = field(default_factory=list)  # in order, and apart
+    gaps: list[Gap] = field(default_factory=list)
+    kept_since_ms: int = 0  # what is older has been deleted, to make room
+    known_to_ms: int = 0  # beyond the last range, the stream has no events up to here
+    present_ms: int = NEVER_MS  # no question can reach beyond it; never, if it is unknown
+
+    @property
+    def since_ms(self) -> int | None:
+        """The first time of which all events are held, or None if there is none."""
+        if not self.ranges:
+            return None
+        start = self.ranges[0].after
+        return max(start.time_ms + (start.last_index != BEFORE), self.kept_since_ms)
+
+    def shortfall(
+        self,
+        start_ms: int,
+        end_ms: int = NEVER_MS,
+        *,
+        coin: str | None = None,
+        user: str | None = None,
+    ) -> Shortfall | None:
+        """Returns why the events from one time through another may not all be held, if so.
+
+        Without an end, that is up to the present. Without a coin or a user, it is for all.
+        """
+        found = list(self._shortfalls(start_ms, min(end_ms, self.present_ms), coin, user))
+        if not found:
+            return None
+        starts = [each.whole_since_ms for each in found if each.whole_since_ms]
+        worst = max(found, key=lambda each: each.reason)
+        return worst._replace(whole_since_ms=max(starts, default=None))
+
+    def unread(self) -> list[HeldRange]:
+        """Returns the spans between the ranges, oldest first."""
+        return [HeldRange(older.until, newer.after) for older, newer in pairwise(self.ranges)]
+
+    def add(self, new: HeldRange, gaps: list[Gap]) -> list[HeldRange]:
+        """Takes in a range with its gaps, and returns the parts of it that were not held before."""
+        parts = list(self._parts_not_held(new))
+        for part in parts:
+            self.insert(part)
+        if parts:
+            add_gaps(self.gaps, gaps)
+        return parts
+
+    def insert(self, new: HeldRange) -> None:
+        """Takes in a range that overlaps no other. An empty one marks where the stream begins."""
+        at = sum(not new.after.is_before(each.until) for each in self.ranges)
+        self.ranges.insert(at, new)
+        for index in (at + 1, at):
+            if 0 < index < len(self.ranges):
+                older, newer = self.ranges[index - 1 : index + 1]
+                if older.coins == newer.coins and not older.until.is_before(newer.after):
+                    self.ranges[index - 1 : index + 1] = [older._replace(until=newer.until)]
+
+    def _parts_not_held(self, new: HeldRange) -> Iterator[HeldRange]:
+        after = new.after
+        for held in self.ranges:
+            if not held.after.is_before(new.until):
+                break
+            if after.is_before(held.after):
+                yield new._replace(after=after, until=held.after)
+            if after.is_before(held.until):
+                after = held.until
+        if after.is_before(new.until):
+            yield new._replace(after=after)
+
+    def _shortfalls(
+        self, start_ms: int, end_ms: int, coin: str | None, user: str | None
+    ) -> Iterator[Shortfall]:
+        def is_asked(after_ms: int, before_ms: int) -> bool:
+            return start_ms < before_ms and after_ms < end_ms
+
+        label = self.stream.label
+        if (since_ms := self.since_ms) is None:
+            yield Shortfall(Reason.UNREAD, f"no {label} have been read yet", None)
+            return
+        if start_ms < since_ms:
+            cause = f"the {label} reach back only to {since_ms} ({_spell(since_ms)})"
+            yield Shortfall(Reason.TOO_OLD, cause, since_ms)
+        for gap in self.gaps:
+            after_ms, before_ms = gap.after_ns // NS_PER_MS, gap.before_ns // NS_PER_MS
+            if is_asked(after_ms, before_ms) and gap.concerns(coin, user):
+                cause = f"the {label} have a gap from {_spell(after_ms)} to {_spell(before_ms)}"
+                yield Shortfall(Reason.GAP, cause, before_ms)
+        for span in self.unread():
+            after_ms, before_ms = _times_around(span)
+            if span.after.is_before(span.until) and is_asked(after_ms, before_ms):
+                cause = f"the {label} before {_spell(before_ms)} are yet to be read"
+                yield Shortfall(Reason.UNREAD, cause, before_ms)
+        for held in self.ranges:
+            after_ms, before_ms = _times_around(held)
+            is_last = held is self.ranges[-1]
+            lacks_coins = held.coins and coin not in held.coins
+            if lacks_coins and is_asked(after_ms, NEVER_MS if is_last else before_ms):
+                cause = f"only the {label} of allowed_coins were kept"
+                yield Shortfall(Reason.OTHER_COINS, cause, None if is_last else before_ms)
+        if end_ms > (known_to_ms := self.known_to_ms):
+            cause = f"the {label} are known only up to {_spell(known_to_ms)}"
+            yield Shortfall(Reason.BEHIND, cause, None)
+
+
+def add_gaps(known: list[Gap], new: list[Gap]) -> None:
+    """Adds to a bounded list. When it is full, the two oldest become one that spans both."""
+    known += [gap for gap in new if gap not in known]
+    if len(known) > MAX_GAPS:
+        known.sort(key=lambda gap: gap.after_ns)
+    while len(known) > MAX_GAPS:
+        older, newer = known[:2]
+        last, before_ns = max(older.last, newer.last), max(older.before_ns, newer.before_ns)
+        known[:2] = [older._replace(last=last, before_ns=before_ns, coin=None, user=None)]
+
+
+def _times_around(span: HeldRange) -> tuple[int, int]:
+    """Returns the last millisecond wholly before a span, and the first wholly after it."""
+    after, until, _ = span
+    return after.time_ms - (after.last_index != END), until.time_ms + (until.last_index != BEFORE)
+
+
+def _spell(time_ms: int) -> str:
+    return spell_time(time_ms * NS_PER_MS)[:23] + "Z"

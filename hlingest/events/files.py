@@ -1,0 +1,141 @@
+"""Which files hold a stream's blocks, in every layout that the node has written.
+
+Files are sorted into series, in each of which the blocks run in order. There is one series, until
+the node changes its layout or its clock steps and it writes to an hour out of turn.
+"""
+
+import contextlib
+from itertools import pairwise
+from typing import NamedTuple
+
+from hlingest.following.node_files import NodeFiles
+from hlingest.node.cursor import BEFORE, Cursor
+from hlingest.node.paths import ALL_HOURS, HourFile, Layout, Stream
+from hlingest.tail.locate import height_key, key_at, line_heads, time_key
+from hlingest.tail.pieces import backwards
+
+_MAX_KNOWN_FILES = 10_000
+_LAST_LINES = 3  # of which one may have a wild height
+
+
+class Series(NamedTuple):
+    """The files of one layout in a range of hours. The first and the last range have no end."""
+
+    layout: Layout
+    hours: range
+    files: list[HourFile]
+    start: Cursor  # where its blocks begin
+
+    @property
+    def key(self) -> tuple[Layout, range]:
+        """Stays the same as hours are added and pruned."""
+        return self.layout, self.hours
+
+    @property
+    def size(self) -> int:
+        return sum(file.size for file in self.files)
+
+
+class EventFiles:
+    def __init__(self, node: NodeFiles, max_line_bytes: int) -> None:
+        self.node = node
+        self.chain_start_ns = 0  # lines before this time are another chain's
+        self._max_line_bytes = max_line_bytes
+        self._firsts: dict[tuple[str, int], Cursor] = {}  # by path and inode
+        self._lasts: dict[tuple[str, int], Cursor | None] = {}  # by path and size
+
+    async def series(self, stream: Stream) -> list[Series]:
+        """Lists those that may hold blocks of the present chain, oldest first."""
+        folders = await self.node.disk.folders()
+        found = []
+        for layout in self.node.layouts:
+            if layout.folder(stream) in folders:
+                found += await self._series_in(layout, stream)
+        await self._notice_other_chain(found)
+        found.sort(key=lambda each: each.start.time_ns)
+        return found
+
+    def oldest(self, found: list[Series]) -> Cursor | None:
+        """Returns where the present chain's blocks begin in those series."""
+        if not found:
+            return None
+        if found[0].start.time_ns < self.chain_start_ns:
+            return Cursor(0, self.chain_start_ns, BEFORE)
+        return found[0].start
+
+    async def newest(self, found: list[Series]) -> Cursor | None:
+        """Returns roughly where those series end, going by their last lines."""
+        last_files = [each.files[-1] for each in found if each.files]
+        ends = [await self._last(file) or await self._first(file) for file in last_files]
+        return max(filter(None, ends), key=lambda end: end.time_ns, default=None)
+
+    async def lacking_hours(self, layout: Layout, stream: Stream) -> set[int]:
+        """Returns the hours for which the book streams have a file and this one has none."""
+        streams = {stream, Stream.STATUSES, Stream.DIFFS}
+        hours = {each: {file.hour for file in await self._list(layout, each)} for each in streams}
+        return set().union(*hours.values()) - hours[stream]
+
+    async def _list(self, layout: Layout, stream: Stream) -> list[HourFile]:
+        return [file for file in await self.node.disk.hours(layout.folder(stream)) if file.size]
+
+    async def _series_in(self, layout: Layout, stream: Stream) -> list[Series]:
+        files = await self._list(layout, stream)
+        groups = [files[:1]]
+        for older, newer in pairwise(files):
+            end, start = await self._last(older), await self._first(newer)
+            if end and start and start.time_ns < end.time_ns:
+                groups.append([])
+            groups[-1].append(newer)
+        bounds = [ALL_HOURS.start, *(group[0].hour for group in groups[1:]), ALL_HOURS.stop]
+        # The blocks before a stream's first line may have been empty, which the statuses show.
+        has_all_blocks = layout.promises.marked_ends or stream is Stream.STATUSES
+        statuses = [] if has_all_blocks else await self._list(layout, Stream.STATUSES)
+        found = []
+        for group, (first_hour, stop_hour) in zip(groups, pairwise(bounds), strict=True):
+            hour = group[0].hour if group else max((file.hour for file in statuses), default=0)
+            firsts = [await self._first(file) for file in statuses if file.hour == hour]
+            firsts.append(await self._first_of(group))
+            if start := min(filter(None, firsts), key=lambda each: each.time_ns, default=None):
+                found.append(Series(layout, range(first_hour, stop_hour), group, start))
+        return found
+
+    async def _notice_other_chain(self, found: list[Series]) -> None:
+        """Finds the last file that begins with a lower height, but later, than the one before."""
+        firsts = [await self._first(file) for each in found for file in each.files]
+        in_order = sorted(filter(None, firsts), key=lambda first: first.time_ns)
+        for older, newer in pairwise(in_order):
+            is_restart = 0 < newer.height < older.height and older.time_ns < newer.time_ns
+            if is_restart and self.chain_start_ns <= older.time_ns:
+                self.chain_start_ns = newer.time_ns
+
+    async def _first_of(self, files: list[HourFile]) -> Cursor | None:
+        for file in files:
+            if first := await self._first(file):
+                return first
+        return None
+
+    async def _first(self, file: HourFile) -> Cursor | None:
+        if (key := (file.path, file.inode)) not in self._firsts:
+            disk = self.node.disk
+            if not (time_ns := await key_at(disk, file, 0, time_key)):
+                return None
+            if len(self._firsts) >= _MAX_KNOWN_FILES:
+                self._firsts.clear()
+            height = await key_at(disk, file, 0, height_key)
+            self._firsts[key] = Cursor(height or 0, time_ns, BEFORE)
+        return self._firsts[key]
+
+    async def _last(self, file: HourFile) -> Cursor | None:
+        """Returns the start of a bare file's last block. A compressed one counts as in turn."""
+        if file.compressed:
+            return None
+        if (key := (file.path, file.size)) not in self._lasts:
+            pieces = backwards(self.node.disk, file, self._max_line_bytes)
+            async with contextlib.aclosing(pieces):
+                heads = line_heads(await anext(pieces, b""), _LAST_LINES)
+            times = [time_ns for time_ns in map(time_key, heads) if time_ns]
+            height = min(filter(None, map(height_key, heads)), default=0)
+            if len(self._lasts) >= _MAX_KNOWN_FILES:
+                self._lasts.clear()
+            self._lasts[key] = Cursor(height, times[0], BEFORE) if times else None
+        return self._lasts[key]

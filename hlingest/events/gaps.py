@@ -1,0 +1,61 @@
+"""Ties gaps to blocks, so that a cursor tells which gaps it has passed as well as which events."""
+
+from hlingest.engine.events import EventBlock
+from hlingest.node.cursor import END, Cursor
+from hlingest.node.gap import Gap
+from hlingest.node.times import NS_PER_MS, NS_PER_S
+
+_LONGEST_BLOCK_NS = NS_PER_S  # dates a gap that reaches back beyond the last block
+
+
+class GapSplitter:
+    """Cuts each gap at its block's height, and gives the rest of it to the blocks that follow.
+
+    Otherwise a cursor at the block's end would hide the rest from whoever resumes there.
+    """
+
+    def __init__(self) -> None:
+        self._rests: list[Gap] = []
+
+    def split(self, block: EventBlock) -> None:
+        if not (block.height and (block.gaps or self._rests)):
+            return
+        gaps, height = self._rests + block.gaps, block.height
+        block.gaps = [
+            gap._replace(last=min(gap.last, height)) for gap in gaps if gap.first <= height
+        ]
+        self._rests = [
+            gap._replace(first=max(gap.first, height + 1)) for gap in gaps if gap.last > height
+        ]
+
+
+def gaps_after(cursor: Cursor, gaps: list[Gap]) -> list[Gap]:
+    """Returns the parts of the gaps that the cursor has not passed."""
+    if not cursor.height:
+        return gaps
+    first = cursor.height + (cursor.last_index == END)
+    return [
+        gap._replace(first=max(gap.first, first)) if gap.last else gap
+        for gap in gaps
+        if gap.last >= first or not gap.last
+    ]
+
+
+def date_gaps(block: EventBlock, previous: Cursor | None) -> None:
+    """Gives a block's gaps the times around them, and puts them in order."""
+    if block.gaps:
+        dated = (_dated(gap, block, previous) for gap in block.gaps)
+        block.gaps = sorted(dated, key=lambda gap: (gap.last, gap.first))
+
+
+def _dated(gap: Gap, block: EventBlock, previous: Cursor | None) -> Gap:
+    # Where a block at the edge lacks events itself, the bound lies a millisecond beyond it.
+    before_ns = block.time_ns + NS_PER_MS * (gap.last >= block.height)
+    if 0 < block.height <= gap.first or not (previous and previous.time_ns):
+        after_ns = block.time_ns - NS_PER_MS
+    elif gap.first > previous.height:
+        after_ns = previous.time_ns - NS_PER_MS * (not previous.height)
+    else:
+        blocks_back = previous.height - gap.first if gap.first else 0
+        after_ns = previous.time_ns - NS_PER_MS - blocks_back * _LONGEST_BLOCK_NS
+    return gap._replace(after_ns=max(after_ns, 0), before_ns=before_ns)

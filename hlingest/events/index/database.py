@@ -1,0 +1,250 @@
+"""The index's file, used from one thread. Whatever befalls it, the daemon goes on.
+
+Rows are written inside an open transaction, in which questions see them at once. It is committed
+every few seconds, together with the coverage. What a crash or a full disk loses of it is then
+simply not covered, and is read from the node's files again.
+"""
+
+import contextlib
+import sqlite3
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeVar
+
+from pydantic import ValidationError
+
+from hlingest.errors import HlingestError, cause_of
+from hlingest.events.coverage import Coverage
+from hlingest.events.index.retention import delete_unreachable_candles, make_room
+from hlingest.events.index.rows import Entry, Row
+from hlingest.events.index.schema import FILE_NAME, TABLES, VERSION, Progress, StreamProgress
+from hlingest.events.index.writes import SCRATCH_TABLES, write_rows
+from hlingest.node.paths import Stream
+from hlingest.node.problems import Problem
+
+T = TypeVar("T")
+
+TEMPORARY_BYTES = 256 << 20
+_CACHE_KIB = 16 << 10
+_LOG_BYTES = 8 << 20  # SQLite's write-ahead log is cut back to this
+_TIDY_S = 3600
+_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+
+class IndexFailedError(HlingestError):
+    """The index cannot be read just now."""
+
+
+class _DamagedError(Exception):
+    """The file is no index, or its progress is unreadable."""
+
+
+class Database:
+    def __init__(self, folder: Path | None, max_bytes: int) -> None:
+        """Without a folder, the file is a small temporary one that nothing outlives."""
+        self.progress = Progress()
+        self.problems: list[Problem] = []  # for the caller to take
+        self.generation = 0  # rises whenever rows have been lost
+        self._path = folder / FILE_NAME if folder else None
+        self._max_bytes = max_bytes
+        self._connection: sqlite3.Connection | None = None
+        self._coverage: dict[Stream, Coverage] = {}
+        self._tidy_at = time.monotonic() + _TIDY_S
+
+    def coverage(self, stream: Stream) -> Coverage:
+        """Returns a copy of a stream's coverage, which later writes leave as it is."""
+        held = self._coverage.get(stream) or Coverage(stream)
+        return replace(held, ranges=list(held.ranges), gaps=list(held.gaps))
+
+    def ask(self, question: Callable[[sqlite3.Connection], T]) -> T:
+        """Raises an `IndexFailedError` if the file cannot be read."""
+        try:
+            return question(self._open())
+        except (sqlite3.Error, OSError, _DamagedError) as error:
+            raise IndexFailedError(self._recover(error)) from None
+
+    def write(self, entries: list[Entry], *, commits: bool) -> bool:
+        """Adds what the index does not hold of those entries. Returns False if that failed."""
+        try:
+            self.ask(lambda connection: self._write(connection, entries, commits=commits))
+        except IndexFailedError:
+            return False
+        return True
+
+    def begin_chain(self, chain_start_ns: int) -> None:
+        """Puts the history of an earlier chain aside, if there is any."""
+        with contextlib.suppress(IndexFailedError):
+            self.ask(lambda _: self._begin_chain(chain_start_ns))
+
+    def close(self) -> None:
+        connection, self._connection = self._connection, None
+        if connection:
+            with contextlib.suppress(sqlite3.Error):
+                connection.close()
+
+    def _write(
+        self, connection: sqlite3.Connection, entries: list[Entry], *, commits: bool
+    ) -> None:
+        if entries and not connection.in_transaction:
+            connection.execute("BEGIN")
+        rows: dict[str, list[Row]] = defaultdict(list)
+        for entry in entries:
+            self._cover(entry, rows)
+        if since_ms := self.progress.fills_since_ms:
+            rows["fills"] = [row for row in rows["fills"] if row[1] >= since_ms]  # type: ignore[operator]
+        write_rows(connection, rows)
+        if commits and connection.in_transaction:
+            self._commit(connection)
+
+    def _cover(self, entry: Entry, rows: dict[str, list[Row]]) -> None:
+        """Adds an entry to the coverage, and those of its rows that are new to `rows`."""
+        coverage = self._coverage.setdefault(entry.stream, Coverage(entry.stream))
+        span = entry.span
+        if span.after == span.until:
+            coverage.insert(span)
+        parts = coverage.add(span, entry.gaps)
+        for kind, placed in entry.rows.items():
+            if parts != [span]:
+                placed = [
+                    (index, row)
+                    for index, row in placed
+                    if any(part.holds(span.until._replace(last_index=index)) for part in parts)
+                ]
+            rows[kind] += [row for _, row in placed]
+
+    def _commit(self, connection: sqlite3.Connection) -> None:
+        progress = self.progress
+        progress.streams = {
+            stream: StreamProgress.model_construct(ranges=each.ranges, gaps=each.gaps)
+            for stream, each in self._coverage.items()
+        }
+        if time.monotonic() > self._tidy_at and (fills := self.coverage(Stream.FILLS).ranges):
+            self._tidy_at = time.monotonic() + _TIDY_S
+            # Not by the last block alone, whose time may be wrong.
+            newest_ms = min(fills[-1].until.time_ms, time.time_ns() // 10**6)
+            delete_unreachable_candles(connection, newest_ms)
+        bound = self._max_bytes if self._path else min(self._max_bytes, TEMPORARY_BYTES)
+        make_room(connection, progress, bound - min(bound // 8, 4 * _LOG_BYTES))
+        connection.execute("UPDATE progress SET json = ?", (progress.model_dump_json(),))
+        connection.commit()
+
+    def _begin_chain(self, chain_start_ns: int) -> None:
+        starts = (held.after for each in self._coverage.values() for held in each.ranges)
+        if any(start.time_ns < chain_start_ns for start in starts):
+            self._commit(self._open())
+            self._put_aside("other-chain", "the node is on another chain")
+        connection = self._open()
+        self.progress.chain_start_ns = chain_start_ns
+        self._commit(connection)
+
+    def _open(self) -> sqlite3.Connection:
+        if self._connection is None:
+            # For the empty name, SQLite makes a file that it has deleted already.
+            self._connection = sqlite3.connect(
+                self._path or "", isolation_level=None, cached_statements=16
+            )
+            if (version := _prepare(self._connection)) > VERSION:
+                self._report(
+                    f"it has version {version}, and this hlingest reads up to {VERSION}; "
+                    "it is left as it is, and history is kept in a temporary file"
+                )
+                self.close()
+                self._path = None
+                return self._open()
+            self.progress = _progress_in(self._connection)
+            self._coverage = {
+                stream: Coverage(stream, each.ranges, each.gaps)
+                for stream, each in self.progress.streams.items()
+            }
+        return self._connection
+
+    def _recover(self, error: Exception) -> str:
+        """Goes back to what has been committed, or begins anew. Returns the cause."""
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        cause = f"the history index cannot be used: {cause_of(error)}"
+        self.generation += 1
+        if isinstance(error, _DamagedError) or code in _DAMAGE:
+            with contextlib.suppress(OSError):
+                self._put_aside("damaged", cause)
+                return cause
+        self._report(cause)
+        self._coverage = {}
+        try:
+            if self._path or self._connection is None:
+                self.close()
+            else:  # closing would delete it
+                self._connection.rollback()
+                self.progress = _progress_in(self._connection)
+                for stream, each in self.progress.streams.items():
+                    self._coverage[stream] = Coverage(stream, each.ranges, each.gaps)
+        except (sqlite3.Error, _DamagedError):
+            self.close()
+        return cause
+
+    def _put_aside(self, why: str, cause: str) -> None:
+        """Renames the file, which may be the only copy of its history, so that a new one begins."""
+        self.close()
+        self._coverage, self.progress = {}, Progress()
+        self.generation += 1
+        if self._path:
+            aside = self._path.with_stem(f"{self._path.stem}-{why}-{time.time_ns() // 1000}")
+            for suffix in ("-wal", "-shm", ""):  # an old log must never meet the new file
+                with contextlib.suppress(FileNotFoundError):
+                    Path(f"{self._path}{suffix}").rename(f"{aside}{suffix}")
+            self._report(f"{cause}; it has been moved to {aside.name}, and a new one begins")
+
+    def _report(self, cause: str) -> None:
+        self.problems.append(Problem("index_failure", str(self._path or ""), 0, cause))
+
+
+def stored_progress(folder: Path) -> Progress | None:
+    """Reads what a daemon's index holds, without changing it. Returns None if that fails."""
+    path = (folder / FILE_NAME).absolute()
+    # Without a daemon there is no log, and SQLite would want to make one.
+    mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
+    try:
+        with contextlib.closing(sqlite3.connect(f"{path.as_uri()}?{mode}", uri=True)) as connection:
+            return _progress_in(connection)
+    except (sqlite3.Error, _DamagedError):
+        return None
+
+
+def _prepare(connection: sqlite3.Connection) -> int:
+    """Sets a connection up, makes the tables of a new file, and returns the file's version."""
+    version: int = connection.execute("PRAGMA user_version").fetchone()[0]
+    if version > VERSION:
+        return version
+    if not version and connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
+        raise _DamagedError("it is some other database")
+    connection.executescript(f"""
+        PRAGMA auto_vacuum = INCREMENTAL;
+        PRAGMA journal_mode = WAL;
+        PRAGMA synchronous = NORMAL;
+        PRAGMA journal_size_limit = {_LOG_BYTES};
+        PRAGMA cache_size = -{_CACHE_KIB};
+    """)
+    if not version:
+        connection.executescript(f"""
+            BEGIN;
+            {TABLES}
+            INSERT INTO progress VALUES ('{{}}');
+            PRAGMA user_version = {VERSION};
+            COMMIT;
+        """)
+    _progress_in(connection)
+    connection.executescript(SCRATCH_TABLES)
+    return VERSION
+
+
+def _progress_in(connection: sqlite3.Connection) -> Progress:
+    tables = connection.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall()
+    if len(tables) < TABLES.count("CREATE TABLE"):
+        raise _DamagedError("some of its tables are missing")
+    try:
+        row = connection.execute("SELECT json FROM progress").fetchone()
+        return Progress.model_validate_json(row[0] if row else "")
+    except ValidationError:
+        raise _DamagedError("its record of what it holds is unreadable") from None

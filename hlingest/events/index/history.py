@@ -1,0 +1,195 @@
+"""The history index as the daemon uses it: a cursor over the logs, which answers questions.
+
+Blocks wait here for a moment, and go to the index's thread in batches. A question takes the
+waiting ones along, so that its answer is as new as the logs.
+"""
+
+import asyncio
+import contextlib
+import sqlite3
+import time
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import Generic, NamedTuple, TypeVar
+
+from hlingest.backoff import Backoff
+from hlingest.engine.events import EventBlock
+from hlingest.events.coverage import Coverage
+from hlingest.events.errors import NotYetError
+from hlingest.events.index.database import Database, IndexFailedError
+from hlingest.events.index.rows import Entry, entry_of
+from hlingest.events.log import EventLog
+from hlingest.node.cursor import BEFORE, Cursor
+from hlingest.node.paths import Stream
+from hlingest.node.problems import Problem
+from hlingest.node.times import NS_PER_MS
+
+T = TypeVar("T")
+
+_WRITE_S = 2
+_COMMIT_S = 5
+_ANSWER_S = 5  # clients give up after ten
+_MAX_WAITING_ROWS = 50_000
+_MAX_QUESTIONS = 1000
+
+
+class Found(NamedTuple, Generic[T]):
+    """An answer, with the coverage of each table as it was when the answer was read."""
+
+    value: T
+    fills: Coverage
+    candles: Coverage  # and the last trades, and the TWAPs' slices
+    twaps: Coverage
+
+
+class HistoryIndex:
+    def __init__(
+        self,
+        database: Database,
+        logs: Mapping[Stream, EventLog],
+        coins: frozenset[str],
+        report: Callable[[Problem], None],
+    ) -> None:
+        self.coins = coins
+        self.coverage = {stream: Coverage(stream) for stream in logs}  # as of the last write
+        self.chain_start_ns = 0
+        self.generation = 0  # rises whenever rows have been lost
+        self._changed = asyncio.Event()
+        self._backoff = Backoff(0.5, 60)  # after a write has failed
+        self._database, self._logs, self._report = database, logs, report
+        self._thread = ThreadPoolExecutor(1, "index")
+        self._waiting: list[Entry] = []
+        self._waiting_rows = self._questions = 0
+        self._commit_at = self._rest_until = 0.0
+
+    @property
+    def is_failing(self) -> bool:
+        return time.monotonic() < self._rest_until
+
+    def add(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
+        """Takes a live block. If the index is stuck it is dropped, and read again later."""
+        if self._waiting_rows < _MAX_WAITING_ROWS and not self.is_failing:
+            entry = entry_of(stream, previous or Cursor.after(block, BEFORE), block, self.coins)
+            self._waiting.append(entry)
+            self._waiting_rows += len(entry)
+
+    async def changed(self) -> None:
+        """Waits for the next write."""
+        await self._changed.wait()
+
+    async def run(self) -> None:
+        while True:
+            await asyncio.sleep(_WRITE_S)
+            if self._waiting or self._commit_at:
+                await self.write([])
+
+    async def write(self, entries: list[Entry], *, commits: bool = False) -> bool:
+        """Writes those entries and the waiting ones. Returns False if rows have been lost."""
+        generation = self.generation
+        await asyncio.shield(self._submit(entries, lambda _: None, commits=commits))
+        return generation == self.generation
+
+    async def ask(self, question: Callable[[sqlite3.Connection], T]) -> Found[T]:
+        """Runs a function of `queries` on all that the logs have had at the moment of this call.
+
+        Raises a `NotYetError` if the index is failing or has too many questions.
+        """
+        if self._questions >= _MAX_QUESTIONS:
+            raise NotYetError("the history index has too many questions; ask again")
+        logs = {stream: (log.head, log.known_to_ns) for stream, log in self._logs.items()}
+
+        def answer(database: Database) -> Found[T]:
+            value, progress = database.ask(question), database.progress
+            fills, twaps = (
+                _up_to_date(database.coverage(stream), *logs[stream])
+                for stream in (Stream.FILLS, Stream.TWAPS)
+            )
+            twaps.kept_since_ms = progress.candles_since_ms
+            candles = replace(fills, kept_since_ms=progress.candles_since_ms)
+            return Found(
+                value, replace(fills, kept_since_ms=progress.fills_since_ms), candles, twaps
+            )
+
+        self._questions += 1
+        job = self._submit([], answer)
+        job.add_done_callback(self._count_answer)
+        try:
+            async with asyncio.timeout(_ANSWER_S):
+                return await asyncio.shield(job)
+        except TimeoutError:
+            raise NotYetError("the history index is busy; ask again") from None
+        except IndexFailedError as error:
+            raise NotYetError(str(error)) from None
+
+    def begin_chain(self, chain_start_ns: int) -> None:
+        """Puts aside what is older, before any later block is written."""
+        self.chain_start_ns = chain_start_ns
+        self.coverage = {stream: Coverage(stream) for stream in self._logs}
+        self._submit([], lambda database: database.begin_chain(chain_start_ns))
+
+    async def close(self) -> None:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_ANSWER_S):
+                await asyncio.shield(self._submit([], Database.close, commits=True))
+        self._thread.shutdown(wait=False)
+
+    def _submit(
+        self, entries: list[Entry], then: Callable[[Database], T], *, commits: bool = False
+    ) -> asyncio.Future[T]:
+        """Has the thread write all that waits, and then do something else."""
+        entries, self._waiting, self._waiting_rows = self._waiting + entries, [], 0
+        now, database, loop = time.monotonic(), self._database, asyncio.get_running_loop()
+        if entries and not self._commit_at:
+            self._commit_at = now + _COMMIT_S
+        if commits := commits or 0 < self._commit_at <= now:
+            self._commit_at = 0
+
+        def work() -> T:
+            is_written = database.write(entries, commits=commits)
+            is_committed = is_written and (commits or None)
+            try:
+                return then(database)
+            finally:
+                problems, database.problems = database.problems, []
+                coverage = {stream: database.coverage(stream) for stream in self._logs}
+                facts = (database.generation, database.progress.chain_start_ns)
+                with contextlib.suppress(RuntimeError):  # the daemon has given up waiting
+                    loop.call_soon_threadsafe(self._note, is_committed, problems, coverage, *facts)
+
+        return loop.run_in_executor(self._thread, work)
+
+    def _note(
+        self,
+        is_committed: bool | None,
+        problems: list[Problem],
+        coverage: dict[Stream, Coverage],
+        generation: int,
+        chain_start_ns: int,
+    ) -> None:
+        """Takes in, on the event loop, how a write has gone. None is neither failed nor final."""
+        if not self.is_failing:
+            for problem in dict.fromkeys(problems):
+                self._report(problem)
+            if is_committed is False:
+                self._rest_until = time.monotonic() + self._backoff.next_pause_s()
+        if is_committed:
+            self._backoff.reset()
+        self.coverage, self.generation = coverage, generation
+        self.chain_start_ns = max(self.chain_start_ns, chain_start_ns)
+        self._changed.set()
+        self._changed.clear()
+
+    def _count_answer(self, job: asyncio.Future[Found[T]]) -> None:
+        self._questions -= 1
+        if not job.cancelled():
+            job.exception()  # or asyncio would log one that came too late for its caller
+
+
+def _up_to_date(coverage: Coverage, head: Cursor | None, known_to_ns: int) -> Coverage:
+    """Notes in a coverage how far its stream is known, which the log can tell if it is in step."""
+    if coverage.ranges:
+        end = coverage.ranges[-1].until
+        is_in_step = head and not (end.is_before(head) or head.is_before(end))
+        coverage.known_to_ms = known_to_ns // NS_PER_MS if is_in_step else end.time_ms - 1
+    return coverage

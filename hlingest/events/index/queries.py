@@ -1,0 +1,104 @@
+"""What can be asked of the index. Each runs on its thread, and gives JSON that is ready to send.
+
+SQLite joins the rows itself: for each row that it handed to Python, the thread would have to take
+the interpreter's lock from the event loop.
+"""
+
+import sqlite3
+from typing import NamedTuple
+
+import orjson
+
+from hlingest.events.errors import UncoveredError
+from hlingest.events.index.schema import INTERVALS_MS, VOLUME_DECIMALS
+from hlingest.node.twaps import TwapState, TwapStatus
+
+_MAX_TWAP_STATUSES = 2000
+_MAX_RUNNING_TWAPS = 50_000
+_CANDLES = f"""
+    SELECT CAST(group_concat(json, ',') AS BLOB), min(is_exact) FROM (
+        SELECT typeof(volume_whole) = 'integer' AS is_exact, printf(
+            '{{"t":%d,"T":%d,"s":%s,"i":"%s","o":"%s","c":"%s","h":"%s","l":"%s",'
+                || '"v":"%d.%s","n":%d}}',
+            start_ms, start_ms + interval_ms - 1, :quoted_coin, :interval, open, close, high, low,
+            volume_whole,
+            CASE volume_fraction WHEN 0 THEN '0'
+                ELSE rtrim(printf('%0{VOLUME_DECIMALS}d', volume_fraction), '0') END,
+            trades
+        ) AS json
+        FROM candles
+        WHERE coin = :coin AND interval_ms = :interval_ms AND start_ms BETWEEN :first AND :last
+        ORDER BY start_ms LIMIT :limit
+    )
+"""
+
+
+class RunningTwap(NamedTuple):
+    twap_id: int
+    state: TwapState  # with what its slices in the index have executed
+
+
+def fills(
+    connection: sqlite3.Connection, user: str, times_ms: range, limit: int, *, newest: bool
+) -> list[bytes]:
+    """Returns a user's oldest fills in a range of time, or the newest. They are oldest first."""
+    order = "time_ms DESC, place DESC" if newest else "time_ms, place"
+    query = f"""
+        SELECT json FROM fills WHERE user = ? AND time_ms >= ? AND time_ms < ?
+        ORDER BY {order} LIMIT ?
+    """
+    found = _lines(connection, query, user, times_ms.start, times_ms.stop, limit)
+    return found[::-1] if newest else found
+
+
+def last_trades(connection: sqlite3.Connection, coin: str) -> list[bytes]:
+    """Returns a coin's last few trades, newest first."""
+    query = "SELECT json FROM last_trades WHERE coin = ? ORDER BY place DESC LIMIT 100"
+    return _lines(connection, query, coin)
+
+
+def candles(connection: sqlite3.Connection, coin: str, interval: str, starts_ms: range) -> bytes:
+    """Returns the candles that begin in a range of time, between commas."""
+    values = {
+        "coin": coin,
+        "quoted_coin": orjson.dumps(coin).decode(),
+        "interval": interval,
+        "interval_ms": INTERVALS_MS[interval],
+        "first": starts_ms.start,
+        "last": starts_ms.stop - 1,
+        "limit": 1 + len(starts_ms) // INTERVALS_MS[interval],
+    }
+    joined, is_exact = connection.execute(_CANDLES, values).fetchone()
+    if joined and not is_exact:
+        raise UncoveredError(f"a candle of {coin} has a volume of more than 18 digits")
+    return joined or b""
+
+
+def twap_statuses(connection: sqlite3.Connection, user: str) -> list[TwapStatus]:
+    """Returns the latest statuses of a user's TWAPs, oldest first."""
+    query = "SELECT json FROM twap_statuses WHERE user = ? ORDER BY place DESC LIMIT ?"
+    return [
+        orjson.loads(each) for each in _lines(connection, query, user, _MAX_TWAP_STATUSES)[::-1]
+    ]
+
+
+def running_twaps(connection: sqlite3.Connection, user: str | None) -> list[RunningTwap]:
+    """Returns the TWAPs whose last status is no ending, of one user or of all."""
+    query = f"""
+        SELECT printf('[%d,%s,"%s","%s"]', twap_id, state, sz, notional) AS json
+        FROM twaps LEFT JOIN twap_slices USING (twap_id)
+        WHERE is_running AND {"user = ?" if user else "? IS NULL"} ORDER BY +twap_id LIMIT ?
+    """
+    running = []
+    for line in _lines(connection, query, user, _MAX_RUNNING_TWAPS):
+        twap_id, state, sz, notional = orjson.loads(line)
+        executed = {"executedSz": sz, "executedNtl": notional} if sz else {}
+        running.append(RunningTwap(twap_id, state | executed))
+    return running
+
+
+def _lines(connection: sqlite3.Connection, query: str, *values: object) -> list[bytes]:
+    """Returns the `json` of a query's rows. Its LIMIT makes SQLite keep their order."""
+    joined = f"SELECT CAST(group_concat(json, char(10)) AS BLOB) FROM ({query})"
+    text: bytes | None = connection.execute(joined, values).fetchone()[0]
+    return text.split(b"\n") if text else []

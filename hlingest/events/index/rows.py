@@ -1,0 +1,89 @@
+"""Turns blocks into the index's rows. That is done block by block, on the event loop."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import orjson
+
+from hlingest.engine.events import EventBlock
+from hlingest.engine.fills import Fills
+from hlingest.engine.twaps import TwapBlock
+from hlingest.events.coverage import HeldRange
+from hlingest.events.index.schema import VOLUME_DECIMALS
+from hlingest.node.cursor import Cursor
+from hlingest.node.gap import Gap
+from hlingest.node.paths import Stream
+
+Row = tuple[object, ...]
+
+_RUNNING = ("activated", "waitingForTrigger")
+_MAX_HEIGHT = (1 << 48) - 1
+
+
+@dataclass(slots=True)
+class Entry:
+    """A step of a stream's log: the range that it covers, with the rows and gaps in it."""
+
+    stream: Stream
+    span: HeldRange
+    gaps: list[Gap]
+    # By kind, each with its event's index in the block at which the range ends.
+    rows: dict[str, list[tuple[int, Row]]] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return 1 + sum(map(len, self.rows.values()))
+
+
+class TradeRow(NamedTuple):
+    coin: str
+    place: bytes
+    time_ms: int
+    json: bytes
+    px: str
+    sz_whole: int
+    sz_fraction: int
+
+
+def entry_of(stream: Stream, after: Cursor, block: EventBlock, coins: frozenset[str]) -> Entry:
+    rows: dict[str, list[tuple[int, Row]]] = defaultdict(list)
+    if isinstance(block, Fills):
+        _add_fills(block, rows)
+    elif isinstance(block, TwapBlock):
+        _add_twap_statuses(block, rows)
+    return Entry(stream, HeldRange(after, Cursor.after(block), coins), block.gaps, rows)
+
+
+def _add_fills(block: Fills, rows: dict[str, list[tuple[int, Row]]]) -> None:
+    for index, (user, fill) in block.fills.items():
+        time_ms = fill["time"]
+        row = (user.lower(), time_ms, _place(block, index), _json(fill))
+        rows["fills"].append((index, row))
+        if twap_id := fill.get("twapId"):
+            rows["slices"].append((index, (twap_id, time_ms, fill["px"], fill["sz"])))
+    for index, trade in block.trades.items():
+        leg = trade.taker[1]
+        whole, _, fraction = leg["sz"].partition(".")
+        sz = int(whole), int(fraction[:VOLUME_DECIMALS].ljust(VOLUME_DECIMALS, "0"))
+        when = (_place(block, index), leg["time"])
+        rows["trades"].append(
+            (index, TradeRow(leg["coin"], *when, _json(trade.public()), leg["px"], *sz))
+        )
+
+
+def _add_twap_statuses(block: TwapBlock, rows: dict[str, list[tuple[int, Row]]]) -> None:
+    for index, status in block.statuses.items():
+        twap_id, state = status["twap_id"], status["state"]
+        name = status["status"] if isinstance(status["status"], str) else "error"
+        where = (state["user"].lower(), Cursor.after(block).time_ms, _place(block, index))
+        rows["twap_statuses"].append((index, (twap_id, name, *where, _json(status))))
+        rows["twaps"].append((index, (twap_id, *where, name in _RUNNING, _json(state))))
+
+
+def _place(block: EventBlock, index: int) -> bytes:
+    time_ms = block.time_ns // 1_000_000
+    return (time_ms << 72 | min(block.height, _MAX_HEIGHT) << 24 | index).to_bytes(15)
+
+
+def _json(value: object) -> bytes:
+    return bytes(memoryview(orjson.dumps(value)))  # a copy, since orjson's keeps kilobytes spare

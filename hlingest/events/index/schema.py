@@ -1,0 +1,69 @@
+"""The stored format of the history index.
+
+Every later release has to open each version. `fixtures/history-v*` hold it to that.
+"""
+
+from pydantic import BaseModel
+
+from hlingest.events.coverage import HeldRange
+from hlingest.node.gap import Gap
+from hlingest.node.paths import Stream
+
+FILE_NAME = "history.sqlite"
+VERSION = 1  # SQLite's `user_version`
+
+_MINUTES = {"m": 1, "h": 60, "d": 1440, "w": 7 * 1440, "M": 30 * 1440}
+_INTERVALS = ("1m", "3m", "5m", "15m", "30m", "1h", "2h", "4h", "8h", "12h", "1d", "3d", "1w", "1M")
+INTERVALS_MS = {name: int(name[:-1]) * _MINUTES[name[-1]] * 60_000 for name in _INTERVALS}
+MAX_CANDLES = 5000  # of an interval that can be asked for, as in the public API
+TRADES_A_COIN = 10
+VOLUME_DECIMALS = 18
+
+# A `place` sorts events by time, height and index. Prices are text, as the node spells them.
+TABLES = """
+CREATE TABLE progress (json TEXT NOT NULL);
+CREATE TABLE fills (
+    user TEXT NOT NULL, time_ms INTEGER NOT NULL, place BLOB NOT NULL, json BLOB NOT NULL
+);
+CREATE INDEX fills_by_user ON fills (user, time_ms, place);
+CREATE INDEX fills_by_time ON fills (time_ms);
+CREATE TABLE last_trades (
+    coin TEXT, place BLOB, time_ms INTEGER NOT NULL, json BLOB NOT NULL,
+    PRIMARY KEY (coin, place)
+) WITHOUT ROWID;
+CREATE TABLE candles (
+    coin TEXT, interval_ms INTEGER, start_ms INTEGER,
+    first_place BLOB, open TEXT, last_place BLOB, close TEXT, high TEXT, low TEXT,
+    volume_whole INTEGER, volume_fraction INTEGER, trades INTEGER,
+    PRIMARY KEY (coin, interval_ms, start_ms)
+) WITHOUT ROWID;
+CREATE TABLE twap_statuses (
+    twap_id INTEGER, status TEXT, user TEXT NOT NULL, time_ms INTEGER NOT NULL,
+    place BLOB NOT NULL, json BLOB NOT NULL,
+    PRIMARY KEY (twap_id, status)
+);
+CREATE INDEX twap_statuses_by_user ON twap_statuses (user, place);
+CREATE INDEX twap_statuses_by_time ON twap_statuses (time_ms);
+CREATE TABLE twaps (
+    twap_id INTEGER PRIMARY KEY, user TEXT NOT NULL, time_ms INTEGER NOT NULL,
+    place BLOB NOT NULL, is_running INTEGER NOT NULL, state BLOB NOT NULL
+);
+CREATE INDEX running_twaps ON twaps (user) WHERE is_running;
+CREATE TABLE twap_slices (
+    twap_id INTEGER PRIMARY KEY, time_ms INTEGER NOT NULL, sz TEXT NOT NULL, notional TEXT NOT NULL
+);
+"""
+
+
+class StreamProgress(BaseModel):
+    ranges: list[HeldRange] = []
+    gaps: list[Gap] = []
+
+
+class Progress(BaseModel):
+    """What the tables hold. It is the one row of `progress`, and changes with them."""
+
+    chain_start_ns: int = 0  # the files before this time are another chain's
+    fills_since_ms: int = 0  # older fills have been deleted, to make room
+    candles_since_ms: int = 0  # and so have older candles and TWAPs
+    streams: dict[Stream, StreamProgress] = {}

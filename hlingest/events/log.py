@@ -1,0 +1,124 @@
+"""How far a stream's events have been published, with its last few blocks and its gaps."""
+
+import time
+from bisect import bisect_left
+from collections import deque
+from typing import Protocol
+
+from hlingest.engine.events import EventBlock
+from hlingest.events.coverage import add_gaps
+from hlingest.events.gaps import GapSplitter, date_gaps, gaps_after
+from hlingest.node.cursor import Cursor
+from hlingest.node.gap import Gap
+from hlingest.node.paths import Stream
+
+_STATUS_BYTES, _EVENT_BYTES = 200, 1500  # roughly, in memory
+
+
+class LogListener(Protocol):
+    def on_block(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
+        """Takes a new block. `previous` is where the log stood before it."""
+
+    def on_jump(self, stream: Stream) -> None:
+        """Learns that the log has moved on without the blocks between."""
+
+    def on_live(self, stream: Stream) -> None:
+        """Learns that what the files held at the start has been read."""
+
+    def on_chain(self, stream: Stream) -> None:
+        """Learns that the stream goes on with another chain's events."""
+
+
+class EventLog:
+    def __init__(self, stream: Stream, max_bytes: int, window_s: float) -> None:
+        self.stream = stream
+        self.head: Cursor | None = None
+        self.last_block: Cursor | None = None  # the head, unless the log has jumped since
+        self.known_to_ns = 0  # up to this time, the stream has no event beyond the head
+        self.is_live = False  # past what the files held at the start
+        self.gaps: list[Gap] = []  # all that the live feed and the replays have met
+        self.listeners: list[LogListener] = []
+        self._max_events = max_bytes // (
+            _STATUS_BYTES if stream is Stream.STATUSES else _EVENT_BYTES
+        )
+        self._window_s = window_s
+        self._wanted_until = 0.0
+        self._blocks: deque[tuple[Cursor | None, EventBlock]] = deque()  # each with the head before
+        self._events = 0
+        self._is_repeating = False
+        self._splitter = GapSplitter()
+
+    @property
+    def proven_head(self) -> Cursor | None:
+        """Until a block follows it, a snapshot's height has no time, and may be wrong."""
+        return self.head if self.head and self.head.time_ns else None
+
+    def want(self) -> None:
+        """Keeps blocks in memory for a while longer, for a subscriber that may come back."""
+        self._wanted_until = time.monotonic() + self._window_s
+
+    def append(self, block: EventBlock) -> None:
+        """Publishes a block, unless a reader that has taken over is repeating it."""
+        previous, end = self.head, Cursor.after(block)
+        if self._is_repeating and previous:
+            if not previous.is_before(end):
+                return
+            block.gaps = gaps_after(previous, block.gaps)
+        self._splitter.split(block)
+        if block.gaps:
+            date_gaps(block, previous)
+            add_gaps(self.gaps, block.gaps)
+        if time.monotonic() > self._wanted_until:
+            self._forget_blocks()
+        else:
+            self._blocks.append((previous, block))
+            self._events += _weight(block)
+            while self._events > self._max_events:
+                self._events -= _weight(self._blocks.popleft()[1])
+        self.head = self.last_block = end
+        self.known_to_ns, self._is_repeating = block.time_ns, False
+        for listener in self.listeners:
+            listener.on_block(self.stream, block, previous)
+
+    def continue_from(self, start: Cursor | None) -> None:
+        """Lets another reader take over. What it repeats is dropped, and what it skips replayed."""
+        self._is_repeating = True
+        if start and not (self.proven_head and not self.proven_head.is_before(start)):
+            self.head = start
+            self._forget_blocks()
+            for listener in self.listeners:
+                listener.on_jump(self.stream)
+
+    def go_live(self) -> None:
+        if not self.is_live:
+            self.is_live = True
+            for listener in self.listeners:
+                listener.on_live(self.stream)
+
+    def change_chain(self) -> None:
+        self.head = self.last_block = None
+        self.gaps, self._splitter = [], GapSplitter()
+        self._forget_blocks()
+        for listener in self.listeners:
+            listener.on_chain(self.stream)
+
+    def refutes(self, cursor: Cursor) -> bool:
+        """Returns whether the blocks in memory show that a cursor is of another chain."""
+        known = [self.head, *(before for before, _ in self._blocks)]
+        return any(map(cursor.is_of_other_chain, filter(None, known)))
+
+    def next_after(self, cursor: Cursor) -> EventBlock | None:
+        """Returns the block after a cursor, if memory holds all that follows it."""
+        at = bisect_left(
+            self._blocks, True, key=lambda each: cursor.is_before(Cursor.after(each[1]))
+        )
+        before, block = self._blocks[at] if at < len(self._blocks) else (None, None)
+        return block if before and not cursor.is_before(before) else None
+
+    def _forget_blocks(self) -> None:
+        self._blocks.clear()
+        self._events = 0
+
+
+def _weight(block: EventBlock) -> int:
+    return len(block) + 10

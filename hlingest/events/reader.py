@@ -1,0 +1,260 @@
+"""The one reader that judges a stream's files, for the live feed, replays and the index alike.
+
+It goes on from a cursor, whichever layout or file holds the next block. It yields no block twice,
+and gives each block the gaps that lie before it.
+"""
+
+import time
+from itertools import pairwise
+
+from hlingest.backend import Backend
+from hlingest.engine.events import EventBlock
+from hlingest.events.files import EventFiles, Series
+from hlingest.events.gaps import date_gaps, gaps_after
+from hlingest.events.series_reader import Reading, SeriesReader
+from hlingest.following.driver import POLL_S
+from hlingest.node.cursor import BEFORE, Cursor
+from hlingest.node.gap import Gap
+from hlingest.node.paths import Layout, Position
+from hlingest.node.problems import Problem
+from hlingest.node.times import NS_PER_MS
+from hlingest.read.tally import Tally
+
+_MAX_LATE_GAPS = 100
+
+
+class EventReader:
+    """`next` never waits for lines: after None, call `wait` and ask again."""
+
+    def __init__(
+        self, files: EventFiles, backend: Backend, reading: Reading, after: Cursor
+    ) -> None:
+        self.cursor = after
+        self.is_at_end = False  # of all the files, as of the last call
+        self.other_chain_ns: int | None = None  # the first time of one; reading ends there
+        self.position: tuple[Layout, Position] | None = None  # where the last block ends
+        self.bell = files.node.disk.bell()
+        self._files, self._backend, self._reading = files, backend, reading
+        self._tally = Tally()
+        self._series: list[Series] = []
+        self._open: dict[tuple[Layout, range], SeriesReader] = {}
+        self._leader: SeriesReader | None = None  # which gave the last block
+        self._late_gaps: list[Gap] = []  # found in blocks that the cursor had passed
+        self._list_at = 0.0
+        self._changes_seen = -1
+        self._rings_seen = -1
+        self._is_waiting = False
+
+    async def next(self) -> EventBlock | None:
+        """Does a bounded amount of work towards the next block. Raises `OSError`."""
+        self._rings_seen = self.bell.rings
+        self.is_at_end = self._is_waiting = False
+        disk = self._files.node.disk
+        if time.monotonic() >= self._list_at or self._changes_seen != disk.folder_changes:
+            await self._list()
+        if (nearest := await self._nearest()) is None or self._finish_before(nearest):
+            return None
+        assert nearest.head is not None
+        gaps = await self._gaps_before(nearest, nearest.head)
+        if gaps is None:
+            return None
+        block = nearest.pop()
+        block.gaps, self._late_gaps = gaps, []
+        date_gaps(block, self.cursor)
+        self.cursor, self._leader = Cursor.after(block), nearest
+        self.position = (nearest.series.layout, block.end)
+        return block
+
+    async def wait(self) -> None:
+        """Returns once `next` may get further, which is at once unless lines are lacking."""
+        if self._is_waiting:
+            poll_s = min((each.driver.poll_s for each in self._open.values()), default=5 * POLL_S)
+            await self.bell.wait(self._rings_seen, poll_s)
+
+    async def known_to_ns(self) -> int:
+        """Returns the time up to which the stream is known to have no event beyond the cursor."""
+        latest = self._leader or next(reversed(self._open.values()), None)
+        if latest and latest.is_torn and not latest.series.layout.promises.marked_ends:
+            return self.cursor.time_ns - NS_PER_MS  # that line may be of the last block
+        if latest and latest.witness and self.is_at_end:
+            return max(self.cursor.time_ns, await latest.witness.silent_until_ns(self.cursor))
+        return self.cursor.time_ns
+
+    def drain(self) -> tuple[dict[str, int], list[Problem]]:
+        """Returns the counts and the problems since the last call."""
+        counts, problems = self._tally.drain()
+        for each in self._open.values():
+            more_counts, more_problems = each.source.tally.drain()
+            counts |= {name: counts.get(name, 0) + count for name, count in more_counts.items()}
+            problems += more_problems
+        return counts, problems
+
+    async def aclose(self) -> None:
+        while self._open:
+            await self._open.popitem()[1].close()
+
+    async def _list(self) -> bool:
+        """Looks at the files again, and returns whether other series may have blocks now."""
+        disk = self._files.node.disk
+        self._changes_seen = disk.folder_changes
+        before = {each.key for each in self._series}
+        self._series = await self._files.series(self._reading.stream)
+        self._list_at = time.monotonic() + (disk.relist_s if self._series else POLL_S)
+        now = {each.key: each for each in self._series}
+        has_changed = before != now.keys()
+        for key, reader in list(self._open.items()):
+            if key in now and reader.finished_at_size in (None, now[key].size):
+                reader.series = now[key]
+            else:
+                await self._open.pop(key).close()
+                has_changed = True
+        return has_changed
+
+    async def _nearest(self) -> SeriesReader | None:
+        """Returns the series that has the next block, once all that might have it are read."""
+        nearest: SeriesReader | None = None
+        for series in self._series:
+            if nearest and nearest.head is not None and nearest.head.time_ns < series.start.time_ns:
+                break
+            if not self._may_follow(series):
+                continue
+            if (reader := self._open.get(series.key)) is None:
+                reader = self._open[series.key] = await SeriesReader.open(
+                    self._files, self._backend, self._reading, series, self.cursor, self.bell
+                )
+            if self._skip_passed(reader) is None:
+                was_read = await reader.driver.step()
+                self._is_waiting = self._skip_passed(reader) is None and not was_read
+            if self.other_chain_ns or not (reader.head is not None or reader.is_at_end):
+                return None
+            if reader.head is not None and (nearest is None or self._is_nearer(reader, nearest)):
+                nearest = reader
+        self.is_at_end = self._is_waiting = nearest is None
+        return nearest
+
+    def _may_follow(self, series: Series) -> bool:
+        """Returns whether a series can have blocks after the cursor."""
+        if not series.layout.promises.heights and self.cursor.height and not self.cursor.time_ns:
+            return False
+        if series.key in self._open or not (series.files and series.files[-1].compressed):
+            return True
+        # Finding the end of a compressed file takes long, and a later hour settles the matter.
+        return not any(
+            other.files
+            and other.files[0].hour > series.files[-1].hour
+            and not self.cursor.is_before(other.start)
+            for other in self._series
+        )
+
+    def _skip_passed(self, reader: SeriesReader) -> EventBlock | None:
+        """Drops the blocks that the cursor has passed, and returns the first that it has not."""
+        while (block := reader.peek()) is not None:
+            end, is_leader = Cursor.after(block), reader is self._leader
+            is_earlier_chain = block.time_ns < self._files.chain_start_ns and not reader.passed
+            if not is_leader and not is_earlier_chain and self.cursor.is_of_other_chain(end):
+                if self._leader is None or block.time_ns > self.cursor.time_ns:
+                    self.other_chain_ns = block.time_ns
+                    return None
+            elif self.cursor.is_before(end):
+                return block
+            if is_leader:  # a height that was believed has turned out wrong
+                self._late_gaps += block.gaps[: _MAX_LATE_GAPS - len(self._late_gaps)]
+            reader.pop()
+        self.other_chain_ns = self.other_chain_ns or reader.other_chain_ns
+        return None
+
+    def _is_nearer(self, one: SeriesReader, other: SeriesReader) -> bool:
+        """Compares two series' next blocks. Of the same block, the sounder copy wins."""
+        assert one.head is not None and other.head is not None
+        mine, theirs = (Cursor.after(each, BEFORE) for each in (one.head, other.head))
+        if mine.is_before(theirs) or theirs.is_before(mine):
+            return mine.is_before(theirs)
+
+        def rank(reader: SeriesReader) -> tuple[bool, int, bool]:
+            assert reader.head is not None
+            is_sound = not gaps_after(self.cursor, reader.head.gaps)
+            return is_sound, reader.head.last_index, reader is self._leader
+
+        return rank(one) > rank(other)
+
+    def _finish_before(self, nearest: SeriesReader) -> bool:
+        """Ends the series that the node has left, whose last block nothing else would complete."""
+        assert nearest.head is not None
+        left = [
+            reader
+            for reader in self._open.values()
+            if reader.is_at_end
+            and reader.finished_at_size is None
+            and reader.time_ns // NS_PER_MS < nearest.head.time_ns // NS_PER_MS
+        ]
+        for reader in left:
+            reader.finish()
+        return bool(left)
+
+    async def _gaps_before(self, reader: SeriesReader, block: EventBlock) -> list[Gap] | None:
+        """Returns a block's gaps, or None if other files have turned up that may fill them."""
+        is_leader = reader is self._leader
+        gaps = list(block.gaps) if is_leader else gaps_after(self.cursor, block.gaps)
+        gaps += [gap._replace(last=block.height) for gap in self._late_gaps]
+        unseen, is_certain = await self._judge_silence(reader, block, gaps)
+        if (gaps or unseen or not is_certain) and await self._list():
+            return None
+        if unseen:
+            self._tally.report(unseen.problem)
+        return [*gaps, unseen] if unseen else gaps
+
+    async def _judge_silence(
+        self, reader: SeriesReader, block: EventBlock, told: list[Gap]
+    ) -> tuple[Gap | None, bool]:
+        """Looks for a gap between the cursor and a block, where the lines themselves show none.
+
+        Also returns whether each block between the two is accounted for.
+        """
+        after, before = self.cursor, Cursor.after(block, BEFORE)
+        if block.height and not after.height and reader.passed and not self._leader:
+            after = reader.passed  # only a time was asked for
+        first = after.height + (after.last_index != BEFORE) if after.height else block.height - 1
+        heights = range(first, block.height) if block.height else range(0)
+        if block.height and after.height:
+            is_told = any(gap.first <= first and gap.last >= block.height - 1 for gap in told)
+            if not heights or is_told:
+                return None, True
+        elif not 0 < after.time_ms < before.time_ms:
+            return None, True
+
+        cause = None
+        if reader.skips_hours or self._has_jumped(reader):
+            cause = "no file has them"
+        is_certain = not (reader.witness and heights)
+        involved = [each for each in self._open.values() if each in (reader, self._leader)]
+        witnesses = [each.witness for each in involved if each.witness]
+        testimonies = [await witness.between(after, before) for witness in witnesses]
+        if any(each.has_filled for each in testimonies):
+            cause = "the statuses show that orders were filled"
+        elif testimonies and after.height and block.height:
+            shown = set().union(*(each.heights for each in testimonies))
+            is_certain = len(shown) >= len(heights)
+            # A cursor from another daemon may lie inside a hole.
+            start = (not self._leader and testimonies[0].height_before) or first - 1
+            steps = pairwise([start, *sorted(shown), block.height])
+            max_skip = self._backend.limits.max_streaming_skip
+            if is_certain:
+                cause = None
+            elif any(high - low > max_skip and high > first for low, high in steps):
+                cause = "the statuses lack them too"
+        if not cause:
+            return None, is_certain
+        stream = self._reading.stream
+        what = f"heights {first} to {block.height - 1}" if heights else "some blocks"
+        message = f"{what} are missing from the {stream.label}: {cause}"
+        return Gap.because(message, stream, *((first, heights[-1]) if heights else (0, 0))), False
+
+    def _has_jumped(self, reader: SeriesReader) -> bool:
+        """Returns whether that series takes over without having the cursor's own block."""
+        if reader is self._leader:
+            return False
+        if self._leader is None or self._leader.series.key not in self._open:
+            return (
+                self.cursor.is_before(reader.series.start) and reader.series is not self._series[0]
+            )
+        return not reader.passed or reader.passed.is_before(self.cursor._replace(last_index=0))

@@ -1,0 +1,141 @@
+"""Reads the blocks of one series of files, from a cursor on."""
+
+from typing import NamedTuple
+
+from hlingest.backend import Backend
+from hlingest.engine.events import EventBlock
+from hlingest.events.files import EventFiles, Series
+from hlingest.events.gaps import GapSplitter
+from hlingest.events.sources import SIDE_STREAMS, EventSource, StatusSource
+from hlingest.events.witness import Witness
+from hlingest.following.driver import Driver
+from hlingest.node.cursor import Cursor
+from hlingest.node.paths import Layout, Position, Stream, hour_start_s
+from hlingest.node.times import NS_PER_MS
+from hlingest.read.heights import Start
+from hlingest.tail.disk import Bell
+from hlingest.tail.locate import chain_height_key, locate, time_key
+
+
+class Reading(NamedTuple):
+    """What is to be read, and how."""
+
+    stream: Stream
+    needs_diffs: bool = False  # the statuses are to come with the book diffs of their block
+    is_live: bool = False  # or else the live feed has been through these files, and no line is late
+
+
+class SeriesReader:
+    def __init__(self, series: Series, source: EventSource, driver: Driver, hour: int) -> None:
+        self.series = series
+        self.source = source
+        self.driver = driver
+        self.witness: Witness | None = None
+        self.head: EventBlock | None = None  # the next block
+        self.passed: Cursor | None = None  # the end of the block before it
+        self.finished_at_size: int | None = None
+        self._passed_hour = hour
+        self._splitter = GapSplitter()
+
+    @classmethod
+    async def open(
+        cls,
+        files: EventFiles,
+        backend: Backend,
+        reading: Reading,
+        series: Series,
+        after: Cursor,
+        bell: Bell,
+    ) -> "SeriesReader":
+        """Begins with the cursor's own block, whose time shows whether it is of this chain."""
+        layout, node = series.layout, files.node
+        height = after.height - 1 if after.height and layout.promises.heights else None
+        start = Start(height, chain_start_ns=files.chain_start_ns)
+        if reading.stream is Stream.STATUSES:
+            # Streaming, only the diffs show that some blocks' statuses are missing.
+            wants_diffs = reading.needs_diffs or layout is Layout.STREAMING
+            with_diffs = wants_diffs and layout.promises.heights and await _has_diffs(files, series)
+            source: EventSource = StatusSource(backend, layout, start, with_diffs=with_diffs)
+        else:
+            source = SIDE_STREAMS[reading.stream](backend, layout, start)
+        taps = {}
+        for stream, reader in source.readers.items():
+            position = await _locate(files, series, stream, after)
+            tap = node.tap(layout, reader, position, bell, series.hours, is_live=reading.is_live)
+            if not layout.promises.marked_ends:
+                tap.lacking_hours = await files.lacking_hours(layout, stream)
+            taps[stream] = tap
+        opened = cls(
+            series, source, Driver(source, taps), taps[reading.stream].follower.position.hour
+        )
+        if reading.stream is Stream.FILLS and not layout.promises.marked_ends:
+            opened.witness = Witness(files, series, backend.limits.max_line_bytes)
+        return opened
+
+    @property
+    def is_at_end(self) -> bool:
+        return self.head is None and (self.driver.is_at_end or self.finished_at_size is not None)
+
+    @property
+    def is_torn(self) -> bool:
+        return any(reader.is_torn for reader in self.source.readers.values())
+
+    @property
+    def time_ns(self) -> int:
+        """The time of the last line read."""
+        return max(reader.time_ns for reader in self.source.readers.values())
+
+    @property
+    def other_chain_ns(self) -> int | None:
+        """When the files turned to another chain, if they have."""
+        times = (reader.other_chain_ns for reader in self.source.readers.values())
+        return min(filter(None, times), default=None)
+
+    @property
+    def skips_hours(self) -> bool:
+        """Whether an hour has no file between the next block and the one before it."""
+        hours = (self._passed_hour, self.head.end.hour if self.head is not None else 0)
+        return all(hours) and hour_start_s(hours[1]) - hour_start_s(hours[0]) > 3600
+
+    def peek(self) -> EventBlock | None:
+        """Returns the next block, if the lines that have been read hold one."""
+        if self.head is None and (block := self.source.next()) is not None:
+            self._splitter.split(block)
+            self.head = block
+        return self.head
+
+    def pop(self) -> EventBlock:
+        block, self.head = self.head, None
+        assert block is not None
+        self.passed, self._passed_hour = Cursor.after(block), block.end.hour or self._passed_hour
+        return block
+
+    def finish(self) -> None:
+        """Takes the files as ended, which completes their last block."""
+        self.finished_at_size = self.series.size
+        for reader in self.source.readers.values():
+            reader.finish()
+
+    async def close(self) -> None:
+        await self.driver.close()
+        if self.witness:
+            await self.witness.close()
+
+
+async def _has_diffs(files: EventFiles, series: Series) -> bool:
+    """Returns whether the diffs go on as far as the statuses, give or take a rollover."""
+    if files.node.ignores_diffs:
+        return False
+    diffs = await files.node.disk.hours(series.layout.folder(Stream.DIFFS))
+    hours = [file.hour for file in diffs if file.hour in series.hours]
+    return bool(hours) and hour_start_s(series.files[-1].hour) - hour_start_s(hours[-1]) <= 3600
+
+
+async def _locate(files: EventFiles, series: Series, stream: Stream, after: Cursor) -> Position:
+    disk, layout = files.node.disk, series.layout
+    listed = await disk.hours(layout.folder(stream))
+    own = [file for file in listed if file.size and file.hour in series.hours]
+    if after.height and layout.promises.heights:
+        key = chain_height_key(files.chain_start_ns, None)
+        return await locate(disk, own, key, after.height - 1)
+    return await locate(disk, own, time_key, max(after.time_ns, files.chain_start_ns) - NS_PER_MS)

@@ -1,0 +1,235 @@
+"""Puts the logs, their feeds, the replays and the history index together."""
+
+import asyncio
+import contextlib
+import sqlite3
+import time
+from collections import deque
+from collections.abc import Awaitable, Callable, Coroutine
+from functools import partial
+from typing import NamedTuple, Protocol, TypeVar
+
+from hlingest.backend import Backend
+from hlingest.config import Settings
+from hlingest.engine.events import EventBlock
+from hlingest.engine.fills import Fills
+from hlingest.events.coverage import Coverage, HeldRange
+from hlingest.events.errors import NotYetError
+from hlingest.events.feed import LiveFeed
+from hlingest.events.files import EventFiles
+from hlingest.events.index.database import Database
+from hlingest.events.index.history import Found, HistoryIndex
+from hlingest.events.index.intake import Intake
+from hlingest.events.log import EventLog
+from hlingest.events.order_search import OrderSearch
+from hlingest.events.reader import EventReader
+from hlingest.events.replays import Replays
+from hlingest.events.series_reader import Reading
+from hlingest.events.sources import SIDE_STREAMS
+from hlingest.following.backlog import Backlog
+from hlingest.following.node_files import NodeFiles
+from hlingest.node.cursor import BEFORE, Cursor
+from hlingest.node.paths import Stream
+from hlingest.node.problems import Problem
+from hlingest.node.times import NS_PER_MS, NS_PER_S
+from hlingest.read.tally import ERROR_KINDS
+from hlingest.tail.detect import Output
+
+T = TypeVar("T")
+
+_RECENT_TRADES = 5000
+_OPENING_S = 2  # the longest that the feeds wait for the index
+_SETTLING_S = 1  # and a question, for a stream that is a moment behind
+_POLL_S = 0.005
+
+
+class Health(Protocol):
+    """What the store needs of the daemon's monitor."""
+
+    output: Output | None
+    stale_after_s: float
+
+    @property
+    def stale(self) -> bool: ...
+    def record(self, counts: dict[str, int], problems: list[Problem]) -> None: ...
+    def report(self, problem: Problem) -> None: ...
+    def give_way(self) -> Awaitable[None]: ...
+
+
+class RecentTrade(NamedTuple):
+    coin: str
+    time_ms: int
+    px: str
+    sz: str
+    is_buy: bool
+
+
+class EventStore:
+    def __init__(
+        self,
+        settings: Settings,
+        backend: Backend,
+        node: NodeFiles,
+        backlog: Backlog,
+        health: Health,
+    ) -> None:
+        self._backend, self._health = backend, health
+        self.files = files = EventFiles(node, backend.limits.max_line_bytes)
+        self.logs = {
+            stream: EventLog(stream, settings.history_bytes, settings.resume_window_s)
+            for stream in (Stream.STATUSES, *SIDE_STREAMS)
+        }
+        self.replays = Replays(files, backend, settings.max_replays, health.give_way)
+        self.orders = OrderSearch(node.disk, backend, settings.search_bytes, health.give_way)
+        self.recent_trades: deque[RecentTrade] = deque(maxlen=_RECENT_TRADES)  # for the page
+        side_logs = {stream: self.logs[stream] for stream in SIDE_STREAMS}
+        database = Database(settings.state_dir, settings.index_bytes)
+        self.index = HistoryIndex(database, side_logs, backend.limits.allowed_coins, health.report)
+        self._feeds, self._intakes = {}, {}
+        for stream, log in side_logs.items():
+            log.listeners.append(self)
+            record = (
+                health.record if stream is Stream.FILLS else partial(self._record_apart, stream)
+            )
+            self._feeds[stream] = LiveFeed(log, files, backend, backlog, record, self.change_chain)
+            self._intakes[stream] = Intake(
+                stream, self.index, files, backend, health.give_way, self.change_chain
+            )
+
+    def jobs(self) -> list[Coroutine[None, None, None]]:
+        intakes = (intake.run() for intake in self._intakes.values())
+        return [self._follow(), self.index.run(), *intakes]
+
+    def has_files(self, stream: Stream) -> bool:
+        return self._feeds[stream].has_files
+
+    def is_stalled(self, stream: Stream) -> bool:
+        """Returns whether a stream has stopped, or fallen behind, while the books go on."""
+        log, output = self.logs[stream], self._health.output
+        if stream not in SIDE_STREAMS or not (output and log.is_live):
+            return False
+        if stream is Stream.TWAPS:  # in the other layouts, nothing shows that one is missing
+            is_expected = self.has_files(stream) and output.layout.promises.marked_ends
+        else:
+            is_written = stream in output.streams
+            is_expected = is_written and (
+                self.has_files(stream) or output.layout.promises.marked_ends
+            )
+        return (
+            is_expected
+            and self._present_ns - log.known_to_ns > self._health.stale_after_s * NS_PER_S
+        )
+
+    def stalled(self) -> list[Stream]:
+        return [stream for stream in SIDE_STREAMS if self.is_stalled(stream)]
+
+    async def settle(self, stream: Stream = Stream.FILLS) -> int:
+        """Waits a moment for a stream to reach the books' block, and for the index to have it.
+
+        Returns that block's time, in ms.
+        """
+        log, intake = self.logs[stream], self._intakes[stream]
+        present_ms, deadline = self._present_ns // NS_PER_MS, time.monotonic() + _SETTLING_S
+        if log.head and not self.index.coverage[stream].ranges:
+            with contextlib.suppress(NotYetError):
+                await self.index.ask(lambda _: None)
+        while time.monotonic() < deadline and not self.index.is_failing:
+            is_behind = stream is Stream.FILLS and log.known_to_ns // NS_PER_MS < present_ms
+            if is_behind and not self.is_stalled(stream):
+                self._feeds[stream].wake()
+            elif intake.is_done or not (log.head and intake.has_just_begun):
+                break
+            await asyncio.sleep(_POLL_S)
+        return present_ms
+
+    async def ask(self, question: Callable[[sqlite3.Connection], T]) -> Found[T]:
+        """Asks the index about the present, once the fills have had a moment to reach it."""
+        return await self.ask_now(question, await self.settle())
+
+    async def ask_now(
+        self, question: Callable[[sqlite3.Connection], T], present_ms: int = 0
+    ) -> Found[T]:
+        """Asks the index about all that the logs have had at the moment of this call.
+
+        The present is the given time, or by default as far as the fills are known.
+        """
+        stalled, is_stale = self.stalled(), self._health.stale
+        if Stream.FILLS in stalled:
+            present_ms = self._present_ns // NS_PER_MS
+        found = await self.index.ask(question)
+        if not is_stale:  # or else the chain has gone on without this node, nobody knows how far
+            found.fills.present_ms = present_ms or found.fills.known_to_ms
+        found.candles.present_ms = found.twaps.present_ms = found.fills.present_ms
+        if Stream.TWAPS not in stalled:  # they come with the fills, and few blocks have any
+            found.twaps.known_to_ms = found.fills.known_to_ms
+        return found
+
+    async def coverage(self, stream: Stream) -> Coverage:
+        """Returns which of a stream's events a subscriber can have, as far as that is known."""
+        log, coins = self.logs[stream], self._backend.limits.allowed_coins
+        oldest = self.files.oldest(await self.files.series(stream))
+        ranges = [HeldRange(oldest or log.head, log.head, coins)] if log.head else []
+        return Coverage(stream, ranges, list(log.gaps))
+
+    async def with_all_coins_counted(self, cursor: Cursor) -> Cursor:
+        """Translates an earlier release's plain cursor, whose index counted only allowed coins."""
+        if not self._backend.limits.allowed_coins:
+            return cursor
+        start, indexes = cursor._replace(last_index=BEFORE), list[int]()
+        reader = EventReader(self.files, self._backend, Reading(Stream.FILLS), start)
+        async with contextlib.aclosing(reader):
+            while len(indexes) <= cursor.last_index and not reader.is_at_end:
+                block = await reader.next()
+                if reader.cursor.time_ms > cursor.time_ms or reader.other_chain_ns:
+                    break
+                indexes += block.fills if isinstance(block, Fills) else ()
+                await reader.wait()
+        is_found = len(indexes) > cursor.last_index
+        return cursor._replace(last_index=indexes[cursor.last_index]) if is_found else cursor
+
+    def change_chain(self, chain_start_ns: int) -> None:
+        """Turns to another chain. The books and each stream may notice, and the first counts."""
+        if chain_start_ns > self.index.chain_start_ns:
+            self.index.begin_chain(chain_start_ns)
+            self.recent_trades.clear()
+        self.files.chain_start_ns = max(self.files.chain_start_ns, chain_start_ns)
+        for feed in self._feeds.values():
+            feed.change_chain(chain_start_ns)
+
+    def on_block(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
+        if previous is None and (held := self.index.coverage[stream].ranges):
+            end = held[-1].until
+            if block.time_ns > end.time_ns and end.is_of_other_chain(Cursor.after(block)):
+                # The chain has changed while no daemon ran.
+                self.files.chain_start_ns = max(self.files.chain_start_ns, end.time_ns + NS_PER_MS)
+                self.index.begin_chain(self.files.chain_start_ns)
+        self.index.add(stream, block, previous)
+        for (_, leg), _ in block.trades.values() if isinstance(block, Fills) else ():
+            trade = RecentTrade(leg["coin"], leg["time"], leg["px"], leg["sz"], leg["side"] == "B")
+            self.recent_trades.append(trade)
+
+    def on_jump(self, stream: Stream) -> None: ...
+    def on_live(self, stream: Stream) -> None: ...
+    def on_chain(self, stream: Stream) -> None: ...
+
+    @property
+    def _present_ns(self) -> int:
+        head = self.logs[Stream.STATUSES].head
+        return head.time_ns if head else 0
+
+    async def _follow(self) -> None:
+        # The index knows where the present chain began, and the feeds must not read before that.
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self.index.write([]), _OPENING_S)
+        self.files.chain_start_ns = max(self.files.chain_start_ns, self.index.chain_start_ns)
+        async with asyncio.TaskGroup() as group:
+            for feed in self._feeds.values():
+                group.create_task(feed.run())
+
+    def _record_apart(
+        self, stream: Stream, counts: dict[str, int], problems: list[Problem]
+    ) -> None:
+        """Reports a stream's errors under a kind of their own, which does not trip the breaker."""
+        for problem in problems:
+            is_error = problem.kind in ERROR_KINDS
+            self._health.report(problem._replace(kind="bad_twap") if is_error else problem)

@@ -1,0 +1,170 @@
+"""Asks the statuses whether the fills' silence is real.
+
+Only the by-block layout writes a line for a block without fills. In the others, a silence may as
+well be a stream that stopped. A `filled` status in it shows that, and so does a hole in the
+statuses' own heights.
+"""
+
+import asyncio
+import re
+import time
+from collections import deque
+from typing import NamedTuple
+
+from hlingest.events.files import EventFiles, Series
+from hlingest.node.cursor import BEFORE, END, Cursor
+from hlingest.node.paths import Break, Stream
+from hlingest.node.times import NS_PER_MS, NS_PER_S
+from hlingest.read.lines import LineBuffer
+from hlingest.tail.follower import Follower
+from hlingest.tail.locate import (
+    HEAD_BYTES,
+    HEIGHT,
+    chain_height_key,
+    height_key,
+    line_heads,
+    locate,
+    time_key,
+)
+
+_FILLED = re.compile(rb'"status":\s*"filled"')
+_MAX_BLOCKS = 200_000  # four hours of silence
+_FAR_NS = 20 * NS_PER_S  # this far ahead, a search is quicker than reading on
+_PATIENCE_S = 2
+_POLL_S = 0.02
+
+
+class Testimony(NamedTuple):
+    """What the statuses show of a silence."""
+
+    heights: set[int]  # that have a status
+    has_filled: bool
+    height_before: int  # the last that has one before the silence, or 0
+
+
+class Witness:
+    """Skims the statuses of a series of fills, only ever forwards."""
+
+    def __init__(self, files: EventFiles, series: Series, max_line_bytes: int) -> None:
+        self._files, self._series = files, series
+        self._max_line_bytes = max_line_bytes
+        self._bell = files.node.disk.bell()
+        self._follower: Follower | None = None
+        self._lines = LineBuffer(max_line_bytes)
+        self._after = Cursor(0, 0, END)  # the last fills; only later blocks are remembered
+        self._read_to: Cursor | None = None
+        self._height_before = 0
+        self._blocks: deque[Cursor] = deque(maxlen=_MAX_BLOCKS)
+        self._filled: list[Cursor] = []
+
+    async def between(self, after: Cursor, before: Cursor) -> Testimony:
+        """Examines the blocks between two that have fills."""
+        await self._read(after, before)
+        heights = {each.height for each in self._blocks if _is_earlier(each, before)}
+        has_filled = any(_is_earlier(each, before) for each in self._filled)
+        return Testimony(heights, has_filled, self._height_before)
+
+    async def silent_until_ns(self, after: Cursor) -> int:
+        """Returns the time up to which no order has been filled since the last fills."""
+        await self._read(after, None)
+        if self._filled:
+            return min(each.time_ns for each in self._filled) - NS_PER_MS
+        return self._read_to.time_ns if self._read_to else 0
+
+    async def close(self) -> None:
+        if self._follower:
+            await self._follower.close()
+
+    async def _read(self, after: Cursor, before: Cursor | None) -> None:
+        """Reads until the question is settled, or the files end."""
+        self._forget_up_to(after)
+        is_far = self._read_to and after.time_ns - self._read_to.time_ns > _FAR_NS
+        if self._follower is None or is_far:
+            await self._seek(after)
+        assert self._follower
+        deadline = time.monotonic() + _PATIENCE_S
+        while not (self._filled or self._has_reached(before)):
+            rings_seen = self._bell.rings
+            if chunk := await self._follower.read():
+                self._lines.feed(chunk)
+                self._skim()
+                deadline = time.monotonic() + _PATIENCE_S
+                await asyncio.sleep(0)
+            elif self._follower.at_end or before is None or time.monotonic() > deadline:
+                return
+            else:
+                await self._bell.wait(rings_seen, _POLL_S)
+
+    def _has_reached(self, place: Cursor | None) -> bool:
+        return bool(place and self._read_to and not _is_earlier(self._read_to, place))
+
+    async def _seek(self, after: Cursor) -> None:
+        await self.close()
+        node, (layout, hours) = self._files.node, self._series.key
+        folder, chain_start_ns = layout.folder(Stream.STATUSES), self._files.chain_start_ns
+        files = [file for file in await node.disk.hours(folder) if file.hour in hours]
+        if after.height and layout.promises.heights:
+            key, last = chain_height_key(chain_start_ns, None), after.height - 1
+        else:
+            key, last = time_key, max(after.time_ns, chain_start_ns) - 1
+        start = await locate(node.disk, files, key, last)
+        self._follower = node.follower(folder, start, self._bell, hours, is_live=False)
+        self._lines, self._read_to = LineBuffer(self._max_line_bytes), None
+
+    def _forget_up_to(self, after: Cursor) -> None:
+        if after.last_index != BEFORE:
+            after = after._replace(last_index=END)  # a block with some fills is no silence
+        if after == self._after:
+            return
+        self._after = after
+        blocks, self._blocks = self._blocks, deque(maxlen=_MAX_BLOCKS)
+        self._note_blocks(list(blocks))
+        self._filled = [each for each in self._filled if self._is_new(each)]
+
+    def _skim(self) -> None:
+        while self._lines.spans:
+            span = self._lines.spans.popleft()
+            if isinstance(span, Break):
+                continue
+            lines = span.data[span.start : span.end]
+            [last] = line_heads(lines, 1) or [b""]
+            if end := _block_of(last):
+                self._read_to = end
+            if end and end.time_ns < self._after.time_ns:
+                self._note_blocks([end])
+                continue
+            starts = {match[1]: match.start() for match in HEIGHT.finditer(lines)}
+            self._note_blocks(_blocks_at(lines, list(starts.values())))
+            filled = _blocks_at(lines, [match.start() for match in _FILLED.finditer(lines)])
+            self._filled += filter(self._is_new, dict.fromkeys(filled))
+
+    def _note_blocks(self, blocks: list[Cursor]) -> None:
+        for block in blocks:
+            if self._is_new(block):
+                self._blocks.append(block)
+            elif block.height <= self._after.height:
+                self._height_before = max(self._height_before, block.height)
+
+    def _is_new(self, block: Cursor) -> bool:
+        # The times keep out an earlier chain, and an old line with a wild height.
+        is_old = block.time_ns < max(self._after.time_ns, self._files.chain_start_ns)
+        return not is_old and self._after.is_before(block)
+
+
+def _is_earlier(one: Cursor, other: Cursor) -> bool:
+    """Compares the blocks of two cursors."""
+    if one.height and other.height:
+        return one.height < other.height
+    return one.time_ms < other.time_ms
+
+
+def _blocks_at(lines: bytes, offsets: list[int]) -> list[Cursor]:
+    """Returns the blocks of the lines that hold those offsets."""
+    starts = (lines.rfind(b"\n", 0, offset) + 1 for offset in offsets)
+    blocks = (_block_of(lines[start : start + HEAD_BYTES].partition(b"\n")[0]) for start in starts)
+    return [block for block in blocks if block]
+
+
+def _block_of(line: bytes) -> Cursor | None:
+    time_ns = time_key(line)
+    return Cursor(height_key(line) or 0, time_ns, END) if time_ns else None

@@ -1,0 +1,54 @@
+"""The one step by which whatever follows the node's files gets more lines."""
+
+import time
+from collections.abc import Mapping
+from typing import Protocol
+
+from hlingest.following.node_files import Tap
+from hlingest.node.paths import Stream
+
+POLL_S = 0.1  # for file systems that send no notice of a change
+BEHIND_S = 2  # busy for this long without reaching the end, a reader is no longer caught up
+_QUIET_S = 0.5
+
+
+class Source(Protocol):
+    """Makes blocks from the lines of one stream or of several."""
+
+    def wanted(self) -> list[Stream]:
+        """Returns the streams that hold up the next block."""
+
+    def at_end_of_files(self, *, quiet: bool) -> None: ...
+
+
+class Driver:
+    """Reads only the streams that a source is waiting for. The others wait on disk."""
+
+    def __init__(self, source: Source, taps: Mapping[Stream, Tap]) -> None:
+        self.taps = taps
+        self.is_at_end = False  # as of the last step
+        self._source = source
+        self._read_at = time.monotonic()
+
+    @property
+    def poll_s(self) -> float:
+        """How long to wait for news. Each look costs a little, so a quiet node gets fewer."""
+        return POLL_S if time.monotonic() - self._read_at < BEHIND_S else 5 * POLL_S
+
+    async def step(self) -> bool:
+        """Reads a bounded amount without waiting, and returns whether there was any."""
+        was_read = False
+        for stream in self._source.wanted():
+            was_read |= await self.taps[stream].pull()
+        now = time.monotonic()
+        if was_read:
+            self._read_at = now
+        followers = (self.taps[stream].follower for stream in self._source.wanted())
+        self.is_at_end = not was_read and all(follower.at_end for follower in followers)
+        if self.is_at_end:
+            self._source.at_end_of_files(quiet=now - self._read_at > _QUIET_S)
+        return was_read
+
+    async def close(self) -> None:
+        for tap in self.taps.values():
+            await tap.follower.close()

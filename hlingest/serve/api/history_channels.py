@@ -1,0 +1,143 @@
+"""The WebSocket channels that need the history index.
+
+A message that may lack something has `"partial": true`.
+"""
+
+import sqlite3
+from collections.abc import Container, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+import orjson
+
+from hlingest.engine.events import EventBlock
+from hlingest.engine.fills import Fills
+from hlingest.engine.twaps import TwapBlock
+from hlingest.events.errors import NotYetError
+from hlingest.events.index import queries
+from hlingest.events.index.schema import INTERVALS_MS
+from hlingest.node.paths import Stream
+from hlingest.serve import twaps
+from hlingest.serve.api import history, shapes
+from hlingest.serve.api.frames import frame
+from hlingest.serve.api.socket_channels import SocketEvents, fills_by_user
+from hlingest.serve.delivery.events import EventsAfterSnapshot, Item
+from hlingest.serve.delivery.queried import Queried
+from hlingest.serve.delivery.topic import Piece
+from hlingest.serve.view import View
+
+
+@dataclass(frozen=True)
+class _SocketQueried(Queried):
+    needs = Stream.FILLS
+
+    def on_failure(self, cause: str) -> bytes:
+        return frame("error", cause)
+
+
+@dataclass(frozen=True)
+class Candle(_SocketQueried):
+    interval: str
+
+    def changed(self, block: EventBlock) -> Iterable[str]:
+        return {trade.coin for trade in block.trades.values()} if isinstance(block, Fills) else ()
+
+    async def query(self, view: View, changed_ms: Mapping[str, int]) -> list[Piece]:
+        step_ms, head = INTERVALS_MS[self.interval], view.logs[Stream.FILLS].head
+        now_ms = head.time_ms if head else 0
+
+        def candles(connection: sqlite3.Connection) -> dict[str, bytes]:
+            starts_ms = {
+                coin: range(since_ms // step_ms * step_ms, max(now_ms, since_ms) + 1)
+                for coin, since_ms in changed_ms.items()
+            }
+            return {
+                coin: queries.candles(connection, coin, self.interval, starts_ms[coin])
+                for coin in changed_ms
+            }
+
+        found, pieces = await view.events.ask_now(candles), []
+        for coin, joined in found.value.items():
+            for candle in orjson.loads(b"[%b]" % joined):
+                shortfall = found.candles.shortfall(candle["t"], candle["T"], coin=coin)
+                pieces.append((coin, frame("candle", candle, is_partial=bool(shortfall))))
+        return pieces
+
+
+@dataclass(frozen=True)
+class TwapStates(_SocketQueried):
+    dex: str
+
+    def changed(self, block: EventBlock) -> Iterable[str]:
+        if isinstance(block, TwapBlock):
+            return {status["state"]["user"].lower() for status in block.statuses.values()}
+        assert isinstance(block, Fills)
+        return {user.lower() for user, fill in block.fills.values() if fill.get("twapId")}
+
+    async def query(self, view: View, changed_ms: Mapping[str, int]) -> list[Piece]:
+        found = await view.events.ask_now(
+            lambda connection: {
+                user: queries.running_twaps(connection, user) for user in changed_ms
+            }
+        )
+        pieces = []
+        for user, of_user in found.value.items():
+            running = [each for each in of_user if shapes.is_in(each.state["coin"], self.dex)]
+            is_whole = twaps.are_all_known(found, shapes.time_ms(view), user) and all(
+                twaps.is_executed_known(found, each.state) for each in running
+            )
+            data = {"dex": self.dex, "user": user, "states": list(map(tuple, running))}
+            pieces.append((user, frame("twapStates", data, is_partial=not is_whole)))
+        return pieces
+
+
+@dataclass(frozen=True)
+class UserFills(SocketEvents, EventsAfterSnapshot):
+    by_coin = False
+    needs = Stream.FILLS
+
+    is_by_time: bool = False
+
+    async def snapshot(self, view: View, subject: str) -> bytes:
+        try:
+            fills, shortfall = await history.newest_fills(view, subject, is_by_time=self.is_by_time)
+            is_partial = bool(shortfall)
+        except NotYetError:
+            fills, is_partial = [], True
+        data = {"isSnapshot": True, "user": subject, "fills": history.as_list(fills)}
+        return frame("userFills", data, is_partial=is_partial)
+
+    def on_fills(
+        self, view: View, block: Fills, subjects: Container[str], after: int
+    ) -> Iterator[Item]:
+        for user, each in fills_by_user(block, subjects, after).items():
+            fills = shapes.by_time(each) if self.is_by_time else each
+            # The public API leaves `isSnapshot` out here, but released programs read it.
+            data = {"isSnapshot": False, "user": user, "fills": fills}
+            yield user, block.last_index, frame("userFills", data)
+
+
+@dataclass(frozen=True)
+class TwapHistory(SocketEvents, EventsAfterSnapshot):
+    by_coin = False
+    needs = Stream.FILLS
+
+    @property
+    def streams(self) -> tuple[Stream, ...]:
+        return (Stream.TWAPS,)
+
+    async def snapshot(self, view: View, subject: str) -> bytes:
+        try:
+            found = await view.events.ask_now(lambda index: queries.twap_statuses(index, subject))
+            records = list(map(shapes.twap_record, found.value))
+        except NotYetError:
+            records = []
+        data = {"isSnapshot": True, "user": subject, "history": records}
+        return frame("userTwapHistory", data, is_partial=True)
+
+    def on_twaps(
+        self, view: View, block: TwapBlock, subjects: Container[str], after: int
+    ) -> Iterator[Item]:
+        for index, status in block.statuses.items():
+            if index > after and (user := status["state"]["user"].lower()) in subjects:
+                data = {"user": user, "history": [shapes.twap_record(status)]}
+                yield user, index, frame("userTwapHistory", data)

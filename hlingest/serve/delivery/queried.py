@@ -1,0 +1,115 @@
+"""Channels whose messages are read from the history index, again after each block that matters."""
+
+import asyncio
+import contextlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+from hlingest.engine.events import EventBlock
+from hlingest.events.errors import NotYetError, UncoveredError
+from hlingest.events.sources import SIDE_STREAMS
+from hlingest.node.cursor import Cursor
+from hlingest.node.paths import Stream
+from hlingest.node.times import NS_PER_MS
+from hlingest.serve.delivery.subscriber import Subscriber
+from hlingest.serve.delivery.topic import Channel, Piece, Topic
+from hlingest.serve.view import View
+
+_RETRY_S = 0.5
+
+
+@dataclass(frozen=True)
+class Queried(Channel):
+    by_coin = False
+
+    def changed(self, block: EventBlock) -> Iterable[str]:
+        """Returns the subjects whose message that block changes."""
+        raise NotImplementedError
+
+    async def query(self, view: View, changed_ms: Mapping[str, int]) -> list[Piece]:
+        """Returns the messages of those subjects, each of which has changed since that time."""
+        raise NotImplementedError
+
+    def on_failure(self, cause: str) -> bytes:
+        """Returns the message that says why there is no other for now."""
+        raise NotImplementedError
+
+    def topic(self, view: View) -> Topic:
+        return _QueriedTopic(self, view)
+
+
+class _QueriedTopic(Topic):
+    """Asks in one task, so that no subscriber gets an older answer after a newer one."""
+
+    def __init__(self, channel: Queried, view: View) -> None:
+        super().__init__(view)
+        self._channel = channel
+        self._newcomers: list[tuple[Subscriber, str]] = []
+        self._changed_ms: dict[str, int] = {}
+        self._task: asyncio.Task[None] | None = None
+
+    def open(self, who: Subscriber, subject: str | None) -> None:
+        who.follows_events = True
+        self._newcomers.append((who, subject or ""))
+        self._start()
+
+    def on_epoch(self) -> None:
+        pass
+
+    def on_live(self, stream: Stream) -> None:
+        self._start()
+
+    def on_events(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
+        if stream not in SIDE_STREAMS or not self.view.logs[stream].is_live:
+            return
+        subjects = self.audience if block.gaps else self._channel.changed(block)
+        for subject in subjects:
+            if subject and subject in self.audience:
+                self._changed_ms.setdefault(subject, block.time_ns // NS_PER_MS)
+        self._start()
+
+    def _start(self) -> None:
+        is_live = all(self.view.logs[stream].is_live for stream in SIDE_STREAMS)
+        if is_live and (self._newcomers or self._changed_ms) and not self._task:
+            self._task = asyncio.create_task(self._keep_sending())
+
+    async def _keep_sending(self) -> None:
+        is_told = False
+        try:
+            while self.audience and (self._newcomers or self._changed_ms):
+                try:
+                    await self._send_changes()
+                    await self._greet()
+                    is_told = False
+                except (NotYetError, UncoveredError) as error:
+                    for who in () if is_told else set().union(*self.audience.values()):
+                        who.stage(self._channel.on_failure(str(error)))
+                        who.commit()
+                    is_told = True
+                    await asyncio.sleep(_RETRY_S)
+        finally:
+            self._task = None
+
+    async def _send_changes(self) -> None:
+        changed_ms, self._changed_ms = self._changed_ms, {}
+        with contextlib.ExitStack() as on_failure:
+            on_failure.callback(self._changed_ms.update, changed_ms)
+            pieces = await self._channel.query(self.view, changed_ms) if changed_ms else []
+            on_failure.pop_all()
+        for subject, piece in pieces:
+            for who in list(self.subscribers(subject)):
+                who.stage(piece)
+                who.commit()
+
+    async def _greet(self) -> None:
+        if not (newcomers := list(self._newcomers)):
+            return
+        await self.view.events.settle()
+        head = self.view.logs[Stream.FILLS].head
+        now_ms = head.time_ms if head else 0
+        pieces = dict(await self._channel.query(self.view, {each: now_ms for _, each in newcomers}))
+        del self._newcomers[: len(newcomers)]
+        for who, subject in newcomers:
+            if subject in pieces and who in self.audience.get(subject, ()):
+                who.stage(pieces[subject])
+                who.commit()

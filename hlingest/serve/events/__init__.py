@@ -1,1 +1,0 @@
-"""Trades, fills, statuses and taker orders: each delivered once, from memory or the files."""

@@ -1,1 +1,0 @@
-"""What has happened lately: in bounded memory, and beyond that in the node's files."""

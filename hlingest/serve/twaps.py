@@ -1,0 +1,29 @@
+"""What the history index can vouch for about running TWAPs, for every protocol."""
+
+from typing import Any
+
+from hlingest.events.index.history import Found
+from hlingest.node.twaps import TwapState
+
+_LONGEST_MS = 24 * 3600 * 1000
+
+
+def whole_since_ms(found: Found[Any], user: str | None = None) -> int | None:
+    """Returns the time since which no TWAP can have begun or ended unseen, if there is one."""
+    # Most layouts leave no trace of a missing TWAP status, but a node that was down lost fills too.
+    shortfalls = [each.shortfall(0, user=user) for each in (found.twaps, found.candles)]
+    starts = [each.whole_since_ms for each in shortfalls if each]
+    return max(filter(None, starts), default=None)
+
+
+def are_all_known(found: Found[Any], now_ms: int, user: str) -> bool:
+    """Returns whether the statuses are whole for as far back as a TWAP can last."""
+    coverages = (found.twaps, found.candles)
+    return not any(each.shortfall(now_ms - _LONGEST_MS, user=user) for each in coverages)
+
+
+def is_executed_known(found: Found[Any], state: TwapState) -> bool:
+    """Returns whether all of a TWAP's slices so far have been counted."""
+    coin, user = state["coin"], state["user"].lower()
+    known_to_ms = found.candles.known_to_ms
+    return not found.candles.shortfall(state["timestamp"], known_to_ms, coin=coin, user=user)
