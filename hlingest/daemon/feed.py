@@ -48,6 +48,7 @@ class Feed:
         self._early = EarlyFeed(hub, files, backend)
         self._turning = asyncio.Lock()
         self._has_caught_up = False
+        self._started_at = time.monotonic()
         self._disabled_checks: set[Check] = set()
 
     def checkpoint(self) -> Checkpoint | None:
@@ -158,7 +159,8 @@ class Feed:
             self._has_caught_up = True
             with contextlib.suppress(OSError):  # old blocks are no news, however recently read
                 written_at = await self._files.written_at(pipeline.output)
-                if monitor.checkpoint_time or time.time() - written_at > _START_UP_S:
+                reading_s = min(time.monotonic() - self._started_at, _START_UP_S)
+                if monitor.checkpoint_time or time.time() - written_at > _START_UP_S + reading_s:
                     monitor.backdate(written_at)
         monitor.caught_up = pipeline.caught_up
         return bool(outcome) or was_early

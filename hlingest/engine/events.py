@@ -29,6 +29,9 @@ class EventBlock:
         """Returns what the block adds to the counters, if its reader has not counted it."""
         return {}
 
+    def drop_through(self, index: int) -> None:
+        """Leaves out the events up to that index, where the kind of block allows it."""
+
 
 @dataclass(slots=True)
 class StatusBlock(EventBlock):

@@ -41,6 +41,10 @@ class Fills(EventBlock):
     def __len__(self) -> int:
         return len(self.fills)
 
+    def drop_through(self, index: int) -> None:
+        self.fills = {at: fill for at, fill in self.fills.items() if at > index}
+        self.trades = {at: trade for at, trade in self.trades.items() if at > index}
+
     def counts(self) -> dict[str, int]:
         return {"fills": len(self.fills), "trades": len(self.trades)}
 

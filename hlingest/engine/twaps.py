@@ -18,6 +18,9 @@ class TwapBlock(EventBlock):
     def __len__(self) -> int:
         return len(self.statuses)
 
+    def drop_through(self, index: int) -> None:
+        self.statuses = {at: status for at, status in self.statuses.items() if at > index}
+
 
 class TwapEngine(NumberingEngine[TwapStatus, TwapBlock]):
     def _empty_block(self, height: int, time_ns: int, part: Part[list[TwapStatus]]) -> TwapBlock:

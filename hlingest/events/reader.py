@@ -1,6 +1,6 @@
 """The one reader that judges a stream's files, for the live feed, replays and the index alike.
 
-It goes on from a cursor, whichever layout or file holds the next block. It yields no block twice,
+It goes on from a cursor, whichever layout or file holds the next block. It yields no event twice,
 and gives each block the gaps that lie before it.
 """
 
@@ -59,6 +59,8 @@ class EventReader:
         if gaps is None:
             return None
         block = nearest.pop()
+        if nearest is not self._leader:  # another series may have given a part of the block
+            block.drop_through(self.cursor.index_in(block))
         block.gaps, self._late_gaps = gaps, []
         date_gaps(block, self.cursor)
         self.cursor, self._leader = Cursor.after(block), nearest

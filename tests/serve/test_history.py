@@ -1,4 +1,4 @@
-"""Candles, a user's fills, an order's status and TWAPs: from memory, the files, or not at all."""
+"""Candles, a user's fills, an order's status and TWAPs: from the index, the files, or not at all."""
 
 import json
 from collections import defaultdict
@@ -190,30 +190,29 @@ def test_twaps_run_until_they_end(tmp_path, start_daemon, layout):
     state |= {"executedNtl": "0.0", "minutes": 30, "reduceOnly": False, "randomize": True}
     state["timestamp"] = blocks[0].time_ns // 10**6
 
-    def write(twap_id, status, **changes):
-        event = {
-            "time": spell_time(blocks[0].time_ns),
-            "twap_id": twap_id,
-            "state": state | changes,
-            "status": status,
-        }
+    def write(step, *statuses):
+        """Writes that block of the TWAPs. A status is an id, a name, and changes to the state."""
+        time = spell_time(blocks[step].time_ns)
+        events = [
+            {"time": time, "twap_id": twap_id, "state": state | changes, "status": status}
+            for twap_id, status, changes in statuses
+        ]
+        envelope = {"local_time": time, "block_time": time, "block_number": blocks[step].height}
         with path.open("ab") as file:
-            file.write(
-                lines.block(1011, event) if layout == "by_block" else lines.compact(event) + b"\n"
-            )
+            for line in [envelope | {"events": events}] if layout == "by_block" else events:
+                file.write(lines.compact(line) + b"\n")
 
-    write(1, "activated", timestamp=5)
-    write(2, "activated")
-    write(3, "activated", side="?")
-    write(2, {"error": "Insufficient margin"})
-    write(2, "activated")  # the node writes its last blocks again
+    first = [(1, "activated", {"timestamp": 5}), (2, "activated", {})]
+    write(0, *first)
+    write(1, (3, "activated", {"side": "?"}), (2, {"error": "Insufficient margin"}, {}))
+    write(0, *first)  # the node writes its last blocks again
     daemon = start_daemon(*node.flags, stale_after_s=100)
     daemon.wait_for_log('"ready"')
-    wait_for(lambda: ask(daemon, type="twapHistory", user=user).ok)
+    wait_for(lambda: '"error"' in ask(daemon, type="twapHistory", user=user).text)
     with closing(Socket(daemon)) as socket:
         socket.ask("subscribe", type="twapStates", user=user)
         assert [each[0] for each in socket.receive()["data"]["states"]] == [1]
-        write(leg["twapId"], "activated")
+        write(2, (leg["twapId"], "activated", {}))
         assert socket.receive()["data"]["states"][1] == [leg["twapId"], state]
         node.write(blocks)
         executed = sum(Decimal(each["sz"]) for each in slices)
@@ -222,8 +221,8 @@ def test_twaps_run_until_they_end(tmp_path, start_daemon, layout):
         )
         old, new = daemon.stub.GetTwaps(pb.GetTwapsRequest(users=[user])).twaps
         assert not old.HasField("executed_sz") and Decimal(new.executed_sz) == executed
-        write(leg["twapId"], "finished")
-        assert len(socket.receive()["data"]["states"]) == 1
+        write(3, (leg["twapId"], "finished", {}))
+        wait_for(lambda: len(socket.receive()["data"]["states"]) == 1)
     outcomes = [each["status"] for each in ask(daemon, type="twapHistory", user=user).json()]
     assert outcomes[2] == {"status": "error", "description": "Insufficient margin"}
     assert len(outcomes) == 5 and [each.kind for each in daemon.status().errors] == ["bad_twap"]
@@ -264,8 +263,13 @@ def test_candles_across_a_deleted_hour_are_refused(tmp_path, start_daemon, layou
     node.write(node.make(5))
     daemon = start_daemon(*node.flags, stale_after_s=100)
     daemon.wait_for_log('"ready"')
-    answer = wait_for(lambda: (each := candles(daemon, start_ms)).status_code != 503 and [each])[0]
-    assert answer.status_code == 422 and "a gap" in answer.text
+
+    def is_refused():
+        answer = candles(daemon, start_ms + MINUTE_MS)
+        assert not answer.ok or "X-Hlingest-Partial" in answer.headers
+        return answer.status_code == 422 and "a gap" in answer.text
+
+    wait_for(is_refused)
 
 
 @pytest.mark.parametrize("per_order", [2, 4])

@@ -1,8 +1,8 @@
 """`GetTwaps`."""
 
-from hlingest.events.errors import NotYetError
 from hlingest.events.index import queries
 from hlingest.node.paths import Stream
+from hlingest.node.times import NS_PER_MS
 from hlingest.serve import twaps
 from hlingest.serve.delivery.subscriptions import MissingStreamError
 from hlingest.serve.pacing import paced
@@ -19,9 +19,9 @@ async def running_twaps(view: View, request: pb.GetTwapsRequest) -> pb.GetTwapsR
     found = await view.events.ask(lambda index: queries.running_twaps(index, None))
     if found.twaps.since_ms is None:
         raise MissingStreamError("no TWAP statuses have been read; the node needs --write-fills")
-    if stalled := view.events.stalled():
-        raise NotYetError(f"the {stalled[0].label} have stalled")
     response = pb.GetTwapsResponse(since_ms=twaps.whole_since_ms(found))
+    if view.events.stalled():  # then any of them may have ended
+        response.since_ms = max(response.since_ms, view.state.time_ns // NS_PER_MS)
     async for twap_id, state in paced(found.value):
         if (not coins or state["coin"] in coins) and (not users or state["user"].lower() in users):
             is_known = twaps.is_executed_known(found, state)
