@@ -4,26 +4,29 @@ from hlingest.engine.events import EventBlock
 from hlingest.node.cursor import END, Cursor
 from hlingest.node.gap import Gap
 from hlingest.node.times import NS_PER_MS, NS_PER_S
+from hlingest.read.heights import NEVER
 
 _LONGEST_BLOCK_NS = NS_PER_S  # dates a gap that reaches back beyond the last block
 
 
-class GapSplitter:
-    """Cuts each gap at its block's height, and gives the rest of it to the blocks that follow.
+class GapCarrier:
+    """Gives a gap that reaches beyond its block to each later block in it too.
 
-    Otherwise a cursor at the block's end would hide the rest from whoever resumes there.
+    Otherwise a cursor at the first block's end would hide the rest from whoever resumes there.
     """
 
     def __init__(self) -> None:
         self._rests: list[Gap] = []
 
-    def split(self, block: EventBlock) -> None:
+    def carry(self, block: EventBlock) -> None:
         if not (block.height and (block.gaps or self._rests)):
             return
-        gaps, height = self._rests + block.gaps, block.height
-        block.gaps = [
-            gap._replace(last=min(gap.last, height)) for gap in gaps if gap.first <= height
-        ]
+        height = block.height
+        # Where the files end, a gap has no end. Whatever follows is judged by itself.
+        own = [gap._replace(last=height) if gap.last >= NEVER else gap for gap in block.gaps]
+        told = {(gap.problem, gap.last) for gap in own}
+        gaps = own + [rest for rest in self._rests if (rest.problem, rest.last) not in told]
+        block.gaps = [gap for gap in gaps if gap.first <= height]
         self._rests = [
             gap._replace(first=max(gap.first, height + 1)) for gap in gaps if gap.last > height
         ]

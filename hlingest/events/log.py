@@ -7,7 +7,7 @@ from typing import Protocol
 
 from hlingest.engine.events import EventBlock
 from hlingest.events.coverage import add_gaps
-from hlingest.events.gaps import GapSplitter, date_gaps, gaps_after
+from hlingest.events.gaps import GapCarrier, date_gaps, gaps_after
 from hlingest.node.cursor import Cursor
 from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
@@ -46,7 +46,7 @@ class EventLog:
         self._blocks: deque[tuple[Cursor | None, EventBlock]] = deque()  # each with the head before
         self._events = 0
         self._is_repeating = False
-        self._splitter = GapSplitter()
+        self._carrier = GapCarrier()
 
     @property
     def proven_head(self) -> Cursor | None:
@@ -64,7 +64,7 @@ class EventLog:
             if not previous.is_before(end):
                 return
             block.gaps = gaps_after(previous, block.gaps)
-        self._splitter.split(block)
+        self._carrier.carry(block)
         if block.gaps:
             date_gaps(block, previous)
             add_gaps(self.gaps, block.gaps)
@@ -97,7 +97,7 @@ class EventLog:
 
     def change_chain(self) -> None:
         self.head = self.last_block = None
-        self.gaps, self._splitter = [], GapSplitter()
+        self.gaps, self._carrier = [], GapCarrier()
         self._forget_blocks()
         for listener in self.listeners:
             listener.on_chain(self.stream)

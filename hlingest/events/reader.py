@@ -221,7 +221,9 @@ class EventReader:
             is_told = any(gap.first <= first and gap.last >= block.height - 1 for gap in told)
             if not heights or is_told:
                 return None, True
-        elif not 0 < after.time_ms < before.time_ms:
+        elif not 0 < after.time_ms < before.time_ms or any(
+            gap.coin is None and gap.user is None for gap in told
+        ):
             return None, True
 
         cause = None

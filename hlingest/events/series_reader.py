@@ -5,7 +5,7 @@ from typing import NamedTuple
 from hlingest.backend import Backend
 from hlingest.engine.events import EventBlock
 from hlingest.events.files import EventFiles, Series
-from hlingest.events.gaps import GapSplitter
+from hlingest.events.gaps import GapCarrier
 from hlingest.events.sources import SIDE_STREAMS, EventSource, StatusSource
 from hlingest.events.witness import Witness
 from hlingest.following.driver import Driver
@@ -35,7 +35,7 @@ class SeriesReader:
         self.passed: Cursor | None = None  # the end of the block before it
         self.finished_at_size: int | None = None
         self._passed_hour = hour
-        self._splitter = GapSplitter()
+        self._carrier = GapCarrier()
 
     @classmethod
     async def open(
@@ -100,7 +100,7 @@ class SeriesReader:
     def peek(self) -> EventBlock | None:
         """Returns the next block, if the lines that have been read hold one."""
         if self.head is None and (block := self.source.next()) is not None:
-            self._splitter.split(block)
+            self._carrier.carry(block)
             self.head = block
         return self.head
 

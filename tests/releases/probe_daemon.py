@@ -135,7 +135,7 @@ def observe_daemon(program, folder):
     tokens.write_text(_TOKEN)
     scene.write_garbage(data_dir)
     fills = scene.write_blocks(data_dir, _EARLIER)
-    scene.write_twaps(data_dir, _EARLIER[0])
+    scene.write_twaps(data_dir, _EARLIER)
     daemon = program.start_daemon(
         *("--data-dir", data_dir, "--snapshot", scene.OPENING, "--meta", scene.META),
         *("--state-dir", folder / "state"),
@@ -165,7 +165,7 @@ def observe_daemon(program, folder):
         sockets = [_subscribe_to_all(way_in, stack) for way_in in ways_in]
         snapshots = [_drain_all(each, "snapshot") for each in sockets]
         fills += scene.write_blocks(data_dir, _LATER)
-        scene.write_twaps(data_dir, _LATER[0])
+        scene.write_twaps(data_dir, _LATER)
         wait_until_read(_LATER[-1], fills, 6)
         live = [_drain_all(each, "live") for each in sockets]
     by_header, by_path = (

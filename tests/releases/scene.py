@@ -44,8 +44,9 @@ def write_garbage(data_dir):
     _append(data_dir, "node_fills_by_block", ["garbage"])
 
 
-def write_twaps(data_dir, height):
-    """Append three statuses: one TWAP begins, and another begins and fails."""
+def write_twaps(data_dir, heights):
+    """Append these blocks. In the first, one TWAP begins, and another begins and fails."""
+    height = heights[0]
     time = "2026-05-05T12:00:00.100000000"
     state = {"coin": "BTC", "user": USER, "side": "B", "sz": "9.0", "executedSz": "0.0"}
     state |= {"executedNtl": "0.0", "minutes": 30, "reduceOnly": False, "randomize": True}
@@ -55,7 +56,8 @@ def write_twaps(data_dir, height):
         for number, each in outcomes
     ]
     block = {"local_time": time, "block_time": time, "block_number": height, "events": events}
-    _append(data_dir, "node_twap_statuses_by_block", [block])
+    empty = [block | {"block_number": each, "events": []} for each in heights[1:]]
+    _append(data_dir, "node_twap_statuses_by_block", [block, *empty])
 
 
 def _append(data_dir, folder, lines):

@@ -276,14 +276,16 @@ def test_a_gap_never_shares_a_response_with_earlier_events(node, serve):
     assert places(trade for each in earlier for trade in each.trades) == trades_in(before)
 
 
-@pytest.mark.parametrize("is_skipped", [True, False])
-def test_streaming_statuses_tell_a_jump_of_the_node_from_a_lull(tmp_path, start_daemon, is_skipped):
+@pytest.mark.parametrize("silence", ["lull", "jump", "stall"])
+def test_streaming_statuses_tell_a_jump_or_a_stall_from_a_lull(tmp_path, start_daemon, silence):
     node = Node(tmp_path, "streaming")
     before = node.write(node.make(30))
     daemon = started(start_daemon, node)
     live = listen(daemon, "SubscribeTrades")
     silent = node.make(200)
-    node.write([] if is_skipped else silent, [STATUSES, DIFFS])
+    for block in silent if silence == "lull" else ():
+        block.statuses[:] = [each.replace(b'"filled"', b'"canceled"') for each in block.statuses]
+    node.write([] if silence == "jump" else silent, [STATUSES, DIFFS])
     after = node.write(node.make(30))
     assert_trades(live, trades_in(after))
     replay = trades_from(daemon, from_height=before[0].height)
@@ -293,7 +295,7 @@ def test_streaming_statuses_tell_a_jump_of_the_node_from_a_lull(tmp_path, start_
             gap.first_height <= silent[0].height and gap.last_height >= silent[-1].height
             for gap in listener.items("gaps")
         ]
-        assert covers == [True] * is_skipped
+        assert covers == [True] * (silence != "lull")
 
 
 def test_an_account_that_waits_for_its_snapshot_misses_no_fill_and_has_no_cursor(node, serve):
@@ -317,6 +319,7 @@ def test_a_replay_of_plain_fills_tells_what_it_lacks(tmp_path, start_daemon, fau
         node.write(node.make(40), [STATUSES, DIFFS])
     else:
         node.append(FILLS, b'["0x1",{"coin":"BTC"}]\n')
+        blocks += node.write(node.make(20))
     node.next_hour()
     blocks += node.write(node.make(40))
     replay = trades_from(started(start_daemon, node), from_time_ms=blocks[5].time_ns // 10**6)

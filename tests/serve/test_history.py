@@ -1,4 +1,4 @@
-"""Candles, a user's fills, an order's status and TWAPs: from the index, the files, or not at all."""
+"""Candles, a user's fills, an order's status and TWAPs: whole, labelled, or refused."""
 
 import json
 from collections import defaultdict

@@ -28,7 +28,8 @@ from hlingest.serve.users import normal_user
 from hlingest.serve.view import LAG_CAUSE, UnknownCoinError, View
 
 _PAGE_FILLS = 2000
-_MAX_SUMMED_FILLS = 6000  # that go into one page with `aggregateByTime`
+# With `aggregateByTime`, a page is made of at most this many: of a period, and of the newest.
+_MAX_SUMMED_FILLS, _MAX_NEWEST_SUMMED_FILLS = 6000, 10_000
 _SEARCH_S = 5  # clients give up after ten
 
 
@@ -120,7 +121,7 @@ async def newest_fills(
     view: View, user: str, present_ms: int = 0, *, is_by_time: bool | None
 ) -> tuple[list[bytes], Shortfall | None]:
     """Returns a page of a user's newest fills, oldest first, and why it may lack some."""
-    limit = _MAX_SUMMED_FILLS if is_by_time else _PAGE_FILLS
+    limit = _MAX_NEWEST_SUMMED_FILLS if is_by_time else _PAGE_FILLS
     found = await view.events.ask_now(
         lambda index: queries.fills(index, user, range(NEVER_MS), limit, newest=True), present_ms
     )

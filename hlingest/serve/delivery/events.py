@@ -80,6 +80,7 @@ class _Progress:
     queued: dict[Stream, Cursor]
     behind: set[Stream] = field(default_factory=set)
     ahead: set[Stream] = field(default_factory=set)  # it has asked for what is yet to come
+    told: dict[Stream, Gap] = field(default_factory=dict)  # one that later blocks will repeat
 
 
 class EventTopic(Topic):
@@ -288,13 +289,22 @@ class EventTopic(Topic):
     def _stage_gaps(
         self, who: Subscriber, stream: Stream, block: EventBlock, gaps: list[Gap]
     ) -> None:
+        told = self._progress[who].told
         for gap in gaps:
+            if (earlier := told.get(stream)) and _is_rest_of(gap, earlier):
+                continue
+            if gap.last > block.height:
+                told[stream] = gap
             whose, wanted = gap.coin if self._channel.by_coin else gap.user, who.subjects[self]
             is_of_stream = gap.stream is stream or self._channel.needs_books
             if is_of_stream and (whose is None or None in wanted or whose in wanted):
                 past = Cursor(gap.last, 0, END) if gap.last else Cursor.after(block)
                 resume = self._progress[who].queued | {stream: past}
                 who.stage(LeadingPiece(self._channel.on_gap(gap, resume)))
+
+
+def _is_rest_of(gap: Gap, earlier: Gap) -> bool:
+    return gap.first > earlier.first and (gap.problem, gap.last) == (earlier.problem, earlier.last)
 
 
 class _SnapshotTopic(EventTopic):

@@ -159,7 +159,7 @@ async def _errors_as_status(context: Context) -> AsyncIterator[None]:
     except MissingStreamError as error:
         await context.abort(grpc.StatusCode.FAILED_PRECONDITION, str(error))
     except OutOfRangeError as error:
-        await context.abort(grpc.StatusCode.OUT_OF_RANGE, str(error), [(REASON_KEY, error.code)])
+        await context.abort(grpc.StatusCode.OUT_OF_RANGE, str(error), ((REASON_KEY, error.code),))
     except (ClosingError, NotYetError) as error:
         await context.abort(grpc.StatusCode.UNAVAILABLE, str(error))
     except grpc.aio.InternalError:
