@@ -21,6 +21,7 @@ from hlingest.node.times import NS_PER_MS
 from hlingest.read.tally import Tally
 
 _MAX_LATE_GAPS = 100
+_LULL_MS = 1000
 
 
 class EventReader:
@@ -227,7 +228,9 @@ class EventReader:
             return None, True
 
         cause = None
-        if reader.skips_hours or self._has_jumped(reader):
+        # Without heights, only the time tells a missing hour from a step of the node's clock.
+        may_lack_blocks = bool(block.height) or before.time_ms - after.time_ms > _LULL_MS
+        if (reader.skips_hours and may_lack_blocks) or self._has_jumped(reader):
             cause = "no file has them"
         is_certain = not (reader.witness and heights)
         involved = [each for each in self._open.values() if each in (reader, self._leader)]
