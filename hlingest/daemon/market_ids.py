@@ -5,6 +5,7 @@ import time
 
 import structlog
 
+from hlingest.backoff import Backoff
 from hlingest.errors import InputError
 from hlingest.node.info import InfoClient
 from hlingest.serve.view import View
@@ -18,6 +19,7 @@ async def refresh_markets(view: View, info: InfoClient, interval_s: float) -> No
     """Asks at the usual interval, and sooner after a failure or for a coin that is new."""
     known: set[str] = set()
     due = asked_at = 0.0
+    backoff = Backoff.steady(_RETRY_S)
     while True:
         coins, now = set(view.state.table.coins()), time.monotonic()
         is_news = now - asked_at > _RETRY_S and coins - known - view.markets.ids.keys()
@@ -28,5 +30,5 @@ async def refresh_markets(view: View, info: InfoClient, interval_s: float) -> No
                 due = now + interval_s
             except InputError as error:
                 log.warning("cannot refresh the market ids", cause=str(error))
-                due = now + (interval_s if view.markets.ids else _RETRY_S)
+                due = now + (interval_s if view.markets.ids else backoff.next_pause_s())
         await asyncio.sleep(min(1, interval_s))

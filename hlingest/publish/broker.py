@@ -16,6 +16,7 @@ from nats.js import JetStreamContext
 from nats.js.api import RetentionPolicy, StreamConfig
 from nats.js.errors import APIError, NotFoundError
 
+from hlingest.backoff import Backoff
 from hlingest.bus import layout
 from hlingest.bus.connection import FAILURES, TIMEOUT_S, RefusedError, Servers, close
 from hlingest.bus.stream import check_version, identity
@@ -53,7 +54,7 @@ class Broker:
         self._failure = self._identity = ""
 
     async def run(self) -> None:
-        complained_at = -math.inf
+        complained_at, backoff = -math.inf, Backoff.steady(_PAUSE_S)
         while True:
             try:
                 await self._serve()
@@ -73,7 +74,7 @@ class Broker:
                     server=str(self._servers),
                     cause=self._failure,
                 )
-            await asyncio.sleep(_PAUSE_S)
+            await backoff.pause()
 
     async def send(
         self, subject: str, body: bytes, headers: dict[str, str] | None

@@ -6,6 +6,7 @@ import time
 
 import structlog
 
+from hlingest.backoff import Backoff
 from hlingest.node.paths import ALL_HOURS, Break, Chunk, HourFile, Position, hour_start_s
 from hlingest.tail.compression import CHUNK_BYTES, CorruptFileError
 from hlingest.tail.disk import Bell, Disk, Tail, read_whole
@@ -45,6 +46,7 @@ class Follower:
         self._tail: Tail | None = None
         self._mark = b""  # the last bytes read
         self._list_at = self._retry_at = 0.0
+        self._backoff = Backoff.steady(_RETRY_S)
         self._end: int | None = None  # the file's size at the last listing, if it was the newest
         self._changes_seen = -1
         self._next_seen_at: float | None = None
@@ -74,7 +76,7 @@ class Follower:
             item = await self._read_file(now) or await self._look_around(now)
         except OSError as error:
             await self.close()
-            self._end, self._retry_at = None, now + _RETRY_S
+            self._end, self._retry_at = None, now + self._backoff.next_pause_s()
             if str(error) != self._trouble:
                 self._trouble = str(error)
                 log.warning("cannot read; trying again", folder=self._folder, cause=self._trouble)

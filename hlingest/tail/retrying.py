@@ -1,10 +1,11 @@
 """Waits out a file system or a container that is unavailable for a while."""
 
-import asyncio
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 import structlog
+
+from hlingest.backoff import Backoff
 
 log = structlog.get_logger()
 
@@ -13,7 +14,8 @@ _RETRY_S = 0.5
 
 
 async def retrying(attempt: Callable[[], Awaitable[T]]) -> T:
-    last_cause = ""
+    """Returns the result of the first attempt that raises no `OSError`."""
+    last_cause, backoff = "", Backoff.steady(_RETRY_S)
     while True:
         try:
             return await attempt()
@@ -21,4 +23,4 @@ async def retrying(attempt: Callable[[], Awaitable[T]]) -> T:
             if str(error) != last_cause:
                 last_cause = str(error)
                 log.warning("cannot read the node's files; trying again", cause=last_cause)
-        await asyncio.sleep(_RETRY_S)
+        await backoff.pause()

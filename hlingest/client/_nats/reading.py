@@ -12,6 +12,7 @@ from nats.aio.msg import Msg
 from nats.js.api import AckPolicy, ConsumerConfig, DeliverPolicy, Header, StreamInfo
 from nats.js.errors import NotFoundError
 
+from hlingest.backoff import Backoff
 from hlingest.bus.connection import FAILURES, TIMEOUT_S, RefusedError, Servers, close
 from hlingest.bus.layout import MARKS, STREAM
 from hlingest.bus.stream import check_version
@@ -22,6 +23,7 @@ from hlingest.v1 import orderbook_pb2 as pb
 T_co = TypeVar("T_co", covariant=True)
 
 _TICK_S = 0.25
+_RETRY_S = 0.25
 _BEAT_S = 1
 _SILENT_S = 3.5
 _FIRST_MARK_S = 1.5
@@ -44,6 +46,7 @@ class Follower(Protocol[T_co]):
 
 async def follow(servers: Servers, follower: Follower[T_co]) -> AsyncGenerator[T_co, None]:
     has_connected, failures = False, 0
+    backoff = Backoff.steady(_RETRY_S)
     while True:
         client = Client()
         try:
@@ -70,7 +73,7 @@ async def follow(servers: Servers, follower: Follower[T_co]) -> AsyncGenerator[T
             await close(client)
         for item in follower.on_disconnect():
             yield item
-        await asyncio.sleep(_TICK_S)
+        await backoff.pause()
 
 
 async def consume(client: Client, subject: str, inbox: str, config: ConsumerConfig) -> bool:

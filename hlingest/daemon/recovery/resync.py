@@ -9,6 +9,7 @@ from collections.abc import AsyncIterator
 
 import structlog
 
+from hlingest.backoff import Backoff
 from hlingest.book.quality import Quality
 from hlingest.config import ResyncSettings
 from hlingest.daemon.feed import Feed
@@ -39,7 +40,9 @@ class Resync:
         self._monitor = feed.monitor
         self._false_alarms = FalseAlarms(feed)
         self._node_progress: tuple[float, list[object]] | None = None  # since the feed went stale
-        self._pause_s = 0.0
+        shortest_s = settings.resync_min_interval_s
+        self._backoff = Backoff(shortest_s, max(shortest_s, settings.resync_max_interval_s))
+        self._pause_s = 0.0  # after the last request for a snapshot
         self._asked_at = -math.inf
         self._audited_at = time.monotonic()
         self._skip_backlog_at: float | None = time.monotonic() + _FAR_BEHIND_S
@@ -69,6 +72,7 @@ class Resync:
             elif now - self._audited_at >= (settings.audit_interval_s or math.inf):
                 await self._audit(live)
             elif now - self._asked_at > _HOLDS_INTERVALS * settings.resync_min_interval_s:
+                self._backoff.reset()
                 self._pause_s = 0
         except (InputError, OSError) as error:
             self._failed(error)
@@ -111,7 +115,8 @@ class Resync:
     async def _audit(self, live: Pipeline) -> None:
         async with self._candidate(live) as candidate:
             ours, theirs = live.engine.state, candidate.engine.state
-            self._audited_at, self._pause_s = time.monotonic(), self._settings.resync_min_interval_s
+            self._backoff.reset()
+            self._audited_at, self._pause_s = time.monotonic(), self._backoff.next_pause_s()
             # Without heights there is no common moment to compare at, so the books are replaced.
             differs = not live.engine.source.promises.heights
             if not differs:
@@ -198,17 +203,17 @@ class Resync:
         log.info("resync done", height=state.height, quality=state.qualities.worst().label)
 
     async def _fetch(self) -> State:
-        settings = self._settings
-        unchanged = max(self._pause_s, settings.resync_min_interval_s)
-        doubled = min(2 * self._pause_s, settings.resync_max_interval_s)
-        self._pause_s = max(doubled, settings.resync_min_interval_s)
+        is_reached = True
         try:
-            return await self._snapshots.fetch(settings.resync_timeout_s)
-        except UnreachableError:  # the pause is there to spare the node, and this cost it nothing
-            self._pause_s = unchanged
+            return await self._snapshots.fetch(self._settings.resync_timeout_s)
+        except UnreachableError:
+            is_reached = False
             raise
         finally:
             self._asked_at = time.monotonic()
+            # The pause is there to spare the node, so it grows only if this has cost it something.
+            if is_reached or not self._pause_s:
+                self._pause_s = self._backoff.next_pause_s()
 
     def _failed(self, error: Exception) -> None:
         cause = f"{error}; the next try is in {self._pause_s:g} s"

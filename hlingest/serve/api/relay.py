@@ -11,6 +11,7 @@ from typing import Any
 import aiohttp
 import orjson
 
+from hlingest.backoff import Backoff
 from hlingest.errors import printable
 from hlingest.serve.api.forward import Allowance
 from hlingest.serve.api.frames import frame
@@ -27,6 +28,7 @@ _MAX_SUBSCRIPTIONS = 900
 _CONNECTIONS_A_MINUTE = 20
 _MESSAGES_A_MINUTE = 1500
 _PING_S = 30
+_FIRST_PAUSE_S = 0.25
 _LONGEST_PAUSE_S = 30
 _MAX_MESSAGE_BYTES = 16 << 20
 _KEPT_BYTES = 1 << 20
@@ -122,7 +124,7 @@ class Relay:
         await asyncio.gather(*self._tasks.values(), return_exceptions=True)
 
     async def _keep_up(self, link: _Link) -> None:
-        pause_s, is_told = 0.25, False
+        backoff, is_told = Backoff(_FIRST_PAUSE_S, _LONGEST_PAUSE_S), False
         while True:
             await self._connections.take(1, 60)
             with contextlib.suppress(aiohttp.ClientError, OSError):
@@ -134,7 +136,8 @@ class Relay:
                         while (
                             message := await socket.receive(2 * _PING_S)
                         ).type is aiohttp.WSMsgType.TEXT:
-                            pause_s, is_told = 0.25, False
+                            backoff.reset()
+                            is_told = False
                             self._pass_on(link, message.data.encode())
                     finally:
                         asking.cancel()
@@ -144,8 +147,8 @@ class Relay:
                     self._send(
                         subject, frame("error", f"upstream is lost, and is tried again: {subject}")
                     )
-            await asyncio.sleep(pause_s)
-            pause_s, is_told = min(2 * pause_s, _LONGEST_PAUSE_S), True
+            is_told = True
+            await backoff.pause()
 
     async def _ask(self, link: _Link, socket: aiohttp.ClientWebSocketResponse) -> None:
         """Keeps the connection's subscriptions as the link's are."""
