@@ -8,6 +8,9 @@ from typing import Generic, TypeVar
 from google.protobuf.message import Message
 
 from hlingest.client._connection import ClientError
+from hlingest.client._coverage import Need
+from hlingest.node.cursor import Cursor, parse_cursors, spell_cursors
+from hlingest.node.paths import Stream
 from hlingest.v1 import orderbook_pb2 as pb
 
 T = TypeVar("T")
@@ -22,6 +25,7 @@ class GapError(ClientError):
         self.first_height: int = gap.first_height
         self.last_height: int = gap.last_height
         self.cursor: str = gap.cursor
+        self._cause = gap.cause
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,16 +80,36 @@ class OrderUpdate:
     cursor: str
 
 
+def cursor_in(text: str, stream: Stream) -> Cursor | None:
+    """Returns a cursor's place in one stream, or None if the text has none."""
+    try:
+        return parse_cursors(text).get(stream)
+    except ValueError:
+        return None
+
+
 class _EventStream(Generic[Response, T]):
+    source: Stream  # of the node's
+    is_by_user = True  # or else the subjects are coins
+
     def __init__(self, subjects: Sequence[str], after: str | None) -> None:
-        self.coins: Sequence[str] | None = None  # no book's quality matters here
         self.is_troubled = False
         self._subjects = subjects
         self._cursor = after or ""
 
+    def need(self) -> Need:
+        cursor = cursor_in(self._cursor, self.source)
+        if self.is_by_user:
+            users = frozenset(user.lower() for user in self._subjects)
+            return Need(self.source, users=users, cursor=cursor)
+        return Need(self.source, coins=frozenset(self._subjects), cursor=cursor)
+
+    def skip_to(self, cursor: Cursor) -> None:
+        self._cursor = spell_cursors({self.source: cursor})
+
     def on_message(self, message: Response) -> Iterator[T]:
         if message.gaps:
-            raise GapError(message.gaps[0])
+            raise GapError(min(message.gaps, key=lambda gap: gap.first_height))
         self.is_troubled = message.heartbeat.stale
         yield from self._events(message)
         self._cursor = message.cursor or self._cursor
@@ -99,6 +123,8 @@ class _EventStream(Generic[Response, T]):
 
 class TradeStream(_EventStream[pb.SubscribeTradesResponse, Trade]):
     call = "SubscribeTrades"
+    source = Stream.FILLS
+    is_by_user = False
 
     def request(self) -> Message:
         return pb.SubscribeTradesRequest(coins=self._subjects, after=self._cursor)
@@ -125,6 +151,7 @@ def trade_of(trade: pb.Trade) -> Trade:
 
 class FillStream(_EventStream[pb.SubscribeAccountsResponse, Fill]):
     call = "SubscribeAccounts"
+    source = Stream.FILLS
 
     def request(self) -> Message:
         only = pb.SubscribeAccountsRequest.ONLY_FILLS
@@ -155,6 +182,7 @@ class FillStream(_EventStream[pb.SubscribeAccountsResponse, Fill]):
 
 class OrderUpdateStream(_EventStream[pb.SubscribeAccountsResponse, OrderUpdate]):
     call = "SubscribeAccounts"
+    source = Stream.STATUSES
 
     def request(self) -> Message:
         only = pb.SubscribeAccountsRequest.ONLY_STATUSES

@@ -6,6 +6,9 @@ from typing import Protocol, TypeVar
 from google.protobuf.message import Message
 
 from hlingest.client._book import Book
+from hlingest.client._coverage import Need
+from hlingest.client._failover import Subscription
+from hlingest.node.cursor import Cursor
 from hlingest.v1 import orderbook_pb2 as pb
 
 M_contra = TypeVar("M_contra", contravariant=True)
@@ -16,10 +19,9 @@ class OutOfStepError(Exception):
     """A sequence or a checksum is wrong, and the stream has to be opened anew."""
 
 
-class Stream(Protocol[M_contra, T_co]):
+class Stream(Subscription, Protocol[M_contra, T_co]):
     call: str
     is_troubled: bool  # by the last message, another daemon may serve it better
-    coins: Sequence[str] | None  # whose books must be sound there; empty for all
 
     def request(self) -> Message:
         """For a new connection."""
@@ -33,7 +35,7 @@ class BookStream:
 
     def __init__(self, coins: Sequence[str], early: bool) -> None:
         self._early = early
-        self.coins: Sequence[str] | None = coins
+        self._coins = coins
         self.is_troubled = False
         self._newest = (0, 0)  # the height and the time of the newest update, from any daemon
         self._is_behind = False  # this daemon has not reached them yet
@@ -44,15 +46,21 @@ class BookStream:
         self._parts: dict[str, list[pb.BookUpdate]] = {}
         self._messages = 0
 
+    def need(self) -> Need:
+        return Need(coins=frozenset(self._coins))
+
+    def skip_to(self, cursor: Cursor) -> None:
+        """Does nothing, since books have no cursor."""
+
     def request(self) -> Message:
         self._messages = 0
         self._parts.clear()
         # Among all coins, a daemon knows only by this which books have to be emptied.
-        unsure = {} if self.coins else dict.fromkeys(self._books, 0)
+        unsure = {} if self._coins else dict.fromkeys(self._books, 0)
         for coin in [coin for coin, book in self._books.items() if book.provisional]:
             self._sequences.pop(coin, None)  # it holds a part of an update, which would come again
         resume = pb.Resume(epoch=self._epoch, sequences=unsure | self._sequences)
-        return pb.SubscribeDeltasRequest(coins=self.coins, resume=resume, early=self._early)
+        return pb.SubscribeDeltasRequest(coins=self._coins, resume=resume, early=self._early)
 
     def on_message(self, message: pb.SubscribeDeltasResponse) -> Iterator[Book]:
         self._messages += 1

@@ -1,0 +1,187 @@
+"""Judges from a daemon's coverage whether it can serve a subscription. No I/O and no clock."""
+
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+from hlingest.errors import printable
+from hlingest.node.cursor import BEFORE, END, Cursor
+from hlingest.node.paths import Stream
+from hlingest.node.times import NS_PER_MS
+from hlingest.v1 import orderbook_pb2 as pb
+
+
+@dataclass(frozen=True)
+class Need:
+    """What a subscription asks of a daemon."""
+
+    stream: Stream | None = None  # None for books
+    coins: frozenset[str] = frozenset()  # empty for all
+    users: frozenset[str] = frozenset()  # in lower case
+    cursor: Cursor | None = None  # None to begin with what is new
+
+
+@dataclass
+class Report:
+    """What one daemon has answered in a survey."""
+
+    address: str
+    coverage: pb.GetCoverageResponse | None = None
+    status: pb.GetStatusResponse | None = None  # from a release that has no `GetCoverage`
+    markets: list[pb.Market] = field(default_factory=list)
+    failure: str = ""  # why there is no answer
+    is_down: bool = False  # that failure may pass
+
+    @property
+    def is_ready(self) -> bool:
+        answer = self.coverage or self.status
+        return answer is not None and answer.ready
+
+    def held(self, stream: Stream | None) -> pb.StreamCoverage | None:
+        """Returns the coverage of one stream, or None if the daemon has told none."""
+        if self.coverage is None or stream is None:
+            return None
+        return next((each for each in self.coverage.streams if each.stream == stream.label), None)
+
+
+class KnownCoins:
+    """The coins that any daemon has been seen to have."""
+
+    def __init__(self) -> None:
+        self._names: set[str] = set()
+        self._has_all = False
+
+    def learn(self, report: Report) -> None:
+        if report.coverage is None:
+            # An earlier release does not tell its filter, but it has at least these.
+            self._names.update(market.coin for market in report.markets)
+        elif report.coverage.coins:
+            self._names.update(report.coverage.coins)
+        else:
+            self._has_all = True
+
+    def are_among(self, allowed_coins: set[str]) -> bool:
+        return not self._has_all and self._names <= allowed_coins
+
+
+class Verdict(Enum):
+    ABLE = auto()  # as far as it knows, it has what comes next
+    BEHIND = auto()  # it has not got that far yet
+    LACKING = auto()  # it has gone on without what comes next, and says so if it is asked
+    DOWN = auto()
+    UNSUITED = auto()  # it refuses this client, or lacks coins or the whole stream
+
+
+def judge(need: Need, report: Report, known_coins: KnownCoins) -> Verdict:
+    """Returns whether a daemon can give a subscription what it needs next."""
+    if report.is_down:
+        return Verdict.DOWN
+    if why_unsuited(need, report, known_coins):
+        return Verdict.UNSUITED
+    if (cursor := need.cursor) is None:
+        return Verdict.ABLE
+    if (held := report.held(need.stream)) is None:
+        return _judge_by_status(cursor, report)
+    if not (held.last_height or held.last_time_ns):
+        return Verdict.BEHIND
+    if is_on_other_chain(cursor, held) or _begins_after(cursor, held) or _gaps_next(need, held):
+        return Verdict.LACKING
+    # The daemon's last block may be incomplete, so only a later one than the cursor's counts.
+    block_end = cursor if cursor.last_index == BEFORE else cursor._replace(last_index=END)
+    return Verdict.ABLE if block_end.is_before(_last_of(held)) else Verdict.BEHIND
+
+
+def why_unsuited(need: Need, report: Report, known_coins: KnownCoins) -> str:
+    """Returns why a daemon cannot serve a subscription from any cursor, or "" if it may."""
+    if report.failure or report.coverage is None:
+        return report.failure
+    if need.stream and report.held(need.stream) is None:
+        flag = need.stream.node_flag
+        return f"{report.address} has no {need.stream.label}: its node needs {flag}"
+    allowed = set(report.coverage.coins)
+    has_coins = need.coins <= allowed if need.coins else known_coins.are_among(allowed)
+    if allowed and not has_coins:
+        names = printable(", ".join(sorted(allowed)), 200)
+        return f"{report.address} lacks coins that are needed: its allowed_coins are {names}"
+    return ""
+
+
+def is_sound(need: Need, report: Report) -> bool:
+    """Returns whether a daemon is up to date, with no damage to the books that are needed."""
+    if need.stream:
+        held = report.held(need.stream)
+        return report.is_ready and not (held and held.stale)
+    damaged = {each.coin for each in report.markets if each.quality == pb.QUALITY_DAMAGED}
+    if need.coins:
+        damaged &= need.coins
+    return report.is_ready and not damaged
+
+
+def is_on_other_chain(cursor: Cursor, held: pb.StreamCoverage) -> bool:
+    return cursor.is_of_other_chain(_last_of(held))
+
+
+def place_before_gap(
+    need: Need, first_height: int, past_gap: Cursor, held: pb.StreamCoverage
+) -> Cursor | None:
+    """Returns the place just before a gap, given the coverage of the daemon that has told of it.
+
+    `past_gap` is the gap's own cursor. The result is None if the gap's start is unknown.
+    """
+    if past_gap.height:
+        return Cursor(first_height - 1, 0, END) if first_height > 1 else None
+    starts_ns = [
+        gap.after_time_ns
+        for gap in held.gaps
+        if _concerns(gap, need) and 0 < gap.after_time_ns < past_gap.time_ns <= gap.before_time_ns
+    ]
+    return Cursor(0, min(starts_ns), END) if starts_ns else None
+
+
+def last_lacking_height(need: Need, held: pb.StreamCoverage) -> int | None:
+    """Returns the height up to which a daemon lacks what comes next, or None if that is unknown."""
+    if need.cursor is None or is_on_other_chain(need.cursor, held):
+        return None
+    if held.first_height and _begins_after(need.cursor, held):
+        return held.first_height - 1
+    return max((gap.last_height for gap in _gaps_next(need, held)), default=0) or None
+
+
+def _judge_by_status(cursor: Cursor, report: Report) -> Verdict:
+    """Judges a daemon of an earlier release, which tells only the height of its books."""
+    height = report.status.height if report.status else 0
+    if height and cursor.height:
+        has_more = height > cursor.height - (cursor.last_index == BEFORE)
+    else:
+        has_more = report.is_ready
+    return Verdict.ABLE if has_more else Verdict.BEHIND
+
+
+def _last_of(held: pb.StreamCoverage) -> Cursor:
+    return Cursor(held.last_height, held.last_time_ns, END)
+
+
+def _begins_after(cursor: Cursor, held: pb.StreamCoverage) -> bool:
+    if not (cursor.time_ns or held.first_height):
+        # A height cannot be compared with a time. It is of use only where later files have heights.
+        return not held.last_height
+    return cursor.is_before(Cursor(held.first_height, held.first_time_ns, BEFORE))
+
+
+def _gaps_next(need: Need, held: pb.StreamCoverage) -> list[pb.CoverageGap]:
+    """Returns the listed gaps that the subscription would meet in the next block that it needs."""
+    assert need.cursor
+    return [gap for gap in held.gaps if _concerns(gap, need) and _is_next(gap, need.cursor)]
+
+
+def _is_next(gap: pb.CoverageGap, cursor: Cursor) -> bool:
+    is_block_done = cursor.last_index == END
+    if cursor.height and gap.last_height:
+        return gap.first_height <= cursor.height + is_block_done <= gap.last_height
+    next_ns = cursor.time_ns + NS_PER_MS * is_block_done
+    return gap.after_time_ns < next_ns < gap.before_time_ns
+
+
+def _concerns(gap: pb.CoverageGap, need: Need) -> bool:
+    is_other_coin = gap.coin and need.coins and gap.coin not in need.coins
+    is_other_user = gap.user and need.users and gap.user not in need.users
+    return not (is_other_coin or is_other_user)
