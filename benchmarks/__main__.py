@@ -4,7 +4,7 @@ import os
 import platform
 import sys
 
-from benchmarks import bus, cursors, early, host, isolation, live, offline, peer
+from benchmarks import bus, cursors, early, history, host, isolation, live, offline, peer
 from benchmarks.measure import clean_environment
 
 PARTS = [
@@ -19,6 +19,7 @@ PARTS = [
     live.fan_out,
     live.streams,
     cursors.cursors,
+    history.history,
     bus.bus,
     live.stalls,
     live.sustained,

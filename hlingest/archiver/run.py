@@ -14,6 +14,7 @@ import structlog
 from hlingest.archiver.copies import Match, compare, make_copy, seems_copied
 from hlingest.archiver.destination import Destination, failures, open_destination
 from hlingest.archiver.originals import Original, hourly_snapshots, node_hours, stream_folders
+from hlingest.archiver.unindexed import UnindexedHours
 from hlingest.config import Settings
 from hlingest.errors import HlingestError, UsageError, cause_of
 from hlingest.following.node_files import local_data_dir
@@ -32,6 +33,7 @@ class Summary:
     deleted: int = 0
     freed_bytes: int = 0
     kept_for_checkpoint: int = 0
+    kept_for_index: int = 0
     errors: list[str] = field(default_factory=list)
 
 
@@ -49,17 +51,20 @@ def archive(settings: Settings, *, prune: bool) -> Summary:
                 f"--to {settings.archive_to} is where the originals are, or links to them"
             )
         needed_hour = _first_needed_hour(settings.state_dir, summary) if prune else 0
+        old_before_s = now_s - 3600 * settings.keep_hours
+        unindexed = UnindexedHours(settings.state_dir, data_dir, old_before_s)
         for original in originals:
-            is_old = original.end_s <= now_s - 3600 * settings.keep_hours
-            is_spare, is_needed = (
-                is_old and not original.is_newest,
-                original.file.hour >= needed_hour,
-            )
+            is_due = prune and original.end_s <= old_before_s and not original.is_newest
+            if is_due and original.file.hour >= needed_hour:
+                summary.kept_for_checkpoint += 1
+                is_due = False
+            elif is_due and original in unindexed:
+                summary.kept_for_index += 1
+                is_due = False
             try:
-                _attend(original, to, summary, delete=is_spare and not is_needed)
+                _attend(original, to, summary, delete=is_due)
             except HlingestError as error:
                 summary.errors.append(str(error))
-            summary.kept_for_checkpoint += prune and is_spare and is_needed
     if summary.kept_for_checkpoint:
         log.warning(
             "old hours are kept because the daemon's checkpoint is before them; is it running?",

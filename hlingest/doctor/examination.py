@@ -1,12 +1,12 @@
 """Runs the checks in the order in which they are shown."""
 
 from hlingest.config import Settings
-from hlingest.doctor import files, host, snapshots
+from hlingest.doctor import files, host, snapshots, stalls
 from hlingest.doctor.finding import Finding
 from hlingest.errors import UsageError
 from hlingest.following.node_files import NodeFiles
 
-_NEED_FILES = ("node flags", "buffering", "lag", "disk")
+_NEED_FILES = ("node flags", "buffering", "lag", "disk", stalls.CHECK)
 
 
 async def examine(settings: Settings) -> list[Finding]:
@@ -20,6 +20,7 @@ async def examine(settings: Settings) -> list[Finding]:
             found, output = await files.find_streams(node_files, settings)
             if output:
                 found += await files.examine(node_files.disk, output, settings)
+                found.append(await stalls.examine(node_files, output, settings))
             else:
                 found += [Finding(check, "skip", "there are no files") for check in _NEED_FILES]
             found += await snapshots.examine(node_files.disk, output, settings)

@@ -7,7 +7,10 @@ import json
 import shutil
 from base64 import b64decode
 from collections import defaultdict
+from contextlib import closing
 from decimal import Decimal
+
+import requests
 
 from hlingest.backend import choose_backend
 from hlingest.bus.layout import ID, Place, coin_of, version_in
@@ -17,8 +20,10 @@ from hlingest.store.checkpoint import CheckpointLoader
 from hlingest.tail.compression import read_chunks, zstd
 from hlingest.v1 import orderbook_pb2 as pb
 from tests.releases.run_ids import MADE_IN, NODE, digest, set_run_id, version_1_id, version_2_ids
-from tests.releases.scene import CLOSING, OPENING, SAMPLE
+from tests.releases.scene import CLOSING, OPENING, SAMPLE, USER
+from tests.serve.test_public_api import Socket
 from tests.support.datasets import backfill, book, content, csv_rows, manifest_of, rows
+from tests.support.process import Daemon, wait_for
 
 
 def _events(data_dir, stream, last_height=10**9):
@@ -171,6 +176,55 @@ def open_stream(stored, folder):
     assert sorted(tids) == _tids(SAMPLE)
 
 
+def open_history(fixture, tmp_path):
+    """Ask a daemon that has this index, and none of the fills that it was made from.
+
+    Those were the sample's, without the empty line of block 1011.
+    """
+    state, data = shutil.copytree(fixture, tmp_path / "state"), tmp_path / "data"
+    for stream in ("node_order_statuses_by_block", "node_raw_book_diffs_by_block"):
+        shutil.copytree(SAMPLE / stream, data / stream)
+    [source] = SAMPLE.glob("node_fills_by_block/hourly/*/*")
+    (last_line := data / source.relative_to(SAMPLE)).parent.mkdir(parents=True)
+    last_line.write_text(
+        json.dumps(json.loads(source.read_text().splitlines()[-1]) | {"events": []}) + "\n"
+    )
+    flags = ["--data-dir", data, "--snapshot", OPENING, "--state-dir", state]
+    daemon = Daemon(tmp_path / "log", flags, {"stale_after_s": 1000})
+
+    def ask(**request):
+        return requests.post(f"http://{daemon.listening['http']}/info", json=request, timeout=30)
+
+    try:
+        daemon.connect()
+        wait_for(lambda: ask(type="userFills", user=USER).ok)
+        fills = list(_events(SAMPLE, "node_fills"))
+        for user in {user for user, _ in fills}:
+            expected = [fill for owner, fill in fills if owner == user]
+            assert ask(type="userFills", user=user).json() == expected[::-1]
+        takers = [fill for _, fill in fills if fill["crossed"]]
+        for coin in {fill["coin"] for fill in takers}:
+            own = [fill for fill in takers if fill["coin"] == coin]
+            period = {"coin": coin, "interval": "1m", "startTime": own[0]["time"]}
+            assert "a gap" in ask(type="candleSnapshot", req=period).text
+            with closing(Socket(daemon)) as socket:
+                socket.ask("subscribe", type="candle", coin=coin, interval="1m")
+                candle = socket.receive()["data"]
+            assert (candle["o"], candle["c"], candle["n"]) == (
+                own[0]["px"],
+                own[-1]["px"],
+                len(own),
+            )
+            assert Decimal(candle["v"]) == sum(Decimal(fill["sz"]) for fill in own)
+            trades = ask(type="recentTrades", coin=coin).json()
+            assert [each["tid"] for each in trades] == [fill["tid"] for fill in own[::-1]]
+        assert len(ask(type="twapHistory", user=USER).json()) == 3
+        assert [each.twap_id for each in daemon.stub.GetTwaps(pb.GetTwapsRequest()).twaps] == [1001]
+        assert not daemon.status().errors
+    finally:
+        daemon.kill()
+
+
 OPENERS = {
     "backfill-v1": open_datasets,
     "backfill-v1-unfinished": finish_version_1,
@@ -178,5 +232,6 @@ OPENERS = {
     "backfill-v2-unfinished": finish_version_2,
     "checkpoint-v1": open_checkpoint,
     "checkpoint-v2": open_checkpoint,
+    "history-v1": open_history,
     "nats-v1": open_stream,
 }

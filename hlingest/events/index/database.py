@@ -18,7 +18,7 @@ from pydantic import ValidationError
 
 from hlingest.errors import HlingestError, cause_of
 from hlingest.events.coverage import Coverage
-from hlingest.events.index.retention import delete_unreachable_candles, make_room
+from hlingest.events.index.retention import delete_unreachable_candles, make_room, shrink
 from hlingest.events.index.rows import Entry, Row
 from hlingest.events.index.schema import FILE_NAME, TABLES, VERSION, Progress, StreamProgress
 from hlingest.events.index.writes import SCRATCH_TABLES, write_rows
@@ -103,7 +103,7 @@ class Database:
         """Adds an entry to the coverage, and those of its rows that are new to `rows`."""
         coverage = self._coverage.setdefault(entry.stream, Coverage(entry.stream))
         span = entry.span
-        if span.after == span.until:
+        if span.after == span.until and not any(held.holds(span.until) for held in coverage.ranges):
             coverage.insert(span)
         parts = coverage.add(span, entry.gaps)
         for kind, placed in entry.rows.items():
@@ -127,9 +127,11 @@ class Database:
             newest_ms = min(fills[-1].until.time_ms, time.time_ns() // 10**6)
             delete_unreachable_candles(connection, newest_ms)
         bound = self._max_bytes if self._path else min(self._max_bytes, TEMPORARY_BYTES)
-        make_room(connection, progress, bound - min(bound // 8, 4 * _LOG_BYTES))
+        table_bytes = bound - min(bound // 8, 4 * _LOG_BYTES)
+        make_room(connection, progress, table_bytes)
         connection.execute("UPDATE progress SET json = ?", (progress.model_dump_json(),))
         connection.commit()
+        shrink(connection, table_bytes)
 
     def _begin_chain(self, chain_start_ns: int) -> None:
         starts = (held.after for each in self._coverage.values() for held in each.ranges)
@@ -154,12 +156,18 @@ class Database:
                 self.close()
                 self._path = None
                 return self._open()
-            self.progress = _progress_in(self._connection)
-            self._coverage = {
-                stream: Coverage(stream, each.ranges, each.gaps)
-                for stream, each in self.progress.streams.items()
-            }
+            self._load_progress(self._connection)
+            if self._path:  # the rest of the file system may be read-only
+                self._connection.execute("PRAGMA temp_store = MEMORY")
+            self._connection.executescript(SCRATCH_TABLES)
         return self._connection
+
+    def _load_progress(self, connection: sqlite3.Connection) -> None:
+        self.progress = _progress_in(connection)
+        self._coverage = {
+            stream: Coverage(stream, each.ranges, each.gaps)
+            for stream, each in self.progress.streams.items()
+        }
 
     def _recover(self, error: Exception) -> str:
         """Goes back to what has been committed, or begins anew. Returns the cause."""
@@ -177,9 +185,7 @@ class Database:
                 self.close()
             else:  # closing would delete it
                 self._connection.rollback()
-                self.progress = _progress_in(self._connection)
-                for stream, each in self.progress.streams.items():
-                    self._coverage[stream] = Coverage(stream, each.ranges, each.gaps)
+                self._load_progress(self._connection)
         except (sqlite3.Error, _DamagedError):
             self.close()
         return cause
@@ -234,8 +240,6 @@ def _prepare(connection: sqlite3.Connection) -> int:
             PRAGMA user_version = {VERSION};
             COMMIT;
         """)
-    _progress_in(connection)
-    connection.executescript(SCRATCH_TABLES)
     return VERSION
 
 

@@ -15,7 +15,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 from hlingest.backoff import Backoff
 from hlingest.engine.events import EventBlock
-from hlingest.events.coverage import Coverage
+from hlingest.events.coverage import Coverage, HeldRange
 from hlingest.events.errors import NotYetError
 from hlingest.events.index.database import Database, IndexFailedError
 from hlingest.events.index.rows import Entry, entry_of
@@ -62,6 +62,7 @@ class HistoryIndex:
         self._waiting: list[Entry] = []
         self._waiting_rows = self._questions = 0
         self._commit_at = self._rest_until = 0.0
+        self._has_lost_rows = False
 
     @property
     def is_failing(self) -> bool:
@@ -73,6 +74,8 @@ class HistoryIndex:
             entry = entry_of(stream, previous or Cursor.after(block, BEFORE), block, self.coins)
             self._waiting.append(entry)
             self._waiting_rows += len(entry)
+        else:
+            self._has_lost_rows = True
 
     async def changed(self) -> None:
         """Waits for the next write."""
@@ -81,7 +84,7 @@ class HistoryIndex:
     async def run(self) -> None:
         while True:
             await asyncio.sleep(_WRITE_S)
-            if self._waiting or self._commit_at:
+            if self._waiting or self._commit_at or self._has_lost_rows:
                 await self.write([])
 
     async def write(self, entries: list[Entry], *, commits: bool = False) -> bool:
@@ -139,6 +142,9 @@ class HistoryIndex:
     ) -> asyncio.Future[T]:
         """Has the thread write all that waits, and then do something else."""
         entries, self._waiting, self._waiting_rows = self._waiting + entries, [], 0
+        if self._has_lost_rows and not self.is_failing:
+            entries += self._markers()
+            self._has_lost_rows = False
         now, database, loop = time.monotonic(), self._database, asyncio.get_running_loop()
         if entries and not self._commit_at:
             self._commit_at = now + _COMMIT_S
@@ -159,6 +165,13 @@ class HistoryIndex:
 
         return loop.run_in_executor(self._thread, work)
 
+    def _markers(self) -> list[Entry]:
+        """Returns an empty range at each log's head, up to which lost rows are then read again."""
+        heads = {stream: log.head for stream, log in self._logs.items() if log.head}
+        return [
+            Entry(stream, HeldRange(head, head, self.coins), []) for stream, head in heads.items()
+        ]
+
     def _note(
         self,
         is_committed: bool | None,
@@ -175,6 +188,7 @@ class HistoryIndex:
                 self._rest_until = time.monotonic() + self._backoff.next_pause_s()
         if is_committed:
             self._backoff.reset()
+        self._has_lost_rows |= generation != self.generation
         self.coverage, self.generation = coverage, generation
         self.chain_start_ns = max(self.chain_start_ns, chain_start_ns)
         self._changed.set()

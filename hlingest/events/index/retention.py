@@ -5,7 +5,7 @@ import sqlite3
 from hlingest.events.index.schema import INTERVALS_MS, MAX_CANDLES, Progress
 
 _FILLS_AT_ONCE = 5000
-_STEPS_AT_ONCE = 20  # so that questions get their turn while a lowered bound is being reached
+_MAX_FILLS = 200_000  # a commit, so that questions get their turn while a lowered bound is reached
 _PAGES_AT_ONCE = 25_000
 _CANDLE_SHARE = 10  # one step deletes a tenth of the time that is left
 _DELETE_CANDLES = """
@@ -20,16 +20,18 @@ def make_room(connection: sqlite3.Connection, progress: Progress, max_bytes: int
         ranges = [held for each in progress.streams.values() for held in each.ranges]
         oldest_ms = min((held.after.time_ms for held in ranges), default=0)
         newest_ms = max((held.until.time_ms for held in ranges), default=0)
-        for _ in range(_STEPS_AT_ONCE):
-            if _used_bytes(connection) <= max_bytes:
-                break
-            if not _delete_oldest_fills(connection, progress, max_bytes):
+        fills_left = _MAX_FILLS
+        while fills_left > 0 and _used_bytes(connection) > max_bytes:
+            if not (deleted := _delete_oldest_fills(connection, progress, max_bytes)):
                 _delete_oldest_candles(connection, progress, oldest_ms, newest_ms)
-    # Free pages are used again, so the file need only shrink if it is over the bound.
-    if (
-        excess := _pragma(connection, "page_count") - max_bytes // _pragma(connection, "page_size")
-    ) > 0:
-        connection.execute(f"PRAGMA incremental_vacuum({min(excess, _PAGES_AT_ONCE)})").fetchall()
+            fills_left -= deleted or _MAX_FILLS // _CANDLE_SHARE
+
+
+def shrink(connection: sqlite3.Connection, max_bytes: int) -> None:
+    """Gives free pages back, if the file is over the bound. Below it, they are used again."""
+    excess = _pragma(connection, "page_count") - max_bytes // _pragma(connection, "page_size")
+    if excess > 0:
+        connection.executescript(f"PRAGMA incremental_vacuum({min(excess, _PAGES_AT_ONCE)})")
 
 
 def delete_unreachable_candles(connection: sqlite3.Connection, newest_ms: int) -> None:
@@ -40,17 +42,14 @@ def delete_unreachable_candles(connection: sqlite3.Connection, newest_ms: int) -
         )
 
 
-def _delete_oldest_fills(
-    connection: sqlite3.Connection, progress: Progress, max_bytes: int
-) -> bool:
-    """Returns False if there are none."""
+def _delete_oldest_fills(connection: sqlite3.Connection, progress: Progress, max_bytes: int) -> int:
+    """Returns how many have gone."""
     count = min(_FILLS_AT_ONCE, 1 + max_bytes // 20_000)  # some 3% of a small index
     query = "SELECT max(time_ms) FROM (SELECT time_ms FROM fills ORDER BY time_ms LIMIT ?)"
     if (last_ms := connection.execute(query, (count,)).fetchone()[0]) is None:
-        return False
-    connection.execute("DELETE FROM fills WHERE time_ms <= ?", (last_ms,))
+        return 0
     progress.fills_since_ms = max(progress.fills_since_ms, last_ms + 1)
-    return True
+    return connection.execute("DELETE FROM fills WHERE time_ms <= ?", (last_ms,)).rowcount
 
 
 def _delete_oldest_candles(

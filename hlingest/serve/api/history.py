@@ -93,7 +93,7 @@ async def candle_snapshot(view: View, request: Json) -> Answer:
     except UnknownCoinError as error:
         raise UncoveredError(str(error)) from None
     present_ms = await view.events.settle()
-    now_ms = head.time_ms if (head := view.logs[Stream.FILLS].head) else 0
+    now_ms = head.time_ms if (head := view.logs[Stream.FILLS].head) else present_ms
     start_ms = max(asked.start_ms // step_ms, now_ms // step_ms - MAX_CANDLES + 1) * step_ms
     end_ms = min(NEVER_MS if asked.end_ms is None else asked.end_ms, NEVER_MS)
     starts_ms = range(start_ms, min(end_ms, now_ms) + 1)
