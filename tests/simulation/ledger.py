@@ -1,0 +1,101 @@
+"""Holds what one subscriber gets of one stream to the rule: each event once, or else a gap."""
+
+import math
+import re
+
+BEFORE, END = -1, math.inf
+CURSOR_LETTERS = {"statuses": "s", "fills": "f", "trades": "f"}
+
+
+class RuleError(AssertionError):
+    """The daemon has broken the rule."""
+
+
+def require(condition, complaint):
+    if not condition:
+        raise RuleError(complaint)
+
+
+class Ledger:
+    """A place is a block's serial and an index in it."""
+
+    def __init__(self, chain, kind, subject):
+        self.kind = kind
+        self.passed = None  # the place up to which all is accounted for
+        self.coins = frozenset()  # that the daemon has said it is limited to
+        self.count = 0
+        self._chain, self._subject = chain, subject
+        self._due_after = None  # where it begins at the latest
+        self._gaps = []  # ranges of heights
+        self._has_open_gap = False  # one without heights, which lasts until the stream moves on
+        self._excused_serials = set()
+
+    def begin_after(self, place):
+        self.passed = place
+
+    def begin_live(self):
+        """It may begin anywhere, but not after a block that is yet to come."""
+        self.passed, self._due_after = None, (len(self._chain.blocks), BEFORE)
+
+    def on_gap(self, first_height=0, last_height=0):
+        if last_height:
+            self._gaps.append(range(first_height, last_height + 1))
+        else:
+            self._has_open_gap = True
+
+    def on_event(self, key, height=0, index=None):
+        """Returns the model's event."""
+        event = self._chain.by_key.get((self.kind, *key))
+        require(event and self.is_wanted(event), f"{self.kind} {key} is made up, or another's")
+        name = self.describe(event)
+        require(not self.passed or self.passed < event.place, f"{name} comes twice, or too late")
+        block = self._chain.blocks[event.serial]
+        require(height in (0, block.height), f"{name} has the height {height}")
+        self._pass(event.place, name, includes_end=False)
+        # Where a block lacks lines, nobody can count its events.
+        require(index in (None, event.index) or self._is_in_gap(event), f"{name} has index {index}")
+        self.count += 1
+        return event
+
+    def on_cursor(self, text):
+        pattern = CURSOR_LETTERS[self.kind] + r"(\d+)\.(\w+)@(\d+)"
+        height, index, time_ns = re.search(pattern, text).groups()
+        index = {"start": BEFORE, "end": END}.get(index) or int(index)
+        if place := self._place_of(int(height), int(time_ns) // 10**6, index):
+            self.skip_to(place)
+
+    def skip_to(self, place):
+        if not self.passed or self.passed < place:
+            self._pass(place, "a cursor", includes_end=True)
+
+    def is_wanted(self, event):
+        return self._subject in (event.coin, event.user)
+
+    def describe(self, event):
+        return f"{event.key[:2]} at {self._chain.blocks[event.serial].height}.{event.index}"
+
+    def _place_of(self, height, time_ms, index):
+        if not time_ms:
+            block = self._chain.block_at(height)
+            return block and (block.serial, index)
+        serial = self._chain.serial_at(time_ms)
+        block = self._chain.blocks[min(serial, len(self._chain.blocks) - 1)]
+        if block.time_ms != time_ms:
+            return serial, BEFORE
+        require(height in (0, block.height), f"a cursor of {block.height} has height {height}")
+        return serial, index
+
+    def _pass(self, place, what, *, includes_end):
+        after = self.passed or self._due_after
+        if self._has_open_gap:
+            self._excused_serials.update(range(after[0], place[0] + 1))
+            self._has_open_gap = place[0] <= after[0]
+        for event in self._chain.between(self.kind, after, (place[0], place[1] + includes_end)):
+            is_served = not self.coins or event.coin in self.coins
+            if self.is_wanted(event) and is_served and not self._is_in_gap(event):
+                raise RuleError(f"{what} is past {self.describe(event)}, with no gap told")
+        self.passed = place
+
+    def _is_in_gap(self, event):
+        height = self._chain.blocks[event.serial].height
+        return event.serial in self._excused_serials or any(height in gap for gap in self._gaps)

@@ -1,0 +1,241 @@
+"""Users who follow a stream through gRPC or the WebSocket, and check all that it sends."""
+
+import asyncio
+import contextlib
+
+import orjson
+
+from hlingest.errors import HlingestError
+from hlingest.serve.api.choice import own_feed
+from hlingest.serve.delivery.subscriber import ClosingError, TooSlowError
+from hlingest.v1 import orderbook_pb2 as pb
+from tests.simulation import answers
+from tests.simulation.chain import FILLS
+from tests.simulation.ledger import BEFORE, CURSOR_LETTERS, END, Ledger, require
+
+_ONLY = {
+    "statuses": pb.SubscribeAccountsRequest.ONLY_STATUSES,
+    "fills": pb.SubscribeAccountsRequest.ONLY_FILLS,
+    "account": pb.SubscribeAccountsRequest.ONLY_UNSPECIFIED,
+}
+
+
+class User:
+    """Connects again whenever its connection ends, until it is refused."""
+
+    def __init__(self, chain, host, kind, subject, pause_s):
+        self.host, self.kind, self.subject = host, kind, subject
+        self.pause_s = pause_s  # after each message
+        self.gaps = []
+        self.refusal = None
+        self.ledgers = []
+        self._chain = chain
+        self._connection = None
+
+    def __str__(self):
+        return f"the subscriber to {self.kind} of {self.subject[:4]}"
+
+    def has_passed(self, serial):
+        return all(each.passed and each.passed[0] > serial for each in self.ledgers)
+
+    def move_to(self, host):
+        self.host = host
+        if self._connection:
+            self._connection.cancel()
+
+    async def run(self):
+        while not self.refusal:
+            while not self.host.is_up:
+                await asyncio.sleep(0.1)
+            self._connection = self.host.connect(self._read_until_refused())
+            await asyncio.wait([self._connection])
+            if not self._connection.cancelled():
+                self._connection.result()
+            await asyncio.sleep(0.05)
+
+    async def _read_until_refused(self):
+        try:
+            with self._named():
+                await self._read(self.host)
+        except (ClosingError, TooSlowError):
+            pass
+        except HlingestError as error:
+            self.refusal = error
+
+    @contextlib.contextmanager
+    def _named(self):
+        """Puts the user's name before any complaint."""
+        try:
+            yield
+        except AssertionError as error:
+            error.args = (f"{self}: {error}",)
+            raise
+
+    async def _pause(self):
+        if self.pause_s:
+            await asyncio.sleep(self.pause_s)
+
+
+def start_of(chain, ledgers, start, back):
+    """Sets where the ledgers begin, and returns the fields of a request that begins there."""
+    if start == "live":
+        return {}
+    block, ahead = chain.back(max(back, 0)), max(-back, 0) * (start == "height")
+    index = (BEFORE, END, 0, 1)[back % 4] if start == "cursor" else BEFORE
+    if index in (0, 1) and not block.written[FILLS]:  # no daemon gives the place of no event
+        index = END
+    for ledger in ledgers:
+        ledger.begin_after((block.serial + ahead, index))
+    if start == "height":
+        return {"from_height": block.height + ahead}
+    if start == "time":
+        return {"from_time_ms": block.time_ms}
+    place = f"{block.height}.{ {BEFORE: 'start', END: 'end'}.get(index, index) }@{block.time_ns}"
+    return {"after": ",".join(CURSOR_LETTERS[ledger.kind] + place for ledger in ledgers)}
+
+
+class RpcUser(User):
+    """Follows "trades", an "account", or its "statuses" or "fills", and stores its cursor."""
+
+    def __init__(self, chain, host, kind, subject, pause_s, start, back):
+        super().__init__(chain, host, kind, subject, pause_s)
+        kinds = ("statuses", "fills") if kind == "account" else (kind,)
+        self.ledgers = [Ledger(chain, each, subject) for each in kinds]
+        self._start = start_of(chain, self.ledgers, start, back)
+        self._began_on_chain = chain.number
+        self._has_snapshot = False
+        self._snapshot_serial = -1
+
+    def has_passed(self, serial):
+        is_bare_height = "from_height" in self._start or "@0" in self._start.get("after", "")
+        if is_bare_height and self._began_on_chain != self._chain.number:
+            return True  # a height alone does not say which chain it is of
+        return super().has_passed(serial) and (self._has_snapshot or self.kind != "account")
+
+    async def _read(self, host):
+        self._has_snapshot, self._snapshot_serial = False, -1
+        for ledger in self.ledgers:
+            ledger.coins = host.coins
+            if not self._start:
+                ledger.begin_live()
+        if self.kind == "trades":
+            request = pb.SubscribeTradesRequest(coins=[self.subject], **self._start)
+            stream, response = host.service.subscribe_trades(request), pb.SubscribeTradesResponse
+        else:
+            only = _ONLY[self.kind]
+            request = pb.SubscribeAccountsRequest(users=[self.subject], only=only, **self._start)
+            stream = host.service.subscribe_accounts(request)
+            response = pb.SubscribeAccountsResponse
+        async with contextlib.aclosing(stream):
+            async for encoded in stream:
+                self._on_response(response.FromString(encoded))
+                await self._pause()
+
+    def _on_response(self, response):
+        for gap in response.gaps:
+            self.gaps.append(f"{gap.first_height} to {gap.last_height}: {gap.cause}")
+            for ledger in self.ledgers:
+                ledger.on_gap(gap.first_height, gap.last_height)
+        if self.kind == "trades":
+            for trade in response.trades:
+                true = self.ledgers[0].on_event((trade.tid,), trade.height, trade.index)
+                require((trade.px, trade.taker_user) == (true.fields["px"], true.user), "wrong")
+        else:
+            for event in response.events:
+                self._on_account_event(event)
+        if response.cursor:
+            self._start = {"after": response.cursor}
+            for ledger in self.ledgers:
+                ledger.on_cursor(response.cursor)
+
+    def _on_account_event(self, event):
+        if event.HasField("fill"):
+            self.ledgers[-1].on_event((event.fill.tid, event.user), event.height, event.index)
+        elif event.HasField("status"):
+            key = (event.status.order.oid, event.status.status)
+            true = self.ledgers[0].on_event(key, event.height, event.index)
+            require(true.serial > self._snapshot_serial, f"status {key} is older than the snapshot")
+        else:
+            self._on_snapshot(event.height, event.snapshot)
+
+    def _on_snapshot(self, height, snapshot):
+        self._has_snapshot, statuses = True, self.ledgers[0]
+        block = self._chain.block_at(height)
+        if block is None:
+            if not statuses.passed:  # with no height, nothing shows where the statuses begin
+                statuses.begin_live()
+            return
+        self._snapshot_serial = block.serial
+        if not statuses.passed:
+            statuses.begin_after((block.serial, END))
+        later = self._chain.between("statuses", (block.serial, END), statuses.passed)
+        is_old = any(self._chain.blocks[each.serial].chain == block.chain for each in later)
+        require(not is_old, f"the snapshot at {height} is older than the cursor")
+        if snapshot.quality == pb.QUALITY_EXACT:
+            true = [
+                oid
+                for oid, (user, order) in block.orders.items()
+                if user == self.subject and order["coin"] in (statuses.coins or [order["coin"]])
+            ]
+            oids = [each.order.oid for each in snapshot.orders]
+            require(oids == sorted(true), f"the snapshot at {height} has {oids}, not {true}")
+
+
+class SocketUser(User):
+    """Follows the WebSocket's "userFills", "userTwapHistory" or "candle"."""
+
+    def __init__(self, chain, host, kind, subject, pause_s):
+        super().__init__(chain, host, kind, subject, pause_s)
+        of_kind = {"userFills": "fills", "userTwapHistory": "twaps", "candle": "trades"}
+        self.ledgers = [Ledger(chain, of_kind[kind], subject)]
+        self._candle = None  # the last one
+
+    async def _read(self, host):
+        [ledger], self._candle = self.ledgers, None
+        ledger.coins = host.coins
+        ledger.begin_live()
+        named = {"coin" if self.kind == "candle" else "user": self.subject}
+        channel, subject = own_feed(host.hub.view, {"type": self.kind, "interval": "1m", **named})
+        with host.hub.subscriptions.connect() as subscriber:
+            host.hub.subscriptions.add(subscriber, channel, [subject])
+            async with contextlib.aclosing(subscriber.messages()) as messages:
+                async for pieces in messages:
+                    for piece in pieces:
+                        self._on_message(ledger, orjson.loads(bytes(piece)))
+                    await self._pause()
+
+    def _on_message(self, ledger, message):
+        data, is_partial = message["data"], message.get("partial", False)
+        if message["channel"] == "error":
+            self.gaps.append(data)
+            ledger.on_gap()
+        elif self.kind == "candle":
+            self._on_candle(ledger, data, is_partial)
+        elif data.get("isSnapshot"):
+            events = answers.events_of(self._chain, ledger.kind, self._keys(data))
+            ledger.begin_live()
+            if events and not is_partial:
+                ledger.begin_after((events[0].serial, events[0].index - 1))
+                for event in events:
+                    ledger.on_event(event.key[1:])
+            elif events:  # all that follows it is due, but for what it has said that it may lack
+                ledger.on_gap()
+                ledger.on_event(events[-1].key[1:])
+        else:
+            for key in self._keys(data):
+                ledger.on_event(key)
+
+    def _keys(self, data):
+        if self.kind == "userFills":
+            return [(fill["tid"], data["user"]) for fill in data["fills"]]
+        return [(each["twapId"], each["status"]["status"]) for each in data["history"]]
+
+    def _on_candle(self, ledger, candle, is_partial):
+        trades = answers.check_candle(self._chain, candle, is_partial)
+        if is_partial:
+            ledger.on_gap()
+            ledger.skip_to(trades[-1].place)
+        elif not ledger.passed or ledger.passed < trades[candle["n"] - 1].place:
+            for trade in trades[: candle["n"]]:
+                if not ledger.passed or ledger.passed < trade.place:
+                    ledger.on_event(trade.key[1:])

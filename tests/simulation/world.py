@@ -1,0 +1,252 @@
+"""Carries out a program: each public method of `World` is a step."""
+
+import asyncio
+import random
+import time
+from collections import Counter
+
+from hlingest.client import ClientError
+from hlingest.events.errors import OutOfRangeError
+from hlingest.serve.rpc.requests import RefusalError
+from hlingest.serve.view import UnknownCoinError
+from tests.simulation import answers
+from tests.simulation.chain import COINS, USERS, Chain
+from tests.simulation.client import ClientUser
+from tests.simulation.host import Host, watched
+from tests.simulation.ledger import require
+from tests.simulation.node import MAX_STREAMING_SKIP, PLAIN, Node
+from tests.simulation.subscribers import RpcUser, SocketUser
+
+QUESTIONS = (
+    *("user_fills", "fills_by_time", "recent_trades", "candles"),
+    *("twap_history", "running_twaps"),
+)
+RPC_KINDS = ("trades", "fills", "statuses", "account")
+SOCKET_KINDS = ("userFills", "userTwapHistory", "candle")
+
+_REFUSALS = OutOfRangeError | UnknownCoinError | RefusalError | ClientError
+_BLOCK_S = 0.1
+_PATIENCE_S = 40  # for a user, once all is well again
+_ANSWER_S = 10
+
+
+class World:
+    """`at` is the number of a node and of the daemon beside it."""
+
+    def __init__(self, folder, program):
+        self.counts = Counter()
+        self._chain = Chain(program.seed)
+        self._random = random.Random(program.seed)
+        self._hosts, self._users, self._questions = [], [], []
+        self._is_lossless = True  # so far, nothing excuses a gap or a partial answer
+        for number, options in enumerate(program.hosts):
+            options = dict(options)
+            node = Node(folder / f"node-{number}", options.pop("layout"), self._chain)
+            self._hosts.append(Host(folder / f"host-{number}", node, program.engine, **options))
+            self._is_lossless &= "index_bytes" not in options
+        self._nodes = [host.node for host in self._hosts]
+
+    async def play(self, steps):
+        await self.blocks(2)
+        for name, options in steps:
+            await getattr(self, name)(**options)
+        await self._finish()
+
+    # What the chain and the nodes do.
+
+    async def blocks(self, count, is_ragged=False, pause_s=_BLOCK_S, is_busy=False):
+        """Has the chain go on. Ragged blocks reach the files in two pieces."""
+        for _ in range(count):
+            block = self._chain.grow(time.time_ns(), is_busy=is_busy)
+            for node in self._nodes:
+                node.flush_unless_stalled()
+                if is_ragged and not node.is_faulty:
+                    node.execute_in_part(block, self._random)
+                else:
+                    node.execute(block)
+            if is_ragged:
+                await asyncio.sleep(0.02)
+            for node in self._nodes:
+                node.flush_unless_stalled()
+            await asyncio.sleep(pause_s)
+
+    async def wait(self, seconds):
+        await asyncio.sleep(seconds)
+
+    async def skip_to_next(self, seconds):
+        """Has the chain halt until just before the next full minute or hour, and go on past it."""
+        loop = asyncio.get_running_loop()
+        loop.set_wall(((loop.wall_s() + 0.15) // seconds + 1) * seconds - 0.15)
+        await self.blocks(3)
+        await self.blocks(1, is_busy=True)  # no real stream is silent for a whole hour
+
+    async def new_chain(self):
+        # Unknowable: plain lines have no heights to begin anew.
+        if not any(PLAIN in node.layouts for node in self._nodes) and self._chain.number < 2:
+            for at in range(len(self._nodes)):
+                await self._sound_node(at)
+            if not any(PLAIN in node.layouts for node in self._nodes):
+                self._is_lossless = False
+                self._chain.begin_anew()
+                await self.blocks(3)
+
+    async def restart(self, at, back, layout=None, cut=0):
+        node = await self._sound_node(at)
+        self._is_lossless &= not cut and layout in (None, node.layout)
+        node.restart(back, await self._next_layout(node, layout), cut)
+
+    async def miss(self, at, count, layout=None, cut=0):
+        node = await self._sound_node(at, loses=True)
+        node.miss(count, await self._next_layout(node, layout), cut)
+
+    async def stall(self, at, stream, count, loses):
+        (await self._sound_node(at, loses=loses)).stall(stream, count, loses)
+
+    async def tear(self, at, stream, line, is_joined):
+        (await self._sound_node(at, loses=True)).tear(stream, line, is_joined)
+
+    async def misnumber(self, at, stream, line, by):
+        (await self._sound_node(at, loses=True)).misnumber(stream, line, by)
+
+    async def babble(self, at):
+        """Trips the breaker."""
+        (await self._sound_node(at, loses=True)).babble(30)
+
+    async def set_clock(self, at, hours):
+        if (node := await self._sound_node(at, loses=True)).can_write_in(hours):
+            node.clock_hours = hours
+
+    async def prune(self, at, nth=0, stream=None):
+        self._is_lossless = False
+        self._nodes[at].prune(nth, stream)
+
+    async def compress(self, at, nth=0):
+        self._nodes[at].compress(nth)
+
+    # What the daemons meet.
+
+    async def start(self, at, coins=None):
+        self._is_lossless &= not coins
+        await self._hosts[at].start(coins)
+
+    async def stop(self, at):
+        await self._hosts[at].stop()
+
+    async def crash(self, at):
+        await self._hosts[at].crash()
+
+    # What users do.
+
+    async def subscribe(self, at, kind, subject=0, start="live", back=0, pause_s=0):
+        """`start` is "live", or else a "height", a "time" or a "cursor" that many blocks back."""
+        names = COINS if kind in ("trades", "candle") else USERS
+        common = (self._chain, self._hosts[at], kind, names[subject % len(names)], pause_s)
+        user = RpcUser(*common, start, back) if kind in RPC_KINDS else SocketUser(*common)
+        self._users.append(user)
+        watched(asyncio.create_task(user.run()))
+
+    async def follow(self, at, kind, subject=0, back=None, pause_s=0):
+        """Has the Python client follow all daemons, from that one on, live or from a cursor."""
+        names, hosts = COINS if kind == "trades" else USERS, self._hosts[at:] + self._hosts[:at]
+        user = ClientUser(self._chain, hosts, kind, names[subject % len(names)], pause_s, back)
+        self._users.append(user)
+        watched(asyncio.create_task(user.run()))
+
+    async def reconnect(self, at, nth):
+        """Has a subscriber leave, and go on at that daemon from the cursor that it has stored."""
+        if self._users:
+            self._users[nth % len(self._users)].move_to(self._hosts[at])
+
+    async def ask(self, at, kind, subject=0, back=1000, length=None):
+        """Asks about the time from so many blocks back, for so many blocks or up to the present."""
+        if self._hosts[at].is_up:
+            question = self._ask(self._hosts[at], kind, subject, back, length)
+            self._questions.append(watched(self._hosts[at].connect(question)))
+
+    async def _ask(self, host, kind, subject, back, length):
+        start_ms = self._chain.back(back).time_ms
+        end_ms = None if length is None else self._chain.back(max(back - length, 0)).time_ms
+        subjects = (USERS[subject % len(USERS)], COINS[subject % len(COINS)])
+        question = answers.Question(self._chain, host, *subjects, start_ms, end_ms)
+        try:
+            async with asyncio.timeout(_ANSWER_S):
+                verdict = await question.ask(kind)
+        except TimeoutError:
+            require(False, f"{kind} has no answer")
+        self.counts[f"answers {verdict}"] += 1
+        return verdict
+
+    async def _sound_node(self, at, *, loses=False):
+        """Lets a node's last fault pass, since two at once can hide each other from any reader."""
+        self._is_lossless &= not loses
+        node = self._nodes[at]
+        while node.is_faulty:
+            await self.blocks(1)
+        await self.blocks(1)
+        if not self._chain.blocks[-1].orders or node.last is not self._chain.blocks[-1]:
+            await self.blocks(1)
+        return node
+
+    async def _next_layout(self, node, layout):
+        """Keeps a node from returning to a layout whose files would not show that it was away.
+
+        The live statuses come from the books, which turn to other files only after some seconds.
+        """
+        if layout != node.layout and layout in node.layouts:
+            if layout == PLAIN:
+                return None
+            await self.blocks(MAX_STREAMING_SKIP + 1)
+        return layout
+
+    async def _finish(self):
+        """Ends all faults, and requires that everybody gets to the present."""
+        for at, host in enumerate(self._hosts):
+            await self._sound_node(at)
+            await host.start()
+        for user in self._users:
+            user.pause_s = 0
+        await self.blocks(1)
+        mark, deadline = self._chain.blocks[-1], time.monotonic() + _PATIENCE_S
+        pause_s = _BLOCK_S
+        while waiting := self._waiting_for(mark):
+            require(time.monotonic() < deadline, f"{waiting[0]} waits for ever")
+            await self.blocks(1, pause_s=pause_s, is_busy=True)
+            pause_s = min(2 * pause_s, 0.9)
+        for question in self._questions:
+            await asyncio.wait([question])
+        for host in self._hosts:
+            await self._examine(host)
+        for user in self._users:
+            self._judge(user)
+        self.counts["programs without loss"] += self._is_lossless
+        for host in self._hosts:
+            await host.stop()
+
+    def _waiting_for(self, mark):
+        hosts = [each for each in self._hosts if each.books_time_ms < mark.time_ms]
+        users = [each for each in self._users if not (each.refusal or each.has_passed(mark.serial))]
+        return ["a daemon" for _ in hosts] + users
+
+    async def _examine(self, host):
+        """Asks every question. Where nothing was lost, the index must come to have it all."""
+        subject, deadline = self._random.randrange(6), time.monotonic() + _PATIENCE_S
+        whole_history = ("fills_by_time", subject, len(self._chain.blocks), None)
+        while await self._ask(host, *whole_history) != answers.WHOLE and self._is_lossless:
+            require(time.monotonic() < deadline, "nothing was lost, but the fills are not whole")
+            await self.blocks(1, pause_s=0.9, is_busy=True)
+        for kind in QUESTIONS:
+            await self._ask(host, kind, subject, self._random.randrange(12), None)
+        for back in range(len(self._chain.blocks), 0, -8):
+            await self._ask(host, "fills_by_time", self._random.randrange(3), back, 7)
+
+    def _judge(self, user):
+        self.counts["subscribers"] += 1
+        self.counts["subscribers refused"] += bool(user.refusal)
+        self.counts["subscribers told of a gap"] += bool(user.gaps)
+        self.counts["events"] += sum(ledger.count for ledger in user.ledgers)
+        is_known = isinstance(user.refusal, _REFUSALS | None)
+        require(is_known, f"{user} is refused: {user.refusal!r}")
+        if self._is_lossless:
+            require(not user.gaps, f"nothing was lost, but {user} is told of {user.gaps}")
+            may_refuse = any(PLAIN in node.layouts for node in self._nodes)  # it has no heights
+            require(may_refuse or not user.refusal, f"{user} is refused: {user.refusal!r}")
