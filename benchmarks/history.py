@@ -60,9 +60,9 @@ CANDLES = f"""
 
 def day_of_fills():
     """Returns a state folder whose index holds the day before the load."""
+    [source] = load.files_of(load.short() / "by_block", "node_fills")
 
     def build(folder):
-        [source] = load.files_of(load.short() / "by_block", "node_fills")
         fill = next(each for line in source.open("rb") for each in orjson.loads(line)["events"])[1]
         template = orjson.dumps(fill | {"time": "%d", "oid": "%d"}).decode().replace('"%d"', "%d")
         with closing(Database(folder, 1 << 40)) as empty:

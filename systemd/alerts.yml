@@ -8,6 +8,11 @@ groups:
       - alert: HlingestStale
         expr: hlingest_stale == 1
         for: 30s
+      - alert: HlingestStreamStalled
+        expr: hlingest_stream_stalled == 1
+        for: 30s
+      - alert: HlingestIndexFailing
+        expr: increase(hlingest_errors_total{kind="index_failure"}[10m]) > 0
       - alert: HlingestLagging
         expr: hlingest_lag_seconds{stream="statuses"} > 5
         for: 2m

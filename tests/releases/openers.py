@@ -13,7 +13,7 @@ from decimal import Decimal
 import requests
 
 from hlingest.backend import choose_backend
-from hlingest.bus.layout import ID, Place, coin_of, version_in
+from hlingest.bus.layout import ID, MessageId, coin_of, version_in
 from hlingest.client import Book
 from hlingest.node.schema import Limits
 from hlingest.store.checkpoint import CheckpointLoader
@@ -163,7 +163,7 @@ def open_stream(stored, folder):
     for subject, headers, text in stream["messages"]:
         if subject.startswith("hlingest.deltas."):
             [update] = pb.SubscribeDeltasResponse.FromString(b64decode(text)).updates
-            assert Place.of_id(headers[ID]).height == update.height
+            assert MessageId.of_header(headers[ID]).height == update.height
             updates[coin_of(subject)].append(update)
         elif subject.startswith("hlingest.trades."):
             tids += [t.tid for t in pb.SubscribeTradesResponse.FromString(b64decode(text)).trades]
