@@ -4,14 +4,14 @@ from dataclasses import replace
 from itertools import groupby, pairwise
 
 from hlingest.backfill.books.snapshots import best_start, fills_cursor_in
-from hlingest.backfill.dataset.manifest import FillCursor
+from hlingest.backfill.dataset.manifest import StoredCursor
 from hlingest.backfill.fills.eras import eras_of
 from hlingest.backfill.job import Era, Job, Snapshot, Window
 from hlingest.backfill.sources import Snapshots
 from hlingest.errors import UsageError
 from hlingest.inputs.archive import Archive
 from hlingest.inputs.kinds import Kind
-from hlingest.node.cursor import END
+from hlingest.node.cursor import END, Cursor
 from hlingest.node.paths import BOOK_STREAMS, HourFile, Stream
 from hlingest.node.times import NS_PER_MS
 from hlingest.offline.moments import Moment
@@ -50,18 +50,19 @@ def plan(job: Job, archive: Archive, snapshots: Snapshots) -> Job:
     return job
 
 
-def first_fills_cursor(job: Job, snapshots: Snapshots, began_ns: int) -> FillCursor | None:
+def first_fills_cursor(job: Job, snapshots: Snapshots, began_ns: int) -> StoredCursor | None:
     """With a single snapshot, a new dataset's fills begin where its books do."""
     if snapshots.is_folder or not snapshots.found:
         return None
     start: Snapshot = snapshots.found[0]
     if cursor := fills_cursor_in(snapshots.head):
-        return cursor._replace(is_read=job.window.start is None)
+        return StoredCursor.of(cursor, is_read=job.window.start is None)
     height = start.height if job.promises.heights else 0
-    return FillCursor(height or 0, max(began_ns - NS_PER_MS, 0), END, is_read=False)
+    before_books = Cursor(height or 0, max(began_ns - NS_PER_MS, 0), END)
+    return StoredCursor.of(before_books, is_read=False)
 
 
-def trim_eras(job: Job, cursor: FillCursor | None) -> list[Era]:
+def trim_eras(job: Job, cursor: Cursor | None) -> list[Era]:
     """To the files that can hold fills after the cursor and inside the window."""
     eras = []
     for era in job.eras:

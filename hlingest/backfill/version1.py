@@ -10,12 +10,12 @@ import orjson
 from hlingest.backfill.dataset.folder import Folder, LocalFolder
 from hlingest.backfill.dataset.manifest import (
     BOOK_STREAMS,
-    FillCursor,
     Inexact,
     Manifest,
     Mark,
     Range,
     Resume,
+    StoredCursor,
     Written,
 )
 from hlingest.backfill.job import Job, Request, Window
@@ -24,7 +24,7 @@ from hlingest.backfill.sources import VERSION_1_LIMITS, Snapshots, identifying_l
 from hlingest.errors import UsageError
 from hlingest.inputs.archive import Archive
 from hlingest.inputs.listing import local_path
-from hlingest.node.cursor import END
+from hlingest.node.cursor import END, Cursor
 from hlingest.node.paths import Stream, hour_of
 from hlingest.offline.moments import Moment, literal_moment
 
@@ -104,8 +104,9 @@ def migrate(folder: Folder, old: Manifest, job: Job) -> tuple[Resume, list[Writt
                 Inexact.model_validate({**dict(whole), "coin": None, "quality": old.quality})
             ]
         height = max((old.first.height or 0) - 1, 0)
-        before_first = FillCursor(height, old.first.time - 10**6, END, is_read=False)
-        resume.fills = FillCursor(last.height or 0, last.time, END, False) if last else before_first
+        before_first = Cursor(height, old.first.time - 10**6, END)
+        cursor = Cursor(last.height or 0, last.time, END) if last else before_first
+        resume.fills = StoredCursor.of(cursor, is_read=False)
     return resume, rewritten
 
 

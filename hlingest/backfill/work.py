@@ -10,7 +10,7 @@ from hlingest.backfill.books.build import Books, Builder, build_books
 from hlingest.backfill.books.ends import join_closing
 from hlingest.backfill.books.shard import build_stretch
 from hlingest.backfill.books.shuffle import spread_coins
-from hlingest.backfill.dataset.manifest import CLOSING, FillCursor, Resume
+from hlingest.backfill.dataset.manifest import CLOSING, Resume
 from hlingest.backfill.fills.tasks import write_fills
 from hlingest.backfill.job import Job
 from hlingest.backfill.outcome import RECENT_PROBLEMS, Outcome
@@ -20,6 +20,7 @@ from hlingest.backfill.sources import Snapshots
 from hlingest.backfill.summary import total
 from hlingest.errors import InputError
 from hlingest.extras import require_extra
+from hlingest.node.cursor import Cursor
 from hlingest.read.tally import errors_in, events_in
 
 _USEFUL_SHARDS = 16  # the busiest coin holds up any more
@@ -59,26 +60,29 @@ def connect(job: Job, machines: Machines, stack: ExitStack, warnings: list[str])
 
 
 def work(job: Job, runner: Runner, snapshots: Snapshots, machines: Machines) -> Done:
-    every = [*job.files.values(), *(era.files for era in trim_eras(job, job.resume.fills))]
+    resumed = job.resume.fills
+    eras = trim_eras(job, resumed.cursor if resumed else None)
+    every = [*job.files.values(), *(era.files for era in eras)]
     machines.on_total(sum(file.size for files in every for file in files))
     runner.begin(job, machines.on_progress)
     books = Books()
     if job.files:
         books = build_books(job, runner, _builder(job, runner))
     began_ns = next((each.began_ns for built in books.built[:1] for each in built.outcomes), 0)
-    cursor = job.resume.fills or first_fills_cursor(job, snapshots, began_ns)
-    job.eras = trim_eras(job, cursor)
+    stored = resumed or first_fills_cursor(job, snapshots, began_ns)
+    job.eras = trim_eras(job, stored.cursor if stored else None)
     runner.begin(job, machines.on_progress)
-    fills = write_fills(job, runner, cursor)
+    fills = write_fills(job, runner, stored)
     whole = total(books, fills)
     is_new = job.resume == Resume()
     if is_new and errors_in(whole.counts) and not (whole.ranges or events_in(whole.counts)):
         raise InputError(f"nothing is readable: {whole.problems[0]}")
-    cursor = next((each.cursor for each in reversed(fills) if each.cursor), cursor)
+    stored = next((each.cursor for each in reversed(fills) if each.cursor), stored)
     recent = [problem for each in (*books.last, *fills[-2:]) for problem in each.recent_problems]
-    resume = job.resume.model_copy(update={"fills": cursor})
+    resume = job.resume.model_copy(update={"fills": stored})
     resume.recent_problems = list(dict.fromkeys(resume.recent_problems + recent))[-RECENT_PROBLEMS:]
-    return Done(books, whole, resume, _close_books(job, books, resume, cursor))
+    fills_to = stored.cursor if stored and stored.is_read else None
+    return Done(books, whole, resume, _close_books(job, books, resume, fills_to))
 
 
 def _builder(job: Job, runner: Runner) -> Builder:
@@ -91,13 +95,12 @@ def _builder(job: Job, runner: Runner) -> Builder:
 
 
 def _close_books(
-    job: Job, books: Books, resume: Resume, cursor: FillCursor | None
+    job: Job, books: Books, resume: Resume, fills_to: Cursor | None
 ) -> dict[str, Path]:
     if not (last := books.last):
         return {}
     parts = [each.closing.part for each in last if each.closing]
-    told = cursor if cursor and cursor.is_read else None
-    resume.header = join_closing(parts, told, closing := job.new_staged())
+    resume.header = join_closing(parts, fills_to, closing := job.new_staged())
     resume.streams, resume.next_seq = list(job.files), last[0].carried.next_seq
     resume.contradicted = sorted({coin for each in last for coin in each.carried.contradicted})
     resume.needs_opening = last[0].carried.restarts

@@ -12,13 +12,13 @@ import orjson
 from pydantic import BaseModel
 
 from hlingest.backend import Backend
-from hlingest.backfill.dataset.manifest import FillCursor
 from hlingest.backfill.job import Job, Snapshot
 from hlingest.book.quality import QUALITY_BY_LABEL, Quality
 from hlingest.engine.books import Engine
 from hlingest.engine.state import State
 from hlingest.errors import InputError
 from hlingest.files import write_atomically
+from hlingest.node.cursor import Cursor
 from hlingest.node.paths import Stream
 from hlingest.offline.drive import Totals
 from hlingest.offline.snapshots import read_snapshot, snapshot_chunks
@@ -100,7 +100,7 @@ def save_closing_part(job: Job, backend: Backend, state: State, keeps: Keeps, pa
                 pickle.dump((coin, text), file)
 
 
-def join_closing(parts: list[Path], fills: FillCursor | None, path: Path) -> str:
+def join_closing(parts: list[Path], fills: Cursor | None, path: Path) -> str:
     """Writes the closing snapshot, and returns the header that makes a checkpoint of it."""
     with ExitStack() as stack:
         files = [stack.enter_context(part.open("rb")) for part in parts]
@@ -117,13 +117,13 @@ def join_closing(parts: list[Path], fills: FillCursor | None, path: Path) -> str
     return orjson.dumps(header).decode()
 
 
-def _with_cursor(markets: Iterator[tuple[str, bytes]], fills: FillCursor | None) -> Iterator[bytes]:
+def _with_cursor(markets: Iterator[tuple[str, bytes]], fills: Cursor | None) -> Iterator[bytes]:
     """The first market says where the fills ended, for a run that goes on from the snapshot."""
     for coin, text in markets:
         if fills:
             start = b"[%b,{" % orjson.dumps(coin)
             rest = text.removeprefix(start) or b'"book_orders":[[],[]]}]'
-            text, fills = start + b'"fills_to":[%d,%d,%d],' % fills[:3] + rest, None
+            text, fills = start + b'"fills_to":[%d,%d,%d],' % fills + rest, None
         yield text
 
 

@@ -3,11 +3,11 @@
 import re
 from collections.abc import Iterator
 
-from hlingest.backfill.dataset.manifest import FillCursor
 from hlingest.backfill.job import Job, Snapshot
 from hlingest.errors import InputError
 from hlingest.inputs.listing import Listing, Skipped
 from hlingest.inputs.shelf import Shelf
+from hlingest.node.cursor import Cursor
 from hlingest.offline.snapshots import height_in, snapshot_chunks
 from hlingest.tail.archive import files_between, first_key
 from hlingest.tail.locate import height_key, time_key
@@ -22,10 +22,10 @@ def head_of(path: str, shelf: Shelf) -> bytes:
     return next(snapshot_chunks(path, shelf.open, _HEAD_BYTES), b"")
 
 
-def fills_cursor_in(head: bytes) -> FillCursor | None:
-    """Of a dataset's closing snapshot."""
+def fills_cursor_in(head: bytes) -> Cursor | None:
+    """Returns where the fills ended, if this is the head of a dataset's closing snapshot."""
     match = _FILLS_TO.search(head)
-    return FillCursor(int(match[1]), int(match[2]), int(match[3])) if match else None
+    return Cursor(int(match[1]), int(match[2]), int(match[3])) if match else None
 
 
 def snapshots_among(listing: Listing, shelf: Shelf) -> Iterator[Snapshot | Skipped]:

@@ -16,6 +16,7 @@ from pydantic import (
 
 from hlingest.backfill.formats import Format
 from hlingest.errors import InputError, UsageError
+from hlingest.node.cursor import Cursor
 from hlingest.node.paths import Layout, Stream
 from hlingest.node.problems import Problem, describe
 from hlingest.node.times import parse_time, spell_time
@@ -177,13 +178,21 @@ class Manifest(_Version):
         return {*filter(None, others), *(file.path for file in self.files)}
 
 
-class FillCursor(NamedTuple):
-    """The last fill that has been dealt with. The height or the time is 0 if unknown."""
+class StoredCursor(NamedTuple):
+    """How the cursor of the last fill that has been dealt with is stored: as a list of four."""
 
-    height: int
+    height: int  # this or the time is 0 if unknown
     time_ns: int
-    place: int  # its index in the block
+    last_index: int
     is_read: bool = True  # or else only inferred, and the files need not go on from it
+
+    @classmethod
+    def of(cls, cursor: Cursor, *, is_read: bool = True) -> "StoredCursor":
+        return cls(*cursor, is_read)
+
+    @property
+    def cursor(self) -> Cursor:
+        return Cursor(self.height, self.time_ns, self.last_index)
 
 
 class Resume(BaseModel):
@@ -194,7 +203,7 @@ class Resume(BaseModel):
     contradicted: list[str] = []  # since the last snapshot
     next_seq: dict[str, dict[str, int]] = {}
     recent_problems: list[Problem] = []
-    fills: FillCursor | None = None
+    fills: StoredCursor | None = None
     finished: list[tuple[str, int]] = []  # paths and sizes of inputs that hold nothing new
 
 

@@ -7,14 +7,14 @@ from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
-from hlingest.backfill.dataset.manifest import FillCursor
+from hlingest.backfill.dataset.manifest import StoredCursor
 from hlingest.backfill.fills.old_trades import read_old_trades
 from hlingest.backfill.formats.sinks import fill_sink
 from hlingest.backfill.job import Era, Job
 from hlingest.backfill.outcome import Outcome
 from hlingest.backfill.runner import Progress, Runner
 from hlingest.engine.fills import FillEngine, Fills
-from hlingest.node.cursor import END
+from hlingest.node.cursor import END, Cursor
 from hlingest.node.paths import Break, Chunk
 from hlingest.node.times import NS_PER_MS
 from hlingest.offline.drive import drive_fills
@@ -25,7 +25,7 @@ from hlingest.tail.locate import height_key, time_key
 
 
 class FillOutcome(Outcome):
-    cursor: FillCursor | None = None
+    cursor: StoredCursor | None = None
 
 
 class _Hour(NamedTuple):
@@ -38,11 +38,13 @@ class _Hour(NamedTuple):
     files: range
     after: float
     last: float
-    cursor: FillCursor | None
+    cursor: Cursor | None
+    is_cursor_read: bool  # the files must go on from it
 
 
-def write_fills(job: Job, runner: Runner, cursor: FillCursor | None) -> list[FillOutcome]:
-    """Those after the cursor."""
+def write_fills(job: Job, runner: Runner, stored: StoredCursor | None) -> list[FillOutcome]:
+    """Writes the fills after the stored cursor, in one task for each hour."""
+    cursor, is_read = (stored.cursor, stored.is_read) if stored else (None, False)
     hours = []
     for number, era in enumerate(job.eras):
         keys = runner.map(_first_key, [(number, index) for index in range(len(era.files))])
@@ -53,7 +55,7 @@ def write_fills(job: Job, runner: Runner, cursor: FillCursor | None) -> list[Fil
                 starts.append((index, highest := key))
         ends = [*starts[1:], (len(keys), math.inf)]
         hours += [
-            _Hour(number, range(a, b), after, last, cursor)
+            _Hour(number, range(a, b), after, last, cursor, is_read)
             for (a, after), (b, last) in zip(starts, ends, strict=True)
         ]
     return runner.map(_write_hour, hours)
@@ -89,7 +91,7 @@ def _write_hour(job: Job, hour: _Hour, on_progress: Progress) -> FillOutcome:
         done = _done_of(hour.cursor, block)
         if key <= hour.after or time_ms < era.from_ms or done >= block.last_index:
             continue
-        outcome.cursor = FillCursor(block.height, block.time_ns, max(place, done))
+        outcome.cursor = StoredCursor.of(Cursor.after(block, max(place, done)))
         if job.window.is_before(block.height, block.time_ns):
             outcome.saw_before = True
             continue
@@ -119,8 +121,8 @@ def _blocks(
         return read_old_trades(chunks, job.settings.limits, tally, more_follows=more_follows), tally
     # Heights must go on from the cursor only where no files have been left out on purpose.
     cursor, start = hour.cursor, Start(int(hour.after) if hour.after > 0 else None)
-    if cursor and cursor.height and cursor.is_read and (hour.era == 0 or start.height):
-        height = cursor.height - (cursor.place < END)
+    if cursor and cursor.height and hour.is_cursor_read and (hour.era == 0 or start.height):
+        height = cursor.height - (cursor.last_index < END)
         start = Start(height, cursor.time_ns) if height > (start.height or 0) else start
     # Datasets that exist number the plain fills of their own coins alone, and are appended to.
     codec = replace(job.backend().fills, drops_other_coins=True)
@@ -135,7 +137,7 @@ def _last_place(era: Era, block: Fills) -> int:
     return max(block.fills, default=-1) if block.last_index == END else block.last_index
 
 
-def _done_of(cursor: FillCursor | None, block: Fills) -> int:
+def _done_of(cursor: Cursor | None, block: Fills) -> int:
     """The place of the last of this block's fills that the cursor has passed."""
     if cursor is None:
         return -2
@@ -146,5 +148,5 @@ def _done_of(cursor: FillCursor | None, block: Fills) -> int:
     else:
         return -2
     if mine == its:
-        return cursor.place if bool(cursor.height) == bool(block.height) else END
+        return cursor.last_index if bool(cursor.height) == bool(block.height) else END
     return END if its < mine else -2
