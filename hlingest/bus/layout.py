@@ -6,6 +6,9 @@ from functools import lru_cache
 from typing import NamedTuple
 from urllib.parse import quote, unquote
 
+from hlingest.node.cursor import Cursor, parse_cursors
+from hlingest.node.paths import Stream
+
 STREAM = "HLINGEST"
 VERSION = 1
 MARKS = "hlingest.marks"  # a further token tells publishers of different coins apart
@@ -16,31 +19,36 @@ ORIGIN = "Hlingest-Origin"  # a daemon's epoch and sequence, for its own publish
 PREVIOUS = "Hlingest-Previous"  # the sequence of the subject's message before
 STORED = "Hlingest-Stored"  # all coins' trades up to this cursor are earlier in the stream
 
-LAST = (1 << 32) - 1  # beyond any index or part
-_CURSOR = re.compile(r"f([0-9]{1,19})\.(end|start|[0-9]{1,9})@([0-9]{1,19})")
 _DESCRIPTION = re.compile(r"hlingest version ([0-9]+)(?:, snapshots every ([0-9]+) blocks)?")
 
 
-class Place(NamedTuple):
-    """A message's, in the order of its subject. The same for every publisher."""
+class MessageId(NamedTuple):
+    """Orders the messages of one subject. Every publisher gives a message the same one."""
 
     height: int
     rank: int = 0  # of a trade, its index in the block
     part: int = 0  # among trades, 1 for a gap
 
-    def id_on(self, subject: str) -> str:
+    def header_on(self, subject: str) -> str:
+        """Returns the value of the `ID` header, by which JetStream drops duplicates."""
         return f"{subject}:{self.height}.{self.rank}.{self.part}"
 
     @classmethod
-    def of_id(cls, text: str) -> "Place":
+    def of_header(cls, text: str) -> "MessageId":
         return cls(*map(int, text.rpartition(":")[2].split(".")))
 
     @classmethod
-    def of_cursor(cls, cursor: str) -> "Place":
-        if not (match := _CURSOR.fullmatch(cursor)):
-            raise ValueError("is not the cursor of a trade")
-        index = {"start": -1, "end": LAST}.get(match[2]) or int(match[2])
-        return cls(int(match[1]), index)
+    def at(cls, cursor: Cursor) -> "MessageId":
+        """Returns the highest id of a trade that the cursor has passed."""
+        return cls(cursor.height, cursor.last_index)
+
+
+def trade_cursor(text: str) -> Cursor:
+    """Returns a cursor's place among the trades. Raises `ValueError` if it has none."""
+    cursors = parse_cursors(text)
+    if Stream.FILLS not in cursors:
+        raise ValueError("this cursor has no place in the fills")
+    return cursors[Stream.FILLS]
 
 
 @lru_cache(maxsize=1 << 14)

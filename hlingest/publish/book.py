@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
-from hlingest.bus.layout import Place
+from hlingest.bus.layout import MessageId
 from hlingest.publish.mirror import Mirror, Top
 from hlingest.v1 import orderbook_pb2 as pb
 
@@ -27,7 +27,7 @@ class Origin(NamedTuple):
 
 
 class Part(NamedTuple):
-    place: Place
+    id: MessageId
     since: int  # the book has not changed between this height and the part's
     update: bytes  # a `BookUpdate` that lacks only `previous_height`
     is_last: bool
@@ -110,7 +110,7 @@ def changes_as_parts(
         last.sequence, last.receive_time_ns = last.height, 0
         return [
             Part(
-                Place(last.height),
+                MessageId(last.height),
                 since,
                 last.SerializeToString(),
                 True,
@@ -169,10 +169,16 @@ def _parts(
         some = changes[start : start + _PART_CHANGES]
         head.reset, head.more = rank != Rank.CHANGES and not start, start + len(some) < len(changes)
         update = head.SerializeToString() + b"".join([embedded(field, each) for each in some])
-        place, is_last = Place(head.height, int(rank), number), not head.more
+        message_id, is_last = MessageId(head.height, int(rank), number), not head.more
         parts.append(
             Part(
-                place, since, update, is_last, origin, head.block_time_ns, bbo if is_last else None
+                message_id,
+                since,
+                update,
+                is_last,
+                origin,
+                head.block_time_ns,
+                bbo if is_last else None,
             )
         )
     return parts

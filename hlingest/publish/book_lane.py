@@ -17,7 +17,7 @@ from functools import lru_cache
 
 from nats.js.api import RawStreamMsg
 
-from hlingest.bus.layout import ID, ORIGIN, SNAPSHOT, STREAM, Place, subject_of
+from hlingest.bus.layout import ID, ORIGIN, SNAPSHOT, STREAM, MessageId, subject_of
 from hlingest.errors import UsageError
 from hlingest.publish.book import Book, Join, Origin, Part, Rank, embedded, withheld
 from hlingest.publish.broker import Broker, BrokerError
@@ -62,7 +62,7 @@ class BookLane(Lane[Part | Join | pb.BookUpdate]):
             return None
         first = self.queue[0] if self.queue else None
         if isinstance(first, Part):
-            return first.place.height - 1
+            return first.id.height - 1
         return self._shared.complete_to if first is None else None
 
     @property
@@ -88,7 +88,7 @@ class BookLane(Lane[Part | Join | pb.BookUpdate]):
             await self._join(first)
         elif not isinstance(first, Part):
             await self._withhold(first)
-        elif head and first.place <= head.place:
+        elif head and first.id <= head.id:
             self._skipped()
             self._done(first)
         elif self._follows(head, first):
@@ -97,51 +97,57 @@ class BookLane(Lane[Part | Join | pb.BookUpdate]):
             self._replace_queue([self.book.join()] if self.book else [])
 
     def _follows(self, head: Head | None, part: Part) -> bool:
-        if part.place.part:
-            return head is not None and head.place == part.place._replace(part=part.place.part - 1)
-        if part.place.rank >= Rank.WITHHELD:
+        if part.id.part:
+            return head is not None and head.id == part.id._replace(part=part.id.part - 1)
+        if part.id.rank >= Rank.WITHHELD:
             return True
         return (
             head is not None
             and head.is_whole
-            and part.since <= max(head.place.height, self._unchanged_to)
+            and part.since <= max(head.id.height, self._unchanged_to)
         )
 
     async def _store(self, head: Head | None, part: Part) -> None:
-        place, broker = part.place, self._broker
-        begins_book = place.rank != Rank.CHANGES and not place.part
+        message_id, broker = part.id, self._broker
+        begins_book = message_id.rank != Rank.CHANGES and not message_id.part
         update, gaps = part.update, b""
-        if head and not place.part and place.rank <= Rank.SNAPSHOT:
-            update += _previous_height(head.place.height)
-        elif head and not place.part:
-            gaps = self._gap(head, place)
+        if head and not message_id.part and message_id.rank <= Rank.SNAPSHOT:
+            update += _previous_height(head.id.height)
+        elif head and not message_id.part:
+            gaps = self._gap(head, message_id)
         snapshot_at = 0 if begins_book or not head else int(head.headers[SNAPSHOT]) or head.sequence
         headers = {
-            ID: place.id_on(self._subject),
+            ID: message_id.header_on(self._subject),
             SNAPSHOT: str(snapshot_at),
             ORIGIN: "{}:{}".format(*part.origin),
         }
-        top = await self._send_top(place, part.bbo) if part.bbo else None
+        top = await self._send_top(message_id, part.bbo) if part.bbo else None
         sequence = await broker.store(self._subject, embedded(_UPDATES, update) + gaps, headers)
         if top and not await top:
             raise BrokerError
         self._head = Head(
-            place, sequence, headers, part.is_last and place.rank != Rank.WITHHELD, part.time_ns
+            message_id,
+            sequence,
+            headers,
+            part.is_last and message_id.rank != Rank.WITHHELD,
+            part.time_ns,
         )
         self._done(part)
 
-    async def _send_top(self, place: Place, bbo: bytes) -> asyncio.Future[int]:
+    async def _send_top(self, message_id: MessageId, bbo: bytes) -> asyncio.Future[int]:
         subject = subject_of("bbo", self._coin)
-        return await self._broker.send(subject, bbo, {ID: place._replace(part=0).id_on(subject)})
+        return await self._broker.send(
+            subject, bbo, {ID: message_id._replace(part=0).header_on(subject)}
+        )
 
-    def _gap(self, head: Head, place: Place) -> bytes:
-        is_withheld = place.rank == Rank.WITHHELD
+    def _gap(self, head: Head, message_id: MessageId) -> bytes:
+        is_withheld = message_id.rank == Rank.WITHHELD
         cause = (
             "no publisher has an exact book" if is_withheld else "no publisher has these changes"
         )
         self._shared.gaps += 1
-        first = min(head.place.height + 1, place.height)
-        gap = pb.Gap(first_height=first, last_height=place.height, cause=cause)
+        first = min(head.id.height + 1, message_id.height)
+        gap = pb.Gap(first_height=first, last_height=message_id.height, cause=cause)
         return pb.SubscribeDeltasResponse(gaps=[gap]).SerializeToString()
 
     def _done(self, part: Part) -> None:
@@ -149,7 +155,7 @@ class BookLane(Lane[Part | Join | pb.BookUpdate]):
             self._shared.queued_bytes -= len(part.update)
             self.queue.popleft()
             if self.claim and part.is_last:
-                self.claim, self._is_joined = 0, part.place.rank == Rank.REPAIR
+                self.claim, self._is_joined = 0, part.id.rank == Rank.REPAIR
                 self._shared.hurry_mark()
 
     async def _join(self, join: Join) -> None:
@@ -162,9 +168,9 @@ class BookLane(Lane[Part | Join | pb.BookUpdate]):
             )  # before the head, which then holds it
             self.forget_head()
             head = await self._current_head()
-            if head and head.place.height > join.height and 0 < head.time_ns < join.time_ns:
+            if head and head.id.height > join.height and 0 < head.time_ns < join.time_ns:
                 raise UsageError(f"the stream {STREAM} holds another chain's blocks; delete it")
-            if head and head.is_whole and max(head.place.height, vouched) >= join.height:
+            if head and head.is_whole and max(head.id.height, vouched) >= join.height:
                 self._go_on(join, [])
             elif shared.peers.claimed_height(self._coin) or (
                 vouched and time.monotonic() < give_up_at
@@ -188,7 +194,7 @@ class BookLane(Lane[Part | Join | pb.BookUpdate]):
 
     async def _missed(self, head: Head, join: Join) -> list[Part] | None:
         epoch, sequence = map(int, head.headers[ORIGIN].split(":"))
-        if epoch != join.origin.epoch or not (head.is_whole or head.place.rank == Rank.CHANGES):
+        if epoch != join.origin.epoch or not (head.is_whole or head.id.rank == Rank.CHANGES):
             return None
         after = Origin(epoch, sequence - (not head.is_whole))
         parts = await self._shared.fetch_missed(self._coin, after, join.origin.sequence)
@@ -196,7 +202,7 @@ class BookLane(Lane[Part | Join | pb.BookUpdate]):
 
     async def _repair(self, head: Head | None) -> None:
         height = max(self.book.height, self._shared.complete_to) if self.book else 0
-        if self.book and not (head and head.place.height > height):
+        if self.book and not (head and head.id.height > height):
             await self._claim(self.book.snapshot(height, Rank.REPAIR))
         elif any(not isinstance(each, Part) for each in list(self.queue)[1:]):
             self._drop_to_next_start()
@@ -216,11 +222,11 @@ class BookLane(Lane[Part | Join | pb.BookUpdate]):
         else:
             self.forget_head()
             head = await self._current_head()
-            if len(self.queue) > 1 or (head and head.place.rank == Rank.WITHHELD):
+            if len(self.queue) > 1 or (head and head.id.rank == Rank.WITHHELD):
                 self.queue.popleft()
                 return
             height = max(
-                update.height, head.place.height + (head.place.rank > Rank.WITHHELD) if head else 0
+                update.height, head.id.height + (head.id.rank > Rank.WITHHELD) if head else 0
             )
             await self._claim(withheld(update, height))
 
@@ -228,7 +234,7 @@ class BookLane(Lane[Part | Join | pb.BookUpdate]):
         self._replace_queue([])
         self.queue.clear()
         self.add(parts)
-        self.claim = parts[0].place.height
+        self.claim = parts[0].id.height
         self._shared.hurry_mark()
         await asyncio.sleep(_SETTLE_S)
         self.forget_head()
@@ -255,7 +261,7 @@ class BookLane(Lane[Part | Join | pb.BookUpdate]):
     def _head_of(self, message: RawStreamMsg) -> Head:
         head = super()._head_of(message)
         [update] = pb.SubscribeDeltasResponse.FromString(message.data or b"").updates
-        is_whole = not update.more and head.place.rank != Rank.WITHHELD
+        is_whole = not update.more and head.id.rank != Rank.WITHHELD
         return head._replace(is_whole=is_whole, time_ns=update.block_time_ns)
 
 

@@ -7,7 +7,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 from nats.js.api import RawStreamMsg
 
-from hlingest.bus.layout import ID, Place
+from hlingest.bus.layout import ID, MessageId
 from hlingest.bus.stream import last_message
 from hlingest.errors import InputError
 from hlingest.publish.broker import Broker, BrokerError
@@ -18,7 +18,7 @@ T = TypeVar("T")
 class Head(NamedTuple):
     """A subject's last message."""
 
-    place: Place
+    id: MessageId
     sequence: int
     headers: dict[str, str]
     is_whole: bool = True  # a consumer has an exact book after it
@@ -77,7 +77,7 @@ class Lane(Generic[T]):
     def _head_of(self, message: RawStreamMsg) -> Head:
         headers = message.headers or {}
         try:
-            return Head(Place.of_id(headers[ID]), message.seq or 0, headers)
+            return Head(MessageId.of_header(headers[ID]), message.seq or 0, headers)
         except (KeyError, ValueError, TypeError):
             raise InputError(f"the last message on {self._subject} is not hlingest's") from None
 

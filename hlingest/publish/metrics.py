@@ -29,7 +29,7 @@ class Metrics(Collector):
                 "Up to which its books are stored",
                 min(heights, default=0) * self._books.is_open,
             ),
-            "trades_height": ("Up to which trades are stored", self._trades.stored_place.height),
+            "trades_height": ("Up to which trades are stored", self._trades.stored_to.height),
             "lacking_books": ("Books that it is not storing", len(lanes) - len(heights)),
             "queued_bytes": ("Of books' messages that wait", shared.queued_bytes),
             "peers": ("Other publishers that are alive", len(shared.peers)),

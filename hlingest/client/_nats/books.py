@@ -10,7 +10,7 @@ from nats.aio.msg import Msg
 from nats.js.api import StreamInfo
 
 from hlingest.bus.connection import TIMEOUT_S
-from hlingest.bus.layout import ID, SNAPSHOT, Place, subject_of
+from hlingest.bus.layout import ID, SNAPSHOT, MessageId, subject_of
 from hlingest.bus.stream import identity, last_message, stored_coins
 from hlingest.client._book import Book
 from hlingest.v1 import orderbook_pb2 as pb
@@ -24,7 +24,7 @@ _MARK_WAIT_S = 2
 class _Coin:
     book: Book
     sequence: int = 0  # of the last message read
-    place: Place = Place(0)  # noqa: RUF009
+    last_id: MessageId = MessageId(0)  # noqa: RUF009
     whole_at: int | None = None  # the height at which the book is in step with the stream
     parts: list[pb.BookUpdate] = field(default_factory=list)
     has_news: bool = False
@@ -66,17 +66,19 @@ class Books:
     def on_message(self, message: Msg, sequence: int) -> Iterator[Book]:
         subject = message.subject
         self._read_to[asked := subject if self._wanted else _ALL] = sequence
-        place = Place.of_id((message.headers or {})[ID])
+        message_id = MessageId.of_header((message.headers or {})[ID])
         coin = self._coins.get(subject)
-        if coin and (sequence <= coin.sequence or place <= coin.place):
+        if coin and (sequence <= coin.sequence or message_id <= coin.last_id):
             return
         [update] = pb.SubscribeDeltasResponse.FromString(message.data).updates
         coin = coin or self._coins.setdefault(subject, _Coin(Book(update.coin)))
-        is_next = (
-            place.part and coin.parts and place == coin.place._replace(part=coin.place.part + 1)
-        )
-        coin.parts = [*coin.parts, update] if is_next else [update] * (not place.part)
-        coin.sequence, coin.place = sequence, place
+        if not message_id.part:
+            coin.parts = [update]
+        elif coin.parts and message_id == coin.last_id._replace(part=coin.last_id.part + 1):
+            coin.parts.append(update)
+        else:
+            coin.parts = []
+        coin.sequence, coin.last_id = sequence, message_id
         if coin.parts and not update.more:
             _apply(coin)
         if asked in self._current:

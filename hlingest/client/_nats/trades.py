@@ -10,12 +10,23 @@ from nats.aio.msg import Msg
 from nats.js.api import ConsumerConfig, DeliverPolicy, StreamInfo
 
 from hlingest.bus.connection import TIMEOUT_S
-from hlingest.bus.layout import ID, LAST, MARKS, PREVIOUS, STORED, Place, coin_of, subject_of
+from hlingest.bus.layout import (
+    ID,
+    MARKS,
+    PREVIOUS,
+    STORED,
+    MessageId,
+    coin_of,
+    subject_of,
+    trade_cursor,
+)
 from hlingest.bus.stream import identity
 from hlingest.client._connection import ClientError
 from hlingest.client._events import GapError, Trade, trade_of
 from hlingest.client._nats.reading import consume
 from hlingest.errors import printable
+from hlingest.node.cursor import Cursor
+from hlingest.node.times import NS_PER_S
 from hlingest.v1 import orderbook_pb2 as pb
 
 _CLOCKS_APART_S = 600
@@ -32,13 +43,14 @@ class Trades:
             next(iter(self._subjects)) if len(self._subjects) == 1 else "hlingest.trades.*"
         )
         try:
-            self._after = Place.of_cursor(after) if after else None
-        except ValueError as error:
-            raise ClientError(f"'{printable(after or '', 80)}' {error}") from None
-        self._after_s = int((after or "").rpartition("@")[2] or 0) / 1e9
+            self._after = trade_cursor(after) if after else None
+        except ValueError:
+            text = printable(after or "", 80)
+            raise ClientError(f"'{text}' is not the cursor of a trade") from None
+        self._after_id = MessageId.at(self._after) if self._after else MessageId(0)
         self._begin = self._read_to = -1
-        self._last: dict[str, tuple[Place, int]] = {}  # by subject, with the sequence
-        self._held: list[tuple[Place, str, bytes]] = []  # a heap
+        self._last: dict[str, tuple[MessageId, int]] = {}  # by subject, with the sequence
+        self._held: list[tuple[MessageId, str, bytes]] = []  # a heap
         self._marked: list[tuple[int, str]] = []  # sequences and cursors
         self._coins = set(coins)  # if none was named, those seen so far
         self._uncovered_since: float | None = None
@@ -59,15 +71,15 @@ class Trades:
     def on_message(self, message: Msg, sequence: int) -> Iterator[Trade]:
         self._read_to, subject, headers = sequence, message.subject, message.headers or {}
         if not self._subjects or subject in self._subjects:
-            place = Place.of_id(headers[ID])
-            last, last_sequence = self._last.get(subject, (self._after or Place(0), self._begin))
+            message_id = MessageId.of_header(headers[ID])
+            last, last_sequence = self._last.get(subject, (self._after_id, self._begin))
             if int(headers[PREVIOUS]) > last_sequence:
                 raise ClientError(_DROPPED)
             if subject not in self._last:
                 self._coins.add(coin_of(subject))
-            self._last[subject] = (max(last, place), sequence)
-            if place > last:
-                heapq.heappush(self._held, (place, subject, message.data))
+            self._last[subject] = (max(last, message_id), sequence)
+            if message_id > last:
+                heapq.heappush(self._held, (message_id, subject, message.data))
         if len(self._subjects) == 1 or headers.get(STORED):
             yield from self._release(None if len(self._subjects) == 1 else headers[STORED])
         yield from self._release_marked()
@@ -102,10 +114,10 @@ class Trades:
 
     def _release(self, cursor: str | None) -> Iterator[Trade]:
         """Those up to the cursor. A gap is told once all before it has been."""
-        end = Place.of_cursor(cursor) if cursor and self._held else None
+        end = MessageId.at(trade_cursor(cursor)) if cursor and self._held else None
         while self._held:
-            place = self._held[0][0]
-            if end and place > end and not place.part and len(self._held) < _MAX_HELD:
+            first = self._held[0][0]
+            if end and first > end and not first.part and len(self._held) < _MAX_HELD:
                 return
             response = pb.SubscribeTradesResponse.FromString(heapq.heappop(self._held)[2])
             if response.gaps:
@@ -120,21 +132,22 @@ class Trades:
         self._note_cover(oldest is not None)
         if oldest is None:
             raise ConnectionError("no publisher has said where its trades begin")
-        reach = Place.of_cursor(oldest[0])
+        reach = trade_cursor(oldest[0])
         if info.state.first_seq > 1:  # trades beyond that mark can have been dropped before it
-            reach = Place(reach.height + _FAR_BLOCKS)
-        if _next(self._after) < _next(reach):
+            reach = Cursor(reach.height + _FAR_BLOCKS, 0, 0)
+        if not self._after.height or self._after.is_before(reach):
             raise ClientError(
                 f"the stream does not reach that cursor: the oldest is height {reach.height}"
             )
         # No trade is stored before it is made, so a mark of that time is early enough.
-        start = datetime.fromtimestamp(max(self._after_s - _CLOCKS_APART_S, 1), UTC)
+        after_s = self._after.time_ns / NS_PER_S
+        start = datetime.fromtimestamp(max(after_s - _CLOCKS_APART_S, 1), UTC)
         by_time = ConsumerConfig(deliver_policy=DeliverPolicy.BY_START_TIME, opt_start_time=start)
         near = await _first_cursor(client, by_time, self._coins)
         if (
             near
             and near != oldest
-            and Place.of_cursor(near[0]).height < self._after.height - _FAR_BLOCKS
+            and trade_cursor(near[0]).height < self._after.height - _FAR_BLOCKS
         ):
             return near[1]
         return max(info.state.first_seq - 1, 0)
@@ -164,8 +177,3 @@ async def _first_cursor(
 
 def _covers(mark: pb.PublisherMark, coins: set[str]) -> bool:
     return not mark.coins or coins.issubset(mark.coins)
-
-
-def _next(place: Place) -> Place:
-    """A block's end is the next one's start."""
-    return Place(place.height + 1, -1) if place.rank == LAST else place
