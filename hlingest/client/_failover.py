@@ -224,9 +224,9 @@ class Failover:
         return GapError(gap)
 
     def _note_setback(self, error: ClientError) -> None:
-        if not self._has_peers:
-            raise error from None
         cursor = self._subscription.need().cursor
+        if not self._has_peers or _lies_behind(error, cursor):
+            raise error from None
         if cursor:
             self._forget_setback_if_passed()
         if self._setback is None:
@@ -253,6 +253,13 @@ class Failover:
 
     def _judge(self, need: Need, report: Report) -> Verdict:
         return judge(need, report, self._known_coins)
+
+
+def _lies_behind(error: ClientError, cursor: Cursor | None) -> bool:
+    """Returns whether a gap was noticed late, so that no daemon can fill it from the cursor on."""
+    if not (isinstance(error, GapError) and error.first_height and cursor and cursor.height):
+        return False
+    return not cursor.is_before(Cursor(error.first_height, 0, END))
 
 
 def _advanced_to_gap(need: Need, error: ClientError, failed: Report) -> Need:

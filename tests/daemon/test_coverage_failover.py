@@ -289,3 +289,8 @@ def test_a_gap_beyond_a_stopped_daemon_is_raised(tmp_path, start_daemon):
     assert places(trades) == trades_in(before)
     error = caught.value
     assert (error.first_height, error.last_height) == (lacking[0].height, lacking[-1].height)
+
+
+def test_a_gap_behind_the_cursor_is_raised_though_a_peer_has_what_follows():
+    with pytest.raises(GapError):
+        Loop().after(gap_error(98, 101), has("a", gaps=[(98, 101)]), has("b"))
