@@ -20,7 +20,7 @@ class EventBlock:
     time_ns: int
     last_index: int
     gaps: list[Gap]
-    end: Position  # of their last line
+    end: Position  # of their last line, or before that where it is not known
 
     def __len__(self) -> int:
         raise NotImplementedError

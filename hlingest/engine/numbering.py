@@ -14,7 +14,7 @@ from hlingest.backend.codec import Codec, index_finder
 from hlingest.engine.events import EventBlock, gaps_of
 from hlingest.node.cursor import BEFORE, END
 from hlingest.node.gap import Gap
-from hlingest.node.paths import Layout, Stream
+from hlingest.node.paths import Layout, Position, Stream
 from hlingest.node.schema import Event
 from hlingest.node.times import NS_PER_MS
 from hlingest.read.heights import MAX_BLOCK_EVENTS, Start
@@ -34,9 +34,19 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
     """
 
     def __init__(
-        self, codec: Codec[Event, list[Event]], layout: Layout, start: Start, start_ns: int = 0
+        self,
+        codec: Codec[Event, list[Event]],
+        layout: Layout,
+        start: Start,
+        start_ns: int = 0,
+        *,
+        infers_ends: bool = True,
     ) -> None:
-        """`start_ns` takes the place of the start's height where the files have none."""
+        """`start_ns` takes the place of the start's height where the files have none.
+
+        With `infers_ends`, a streaming block counts as complete once a later one shows.
+        """
+        self._knows_ends = infers_ends or layout.promises.marked_ends
         self.tally = Tally()
         self.reader = open_stream(codec, layout, start, self.tally)
         self.readers: Mapping[Stream, Reader] = {codec.stream: self.reader}
@@ -58,7 +68,8 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
         while not self._ready:
             is_complete = self.reader.peek() is not None
             part = self.reader.pop() if is_complete else self.reader.open
-            if part is None:
+            # After an unreadable line, the events must wait to go out together with its gap.
+            if part is None or (not is_complete and self.reader.is_in_doubt):
                 return None
             if self.reader.promises.heights:
                 self._number_by_height(part, is_complete=is_complete)
@@ -119,7 +130,8 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
         for kept in range(self._taken, len(part.events)):
             self._number(block, find(kept), part.events[kept])
         self._taken, self._bad_taken = len(part.events), len(part.bad)
-        block.last_index = END if is_complete else self._last_index
+        is_over = self._knows_ends or any(gap.last >= part.key for gap in block.gaps)
+        block.last_index = END if is_complete and is_over else self._last_index
         if block.last_index > index_before or block.gaps:
             self._ready.append(block)
 
@@ -132,6 +144,8 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
             if time_ms > self._key:
                 self._begin_block(time_ms)
             block, index_before = self._empty_block(0, time_ms * NS_PER_MS, part), self._last_index
+            if given_ms != self._time_ms(part.events[-1]):  # it ends somewhere among those lines
+                block.end = Position(part.end.hour, part.offset)
             for event in events:
                 self._number(block, self._lines, event)
                 self._lines += 1

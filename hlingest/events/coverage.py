@@ -80,7 +80,11 @@ class Coverage:
 
     def unread(self) -> list[HeldRange]:
         """Returns the spans between the ranges, oldest first."""
-        return [HeldRange(older.until, newer.after) for older, newer in pairwise(self.ranges)]
+        return [
+            HeldRange(older.until, newer.after)
+            for older, newer in pairwise(self.ranges)
+            if older.until.is_before(newer.after)  # those of different coins can touch
+        ]
 
     def add(self, new: HeldRange, gaps: list[Gap]) -> list[HeldRange]:
         """Takes in a range with its gaps, and returns the parts of it that were not held before."""
@@ -133,7 +137,7 @@ class Coverage:
                 yield Shortfall(Reason.GAP, cause, before_ms)
         for span in self.unread():
             after_ms, before_ms = _times_around(span)
-            if span.after.is_before(span.until) and is_asked(after_ms, before_ms):
+            if is_asked(after_ms, before_ms):
                 cause = f"the {label} before {_spell(before_ms)} are yet to be read"
                 yield Shortfall(Reason.UNREAD, cause, before_ms)
         for held in self.ranges:

@@ -25,6 +25,7 @@ class Series(NamedTuple):
     hours: range
     files: list[HourFile]
     start: Cursor  # where its blocks begin
+    last_file_start_ns: int
 
     @property
     def key(self) -> tuple[Layout, range]:
@@ -34,6 +35,11 @@ class Series(NamedTuple):
     @property
     def size(self) -> int:
         return sum(file.size for file in self.files)
+
+    def is_in_turn(self, hour: int, time_ns: int) -> bool:
+        """Returns False for a line which shows that the node has gone back to an earlier file."""
+        is_in_earlier_file = bool(self.files) and 0 < hour < self.files[-1].hour
+        return not (is_in_earlier_file and 0 < self.last_file_start_ns < time_ns)
 
 
 class EventFiles:
@@ -96,7 +102,9 @@ class EventFiles:
             firsts = [await self._first(file) for file in statuses if file.hour == hour]
             firsts.append(await self._first_of(group))
             if start := min(filter(None, firsts), key=lambda each: each.time_ns, default=None):
-                found.append(Series(layout, range(first_hour, stop_hour), group, start))
+                last = await self._first_of(group[-1:])
+                hours = range(first_hour, stop_hour)
+                found.append(Series(layout, hours, group, start, last.time_ns if last else 0))
         return found
 
     async def _notice_other_chain(self, found: list[Series]) -> None:

@@ -8,7 +8,7 @@ from typing import Protocol
 from hlingest.engine.events import EventBlock
 from hlingest.events.coverage import add_gaps
 from hlingest.events.gaps import GapCarrier, date_gaps, gaps_after
-from hlingest.node.cursor import Cursor
+from hlingest.node.cursor import BEFORE, Cursor
 from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
 
@@ -46,6 +46,7 @@ class EventLog:
         self._blocks: deque[tuple[Cursor | None, EventBlock]] = deque()  # each with the head before
         self._events = 0
         self._is_repeating = False
+        self._may_skip = False  # a reader has taken over, and nothing shows where it begins
         self._carrier = GapCarrier()
 
     @property
@@ -59,15 +60,22 @@ class EventLog:
 
     def append(self, block: EventBlock) -> None:
         """Publishes a block, unless a reader that has taken over is repeating it."""
-        previous, end = self.head, Cursor.after(block)
-        if self._is_repeating and previous:
-            if not previous.is_before(end):
+        end, may_skip, self._may_skip = Cursor.after(block), self._may_skip, False
+        if self._is_repeating and self._is_later_chain(end):  # a resync has leapt over the change
+            self.change_chain()
+        if self._is_repeating and self.head:
+            if not self.head.is_before(end):
                 return
-            block.gaps = gaps_after(previous, block.gaps)
+            block.gaps = gaps_after(self.head, block.gaps)
+            if may_skip:
+                self._jump_to(Cursor.after(block, BEFORE))
+        previous = self.head
         self._carrier.carry(block)
         if block.gaps:
             date_gaps(block, previous)
             add_gaps(self.gaps, block.gaps)
+        if previous and not previous.time_ns:  # a cursor with only a time could not be compared
+            previous = Cursor.after(block, BEFORE)
         if time.monotonic() > self._wanted_until:
             self._forget_blocks()
         else:
@@ -82,12 +90,9 @@ class EventLog:
 
     def continue_from(self, start: Cursor | None) -> None:
         """Lets another reader take over. What it repeats is dropped, and what it skips replayed."""
-        self._is_repeating = True
-        if start and not (self.proven_head and not self.proven_head.is_before(start)):
-            self.head = start
-            self._forget_blocks()
-            for listener in self.listeners:
-                listener.on_jump(self.stream)
+        self._is_repeating, self._may_skip = True, start is None
+        if start:
+            self._jump_to(start)
 
     def go_live(self) -> None:
         if not self.is_live:
@@ -114,6 +119,17 @@ class EventLog:
         )
         before, block = self._blocks[at] if at < len(self._blocks) else (None, None)
         return block if before and not cursor.is_before(before) else None
+
+    def _is_later_chain(self, place: Cursor) -> bool:
+        head = self.head
+        return bool(head and head.time_ns < place.time_ns and head.is_of_other_chain(place))
+
+    def _jump_to(self, place: Cursor) -> None:
+        if not self.proven_head or self.proven_head.is_before(place):
+            self.head = place
+            self._forget_blocks()
+            for listener in self.listeners:
+                listener.on_jump(self.stream)
 
     def _forget_blocks(self) -> None:
         self._blocks.clear()

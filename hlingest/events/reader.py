@@ -13,7 +13,7 @@ from hlingest.events.files import EventFiles, Series
 from hlingest.events.gaps import date_gaps, gaps_after
 from hlingest.events.series_reader import Reading, SeriesReader
 from hlingest.following.driver import POLL_S
-from hlingest.node.cursor import BEFORE, Cursor
+from hlingest.node.cursor import BEFORE, END, Cursor
 from hlingest.node.gap import Gap
 from hlingest.node.paths import Layout, Position
 from hlingest.node.problems import Problem
@@ -200,6 +200,7 @@ class EventReader:
         gaps = list(block.gaps) if is_leader else gaps_after(self.cursor, block.gaps)
         gaps += [gap._replace(last=block.height) for gap in self._late_gaps]
         unseen, is_certain = await self._judge_silence(reader, block, gaps)
+        is_certain &= reader.series.is_in_turn(block.end.hour, block.time_ns)
         if (gaps or unseen or not is_certain) and await self._list():
             return None
         if unseen:
@@ -218,9 +219,15 @@ class EventReader:
             after = reader.passed  # only a time was asked for
         first = after.height + (after.last_index != BEFORE) if after.height else block.height - 1
         heights = range(first, block.height) if block.height else range(0)
+        # The stream may have stopped in the middle of the cursor's block.
+        lowest = after.height if after.height and after.last_index != END else first
         if block.height and after.height:
-            is_told = any(gap.first <= first and gap.last >= block.height - 1 for gap in told)
-            if not heights or is_told:
+            if any(gap.first <= lowest and gap.last >= block.height - 1 for gap in told):
+                return None, True
+            if lowest < min(first, block.height) and not (self._leader or reader.has_passed(after)):
+                cause = "the files lack the cursor's own block"
+                return self._missing(lowest, block.height - 1, cause), False
+            if not heights:
                 return None, True
         elif not 0 < after.time_ms < before.time_ms or any(
             gap.coin is None and gap.user is None for gap in told
@@ -251,10 +258,12 @@ class EventReader:
                 cause = "the statuses lack them too"
         if not cause:
             return None, is_certain
-        stream = self._reading.stream
-        what = f"heights {first} to {block.height - 1}" if heights else "some blocks"
+        return self._missing(*((lowest, heights[-1]) if heights else (0, 0)), cause), False
+
+    def _missing(self, first: int, last: int, cause: str) -> Gap:
+        stream, what = self._reading.stream, f"heights {first} to {last}" if last else "some blocks"
         message = f"{what} are missing from the {stream.label}: {cause}"
-        return Gap.because(message, stream, *((first, heights[-1]) if heights else (0, 0))), False
+        return Gap.because(message, stream, first, last)
 
     def _has_jumped(self, reader: SeriesReader) -> bool:
         """Returns whether that series takes over without having the cursor's own block."""
@@ -264,4 +273,4 @@ class EventReader:
             return (
                 self.cursor.is_before(reader.series.start) and reader.series is not self._series[0]
             )
-        return not reader.passed or reader.passed.is_before(self.cursor._replace(last_index=0))
+        return not reader.has_passed(self.cursor)

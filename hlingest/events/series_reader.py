@@ -97,6 +97,10 @@ class SeriesReader:
         hours = (self._passed_hour, self.head.end.hour if self.head is not None else 0)
         return all(hours) and hour_start_s(hours[1]) - hour_start_s(hours[0]) > 3600
 
+    def has_passed(self, cursor: Cursor) -> bool:
+        """Returns whether it has given some of the cursor's block, or a later one."""
+        return bool(self.passed and not self.passed.is_before(cursor._replace(last_index=0)))
+
     def peek(self) -> EventBlock | None:
         """Returns the next block, if the lines that have been read hold one."""
         if self.head is None and (block := self.source.next()) is not None:

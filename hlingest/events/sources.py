@@ -55,7 +55,8 @@ class StatusSource:
 
 
 # The streams that are followed beside the books. The statuses come live from the books' engine.
+# No block's end is inferred: if a gap follows, the node may have died in the middle of that block.
 SIDE_STREAMS: dict[Stream, Callable[[Backend, Layout, Start], EventSource]] = {
-    Stream.FILLS: lambda backend, layout, start: FillEngine(backend.fills, layout, start),
-    Stream.TWAPS: lambda backend, layout, start: TwapEngine(backend.twaps, layout, start),
+    Stream.FILLS: lambda backend, *where: FillEngine(backend.fills, *where, infers_ends=False),
+    Stream.TWAPS: lambda backend, *where: TwapEngine(backend.twaps, *where, infers_ends=False),
 }

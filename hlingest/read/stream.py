@@ -62,9 +62,14 @@ class StreamReader(ABC, Generic[B]):
         return None
 
     @property
+    def is_in_doubt(self) -> bool:
+        """Whether the open block may lack a line, which is no gap as yet."""
+        return False
+
+    @property
     def is_torn(self) -> bool:
-        """Whether the last line so far is unfinished or unreadable, which is no gap as yet."""
-        return self.lines.mid_line
+        """Whether the last line so far is unfinished or unreadable."""
+        return self.lines.mid_line or self.is_in_doubt
 
     def finish(self) -> None:
         self.lines.end_file()

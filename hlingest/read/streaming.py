@@ -50,8 +50,8 @@ class StreamingReader(HeightReader[B]):
         self._delivered: deque[Part[B]] = deque(maxlen=_KEPT_BLOCKS)
 
     @property
-    def is_torn(self) -> bool:
-        return super().is_torn or bool(self._doubt and not self._is_doubt_stray)
+    def is_in_doubt(self) -> bool:
+        return bool(self._doubt and not self._is_doubt_stray)
 
     def _on_new(self, span: Span, run: Run[B]) -> None:
         part = self.open

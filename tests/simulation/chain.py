@@ -1,5 +1,6 @@
 """The model: a tiny exchange, and the events that truly happened on it. It uses no product code."""
 
+import functools
 import random
 from bisect import bisect_left
 from dataclasses import dataclass, field
@@ -47,6 +48,7 @@ class Block:
         return self.time_ns // 10**6
 
 
+@functools.lru_cache(maxsize=64)
 def spell_time(time_ns):
     seconds, ns = divmod(time_ns, 10**9)
     return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%dT%H:%M:%S}.{ns:09}"

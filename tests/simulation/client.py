@@ -75,7 +75,7 @@ class ClientUser(User):
             self._has_seen_all_coins |= not host.coins
             return
         if not request.after:
-            ledger.begin_live()
+            ledger.begin_live(host)
         # It can insist only on the coins that it has learnt of.
         ledger.coins = frozenset() if self._has_seen_all_coins else host.coins
 

@@ -6,6 +6,7 @@ import functools
 import gc
 import os
 import shutil
+import time
 from pathlib import Path
 from unittest import mock
 
@@ -29,6 +30,7 @@ from tests.simulation.node import MAX_STREAMING_SKIP
 PAGE_FILLS = 12  # in place of 2,000, so that pages fill up
 STALE_AFTER_S = 1
 
+_STARTING_S = 0.5
 _SETTINGS = {
     "max_streaming_skip": MAX_STREAMING_SKIP,
     "stale_after_s": STALE_AFTER_S,
@@ -59,7 +61,7 @@ class Host:
         self._folder, self._engine, self._books = folder, engine, books
         self._settings = _SETTINGS | settings
         self._state_dir = folder / "state" if has_state else None
-        self._task = self._stopping = None
+        self._task = self._stopping = self._started_at = None
         self._connections = {}
         self._is_up = asyncio.Event()
         folder.mkdir()
@@ -67,6 +69,11 @@ class Host:
     @property
     def is_up(self):
         return self._is_up.is_set()
+
+    @property
+    def is_starting(self):
+        """Whether it may still be loading, or has yet to read its first block."""
+        return time.monotonic() < self._started_at + _STARTING_S or not self.books_time_ms
 
     @property
     def books_time_ms(self):
@@ -85,7 +92,7 @@ class Host:
             daemon = app.Daemon(settings, _backend(self._engine, settings.limits))
         self.hub, self.service = daemon.hub, Service(daemon.hub)
         self.info = Info(daemon.hub, settings, None)
-        self._stopping = asyncio.Event()
+        self._stopping, self._started_at = asyncio.Event(), time.monotonic()
         self._task = watched(asyncio.create_task(self._run(daemon)))
         await self._is_up.wait()
 

@@ -24,6 +24,7 @@ class Ledger:
         self.passed = None  # the place up to which all is accounted for
         self.coins = frozenset()  # that the daemon has said it is limited to
         self.count = 0
+        self.may_lack = frozenset()  # the serials of blocks that the rule is waived for
         self._chain, self._subject = chain, subject
         self._due_after = None  # where it begins at the latest
         self._gaps = []  # ranges of heights
@@ -33,9 +34,10 @@ class Ledger:
     def begin_after(self, place):
         self.passed = place
 
-    def begin_live(self):
-        """It may begin anywhere, but not after a block that is yet to come."""
-        self.passed, self._due_after = None, (len(self._chain.blocks), BEFORE)
+    def begin_live(self, host):
+        """It may begin anywhere, but once the daemon has loaded, not after the next block."""
+        self.passed = None
+        self._due_after = None if host.is_starting else (len(self._chain.blocks), BEFORE)
 
     def on_gap(self, first_height=0, last_height=0):
         if last_height:
@@ -86,13 +88,14 @@ class Ledger:
         return serial, index
 
     def _pass(self, place, what, *, includes_end):
-        after = self.passed or self._due_after
+        after = self.passed or self._due_after or place
         if self._has_open_gap:
             self._excused_serials.update(range(after[0], place[0] + 1))
             self._has_open_gap = place[0] <= after[0]
         for event in self._chain.between(self.kind, after, (place[0], place[1] + includes_end)):
             is_served = not self.coins or event.coin in self.coins
-            if self.is_wanted(event) and is_served and not self._is_in_gap(event):
+            is_due = is_served and self.is_wanted(event) and event.serial not in self.may_lack
+            if is_due and not self._is_in_gap(event):
                 raise RuleError(f"{what} is past {self.describe(event)}, with no gap told")
         self.passed = place
 

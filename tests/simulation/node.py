@@ -16,6 +16,7 @@ from tests.simulation.chain import COINS, DIFFS, FILLS, STATUSES, STREAMS, TWAPS
 
 BY_BLOCK, STREAMING, PLAIN = LAYOUTS = ("by_block", "streaming", "plain")
 MAX_STREAMING_SKIP = 5
+HALF_THE_LINES = 0.5  # a cut that leaves no torn line
 
 
 class Node:
@@ -24,6 +25,7 @@ class Node:
         self.layouts = {layout}  # all that it has written
         self.last = None  # the last block that it has executed
         self.clock_hours = 0  # how wrong its clock is
+        self.unmarked_serials = set()  # of blocks that it has missed, with no trace in the TWAPs
         self.listeners = []  # each is called after a change, with whether it was more than growth
         self._chain = chain
         self._files = {}  # the paths that exist, by hour, stream and layout
@@ -67,6 +69,8 @@ class Node:
 
     def restart(self, back, layout, cut):
         """Dies at the next block, having written the share `cut` of it, and repeats some."""
+        if self.layout == PLAIN:
+            back += 3  # Unknowable: plain statuses show a rewind only by an earlier time.
 
         def fault(block):
             self._write_cut(block, cut)
@@ -85,6 +89,8 @@ class Node:
             blocks += MAX_STREAMING_SKIP  # Unknowable: fewer look like empty blocks.
 
         def fault(block):
+            if self.layout != BY_BLOCK or layout not in (None, BY_BLOCK):
+                self.unmarked_serials.add(block.serial)
             if self._fault_blocks == blocks - 1:
                 self._write_cut(block, cut)
             if not self._fault_blocks:
@@ -177,9 +183,14 @@ class Node:
         self.last = block
 
     def _write_cut(self, block, share):
+        """Writes a share of each stream's bytes, but for `HALF_THE_LINES`."""
         for stream in STREAMS:
             text = self._text(stream, block)
-            self._append(stream, text[: int(len(text) * share)])
+            if share == HALF_THE_LINES:
+                lines = text.splitlines(keepends=True)
+                self._append(stream, b"".join(lines[: len(lines) // 2]))
+            else:
+                self._append(stream, text[: int(len(text) * share)])
 
     def _text(self, stream, block):
         events = block.written[stream]

@@ -4,7 +4,7 @@ import random
 from typing import NamedTuple
 
 from tests.simulation.chain import DIFFS, FILLS, STATUSES, STREAMS, TWAPS
-from tests.simulation.node import BY_BLOCK, LAYOUTS, PLAIN, STREAMING
+from tests.simulation.node import BY_BLOCK, HALF_THE_LINES, LAYOUTS, PLAIN, STREAMING
 from tests.simulation.world import QUESTIONS, RPC_KINDS, SOCKET_KINDS
 
 
@@ -86,7 +86,7 @@ def _draw_host(draw, is_harmless):
 
 def _draw_fault(draw, at, fault):
     stream, line = draw.choice((STATUSES, DIFFS, FILLS, FILLS, FILLS, TWAPS)), draw.randrange(4)
-    count, cut = draw.choice((1, 2, 4, 14)), draw.choice((0.2, 0.5, 0.9))
+    count, cut = draw.choice((1, 2, 4, 14)), draw.choice((0.2, HALF_THE_LINES, 0.9))
     meanwhile = step("blocks", count=draw.choice((0, 2, 6)))
     match fault:
         case "rewind":

@@ -117,7 +117,7 @@ class RpcUser(User):
         for ledger in self.ledgers:
             ledger.coins = host.coins
             if not self._start:
-                ledger.begin_live()
+                ledger.begin_live(self.host)
         if self.kind == "trades":
             request = pb.SubscribeTradesRequest(coins=[self.subject], **self._start)
             stream, response = host.service.subscribe_trades(request), pb.SubscribeTradesResponse
@@ -163,7 +163,7 @@ class RpcUser(User):
         block = self._chain.block_at(height)
         if block is None:
             if not statuses.passed:  # with no height, nothing shows where the statuses begin
-                statuses.begin_live()
+                statuses.begin_live(self.host)
             return
         self._snapshot_serial = block.serial
         if not statuses.passed:
@@ -193,7 +193,9 @@ class SocketUser(User):
     async def _read(self, host):
         [ledger], self._candle = self.ledgers, None
         ledger.coins = host.coins
-        ledger.begin_live()
+        ledger.begin_live(self.host)
+        if ledger.kind == "twaps":  # this channel is not told of gaps that only the fills show
+            ledger.may_lack = host.node.unmarked_serials
         named = {"coin" if self.kind == "candle" else "user": self.subject}
         channel, subject = own_feed(host.hub.view, {"type": self.kind, "interval": "1m", **named})
         with host.hub.subscriptions.connect() as subscriber:
@@ -213,7 +215,7 @@ class SocketUser(User):
             self._on_candle(ledger, data, is_partial)
         elif data.get("isSnapshot"):
             events = answers.events_of(self._chain, ledger.kind, self._keys(data))
-            ledger.begin_live()
+            ledger.begin_live(self.host)
             if events and not is_partial:
                 ledger.begin_after((events[0].serial, events[0].index - 1))
                 for event in events:

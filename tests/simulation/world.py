@@ -14,7 +14,7 @@ from tests.simulation.chain import COINS, USERS, Chain
 from tests.simulation.client import ClientUser
 from tests.simulation.host import Host, watched
 from tests.simulation.ledger import require
-from tests.simulation.node import MAX_STREAMING_SKIP, PLAIN, Node
+from tests.simulation.node import MAX_STREAMING_SKIP, PLAIN, STREAMING, Node
 from tests.simulation.subscribers import RpcUser, SocketUser
 
 QUESTIONS = (
@@ -39,6 +39,7 @@ class World:
         self._random = random.Random(program.seed)
         self._hosts, self._users, self._questions = [], [], []
         self._is_lossless = True  # so far, nothing excuses a gap or a partial answer
+        self._restarted = set()
         for number, options in enumerate(program.hosts):
             options = dict(options)
             node = Node(folder / f"node-{number}", options.pop("layout"), self._chain)
@@ -92,7 +93,10 @@ class World:
 
     async def restart(self, at, back, layout=None, cut=0):
         node = await self._sound_node(at)
-        self._is_lossless &= not cut and layout in (None, node.layout)
+        # Streaming, a block that comes twice in a row and then once more is reported as changed.
+        is_again = node.layout == STREAMING and at in self._restarted
+        self._is_lossless &= not (cut or is_again) and layout in (None, node.layout)
+        self._restarted.add(at)
         node.restart(back, await self._next_layout(node, layout), cut)
 
     async def miss(self, at, count, layout=None, cut=0):

@@ -137,10 +137,13 @@ class EventTopic(Topic):
         for who, progress in self._progress.items() if stream in self._logs else ():
             self._close_replays(who, progress.behind & {stream})
             progress.behind.discard(stream)
-            progress.ahead.discard(stream)
-            if progress.queued.pop(stream, None):
-                cause = "the node is on another chain, where cursors begin anew"
-                who.stage(LeadingPiece(self._channel.on_gap(Gap.because(cause, stream, 0, 0), {})))
+            if (cursor := progress.queued.get(stream)) is None:
+                continue
+            cause = "the node is on another chain, where cursors begin anew"
+            who.stage(LeadingPiece(self._channel.on_gap(Gap.because(cause, stream, 0, 0), {})))
+            if cursor.height or stream not in progress.ahead:  # a time to come holds on any chain
+                del progress.queued[stream]
+                progress.ahead.discard(stream)
                 who.stage_cursor(stream, None)
 
     def on_events(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
@@ -218,7 +221,7 @@ class EventTopic(Topic):
         while progress and progress.behind and time.monotonic() < until:
             if who.failure or who.buffered_bytes > room_bytes:
                 break
-            stream = min(progress.behind, key=progress.queued.__getitem__)
+            stream = min(progress.behind)  # one at a time, or its replays could wait for each other
             block = await self._next_block(who, stream)
             if self._progress.get(who) is not progress:  # it has unsubscribed meanwhile
                 return

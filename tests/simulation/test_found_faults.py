@@ -1,0 +1,99 @@
+"""The scenarios in which seeded programs have found faults, each cut down to what matters."""
+
+import pytest
+
+from tests.simulation.chain import DIFFS, FILLS
+from tests.simulation.node import BY_BLOCK, HALF_THE_LINES, PLAIN, STREAMING
+from tests.simulation.programs import Program, step
+from tests.simulation.runner import run_program
+
+START = step("start", at=0)
+
+
+def blocks(count):
+    return step("blocks", count=count, is_busy=True)
+
+
+def subscribe(kind, start="live", back=0, **options):
+    return step("subscribe", at=0, kind=kind, start=start, back=back, **options)
+
+
+PROGRAMS = {
+    "a time before the snapshot is asked for before the first block": Program(
+        [{"layout": BY_BLOCK}],
+        [blocks(8), START, subscribe("statuses", "time", 8)],
+    ),
+    "an account needs two replays, and there is room for one": Program(
+        [{"layout": BY_BLOCK, "max_replays": 1, "history_bytes": 1}],
+        [blocks(30), START, blocks(1), subscribe("account", "height", 99)],
+    ),
+    "the index has ranges of different coins that touch": Program(
+        [{"layout": BY_BLOCK}],
+        [
+            *(START, blocks(3), step("stop", at=0), step("start", at=0, coins=["BTC"]), blocks(1)),
+            step("ask", at=0, kind="user_fills"),
+            step("wait", seconds=10),
+        ],
+    ),
+    "fills follow a torn line in their own block": Program(
+        [{"layout": STREAMING}],
+        [
+            *(START, subscribe("fills", "height"), subscribe("fills", "height", subject=1)),
+            *(step("tear", at=0, stream=FILLS, line=1, is_joined=False), blocks(1)),
+        ],
+    ),
+    "a node dies between two lines of a block, and misses the next blocks": Program(
+        [{"layout": STREAMING}],
+        [
+            *(START, subscribe("trades", "height"), subscribe("trades", "height", subject=1)),
+            *(step("miss", at=0, count=2, cut=HALF_THE_LINES), blocks(8)),
+        ],
+    ),
+    "a cursor is in the middle of the last block of a hole": Program(
+        [{"layout": STREAMING}],
+        [START, step("miss", at=0, count=2), blocks(9), subscribe("fills", "cursor", 2, subject=1)],
+    ),
+    "the books begin anew in plain files, an hour after the last statuses": Program(
+        [{"layout": BY_BLOCK}],
+        [
+            *(START, blocks(2), subscribe("statuses", "height")),
+            *(step("restart", at=0, back=1, layout=PLAIN), blocks(3)),
+            step("skip_to_next", seconds=3600),
+        ],
+    ),
+    "a time is asked for that lies on the next chain": Program(
+        [{"layout": BY_BLOCK}],
+        [
+            *(START, blocks(2), step("stall", at=0, stream=DIFFS, count=1, loses=False)),
+            *(step("restart", at=0, back=2, layout=STREAMING), step("new_chain"), blocks(2)),
+            subscribe("statuses", "time"),
+        ],
+    ),
+    "a resync leaps over a change of chain": Program(
+        [{"layout": BY_BLOCK, "books": "node"}],
+        [
+            *(START, blocks(3), step("follow", at=0, kind="statuses", back=0)),
+            *(step("new_chain"), step("new_chain")),
+        ],
+    ),
+    "plain fills are written while the old ones are being read": Program(
+        [{"layout": PLAIN}],
+        [
+            *(START, blocks(15), step("stop", at=0), START, subscribe("userFills")),
+            step("blocks", count=20, pause_s=0.01, is_busy=True),
+        ],
+        thread_s=0.03,
+    ),
+    "a node's clock jumps ahead for one plain block": Program(
+        [{"layout": PLAIN}],
+        [
+            *(START, blocks(3), step("set_clock", at=0, hours=3), blocks(1)),
+            *(step("set_clock", at=0, hours=0), blocks(3)),
+        ],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_the_rule_holds_when(name):
+    assert run_program(PROGRAMS[name]).failure is None
