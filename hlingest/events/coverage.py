@@ -74,9 +74,14 @@ class Coverage:
         found = list(self._shortfalls(start_ms, min(end_ms, self.present_ms), coin, user))
         if not found:
             return None
-        starts = [each.whole_since_ms for each in found if each.whole_since_ms]
         worst = max(found, key=lambda each: each.reason)
-        return worst._replace(whole_since_ms=max(starts, default=None))
+        starts = [each.whole_since_ms for each in found if each.whole_since_ms is not None]
+        return worst._replace(whole_since_ms=max(starts) if len(starts) == len(found) else None)
+
+    def unbroken_since_ms(self, user: str | None = None) -> int | None:
+        """Returns when the last stretch without a hole begins, however far it reaches."""
+        starts = (each.whole_since_ms for each in self._shortfalls(0, NEVER_MS, None, user))
+        return max(filter(None, starts), default=None)
 
     def unread(self) -> list[HeldRange]:
         """Returns the spans between the ranges, oldest first."""

@@ -85,6 +85,7 @@ class EventStore:
         side_logs = {stream: self.logs[stream] for stream in SIDE_STREAMS}
         database = Database(settings.state_dir, settings.index_bytes)
         self.index = HistoryIndex(database, side_logs, backend.limits.allowed_coins, health.report)
+        self._settle_again_at = 0.0
         self._feeds, self._intakes = {}, {}
         for stream, log in side_logs.items():
             log.listeners.append(self)
@@ -133,7 +134,10 @@ class EventStore:
         if log.head and not self.index.coverage[stream].ranges:
             with contextlib.suppress(NotYetError):
                 await self.index.ask(lambda _: None)
-        while time.monotonic() < deadline and not self.index.is_failing:
+        while not self.index.is_failing and time.monotonic() > self._settle_again_at:
+            if time.monotonic() > deadline:  # many snapshots in a row must not each wait in vain
+                self._settle_again_at = time.monotonic() + _SETTLING_S
+                break
             is_behind = stream is Stream.FILLS and log.known_to_ns // NS_PER_MS < present_ms
             if is_behind and not self.is_stalled(stream):
                 self._feeds[stream].wake()
@@ -151,14 +155,15 @@ class EventStore:
     ) -> Found[T]:
         """Asks the index about all that the logs have had at the moment of this call.
 
-        The present is the given time, or by default as far as the fills are known.
+        The present is the given time, or by default as far as the fills' log is known.
         """
         stalled, is_stale = self.stalled(), self._health.stale
         if Stream.FILLS in stalled:
             present_ms = self._present_ns // NS_PER_MS
+        present_ms = present_ms or self.logs[Stream.FILLS].known_to_ns // NS_PER_MS
         found = await self.index.ask(question)
         if not is_stale:  # or else the chain has gone on without this node, nobody knows how far
-            found.fills.present_ms = present_ms or found.fills.known_to_ms
+            found.fills.present_ms = present_ms
         found.candles.present_ms = found.twaps.present_ms = found.fills.present_ms
         if Stream.TWAPS not in stalled:  # they come with the fills, and few blocks have any
             found.twaps.known_to_ms = found.fills.known_to_ms

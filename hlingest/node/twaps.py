@@ -3,7 +3,8 @@
 from functools import cache
 from typing import Annotated, Literal, NotRequired
 
-from pydantic import ConfigDict, StringConstraints, with_config
+import orjson
+from pydantic import AfterValidator, ConfigDict, StringConstraints, with_config
 from typing_extensions import TypedDict
 
 from hlingest.node.schema import Amount, EventSchema, Flag, Millis, Text, Time, Whole, event_schema
@@ -23,6 +24,14 @@ class TwapState(TypedDict):
     timestamp: Millis
 
 
+def _require_encodable(state: TwapState) -> TwapState:
+    try:
+        orjson.dumps(state)
+    except orjson.JSONEncodeError as error:
+        raise ValueError(f"has a field that cannot be passed on: {error}") from None
+    return state
+
+
 class _Failure(TypedDict):
     error: Annotated[str, StringConstraints(max_length=1000)]
 
@@ -30,7 +39,7 @@ class _Failure(TypedDict):
 class TwapStatus(TypedDict):
     time: NotRequired[Time]
     twap_id: Whole
-    state: TwapState
+    state: Annotated[TwapState, AfterValidator(_require_encodable)]
     status: Text | _Failure
 
 

@@ -11,8 +11,7 @@ _LONGEST_MS = 24 * 3600 * 1000
 def whole_since_ms(found: Found[Any], user: str | None = None) -> int | None:
     """Returns the time since which no TWAP can have begun or ended unseen, if there is one."""
     # Most layouts leave no trace of a missing TWAP status, but a node that was down lost fills too.
-    shortfalls = [each.shortfall(0, user=user) for each in (found.twaps, found.candles)]
-    starts = [each.whole_since_ms for each in shortfalls if each]
+    starts = [each.unbroken_since_ms(user) for each in (found.twaps, found.candles)]
     return max(filter(None, starts), default=None)
 
 
@@ -25,5 +24,9 @@ def are_all_known(found: Found[Any], now_ms: int, user: str) -> bool:
 def is_executed_known(found: Found[Any], state: TwapState) -> bool:
     """Returns whether all of a TWAP's slices so far have been counted."""
     coin, user = state["coin"], state["user"].lower()
-    known_to_ms = found.candles.known_to_ms
-    return not found.candles.shortfall(state["timestamp"], known_to_ms, coin=coin, user=user)
+    return not found.candles.shortfall(state["timestamp"], coin=coin, user=user)
+
+
+def is_surely_running(found: Found[Any], state: TwapState) -> bool:
+    """Returns whether no status can have been missed that would have ended a TWAP."""
+    return not found.twaps.shortfall(state["timestamp"], user=state["user"].lower())

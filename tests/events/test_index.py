@@ -151,7 +151,9 @@ def test_a_damaged_index_is_moved_aside_and_made_again(node, state, start, damag
     daemon = start(node)
     assert_whole(daemon, blocks + slowly(node, 5))
     [aside] = state.glob("history-damaged-*.sqlite")
-    assert aside.read_bytes()[4096:] == data[4096:] and aside.name in daemon.status().errors[0].cause
+    assert (
+        aside.read_bytes()[4096:] == data[4096:] and aside.name in daemon.status().errors[0].cause
+    )
 
 
 def test_an_index_of_a_later_release_is_left_alone(node, state, start):

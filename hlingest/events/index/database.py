@@ -24,6 +24,7 @@ from hlingest.events.index.schema import FILE_NAME, TABLES, VERSION, Progress, S
 from hlingest.events.index.writes import SCRATCH_TABLES, write_rows
 from hlingest.node.paths import Stream
 from hlingest.node.problems import Problem
+from hlingest.node.times import NS_PER_MS
 
 T = TypeVar("T")
 
@@ -52,6 +53,7 @@ class Database:
         self._max_bytes = max_bytes
         self._connection: sqlite3.Connection | None = None
         self._coverage: dict[Stream, Coverage] = {}
+        self._new_chain_ns = 0  # until the earlier chain has been put aside
         self._tidy_at = time.monotonic() + _TIDY_S
 
     def coverage(self, stream: Stream) -> Coverage:
@@ -62,8 +64,13 @@ class Database:
     def ask(self, question: Callable[[sqlite3.Connection], T]) -> T:
         """Raises an `IndexFailedError` if the file cannot be read."""
         try:
+            if self._new_chain_ns:
+                self._begin_chain(self._new_chain_ns)
+                self._new_chain_ns = 0
             return question(self._open())
-        except (sqlite3.Error, OSError, _DamagedError) as error:
+        except HlingestError:
+            raise
+        except Exception as error:  # whatever it is, it must not stop the books
             raise IndexFailedError(self._recover(error)) from None
 
     def write(self, entries: list[Entry], *, commits: bool) -> bool:
@@ -76,8 +83,12 @@ class Database:
 
     def begin_chain(self, chain_start_ns: int) -> None:
         """Puts the history of an earlier chain aside, if there is any."""
-        with contextlib.suppress(IndexFailedError):
-            self.ask(lambda _: self._begin_chain(chain_start_ns))
+        self._new_chain_ns = chain_start_ns
+        with contextlib.suppress(IndexFailedError):  # the next use tries again
+            self.ask(lambda _: None)
+
+    def problem(self, cause: str) -> Problem:
+        return Problem("index_failure", str(self._path or ""), 0, cause)
 
     def close(self) -> None:
         connection, self._connection = self._connection, None
@@ -105,6 +116,9 @@ class Database:
         span = entry.span
         if span.after == span.until and not any(held.holds(span.until) for held in coverage.ranges):
             coverage.insert(span)
+        highest = self.progress.highest
+        if span.until.height > (highest.height if highest else 0):
+            self.progress.highest = span.until
         parts = coverage.add(span, entry.gaps)
         for kind, placed in entry.rows.items():
             if parts != [span]:
@@ -121,19 +135,23 @@ class Database:
             stream: StreamProgress.model_construct(ranges=each.ranges, gaps=each.gaps)
             for stream, each in self._coverage.items()
         }
-        if time.monotonic() > self._tidy_at and (fills := self.coverage(Stream.FILLS).ranges):
+        ranges = [held for each in self._coverage.values() for held in each.ranges]
+        oldest_ms = min((held.after.time_ms for held in ranges), default=0)
+        newest_ms = max((held.until.time_ms for held in ranges), default=0)
+        # The last block's time may be wrong, but no block is from the future.
+        held_ms = range(oldest_ms, min(newest_ms, time.time_ns() // NS_PER_MS) + 1)
+        if time.monotonic() > self._tidy_at:
             self._tidy_at = time.monotonic() + _TIDY_S
-            # Not by the last block alone, whose time may be wrong.
-            newest_ms = min(fills[-1].until.time_ms, time.time_ns() // 10**6)
-            delete_unreachable_candles(connection, newest_ms)
+            delete_unreachable_candles(connection, held_ms.stop)
         bound = self._max_bytes if self._path else min(self._max_bytes, TEMPORARY_BYTES)
         table_bytes = bound - min(bound // 8, 4 * _LOG_BYTES)
-        make_room(connection, progress, table_bytes)
+        make_room(connection, progress, table_bytes, held_ms)
         connection.execute("UPDATE progress SET json = ?", (progress.model_dump_json(),))
         connection.commit()
         shrink(connection, table_bytes)
 
     def _begin_chain(self, chain_start_ns: int) -> None:
+        self._open()
         starts = (held.after for each in self._coverage.values() for held in each.ranges)
         if any(start.time_ns < chain_start_ns for start in starts):
             self._commit(self._open())
@@ -203,7 +221,7 @@ class Database:
             self._report(f"{cause}; it has been moved to {aside.name}, and a new one begins")
 
     def _report(self, cause: str) -> None:
-        self.problems.append(Problem("index_failure", str(self._path or ""), 0, cause))
+        self.problems.append(self.problem(cause))
 
 
 def stored_progress(folder: Path) -> Progress | None:

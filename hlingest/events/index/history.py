@@ -8,8 +8,8 @@ import asyncio
 import contextlib
 import sqlite3
 import time
+from collections import deque
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Generic, NamedTuple, TypeVar
 
@@ -19,6 +19,8 @@ from hlingest.events.coverage import Coverage, HeldRange
 from hlingest.events.errors import NotYetError
 from hlingest.events.index.database import Database, IndexFailedError
 from hlingest.events.index.rows import Entry, entry_of
+from hlingest.events.index.schema import Progress
+from hlingest.events.index.thread import IndexThread
 from hlingest.events.log import EventLog
 from hlingest.node.cursor import BEFORE, Cursor
 from hlingest.node.paths import Stream
@@ -30,8 +32,10 @@ T = TypeVar("T")
 _WRITE_S = 2
 _COMMIT_S = 5
 _ANSWER_S = 5  # clients give up after ten
+_STUCK_S = 30
 _MAX_WAITING_ROWS = 50_000
 _MAX_QUESTIONS = 1000
+_BUSY = "the history index is busy; ask again"
 
 
 class Found(NamedTuple, Generic[T]):
@@ -41,6 +45,17 @@ class Found(NamedTuple, Generic[T]):
     fills: Coverage
     candles: Coverage  # and the last trades, and the TWAPs' slices
     twaps: Coverage
+
+
+class _Outcome(NamedTuple):
+    """How a write has gone, and what the index holds after it."""
+
+    has_failed: bool
+    is_committed: bool
+    problems: list[Problem]
+    coverage: dict[Stream, Coverage]
+    generation: int
+    progress: Progress
 
 
 class HistoryIndex:
@@ -58,22 +73,34 @@ class HistoryIndex:
         self._changed = asyncio.Event()
         self._backoff = Backoff(0.5, 60)  # after a write has failed
         self._database, self._logs, self._report = database, logs, report
-        self._thread = ThreadPoolExecutor(1, "index")
+        self._thread = IndexThread()
+        self._submitted_at: deque[float] = deque()  # of each job that has not ended
+        # The last block with a height: of an earlier run, and of each stream's feed and intake.
+        self._numbered: dict[object, Cursor] = {}
+        self._last_problem: Problem | None = None
         self._waiting: list[Entry] = []
-        self._waiting_rows = self._questions = 0
+        self._unwritten_rows = self._questions = 0
         self._commit_at = self._rest_until = 0.0
-        self._has_lost_rows = False
+        self._has_lost_rows = self._is_stuck = False
 
     @property
     def is_failing(self) -> bool:
-        return time.monotonic() < self._rest_until
+        return self._is_stuck or time.monotonic() < self._rest_until
+
+    def entry_of(self, stream: Stream, after: Cursor, block: EventBlock, *, is_live: bool) -> Entry:
+        """Makes the rows of a block that follows that cursor."""
+        if block.height:
+            self._numbered[stream, is_live] = Cursor.after(block)
+        return entry_of(stream, after, block, self.coins, self._numbered.values())
 
     def add(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
         """Takes a live block. If the index is stuck it is dropped, and read again later."""
-        if self._waiting_rows < _MAX_WAITING_ROWS and not self.is_failing:
-            entry = entry_of(stream, previous or Cursor.after(block, BEFORE), block, self.coins)
+        if self._unwritten_rows < _MAX_WAITING_ROWS and not self.is_failing:
+            entry = self.entry_of(
+                stream, previous or Cursor.after(block, BEFORE), block, is_live=True
+            )
             self._waiting.append(entry)
-            self._waiting_rows += len(entry)
+            self._unwritten_rows += len(entry)
         else:
             self._has_lost_rows = True
 
@@ -84,8 +111,12 @@ class HistoryIndex:
     async def run(self) -> None:
         while True:
             await asyncio.sleep(_WRITE_S)
-            if self._waiting or self._commit_at or self._has_lost_rows:
-                await self.write([])
+            if self._overdue_s > _STUCK_S and not self._is_stuck:
+                self._is_stuck = True
+                cause = f"the history index has not finished a write in {_STUCK_S} s"
+                self._report(self._database.problem(cause))
+            if not self._submitted_at and (self._waiting or self._commit_at or self._has_lost_rows):
+                self._submit([], lambda _: None)
 
     async def write(self, entries: list[Entry], *, commits: bool = False) -> bool:
         """Writes those entries and the waiting ones. Returns False if rows have been lost."""
@@ -100,6 +131,8 @@ class HistoryIndex:
         """
         if self._questions >= _MAX_QUESTIONS:
             raise NotYetError("the history index has too many questions; ask again")
+        if self._overdue_s > _ANSWER_S:
+            raise NotYetError(_BUSY)
         logs = {stream: (log.head, log.known_to_ns) for stream, log in self._logs.items()}
 
         def answer(database: Database) -> Found[T]:
@@ -121,13 +154,13 @@ class HistoryIndex:
             async with asyncio.timeout(_ANSWER_S):
                 return await asyncio.shield(job)
         except TimeoutError:
-            raise NotYetError("the history index is busy; ask again") from None
+            raise NotYetError(_BUSY) from None
         except IndexFailedError as error:
             raise NotYetError(str(error)) from None
 
     def begin_chain(self, chain_start_ns: int) -> None:
         """Puts aside what is older, before any later block is written."""
-        self.chain_start_ns = chain_start_ns
+        self.chain_start_ns, self._numbered = chain_start_ns, {}
         self.coverage = {stream: Coverage(stream) for stream in self._logs}
         self._submit([], lambda database: database.begin_chain(chain_start_ns))
 
@@ -137,11 +170,16 @@ class HistoryIndex:
                 await asyncio.shield(self._submit([], Database.close, commits=True))
         self._thread.shutdown(wait=False)
 
+    @property
+    def _overdue_s(self) -> float:
+        return time.monotonic() - self._submitted_at[0] if self._submitted_at else 0
+
     def _submit(
         self, entries: list[Entry], then: Callable[[Database], T], *, commits: bool = False
     ) -> asyncio.Future[T]:
         """Has the thread write all that waits, and then do something else."""
-        entries, self._waiting, self._waiting_rows = self._waiting + entries, [], 0
+        live_rows = sum(map(len, self._waiting))
+        entries, self._waiting = self._waiting + entries, []
         if self._has_lost_rows and not self.is_failing:
             entries += self._markers()
             self._has_lost_rows = False
@@ -153,16 +191,17 @@ class HistoryIndex:
 
         def work() -> T:
             is_written = database.write(entries, commits=commits)
-            is_committed = is_written and (commits or None)
             try:
                 return then(database)
             finally:
                 problems, database.problems = database.problems, []
                 coverage = {stream: database.coverage(stream) for stream in self._logs}
-                facts = (database.generation, database.progress.chain_start_ns)
+                held = (coverage, database.generation, database.progress.model_copy())
+                outcome = _Outcome(not is_written, is_written and commits, problems, *held)
                 with contextlib.suppress(RuntimeError):  # the daemon has given up waiting
-                    loop.call_soon_threadsafe(self._note, is_committed, problems, coverage, *facts)
+                    loop.call_soon_threadsafe(self._note, outcome, live_rows)
 
+        self._submitted_at.append(now)
         return loop.run_in_executor(self._thread, work)
 
     def _markers(self) -> list[Entry]:
@@ -172,25 +211,25 @@ class HistoryIndex:
             Entry(stream, HeldRange(head, head, self.coins), []) for stream, head in heads.items()
         ]
 
-    def _note(
-        self,
-        is_committed: bool | None,
-        problems: list[Problem],
-        coverage: dict[Stream, Coverage],
-        generation: int,
-        chain_start_ns: int,
-    ) -> None:
-        """Takes in, on the event loop, how a write has gone. None is neither failed nor final."""
-        if not self.is_failing:
-            for problem in dict.fromkeys(problems):
+    def _note(self, outcome: _Outcome, live_rows: int) -> None:
+        """Takes in, on the event loop, how a job's write has gone."""
+        self._submitted_at.popleft()
+        self._unwritten_rows -= live_rows
+        self._is_stuck = False
+        for problem in dict.fromkeys(outcome.problems):
+            if not (self.is_failing and problem == self._last_problem):
                 self._report(problem)
-            if is_committed is False:
-                self._rest_until = time.monotonic() + self._backoff.next_pause_s()
-        if is_committed:
+            self._last_problem = problem
+        if outcome.has_failed and not self.is_failing:
+            self._rest_until = time.monotonic() + self._backoff.next_pause_s()
+        if outcome.is_committed:
             self._backoff.reset()
-        self._has_lost_rows |= generation != self.generation
-        self.coverage, self.generation = coverage, generation
-        self.chain_start_ns = max(self.chain_start_ns, chain_start_ns)
+        self._has_lost_rows |= outcome.generation != self.generation
+        self.coverage, self.generation = outcome.coverage, outcome.generation
+        if outcome.progress.chain_start_ns >= self.chain_start_ns:
+            self.chain_start_ns = outcome.progress.chain_start_ns
+            if outcome.progress.highest:
+                self._numbered.setdefault("stored", outcome.progress.highest)
         self._changed.set()
         self._changed.clear()
 

@@ -4,16 +4,16 @@ A first start, a restart, a crash and a disk that was full all leave the same th
 not covered. So there is one way to catch up, and it can be cut off at any point.
 """
 
-import asyncio
 import contextlib
 import time
 from collections.abc import Awaitable, Callable
 
 from hlingest.backend import Backend
+from hlingest.backoff import Backoff
 from hlingest.events.coverage import HeldRange
 from hlingest.events.files import EventFiles
 from hlingest.events.index.history import HistoryIndex
-from hlingest.events.index.rows import Entry, entry_of
+from hlingest.events.index.rows import Entry
 from hlingest.events.reader import EventReader
 from hlingest.events.series_reader import Reading
 from hlingest.node.cursor import BEFORE, Cursor
@@ -55,19 +55,19 @@ class Intake:
         return not self._busy_since or time.monotonic() - self._busy_since < _BRIEF_S
 
     async def run(self) -> None:
-        index = self._index
+        index, backoff = self._index, Backoff.steady(_RETRY_S)
         while True:
             if self.is_done or not index.coverage[self._stream].ranges:
                 self._busy_since = 0.0
                 await index.changed()
                 self._busy_since = time.monotonic()
             elif index.is_failing:
-                await asyncio.sleep(_RETRY_S)
+                await backoff.pause()
             else:
                 try:
                     await self._take_next()
                 except OSError:  # the live feed reports it
-                    await asyncio.sleep(_RETRY_S)
+                    await backoff.pause()
 
     async def _take_next(self) -> None:
         index, generation = self._index, self._index.generation
@@ -81,7 +81,7 @@ class Intake:
                 await index.write([self._entry(oldest, oldest)], commits=True)
             self._start_known_in = generation
         elif unread := coverage.unread():
-            after, until, _ = unread[-1]  # the newest is the most wanted
+            after, until, _ = unread[-1]  # the newest span is the most wanted
             if oldest is None or after.is_before(oldest):
                 end = oldest if oldest and oldest.is_before(until) else until
                 await self._give_up(after, end, "their files were deleted before they were read")
@@ -101,7 +101,7 @@ class Intake:
                 previous, block = reader.cursor, await reader.next()
                 reader.drain()  # its gaps are in the coverage
                 if block is not None:
-                    batch.append(entry_of(self._stream, previous, block, index.coins))
+                    batch.append(index.entry_of(self._stream, previous, block, is_live=False))
                     rows, moved_at = rows + len(batch[-1]), time.monotonic()
                 elif reader.other_chain_ns or (
                     reader.is_at_end and time.monotonic() - moved_at > _PATIENCE_S

@@ -7,6 +7,8 @@ from hlingest.events.index.schema import INTERVALS_MS, MAX_CANDLES, Progress
 _FILLS_AT_ONCE = 5000
 _MAX_FILLS = 200_000  # a commit, so that questions get their turn while a lowered bound is reached
 _PAGES_AT_ONCE = 25_000
+_RESERVE_BYTES_A_FILL = 4000  # so the reserve is about an eighth of a small index
+_MAX_RESERVED_FILLS = 200_000
 _CANDLE_SHARE = 10  # one step deletes a tenth of the time that is left
 _DELETE_CANDLES = """
     DELETE FROM candles
@@ -14,17 +16,21 @@ _DELETE_CANDLES = """
 """
 
 
-def make_room(connection: sqlite3.Connection, progress: Progress, max_bytes: int) -> None:
+def make_room(
+    connection: sqlite3.Connection, progress: Progress, max_bytes: int, held_ms: range
+) -> None:
     """Deletes a bounded amount if the tables are too large, and notes it in the progress."""
-    if _used_bytes(connection) > max_bytes:
-        ranges = [held for each in progress.streams.values() for held in each.ranges]
-        oldest_ms = min((held.after.time_ms for held in ranges), default=0)
-        newest_ms = max((held.until.time_ms for held in ranges), default=0)
-        fills_left = _MAX_FILLS
-        while fills_left > 0 and _used_bytes(connection) > max_bytes:
-            if not (deleted := _delete_oldest_fills(connection, progress, max_bytes)):
-                _delete_oldest_candles(connection, progress, oldest_ms, newest_ms)
-            fills_left -= deleted or _MAX_FILLS // _CANDLE_SHARE
+    fills_left = _MAX_FILLS
+    while fills_left > 0 and _used_bytes(connection) > max_bytes:
+        query = "SELECT (SELECT max(rowid) FROM fills) - (SELECT min(rowid) FROM fills)"
+        fills = connection.execute(query).fetchone()[0] or 0
+        # Or else candles would in time leave no room for even the last few minutes' fills.
+        has_few_fills = fills < min(max_bytes // _RESERVE_BYTES_A_FILL, _MAX_RESERVED_FILLS)
+        if has_few_fills and _delete_oldest_candles(connection, progress, held_ms):
+            fills_left -= _MAX_FILLS // _CANDLE_SHARE
+        else:
+            count = min(_FILLS_AT_ONCE, 1 + max_bytes // 20_000)  # some 3% of a small index
+            fills_left -= _delete_oldest_fills(connection, progress, count, held_ms) or _MAX_FILLS
 
 
 def shrink(connection: sqlite3.Connection, max_bytes: int) -> None:
@@ -42,26 +48,34 @@ def delete_unreachable_candles(connection: sqlite3.Connection, newest_ms: int) -
         )
 
 
-def _delete_oldest_fills(connection: sqlite3.Connection, progress: Progress, max_bytes: int) -> int:
-    """Returns how many have gone."""
-    count = min(_FILLS_AT_ONCE, 1 + max_bytes // 20_000)  # some 3% of a small index
-    query = "SELECT max(time_ms) FROM (SELECT time_ms FROM fills ORDER BY time_ms LIMIT ?)"
-    if (last_ms := connection.execute(query, (count,)).fetchone()[0]) is None:
+def _delete_oldest_fills(
+    connection: sqlite3.Connection, progress: Progress, count: int, held_ms: range
+) -> int:
+    """Deletes about that many, and returns how many."""
+    query = """
+        SELECT max(time_ms) FROM (
+            SELECT time_ms FROM fills WHERE time_ms < ? ORDER BY time_ms LIMIT ?
+        )
+    """
+    if (last_ms := connection.execute(query, (held_ms.stop, count)).fetchone()[0]) is None:
         return 0
     progress.fills_since_ms = max(progress.fills_since_ms, last_ms + 1)
     return connection.execute("DELETE FROM fills WHERE time_ms <= ?", (last_ms,)).rowcount
 
 
 def _delete_oldest_candles(
-    connection: sqlite3.Connection, progress: Progress, oldest_ms: int, newest_ms: int
-) -> None:
-    since_ms = max(progress.candles_since_ms, oldest_ms)
-    since_ms += (newest_ms - since_ms) // _CANDLE_SHARE
+    connection: sqlite3.Connection, progress: Progress, held_ms: range
+) -> bool:
+    """Deletes the oldest candles and TWAPs. Returns False if only the newest are left."""
+    since_ms = max(progress.candles_since_ms, held_ms.start)
+    if (step_ms := (held_ms.stop - since_ms) // _CANDLE_SHARE) < INTERVALS_MS["1m"]:
+        return False
+    progress.candles_since_ms = since_ms = since_ms + step_ms
     for interval_ms in INTERVALS_MS.values():
         connection.execute(_DELETE_CANDLES, (interval_ms, since_ms - interval_ms))
     for table in ("twap_statuses", "twaps", "twap_slices"):
         connection.execute(f"DELETE FROM {table} WHERE time_ms < ?", (since_ms,))
-    progress.candles_since_ms = since_ms
+    return True
 
 
 def _used_bytes(connection: sqlite3.Connection) -> int:

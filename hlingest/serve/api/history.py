@@ -1,7 +1,7 @@
 """The info requests that look back. What the coverage lacks is refused, or marked as partial."""
 
 import asyncio
-from bisect import bisect_left, bisect_right
+from bisect import bisect_left
 from collections.abc import Iterator
 from itertools import groupby
 from typing import Annotated
@@ -125,11 +125,14 @@ async def newest_fills(
     found = await view.events.ask_now(
         lambda index: queries.fills(index, user, range(NEVER_MS), limit, newest=True), present_ms
     )
-    fills = found.value
+    fills, cut_at_ms = found.value, 0
     if is_by_time:
         if len(fills) == limit:  # the oldest block's may not all be there
-            fills = fills[bisect_right(fills, _time_of(fills[0]), key=_time_of) :]
+            cut_at_ms = _time_of(fills[0]) + 1
+            fills = fills[bisect_left(fills, cut_at_ms, key=_time_of) :]
         fills = (await _summed(view, fills))[-_PAGE_FILLS:]
+    if cut_at_ms and len(fills) < _PAGE_FILLS:
+        found.fills.kept_since_ms = max(found.fills.kept_since_ms, cut_at_ms)
     start_ms = _time_of(fills[0]) if len(fills) == _PAGE_FILLS else 0
     return fills, found.fills.shortfall(start_ms, user=user)
 

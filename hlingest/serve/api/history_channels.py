@@ -12,7 +12,7 @@ import orjson
 from hlingest.engine.events import EventBlock
 from hlingest.engine.fills import Fills
 from hlingest.engine.twaps import TwapBlock
-from hlingest.events.errors import NotYetError
+from hlingest.events.errors import NotYetError, UncoveredError
 from hlingest.events.index import queries
 from hlingest.events.index.schema import INTERVALS_MS
 from hlingest.node.paths import Stream
@@ -45,18 +45,22 @@ class Candle(_SocketQueried):
         step_ms, head = INTERVALS_MS[self.interval], view.logs[Stream.FILLS].head
         now_ms = head.time_ms if head else 0
 
-        def candles(connection: sqlite3.Connection) -> dict[str, bytes]:
-            starts_ms = {
-                coin: range(since_ms // step_ms * step_ms, max(now_ms, since_ms) + 1)
-                for coin, since_ms in changed_ms.items()
-            }
-            return {
-                coin: queries.candles(connection, coin, self.interval, starts_ms[coin])
-                for coin in changed_ms
-            }
+        def candles(connection: sqlite3.Connection, coin: str) -> bytes | UncoveredError:
+            since_ms = changed_ms[coin]
+            starts_ms = range(since_ms // step_ms * step_ms, max(now_ms, since_ms) + 1)
+            try:
+                return queries.candles(connection, coin, self.interval, starts_ms)
+            except UncoveredError as error:  # the other coins' subscribers still get theirs
+                return error
 
-        found, pieces = await view.events.ask_now(candles), []
+        found = await view.events.ask_now(
+            lambda connection: {coin: candles(connection, coin) for coin in changed_ms}
+        )
+        pieces = []
         for coin, joined in found.value.items():
+            if isinstance(joined, UncoveredError):
+                pieces.append((coin, self.on_failure(str(joined))))
+                continue
             for candle in orjson.loads(b"[%b]" % joined):
                 shortfall = found.candles.shortfall(candle["t"], candle["T"], coin=coin)
                 pieces.append((coin, frame("candle", candle, is_partial=bool(shortfall))))
@@ -83,7 +87,8 @@ class TwapStates(_SocketQueried):
         for user, of_user in found.value.items():
             running = [each for each in of_user if shapes.is_in(each.state["coin"], self.dex)]
             is_whole = twaps.are_all_known(found, shapes.time_ms(view), user) and all(
-                twaps.is_executed_known(found, each.state) for each in running
+                twaps.is_executed_known(found, state) and twaps.is_surely_running(found, state)
+                for _, state in running
             )
             data = {"dex": self.dex, "user": user, "states": list(map(tuple, running))}
             pieces.append((user, frame("twapStates", data, is_partial=not is_whole)))

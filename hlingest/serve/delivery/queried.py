@@ -5,8 +5,9 @@ import contextlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
+from hlingest.backoff import Backoff
 from hlingest.engine.events import EventBlock
-from hlingest.events.errors import NotYetError, UncoveredError
+from hlingest.events.errors import NotYetError
 from hlingest.events.sources import SIDE_STREAMS
 from hlingest.node.cursor import Cursor
 from hlingest.node.paths import Stream
@@ -74,24 +75,25 @@ class _QueriedTopic(Topic):
             self._task = asyncio.create_task(self._keep_sending())
 
     async def _keep_sending(self) -> None:
-        is_told = False
+        is_told, backoff = False, Backoff.steady(_RETRY_S)
         try:
             while self.audience and (self._newcomers or self._changed_ms):
                 try:
                     await self._send_changes()
                     await self._greet()
                     is_told = False
-                except (NotYetError, UncoveredError) as error:
+                except NotYetError as error:
                     for who in () if is_told else set().union(*self.audience.values()):
                         who.stage(self._channel.on_failure(str(error)))
                         who.commit()
                     is_told = True
-                    await asyncio.sleep(_RETRY_S)
+                    await backoff.pause()
         finally:
             self._task = None
 
     async def _send_changes(self) -> None:
-        changed_ms, self._changed_ms = self._changed_ms, {}
+        changed_ms = {each: ms for each, ms in self._changed_ms.items() if each in self.audience}
+        self._changed_ms = {}
         with contextlib.ExitStack() as on_failure:
             on_failure.callback(self._changed_ms.update, changed_ms)
             pieces = await self._channel.query(self.view, changed_ms) if changed_ms else []

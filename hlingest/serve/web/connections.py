@@ -9,6 +9,7 @@ from collections.abc import Callable
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from hlingest.backoff import Backoff
 from hlingest.serve.descriptors import SPARE_CONNECTIONS
 
 _HANDSHAKE_S = 10
@@ -26,12 +27,12 @@ class Connections:
     async def accept(
         self, listener: socket.socket, protocol: Callable[[], asyncio.Protocol]
     ) -> None:
-        loop = asyncio.get_running_loop()
+        loop, backoff = asyncio.get_running_loop(), Backoff.steady(_RETRY_S)
         while True:
             try:
                 connection, _ = await loop.sock_accept(listener)
             except OSError:
-                await asyncio.sleep(_RETRY_S)
+                await backoff.pause()
                 continue
             self._make_room()
             self._by_last_request.pop(connection.fileno(), None)
