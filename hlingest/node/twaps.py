@@ -1,13 +1,13 @@
 """The lines of `node_twap_statuses`. A TWAP is an order that the exchange works in slices."""
 
+from functools import cache
 from typing import Annotated, Literal, NotRequired
 
-from pydantic import ConfigDict, StringConstraints, TypeAdapter, with_config
+import orjson
+from pydantic import AfterValidator, ConfigDict, StringConstraints, with_config
 from typing_extensions import TypedDict
 
-from hlingest.node.schema import Amount, Flag, Millis, Text, Time, Whole
-
-FOLDER = "node_twap_statuses"
+from hlingest.node.schema import Amount, EventSchema, Flag, Millis, Text, Time, Whole, event_schema
 
 
 @with_config(ConfigDict(extra="allow"))  # the public API passes new fields on too
@@ -24,6 +24,14 @@ class TwapState(TypedDict):
     timestamp: Millis
 
 
+def _require_encodable(state: TwapState) -> TwapState:
+    try:
+        orjson.dumps(state)
+    except orjson.JSONEncodeError as error:
+        raise ValueError(f"has a field that cannot be passed on: {error}") from None
+    return state
+
+
 class _Failure(TypedDict):
     error: Annotated[str, StringConstraints(max_length=1000)]
 
@@ -31,8 +39,10 @@ class _Failure(TypedDict):
 class TwapStatus(TypedDict):
     time: NotRequired[Time]
     twap_id: Whole
-    state: TwapState
+    state: Annotated[TwapState, AfterValidator(_require_encodable)]
     status: Text | _Failure
 
 
-TWAP_STATUS = TypeAdapter(TwapStatus)
+@cache
+def twap_schema() -> EventSchema[TwapStatus]:
+    return event_schema(TwapStatus)

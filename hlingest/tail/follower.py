@@ -6,7 +6,8 @@ import time
 
 import structlog
 
-from hlingest.node.paths import Break, Chunk, HourFile, Position, hour_start_s
+from hlingest.backoff import Backoff
+from hlingest.node.paths import ALL_HOURS, Break, Chunk, HourFile, Position, hour_start_s
 from hlingest.tail.compression import CHUNK_BYTES, CorruptFileError
 from hlingest.tail.disk import Bell, Disk, Tail, read_whole
 from hlingest.tail.locate import first_height
@@ -26,11 +27,18 @@ class Follower:
     """`read` never waits for data: with None, wait on the bell and ask again."""
 
     def __init__(
-        self, disk: Disk, folder: str, start: Position, bell: Bell, rollover_grace_s: float
+        self,
+        disk: Disk,
+        folder: str,
+        start: Position,
+        bell: Bell,
+        rollover_grace_s: float,
+        hours: range = ALL_HOURS,
     ) -> None:
         self.last_height: int | None = None  # by block: the caller's word, which speeds rollover
         self._disk = disk
         self._folder = folder
+        self._hours = hours  # files of other hours are not its to follow
         self._bell = bell
         self._grace_s = rollover_grace_s
         self._hour, self._offset = start
@@ -38,6 +46,7 @@ class Follower:
         self._tail: Tail | None = None
         self._mark = b""  # the last bytes read
         self._list_at = self._retry_at = 0.0
+        self._backoff = Backoff.steady(_RETRY_S)
         self._end: int | None = None  # the file's size at the last listing, if it was the newest
         self._changes_seen = -1
         self._next_seen_at: float | None = None
@@ -67,7 +76,7 @@ class Follower:
             item = await self._read_file(now) or await self._look_around(now)
         except OSError as error:
             await self.close()
-            self._end, self._retry_at = None, now + _RETRY_S
+            self._end, self._retry_at = None, now + self._backoff.next_pause_s()
             if str(error) != self._trouble:
                 self._trouble = str(error)
                 log.warning("cannot read; trying again", folder=self._folder, cause=self._trouble)
@@ -128,7 +137,7 @@ class Follower:
         if now < self._list_at and self._changes_seen == self._disk.folder_changes:
             return None
         self._changes_seen = self._disk.folder_changes
-        files = await self._disk.hours(self._folder)
+        files = [each for each in await self._disk.hours(self._folder) if each.hour in self._hours]
         self._list_at, self._end = 0, None
         if late := self._late_growth(files, now):
             return late

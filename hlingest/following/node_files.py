@@ -1,0 +1,123 @@
+"""The node's files as the daemon follows them."""
+
+import sys
+from pathlib import Path
+from weakref import WeakSet
+
+from hlingest.config import FollowSettings
+from hlingest.errors import UsageError
+from hlingest.files import expand_home
+from hlingest.node.paths import ALL_HOURS, BOOK_STREAMS, FOLDERS, Break, Layout, Position, Stream
+from hlingest.read.stream import Reader
+from hlingest.tail.detect import Output, detect
+from hlingest.tail.disk import Bell, Disk
+from hlingest.tail.docker import DockerDisk
+from hlingest.tail.follower import Follower
+from hlingest.tail.local import LocalDisk
+from hlingest.tail.misdated import up_to_written
+from hlingest.tail.retrying import retrying
+
+_CONTAINER_DATA_DIR = "/home/hluser/hl/data"
+
+
+class Tap:
+    """One stream's follower, joined to its reader."""
+
+    def __init__(self, follower: Follower, reader: Reader) -> None:
+        self.follower = follower
+        self.reader = reader
+        self.lacking_hours: set[int] = set()  # whose files are known to be gone
+        self._hour = 0
+
+    async def pull(self) -> bool:
+        self.follower.last_height = self.reader.complete_to
+        chunk = await self.follower.read()
+        if chunk:
+            hours = range(self._hour, chunk.file.hour) if self._hour else ()
+            if gone := sorted(hour for hour in self.lacking_hours if hour in hours):
+                self.reader.lines.feed(Break(chunk.file, 0, f"the file of hour {gone[0]} is gone"))
+            self._hour = chunk.file.hour
+            self.reader.lines.feed(chunk)
+        return chunk is not None
+
+
+class NodeFiles:
+    def __init__(self, settings: FollowSettings) -> None:
+        self.disk = _disk(settings)
+        self.layouts = [settings.layout] if settings.layout else list(Layout)
+        self.ignores_diffs = settings.statuses_only
+        self._settings = settings
+        self._followers: WeakSet[Follower] = WeakSet()
+
+    async def detect(self, *, had_diffs: bool = False) -> tuple[Output, list[Layout]] | None:
+        found = await retrying(
+            lambda: detect(self.disk, self._settings.layout, had_diffs=had_diffs)
+        )
+        if found and self._settings.statuses_only:
+            return Output(found[0].layout, found[0].streams - {Stream.DIFFS}), found[1]
+        return found
+
+    async def ends(self) -> dict[str, Position]:
+        """Where each stream's files end now, by its folder."""
+        ends = {}
+        for folder in FOLDERS.keys() & await self.disk.folders():
+            if files := up_to_written(await self.disk.hours(folder)):
+                last = files[-1]
+                ends[folder] = Position(last.hour, sys.maxsize if last.compressed else last.size)
+        return ends
+
+    async def extent(self, output: Output) -> object:
+        """Changes when the node writes anything."""
+        streams = sorted(output.streams)
+        listings = [await self.disk.hours(output.layout.folder(each)) for each in streams]
+        return [file.size for files in listings for file in files if not file.compressed]
+
+    async def written_at(self, output: Output) -> float:
+        """When the statuses or the diffs were last written, whichever is longer ago."""
+        streams = output.streams.intersection(BOOK_STREAMS)
+        listings = [await self.disk.hours(output.layout.folder(each)) for each in streams]
+        return min(max((file.modified for file in files), default=0) for files in listings)
+
+    def tap(
+        self,
+        layout: Layout,
+        reader: Reader,
+        start: Position,
+        bell: Bell,
+        hours: range = ALL_HOURS,
+        *,
+        is_live: bool = True,
+    ) -> Tap:
+        folder = layout.folder(reader.stream)
+        return Tap(self.follower(folder, start, bell, hours, is_live=is_live), reader)
+
+    def follower(
+        self, folder: str, start: Position, bell: Bell, hours: range, *, is_live: bool
+    ) -> Follower:
+        """Opens a follower. Only a live one waits at an hour's end for lines that come late."""
+        grace_s = self._settings.rollover_grace_s if is_live else 0
+        follower = Follower(self.disk, folder, start, bell, grace_s, hours)
+        self._followers.add(follower)
+        return follower
+
+    async def release_deleted(self) -> None:
+        for follower in list(self._followers):
+            await follower.release_if_deleted()
+
+
+def _disk(settings: FollowSettings) -> Disk:
+    if settings.docker:
+        return DockerDisk(settings.docker, settings.data_dir or _CONTAINER_DATA_DIR)
+    return LocalDisk(str(local_data_dir(settings)))
+
+
+def local_data_dir(settings: FollowSettings) -> Path:
+    path = expand_home(Path(settings.data_dir or "~/hl/data")).absolute()
+    try:
+        if path.exists() and not path.is_dir():
+            raise UsageError(f"--data-dir {path} is not a folder")
+    except OSError as error:
+        raise UsageError(f"cannot read --data-dir {path}: {error.strerror}") from error
+    # A folder below the data folder can only mean the data folder.
+    stream_folder = next((each for each in (path, *path.parents) if each.name in FOLDERS), None)
+    return stream_folder.parent if stream_folder else path

@@ -1,0 +1,346 @@
+"""Channels of things that happen. Each subscriber has a cursor in each stream that it follows.
+
+One that is in step with a stream gets each block as it is published. One that is behind reads
+from memory or the files, at its own pace, until it is in step again.
+"""
+
+import time
+from collections.abc import AsyncIterator, Container, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import ClassVar, cast
+
+from hlingest.engine.events import EventBlock, StatusBlock
+from hlingest.engine.fills import Fills
+from hlingest.engine.twaps import TwapBlock
+from hlingest.events.errors import OtherChainError, OutOfRangeError
+from hlingest.events.gaps import gaps_after
+from hlingest.node.cursor import BEFORE, END, Cursor
+from hlingest.node.gap import Gap
+from hlingest.node.paths import Stream
+from hlingest.serve.delivery.subscriber import EventPiece, LeadingPiece, Subscriber
+from hlingest.serve.delivery.topic import Channel, Topic
+from hlingest.serve.view import View
+
+# An encoded event, with its subject and its index in the block.
+Item = tuple[str, int, bytes]
+
+_CATCH_UP = ""  # due in place of a subject's snapshot
+_ROUND_S = 0.1  # of catching up, before the subscriber's other business gets a turn
+_ROUND_BYTES = 256 << 10
+
+
+@dataclass(frozen=True)
+class Events(Channel):
+    needs_books: ClassVar[bool] = False  # to tell its events from the statuses
+
+    @property
+    def streams(self) -> tuple[Stream, ...]:
+        return (self.needs or Stream.STATUSES,)
+
+    def on_statuses(
+        self, view: View, block: StatusBlock, subjects: Container[str], after: int
+    ) -> Iterable[Item]:
+        """Encodes those subjects' events beyond that index, in order."""
+        return ()
+
+    def on_fills(
+        self, view: View, block: Fills, subjects: Container[str], after: int
+    ) -> Iterable[Item]:
+        return ()
+
+    def on_twaps(
+        self, view: View, block: TwapBlock, subjects: Container[str], after: int
+    ) -> Iterable[Item]:
+        return ()
+
+    def on_gap(self, gap: Gap, cursors: Mapping[Stream, Cursor]) -> bytes:
+        """Encodes the notice that events are missing. Those cursors go on after them."""
+        raise NotImplementedError
+
+    def topic(self, view: View) -> Topic:
+        return EventTopic(self, view)
+
+
+@dataclass(frozen=True)
+class EventsAfterSnapshot(Events):
+    """Events of one stream that go on, for each subject, exactly where its snapshot ends."""
+
+    async def snapshot(self, view: View, subject: str) -> bytes:
+        """Encodes the subject's events up to the log's head, as it stands at this call."""
+        raise NotImplementedError
+
+    def topic(self, view: View) -> Topic:
+        return _SnapshotTopic(self, view)
+
+
+@dataclass
+class _Progress:
+    """Where one subscriber stands. A stream that has no cursor yet begins with a live block."""
+
+    queued: dict[Stream, Cursor]
+    behind: set[Stream] = field(default_factory=set)
+    ahead: set[Stream] = field(default_factory=set)  # it has asked for what is yet to come
+    told: dict[Stream, Gap] = field(default_factory=dict)  # one that later blocks will repeat
+
+
+class EventTopic(Topic):
+    def __init__(self, channel: Events, view: View) -> None:
+        super().__init__(view)
+        self._channel = channel
+        self._logs = {stream: view.logs[stream] for stream in channel.streams}
+        self._progress: dict[Subscriber, _Progress] = {}
+
+    def join(self, who: Subscriber, subject: str | None) -> None:
+        if who not in self._progress:
+            who.follows_events = True
+            who.sent_to |= who.cursors
+            self._progress[who] = _Progress(dict(who.cursors))
+            for stream, log in self._logs.items():
+                if stream in who.cursors and log.refutes(who.cursors[stream]):
+                    who.fail(OtherChainError())
+                self.on_log(stream, [who])
+            who.commit()
+        super().join(who, subject)
+
+    def leave(self, who: Subscriber, subject: str | None) -> None:
+        super().leave(who, subject)
+        if self not in who.subjects:
+            who.forget_due((self, _CATCH_UP))
+            self._close_replays(who, self._progress.pop(who).behind)
+
+    def open(self, who: Subscriber, subject: str | None) -> None:
+        pass
+
+    def on_epoch(self) -> None:
+        pass
+
+    def on_live(self, stream: Stream) -> None:
+        self.on_log(stream)
+        for who in self._progress:
+            who.wake()  # for a snapshot that has waited
+
+    def on_log(self, stream: Stream, subscribers: Iterable[Subscriber] | None = None) -> None:
+        if (log := self._logs.get(stream)) is None:
+            return
+        log.want()
+        for who in subscribers or self._progress:
+            progress, head = self._progress[who], log.head
+            if (cursor := progress.queued.get(stream)) is None:
+                if log.is_live and log.proven_head:
+                    self._move(who, stream, log.proven_head)
+            elif head and cursor.is_before(head):
+                self._fall_behind(who, stream)
+            elif cursor != head or cursor == who.cursors.get(stream):
+                progress.ahead.add(stream)
+
+    def on_chain(self, stream: Stream) -> None:
+        for who, progress in self._progress.items() if stream in self._logs else ():
+            self._close_replays(who, progress.behind & {stream})
+            progress.behind.discard(stream)
+            if (cursor := progress.queued.get(stream)) is None:
+                continue
+            cause = "the node is on another chain, where cursors begin anew"
+            who.stage(LeadingPiece(self._channel.on_gap(Gap.because(cause, stream, 0, 0), {})))
+            if cursor.height or stream not in progress.ahead:  # a time to come holds on any chain
+                del progress.queued[stream]
+                progress.ahead.discard(stream)
+                who.stage_cursor(stream, None)
+
+    def on_events(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
+        if (log := self._logs.get(stream)) is None:
+            return
+        log.want()
+        start, end = Cursor.after(block, BEFORE), Cursor.after(block)
+        first_index = (
+            previous.index_in(block) if previous and not end.is_before(previous) else BEFORE
+        )
+        in_step = set()
+        for who, progress in self._progress.items():
+            cursor = progress.queued.get(stream)
+            if stream in progress.behind or (cursor is None and not log.is_live):
+                continue
+            if cursor and stream in progress.ahead:
+                self._wait_for(who, stream, block, cursor, previous or start)
+                continue
+            self._stage_gaps(who, stream, block, block.gaps)
+            self._move(who, stream, end)
+            in_step.add(who)
+        for subject, piece in (
+            self._pieces(stream, block, self.subjects(), first_index) if in_step else ()
+        ):
+            for who in in_step.intersection(self.subscribers(subject)):
+                self.stage(who, stream, subject, piece)
+
+    def stage(self, who: Subscriber, stream: Stream, subject: str, piece: bytes) -> None:
+        who.stage(piece)
+
+    def is_behind(self, who: Subscriber) -> bool:
+        return bool(self._progress[who].behind)
+
+    def queued_to(self, who: Subscriber, stream: Stream) -> Cursor | None:
+        return self._progress[who].queued.get(stream)
+
+    def cursors_of(self, who: Subscriber) -> dict[Stream, Cursor]:
+        """Returns where a subscriber can go on after its last message, once every stream can."""
+        # Before the first fill, the statuses tell where the present is.
+        present = self.view.logs[Stream.STATUSES].proven_head
+        for stream, log in self._logs.items():
+            if present and log.is_live and not log.head and not who.buffered_bytes:
+                who.sent_to.setdefault(stream, present._replace(last_index=END))
+        has_all = all(stream in who.sent_to for stream in self._logs)
+        return {stream: who.sent_to[stream] for stream in self._logs} if has_all else {}
+
+    def messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]] | None:
+        return self._catch_up(who) if subject == _CATCH_UP else super().messages(who, subject)
+
+    def _move(self, who: Subscriber, stream: Stream, cursor: Cursor) -> None:
+        """Notes that all up to the cursor is staged for the subscriber, or is about to be."""
+        self._progress[who].queued[stream] = cursor
+        who.stage_cursor(stream, cursor)
+
+    def _wait_for(
+        self, who: Subscriber, stream: Stream, block: EventBlock, cursor: Cursor, previous: Cursor
+    ) -> None:
+        """Handles a block for a subscriber whose cursor the log had not passed before it."""
+        if cursor == who.cursors.get(stream) and cursor.is_of_other_chain(Cursor.after(block)):
+            who.fail(OtherChainError())
+        elif cursor.is_before(previous):
+            self._fall_behind(who, stream)
+        elif cursor.is_before(Cursor.after(block)):
+            self._progress[who].ahead.discard(stream)
+            self._stage_rest(who, stream, block)
+        who.wake()  # for a snapshot that has waited
+
+    def _fall_behind(self, who: Subscriber, stream: Stream) -> None:
+        self._progress[who].behind.add(stream)
+        who.make_due((self, _CATCH_UP), at_once=True)
+
+    async def _catch_up(self, who: Subscriber) -> AsyncIterator[list[bytes]]:
+        progress, until = self._progress.get(who), time.monotonic() + _ROUND_S
+        room_bytes = min(_ROUND_BYTES, self.view.delivery.subscriber_buffer_bytes // 2)
+        while progress and progress.behind and time.monotonic() < until:
+            if who.failure or who.buffered_bytes > room_bytes:
+                break
+            stream = min(progress.behind)  # one at a time, or its replays could wait for each other
+            block = await self._next_block(who, stream)
+            if self._progress.get(who) is not progress:  # it has unsubscribed meanwhile
+                return
+            if block is not None and stream in progress.behind:
+                self._stage_rest(who, stream, block)
+                who.commit(may_overflow=True)
+            head = self._logs[stream].head
+            if stream in progress.behind and not (head and progress.queued[stream].is_before(head)):
+                progress.behind.discard(stream)
+                progress.ahead.add(stream)
+                self._close_replays(who, {stream})
+        if progress and progress.behind:
+            who.make_due((self, _CATCH_UP), at_once=True)
+        who.wake()  # for a snapshot that has waited
+        yield []
+
+    async def _next_block(self, who: Subscriber, stream: Stream) -> EventBlock | None:
+        view, log, cursor = self.view, self._logs[stream], self._progress[who].queued[stream]
+        if (block := log.next_after(cursor)) is not None:
+            self._close_replays(who, {stream})
+            await view.monitor.give_way()
+            return block
+        output, needs_diffs = view.monitor.output, self._channel.needs_books
+        if needs_diffs and output and Stream.DIFFS not in output.streams:
+            raise OutOfRangeError(
+                f"what follows {cursor.describe()} has left memory, and to tell it from the files "
+                f"takes the node's {Stream.DIFFS.node_flag}"
+            )
+        owner = (self, who, stream)
+        return await view.events.replays.next(owner, log, cursor, needs_diffs=needs_diffs)
+
+    def _close_replays(self, who: Subscriber, streams: set[Stream]) -> None:
+        for stream in streams:
+            self.view.events.replays.close((self, who, stream))
+
+    def _stage_rest(self, who: Subscriber, stream: Stream, block: EventBlock) -> None:
+        """Stages what one subscriber lacks of a block."""
+        cursor, end = self._progress[who].queued[stream], Cursor.after(block)
+        is_own = cursor == who.cursors.get(stream)
+        if is_own and cursor.is_of_other_chain(end):
+            who.fail(OtherChainError())
+        elif cursor.is_before(end):
+            self._stage_gaps(
+                who, stream, block, gaps_after(cursor, block.gaps) if is_own else block.gaps
+            )
+            wanted = who.subjects[self]
+            subjects = self.subjects() if None in wanted else cast("set[str]", wanted)
+            for subject, piece in self._pieces(stream, block, subjects, cursor.index_in(block)):
+                self.stage(who, stream, subject, piece)
+            self._move(who, stream, end)
+
+    def _pieces(
+        self, stream: Stream, block: EventBlock, subjects: Container[str], after: int
+    ) -> Iterable[tuple[str, bytes]]:
+        if isinstance(block, Fills):
+            items = self._channel.on_fills(self.view, block, subjects, after)
+        elif isinstance(block, TwapBlock):
+            items = self._channel.on_twaps(self.view, block, subjects, after)
+        else:
+            assert isinstance(block, StatusBlock)
+            items = self._channel.on_statuses(self.view, block, subjects, after)
+        for subject, index, encoded in items:
+            self.view.monitor.counts["pieces_encoded"] += 1
+            piece = EventPiece(encoded)
+            piece.stream, piece.cursor = stream, Cursor.after(block, index)
+            yield subject, piece
+
+    def _stage_gaps(
+        self, who: Subscriber, stream: Stream, block: EventBlock, gaps: list[Gap]
+    ) -> None:
+        told = self._progress[who].told
+        for gap in gaps:
+            if (earlier := told.get(stream)) and _is_rest_of(gap, earlier):
+                continue
+            if gap.last > block.height:
+                told[stream] = gap
+            whose, wanted = gap.coin if self._channel.by_coin else gap.user, who.subjects[self]
+            is_of_stream = gap.stream is stream or self._channel.needs_books
+            if is_of_stream and (whose is None or None in wanted or whose in wanted):
+                past = Cursor(gap.last, 0, END) if gap.last else Cursor.after(block)
+                resume = self._progress[who].queued | {stream: past}
+                who.stage(LeadingPiece(self._channel.on_gap(gap, resume)))
+
+
+def _is_rest_of(gap: Gap, earlier: Gap) -> bool:
+    return gap.first > earlier.first and (gap.problem, gap.last) == (earlier.problem, earlier.last)
+
+
+class _SnapshotTopic(EventTopic):
+    def __init__(self, channel: EventsAfterSnapshot, view: View) -> None:
+        super().__init__(channel, view)
+        self._encode_snapshot = channel.snapshot
+        [self._stream] = channel.streams
+        self._unopened: set[tuple[Subscriber, str | None]] = set()
+
+    def open(self, who: Subscriber, subject: str | None) -> None:
+        self._unopened.add((who, subject))
+        who.make_due((self, subject or ""), at_once=True)
+
+    def leave(self, who: Subscriber, subject: str | None) -> None:
+        self._unopened.discard((who, subject))
+        super().leave(who, subject)
+
+    def stage(self, who: Subscriber, stream: Stream, subject: str, piece: bytes) -> None:
+        if (who, subject) not in self._unopened:  # or else its snapshot will have the event
+            who.stage(piece)
+
+    def messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]] | None:
+        if subject == _CATCH_UP:
+            return super().messages(who, subject)
+        is_in_step = self._logs[self._stream].is_live and not self.is_behind(who)
+        return self._send_snapshot(who, subject) if is_in_step else None
+
+    async def _send_snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]]:
+        await self.view.events.settle(self._stream)
+        if (who, subject) not in self._unopened:
+            return
+        if self.is_behind(who):
+            self.open(who, subject)
+            return
+        self._unopened.discard((who, subject))
+        yield [await self._encode_snapshot(self.view, subject)]
