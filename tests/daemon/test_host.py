@@ -83,9 +83,8 @@ def test_deleted_hours_are_closed(tmp_path, start_daemon, layout):
     descriptors = f"/proc/{daemon.process.pid}/fd"
 
     def open_hours():
-        return subprocess.run(["ls", "-l", descriptors], capture_output=True).stdout.count(
-            b"hourly"
-        )
+        listing = subprocess.run(["ls", "-l", descriptors], capture_output=True).stdout
+        return len({word for word in listing.split() if b"hourly" in word})
 
     wait_for(lambda: open_hours() == 3)
     for stream in STREAMS:

@@ -171,7 +171,6 @@ def test_an_hour_that_streaming_fills_lack_is_a_gap(tmp_path, start_daemon):
     assert len(replay.items("gaps")) == 1
 
 
-@pytest.mark.xfail(strict=True, reason="only a replay's reader knows which hours the fills lack")
 def test_an_hour_that_streaming_fills_lack_is_a_gap_for_one_who_is_in_step(tmp_path, start_daemon):
     node = Node(tmp_path, "streaming")
     before = node.write(node.make(40))
