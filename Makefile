@@ -6,6 +6,7 @@ unexport PYTHONDONTWRITEBYTECODE
 IN_PROCESS := book engine faults native node read store test_config.py
 TRIALS ?= 0 4000
 SEEDS ?= 0 600
+PROGRAMS ?= 0 1000
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard hlingest/native/*.px[ix] hlingest/native/*/*.pxi)
 # The oldest generator that will do, since its code sets the floor for users' protobuf and grpcio.
 GENERATOR := grpcio-tools==1.62.3 'setuptools<81'
@@ -15,10 +16,10 @@ PROTOC = build/protoc/bin/python -m grpc_tools.protoc -Iproto --python_out=$(1) 
 	--grpc_python_out=$(1) proto/hlingest/v1/orderbook.proto
 INSTALL := $(BIN)/uv pip install --quiet --native-tls
 # Makes an environment that imports hlingest from here, where its engine is compiled already.
-VENV_OF_CHECKOUT = $(PYTHON) -m venv --without-pip --clear $(1) \
+VENV_OF_CHECKOUT = $(BIN)/python -m venv --without-pip --clear $(1) \
 	&& pwd > "$$(echo $(1)/lib/python*/site-packages)/hlingest.pth"
 
-.PHONY: demo check in-process test integration record-release host-test images lowest bench faults fuzz dist lint format proto
+.PHONY: demo check in-process test integration record-release host-test images lowest bench faults simulate fuzz dist lint format proto
 
 demo: $(VENV)/.installed
 	$(BIN)/hlingest demo
@@ -64,11 +65,14 @@ dist:
 	PATH="$(abspath build/dist/bin):$$PATH" auditwheel repair --wheel-dir dist build/dist/out/*.whl
 	cp build/dist/out/*.tar.gz dist
 
-bench: $(VENV)/.installed-dev
-	$(BIN)/python -m benchmarks $(PARTS)
+bench: build/integration/.installed
+	build/integration/bin/python -m benchmarks $(PARTS)
 
 faults: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.faults $(TRIALS)
+
+simulate: $(VENV)/.installed-dev
+	$(BIN)/python -m tests.simulation $(PROGRAMS)
 
 # Builds a copy of the package with the sanitizers, and runs the mutation test on that copy.
 fuzz: $(VENV)/.installed-dev

@@ -7,8 +7,8 @@ from setuptools import Extension, setup
 
 SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 sanitize = bool(os.environ.get("SANITIZE"))
-is_level_given = any(flag.startswith("-O") for flag in os.environ.get("CFLAGS", "").split())
-optimization = [] if is_level_given else ["-O1" if sanitize else "-O3"]
+is_quick_build = "-O0" in os.environ.get("CFLAGS", "").split()
+optimization = [] if is_quick_build else ["-O1" if sanitize else "-O3"]
 
 core = Extension(
     "hlingest.native.core",

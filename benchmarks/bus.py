@@ -19,6 +19,7 @@ from hlingest.client import Client
 from hlingest.v1 import orderbook_pb2 as pb
 from hlingest.v1.orderbook_pb2_grpc import OrderbookServiceStub
 from tests.support.bus import Broker, Publisher, ask
+from tests.support.process import COMMAND
 
 BLOCKS = 70
 CROWD = 500
@@ -70,7 +71,9 @@ def bus():
         ExitStack() as stack,
     ):
         stack.callback((broker := Broker(live.SCRATCH)).kill)
-        publisher = Publisher(live.SCRATCH / "publisher.log", daemon.address, broker.url)
+        publisher = Publisher(
+            live.SCRATCH / "publisher.log", daemon.address, broker.url, command=COMMAND
+        )
         stack.callback(publisher.kill)
         began = time.monotonic()
         publisher.wait_until_joined()

@@ -22,7 +22,7 @@ from hlingest.errors import UsageError, printable
 from hlingest.files import write_atomically
 
 _INPUT_COPIES = ("fetched", "unpacked", "kept")
-_RELEASE_IN_CUT = "0.1.0"  # that release began the `cut` in run.json with its own version
+_RELEASE_IN_CUT = "0.1.0"  # release 7845479 began the `cut` in run.json with its own version
 _FLAGS = {"coins": "--coin", "depth": "--depth", "depth_interval_s": "--depth-interval-s"}
 
 

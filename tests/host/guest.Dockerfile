@@ -7,6 +7,7 @@ RUN apt-get update && apt-get install -y --no-install-recommends curl dbus sudo 
     && cp "$(find kernel -name 'vmlinuz*' -type f)" /vmlinuz && rm -rf kernel *.deb \
     && echo 'APT::Get::Assume-Yes "true"; APT::Install-Recommends "false";' > /etc/apt/apt.conf.d/yes \
     && printf '[global]\ncert = %s\n' "$PIP_CERT" > /etc/pip.conf \
+    && echo 'Defaults env_keep += "CFLAGS"' > /etc/sudoers.d/cflags \
     && useradd --create-home hluser && chmod 750 /home/hluser
 WORKDIR /clone
 COPY MANIFEST.in README.md pyproject.toml setup.py docs/operations.md ./

@@ -155,7 +155,7 @@ def finish_version_2(stored, folder):
 def open_stream(stored, folder):
     """Apply a stream's messages to the client's books. It was stored from the sample.
 
-    An integration test also reads it through a real NATS server.
+    tests/publish/test_stored_stream.py also reads it through a real NATS server.
     """
     stream = json.loads((stored / "stream.json").read_text())
     assert version_in(stream["config"]["description"]) == (1, 10)

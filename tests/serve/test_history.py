@@ -204,7 +204,8 @@ def test_twaps_run_until_they_end(tmp_path, start_daemon, layout):
 
     first = [(1, "activated", {"timestamp": 5}), (2, "activated", {})]
     write(0, *first)
-    write(1, (3, "activated", {"side": "?"}), (2, {"error": "Insufficient margin"}, {}))
+    bad = [(3, "activated", {"side": "?"}), (4, "activated", {"beyond_64_bits": 1 << 70})]
+    write(1, *bad, (2, {"error": "Insufficient margin"}, {}))
     write(0, *first)  # the node writes its last blocks again
     daemon = start_daemon(*node.flags, stale_after_s=100)
     daemon.wait_for_log('"ready"')
@@ -225,7 +226,7 @@ def test_twaps_run_until_they_end(tmp_path, start_daemon, layout):
         wait_for(lambda: len(socket.receive()["data"]["states"]) == 1)
     outcomes = [each["status"] for each in ask(daemon, type="twapHistory", user=user).json()]
     assert outcomes[2] == {"status": "error", "description": "Insufficient margin"}
-    assert len(outcomes) == 5 and [each.kind for each in daemon.status().errors] == ["bad_twap"]
+    assert len(outcomes) == 5 and [each.kind for each in daemon.status().errors] == ["bad_twap"] * 2
 
 
 def test_an_order_that_ended_in_a_gap_is_neither_open_nor_unknown(node, serve):

@@ -50,10 +50,10 @@ class Broker:
 
 
 class Publisher(Daemon):
-    def __init__(self, log_path, address, url, *flags, **settings):
+    def __init__(self, log_path, address, url, *flags, command=None, **settings):
         self.log_path, self.channel = log_path, None
         addresses = ["--grpc", address, "--nats", url, "--metrics", "127.0.0.1:0"]
-        self.process = start(["publish", *addresses, *flags], settings, stderr=log_path)
+        self.process = start(["publish", *addresses, *flags], settings, command, stderr=log_path)
 
     def metric(self, name, labels=""):
         url = f"http://{self.wait_for_log('listening')['metrics']}/metrics"

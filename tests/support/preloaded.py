@@ -37,8 +37,11 @@ MODULES = [
 ]
 
 for name in MODULES:
-    with contextlib.suppress(ImportError):  # some installs under test lack the extras
+    try:
         importlib.import_module(name)
+    except ImportError as error:  # some installs under test lack the extras, or the compiled engine
+        if (error.name or "").startswith("hlingest") and "native" not in error.name:
+            raise
 schema_for(Limits())
 with contextlib.suppress(UsageError):  # this process has the variables of whichever test came first
     load_settings()  # fills the caches of pydantic's type checks
