@@ -13,6 +13,7 @@ from hlingest.following.driver import POLL_S
 from hlingest.node.cursor import BEFORE, Cursor
 from hlingest.node.problems import Problem
 from hlingest.node.times import NS_PER_S
+from hlingest.read.heights import SHORTEST_BLOCK_NS
 from hlingest.tail.retrying import retrying
 
 # Reading begins this far before the end, in case the files end among a restarted node's repeats.
@@ -77,7 +78,9 @@ class LiveFeed:
         )
         if not (oldest and newest):
             return oldest or _EVERYTHING
-        if newest.height:
+        # A wild height would keep the feed waiting for ever, so the times must bear it out.
+        most_blocks = (newest.time_ns - oldest.time_ns) // SHORTEST_BLOCK_NS
+        if oldest.height and 0 < newest.height - oldest.height <= most_blocks:
             recent = Cursor(max(newest.height - _RECENT_BLOCKS, 1), 0, BEFORE)
             is_recent_later = oldest.height < recent.height
         else:

@@ -11,10 +11,11 @@ from typing import NamedTuple
 from hlingest.following.node_files import NodeFiles
 from hlingest.node.cursor import BEFORE, Cursor
 from hlingest.node.paths import ALL_HOURS, HourFile, Layout, Stream
-from hlingest.tail.locate import height_key, key_at, line_heads, time_key
+from hlingest.tail.locate import believed_time_key, height_key, key_at, line_heads, time_key
 from hlingest.tail.pieces import backwards
 
 _MAX_KNOWN_FILES = 10_000
+_SHORT_BYTES = 16 << 10
 _LAST_LINES = 3  # of which one may have a wild height
 
 
@@ -47,7 +48,7 @@ class EventFiles:
         self.node = node
         self.chain_start_ns = 0  # lines before this time are another chain's
         self._max_line_bytes = max_line_bytes
-        self._firsts: dict[tuple[str, int], Cursor] = {}  # by path and inode
+        self._firsts: dict[tuple[str, int, int], Cursor] = {}  # by path, inode and size
         self._lasts: dict[tuple[str, int], Cursor | None] = {}  # by path and size
 
     async def series(self, stream: Stream) -> list[Series]:
@@ -123,9 +124,10 @@ class EventFiles:
         return None
 
     async def _first(self, file: HourFile) -> Cursor | None:
-        if (key := (file.path, file.inode)) not in self._firsts:
+        # While a file is short, its next lines may yet show that the first height is wild.
+        if (key := (file.path, file.inode, min(file.size, _SHORT_BYTES))) not in self._firsts:
             disk = self.node.disk
-            if not (time_ns := await key_at(disk, file, 0, time_key)):
+            if not (time_ns := await key_at(disk, file, 0, believed_time_key)):
                 return None
             if len(self._firsts) >= _MAX_KNOWN_FILES:
                 self._firsts.clear()

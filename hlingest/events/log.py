@@ -118,14 +118,17 @@ class EventLog:
             self._blocks, True, key=lambda each: cursor.is_before(Cursor.after(each[1]))
         )
         before, block = self._blocks[at] if at < len(self._blocks) else (None, None)
-        return block if before and not cursor.is_before(before) else None
+        if not (before and block is not None and is_comparable(cursor, Cursor.after(block))):
+            return None
+        return None if cursor.is_before(before) else block
 
     def _is_later_chain(self, place: Cursor) -> bool:
         head = self.head
         return bool(head and head.time_ns < place.time_ns and head.is_of_other_chain(place))
 
     def _jump_to(self, place: Cursor) -> None:
-        if not self.proven_head or self.proven_head.is_before(place):
+        head = self.proven_head
+        if not (head and is_comparable(head, place)) or head.is_before(place):
             self.head = place
             self._forget_blocks()
             for listener in self.listeners:
@@ -134,6 +137,11 @@ class EventLog:
     def _forget_blocks(self) -> None:
         self._blocks.clear()
         self._events = 0
+
+
+def is_comparable(one: Cursor, other: Cursor) -> bool:
+    """Returns False where one has only a height, and the other only a time."""
+    return bool((one.height and other.height) or (one.time_ns and other.time_ns))
 
 
 def _weight(block: EventBlock) -> int:

@@ -18,6 +18,7 @@ from hlingest.node.gap import Gap
 from hlingest.node.paths import Layout, Position
 from hlingest.node.problems import Problem
 from hlingest.node.times import NS_PER_MS
+from hlingest.read.heights import SHORTEST_BLOCK_NS
 from hlingest.read.tally import Tally
 
 _MAX_LATE_GAPS = 100
@@ -217,7 +218,9 @@ class EventReader:
         after, before = self.cursor, Cursor.after(block, BEFORE)
         if block.height and not after.height and reader.passed and not self._leader:
             after = reader.passed  # only a time was asked for
-        first = after.height + (after.last_index != BEFORE) if after.height else block.height - 1
+        first = after.height + (after.last_index != BEFORE)
+        if not after.height:  # as far back as the fastest blocks would reach
+            first = max(block.height - 1 - (block.time_ns - after.time_ns) // SHORTEST_BLOCK_NS, 1)
         heights = range(first, block.height) if block.height else range(0)
         # The stream may have stopped in the middle of the cursor's block.
         lowest = after.height if after.height and after.last_index != END else first

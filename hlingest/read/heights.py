@@ -28,7 +28,7 @@ from hlingest.read.tally import Tally
 NEVER = 1 << 65  # beyond any height, and any skip from it
 MAX_BLOCK_EVENTS = 1_000_000
 RECAP_BLOCKS = 3  # a snapshot is checked against this many of the blocks that it holds
-_SHORTEST_BLOCK_NS = 20 * NS_PER_MS  # mainnet's take about 69 ms
+SHORTEST_BLOCK_NS = 20 * NS_PER_MS  # mainnet's take about 69 ms
 _BLIND_STEPS = 1000  # how far heights are believed where times say nothing
 _MAX_GAPS = 100
 _QUIET_NS = 86_400_000 * NS_PER_MS  # no snapshot's newest order is older than a day
@@ -92,7 +92,7 @@ class HeightReader(StreamReader[B]):
         if not last or self._before_last or not start.time_ns:
             return None
         steps = self._after - last.height
-        is_late = last.time_ns + steps * _SHORTEST_BLOCK_NS > start.time_ns + _QUIET_NS
+        is_late = last.time_ns + steps * SHORTEST_BLOCK_NS > start.time_ns + _QUIET_NS
         if steps <= _BLIND_STEPS or not is_late:
             return None
         cause = (
@@ -190,7 +190,7 @@ class HeightReader(StreamReader[B]):
             return True
         if mark.time_ns == last.time_ns:
             return self._clock_runs is False and steps <= _BLIND_STEPS
-        return steps <= 1 + (mark.time_ns - last.time_ns) // _SHORTEST_BLOCK_NS
+        return steps <= 1 + (mark.time_ns - last.time_ns) // SHORTEST_BLOCK_NS
 
     def _hold(self, span: Span, run: Run[B]) -> None:
         self._held.append((replace(span, end=run.end, decoded=run), run))

@@ -47,6 +47,14 @@ def height_key(lines: bytes) -> int | None:
     return heights[0] if heights else None
 
 
+def believed_time_key(lines: bytes) -> int | None:
+    """Returns the time of the block that `height_key` gives, or without heights the first time."""
+    height = height_key(lines)
+    match = next((each for each in HEIGHT.finditer(lines) if int(each[1]) == height), None)
+    at = lines.rfind(b'"block_time"', 0, match.start()) if match else 0
+    return time_key(lines[max(at, 0) :])
+
+
 def chain_height_key(chain_start_ns: int, known: tuple[int, int] | None) -> Key:
     """As `height_key`, but an earlier chain comes first, and a later one after a known block."""
 

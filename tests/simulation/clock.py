@@ -2,9 +2,13 @@
 
 import asyncio
 import contextlib
+import contextvars
 import itertools
 import time
 from unittest import mock
+
+# Each task has the `process` that this held where it was created, as a child has its parent's.
+PROCESS = contextvars.ContextVar("process", default=None)
 
 _TURN_S = 0.00005  # so that code which spins until a deadline gets there
 _MAX_TURNS = 100_000
@@ -20,6 +24,10 @@ class _Future(asyncio.Future):
 
 
 class _Task(asyncio.Task):
+    def __init__(self, job, **options):
+        super().__init__(job, **options)
+        self.process = PROCESS.get()
+
     def __hash__(self):
         return self.get_loop().serial_of(self)
 

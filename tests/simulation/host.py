@@ -18,6 +18,7 @@ from hlingest.daemon import app
 from hlingest.errors import InputError
 from hlingest.following import node_files
 from hlingest.node.info import InfoClient
+from hlingest.node.paths import Stream
 from hlingest.serve.api import history
 from hlingest.serve.api.info import Info
 from hlingest.serve.delivery.subscriber import Subscriber
@@ -25,12 +26,14 @@ from hlingest.serve.rpc.service import Service
 from hlingest.tail import local
 from hlingest.tail.disk import Bell
 from hlingest.tail.follower import Follower
+from tests.simulation.clock import PROCESS
 from tests.simulation.node import MAX_STREAMING_SKIP
 
 PAGE_FILLS = 12  # in place of 2,000, so that pages fill up
 STALE_AFTER_S = 1
 
 _STARTING_S = 0.5
+_GRACE_S = 0.01  # for the last messages
 _SETTINGS = {
     "max_streaming_skip": MAX_STREAMING_SKIP,
     "stale_after_s": STALE_AFTER_S,
@@ -62,7 +65,6 @@ class Host:
         self._settings = _SETTINGS | settings
         self._state_dir = folder / "state" if has_state else None
         self._task = self._stopping = self._started_at = None
-        self._connections = {}
         self._is_up = asyncio.Event()
         folder.mkdir()
 
@@ -73,12 +75,17 @@ class Host:
     @property
     def is_starting(self):
         """Whether it may still be loading, or has yet to read its first block."""
-        return time.monotonic() < self._started_at + _STARTING_S or not self.books_time_ms
+        has_block = self.hub.view.logs[Stream.STATUSES].proven_head
+        return time.monotonic() < self._started_at + _STARTING_S or not has_block
 
     @property
     def books_time_ms(self):
         """The time of the block that the daemon shows as the present."""
         return self.hub.view.state.time_ns // 10**6
+
+    @property
+    def indexes_put_aside(self):
+        return list(self._state_dir.glob("history-*")) if self._state_dir else []
 
     async def start(self, coins=None):
         if self._task:
@@ -93,7 +100,7 @@ class Host:
         self.hub, self.service = daemon.hub, Service(daemon.hub)
         self.info = Info(daemon.hub, settings, None)
         self._stopping, self._started_at = asyncio.Event(), time.monotonic()
-        self._task = watched(asyncio.create_task(self._run(daemon)))
+        self._task = watched(self.connect(self._run(daemon)))
         await self._is_up.wait()
 
     async def stop(self):
@@ -110,30 +117,37 @@ class Host:
             self._state_dir = old.with_name(old.name + "+")
             shutil.copytree(old, self._state_dir, ignore=shutil.ignore_patterns("*-shm"))
         self._is_up.clear()
-        for task in (*self._connections, self._task):
-            task.cancel()
+        self._cancel_tasks()
         await self._end()
 
     def connect(self, job):
-        """Runs a user's job in a task, which is cancelled when the daemon ends."""
-        self._connections[task := asyncio.create_task(job)] = None
-        task.add_done_callback(self._connections.pop)
-        return task
+        """Runs a job in the daemon's process, so that it is cancelled when the daemon ends."""
+        token = PROCESS.set(self)
+        try:
+            return asyncio.create_task(job)
+        finally:
+            PROCESS.reset(token)
+
+    def _cancel_tasks(self):
+        for task in sorted(asyncio.all_tasks(), key=hash):
+            if task.process is self and task is not asyncio.current_task():
+                task.cancel()
 
     async def _end(self):
         await asyncio.wait([self._task])
-        for task in self._connections:
-            task.cancel()
         self._task = None
 
     async def _run(self, daemon):
         async def set_serving(_):
             pass
 
-        async with daemon.opened(), daemon.working(set_serving):
-            self._is_up.set()
-            await self._stopping.wait()
-            self._is_up.clear()
+        async with daemon.opened():
+            async with daemon.working(set_serving):
+                self._is_up.set()
+                await self._stopping.wait()
+                self._is_up.clear()
+            await asyncio.sleep(_GRACE_S)
+            self._cancel_tasks()
 
     def _make_settings(self):
         settings = {"data_dir": str(self.node.folder), "state_dir": self._state_dir}

@@ -16,6 +16,7 @@ from tests.simulation.chain import COINS, DIFFS, FILLS, STATUSES, STREAMS, TWAPS
 
 BY_BLOCK, STREAMING, PLAIN = LAYOUTS = ("by_block", "streaming", "plain")
 MAX_STREAMING_SKIP = 5
+LEAST_PLAIN_REWIND = 3
 HALF_THE_LINES = 0.5  # a cut that leaves no torn line
 
 
@@ -70,7 +71,7 @@ class Node:
     def restart(self, back, layout, cut):
         """Dies at the next block, having written the share `cut` of it, and repeats some."""
         if self.layout == PLAIN:
-            back += 3  # Unknowable: plain statuses show a rewind only by an earlier time.
+            back += LEAST_PLAIN_REWIND  # Unknowable: a rewind that shows no earlier time.
 
         def fault(block):
             self._write_cut(block, cut)

@@ -37,10 +37,19 @@ class Program(NamedTuple):
 
 
 _HARMLESS = ("rewind", "delay", "compress", "hour", "minute", "stop", "crash")
-_HARMFUL = (
-    *("kill", "miss", "lose", "tear", "misnumber", "babble", "clock"),
-    *("prune", "layout", "chain", "filter"),
+_OF_THE_NODE = (
+    "kill",
+    "miss",
+    "lose",
+    "tear",
+    "misnumber",
+    "babble",
+    "clock",
+    "prune",
+    "layout",
+    "chain",
 )
+_HARMFUL = (*_OF_THE_NODE, "filter", "absence")
 
 
 def draw_program(seed):
@@ -120,6 +129,12 @@ def _draw_fault(draw, at, fault):
             return [step("skip_to_next", seconds=3600 if fault == "hour" else 60)]
         case "chain":
             return [step("new_chain")]
+        case "absence":  # the node's files change much while no daemon reads them
+            faults = draw.choice(
+                (("hour", "prune"), ("hour", "hour", "prune"), draw.sample(_OF_THE_NODE, 2))
+            )
+            steps = [each for fault in faults for each in _draw_fault(draw, at, fault)]
+            return [step(draw.choice(("stop", "crash")), at=at), *steps, step("start", at=at)]
         case "filter":
             coins = draw.choice(([], ["BTC"], ["BTC"]))
             return [step("stop", at=at), meanwhile, step("start", at=at, coins=coins)]

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.simulation.chain import DIFFS, FILLS
+from tests.simulation.chain import DIFFS, FILLS, TWAPS
 from tests.simulation.node import BY_BLOCK, HALF_THE_LINES, PLAIN, STREAMING
 from tests.simulation.programs import Program, step
 from tests.simulation.runner import run_program
@@ -89,6 +89,60 @@ PROGRAMS = {
         [
             *(START, blocks(3), step("set_clock", at=0, hours=3), blocks(1)),
             *(step("set_clock", at=0, hours=0), blocks(3)),
+        ],
+    ),
+    "an account begins at a time before the snapshot, and no block has followed that": Program(
+        [{"layout": BY_BLOCK, "books": "node"}],
+        [blocks(4), START, subscribe("account", "time", 2), step("wait", seconds=0.5)],
+    ),
+    "a resync follows plain files before any block with a height": Program(
+        [{"layout": PLAIN, "books": "node"}],
+        [
+            *(START, blocks(2), subscribe("statuses")),
+            *(step("restart", at=0, back=3, layout=STREAMING), blocks(3)),
+        ],
+    ),
+    "a time is asked for that lies in a hole between two layouts": Program(
+        [{"layout": BY_BLOCK}],
+        [
+            *(START, step("miss", at=0, count=4, layout=STREAMING), blocks(11)),
+            subscribe("fills", "time", 6),
+        ],
+    ),
+    "a stream's first line is followed by a rewind": Program(
+        [{"layout": PLAIN}],
+        [
+            *(START, step("miss", at=0, count=1, layout=BY_BLOCK), step("blocks", count=5)),
+            *(step("restart", at=0, back=6), blocks(4)),
+        ],
+        seed=2,
+    ),
+    "the last line has a wild height as a stream's files are found": Program(
+        [{"layout": STREAMING}],
+        [
+            *(
+                step("blocks", count=5),
+                START,
+                step("misnumber", at=0, stream=TWAPS, line=0, by=10**8),
+            ),
+            *(step("blocks", count=12), subscribe("userTwapHistory")),
+        ],
+        seed=844,
+    ),
+    "a bare height is asked for, and memory has plain blocks before it": Program(
+        [{"layout": STREAMING}],
+        [
+            *(START, subscribe("userFills"), step("restart", at=0, back=2, layout=PLAIN)),
+            *(blocks(12), step("miss", at=0, count=1, layout=STREAMING), blocks(8)),
+            subscribe("trades", "height"),
+        ],
+    ),
+    "fills come late that are older than a quiet stream's first cursor": Program(
+        [{"layout": STREAMING}],
+        [
+            *(step("stall", at=0, stream=FILLS, count=14, loses=False), blocks(1)),
+            *(step("skip_to_next", seconds=3600), step("prune", at=0, stream=FILLS)),
+            *(START, blocks(4), subscribe("fills")),
         ],
     ),
 }

@@ -14,7 +14,7 @@ from tests.simulation.chain import COINS, USERS, Chain
 from tests.simulation.client import ClientUser
 from tests.simulation.host import Host, watched
 from tests.simulation.ledger import require
-from tests.simulation.node import MAX_STREAMING_SKIP, PLAIN, STREAMING, Node
+from tests.simulation.node import LEAST_PLAIN_REWIND, MAX_STREAMING_SKIP, PLAIN, STREAMING, Node
 from tests.simulation.subscribers import RpcUser, SocketUser
 
 QUESTIONS = (
@@ -26,6 +26,7 @@ SOCKET_KINDS = ("userFills", "userTwapHistory", "candle")
 
 _REFUSALS = OutOfRangeError | UnknownCoinError | RefusalError | ClientError
 _BLOCK_S = 0.1
+_RELIST_S = 2.1
 _PATIENCE_S = 40  # for a user, once all is well again
 _ANSWER_S = 10
 
@@ -97,7 +98,7 @@ class World:
         is_again = node.layout == STREAMING and at in self._restarted
         self._is_lossless &= not (cut or is_again) and layout in (None, node.layout)
         self._restarted.add(at)
-        node.restart(back, await self._next_layout(node, layout), cut)
+        node.restart(back, await self._next_layout(node, layout, back), cut)
 
     async def miss(self, at, count, layout=None, cut=0):
         node = await self._sound_node(at, loses=True)
@@ -118,7 +119,11 @@ class World:
 
     async def set_clock(self, at, hours):
         if (node := await self._sound_node(at, loses=True)).can_write_in(hours):
-            node.clock_hours = hours
+            is_back, node.clock_hours = hours < node.clock_hours, hours
+            if is_back and node.layout == PLAIN:
+                # Nothing in plain lines shows that an earlier file has had some, so that is found
+                # only by the next listing. The clock must not step again before then.
+                await self.blocks(2, pause_s=_RELIST_S)
 
     async def prune(self, at, nth=0, stream=None):
         self._is_lossless = False
@@ -191,7 +196,7 @@ class World:
             await self.blocks(1)
         return node
 
-    async def _next_layout(self, node, layout):
+    async def _next_layout(self, node, layout, back=0):
         """Keeps a node from returning to a layout whose files would not show that it was away.
 
         The live statuses come from the books, which turn to other files only after some seconds.
@@ -199,7 +204,7 @@ class World:
         if layout != node.layout and layout in node.layouts:
             if layout == PLAIN:
                 return None
-            await self.blocks(MAX_STREAMING_SKIP + 1)
+            await self.blocks(MAX_STREAMING_SKIP + back + LEAST_PLAIN_REWIND + 1)
         return layout
 
     async def _finish(self):
@@ -224,6 +229,7 @@ class World:
             self._judge(user)
         self.counts["programs without loss"] += self._is_lossless
         for host in self._hosts:
+            require(self._chain.number or not host.indexes_put_aside, "an index is put aside")
             await host.stop()
 
     def _waiting_for(self, mark):

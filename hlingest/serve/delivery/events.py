@@ -14,6 +14,7 @@ from hlingest.engine.fills import Fills
 from hlingest.engine.twaps import TwapBlock
 from hlingest.events.errors import OtherChainError, OutOfRangeError
 from hlingest.events.gaps import gaps_after
+from hlingest.events.log import is_comparable
 from hlingest.node.cursor import BEFORE, END, Cursor
 from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
@@ -157,7 +158,7 @@ class EventTopic(Topic):
         in_step = set()
         for who, progress in self._progress.items():
             cursor = progress.queued.get(stream)
-            if stream in progress.behind or (cursor is None and not log.is_live):
+            if stream in progress.behind or (cursor is None and not self._is_new(who, stream, end)):
                 continue
             if cursor and stream in progress.ahead:
                 self._wait_for(who, stream, block, cursor, previous or start)
@@ -186,12 +187,18 @@ class EventTopic(Topic):
         present = self.view.logs[Stream.STATUSES].proven_head
         for stream, log in self._logs.items():
             if present and log.is_live and not log.head and not who.buffered_bytes:
-                who.sent_to.setdefault(stream, present._replace(last_index=END))
+                who.sent_to.setdefault(stream, present._replace(last_index=BEFORE))
         has_all = all(stream in who.sent_to for stream in self._logs)
         return {stream: who.sent_to[stream] for stream in self._logs} if has_all else {}
 
     def messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]] | None:
         return self._catch_up(who) if subject == _CATCH_UP else super().messages(who, subject)
+
+    def _is_new(self, who: Subscriber, stream: Stream, place: Cursor) -> bool:
+        """Returns whether a subscriber that has asked for what is new can begin with that block."""
+        present = who.sent_to.get(stream)  # what it was told while the stream had no events
+        is_late = present and not present.is_of_other_chain(place) and place.is_before(present)
+        return self._logs[stream].is_live and not is_late
 
     def _move(self, who: Subscriber, stream: Stream, cursor: Cursor) -> None:
         """Notes that all up to the cursor is staged for the subscriber, or is about to be."""
@@ -204,7 +211,7 @@ class EventTopic(Topic):
         """Handles a block for a subscriber whose cursor the log had not passed before it."""
         if cursor == who.cursors.get(stream) and cursor.is_of_other_chain(Cursor.after(block)):
             who.fail(OtherChainError())
-        elif cursor.is_before(previous):
+        elif cursor.is_before(previous) or not is_comparable(cursor, Cursor.after(block)):
             self._fall_behind(who, stream)
         elif cursor.is_before(Cursor.after(block)):
             self._progress[who].ahead.discard(stream)

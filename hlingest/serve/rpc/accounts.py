@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from hlingest.engine.events import StatusBlock
 from hlingest.engine.fills import Fills
 from hlingest.errors import InputError
+from hlingest.events.log import is_comparable
 from hlingest.node.cursor import END, Cursor
 from hlingest.node.paths import Stream
 from hlingest.serve.delivery.events import EventTopic, Item
@@ -120,16 +121,18 @@ class _AccountTopic(EventTopic):
 
     def messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]] | None:
         """Holds a snapshot back until the subscriber and the books are at the same block."""
-        if subject and (self.is_behind(who) or self._is_ahead_of_books(who)):
+        if subject and (self.is_behind(who) or self._may_be_ahead_of_books(who)):
             return None
         return super().messages(who, subject)
 
-    def _is_ahead_of_books(self, who: Subscriber) -> bool:
+    def _may_be_ahead_of_books(self, who: Subscriber) -> bool:
         view, cursor = self.view, self.queued_to(who, Stream.STATUSES)
-        books = view.logs[Stream.STATUSES].head
-        if view.height:
-            books = Cursor(view.height, view.state.time_ns, END)
-        return cursor is not None and (books is None or books.is_before(cursor))
+        if cursor is None:
+            return False
+        if not ((head := view.logs[Stream.STATUSES].head) and is_comparable(head, cursor)):
+            return True
+        books = Cursor(view.height, view.state.time_ns, END) if view.height else head
+        return books.is_before(cursor)
 
     async def snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[bytes]:
         view = self.view

@@ -1,0 +1,57 @@
+"""Faults that earlier releases had, each as a patch that puts it back into today's code."""
+
+from typing import NamedTuple
+
+from hlingest.client._coverage import KnownCoins
+from hlingest.events import coverage
+from hlingest.events.index.intake import Intake
+from hlingest.events.reader import EventReader
+from hlingest.serve.delivery.events import EventTopic
+from hlingest.serve.rpc.accounts import _AccountTopic
+
+
+def _take_all_as_new(self, new):
+    yield new
+
+
+async def _find_no_gap(self, *_):
+    return None, True
+
+
+async def _close_without_gap(self, after, until, cause):
+    await self._index.write([self._entry(after, until)])
+
+
+def _cursors_of_the_queue(self, who):
+    queued = {stream: self.queued_to(who, stream) for stream in self._logs}
+    return queued if all(queued.values()) else {}
+
+
+class KnownFault(NamedTuple):
+    seed: int  # of an early program that finds it; to be searched for anew when `programs` changes
+    owner: object
+    name: str
+    replacement: object
+
+
+KNOWN_FAULTS = {
+    "an account's snapshot is older than its cursor": KnownFault(
+        439, _AccountTopic, "_may_be_ahead_of_books", lambda *_: False
+    ),
+    "history passes for whole across a gap": KnownFault(24, coverage, "add_gaps", lambda *_: None),
+    "history passes for whole after its files were pruned": KnownFault(
+        17, Intake, "_give_up", _close_without_gap
+    ),
+    "history has a block twice that was read twice": KnownFault(
+        5, coverage.Coverage, "_parts_not_held", _take_all_as_new
+    ),
+    "a hole in streaming files, or between layouts, is not told": KnownFault(
+        7, EventReader, "_judge_silence", _find_no_gap
+    ),
+    "a cursor is past events that were not sent": KnownFault(
+        0, EventTopic, "cursors_of", _cursors_of_the_queue
+    ),
+    "the client fails over to a daemon that lacks coins": KnownFault(
+        223, KnownCoins, "are_among", lambda *_: True
+    ),
+}
