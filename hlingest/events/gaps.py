@@ -3,10 +3,12 @@
 from hlingest.engine.events import EventBlock
 from hlingest.node.cursor import END, Cursor
 from hlingest.node.gap import Gap
+from hlingest.node.paths import Stream
 from hlingest.node.times import NS_PER_MS, NS_PER_S
 from hlingest.read.heights import NEVER
 
 _LONGEST_BLOCK_NS = NS_PER_S  # dates a gap that reaches back beyond the last block
+_MAX_RESTS = 100
 
 
 class GapCarrier:
@@ -19,9 +21,14 @@ class GapCarrier:
         self._rests: list[Gap] = []
 
     def carry(self, block: EventBlock) -> None:
-        if not (block.height and (block.gaps or self._rests)):
+        if not (block.gaps or self._rests):
             return
-        height = block.height
+        if not (height := block.height):
+            # An unreadable plain status comes with the block before it, but may be of the next.
+            own = [gap for gap in block.gaps if gap.stream is Stream.STATUSES]
+            block.gaps = self._rests + block.gaps
+            self._rests = own if block.time_ns else block.gaps[:_MAX_RESTS]
+            return
         # Where the files end, a gap has no end. Whatever follows is judged by itself.
         own = [gap._replace(last=height) if gap.last >= NEVER else gap for gap in block.gaps]
         told = {(gap.problem, gap.last) for gap in own}

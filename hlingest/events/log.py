@@ -60,6 +60,9 @@ class EventLog:
 
     def append(self, block: EventBlock) -> None:
         """Publishes a block, unless a reader that has taken over is repeating it."""
+        if not (block.height or block.time_ns):  # only a loss, which goes out with the next block
+            self._carrier.carry(block)
+            return
         end, may_skip, self._may_skip = Cursor.after(block), self._may_skip, False
         if self._is_repeating and self._is_later_chain(end):  # a resync has leapt over the change
             self.change_chain()

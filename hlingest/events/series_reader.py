@@ -103,9 +103,9 @@ class SeriesReader:
 
     def peek(self) -> EventBlock | None:
         """Returns the next block, if the lines that have been read hold one."""
-        if self.head is None and (block := self.source.next()) is not None:
+        while self.head is None and (block := self.source.next()) is not None:
             self._carrier.carry(block)
-            self.head = block
+            self.head = block if block.height or block.time_ns else None  # or else it has no place
         return self.head
 
     def pop(self) -> EventBlock:

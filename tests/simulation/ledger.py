@@ -28,7 +28,7 @@ class Ledger:
         self._chain, self._subject = chain, subject
         self._due_after = None  # where it begins at the latest
         self._gaps = []  # ranges of heights
-        self._has_open_gap = False  # one without heights, which lasts until the stream moves on
+        self._open_gap_steps = 0  # one without heights covers the stream's next two steps
         self._excused_serials = set()
 
     def begin_after(self, place):
@@ -43,7 +43,7 @@ class Ledger:
         if last_height:
             self._gaps.append(range(first_height, last_height + 1))
         else:
-            self._has_open_gap = True
+            self._open_gap_steps = 2
 
     def on_event(self, key, height=0, index=None):
         """Returns the model's event."""
@@ -89,9 +89,9 @@ class Ledger:
 
     def _pass(self, place, what, *, includes_end):
         after = self.passed or self._due_after or place
-        if self._has_open_gap:
+        if self._open_gap_steps:
             self._excused_serials.update(range(after[0], place[0] + 1))
-            self._has_open_gap = place[0] <= after[0]
+            self._open_gap_steps -= place[0] > after[0]
         for event in self._chain.between(self.kind, after, (place[0], place[1] + includes_end)):
             is_served = not self.coins or event.coin in self.coins
             is_due = is_served and self.is_wanted(event) and event.serial not in self.may_lack

@@ -32,6 +32,7 @@ class Node:
         self._files = {}  # the paths that exist, by hour, stream and layout
         self._fault = None  # writes the next blocks in place of `_write_whole`
         self._fault_blocks = 0
+        self._has_pruned = False
         self._unwritten = defaultdict(bytes)  # by stream
         folder.mkdir()
 
@@ -61,6 +62,8 @@ class Node:
             self._append(*self._unwritten.popitem())
 
     def snapshot(self, back=0):
+        if self._has_pruned:
+            back = 0  # Unknowable: a few streaming blocks between a snapshot and the first file.
         block = self._chain.blocks[self.last.serial - min(back, self._blocks_before(self.last))]
         books = []
         for coin in COINS:
@@ -136,6 +139,7 @@ class Node:
 
     def prune(self, nth, stream):
         """Deletes a past hour's files, of one stream or of all."""
+        self._has_pruned = True
         for key in self._past_files(nth):
             if stream in (None, key[1]):
                 self._files.pop(key).unlink()

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.simulation.chain import DIFFS, FILLS, TWAPS
+from tests.simulation.chain import DIFFS, FILLS, STATUSES, TWAPS
 from tests.simulation.node import BY_BLOCK, HALF_THE_LINES, PLAIN, STREAMING
 from tests.simulation.programs import Program, step
 from tests.simulation.runner import run_program
@@ -143,6 +143,13 @@ PROGRAMS = {
             *(step("stall", at=0, stream=FILLS, count=14, loses=False), blocks(1)),
             *(step("skip_to_next", seconds=3600), step("prune", at=0, stream=FILLS)),
             *(START, blocks(4), subscribe("fills")),
+        ],
+    ),
+    "the first line of a block of plain statuses is torn": Program(
+        [{"layout": PLAIN}],
+        [
+            *(blocks(2), step("tear", at=0, stream=STATUSES, line=0, is_joined=False)),
+            *(blocks(3), START, subscribe("statuses", "time", 2)),
         ],
     ),
 }

@@ -303,7 +303,7 @@ class EventTopic(Topic):
         for gap in gaps:
             if (earlier := told.get(stream)) and _is_rest_of(gap, earlier):
                 continue
-            if gap.last > block.height:
+            if gap.last > block.height or not gap.last:
                 told[stream] = gap
             whose, wanted = gap.coin if self._channel.by_coin else gap.user, who.subjects[self]
             is_of_stream = gap.stream is stream or self._channel.needs_books
@@ -314,6 +314,8 @@ class EventTopic(Topic):
 
 
 def _is_rest_of(gap: Gap, earlier: Gap) -> bool:
+    if not gap.last:
+        return gap.problem is earlier.problem
     return gap.first > earlier.first and (gap.problem, gap.last) == (earlier.problem, earlier.last)
 
 
