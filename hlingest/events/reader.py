@@ -22,6 +22,7 @@ from hlingest.read.heights import SHORTEST_BLOCK_NS
 from hlingest.read.tally import Tally
 
 _MAX_LATE_GAPS = 100
+_LACKS_CURSORS_BLOCK = "the files lack the cursor's own block"
 _LULL_MS = 1000
 
 
@@ -228,8 +229,7 @@ class EventReader:
             if any(gap.first <= lowest and gap.last >= block.height - 1 for gap in told):
                 return None, True
             if lowest < min(first, block.height) and not (self._leader or reader.has_passed(after)):
-                cause = "the files lack the cursor's own block"
-                return self._missing(lowest, block.height - 1, cause), False
+                return self._missing(lowest, block.height - 1, _LACKS_CURSORS_BLOCK), False
             if not heights:
                 return None, True
         elif not 0 < after.time_ms < before.time_ms or any(
