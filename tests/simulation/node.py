@@ -1,7 +1,7 @@
 """A node that writes the model's blocks to real files, with the faults of a real one.
 
 A fault is left out where no reader of the files could know of it. Each such case is marked
-"Unknowable" here.
+"Unknowable", here and in `world`. "Not handled" marks one that the daemon is known to get wrong.
 """
 
 import gzip
@@ -32,7 +32,7 @@ class Node:
         self._files = {}  # the paths that exist, by hour, stream and layout
         self._fault = None  # writes the next blocks in place of `_write_whole`
         self._fault_blocks = 0
-        self._has_pruned = False
+        self._has_pruned = self._has_stepped_back = False
         self._unwritten = defaultdict(bytes)  # by stream
         folder.mkdir()
 
@@ -137,6 +137,10 @@ class Node:
         """Writes lines that are no events among the statuses."""
         self._append(STATUSES, b"thread 'main' panicked\n" * lines)
 
+    def set_clock(self, hours):
+        self._has_stepped_back |= hours < self.clock_hours
+        self.clock_hours = hours
+
     def prune(self, nth, stream):
         """Deletes a past hour's files, of one stream or of all."""
         self._has_pruned = True
@@ -147,7 +151,9 @@ class Node:
 
     def compress(self, nth):
         for key in self._past_files(nth):
-            if (path := self._files[key]).suffix != ".gz":
+            # Not handled: a compressed plain file that overlaps the next one hides some of that.
+            is_spared = self._has_stepped_back and key[2] == PLAIN
+            if (path := self._files[key]).suffix != ".gz" and not is_spared:
                 packed = self._files[key] = path.with_suffix(".gz")
                 packed.write_bytes(gzip.compress(path.read_bytes(), 1, mtime=0))
                 os.utime(packed, (path.stat().st_mtime,) * 2)

@@ -194,7 +194,7 @@ class SocketUser(User):
         [ledger], self._candle = self.ledgers, None
         ledger.coins = host.coins
         ledger.begin_live(self.host)
-        if ledger.kind == "twaps":  # this channel is not told of gaps that only the fills show
+        if ledger.kind == "twaps":  # Not handled: gaps that only the fills show.
             ledger.may_lack = host.node.unmarked_serials
         named = {"coin" if self.kind == "candle" else "user": self.subject}
         channel, subject = own_feed(host.hub.view, {"type": self.kind, "interval": "1m", **named})

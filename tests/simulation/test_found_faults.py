@@ -87,8 +87,8 @@ PROGRAMS = {
     "a node's clock jumps ahead for one plain block": Program(
         [{"layout": PLAIN}],
         [
-            *(START, blocks(3), step("set_clock", at=0, hours=3), blocks(1)),
-            *(step("set_clock", at=0, hours=0), blocks(3)),
+            *(START, blocks(3), step("set_clock", at=0, hours=3, is_brief=True), blocks(1)),
+            *(step("set_clock", at=0, hours=0, is_brief=True), blocks(3)),
         ],
     ),
     "an account begins at a time before the snapshot, and no block has followed that": Program(
@@ -158,3 +158,12 @@ PROGRAMS = {
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_the_rule_holds_when(name):
     assert run_program(PROGRAMS[name]).failure is None
+
+
+@pytest.mark.xfail(
+    strict=True, reason="the index orders plain rows by heights that it has yet to read"
+)
+def test_plain_history_is_in_order_after_older_files_with_heights():
+    hour = step("skip_to_next", seconds=3600)
+    steps = [blocks(2), step("restart", at=0, back=2, layout=PLAIN), hour, hour, START]
+    assert run_program(Program([{"layout": STREAMING}], steps)).failure is None

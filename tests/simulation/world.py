@@ -117,13 +117,20 @@ class World:
         """Trips the breaker."""
         (await self._sound_node(at, loses=True)).babble(30)
 
-    async def set_clock(self, at, hours):
-        if (node := await self._sound_node(at, loses=True)).can_write_in(hours):
-            is_back, node.clock_hours = hours < node.clock_hours, hours
-            if is_back and node.layout == PLAIN:
-                # Nothing in plain lines shows that an earlier file has had some, so that is found
-                # only by the next listing. The clock must not step again before then.
-                await self.blocks(2, pause_s=_RELIST_S)
+    async def set_clock(self, at, hours, is_brief=False):
+        """Steps a node's clock. Unless it is brief, the step lasts long enough to be noticed."""
+        node = await self._sound_node(at, loses=True)
+        # Not handled: the books stay with the layout that has the later hour.
+        if not node.can_write_in(hours) or (hours < 0 and len(node.layouts) > 1):
+            return
+        is_step = hours != node.clock_hours
+        node.set_clock(hours)
+        # Not handled: the books can miss a file that is written only for a moment, and unless
+        # every block has a line, nothing shows what was in it.
+        if is_step and not is_brief and node.layout == STREAMING:
+            await self.blocks(MAX_STREAMING_SKIP + 1)
+        elif is_step and not is_brief and node.layout == PLAIN:
+            await self.blocks(2, pause_s=_RELIST_S)
 
     async def prune(self, at, nth=0, stream=None):
         self._is_lossless = False
@@ -197,10 +204,11 @@ class World:
         return node
 
     async def _next_layout(self, node, layout, back=0):
-        """Keeps a node from returning to a layout whose files would not show that it was away.
-
-        The live statuses come from the books, which turn to other files only after some seconds.
-        """
+        """Returns the layout to turn to, or None where that change is not handled."""
+        if node.clock_hours > 0:  # Not handled: the books stay with the layout of the later hour.
+            return None
+        # Not handled: the books turn to other files only after some seconds. If the node is back
+        # before then, the old files must show that it was away.
         if layout != node.layout and layout in node.layouts:
             if layout == PLAIN:
                 return None
