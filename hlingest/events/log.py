@@ -34,6 +34,7 @@ class EventLog:
         self.stream = stream
         self.head: Cursor | None = None
         self.last_block: Cursor | None = None  # the head, unless the log has jumped since
+        self.left_at: Cursor | None = None  # the head as the chain last changed
         self.known_to_ns = 0  # up to this time, the stream has no event beyond the head
         self.is_live = False  # past what the files held at the start
         self.gaps: list[Gap] = []  # all that the live feed and the replays have met
@@ -104,7 +105,7 @@ class EventLog:
                 listener.on_live(self.stream)
 
     def change_chain(self) -> None:
-        self.head = self.last_block = None
+        self.left_at, self.head, self.last_block = self.head, None, None
         self.gaps, self._carrier = [], GapCarrier()
         self._forget_blocks()
         for listener in self.listeners:

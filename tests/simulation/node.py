@@ -145,7 +145,8 @@ class Node:
         """Deletes a past hour's files, of one stream or of all."""
         self._has_pruned = True
         for key in self._past_files(nth):
-            if stream in (None, key[1]):
+            # Unknowable: plain lines from the middle of another file's time.
+            if stream in (None, key[1]) and not (self._has_stepped_back and key[2] == PLAIN):
                 self._files.pop(key).unlink()
         self._tell(is_listing_changed=True)
 

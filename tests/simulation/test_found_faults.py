@@ -152,6 +152,28 @@ PROGRAMS = {
             *(blocks(3), START, subscribe("statuses", "time", 2)),
         ],
     ),
+    "a replay reaches the next chain before the books do": Program(
+        [{"layout": BY_BLOCK}],
+        [
+            *(START, blocks(2), step("restart", at=0, back=2, layout=STREAMING)),
+            *(step("new_chain"), blocks(2), subscribe("statuses", "height", 2)),
+        ],
+    ),
+    "the index is taking in the old chain as the new one is noticed": Program(
+        [{"layout": "streaming"}],
+        [
+            step("blocks", count=4),
+            step("blocks", count=6, is_ragged=True),
+            step("blocks", count=2),
+            START,
+            step("stall", at=0, stream="node_order_statuses", count=14, loses=False),
+            step("stop", at=0),
+            step("new_chain"),
+        ],
+        seed=1379,
+        engine="python",
+        thread_s=0.03,
+    ),
 }
 
 

@@ -87,6 +87,11 @@ class HistoryIndex:
     def is_failing(self) -> bool:
         return self._is_stuck or time.monotonic() < self._rest_until
 
+    @property
+    def era(self) -> tuple[int, int]:
+        """Changes when rows have been lost, and as soon as they are about to be put aside."""
+        return self.generation, self.chain_start_ns
+
     def entry_of(self, stream: Stream, after: Cursor, block: EventBlock, *, is_live: bool) -> Entry:
         """Makes the rows of a block that follows that cursor."""
         if block.height:

@@ -40,14 +40,14 @@ class Intake:
     ) -> None:
         self._stream, self._index, self._files, self._backend = stream, index, files, backend
         self._give_way, self._on_other_chain = give_way, on_other_chain
-        self._start_known_in = -1  # the index's generation
+        self._start_known_in: tuple[int, int] | None = None  # the index's era
         self._busy_since = 0.0
 
     @property
     def is_done(self) -> bool:
         """Whether the index, as of its last write, has all that the files can give."""
         coverage = self._index.coverage[self._stream]
-        return self._start_known_in == self._index.generation and not coverage.unread()
+        return self._start_known_in == self._index.era and not coverage.unread()
 
     @property
     def has_just_begun(self) -> bool:
@@ -70,16 +70,16 @@ class Intake:
                     await backoff.pause()
 
     async def _take_next(self) -> None:
-        index, generation = self._index, self._index.generation
+        index, era = self._index, self._index.era
         oldest = self._files.oldest(await self._files.series(self._stream))
         coverage = index.coverage[self._stream]
-        if generation != index.generation or not coverage.ranges:
+        if era != index.era or not coverage.ranges:
             return
-        if self._start_known_in != generation:
+        if self._start_known_in != era:
             start = coverage.ranges[0].after
             if oldest and oldest.is_before(start) and oldest.time_ns <= start.time_ns:
                 await index.write([self._entry(oldest, oldest)], commits=True)
-            self._start_known_in = generation
+            self._start_known_in = era
         elif unread := coverage.unread():
             after, until, _ = unread[-1]  # the newest span is the most wanted
             if oldest is None or after.is_before(oldest):
@@ -89,12 +89,12 @@ class Intake:
                 await self._read(after, until)
 
     async def _read(self, after: Cursor, until: Cursor) -> None:
-        index, generation = self._index, self._index.generation
+        index, era = self._index, self._index.era
         reader = EventReader(self._files, self._backend, Reading(self._stream), after)
         batch: list[Entry] = []
         rows, moved_at, give_way_at = 0, time.monotonic(), 0.0
         async with contextlib.aclosing(reader):
-            while reader.cursor.is_before(until) and generation == index.generation:
+            while reader.cursor.is_before(until) and era == index.era:
                 if time.perf_counter() > give_way_at:
                     await self._give_way()
                     give_way_at = time.perf_counter() + _SLICE_S
@@ -109,10 +109,10 @@ class Intake:
                     break
                 else:
                     await reader.wait()
-                if rows >= _BATCH_ROWS and generation == index.generation:
+                if rows >= _BATCH_ROWS and era == index.era:
                     await index.write(batch)
                     batch, rows = [], 0
-        if generation != index.generation or not await index.write(batch):
+        if era != index.era or not await index.write(batch):
             return
         if (chain_start_ns := reader.other_chain_ns or 0) > self._files.chain_start_ns and (
             after.time_ns < chain_start_ns <= until.time_ns

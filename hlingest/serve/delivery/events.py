@@ -142,7 +142,13 @@ class EventTopic(Topic):
                 continue
             cause = "the node is on another chain, where cursors begin anew"
             who.stage(LeadingPiece(self._channel.on_gap(Gap.because(cause, stream, 0, 0), {})))
-            if cursor.height or stream not in progress.ahead:  # a time to come holds on any chain
+            # A time to come holds on any chain, and a replay may have reached the new one first.
+            left_at = self._logs[stream].left_at
+            if (not cursor.height and stream in progress.ahead) or (
+                left_at and left_at.time_ns < cursor.time_ns and left_at.is_of_other_chain(cursor)
+            ):
+                progress.ahead.add(stream)
+            else:
                 del progress.queued[stream]
                 progress.ahead.discard(stream)
                 who.stage_cursor(stream, None)
