@@ -34,6 +34,7 @@ class EventLog:
         self.stream = stream
         self.head: Cursor | None = None
         self.last_block: Cursor | None = None  # the head, unless the log has jumped since
+        self.left_at: Cursor | None = None  # the head as the chain last changed
         self.known_to_ns = 0  # up to this time, the stream has no event beyond the head
         self.is_live = False  # past what the files held at the start
         self.gaps: list[Gap] = []  # all that the live feed and the replays have met
@@ -60,6 +61,9 @@ class EventLog:
 
     def append(self, block: EventBlock) -> None:
         """Publishes a block, unless a reader that has taken over is repeating it."""
+        if not (block.height or block.time_ns):  # only a loss, which goes out with the next block
+            self._carrier.carry(block)
+            return
         end, may_skip, self._may_skip = Cursor.after(block), self._may_skip, False
         if self._is_repeating and self._is_later_chain(end):  # a resync has leapt over the change
             self.change_chain()
@@ -101,7 +105,7 @@ class EventLog:
                 listener.on_live(self.stream)
 
     def change_chain(self) -> None:
-        self.head = self.last_block = None
+        self.left_at, self.head, self.last_block = self.head, None, None
         self.gaps, self._carrier = [], GapCarrier()
         self._forget_blocks()
         for listener in self.listeners:
@@ -118,14 +122,17 @@ class EventLog:
             self._blocks, True, key=lambda each: cursor.is_before(Cursor.after(each[1]))
         )
         before, block = self._blocks[at] if at < len(self._blocks) else (None, None)
-        return block if before and not cursor.is_before(before) else None
+        if not (before and block is not None and is_comparable(cursor, Cursor.after(block))):
+            return None
+        return None if cursor.is_before(before) else block
 
     def _is_later_chain(self, place: Cursor) -> bool:
         head = self.head
         return bool(head and head.time_ns < place.time_ns and head.is_of_other_chain(place))
 
     def _jump_to(self, place: Cursor) -> None:
-        if not self.proven_head or self.proven_head.is_before(place):
+        head = self.proven_head
+        if not (head and is_comparable(head, place)) or head.is_before(place):
             self.head = place
             self._forget_blocks()
             for listener in self.listeners:
@@ -134,6 +141,11 @@ class EventLog:
     def _forget_blocks(self) -> None:
         self._blocks.clear()
         self._events = 0
+
+
+def is_comparable(one: Cursor, other: Cursor) -> bool:
+    """Returns False where one has only a height, and the other only a time."""
+    return bool((one.height and other.height) or (one.time_ns and other.time_ns))
 
 
 def _weight(block: EventBlock) -> int:

@@ -18,9 +18,11 @@ from hlingest.node.gap import Gap
 from hlingest.node.paths import Layout, Position
 from hlingest.node.problems import Problem
 from hlingest.node.times import NS_PER_MS
+from hlingest.read.heights import SHORTEST_BLOCK_NS
 from hlingest.read.tally import Tally
 
 _MAX_LATE_GAPS = 100
+_LACKS_CURSORS_BLOCK = "the files lack the cursor's own block"
 _LULL_MS = 1000
 
 
@@ -217,7 +219,9 @@ class EventReader:
         after, before = self.cursor, Cursor.after(block, BEFORE)
         if block.height and not after.height and reader.passed and not self._leader:
             after = reader.passed  # only a time was asked for
-        first = after.height + (after.last_index != BEFORE) if after.height else block.height - 1
+        first = after.height + (after.last_index != BEFORE)
+        if not after.height:  # as far back as the fastest blocks would reach
+            first = max(block.height - 1 - (block.time_ns - after.time_ns) // SHORTEST_BLOCK_NS, 1)
         heights = range(first, block.height) if block.height else range(0)
         # The stream may have stopped in the middle of the cursor's block.
         lowest = after.height if after.height and after.last_index != END else first
@@ -225,8 +229,7 @@ class EventReader:
             if any(gap.first <= lowest and gap.last >= block.height - 1 for gap in told):
                 return None, True
             if lowest < min(first, block.height) and not (self._leader or reader.has_passed(after)):
-                cause = "the files lack the cursor's own block"
-                return self._missing(lowest, block.height - 1, cause), False
+                return self._missing(lowest, block.height - 1, _LACKS_CURSORS_BLOCK), False
             if not heights:
                 return None, True
         elif not 0 < after.time_ms < before.time_ms or any(

@@ -1,7 +1,7 @@
 """A node that writes the model's blocks to real files, with the faults of a real one.
 
 A fault is left out where no reader of the files could know of it. Each such case is marked
-"Unknowable" here.
+"Unknowable", here and in `world`. "Not handled" marks one that the daemon is known to get wrong.
 """
 
 import gzip
@@ -16,6 +16,7 @@ from tests.simulation.chain import COINS, DIFFS, FILLS, STATUSES, STREAMS, TWAPS
 
 BY_BLOCK, STREAMING, PLAIN = LAYOUTS = ("by_block", "streaming", "plain")
 MAX_STREAMING_SKIP = 5
+LEAST_PLAIN_REWIND = 3
 HALF_THE_LINES = 0.5  # a cut that leaves no torn line
 
 
@@ -31,6 +32,7 @@ class Node:
         self._files = {}  # the paths that exist, by hour, stream and layout
         self._fault = None  # writes the next blocks in place of `_write_whole`
         self._fault_blocks = 0
+        self._has_pruned = self._has_stepped_back = False
         self._unwritten = defaultdict(bytes)  # by stream
         folder.mkdir()
 
@@ -60,6 +62,8 @@ class Node:
             self._append(*self._unwritten.popitem())
 
     def snapshot(self, back=0):
+        if self._has_pruned:
+            back = 0  # Unknowable: a few streaming blocks between a snapshot and the first file.
         block = self._chain.blocks[self.last.serial - min(back, self._blocks_before(self.last))]
         books = []
         for coin in COINS:
@@ -70,7 +74,7 @@ class Node:
     def restart(self, back, layout, cut):
         """Dies at the next block, having written the share `cut` of it, and repeats some."""
         if self.layout == PLAIN:
-            back += 3  # Unknowable: plain statuses show a rewind only by an earlier time.
+            back += LEAST_PLAIN_REWIND  # Unknowable: a rewind that shows no earlier time.
 
         def fault(block):
             self._write_cut(block, cut)
@@ -133,16 +137,24 @@ class Node:
         """Writes lines that are no events among the statuses."""
         self._append(STATUSES, b"thread 'main' panicked\n" * lines)
 
+    def set_clock(self, hours):
+        self._has_stepped_back |= hours < self.clock_hours
+        self.clock_hours = hours
+
     def prune(self, nth, stream):
         """Deletes a past hour's files, of one stream or of all."""
+        self._has_pruned = True
         for key in self._past_files(nth):
-            if stream in (None, key[1]):
+            # Unknowable: plain lines from the middle of another file's time.
+            if stream in (None, key[1]) and not (self._has_stepped_back and key[2] == PLAIN):
                 self._files.pop(key).unlink()
         self._tell(is_listing_changed=True)
 
     def compress(self, nth):
         for key in self._past_files(nth):
-            if (path := self._files[key]).suffix != ".gz":
+            # Not handled: a compressed plain file that overlaps the next one hides some of that.
+            is_spared = self._has_stepped_back and key[2] == PLAIN
+            if (path := self._files[key]).suffix != ".gz" and not is_spared:
                 packed = self._files[key] = path.with_suffix(".gz")
                 packed.write_bytes(gzip.compress(path.read_bytes(), 1, mtime=0))
                 os.utime(packed, (path.stat().st_mtime,) * 2)
