@@ -182,9 +182,6 @@ def test_the_rule_holds_when(name):
     assert run_program(PROGRAMS[name]).failure is None
 
 
-@pytest.mark.xfail(
-    strict=True, reason="the index orders plain rows by heights that it has yet to read"
-)
 def test_plain_history_is_in_order_after_older_files_with_heights():
     hour = step("skip_to_next", seconds=3600)
     steps = [blocks(2), step("restart", at=0, back=2, layout=PLAIN), hour, hour, START]

@@ -116,9 +116,6 @@ class Database:
         span = entry.span
         if span.after == span.until and not any(held.holds(span.until) for held in coverage.ranges):
             coverage.insert(span)
-        highest = self.progress.highest
-        if span.until.height > (highest.height if highest else 0):
-            self.progress.highest = span.until
         parts = coverage.add(span, entry.gaps)
         for kind, placed in entry.rows.items():
             if parts != [span]:

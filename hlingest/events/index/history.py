@@ -19,7 +19,6 @@ from hlingest.events.coverage import Coverage, HeldRange
 from hlingest.events.errors import NotYetError
 from hlingest.events.index.database import Database, IndexFailedError
 from hlingest.events.index.rows import Entry, entry_of
-from hlingest.events.index.schema import Progress
 from hlingest.events.index.thread import IndexThread
 from hlingest.events.log import EventLog
 from hlingest.node.cursor import BEFORE, Cursor
@@ -55,7 +54,7 @@ class _Outcome(NamedTuple):
     problems: list[Problem]
     coverage: dict[Stream, Coverage]
     generation: int
-    progress: Progress
+    chain_start_ns: int
 
 
 class HistoryIndex:
@@ -75,8 +74,6 @@ class HistoryIndex:
         self._database, self._logs, self._report = database, logs, report
         self._thread = IndexThread()
         self._submitted_at: deque[float] = deque()  # of each job that has not ended
-        # The last block with a height: of an earlier run, and of each stream's feed and intake.
-        self._numbered: dict[object, Cursor] = {}
         self._last_problem: Problem | None = None
         self._waiting: list[Entry] = []
         self._unwritten_rows = self._questions = 0
@@ -92,18 +89,10 @@ class HistoryIndex:
         """Changes when rows have been lost, and as soon as they are about to be put aside."""
         return self.generation, self.chain_start_ns
 
-    def entry_of(self, stream: Stream, after: Cursor, block: EventBlock, *, is_live: bool) -> Entry:
-        """Makes the rows of a block that follows that cursor."""
-        if block.height:
-            self._numbered[stream, is_live] = Cursor.after(block)
-        return entry_of(stream, after, block, self.coins, self._numbered.values())
-
     def add(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
         """Takes a live block. If the index is stuck it is dropped, and read again later."""
         if self._unwritten_rows < _MAX_WAITING_ROWS and not self.is_failing:
-            entry = self.entry_of(
-                stream, previous or Cursor.after(block, BEFORE), block, is_live=True
-            )
+            entry = entry_of(stream, previous or Cursor.after(block, BEFORE), block, self.coins)
             self._waiting.append(entry)
             self._unwritten_rows += len(entry)
         else:
@@ -165,7 +154,7 @@ class HistoryIndex:
 
     def begin_chain(self, chain_start_ns: int) -> None:
         """Puts aside what is older, before any later block is written."""
-        self.chain_start_ns, self._numbered = chain_start_ns, {}
+        self.chain_start_ns = chain_start_ns
         self.coverage = {stream: Coverage(stream) for stream in self._logs}
         self._submit([], lambda database: database.begin_chain(chain_start_ns))
 
@@ -201,7 +190,7 @@ class HistoryIndex:
             finally:
                 problems, database.problems = database.problems, []
                 coverage = {stream: database.coverage(stream) for stream in self._logs}
-                held = (coverage, database.generation, database.progress.model_copy())
+                held = (coverage, database.generation, database.progress.chain_start_ns)
                 outcome = _Outcome(not is_written, is_written and commits, problems, *held)
                 with contextlib.suppress(RuntimeError):  # the daemon has given up waiting
                     loop.call_soon_threadsafe(self._note, outcome, live_rows)
@@ -231,10 +220,7 @@ class HistoryIndex:
             self._backoff.reset()
         self._has_lost_rows |= outcome.generation != self.generation
         self.coverage, self.generation = outcome.coverage, outcome.generation
-        if outcome.progress.chain_start_ns >= self.chain_start_ns:
-            self.chain_start_ns = outcome.progress.chain_start_ns
-            if outcome.progress.highest:
-                self._numbered.setdefault("stored", outcome.progress.highest)
+        self.chain_start_ns = max(self.chain_start_ns, outcome.chain_start_ns)
         self._changed.set()
         self._changed.clear()
 

@@ -13,7 +13,7 @@ from hlingest.backoff import Backoff
 from hlingest.events.coverage import HeldRange
 from hlingest.events.files import EventFiles
 from hlingest.events.index.history import HistoryIndex
-from hlingest.events.index.rows import Entry
+from hlingest.events.index.rows import Entry, entry_of
 from hlingest.events.reader import EventReader
 from hlingest.events.series_reader import Reading
 from hlingest.node.cursor import BEFORE, Cursor
@@ -101,7 +101,7 @@ class Intake:
                 previous, block = reader.cursor, await reader.next()
                 reader.drain()  # its gaps are in the coverage
                 if block is not None:
-                    batch.append(index.entry_of(self._stream, previous, block, is_live=False))
+                    batch.append(entry_of(self._stream, previous, block, index.coins))
                     rows, moved_at = rows + len(batch[-1]), time.monotonic()
                 elif reader.other_chain_ns or (
                     reader.is_at_end and time.monotonic() - moved_at > _PATIENCE_S

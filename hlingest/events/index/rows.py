@@ -1,7 +1,7 @@
 """Turns blocks into the index's rows. That is done block by block, on the event loop."""
 
+import contextlib
 from collections import defaultdict
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from hlingest.events.index.schema import VOLUME_DECIMALS
 from hlingest.node.cursor import Cursor
 from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
+from hlingest.node.times import NS_PER_MS, parse_time
 
 Row = tuple[object, ...]
 
@@ -46,33 +47,20 @@ class TradeRow(NamedTuple):
     sz_fraction: int
 
 
-def entry_of(
-    stream: Stream,
-    after: Cursor,
-    block: EventBlock,
-    coins: frozenset[str],
-    numbered: Iterable[Cursor],
-) -> Entry:
-    """Makes a block's rows. One without a height goes after the older ones of `numbered`."""
-    end, rows = Cursor.after(block), defaultdict[str, list[tuple[int, Row]]](list)
-    if block.height:
-        order = min(block.height, _MAX_HEIGHT) << 72
-    else:
-        height_before = max(
-            (each.height for each in numbered if each.time_ns <= block.time_ns), default=0
-        )
-        order = min(height_before, _MAX_HEIGHT) << 72 | end.time_ms << 24
+def entry_of(stream: Stream, after: Cursor, block: EventBlock, coins: frozenset[str]) -> Entry:
+    """Makes the rows of a block that follows that cursor."""
+    rows = defaultdict[str, list[tuple[int, Row]]](list)
     if isinstance(block, Fills):
-        _add_fills(block, order, rows)
+        _add_fills(block, rows)
     elif isinstance(block, TwapBlock):
-        _add_twap_statuses(block, order, rows)
-    return Entry(stream, HeldRange(after, end, coins), block.gaps, rows)
+        _add_twap_statuses(block, rows)
+    return Entry(stream, HeldRange(after, Cursor.after(block), coins), block.gaps, rows)
 
 
-def _add_fills(block: Fills, order: int, rows: dict[str, list[tuple[int, Row]]]) -> None:
+def _add_fills(block: Fills, rows: dict[str, list[tuple[int, Row]]]) -> None:
     for index, (user, fill) in block.fills.items():
         time_ms = fill["time"]
-        row = (user.lower(), time_ms, _place(order, index), _json(fill))
+        row = (user.lower(), time_ms, _place(block, index, time_ms), _json(fill))
         rows["fills"].append((index, row))
         if twap_id := fill.get("twapId"):
             rows["slices"].append((index, (twap_id, time_ms, fill["px"], fill["sz"])))
@@ -80,25 +68,28 @@ def _add_fills(block: Fills, order: int, rows: dict[str, list[tuple[int, Row]]])
         leg = trade.taker[1]
         whole, _, fraction = leg["sz"].partition(".")
         sz = int(whole), int(fraction[:VOLUME_DECIMALS].ljust(VOLUME_DECIMALS, "0"))
-        when = (_place(order, index), leg["time"])
+        when = (_place(block, index, leg["time"]), leg["time"])
         rows["trades"].append(
             (index, TradeRow(leg["coin"], *when, _json(trade.public()), leg["px"], *sz))
         )
 
 
-def _add_twap_statuses(
-    block: TwapBlock, order: int, rows: dict[str, list[tuple[int, Row]]]
-) -> None:
+def _add_twap_statuses(block: TwapBlock, rows: dict[str, list[tuple[int, Row]]]) -> None:
     for index, status in block.statuses.items():
         twap_id, state = status["twap_id"], status["state"]
         name = status["status"] if isinstance(status["status"], str) else "error"
-        where = (state["user"].lower(), Cursor.after(block).time_ms, _place(order, index))
+        time_ms = block.time_ns // NS_PER_MS
+        with contextlib.suppress(KeyError, ValueError):
+            time_ms = min(time_ms, max(parse_time(status["time"]), 0) // NS_PER_MS)
+        where = (state["user"].lower(), time_ms, _place(block, index, time_ms))
         rows["twap_statuses"].append((index, (twap_id, name, *where, _json(status))))
         rows["twaps"].append((index, (twap_id, *where, name in _RUNNING, _json(state))))
 
 
-def _place(block_order: int, index: int) -> bytes:
-    return (block_order | index).to_bytes(15)
+def _place(block: EventBlock, index: int, event_ms: int) -> bytes:
+    # The earlier of the two, or one wrong time would make an event the newest for ever.
+    time_ms = min(event_ms, block.time_ns // NS_PER_MS)
+    return (time_ms << 72 | min(block.height, _MAX_HEIGHT) << 24 | index).to_bytes(15)
 
 
 def _json(value: object) -> bytes:

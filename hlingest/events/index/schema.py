@@ -6,7 +6,6 @@ Every later release has to open each version. `fixtures/history-v*` hold it to t
 from pydantic import BaseModel
 
 from hlingest.events.coverage import HeldRange
-from hlingest.node.cursor import Cursor
 from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
 
@@ -20,8 +19,7 @@ MAX_CANDLES = 5000  # of an interval that can be asked for, as in the public API
 TRADES_A_COIN = 10
 VOLUME_DECIMALS = 18
 
-# A `place` sorts events by height, then by time if they have no height, and then by index. A
-# block's time is no good for that, since one that is wrong would outrank all later blocks.
+# A `place` sorts events by time, then by height, and then by index.
 # Prices are text, as the node spells them.
 TABLES = """
 CREATE TABLE progress (json TEXT NOT NULL);
@@ -69,5 +67,4 @@ class Progress(BaseModel):
     chain_start_ns: int = 0  # the files before this time are another chain's
     fills_since_ms: int = 0  # older fills have been deleted, to make room
     candles_since_ms: int = 0  # and so have older candles and TWAPs
-    highest: Cursor | None = None  # of the blocks with a height; later plain ones sort after it
     streams: dict[Stream, StreamProgress] = {}
