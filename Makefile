@@ -31,11 +31,11 @@ check: $(VENV)/.installed-dev
 in-process: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal $(addprefix tests/,$(IN_PROCESS)) $(PYTEST_FLAGS)
 
-test: $(VENV)/.installed-dev
+test: $(VENV)/.installed-dev build/nats
 	$(BIN)/pytest -n 4 --dist worksteal $(PYTEST_FLAGS)
 
 # The browser, other people's clients and backtesters, Dask, S3, and soaks.
-integration: build/integration/.installed build/nautilus/.installed
+integration: build/integration/.installed build/nautilus/.installed build/nats
 	build/integration/bin/pytest -n 3 --dist worksteal tests/integration $(PYTEST_FLAGS)
 
 # Real Docker, systemd in a QEMU guest, and Dask across containers.
@@ -48,9 +48,8 @@ record-release: build/integration/.installed
 images:
 	tests/host/build-images
 
-# Tests with the oldest version of each dependency that pyproject.toml allows, and the
-# system's nats-server, which is older than the one that `make test` installs.
-lowest: $(VENV)/.installed-dev
+# Tests with the oldest version of each dependency that pyproject.toml allows.
+lowest: $(VENV)/.installed-dev build/nats
 	$(call VENV_OF_CHECKOUT,build/lowest)
 	$(INSTALL) --python build/lowest --resolution lowest-direct --requirement pyproject.toml --extra nats
 	$(INSTALL) --python build/lowest --requirement tests/requirements.txt
@@ -65,7 +64,7 @@ dist:
 	PATH="$(abspath build/dist/bin):$$PATH" auditwheel repair --wheel-dir dist build/dist/out/*.whl
 	cp build/dist/out/*.tar.gz dist
 
-bench: build/integration/.installed
+bench: build/integration/.installed build/nats
 	build/integration/bin/python -m benchmarks $(PARTS)
 
 faults: $(VENV)/.installed-dev
@@ -116,6 +115,11 @@ build/nautilus/.installed: | $(VENV)/.installed-dev
 			$(INSTALL) --python build/nautilus nautilus_trader==1.231.0 && touch $@; exit; \
 		fi; \
 	done
+
+# Unpacks Debian's nats-server where the system has none, which needs no root.
+build/nats:
+	mkdir -p $@
+	-cd $@ && { command -v nats-server || { apt-get download -qq nats-server && dpkg -x *.deb .; }; }
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

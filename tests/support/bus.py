@@ -6,7 +6,6 @@ import os
 import re
 import shutil
 import subprocess
-import sys
 import threading
 import urllib.request
 from collections import defaultdict
@@ -20,6 +19,7 @@ from hlingest.v1 import orderbook_pb2 as pb
 from tests.support.events import trades_in
 from tests.support.process import Daemon, skip_unless_ci, start, wait_for
 
+UNPACKED_BY_MAKE = Path(__file__).parents[2] / "build/nats/usr/sbin"
 KINDS = {
     "trades": pb.SubscribeTradesResponse,
     "deltas": pb.SubscribeDeltasResponse,
@@ -30,7 +30,7 @@ KINDS = {
 
 class Broker:
     def __init__(self, folder, *flags):
-        folders = [str(Path(sys.executable).parent), os.environ["PATH"], "/usr/sbin"]
+        folders = [os.environ["PATH"], "/usr/sbin", str(UNPACKED_BY_MAKE)]
         if not (program := shutil.which("nats-server", path=os.pathsep.join(folders))):
             skip_unless_ci("nats-server is not installed")
         self._log, self._port = folder / "nats.log", -1
