@@ -84,7 +84,7 @@ def _with_trades(book: Events, trades: Events) -> Events:
     changes: defaultdict[tuple[int, int], deque[int]] = defaultdict(deque)
     is_change = np.isin(book["ev"] & _TYPE_BITS, (_CANCEL, _MODIFY))
     for at in np.flatnonzero(is_change & np.isin(book["order_id"], trades["order_id"])):
-        changes[book["exch_ts"][at] // NS_PER_MS, book["order_id"][at]].append(at)
+        changes[book["exch_ts"][at] // NS_PER_MS, book["order_id"][at]].append(int(at))
     places = np.searchsorted(book["exch_ts"], trades["exch_ts"])
     has_maker = np.zeros(len(trades), bool)
     for index, key in enumerate(
