@@ -95,8 +95,9 @@ def trade_a_minute_later(tmp_path):
     path = max(tmp_path.glob("*/node_fills_by_block/*/*/*"), key=lambda each: each.stat().st_mtime)
     blocks = list(map(json.loads, path.read_bytes().splitlines()))
     legs = [leg for block in blocks for leg in block["events"] if leg[1]["coin"] == "BTC"]
-    later = {"block_time": spell_time(parse_time(blocks[-1]["block_time"]) + 60 * 10**9)}
-    later |= {"block_number": blocks[-1]["block_number"] + 1, "events": legs[:2]}
+    time_ns = parse_time(blocks[-1]["block_time"]) + 60 * 10**9
+    later = {"block_time": spell_time(time_ns), "block_number": blocks[-1]["block_number"] + 1}
+    later["events"] = [[user, fill | {"time": time_ns // 10**6}] for user, fill in legs[:2]]
     with path.open("a") as file:
         print(json.dumps(blocks[-1] | later), file=file)
 
