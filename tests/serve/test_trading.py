@@ -63,10 +63,12 @@ def test_real_fills_that_are_no_trades_are_left_out(tmp_path, capture, start_dae
 def test_slow_fills_hold_nothing_up_and_a_rewind_doubles_no_trade(tmp_path, start_daemon, layout):
     node = Node(tmp_path, layout)
     (node.data_dir / node.path(FILLS).parts[-4]).mkdir(parents=True)
-    daemon = start_daemon(*node.flags)
+    daemon = start_daemon(*node.flags, heartbeat_s=0.1)
     listener = listen(daemon, "SubscribeTrades")
     blocks = node.write(node.make(300), [STATUSES, DIFFS])
     daemon.wait_for_status(lambda status: status.counters["diffs"] > 10_000)
+    heartbeats = len(listener.messages)  # the next one's cursor must not pass the late fills
+    wait_for(lambda: len(listener.messages) > heartbeats)
     node.write(blocks[:200] + blocks[100:], [FILLS])
     legs = [fill for _, fill in events(blocks, "fills") if fill["tid"] and fill["crossed"]]
     expected = [(fill["tid"], fill.get("liquidation", {}).get("markPx", "")) for fill in legs]

@@ -154,6 +154,8 @@ class EventTopic(Topic):
                 who.stage_cursor(stream, None)
 
     def on_events(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
+        if stream is Stream.STATUSES and self.view.logs[stream].is_live:
+            self._begin_without_events(self._progress, Cursor.after(block))
         if (log := self._logs.get(stream)) is None:
             return
         log.want()
@@ -189,16 +191,23 @@ class EventTopic(Topic):
 
     def cursors_of(self, who: Subscriber) -> dict[Stream, Cursor]:
         """Returns where a subscriber can go on after its last message, once every stream can."""
-        # Before the first fill, the statuses tell where the present is.
-        present = self.view.logs[Stream.STATUSES].proven_head
-        for stream, log in self._logs.items():
-            if present and log.is_live and not log.head and not who.buffered_bytes:
-                who.sent_to.setdefault(stream, present._replace(last_index=BEFORE))
+        if present := self.view.logs[Stream.STATUSES].proven_head:
+            self._begin_without_events([who], present)
         has_all = all(stream in who.sent_to for stream in self._logs)
         return {stream: who.sent_to[stream] for stream in self._logs} if has_all else {}
 
     def messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]] | None:
         return self._catch_up(who) if subject == _CATCH_UP else super().messages(who, subject)
+
+    def _begin_without_events(self, subscribers: Iterable[Subscriber], present: Cursor) -> None:
+        """Starts subscribers at the statuses' block, in each stream that has had no event yet.
+
+        It must be the first block that they are connected for: the stream may only be late.
+        """
+        for stream, log in self._logs.items():
+            for who in subscribers if log.is_live and not log.head else ():
+                if not who.buffered_bytes:
+                    who.sent_to.setdefault(stream, present._replace(last_index=BEFORE))
 
     def _is_new(self, who: Subscriber, stream: Stream, place: Cursor) -> bool:
         """Returns whether a subscriber that has asked for what is new can begin with that block."""
