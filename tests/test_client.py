@@ -131,3 +131,13 @@ def test_the_examples_in_the_docs(tmp_path, node, daemon, example):
     finally:
         process.kill()
         process.wait()
+
+
+def test_a_program_that_holds_an_open_loop_can_exit(daemon):
+    code = f"""
+from hlingest.client import Client
+books = Client({daemon.address!r}).books("BTC")
+next(books)
+raise SystemExit(3)
+"""
+    assert subprocess.run([sys.executable, "-c", code], timeout=30).returncode == 3

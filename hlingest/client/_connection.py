@@ -1,4 +1,5 @@
 import contextlib
+import sys
 from collections.abc import AsyncIterator, Iterator, Sequence
 from os import PathLike
 from pathlib import Path
@@ -91,8 +92,12 @@ class Connection:
             channel = grpc.secure_channel(address, self._credentials, _OPTIONS)
         else:
             channel = grpc.insecure_channel(address, _OPTIONS)
-        with channel:
+        try:
             yield OrderbookServiceStub(channel)  # type: ignore[no-untyped-call]
+        finally:
+            # As Python exits, closing would wait for a thread that no longer runs.
+            if not sys.is_finalizing():
+                channel.close()
 
     @contextlib.asynccontextmanager
     async def _async_stub(self, address: str) -> AsyncIterator[OrderbookServiceStub]:
