@@ -6,6 +6,8 @@ from pathlib import Path
 from hlingest.archiver.originals import Original
 from hlingest.events.coverage import Coverage
 from hlingest.events.index.database import stored_progress
+from hlingest.events.index.schema import FILE_NAME, Progress
+from hlingest.events.sources import SIDE_STREAMS
 from hlingest.node.paths import FOLDERS, Stream
 
 _GRACE_S = 6 * 3600  # beyond `keep_hours`, so that an index that is stuck cannot fill the disk
@@ -20,12 +22,16 @@ class UnindexedHours:
         space = shutil.disk_usage(data_dir)
         if not state_dir or space.free < _LOW_SPACE * space.total:
             return
-        if progress := stored_progress(state_dir):
-            for stream, held in progress.streams.items():
-                unread = [span.after for span in Coverage(stream, held.ranges).unread()]
-                ends = [each.until for each in held.ranges[-1:]]
-                if first := next(iter(unread + ends), None):
-                    self._unread_since_s[stream] = first.time_ms / 1000
+        if not (state_dir / FILE_NAME).exists():
+            return
+        # An index that is damaged or new will be built from all that the files hold.
+        progress = stored_progress(state_dir) or Progress()
+        for stream in SIDE_STREAMS:
+            ranges = progress.streams[stream].ranges if stream in progress.streams else []
+            unread = [span.after for span in Coverage(stream, ranges).unread()]
+            ends = [each.until for each in ranges[-1:]]
+            first = next(iter(unread + ends), None)
+            self._unread_since_s[stream] = first.time_ms / 1000 if first else 0
 
     def __contains__(self, original: Original) -> bool:
         _, stream = FOLDERS.get(original.name.partition("/")[0], (None, None))

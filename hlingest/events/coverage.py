@@ -48,6 +48,7 @@ class Coverage:
     ranges: list[HeldRange] = field(default_factory=list)  # in order, and apart
     gaps: list[Gap] = field(default_factory=list)
     kept_since_ms: int = 0  # what is older has been deleted, to make room
+    is_start_known: bool = True  # or else the files may reach back further than the ranges
     known_to_ms: int = 0  # beyond the last range, the stream has no events up to here
     present_ms: int = NEVER_MS  # no question can reach beyond it; never, if it is unknown
 
@@ -132,7 +133,10 @@ class Coverage:
         if (since_ms := self.since_ms) is None:
             yield Shortfall(Reason.UNREAD, f"no {label} have been read yet", None)
             return
-        if start_ms < since_ms:
+        if self.kept_since_ms <= start_ms < since_ms and not self.is_start_known:
+            cause = f"the {label} before {_spell(since_ms)} are yet to be read"
+            yield Shortfall(Reason.UNREAD, cause, since_ms)
+        elif start_ms < since_ms:
             cause = f"the {label} reach back only to {since_ms} ({_spell(since_ms)})"
             yield Shortfall(Reason.TOO_OLD, cause, since_ms)
         for gap in self.gaps:

@@ -161,7 +161,11 @@ class EventStore:
         if Stream.FILLS in stalled:
             present_ms = self._present_ns // NS_PER_MS
         present_ms = present_ms or self.logs[Stream.FILLS].known_to_ns // NS_PER_MS
-        found = await self.index.ask(question)
+        intake = self._intakes[Stream.FILLS]
+        knew_start, found = intake.knows_start, await self.index.ask(question)
+        # The question itself may have found the index damaged.
+        found.fills.is_start_known = knew_start and intake.knows_start
+        found.candles.is_start_known = found.fills.is_start_known
         if not is_stale:  # or else the chain has gone on without this node, nobody knows how far
             found.fills.present_ms = present_ms
         found.candles.present_ms = found.twaps.present_ms = found.fills.present_ms

@@ -148,8 +148,16 @@ def test_a_damaged_index_is_moved_aside_and_made_again(node, state, start, damag
         spoilt = data[: 3 * 4096] + b"\xff" * (len(data) - 3 * 4096)
         path.write_bytes({"no database": b"mine" * 99, "cut": data[:5000]}.get(damage, spoilt))
     data = path.read_bytes()
-    daemon = start(node)
-    assert_whole(daemon, blocks + slowly(node, 5))
+    daemon, [user] = start(node), busiest_users(blocks, 1)
+    blocks += slowly(node, 5)
+
+    def is_rebuilt():
+        answer = fills_since(daemon, user, blocks[5])
+        assert answer.status_code != 422, answer.text  # a client would take that as final
+        return answer.ok and PARTIAL not in answer.headers
+
+    wait_for(is_rebuilt)
+    assert_whole(daemon, blocks)
     [aside] = state.glob("history-damaged-*.sqlite")
     assert (
         aside.read_bytes()[4096:] == data[4096:] and aside.name in daemon.status().errors[0].cause
@@ -205,8 +213,13 @@ def test_another_chains_history_is_put_aside_though_no_daemon_saw_the_change(
     assert len(list(state.glob("history-other-chain-*.sqlite"))) == 1
 
 
-@pytest.mark.parametrize(("hours_ago", "is_spared"), [(6, True), (12, False)])
-def test_archive_spares_unread_fills_but_not_for_long(tmp_path, state, start, hours_ago, is_spared):
+@pytest.mark.parametrize(
+    ("hours_ago", "is_damaged", "is_spared"),
+    [(6, False, True), (6, True, True), (12, False, False)],
+)
+def test_archive_spares_unread_fills_but_not_for_long(
+    tmp_path, state, start, hours_ago, is_damaged, is_spared
+):
     node = Node(tmp_path, start_ns=(time.time_ns() // HOUR_NS - hours_ago) * HOUR_NS)
     blocks = slowly(node, 40)
     daemon = start(node)
@@ -221,7 +234,7 @@ def test_archive_spares_unread_fills_but_not_for_long(tmp_path, state, start, ho
     daemon = start(node)
     daemon.wait_for_height(height)
     daemon.stop()
-    (state / "history.sqlite").write_bytes(stuck)
+    (state / "history.sqlite").write_bytes(b"\xff" * 8192 + stuck[8192:] if is_damaged else stuck)
     (state / "checkpoint.previous.zst").unlink(missing_ok=True)
     flags = ["--to", tmp_path / "archive", "--state-dir", state, "--prune", "--json"]
     summary = json.loads(hlingest("archive", "--data-dir", node.data_dir, *flags).stdout)

@@ -46,8 +46,12 @@ class Intake:
     @property
     def is_done(self) -> bool:
         """Whether the index, as of its last write, has all that the files can give."""
-        coverage = self._index.coverage[self._stream]
-        return self._start_known_in == self._index.era and not coverage.unread()
+        return self.knows_start and not self._index.coverage[self._stream].unread()
+
+    @property
+    def knows_start(self) -> bool:
+        """Whether the coverage shows how far back the files reach."""
+        return self._start_known_in == self._index.era
 
     @property
     def has_just_begun(self) -> bool:
