@@ -26,6 +26,7 @@ from hlingest.read.tally import Tally
 _MAX_BLOCK_EVENTS = 50_000
 _DIFF_RUN_BYTES = 32 << 10  # small, since all its diffs get the time of one block
 _LONGEST_REWIND_NS = 3600 * NS_PER_S
+_LONGEST_HALT_NS = 24 * 3600 * NS_PER_S  # of the chain, which a rewind may reach across
 
 
 @dataclass
@@ -47,6 +48,7 @@ class PlainReader(StreamReader[B]):
         self.highest_skipped_oid = 0
         self._read_to = replace(progress or PlainProgress())
         self._lines_to_skip = 0
+        self._time_before_ns = 0  # of the block before the last
 
     def at_end_of_files(self, *, quiet: bool) -> None:
         """Takes the open block as complete, since nothing marks its end."""
@@ -65,7 +67,8 @@ class PlainReader(StreamReader[B]):
             self._close()
         lines = len(run.events) + run.filtered
         self._read_to.lines = lines + self._read_to.lines * (run.key == self._read_to.time_ns)
-        self._read_to.time_ns = run.key
+        if run.key != self._read_to.time_ns:
+            self._time_before_ns, self._read_to.time_ns = self._read_to.time_ns, run.key
         part = self._accept(span, run)
         is_full = self.stream is not Stream.STATUSES or len(part.events) > _MAX_BLOCK_EVENTS
         if is_full and not self._ready:
@@ -73,12 +76,10 @@ class PlainReader(StreamReader[B]):
 
     def _skip_old(self, span: Span, run: Run[B]) -> bool:
         read_to = self._read_to
-        # The short form has whole milliseconds, and makes no promise of order.
-        rewound = run.key % NS_PER_MS and 0 < read_to.time_ns - run.key < _LONGEST_REWIND_NS
         if 0 < run.key < read_to.start_ns:
             _, highest_oid = cast(Statuses, run.events).newest()  # no other events have a key
             self.highest_skipped_oid = max(self.highest_skipped_oid, highest_oid)
-        elif not rewound:
+        elif not self._is_rewound(run.key):
             if not self._lines_to_skip or run.key != read_to.time_ns:
                 self._lines_to_skip = 0
                 return False
@@ -90,6 +91,15 @@ class PlainReader(StreamReader[B]):
         self._lines_to_skip = read_to.lines
         span.start = run.end
         return True
+
+    def _is_rewound(self, time_ns: int) -> bool:
+        """Returns whether a line of that time repeats a block before the last."""
+        if not time_ns % NS_PER_MS:  # the short form makes no promise of order
+            return False
+        # After one wild time, the lines go on from the block before it. A rewind goes further back.
+        is_further_back = time_ns < self._time_before_ns + bool(self._lines_to_skip)
+        reach_ns = _LONGEST_HALT_NS if is_further_back else _LONGEST_REWIND_NS
+        return 0 < self._read_to.time_ns - time_ns < reach_ns
 
     def _lose(self, problem: Problem, event: BadEvent) -> None:
         if self.open is None:  # a part without a path carries only the loss
