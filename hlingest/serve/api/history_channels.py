@@ -15,6 +15,7 @@ from hlingest.engine.twaps import TwapBlock
 from hlingest.events.errors import NotYetError, UncoveredError
 from hlingest.events.index import queries
 from hlingest.events.index.schema import INTERVALS_MS
+from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
 from hlingest.serve import twaps
 from hlingest.serve.api import history, shapes
@@ -40,6 +41,11 @@ class Candle(_SocketQueried):
 
     def changed(self, block: EventBlock) -> Iterable[str]:
         return {trade.coin for trade in block.trades.values()} if isinstance(block, Fills) else ()
+
+    def on_gap(self, gap: Gap, subject: str) -> bytes | None:
+        # An interval whose trades are all lost has no candle that could be marked as partial.
+        notice = f"{gap.stream.label} may be missing: {gap.cause}"
+        return self.on_failure(notice) if gap.concerns(subject, None) else None
 
     async def query(self, view: View, changed_ms: Mapping[str, int]) -> list[Piece]:
         step_ms, head = INTERVALS_MS[self.interval], view.logs[Stream.FILLS].head

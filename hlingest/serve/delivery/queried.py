@@ -10,7 +10,9 @@ from hlingest.engine.events import EventBlock
 from hlingest.events.errors import NotYetError
 from hlingest.events.sources import SIDE_STREAMS
 from hlingest.node.cursor import Cursor
+from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
+from hlingest.node.problems import Problem
 from hlingest.node.times import NS_PER_MS
 from hlingest.serve.delivery.subscriber import Subscriber
 from hlingest.serve.delivery.topic import Channel, Piece, Topic
@@ -35,6 +37,10 @@ class Queried(Channel):
         """Returns the message that says why there is no other for now."""
         raise NotImplementedError
 
+    def on_gap(self, gap: Gap, subject: str) -> bytes | None:
+        """Returns a notice, if the gap may have swallowed whole messages of that subject."""
+        return None
+
     def topic(self, view: View) -> Topic:
         return _QueriedTopic(self, view)
 
@@ -47,6 +53,7 @@ class _QueriedTopic(Topic):
         self._channel = channel
         self._newcomers: list[tuple[Subscriber, str]] = []
         self._changed_ms: dict[str, int] = {}
+        self._told: list[Problem] = []  # of the last block's gaps, which the next may repeat
         self._task: asyncio.Task[None] | None = None
 
     def open(self, who: Subscriber, subject: str | None) -> None:
@@ -63,11 +70,22 @@ class _QueriedTopic(Topic):
     def on_events(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
         if stream not in SIDE_STREAMS or not self.view.logs[stream].is_live:
             return
+        if stream is self._channel.needs:
+            self._tell_of(block.gaps)
         subjects = self.audience if block.gaps else self._channel.changed(block)
         for subject in subjects:
             if subject and subject in self.audience:
                 self._changed_ms.setdefault(subject, block.time_ns // NS_PER_MS)
         self._start()
+
+    def _tell_of(self, gaps: list[Gap]) -> None:
+        told, self._told = self._told, [gap.problem for gap in gaps]
+        for gap in gaps:
+            for subject in () if gap.problem in told else list(self.audience):
+                if subject and (notice := self._channel.on_gap(gap, subject)):
+                    for who in list(self.subscribers(subject)):
+                        who.stage(notice)
+                        who.commit()
 
     def _start(self) -> None:
         is_live = all(self.view.logs[stream].is_live for stream in SIDE_STREAMS)
