@@ -106,7 +106,9 @@ class LiveFeed:
             self._files.chain_start_ns = min(self._files.chain_start_ns, block.time_ns)
             log.append(block)
         elif reader.other_chain_ns:
-            self._on_other_chain(reader.other_chain_ns)
+            start_ns = await reader.other_chain_start_ns()
+            if reader is self._reader:
+                self._on_other_chain(start_ns)
         else:
             log.known_to_ns = await reader.known_to_ns()
             if reader.is_at_end:

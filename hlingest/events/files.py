@@ -11,8 +11,8 @@ from typing import NamedTuple
 from hlingest.following.node_files import NodeFiles
 from hlingest.node.cursor import BEFORE, Cursor
 from hlingest.node.paths import ALL_HOURS, HourFile, Layout, Stream
-from hlingest.tail.locate import believed_time_key, height_key, key_at, line_heads, time_key
-from hlingest.tail.pieces import backwards
+from hlingest.tail.locate import believed_time_key, height_key, key_at, line_heads, locate, time_key
+from hlingest.tail.pieces import backwards, forwards
 
 _MAX_KNOWN_FILES = 10_000
 _SHORT_BYTES = 16 << 10
@@ -82,6 +82,36 @@ class EventFiles:
         hours = {each: {file.hour for file in await self._list(layout, each)} for each in streams}
         return set().union(*hours.values()) - hours[stream]
 
+    async def start_of_chain(self, old: Cursor, new_ns: int) -> int:
+        """Returns when a chain began, given a place on the one before and a time on the new one.
+
+        That time may be of its first fill or its first whole file, and the statuses begin earlier.
+        """
+        starts_ns = [new_ns]
+        for layout in self.node.layouts if old.height and old.time_ns else ():
+            if layout.promises.heights:
+                starts_ns.append(await self._start_in_statuses(layout, old, new_ns))
+        return min(starts_ns)
+
+    async def _start_in_statuses(self, layout: Layout, old: Cursor, new_ns: int) -> int:
+        def side(lines: bytes) -> int:
+            """Returns 0 for the old chain, and 1 for the new."""
+            time_ns, height = time_key(lines) or 0, height_key(lines) or old.height
+            return int(time_ns >= new_ns or (time_ns > old.time_ns and height < old.height))
+
+        # A compressed file cannot be searched, and takes too long to read through.
+        files = [file for file in await self._list(layout, Stream.STATUSES) if not file.compressed]
+        disk, start_ns = self.node.disk, new_ns
+        chunks = forwards(disk, files, await locate(disk, files, side, 0), self._max_line_bytes)
+        async with contextlib.aclosing(chunks):
+            async for chunk in chunks:
+                for head in reversed(line_heads(chunk.data, len(chunk.data))):
+                    if (time_ns := time_key(head) or 0) >= new_ns:
+                        return start_ns
+                    if time_ns:  # a low height that old ones follow was only wild
+                        start_ns = min(start_ns, time_ns) if side(head) else new_ns
+        return start_ns
+
     async def _list(self, layout: Layout, stream: Stream) -> list[HourFile]:
         return [file for file in await self.node.disk.hours(layout.folder(stream)) if file.size]
 
@@ -115,7 +145,8 @@ class EventFiles:
         for older, newer in pairwise(in_order):
             is_restart = 0 < newer.height < older.height and older.time_ns < newer.time_ns
             if is_restart and self.chain_start_ns <= older.time_ns:
-                self.chain_start_ns = newer.time_ns
+                start_ns = await self.start_of_chain(older, newer.time_ns)
+                self.chain_start_ns = max(self.chain_start_ns, start_ns)
 
     async def _first_of(self, files: list[HourFile]) -> Cursor | None:
         for file in files:

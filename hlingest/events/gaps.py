@@ -1,7 +1,7 @@
 """Ties gaps to blocks, so that a cursor tells which gaps it has passed as well as which events."""
 
 from hlingest.engine.events import EventBlock
-from hlingest.node.cursor import END, Cursor
+from hlingest.node.cursor import BEFORE, END, Cursor
 from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
 from hlingest.node.times import NS_PER_MS, NS_PER_S
@@ -39,14 +39,16 @@ class GapCarrier:
         ]
 
 
-def gaps_after(cursor: Cursor, gaps: list[Gap]) -> list[Gap]:
-    """Returns the parts of the gaps that the cursor has not passed."""
+def gaps_after(cursor: Cursor, block: EventBlock) -> list[Gap]:
+    """Returns the parts of a block's gaps that the cursor has not passed."""
+    if not cursor.height and cursor.index_in(block) != BEFORE:  # plain files gave a part of it
+        cursor = Cursor.after(block, cursor.index_in(block))
     if not cursor.height:
-        return gaps
+        return block.gaps
     first = cursor.height + (cursor.last_index == END)
     return [
         gap._replace(first=max(gap.first, first)) if gap.last else gap
-        for gap in gaps
+        for gap in block.gaps
         if gap.last >= first or not gap.last
     ]
 

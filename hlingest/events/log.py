@@ -70,7 +70,7 @@ class EventLog:
         if self._is_repeating and self.head:
             if not self.head.is_before(end):
                 return
-            block.gaps = gaps_after(self.head, block.gaps)
+            block.gaps = gaps_after(self.head, block)
             if may_skip:
                 self._jump_to(Cursor.after(block, BEFORE))
         previous = self.head

@@ -85,6 +85,17 @@ class EventReader:
             return max(self.cursor.time_ns, await latest.witness.silent_until_ns(self.cursor))
         return self.cursor.time_ns
 
+    async def other_chain_start_ns(self) -> int:
+        """Returns when the chain began at which reading has ended, or 0 if it has not."""
+        if not self.other_chain_ns:
+            return 0
+        places = [self.cursor, *(each.passed for each in self._open.values())]
+        earlier = [
+            each for each in places if each and each.height and each.time_ns < self.other_chain_ns
+        ]
+        old = max(earlier, key=lambda each: each.time_ns, default=self.cursor)
+        return await self._files.start_of_chain(old, self.other_chain_ns)
+
     def drain(self) -> tuple[dict[str, int], list[Problem]]:
         """Returns the counts and the problems since the last call."""
         counts, problems = self._tally.drain()
@@ -177,7 +188,7 @@ class EventReader:
 
         def rank(reader: SeriesReader) -> tuple[bool, int, bool]:
             assert reader.head is not None
-            is_sound = not gaps_after(self.cursor, reader.head.gaps)
+            is_sound = not gaps_after(self.cursor, reader.head)
             return is_sound, reader.head.last_index, reader is self._leader
 
         return rank(one) > rank(other)
@@ -199,7 +210,7 @@ class EventReader:
     async def _gaps_before(self, reader: SeriesReader, block: EventBlock) -> list[Gap] | None:
         """Returns a block's gaps, or None if other files have turned up that may fill them."""
         is_leader = reader is self._leader
-        gaps = list(block.gaps) if is_leader else gaps_after(self.cursor, block.gaps)
+        gaps = list(block.gaps) if is_leader else gaps_after(self.cursor, block)
         gaps += [gap._replace(last=block.height) for gap in self._late_gaps]
         unseen, is_certain = await self._judge_silence(reader, block, gaps)
         is_certain &= reader.series.is_in_turn(block.end.hour, block.time_ns)
@@ -255,9 +266,13 @@ class EventReader:
             start = (not self._leader and testimonies[0].height_before) or first - 1
             steps = pairwise([start, *sorted(shown), block.height])
             max_skip = self._backend.limits.max_streaming_skip
+            leaps = set().union(*(each.leaps for each in testimonies))
             if is_certain:
                 cause = None
-            elif any(high - low > max_skip and high > first for low, high in steps):
+            elif any(
+                high - low > (1 if low in leaps else max_skip) and high > first
+                for low, high in steps
+            ):
                 cause = "the statuses lack them too"
         if not cause:
             return None, is_certain

@@ -69,7 +69,7 @@ class SeriesReader:
             series, source, Driver(source, taps), taps[reading.stream].follower.position.hour
         )
         if reading.stream is Stream.FILLS and not layout.promises.marked_ends:
-            opened.witness = Witness(files, series, backend.limits.max_line_bytes)
+            opened.witness = Witness(files, series, backend.limits)
         return opened
 
     @property

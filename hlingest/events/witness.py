@@ -9,11 +9,13 @@ import asyncio
 import re
 import time
 from collections import deque
+from itertools import pairwise
 from typing import NamedTuple
 
 from hlingest.events.files import EventFiles, Series
 from hlingest.node.cursor import BEFORE, END, Cursor
 from hlingest.node.paths import Break, Stream
+from hlingest.node.schema import Limits
 from hlingest.node.times import NS_PER_MS, NS_PER_S
 from hlingest.read.lines import LineBuffer
 from hlingest.tail.follower import Follower
@@ -40,29 +42,32 @@ class Testimony(NamedTuple):
     heights: set[int]  # that have a status
     has_filled: bool
     height_before: int  # the last that has one before the silence, or 0
+    # The heights that a hole follows in the files. A restarted node may have filled a part of it.
+    leaps: set[int]
 
 
 class Witness:
     """Skims the statuses of a series of fills, only ever forwards."""
 
-    def __init__(self, files: EventFiles, series: Series, max_line_bytes: int) -> None:
+    def __init__(self, files: EventFiles, series: Series, limits: Limits) -> None:
         self._files, self._series = files, series
-        self._max_line_bytes = max_line_bytes
+        self._max_line_bytes, self._max_skip = limits.max_line_bytes, limits.max_streaming_skip
         self._bell = files.node.disk.bell()
         self._follower: Follower | None = None
-        self._lines = LineBuffer(max_line_bytes)
+        self._lines = LineBuffer(self._max_line_bytes)
         self._after = Cursor(0, 0, END)  # the last fills; only later blocks are remembered
         self._read_to: Cursor | None = None
         self._height_before = 0
         self._blocks: deque[Cursor] = deque(maxlen=_MAX_BLOCKS)
         self._filled: list[Cursor] = []
+        self._leaps: set[int] = set()
 
     async def between(self, after: Cursor, before: Cursor) -> Testimony:
         """Examines the blocks between two that have fills."""
         await self._read(after, before)
         heights = {each.height for each in self._blocks if _is_earlier(each, before)}
         has_filled = any(_is_earlier(each, before) for each in self._filled)
-        return Testimony(heights, has_filled, self._height_before)
+        return Testimony(heights, has_filled, self._height_before, self._leaps)
 
     async def silent_until_ns(self, after: Cursor) -> int:
         """Returns the time up to which no order has been filled since the last fills."""
@@ -120,6 +125,7 @@ class Witness:
         blocks, self._blocks = self._blocks, deque(maxlen=_MAX_BLOCKS)
         self._note_blocks(list(blocks))
         self._filled = [each for each in self._filled if self._is_new(each)]
+        self._leaps = {height for height in self._leaps if height >= self._height_before}
 
     def _skim(self) -> None:
         while self._lines.spans:
@@ -128,13 +134,18 @@ class Witness:
                 continue
             lines = span.data[span.start : span.end]
             [last] = line_heads(lines, 1) or [b""]
+            before = self._read_to
             if end := _block_of(last):
                 self._read_to = end
             if end and end.time_ns < self._after.time_ns:
                 self._note_blocks([end])
                 continue
             starts = {match[1]: match.start() for match in HEIGHT.finditer(lines)}
-            self._note_blocks(_blocks_at(lines, list(starts.values())))
+            blocks = _blocks_at(lines, list(starts.values()))
+            self._note_blocks(blocks)
+            for low, high in pairwise([before, *blocks] if before else blocks):
+                if high.height - low.height > self._max_skip:
+                    self._leaps.add(low.height)
             filled = _blocks_at(lines, [match.start() for match in _FILLED.finditer(lines)])
             self._filled += filter(self._is_new, dict.fromkeys(filled))
 

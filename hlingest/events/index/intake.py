@@ -116,11 +116,10 @@ class Intake:
                 if rows >= _BATCH_ROWS and era == index.era:
                     await index.write(batch)
                     batch, rows = [], 0
+            chain_start_ns = await reader.other_chain_start_ns()
         if era != index.era or not await index.write(batch):
             return
-        if (chain_start_ns := reader.other_chain_ns or 0) > self._files.chain_start_ns and (
-            after.time_ns < chain_start_ns <= until.time_ns
-        ):
+        if max(self._files.chain_start_ns, after.time_ns) < chain_start_ns <= until.time_ns:
             self._on_other_chain(chain_start_ns)
         elif reader.cursor.is_before(until):
             await self._give_up(reader.cursor, until, "the files no longer have them")

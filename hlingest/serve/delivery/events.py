@@ -287,7 +287,7 @@ class EventTopic(Topic):
             who.fail(OtherChainError())
         elif cursor.is_before(end):
             self._stage_gaps(
-                who, stream, block, gaps_after(cursor, block.gaps) if is_own else block.gaps
+                who, stream, block, gaps_after(cursor, block) if is_own else block.gaps
             )
             wanted = who.subjects[self]
             subjects = self.subjects() if None in wanted else cast("set[str]", wanted)
