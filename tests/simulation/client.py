@@ -81,7 +81,10 @@ class ClientUser(User):
             return
         if not request.after:
             ledger.begin_live(host)
-        # It can insist only on the coins that it has learnt of.
+        else:  # what it has passed so far is judged by the coins of the daemon that it had then
+            with self._named():
+                ledger.on_cursor(request.after)
+        # Unknowable: coins that no daemon has been seen to have.
         ledger.coins = frozenset() if self._has_seen_all_coins else host.coins
 
 

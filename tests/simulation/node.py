@@ -33,6 +33,7 @@ class Node:
         self._fault = None  # writes the next blocks in place of `_write_whole`
         self._fault_blocks = 0
         self._has_pruned = self._has_stepped_back = False
+        self._has_lost_fills = False
         self._unwritten = defaultdict(bytes)  # by stream
         folder.mkdir()
 
@@ -108,6 +109,7 @@ class Node:
             return  # Unknowable: no other stream vouches for the TWAPs' silence.
         if self.layout == PLAIN and stream != FILLS and loses:
             return  # Unknowable: missing plain lines, but for fills, which statuses vouch for.
+        self._has_lost_fills |= stream == FILLS and loses
 
         def fault(block):
             self._write_whole(block, but=stream)
@@ -145,6 +147,8 @@ class Node:
         """Deletes a past hour's files, of one stream or of all."""
         self._has_pruned = True
         for key in self._past_files(nth):
+            if stream == STATUSES and self._has_lost_fills and key[2] != BY_BLOCK:
+                continue  # Unknowable: lost fills, once the statuses that showed them are gone.
             # Unknowable: plain lines from the middle of another file's time.
             if stream in (None, key[1]) and not (self._has_stepped_back and key[2] == PLAIN):
                 self._files.pop(key).unlink()

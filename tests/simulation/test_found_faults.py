@@ -8,6 +8,7 @@ from tests.simulation.programs import Program, step
 from tests.simulation.runner import run_program
 
 START = step("start", at=0)
+HOUR = step("skip_to_next", seconds=3600)
 
 
 def blocks(count):
@@ -58,7 +59,7 @@ PROGRAMS = {
         [
             *(START, blocks(2), subscribe("statuses", "height")),
             *(step("restart", at=0, back=1, layout=PLAIN), blocks(3)),
-            step("skip_to_next", seconds=3600),
+            HOUR,
         ],
     ),
     "a time is asked for that lies on the next chain": Program(
@@ -141,7 +142,7 @@ PROGRAMS = {
         [{"layout": STREAMING}],
         [
             *(step("stall", at=0, stream=FILLS, count=14, loses=False), blocks(1)),
-            *(step("skip_to_next", seconds=3600), step("prune", at=0, stream=FILLS)),
+            *(HOUR, step("prune", at=0, stream=FILLS)),
             *(START, blocks(4), subscribe("fills")),
         ],
     ),
@@ -174,6 +175,90 @@ PROGRAMS = {
         engine="python",
         thread_s=0.03,
     ),
+    "a plain rewind reaches across an hour's halt of the chain": Program(
+        [{"layout": PLAIN}],
+        [START, subscribe("statuses", "time"), HOUR, HOUR, step("restart", at=0, back=6)],
+    ),
+    "a client's daemon comes back with more coins": Program(
+        [{"layout": STREAMING}],
+        [
+            *(step("blocks", count=6), step("set_clock", at=0, hours=-1), step("blocks", count=1)),
+            *(step("set_clock", at=0, hours=1), step("start", at=0, coins=["BTC"])),
+            step("follow", at=0, kind="statuses", back=13, subject=2, pause_s=1.5),
+            step("set_clock", at=0, hours=3),
+            *(step("stop", at=0), step("start", at=0, coins=[])),
+        ],
+        seed=514,
+    ),
+    "a client turns to a daemon with more coins, which was down": Program(
+        [{"layout": STREAMING}, {"layout": STREAMING}],
+        [
+            *(step("blocks", count=3), step("start", at=1, coins=["BTC"])),
+            step("follow", at=1, kind="fills", back=1, subject=1),
+            *(step("blocks", count=6), step("stop", at=1)),
+        ],
+        seed=1553,
+    ),
+    "a chain that began before the daemon has no fills in its first block": Program(
+        [{"layout": STREAMING}],
+        [step("new_chain"), START, HOUR, subscribe("account", "height", 13, pause_s=0.3)],
+        seed=1732,
+    ),
+    "the fills notice a chain whose first blocks have none": Program(
+        [{"layout": STREAMING}],
+        [
+            *(step("blocks", count=6), START, step("blocks", count=4, is_ragged=True)),
+            *(step("new_chain"), subscribe("statuses", "height", 99, pause_s=1.5)),
+        ],
+        seed=2250,
+    ),
+    "plain files fill a hole in streaming ones, and give a part of the next block": Program(
+        [{"layout": STREAMING}],
+        [
+            step("restart", at=0, back=6, layout=BY_BLOCK),
+            step("follow", at=0, kind="statuses", back=1, subject=1, pause_s=1.5),
+            step("restart", at=0, back=7, layout=PLAIN),
+            step("restart", at=0, back=2, layout=STREAMING),
+        ],
+        seed=2114,
+    ),
+    "a rewind fills all but a few blocks of a hole": Program(
+        [{"layout": STREAMING}],
+        [
+            *(step("blocks", count=6), subscribe("trades", "cursor", 99)),
+            *(step("miss", at=0, count=4), step("miss", at=0, count=4, cut=0.2)),
+            step("restart", at=0, back=2, cut=HALF_THE_LINES),
+            step("restart", at=0, back=8, cut=0.2),
+        ],
+        seed=2361,
+    ),
+    "a gap holds all the trades of a candle": Program(
+        [{"layout": BY_BLOCK}],
+        [
+            *(step("blocks", count=6), START, subscribe("candle", subject=1), HOUR),
+            *(step("blocks", count=5), step("blocks", count=6, is_ragged=True), HOUR, HOUR),
+            *(step("tear", at=0, stream=FILLS, line=1, is_joined=False), HOUR),
+        ],
+        seed=2412,
+    ),
+    "history is asked for lost fills, whose statuses are to be pruned": Program(
+        [{"layout": PLAIN}],
+        [
+            step("stall", at=0, stream=FILLS, count=1, loses=True),
+            *(HOUR, step("prune", at=0, stream=STATUSES)),
+        ],
+        seed=2331,
+    ),
+    "a replay meets lost fills, whose statuses are to be pruned": Program(
+        [{"layout": PLAIN}],
+        [
+            subscribe("fills", "cursor", 13, pause_s=1.5),
+            step("stall", at=0, stream=FILLS, count=14, loses=True),
+            step("stall", at=0, stream=TWAPS, count=1, loses=True),
+            *(HOUR, step("prune", at=0, stream=STATUSES)),
+        ],
+        seed=2598,
+    ),
 }
 
 
@@ -183,6 +268,5 @@ def test_the_rule_holds_when(name):
 
 
 def test_plain_history_is_in_order_after_older_files_with_heights():
-    hour = step("skip_to_next", seconds=3600)
-    steps = [blocks(2), step("restart", at=0, back=2, layout=PLAIN), hour, hour, START]
+    steps = [blocks(2), step("restart", at=0, back=2, layout=PLAIN), HOUR, HOUR, START]
     assert run_program(Program([{"layout": STREAMING}], steps)).failure is None
