@@ -5,10 +5,11 @@ from hlingest.node.cursor import BEFORE, END, Cursor
 from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
 from hlingest.node.times import NS_PER_MS, NS_PER_S
-from hlingest.read.heights import NEVER
+from hlingest.read.heights import NEVER, SHORTEST_BLOCK_NS
 
 _LONGEST_BLOCK_NS = NS_PER_S  # dates a gap that reaches back beyond the last block
 _MAX_RESTS = 100
+_CLOCK_ERROR_NS = 20 * NS_PER_S  # between this host and the chain
 
 
 class GapCarrier:
@@ -51,6 +52,29 @@ def gaps_after(cursor: Cursor, block: EventBlock) -> list[Gap]:
         for gap in block.gaps
         if gap.last >= first or not gap.last
     ]
+
+
+def cursor_past(gap: Gap, block: EventBlock) -> Cursor:
+    """Returns the place after one of a block's gaps.
+
+    It has the block's time where the two touch, since only a time tells which chain it is of.
+    """
+    if not gap.last:
+        return Cursor.after(block)
+    if block.height - gap.last in (0, 1):
+        return Cursor.after(block, END if gap.last == block.height else BEFORE)
+    return Cursor(gap.last, 0, END)
+
+
+def is_out_of_reach(cursor: Cursor, block: EventBlock, now_ns: int) -> bool:
+    """Returns whether a gap's cursor without a time is higher than this block's chain can be yet.
+
+    Unlike a height to begin at, such a cursor is of a block that has been, so on another chain.
+    """
+    if cursor.time_ns or cursor.last_index != END or not block.height:
+        return False
+    elapsed_ns = max(now_ns - block.time_ns, 0) + _CLOCK_ERROR_NS
+    return cursor.height - block.height > elapsed_ns // SHORTEST_BLOCK_NS
 
 
 def date_gaps(block: EventBlock, previous: Cursor | None) -> None:

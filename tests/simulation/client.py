@@ -28,11 +28,6 @@ class ClientUser(User):
     def __str__(self):
         return f"the client of {self.kind} of {self.subject[:4]}"
 
-    def has_passed(self, serial):
-        # Not handled: a gap's cursor has only a height, which does not say which chain it is of.
-        is_astray = self._chain.number and (self._after or "").endswith("@0")
-        return is_astray or super().has_passed(serial)
-
     async def run(self):
         client, [ledger] = AsyncClient(list(self._hosts)), self.ledgers
         client._async_stub = self._stub

@@ -13,9 +13,9 @@ from hlingest.engine.events import EventBlock, StatusBlock
 from hlingest.engine.fills import Fills
 from hlingest.engine.twaps import TwapBlock
 from hlingest.events.errors import OtherChainError, OutOfRangeError
-from hlingest.events.gaps import gaps_after
+from hlingest.events.gaps import cursor_past, gaps_after, is_out_of_reach
 from hlingest.events.log import is_comparable
-from hlingest.node.cursor import BEFORE, END, Cursor
+from hlingest.node.cursor import BEFORE, Cursor
 from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
 from hlingest.serve.delivery.subscriber import EventPiece, LeadingPiece, Subscriber
@@ -224,7 +224,10 @@ class EventTopic(Topic):
         self, who: Subscriber, stream: Stream, block: EventBlock, cursor: Cursor, previous: Cursor
     ) -> None:
         """Handles a block for a subscriber whose cursor the log had not passed before it."""
-        if cursor == who.cursors.get(stream) and cursor.is_of_other_chain(Cursor.after(block)):
+        if cursor == who.cursors.get(stream) and (
+            cursor.is_of_other_chain(Cursor.after(block))
+            or is_out_of_reach(cursor, block, time.time_ns())
+        ):
             who.fail(OtherChainError())
         elif cursor.is_before(previous) or not is_comparable(cursor, Cursor.after(block)):
             self._fall_behind(who, stream)
@@ -323,8 +326,7 @@ class EventTopic(Topic):
             whose, wanted = gap.coin if self._channel.by_coin else gap.user, who.subjects[self]
             is_of_stream = gap.stream is stream or self._channel.needs_books
             if is_of_stream and (whose is None or None in wanted or whose in wanted):
-                past = Cursor(gap.last, 0, END) if gap.last else Cursor.after(block)
-                resume = self._progress[who].queued | {stream: past}
+                resume = self._progress[who].queued | {stream: cursor_past(gap, block)}
                 who.stage(LeadingPiece(self._channel.on_gap(gap, resume)))
 
 
