@@ -1,12 +1,18 @@
 """Tells which layout and streams the node is writing."""
 
+import contextlib
 from typing import NamedTuple
 
 from hlingest.node.paths import HourFile, Layout, Stream, hour_start_s
+from hlingest.node.times import NS_PER_S
 from hlingest.tail.disk import Disk
+from hlingest.tail.locate import line_heads, time_key
 from hlingest.tail.misdated import up_to_written
+from hlingest.tail.pieces import backwards
 
 _SAME_MOMENT_S = 5
+_LAST_LINES = 3  # of which one may have a wild time
+_LONGEST_LINE_BYTES = 16 << 20
 _ABANDONED_FILES = 3
 _ABANDONED_S = 24 * 3600
 _ABANDONED_DIFFS_S = 2 * 3600  # books wait for diffs, which have been seen silent for an hour
@@ -36,12 +42,8 @@ async def detect(
     }
     if not found:
         return None
-    latest = max(found.values(), key=lambda file: (file.hour, file.modified))
-    layout, statuses = next(
-        (layout, file)
-        for layout, file in found.items()
-        if file.hour == latest.hour and latest.modified - file.modified <= _SAME_MOMENT_S
-    )
+    layout = await _written_last(disk, found)
+    statuses = found[layout]
     streams = {Stream.STATUSES}
     for stream in (Stream.DIFFS, Stream.FILLS):
         if layout.folder(stream) in folders:
@@ -58,3 +60,28 @@ async def detect(
             if is_written:
                 streams.add(stream)
     return Output(layout, frozenset(streams)), [each for each in found if each is not layout]
+
+
+async def _written_last(disk: Disk, newest: dict[Layout, HourFile]) -> Layout:
+    """Returns the layout whose newest file was written last. Of equals, the first wins."""
+    # A wrong clock misdates a file's name and its time of change alike, but not its blocks.
+    ends_s = {each: await _end_s(disk, file) for each, file in newest.items() if len(newest) > 1}
+    last_s = max(filter(None, ends_s.values()), default=0)
+    left = {each for each, end_s in ends_s.items() if end_s and last_s - end_s > _SAME_MOMENT_S}
+    rivals = {each: file for each, file in newest.items() if each not in left}
+    latest = max(rivals.values(), key=lambda file: (file.hour, file.modified))
+    return next(
+        layout
+        for layout, file in rivals.items()
+        if file.hour == latest.hour and latest.modified - file.modified <= _SAME_MOMENT_S
+    )
+
+
+async def _end_s(disk: Disk, file: HourFile) -> float | None:
+    """Returns the time of a file's last blocks, or None if that cannot be had quickly."""
+    if file.compressed:
+        return None
+    async with contextlib.aclosing(backwards(disk, file, _LONGEST_LINE_BYTES)) as pieces:
+        heads = line_heads(await anext(pieces, b""), _LAST_LINES)
+    times_ns = sorted(filter(None, map(time_key, heads)))
+    return times_ns[(len(times_ns) - 1) // 2] / NS_PER_S if times_ns else None

@@ -120,8 +120,7 @@ class World:
     async def set_clock(self, at, hours, is_brief=False):
         """Steps a node's clock. Unless it is brief, the step lasts long enough to be noticed."""
         node = await self._sound_node(at, loses=True)
-        # Not handled: the books stay with the layout that has the later hour.
-        if not node.can_write_in(hours) or (hours < 0 and len(node.layouts) > 1):
+        if not node.can_write_in(hours):
             return
         is_step = hours != node.clock_hours
         node.set_clock(hours)
@@ -205,8 +204,6 @@ class World:
 
     async def _next_layout(self, node, layout, back=0):
         """Returns the layout to turn to, or None where that change is not handled."""
-        if node.clock_hours > 0:  # Not handled: the books stay with the layout of the later hour.
-            return None
         # Not handled: the books turn to other files only after some seconds. If the node is back
         # before then, the old files must show that it was away.
         if layout != node.layout and layout in node.layouts:
