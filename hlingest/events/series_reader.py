@@ -68,8 +68,8 @@ class SeriesReader:
         opened = cls(
             series, source, Driver(source, taps), taps[reading.stream].follower.position.hour
         )
-        if reading.stream is Stream.FILLS and not layout.promises.marked_ends:
-            opened.witness = Witness(files, series, backend.limits)
+        if Witness.can_judge(reading.stream, layout):
+            opened.witness = Witness(reading.stream, files, series, backend.limits)
         return opened
 
     @property

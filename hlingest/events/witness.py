@@ -1,8 +1,8 @@
-"""Asks the statuses whether the fills' silence is real.
+"""Asks the statuses whether another stream's silence is real.
 
-Only the by-block layout writes a line for a block without fills. In the others, a silence may as
-well be a stream that stopped. A `filled` status in it shows that, and so does a hole in the
-statuses' own heights.
+Only the by-block layout writes a line for a block without events. In the others, a silence may as
+well be a stream that stopped. A hole in the statuses' own heights shows that, and for the fills
+so does a `filled` status.
 """
 
 import asyncio
@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from hlingest.events.files import EventFiles, Series
 from hlingest.node.cursor import BEFORE, END, Cursor
-from hlingest.node.paths import Break, Stream
+from hlingest.node.paths import Break, Layout, Stream
 from hlingest.node.schema import Limits
 from hlingest.node.times import NS_PER_MS, NS_PER_S
 from hlingest.read.lines import LineBuffer
@@ -47,23 +47,31 @@ class Testimony(NamedTuple):
 
 
 class Witness:
-    """Skims the statuses of a series of fills, only ever forwards."""
+    """Skims the statuses beside another stream's series, only ever forwards."""
 
-    def __init__(self, files: EventFiles, series: Series, limits: Limits) -> None:
+    def __init__(self, stream: Stream, files: EventFiles, series: Series, limits: Limits) -> None:
+        self._is_of_fills = stream is Stream.FILLS
         self._files, self._series = files, series
         self._max_line_bytes, self._max_skip = limits.max_line_bytes, limits.max_streaming_skip
         self._bell = files.node.disk.bell()
         self._follower: Follower | None = None
         self._lines = LineBuffer(self._max_line_bytes)
-        self._after = Cursor(0, 0, END)  # the last fills; only later blocks are remembered
+        self._after = Cursor(0, 0, END)  # the last events; only later blocks are remembered
         self._read_to: Cursor | None = None
         self._height_before = 0
         self._blocks: deque[Cursor] = deque(maxlen=_MAX_BLOCKS)
         self._filled: list[Cursor] = []
         self._leaps: set[int] = set()
 
+    @staticmethod
+    def can_judge(stream: Stream, layout: Layout) -> bool:
+        """Returns whether the statuses can show a loss that the stream's own lines would not."""
+        if stream is Stream.STATUSES or layout.promises.marked_ends:
+            return False
+        return stream is Stream.FILLS or layout.promises.heights
+
     async def between(self, after: Cursor, before: Cursor) -> Testimony:
-        """Examines the blocks between two that have fills."""
+        """Examines the blocks between two that have events."""
         await self._read(after, before)
         heights = {each.height for each in self._blocks if _is_earlier(each, before)}
         has_filled = any(_is_earlier(each, before) for each in self._filled)
@@ -118,7 +126,7 @@ class Witness:
 
     def _forget_up_to(self, after: Cursor) -> None:
         if after.last_index != BEFORE:
-            after = after._replace(last_index=END)  # a block with some fills is no silence
+            after = after._replace(last_index=END)  # a block with some events is no silence
         if after == self._after:
             return
         self._after = after
@@ -146,8 +154,9 @@ class Witness:
             for low, high in pairwise([before, *blocks] if before else blocks):
                 if high.height - low.height > self._max_skip:
                     self._leaps.add(low.height)
-            filled = _blocks_at(lines, [match.start() for match in _FILLED.finditer(lines)])
-            self._filled += filter(self._is_new, dict.fromkeys(filled))
+            if self._is_of_fills:
+                filled = _blocks_at(lines, [match.start() for match in _FILLED.finditer(lines)])
+                self._filled += filter(self._is_new, dict.fromkeys(filled))
 
     def _note_blocks(self, blocks: list[Cursor]) -> None:
         for block in blocks:

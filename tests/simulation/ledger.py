@@ -24,7 +24,6 @@ class Ledger:
         self.passed = None  # the place up to which all is accounted for
         self.coins = frozenset()  # that the daemon has said it is limited to
         self.count = 0
-        self.may_lack = frozenset()  # the serials of blocks that the rule is waived for
         self._chain, self._subject = chain, subject
         self._due_after = None  # where it begins at the latest
         self._gaps = []  # ranges of heights
@@ -94,8 +93,7 @@ class Ledger:
             self._open_gap_steps -= place[0] > after[0]
         for event in self._chain.between(self.kind, after, (place[0], place[1] + includes_end)):
             is_served = not self.coins or event.coin in self.coins
-            is_due = is_served and self.is_wanted(event) and event.serial not in self.may_lack
-            if is_due and not self._is_in_gap(event):
+            if is_served and self.is_wanted(event) and not self._is_in_gap(event):
                 raise RuleError(f"{what} is past {self.describe(event)}, with no gap told")
         self.passed = place
 

@@ -26,7 +26,6 @@ class Node:
         self.layouts = {layout}  # all that it has written
         self.last = None  # the last block that it has executed
         self.clock_hours = 0  # how wrong its clock is
-        self.unmarked_serials = set()  # of blocks that it has missed, with no trace in the TWAPs
         self.listeners = []  # each is called after a change, with whether it was more than growth
         self._chain = chain
         self._files = {}  # the paths that exist, by hour, stream and layout
@@ -94,8 +93,6 @@ class Node:
             blocks += MAX_STREAMING_SKIP  # Unknowable: fewer look like empty blocks.
 
         def fault(block):
-            if self.layout != BY_BLOCK or layout not in (None, BY_BLOCK):
-                self.unmarked_serials.add(block.serial)
             if self._fault_blocks == blocks - 1:
                 self._write_cut(block, cut)
             if not self._fault_blocks:

@@ -107,7 +107,7 @@ class RpcUser(User):
         self._snapshot_serial = -1
 
     def has_passed(self, serial):
-        is_bare_height = "from_height" in self._start or "@0" in self._start.get("after", "")
+        is_bare_height = "from_height" in self._start or "start@0" in self._start.get("after", "")
         if is_bare_height and self._began_on_chain != self._chain.number:
             return True  # a height alone does not say which chain it is of
         return super().has_passed(serial) and (self._has_snapshot or self.kind != "account")
@@ -194,8 +194,6 @@ class SocketUser(User):
         [ledger], self._candle = self.ledgers, None
         ledger.coins = host.coins
         ledger.begin_live(self.host)
-        if ledger.kind == "twaps":  # Not handled: gaps that only the fills show.
-            ledger.may_lack = host.node.unmarked_serials
         named = {"coin" if self.kind == "candle" else "user": self.subject}
         channel, subject = own_feed(host.hub.view, {"type": self.kind, "interval": "1m", **named})
         with host.hub.subscriptions.connect() as subscriber:

@@ -259,6 +259,29 @@ PROGRAMS = {
         ],
         seed=2598,
     ),
+    "a client has only a gap's cursor as the chain changes": Program(
+        [{"layout": STREAMING}],
+        [
+            *(START, blocks(2), step("follow", at=0, kind="fills", back=0)),
+            *(step("tear", at=0, stream=FILLS, line=1, is_joined=False), blocks(2)),
+            *(step("stop", at=0), step("new_chain")),
+        ],
+    ),
+    "a streaming node misses blocks with TWAP statuses": Program(
+        [{"layout": STREAMING}],
+        [
+            *(blocks(2), START, subscribe("userTwapHistory"), blocks(8)),
+            *(step("miss", at=0, count=2), blocks(12)),
+        ],
+    ),
+    "the layout changes after the node's clock was hours ahead": Program(
+        [{"layout": BY_BLOCK}],
+        [
+            *(START, blocks(2), step("set_clock", at=0, hours=3), blocks(3)),
+            *(step("restart", at=0, back=2, layout=STREAMING), blocks(3)),
+            *(step("set_clock", at=0, hours=0), blocks(3)),
+        ],
+    ),
 }
 
 
