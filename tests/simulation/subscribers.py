@@ -106,9 +106,12 @@ class RpcUser(User):
         self._has_snapshot = False
         self._snapshot_serial = -1
 
+    @property
+    def _has_bare_height(self):
+        return "from_height" in self._start or "start@0" in self._start.get("after", "")
+
     def has_passed(self, serial):
-        is_bare_height = "from_height" in self._start or "start@0" in self._start.get("after", "")
-        if is_bare_height and self._began_on_chain != self._chain.number:
+        if self._has_bare_height and self._began_on_chain != self._chain.number:
             return True  # a height alone does not say which chain it is of
         return super().has_passed(serial) and (self._has_snapshot or self.kind != "account")
 
@@ -136,6 +139,9 @@ class RpcUser(User):
             self.gaps.append(f"{gap.first_height} to {gap.last_height}: {gap.cause}")
             for ledger in self.ledgers:
                 ledger.on_gap(gap.first_height, gap.last_height)
+                # Unknowable: which chain a height was meant for, as the daemon turns to another.
+                if self._has_bare_height and not (gap.cursor or ledger.count):
+                    ledger.begin_after(None)
         if self.kind == "trades":
             for trade in response.trades:
                 true = self.ledgers[0].on_event((trade.tid,), trade.height, trade.index)

@@ -282,6 +282,15 @@ PROGRAMS = {
             *(step("set_clock", at=0, hours=0), blocks(3)),
         ],
     ),
+    "a height to come is asked for, and the books are still on the old chain": Program(
+        [{"layout": STREAMING}],
+        [
+            *(START, step("blocks", count=6), step("new_chain")),
+            *(step("blocks", count=1, is_ragged=True), HOUR, HOUR, step("new_chain")),
+            *(subscribe("account", "height", -2), step("miss", at=0, count=2, cut=0.2)),
+        ],
+        seed=2778,
+    ),
 }
 
 
