@@ -50,7 +50,7 @@ class Coverage:
     kept_since_ms: int = 0  # what is older has been deleted, to make room
     is_start_known: bool = True  # or else the files may reach back further than the ranges
     known_to_ms: int = 0  # beyond the last range, the stream has no events up to here
-    present_ms: int = NEVER_MS  # no question can reach beyond it; never, if it is unknown
+    present_ms: int = NEVER_MS  # no answer need reach beyond it; never, if it is unknown
 
     @property
     def since_ms(self) -> int | None:
@@ -72,7 +72,7 @@ class Coverage:
 
         Without an end, that is up to the present. Without a coin or a user, it is for all.
         """
-        found = list(self._shortfalls(start_ms, min(end_ms, self.present_ms), coin, user))
+        found = list(self._shortfalls(start_ms, end_ms, coin, user))
         if not found:
             return None
         worst = max(found, key=lambda each: each.reason)
@@ -156,7 +156,8 @@ class Coverage:
             if lacks_coins and is_asked(after_ms, NEVER_MS if is_last else before_ms):
                 cause = f"only the {label} of allowed_coins were kept"
                 yield Shortfall(Reason.OTHER_COINS, cause, None if is_last else before_ms)
-        if end_ms > (known_to_ms := self.known_to_ms):
+        # A hole counts even beyond the present, since an answer has whatever is held after it.
+        if min(end_ms, self.present_ms) > (known_to_ms := self.known_to_ms):
             cause = f"the {label} are known only up to {_spell(known_to_ms)}"
             yield Shortfall(Reason.BEHIND, cause, None)
 
