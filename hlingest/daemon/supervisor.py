@@ -14,6 +14,7 @@ from hlingest.engine.state import State
 from hlingest.events.store import EventStore
 from hlingest.following.driver import POLL_S
 from hlingest.following.node_files import NodeFiles
+from hlingest.node.cursor import END, Cursor
 from hlingest.node.paths import MAIN_STREAMS, Layout, Stream
 from hlingest.tail.detect import Output
 from hlingest.tail.retrying import retrying
@@ -54,9 +55,7 @@ class Supervisor:
             ):
                 detected_at = now
                 if output := await self._changed_output(live.output):
-                    await self._follow(
-                        output, await self._carried(live.engine.state, live.output, output)
-                    )
+                    await self._change_output(live.engine.state, live.output, output)
             elif self._resync:
                 await self._resync.attend(live)
             del live  # or replaced books would stay in memory
@@ -81,6 +80,13 @@ class Supervisor:
         self._feed.change_chain()
         self._events.change_chain(chain_start_ns)
         await self._follow(output, state)
+
+    async def _change_output(self, state: State, old: Output, new: Output) -> None:
+        statuses, start = self._events.logs[Stream.STATUSES], state.start
+        if start.time_ns and not (statuses.proven_head or new.layout.promises.heights):
+            # The log has only the snapshot's height, which would not keep old plain lines out.
+            statuses.continue_from(Cursor(0, start.time_ns, END))
+        await self._follow(new, await self._carried(state, old, new))
 
     async def _fresh_state(self) -> State:
         state = await self._given.load()
