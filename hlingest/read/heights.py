@@ -198,8 +198,12 @@ class HeightReader(StreamReader[B]):
             self._is_held_reported = False
             if not self._is_merely_unproven(_Mark(run.key, run.time_ns)):
                 self._report_held()
-        elif sum(each.size for _, each in self._held) > MAX_BLOCK_EVENTS:
+        elif self._held_events > MAX_BLOCK_EVENTS:
             self._reject_held()
+
+    @property
+    def _held_events(self) -> int:
+        return sum(run.size for _, run in self._held)
 
     def _is_merely_unproven(self, mark: _Mark) -> bool:
         """Nothing speaks for it or against it. At the end of the files, that will do."""
@@ -220,14 +224,15 @@ class HeightReader(StreamReader[B]):
         is_near = mark.height - held.height <= self._limits.max_streaming_skip
         goes_on = mark.height > held.height and mark.time_ns >= held.time_ns
         is_ahead = last is None or held.height > last.height
-        if last is None and mark.height > held.height:  # of two first lines, trust the lower
+        # Of two first heights, trust the lower, or else the one that several lines have.
+        if last is None and (mark.height > held.height or self._held_events > 1):
             self._believe_held()
             return True
         if not (goes_on and (is_near or self._follows(held, mark))):
             self._reject_held()
         elif not self._fits(mark):
-            if last and not self._before_last and last.time_ns == held.time_ns < mark.time_ns:
-                self._add_gap(held.height, held.height, self._report_held())  # a line was skipped
+            if last and not self._before_last and last.time_ns <= held.time_ns < mark.time_ns:
+                self._doubt_skipped_line(last, held)
             if is_ahead or (self._before_last and held.height > self._before_last.height):
                 self._believe_held()
                 return True
@@ -239,6 +244,13 @@ class HeightReader(StreamReader[B]):
         else:
             self._reject_held()
         return False
+
+    def _doubt_skipped_line(self, skipped: _Mark, held: _Mark) -> None:
+        """Adds a gap if the line before the first that is needed may only have seemed old."""
+        if skipped.time_ns == held.time_ns:
+            self._add_gap(held.height, held.height, self._report_held())
+        elif self.done + 1 < held.height and not self.promises.marked_ends:
+            self._add_gap(self.done + 1, held.height - 1, self._report_held())
 
     def _believe_held(self) -> None:
         height = self._held[0][1].key
@@ -283,10 +295,19 @@ class HeightReader(StreamReader[B]):
         if self._held and not self._is_held_reported:
             self._believe_held()
             self.peek()
+        elif self._is_held_another_chain():
+            self._end_chain()
         else:
             if self._held:
                 self._reject_held()
             self._close_last()
+
+    def _is_held_another_chain(self) -> bool:
+        """Judges held lines that no other will follow. Several that agree are no accident."""
+        if not (self._held_events > 1 and self._last and self._before_last):
+            return False
+        run = self._held[0][1]
+        return run.key < self._before_last.height and run.time_ns > self._last.time_ns
 
     def _close_last(self) -> None:
         """No line will follow."""

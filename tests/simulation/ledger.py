@@ -29,13 +29,14 @@ class Ledger:
         self._gaps = []  # ranges of heights
         self._open_gap_steps = 0  # one without heights covers the stream's next two steps
         self._excused_serials = set()
+        self._keys = set()  # of the events since it began
 
     def begin_after(self, place):
-        self.passed = place
+        self.passed, self._keys = place, set()
 
     def begin_live(self, host):
         """It may begin anywhere, but once the daemon has loaded, not after the next block."""
-        self.passed = None
+        self.begin_after(None)
         self._due_after = None if host.is_starting else (len(self._chain.blocks), BEFORE)
 
     def on_gap(self, first_height=0, last_height=0):
@@ -49,10 +50,16 @@ class Ledger:
         event = self._chain.by_key.get((self.kind, *key))
         require(event and self.is_wanted(event), f"{self.kind} {key} is made up, or another's")
         name = self.describe(event)
-        require(not self.passed or self.passed < event.place, f"{name} comes twice, or too late")
+        is_in_order = not self.passed or self.passed < event.place
+        # Unknowable: the order within a block that lost lines, which the node then wrote again.
+        may_be_late = self.passed and self.passed[0] == event.serial and self._is_in_gap(event)
+        is_new = key not in self._keys and (is_in_order or may_be_late)
+        require(is_new, f"{name} comes twice, or too late")
+        self._keys.add(key)
         block = self._chain.blocks[event.serial]
         require(height in (0, block.height), f"{name} has the height {height}")
-        self._pass(event.place, name, includes_end=False)
+        if is_in_order:
+            self._pass(event.place, name, includes_end=False)
         # Where a block lacks lines, nobody can count its events.
         require(index in (None, event.index) or self._is_in_gap(event), f"{name} has index {index}")
         self.count += 1

@@ -291,6 +291,56 @@ PROGRAMS = {
         ],
         seed=2778,
     ),
+    "the books turn to plain files before any block has followed their snapshot": Program(
+        [{"layout": STREAMING}],
+        [subscribe("account", subject=2), step("restart", at=0, back=3, layout=PLAIN, cut=0.2)],
+        seed=3444,
+    ),
+    "a wild height follows the first block of a chain's fills": Program(
+        [{"layout": STREAMING}],
+        [
+            *(step("blocks", count=1), step("restart", at=0, back=1, cut=HALF_THE_LINES)),
+            *(step("new_chain"), step("restart", at=0, back=7, cut=HALF_THE_LINES)),
+            *(step("new_chain"), subscribe("fills", "time", 13, subject=2, pause_s=1.5)),
+            step("misnumber", at=0, stream=FILLS, line=0, by=-500),
+        ],
+        seed=3815,
+    ),
+    "a stream's first line has a height that seems old": Program(
+        [{"layout": STREAMING}],
+        [
+            *(step("blocks", count=5), step("misnumber", at=0, stream=TWAPS, line=0, by=-500)),
+            step("blocks", count=4, is_ragged=True),
+        ],
+        seed=3840,
+    ),
+    "the fills have a gap beyond the books' last block": Program(
+        [{"layout": STREAMING}],
+        [
+            *(START, step("blocks", count=5), HOUR, step("miss", at=0, count=2, layout=BY_BLOCK)),
+            step("restart", at=0, back=7, layout=BY_BLOCK, cut=HALF_THE_LINES),
+            step("ask", at=0, kind="user_fills", back=13),
+        ],
+        seed=4200,
+    ),
+    "a block whose first line was torn is written again": Program(
+        [{"layout": STREAMING}],
+        [
+            *(START, step("blocks", count=2), subscribe("trades"), step("restart", at=0, back=0)),
+            step("tear", at=0, stream=FILLS, line=2, is_joined=True),
+            *(step("restart", at=0, back=4), subscribe("fills", "cursor", 99, pause_s=0.3)),
+        ],
+        seed=4286,
+    ),
+    "a new chain has one block of fills before the node turns to plain files": Program(
+        [{"layout": STREAMING}],
+        [
+            *(HOUR, step("blocks", count=6), step("new_chain")),
+            step("restart", at=0, back=5, layout=PLAIN, cut=HALF_THE_LINES),
+            subscribe("userFills", subject=1, pause_s=1.5),
+        ],
+        seed=3017,
+    ),
 }
 
 
