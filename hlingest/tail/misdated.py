@@ -1,5 +1,7 @@
 """Hourly files that are out of order, as after a node's clock was wrong for a while."""
 
+import math
+
 from hlingest.node.paths import HourFile, hour_start_s
 
 _SILENT_S = 2  # without a write, before a doubtful file is followed or the present one is left
@@ -60,8 +62,14 @@ class Detours:
         self._sizes = {each: self._sizes.get(each, size) for each, size in sizes.items()}
         if not self.on_trial and now - self._grew_at < _SILENT_S:
             return None
+        written_at = next((file.modified for file in files if file.hour == hour), math.inf)
         for file in files:
-            if file.hour < hour and not file.compressed and file.size > self._sizes[file.hour]:
+            # It may have grown between the present file's last write and the listing after that.
+            is_unread = file.size > self._read_to.get(file.hour, file.size)
+            has_grown = file.size > self._sizes[file.hour] or (
+                is_unread and file.modified > written_at
+            )
+            if file.hour < hour and not file.compressed and has_grown:
                 self._read_to = {h: at for h, at in sizes.items() if h > file.hour} | self._read_to
                 return file
         return None
