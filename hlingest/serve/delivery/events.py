@@ -369,4 +369,14 @@ class _SnapshotTopic(EventTopic):
             self.open(who, subject)
             return
         self._unopened.discard((who, subject))
+        self._pass_indexed(who)
         yield [await self._encode_snapshot(self.view, subject)]
+
+    def _pass_indexed(self, who: Subscriber) -> None:
+        """Moves a subscriber past what the index has from an earlier run, and the log not yet."""
+        stream, progress = self._stream, self._progress[who]
+        ranges, head = self.view.events.index.coverage[stream].ranges, self._logs[stream].head
+        if ranges and (head.time_ns if head else 0) < ranges[-1].until.time_ns:
+            # Without its height, the place holds even if the chain has changed since.
+            progress.queued[stream] = ranges[-1].until._replace(height=0)
+            progress.ahead.add(stream)
