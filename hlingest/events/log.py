@@ -96,6 +96,8 @@ class EventLog:
         """Lets another reader take over. What it repeats is dropped, and what it skips replayed."""
         self._is_repeating, self._may_skip = True, start is None
         if start:
+            if self._is_later_chain(start):
+                self.change_chain()
             self._jump_to(start)
 
     def go_live(self) -> None:
@@ -105,7 +107,7 @@ class EventLog:
                 listener.on_live(self.stream)
 
     def change_chain(self) -> None:
-        self.left_at, self.head, self.last_block = self.head, None, None
+        self.left_at, self.head, self.last_block = self._last_proven, None, None
         self.gaps, self._carrier = [], GapCarrier()
         self._forget_blocks()
         for listener in self.listeners:
@@ -126,8 +128,12 @@ class EventLog:
             return None
         return None if cursor.is_before(before) else block
 
+    @property
+    def _last_proven(self) -> Cursor | None:
+        return self.proven_head or self.last_block
+
     def _is_later_chain(self, place: Cursor) -> bool:
-        head = self.head
+        head = self._last_proven
         return bool(head and head.time_ns < place.time_ns and head.is_of_other_chain(place))
 
     def _jump_to(self, place: Cursor) -> None:
