@@ -77,10 +77,11 @@ class EventFiles:
         return max(filter(None, ends), key=lambda end: end.time_ns, default=None)
 
     async def lacking_hours(self, layout: Layout, stream: Stream) -> set[int]:
-        """Returns the hours for which the book streams have a file and this one has none."""
+        """Returns the past hours for which the book streams have a file and this one has none."""
         streams = {stream, Stream.STATUSES, Stream.DIFFS}
         hours = {each: {file.hour for file in await self._list(layout, each)} for each in streams}
-        return set().union(*hours.values()) - hours[stream]
+        past = sorted(set().union(*hours.values()))[:-1]  # the last one's file may be yet to come
+        return set(past) - hours[stream]
 
     async def start_of_chain(self, old: Cursor, new_ns: int) -> int:
         """Returns when a chain began, given a place on the one before and a time on the new one.

@@ -236,6 +236,9 @@ class HeightReader(StreamReader[B]):
             if is_ahead or (self._before_last and held.height > self._before_last.height):
                 self._believe_held()
                 return True
+            if last and held.time_ns == last.time_ns:  # a line of the last block, on this chain
+                self._reject_held()
+                return False
             self._end_chain()
             return True
         elif is_ahead and (last is None or last.time_ns < held.time_ns < mark.time_ns):

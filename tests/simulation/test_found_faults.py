@@ -341,6 +341,52 @@ PROGRAMS = {
         ],
         seed=3017,
     ),
+    "a daemon starts with an index that is ahead of the files that it believes": Program(
+        [{"layout": STREAMING}],
+        [
+            *(step("blocks", count=2), START, step("blocks", count=1)),
+            *(step("blocks", count=6, is_ragged=True), step("set_clock", at=0, hours=3)),
+            *(step("blocks", count=6), subscribe("userFills", subject=1)),
+            *(step("blocks", count=6), step("stop", at=0)),
+        ],
+        seed=4776,
+    ),
+    "a node's clock is right for four seconds between two errors": Program(
+        [{"layout": PLAIN}],
+        [
+            *(START, step("blocks", count=5), step("follow", at=0, kind="statuses", back=1)),
+            *(step("miss", at=0, count=1), step("miss", at=0, count=1)),
+            step("skip_to_next", seconds=60),
+            *(step("set_clock", at=0, hours=hours) for hours in (3, -1, 0, 3)),
+        ],
+        seed=4833,
+    ),
+    "two lines in a row have heights that are equally wild": Program(
+        [{"layout": STREAMING}],
+        [
+            *(step("blocks", count=3), START),
+            *(step("misnumber", at=0, stream=FILLS, line=line, by=-500) for line in (1, 0)),
+            subscribe("account", "cursor", -2, subject=1),
+        ],
+        seed=5573,
+    ),
+    "a stream's files are opened before it has one for the present hour": Program(
+        [{"layout": PLAIN}],
+        [START, step("blocks", count=4), subscribe("userTwapHistory"), HOUR, HOUR, HOUR],
+        seed=5696,
+    ),
+    "one resync has had no block yet as the next leaps over a change of chain": Program(
+        [{"layout": STREAMING, "books": "node"}],
+        [
+            *(START, subscribe("account", "time", 99, subject=2), step("restart", at=0, back=4)),
+            *(step("blocks", count=2, is_ragged=True), step("set_clock", at=0, hours=1)),
+            *(step("blocks", count=1, is_ragged=True), step("set_clock", at=0, hours=0)),
+            *(step("restart", at=0, back=6), step("wait", seconds=12)),
+            *(step("restart", at=0, back=2), step("new_chain")),
+        ],
+        seed=5057,
+        thread_s=0.002,
+    ),
 }
 
 
