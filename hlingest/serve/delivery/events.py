@@ -4,6 +4,7 @@ One that is in step with a stream gets each block as it is published. One that i
 from memory or the files, at its own pace, until it is in step again.
 """
 
+import asyncio
 import time
 from collections.abc import AsyncIterator, Container, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -28,6 +29,7 @@ Item = tuple[str, int, bytes]
 _CATCH_UP = ""  # due in place of a subject's snapshot
 _ROUND_S = 0.1  # of catching up, before the subscriber's other business gets a turn
 _ROUND_BYTES = 256 << 10
+_LOADING_POLL_S = 0.02
 
 
 @dataclass(frozen=True)
@@ -139,6 +141,9 @@ class EventTopic(Topic):
             self._close_replays(who, progress.behind & {stream})
             progress.behind.discard(stream)
             if (cursor := progress.queued.get(stream)) is None:
+                continue
+            if self._awaits_present_chain(stream, cursor):
+                progress.ahead.add(stream)
                 continue
             cause = "the node is on another chain, where cursors begin anew"
             who.stage(LeadingPiece(self._channel.on_gap(Gap.because(cause, stream, 0, 0), {})))
@@ -265,6 +270,9 @@ class EventTopic(Topic):
 
     async def _next_block(self, who: Subscriber, stream: Stream) -> EventBlock | None:
         view, log, cursor = self.view, self._logs[stream], self._progress[who].queued[stream]
+        if self._awaits_present_chain(stream, cursor):
+            await asyncio.sleep(_LOADING_POLL_S)
+            return None
         if (block := log.next_after(cursor)) is not None:
             self._close_replays(who, {stream})
             await view.monitor.give_way()
@@ -277,6 +285,11 @@ class EventTopic(Topic):
             )
         owner = (self, who, stream)
         return await view.events.replays.next(owner, log, cursor, needs_diffs=needs_diffs)
+
+    def _awaits_present_chain(self, stream: Stream, cursor: Cursor) -> bool:
+        """Returns True for a bare height while the files being loaded may lead to another chain."""
+        logs = self.view.logs
+        return not (cursor.time_ns or (logs[stream].is_live and logs[Stream.FILLS].is_live))
 
     def _close_replays(self, who: Subscriber, streams: set[Stream]) -> None:
         for stream in streams:
