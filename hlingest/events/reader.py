@@ -259,12 +259,12 @@ class EventReader:
         testimonies = [await witness.between(after, before) for witness in witnesses]
         if any(each.has_filled for each in testimonies):
             cause = "the statuses show that orders were filled"
-        elif testimonies and after.height and block.height:
+        elif testimonies and block.height and (after.height or not self._leader):
             shown = set().union(*(each.heights for each in testimonies))
             is_certain = len(shown) >= len(heights)
             # A cursor from another daemon may lie inside a hole.
             start = (not self._leader and testimonies[0].height_before) or first - 1
-            steps = pairwise([start, *sorted(shown), block.height])
+            steps = pairwise([*([start] if after.height else []), *sorted(shown), block.height])
             max_skip = self._backend.limits.max_streaming_skip
             leaps = set().union(*(each.leaps for each in testimonies))
             if is_certain:

@@ -25,7 +25,12 @@ def events_of(chain, kind, keys):
     """Returns the model's events with those keys, which must be in order and of one chain."""
     events = [chain.by_key.get((kind, *key)) for key in keys]
     require(all(events), f"some of the {kind} {keys} are made up")
-    require(all(a.place < b.place for a, b in pairwise(events)), f"{kind} twice or mixed: {keys}")
+    # Unknowable: the order within a block that lost lines, which the node then wrote again.
+    is_in_order = all(
+        a.place < b.place or (a.serial == b.serial and chain.blocks[a.serial].is_spoiled)
+        for a, b in pairwise(events)
+    )
+    require(is_in_order and len(set(keys)) == len(keys), f"{kind} twice or mixed: {keys}")
     require(len({chain.blocks[each.serial].chain for each in events}) < 2, f"{kind} of two chains")
     return events
 

@@ -42,6 +42,7 @@ class Block:
     written: dict = field(default_factory=lambda: {stream: [] for stream in STREAMS})
     orders: dict = field(default_factory=dict)  # by oid, those that rest after it, with their user
     twaps: dict = field(default_factory=dict)  # by id, the slices of those that run after it
+    is_spoiled: bool = False  # some node has torn or misnumbered one of its lines
 
     @property
     def time_ms(self):

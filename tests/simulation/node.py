@@ -183,6 +183,7 @@ class Node:
             self._write_whole(block, but=stream)
             if lines := self._text(stream, block).splitlines(keepends=True):
                 lines[line % len(lines)] = change(lines[line % len(lines)], block)
+                block.is_spoiled = True
                 self._append(stream, b"".join(lines))
             else:
                 self._fault_blocks = 1

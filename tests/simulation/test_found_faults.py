@@ -387,6 +387,36 @@ PROGRAMS = {
         seed=5057,
         thread_s=0.002,
     ),
+    "a new chain has a hole before its first fill": Program(
+        [{"layout": STREAMING}],
+        [
+            *(step("blocks", count=8), HOUR, step("restart", at=0, back=5)),
+            *(step("blocks", count=1), HOUR),
+            *(step("tear", at=0, stream=FILLS, line=1, is_joined=True), step("new_chain")),
+            *(HOUR, HOUR, step("restart", at=0, back=1), HOUR),
+            *(step("new_chain"), step("miss", at=0, count=2, cut=0.2)),
+        ],
+        seed=227,
+    ),
+    "history has a plain block that was torn and written again": Program(
+        [{"layout": PLAIN}],
+        [
+            step("blocks", count=10),
+            step("tear", at=0, stream=FILLS, line=0, is_joined=False),
+            step("tear", at=0, stream=FILLS, line=1, is_joined=True),
+            step("restart", at=0, back=0),
+        ],
+        seed=6051,
+    ),
+    "a height is asked for while the files of an earlier chain are being loaded": Program(
+        [{"layout": BY_BLOCK}, {"layout": STREAMING}],
+        [
+            *(step("new_chain"), step("blocks", count=4, is_ragged=True), step("blocks", count=6)),
+            *(HOUR, step("new_chain")),
+            step("subscribe", at=1, kind="account", start="height", back=6, subject=1),
+        ],
+        seed=6053,
+    ),
 }
 
 
