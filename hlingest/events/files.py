@@ -102,15 +102,20 @@ class EventFiles:
 
         # A compressed file cannot be searched, and takes too long to read through.
         files = [file for file in await self._list(layout, Stream.STATUSES) if not file.compressed]
-        disk, start_ns = self.node.disk, new_ns
+        disk, start_ns, last = self.node.disk, new_ns, old
         chunks = forwards(disk, files, await locate(disk, files, side, 0), self._max_line_bytes)
         async with contextlib.aclosing(chunks):
             async for chunk in chunks:
                 for head in reversed(line_heads(chunk.data, len(chunk.data))):
                     if (time_ns := time_key(head) or 0) >= new_ns:
                         return start_ns
-                    if time_ns:  # a low height that old ones follow was only wild
-                        start_ns = min(start_ns, time_ns) if side(head) else new_ns
+                    if not (time_ns and (height := height_key(head))):
+                        continue
+                    if not side(head):  # a low height that old ones follow was only wild
+                        start_ns = new_ns
+                    elif start_ns == new_ns or (height < last.height and time_ns > last.time_ns):
+                        start_ns = time_ns  # of several chains, the last one counts
+                    last = Cursor(height, time_ns, BEFORE)
         return start_ns
 
     async def _list(self, layout: Layout, stream: Stream) -> list[HourFile]:

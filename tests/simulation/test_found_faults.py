@@ -417,6 +417,14 @@ PROGRAMS = {
         ],
         seed=6053,
     ),
+    "a chain of a few blocks lies between the fills' old one and their new one": Program(
+        [{"layout": STREAMING}],
+        [
+            *(step("blocks", count=4), HOUR, step("blocks", count=1, is_ragged=True)),
+            *(step("blocks", count=3), step("new_chain"), step("new_chain")),
+        ],
+        seed=6227,
+    ),
 }
 
 
