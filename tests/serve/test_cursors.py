@@ -239,10 +239,11 @@ def test_a_resumed_coin_without_a_book_gets_an_empty_snapshot(daemon):
 
 def test_sequences_of_an_earlier_epoch_never_match(node, serve):
     first = Mirror(serve(), coins=["BTC"])
-    wait_for(lambda: first.has("BTC", node.advance()))
+    height = node.advance(5)
+    wait_for(lambda: first.has("BTC", height - 4))
     daemon = serve()
     second = Mirror(daemon, coins=["BTC"])
-    wait_for(lambda: second.has("BTC", node.advance()))
+    wait_for(lambda: second.has("BTC"))
     node.advance(30)
     mixed = {
         "epoch": second.messages[-1].epoch,
