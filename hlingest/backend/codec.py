@@ -1,14 +1,17 @@
 """How a backend turns one stream's lines into a batch."""
 
 from bisect import bisect_right
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Generic
 
 from hlingest.node.batches import B
+from hlingest.node.novelties import BoundedNames
 from hlingest.node.paths import Promises, Stream
 from hlingest.node.problems import BadEvent
 from hlingest.node.schema import Event, EventSchema, Limits
+from hlingest.node.unknown_fields import Parts
 
 # Filtered and invalid events keep their place in the block's order. By the index of an event that
 # was kept, this has how many were left out before it, wherever that number changes.
@@ -43,6 +46,7 @@ class Run(Generic[B]):
     needs_other: str | None = None  # see `needs_other_stream`; set where events are left out
     bad: list[tuple[int, BadEvent]] = field(default_factory=list)  # with the start of their line
     left_out: LeftOut = field(default_factory=dict)
+    novelties: Counter[str] | None = None  # see `node.novelties`
 
     def extend(self, more: "Run[B]") -> None:
         if more.left_out:
@@ -52,6 +56,17 @@ class Run(Generic[B]):
         self.filtered += more.filtered
         self.scanned += more.scanned
         self.bad += more.bad
+        self.note(more.novelties)
+
+    def note(self, novelties: Mapping[str, int] | list[str] | None) -> None:
+        if novelties:
+            self.novelties = self.novelties or Counter()
+            self.novelties.update(novelties)
+
+
+# Takes a span of lines as far as it can prove them valid; of that block, if it is given a key.
+# The flag says whether to drop other coins. If it takes none, it returns the `slow_field` counter.
+Scan = Callable[[Promises, bool, bytes, range, int | None], Run[B] | str]
 
 
 @dataclass(frozen=True)
@@ -62,8 +77,9 @@ class Codec(Generic[Event, B]):
     batch: Callable[[list[Event]], B]  # of events that pydantic has validated
     coin_of: Callable[[Event], str]
     bare_start: bytes  # how a line of the plain layout begins
+    names: BoundedNames  # shared by a backend's codecs
+    parts_of: Callable[[Event], Parts] = lambda event: ()
     time_of: Callable[[Event], int] = lambda event: 0  # what parts bare lines into blocks
     drop_repeats: Callable[[B], list[int]] = lambda batch: []
     drops_other_coins: bool = True  # or else `allowed_coins` is for the caller to apply
-    # Takes data[start:end] as far as it can prove the lines valid; of that block, if given a key.
-    scan: Callable[[Promises, bytes, int, int, int | None], Run[B] | None] | None = None
+    scan: Scan[B] | None = None

@@ -1,20 +1,22 @@
 """The compiled engine."""
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any
 
-from hlingest.backend.codec import Codec, Run
+from pydantic import ValidationError
+
+from hlingest.backend.codec import Codec, Run, Scan
 from hlingest.backend.reference import Backend, Sorter, Unpacker
 from hlingest.book.table import OrderTable
 from hlingest.native import core
 from hlingest.native.rules import Rules
-from hlingest.node.batches import Diffs, Statuses
+from hlingest.node.batches import B, Statuses
 from hlingest.node.convert import to_diff, to_status
 from hlingest.node.paths import Promises, Stream
 from hlingest.node.schema import Event, Limits
-
-Scanned = TypeVar("Scanned", Statuses, Diffs)
+from hlingest.node.unknown_fields import counters_of, with_encoded_unknowns
 
 
 class NativeBackend(Backend):
@@ -24,19 +26,28 @@ class NativeBackend(Backend):
         super().__init__(limits)
         self._words = words = core.Words()
         self._scanner = core.Scanner(words, Rules(limits, self.schema))
-        self.statuses = self._scanning(
-            self.statuses, lambda events: core.Statuses(words, map(to_status, events))
+        self.statuses = replace(
+            self.statuses,
+            batch=lambda events: core.Statuses(words, map(to_status, events)),
+            scan=self._scan(self.statuses, to_status, lambda _: core.Statuses(words)),
         )
-        self.diffs = self._scanning(
-            self.diffs, lambda events: core.Diffs(words, map(to_diff, events))
+        self.diffs = replace(
+            self.diffs,
+            batch=lambda events: core.Diffs(words, map(to_diff, events)),
+            scan=self._scan(self.diffs, to_diff, lambda _: core.Diffs(words)),
         )
+        scan_fills = self._scan(
+            self.fills, with_encoded_unknowns, lambda drops: core.Fills(words, not drops)
+        )
+        self.fills = replace(self.fills, scan=scan_fills)
 
     def table(self) -> OrderTable:
         return core.Table(self._words, self.limits.max_markets)
 
-    def scan_entries(self, data: bytes, start: int) -> tuple[int, Statuses | None]:
+    def scan_entries(self, data: bytes, start: int) -> tuple[int, Statuses | None, Iterable[str]]:
         entries = core.Statuses(self._words)
-        return self._scanner.entries(entries, data, start), entries
+        end, novelties = self._scanner.entries(entries, data, start)
+        return end, entries, novelties
 
     def sorter(self, shard_of: Callable[[str], int], shards: int, for_books_only: bool) -> Sorter:
         return core.Sorter(self._words, shard_of, shards, for_books_only)
@@ -49,21 +60,33 @@ class NativeBackend(Backend):
             else unpack(core.Diffs, *parcel)
         )
 
-    def _scanning(
-        self, codec: Codec[Event, Scanned], batch: Callable[[list[Event]], Scanned]
-    ) -> Codec[Event, Scanned]:
+    def _scan(
+        self,
+        codec: Codec[Event, B],
+        convert: Callable[[Event], object],
+        new_batch: Callable[[bool], Any],
+    ) -> Scan[B]:
+        """Returns a stream's scanner. `new_batch` is told whether other coins are dropped."""
         scan_lines = self._scanner.lines
 
-        def scan(
-            promises: Promises, data: bytes, start: int, end: int, key: int | None
-        ) -> Run[Scanned] | None:
-            events = batch([])
-            end, key, time_ns, local_ns, filtered, validated, left_out = scan_lines(
-                events, data, start, end, *promises, -1 if key is None else key
-            )
-            if end == start:
+        def validate(text: bytes) -> tuple[object, str, list[str]] | None:
+            try:
+                event = codec.schema.event.validate_json(text)
+            except ValidationError:
                 return None
-            scanned = len(events) - validated
-            return Run(end, key, time_ns, local_ns, events, filtered, scanned, left_out=left_out)
+            return convert(event), codec.coin_of(event), counters_of(codec.parts_of(event))
 
-        return replace(codec, batch=batch, scan=scan)
+        def scan(
+            promises: Promises, drops_coins: bool, data: bytes, span: range, key: int | None
+        ) -> Run[B] | str:
+            batch, wanted_key = new_batch(drops_coins), -1 if key is None else key
+            found = scan_lines(batch, validate, data, span.start, span.stop, *promises, wanted_key)
+            if isinstance(found, str):
+                return found
+            end, key, time_ns, local_ns, filtered, validated, left_out, novelties = found
+            events = batch.as_list() if codec.stream is Stream.FILLS else batch
+            run: Run[B] = Run(end, key, time_ns, local_ns, events, filtered, len(batch) - validated)
+            run.left_out, run.novelties = left_out, Counter(novelties) if novelties else None
+            return run
+
+        return scan

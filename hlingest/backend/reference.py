@@ -1,6 +1,6 @@
 """The Python engine, which is the reference."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from operator import methodcaller
 from typing import Any, Protocol
 
@@ -9,9 +9,16 @@ from hlingest.book.python_table import PythonTable
 from hlingest.book.table import OrderTable
 from hlingest.node.batches import Diffs, PythonDiffs, PythonStatuses, Statuses
 from hlingest.node.convert import status_time
+from hlingest.node.novelties import BoundedNames
 from hlingest.node.paths import Stream
 from hlingest.node.schema import Fill, Limits, ValidDiff, ValidStatus, schema_for
 from hlingest.node.twaps import TwapStatus, twap_schema
+from hlingest.node.unknown_fields import (
+    parts_of_diff,
+    parts_of_fill,
+    parts_of_status,
+    with_encoded_unknowns,
+)
 
 Unpacker = Callable[[Stream, Any], Statuses | Diffs]  # from a sorter's parcel
 
@@ -30,6 +37,7 @@ class Backend:
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
         self.schema = schema = schema_for(limits)
+        self.names = names = BoundedNames()
         self.statuses: Codec[ValidStatus, Statuses] = Codec(
             Stream.STATUSES,
             limits,
@@ -37,6 +45,8 @@ class Backend:
             PythonStatuses,
             _status_coin,
             b'{"time":',
+            names,
+            parts_of_status,
             status_time,
             methodcaller("drop_repeats"),
         )
@@ -47,15 +57,19 @@ class Backend:
             PythonDiffs,
             lambda diff: diff["coin"],
             b'{"user":',
+            names,
+            parts_of_diff,
             drop_repeats=methodcaller("drop_repeats"),
         )
         self.fills: Codec[Fill, list[Fill]] = Codec(
             Stream.FILLS,
             limits,
             schema.fills,
-            list,
+            lambda fills: list(map(with_encoded_unknowns, fills)),
             lambda fill: fill[1]["coin"],
             b'["0x',
+            names,
+            parts_of_fill,
             drops_other_coins=False,
         )
         self.twaps: Codec[TwapStatus, list[TwapStatus]] = Codec(
@@ -65,6 +79,7 @@ class Backend:
             list,
             lambda status: status["state"]["coin"],
             b'{"time":',
+            names,
             drops_other_coins=False,
         )
 
@@ -74,9 +89,12 @@ class Backend:
     def book_codec(self, stream: Stream) -> Codec[Any, Statuses] | Codec[Any, Diffs]:
         return self.statuses if stream is Stream.STATUSES else self.diffs
 
-    def scan_entries(self, data: bytes, start: int) -> tuple[int, Statuses | None]:
-        """Snapshot entries that need no pydantic: their end, and them as `open` statuses."""
-        return start, None
+    def scan_entries(self, data: bytes, start: int) -> tuple[int, Statuses | None, Iterable[str]]:
+        """Reads the snapshot entries that need no pydantic.
+
+        Returns their end, them as `open` statuses, and a counter for each unknown field.
+        """
+        return start, None, ()
 
     def sorter(self, shard_of: Callable[[str], int], shards: int, for_books_only: bool) -> Sorter:
         """For books only, a status may lose the fields that books and stops do not use."""

@@ -16,7 +16,7 @@ from hlingest.backfill.dataset.manifest import (
     Resume,
     parse_resume,
 )
-from hlingest.backfill.job import WORK_VERSION, Job, Request, Window
+from hlingest.backfill.job import SHARES_VERSION, WORK_VERSION, Job, Request, Window
 from hlingest.backfill.sources import Sources
 from hlingest.errors import UsageError, printable
 from hlingest.files import write_atomically
@@ -85,7 +85,7 @@ def missing_files(folder: Folder, manifest: Manifest) -> list[str]:
 def take_over_work(job: Job, folder: Folder, sources: Sources, *, may_discard: bool) -> None:
     """Keep a killed run's work if it had the same command, input and division into tasks.
 
-    Any release may have done that work: `WORK_VERSION` alone says whether it can be used.
+    Any release may have done that work: the versions in `job` say whether it can be used.
     """
     cut = [WORK_VERSION, job.engine, job.segments, job.shards, job.placed_coins]
     cut += [
@@ -93,6 +93,7 @@ def take_over_work(job: Job, folder: Folder, sources: Sources, *, may_discard: b
         job.resume.header,
         job.resume.fills and [*job.resume.fills],
     ]
+    cut += [SHARES_VERSION] if job.shards > 1 else []
     mine = {"command": sources.command_id, "run": sources.run_id, "cut": cut}
     begun = orjson.loads(path.read_bytes()) if (path := job.work / "run.json").exists() else {}
     if begun in (mine, mine | {"cut": [_RELEASE_IN_CUT, *cut]}):

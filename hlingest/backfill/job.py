@@ -16,6 +16,7 @@ from hlingest.node.paths import HourFile, Layout, Promises, Stream
 from hlingest.offline.moments import Moment
 
 WORK_VERSION = 3  # of what an unfinished run keeps; work of another version is done again
+SHARES_VERSION = 2  # the same for the engine's records, which only a run with shards keeps
 
 
 class Request(NamedTuple):

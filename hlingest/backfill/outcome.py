@@ -11,6 +11,7 @@ from hlingest.backfill.dataset.manifest import GapRecord, Mark, Range, Written
 from hlingest.errors import printable
 from hlingest.files import write_atomically
 from hlingest.node.gap import Gap
+from hlingest.node.novelties import is_novelty
 from hlingest.node.problems import Problem
 from hlingest.read.tally import ERROR_KINDS
 
@@ -47,6 +48,9 @@ class Outcome(BaseModel):
         """The `known` problems have been reported, and were met again in the same lines."""
         places = {_place(each) for each in known}
         self.counts.update({kind: counts[kind] for kind in ERROR_KINDS if kind in counts})
+        self.counts.update(
+            {name: n for name, n in counts.items() if is_novelty(name) or name == "filtered"}
+        )
         for problem in problems:
             if _place(problem) in places:
                 self.counts[problem.kind] -= problem.kind in ERROR_KINDS

@@ -38,6 +38,7 @@ from hlingest.extras import require_extra
 from hlingest.inputs.archive import Archive, describe_skipped, sort_out
 from hlingest.inputs.remote import Remote
 from hlingest.inputs.shelf import Shelf
+from hlingest.node import novelties
 from hlingest.node.paths import Stream
 from hlingest.node.problems import Problem
 from hlingest.offline.moments import extent_of, literal_moment, parse_moment
@@ -228,6 +229,7 @@ class _Run:
             if each.path not in known and each.reason != coverage.OUT_OF_RANGE
         ]
         warnings = [*describe_skipped(news), *self._warnings, *whole.warnings, *notes]
+        warnings += novelties.warnings(whole.counts)
         warnings += coverage.shortfalls(manifest, job, whole, books)
         if before and not whole.ranges:
             warnings.append("the input has nothing new")

@@ -20,7 +20,7 @@ from hlingest.backfill.fills.eras import holes_in, missing_hours
 from hlingest.backfill.job import Job
 from hlingest.backfill.outcome import KEPT_PROBLEMS, Outcome
 from hlingest.book.quality import QUALITY_BY_LABEL
-from hlingest.read.tally import ERROR_KINDS, errors_in, events_in
+from hlingest.read.tally import EVENT_KINDS, errors_in, events_in
 
 
 def total(books: Books, fills: Iterable[Outcome]) -> Outcome:
@@ -29,9 +29,13 @@ def total(books: Books, fills: Iterable[Outcome]) -> Outcome:
     for shards in (*segments, *([each] for each in fills)):
         for shard, outcome in enumerate(shards):
             counts = outcome.counts.items()
-            # Every shard meets the same bad lines.
+            # Every shard meets the same lines, and has only its events to itself.
             whole.counts.update(
-                {name: n for name, n in counts if not (shard and name in ERROR_KINDS)}
+                {
+                    name: n
+                    for name, n in counts
+                    if not shard or name in (*EVENT_KINDS, "snapshot_errors")
+                }
             )
             whole.problems = list(dict.fromkeys(whole.problems + outcome.problems))[:KEPT_PROBLEMS]
             whole.gaps += outcome.gaps

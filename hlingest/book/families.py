@@ -13,15 +13,21 @@ from hlingest.node.numbers import SCALE, spell, to_decimal
 ChildOids = Mapping[int, tuple[int | None, ...]]
 
 
+_SIEVE_MASK = (1 << 20) - 1
+
+
 class Families:
     def __init__(self) -> None:
+        # How many members' oids end in each bit pattern. It spares most statuses a slow look-up.
+        self.sieve = bytearray(_SIEVE_MASK + 1)
         self._children: dict[int, tuple[int | None, ...]] = {}
         self._parent_of: dict[int, int] = {}
         self._released: list[int] = []
 
     @property
-    def parents(self) -> Container[int]:
-        return self._children
+    def members(self) -> tuple[Container[int], Container[int]]:
+        """The oids of the parents, and those of the children that wait for one."""
+        return self._children, self._parent_of
 
     def parent_of(self, oid: int) -> int | None:
         return self._parent_of.get(oid)
@@ -38,25 +44,34 @@ class Families:
     def add(
         self, parent: Order, likely: list[Order], others: Callable[[], Iterable[Order]]
     ) -> None:
-        """A status gives children their parent's oid. Their own are found among these stops."""
-        oids = []
+        """Links a parent to its children.
+
+        A status gives children their parent's oid. Their own are found among these stops.
+        """
+        self.end_parent(parent.oid)
+        oids: list[int | None] = []
         for child in orjson.loads(parent.children):
             oid = child.get("oid") if isinstance(child, dict) else None
             if oid == parent.oid:
                 oid = self._find(parent, child, likely) or self._find(parent, child, others())
             oids.append(oid if isinstance(oid, int) else None)
-            if oids[-1] is not None:
-                self._parent_of[oids[-1]] = parent.oid
+            if isinstance(oid, int):
+                self._sift(oid, oid not in self._parent_of)
+                self._parent_of[oid] = parent.oid
+        self._sift(parent.oid, 1)
         self._children[parent.oid] = tuple(oids)
 
     def end_parent(self, oid: int) -> None:
-        for child in self._children.pop(oid):
+        self._sift(oid, -(oid in self._children))
+        for child in self._children.pop(oid, ()):
             if child is not None and self._parent_of.get(child) == oid:
                 del self._parent_of[child]
+                self._sift(child, -1)
                 self._released.append(child)
 
     def end_child(self, oid: int) -> None:
         if (parent := self._parent_of.pop(oid, None)) is not None:
+            self._sift(oid, -1)
             children = self._children[parent]
             self._children[parent] = tuple(None if each == oid else each for each in children)
 
@@ -64,6 +79,10 @@ class Families:
         """The children whose parent has ended since the last call. Most have ended with it."""
         released, self._released = self._released, []
         return released
+
+    def _sift(self, oid: int, step: int) -> None:
+        if self.sieve[oid & _SIEVE_MASK] < 255:  # a count that has overflowed stays
+            self.sieve[oid & _SIEVE_MASK] += step
 
     def _find(self, parent: Order, child: dict[str, object], stops: Iterable[Order]) -> int | None:
         alike = [

@@ -1,11 +1,12 @@
 """The diffs of blocks that are not complete yet, laid over the order table without changing it."""
 
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-from hlingest.book.table import Bucket, ChangeKind, Level, OrderTable
-from hlingest.node.batches import Diffs
+from hlingest.book.table import Bucket, ChangeKind, Level, Levels, OrderTable
+from hlingest.node.batches import Diffs, PythonDiffs
+from hlingest.node.convert import to_diff
 from hlingest.node.events import Diff
 
 
@@ -17,15 +18,22 @@ class EarlyChange(NamedTuple):
     sz: int
 
 
-@dataclass(slots=True)
-class OpenBook:
-    height: int = 0  # of its last change
-    time_ns: int = 0
-    changes: dict[int, list[EarlyChange]] = field(default_factory=dict)  # by height
-    sizes: dict[int, int] = field(default_factory=dict)  # by oid
-    # Indexed by is_bid, then by price: the size and the number of orders gained.
-    gains: tuple[dict[int, list[int]], ...] = field(default_factory=lambda: ({}, {}))
-    is_halted: bool = False  # at a diff that takes judgement, which has to wait for the block
+class OpenBooks(Levels, Protocol):
+    """The books with their early changes. Each engine has its own."""
+
+    def take(
+        self, height: int, time_ns: int, diffs: Diffs, start: int, coins: Container[str]
+    ) -> set[str]:
+        """Applies those coins' diffs from an index on, and returns the coins that they change."""
+
+    def changed_by(self, height: int) -> list[str]:
+        """Returns the coins that the blocks up to this one change."""
+
+    def progress(self, coin: str) -> tuple[int, int, int] | None:
+        """Returns how many blocks change the book, and the last one's height and time."""
+
+    def changes_in(self, coin: str, height: int, start: int) -> list[EarlyChange]:
+        """Returns a block's changes to the book, from an index on."""
 
 
 @dataclass(slots=True)
@@ -36,12 +44,12 @@ class _OpenBlock:
 
 
 class Overlay:
-    """Implements `Levels`, for the coins that are followed."""
+    """Keeps the open blocks, and from them the open books of the coins that are followed."""
 
-    def __init__(self, table: OrderTable) -> None:
-        self.books: dict[str, OpenBook] = {}
+    def __init__(self, new_books: Callable[[], OpenBooks]) -> None:
+        self.books = new_books()
         self.blocks: dict[int, _OpenBlock] = {}  # by height
-        self._table = table
+        self._new_books = new_books
         self._coins: Container[str] = ()
 
     def extend(self, height: int, time_ns: int, diffs: Diffs) -> set[str]:
@@ -57,23 +65,68 @@ class Overlay:
         self.close(0)
 
     def close(self, height: int) -> list[str]:
-        """The table now holds the blocks up to this one. Returns the coins that they changed."""
-        closed = [
-            coin
-            for coin, book in self.books.items()
-            if min(book.changes, default=height + 1) <= height
-        ]
-        self.books = {}
+        """Drops the blocks that the table now holds, and returns the coins that they changed."""
+        closed, self.books = self.books.changed_by(height), self._new_books()
         self.blocks = {each: block for each, block in self.blocks.items() if each > height}
         for each, block in self.blocks.items():
             block.taken = 0
             self._take(each, block)
         return closed
 
+    def coins(self) -> list[str]:
+        """Returns the coins that have early changes."""
+        return self.books.changed_by(max(self.blocks)) if self.blocks else []
+
+    def _take(self, height: int, block: _OpenBlock) -> set[str]:
+        start, block.taken = block.taken, len(block.diffs)
+        return self.books.take(height, block.time_ns, block.diffs, start, self._coins)
+
+
+@dataclass(slots=True)
+class _OpenBook:
+    height: int = 0  # of its last change
+    time_ns: int = 0
+    changes: dict[int, list[EarlyChange]] = field(default_factory=dict)  # by height
+    sizes: dict[int, int] = field(default_factory=dict)  # by oid
+    # Indexed by is_bid, then by price: the size and the number of orders gained.
+    gains: tuple[dict[int, list[int]], ...] = field(default_factory=lambda: ({}, {}))
+    is_halted: bool = False  # at a diff that takes judgement, which has to wait for the block
+
+
+class PythonOpenBooks:
+    def __init__(self, table: OrderTable) -> None:
+        self._books: dict[str, _OpenBook] = {}
+        self._table = table
+
+    def take(
+        self, height: int, time_ns: int, diffs: Diffs, start: int, coins: Container[str]
+    ) -> set[str]:
+        assert isinstance(diffs, PythonDiffs)
+        changed = set()
+        for diff in (to_diff(each) for each in diffs.events[start:] if each["coin"] in coins):
+            if (book := self._books.get(diff.coin)) is None:
+                book = self._books[diff.coin] = _OpenBook()
+            if not book.is_halted and (change := self._apply(book, diff)):
+                book.changes.setdefault(height, []).append(change)
+                book.height, book.time_ns = height, time_ns
+                changed.add(diff.coin)
+        return changed
+
+    def changed_by(self, height: int) -> list[str]:
+        books = self._books.items()
+        return [coin for coin, book in books if book.changes and min(book.changes) <= height]
+
+    def progress(self, coin: str) -> tuple[int, int, int] | None:
+        book = self._books.get(coin)
+        return (len(book.changes), book.height, book.time_ns) if book and book.changes else None
+
+    def changes_in(self, coin: str, height: int, start: int) -> list[EarlyChange]:
+        return self._books[coin].changes.get(height, [])[start:] if coin in self._books else []
+
     def levels(
         self, coin: str, is_bid: bool, depth: int, bucket: Bucket | None = None
     ) -> list[Level]:
-        gains = self.books[coin].gains[is_bid] if coin in self.books else {}
+        gains = self._books[coin].gains[is_bid] if coin in self._books else {}
         levels = self._table.levels(coin, is_bid, depth, bucket)
         if not gains or (
             len(levels) == depth and not bucket and _lie_beyond(gains, levels[-1][0], is_bid)
@@ -89,24 +142,12 @@ class Overlay:
 
     def level(self, coin: str, is_bid: bool, px: int) -> Level:
         _, sz, orders = self._table.level(coin, is_bid, px)
-        gains = self.books[coin].gains[is_bid] if coin in self.books else {}
+        gains = self._books[coin].gains[is_bid] if coin in self._books else {}
         more_sz, more_orders = gains.get(px, (0, 0))
         return px, sz + more_sz, orders + more_orders
 
-    def _take(self, height: int, block: _OpenBlock) -> set[str]:
-        changed = set()
-        for diff in block.diffs.of_coins(self._coins, block.taken):
-            if (book := self.books.get(diff.coin)) is None:
-                book = self.books[diff.coin] = OpenBook()
-            if not book.is_halted and (change := self._apply(book, diff)):
-                book.changes.setdefault(height, []).append(change)
-                book.height, book.time_ns = height, block.time_ns
-                changed.add(diff.coin)
-        block.taken = len(block.diffs)
-        return changed
-
-    def _apply(self, book: OpenBook, diff: Diff) -> EarlyChange | None:
-        kind, coin, oid, _, is_bid, px, sz, _, before_oid = diff
+    def _apply(self, book: _OpenBook, diff: Diff) -> EarlyChange | None:
+        kind, coin, oid, _, is_bid, px, sz, _, before_oid, _ = diff
         old_sz = self._size(book, coin, oid)
         if (old_sz or 0) == sz or (old_sz is None and kind != "new"):
             return None  # a doubled line, the remove of a filled order, or a partial book
@@ -122,7 +163,7 @@ class Overlay:
             return EarlyChange(ChangeKind.REMOVE, diff, old_sz or 0)
         return EarlyChange(ChangeKind.RESIZE if old_sz else ChangeKind.PLACE, diff, sz)
 
-    def _size(self, book: OpenBook, coin: str, oid: int) -> int | None:
+    def _size(self, book: _OpenBook, coin: str, oid: int) -> int | None:
         return book.sizes[oid] if oid in book.sizes else self._table.size_of(coin, oid)
 
 

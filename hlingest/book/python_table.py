@@ -1,12 +1,12 @@
 """The Python engine's order table: the reference that the compiled one must equal."""
 
-from collections.abc import Collection, Container, Sequence
+from collections.abc import Collection, Container, Iterable, Sequence
 from itertools import groupby, islice, takewhile
 
 from hlingest.book.depth import DepthShape, checksum
 from hlingest.book.diffs import apply_diffs
 from hlingest.book.sides import Book, Queue
-from hlingest.book.table import CHECKED_LEVELS, Bucket, Change, ChangeKind, Fault, Level
+from hlingest.book.table import CHECKED_LEVELS, Bucket, Change, ChangeKind, Fault, Level, Top
 from hlingest.node.batches import Diffs, PythonDiffs, PythonStatuses, Statuses
 from hlingest.node.convert import to_diff, to_order, to_status
 from hlingest.node.events import OPEN, PLACING, Diff, Order, Status
@@ -153,14 +153,14 @@ class PythonTable:
         )
 
     def load(self, statuses: Statuses) -> tuple[list[Order], list[tuple[int, Order]]]:
-        stops, faults = [], []
+        parents, faults = [], []
         for status in statuses:
             order = status.order
-            if order.is_trigger or order.children != b"[]":
-                stops.append(order)
+            if order.children != b"[]":
+                parents.append(order)
             if not order.is_trigger and (fault := self.add(order)):
                 faults.append((fault, order))
-        return stops, faults
+        return parents, faults
 
     def follow(
         self, statuses: Statuses, start: int, idle_names: Container[str], early: Container[int]
@@ -199,6 +199,12 @@ class PythonTable:
         book = self._books.get(coin)
         queue = book and book.sides[is_bid].queues.get(px)
         return (px, queue.sz, queue.shown) if queue else (px, 0, 0)
+
+    def tops(self, coins: Iterable[str]) -> list[Top]:
+        def best(coin: str, is_bid: bool) -> Top:
+            return next(iter(self.levels(coin, is_bid, 1)), (None, None, None))
+
+        return [best(coin, True) + best(coin, False) for coin in coins]
 
     def checksum(self, coin: str) -> int:
         return checksum(*DepthShape(CHECKED_LEVELS).sides(self, coin))

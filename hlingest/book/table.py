@@ -1,6 +1,6 @@
 """The order table: every coin's resting orders. Each engine has one behind this interface."""
 
-from collections.abc import Callable, Collection, Container, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Container, Iterable, Iterator, Mapping, Sequence
 from enum import IntEnum
 from typing import NamedTuple, Protocol
 
@@ -10,6 +10,7 @@ from hlingest.node.events import Diff, Order, Status
 CHECKED_LEVELS = 10
 
 Level = tuple[int, int, int]  # px, sz, number of orders
+Top = tuple[int | None, ...]  # the best bid's level and the best ask's; None for an empty side
 Bucket = Callable[[int], int]  # rounds a price away from the other side
 
 
@@ -84,7 +85,7 @@ class OrderTable(Levels, Protocol):
         """
 
     def load(self, statuses: Statuses) -> tuple[list[Order], list[tuple[int, Order]]]:
-        """Adds a snapshot's orders. Returns the stops, left out, and their parents; and faults."""
+        """Adds a snapshot's orders but for the stops. Returns those with children, and faults."""
 
     def follow(
         self, statuses: Statuses, start: int, idle_names: Container[str], early: Container[int]
@@ -100,6 +101,9 @@ class OrderTable(Levels, Protocol):
 
     def first(self, coin: str, is_bid: bool) -> Order | None:
         """The order that would trade next on that side."""
+
+    def tops(self, coins: Iterable[str]) -> list[Top]:
+        """Returns each coin's best levels."""
 
     def checksum(self, coin: str) -> int:
         """As `depth.checksum`, of the best `CHECKED_LEVELS` a side."""

@@ -54,7 +54,7 @@ def replay(
     from hlingest.offline.moments import extent_of, parse_moment
     from hlingest.offline.replay import Replay, find_archive, summarize
     from hlingest.offline.snapshots import opening_state, read_snapshot
-    from hlingest.read.tally import errors_in
+    from hlingest.read.tally import errors_in, shown_counts
     from hlingest.store.dump import write_dump
 
     settings = options.set_up(
@@ -96,7 +96,7 @@ def replay(
     if differences is not None:
         summary["differences"] = len(differences)
     if as_json:
-        print_json({**summary, "counters": +totals.counts})
+        print_json({**summary, "counters": shown_counts(totals.counts)})
     else:
         if summary.pop("stops_unknown"):
             summary["stops"] = "unknown"

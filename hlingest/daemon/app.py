@@ -112,6 +112,7 @@ class Daemon:
             *view.events.jobs(),
             reporting.report_health(hub, feed, set_serving),
             reporting.watch_disk(view, files),
+            reporting.watch_slow_path(view.monitor.counts),
             reporting.report_to_systemd(view, self.notifier),
             reporting.log_statistics(hub, settings.stats_interval_s),
             keep_returning_freed_memory(),

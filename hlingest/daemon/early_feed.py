@@ -60,6 +60,7 @@ class EarlyFeed:
             self._tally, self._doubted_to = Tally(), 0
             reader = open_stream(self._backend.diffs, layout, state.start, self._tally)
             self._tap = self._files.tap(layout, reader, start, pipeline.bell)
+            self._tap.follower.seems_whole = lambda: True  # what it gives is provisional anyway
             self._epoch = self._hub.view.epoch
 
     def _publish(self, part: Part[Diffs]) -> None:

@@ -43,6 +43,8 @@ class Pipeline:
         engine, bell, taps = Engine(backend, state, layout, sorted(streams)), disk.bell(), {}
         for stream, reader in engine.source.readers.items():
             taps[stream] = files.tap(layout, reader, starts[stream], bell)
+            if not layout.promises.marked_ends:
+                taps[stream].follower.seems_whole = engine.next_block_seems_whole
             if loss := losses[stream]:
                 reader.lines.feed(loss)
         return cls(engine, output, bell, taps)
@@ -76,15 +78,16 @@ class Pipeline:
     async def advance(self, before_block: BeforeBlock | None = None) -> Update | bool:
         """Does a bounded amount of work: gives a block's update, or whether anything was read."""
         self._rings_seen = self.bell.rings
-        was_read = not self.engine.peek() and await self._driver.step()
+        block = self.engine.peek()
+        was_read = not block and await self._driver.step()
         now = time.monotonic()
         if was_read:
             self.receive_ns = time.time_ns()
-        elif not self.engine.peek() and self._driver.is_at_end:
+        if not (block := block or self.engine.peek()) and not was_read and self._driver.is_at_end:
             self._idle_at, self.at_end = now, True
         if now - self._idle_at > BEHIND_S:
             self.at_end = False
-        if not (block := self.engine.peek()):
+        if not block:
             return was_read
         if before_block:
             await before_block(self.engine.state, block)

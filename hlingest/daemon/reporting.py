@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+from collections import Counter
 from collections.abc import Awaitable, Callable
 
 import structlog
@@ -9,6 +10,7 @@ import structlog
 from hlingest.daemon.feed import Feed
 from hlingest.daemon.systemd import Notifier
 from hlingest.following.node_files import NodeFiles
+from hlingest.node import novelties
 from hlingest.node.paths import Stream
 from hlingest.serve.hub import Hub
 from hlingest.serve.status import status_of
@@ -18,6 +20,8 @@ log = structlog.get_logger()
 
 _TICK_S = 0.25
 _DISK_S = 2
+_FEWEST_JUDGED_EVENTS = 200
+_SLOW_WARNING_S = 600
 
 
 async def report_health(
@@ -46,6 +50,18 @@ async def report_health(
             if ready:
                 log.info("ready", height=view.height)
         await asyncio.sleep(_TICK_S)
+
+
+async def watch_slow_path(counts: Counter[str]) -> None:
+    """Warns when too many of the recent events have been left to pydantic."""
+    judged = Counter[str]()
+    while True:
+        await asyncio.sleep(1)
+        if novelties.events_read(recent := counts - judged) >= _FEWEST_JUDGED_EVENTS:
+            if warning := novelties.slow_path_warning(recent):
+                log.warning(warning)
+                await asyncio.sleep(_SLOW_WARNING_S)
+            judged = counts.copy()
 
 
 async def watch_disk(view: View, files: NodeFiles) -> None:

@@ -38,7 +38,7 @@ async def _behind_s(files: EventFiles, settings: Settings) -> float | None:
     if not (present and series):
         return None
     last = await files.newest(series) or series[-1].start
-    backend = choose_backend("python", settings.limits)  # no engine has a scanner for the fills
+    backend = choose_backend("python", settings.limits)  # it reads only a few lines
     async with contextlib.aclosing(
         EventReader(files, backend, Reading(Stream.FILLS), last)
     ) as reader:

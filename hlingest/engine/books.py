@@ -5,10 +5,11 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from hlingest.backend import Backend
+from hlingest.backend.companions import new_stops
 from hlingest.book.diffs import apply_diffs
 from hlingest.book.inference import Inference
 from hlingest.book.quality import Quality
-from hlingest.book.stops import StopChange, Stops
+from hlingest.book.stop_table import StopChange
 from hlingest.book.table import Changes
 from hlingest.engine.checks import Failure, check_block, check_snapshot
 from hlingest.engine.damage import Damage
@@ -51,7 +52,8 @@ class Engine:
         self, backend: Backend, state: State, layout: Layout, streams: Collection[Stream]
     ) -> None:
         if Stream.STATUSES not in streams:
-            state.stops, state.lists_stops = Stops(), False  # nothing would keep them right
+            # Nothing would keep the stops right.
+            state.stops, state.lists_stops = new_stops(state.table), False
         self.backend = backend
         self.state = state
         self.tally = Tally()
@@ -80,6 +82,15 @@ class Engine:
             self.source.end_here()
             return None
         return block
+
+    def next_block_seems_whole(self) -> bool:
+        """Returns whether the lines of the next block so far pass the checks, as they would now."""
+        parts = {name: each.peek() or each.open for name, each in self.source.readers.items()}
+        height = min((part.key for part in parts.values() if part), default=0)
+        due = {name: part for name, part in parts.items() if part and part.key == height}
+        return not self._failures(
+            Block(height, 0, 0, due.get(Stream.STATUSES), due.get(Stream.DIFFS))
+        )
 
     def apply(self) -> Update:
         """Applies the block that `peek` gave."""
@@ -179,7 +190,7 @@ class Engine:
         if (loose := block.loose) is None:
             faults = table.apply(part.events, statuses, time_ns)
         elif loose.sifted is None:
-            placings = loose.placings.take(part.events.new_oids()) or statuses
+            placings = loose.placings.take(part.events) or statuses
             faults = table.apply(part.events, placings, time_ns)
         else:
             faults = apply_diffs(table, loose.sifted, loose.placings.take_one, time_ns)

@@ -162,7 +162,7 @@ def check_snapshot(state: State, statuses: list[Statuses], diffs: list[Diffs]) -
         if not same_as_floats(sz := order.sz if order else 0, diff.sz):
             cause = f"has size {spell(sz)} in the snapshot, but {spell(diff.sz)} in the files"
             yield Failure(Check.SNAPSHOT_BLOCK, diff.coin, diff.oid, cause)
-    last = {each.order.oid: each for batch in statuses for each in state.stops.concerning(batch)}
+    last = {each.order.oid: each for batch in statuses for each in batch}
     for oid, status in last.items() if state.lists_stops else ():
         is_stop = status.name == OPEN and status.order.is_trigger
         if is_stop != (oid in state.stops.oids):

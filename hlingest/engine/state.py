@@ -1,10 +1,11 @@
 """All that an engine knows at a block boundary."""
 
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import NamedTuple
 
+from hlingest.backend.companions import new_placings, new_stops
 from hlingest.book.families import ChildOids
 from hlingest.book.quality import Qualities, Quality
 from hlingest.book.stops import Stops
@@ -21,8 +22,7 @@ class FrozenMarket(NamedTuple):
     quality: Quality
     orders: Sequence[Order]
     shown: int
-    stops: Iterator[Order]
-    stop_count: int
+    stops: Sequence[Order]
     stops_unknown: bool = False
     children: ChildOids = MappingProxyType({})
 
@@ -30,18 +30,21 @@ class FrozenMarket(NamedTuple):
 @dataclass
 class State:
     table: OrderTable
-    stops: Stops = field(default_factory=Stops)
+    stops: Stops = field(init=False)
     qualities: Qualities = field(default_factory=lambda: Qualities(Quality.PARTIAL))
     height: int | None = None
     time_ns: int = 0
     positions: dict[Stream, Position] = field(default_factory=dict)
-    plain: PlainState = field(default_factory=PlainState)
+    plain: PlainState = field(init=False)
     early_endings: dict[int, str] = field(default_factory=dict)
     # Coins whose snapshot broke the limits: another snapshot would not heal them.
     incurable: set[str] = field(default_factory=set)
     lists_stops: bool = False  # whether the snapshot was taken with trigger orders
     snapshot_coins: frozenset[str] | None = None  # the markets that it had
     chain_start_ns: int = 0  # lines before this time are another chain's
+
+    def __post_init__(self) -> None:
+        self.stops, self.plain = new_stops(self.table), PlainState(new_placings(self.table))
 
     @property
     def stops_unknown(self) -> bool:
@@ -73,14 +76,13 @@ class State:
 
     def freeze(self, spares: Spares | None = None) -> dict[str, FrozenMarket]:
         """A quick copy, to be read at leisure while the engine goes on."""
-        stops, children = self.stops.freeze(), self.stops.families.freeze()
+        children = self.stops.families.freeze()
         return {
             coin: FrozenMarket(
                 self.qualities.of(coin),
                 self.table.freeze(coin, spares.pop(coin, None) if spares else None),
                 self.table.count(coin),
-                stops.get(coin, iter(())),
-                self.stops.count(coin),
+                self.stops.of_coin(coin),
                 self.stops_unknown,
                 children,
             )

@@ -9,6 +9,7 @@ import asyncio
 import re
 import time
 from collections import deque
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -21,15 +22,14 @@ from hlingest.read.lines import LineBuffer
 from hlingest.tail.follower import Follower
 from hlingest.tail.locate import (
     HEAD_BYTES,
-    HEIGHT,
     chain_height_key,
     height_key,
-    line_heads,
     locate,
     time_key,
 )
 
-_FILLED = re.compile(rb'"status":\s*"filled"')
+# A search is quickest for a pattern that begins with a rare letter. It must not find a key.
+_FILLED = re.compile(rb'filled"(?<="filled")(?!\s*:)')
 _MAX_BLOCKS = 200_000  # four hours of silence
 _FAR_NS = 20 * NS_PER_S  # this far ahead, a search is quicker than reading on
 _PATIENCE_S = 2
@@ -140,23 +140,22 @@ class Witness:
             span = self._lines.spans.popleft()
             if isinstance(span, Break):
                 continue
-            lines = span.data[span.start : span.end]
-            [last] = line_heads(lines, 1) or [b""]
-            before = self._read_to
-            if end := _block_of(last):
-                self._read_to = end
-            if end and end.time_ns < self._after.time_ns:
-                self._note_blocks([end])
+            data, end, before = span.data, span.end - 1, self._read_to
+            if last := _block_at(data, end):
+                self._read_to = last
+            if last and last.time_ns < self._after.time_ns:
+                self._note_blocks([last])
                 continue
-            starts = {match[1]: match.start() for match in HEIGHT.finditer(lines)}
-            blocks = _blocks_at(lines, list(starts.values()))
+            has_heights = self._series.layout.promises.heights
+            blocks = list(dict.fromkeys(_blocks_in(data, span.start, end))) if has_heights else []
             self._note_blocks(blocks)
             for low, high in pairwise([before, *blocks] if before else blocks):
                 if high.height - low.height > self._max_skip:
                     self._leaps.add(low.height)
-            if self._is_of_fills:
-                filled = _blocks_at(lines, [match.start() for match in _FILLED.finditer(lines)])
-                self._filled += filter(self._is_new, dict.fromkeys(filled))
+            if self._is_of_fills and (not blocks or any(map(self._is_new, blocks))):
+                matches = _FILLED.finditer(data, span.start, end)
+                filled = dict.fromkeys(_block_at(data, match.start()) for match in matches)
+                self._filled += filter(self._is_new, filter(None, filled))
 
     def _note_blocks(self, blocks: list[Cursor]) -> None:
         for block in blocks:
@@ -178,13 +177,24 @@ def _is_earlier(one: Cursor, other: Cursor) -> bool:
     return one.time_ms < other.time_ms
 
 
-def _blocks_at(lines: bytes, offsets: list[int]) -> list[Cursor]:
-    """Returns the blocks of the lines that hold those offsets."""
-    starts = (lines.rfind(b"\n", 0, offset) + 1 for offset in offsets)
-    blocks = (_block_of(lines[start : start + HEAD_BYTES].partition(b"\n")[0]) for start in starts)
-    return [block for block in blocks if block]
+def _blocks_in(lines: bytes, first: int, last: int) -> Iterator[Cursor]:
+    """Yields the blocks from the line with one offset to that with another, some of them twice.
+
+    A block has a thousand lines, so those between two of one block are not looked at.
+    """
+    ends = _block_at(lines, first), _block_at(lines, last)
+    middle = lines.find(b"\n", (first + last) // 2, last)
+    middle = lines.rfind(b"\n", first, last) if middle < 0 else middle
+    if middle < 0 or (ends[0] and ends[0] == ends[1]):
+        yield from filter(None, ends)
+    else:
+        yield from _blocks_in(lines, first, middle)
+        yield from _blocks_in(lines, middle + 1, last)
 
 
-def _block_of(line: bytes) -> Cursor | None:
-    time_ns = time_key(line)
-    return Cursor(height_key(line) or 0, time_ns, END) if time_ns else None
+def _block_at(lines: bytes, offset: int) -> Cursor | None:
+    """Returns the block of the line that holds that offset."""
+    start = lines.rfind(b"\n", 0, offset) + 1
+    head = lines[start : start + HEAD_BYTES].partition(b"\n")[0]
+    time_ns = time_key(head)
+    return Cursor(height_key(head) or 0, time_ns, END) if time_ns else None

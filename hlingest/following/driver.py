@@ -37,14 +37,13 @@ class Driver:
 
     async def step(self) -> bool:
         """Reads a bounded amount without waiting, and returns whether there was any."""
-        was_read = False
-        for stream in self._source.wanted():
+        was_read, wanted = False, self._source.wanted()
+        for stream in wanted:
             was_read |= await self.taps[stream].pull()
         now = time.monotonic()
         if was_read:
             self._read_at = now
-        followers = (self.taps[stream].follower for stream in self._source.wanted())
-        self.is_at_end = not was_read and all(follower.at_end for follower in followers)
+        self.is_at_end = not was_read and all(self.taps[each].follower.at_end for each in wanted)
         if self.is_at_end:
             self._source.at_end_of_files(quiet=now - self._read_at > _QUIET_S)
         return was_read

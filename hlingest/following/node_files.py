@@ -26,11 +26,12 @@ class Tap:
     def __init__(self, follower: Follower, reader: Reader) -> None:
         self.follower = follower
         self.reader = reader
+        follower.is_by_block = reader.promises.marked_ends
         self.lacking_hours: set[int] = set()  # whose files are known to be gone
         self._hour = 0
 
     async def pull(self) -> bool:
-        self.follower.last_height = self.reader.complete_to
+        self.follower.last_height = self.reader.last_height
         chunk = await self.follower.read()
         if chunk:
             hours = range(self._hour, chunk.file.hour) if self._hour else ()

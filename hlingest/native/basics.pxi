@@ -4,6 +4,54 @@ cdef extern from *:
     """
     typedef __int128 wide __attribute__((aligned(8)));
 
+    /* The compiler's own limits would leave the scanner a call for each comma. */
+    #ifdef __OPTIMIZE__
+    #define ALWAYS_INLINE inline __attribute__((always_inline))
+    #else
+    #define ALWAYS_INLINE inline
+    #endif
+    #undef CYTHON_INLINE
+    #define CYTHON_INLINE ALWAYS_INLINE
+    #define usually(condition) __builtin_expect(!!(condition), 1)
+    #define rarely(condition) __builtin_expect(!!(condition), 0)
+
+    /* A chunk is eight bytes of text as one integer, with the first byte in the lowest. */
+    #define IS_LITTLE_ENDIAN (__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__)
+
+    static ALWAYS_INLINE uint64_t chunk_at(const void *text) {
+        uint64_t chunk;
+        memcpy(&chunk, text, 8);
+        return IS_LITTLE_ENDIAN ? chunk : __builtin_bswap64(chunk);
+    }
+
+    static ALWAYS_INLINE void write_chunk(void *out, uint64_t chunk) {
+        chunk = IS_LITTLE_ENDIAN ? chunk : __builtin_bswap64(chunk);
+        memcpy(out, &chunk, 8);
+    }
+
+    typedef uint8_t Bytes16 __attribute__((vector_size(16)));
+    typedef uint16_t Pairs8 __attribute__((vector_size(16)));
+    typedef uint8_t Bytes8 __attribute__((vector_size(8)));
+
+    /* Reads 2 * size lower-case digits, sixteen at a time. The last step may overlap. */
+    static ALWAYS_INLINE int unhex(const uint8_t *text, uint8_t *out, int size) {
+        Bytes16 bad = {0};
+        for (int done = 0; done < size; done += 8) {
+            int at = done + 8 <= size ? done : size - 8;
+            Bytes16 digits;
+            memcpy(&digits, text + 2 * at, 16);
+            Bytes16 is_letter = (Bytes16)(digits - 'a' < 6);
+            bad |= ~(is_letter | (Bytes16)(digits - '0' < 10));
+            Pairs8 pairs = (Pairs8)((digits & 15) + (is_letter & 9));
+            pairs = IS_LITTLE_ENDIAN ? pairs << 4 | pairs >> 8 : pairs >> 4 | pairs;
+            Bytes8 values = __builtin_convertvector(pairs, Bytes8);
+            memcpy(out + at, &values, 8);
+        }
+        uint64_t halves[2];
+        memcpy(halves, &bad, 16);
+        return !(halves[0] | halves[1]);
+    }
+
     #include <sys/mman.h>
     #include <unistd.h>
     /* A pool is read at random, so with small pages most reads also miss the address cache. */
@@ -16,8 +64,15 @@ cdef extern from *:
     """
     # Cython takes this for 64 bits, so it must never convert one itself: see to_wide, from_wide.
     ctypedef long long wide
+    bint unhex(const uint8_t *text, uint8_t *out, int size)
+    uint64_t chunk_at(const void *text)
+    void write_chunk(void *out, uint64_t chunk)
+    bint usually(bint condition)
+    bint rarely(bint condition)
     void prefer_huge_pages(void *start, size_t size)
     void prefetch "__builtin_prefetch"(const void *address)
+    int low_zero_bits "__builtin_ctzll"(uint64_t value)
+    int high_zero_bits "__builtin_clzll"(uint64_t value)
 
 
 cdef inline object from_wide(wide value):
@@ -42,10 +97,14 @@ cdef inline uint32_t spread(uint64_t key) noexcept:
     return (key ^ key >> 29) * 0x9E3779B97F4A7C15ULL >> 32
 
 
-cdef int reserve(void **items, Py_ssize_t *room, Py_ssize_t wanted, size_t item_size) except -1:
+cdef inline int reserve(
+    void **items, Py_ssize_t *room, Py_ssize_t wanted, size_t item_size
+) except -1:
     """Makes room for `wanted` items. Pointers into the array do not survive this."""
-    if wanted <= room[0]:
-        return 0
+    return 0 if wanted <= room[0] else grow_array(items, room, wanted, item_size)
+
+
+cdef int grow_array(void **items, Py_ssize_t *room, Py_ssize_t wanted, size_t item_size) except -1:
     cdef Py_ssize_t new_room = max(wanted, 2 * room[0], 16)
     cdef void *moved = realloc(items[0], new_room * item_size)
     if moved == NULL:
@@ -61,20 +120,6 @@ cdef void *zeroed(size_t count, size_t item_size) except NULL:
     if items == NULL:
         raise MemoryError
     return items
-
-
-cdef inline bint unhex(const uint8_t *text, uint8_t *out, int size) noexcept:
-    """Reads 2 * size lower-case digits. Without branches, so that it is vectorised."""
-    cdef uint8_t bad = 0, high, low
-    cdef uint8_t[32] value
-    cdef int i
-    for i in range(2 * size):
-        bad |= (<uint8_t>(text[i] - c'0') > 9) & (<uint8_t>(text[i] - c'a') > 5)
-    for i in range(size):
-        high, low = text[2 * i], text[2 * i + 1]
-        value[i] = ((high & 15) + 9 * (high >> 6)) << 4 | ((low & 15) + 9 * (low >> 6))
-    memcpy(out, value, size)
-    return not bad
 
 
 cdef bint unhex_text(str text, uint8_t *out, int size) except -1:
@@ -93,6 +138,10 @@ cdef inline char *write_hex(char *out, const uint8_t *value, int size) noexcept:
     return out + 2 + 2 * size
 
 
+cdef inline str ascii_text(const void *text, Py_ssize_t size):
+    return PyUnicode_DecodeASCII(<const char *>text, size, NULL)
+
+
 cdef str hex_text(const uint8_t *value, int size):
     cdef char[66] text
-    return PyUnicode_DecodeASCII(text, write_hex(text, value, size) - text, NULL)
+    return ascii_text(text, write_hex(text, value, size) - text)

@@ -9,17 +9,22 @@ cdef enum:
 
 cdef tuple DIFF_KINDS = ("new", "update", "remove")
 
+cdef struct RecordHead:  # each kind of record begins with this
+    uint32_t details_at  # where the batch has its `Details`, in words of 8 bytes plus one; or 0
+    bint is_whole
+
 cdef struct StatusRecord:
+    RecordHead head
+    uint16_t name
+    uint8_t has_hash
+    int32_t builder_fee  # negative without a builder
     Entry entry  # of a whole status, only oid, timestamp and flags
     int64_t time_ns
-    uint16_t name
-    bint is_whole
-    bint has_hash
-    int32_t builder_fee  # negative without a builder
     uint8_t[32] hash
     uint8_t[20] builder
 
-cdef struct DiffRecord:
+cdef struct DiffRecord:  # of a whole diff, all but the user and the coin
+    RecordHead head
     wide sz
     wide old_sz
     int64_t oid
@@ -29,7 +34,8 @@ cdef struct DiffRecord:
     uint16_t coin
     uint8_t kind
     uint8_t is_bid
-    bint is_whole
+    uint8_t has_side
+    uint8_t has_user
 
 
 @cython.final
@@ -66,12 +72,13 @@ cdef class Numbering:
 cdef class Batch:
     cdef Words words
     cdef dict whole  # by index
+    cdef Buffer details
     cdef char *records
     cdef size_t record_size
     cdef Py_ssize_t size, room
 
     def __cinit__(self, Words words not None, events=()):
-        self.words, self.whole = words, {}
+        self.words, self.whole, self.details = words, {}, Buffer()
 
     def __init__(self, words, events=()):
         for event in events:
@@ -89,28 +96,12 @@ cdef class Batch:
         return self.at(index)
 
     def extend(self, Batch other not None):
+        cdef Py_ssize_t index
         if type(other) is not type(self) or other.words is not self.words or other is self:
             raise TypeError("not another batch of this kind and engine")
-        if not other.size:
-            return
         self.make_room(other.size)
-        for index, event in other.whole.items():
-            self.whole[self.size + index] = event
-        memcpy(self.next_record(), other.records, other.size * self.record_size)
-        self.size += other.size
-
-    def pick(self, indexes):
-        cdef Batch picked = type(self)(self.words)
-        cdef Py_ssize_t index
-        picked.make_room(len(indexes))
-        for index in indexes:
-            if not 0 <= index < self.size:
-                raise IndexError(index)
-            if self.whole and index in self.whole:
-                picked.whole[picked.size] = self.whole[index]
-            memcpy(picked.next_record(), self.records + index * self.record_size, self.record_size)
-            picked.size += 1
-        return picked
+        for index in range(other.size):
+            self.append_from(other, index)
 
     def drop_repeats(self):
         cdef Numbering keys = Numbering(self.size)
@@ -165,9 +156,43 @@ cdef class Batch:
         return self.records + self.size * self.record_size
 
     @cython.final
+    cdef inline RecordHead *head(self, Py_ssize_t index) noexcept:
+        return <RecordHead *>(self.records + index * self.record_size)
+
+    @cython.final
+    cdef inline const Details *details_of(self, const RecordHead *head) noexcept:
+        if not head.details_at:
+            return &NO_DETAILS
+        return <const Details *>(self.details.data + 8 * <size_t>(head.details_at - 1))
+
+    @cython.final
+    cdef inline Details *add_details(self, RecordHead *head, Py_ssize_t size) except NULL:
+        """Gives a record that many bytes for its details, which the caller fills."""
+        head.details_at = self.details.size // 8 + 1
+        cdef char *start = <char *>self.details.add((size + 7) & ~7)
+        memset(self.details.data + self.details.size - 8, 0, 8)
+        return <Details *>start
+
+    @cython.final
+    cdef inline int append_from(self, Batch other, Py_ssize_t index) except -1:
+        """Appends an event of another batch of this kind."""
+        self.make_room(1)
+        cdef const RecordHead *source = other.head(index)
+        cdef RecordHead *copy = <RecordHead *>memcpy(self.next_record(), source, self.record_size)
+        cdef Py_ssize_t size
+        if source.is_whole:
+            self.whole[self.size] = other.whole[index]
+        elif source.details_at:
+            size = details_size(other.details_of(source), TEXTS)
+            memcpy(self.add_details(copy, size), other.details_of(source), size)
+        self.size += 1
+        return 0
+
+    @cython.final
     cdef void *add_whole(self, event) except NULL:
         self.make_room(1)
-        cdef void *record = memset(self.next_record(), 0, self.record_size)
+        cdef RecordHead *record = <RecordHead *>memset(self.next_record(), 0, self.record_size)
+        record.is_whole = True
         self.whole[self.size] = event
         self.size += 1
         return record
@@ -176,7 +201,8 @@ cdef class Batch:
     cdef int truncate(self, Py_ssize_t size) except -1:
         while self.size > size:
             self.size -= 1
-            self.whole.pop(self.size, None)
+            if self.whole:
+                self.whole.pop(self.size, None)
         return 0
 
 
@@ -208,12 +234,13 @@ cdef class Statuses(Batch):
         cdef Py_ssize_t index
         for index in range(self.size):
             record = self.record(index)
-            if record.is_whole:
-                name, _, order, _, _ = self.whole[index]
+            if record.head.is_whole:
+                name, order = self.whole[index].name, self.whole[index].order
                 outline.append((name, order.coin, order.oid, order.tif, order.is_trigger))
             else:
                 coin, tif = texts[record.entry.coin], texts[record.entry.tif]
-                outline.append((texts[record.name], coin, record.entry.oid, tif, False))
+                is_trigger = record.entry.flags & IS_TRIGGER != 0
+                outline.append((texts[record.name], coin, record.entry.oid, tif, is_trigger))
         return outline
 
     def endings(self):
@@ -223,54 +250,44 @@ cdef class Statuses(Batch):
         for index in range(self.size):
             record = self.record(index)
             if record.name not in (OPEN_WORD, TRIGGERED_WORD):
-                name = self.whole[index].name if record.is_whole else self.words.texts[record.name]
-                endings[record.entry.oid] = name
+                endings[record.entry.oid] = self.name_at(index)
         return endings
 
     def ending_finder(self):
         return StatusIndex(self, False)
 
-    def placings(self):
-        cdef StatusRecord *record
-        cdef Py_ssize_t index
-        cdef dict placings = {}
-        for index in range(self.size):
-            record = self.record(index)
-            if record.name == TRIGGERED_WORD or (
-                record.name == OPEN_WORD and not record.entry.flags & IS_TRIGGER
-            ):
-                placings[record.entry.oid] = index
-        return placings
-
     def users(self):
         cdef Py_ssize_t index
         return [
             self.whole[index].order.user.lower()
-            if self.record(index).is_whole
+            if self.record(index).head.is_whole
             else hex_text(self.record(index).entry.user, 20)
             for index in range(self.size)
         ]
 
-    def about_stops(self, stop_oids, bytearray sieve not None):
+    def about_families(self, parents, children, bytearray sieve not None):
         cdef Py_ssize_t mask = len(sieve) - 1, index
-        cdef const uint8_t *maybe_stop = sieve
+        cdef const uint8_t *maybe_member = sieve
         cdef uint8_t[256] maybe_seen
-        cdef Entry *entry
+        cdef StatusRecord *status
+        cdef int64_t oid
         cdef list found = []
         cdef set seen = set()
         if mask < 0:
             raise ValueError("the sieve is empty")
         memset(maybe_seen, 0, sizeof(maybe_seen))
         for index in range(self.size):
-            prefetch(&maybe_stop[self.record(min(index + 16, self.size - 1)).entry.oid & mask])
-            entry = &self.record(index).entry
+            prefetch(&maybe_member[self.record(min(index + 16, self.size - 1)).entry.oid & mask])
+            status = self.record(index)
+            oid = status.entry.oid
             if (
-                entry.flags & (IS_TRIGGER | HAS_CHILDREN)
-                or (maybe_stop[entry.oid & mask] and entry.oid in stop_oids)
-                or (maybe_seen[entry.oid & 255] and entry.oid in seen)
+                status.entry.flags & HAS_CHILDREN
+                or (status.entry.flags & IS_TRIGGER and self.name_at(index).endswith(REJECTIONS))
+                or (maybe_member[oid & mask] and (oid in parents or oid in children))
+                or (maybe_seen[oid & 255] and oid in seen)
             ):
-                maybe_seen[entry.oid & 255] = True
-                seen.add(entry.oid)
+                maybe_seen[oid & 255] = True
+                seen.add(oid)
                 found.append(self.at(index))
         return found
 
@@ -285,34 +302,43 @@ cdef class Statuses(Batch):
     cdef inline StatusRecord *record(self, Py_ssize_t index) noexcept:
         return <StatusRecord *>self.records + index
 
+    cdef inline str name_at(self, Py_ssize_t index):
+        cdef uint16_t name = self.record(index).name
+        return self.words.texts[name] if name else self.whole[index].name
+
     cdef str coin_at(self, Py_ssize_t index):
-        if self.record(index).is_whole:
+        if self.record(index).head.is_whole:
             return self.whole[index].order.coin
         return self.words.texts[self.record(index).entry.coin]
 
     cdef object at(self, Py_ssize_t index):
         cdef StatusRecord *record = self.record(index)
-        if record.is_whole:
+        if record.head.is_whole:
             return self.whole[index]
         coin = self.words.texts[record.entry.coin]
-        return self.around(record, unpack_order(self.words, &record.entry, coin, None))
+        cdef const Details *details = self.details_of(&record.head)
+        unknown = ()
+        if details.sizes[UNKNOWN_IN_EVENT] or details.sizes[UNKNOWN_IN_PART]:
+            unknown = (text_of(details, UNKNOWN_IN_EVENT), text_of(details, UNKNOWN_IN_PART))
+        return named(Status, (
+            self.words.texts[record.name],
+            record.time_ns,
+            order_of(self.words, &record.entry, coin, details),
+            hex_text(record.hash, 32) if record.has_hash else None,
+            None if record.builder_fee < 0 else (hex_text(record.builder, 20), record.builder_fee),
+            unknown,
+        ))
+
+    cdef inline bytes extra_of(self, const StatusRecord *record):
+        """Returns what a table keeps beside the entry of a status that is not whole."""
+        return order_details(self.details_of(&record.head)) if record.head.details_at else None
 
     cdef uint64_t repeat_key(self, Py_ssize_t index) noexcept:
         return self.record(index).entry.oid ^ <uint64_t>self.record(index).name << 48
 
-    cdef object around(self, const StatusRecord *record, order):
-        return named(Status, (
-            self.words.texts[record.name],
-            record.time_ns,
-            order,
-            hex_text(record.hash, 32) if record.has_hash else None,
-            None if record.builder_fee < 0 else (hex_text(record.builder, 20), record.builder_fee),
-        ))
-
     cdef int append_whole(self, status) except -1:
         cdef StatusRecord *record = <StatusRecord *>self.add_whole(status)
         order = status.order
-        record.is_whole = True
         record.name = self.words.of_text(status.name)
         record.time_ns = status.time_ns
         record.entry.oid, record.entry.timestamp = order.oid, order.timestamp
@@ -327,55 +353,72 @@ cdef class Diffs(Batch):
     def __cinit__(self, words, events=()):
         self.record_size = sizeof(DiffRecord)
 
-    def new_oids(self):
-        cdef Py_ssize_t index
-        return [
-            self.record(index).oid for index in range(self.size) if self.record(index).kind == NEW
-        ]
-
-    def of_coins(self, coins, Py_ssize_t start):
-        cdef Py_ssize_t index
-        return [
-            self.at(index) for index in range(max(start, 0), self.size) if self.coin_at(index) in coins
-        ]
-
     cdef inline DiffRecord *record(self, Py_ssize_t index) noexcept:
         return <DiffRecord *>self.records + index
 
     cdef str coin_at(self, Py_ssize_t index):
-        if self.record(index).is_whole:
+        if self.record(index).head.is_whole:
             return self.whole[index].coin
         return self.words.texts[self.record(index).coin]
 
     cdef object at(self, Py_ssize_t index):
         cdef DiffRecord *record = self.record(index)
-        if record.is_whole:
+        if record.head.is_whole:
             return self.whole[index]
+        cdef const Details *details = self.details_of(&record.head)
+        unknown = ()
+        if record.head.details_at:
+            texts = (UNKNOWN_IN_EVENT, UNKNOWN_IN_PART, UNKNOWN_IN_ORDER)
+            unknown = tuple([text_of(details, text) for text in texts])
         return named(Diff, (
             DIFF_KINDS[record.kind],
             self.words.texts[record.coin],
             record.oid,
-            hex_text(record.user, 20),
-            record.is_bid != 0,
+            hex_text(record.user, 20) if record.has_user else "",
+            record.is_bid != 0 if record.has_side else None,
             record.px,
             from_wide(record.sz),
             from_wide(record.old_sz),
             None if record.before_oid == NO_OID else record.before_oid,
+            unknown,
         ))
 
     cdef int append_whole(self, diff) except -1:
         cdef DiffRecord *record = <DiffRecord *>self.add_whole(diff)
-        record.is_whole, record.oid, record.kind = True, diff.oid, DIFF_KINDS.index(diff.kind)
+        record.oid, record.kind, record.px = diff.oid, DIFF_KINDS.index(diff.kind), diff.px
+        record.sz, record.old_sz = to_wide(diff.sz), to_wide(diff.old_sz)
+        record.is_bid, record.has_side = bool(diff.is_bid), diff.is_bid is not None
+        record.before_oid = NO_OID if diff.before_oid is None else diff.before_oid
         return 0
 
     cdef uint64_t repeat_key(self, Py_ssize_t index) noexcept:
         return self.record(index).oid
 
     cdef bint is_same(self, Py_ssize_t first, Py_ssize_t second) except -1:
-        if not (self.record(first).is_whole or self.record(second).is_whole):
+        if not (self.record(first).head.is_whole or self.record(second).head.is_whole):
             if self.record(first).kind != self.record(second).kind:
                 return False
         return Batch.is_same(self, first, second)
+
+
+@cython.final
+cdef class Fills(Batch):
+    """Gathers the scanner's fills, which are all whole."""
+
+    cdef bint keeps_all_coins
+
+    def __cinit__(self, words, events=()):
+        self.record_size = sizeof(RecordHead)
+
+    def __init__(self, words, bint keeps_all_coins):
+        self.keeps_all_coins = keeps_all_coins
+
+    def as_list(self):
+        return list(self.whole.values())
+
+    cdef int append_whole(self, fill) except -1:
+        self.add_whole(fill)
+        return 0
 
 
 @cython.final
@@ -408,10 +451,8 @@ cdef class StatusIndex:
         return NULL if index < 0 else self.statuses.record(index)
 
     cdef inline str name_of(self, int64_t oid):
-        cdef StatusRecord *record = self.find(oid)
-        if record == NULL:
-            return None
-        return self.statuses.words.texts[record.name] if record.name else self(oid).name
+        cdef int32_t index = self.slot(oid)[0] - 1
+        return None if index < 0 else self.statuses.name_at(index)
 
     cdef inline int32_t *slot(self, int64_t oid) noexcept:
         cdef uint64_t at = spread(oid) & self.mask

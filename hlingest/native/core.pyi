@@ -1,10 +1,14 @@
-from collections.abc import Callable, Container, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any, Protocol
 
+from hlingest.book import overlay, placings, stop_table
+from hlingest.book.depth import DepthShape
+from hlingest.book.quality import Qualities
+from hlingest.book.table import Change, Level, OrderTable
 from hlingest.book.table import Changes as TableChanges
-from hlingest.book.table import Level, OrderTable
 from hlingest.node import batches
 from hlingest.node.events import Diff, Order, Status
+from hlingest.node.schema import Fill
 
 class Rules(Protocol):
     """What the scanner asks of Python, where validity is defined."""
@@ -14,8 +18,8 @@ class Rules(Protocol):
 
     def allows(self, coin: str) -> bool | None: ...
     def second_ns(self, text: bytes) -> int: ...
-    def status(self, text: bytes) -> list[Status] | None: ...
-    def diff(self, text: bytes) -> list[Diff] | None: ...
+    def unknown_note(self, place: str, key: str) -> str: ...
+    def slow_note(self, field: bytes) -> str: ...
 
 class Words:
     """Shared by the batches, the scanner and the tables of one backend."""
@@ -23,6 +27,18 @@ class Words:
 def Statuses(words: Words, events: Iterable[Status] = ()) -> batches.Statuses: ...
 def Diffs(words: Words, events: Iterable[Diff] = ()) -> batches.Diffs: ...
 def Table(words: Words, max_markets: int) -> OrderTable: ...
+def StopTable(words: Words) -> stop_table.StopTable: ...
+def Placings(words: Words, most: int) -> placings.Placings: ...
+def OpenBooks(table: OrderTable) -> overlay.OpenBooks: ...
+
+class Store:
+    """What `Table` and `StopTable` give."""
+
+    words: Words
+
+class Fills:
+    def __init__(self, words: Words, keeps_all_coins: bool) -> None: ...
+    def as_list(self) -> list[Fill]: ...
 
 class Orders:
     """What a table's `freeze` and `take_changes` give."""
@@ -41,24 +57,64 @@ class Scanner:
     def __init__(self, words: Words, rules: Rules) -> None: ...
     def lines(
         self,
-        batch: batches.Statuses | batches.Diffs,
+        batch: batches.Statuses | batches.Diffs | Fills,
+        validate: Callable[[bytes], tuple[object, str, list[str]] | None],
         data: bytes,
         start: int,
         end: int,
         enveloped: bool,
         one_line: bool,
         key: int,
-    ) -> tuple[int, int, int, int, int, int, dict[int, int]]:
+    ) -> tuple[int, int, int, int, int, int, dict[int, int], list[str]] | str:
         """Adds lines of one block to the batch, as far as it can prove them valid.
 
-        The block is that of `key`, or if that is negative, that of the first line.
+        The block is that of `key`, or if that is negative, that of the first line. `validate` gets
+        each event that the scanner does not take, and returns it with its coin and novelties.
 
-        Returns their end, key, block time and local time, how many of their events were
-        filtered out and how many handed to the rules, and where the filtered ones stood.
+        Returns the lines' end, key, block time and local time, how many of their events were
+        filtered out and how many validated, where the filtered ones stood, and the counters of
+        their novelties. If it takes no line, it returns the `slow_field` counter that says why.
         """
 
-    def entries(self, batch: batches.Statuses, data: bytes, start: int) -> int:
-        """Adds a run of snapshot entries as `open` statuses. Returns the end of the last."""
+    def entries(self, batch: batches.Statuses, data: bytes, start: int) -> tuple[int, list[str]]:
+        """Adds a run of snapshot entries as `open` statuses. Returns their end and novelties."""
+
+_Latest = dict[str, tuple[object, bytes, int]]  # see `serve.delivery.latest.Latest`
+_Updates = dict[str, tuple[bytes, ...]]
+
+class BookEncoder:
+    """Encodes a channel's messages about many books. With open books, they are provisional."""
+
+    def __init__(
+        self,
+        table: OrderTable,
+        open_books: overlay.OpenBooks | None,
+        *,
+        market_ids: dict[str, int],
+        qualities: Qualities,
+        sequences: Mapping[str, int],
+        epoch: int,
+        height: int,
+        time_ns: int,
+        receive_ns: int,
+    ) -> None: ...
+    def deltas(
+        self,
+        coins: list[str],
+        changes: TableChanges,
+        statuses: batches.Statuses,
+        batch_size: int,
+        slowly: Callable[[Change], bytes],
+    ) -> _Updates:
+        """Encodes `BookUpdate`s. `slowly` encodes the change of an unusual order."""
+
+    def levels(self, coins: list[str], changes: TableChanges, batch_size: int) -> _Updates: ...
+    def bbo(self, coins: list[str]) -> _Latest: ...
+    def snapshots(self, coins: list[str], shape: DepthShape, is_stale: bool) -> _Latest: ...
+    def socket_books(
+        self, coins: list[str], channel: bytes, shape: DepthShape, ending: bytes, snapshot_ns: int
+    ) -> _Latest:
+        """Encodes `l2Book` or `bbo`. `snapshot_ns` is the time of books that have had no block."""
 
 def json_entries(
     orders: Orders, start: int, stop: int, slowly: Callable[[Any], bytes], as_objects: bool = False
@@ -108,5 +164,9 @@ class Sorter:
 class Unpacker:
     def __init__(self, words: Words, texts: list[str]) -> None: ...
     def unpack(
-        self, kind: Callable[[Words], batches.B], records: bytes, whole: dict[int, Any]
+        self,
+        kind: Callable[[Words], batches.B],
+        records: bytes,
+        details: bytes,
+        whole: dict[int, Any],
     ) -> batches.B: ...

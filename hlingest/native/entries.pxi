@@ -1,5 +1,5 @@
-# An order in about a hundred bytes. What does not fit goes beside it as an `extra`:
-# its children's JSON, or for an unusual order the whole `Order`, of which only the size changes.
+# An order in about a hundred bytes. What does not fit goes beside it as an `extra`: its `Details`
+# as bytes, or for an unusual order the whole `Order`, of which only the size changes.
 
 cdef enum:
     IS_BID = 1
@@ -8,7 +8,7 @@ cdef enum:
     IS_TRIGGER = 8
     HAS_USER = 16
     HAS_CLOID = 32
-    HAS_CHILDREN = 64  # only of a whole status
+    HAS_CHILDREN = 64
 
 cdef struct Entry:
     wide sz
@@ -24,12 +24,28 @@ cdef struct Entry:
     uint32_t flags
 
 
-cdef object unpack_order(
-    Words words, const Entry *entry, str coin, extra, trigger_px=0, condition="N/A"
-):
+cdef inline const Details *details_in(PyObject *extra) noexcept:
+    """Returns the details in an order's extra, or NULL if that is a whole order."""
+    if extra == NULL:
+        return &NO_DETAILS
+    return <const Details *>PyBytes_AS_STRING(<object>extra) if PyBytes_CheckExact(<object>extra) else NULL
+
+
+cdef inline PyObject *borrowed(extra) noexcept:
+    return NULL if extra is None else <PyObject *>extra
+
+
+cdef object unpack_order(Words words, const Entry *entry, str coin, PyObject *extra):
+    cdef const Details *details = details_in(extra)
+    if details != NULL:
+        return order_of(words, entry, coin, details)
+    order, sz = <object>extra, from_wide(entry.sz)
+    return order if order.sz == sz else order._replace(sz=sz)
+
+
+cdef object order_of(Words words, const Entry *entry, str coin, const Details *details):
+    cdef uint32_t condition_size = details.sizes[CONDITION]
     sz = from_wide(entry.sz)
-    if isinstance(extra, tuple):
-        return extra if extra.sz == sz else extra._replace(sz=sz)
     return named(Order, (
         coin,
         entry.oid,
@@ -45,17 +61,18 @@ cdef object unpack_order(
         entry.flags & REDUCE_ONLY != 0,
         entry.flags & POSITION_TPSL != 0,
         entry.flags & IS_TRIGGER != 0,
-        trigger_px,
-        condition,
-        b"[]" if extra is None else extra,
+        from_wide(details.trigger_px),
+        ascii_text(text_start(details, CONDITION), condition_size) if condition_size else "N/A",
+        text_of(details, CHILDREN) if details.sizes[CHILDREN] else b"[]",
+        text_of(details, UNKNOWN_IN_ORDER),
     ))
 
 
 cdef object pack_order(Words words, order, Entry *entry):
-    """Fills in all but the coin, and returns the extra."""
+    """Fills in all of an entry but the coin, and returns the extra."""
     (
         _, oid, user, is_bid, px, sz, orig_sz, timestamp, cloid, tif, order_type,
-        reduce_only, is_position_tpsl, is_trigger, trigger_px, condition, children,
+        reduce_only, is_position_tpsl, is_trigger, trigger_px, condition, children, unknown,
     ) = order
     entry.oid, entry.px, entry.timestamp = oid, px, timestamp
     entry.sz, entry.orig_sz = to_wide(sz), to_wide(orig_sz)
@@ -68,18 +85,23 @@ cdef object pack_order(Words words, order, Entry *entry):
         | IS_TRIGGER * <bint>is_trigger
         | HAS_USER * unhex_text(user, entry.user, 20)
         | HAS_CLOID * unhex_text(cloid or "", entry.cloid, 16)
+        | HAS_CHILDREN * <bint>(children != b"[]")
     )
+    cdef bytes spelled = condition.encode()
     fits = (
         (entry.flags & HAS_USER or not user)
         and (entry.flags & HAS_CLOID or cloid is None)
         and (entry.tif or tif is None)
         and entry.order_type
-        and not trigger_px
-        and condition == "N/A"
+        and is_plain(spelled, len(spelled))
     )
     if not fits:
         return order
-    return None if children == b"[]" else children
+    spelled = b"" if spelled == b"N/A" else spelled
+    children = children if entry.flags & HAS_CHILDREN else b""
+    if trigger_px or spelled or children or unknown:
+        return details_of(trigger_px, spelled, children, unknown)
+    return None
 
 
 cdef class Orders:
@@ -87,15 +109,17 @@ cdef class Orders:
 
     cdef Words words
     cdef list coins
-    cdef dict extras
     cdef Entry *entries
-    cdef Py_ssize_t size, room
+    cdef PyObject **extras  # each is owned, or NULL
+    cdef Py_ssize_t size, room, extra_room
 
     def __cinit__(self, Words words not None, list coins not None):
-        self.words, self.coins, self.extras = words, coins, {}
+        self.words, self.coins = words, coins
 
     def __dealloc__(self):
+        self.clear()
         free(self.entries)
+        free(self.extras)
 
     def __len__(self):
         return self.size
@@ -107,17 +131,32 @@ cdef class Orders:
 
     cdef object at(self, Py_ssize_t index):
         cdef Entry *entry = &self.entries[index]
-        return unpack_order(self.words, entry, self.coins[entry.coin], self.extra(index))
+        return unpack_order(self.words, entry, self.coins[entry.coin], self.extras[index])
 
     @cython.final
-    cdef inline object extra(self, Py_ssize_t index):
-        return self.extras.get(index) if self.extras else None
+    cdef inline int make_room(self, Py_ssize_t count) except -1:
+        reserve(<void **>&self.entries, &self.room, count, sizeof(Entry))
+        return reserve(<void **>&self.extras, &self.extra_room, count, sizeof(PyObject *))
 
     @cython.final
     cdef inline int append(self, const Entry *entry, PyObject *extra) except -1:
-        reserve(<void **>&self.entries, &self.room, self.size + 1, sizeof(Entry))
-        self.entries[self.size] = entry[0]
-        if extra != NULL:
-            self.extras[self.size] = <object>extra
+        self.make_room(self.size + 1)
+        Py_XINCREF(extra)
+        self.entries[self.size], self.extras[self.size] = entry[0], extra
         self.size += 1
         return 0
+
+    @cython.final
+    cdef void clear(self) noexcept:
+        while self.size:
+            self.size -= 1
+            Py_XDECREF(self.extras[self.size])
+
+    @cython.final
+    cdef void take_memory_of(self, Orders spare) noexcept:
+        """Exchanges the memory of this empty copy for that of another, which is emptied."""
+        spare.clear()
+        self.entries, spare.entries = spare.entries, self.entries
+        self.extras, spare.extras = spare.extras, self.extras
+        self.room, spare.room = spare.room, self.room
+        self.extra_room, spare.extra_room = spare.extra_room, self.extra_room

@@ -4,16 +4,18 @@ import re
 
 from pydantic import ValidationError
 
-from hlingest.node.convert import to_diff, to_status
-from hlingest.node.events import Diff, Status
+from hlingest.node import novelties
 from hlingest.node.numbers import SCALE
 from hlingest.node.schema import Limits, Schema
 from hlingest.node.times import TIME_PATTERN, parse_time
 
 _TIME = re.compile(TIME_PATTERN.encode())
+_KEY = re.compile(rb'"([^"\n]*)')
 
 
 class Rules:
+    unknown_note = staticmethod(novelties.unknown_field)
+
     def __init__(self, limits: Limits, schema: Schema) -> None:
         self.max_price = _scaled_down(*limits.max_price.as_integer_ratio())
         self.max_size = _scaled_down(*limits.max_size.as_integer_ratio())
@@ -21,30 +23,20 @@ class Rules:
         self._schema = schema
 
     def allows(self, coin: str) -> bool | None:
-        """None if it is no valid coin."""
+        """Returns whether the coin's events are wanted, or None if it is no valid coin."""
         try:
             return self._limits.allows(self._schema.coin.validate_python(coin))
         except ValidationError:
             return None
 
     def second_ns(self, text: bytes) -> int:
-        """Of a time without its fraction; -1 if it is none."""
+        """Returns a time without a fraction in nanoseconds, or -1 if the text is no such time."""
         return parse_time(text.decode()) if _TIME.fullmatch(text) else -1
 
-    def status(self, text: bytes) -> list[Status] | None:
-        """The status; nothing if its coin is filtered out; None if it is invalid."""
-        try:
-            status = to_status(self._schema.statuses.event.validate_json(text))
-        except ValidationError:
-            return None
-        return [status] if self._limits.allows(status.order.coin) else []
-
-    def diff(self, text: bytes) -> list[Diff] | None:
-        try:
-            diff = to_diff(self._schema.diffs.event.validate_json(text))
-        except ValidationError:
-            return None
-        return [diff] if self._limits.allows(diff.coin) else []
+    def slow_note(self, field: bytes) -> str:
+        """Returns the counter for an event that was refused at the field which begins like this."""
+        key = _KEY.match(field)
+        return novelties.slow_field(key[1].decode(errors="replace") if key else "")
 
 
 def _scaled_down(numerator: int, denominator: int) -> int:

@@ -3,10 +3,15 @@
 cdef enum:
     MAX_WORDS = 0xFFFF  # beyond this, events take the slow path
     MAX_WORD_BYTES = 64
+    MAX_WORD_CHUNKS = 9  # of eight bytes, with the one that ends the word
     NO_WORD = 0  # also stands for JSON's null
     OPEN_WORD = 1
     TRIGGERED_WORD = 2
     IOC_WORD = 3
+    GTC_WORD = 4
+    LIMIT_WORD = 5
+    STOP_WORD = 6
+    TAKE_PROFIT_WORD = 7
 
 cdef struct Word:
     uint64_t digest
@@ -29,25 +34,36 @@ cdef class Words:
         self.words = <Word *>zeroed(MAX_WORDS, sizeof(Word))
         self.spellings = <uint8_t *>zeroed(MAX_WORDS, MAX_WORD_BYTES)
         self.index(1023)
-        self.of_text(OPEN)
-        self.of_text(TRIGGERED)
-        self.of_text("Ioc")
+        for text in (OPEN, TRIGGERED, "Ioc", "Gtc", "Limit", "Stop", "Take Profit"):
+            self.of_text(text)
 
     def __dealloc__(self):
         free(self.words)
         free(self.spellings)
         free(self.slots)
 
-    cdef inline int find(self, const uint8_t *text, uint32_t size, uint64_t digest) except -1:
-        """The word's number; NO_WORD unless it is short, plain ASCII and there is room."""
-        cdef uint32_t slot = spread(digest) & self.mask, number
+    cdef inline int find(
+        self, const uint8_t *text, uint32_t size, const uint64_t *chunks, uint64_t digest
+    ) except -1:
+        """Returns a word's number; NO_WORD unless it is plain ASCII and there is room.
+
+        The chunks hold the word eight bytes at a time, and the last one ends in zeros.
+        """
+        cdef uint32_t slot = spread(digest) & self.mask, number, index
+        cdef uint64_t difference
         while self.slots[slot]:
             number = self.slots[slot]
             if self.words[number].digest == digest and self.words[number].size == size:
-                if size <= 8 or memcmp(self.spellings + number * MAX_WORD_BYTES, text, size) == 0:
+                difference = 0
+                for index in range(size >> 3):  # with these equal, so is the last, as the digests are
+                    difference |= chunks[index] ^ chunk_at(self.spelling(number) + 8 * index)
+                if not difference:
                     return number
             slot = (slot + 1) & self.mask
         return self.add(text, size, digest)
+
+    cdef inline const uint8_t *spelling(self, uint32_t number) noexcept:
+        return self.spellings + number * MAX_WORD_BYTES
 
     cdef int add(self, const uint8_t *text, uint32_t size, uint64_t digest) except -1:
         cdef uint32_t number = len(self.texts)
@@ -55,7 +71,7 @@ cdef class Words:
             return NO_WORD
         if 4 * number > self.mask:
             self.index(2 * self.mask + 1)
-        self.texts.append(PyUnicode_DecodeASCII(<const char *>text, size, NULL))
+        self.texts.append(ascii_text(text, size))
         self.numbers[self.texts[number]] = number
         self.words[number] = Word(digest, size, 0, 0)
         memcpy(self.spellings + number * MAX_WORD_BYTES, text, size)
@@ -80,16 +96,17 @@ cdef class Words:
         if text in self.numbers:
             return self.numbers[text]
         cdef bytes data = text.encode(errors="surrogatepass")
+        cdef bytes padded = data + bytes(8)
         cdef uint64_t digest = 0
-        cdef uint8_t byte
-        for byte in data:
-            digest = add_to_digest(digest, byte)
-        return self.find(data, len(data), digest)
+        cdef Py_ssize_t index
+        for index in range(len(data) // 8 + 1):
+            digest = add_to_digest(digest, chunk_at(<const uint8_t *>padded + 8 * index))
+        return self.add(data, len(data), digest)
 
 
-cdef inline uint64_t add_to_digest(uint64_t digest, uint8_t byte) noexcept:
-    """Up to eight bytes, the digest is the word itself."""
-    return (digest << 8 | digest >> 56) ^ byte
+cdef inline uint64_t add_to_digest(uint64_t digest, uint64_t chunk) noexcept:
+    """Below eight bytes, the digest is the word itself."""
+    return digest * 0x9E3779B97F4A7C15ULL + chunk
 
 
 cdef inline bint is_plain(const uint8_t *text, Py_ssize_t size) noexcept:

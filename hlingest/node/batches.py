@@ -6,7 +6,7 @@ from operator import itemgetter
 from typing import Protocol, Self, TypeVar
 
 from hlingest.node.convert import to_diff, to_status
-from hlingest.node.events import OPEN, PLACING, TRIGGERED, Diff, Status
+from hlingest.node.events import PLACING, Diff, Status, is_rejection
 from hlingest.node.schema import Event, ValidDiff, ValidStatus
 
 # name, coin, oid, tif, is_trigger
@@ -38,16 +38,13 @@ class Statuses(Batch, Protocol):
     def ending_finder(self) -> Callable[[int], Status | None]:
         """From an oid to its last status that ends an order."""
 
-    def placings(self) -> dict[int, int]:
-        """For each oid that may rest, the index of its last `open` or `triggered`."""
-
-    def pick(self, indexes: Sequence[int]) -> Self: ...
-
     def users(self) -> list[str]:
         """Each status's user, in lower case."""
 
-    def about_stops(self, stop_oids: Container[int], sieve: bytearray) -> list[Status]:
-        """Those of trigger orders and their parents, of these oids, and later ones of the same.
+    def about_families(
+        self, parents: Container[int], children: Container[int], sieve: bytearray
+    ) -> list[Status]:
+        """Returns the statuses with children, of these oids, of rejected stops, and later ones.
 
         `sieve[oid & (len(sieve) - 1)]` is zero only for oids that are not among these.
         """
@@ -61,8 +58,6 @@ class Statuses(Batch, Protocol):
 
 class Diffs(Batch, Protocol):
     def __iter__(self) -> Iterator[Diff]: ...
-    def new_oids(self) -> list[int]: ...
-    def of_coins(self, coins: Container[str], start: int) -> list[Diff]: ...
 
     def drop_repeats(self) -> list[int]:
         """Drops each diff that equals the last one of its oid. Returns the indexes."""
@@ -108,15 +103,18 @@ class PythonStatuses:
     def users(self) -> list[str]:
         return [event["user"].lower() for event in self.events]
 
-    def about_stops(self, stop_oids: Container[int], sieve: bytearray) -> list[Status]:
+    def about_families(
+        self, parents: Container[int], children: Container[int], sieve: bytearray
+    ) -> list[Status]:
         found = []
         seen = set()
         mask = len(sieve) - 1
         for event in self.events:
             order = event["order"]
             oid = order["oid"]
-            is_known = (sieve[oid & mask] and oid in stop_oids) or oid in seen
-            if is_known or order.get("isTrigger") or order.get("children"):
+            is_known = (sieve[oid & mask] and (oid in parents or oid in children)) or oid in seen
+            is_rejected_stop = order.get("isTrigger") and is_rejection(event["status"])
+            if is_known or is_rejected_stop or order.get("children"):
                 seen.add(oid)
                 found.append(to_status(event))
         return found
@@ -136,17 +134,6 @@ class PythonStatuses:
         last = {e["order"]["oid"]: e for e in self.events if e["status"] not in PLACING}
         return lambda oid: to_status(last[oid]) if oid in last else None
 
-    def pick(self, indexes: Sequence[int]) -> Self:
-        return type(self)([self.events[index] for index in indexes])
-
-    def placings(self) -> dict[int, int]:
-        return {
-            event["order"]["oid"]: index
-            for index, event in enumerate(self.events)
-            if event["status"] == TRIGGERED
-            or (event["status"] == OPEN and not event["order"].get("isTrigger"))
-        }
-
     def openings(self) -> dict[int, int]:
         """For each oid, the index of its last `open` or `triggered`, a stop's too."""
         return {
@@ -165,12 +152,6 @@ class PythonDiffs:
 
     def __iter__(self) -> Iterator[Diff]:
         return map(to_diff, self.events)
-
-    def new_oids(self) -> list[int]:
-        return [diff.oid for diff in self if diff.kind == "new"]
-
-    def of_coins(self, coins: Container[str], start: int) -> list[Diff]:
-        return [to_diff(event) for event in self.events[start:] if event["coin"] in coins]
 
     def extend(self, other: Self) -> None:
         self.events += other.events

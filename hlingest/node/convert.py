@@ -1,6 +1,5 @@
 """Between validated JSON and typed events, both ways."""
 
-import json
 from sys import intern
 from typing import Any
 
@@ -10,6 +9,7 @@ from hlingest.node.events import Diff, Order, Status
 from hlingest.node.numbers import scaled, spell
 from hlingest.node.schema import ValidDiff, ValidOrder, ValidStatus
 from hlingest.node.times import NS_PER_MS, parse_time, spell_time
+from hlingest.node.unknown_fields import compact_json, fields_in, parts_of_diff, unknown_members
 
 _new = tuple.__new__  # a NamedTuple's own constructor takes three times as long
 _IS_BID = {"B": True, "Bid": True, "A": False, "Ask": False, None: None}
@@ -45,7 +45,8 @@ def to_order(user: str, order: ValidOrder) -> Order:
         is_trigger,
         trigger_px,
         condition,
-        _compact(children) if children else b"[]",
+        compact_json(children) if children else b"[]",
+        unknown_members("order", order),
     )
     return _new(Order, fields)
 
@@ -58,12 +59,14 @@ def status_time(status: ValidStatus) -> int:
 
 def to_status(status: ValidStatus) -> Status:
     builder = status.get("builder")
+    unknown = (unknown_members("status", status), unknown_members("builder", builder))
     fields = (
         status["status"],
         status_time(status),
         to_order(status["user"], status["order"]),
         status.get("hash"),
         (builder["b"], builder["f"]) if builder else None,
+        unknown if any(unknown) else (),
     )
     return _new(Status, fields)
 
@@ -72,14 +75,16 @@ def to_diff(diff: ValidDiff) -> Diff:
     change = diff["raw_book_diff"]
     coin, oid, user = diff["coin"], diff["oid"], diff.get("user", "")
     is_bid, px = _IS_BID[diff.get("side")], scaled(diff["px"])
+    members = [unknown_members(*part) for part in parts_of_diff(diff)]
+    unknown = (*members, b"", b"")[:3] if any(members) else ()
     if change == "remove":
-        return _new(Diff, ("remove", coin, oid, user, is_bid, px, 0, 0, None))
+        return _new(Diff, ("remove", coin, oid, user, is_bid, px, 0, 0, None, unknown))
     if "new" in change:
-        new = change["new"]
-        before_oid = new.get("insertBefore", change.get("insertBefore"))
-        return _new(Diff, ("new", coin, oid, user, is_bid, px, scaled(new["sz"]), 0, before_oid))
+        sz = scaled(change["new"]["sz"])
+        before_oid = change["new"].get("insertBefore", change.get("insertBefore"))
+        return _new(Diff, ("new", coin, oid, user, is_bid, px, sz, 0, before_oid, unknown))
     sz, old_sz = scaled(change["update"]["newSz"]), scaled(change["update"]["origSz"])
-    return Diff("update", coin, oid, user, is_bid, px, sz, old_sz)
+    return Diff("update", coin, oid, user, is_bid, px, sz, old_sz, None, unknown)
 
 
 def side_letter(is_bid: bool) -> str:
@@ -108,31 +113,34 @@ def order_json(order: Order) -> dict[str, Any]:
     }
 
 
+def order_as_written(order: Order) -> dict[str, Any]:
+    """Returns `order_json` with the fields that the schema does not know."""
+    return order_json(order) | fields_in(order.unknown) if order.unknown else order_json(order)
+
+
 def status_json(status: Status) -> dict[str, Any]:
+    in_status, in_builder = map(fields_in, status.unknown or (b"", b""))
+    builder = status.builder
     return {
         "time": spell_time(status.time_ns),
         "user": status.order.user,
         "hash": status.hash,
-        "builder": status.builder and {"b": status.builder[0], "f": status.builder[1]},
+        "builder": builder and {"b": builder[0], "f": builder[1], **in_builder},
         "status": status.name,
-        "order": order_json(status.order),
+        "order": order_as_written(status.order),
+        **in_status,
     }
 
 
 def diff_json(diff: Diff) -> dict[str, Any]:
+    in_diff, in_change, in_terms = map(fields_in, diff.unknown or (b"", b"", b""))
     change: object = "remove"
     if diff.kind == "update":
-        change = {"update": {"origSz": spell(diff.old_sz), "newSz": spell(diff.sz)}}
+        sizes = {"origSz": spell(diff.old_sz), "newSz": spell(diff.sz)}
+        change = {"update": {**sizes, **in_terms}, **in_change}
     elif diff.kind == "new":
         anchor = {} if diff.before_oid is None else {"insertBefore": diff.before_oid}
-        change = {"new": {"sz": spell(diff.sz), **anchor}}
+        change = {"new": {"sz": spell(diff.sz), **anchor, **in_terms}, **in_change}
     side = {} if diff.is_bid is None else {"side": side_letter(diff.is_bid)}
     named = {"user": diff.user, "oid": diff.oid, "coin": diff.coin}
-    return {**named, **side, "px": spell(diff.px), "raw_book_diff": change}
-
-
-def _compact(children: list[Any]) -> bytes:
-    try:
-        return orjson.dumps(children)
-    except orjson.JSONEncodeError:  # an integer beyond 64 bits
-        return json.dumps(children, separators=(",", ":")).encode()
+    return {**named, **side, "px": spell(diff.px), "raw_book_diff": change, **in_diff}

@@ -8,12 +8,13 @@ PLACING: Final = frozenset({OPEN, TRIGGERED})  # every other status ends an orde
 IMMEDIATE_TIFS: Final = frozenset({"Ioc", "FrontendMarket", "LiquidationMarket"})
 VAULT_CLOSE: Final = "Vault Close"  # an order type that can be `filled` without an `open`
 SYSTEM_USERS: Final = ("0x" + "ff" * 20, "0x" + "fe" * 20)  # their orders have no statuses
+REJECTIONS: Final = ("Rejected", "rejected")  # how their names end
 
 _CANCELS = """
     delisted liquidated margin openInterestCap outcomeSettled reduceOnly selfTrade siblingFilled
     vaultWithdrawal
 """
-_REJECTIONS = """
+_REJECTION_CAUSES = """
     badAloPx badTriggerPx insufficientSpotBalance iocCancel marketOrderNoLiquidity minTradeNtl
     openInterestIncrease oracle perpMargin perpMaxPosition positionFlipAtOpenInterestCap
     positionIncreaseAtOpenInterestCap reduceOnly tick tooAggressiveAtOpenInterestCap
@@ -24,12 +25,12 @@ KNOWN_STATUSES: Final = frozenset(
     {*PLACING, "filled", "canceled", "rejected"}
     | {"scheduledCancel", "internalCancel", "hip3CrossMarginDisabled"}
     | {f"{cause}Canceled" for cause in _CANCELS.split()}
-    | {f"{cause}Rejected" for cause in _REJECTIONS.split()}
+    | {f"{cause}Rejected" for cause in _REJECTION_CAUSES.split()}
 )
 
 
 def is_rejection(status_name: str) -> bool:
-    return status_name.endswith(("Rejected", "rejected"))
+    return status_name.endswith(REJECTIONS)
 
 
 class Order(NamedTuple):
@@ -50,6 +51,7 @@ class Order(NamedTuple):
     trigger_px: int = 0
     trigger_condition: str = "N/A"
     children: bytes = b"[]"  # JSON, as the node wrote it
+    unknown: bytes = b""  # fields that the schema does not know; see `unknown_fields`
 
     @property
     def is_trailing(self) -> bool:
@@ -66,6 +68,7 @@ class Status(NamedTuple):
     order: Order
     hash: str | None = None
     builder: tuple[str, int] | None = None
+    unknown: tuple[bytes, ...] = ()  # if any: its own unknown fields, and its builder's
 
 
 class Diff(NamedTuple):
@@ -78,6 +81,8 @@ class Diff(NamedTuple):
     sz: int = 0
     old_sz: int = 0
     before_oid: int | None = None
+    # If any: its own unknown fields, those of `raw_book_diff`, and those of the `new` or `update`.
+    unknown: tuple[bytes, ...] = ()
 
 
 def resting_order(diff: Diff, status: Status | None, time_ns: int) -> Order | None:

@@ -16,7 +16,7 @@ from hlingest.node.problems import describe
 _SPOT_BASE = 10_000
 _DEX_BASE = 100_000
 _DEX_STRIDE = 10_000
-_OUTCOME_BASE = 100_000_000
+OUTCOME_BASE = 100_000_000
 _ANSWERS = ("meta", "spotMeta", "perpDexs", "allPerpMetas")
 
 T = TypeVar("T")
@@ -59,12 +59,12 @@ class Markets:
             return self.ids[coin]
         number = coin[1:]
         if coin[:1] == "#" and number.isascii() and number.isdigit() and len(number) < 10:
-            return _OUTCOME_BASE + int(number)
+            return OUTCOME_BASE + int(number)
         return None
 
     def coin_of(self, market_id: int) -> str | None:
-        if market_id >= _OUTCOME_BASE:
-            return f"#{market_id - _OUTCOME_BASE}"
+        if market_id >= OUTCOME_BASE:
+            return f"#{market_id - OUTCOME_BASE}"
         return next((coin for coin, known in self.ids.items() if known == market_id), None)
 
     def add_perps(self, dex_position: int, meta: object, source: str) -> None:

@@ -1,11 +1,21 @@
 """The definition of a valid line, as pydantic schemas over `TypedDict`s."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import lru_cache
 from typing import Annotated, Any, Generic, Literal, NotRequired, TypeVar, Union, final
 
-from pydantic import Field, PlainValidator, Strict, StringConstraints, TypeAdapter
+from pydantic import (
+    AfterValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    Strict,
+    StringConstraints,
+    TypeAdapter,
+    with_config,
+)
 from typing_extensions import TypedDict
 
 from hlingest.node.checks import Check
@@ -45,6 +55,8 @@ Amount = Annotated[
     Field(union_mode="left_to_right"),
 ]
 
+_keeps_unknown_fields = with_config(ConfigDict(extra="allow"))
+
 # These three depend on the limits.
 Coin = TypeVar("Coin")
 Px = TypeVar("Px")
@@ -52,6 +64,7 @@ Sz = TypeVar("Sz")
 Event = TypeVar("Event")
 
 
+@_keeps_unknown_fields
 class OrderJson(TypedDict, Generic[Coin, Px, Sz]):
     coin: Coin
     side: Literal["B", "A"]
@@ -71,12 +84,14 @@ class OrderJson(TypedDict, Generic[Coin, Px, Sz]):
     cloid: NotRequired[Text | None]
 
 
+@_keeps_unknown_fields
 class BuilderJson(TypedDict):
     b: Text
     f: Whole
 
 
 @final
+@_keeps_unknown_fields
 class StatusJson(TypedDict, Generic[Coin, Px, Sz]):
     time: NotRequired[Time]
     timestampMs: NotRequired[Millis]
@@ -87,28 +102,40 @@ class StatusJson(TypedDict, Generic[Coin, Px, Sz]):
     order: OrderJson[Coin, Px, Sz]
 
 
+@_keeps_unknown_fields
 class NewJson(TypedDict, Generic[Sz]):
     sz: Sz
     insertBefore: NotRequired[Whole | None]
 
 
+@_keeps_unknown_fields
 class UpdateJson(TypedDict, Generic[Sz]):
     origSz: Sz
     newSz: Sz
 
 
 @final
+@_keeps_unknown_fields
 class NewDiffJson(TypedDict, Generic[Sz]):
     new: NewJson[Sz]
     insertBefore: NotRequired[Whole | None]
 
 
 @final
+@_keeps_unknown_fields
 class UpdateDiffJson(TypedDict, Generic[Sz]):
     update: UpdateJson[Sz]
 
 
+def _without_new(change: Mapping[str, object]) -> Mapping[str, object]:
+    """Keeps an invalid `new` from passing for an unknown field beside an `update`."""
+    if "new" in change:
+        raise ValueError("has an invalid new beside its update")
+    return change
+
+
 @final
+@_keeps_unknown_fields
 class DiffJson(TypedDict, Generic[Coin, Px, Sz]):
     user: NotRequired[Text]
     oid: Whole
@@ -116,16 +143,21 @@ class DiffJson(TypedDict, Generic[Coin, Px, Sz]):
     side: NotRequired[Literal["B", "A", "Bid", "Ask"]]
     px: Px
     raw_book_diff: Annotated[
-        Literal["remove"] | NewDiffJson[Sz] | UpdateDiffJson[Sz], Field(union_mode="left_to_right")
+        Literal["remove"]
+        | NewDiffJson[Sz]
+        | Annotated[UpdateDiffJson[Sz], AfterValidator(_without_new)],
+        Field(union_mode="left_to_right"),
     ]
 
 
+@_keeps_unknown_fields
 class LiquidationJson(TypedDict):
     liquidatedUser: NotRequired[Text | None]
     markPx: Amount
     method: Text
 
 
+@_keeps_unknown_fields
 class FillJson(TypedDict, Generic[Coin, Px, Sz]):
     coin: Coin
     px: Px
@@ -150,6 +182,7 @@ class FillJson(TypedDict, Generic[Coin, Px, Sz]):
     twapId: NotRequired[Whole | None]
 
 
+@_keeps_unknown_fields
 class Envelope(TypedDict, Generic[Event]):
     local_time: Time
     block_time: Time

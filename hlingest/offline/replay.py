@@ -11,6 +11,7 @@ from hlingest.inputs.archive import Archive, sort_out
 from hlingest.inputs.kinds import Kind
 from hlingest.inputs.listing import list_paths
 from hlingest.inputs.shelf import Shelf
+from hlingest.node import novelties
 from hlingest.node.paths import Stream
 from hlingest.node.times import NS_PER_MS, spell_time
 from hlingest.offline.drive import Totals, drive, drive_fills, shortfalls
@@ -106,6 +107,7 @@ class Replay:
                 self.totals.counts.update(fills.counts())
             self.totals.absorb(self._fills.tally)
         counts = self.totals.counts
+        self.warnings += novelties.warnings(counts)
         was_read = events_in(counts) or counts["filtered"] or self.state.time_ns
         if errors_in(counts) and not was_read:
             raise InputError(f"nothing is readable: {self.totals.problems[0]}")

@@ -4,12 +4,12 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
+from hlingest.book.placings import Placings
 from hlingest.node.batches import Diffs, Statuses
 from hlingest.node.events import Diff
 from hlingest.node.gap import Gap
 from hlingest.node.paths import Promises, Stream
 from hlingest.node.problems import Problem
-from hlingest.read.placings import Placings
 from hlingest.read.stream import Part, Reader
 
 

@@ -30,7 +30,7 @@ class ByBlockReader(HeightReader[B]):
     promises = Promises(heights=True, marked_ends=True)
 
     @property
-    def complete_to(self) -> int:
+    def last_height(self) -> int:
         return self.done
 
     def _decode(self, span: Span, end: int) -> Run[B] | None:

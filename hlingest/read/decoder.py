@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from itertools import chain
 from typing import Generic, NamedTuple, cast
 from zlib import crc32
 
@@ -15,6 +16,7 @@ from hlingest.node.paths import Promises
 from hlingest.node.problems import BadEvent, bad_event, describe
 from hlingest.node.schema import Envelope, Event, Invalid
 from hlingest.node.times import parse_time
+from hlingest.node.unknown_fields import counters_of
 
 ENVELOPE_START = b'{"local_time":'
 _MAX_LOG_BYTES = 1000
@@ -57,8 +59,14 @@ class Decoder(Generic[Event, B]):
             return self._validate(data, start, end)
 
         def lines_from(start: int, key: int | None) -> Run[B] | BadLine:
-            scanned = scan(self._promises, data, start, end, key)
-            return scanned or self._validate(data, start, data.index(b"\n", start) + 1)
+            drops_coins = self._codec.drops_other_coins
+            scanned = scan(self._promises, drops_coins, data, range(start, end), key)
+            if isinstance(scanned, Run):
+                return scanned
+            read = self._validate(data, start, data.index(b"\n", start) + 1)
+            if isinstance(read, Run) and not read.bad:  # bad events are reported as such
+                read.note({scanned: len(read.events) + read.filtered})
+            return read
 
         # The run ends where the Python engine's would, whoever reads each of its lines.
         run = lines_from(start, None)
@@ -75,6 +83,8 @@ class Decoder(Generic[Event, B]):
             run = read(data, start, end)
         except ValidationError as error:
             return self._bad_line(data, start, error)
+        valid = [event for event in run.events if not isinstance(event, Invalid)]
+        run.note(counters_of(chain.from_iterable(map(self._codec.parts_of, valid))))
         kept = self._keep(run)
         events = self._codec.batch(kept)
         return Run(
@@ -86,6 +96,7 @@ class Decoder(Generic[Event, B]):
             run.filtered,
             bad=run.bad,
             left_out=run.left_out,
+            novelties=run.novelties,
         )
 
     def _read_envelopes(self, data: bytes, start: int, end: int) -> Run[list[Event | Invalid]]:
@@ -97,6 +108,7 @@ class Decoder(Generic[Event, B]):
             if Invalid in map(type, envelope["events"]):
                 self._note_invalid(envelope["events"], run)
             run.events += envelope["events"]
+            run.note(counters_of([("envelope", envelope)]))
             run.end, local_time = stop, envelope["local_time"]
             if stop == end or self._promises.marked_ends:
                 break

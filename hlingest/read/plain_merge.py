@@ -2,24 +2,25 @@
 
 from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import filterfalse
 from typing import Any
 
+from hlingest.book.placings import MAX_PLACINGS, Placings
 from hlingest.book.table import OrderTable
 from hlingest.node.batches import Diffs, Statuses
 from hlingest.node.events import Diff
 from hlingest.node.paths import Stream
 from hlingest.read.blocks import Block, LooseDiffs
-from hlingest.read.placings import MAX_PLACINGS, Placings
 from hlingest.read.plain import PlainProgress, PlainReader
 from hlingest.read.stream import Part, Reader
 
 
 @dataclass
 class PlainState:
+    placings: Placings
     progress: PlainProgress = field(default_factory=PlainProgress)
     snapshot_oid: int | None = None  # the snapshot's highest, until the diffs have passed it
     highest_oid: int = 0
-    placings: Placings = field(default_factory=Placings)
 
 
 class PlainMerge:
@@ -110,9 +111,9 @@ class PlainMerge:
             return
         if state.snapshot_oid is not None:
             state.snapshot_oid = max(state.snapshot_oid, self._skipped())
-        oids = state.placings.add(part.events)
-        state.highest_oid = max(state.highest_oid, max(oids, default=0))
-        self._lead += len(oids)
+        count, highest_oid = state.placings.add(part.events)
+        state.highest_oid = max(state.highest_oid, highest_oid)
+        self._lead += count
 
     def _after_snapshot(self, diffs: Diffs) -> Iterator[Diff]:
         """Leaves out the diffs that the snapshot already holds."""
@@ -124,9 +125,7 @@ class PlainMerge:
                 order = self._table.get(diff.coin, diff.oid)
                 if order and (diff.kind == "remove" or order.sz == diff.old_sz):
                     yield diff
-            elif diff.oid in state.placings.by_oid or diff.oid > max(
-                state.snapshot_oid, self._skipped()
-            ):
+            elif diff.oid in state.placings or diff.oid > max(state.snapshot_oid, self._skipped()):
                 state.snapshot_oid = None
                 yield diff
 
@@ -140,8 +139,8 @@ class PlainMerge:
         if not statuses.peek() and statuses.finished:
             return False
         if self._new_oids is None:
-            self._new_oids = part.events.new_oids()
+            self._new_oids = state.placings.missing(part.events)
         passed = max(state.highest_oid, self._skipped())
-        unplaced = set(self._new_oids).difference(state.placings.by_oid)
+        unplaced = filterfalse(state.placings.__contains__, self._new_oids)
         self._new_oids = [oid for oid in unplaced if oid > passed or oid in self._stop_oids]
         return bool(self._new_oids)

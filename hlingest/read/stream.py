@@ -51,14 +51,15 @@ class StreamReader(ABC, Generic[B]):
         self._ready: Part[B] | None = None
         self._bad_in_a_row = 0
         self._limits = codec.limits
+        self._names = codec.names
         self._drop_repeats = codec.drop_repeats
         self._no_events: Callable[[], B] = lambda: codec.batch([])
         self._tally = tally
         self._decoder = Decoder(codec, self.promises)
 
     @property
-    def complete_to(self) -> int | None:
-        """The last height read, where the lines themselves show that nothing of it is to come."""
+    def last_height(self) -> int | None:
+        """The height of the last block read, if the next hour's file may simply go on from it."""
         return None
 
     @property
@@ -155,6 +156,8 @@ class StreamReader(ABC, Generic[B]):
         part.needs_other = part.needs_other or run.needs_other
         self._tally.counts["read_by_scanner"] += run.scanned
         self._tally.counts["read_by_pydantic"] += len(run.events) - run.scanned
+        for counter, count in run.novelties.items() if run.novelties else ():
+            self._tally.counts[self._names.counter_for(counter)] += count
         for start, event in run.bad:
             problem = Problem("bad_event", span.file.path, span.offset(start), *event[:2])
             self._tally.report(problem)

@@ -50,6 +50,11 @@ class StreamingReader(HeightReader[B]):
         self._delivered: deque[Part[B]] = deque(maxlen=_KEPT_BLOCKS)
 
     @property
+    def last_height(self) -> int | None:
+        is_sound = not (self._doubt or self._held or self._old_events)
+        return self.open.key if self.open and is_sound else None
+
+    @property
     def is_in_doubt(self) -> bool:
         return bool(self._doubt and not self._is_doubt_stray)
 

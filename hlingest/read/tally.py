@@ -38,6 +38,11 @@ class Tally:
         return counts, problems
 
 
+def shown_counts(counts: Counter[str]) -> dict[str, int]:
+    """Returns the counters above zero, and those that programs have always found there."""
+    return {"read_by_pydantic": 0, **+counts}
+
+
 def errors_in(counts: dict[str, int]) -> int:
     return sum(counts.get(kind, 0) for kind in ERROR_KINDS)
 

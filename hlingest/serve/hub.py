@@ -60,10 +60,10 @@ class Hub:
         if not self.subscriptions.topics:
             return
         with view.monitor.flush_seconds.time():
-            tick = Tick(update, coins)
+            tick, open_coins = Tick(update, coins), view.overlay.coins()
             for topic in self.subscriptions.topics.values():
                 topic.on_block(tick)
-                topic.on_early(view.overlay.books.keys())
+                topic.on_early(open_coins)
             self._commit()
         self.subscriptions.tidy()
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from hlingest import __version__
-from hlingest.read.tally import errors_in, events_in
+from hlingest.read.tally import errors_in, events_in, shown_counts
 from hlingest.serve.hub import Hub
 from hlingest.serve.view import View
 
@@ -31,7 +31,11 @@ def status_of(hub: Hub) -> dict[str, Any]:
         "stops": len(state.stops),
         "stops_unknown": state.stops_unknown,
         "subscribers": len(hub.subscriptions.subscribers),
-        "counters": {"events": events_in(counts), "errors": errors_in(counts), **+counts},
+        "counters": {
+            "events": events_in(counts),
+            "errors": errors_in(counts),
+            **shown_counts(counts),
+        },
         "errors": [
             {"time_ns": time_ns, **problem._asdict()} for time_ns, problem in monitor.errors
         ],

@@ -3,8 +3,10 @@
 import time
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
+from hlingest.backend.companions import new_open_books
 from hlingest.book.overlay import Overlay
 from hlingest.book.quality import Quality
 from hlingest.book.table import Levels
@@ -53,7 +55,7 @@ class View:
     receive_ns: int = 0
 
     def __post_init__(self) -> None:
-        self.overlay = Overlay(self.state.table)
+        self.overlay = self._new_overlay()
         self.mids: dict[str, str | None] = {}  # of the books that have not changed since
         self.budget = Budget()
         self.history = History(self.delivery.history_bytes)
@@ -65,10 +67,9 @@ class View:
 
     def moment(self, coin: str, *, early: bool = False) -> Moment:
         sequence = self.epoch + self.sequences[coin]
-        if early and (book := self.overlay.books.get(coin)) and book.changes:
-            return Moment(
-                self.overlay, sequence + len(book.changes), book.height, book.time_ns, True
-            )
+        if early and (progress := self.overlay.books.progress(coin)):
+            blocks, height, time_ns = progress
+            return Moment(self.overlay.books, sequence + blocks, height, time_ns, True)
         return Moment(self.state.table, sequence, self.state.height or 0, self.state.time_ns, False)
 
     def begin_epoch(self) -> None:
@@ -80,7 +81,10 @@ class View:
         self.sequences.clear()
         self.history.clear()
         self.mids.clear()
-        self.overlay = Overlay(self.state.table)
+        self.overlay = self._new_overlay()
+
+    def _new_overlay(self) -> Overlay:
+        return Overlay(partial(new_open_books, self.state.table))
 
     @property
     def should_pause(self) -> bool:

@@ -169,6 +169,7 @@ class CheckpointLoader:
         state.snapshot_coins = None if coins is None else frozenset(coins)
         state.qualities = self._qualities(header, spoiled=self._books.unreadable)
         state.plain = PlainState(
+            state.plain.placings,
             PlainProgress(header.plain_start_ns, header.plain_time_ns, header.plain_lines),
             header.snapshot_oid,
             header.highest_oid,

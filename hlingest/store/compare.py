@@ -9,7 +9,7 @@ from hlingest.node.convert import side_letter
 from hlingest.node.events import Order
 from hlingest.node.numbers import spell
 
-_NO_MARKET = FrozenMarket(Quality.EXACT, (), 0, iter(()), 0)
+_NO_MARKET = FrozenMarket(Quality.EXACT, (), 0, ())
 _STEP_ORDERS = 1000
 
 # is_bid, px, sz, trigger_px

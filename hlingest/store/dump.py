@@ -2,7 +2,6 @@
 
 from bisect import bisect_left
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from itertools import islice
 from pathlib import Path
 
 import orjson
@@ -13,7 +12,7 @@ from hlingest.engine.state import FrozenMarket
 from hlingest.errors import HlingestError
 from hlingest.files import write_atomically
 from hlingest.native import compiled
-from hlingest.node.convert import order_json
+from hlingest.node.convert import order_as_written
 from hlingest.node.events import Order
 
 _PIECE_ENTRIES = 100
@@ -53,7 +52,7 @@ def dump_market(
 ) -> Iterator[bytes]:
     """Nothing for a market that is empty and exact."""
     orders, is_exact = market.orders, market.quality is Quality.EXACT
-    if is_exact and not (orders or market.stop_count):
+    if is_exact and not (orders or market.stops):
         return
     yield b"[%b,{" % orjson.dumps(coin)
     if only_coins:
@@ -65,7 +64,7 @@ def dump_market(
 
     def encode(some: Iterable[Order]) -> bytes:
         current = (with_children(order, market.children) for order in some)
-        return orjson.dumps([(order.user, order_json(order)) for order in current])[1:-1]
+        return orjson.dumps([(order.user, order_as_written(order)) for order in current])[1:-1]
 
     if len(orders) > market.shown and not emptied_in_place:
         # Ahead of the others, where a filled order stands when it is loaded again.
@@ -77,8 +76,7 @@ def dump_market(
     yield b"],["
     yield from _side(orders, bids, len(orders), encode)
     yield b']],"untriggered_orders":['
-    for start in range(0, market.stop_count, _PIECE_ENTRIES):
-        yield b"," * (start > 0) + encode(islice(market.stops, _PIECE_ENTRIES))
+    yield from _side(market.stops, 0, len(market.stops), encode)
     yield b"]}]"
 
 

@@ -1,7 +1,8 @@
 """Builds a state from the bytes of a snapshot."""
 
 import weakref
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 from pydantic import ValidationError
@@ -18,6 +19,7 @@ from hlingest.node.paths import Promises
 from hlingest.node.problems import Problem, describe
 from hlingest.node.schema import Limits, Schema, ValidOrder, ValidStatus, schema_for
 from hlingest.node.times import NS_PER_MS
+from hlingest.node.unknown_fields import counters_of
 from hlingest.read.tally import Tally
 from hlingest.store.snapshot_parser import SnapshotParser
 
@@ -111,17 +113,24 @@ class SnapshotLoader:
                 _validate(schema_for(_WIDEST), entry)  # so it is sound, and breaks a limit
                 self._state.incurable.add(self._coin)
             return
+        self._count(counters_of([("order", order)]))
         if self._backend.limits.allows(order["coin"]):
             self._waiting.append({"user": user, "status": "open", "order": order})
         if len(self._waiting) >= _BATCH_ENTRIES:
             self._flush()
 
     def entries(self, buffer: bytes, start: int) -> int:
-        end, entries = self._backend.scan_entries(buffer, start)
+        end, entries, unknown_fields = self._backend.scan_entries(buffer, start)
+        if self._coin:
+            self._count(unknown_fields)
         if entries and self._coin:
             self._flush()
             self._load(entries)
         return end
+
+    def _count(self, unknown_fields: Iterable[str]) -> None:
+        for counter, count in Counter(unknown_fields).items() if unknown_fields else ():
+            self.tally.counts[self._backend.names.counter_for(counter)] += count
 
     def _flush(self) -> None:
         if self._waiting:
@@ -132,18 +141,15 @@ class SnapshotLoader:
         newest_ms, newest_oid = entries.newest()
         self._newest_ms = max(self._newest_ms, newest_ms)
         self._newest_oid = max(self._newest_oid, newest_oid)
-        stops, faults = self._state.table.load(entries)
-        for other in {*self._state.table.take_touched(), *(each.coin for each in stops)}:
+        parents, faults = self._state.table.load(entries)
+        coins_with_stops = self._state.stops.load(entries)
+        self._state.lists_stops |= bool(coins_with_stops)
+        for other in coins_with_stops.union(self._state.table.take_touched()):
             if self._coin and other != self._coin:
                 cause = f"an order of {printable(other)} is listed under {printable(self._coin)}"
                 for coin in (self._coin, other):
                     self._spoil("contradiction", coin, self._parser.offset, cause)
-        for order in stops:
-            if order.is_trigger:
-                self._state.lists_stops = True
-                self._state.stops.add(order)
-            if order.children != b"[]":
-                self._parents.append((order.oid, order.coin, order.user, order.children))
+        self._parents += [(each.oid, each.coin, each.user, each.children) for each in parents]
         for fault, order in faults:
             cause = f"order {order.oid} {FAULT_CAUSES[Fault(fault)]}"
             self._spoil("contradiction", order.coin, 0, cause)

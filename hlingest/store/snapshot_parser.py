@@ -16,7 +16,7 @@ from hlingest.errors import InputError, LimitError, printable
 from hlingest.node.encoding import BOM, foreign_encoding
 
 _MAX_VALUE_BYTES = 1 << 20
-_MAX_NESTING = 12
+_MAX_NESTING = 40
 
 T = TypeVar("T")
 Parsing = Generator[None, None, T]  # yields when it needs more bytes

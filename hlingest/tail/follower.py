@@ -3,6 +3,7 @@
 import contextlib
 import math
 import time
+from collections.abc import Callable
 
 import structlog
 
@@ -21,6 +22,7 @@ _RELEASE_S = 3
 _HELD_BACK_S = 1
 _HOLE_PATIENCE = 5  # times the grace, when the old file's end is seen to be missing
 _LATE_WATCH_S = 20
+_FIRST_LATE_CHECK_S = 0.05  # each later one comes after twice the time
 
 
 class Follower:
@@ -35,7 +37,10 @@ class Follower:
         rollover_grace_s: float,
         hours: range = ALL_HOURS,
     ) -> None:
-        self.last_height: int | None = None  # by block: the caller's word, which speeds rollover
+        # The caller's word, which speeds the rollover:
+        self.last_height: int | None = None
+        self.is_by_block = False  # then no height is ever left out, and each line is a whole block
+        self.seems_whole: Callable[[], bool] = lambda: self.is_by_block  # the last block
         self._disk = disk
         self._folder = folder
         self._hours = hours  # files of other hours are not its to follow
@@ -152,14 +157,14 @@ class Follower:
         if current and self._is_held_back(size, now):
             return await self._read_file(now) or await self._fetch_rest(current, now)
         if not later:
-            self._list_at, self._end = now + self._disk.relist_s, size
+            self._list_at, self._end = min(now + self._disk.relist_s, self._late_check_at), size
             return await self._read_file(now)
         if size > self._offset:  # those bytes are on their way
             self._list_at = now + self._disk.relist_s / 4
             return await self._read_file(now)
         is_last = len(later) == 1 or is_doubtful(later[1], later[0])
         if current and size and is_last and not await self._is_over(current, later[0], now):
-            self._list_at = now + self._grace_s / 10
+            self._list_at = now + self._grace_s / 20
             if is_doubtful(later[0], current):  # for all that is known, this is the end
                 self._end = size
             return None
@@ -207,9 +212,9 @@ class Follower:
         has_hole = self._mark[-1:] not in (b"", b"\n")
         if self.last_height is not None and not has_hole:
             height = await first_height(self._disk, following)
-            if height is not None and height <= self.last_height + 1:
+            if height is not None and height <= self.last_height + 1 and self.seems_whole():
                 return True
-            has_hole = height is not None
+            has_hole = height is not None and self.is_by_block
         grace_s = self._grace_s * (_HOLE_PATIENCE if has_hole else 1)
         long_over = time.time() - max(current.modified, following.modified) > grace_s + 1
         long_left = following.modified - current.modified > _LATE_WATCH_S and not has_hole
@@ -222,7 +227,7 @@ class Follower:
         is_there = current or self._tail or self._was_read_whole
         gone = None if is_there or not self._offset else self._hour
         on_trial = current is not None and is_doubtful(following, current)
-        if current and not (current.compressed or on_trial) and self.last_height is None:
+        if current and not (current.compressed or on_trial) and not self.is_by_block:
             self._left, self._late_check_at = (current, self._offset, now), now
         if gone:
             await self._leave_for(following)
@@ -251,7 +256,7 @@ class Follower:
         if not self._left:
             return None
         left, size, when = self._left
-        self._late_check_at = now + min(max(now - when, 0.5), _LATE_WATCH_S)
+        self._late_check_at = now + min(max(now - when, _FIRST_LATE_CHECK_S), _LATE_WATCH_S)
         grown = any(file.path == left.path and file.size > size for file in files)
         if grown:
             self._left, self._late_check_at = None, math.inf

@@ -105,7 +105,7 @@ class LocalDisk:
             return
         async for changes in watchfiles.awatch(
             *folders,
-            watch_filter=None,
+            watch_filter=_is_no_append if HAS_INOTIFY else None,
             step=_STEP_MS,
             debounce=2 * _STEP_MS,
             stop_event=self._stopping,
@@ -114,6 +114,11 @@ class LocalDisk:
                 self.folder_changes += 1
             for bell in self._bells:
                 bell.ring()
+
+
+def _is_no_append(change: watchfiles.Change, path: str) -> bool:
+    """Each tail hears of its own file's growth, and a second notice would wake every reader."""
+    return change is not watchfiles.Change.modified
 
 
 class _LocalTail:

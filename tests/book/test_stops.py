@@ -54,4 +54,4 @@ def test_a_stop_that_fires_and_rests_moves_to_its_book(backend):
     resting = state.table.get("BTC", 1)
     assert not stop_oids(state)
     assert (resting.px, resting.sz, resting.timestamp) == (99 * 10**8, 4 * 10**7, 1778002753024)
-    assert resting[-8:-1] == ("Gtc", "Stop Market", False, False, False, 0, "Triggered")
+    assert resting[-9:-2] == ("Gtc", "Stop Market", False, False, False, 0, "Triggered")

@@ -130,6 +130,26 @@ def test_a_snapshot_ahead_of_the_files_is_not_ready_until_they_reach_it(
     assert daemon.status().caught_up
 
 
+def test_streaming_goes_on_to_the_next_hour_at_once(start):
+    node, daemon = start("streaming", rollover_grace_s=1000)
+    node.write(node.make(1))
+    node.next_hour()
+    assert_right(daemon, node, node.advance(3))
+
+
+def test_a_streaming_line_that_comes_after_the_rollover_is_noticed(start):
+    node, daemon = start("streaming")
+    [last] = node.write(node.make(1))
+    old_path = node.path(DIFFS)
+    node.next_hour()
+    daemon.wait_for_height(node.advance(3))
+    with old_path.open("ab") as file:
+        file.write(node.encode(last)[DIFFS].splitlines(keepends=True)[-1])
+    status = daemon.wait_for_status(lambda status: status.errors)
+    assert "grew after the next hour had begun" in status.errors[0].cause
+    assert daemon.wait_for_height(node.advance(3)).quality == pb.QUALITY_DAMAGED
+
+
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_last_line_after_the_next_hour_has_begun(start, layout):
     node, daemon = start(layout, rollover_grace_s=5)

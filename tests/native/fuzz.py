@@ -3,6 +3,7 @@
 `make fuzz` runs this on a build with AddressSanitizer and UBSan: fuzz.py FIRST_SEED COUNT.
 """
 
+import json
 import random
 import re
 import sys
@@ -12,14 +13,21 @@ from decimal import Decimal
 from functools import cache
 from pathlib import Path
 
+import orjson
+
 from hlingest.backend import choose_backend
+from hlingest.engine.fills import FillEngine
 from hlingest.errors import InputError
-from hlingest.node.schema import Limits
+from hlingest.node.paths import Chunk, HourFile, Layout
+from hlingest.node.schema import DiffJson, FillJson, Limits, OrderJson, StatusJson
+from hlingest.offline.drive import Totals, drive_fills
+from hlingest.read.heights import Start
+from hlingest.serve.api import spelling
 from hlingest.serve.rpc.wire import encode_changes
 from hlingest.sim import LAYOUTS, PROFILES
 from hlingest.store.dump import dump
 from tests.support.lines import run_engine
-from tests.support.simulated import Node
+from tests.support.simulated import FILLS, Node
 
 PROFILE = replace(
     PROFILES["small"], books=4, resting_orders=40, stops=8, statuses_per_block=12, stop_share=0.2
@@ -46,7 +54,26 @@ VALUES = [
     b"[" * 40 + b"]" * 40,
     b"[" * 199 + b"]" * 199,
 ]
-FIELD = re.compile(rb'("\w+":)("[^"]*"|[\w.]+),?')
+# For unknown keys: what JSON allows, and what it nearly does.
+ANY_JSON = [
+    *VALUES,
+    *b"1.50 -0.0 1E+2 1e-7 1e999 1e 1.e3 - +1 NaN Infinity nul truee 0x10".split(),
+    *rb'"\n" "\x" "\u12" "\u00e9" "\ud83d\ude00" "\ud83d" "\ude00" "\ud83d\u0041"'.split(),
+    *rb'"\\" "\/"'.split(),
+    *(b'"%b"' % text for text in (b"\xc0\x80", b"\xed\xa0\x80", b"\xf4\x90\x80\x80", b"\xe2\x82")),
+    *b'[1,] [,1] [1}  {"a"} {"a":} {"a":1,} {1:2} {"a":1,"a":2} [[],{}] "}]"'.split(),
+    *(b"9" * digits for digits in (20, 100, 101, 400)),
+    *(b'{"a":[' * depth + b"1" + b"]}" * depth for depth in (15, 16, 17, 101)),
+    '"€😀"'.encode(),
+    b'"a\tb"',
+    b'{ "a b" : [ 1 , "c\\" d" , null ] }',
+]
+UNKNOWN_KEYS = [b"novel", b"user", b"new", b"", b"a b", b"\\u0063oin", "é".encode(), b"k" * 129]
+OPTIONAL_KEYS = sorted(
+    {key for kind in (StatusJson, OrderJson, DiffJson, FillJson) for key in kind.__optional_keys__}
+)
+FIELD = re.compile(rb'("\w+" ?: ?)("[^"]*"|[\w.]+),?')
+COINS = {"BTC", "ETH", "SOL"}
 
 
 def mutate(rng, data):
@@ -79,11 +106,39 @@ def mutate(rng, data):
     return before + field[1] + rng.choice(VALUES) + data[field.end(2) :]
 
 
+def add_unknown_field(rng, data):
+    if not (opening := re.compile(rb'[{,]"\w+":').search(data, rng.randrange(len(data) + 1))):
+        return data
+    field = b'"%b":%b,' % (rng.choice(UNKNOWN_KEYS), rng.choice(ANY_JSON))
+    at = opening.start() + 1
+    return data[:at] + field * rng.choice([1, 1, 1, 2]) + data[at:]
+
+
+def upgraded(rng, data):
+    """Writes every line as a later node might: with other keys, in another order and spacing."""
+    separators = rng.choice([(",", ":"), (", ", ": "), (" ,\t", " : ")])
+    absent = rng.sample(OPTIONAL_KEYS, rng.choice([0, 1, 5]))
+    added = {f"later{n}": rng.choice([None, 1.5, "é\n", [{"a": []}]]) for n in range(2)}
+    share, is_shuffled = rng.choice([0, 0.1, 1]), rng.random() < 0.5
+
+    def changed(pairs):
+        if any(key == "book_orders" for key, _ in pairs):
+            return dict(pairs)
+        pairs = [pair for pair in pairs if pair[0] not in absent]
+        pairs += [pair for pair in added.items() if rng.random() < share]
+        return dict(rng.sample(pairs, len(pairs)) if is_shuffled else pairs)
+
+    values = (json.loads(line, object_pairs_hook=changed) for line in data.splitlines())
+    return "".join(json.dumps(each, separators=separators) + "\n" for each in values).encode()
+
+
 @cache
 def sample(layout, seed):
     with tempfile.TemporaryDirectory() as folder:
         node = Node(Path(folder), layout, seed, PROFILE)
-        return (*node.stream_bytes(node.make(6)), node.opening.read_bytes())
+        blocks = node.write(node.make(6))
+        fills = node.path(FILLS).read_bytes() if node.path(FILLS).exists() else b""
+        return (*node.stream_bytes(blocks), node.opening.read_bytes(), fills)
 
 
 @cache
@@ -91,20 +146,56 @@ def backends(limits):
     return [choose_backend(engine, limits) for engine in ("native", "python")]
 
 
-def observed(backend, layout, *inputs):
+def parsed(text):
+    """The engines may spell a passed-on value differently, as `1.50` and `1.5`."""
+    return json.loads(text, parse_constant=int)  # which raises: NaN and Infinity are no JSON
+
+
+def meaning(item):
+    """Returns an event or a change with the JSON in it parsed."""
+    if isinstance(item, bytes):
+        return parsed(item if item.startswith(b"[") else b"{%b}" % item[1:])
+    return tuple(map(meaning, item)) if isinstance(item, tuple) else item
+
+
+def shown_counts(counts):
+    hidden = ("read_by", "slow_field")
+    return {name: n for name, n in counts.items() if n and not name.startswith(hidden)}
+
+
+def fills_of(backend, layout, data):
+    """Returns the blocks of fills, and the totals of reading them."""
+    engine, totals = FillEngine(backend.fills, Layout(layout), Start()), Totals()
+    blocks = list(drive_fills(engine, iter([Chunk(HourFile(0, "fills"), 0, data)])))
+    totals.absorb(engine.tally)
+    return blocks, totals
+
+
+def observed_fills(backend, layout, data):
+    blocks, totals = fills_of(backend, layout, data)
+    fills = [
+        (block.height, index, list(fill[1]), parsed(orjson.dumps(fill)))
+        for block in blocks
+        for index, fill in block.fills.items()
+    ]
+    return fills, totals.problems, shown_counts(totals.counts)
+
+
+def observed(backend, layout, statuses, diffs=None, opening=None, fills=b"", chunk=1 << 20):
     """All that a user can see of a run."""
     try:
-        outcome = run_engine(backend, layout, *inputs)
+        outcome = run_engine(backend, layout, statuses, diffs, opening, chunk)
     except InputError as error:
         return str(error)
     state, updates = outcome.state, outcome.updates
     seen = {
-        "books": b"".join(dump(state.height, state.freeze(), emptied_in_place=True)),
+        "books": parsed(b"".join(dump(state.height, state.freeze(), emptied_in_place=True))),
         "problems": outcome.problems,
-        "counts": {name: n for name, n in outcome.counts.items() if n and "read_by" not in name},
+        "counts": shown_counts(outcome.counts),
+        "fills": observed_fills(backend, layout, fills),
     }
     for name in ("changes", "stop_changes", "statuses", "diffs", "lowered"):
-        seen[name] = [item for update in updates for item in getattr(update, name)]
+        seen[name] = [meaning(item) for update in updates for item in getattr(update, name)]
     seen["blocks"] = [(each.height, each.time_ns, each.local_ns, each.touched) for each in updates]
     seen["deltas"] = [
         encode_changes(changes, range(len(changes)), update.statuses.endings())
@@ -114,6 +205,15 @@ def observed(backend, layout, *inputs):
     seen["snapshots"] = [
         encode_changes(market.orders, range(1, 10**6), {}) for market in state.freeze().values()
     ]
+    seen["l4Book"] = [
+        {coin: parsed(b"[%b]" % text) for coin, text in spelling.events(batch, COINS).items()}
+        for update in updates
+        for batch in (update.statuses, update.diffs)
+    ]
+    seen["l4Book snapshots"] = [
+        parsed(b"[%b]" % spelling.orders(market.orders, 0, 10**6, market.children))
+        for market in state.freeze().values()
+    ]
     seen["checksums"] = [state.table.checksum(coin) for coin in state.table.coins()]
     return seen
 
@@ -122,9 +222,11 @@ def check(seed):
     rng = random.Random(seed)
     layout = rng.choice(LAYOUTS)
     inputs = list(sample(layout, rng.randrange(8)))
-    for _ in range(rng.randrange(1, 6)):
-        which = rng.choice([0, 0, 0, 1, 1, 2])
-        inputs[which] = mutate(rng, inputs[which])
+    if rng.random() < 0.5:
+        inputs = [upgraded(rng, each) for each in inputs]
+    for _ in range(rng.randrange(1, 8)):
+        which = rng.choice([0, 0, 0, 1, 1, 2, 3, 3])
+        inputs[which] = rng.choice([mutate, mutate, add_unknown_field])(rng, inputs[which])
     if rng.random() < 0.3:
         inputs[1] = None
     chunk = rng.choice([1 << 20, 1 << 20, 1500])

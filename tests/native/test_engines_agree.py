@@ -45,7 +45,7 @@ def test_on_simulated_runs(tmp_path, layout, has_diffs):
 
 
 def test_on_mutated_lines():
-    for seed in range(10_000, 10_050):
+    for seed in range(10_000, 10_060):
         fuzz.check(seed)
 
 
@@ -54,8 +54,8 @@ def test_at_the_highest_height():
     assert native == python and native["blocks"][0][0] == 2**63 - 1
 
 
-def test_a_new_field_costs_only_the_speed_of_its_event():
-    events = [status("open", order(1)), status("open", order(2, novel=1)), status("open", order(3))]
+def test_an_odd_event_costs_only_its_own_speed():
+    events = [status("open", order(1)), status("open", order(2, tif="")), status("open", order(3))]
     outcome = run_engine(choose_backend("native", Limits()), "by_block", block(1, *events))
     assert outcome.oids() == [1, 2, 3]
     assert (outcome.counts["read_by_scanner"], outcome.counts["read_by_pydantic"]) == (2, 1)

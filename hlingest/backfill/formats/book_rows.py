@@ -13,7 +13,6 @@ from hlingest.engine.state import State
 from hlingest.node.convert import side_letter
 from hlingest.node.events import Order
 
-_NO_LEVEL = [(None, None, None)]
 _NO_TOP = (None,) * 6
 _LABELS = {quality: quality.label for quality in Quality}
 
@@ -31,7 +30,8 @@ class ParquetBooks:
         self._state = state
         self._depth = job.settings.depth
         self._intervals, self._period_ns = intervals_ns(job), file_period_ns(job)
-        self._tops = {coin: self._top(coin) for coin in state.table.coins()}
+        coins = state.table.coins()
+        self._tops = dict(zip(coins, state.table.tops(coins), strict=True))
         self._restarted: set[str] = set()
         self._columns = {}
         if job.engine == "native":
@@ -99,18 +99,14 @@ class ParquetBooks:
     def _quality(self, coin: str) -> str:
         return _LABELS[self._state.qualities.of(coin)]
 
-    def _top(self, coin: str) -> Row:
-        levels = self._state.table.levels
-        return (levels(coin, True, 1) or _NO_LEVEL)[0] + (levels(coin, False, 1) or _NO_LEVEL)[0]
-
     def _bbo(self, head: Row, update: Update) -> Iterator[Row]:
         """A row for each change of the top or of its quality."""
         table, tops = self._state.table, self._tops
         named = table.coins() if None in update.lowered else update.lowered
         forced = {coin for coin in named if coin and table.count(coin)} | self._restarted
         self._restarted = set()
-        for coin in forced.union(update.touched) if forced else update.touched:
-            top = self._top(coin)
+        coins = forced.union(update.touched) if forced else update.touched
+        for coin, top in zip(coins, table.tops(coins), strict=True):
             if top != tops.get(coin, _NO_TOP) or coin in forced:
                 tops[coin] = top
                 yield (*head, coin, self._quality(coin), *top)
@@ -147,7 +143,7 @@ def _head(cue: Cue) -> Row:
 
 
 def _statuses(head: Row, update: Update) -> Iterator[Row]:
-    for name, _, order, tx_hash, builder in update.statuses:
+    for name, _, order, tx_hash, builder, _ in update.statuses:
         rest = (order.is_trigger, order.timestamp, tx_hash, *(builder or (None, None)))
         yield (*head, order.coin, name, *_order(order, order.sz), *_trigger(order), *rest)
 

@@ -52,9 +52,7 @@ class Book:
         )
         stops = [self._order(row) for row in _scaled_rows(self.stops)]
         stops.sort(key=lambda stop: (stop.trigger_px, stop.oid))
-        return FrozenMarket(
-            self.quality, orders, len(orders), iter(stops), len(stops), self.stops_unknown
-        )
+        return FrozenMarket(self.quality, orders, len(orders), stops, self.stops_unknown)
 
     def _order(self, row: dict[str, Any]) -> Order:
         order_type = row["order_type"] or ""

@@ -1,20 +1,12 @@
 # Gathers order changes into columns that are laid out as Arrow's, for the backfill.
 
 @cython.final
-cdef class Column:
-    cdef char *data
+cdef class Column(Buffer):
     cdef int32_t *ends  # of each text, after a leading zero
-    cdef Py_ssize_t size, room, count, ends_room
+    cdef Py_ssize_t count, ends_room
 
     def __dealloc__(self):
-        free(self.data)
         free(self.ends)
-
-    cdef inline int put(self, const void *value, Py_ssize_t size) except -1:
-        reserve(<void **>&self.data, &self.room, self.size + size + 1, 1)
-        memcpy(self.data + self.size, value, size)
-        self.size += size
-        return 0
 
     cdef inline int put_text(self, const void *text, Py_ssize_t size) except -1:
         self.put(text, size)
@@ -34,11 +26,11 @@ cdef class Column:
         cdef char[66] text
         return self.put_text(text, write_hex(text, value, size) - text if is_there else 0)
 
-    cdef tuple take(self):
-        data = PyBytes_FromStringAndSize(self.data, self.size)
-        ends = PyBytes_FromStringAndSize(<char *>self.ends, 4 * self.count + 4) if self.count else None
-        self.size = self.count = 0
-        return ends, data
+    cdef tuple take_column(self):
+        cdef Py_ssize_t count = self.count
+        self.count = 0
+        ends = PyBytes_FromStringAndSize(<char *>self.ends, 4 * count + 4) if count else None
+        return ends, self.take()
 
 
 @cython.final
@@ -65,6 +57,7 @@ cdef class ChangeColumns:
             self.causes.append(endings.name_of(more.entries[index].oid) if is_remove else None)
 
     def add_orders(self, Orders orders not None):
+        cdef ChangeRecord placing = ChangeRecord(PLACE_CHANGE, NO_OID)
         cdef Py_ssize_t index
         if self.changes is None:
             self.changes = Changes(orders.words, orders.coins)
@@ -72,12 +65,7 @@ cdef class ChangeColumns:
             raise ValueError("these are another table's orders")
         for index in range(orders.size):
             if orders.entries[index].sz:
-                extra = orders.extra(index)
-                self.changes.add(
-                    ChangeRecord(PLACE_CHANGE, NO_OID),
-                    &orders.entries[index],
-                    NULL if extra is None else <PyObject *>extra,
-                )
+                self.changes.add(placing, &orders.entries[index], orders.extras[index])
                 self.causes.append(None)
 
     def take(self):
@@ -88,8 +76,9 @@ cdef class ChangeColumns:
                 self.write(rows)
             finally:
                 free(rows)
-            self.changes.size, self.changes.extras, self.causes = 0, {}, []
-        return {name: (<Column>column).take() for name, column in self.columns.items()}
+            self.changes.clear()
+            self.causes = []
+        return {name: (<Column>column).take_column() for name, column in self.columns.items()}
 
     cdef int32_t *rows_by_coin(self) except NULL:
         """A counting sort, which keeps each coin's order."""
@@ -141,8 +130,8 @@ cdef class ChangeColumns:
             sz.put(&entry.sz, 16)
             orig_sz.put(&entry.orig_sz, 16)
             cause.put_str(self.causes[index])
-            order = changes.extra(index)
-            if isinstance(order, tuple):
+            if details_in(changes.extras[index]) == NULL:
+                order = <object>changes.extras[index]
                 user.put_str(order.user)
                 cloid.put_str(order.cloid)
                 tif.put_str(order.tif)

@@ -1,4 +1,4 @@
-# Batches as parcels for other processes: the records' bytes, and the events that are kept whole.
+# Batches as parcels for other processes: the records' bytes, their details, and the whole events.
 
 @cython.final
 cdef class Sorter:
@@ -28,7 +28,7 @@ cdef class Sorter:
         cdef Py_ssize_t index
         cdef uint32_t word
         for index in range(batch.size):
-            if batch.whole and index in batch.whole:
+            if batch.head(index).is_whole:
                 event = batch.whole[index]
                 part = parts[self.shard(event.order.coin if is_statuses else event.coin)]
                 part.append_whole(event)
@@ -40,15 +40,14 @@ cdef class Sorter:
             if not self.shard_of_word[word]:
                 self.shard_of_word[word] = self.shard(self.words.texts[word]) + 1
             part = parts[self.shard_of_word[word] - 1]
-            part.make_room(1)
-            memcpy(part.next_record(), batch.records + index * batch.record_size, batch.record_size)
+            part.append_from(batch, index)
             if is_statuses:
-                self.blank_unused(<StatusRecord *>part.next_record())
-            part.size += 1
-        return [
-            (PyBytes_FromStringAndSize(part.records, part.size * part.record_size), part.whole)
-            for part in parts
-        ]
+                self.blank_unused(<StatusRecord *>part.head(part.size - 1))
+        return [self.parcel_of(part) for part in parts]
+
+    cdef tuple parcel_of(self, Batch batch):
+        records = PyBytes_FromStringAndSize(batch.records, batch.size * batch.record_size)
+        return records, batch.details.take(), batch.whole
 
     cdef inline void blank_unused(self, StatusRecord *record) noexcept:
         """Zeros compress to nearly nothing."""
@@ -89,7 +88,7 @@ cdef class Unpacker:
     def __dealloc__(self):
         free(self.our_word)
 
-    def unpack(self, kind, bytes records not None, dict whole not None):
+    def unpack(self, kind, bytes records not None, bytes details not None, dict whole not None):
         cdef Batch batch = kind(self.ours if self.has_all else self.theirs)
         cdef Py_ssize_t index, size = len(records) // batch.record_size
         cdef StatusRecord *status
@@ -98,6 +97,7 @@ cdef class Unpacker:
         batch.make_room(size)
         memcpy(batch.records, <const char *>records, size * batch.record_size)
         batch.size, batch.whole = size, whole
+        batch.details.put_all(details)
         if not self.has_all:
             return kind(self.ours, batch)
         for index in range(size):

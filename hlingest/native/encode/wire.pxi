@@ -21,6 +21,10 @@ cdef inline char *put_integer(char *out, int field, uint64_t value) noexcept:
     return put_varint(put_varint(out, field << 3 | VARINT), value)
 
 
+cdef inline char *put_unless_zero(char *out, int field, uint64_t value) noexcept:
+    return put_integer(out, field, value) if value else out
+
+
 cdef inline char *put_bytes(char *out, int field, const void *data, Py_ssize_t size) noexcept:
     out = put_varint(put_varint(out, field << 3 | SIZED), size)
     memcpy(out, data, size)
@@ -39,8 +43,10 @@ cdef inline char *put_word(char *out, int field, Words words, int number) noexce
 
 
 cdef inline char *put_number(char *out, int field, wide value) noexcept:
-    cdef char[MAX_NUMBER_BYTES] text
-    return put_bytes(out, field, text, write_number(text, value) - text)
+    """Writes a scaled number as text. Its field and its length each take one byte."""
+    cdef char *end = write_number(out + 2, value)
+    out[0], out[1] = field << 3 | SIZED, end - out - 2
+    return end
 
 
 cdef char *put_order(char *out, Words words, const Entry *entry, bint in_full) noexcept:
@@ -60,49 +66,66 @@ cdef char *put_order(char *out, Words words, const Entry *entry, bint in_full) n
     return put_integer(out, 11, 1) if entry.flags & REDUCE_ONLY else out
 
 
+cdef inline int put_change(
+    Buffer buffer, Orders orders, Py_ssize_t index, str cause, int field, slowly
+) except -1:
+    """Appends an `OrderChange`. An order that is not among changes stands for its placing."""
+    cdef char[MAX_CHANGE_BYTES] order_bytes, change_bytes
+    cdef const Entry *entry = &orders.entries[index]
+    cdef ChangeRecord change = ChangeRecord(PLACE_CHANGE, NO_OID)
+    cdef Py_ssize_t cause_size = 0
+    cdef const char *cause_text = PyUnicode_AsUTF8AndSize(cause, &cause_size) if cause else NULL
+    if type(orders) is Changes:
+        change = (<Changes>orders).records[index]
+    if details_in(orders.extras[index]) == NULL or cause_size > MAX_CAUSE_BYTES:
+        return buffer.put_all(slowly(orders.at(index)))
+    cdef char *out = put_order(order_bytes, orders.words, entry, change.kind == PLACE_CHANGE)
+    out = put_bytes(put_integer(change_bytes, 1, change.kind), 2, order_bytes, out - order_bytes)
+    if change.before_oid != NO_OID:
+        out = put_integer(out, 3, change.before_oid)
+    if cause_size:
+        out = put_bytes(out, 4, cause_text, cause_size)
+    buffer.end_at(put_bytes(buffer.room_for(MAX_CHANGE_BYTES), field, change_bytes, out - change_bytes))
+    return 0
+
+
 def wire_changes(
     Orders orders not None, Py_ssize_t start, Py_ssize_t stop, dict causes, slowly, uint8_t field
 ):
-    cdef char[MAX_CHANGE_BYTES] order_bytes, change_bytes
-    cdef char *out
-    cdef char *message_end
-    cdef ChangeRecord change = ChangeRecord(PLACE_CHANGE, NO_OID)
-    cdef Entry *entry
+    cdef Buffer encoded = Buffer()
     cdef Py_ssize_t index
-    cdef bytes cause
-    cdef bytearray encoded = bytearray()
+    cdef bint is_remove
     for index in range(max(start, 0), min(stop, orders.size)):
-        entry = &orders.entries[index]
-        if type(orders) is Changes:
-            change = (<Changes>orders).records[index]
-        if not entry.sz:
-            continue
-        cause = causes.get(entry.oid, "").encode() if change.kind == REMOVE_CHANGE else b""
-        if isinstance(orders.extra(index), tuple) or len(cause) > MAX_CAUSE_BYTES:
-            encoded += slowly(orders.at(index))
-            continue
-        out = put_order(order_bytes, orders.words, entry, change.kind == PLACE_CHANGE)
-        out = put_bytes(put_integer(change_bytes, 1, change.kind), 2, order_bytes, out - order_bytes)
-        if change.before_oid != NO_OID:
-            out = put_integer(out, 3, change.before_oid)
-        if cause:
-            out = put_bytes(out, 4, <const char *>cause, len(cause))
-        message_end = put_bytes(order_bytes, field, change_bytes, out - change_bytes)
-        encoded += order_bytes[:message_end - order_bytes]
-    return bytes(encoded)
+        is_remove = type(orders) is Changes and (<Changes>orders).records[index].kind == REMOVE_CHANGE
+        if orders.entries[index].sz:
+            cause = causes.get(orders.entries[index].oid) if is_remove else None
+            put_change(encoded, orders, index, cause, field, slowly)
+    return encoded.take()
 
 
-def wire_levels(list levels not None, uint8_t field):
-    cdef char[4 * MAX_NUMBER_BYTES] level_bytes, text
-    cdef char *out
-    cdef bytearray encoded = bytearray()
-    for px, sz, count in levels:
-        out = put_number(put_number(level_bytes, 1, to_wide(px)), 2, to_wide(sz))
-        if count:
-            out = put_integer(out, 3, count)
-        out = put_bytes(text, field, level_bytes, out - level_bytes)
-        encoded += text[:out - text]
-    return bytes(encoded)
+cdef inline int put_wire_levels(
+    Buffer buffer, int field, const Sum *levels, Py_ssize_t count
+) except -1:
+    """Appends a `Level` for each. Its field and its length each take one byte."""
+    cdef char *out = buffer.room_for(max(count, 0) * MAX_LEVEL_BYTES)
+    cdef char *start
+    cdef Py_ssize_t index
+    for index in range(count):
+        start = out
+        out = put_number(put_number(out + 2, 1, levels[index].px), 2, levels[index].sz)
+        if levels[index].orders:
+            out = put_integer(out, 3, levels[index].orders)
+        start[0], start[1] = field << 3 | SIZED, out - start - 2
+    buffer.end_at(out)
+    return 0
+
+
+def wire_levels(list levels not None, int field):
+    cdef Buffer encoded = Buffer(), sums = sums_of(levels)
+    if not 0 < field < 16:
+        raise ValueError("the field's tag does not fit one byte")
+    put_wire_levels(encoded, field, <Sum *>sums.data, len(levels))
+    return encoded.take()
 
 
 def wire_integers(int first_field, *values):

@@ -1,57 +1,119 @@
-# The pieces of a line, exactly as the node spells them. Each returns whether it was there.
+# The values that the schema knows, in the spellings that can be proved valid. Each function takes
+# one value with its quotes, and returns whether it was there.
 #
 # A loop over bytes needs no bounds check: `end` follows a newline or is at the zero that ends
 # every `bytes` object, and either stops it.
 
 cdef extern from *:
     """
-    typedef struct { const uint8_t *at, *end; } Cursor;
+    typedef struct {
+        const uint8_t *at, *end;
+        const uint8_t *blamed;  /* the key of the first field that was refused */
+        int in_snapshot;        /* then a newline is white space */
+        int met_space;
+    } Cursor;
 
     /* A macro, so that each literal's length is known and its comparison is inlined. */
     #define take(cursor, literal) \\
-        ((cursor)->end - (cursor)->at >= (Py_ssize_t)strlen(literal) \\
+        (usually((cursor)->end - (cursor)->at >= (Py_ssize_t)strlen(literal)) \\
          && memcmp((cursor)->at, literal, strlen(literal)) == 0 \\
          && ((cursor)->at += strlen(literal), 1))
+
+    static ALWAYS_INLINE int take_byte(Cursor *cursor, uint8_t byte) {
+        return usually(*cursor->at == byte) && (cursor->at++, 1);
+    }
+
+    static ALWAYS_INLINE void skip_space(Cursor *cursor) {
+        for (uint8_t byte; rarely((byte = *cursor->at) <= ' '); cursor->at++) {
+            if (!(byte == ' ' || byte == '\\t' || byte == '\\r' || (byte == '\\n' && cursor->in_snapshot)))
+                return;
+            cursor->met_space = 1;
+        }
+    }
+
+    /* Takes a mark of punctuation, and the white space on both sides of it. */
+    static ALWAYS_INLINE int take_mark(Cursor *cursor, uint8_t mark) {
+        if (rarely(*cursor->at != mark)) {
+            skip_space(cursor);
+            if (*cursor->at != mark)
+                return 0;
+        }
+        cursor->at++;
+        skip_space(cursor);
+        return 1;
+    }
     """
     ctypedef struct Cursor:
         const uint8_t *at
         const uint8_t *end
+        const uint8_t *blamed
+        bint in_snapshot
+        bint met_space
     bint take(Cursor *cursor, const char *literal)
+    bint take_byte(Cursor *cursor, uint8_t byte)
+    void skip_space(Cursor *cursor)
+    bint take_mark(Cursor *cursor, uint8_t mark)
 
 cdef enum:
     MAX_DIGITS = 18
-    MAX_SKIPPED_DEPTH = 32
+    MAX_TEXT_BYTES = 128  # as the schema's `Text`
 
+cdef int64_t MAX_MILLIS = 9_000_000_000_000
 cdef uint64_t[9] POWERS = [1, 10, 100, 1000, 10_000, 100_000, 1_000_000, 10_000_000, 100_000_000]
 
 
-cdef inline bint eight_digits(const uint8_t *text, uint64_t *value) noexcept:
-    """All at once, by joining neighbours: digits to pairs, pairs to fours, fours to the whole."""
-    cdef uint64_t lanes = 0
-    cdef int i
-    for i in range(8):  # one load, whatever the byte order
-        lanes |= <uint64_t>text[i] << 8 * i
-    lanes ^= 0x3030303030303030ULL
-    if (lanes | (lanes + 0x0606060606060606ULL)) & 0xF0F0F0F0F0F0F0F0ULL:
-        return False
-    lanes = (10 * lanes + (lanes >> 8)) & 0x00FF00FF00FF00FFULL
-    lanes = (100 * lanes + (lanes >> 16)) & 0x0000FFFF0000FFFFULL
-    value[0] = (10_000 * lanes + (lanes >> 32)) & 0xFFFFFFFFULL
-    return True
+cdef inline uint64_t peek_eight(const Cursor *cursor, const uint8_t *at) noexcept:
+    """Returns eight bytes, the first in the lowest. Beyond the end they are zero."""
+    return peek_few(at, cursor.end - at) if rarely(cursor.end - at < 8) else chunk_at(at)
+
+
+cdef uint64_t peek_few(const uint8_t *at, Py_ssize_t count) noexcept:
+    return at[0] | peek_few(at + 1, count - 1) << 8 if count > 0 else 0
+
+
+cdef inline int keep_before(uint64_t *chunk, uint64_t marks) noexcept:
+    """Clears a chunk from the first byte in which a bit is marked. Returns how many are left."""
+    if not marks:
+        return 8
+    cdef int bits = low_zero_bits(marks) & ~7
+    chunk[0] &= (<uint64_t>1 << bits) - 1
+    return bits >> 3
+
+
+cdef inline int leading_digits(const Cursor *cursor, uint64_t *digits) noexcept:
+    """Counts up to eight digits, and gives each as a byte. The bytes after them are zero.
+
+    Numbers differ in length, so a loop over their digits would be mispredicted nearly every time.
+    """
+    cdef uint64_t lanes = peek_eight(cursor, cursor.at) ^ 0x3030303030303030ULL
+    digits[0] = lanes
+    return keep_before(digits, (lanes | (lanes + 0x0606060606060606ULL)) & 0xF0F0F0F0F0F0F0F0ULL)
+
+
+cdef inline uint64_t value_of(uint64_t lanes) noexcept:
+    """Joins eight digits at once: digits to pairs, pairs to fours, fours to the whole."""
+    lanes = lanes * (10 << 8 | 1) >> 8 & 0x00FF00FF00FF00FFULL
+    lanes = lanes * (100 << 16 | 1) >> 16 & 0x0000FFFF0000FFFFULL
+    return lanes * (<uint64_t>10_000 << 32 | 1) >> 32
 
 
 cdef inline int take_digits(Cursor *cursor, uint64_t *value) noexcept:
-    """Returns how many there were. The value holds only up to MAX_DIGITS."""
-    cdef const uint8_t *start = cursor.at
-    cdef const uint8_t *at = start
-    cdef uint64_t number = 0
-    if cursor.end - at >= 8 and eight_digits(at, &number):
-        at += 8
-    while <uint8_t>(at[0] - c'0') <= 9:
-        number = 10 * number + (at[0] - c'0')
-        at += 1
-    cursor.at, value[0] = at, number
-    return min(at - start, MAX_DIGITS + 1)
+    """Returns how many there were, or MAX_DIGITS + 1 for more, and then the value is wrong."""
+    cdef uint64_t digits
+    cdef int count = leading_digits(cursor, &digits), total = count
+    cursor.at += count
+    value[0] = value_of(right_aligned(digits, count))
+    while count == 8:
+        count = leading_digits(cursor, &digits)
+        cursor.at += count
+        value[0] = value[0] * POWERS[count] + value_of(right_aligned(digits, count))
+        total = min(total + count, MAX_DIGITS + 1)
+    return total
+
+
+cdef inline uint64_t right_aligned(uint64_t digits, int count) noexcept:
+    """Puts zeros before fewer than eight digits. With none, any shift will do."""
+    return digits << (-8 * count & 63)
 
 
 cdef inline bint take_whole(Cursor *cursor, int64_t *value) noexcept:
@@ -60,16 +122,23 @@ cdef inline bint take_whole(Cursor *cursor, int64_t *value) noexcept:
     return digits == 1 or (1 < digits <= MAX_DIGITS and not starts_with_zero)
 
 
+cdef inline bint take_millis(Cursor *cursor, int64_t *value) noexcept:
+    return take_whole(cursor, value) and value[0] < MAX_MILLIS
+
+
 cdef inline bint take_number(Cursor *cursor, wide most, wide *value) noexcept:
-    """Digits with one to eight decimals, scaled."""
-    cdef uint64_t whole, fraction
-    if not (0 < take_digits(cursor, &whole) <= MAX_DIGITS and take(cursor, b".")):
+    """Takes digits with up to eight decimals, and scales them."""
+    cdef uint64_t whole, decimals = 0
+    cdef int count
+    if not (take_byte(cursor, c'"') and 0 < take_digits(cursor, &whole) <= MAX_DIGITS):
         return False
-    cdef int decimals = take_digits(cursor, &fraction)
-    if not 0 < decimals <= 8:
-        return False
-    value[0] = <wide>whole * 100_000_000 + <wide>(fraction * POWERS[8 - decimals])
-    return value[0] <= most
+    if take_byte(cursor, c'.'):
+        count = leading_digits(cursor, &decimals)
+        cursor.at += count
+        if not count:
+            return False
+    value[0] = <wide>whole * 100_000_000 + <wide>value_of(decimals)
+    return value[0] <= most and take_byte(cursor, c'"')
 
 
 cdef inline bint take_price(Cursor *cursor, wide most, int64_t *px) noexcept:
@@ -81,10 +150,12 @@ cdef inline bint take_price(Cursor *cursor, wide most, int64_t *px) noexcept:
 
 
 cdef inline bint take_hex(Cursor *cursor, uint8_t *value, int size) noexcept:
-    if cursor.end - cursor.at < 2 * size or not unhex(cursor.at, value, size):
+    if not take(cursor, b'"0x') or cursor.end - cursor.at < 2 * size:
+        return False
+    if not unhex(cursor.at, value, size):
         return False
     cursor.at += 2 * size
-    return True
+    return take_byte(cursor, c'"')
 
 
 cdef inline bint take_flag(Cursor *cursor, uint32_t *flags, uint32_t flag) noexcept:
@@ -95,55 +166,54 @@ cdef inline bint take_flag(Cursor *cursor, uint32_t *flags, uint32_t flag) noexc
 
 
 cdef inline bint take_side(Cursor *cursor, uint8_t *is_bid) noexcept:
-    is_bid[0] = cursor.at[0] == c'B'
-    if <uint8_t>(cursor.at[0] - c'A') > 1:
+    # Without a branch on the letter, which would be guessed wrong every other time.
+    if cursor.at[0] != c'"' or <uint8_t>(cursor.at[1] - c'A') > 1 or cursor.at[2] != c'"':
         return False
-    cursor.at += 1
+    is_bid[0] = cursor.at[1] - c'A'
+    cursor.at += 3
     return True
 
 
 cdef inline int take_word(Cursor *cursor, Words words) except -1:
-    """Up to the closing quote. Returns the word's number, or NO_WORD."""
+    """Takes a text that recurs. Returns its number, or NO_WORD."""
+    if not take_byte(cursor, c'"'):
+        return NO_WORD
     cdef const uint8_t *start = cursor.at
+    cdef uint64_t[MAX_WORD_CHUNKS] chunks
+    cdef uint64_t chunk, digest = 0
+    cdef int count = 8, size = 0
+    while count == 8 and size <= MAX_WORD_BYTES:
+        chunk = peek_eight(cursor, start + size)
+        count = keep_before(&chunk, zero_bytes(chunk ^ 0x2222222222222222ULL))  # a quote
+        chunks[size >> 3], digest = chunk, add_to_digest(digest, chunk)
+        size += count
+    if size > MAX_WORD_BYTES:
+        return NO_WORD
+    # A text with a newline in it is no word, so the cursor never leaves its line.
+    cdef int word = words.find(start, size, chunks, digest)
+    cursor.at += size + 1 if word else 0
+    return word
+
+
+cdef inline uint64_t zero_bytes(uint64_t chunk) noexcept:
+    """Sets a bit in the lowest byte that is zero, and in none below it."""
+    return (chunk - 0x0101010101010101ULL) & ~chunk & 0x8080808080808080ULL
+
+
+cdef inline Py_ssize_t take_plain_text(Cursor *cursor) noexcept:
+    """Takes a short text of ASCII without escapes. Returns its length, or -1."""
+    cdef const uint8_t *start = cursor.at + 1
     cdef const uint8_t *at = start
-    cdef uint64_t digest = 0
-    while at[0] != c'"' and at[0] >= 0x20:
-        digest = add_to_digest(digest, at[0])
+    if cursor.at[0] != c'"':
+        return -1
+    while at[0] != c'"' and at[0] != c'\\' and 0x20 <= at[0] <= 0x7E:
         at += 1
-    cursor.at = at
-    return words.find(start, min(at - start, MAX_WORD_BYTES + 1), digest)
-
-
-cdef str take_text(Cursor *cursor):
-    """Up to the closing quote; None unless it is short and plain."""
-    cdef const uint8_t *start = cursor.at
-    while cursor.at[0] != c'"' and cursor.at[0] >= 0x20:
-        cursor.at += 1
-    if cursor.at - start > MAX_WORD_BYTES or not is_plain(start, cursor.at - start):
-        return None
-    return PyUnicode_DecodeASCII(<const char *>start, cursor.at - start, NULL)
+    if at[0] != c'"' or at - start > MAX_TEXT_BYTES:
+        return -1
+    cursor.at = at + 1
+    return at - start
 
 
 cdef inline bint take_line_end(Cursor *cursor) noexcept:
-    return take(cursor, b"\n") or take(cursor, b"\r\n")
-
-
-cdef bint skip_object(Cursor *cursor) noexcept:
-    """Finds where an object on this line ends, without checking it."""
-    cdef const uint8_t *at = cursor.at
-    cdef int depth = 0
-    cdef bint in_string = False
-    if at[0] != c'{':
-        return False
-    while at < cursor.end and at[0] != c'\n' and depth <= MAX_SKIPPED_DEPTH:
-        if in_string and at[0] == c'\\' and at[1] >= 0x20:
-            at += 1
-        elif at[0] == c'"':
-            in_string = not in_string
-        elif not in_string:
-            depth += (at[0] in (c'{', c'[')) - (at[0] in (c'}', c']'))
-        at += 1
-        if depth == 0:
-            cursor.at = at
-            return True
-    return False
+    skip_space(cursor)
+    return take_byte(cursor, c'\n')

@@ -48,6 +48,26 @@ cdef class Changes(Orders):
         return self.append(entry, extra)
 
     cdef inline int add_from(self, Changes other, Py_ssize_t index) except -1:
-        extra = other.extra(index)
-        cdef PyObject *kept = NULL if extra is None else <PyObject *>extra
-        return self.add(other.records[index], &other.entries[index], kept)
+        return self.add(other.records[index], &other.entries[index], other.extras[index])
+
+
+@cython.final
+cdef class ChangesByBook:
+    """Links the changes of each book in their order. An index of -1 ends a book's."""
+
+    cdef int32_t *later  # for each change
+    cdef int32_t *first  # for each book
+    cdef int32_t *counts
+
+    def __cinit__(self, Changes changes not None):
+        cdef Py_ssize_t index, book, books = len(changes.coins)
+        self.later = <int32_t *>zeroed(changes.size + 2 * books + 1, sizeof(int32_t))
+        self.first, self.counts = self.later + changes.size, self.later + changes.size + books
+        memset(self.first, -1, books * sizeof(int32_t))
+        for index in range(changes.size - 1, -1, -1):
+            book = changes.entries[index].coin
+            self.later[index], self.first[book] = self.first[book], index
+            self.counts[book] += 1
+
+    def __dealloc__(self):
+        free(self.later)

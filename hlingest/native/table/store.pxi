@@ -1,6 +1,9 @@
 # Where the orders live: one pool for all books, a queue for each level and an index by oid.
 # Orders and levels are known by their index in a pool, and 0 stands for none.
 
+cdef enum:
+    NO_BOOK = -1
+
 cdef struct Slot:
     Entry entry
     PyObject *extra
@@ -26,8 +29,9 @@ cdef inline uint8_t user_tag(const uint8_t *address) noexcept:
 
 
 cdef class Store:
-    cdef Words words
+    cdef readonly Words words
     cdef list names  # of the books, by index
+    cdef dict book_of_name
     cdef Book *books
     cdef Slot *slots
     cdef uint8_t *user_tags  # for each slot; one user's are found without touching the pool
@@ -41,7 +45,7 @@ cdef class Store:
     cdef Changes changes
 
     def __cinit__(self, Words words not None, *ignored):
-        self.words, self.names, self.touched = words, [], []
+        self.words, self.names, self.book_of_name, self.touched = words, [], {}, []
         self.changes = Changes(words, self.names)
         self.slot_count = self.level_count = 1
         self.bucket_mask = 1023
@@ -59,6 +63,86 @@ cdef class Store:
         free(self.user_tags)
         free(self.level_pool)
         free(self.buckets)
+
+    def __len__(self):
+        return self.shown
+
+    def count(self, str coin):
+        cdef Py_ssize_t book = self.book(coin)
+        return 0 if book == NO_BOOK else self.books[book].shown
+
+    @cython.final
+    cdef inline Py_ssize_t book(self, str coin) except -2:
+        return self.book_of_name.get(coin, NO_BOOK)
+
+    @cython.final
+    cdef Py_ssize_t add_book(self, str coin) except -1:
+        reserve(<void **>&self.books, &self.book_room, self.book_count + 1, sizeof(Book))
+        memset(&self.books[self.book_count], 0, sizeof(Book))
+        self.book_of_name[coin] = self.book_count
+        self.names.append(coin)
+        self.book_count += 1
+        return self.book_count - 1
+
+    @cython.final
+    cdef inline Side side(self, Py_ssize_t book, bint is_bid) noexcept:
+        return Side(NULL, NULL, 0, 0) if book == NO_BOOK else self.books[book].sides[is_bid]
+
+    @cython.final
+    cdef object order_at(self, uint32_t index):
+        if not index:
+            return None
+        cdef Slot *slot = &self.slots[index]
+        return unpack_order(self.words, &slot.entry, self.names[slot.entry.coin], slot.extra)
+
+    @cython.final
+    cdef int copy_side(self, Side side, Orders orders) except -1:
+        """Appends copies of a side's orders: the best price first, in queue order."""
+        cdef uint32_t slot
+        while side.size:
+            side.size -= 1
+            prefetch(&self.level_pool[side.rungs[max(side.size - 16, 0)].level])
+            self.fetch_slot(self.level_pool[side.rungs[max(side.size - 8, 0)].level].first)
+            slot = self.level_pool[side.rungs[max(side.size - 3, 0)].level].first
+            prefetch(self.slots[slot].extra)
+            slot = self.level_pool[side.rungs[side.size].level].first
+            while slot:
+                orders.append(&self.slots[slot].entry, self.slots[slot].extra)
+                slot = self.slots[slot].later
+        return 0
+
+    @cython.final
+    cdef Orders owned_by(self, str user, bint with_empty):
+        """Returns copies of the orders of an address that is given in lower case."""
+        cdef uint8_t[20] address
+        cdef bint is_address = unhex_text(user, address, 20)
+        cdef Py_ssize_t index = 0
+        cdef Slot *slot
+        cdef Orders found = Orders(self.words, self.names)
+        while is_address and (index := self.next_tagged(user_tag(address), index)):
+            slot = &self.slots[index]
+            if slot.level and (with_empty or slot.entry.sz):
+                if memcmp(slot.entry.user, address, 20) == 0:
+                    found.append(&slot.entry, slot.extra)
+        while (index := self.next_tagged(0, index)):
+            slot = &self.slots[index]
+            if slot.level and (with_empty or slot.entry.sz) and (slot.extra != NULL or not user):
+                if self.order_at(index).user.lower() == user:
+                    found.append(&slot.entry, slot.extra)
+        return found
+
+    @cython.final
+    cdef inline Py_ssize_t next_tagged(self, uint8_t tag, Py_ssize_t after) noexcept:
+        cdef Py_ssize_t left = self.slot_count - after - 1
+        cdef void *found = memchr(self.user_tags + after + 1, tag, left) if left > 0 else NULL
+        return 0 if found == NULL else <uint8_t *>found - self.user_tags
+
+    @cython.final
+    cdef inline void fetch_slot(self, uint32_t slot) noexcept:
+        if slot:
+            prefetch(&self.slots[slot].entry)
+            prefetch(&self.slots[slot].entry.cloid)
+            prefetch(&self.slots[slot].chained)
 
     @cython.final
     cdef inline uint32_t *bucket(self, int64_t oid) noexcept:
@@ -93,14 +177,13 @@ cdef class Store:
         return slot
 
     @cython.final
-    cdef bint insert(self, const Entry *entry, extra, uint32_t anchor) except -1:
-        """Ahead of the anchor if that is at the same level, or else at the back. Says which."""
+    cdef inline uint32_t link(
+        self, const Entry *entry, PyObject *extra, uint32_t level_index, uint32_t anchor
+    ) except 0:
+        """Stores an order ahead of the anchor, or without one at the back. Returns its slot."""
         cdef uint32_t index = self.new_slot()
-        cdef uint32_t level_index = self.level_at(entry.coin, entry.flags & IS_BID, entry.px)
         cdef Slot *slot = &self.slots[index]
         cdef Level *level = &self.level_pool[level_index]
-        if anchor and self.slots[anchor].level != level_index:
-            anchor = 0
         slot.entry, slot.level, slot.later = entry[0], level_index, anchor
         slot.earlier = self.slots[anchor].earlier if anchor else level.last
         self.link_from(level, slot.earlier)[0] = self.link_back_from(level, anchor)[0] = index
@@ -108,11 +191,19 @@ cdef class Store:
         self.highest_oid = max(self.highest_oid, entry.oid)
         slot.chained = self.bucket(entry.oid)[0]
         self.bucket(entry.oid)[0] = index
-        if extra is not None:
-            Py_INCREF(extra)
-            slot.extra = <PyObject *>extra
+        Py_XINCREF(extra)
+        slot.extra = extra
+        return index
+
+    @cython.final
+    cdef bint insert(self, const Entry *entry, extra, uint32_t anchor) except -1:
+        """Adds a resting order, ahead of the anchor if that is at its level. Returns if it was."""
+        cdef uint32_t level = self.level_at(entry.coin, entry.flags & IS_BID, entry.px)
+        if anchor and self.slots[anchor].level != level:
+            anchor = 0
+        cdef uint32_t index = self.link(entry, borrowed(extra), level, anchor)
         if entry.sz:
-            self.note(slot, PLACE_CHANGE, entry.sz, 1)
+            self.note(&self.slots[index], PLACE_CHANGE, entry.sz, 1)
         return anchor != 0
 
     @cython.final
@@ -129,10 +220,14 @@ cdef class Store:
     @cython.final
     cdef int delete(self, uint32_t index) except -1:
         self.set_size(index, 0)
+        self.unlink(index, self.slots[index].entry.flags & IS_BID)
+        return 0
+
+    @cython.final
+    cdef inline void unlink(self, uint32_t index, bint is_bid) noexcept:
         cdef Slot *slot = &self.slots[index]
         cdef Level *level = &self.level_pool[slot.level]
         cdef uint32_t *link = self.bucket(slot.entry.oid)
-        cdef bint is_bid = slot.entry.flags & IS_BID
         cdef Side *side = &self.books[slot.entry.coin].sides[is_bid]
         self.link_from(level, slot.earlier)[0] = slot.later
         self.link_back_from(level, slot.later)[0] = slot.earlier
@@ -145,7 +240,6 @@ cdef class Store:
         Py_XDECREF(slot.extra)
         slot.extra, slot.level, slot.chained = NULL, 0, self.free_slot
         self.free_slot = index
-        return 0
 
     @cython.final
     cdef inline uint32_t *link_from(self, Level *level, uint32_t slot) noexcept:

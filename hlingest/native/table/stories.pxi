@@ -45,7 +45,9 @@ cdef class Stories:
 cdef inline void add_status(Story *story, const StatusRecord *status) noexcept:
     if status.entry.flags & IS_TRIGGER and status.name != TRIGGERED_WORD and story.placing == NULL:
         return  # a stop that does not fire is nothing to the book
-    if status.is_whole or status.name == TRIGGERED_WORD or story.ending != NULL:
+    if status.head.is_whole or status.entry.flags & IS_TRIGGER:
+        story.is_odd = True
+    elif status.name == TRIGGERED_WORD or story.ending != NULL:
         story.is_odd = True
     elif status.name != OPEN_WORD:
         story.ending = status
@@ -56,7 +58,7 @@ cdef inline void add_status(Story *story, const StatusRecord *status) noexcept:
 
 
 cdef inline void add_diff(Story *story, const DiffRecord *diff) noexcept:
-    if diff.is_whole or diff.kind == UPDATE or story.remove != NULL:
+    if diff.head.is_whole or diff.kind == UPDATE or story.remove != NULL:
         story.is_odd = True
     elif diff.kind == REMOVE:
         story.remove = diff
@@ -76,7 +78,7 @@ cdef inline bint rests_as_placed(const Story *story) noexcept:
     cdef const Entry *placed = &story.placing.entry
     return (
         placed.coin == story.new.coin
-        and (placed.flags & IS_BID != 0) == (story.new.is_bid != 0)
+        and (not story.new.has_side or (placed.flags & IS_BID != 0) == (story.new.is_bid != 0))
         and placed.px == story.new.px
         and placed.sz == story.new.sz
         and (story.ending == NULL or (is_removed(story) and story.remove.coin == placed.coin))

@@ -1,44 +1,32 @@
 # Implements `book.table.OrderTable`, which documents the methods.
 
 cdef enum:
-    NO_BOOK = -1
-    LOOK_AHEAD = 4  # diffs, for prefetching
+    LOOK_AHEAD = 6  # diffs, for prefetching
 
 
 @cython.final
 cdef class Table(Store):
     cdef Py_ssize_t max_markets
-    cdef dict book_of_name
     cdef int32_t *book_of_word  # an index plus one; 0 until it is looked up
     cdef object watched
 
     def __cinit__(self, words, max_markets):
-        self.max_markets, self.book_of_name, self.watched = max_markets, {}, frozenset()
+        self.max_markets, self.watched = max_markets, frozenset()
         self.book_of_word = <int32_t *>zeroed(MAX_WORDS, sizeof(int32_t))
 
     def __dealloc__(self):
         free(self.book_of_word)
 
-    def __len__(self):
-        return self.shown
-
     def coins(self):
         return list(self.names)
 
-    def count(self, str coin):
-        cdef Py_ssize_t book = self.book(coin)
-        return 0 if book == NO_BOOK else self.books[book].shown
-
     cpdef bint open(self, str coin) except -1:
+        cdef Py_ssize_t book
         if coin not in self.book_of_name:
             if self.book_count >= self.max_markets:
                 return False
-            reserve(<void **>&self.books, &self.book_room, self.book_count + 1, sizeof(Book))
-            memset(&self.books[self.book_count], 0, sizeof(Book))
-            self.books[self.book_count].watched = self.watched is None or coin in self.watched
-            self.book_of_name[coin] = self.book_count
-            self.names.append(coin)
-            self.book_count += 1
+            book = self.add_book(coin)
+            self.books[book].watched = self.watched is None or coin in self.watched
         return True
 
     def add(self, order, before_oid=None):
@@ -95,16 +83,16 @@ cdef class Table(Store):
 
     def load(self, Statuses statuses not None):
         cdef Py_ssize_t index
-        stops, faults = [], []
+        cdef StatusRecord *status
+        parents, faults = [], []
         for index in range(statuses.size):
-            if self.add_usual(statuses.record(index), False):
-                continue
-            order = statuses.at(index).order
-            if order.is_trigger or order.children != b"[]":
-                stops.append(order)
-            if not order.is_trigger and (fault := self.add(order)):
-                faults.append((fault, order))
-        return stops, faults
+            status = statuses.record(index)
+            if status.entry.flags & HAS_CHILDREN:
+                parents.append(statuses.at(index).order)
+            if not (status.entry.flags & IS_TRIGGER or self.add_usual(statuses, status, False)):
+                if fault := self.add(order := statuses.at(index).order):
+                    faults.append((fault, order))
+        return parents, faults
 
     def follow(self, Statuses statuses not None, Py_ssize_t start, idle_names, early_endings):
         cdef StatusRecord *status
@@ -116,18 +104,20 @@ cdef class Table(Store):
                 prefetch(self.bucket(statuses.record(index + 2 * LOOK_AHEAD).entry.oid))
                 self.fetch_slot(self.bucket(statuses.record(index + LOOK_AHEAD).entry.oid)[0])
             status = statuses.record(index)
-            if status.is_whole or status.name == TRIGGERED_WORD:
+            if status.head.is_whole or status.name == TRIGGERED_WORD:
                 return index
             if status.name == OPEN_WORD:
+                if status.entry.flags & IS_TRIGGER:
+                    continue
                 if texts[status.entry.tif] in IMMEDIATE_TIFS:
                     return index
                 if early_endings and status.entry.oid in early_endings:
                     return index
-                if not self.add_usual(status, True):
+                if not self.add_usual(statuses, status, True):
                     return index
             elif slot := self.find(self.book_by_word(status.entry.coin), status.entry.oid):
                 self.delete(slot)
-            elif texts[status.name] not in idle_names:
+            elif not (status.entry.flags & IS_TRIGGER or texts[status.name] in idle_names):
                 return index
         return statuses.size
 
@@ -144,51 +134,26 @@ cdef class Table(Store):
         return None if level == NULL else self.order_at(self.first_shown(level.first))
 
     def levels(self, str coin, bint is_bid, Py_ssize_t depth, bucket=None):
-        cdef Side side = self.side(coin, is_bid)
-        cdef Level *level
-        cdef Level merged
-        cdef list found = []
-        while side.size and len(found) < depth:
-            merged = Level(0, self.level_pool[side.rungs[side.size - 1].level].px, 0, 0, 0)
-            px = merged.px if bucket is None else bucket(merged.px)
-            merged.px = min(px, 0x7FFFFFFFFFFFFFFF)
-            while side.size and side.rungs[side.size - 1].rank >= rank_of(is_bid, merged.px):
-                side.size -= 1
-                level = &self.level_pool[side.rungs[side.size].level]
-                merged.sz += level.sz
-                merged.shown += level.shown
-            if merged.shown:
-                found.append((px, from_wide(merged.sz), merged.shown))
-        return found
+        return walked_levels(start_walk(self, self.book(coin), is_bid), depth, bucket)
 
     def level(self, str coin, bint is_bid, int64_t px):
-        cdef Side side = self.side(coin, is_bid)
-        cdef Py_ssize_t place = search_side(&side, rank_of(is_bid, px))
-        if place == side.size or side.rungs[place].rank != rank_of(is_bid, px):
-            return px, 0, 0
-        cdef Level *level = &self.level_pool[side.rungs[place].level]
-        return px, from_wide(level.sz), level.shown
+        cdef Sum level = level_at_price(start_walk(self, self.book(coin), is_bid), px)
+        return px, from_wide(level.sz), level.orders
+
+    def tops(self, coins):
+        cdef Py_ssize_t book
+        cdef Level *bid
+        cdef Level *ask
+        cdef list tops = []
+        for coin in coins:
+            book = self.book(coin)
+            bid = NULL if book == NO_BOOK else self.best(book, True)
+            ask = NULL if book == NO_BOOK else self.best(book, False)
+            tops.append(level_terms(bid) + level_terms(ask))
+        return tops
 
     def checksum(self, str coin):
-        cdef char[3 * MAX_NUMBER_BYTES] text
-        cdef char *out
-        cdef bytearray spelled = bytearray()
-        cdef Side side
-        cdef Level *level
-        cdef int count, most = CHECKED_LEVELS
-        for is_bid in (True, False):
-            side, count = self.side(coin, is_bid), 0
-            while side.size and count < most:
-                side.size -= 1
-                level = &self.level_pool[side.rungs[side.size].level]
-                if level.shown:
-                    out = write_number(write_text(text, "," if count else ""), level.px)
-                    out = write_number(write_text(out, ":"), level.sz)
-                    out = write_whole(write_text(out, ":"), level.shown, 1)
-                    spelled += text[:out - text]
-                    count += 1
-            spelled += b"|" if is_bid else b""
-        return crc32(spelled)
+        return book_checksum(self, self.book(coin))
 
     def ahead(self, str coin, int64_t oid):
         cdef uint32_t slot = self.find(self.book(coin), oid), count = 0
@@ -200,48 +165,18 @@ cdef class Table(Store):
         return count, from_wide(sz)
 
     def of_user(self, str user):
-        cdef uint8_t[20] address
-        cdef bint is_address = unhex_text(user, address, 20)
-        cdef Py_ssize_t index = 0
-        cdef Slot *slot
-        cdef Orders found = Orders(self.words, self.names)
-        while is_address and (index := self.next_tagged(user_tag(address), index)):
-            slot = &self.slots[index]
-            if slot.level and slot.entry.sz and memcmp(slot.entry.user, address, 20) == 0:
-                found.append(&slot.entry, slot.extra)
-        while (index := self.next_tagged(0, index)):
-            slot = &self.slots[index]
-            if slot.level and slot.entry.sz and slot.extra != NULL:
-                if self.order_at(index).user.lower() == user:
-                    found.append(&slot.entry, slot.extra)
-        return found
-
-    cdef inline Py_ssize_t next_tagged(self, uint8_t tag, Py_ssize_t after) noexcept:
-        cdef Py_ssize_t left = self.slot_count - after - 1
-        cdef void *found = memchr(self.user_tags + after + 1, tag, left) if left > 0 else NULL
-        return 0 if found == NULL else <uint8_t *>found - self.user_tags
+        return self.owned_by(user, False)
 
     def freeze(self, str coin, Orders spare=None):
         cdef Orders orders = Orders(self.words, self.names)
         cdef Py_ssize_t count = self.count(coin)
-        cdef Side side
-        cdef uint32_t slot
         if spare is None:
             count += count // 16 + 16  # so that it can serve as a spare a little later
         else:
-            orders.entries, orders.room = spare.entries, spare.room
-            spare.entries, spare.room, spare.size = NULL, 0, 0
-        reserve(<void **>&orders.entries, &orders.room, count, sizeof(Entry))
+            orders.take_memory_of(spare)
+        orders.make_room(count)
         for is_bid in (True, False):
-            side = self.side(coin, is_bid)
-            while side.size:
-                side.size -= 1
-                prefetch(&self.level_pool[side.rungs[max(side.size - 16, 0)].level])
-                self.fetch_slot(self.level_pool[side.rungs[max(side.size - 8, 0)].level].first)
-                slot = self.level_pool[side.rungs[side.size].level].first
-                while slot:
-                    orders.append(&self.slots[slot].entry, self.slots[slot].extra)
-                    slot = self.slots[slot].later
+            self.copy_side(self.side(self.book(coin), is_bid), orders)
         return orders
 
     def watch(self, coins):
@@ -295,12 +230,6 @@ cdef class Table(Store):
             prefetch(&self.slots[self.slots[slot].earlier].later)
             prefetch(&self.slots[self.slots[slot].later].earlier)
 
-    cdef inline void fetch_slot(self, uint32_t slot) noexcept:
-        if slot:
-            prefetch(&self.slots[slot].entry)
-            prefetch(&self.slots[slot].entry.cloid)
-            prefetch(&self.slots[slot].chained)
-
     cdef inline Side *known_side(self, const DiffRecord *diff) noexcept:
         cdef Py_ssize_t book = self.book_of_word[diff.coin] - 1
         if book == NO_BOOK or not self.books[book].sides[diff.is_bid].size:
@@ -309,7 +238,7 @@ cdef class Table(Store):
 
     cdef inline bint apply_usual(self, const DiffRecord *diff, StatusIndex placings) except -1:
         """Applies a diff that needs no judgement. Any other is left to `apply_diffs`."""
-        cdef Py_ssize_t book = NO_BOOK if diff.is_whole else self.book_by_word(diff.coin)
+        cdef Py_ssize_t book = NO_BOOK if diff.head.is_whole else self.book_by_word(diff.coin)
         if book == NO_BOOK:
             return False
         cdef uint32_t slot = self.find(book, diff.oid), anchor
@@ -320,29 +249,32 @@ cdef class Table(Store):
         elif diff.kind == UPDATE and slot and self.slots[slot].entry.sz == diff.old_sz:
             self.set_size(slot, diff.sz)
         elif diff.kind == NEW and not slot:
-            anchor = 0 if diff.before_oid == NO_OID else self.find(book, diff.before_oid)
-            if diff.before_oid != NO_OID and not (anchor and self.is_at(anchor, diff)):
-                return False
             status = placings.find(diff.oid)
-            if status == NULL or status.is_whole or status.name != OPEN_WORD:
+            if status == NULL or status.head.is_whole or status.name != OPEN_WORD:
                 return False
-            if status.entry.tif == IOC_WORD:
+            if status.entry.tif == IOC_WORD or status.entry.flags & IS_TRIGGER:
                 return False
             entry = status.entry
             entry.coin, entry.px, entry.sz = book, diff.px, diff.sz
-            entry.flags = entry.flags & ~<uint32_t>IS_BID | IS_BID * diff.is_bid
-            self.insert(&entry, None, anchor)
+            if diff.has_side:
+                entry.flags = entry.flags & ~<uint32_t>IS_BID | IS_BID * diff.is_bid
+            anchor = 0 if diff.before_oid == NO_OID else self.find(book, diff.before_oid)
+            if diff.before_oid != NO_OID and not (anchor and self.shares_level(anchor, &entry)):
+                return False
+            self.insert(&entry, placings.statuses.extra_of(status), anchor)
         else:
             return False
         return True
 
-    cdef inline bint is_at(self, uint32_t slot, const DiffRecord *diff) noexcept:
+    cdef inline bint shares_level(self, uint32_t slot, const Entry *other) noexcept:
         cdef const Entry *entry = &self.slots[slot].entry
-        return entry.px == diff.px and (entry.flags & IS_BID != 0) == (diff.is_bid != 0)
+        return entry.px == other.px and entry.flags & IS_BID == other.flags & IS_BID
 
-    cdef inline bint add_usual(self, const StatusRecord *status, bint only_if_it_rests) except -1:
-        cdef Py_ssize_t book = NO_BOOK if status.is_whole else self.book_by_word(status.entry.coin)
+    cdef inline bint add_usual(
+        self, Statuses statuses, const StatusRecord *status, bint only_if_it_rests
+    ) except -1:
         cdef Entry entry = status.entry
+        cdef Py_ssize_t book = NO_BOOK if status.head.is_whole else self.book_by_word(entry.coin)
         if book == NO_BOOK or self.find(book, entry.oid):
             return False
         if only_if_it_rests and (
@@ -350,24 +282,14 @@ cdef class Table(Store):
         ):
             return False
         entry.coin = book
-        self.insert(&entry, None, 0)
+        self.insert(&entry, statuses.extra_of(status), 0)
         return True
-
-    cdef inline Py_ssize_t book(self, str coin) except -2:
-        return self.book_of_name.get(coin, NO_BOOK)
 
     cdef inline Py_ssize_t book_by_word(self, uint32_t word) except -2:
         if not self.book_of_word[word]:
             self.book_of_word[word] = self.book(self.words.texts[word]) + 1
         return self.book_of_word[word] - 1
 
-    cdef Side side(self, str coin, bint is_bid) except *:
-        cdef Py_ssize_t book = self.book(coin)
-        return Side(NULL, NULL, 0, 0) if book == NO_BOOK else self.books[book].sides[is_bid]
 
-    cdef object order_at(self, uint32_t index):
-        if not index:
-            return None
-        cdef Slot *slot = &self.slots[index]
-        extra = None if slot.extra == NULL else <object>slot.extra
-        return unpack_order(self.words, &slot.entry, self.names[slot.entry.coin], extra)
+cdef inline tuple level_terms(const Level *level):
+    return (None, None, None) if level == NULL else (level.px, from_wide(level.sz), level.shown)

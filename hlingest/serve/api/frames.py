@@ -4,6 +4,8 @@ import asyncio
 import struct
 import zlib
 from collections.abc import Awaitable, Callable, Iterable
+from functools import lru_cache
+from itertools import chain
 
 import orjson
 from aiohttp import web
@@ -43,6 +45,10 @@ class FrameWriter:
 
     async def send(self, *messages: bytes) -> None:
         async with self._writing:
+            if not (self._deflater or LongMessage in map(type, messages)):
+                heads = map(_whole_message_head, map(len, messages))
+                await self._write(chain.from_iterable(zip(heads, messages, strict=True)))
+                return
             waiting: list[bytes] = []
             first = _TEXT | _DEFLATED if self._deflater else _TEXT
             for message in messages:
@@ -68,7 +74,7 @@ class FrameWriter:
             else packed
         )
 
-    async def _write(self, pieces: list[bytes]) -> None:
+    async def _write(self, pieces: Iterable[bytes]) -> None:
         transport = self._request.transport
         if transport is None or transport.is_closing() or self._socket.closed:
             raise ConnectionResetError
@@ -77,8 +83,17 @@ class FrameWriter:
 
 
 def _frame(first_byte: int, payload: bytes) -> tuple[bytes, bytes]:
-    if (size := len(payload)) < 126:
-        return bytes((first_byte, size)), payload
+    return _head(first_byte, len(payload)), payload
+
+
+@lru_cache(maxsize=1 << 13)  # so that a block's hundreds of messages run no Python
+def _whole_message_head(size: int) -> bytes:
+    return _head(_TEXT | _FINAL, size)
+
+
+def _head(first_byte: int, size: int) -> bytes:
+    if size < 126:
+        return bytes((first_byte, size))
     if size < 1 << 16:
-        return struct.pack("!BBH", first_byte, 126, size), payload
-    return struct.pack("!BBQ", first_byte, 127, size), payload
+        return struct.pack("!BBH", first_byte, 126, size)
+    return struct.pack("!BBQ", first_byte, 127, size)

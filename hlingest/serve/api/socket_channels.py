@@ -18,9 +18,10 @@ from hlingest.node.paths import Stream
 from hlingest.node.schema import ValidFill
 from hlingest.serve.api import shapes, spelling
 from hlingest.serve.api.frames import LongMessage, frame
+from hlingest.serve.book_encoder import book_encoder, books_per_slice
 from hlingest.serve.delivery.changes import Changes
 from hlingest.serve.delivery.events import Events, Item
-from hlingest.serve.delivery.latest import LatestValue
+from hlingest.serve.delivery.latest import Latest, LatestValue
 from hlingest.serve.delivery.topic import Piece, Tick
 from hlingest.serve.users import fills_of, statuses_of
 from hlingest.serve.view import Moment, View
@@ -50,6 +51,23 @@ class L2Book(LatestValue[bytes | str]):
     shape: DepthShape
     is_fast: bool = False
 
+    def encode_all(self, view: View, subjects: list[str], *, early: bool) -> dict[str, Latest]:
+        encoder = book_encoder(view, early=early)
+        if not encoder or view.why_withheld():
+            return super().encode_all(view, subjects, early=early)
+        found = encoder.socket_books(
+            subjects, self.name, self.shape, self._ending, view.state.resume_ns
+        )
+        withheld = list(filter(view.why_withheld, view.state.qualities.single.keys() & found))
+        return found | super().encode_all(view, withheld, early=early) if withheld else found
+
+    def batch_size(self, view: View) -> int:
+        return books_per_slice(view, self.shape)
+
+    @property
+    def _ending(self) -> bytes:
+        return b',"fast":true' if self.is_fast else b""
+
     def value(self, view: View, subject: str, moment: Moment) -> bytes | str:
         return view.why_withheld(subject) or shapes.l2_levels(subject, moment, self.shape)
 
@@ -58,7 +76,7 @@ class L2Book(LatestValue[bytes | str]):
             return frame("error", value)
         return b'{"channel":"%b","data":%b}' % (
             self.name,
-            shapes.book(view, subject, moment, value + b',"fast":true' * self.is_fast),
+            shapes.book(view, subject, moment, value + self._ending),
         )
 
 

@@ -9,7 +9,7 @@ from hlingest.book.families import ChildOids, with_children
 from hlingest.book.table import Level
 from hlingest.native import compiled
 from hlingest.node.batches import Diffs, Statuses
-from hlingest.node.convert import diff_json, order_json, status_json
+from hlingest.node.convert import diff_json, order_as_written, status_json
 from hlingest.node.events import Diff, Order, Status
 from hlingest.node.numbers import spell
 
@@ -25,11 +25,16 @@ levels = compiled.json_levels if compiled else plain_levels
 def orders(frozen: Sequence[Order], start: int, stop: int, children: ChildOids) -> bytes:
     def encode(some: Iterable[Order]) -> bytes:
         current = (with_children(order, children) for order in some if order.sz)
-        return orjson.dumps([{"user": each.user, **order_json(each)} for each in current])[1:-1]
+        return orjson.dumps([_with_user(each) for each in current])[1:-1]
 
     if compiled and isinstance(frozen, compiled.Orders):
         return compiled.json_entries(frozen, start, stop, lambda order: encode([order]), True)
     return encode(frozen[start:stop])
+
+
+def _with_user(order: Order) -> dict[str, object]:
+    # The user comes first, and no unknown field of that name replaces it.
+    return {"user": order.user} | order_as_written(order) | {"user": order.user}
 
 
 def events(batch: Statuses | Diffs, coins: Container[str]) -> dict[str, bytes]:

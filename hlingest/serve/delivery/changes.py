@@ -1,11 +1,13 @@
 """Channels that begin with a snapshot, and go on with what changes it."""
 
 import time
-from collections.abc import AsyncIterator, Container, Iterable, Set
+from collections.abc import AsyncIterator, Collection, Container, Iterable, Sequence, Set
 from dataclasses import dataclass, field
+from itertools import chain
 
 from hlingest.book.overlay import EarlyChange
-from hlingest.serve.delivery.subscriber import Subscriber
+from hlingest.serve.delivery.history import Updates
+from hlingest.serve.delivery.subscriber import MESSAGE_BYTES, Subscriber
 from hlingest.serve.delivery.topic import Channel, Piece, Tick, Topic
 from hlingest.serve.view import Moment, View
 
@@ -33,11 +35,9 @@ class Changes(Channel):
 class BookChanges(Changes):
     """Has one update for each step of a book's sequence, so a client can resume."""
 
-    def on_block(self, view: View, tick: Tick, subjects: Container[str]) -> Iterable[Piece]:
-        for coin in tick.coins:
-            if coin in subjects:
-                for piece in self.closing(view, tick, coin, []):
-                    yield coin, piece
+    def updates(self, view: View, tick: Tick, coins: list[str]) -> Updates:
+        """Encodes each coin's update by itself. With the compiled engine, one call does all."""
+        return {coin: tuple(self.closing(view, tick, coin, [])) for coin in coins}
 
     def closing(
         self, view: View, tick: Tick, coin: str, sent: list[EarlyChange]
@@ -68,21 +68,22 @@ class _ChangeTopic(Topic):
     def on_block(self, tick: Tick) -> None:
         self.on_freshness()
         if not self._is_withheld:
-            for piece in self._channel.on_block(self.view, tick, self.subjects()):
-                self.send(*piece)
+            for subject, piece in self._channel.on_block(self.view, tick, self.subjects()):
+                self.send(subject, (piece,))
 
     def snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[bytes]:
         return self._channel.snapshot(self.view, subject)
 
-    def send(self, subject: str, piece: bytes) -> None:
-        self.view.monitor.counts["pieces_encoded"] += 1
+    def send(self, subject: str, pieces: Sequence[bytes]) -> None:
+        self.view.monitor.counts["pieces_encoded"] += len(pieces)
         for subscriber in self.subscribers(subject):
-            subscriber.stage_after_snapshot((self, subject), piece)
+            subscriber.stage_after_snapshot((self, subject), pieces)
 
 
 class _BookTopic(_ChangeTopic):
     def __init__(self, channel: BookChanges, view: View) -> None:
         super().__init__(channel, view)
+        self._book_channel = channel
         # Coins that are still encoded for the history, in the order of their expiry.
         self._lingering: dict[str | None, float] = {}
 
@@ -110,16 +111,35 @@ class _BookTopic(_ChangeTopic):
         view, missed = self.view, None
         epoch, sequence = who.resume_from.pop(subject, (0, 0))
         if epoch == view.epoch:
-            missed = view.history.since((self, subject), sequence, view.sequence(subject))
+            missed = view.history.since(self, subject, sequence - epoch, view.sequences[subject])
         if missed is None:
             async for piece in super().snapshot(who, subject):
                 yield piece
         for piece in missed or ():
             yield piece
 
-    def send(self, subject: str, piece: bytes) -> None:
-        self.view.history.add((self, subject), self.view.sequence(subject), piece)
-        super().send(subject, piece)
+    def on_block(self, tick: Tick) -> None:
+        if coins := self.wanted_among(tick.coins):
+            updates = self._book_channel.updates(self.view, tick, coins)
+            self.view.history.add(self, updates, self.view.sequences)
+            self.send_block(updates)
+
+    def send_block(self, updates: Updates) -> None:
+        """Stages a block's updates. Those who follow all coins share one copy of their bytes."""
+        pieces = list(chain.from_iterable(updates.values()))
+        self.view.monitor.counts["pieces_encoded"] += len(pieces)
+        if of_all_coins := self.audience.get(None, ()):
+            pieces = [b"".join(pieces)] if sum(map(len, pieces)) < MESSAGE_BYTES else pieces
+        for who in of_all_coins:
+            if who.has_snapshots(self, updates):
+                for piece in pieces:
+                    who.stage(piece)
+            else:
+                for coin, update in updates.items():
+                    who.stage_after_snapshot((self, coin), update)
+        for coin in filter(self.audience.__contains__, updates):
+            for who in self.audience[coin]:
+                who.stage_after_snapshot((self, coin), updates[coin])
 
 
 @dataclass
@@ -134,41 +154,41 @@ class _EarlyBookTopic(_BookTopic):
 
     def __init__(self, channel: BookChanges, view: View) -> None:
         super().__init__(channel, view)
-        self._book_channel = channel
         self._open: dict[str, _OpenUpdate] = {}
 
     def on_epoch(self) -> None:
         self._open.clear()
         super().on_epoch()
 
-    def on_early(self, coins: Set[str]) -> None:
-        view, subjects = self.view, self.subjects()
-        for coin in coins:
-            book = view.overlay.books[coin]
-            if coin not in subjects or len(book.changes) != 1:
+    def on_early(self, coins: Collection[str]) -> None:
+        view, open_books = self.view, self.view.overlay.books
+        for coin in self.wanted_among(coins) if coins else ():
+            blocks, height, _ = open_books.progress(coin) or (0, 0, 0)
+            if blocks != 1:
                 continue
-            update = self._open.setdefault(coin, _OpenUpdate(book.height))
-            if news := book.changes.get(update.height, [])[len(update.changes) :]:
-                update.changes += news
+            update = self._open.setdefault(coin, _OpenUpdate(height))
+            if changes := open_books.changes_in(coin, update.height, len(update.changes)):
                 moment = view.moment(coin, early=True)
-                for piece in self._book_channel.provisional(view, coin, moment, news):
-                    update.pieces.append(piece)
-                    _ChangeTopic.send(self, coin, piece)
+                pieces = list(self._book_channel.provisional(view, coin, moment, changes))
+                update.changes += changes
+                update.pieces += pieces
+                self.send(coin, pieces)
 
     def on_block(self, tick: Tick) -> None:
-        view, subjects = self.view, self.subjects()
-        for coin in tick.coins:
-            update = self._open.pop(coin, None) or _OpenUpdate(0)
-            if coin in subjects:
-                for piece in update.pieces:
-                    view.history.add((self, coin), view.sequence(coin), piece)
-                for piece in self._book_channel.closing(view, tick, coin, update.changes):
-                    self.send(coin, piece)
-        self._open = {coin: update for coin, update in self._open.items() if coin in subjects}
+        view, channel = self.view, self._book_channel
+        closed = {coin: self._open.pop(coin, _OpenUpdate(0)) for coin in tick.coins}
+        closings = {
+            coin: list(channel.closing(view, tick, coin, closed[coin].changes))
+            for coin in self.wanted_among(tick.coins)
+        }
+        whole = {coin: closed[coin].pieces + closing for coin, closing in closings.items()}
+        view.history.add(self, whole, view.sequences)
+        self.send_block(closings)
+        self._open = {coin: self._open[coin] for coin in self.wanted_among(self._open)}
 
     async def snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[bytes]:
         sent_early = list(self._open[subject].pieces) if subject in self._open else []
-        self.on_early(self.view.overlay.books.keys() & {subject})  # nobody may have followed it yet
+        self.on_early([subject])  # nobody may have followed it yet
         for subscriber in self.subscribers(subject):
             subscriber.commit()
         async for piece in super().snapshot(who, subject):

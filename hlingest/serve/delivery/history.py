@@ -1,47 +1,59 @@
-"""Recent updates, for clients that reconnect."""
+"""Keeps recent updates, a block at a time, for clients that reconnect."""
 
 from collections import deque
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
+from itertools import chain
+from typing import NamedTuple
 
-_OVERHEAD_BYTES = 200  # of keeping one piece
+_OVERHEAD_BYTES = 200  # of keeping one coin's update
+
+# By subject: its update, in as many messages as it takes.
+Updates = Mapping[str, Sequence[bytes]]
+
+
+class _Block(NamedTuple):
+    updates: Updates
+    steps: Mapping[str, int]  # by coin: how many updates it has had in the epoch, with this one
+    size: int
 
 
 class History:
     def __init__(self, max_bytes: int) -> None:
         self._max_bytes = max_bytes
         self._bytes = 0
-        self._pieces: dict[Hashable, deque[tuple[int, bytes]]] = {}  # with their sequence
+        self._blocks: dict[Hashable, deque[_Block]] = {}  # by topic, the oldest first
         self._arrivals: deque[Hashable] = deque()
-        self._cut: dict[Hashable, int] = {}  # the last sequence that has lost a piece
 
-    def add(self, key: Hashable, sequence: int, piece: bytes) -> None:
-        pieces = self._pieces.get(key)
-        if pieces is None:
-            pieces = self._pieces[key] = deque()
-        pieces.append((sequence, piece))
-        self._arrivals.append(key)
-        self._bytes += len(piece) + _OVERHEAD_BYTES
+    def add(self, topic: Hashable, updates: Updates, steps: Mapping[str, int]) -> None:
+        """Keeps a block's updates. `steps` counts every coin's, and may change afterwards."""
+        if not updates:
+            return
+        size = sum(map(len, chain.from_iterable(updates.values()))) + _OVERHEAD_BYTES * len(updates)
+        own_steps = dict(zip(updates, map(steps.__getitem__, updates), strict=True))
+        self._blocks.setdefault(topic, deque()).append(_Block(updates, own_steps, size))
+        self._arrivals.append(topic)
+        self._bytes += size
         while self._bytes > self._max_bytes:
             oldest = self._arrivals.popleft()
-            self._cut[oldest], dropped = self._pieces[oldest].popleft()
-            self._bytes -= len(dropped) + _OVERHEAD_BYTES
-            if not self._pieces[oldest]:
-                del self._pieces[oldest]
+            self._bytes -= self._blocks[oldest].popleft().size
+            if not self._blocks[oldest]:
+                del self._blocks[oldest]
 
-    def since(self, key: Hashable, after: int, now: int) -> list[bytes] | None:
-        """The pieces after one sequence and up to the other; None if any is gone."""
-        if after == now:
-            return []
-        if not 0 < now - after <= len(self._pieces.get(key, ())):
+    def since(self, topic: Hashable, coin: str, after: int, now: int) -> list[bytes] | None:
+        """Returns a coin's messages after one step and up to another, or None if any is gone."""
+        newest_first: list[Sequence[bytes]] = []
+        for block in reversed(self._blocks.get(topic, ())) if 0 <= after < now else ():
+            if coin in block.steps:
+                if block.steps[coin] != now - len(newest_first):
+                    return None
+                newest_first.append(block.updates[coin])
+                if len(newest_first) == now - after:
+                    break
+        if len(newest_first) != now - after:
             return None
-        missed = [each for each in self._pieces.get(key, ()) if each[0] > after]
-        has_all = len({sequence for sequence, _ in missed}) == now - after
-        return (
-            [piece for _, piece in missed] if has_all and self._cut.get(key, 0) <= after else None
-        )
+        return list(chain.from_iterable(reversed(newest_first)))
 
     def clear(self) -> None:
         self._bytes = 0
-        self._pieces.clear()
+        self._blocks.clear()
         self._arrivals.clear()
-        self._cut.clear()

@@ -1,11 +1,13 @@
 """Channels where each message replaces the last, so that a slow reader skips to the newest.
 
-A block only marks subjects as outdated. The work is done in each subscriber's own time, and shared.
+A block only marks subjects as outdated. The work is done in each subscriber's own time, for many
+subjects in one call, and shared.
 """
 
-from collections.abc import AsyncIterator, Iterator, Set
+from collections.abc import AsyncIterator, Collection, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, field
+from itertools import filterfalse, islice
 from typing import Any, Generic, TypeVar
 
 from hlingest.serve.delivery.subscriber import Subscriber
@@ -15,54 +17,73 @@ from hlingest.serve.view import Moment, View
 
 V = TypeVar("V")
 
+# A subject's value, its message, and the height at which it is provisional or else 0.
+Latest = tuple[object, bytes, int]
+
 _EARLY_SLICE_S = 0.002
 _ALL_OUTDATED = ""  # due in place of a subject
+_NOT_SENT: Latest = (None, b"", 0)
 
 
 @dataclass(frozen=True)
 class LatestValue(Channel, Generic[V]):
     def value(self, view: View, subject: str, moment: Moment) -> V:
-        """While this stays the same, nothing is sent."""
+        """Returns what a message shows. While that stays the same, nothing is sent."""
         raise NotImplementedError
 
     def encode(self, view: View, subject: str, moment: Moment, value: V) -> bytes:
         raise NotImplementedError
 
+    def encode_all(self, view: View, subjects: list[str], *, early: bool) -> dict[str, Latest]:
+        """Encodes each subject by itself. Channels about books do it in one compiled call."""
+        found: dict[str, Latest] = {}
+        for subject in subjects:
+            moment = view.moment(subject, early=early)
+            value = self.value(view, subject, moment)
+            open_height = moment.height if moment.is_provisional else 0
+            found[subject] = (value, self.encode(view, subject, moment, value), open_height)
+        return found
+
+    def batch_size(self, view: View) -> int:
+        """Returns how many subjects can be encoded in about the time of one slice."""
+        return 1
+
     def is_heavy(self, view: View, subject: str) -> bool:
-        """Whether one value takes much longer than a slice."""
+        """Returns whether one value takes much longer than a slice. Only batches of one can."""
         return False
 
     async def latest(self, view: View, subject: str) -> bytes:
         if is_heavy := self.is_heavy(view, subject):
             await view.budget.turn()
         with view.budget.spending() if is_heavy else nullcontext():
-            moment = view.moment(subject)
-            return self.encode(view, subject, moment, self.value(view, subject, moment))
+            _, message, _ = self.encode_all(view, [subject], early=False)[subject]
+        return message
 
     def topic(self, view: View) -> Topic:
         return _LatestTopic(self, view)
 
 
-@dataclass(slots=True)
-class _Latest:
-    moment: Moment
-    value: object
-    piece: bytes | None = None
-
-
 @dataclass
 class _Reader:
     outdated: dict[str, None] = field(default_factory=dict)
-    # With the height at which it was provisional, or 0.
-    sent: dict[str, tuple[object, int]] = field(default_factory=dict)
+    sent: dict[str, Latest] = field(default_factory=dict)
     heavy: dict[str, None] = field(default_factory=dict)  # outdated, and waiting for the budget
+
+    def take_outdated(self, most: int) -> list[str]:
+        subjects = list(islice(self.outdated, most))
+        if len(subjects) == len(self.outdated):
+            self.outdated.clear()
+        else:
+            for subject in subjects:
+                del self.outdated[subject]
+        return subjects
 
 
 class _LatestTopic(Topic):
     def __init__(self, channel: LatestValue[Any], view: View) -> None:
         super().__init__(view)
         self._channel = channel
-        self._latest: dict[str, _Latest] = {}
+        self._latest: dict[str, Latest] = {}
         self._readers: dict[Subscriber, _Reader] = {}
 
     def open(self, who: Subscriber, subject: str | None) -> None:
@@ -95,73 +116,79 @@ class _LatestTopic(Topic):
 
     def on_block(self, tick: Tick) -> None:
         if self._channel.by_coin:
-            self._outdate(tick.coin_set)
+            self._outdate(tick.coins)
         elif tick.coins:
-            self._outdate({each for each in self.audience if each is not None})
+            self._outdate([each for each in self.audience if each is not None])
 
-    def on_early(self, coins: Set[str]) -> None:
-        if self._channel.early:
+    def on_early(self, coins: Collection[str]) -> None:
+        if self._channel.early and coins:
             self._outdate(coins)
 
     def messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]] | None:
         return None if self.view.paused else self._messages(who)
 
-    def _outdate(self, subjects: Set[str]) -> None:
-        for subject in self._latest.keys() & subjects:
-            del self._latest[subject]
+    def _outdate(self, subjects: Collection[str]) -> None:
+        outdated = dict.fromkeys(subjects)
+        self._latest.clear()  # those that are still right have been sent to nearly everyone
         for who, reader in self._readers.items():
             wanted = who.subjects[self]
-            if changed := subjects if None in wanted else subjects & wanted:
-                reader.outdated.update(dict.fromkeys(changed))
+            if changed := outdated if None in wanted else dict.fromkeys(outdated.keys() & wanted):
+                reader.outdated |= changed
                 who.make_due((self, _ALL_OUTDATED))
 
     async def _messages(self, who: Subscriber) -> AsyncIterator[list[bytes]]:
         reader = self._readers[who]
-        news = self._news(reader)
+        batches = self._batches(reader)
         # The feed never rests inside a block, and with short slices it would outrun the messages.
         slices = (
-            in_slices(news, next_turn, _EARLY_SLICE_S)
+            in_slices(batches, next_turn, _EARLY_SLICE_S)
             if self._channel.early
-            else in_slices(news, self.view.monitor.give_way)
+            else in_slices(batches, self.view.monitor.give_way)
         )
         async for some in slices:
-            if pieces := list(filter(None, some)):
+            if pieces := [piece for batch in some for piece in batch]:
                 yield pieces
         while reader.heavy and who in self._readers:
             await self.view.budget.turn()
             del reader.heavy[subject := next(iter(reader.heavy))]
             if not self.view.paused and {None, subject} & who.subjects.get(self, set()):
                 with self.view.budget.spending():
-                    piece = self._piece(reader, subject)
-                yield [piece] if piece else []
+                    pieces = self._changed(reader, [subject])
+                yield pieces
 
-    def _news(self, reader: _Reader) -> Iterator[bytes | None]:
-        view, epoch = self.view, self.view.epoch
-        for subject in list(reader.outdated):
-            if view.epoch != epoch:
+    def _batches(self, reader: _Reader) -> Iterator[list[bytes]]:
+        """Yields the messages of the subjects that are outdated now, a batch at a time."""
+        view, epoch, size = self.view, self.view.epoch, self._channel.batch_size(self.view)
+        for _ in range(0, len(reader.outdated), size):
+            if view.epoch != epoch or not (subjects := reader.take_outdated(size)):
                 return
-            if reader.outdated.pop(subject, False) is False:  # unsubscribed meanwhile
-                continue
-            if subject not in self._latest and self._channel.is_heavy(view, subject):
-                reader.heavy[subject] = None
+            if subjects[0] not in self._latest and self._channel.is_heavy(view, subjects[0]):
+                reader.heavy |= dict.fromkeys(subjects)
             else:
-                yield self._piece(reader, subject)
+                yield self._changed(reader, subjects)
 
-    def _piece(self, reader: _Reader, subject: str) -> bytes | None:
-        view, channel = self.view, self._channel
-        if (latest := self._latest.get(subject)) is None:
-            moment = view.moment(subject, early=channel.early)
-            latest = self._latest[subject] = _Latest(moment, channel.value(view, subject, moment))
-        value, open_height = reader.sent.get(subject, (None, 0))
-        if value == latest.value:
-            if not open_height or (latest.moment.is_provisional and open_height > view.height):
-                return None
-            if latest.moment.is_provisional:  # the next block has changed the book elsewhere
-                moment = view.moment(subject)
-                latest = _Latest(moment, channel.value(view, subject, moment))
-                if value != latest.value:
-                    return None
-        if latest.piece is None:
-            latest.piece = channel.encode(view, subject, latest.moment, latest.value)
-        reader.sent[subject] = (latest.value, latest.moment.height * latest.moment.is_provisional)
-        return latest.piece
+    def _changed(self, reader: _Reader, subjects: list[str]) -> list[bytes]:
+        """Returns the messages that tell the reader something new, and notes them as sent."""
+        cache, sent, messages = self._latest, reader.sent, []
+        if missing := list(filterfalse(cache.__contains__, subjects)):
+            cache |= self._channel.encode_all(self.view, missing, early=self._channel.early)
+        for subject in subjects:
+            latest, last = cache[subject], sent.get(subject, _NOT_SENT)
+            if latest[0] == last[0]:
+                if not (last[2] and (confirmation := self._confirmation(subject, last, latest))):
+                    continue
+                latest = confirmation
+            sent[subject] = latest
+            messages.append(latest[1])
+        return messages
+
+    def _confirmation(self, subject: str, provisional: Latest, latest: Latest) -> Latest | None:
+        """Returns the final message of a value that was sent early, once its block is complete."""
+        (value, _, sent_height), (_, _, open_height) = provisional, latest
+        if not open_height:
+            return latest
+        if sent_height > self.view.height:
+            return None
+        # Its block is complete, and the next one has changed the book elsewhere.
+        final = self._channel.encode_all(self.view, [subject], early=False)[subject]
+        return final if final[0] == value else None

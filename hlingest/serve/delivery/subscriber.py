@@ -1,8 +1,8 @@
 """One client's share of the hub: what it still has to be sent."""
 
 import asyncio
-from collections import deque
-from collections.abc import AsyncGenerator, AsyncIterator
+from collections import defaultdict, deque
+from collections.abc import AsyncGenerator, AsyncIterator, Collection, Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 from hlingest.config import DeliverySettings
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 Key = tuple["Topic", str]  # with a subject
 
-_MESSAGE_BYTES = 1 << 20  # with one more piece, still well under gRPC's default limit of 4 MB
+MESSAGE_BYTES = 1 << 20  # with one more piece, still well under gRPC's default limit of 4 MB
 
 
 class TooSlowError(HlingestError):
@@ -62,7 +62,9 @@ class Subscriber:
         self._heartbeat_s = settings.heartbeat_s
         self._interval_s = settings.flush_interval_ms / 1000 if interval_s is None else interval_s
         self._due: dict[Key, None] = {}
-        self._live: dict[Key, bool] = {}  # whether a key's snapshot still holds
+        self._opened: dict[Key, None] = {}  # those that have ever been due
+        # By topic, the subjects whose snapshot has been taken and still holds.
+        self._live: defaultdict[Topic, set[str]] = defaultdict(set)
         self._staged: list[bytes] = []
         self._staged_cursors: dict[Stream, Cursor | None] = {}
         self._queue: deque[_Batch] = deque()
@@ -72,28 +74,31 @@ class Subscriber:
     def make_due(self, key: Key, *, at_once: bool = False) -> None:
         """`at_once` spares it the rest of a flush interval."""
         self._is_hurried |= at_once
-        self._live[key] = False
-        self._due[key] = None
+        self._live[key[0]].discard(key[1])
+        self._due[key] = self._opened[key] = None
         self._wake.set()
 
     def repeat_snapshots(self) -> None:
         """Without a break in the pieces."""
-        self._due.update(dict.fromkeys(self._live))
+        self._due.update(self._opened)
         self._wake.set()
 
     def opened(self, topic: "Topic") -> list[str]:
-        return [subject for each, subject in self._live if each is topic]
+        return [subject for each, subject in self._opened if each is topic]
 
     def forget(self, topic: "Topic", subject: str | None) -> None:
         self.subjects[topic].discard(subject)
         if not self.subjects[topic]:
             del self.subjects[topic]
+            self._live.pop(topic, None)
         if subject is not None:
             self.forget_due((topic, subject))
 
     def forget_due(self, key: Key) -> None:
         self._due.pop(key, None)
-        self._live.pop(key, None)
+        self._opened.pop(key, None)
+        if key[0] in self._live:
+            self._live[key[0]].discard(key[1])
 
     def wake(self) -> None:
         self._wake.set()
@@ -105,9 +110,12 @@ class Subscriber:
         """Moves `sent_to` there, but only once all that has been staged so far is sent."""
         self._staged_cursors[stream] = cursor
 
-    def stage_after_snapshot(self, key: Key, piece: bytes) -> None:
-        if self._live.get(key):
-            self._staged.append(piece)
+    def has_snapshots(self, topic: "Topic", subjects: Collection[str]) -> bool:
+        return self._live[topic].issuperset(subjects)
+
+    def stage_after_snapshot(self, key: Key, pieces: Iterable[bytes]) -> None:
+        if key[1] in self._live[key[0]]:
+            self._staged += pieces
         else:
             self.make_due(key)
 
@@ -183,7 +191,7 @@ class Subscriber:
                 messages := key[0].messages(self, key[1])
             ):
                 del self._due[key]
-                self._live[key] = True
+                self._live[key[0]].add(key[1])
                 async for message in messages:
                     yield message
                     if self.failure:
@@ -195,10 +203,10 @@ class Subscriber:
         """One block's pieces, or with a flush interval those of all waiting blocks."""
         message: list[bytes] = []
         size = 0
-        while self._queue and size < _MESSAGE_BYTES and (self._interval_s or not message):
+        while self._queue and size < MESSAGE_BYTES and (self._interval_s or not message):
             pieces, cursors = self._queue.popleft()
             for count, piece in enumerate(pieces):
-                if size >= _MESSAGE_BYTES or (message and isinstance(piece, LeadingPiece)):
+                if size >= MESSAGE_BYTES or (message and isinstance(piece, LeadingPiece)):
                     self._queue.appendleft(_Batch(pieces[count:], cursors))
                     self.buffered_bytes -= size
                     return message

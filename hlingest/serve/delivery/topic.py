@@ -1,6 +1,6 @@
 """A channel is a kind of stream, and its topic is who follows it."""
 
-from collections.abc import AsyncIterator, Container, Iterator, Mapping, Sequence, Set
+from collections.abc import AsyncIterator, Collection, Container, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar, cast
@@ -28,10 +28,6 @@ class Tick:
     def changes(self) -> Mapping[str, Sequence[Change]]:
         """For `BookChanges` channels only: the table records none for other subscribers."""
         return self.update.changes.by_coin()
-
-    @cached_property
-    def coin_set(self) -> Set[str]:
-        return set(self.coins)
 
     @cached_property
     def endings(self) -> dict[int, str]:
@@ -86,6 +82,10 @@ class Topic:
         wanted = self.wanted()
         return Everything() if None in wanted else cast(Set[str], wanted)
 
+    def wanted_among(self, subjects: Collection[str]) -> list[str]:
+        wanted = self.wanted()
+        return list(subjects if None in wanted else filter(wanted.__contains__, subjects))
+
     def subscribers(self, subject: str) -> Iterator[Subscriber]:
         yield from self.audience.get(subject, ())
         yield from self.audience.get(None, ())
@@ -124,8 +124,8 @@ class Topic:
 
     def on_block(self, tick: Tick) -> None: ...
 
-    def on_early(self, coins: Set[str]) -> None:
-        """The overlay has news of these coins."""
+    def on_early(self, coins: Collection[str]) -> None:
+        """Handles early changes to the books of these coins."""
 
     def on_events(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
         """`previous` is where the stream's log stood before this block."""

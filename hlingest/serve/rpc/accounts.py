@@ -41,7 +41,7 @@ class AccountStatuses(RpcEvents):
     def on_statuses(
         self, view: View, block: StatusBlock, subjects: Container[str], after: int
     ) -> Iterator[Item]:
-        for user, index, (name, time_ns, order, _, _) in statuses_of(block, subjects, after):
+        for user, index, (name, time_ns, order, *_) in statuses_of(block, subjects, after):
             about = (
                 {"stop": stop_fields(order)} if order.is_trigger else {"order": order_fields(order)}
             )

@@ -13,8 +13,10 @@ from hlingest.book.overlay import EarlyChange
 from hlingest.book.quality import Quality
 from hlingest.book.table import Change, ChangeKind
 from hlingest.node.events import Order
+from hlingest.serve.book_encoder import book_encoder, books_per_slice
 from hlingest.serve.delivery.changes import BookChanges
-from hlingest.serve.delivery.latest import LatestValue
+from hlingest.serve.delivery.history import Updates
+from hlingest.serve.delivery.latest import Latest, LatestValue
 from hlingest.serve.delivery.topic import Tick
 from hlingest.serve.rpc import wire
 from hlingest.serve.rpc.messages import parts
@@ -29,6 +31,14 @@ _LIGHT_LEVELS = 500
 @dataclass(frozen=True)
 class Depth(LatestValue[tuple[bytes, int, bool]]):
     shape: DepthShape
+
+    def encode_all(self, view: View, subjects: list[str], *, early: bool) -> dict[str, Latest]:
+        if encoder := book_encoder(view, early=early):
+            return encoder.snapshots(subjects, self.shape, view.monitor.stale)
+        return super().encode_all(view, subjects, early=early)
+
+    def batch_size(self, view: View) -> int:
+        return 1 if self.shape.depth > _LIGHT_LEVELS else books_per_slice(view, self.shape)
 
     def is_heavy(self, view: View, subject: str) -> bool:
         return self.shape.depth > _LIGHT_LEVELS and view.state.table.count(subject) > _LIGHT_LEVELS
@@ -50,6 +60,14 @@ class Depth(LatestValue[tuple[bytes, int, bool]]):
 
 @dataclass(frozen=True)
 class Bbo(LatestValue[tuple[Sides, Quality]]):
+    def encode_all(self, view: View, subjects: list[str], *, early: bool) -> dict[str, Latest]:
+        if encoder := book_encoder(view, early=early):
+            return encoder.bbo(subjects)
+        return super().encode_all(view, subjects, early=early)
+
+    def batch_size(self, view: View) -> int:
+        return books_per_slice(view, TOP)
+
     def value(self, view: View, subject: str, moment: Moment) -> tuple[Sides, Quality]:
         return TOP.sides(moment.levels, subject), view.quality(subject)
 
@@ -71,6 +89,11 @@ class Levels(BookChanges):
         for piece in _level_updates(view, subject, view.moment(subject), sides, reset=True):
             yield piece
 
+    def updates(self, view: View, tick: Tick, coins: list[str]) -> Updates:
+        if encoder := book_encoder(view):
+            return encoder.levels(coins, tick.update.changes, view.delivery.batch_size)
+        return super().updates(view, tick, coins)
+
     def closing(
         self, view: View, tick: Tick, coin: str, sent: list[EarlyChange]
     ) -> Iterator[bytes]:
@@ -90,6 +113,17 @@ class Deltas(BookChanges):
     async def snapshot(self, view: View, subject: str) -> AsyncIterator[bytes]:
         for piece in _updates(view, subject, view.state.table.freeze(subject), {}, reset=True):
             yield piece
+
+    def updates(self, view: View, tick: Tick, coins: list[str]) -> Updates:
+        def encode_unusual(change: Change) -> bytes:
+            return wire.encode_changes([change], range(1), tick.endings)
+
+        if encoder := book_encoder(view):
+            update, batch_size = tick.update, view.delivery.batch_size
+            return encoder.deltas(
+                coins, update.changes, update.statuses, batch_size, encode_unusual
+            )
+        return super().updates(view, tick, coins)
 
     def closing(
         self, view: View, tick: Tick, coin: str, sent: list[EarlyChange]

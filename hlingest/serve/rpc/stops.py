@@ -13,7 +13,7 @@ from itertools import groupby, islice
 from weakref import WeakValueDictionary
 
 from hlingest.book.ratings import UNRATED, Rater, Rating
-from hlingest.book.stops import StopChange
+from hlingest.book.stop_table import StopChange
 from hlingest.node.events import Order
 from hlingest.serve.delivery.changes import Changes
 from hlingest.serve.delivery.topic import Piece, Tick

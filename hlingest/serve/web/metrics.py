@@ -9,6 +9,7 @@ from prometheus_client.registry import Collector
 
 from hlingest.engine.breaker import BreakerState
 from hlingest.events.sources import SIDE_STREAMS
+from hlingest.node.novelties import UNKNOWN_FIELD, counts_of
 from hlingest.node.paths import Stream
 from hlingest.node.times import NS_PER_S
 from hlingest.read.tally import ERROR_KINDS, EVENT_KINDS
@@ -30,6 +31,7 @@ _ODDITIES = (
     "unknown_endings",
     "unknown_diffs",
     "unknown_statuses",
+    "unknown_fields",
     "missing_anchors",
     "uncrossed_orders",
     "repeated_lines",
@@ -77,7 +79,8 @@ class _Collector(Collector):
         yield from self._gauges()
 
     def _counters(self) -> Iterator[Metric]:
-        counts = self._hub.view.monitor.counts
+        counts = self._hub.view.monitor.counts.copy()
+        counts["unknown_fields"] = sum(counts_of(UNKNOWN_FIELD, counts).values())
         for name, meaning in _COUNTERS.items():
             yield CounterMetricFamily(f"hlingest_{name}", meaning, counts[name])
         for name, meaning, label, keys in (

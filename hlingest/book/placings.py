@@ -1,0 +1,82 @@
+"""Keeps plain statuses that place an order until their diff comes."""
+
+from collections import deque
+from collections.abc import Iterable
+from typing import Protocol
+
+from hlingest.node.batches import Diffs, PythonDiffs, PythonStatuses, Statuses
+from hlingest.node.convert import to_status
+from hlingest.node.events import OPEN, TRIGGERED, Status
+from hlingest.node.schema import ValidStatus
+
+MAX_PLACINGS = 20_000  # by which the statuses may lead; twice as many are kept
+
+
+class Placings(Protocol):
+    """Each oid's last `open` or `triggered`, if it may rest. The oldest blocks' are forgotten."""
+
+    def __contains__(self, oid: int, /) -> bool: ...
+
+    def add(self, statuses: Statuses) -> tuple[int, int]:
+        """Returns how many oids a block places, and the highest of them or 0."""
+
+    def missing(self, diffs: Diffs) -> list[int]:
+        """Returns the oids of the `new` diffs whose status is not here."""
+
+    def take(self, diffs: Diffs) -> Statuses:
+        """Removes and returns the statuses of the `new` diffs."""
+
+    def take_one(self, oid: int) -> Status | None: ...
+
+    def freeze(self) -> Iterable[Status]:
+        """Returns a quick copy of all that wait."""
+
+
+class PythonPlacings:
+    def __init__(self, most: int) -> None:
+        self._most = most
+        self._by_oid: dict[int, ValidStatus] = {}
+        self._blocks: deque[dict[int, ValidStatus]] = deque()  # the oldest first
+        self._count = 0
+
+    def __contains__(self, oid: int) -> bool:
+        return oid in self._by_oid
+
+    def add(self, statuses: Statuses) -> tuple[int, int]:
+        assert isinstance(statuses, PythonStatuses)
+        block = {each["order"]["oid"]: each for each in statuses.events if _may_rest(each)}
+        if block:
+            self._by_oid |= block
+            self._blocks.append(block)
+            self._count += len(block)
+        while len(self._blocks) > 1 and self._count > self._most:
+            oldest = self._blocks.popleft()
+            self._count -= len(oldest)
+            for oid in self._by_oid.keys() & oldest.keys():
+                if self._by_oid[oid] is oldest[oid]:
+                    del self._by_oid[oid]
+        return len(block), max(block, default=0)
+
+    def missing(self, diffs: Diffs) -> list[int]:
+        return [oid for oid in _new_oids(diffs) if oid not in self._by_oid]
+
+    def take(self, diffs: Diffs) -> Statuses:
+        found = (self._by_oid.pop(oid, None) for oid in _new_oids(diffs))
+        return PythonStatuses(list(filter(None, found)))
+
+    def take_one(self, oid: int) -> Status | None:
+        status = self._by_oid.pop(oid, None)
+        return to_status(status) if status else None
+
+    def freeze(self) -> Iterable[Status]:
+        return PythonStatuses(list(self._by_oid.values()))
+
+
+def _may_rest(status: ValidStatus) -> bool:
+    name = status["status"]
+    return name == TRIGGERED or (name == OPEN and not status["order"].get("isTrigger"))
+
+
+def _new_oids(diffs: Diffs) -> list[int]:
+    assert isinstance(diffs, PythonDiffs)
+    return [each["oid"] for each in diffs.events if "new" in each["raw_book_diff"]]

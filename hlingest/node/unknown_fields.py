@@ -1,0 +1,91 @@
+"""Finds the fields of a validated event that the schema does not know, so that they are passed on.
+
+A typed event keeps them as JSON members, each after a comma: `,"a":1,"b":null`.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, cast
+
+import orjson
+from pydantic_core import from_json, to_json
+
+from hlingest.node import schema
+from hlingest.node.novelties import unknown_field
+
+Json = Mapping[str, object]
+Parts = tuple[tuple[str, Json | None], ...]  # an event's objects, with their names
+
+_KNOWN_KEYS = {
+    place: frozenset(kind.__annotations__)
+    for place, kind in {
+        "envelope": schema.Envelope,
+        "status": schema.StatusJson,
+        "builder": schema.BuilderJson,
+        "order": schema.OrderJson,
+        "diff": schema.DiffJson,
+        "raw_book_diff": schema.NewDiffJson,
+        "new": schema.NewJson,
+        "update": schema.UpdateJson,
+        "fill": schema.FillJson,
+        "liquidation": schema.LiquidationJson,
+    }.items()
+}
+
+
+def compact_json(value: object) -> bytes:
+    """Encodes any parsed value. orjson would refuse an integer beyond 64 bits."""
+    return to_json(value, inf_nan_mode="null")
+
+
+def unknown_keys(place: str, fields: Json) -> list[str]:
+    known = _KNOWN_KEYS[place]
+    if place == "raw_book_diff" and "new" not in fields:
+        known = frozenset(schema.UpdateDiffJson.__annotations__)
+    return [key for key in fields if key not in known]
+
+
+def unknown_members(place: str, fields: Json | None) -> bytes:
+    if not fields or _KNOWN_KEYS[place].issuperset(fields):
+        return b""
+    unknown = {key: fields[key] for key in unknown_keys(place, fields)}
+    return b"," + compact_json(unknown)[1:-1] if unknown else b""
+
+
+def fields_in(members: bytes) -> dict[str, orjson.Fragment]:
+    """Turns members back into fields, for `orjson.dumps`."""
+    parsed = from_json(b"{%b}" % members[1:]) if members else {}
+    return {key: orjson.Fragment(compact_json(value)) for key, value in parsed.items()}
+
+
+def parts_of_status(status: schema.ValidStatus) -> Parts:
+    return ("status", status), ("builder", status.get("builder")), ("order", status["order"])
+
+
+def parts_of_diff(diff: schema.ValidDiff) -> Parts:
+    if isinstance(change := diff["raw_book_diff"], str):
+        return (("diff", diff),)
+    terms = ("new", change["new"]) if "new" in change else ("update", change["update"])
+    return ("diff", diff), ("raw_book_diff", change), terms
+
+
+def parts_of_fill(fill: schema.Fill) -> Parts:
+    return ("fill", fill[1]), ("liquidation", fill[1].get("liquidation"))
+
+
+def counters_of(parts: Iterable[tuple[str, Json | None]]) -> list[str]:
+    """Returns the counter of each unknown field in those objects."""
+    return [
+        unknown_field(place, key)
+        for place, fields in parts
+        if fields and not _KNOWN_KEYS[place].issuperset(fields)
+        for key in unknown_keys(place, fields)
+    ]
+
+
+def with_encoded_unknowns(fill: schema.Fill) -> schema.Fill:
+    """Encodes a fill's unknown values in place, so that `orjson.dumps` cannot fail on them."""
+    for place, fields in parts_of_fill(fill):
+        for key in unknown_keys(place, fields) if fields else ():
+            values = cast(dict[str, Any], fields)
+            values[key] = orjson.Fragment(compact_json(values[key]))
+    return fill

@@ -1,0 +1,39 @@
+"""Gives a channel the compiled encoder, which builds its messages for many books in one call."""
+
+from typing import TYPE_CHECKING
+
+from hlingest.book.depth import DepthShape
+from hlingest.native import compiled
+from hlingest.serve.view import View
+
+if TYPE_CHECKING:
+    from hlingest.native.core import BookEncoder
+
+_SLICE_LEVELS = 3000  # of one side; a message's head costs about as much as three
+_MERGED_BOOKS = 8
+
+
+def book_encoder(view: View, *, early: bool = False) -> "BookEncoder | None":
+    """Returns an encoder for the books as they are now, or None with the Python engine."""
+    state = view.state
+    if not (compiled and isinstance(state.table, compiled.Store)):
+        return None
+    return compiled.BookEncoder(
+        state.table,
+        view.overlay.books if early else None,
+        market_ids=view.markets.ids,
+        qualities=state.qualities,
+        sequences=view.sequences,
+        epoch=view.epoch,
+        height=view.height,
+        time_ns=state.time_ns,
+        receive_ns=view.receive_ns,
+    )
+
+
+def books_per_slice(view: View, shape: DepthShape) -> int:
+    """Returns how many books of that shape are encoded before others get a turn."""
+    if not (compiled and isinstance(view.state.table, compiled.Store)):
+        return 1
+    # To merge its levels can take a walk through a whole book.
+    return _MERGED_BOOKS if shape.n_sig_figs else max(_SLICE_LEVELS // (shape.depth + 3), 1)
