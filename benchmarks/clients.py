@@ -78,11 +78,12 @@ def bbo(address, early):
 
 def stream(address, call):
     request = getattr(pb, f"{call}Request")().SerializeToString()
+    response = getattr(pb, f"{call}Response")
     messages = grpc.insecure_channel(address).unary_stream(f"/hlingest.v1.OrderbookService/{call}")
     is_ready = False
     for message in messages(request):
-        if not is_ready and (is_ready := b"\x1a" in message[:14] and len(message) < 60):
-            ready()  # at the first heartbeat
+        if not is_ready and (is_ready := response.FromString(message).HasField("heartbeat")):
+            ready()
 
 
 def stop_queries(address):

@@ -8,7 +8,7 @@ from decimal import Decimal
 import orjson
 from sortedcontainers import SortedDict
 
-from benchmarks import live, load, playing
+from benchmarks import live, load, playing, release
 from benchmarks.measure import row
 from hlingest.v1 import orderbook_pb2 as pb
 
@@ -71,11 +71,11 @@ def delays_ms(changes, happened, seen):
     return 1000 * statistics.median(delays), 1000 * statistics.quantiles(delays, n=100)[98]
 
 
-def _watched(snapshot, lines, is_early):
+def _watched(snapshot, lines, is_early, checkout=None):
     """When the lines were written, what a subscriber saw, and the daemon's share of a core."""
     first = min(line.height for line in lines) + WARM_UP_BLOCKS
     count = next(index for index, line in enumerate(lines) if line.height > first)
-    with live.running(snapshot) as daemon:
+    with live.running(snapshot, checkout=checkout) as daemon:
         written = playing.play(lines[:count], live.SCRATCH / "data")
         live.wait_for(lambda: daemon.status().caught_up)
         with live.helper("clients", "bbo", daemon.address, is_early) as finish:
@@ -86,18 +86,21 @@ def _watched(snapshot, lines, is_early):
             return written, finish(), share
 
 
+def early_on_all_coins():
+    opening = load.short() / "opening.json"
+    lines = playing.at_mainnets_pace(load.short() / "streaming", 100)
+    changes, medians = top_changes(opening, lines), []
+    for name, checkout in ((release.COMMIT, release.checkout()), ("now", None)):
+        written, seen, share = _watched(opening, lines, True, checkout)
+        median, p99 = delays_ms(changes, written, seen)
+        medians.append(median)
+        row(name, f"median {median:.2f} ms, p99 {p99:.1f} ms, {share:.0%} of a core")
+    row("  the median, against the release's", f"{medians[1] / medians[0]:.2f}x", "<= 0.2x")
+
+
 def early():
-    if load.CAPTURE.exists():
-        _capture()
-    folder, parse_ms = load.short(), live.block_ms()
-    lines = playing.at_mainnets_pace(folder / "streaming", 150)
-    written, seen, share = _watched(folder / "opening.json", lines, True)
-    median, p99 = delays_ms(top_changes(folder / "opening.json", lines), written, seen)
-    figure = f"p99 {p99 / parse_ms:.2f}x  ({p99:.2f} ms, median {median:.2f}), {share:.0%} CPU"
-    row("all coins at mainnet's rate, early", figure, "< 1x, < 50%")
-
-
-def _capture():
+    if not load.CAPTURE.exists():
+        return
     snapshot = load.capture("snapshot.json")
     events = playing.at_own_pace(load.capture("streaming"))
     changes = top_changes(snapshot, events)

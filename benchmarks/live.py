@@ -28,7 +28,7 @@ FLAGS = ["--grpc", "127.0.0.1:0", "--http", "127.0.0.1:0", "--config", SCRATCH /
 
 
 class Daemon:
-    def __init__(self, snapshot, data_dir):
+    def __init__(self, snapshot, data_dir, checkout):
         flags = [
             "--data-dir",
             data_dir,
@@ -39,7 +39,9 @@ class Daemon:
         ]
         command = ["-m", "benchmarks.probe", SCRATCH / "probe.json", "run", *flags, *FLAGS]
         with (SCRATCH / "log").open("w") as log:
-            self.process = psutil.Popen([sys.executable, *map(str, command)], stderr=log)
+            self.process = psutil.Popen(
+                [sys.executable, *map(str, command)], stderr=log, cwd=checkout
+            )
         wait_for(lambda: "\n" in (SCRATCH / "log").read_text())
         listening = json.loads((SCRATCH / "log").read_text().splitlines()[0])
         self.address, self.http = listening["grpc"], listening["http"]
@@ -56,7 +58,8 @@ class Daemon:
         return self.process.memory_info().rss / 2**20
 
     def cpu_s(self):
-        return sum(self.process.cpu_times()[:2])
+        """Returns the CPU of all its threads, from a clock that is finer than `cpu_times`."""
+        return time.clock_gettime(~self.process.pid << 3 | 2)  # as clock_getcpuclockid(3) gives it
 
     def stop(self):
         """Returns what the probe noted."""
@@ -74,11 +77,11 @@ def wait_for(condition):
 
 
 @contextmanager
-def running(snapshot, data_dir=SCRATCH / "data", settings=""):
+def running(snapshot, data_dir=SCRATCH / "data", settings="", checkout=None):
     shutil.rmtree(SCRATCH, ignore_errors=True)
     SCRATCH.mkdir()
     (SCRATCH / "config.toml").write_text(settings)
-    daemon = Daemon(snapshot, data_dir)
+    daemon = Daemon(snapshot, data_dir, checkout)
     try:
         yield daemon
     finally:
@@ -104,13 +107,18 @@ class Writer:
             path.parent.mkdir(parents=True)
             self._files.append(stack.enter_context(path.open("ab", 0)))
 
-    def write(self, count, per_s):
-        """Returns when each height's first byte was written. The diffs come first."""
-        began, due = {}, time.monotonic()
+    def write(self, count, per_s, between_blocks=None):
+        """Returns when each height's first byte was written. The diffs come first.
+
+        `between_blocks` gets each block's lines, once the daemon is done with them.
+        """
+        began, due, lines = {}, time.monotonic(), ()
         blocks = islice(self._blocks, count)
         while True:
             # The next block is fetched half-way, when the daemon is done with the last.
             time.sleep(max(0, due + 0.5 / per_s - time.monotonic()))
+            if between_blocks and began:
+                between_blocks(lines)
             height, lines = next(blocks, (None, ()))
             if height is None:
                 return began
@@ -125,8 +133,11 @@ class Writer:
 
 
 @contextmanager
-def warmed_up(folder, settings=""):
-    with running(folder / "opening.json", settings=settings) as daemon, ExitStack() as stack:
+def warmed_up(folder, settings="", checkout=None):
+    with (
+        running(folder / "opening.json", settings=settings, checkout=checkout) as daemon,
+        ExitStack() as stack,
+    ):
         writer = Writer(folder, stack)
         writer.write(10, 100)
         wait_for(lambda: daemon.status().height == load.OPENING_HEIGHT + 10)
@@ -220,34 +231,6 @@ def fan_out():
     figure = f"median {median:.1f} ms, p99 {p99:.1f} ms, {share:.0%} of a core"
     row("100 subscribers of ten coins, to the last", figure, "keeps up")
     row("  pieces encoded for a block", f"{encoded:.1f}", "once a coin")
-
-
-def streams():
-    """What one subscriber of each stream costs the daemon."""
-    blocks = 45
-    cases = [("SubscribeDeltas", []), ("SubscribeLevels", None), ("SubscribeBbo", [])]
-    cases += [("SubscribeTrades", []), ("SubscribeTakerOrders", []), ("SubscribeStopOrders", None)]
-
-    def cpu_ms(daemon, writer):
-        before = daemon.cpu_s()
-        began = writer.write(blocks, MAINNET_BLOCKS_PER_S)
-        wait_for(lambda: daemon.status().height == max(began))
-        return 1000 * (daemon.cpu_s() - before) / blocks
-
-    with warmed_up(load.short(), "resume_window_s = 0.001") as (daemon, writer):
-        alone = cpu_ms(daemon, writer)
-        row("no subscriber", f"{alone:.1f} ms of CPU a block")
-        for call, coins in cases:
-            with subscribed(daemon, 1, blocks, call, coins):
-                cost = cpu_ms(daemon, writer)
-            row(
-                f"{call}, {'ten coins' if coins is None else 'all coins'}",
-                f"{cost / alone:.1f}x  ({cost:.1f} ms)",
-            )
-        for channel in ("l2Book", "bbo"):
-            with socket_client(daemon.http, channel, "*"):
-                cost = cpu_ms(daemon, writer)
-            row(f"the WebSocket's {channel}, all coins", f"{cost / alone:.1f}x  ({cost:.1f} ms)")
 
 
 def stalls():

@@ -61,9 +61,14 @@ def run(*command, **options):
     return Finished(time.perf_counter() - began, int(peak_kb) / 1024, stdout)
 
 
-def replay(*arguments, repeats=REPEATS):
+def in_turns(measure, cases, repeats=REPEATS):
+    """Returns each case's results. They take turns, so that all meet the machine's moods alike."""
+    return list(zip(*(list(map(measure, cases)) for _ in range(repeats)), strict=True))
+
+
+def replay(*arguments, repeats=REPEATS, checkout=None):
     """The fastest run's summary, with its peak memory."""
-    runs = [run(*HLINGEST, "replay", *arguments, "--json") for _ in range(repeats)]
+    runs = [run(*HLINGEST, "replay", *arguments, "--json", cwd=checkout) for _ in range(repeats)]
     summaries = [
         json.loads(each.stdout) | each._asdict() | {"loop_s": json.loads(each.stdout)["seconds"]}
         for each in runs

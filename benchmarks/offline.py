@@ -5,8 +5,9 @@ import shutil
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
-from benchmarks import load
-from benchmarks.measure import HLINGEST, REPEATS, baseline_s, replay, row, run
+from benchmarks import load, release
+from benchmarks.measure import HLINGEST, REPEATS, baseline_s, in_turns, replay, row, run
+from hlingest.sim import LAYOUTS
 
 
 def _against_baseline(name, data_dir, snapshot, engine, target="", stream=""):
@@ -38,6 +39,31 @@ def throughput():
             _against_baseline(name, data_dir, data_dir.parent / "snapshot.json", engine)
 
 
+def replay_gain():
+    folder = load.short()
+    cases = {layout: load.files_of(folder / layout) for layout in LAYOUTS}
+    cases["plain statuses alone"] = load.files_of(folder / "plain", "node_order_statuses")
+    for name, files in cases.items():
+
+        def seconds(checkout, files=files):
+            arguments = [*files, "--snapshot", folder / "opening.json"]
+            return replay(*arguments, repeats=1, checkout=checkout)["loop_s"]
+
+        _against_release(name, seconds)
+
+
+def backfill_gain():
+    def seconds(checkout):
+        return _backfilled(load.short(), checkout=checkout)[1].seconds
+
+    _against_release("30 s of load, the whole process", seconds, repeats=2)
+
+
+def _against_release(name, seconds, repeats=REPEATS):
+    before, now = map(min, in_turns(seconds, [release.checkout(), None], repeats))
+    row(name, f"{before / now:.2f}x {release.COMMIT}  ({now:.2f} s, then {before:.2f})", ">= 1.5x")
+
+
 def snapshot():
     folder = load.short()
     opening = folder / "opening.json"
@@ -62,22 +88,26 @@ def snapshot():
     row("  peak memory", peaks, "<= 400 MB")
 
 
-def backfill():
-    def measured(folder, *flags):
-        out = load.ROOT / "datasets"
-        shutil.rmtree(out, ignore_errors=True)
-        for path in load.files_of(folder / "by_block"):  # into the page cache
-            with path.open("rb", 0) as file:
-                while file.read(1 << 20):
-                    pass
-        arguments = [folder / "by_block", "--snapshot", folder / "opening.json", "--out", out]
-        finished = run(*HLINGEST, "backfill", *arguments, *flags, "--json")
-        stored = sum(path.stat().st_size for path in out.glob("*/*/*"))
-        shutil.rmtree(out)
-        return json.loads(finished.stdout), finished, stored
+def _backfilled(folder, *flags, checkout=None):
+    """Returns a backfill's summary, its process, and the bytes that it stored."""
+    out = load.ROOT / "datasets"
+    shutil.rmtree(out, ignore_errors=True)
+    for path in load.files_of(folder / "by_block"):  # into the page cache
+        with path.open("rb", 0) as file:
+            while file.read(1 << 20):
+                pass
+    arguments = [folder / "by_block", "--snapshot", folder / "opening.json", "--out", out]
+    finished = run(*HLINGEST, "backfill", *arguments, *flags, "--json", cwd=checkout)
+    stored = sum(path.stat().st_size for path in out.glob("*/*/*"))
+    shutil.rmtree(out)
+    return json.loads(finished.stdout), finished, stored
 
+
+def backfill():
     folder = load.short()
-    pairs = [(baseline_s(folder / "by_block", repeats=1), measured(folder)) for _ in range(REPEATS)]
+    pairs = [
+        (baseline_s(folder / "by_block", repeats=1), _backfilled(folder)) for _ in range(REPEATS)
+    ]
     baseline = min(seconds for seconds, _ in pairs)
     short, finished, _ = min((each for _, each in pairs), key=lambda each: each[0]["row_seconds"])
     rate, baseline_rate = short["events"] / short["row_seconds"], short["events"] / baseline
@@ -92,7 +122,7 @@ def backfill():
     )
 
     archive = load.files_of(load.long() / "by_block")
-    long, serial, stored = measured(load.long())
+    long, serial, stored = _backfilled(load.long())
     long_rate = long["events"] / long["row_seconds"]
     row(
         "17 times as long",
@@ -105,7 +135,9 @@ def backfill():
         "  whole process",
         f"{whole_rate / baseline_rate:.2f}x  ({whole_rate:,.0f}/s), output {share:.1%} of input",
     )
-    _, parallel, _ = measured(load.long(), "--workers", 2)
+    _, before, _ = _backfilled(load.long(), checkout=release.checkout())
+    row(f"  against {release.COMMIT}", f"{before.seconds / serial.seconds:.2f}x", ">= 1.5x")
+    _, parallel, _ = _backfilled(load.long(), "--workers", 2)
     row(
         "  two workers, whole process",
         f"{serial.seconds / parallel.seconds:.2f}x one core",
