@@ -32,7 +32,7 @@ def index_finder(left_out: LeftOut) -> Callable[[int], int]:
 
 @dataclass(slots=True)
 class Run(Generic[B]):
-    """Consecutive lines of one block. The key is its height, or for plain statuses its time."""
+    """Consecutive lines of one block. The key is its height, or in plain files its time."""
 
     end: int
     key: int

@@ -16,7 +16,7 @@ from hlingest.node.batches import B, Statuses
 from hlingest.node.convert import to_diff, to_status
 from hlingest.node.paths import Promises, Stream
 from hlingest.node.schema import Event, Limits
-from hlingest.node.unknown_fields import counters_of, with_encoded_unknowns
+from hlingest.node.unknown_fields import counters_of, with_encodable_unknowns
 
 
 class NativeBackend(Backend):
@@ -37,7 +37,7 @@ class NativeBackend(Backend):
             scan=self._scan(self.diffs, to_diff, lambda _: core.Diffs(words)),
         )
         scan_fills = self._scan(
-            self.fills, with_encoded_unknowns, lambda drops: core.Fills(words, not drops)
+            self.fills, with_encodable_unknowns, lambda drops: core.Fills(words, not drops)
         )
         self.fills = replace(self.fills, scan=scan_fills)
 

@@ -12,12 +12,13 @@ from hlingest.node.convert import status_time
 from hlingest.node.novelties import BoundedNames
 from hlingest.node.paths import Stream
 from hlingest.node.schema import Fill, Limits, ValidDiff, ValidStatus, schema_for
+from hlingest.node.times import NS_PER_MS
 from hlingest.node.twaps import TwapStatus, twap_schema
 from hlingest.node.unknown_fields import (
     parts_of_diff,
     parts_of_fill,
     parts_of_status,
-    with_encoded_unknowns,
+    with_encodable_unknowns,
 )
 
 Unpacker = Callable[[Stream, Any], Statuses | Diffs]  # from a sorter's parcel
@@ -65,11 +66,12 @@ class Backend:
             Stream.FILLS,
             limits,
             schema.fills,
-            lambda fills: list(map(with_encoded_unknowns, fills)),
+            lambda fills: list(map(with_encodable_unknowns, fills)),
             lambda fill: fill[1]["coin"],
             b'["0x',
             names,
             parts_of_fill,
+            lambda fill: fill[1]["time"] * NS_PER_MS,
             drops_other_coins=False,
         )
         self.twaps: Codec[TwapStatus, list[TwapStatus]] = Codec(

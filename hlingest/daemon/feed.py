@@ -137,6 +137,9 @@ class Feed:
         monitor, hub = self.monitor, self._hub
         if was_early := await self._early.step(pipeline):
             await asyncio.sleep(0)  # for its messages to leave
+            # While the node writes the only open block, the engine has nothing to finish.
+            if len(hub.view.overlay.blocks) == 1:
+                return True
         outcome = await pipeline.advance(self.before_block)
         monitor.record(*pipeline.engine.tally.drain())
         if not monitor.publishing:

@@ -84,11 +84,11 @@ class Engine:
         return block
 
     def next_block_seems_whole(self) -> bool:
-        """Returns whether the lines of the next block so far pass the checks, as they would now."""
+        """Returns whether the lines of the next block so far have been checked, and pass."""
         parts = {name: each.peek() or each.open for name, each in self.source.readers.items()}
         height = min((part.key for part in parts.values() if part), default=0)
         due = {name: part for name, part in parts.items() if part and part.key == height}
-        return not self._failures(
+        return self._compares_streams and not self._failures(
             Block(height, 0, 0, due.get(Stream.STATUSES), due.get(Stream.DIFFS))
         )
 

@@ -12,6 +12,7 @@ from libc.string cimport memchr, memcmp, memcpy, memmove, memset, strlen
 from zlib import crc32
 
 import orjson
+from pydantic_core import from_json
 
 from hlingest.book.diffs import apply_diffs
 from hlingest.book.overlay import EarlyChange
@@ -20,6 +21,7 @@ from hlingest.book.table import CHECKED_LEVELS, Change, ChangeKind, Fault
 from hlingest.node.events import IMMEDIATE_TIFS, OPEN, REJECTIONS, TRIGGERED, Diff, Order, Status
 from hlingest.node.markets import OUTCOME_BASE
 from hlingest.node.times import spell_time
+from hlingest.node.unknown_fields import encodable
 
 include "basics.pxi"
 include "containers.pxi"

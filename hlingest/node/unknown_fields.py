@@ -4,6 +4,7 @@ A typed event keeps them as JSON members, each after a comma: `,"a":1,"b":null`.
 """
 
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from typing import Any, cast
 
 import orjson
@@ -14,6 +15,11 @@ from hlingest.node.novelties import unknown_field
 
 Json = Mapping[str, object]
 Parts = tuple[tuple[str, Json | None], ...]  # an event's objects, with their names
+
+# Orders go into checkpoints, whose reader takes entries only up to a size and a depth.
+_MAX_ORDER_FIELD_BYTES = 8 << 10
+_MAX_DEPTH = 32
+_MAX_ORDER_FIELDS = 64
 
 _KNOWN_KEYS = {
     place: frozenset(kind.__annotations__)
@@ -47,7 +53,10 @@ def unknown_keys(place: str, fields: Json) -> list[str]:
 def unknown_members(place: str, fields: Json | None) -> bytes:
     if not fields or _KNOWN_KEYS[place].issuperset(fields):
         return b""
-    unknown = {key: fields[key] for key in unknown_keys(place, fields)}
+    keys = unknown_keys(place, fields)
+    if place == "order":
+        keys = [key for key in keys if _fits_a_snapshot({key: fields[key]})][:_MAX_ORDER_FIELDS]
+    unknown = {key: fields[key] for key in keys}
     return b"," + compact_json(unknown)[1:-1] if unknown else b""
 
 
@@ -82,10 +91,30 @@ def counters_of(parts: Iterable[tuple[str, Json | None]]) -> list[str]:
     ]
 
 
-def with_encoded_unknowns(fill: schema.Fill) -> schema.Fill:
-    """Encodes a fill's unknown values in place, so that `orjson.dumps` cannot fail on them."""
+def with_encodable_unknowns(fill: schema.Fill) -> schema.Fill:
+    """Changes a fill's unknown values in place, where `orjson.dumps` would fail on them."""
     for place, fields in parts_of_fill(fill):
         for key in unknown_keys(place, fields) if fields else ():
             values = cast(dict[str, Any], fields)
-            values[key] = orjson.Fragment(compact_json(values[key]))
+            values[key] = encodable(values[key])
     return fill
+
+
+def encodable(value: object) -> object:
+    """Returns a parsed value in a form that orjson can encode, and that equals a copy of it."""
+    try:
+        return orjson.loads(orjson.dumps(value))  # which turns NaN into None
+    except orjson.JSONEncodeError:  # an integer beyond 64 bits
+        return _shared_fragment(compact_json(value))
+
+
+_shared_fragment = lru_cache(maxsize=1024)(orjson.Fragment)  # a fragment equals only itself
+
+
+def _fits_a_snapshot(field: Json) -> bool:
+    return len(compact_json(field)) <= _MAX_ORDER_FIELD_BYTES and _depth(field) <= 1 + _MAX_DEPTH
+
+
+def _depth(value: object) -> int:
+    items = list(value.values()) if isinstance(value, dict) else value
+    return 1 + max(map(_depth, items), default=0) if isinstance(items, list) else 0

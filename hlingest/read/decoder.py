@@ -19,6 +19,7 @@ from hlingest.node.times import parse_time
 from hlingest.node.unknown_fields import counters_of
 
 ENVELOPE_START = b'{"local_time":'
+_LOCAL_TIME = re.compile(rb'"local_time"\s*:\s*"[^"]*"')  # it differs in a line written again
 _MAX_LOG_BYTES = 1000
 # Words, with no quoted key, no end of an event, and no control character but a tab and a colour's.
 _LOG_TEXT = re.compile(
@@ -51,7 +52,7 @@ class Decoder(Generic[Event, B]):
             read.size = len(read.events) + read.filtered + len(read.bad)
             if self._promises.heights and not self._promises.marked_ends:
                 line = data[start : data.index(b"\n", start)]
-                read.opening = crc32(line[line.find(b'"events"') :].rstrip())
+                read.opening = crc32(_LOCAL_TIME.sub(b"", line).rstrip())
         return read
 
     def _read(self, data: bytes, start: int, end: int) -> Run[B] | BadLine:

@@ -113,6 +113,8 @@ class HeightMerge:
         return parts == len(self._readers) or not self.promises.marked_ends
 
     def _join(self) -> Block | None:
+        if not any(reader.peek() for reader in self._readers):  # the usual answer, when live
+            return None
         height = self._next_height()
         due = [reader for reader in self._readers if reader.floor() == height]
         if height is None or not all(reader.peek() for reader in due):

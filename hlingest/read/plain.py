@@ -77,7 +77,7 @@ class PlainReader(StreamReader[B]):
     def _skip_old(self, span: Span, run: Run[B]) -> bool:
         read_to = self._read_to
         if 0 < run.key < read_to.start_ns:
-            _, highest_oid = cast(Statuses, run.events).newest()  # no other events have a key
+            _, highest_oid = cast(Statuses, run.events).newest()  # only they have a start
             self.highest_skipped_oid = max(self.highest_skipped_oid, highest_oid)
         elif not self._is_rewound(run.key):
             if not self._lines_to_skip or run.key != read_to.time_ns:

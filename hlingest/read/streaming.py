@@ -47,6 +47,7 @@ class StreamingReader(HeightReader[B]):
         self._is_doubt_stray = False
         self._opening = 0  # of the open block
         self._superseded: B | None = None  # its events before it started anew
+        self._file_end = self._earlier_file_end = ("", 0)  # a file's path, and its last height
         self._delivered: deque[Part[B]] = deque(maxlen=_KEPT_BLOCKS)
 
     @property
@@ -72,6 +73,9 @@ class StreamingReader(HeightReader[B]):
             self._close()
             self.done, self._opening = run.key - 1, run.opening
         part = self._accept(span, run)
+        if span.file.path != self._file_end[0]:
+            self._earlier_file_end = self._file_end
+        self._file_end = (span.file.path, run.key)
         if len(part.events) > MAX_BLOCK_EVENTS:
             self._lose_from(part, f"block {part.key} has more than {MAX_BLOCK_EVENTS} events")
             part.events = self._no_events()
@@ -92,7 +96,10 @@ class StreamingReader(HeightReader[B]):
         self._lose(problem, BadEvent(problem.cause, ""))
 
     def _lose(self, problem: Problem, event: BadEvent) -> None:
-        if not self._doubt or (self._is_doubt_stray and not event.is_stray):
+        path, last_height = self._earlier_file_end
+        if path and problem.file == path:  # it has grown since, by lines of its last block or later
+            self._add_gap(last_height, self.done + 1, problem)
+        elif not self._doubt or (self._is_doubt_stray and not event.is_stray):
             self._doubt, self._is_doubt_stray = problem, event.is_stray
 
     def _start_anew(self, part: Part[B]) -> None:

@@ -22,7 +22,7 @@ _RELEASE_S = 3
 _HELD_BACK_S = 1
 _HOLE_PATIENCE = 5  # times the grace, when the old file's end is seen to be missing
 _LATE_WATCH_S = 20
-_FIRST_LATE_CHECK_S = 0.05  # each later one comes after twice the time
+_LOOK_AGAIN_S = 0.05
 
 
 class Follower:
@@ -164,7 +164,7 @@ class Follower:
             return await self._read_file(now)
         is_last = len(later) == 1 or is_doubtful(later[1], later[0])
         if current and size and is_last and not await self._is_over(current, later[0], now):
-            self._list_at = now + self._grace_s / 20
+            self._list_at = now + min(self._grace_s / 10, _LOOK_AGAIN_S)
             if is_doubtful(later[0], current):  # for all that is known, this is the end
                 self._end = size
             return None
@@ -256,7 +256,7 @@ class Follower:
         if not self._left:
             return None
         left, size, when = self._left
-        self._late_check_at = now + min(max(now - when, _FIRST_LATE_CHECK_S), _LATE_WATCH_S)
+        self._late_check_at = now + min(max(now - when, _LOOK_AGAIN_S), _LATE_WATCH_S)
         grown = any(file.path == left.path and file.size > size for file in files)
         if grown:
             self._left, self._late_check_at = None, math.inf

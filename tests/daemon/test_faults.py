@@ -9,7 +9,7 @@ import pytest
 from hlingest.sim import LAYOUTS, SimBlock
 from hlingest.v1 import orderbook_pb2 as pb
 from tests.support import lines
-from tests.support.mirror import TruthCheck, assert_right
+from tests.support.mirror import TruthCheck, assert_right, listen
 from tests.support.process import wait_for
 from tests.support.simulated import DIFFS, STATUSES, Node, compress
 
@@ -140,14 +140,19 @@ def test_streaming_goes_on_to_the_next_hour_at_once(start):
 def test_a_streaming_line_that_comes_after_the_rollover_is_noticed(start):
     node, daemon = start("streaming")
     [last] = node.write(node.make(1))
-    old_path = node.path(DIFFS)
+    user = json.loads(last.statuses[0])["user"]
+    account = listen(daemon, "SubscribeAccounts", users=[user], only="ONLY_STATUSES")
+    old_path = node.path(STATUSES)
     node.next_hour()
     daemon.wait_for_height(node.advance(3))
-    with old_path.open("ab") as file:
-        file.write(node.encode(last)[DIFFS].splitlines(keepends=True)[-1])
+    rejection = lines.status("tickRejected", lines.order(10**12), user=user)
+    with old_path.open("a") as file:  # no check could have missed it
+        envelope = json.loads(node.encode(last)[STATUSES].splitlines()[0])
+        print(json.dumps(envelope | {"events": [rejection]}), file=file)
     status = daemon.wait_for_status(lambda status: status.errors)
     assert "grew after the next hour had begun" in status.errors[0].cause
     assert daemon.wait_for_height(node.advance(3)).quality == pb.QUALITY_DAMAGED
+    assert wait_for(lambda: account.items("gaps"))[0].first_height == last.height
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

@@ -10,7 +10,7 @@ from hlingest.sim import LAYOUTS
 from hlingest.tail.compression import zstd
 from tests.native import fuzz
 from tests.support.lines import block, order, run_engine, status
-from tests.support.simulated import Node
+from tests.support.simulated import FILLS, Node
 
 pytestmark = pytest.mark.usefixtures("native")
 
@@ -76,3 +76,13 @@ def test_without_the_compiled_engine(monkeypatch):
     assert len(logs) == 1 and "not built" in logs[0]["event"]
     with pytest.raises(UsageError, match="not built"):
         choose_backend("native", Limits())
+
+
+def test_each_block_of_plain_fills_knows_where_it_ends(tmp_path, backend):
+    """Or a daemon that reads old and new fills in one go would take the new ones for old."""
+    node, ends = Node(tmp_path, "plain"), []
+    for each in node.make(20):
+        if node.write([each])[0].fills:
+            ends.append(node.path(FILLS).stat().st_size)
+    blocks, _ = fuzz.fills_of(backend, "plain", node.path(FILLS).read_bytes())
+    assert len(ends) > 2 and [each.end.offset for each in blocks] == ends

@@ -10,11 +10,12 @@ from hlingest.backend import choose_backend
 from hlingest.node.novelties import MAX_NAMES
 from hlingest.node.schema import Limits
 from hlingest.sim import LAYOUTS
+from hlingest.store.dump import dump
 from tests.native import fuzz
 from tests.serve.test_public_api import Socket
-from tests.support.lines import block, order, run_engine, status
+from tests.support.lines import block, load, order, run_engine, status
 from tests.support.process import hlingest, wait_for
-from tests.support.simulated import Node
+from tests.support.simulated import FILLS, Node
 
 NOVEL = {"text": 'é"\n', "list": [1.5, None, {"big": 10**30}]}
 OPTIONAL = {"hash", "builder", "cloid", "isPositionTpsl", "reduceOnly", "timestamp", "twapId"}
@@ -148,3 +149,25 @@ def test_every_command_says_when_events_take_the_slow_path(tmp_path, native, sta
     assert cause in doctor.stdout
     daemon = start_daemon(*node.flags, engine="native")
     wait_for(lambda: cause in daemon.log_path.read_text())
+
+
+@pytest.mark.parametrize("spelling", ["new fields", "keys reversed"])
+def test_streaming_fills_that_a_restart_writes_again_are_known_as_such(tmp_path, backend, spelling):
+    node = Node(tmp_path, "streaming")
+    node.write(node.make(15))
+    fills = node.path(FILLS).read_bytes()
+    again = re.sub(rb'("local_time":"\d{3})\d', rb"\g<1>9", fills)
+    once, twice = (
+        fuzz.observed_fills(backend, "streaming", respelled(each, SPELLINGS[spelling]))
+        for each in (fills, fills + again)
+    )
+    assert len({height for height, *_ in once[0]}) > 1
+    assert twice[:2] == (once[0], [])
+
+
+def test_no_unknown_field_makes_a_dump_unreadable(backend):
+    deep = json.loads("[" * 45 + "]" * 45)
+    placed = order(1, deep=deep, long="x" * (2 << 20), small=1)
+    state = run_engine(backend, "by_block", block(1, status("open", placed))).state
+    loaded = load(backend, b"".join(dump(1, state.freeze())))
+    assert loaded.table.get("BTC", 1).unknown == b',"small":1'

@@ -55,6 +55,7 @@ cdef tuple PLACE_NAMES = tuple(
 cdef enum:
     NOT_KEPT = -1  # in place of one of the `Details`' texts
     MAX_UNKNOWN_KEYS = 64  # in one event; each has a bit in `unknown_seen`
+    MAX_ORDER_FIELD_BYTES = 8000  # `node.unknown_fields` decides on a longer one
     MAX_EXCERPTS = MAX_UNKNOWN_KEYS + 2
 
 cdef struct UnknownKey:
@@ -125,6 +126,7 @@ cdef class Reading:
         return (
             take_mark(cursor, c':')
             and skip_value(cursor, MAX_DEPTH)
+            and (place != IN_ORDER or cursor.at - start <= MAX_ORDER_FIELD_BYTES)
             and (text == NOT_KEPT or self.keep(text, start, cursor.at, cursor.met_space))
         )
 

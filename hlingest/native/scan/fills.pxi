@@ -102,10 +102,8 @@ cdef inline bint take_key_of(Fields *fields, bytes quoted) noexcept:
 
 
 cdef int add_unknown(dict fill, const Excerpt *field) except -1:
-    cdef Buffer buffer = Buffer()
-    buffer.end_at(write_excerpt(buffer.room_for(field.end - field.start), field))
-    key, _, value = buffer.take(1).partition(b'":')
-    fill[key.decode()] = orjson.Fragment(value)
+    for key, value in from_json(b"{" + field.start[:field.end - field.start] + b"}").items():
+        fill[key] = encodable(value)
     return 0
 
 

@@ -8,7 +8,7 @@ cdef enum:  # an envelope's fields
     F_EVENTS = 1 << 3
 
 cdef struct Header:
-    int64_t key  # the height; for plain statuses the time
+    int64_t key  # the height; for plain statuses and fills the time
     int64_t time_ns
     int64_t local_ns
 
@@ -143,7 +143,10 @@ cdef class Scanner:
             coin = (<DiffRecord *>record).coin
         else:
             fill = take_fill(self.reading, cursor)
-            return fill is not None and self.add_whole(batch, fill, fill[1]["coin"])
+            if fill is None:
+                return False
+            time_ns[0] = fill[1]["time"] * 1_000_000
+            return self.add_whole(batch, fill, fill[1]["coin"])
         if self.reading.allows(coin):
             self.reading.add_record(batch, <RecordHead *>record)
         else:

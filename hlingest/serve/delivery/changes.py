@@ -126,7 +126,8 @@ class _BookTopic(_ChangeTopic):
 
     def send_block(self, updates: Updates) -> None:
         """Stages a block's updates. Those who follow all coins share one copy of their bytes."""
-        pieces = list(chain.from_iterable(updates.values()))
+        if not (pieces := list(chain.from_iterable(updates.values()))):
+            return
         self.view.monitor.counts["pieces_encoded"] += len(pieces)
         if of_all_coins := self.audience.get(None, ()):
             pieces = [b"".join(pieces)] if sum(map(len, pieces)) < MESSAGE_BYTES else pieces

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from itertools import chain
 from typing import NamedTuple
 
-_OVERHEAD_BYTES = 200  # of keeping one coin's update
+_UPDATE_BYTES, _BLOCK_BYTES = 200, 500  # what keeping one takes, besides its messages
 
 # By subject: its update, in as many messages as it takes.
 Updates = Mapping[str, Sequence[bytes]]
@@ -28,7 +28,8 @@ class History:
         """Keeps a block's updates. `steps` counts every coin's, and may change afterwards."""
         if not updates:
             return
-        size = sum(map(len, chain.from_iterable(updates.values()))) + _OVERHEAD_BYTES * len(updates)
+        size = sum(map(len, chain.from_iterable(updates.values())))
+        size += _BLOCK_BYTES + _UPDATE_BYTES * len(updates)
         own_steps = dict(zip(updates, map(steps.__getitem__, updates), strict=True))
         self._blocks.setdefault(topic, deque()).append(_Block(updates, own_steps, size))
         self._arrivals.append(topic)

@@ -129,7 +129,10 @@ class _LatestTopic(Topic):
 
     def _outdate(self, subjects: Collection[str]) -> None:
         outdated = dict.fromkeys(subjects)
-        self._latest.clear()  # those that are still right have been sent to nearly everyone
+        if self._channel.batch_size(self.view) > 1:
+            self._latest.clear()  # it is quicker to encode a few again than to pick them out
+        for subject in self._latest.keys() & outdated.keys():
+            del self._latest[subject]
         for who, reader in self._readers.items():
             wanted = who.subjects[self]
             if changed := outdated if None in wanted else dict.fromkeys(outdated.keys() & wanted):
