@@ -32,8 +32,10 @@ class Capture:
 
 
 def write_hour(data_dir, streams):
-    for name, data in streams.items():
+    # All folders first, or a daemon that looks in between would take a stream for missing.
+    for name in streams:
         (data_dir / name / "hourly/20260505").mkdir(parents=True, exist_ok=True)
+    for name, data in streams.items():
         (data_dir / name / "hourly/20260505/17").write_bytes(data)
 
 

@@ -88,8 +88,8 @@ class Node:
 
     def write(self, blocks, streams=None):
         # Or a daemon that looks just after the first status would take it for the only stream.
-        if DIFFS in (streams or self.streams):
-            self.path(DIFFS).parent.mkdir(parents=True, exist_ok=True)
+        for stream in {DIFFS, FILLS}.intersection(streams or self.streams):
+            self.path(stream).parent.mkdir(parents=True, exist_ok=True)
         for block in blocks:
             for stream, data in self.encode(block).items():
                 if stream in (streams or self.streams) and data:
