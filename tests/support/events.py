@@ -55,7 +55,9 @@ class Collector:
         threading.Thread(target=self._collect, args=[loop], daemon=True).start()
 
     def wait_for(self, count):
-        wait_for(lambda: len(self.items) >= count or self.error)
+        """Waits for that many items, for as long as more keep coming."""
+        while (had := len(self.items)) < count and not self.error:
+            wait_for(lambda: len(self.items) > had or self.error)
         assert not self.error, self.error
         return self.items
 
