@@ -146,7 +146,7 @@ def test_a_streaming_line_that_comes_after_the_rollover_is_noticed(start):
     node.next_hour()
     daemon.wait_for_height(node.advance(3))
     rejection = lines.status("tickRejected", lines.order(10**12), user=user)
-    with old_path.open("a") as file:  # no check could have missed it
+    with old_path.open("a") as file:  # no check shows its absence
         envelope = json.loads(node.encode(last)[STATUSES].splitlines()[0])
         print(json.dumps(envelope | {"events": [rejection]}), file=file)
     status = daemon.wait_for_status(lambda status: status.errors)
