@@ -27,7 +27,7 @@ class OpenBooks(Levels, Protocol):
         """Applies those coins' diffs from an index on, and returns the coins that they change."""
 
     def changed_by(self, height: int) -> list[str]:
-        """Returns the coins that the blocks up to this one change."""
+        """Returns the coins whose books are changed by an open block of at most this height."""
 
     def progress(self, coin: str) -> tuple[int, int, int] | None:
         """Returns how many blocks change the book, and the last one's height and time."""
@@ -74,7 +74,7 @@ class Overlay:
         return closed
 
     def coins(self) -> list[str]:
-        """Returns the coins that have early changes."""
+        """Returns the coins whose books are changed by a block that is still being written."""
         return self.books.changed_by(max(self.blocks)) if self.blocks else []
 
     def _take(self, height: int, block: _OpenBlock) -> set[str]:

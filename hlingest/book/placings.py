@@ -13,7 +13,10 @@ MAX_PLACINGS = 20_000  # by which the statuses may lead; twice as many are kept
 
 
 class Placings(Protocol):
-    """Each oid's last `open` or `triggered`, if it may rest. The oldest blocks' are forgotten."""
+    """Holds the statuses that placed orders, until the diffs that put them on a book are read.
+
+    It has each oid's last `open` or `triggered`, if it may rest. The oldest blocks' are forgotten.
+    """
 
     def __contains__(self, oid: int, /) -> bool: ...
 
@@ -29,7 +32,7 @@ class Placings(Protocol):
     def take_one(self, oid: int) -> Status | None: ...
 
     def freeze(self) -> Iterable[Status]:
-        """Returns a quick copy of all that wait."""
+        """Returns a quick copy of the statuses whose diff has not come yet."""
 
 
 class PythonPlacings:

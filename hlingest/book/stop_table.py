@@ -30,7 +30,7 @@ class StopTable(Protocol):
     def count(self, coin: str) -> int: ...
 
     def coins(self) -> list[str]:
-        """Returns the coins that have a stop."""
+        """Returns the coins that have at least one trigger order waiting to fire."""
 
     def load(self, entries: Statuses) -> set[str]:
         """Adds the stops among a snapshot's entries, and returns their coins."""
@@ -120,7 +120,7 @@ class PythonStopTable:
 
 
 class _PackedStops(Sequence[Order]):
-    """Unpacks each stop only when it is read."""
+    """Holds a copy of some trigger orders as bytes, and makes each an `Order` when it is read."""
 
     def __init__(self, packed: list[bytes]) -> None:
         self._packed = packed

@@ -10,7 +10,10 @@ from hlingest.node.events import IMMEDIATE_TIFS, OPEN, PLACING, Order, is_reject
 
 
 class Stops:
-    """Keeps a stop table, and the families of its stops, in step with the statuses."""
+    """Tracks the trigger orders that have not fired, and the orders that they are attached to.
+
+    An order with an attached take-profit or stop-loss is a parent, and those stops its children.
+    """
 
     def __init__(self, table: StopTable) -> None:
         self.families = Families()
@@ -51,7 +54,10 @@ class Stops:
         return changes
 
     def add_parent(self, parent: Order, added: list[Order], *, among_older: bool = True) -> None:
-        """Links a parent to its children, which are most likely among the stops just added."""
+        """Records which stops are an order's attached take-profit and stop-loss.
+
+        They are sought in `added`, and with `among_older` also among the user's other stops.
+        """
         self.families.add(parent, added, lambda: self.of_user(parent.user) if among_older else ())
 
     def take_released(self) -> list[Order]:

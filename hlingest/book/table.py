@@ -85,7 +85,11 @@ class OrderTable(Levels, Protocol):
         """
 
     def load(self, statuses: Statuses) -> tuple[list[Order], list[tuple[int, Order]]]:
-        """Adds a snapshot's orders but for the stops. Returns those with children, and faults."""
+        """Adds a snapshot's resting orders to the books, and leaves out its trigger orders.
+
+        Returns the orders that have a take-profit or stop-loss attached, and each `Fault` that
+        adding met, with its order.
+        """
 
     def follow(
         self, statuses: Statuses, start: int, idle_names: Container[str], early: Container[int]

@@ -53,7 +53,7 @@ async def report_health(
 
 
 async def watch_slow_path(counts: Counter[str]) -> None:
-    """Warns when too many of the recent events have been left to pydantic."""
+    """Logs a warning when many recent events needed pydantic, the slow fallback parser."""
     judged = Counter[str]()
     while True:
         await asyncio.sleep(1)

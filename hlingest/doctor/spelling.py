@@ -57,6 +57,5 @@ def _count(codec: Codec[Any, Any], promises: Promises, lines: bytes) -> Counter[
         start = read.end
         if isinstance(read, Run):
             counts[codec.stream.label] += len(read.events) + read.filtered
-            for counter, count in (read.novelties or {}).items():
-                counts[codec.names.counter_for(counter)] += count
+            codec.names.add_counts(read.novelties or {}, counts)
     return counts

@@ -96,7 +96,7 @@ class EventFiles:
 
     async def _start_in_statuses(self, layout: Layout, old: Cursor, new_ns: int) -> int:
         def side(lines: bytes) -> int:
-            """Returns 0 for the old chain, and 1 for the new."""
+            """Returns 1 if the lines are from after the node changed chains, and 0 if before."""
             time_ns, height = time_key(lines) or 0, height_key(lines) or old.height
             return int(time_ns >= new_ns or (time_ns > old.time_ns and height < old.height))
 

@@ -44,8 +44,10 @@ class Statuses(Batch, Protocol):
     def about_families(
         self, parents: Container[int], children: Container[int], sieve: bytearray
     ) -> list[Status]:
-        """Returns the statuses with children, of these oids, of rejected stops, and later ones.
+        """Returns the statuses that can affect an order's attached take-profit or stop-loss.
 
+        Those are the ones of orders with children, of rejected stops, and of the oids in `parents`
+        and `children`, each with the later statuses of its oid.
         `sieve[oid & (len(sieve) - 1)]` is zero only for oids that are not among these.
         """
 

@@ -32,6 +32,10 @@ class Gap(NamedTuple):
     def cause(self) -> str:
         return self.problem.cause
 
+    def notice(self) -> str:
+        """Returns the text that tells a WebSocket client of the gap."""
+        return f"{self.stream.label} may be missing: {self.cause}"
+
     def concerns(self, coin: str | None, user: str | None) -> bool:
         """Returns whether that coin's or user's events may be missing. None stands for any."""
         is_other_coin = None not in (coin, self.coin) and coin != self.coin

@@ -4,12 +4,14 @@ One kind counts the fields that the schema does not know. The other counts the e
 compiled scanner left to pydantic, by the field at which it gave up.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 
 from hlingest.errors import printable
 
 UNKNOWN_FIELD = "unknown_field:"
 SLOW_FIELD = "slow_field:"
+UNKNOWN_FIELD_WARNING = "the node writes a field that hlingest does not know"
 MAX_NAMES = 100  # of each kind; further ones are counted together
 
 _OTHERS = "(others)"
@@ -30,12 +32,17 @@ def slow_field(key: str) -> str:
 
 
 class BoundedNames:
-    """Keeps the files from making any number of counters."""
+    """Limits how many field names get a counter of their own, since the input chooses them."""
 
     def __init__(self) -> None:
         self._names: dict[str, set[str]] = {UNKNOWN_FIELD: set(), SLOW_FIELD: set()}
 
-    def counter_for(self, counter: str) -> str:
+    def add_counts(self, found: Mapping[str, int], totals: Counter[str]) -> None:
+        """Adds to the totals. Names beyond the limit are counted together."""
+        for counter, count in found.items():
+            totals[self._counter_for(counter)] += count
+
+    def _counter_for(self, counter: str) -> str:
         kind = UNKNOWN_FIELD if counter.startswith(UNKNOWN_FIELD) else SLOW_FIELD
         names = self._names[kind]
         if len(names) < MAX_NAMES:
@@ -72,6 +79,6 @@ def slow_path_warning(counts: Mapping[str, int]) -> str | None:
 def warnings(counts: Mapping[str, int]) -> Iterator[str]:
     """Yields what to tell the user after a run over files."""
     for field, count in sorted(counts_of(UNKNOWN_FIELD, counts).items()):
-        yield f"the node writes a field that hlingest does not know: {field} ({count:,} times)"
+        yield f"{UNKNOWN_FIELD_WARNING}: {field} ({count:,} times)"
     if warning := slow_path_warning(counts):
         yield warning

@@ -1,4 +1,4 @@
-"""Finds the fields of a validated event that the schema does not know, so that they are passed on.
+"""Picks out the fields that a node upgrade has added to an event, to pass them on to clients.
 
 A typed event keeps them as JSON members, each after a comma: `,"a":1,"b":null`.
 """
@@ -101,7 +101,10 @@ def with_encodable_unknowns(fill: schema.Fill) -> schema.Fill:
 
 
 def encodable(value: object) -> object:
-    """Returns a parsed value in a form that orjson can encode, and that equals a copy of it."""
+    """Prepares an unknown field's JSON value for sending to clients with orjson.
+
+    Equal values give equal results, so that a fill which is written twice is still recognised.
+    """
     try:
         return orjson.loads(orjson.dumps(value))  # which turns NaN into None
     except orjson.JSONEncodeError:  # an integer beyond 64 bits

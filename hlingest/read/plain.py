@@ -93,7 +93,7 @@ class PlainReader(StreamReader[B]):
         return True
 
     def _is_rewound(self, time_ns: int) -> bool:
-        """Returns whether a line of that time repeats a block before the last."""
+        """Returns whether a line's time shows that a restarted node is writing old blocks again."""
         if not time_ns % NS_PER_MS:  # the short form makes no promise of order
             return False
         # After one wild time, the lines go on from the block before it. A rewind goes further back.

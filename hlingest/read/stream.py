@@ -156,8 +156,8 @@ class StreamReader(ABC, Generic[B]):
         part.needs_other = part.needs_other or run.needs_other
         self._tally.counts["read_by_scanner"] += run.scanned
         self._tally.counts["read_by_pydantic"] += len(run.events) - run.scanned
-        for counter, count in run.novelties.items() if run.novelties else ():
-            self._tally.counts[self._names.counter_for(counter)] += count
+        if run.novelties:
+            self._names.add_counts(run.novelties, self._tally.counts)
         for start, event in run.bad:
             problem = Problem("bad_event", span.file.path, span.offset(start), *event[:2])
             self._tally.report(problem)

@@ -10,7 +10,7 @@ from prometheus_client import Histogram
 
 from hlingest.config import HealthSettings
 from hlingest.engine.breaker import Breaker, BreakerState
-from hlingest.node.novelties import UNKNOWN_FIELD, counts_of
+from hlingest.node.novelties import UNKNOWN_FIELD, UNKNOWN_FIELD_WARNING, counts_of
 from hlingest.node.paths import Stream
 from hlingest.node.problems import Problem
 from hlingest.node.times import NS_PER_S
@@ -144,7 +144,7 @@ class Monitor:
         """As `record`, but past the breaker."""
         for field in counts_of(UNKNOWN_FIELD, counts) if counts else ():
             if not self.counts[UNKNOWN_FIELD + field]:
-                log.warning("the node writes a field that hlingest does not know", field=field)
+                log.warning(UNKNOWN_FIELD_WARNING, field=field)
         self.counts.update(counts)
         for problem in problems:
             self.errors.append((time.time_ns(), problem))

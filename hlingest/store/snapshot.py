@@ -129,8 +129,8 @@ class SnapshotLoader:
         return end
 
     def _count(self, unknown_fields: Iterable[str]) -> None:
-        for counter, count in Counter(unknown_fields).items() if unknown_fields else ():
-            self.tally.counts[self._backend.names.counter_for(counter)] += count
+        if unknown_fields:
+            self._backend.names.add_counts(Counter(unknown_fields), self.tally.counts)
 
     def _flush(self) -> None:
         if self._waiting:

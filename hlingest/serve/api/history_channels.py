@@ -44,7 +44,7 @@ class Candle(_SocketQueried):
 
     def on_gap(self, gap: Gap, subject: str) -> bytes | None:
         # An interval whose trades are all lost has no candle that could be marked as partial.
-        notice = f"{gap.stream.label} may be missing: {gap.cause}"
+        notice = gap.notice()
         return self.on_failure(notice) if gap.concerns(subject, None) else None
 
     async def query(self, view: View, changed_ms: Mapping[str, int]) -> list[Piece]:

@@ -113,7 +113,7 @@ class SocketEvents(Events):
     """A message has all of a block's events for its subject. Nobody here asks for its index."""
 
     def on_gap(self, gap: Gap, cursors: Mapping[Stream, Cursor]) -> bytes:
-        return frame("error", f"{gap.stream.label} may be missing: {gap.cause}")
+        return frame("error", gap.notice())
 
 
 @dataclass(frozen=True)
