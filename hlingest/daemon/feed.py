@@ -176,7 +176,6 @@ class Feed:
             hub.serve(engine.state, is_loading=hub.view.is_loading)
         self._log.continue_from(_cursor_of(engine.state))
         monitor.output = pipeline.output
-        hub.subscriptions.check_streams()
         monitor.readers.update(engine.source.readers)
         if old:
             await old.close()

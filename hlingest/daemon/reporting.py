@@ -32,6 +32,7 @@ async def report_health(
     ready, stale, stalled = False, False, list[Stream]()
     while True:
         hub.follow_freshness()
+        hub.subscriptions.check_streams()
         if monitor.stale != stale:
             stale = monitor.stale
             if stale:

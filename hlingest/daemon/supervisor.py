@@ -7,6 +7,7 @@ import structlog
 
 from hlingest.book.quality import Quality
 from hlingest.daemon.feed import Feed
+from hlingest.daemon.pipeline import Pipeline
 from hlingest.daemon.recovery.checkpoints import StateDir
 from hlingest.daemon.recovery.resync import Resync
 from hlingest.daemon.recovery.snapshots import GivenSnapshot
@@ -22,6 +23,7 @@ from hlingest.tail.retrying import retrying
 log = structlog.get_logger()
 
 _SETTLE_S = 0.3  # a starting node creates its folders one after the other
+_NEW_NODE_S = 5  # and some only with their first event
 _EARLY_S = 600  # for this long, new streams are looked for often and --snapshot is still of use
 
 
@@ -49,7 +51,7 @@ class Supervisor:
         while live := self._feed.pipeline:
             now = time.monotonic()
             if chain_start_ns := live.other_chain_ns:
-                await self._change_chain(live.output, chain_start_ns)
+                await self._change_chain(live, chain_start_ns)
             elif now - detected_at > (
                 2 if now < self._early_until and _may_gain(live.output) else 10
             ):
@@ -73,13 +75,14 @@ class Supervisor:
             state = await self._carried(state, Output(checkpoint.layout, output.streams), output)
         await self._follow(output, state)
 
-    async def _change_chain(self, output: Output, chain_start_ns: int) -> None:
+    async def _change_chain(self, live: Pipeline, chain_start_ns: int) -> None:
         log.error("the node is on another chain; the books are dropped and begin afresh")
         state = self._feed.empty_state()
         state.chain_start_ns = chain_start_ns
+        state.old_chain_end_ns = min(live.engine.state.time_ns, time.time_ns())
         self._feed.change_chain()
         self._events.change_chain(chain_start_ns)
-        await self._follow(output, state)
+        await self._follow(live.output, state)
 
     async def _change_output(self, state: State, old: Output, new: Output) -> None:
         statuses, start = self._events.logs[Stream.STATUSES], state.start
@@ -126,6 +129,7 @@ class Supervisor:
             if await self._files.detect():
                 await asyncio.sleep(_SETTLE_S)
                 found = await self._files.detect()
+                self._feed.monitor.node_is_new_until = time.monotonic() + _NEW_NODE_S
         return _announce(*found)
 
     async def _changed_output(self, output: Output) -> Output | None:

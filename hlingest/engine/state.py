@@ -42,6 +42,7 @@ class State:
     lists_stops: bool = False  # whether the snapshot was taken with trigger orders
     snapshot_coins: frozenset[str] | None = None  # the markets that it had
     chain_start_ns: int = 0  # lines before this time are another chain's
+    old_chain_end_ns: int = 0  # the time of that chain's last block, if this run has read it
 
     def __post_init__(self) -> None:
         self.stops, self.plain = new_stops(self.table), PlainState(new_placings(self.table))
@@ -60,7 +61,8 @@ class State:
     def start(self) -> Start:
         """A snapshot has no time, but is not older than its newest order."""
         time_ns = self.time_ns or self.plain.progress.start_ns
-        return Start(self.height, time_ns, bool(self.time_ns), self.chain_start_ns)
+        chains = (self.chain_start_ns, self.old_chain_end_ns)
+        return Start(self.height, time_ns, bool(self.time_ns), *chains)
 
     @property
     def stop_oids(self) -> Container[int]:

@@ -19,6 +19,7 @@ from hlingest.tail.retrying import retrying
 # Reading begins this far before the end, in case the files end among a restarted node's repeats.
 _RECENT_BLOCKS = 5000
 _RECENT_NS = 345 * NS_PER_S  # the same
+_CHAINS_APART_NS = NS_PER_S  # no node changes its chain more quickly
 _EVERYTHING = Cursor(0, 0, BEFORE)
 
 
@@ -26,6 +27,7 @@ class LiveFeed:
     def __init__(
         self,
         log: EventLog,
+        statuses: EventLog,
         files: EventFiles,
         backend: Backend,
         backlog: Backlog,
@@ -34,6 +36,7 @@ class LiveFeed:
     ) -> None:
         self.has_files = False
         self._log, self._files, self._backend, self._backlog = log, files, backend, backlog
+        self._statuses = statuses
         self._record, self._on_other_chain = record, on_other_chain
         self._reader: EventReader | None = None
         self._chain_start_ns = 0  # of the chain that it has been told to follow
@@ -105,8 +108,7 @@ class LiveFeed:
             # Or a chain that began with a wrong time would hide the real one for ever.
             self._files.chain_start_ns = min(self._files.chain_start_ns, block.time_ns)
             log.append(block)
-        elif reader.other_chain_ns:
-            start_ns = await reader.other_chain_start_ns()
+        elif start_ns := await self._other_chain_start_ns(reader):
             if reader is self._reader:
                 self._on_other_chain(start_ns)
         else:
@@ -114,3 +116,15 @@ class LiveFeed:
             if reader.is_at_end:
                 log.go_live()
             await reader.wait()
+
+    async def _other_chain_start_ns(self, reader: EventReader) -> int:
+        """Returns when the chain began that the node has turned to, or 0 if it has not.
+
+        A stream with few events may not show it, so the statuses count too.
+        """
+        head, present = self._log.head, self._statuses.proven_head
+        if reader.other_chain_ns or not (head and present and present.height and reader.is_at_end):
+            return await reader.other_chain_start_ns()
+        if present.height < head.height and present.time_ns - head.time_ns > _CHAINS_APART_NS:
+            return await self._files.start_of_chain(head, present.time_ns)
+        return 0

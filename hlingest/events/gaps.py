@@ -35,8 +35,15 @@ class GapCarrier:
         told = {(gap.problem, gap.last) for gap in own}
         gaps = own + [rest for rest in self._rests if (rest.problem, rest.last) not in told]
         block.gaps = [gap for gap in gaps if gap.first <= height]
+        self._rests = gaps
+        self.skip_through(height)
+
+    def skip_through(self, height: int) -> None:
+        """Forgets what is missing up to a height, since no block of it will come any more."""
         self._rests = [
-            gap._replace(first=max(gap.first, height + 1)) for gap in gaps if gap.last > height
+            gap._replace(first=max(gap.first, height + 1))
+            for gap in self._rests
+            if gap.last > height
         ]
 
 

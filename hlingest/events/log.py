@@ -140,6 +140,8 @@ class EventLog:
         head = self.proven_head
         if not (head and is_comparable(head, place)) or head.is_before(place):
             self.head = place
+            if place.height:  # the replays tell of the gaps up to there
+                self._carrier.skip_through(place.height - (place.last_index == BEFORE))
             self._forget_blocks()
             for listener in self.listeners:
                 listener.on_jump(self.stream)

@@ -120,6 +120,7 @@ class EventReader:
         has_changed = before != now.keys()
         for key, reader in list(self._open.items()):
             if key in now and reader.finished_at_size in (None, now[key].size):
+                has_changed |= reader.series.start != now[key].start  # as after pruning
                 reader.series = now[key]
             else:
                 await self._open.pop(key).close()
@@ -204,7 +205,7 @@ class EventReader:
             and reader.time_ns // NS_PER_MS < nearest.head.time_ns // NS_PER_MS
         ]
         for reader in left:
-            reader.finish()
+            reader.finish(nearest.head.height)
         return bool(left)
 
     async def _gaps_before(self, reader: SeriesReader, block: EventBlock) -> list[Gap] | None:
@@ -228,8 +229,14 @@ class EventReader:
         Also returns whether each block between the two is accounted for.
         """
         after, before = self.cursor, Cursor.after(block, BEFORE)
-        if block.height and not after.height and reader.passed and not self._leader:
-            after = reader.passed  # only a time was asked for
+        has_own_block = reader.has_passed(after)
+        if (
+            block.height
+            and not after.height
+            and reader.passed
+            and (has_own_block or not self._leader)
+        ):
+            after = reader.passed  # the cursor has only a time, and these files tell its height
         first = after.height + (after.last_index != BEFORE)
         if not after.height:  # as far back as the fastest blocks would reach
             first = max(block.height - 1 - (block.time_ns - after.time_ns) // SHORTEST_BLOCK_NS, 1)
@@ -239,7 +246,7 @@ class EventReader:
         if block.height and after.height:
             if any(gap.first <= lowest and gap.last >= block.height - 1 for gap in told):
                 return None, True
-            if lowest < min(first, block.height) and not (self._leader or reader.has_passed(after)):
+            if lowest < min(first, block.height) and not (self._leader or has_own_block):
                 return self._missing(lowest, block.height - 1, _LACKS_CURSORS_BLOCK), False
             if not heights:
                 return None, True
@@ -247,6 +254,8 @@ class EventReader:
             gap.coin is None and gap.user is None for gap in told
         ):
             return None, True
+        elif after.last_index not in (BEFORE, END) and not (self._leader or has_own_block):
+            return self._missing(0, 0, _LACKS_CURSORS_BLOCK), False
 
         cause = None
         # Without heights, only the time tells a missing hour from a step of the node's clock.
@@ -254,16 +263,18 @@ class EventReader:
         if (reader.skips_hours and may_lack_blocks) or self._has_jumped(reader):
             cause = "no file has them"
         is_certain = not (reader.witness and heights)
-        involved = [each for each in self._open.values() if each in (reader, self._leader)]
+        involved = [reader] if reader is self._leader else self._open.values()
         witnesses = [each.witness for each in involved if each.witness]
         testimonies = [await witness.between(after, before) for witness in witnesses]
         if any(each.has_filled for each in testimonies):
             cause = "the statuses show that orders were filled"
-        elif testimonies and block.height and (after.height or not self._leader):
+        elif testimonies and block.height:
             shown = set().union(*(each.heights for each in testimonies))
             is_certain = len(shown) >= len(heights)
             # A cursor from another daemon may lie inside a hole.
-            start = (not self._leader and testimonies[0].height_before) or first - 1
+            start = (
+                not self._leader and max(each.height_before for each in testimonies)
+            ) or first - 1
             steps = pairwise([*([start] if after.height else []), *sorted(shown), block.height])
             max_skip = self._backend.limits.max_streaming_skip
             leaps = set().union(*(each.leaps for each in testimonies))
@@ -288,7 +299,8 @@ class EventReader:
         if reader is self._leader:
             return False
         if self._leader is None or self._leader.series.key not in self._open:
-            return (
-                self.cursor.is_before(reader.series.start) and reader.series is not self._series[0]
-            )
+            # The live feed begins wherever the files do. For others, files have been pruned.
+            is_beginning = self._reading.is_live and self._leader is None
+            is_first = is_beginning and reader.series is self._series[0]
+            return self.cursor.is_before(reader.series.start) and not is_first
         return not reader.has_passed(self.cursor)

@@ -10,6 +10,7 @@ from hlingest.events.sources import SIDE_STREAMS, EventSource, StatusSource
 from hlingest.events.witness import Witness
 from hlingest.following.driver import Driver
 from hlingest.node.cursor import Cursor
+from hlingest.node.gap import Gap
 from hlingest.node.paths import Layout, Position, Stream, hour_start_s
 from hlingest.node.times import NS_PER_MS
 from hlingest.read.heights import Start
@@ -35,6 +36,7 @@ class SeriesReader:
         self.passed: Cursor | None = None  # the end of the block before it
         self.finished_at_size: int | None = None
         self._passed_hour = hour
+        self._cut_height: int | None = None  # of a last block that nothing shows to be whole
         self._carrier = GapCarrier()
 
     @classmethod
@@ -104,6 +106,9 @@ class SeriesReader:
     def peek(self) -> EventBlock | None:
         """Returns the next block, if the lines that have been read hold one."""
         while self.head is None and (block := self.source.next()) is not None:
+            if block.height == self._cut_height:
+                cause = f"the node may have stopped in the middle of block {block.height}"
+                block.gaps.append(Gap.because(cause, Stream.STATUSES, block.height, block.height))
             self._carrier.carry(block)
             self.head = block if block.height or block.time_ns else None  # or else it has no place
         return self.head
@@ -114,9 +119,12 @@ class SeriesReader:
         self.passed, self._passed_hour = Cursor.after(block), block.end.hour or self._passed_hour
         return block
 
-    def finish(self) -> None:
-        """Takes the files as ended, which completes their last block."""
+    def finish(self, next_height: int) -> None:
+        """Ends these files and their last block, since others go on at that height."""
         self.finished_at_size = self.series.size
+        statuses = self.source.readers.get(Stream.STATUSES)
+        if statuses and (last := statuses.open) and statuses.promises.heights:
+            self._cut_height = last.key if next_height != last.key + 1 else None
         for reader in self.source.readers.values():
             reader.finish()
 

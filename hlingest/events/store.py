@@ -86,13 +86,17 @@ class EventStore:
         database = Database(settings.state_dir, settings.index_bytes)
         self.index = HistoryIndex(database, side_logs, backend.limits.allowed_coins, health.report)
         self._settle_again_at = 0.0
+        self._in_step_at = dict.fromkeys(SIDE_STREAMS, 0.0)  # when each was last near the books
         self._feeds, self._intakes = {}, {}
+        self.logs[Stream.STATUSES].listeners.append(self)
         for stream, log in side_logs.items():
             log.listeners.append(self)
             record = (
                 health.record if stream is Stream.FILLS else partial(self._record_apart, stream)
             )
-            self._feeds[stream] = LiveFeed(log, files, backend, backlog, record, self.change_chain)
+            self._feeds[stream] = LiveFeed(
+                log, self.logs[Stream.STATUSES], files, backend, backlog, record, self.change_chain
+            )
             self._intakes[stream] = Intake(
                 stream, self.index, files, backend, health.give_way, self.change_chain
             )
@@ -105,21 +109,15 @@ class EventStore:
         return self._feeds[stream].has_files
 
     def is_stalled(self, stream: Stream) -> bool:
-        """Returns whether a stream has stopped, or fallen behind, while the books go on."""
-        log, output = self.logs[stream], self._health.output
-        if stream not in SIDE_STREAMS or not (output and log.is_live):
+        """Returns whether a stream has stopped, or fallen behind, while the books go on.
+
+        The statuses of a new node, or of a chain that has halted, are far ahead of the other
+        streams from the first block on. So each stream is given time to write and to be read.
+        """
+        if not self._is_far_behind(stream):
             return False
-        if stream is Stream.TWAPS:  # in the other layouts, nothing shows that one is missing
-            is_expected = self.has_files(stream) and output.layout.promises.marked_ends
-        else:
-            is_written = stream in output.streams
-            is_expected = is_written and (
-                self.has_files(stream) or output.layout.promises.marked_ends
-            )
-        return (
-            is_expected
-            and self._present_ns - log.known_to_ns > self._health.stale_after_s * NS_PER_S
-        )
+        grace_s = _SETTLING_S if self.logs[stream].head else self._health.stale_after_s
+        return time.monotonic() - self._in_step_at[stream] > grace_s
 
     def stalled(self) -> list[Stream]:
         return [stream for stream in SIDE_STREAMS if self.is_stalled(stream)]
@@ -157,7 +155,7 @@ class EventStore:
 
         The present is the given time, or by default as far as the fills' log is known.
         """
-        stalled, is_stale = self.stalled(), self._health.stale
+        stalled, is_stale = list(filter(self._is_far_behind, SIDE_STREAMS)), self._health.stale
         if Stream.FILLS in stalled:
             present_ms = self._present_ns // NS_PER_MS
         present_ms = present_ms or self.logs[Stream.FILLS].known_to_ns // NS_PER_MS
@@ -206,6 +204,9 @@ class EventStore:
             feed.change_chain(chain_start_ns)
 
     def on_block(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
+        if stream is Stream.STATUSES:
+            self._note_streams_in_step(previous)
+            return
         if previous is None and (held := self.index.coverage[stream].ranges):
             end = held[-1].until
             if block.time_ns > end.time_ns and end.is_of_other_chain(Cursor.after(block)):
@@ -225,6 +226,27 @@ class EventStore:
     def _present_ns(self) -> int:
         head = self.logs[Stream.STATUSES].head
         return head.time_ns if head else 0
+
+    def _is_far_behind(self, stream: Stream) -> bool:
+        log, output = self.logs[stream], self._health.output
+        if stream not in SIDE_STREAMS or not (output and log.is_live):
+            return False
+        has_all_blocks = output.layout.promises.marked_ends
+        if stream is Stream.TWAPS:  # in the other layouts, nothing shows that one is missing
+            is_expected = self.has_files(stream) and has_all_blocks
+        else:
+            is_expected = stream in output.streams and (self.has_files(stream) or has_all_blocks)
+        return is_expected and not self._is_near(stream, self._present_ns)
+
+    def _is_near(self, stream: Stream, time_ns: int) -> bool:
+        return time_ns - self.logs[stream].known_to_ns <= self._health.stale_after_s * NS_PER_S
+
+    def _note_streams_in_step(self, previous: Cursor | None) -> None:
+        """Notes which streams had kept up with the books until the block that has just come."""
+        for stream in SIDE_STREAMS:
+            is_first_block = not self._in_step_at[stream]
+            if is_first_block or (previous and self._is_near(stream, previous.time_ns)):
+                self._in_step_at[stream] = time.monotonic()
 
     async def _follow(self) -> None:
         # The index knows where the present chain began, and the feeds must not read before that.

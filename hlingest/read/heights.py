@@ -41,6 +41,7 @@ class Start(NamedTuple):
     time_ns: int = 0
     is_block_time: bool = False  # or else only a time that is no later than the block's
     chain_start_ns: int = 0
+    old_chain_end_ns: int = 0  # unlike the start, this holds even if the new chain's time is wrong
 
 
 class _Mark(NamedTuple):
@@ -123,7 +124,7 @@ class HeightReader(StreamReader[B]):
         if not (run := self._decode(span, span.end)):
             return
         mark = _Mark(run.key, run.time_ns)
-        if self.other_chain_ns or run.time_ns < self._chain_start_ns:
+        if self.other_chain_ns or self._is_of_old_chain(run.time_ns):
             pass
         elif self._believed:
             self._believed -= 1
@@ -160,6 +161,9 @@ class HeightReader(StreamReader[B]):
         elif self._old_events < 2 <= self._old_events + size and self.seen > mark.height:
             self._tally.counts["rewinds"] += 1
         self._old_events += size
+
+    def _is_of_old_chain(self, time_ns: int) -> bool:
+        return time_ns < self._chain_start_ns or 0 < time_ns <= self._start.old_chain_end_ns
 
     def _is_wild_and_old(self, mark: _Mark) -> bool:
         """A line from before the start is no jump ahead of it, however many agree with it."""
@@ -224,8 +228,10 @@ class HeightReader(StreamReader[B]):
         is_near = mark.height - held.height <= self._limits.max_streaming_skip
         goes_on = mark.height > held.height and mark.time_ns >= held.time_ns
         is_ahead = last is None or held.height > last.height
-        # Of two first heights, trust the lower, or else the one that several lines have.
-        if last is None and (mark.height > held.height or self._held_events > 1):
+        # Of two first heights, trust the one that several lines have, or else the lower. But if
+        # they are far apart and have one time, either may be the wild one.
+        is_lower = mark.height > held.height and (is_near or mark.time_ns != held.time_ns)
+        if last is None and (is_lower or self._held_events > 1):
             self._believe_held()
             return True
         if not (goes_on and (is_near or self._follows(held, mark))):

@@ -7,9 +7,11 @@ Only statuses can be told from a repeat, by their time:
 | Lower             | Skipped: a rewind, or in a snapshot | Skipped                            |
 | Equal             | Joins the block                     | Skips the lines already delivered  |
 | Higher, near, far | Delivers the block, and opens one   | The same; the rewind is over       |
+| Lower, but unseen | Skipped, as a loss                  | The same                           |
 | Unreadable        | A loss, delivered with the block    | The same                           |
 """
 
+from collections import deque
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -18,12 +20,13 @@ from hlingest.node.batches import B, Statuses
 from hlingest.node.paths import Position, Promises, Stream
 from hlingest.node.problems import BadEvent, Problem
 from hlingest.node.schema import Event
-from hlingest.node.times import NS_PER_MS, NS_PER_S
+from hlingest.node.times import NS_PER_MS, NS_PER_S, spell_time
 from hlingest.read.lines import Span
 from hlingest.read.stream import Part, StreamReader
 from hlingest.read.tally import Tally
 
 _MAX_BLOCK_EVENTS = 50_000
+_KEPT_TIMES = 500  # half a minute's blocks
 _DIFF_RUN_BYTES = 32 << 10  # small, since all its diffs get the time of one block
 _LONGEST_REWIND_NS = 3600 * NS_PER_S
 _LONGEST_HALT_NS = 24 * 3600 * NS_PER_S  # of the chain, which a rewind may reach across
@@ -49,6 +52,7 @@ class PlainReader(StreamReader[B]):
         self._read_to = replace(progress or PlainProgress())
         self._lines_to_skip = 0
         self._time_before_ns = 0  # of the block before the last
+        self._recent_times_ns: deque[int] = deque(maxlen=_KEPT_TIMES)
 
     def at_end_of_files(self, *, quiet: bool) -> None:
         """Takes the open block as complete, since nothing marks its end."""
@@ -69,6 +73,7 @@ class PlainReader(StreamReader[B]):
         self._read_to.lines = lines + self._read_to.lines * (run.key == self._read_to.time_ns)
         if run.key != self._read_to.time_ns:
             self._time_before_ns, self._read_to.time_ns = self._read_to.time_ns, run.key
+            self._recent_times_ns.append(run.key)
         part = self._accept(span, run)
         is_full = self.stream is not Stream.STATUSES or len(part.events) > _MAX_BLOCK_EVENTS
         if is_full and not self._ready:
@@ -86,11 +91,21 @@ class PlainReader(StreamReader[B]):
             self._lines_to_skip -= 1
             span.start = span.data.index(b"\n", span.start) + 1
             return True
+        elif self._is_late(run.key):
+            cause = f"a line of {spell_time(run.key)} comes after later blocks"
+            problem = Problem("bad_line", span.file.path, span.offset(span.start), cause)
+            self._tally.report(problem)
+            self._lose(problem, BadEvent(cause, ""))
         elif not self._lines_to_skip:
             self._tally.counts["rewinds"] += 1
         self._lines_to_skip = read_to.lines
         span.start = run.end
         return True
+
+    def _is_late(self, time_ns: int) -> bool:
+        """Returns whether an old line is of a block that was never read, and so is no repeat."""
+        times = self._recent_times_ns
+        return bool(times) and times[0] < time_ns and time_ns not in times
 
     def _is_rewound(self, time_ns: int) -> bool:
         """Returns whether a line's time shows that a restarted node is writing old blocks again."""

@@ -32,6 +32,7 @@ class Monitor:
     def __init__(self, settings: HealthSettings, engine_name: str) -> None:
         self.engine_name = engine_name
         self.output: Output | None = None
+        self.node_is_new_until = 0.0  # its first files have just come, and others may follow
         self.caught_up = False
         self.awaits_snapshot = False  # the node has been asked for the first one
         self.block_time_ns = 0
@@ -87,6 +88,12 @@ class Monitor:
         if self.awaits_snapshot:
             return "waiting for a snapshot"
         return "lagging" if self.lagging else "ready"
+
+    def lacks(self, stream: Stream) -> bool:
+        """Returns whether the node is known not to write a stream."""
+        if self.output is None or stream in self.output.streams:
+            return False
+        return time.monotonic() > self.node_is_new_until
 
     def backdate(self, written_at_s: float) -> None:
         """The last block is no newer than this time of the wall clock."""

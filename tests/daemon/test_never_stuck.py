@@ -124,7 +124,8 @@ def test_an_hour_dated_in_the_future_is_left_for_the_one_that_grows(tmp_path, st
     else:
         for stream in (STATUSES, DIFFS):
             node.append(stream, node.encode(blocks[-1])[stream].splitlines(keepends=True)[0])
-    wait_for(lambda: len(daemon.logs("20270609")) >= 2)
+    for stream in (STATUSES, DIFFS):
+        daemon.wait_for_log(f"{stream}_{layout}/hourly/20270609")
     node.next_hour(-24 * 400)
     assert_right(daemon, node, node.advance(3))
     assert daemon.stop() == 0

@@ -1,6 +1,7 @@
 """Fills that stop while the books go on are noticed in every layout, and by everyone."""
 
 import json
+import time
 from contextlib import closing
 
 import pytest
@@ -14,7 +15,7 @@ from tests.serve.test_public_api import Socket
 from tests.support.events import busiest_users
 from tests.support.mirror import listen
 from tests.support.process import hlingest, wait_for
-from tests.support.simulated import DIFFS, STATUSES, Node
+from tests.support.simulated import DIFFS, FILLS, STATUSES, Node
 
 
 def an_hour_later(node, streams):
@@ -72,3 +73,29 @@ def test_doctor_judges_the_end_of_the_fills(tmp_path, layout, streams, verdict):
     an_hour_later(node, streams)
     checks = json.loads(hlingest("doctor", *node.flags, "--json").stdout)["checks"]
     assert [each["verdict"] for each in checks if each["check"] == "fills"] == [verdict]
+
+
+def test_fills_that_are_read_a_moment_after_a_halt_have_not_stalled(tmp_path, start_daemon):
+    node = Node(tmp_path, "by_block")
+    node.advance(30)
+    daemon = start_daemon(*node.flags, stale_after_s=1000)
+    daemon.wait_for_status(lambda status: status.ready and status.counters["fills"])
+    late = [node.sim.next_block(node.sim.time_ns + 3600 * 10**9)]
+    written_at = time.monotonic()
+    node.write(late, [STATUSES, DIFFS])
+    daemon.wait_for_height(late[0].height)
+    daemon.wait_for_status(lambda status: status.stalled_streams)
+    assert time.monotonic() - written_at > 1
+
+
+def test_a_new_node_s_first_fills_may_come_after_its_first_statuses(tmp_path, start_daemon):
+    node = Node(tmp_path, "by_block")
+    daemon = start_daemon(*node.flags, stale_after_s=1000)
+    daemon.wait_for_log("no order statuses yet")
+    trades = listen(daemon, "SubscribeTrades")
+    daemon.wait_for_status(lambda status: status.subscribers)
+    blocks = node.write(node.make(30), [STATUSES, DIFFS])
+    daemon.wait_for_height(blocks[-1].height)
+    node.write(blocks, [FILLS])
+    wait_for(lambda: trades.items("trades"))
+    assert not daemon.logs("behind the books")

@@ -15,7 +15,7 @@ USERS = tuple("0x" + pair * 20 for pair in ("a1", "b2", "c3"))
 FIRST_HEIGHT = 9001
 
 _HASH = "0x" + "0" * 64
-_CHAINS_APART = 3000  # each chain begins this far below the one before
+CHAINS_APART = 3000  # each chain begins this far below the one before
 
 
 class Event(NamedTuple):
@@ -92,7 +92,7 @@ class Chain:
     def grow(self, time_ns, *, is_busy=False):
         """Adds a block. In a busy one, every stream has events, for each coin and each user."""
         draw, serial = self._random, len(self.blocks)
-        height = FIRST_HEIGHT - _CHAINS_APART * self.number + serial - self.first_serial
+        height = FIRST_HEIGHT - CHAINS_APART * self.number + serial - self.first_serial
         block = Block(serial, self.number, height, time_ns // 10**6 * 10**6 + 123)
         may_be_empty = serial > self.first_serial and self.blocks[-1].written[STATUSES]
         self.blocks.append(block)

@@ -25,6 +25,7 @@ class Node:
         self.folder, self.layout = folder, layout
         self.layouts = {layout}  # all that it has written
         self.last = None  # the last block that it has executed
+        self.has_missed_blocks = False
         self.clock_hours = 0  # how wrong its clock is
         self.listeners = []  # each is called after a change, with whether it was more than growth
         self._chain = chain
@@ -33,6 +34,7 @@ class Node:
         self._fault_blocks = 0
         self._has_pruned = self._has_stepped_back = False
         self._has_lost_fills = False
+        self._wild_heights = -1
         self._unwritten = defaultdict(bytes)  # by stream
         folder.mkdir()
 
@@ -91,6 +93,7 @@ class Node:
             return  # Unknowable: lines that all plain streams lack.
         if {self.layout, layout or self.layout} != {BY_BLOCK}:
             blocks += MAX_STREAMING_SKIP  # Unknowable: fewer look like empty blocks.
+        self.has_missed_blocks = True
 
         def fault(block):
             if self._fault_blocks == blocks - 1:
@@ -125,6 +128,9 @@ class Node:
 
     def misnumber(self, stream, line, by):
         """Gives one line of the next block a wild height."""
+        # Not handled: a stream's wild heights that come in a row, and agree, pass for a chain.
+        self._wild_heights += 1
+        by += (by // 5) * self._wild_heights
 
         def wild(text, block):
             right, wrong = (b'"block_number":%d' % (block.height + n) for n in (0, by))

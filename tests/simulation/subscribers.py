@@ -10,7 +10,7 @@ from hlingest.serve.api.choice import own_feed
 from hlingest.serve.delivery.subscriber import ClosingError, TooSlowError
 from hlingest.v1 import orderbook_pb2 as pb
 from tests.simulation import answers
-from tests.simulation.chain import FILLS
+from tests.simulation.chain import CHAINS_APART, FILLS
 from tests.simulation.ledger import BEFORE, CURSOR_LETTERS, END, Ledger, require
 
 _ONLY = {
@@ -140,7 +140,10 @@ class RpcUser(User):
             for ledger in self.ledgers:
                 ledger.on_gap(gap.first_height, gap.last_height)
                 # Unknowable: which chain a height was meant for, as the daemon turns to another.
-                if self._has_bare_height and not (gap.cursor or ledger.count):
+                spans_chains = (
+                    not gap.cursor or gap.last_height - gap.first_height > CHAINS_APART / 2
+                )
+                if self._has_bare_height and spans_chains and not ledger.count:
                     ledger.begin_after(None)
         if self.kind == "trades":
             for trade in response.trades:

@@ -10,7 +10,7 @@ from hlingest.events.errors import OutOfRangeError
 from hlingest.serve.rpc.requests import RefusalError
 from hlingest.serve.view import UnknownCoinError
 from tests.simulation import answers
-from tests.simulation.chain import COINS, USERS, Chain
+from tests.simulation.chain import COINS, STATUSES, USERS, Chain
 from tests.simulation.client import ClientUser
 from tests.simulation.host import Host, watched
 from tests.simulation.ledger import require
@@ -77,6 +77,8 @@ class World:
 
     async def skip_to_next(self, seconds):
         """Has the chain halt until just before the next full minute or hour, and go on past it."""
+        # A stream that is late by a whole hour leaves no file for it, which is taken for a loss.
+        self._is_lossless &= not any(node.is_faulty for node in self._nodes) or seconds < 3600
         loop = asyncio.get_running_loop()
         loop.set_wall(((loop.wall_s() + 0.15) // seconds + 1) * seconds - 0.15)
         await self.blocks(3)
@@ -94,6 +96,9 @@ class World:
 
     async def restart(self, at, back, layout=None, cut=0):
         node = await self._sound_node(at)
+        # Unknowable: a streaming hole that a rewind shortens before any line has shown its end.
+        if node.has_missed_blocks and not node.last.written[STATUSES]:
+            await self.blocks(1)
         # Streaming, a block that comes twice in a row and then once more is reported as changed.
         is_again = node.layout == STREAMING and at in self._restarted
         self._is_lossless &= not (cut or is_again) and layout in (None, node.layout)
@@ -105,6 +110,8 @@ class World:
         node.miss(count, await self._next_layout(node, layout), cut)
 
     async def stall(self, at, stream, count, loses):
+        # While streaming statuses are late, nothing vouches for the other streams' silence.
+        self._is_lossless &= not (stream == STATUSES and STREAMING in self._nodes[at].layouts)
         (await self._sound_node(at, loses=loses)).stall(stream, count, loses)
 
     async def tear(self, at, stream, line, is_joined):
@@ -123,6 +130,9 @@ class World:
         if not node.can_write_in(hours):
             return
         is_step = hours != node.clock_hours
+        # Not handled: the loss of a plain file that is left before its rollover is told too late.
+        if hours < node.clock_hours and not is_brief and node.layout == PLAIN:
+            await self.blocks(1, pause_s=_RELIST_S)
         node.set_clock(hours)
         # Not handled: the books can miss a file that is written only for a moment, and unless
         # every block has a line, nothing shows what was in it.

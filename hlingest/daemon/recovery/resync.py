@@ -179,6 +179,7 @@ class Resync:
     async def _candidate(self, live: Pipeline) -> AsyncIterator[Pipeline]:
         state = await self._fetch()
         state.chain_start_ns = live.engine.state.chain_start_ns
+        state.old_chain_end_ns = live.engine.state.old_chain_end_ns
         candidate = await self._feed.open(live.output, state)
         try:
             yield candidate

@@ -210,9 +210,9 @@ def as_list(items: list[bytes]) -> orjson.Fragment:
 
 def _require_fills(view: View) -> None:
     output, log = view.monitor.output, view.logs[Stream.FILLS]
-    if output and Stream.FILLS not in output.streams:
+    if view.monitor.lacks(Stream.FILLS):
         raise UncoveredError("this needs the fills; run the node with --write-fills")
-    if not (output and log.is_live):
+    if not (output and Stream.FILLS in output.streams and log.is_live):
         raise NotYetError("the fills are being read; ask again")
     if view.monitor.lagging:
         raise WithheldError(f"the fills are behind: {LAG_CAUSE}")

@@ -107,8 +107,7 @@ class Subscriptions:
             subscriber.fail(ClosingError("hlingest is shutting down"))
 
     def _missing_stream(self, channel: Channel) -> MissingStreamError | None:
-        output = self._view.monitor.output
-        if (stream := channel.needs) and output and stream not in output.streams:
+        if (stream := channel.needs) and self._view.monitor.lacks(stream):
             cause = f"this needs the {stream.label}; run the node with {stream.node_flag}"
             return MissingStreamError(cause)
         return None

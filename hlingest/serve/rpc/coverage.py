@@ -10,7 +10,7 @@ async def coverage_of(view: View) -> pb.GetCoverageResponse:
     monitor = view.monitor
     response = pb.GetCoverageResponse(coins=sorted(view.limits.allowed_coins), ready=monitor.ready)
     for stream in (Stream.STATUSES, Stream.FILLS):
-        if monitor.output and stream not in monitor.output.streams:
+        if monitor.lacks(stream):
             continue
         try:
             coverage = await view.events.coverage(stream)
