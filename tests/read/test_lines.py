@@ -53,3 +53,16 @@ def test_an_overlong_line_costs_only_itself(make_backend, chunk):
     [problem] = outcome.problems
     assert "max_line_bytes" in problem.cause and problem.offset == data.index(b"\n") + 1
     assert (outcome.oids(), outcome.state.height) == ([1], 2)
+
+
+def test_a_late_plain_line_is_a_loss_and_a_repeated_one_is_not(backend):
+    def opened(oid, millisecond):
+        return status("open", order(oid), time=f"2026-05-05T12:00:00.{millisecond:03}000123")
+
+    in_order = [opened(1, 100), opened(2, 200), opened(3, 300)]
+    repeated = run_engine(backend, "plain", bare(*in_order, opened(2, 200), opened(4, 400)))
+    assert (repeated.oids("BTC"), repeated.problems) == ([1, 2, 3, 4], [])
+    [problem] = run_engine(
+        backend, "plain", bare(*in_order, opened(9, 250), opened(4, 400))
+    ).problems
+    assert "comes after later blocks" in problem.cause
