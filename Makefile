@@ -19,7 +19,7 @@ INSTALL := $(BIN)/uv pip install --quiet --native-tls
 VENV_OF_CHECKOUT = $(BIN)/python -m venv --without-pip --clear $(1) \
 	&& pwd > "$$(echo $(1)/lib/python*/site-packages)/hlingest.pth"
 
-.PHONY: demo check in-process test integration record-release host-test images lowest bench faults simulate fuzz dist lint format proto
+.PHONY: demo check in-process test integration record-release host-test images lowest bench faults simulate simulate-nats fuzz dist lint format proto
 
 demo: $(VENV)/.installed
 	$(BIN)/hlingest demo
@@ -72,6 +72,9 @@ faults: $(VENV)/.installed-dev
 
 simulate: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.simulation $(PROGRAMS)
+
+simulate-nats: $(VENV)/.installed-dev
+	$(BIN)/python -m tests.simulation --nats $(PROGRAMS)
 
 # Builds a copy of the package with the sanitizers, and runs the mutation test on that copy.
 fuzz: $(VENV)/.installed-dev

@@ -40,6 +40,7 @@ PARTS = [
     cursors.cursors,
     history.history,
     bus.bus,
+    bus.bus_for_ten_minutes,
     live.stalls,
     live.sustained,
     live.memory,

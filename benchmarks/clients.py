@@ -3,6 +3,7 @@
 Each prints "ready" once it is at work, and what it has seen when its standard input closes.
 """
 
+import asyncio
 import contextlib
 import json
 import os
@@ -16,6 +17,7 @@ from itertools import product
 import grpc
 import websocket
 
+from hlingest.client import AsyncClient
 from hlingest.v1 import orderbook_pb2 as pb
 from hlingest.v1.orderbook_pb2_grpc import OrderbookServiceStub
 
@@ -84,6 +86,21 @@ def stream(address, call):
     for message in messages(request):
         if not is_ready and (is_ready := response.FromString(message).HasField("heartbeat")):
             ready()
+
+
+def nats_books(url, *coins):
+    """Notes when each book came, and its height."""
+
+    async def follow():
+        is_ready = False
+        async for book in AsyncClient(url).books(*coins):
+            if not is_ready and (is_ready := not book.stale):
+                threading.Timer(1, ready).start()  # the other books come at once
+            seen.append((time.monotonic(), book.height))
+            if len(seen) > 1 and seen[-2][1] == book.height:
+                del seen[-2]
+
+    asyncio.run(follow())
 
 
 def stop_queries(address):

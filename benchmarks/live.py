@@ -58,8 +58,7 @@ class Daemon:
         return self.process.memory_info().rss / 2**20
 
     def cpu_s(self):
-        """Returns the CPU of all its threads, from a clock that is finer than `cpu_times`."""
-        return time.clock_gettime(~self.process.pid << 3 | 2)  # as clock_getcpuclockid(3) gives it
+        return cpu_s(self.process.pid)
 
     def stop(self):
         """Returns what the probe noted."""
@@ -67,6 +66,11 @@ class Daemon:
             self.process.terminate()
             self.process.wait()
         return json.loads((SCRATCH / "probe.json").read_text())
+
+
+def cpu_s(pid):
+    """Returns the CPU of a process's threads, from a clock that is finer than `cpu_times`."""
+    return time.clock_gettime(~pid << 3 | 2)  # as clock_getcpuclockid(3) gives it
 
 
 def wait_for(condition):
@@ -102,6 +106,7 @@ class Writer:
         self._files = []
         self.time_ms = {}  # by height
         self.writing_ms = []
+        self.count = 0  # of the blocks written
         for paths in sources:
             path = SCRATCH / "data" / paths[0].relative_to(folder / "by_block")
             path.parent.mkdir(parents=True)
@@ -126,7 +131,7 @@ class Writer:
             due += 1 / per_s
             time.sleep(max(0, due - time.monotonic()))
             # The clock is read first: a write can wake the daemon before it returns.
-            began[height] = time.monotonic()
+            began[height], self.count = time.monotonic(), self.count + 1
             for index in (1, 0, 2):
                 self._files[index].write(lines[index])
             self.writing_ms.append(1000 * (time.monotonic() - began[height]))

@@ -15,7 +15,7 @@ CAPTURE = Path(os.environ.get("MAINNET_DIR") or ROOT.parents[1] / "shared/mainne
 MAINNET = PROFILES["mainnet"]
 OPENING_HEIGHT = 100_000
 FILE_BLOCKS = 435  # 30 s of mainnet; the long load puts this many into each hourly file
-LONG_FILES = 17  # 20 million events
+LONG_FILES = 21  # over ten minutes, and 25 million events
 HOUR_NS = 3600 * 10**9
 
 

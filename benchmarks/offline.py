@@ -125,7 +125,7 @@ def backfill():
     long, serial, stored = _backfilled(load.long())
     long_rate = long["events"] / long["row_seconds"]
     row(
-        "17 times as long",
+        f"{load.LONG_FILES} times as long",
         f"{long_rate / rate:.2f}x that rate, peak {serial.peak_mb:.0f} MB",
         "the same",
     )

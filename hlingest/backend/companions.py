@@ -8,6 +8,10 @@ from hlingest.book.table import OrderTable
 from hlingest.native import compiled
 
 
+def is_compiled(table: OrderTable) -> bool:
+    return bool(compiled) and isinstance(table, compiled.Store)
+
+
 def new_stops(table: OrderTable) -> Stops:
     if compiled and isinstance(table, compiled.Store):
         return Stops(compiled.StopTable(table.words))

@@ -14,6 +14,7 @@ VERSION = 1
 MARKS = "hlingest.marks"  # a further token tells publishers of different coins apart
 
 ID = "Nats-Msg-Id"
+EXPECTED = "Nats-Expected-Last-Subject-Sequence"
 SNAPSHOT = "Hlingest-Snapshot"  # the sequence at which the coin's last snapshot begins; 0 for here
 ORIGIN = "Hlingest-Origin"  # a daemon's epoch and sequence, for its own publisher to resume by
 PREVIOUS = "Hlingest-Previous"  # the sequence of the subject's message before

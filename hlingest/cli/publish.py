@@ -1,3 +1,4 @@
+import sys
 from typing import Annotated
 
 import typer
@@ -26,7 +27,9 @@ def publish(
     require_extra("nats", "hlingest publish")
     import asyncio
 
+    from hlingest.backend import choose_backend
     from hlingest.bus.connection import Servers
+    from hlingest.node.schema import Limits
     from hlingest.publish.run import Publisher
     from hlingest.publish.source import Source
 
@@ -48,4 +51,6 @@ def publish(
         key=settings.nats_key,
     )
     source = Source(**options.connection(settings, ca, cert, key))
-    asyncio.run(Publisher(source, servers, settings.allowed_coins, settings).run())
+    # The daemon has applied its own limits, which may be wider than ours.
+    backend = choose_backend(settings.engine, Limits(max_markets=sys.maxsize))
+    asyncio.run(Publisher(source, servers, settings.allowed_coins, backend, settings).run())

@@ -1,7 +1,8 @@
+import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from decimal import Decimal
-from itertools import islice
+from itertools import islice, starmap, zip_longest
 from typing import Literal, NamedTuple, cast
 
 from sortedcontainers import SortedDict
@@ -88,6 +89,21 @@ class Book:
         if last.provisional:
             return True
         return self._has_checksum(last.checksum)
+
+    def _equals(self, snapshot: list[pb.BookUpdate]) -> bool:
+        """Returns whether a snapshot has exactly this book's orders, in the same queues."""
+        own = (
+            (is_bid, abs(key), oid, sz, user)
+            for is_bid in (True, False)
+            for key, queue in self._sides[is_bid].items()
+            for oid, (sz, user) in queue.orders.items()
+        )
+        orders = (change.order for part in snapshot for change in part.changes)
+        theirs = (
+            (each.side == pb.SIDE_BID, scaled(each.px), each.oid, scaled(each.sz), each.user)
+            for each in orders
+        )
+        return all(starmap(operator.eq, zip_longest(own, theirs)))
 
     def _has_checksum(self, expected: int) -> bool:
         bids, asks = (self._levels(is_bid, CHECKED_LEVELS) for is_bid in (True, False))

@@ -105,12 +105,13 @@ class Connection:
 
         `AsyncClient` reaches daemons only through this, so a test can replace the network here.
         """
-        if self._credentials:
-            channel = grpc.aio.secure_channel(address, self._credentials, _OPTIONS)
-        else:
-            channel = grpc.aio.insecure_channel(address, _OPTIONS)
-        async with channel:
+        async with self._async_channel(address) as channel:
             yield OrderbookServiceStub(channel)  # type: ignore[no-untyped-call]
+
+    def _async_channel(self, address: str) -> grpc.aio.Channel:
+        if self._credentials:
+            return grpc.aio.secure_channel(address, self._credentials, _OPTIONS)
+        return grpc.aio.insecure_channel(address, _OPTIONS)
 
     def _ask(self, call: str, request: Message, answer: type[M]) -> M:
         self._require_daemon()

@@ -230,13 +230,9 @@ class EventReader:
         """
         after, before = self.cursor, Cursor.after(block, BEFORE)
         has_own_block = reader.has_passed(after)
-        if (
-            block.height
-            and not after.height
-            and reader.passed
-            and (has_own_block or not self._leader)
-        ):
-            after = reader.passed  # the cursor has only a time, and these files tell its height
+        is_time_only = block.height and not after.height
+        if is_time_only and reader.passed and (has_own_block or not self._leader):
+            after, has_own_block = reader.passed, True  # these files tell the cursor's height
         first = after.height + (after.last_index != BEFORE)
         if not after.height:  # as far back as the fastest blocks would reach
             first = max(block.height - 1 - (block.time_ns - after.time_ns) // SHORTEST_BLOCK_NS, 1)

@@ -1,5 +1,5 @@
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 from hlingest.book import overlay, placings, stop_table
 from hlingest.book.depth import DepthShape
@@ -52,6 +52,19 @@ def wire_changes(
     field: int,
 ) -> bytes:
     """As `serve.rpc.wire.encode_changes`. `slowly` encodes an unusual item."""
+
+_Record = TypeVar("_Record")
+
+def split_updates(response: bytes, record: type[_Record]) -> tuple[bytes, list[_Record]]:
+    """Returns a deltas response without its updates, and those as `publish.updates.Update`s."""
+
+def apply_changes(
+    table: OrderTable, coin: str, changes: bytes, slowly: Callable[[str, bytes], None]
+) -> bool:
+    """Applies a `BookUpdate`'s changes, and returns whether the best levels have changed.
+
+    `slowly` applies an `OrderChange` that is unusual, or does not fit the book.
+    """
 
 class Scanner:
     def __init__(self, words: Words, rules: Rules) -> None: ...

@@ -2,42 +2,47 @@
 
 import zlib
 from collections.abc import Sequence
-from enum import IntEnum
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
+from hlingest.book.table import Top
 from hlingest.bus.layout import MessageId
-from hlingest.publish.mirror import Mirror, Top
+from hlingest.node.numbers import spell
+from hlingest.publish.mirror import Mirror
+from hlingest.publish.updates import Update
 from hlingest.v1 import orderbook_pb2 as pb
 
 _PART_CHANGES = 1000
+_EMPTY_TOP: Top = (None,) * 6
 
-
-class Rank(IntEnum):
-    """The order of a book's messages at one height."""
-
-    CHANGES = 0
-    SNAPSHOT = 1  # at a height that all publishers agree on
-    WITHHELD = 2
-    REPAIR = 3  # a snapshot that follows from nothing
+# The ranks order a book's messages at one height.
+CHANGES: Final = 0
+PERIODIC: Final = 1  # a snapshot at a height that all publishers agree on
+WITHHELD: Final = 2  # an empty book that is not exact
+REPAIR: Final = 3  # a snapshot out of turn. Further ones at the same height count on from here.
 
 
 class Origin(NamedTuple):
+    """A step of a book on the daemon that gave it."""
+
     epoch: int
     sequence: int
 
 
 class Part(NamedTuple):
+    """One message of a coin's deltas."""
+
     id: MessageId
-    since: int  # the book has not changed between this height and the part's
+    # The book has not changed between that height and this one. None if it follows from nothing.
+    since: int | None
     update: bytes  # a `BookUpdate` that lacks only `previous_height`
-    is_last: bool
+    is_last: bool  # of its block's changes or its snapshot
     origin: Origin
     time_ns: int
-    bbo: bytes | None = None
+    bbo: bytes | None  # to be stored with it
 
 
 class Join(NamedTuple):
-    """The parts after it go on from the book at this height, which the stream may not have."""
+    """Says that the parts after it go on from the book at a height, which the stream may lack."""
 
     height: int
     origin: Origin
@@ -46,151 +51,120 @@ class Join(NamedTuple):
 
 
 class Book:
-    def __init__(self, snapshot: Sequence[pb.BookUpdate], epoch: int, snapshot_blocks: int) -> None:
-        self.coin, self.height = snapshot[0].coin, snapshot[0].height
-        self._epoch, self._every, self._mirror = epoch, snapshot_blocks, Mirror()
-        # Each coin has its own turn, so that snapshots do not all come at once.
-        self.due = self.height + (zlib.crc32(self.coin.encode()) - self.height) % snapshot_blocks
-        self._head = _without_changes(snapshot[-1])
-        self._take(snapshot)
-        self._tops = self._mirror.tops()
+    """One coin's exact book in the mirror, from a snapshot of the daemon's on."""
 
-    @property
-    def origin(self) -> Origin:
-        return Origin(self._epoch, self._sequence)
+    def __init__(
+        self, mirror: Mirror, snapshot: Sequence[Update], epoch: int, snapshot_blocks: int
+    ) -> None:
+        self._mirror, self._epoch, self._snapshot_blocks = mirror, epoch, snapshot_blocks
+        self._coin = snapshot[0].coin
+        mirror.clear(self._coin)
+        self._apply(snapshot)
+        self._top = mirror.top(self._coin)
+        # Each coin has its own turn, so that snapshots do not all come at once.
+        blocks_to_turn = (zlib.crc32(self._coin.encode()) - self.height) % snapshot_blocks
+        self.snapshot_due_at = self.height + blocks_to_turn
 
     def join(self) -> Join:
-        return Join(self.height, self.origin, self._time_ns, self._bbo(self.height))
+        bbo = _bbo(self._head_at(self.height), self._top)
+        return Join(self.height, Origin(self._epoch, self._sequence), self._time_ns, bbo)
 
-    def change(self, updates: Sequence[pb.BookUpdate]) -> list[Part]:
+    def change(self, updates: Sequence[Update]) -> list[Part]:
+        """Applies one block's updates, and returns their parts after any snapshot that is due."""
         last, since, bbo = updates[-1], self.height, None
-        parts = self.snapshots_due(last.height - 1)
-        if self._take(updates) and (tops := self._mirror.tops()) != self._tops:
-            self._tops, bbo = tops, bbo_of(last, self.height, tops)
-        return parts + changes_as_parts(updates, since, self._epoch, bbo)
+        due = self.periodic_snapshots(last.height - 1) if self.snapshot_due_at < last.height else []
+        if self._apply(updates) and (top := self._mirror.top(self._coin)) != self._top:
+            self._top, bbo = top, _bbo(pb.BookUpdate.FromString(last.head), top)
+        return due + parts_of_changes(updates, since, self._epoch, bbo)
 
-    def snapshots_due(self, complete_to: int) -> list[Part]:
+    def periodic_snapshots(self, unchanged_to: int) -> list[Part]:
+        """Returns the snapshots that are due up to a height, before which no change will come."""
         parts = []
-        while self.due <= complete_to:
-            self.due += self._every
-            parts += self.snapshot(self.due - self._every, Rank.SNAPSHOT)
+        while self.snapshot_due_at <= unchanged_to:
+            parts += self.snapshot(MessageId(self.snapshot_due_at, PERIODIC), after_gap=False)
+            self.snapshot_due_at += self._snapshot_blocks
         return parts
 
-    def snapshot(self, height: int, rank: Rank) -> list[Part]:
-        """The book must not have changed up to that height."""
-        head = self._head_at(height)
-        orders = list(self._mirror.orders())
-        return _parts(head, orders, rank, self.height, self.origin, self._bbo(height))
+    def snapshot(self, first_id: MessageId, *, after_gap: bool) -> list[Part]:
+        """Returns the book's parts under an id, up to whose height it must not have changed."""
+        head = self._head_at(first_id.height)
+        orders = self._mirror.encode_orders(self._coin, _PART_CHANGES)
+        since, origin = None if after_gap else self.height, Origin(self._epoch, self._sequence)
+        return _parts(head, orders, first_id, since, origin, _bbo(head, self._top))
 
-    def _take(self, updates: Sequence[pb.BookUpdate]) -> bool:
-        is_top_touched = False
+    def _apply(self, updates: Sequence[Update]) -> bool:
+        may_change_top = False
         for update in updates:
-            is_top_touched |= self._mirror.apply(update.changes)
-        # Not the update itself, by which a quiet coin would keep a whole response in memory.
-        self.height, self._sequence = update.height, update.sequence
-        self._time_ns, self._checksum = update.block_time_ns, update.checksum
-        return is_top_touched
+            may_change_top |= self._mirror.apply(self._coin, update.changes)
+        self.height: int = update.height
+        self._sequence, self._time_ns, self._head = update.sequence, update.time_ns, update.head
+        return may_change_top
 
     def _head_at(self, height: int) -> pb.BookUpdate:
-        head = _without_changes(self._head)
-        head.height, head.block_time_ns, head.checksum = height, self._time_ns, self._checksum
+        head = pb.BookUpdate.FromString(self._head)
+        head.sequence = head.height = height
         return head
 
-    def _bbo(self, height: int) -> bytes:
-        return bbo_of(self._head_at(height), height, self._tops)
 
-
-def changes_as_parts(
-    updates: Sequence[pb.BookUpdate], since: int, epoch: int, bbo: bytes | None
+def parts_of_changes(
+    updates: Sequence[Update], since: int, epoch: int, bbo: bytes | None
 ) -> list[Part]:
-    """Cut anew, since daemons can differ in their `batch_size`."""
+    """Cuts one block's changes into parts anew, since daemons can differ in their `batch_size`."""
     last = updates[-1]
-    origin = Origin(epoch, last.sequence)
-    if len(updates) == 1 and len(last.changes) <= _PART_CHANGES:
-        last.sequence, last.receive_time_ns = last.height, 0
-        return [
-            Part(
-                MessageId(last.height),
-                since,
-                last.SerializeToString(),
-                True,
-                origin,
-                last.block_time_ns,
-                bbo,
-            )
-        ]
-    changes = [change.SerializeToString() for update in updates for change in update.changes]
-    return _parts(_without_changes(last), changes, Rank.CHANGES, since, origin, bbo)
+    first_id, origin = MessageId(last.height, CHANGES), Origin(epoch, last.sequence)
+    changes, count = last.changes, last.change_count
+    if len(updates) > 1:
+        changes = b"".join([each.changes for each in updates])
+        count = sum(each.change_count for each in updates)
+    if count <= _PART_CHANGES:
+        return [Part(first_id, since, last.head + changes, True, origin, last.time_ns, bbo)]
+    decoded = pb.BookUpdate.FromString(changes).changes
+    cut = [
+        pb.BookUpdate(changes=decoded[start : start + _PART_CHANGES]).SerializeToString()
+        for start in range(0, count, _PART_CHANGES)
+    ]
+    return _parts(pb.BookUpdate.FromString(last.head), cut, first_id, since, origin, bbo)
 
 
-def withheld(update: pb.BookUpdate, height: int) -> list[Part]:
-    """An empty book with its quality."""
-    head = _without_changes(update)
-    head.height, head.checksum = height, zlib.crc32(b"|")
-    return _parts(head, [], Rank.WITHHELD, 0, Origin(0, 0), bbo_of(head, height, (None, None)))
+def withheld(update: Update, height: int) -> list[Part]:
+    """Returns an empty book at a height, with the quality of an update."""
+    head = pb.BookUpdate.FromString(update.head)
+    head.sequence, head.height, head.checksum = height, height, zlib.crc32(b"|")
+    bbo = _bbo(head, _EMPTY_TOP)
+    return _parts(head, [b""], MessageId(height, WITHHELD), None, Origin(0, 0), bbo)
 
 
-def bbo_of(update: pb.BookUpdate, height: int, tops: tuple[Top, Top]) -> bytes:
+def _bbo(head: pb.BookUpdate, top: Top) -> bytes:
     response = pb.SubscribeBboResponse()
     bbo = response.updates.add(
-        coin=update.coin,
-        sequence=height,
-        height=height,
-        quality=update.quality,
-        block_time_ns=update.block_time_ns,
+        coin=head.coin,
+        sequence=head.height,
+        height=head.height,
+        quality=head.quality,
+        block_time_ns=head.block_time_ns,
     )
-    if update.HasField("market_id"):
-        bbo.market_id = update.market_id
-    for level, top in zip((bbo.bid, bbo.ask), tops, strict=True):
-        if top:
-            level.px, level.sz, level.n = top
+    if head.HasField("market_id"):
+        bbo.market_id = head.market_id
+    for level, (px, sz, count) in ((bbo.bid, top[:3]), (bbo.ask, top[3:])):
+        if px is not None and sz and count:
+            level.px, level.sz, level.n = spell(px), spell(sz), count
     return response.SerializeToString()
-
-
-def embedded(field: int, message: bytes) -> bytes:
-    """As a field of another message. The fields of one can simply be joined."""
-    size, length = len(message), bytearray()
-    while size > 127:
-        length.append(size & 127 | 128)
-        size >>= 7
-    return bytes((field << 3 | 2, *length, size)) + message
 
 
 def _parts(
     head: pb.BookUpdate,
     changes: list[bytes],
-    rank: Rank,
-    since: int,
+    first_id: MessageId,
+    since: int | None,
     origin: Origin,
     bbo: bytes | None,
 ) -> list[Part]:
-    parts, head.sequence, field = [], head.height, pb.BookUpdate.CHANGES_FIELD_NUMBER
-    for number, start in enumerate(range(0, len(changes) or 1, _PART_CHANGES)):
-        some = changes[start : start + _PART_CHANGES]
-        head.reset, head.more = rank != Rank.CHANGES and not start, start + len(some) < len(changes)
-        update = head.SerializeToString() + b"".join([embedded(field, each) for each in some])
-        message_id, is_last = MessageId(head.height, int(rank), number), not head.more
-        parts.append(
-            Part(
-                message_id,
-                since,
-                update,
-                is_last,
-                origin,
-                head.block_time_ns,
-                bbo if is_last else None,
-            )
-        )
+    """Returns a part for each run of encoded changes. The best prices go with the last."""
+    parts = []
+    for number, some in enumerate(changes):
+        is_last = number == len(changes) - 1
+        head.reset, head.more = first_id.rank != CHANGES and not number, not is_last
+        update, own_bbo = head.SerializeToString() + some, bbo if is_last else None
+        own_id = first_id._replace(part=number)
+        parts.append(Part(own_id, since, update, is_last, origin, head.block_time_ns, own_bbo))
     return parts
-
-
-def _without_changes(update: pb.BookUpdate) -> pb.BookUpdate:
-    return pb.BookUpdate(
-        coin=update.coin,
-        market_id=update.market_id if update.HasField("market_id") else None,
-        sequence=update.sequence,
-        height=update.height,
-        quality=update.quality,
-        block_time_ns=update.block_time_ns,
-        checksum=update.checksum,
-    )

@@ -1,28 +1,39 @@
-"""Follows the daemon's deltas, and hands each coin's to its lane."""
+"""Follows the daemon's deltas, and hands each coin's to its writer."""
 
 import asyncio
 import contextlib
+import math
 import time
 from collections.abc import Callable
 
 import grpc
 import structlog
 
+from hlingest.backend import Backend
 from hlingest.bus.stream import stored_coins
 from hlingest.config import PublishSettings
 from hlingest.errors import UsageError
-from hlingest.publish.book import Book, Origin, Part, changes_as_parts
-from hlingest.publish.book_lane import BookLane, Shared
+from hlingest.publish.book import Book, Origin, Part, parts_of_changes
+from hlingest.publish.book_writer import Shared
 from hlingest.publish.broker import Broker
+from hlingest.publish.delay import Delay
+from hlingest.publish.joining import JoiningWriter
+from hlingest.publish.mirror import Mirror
 from hlingest.publish.peers import Peers
 from hlingest.publish.source import Source
+from hlingest.publish.subject_writer import Jobs
+from hlingest.publish.updates import Update, read_response
 from hlingest.v1 import orderbook_pb2 as pb
 
 log = structlog.get_logger()
 
 _OPENING_S = 1  # without a snapshot for this long, the daemon has sent all its books
+_BEHIND_S = 2
+_SILENT_S = 2
 _FETCH_S = 10
 _FETCHES_AT_ONCE = 8
+_COMPLAIN_S = 10
+_SURVEY_S = 0.4
 
 
 class BookFeed:
@@ -32,137 +43,197 @@ class BookFeed:
         broker: Broker,
         peers: Peers,
         coins: frozenset[str],
+        *,
+        backend: Backend,
         settings: PublishSettings,
-        hurry_mark: Callable[[], None],
+        report_soon: Callable[[], None],
+        on_gap: Callable[[], None],
     ) -> None:
-        self.lanes: dict[str, BookLane] = {}
-        self.shared = Shared(broker, peers, self._fetch_missed, hurry_mark)
-        self._source, self._coins, self._settings = source, coins, settings
+        self._shared = Shared(broker, peers, Jobs(), self._survey_soon, on_gap)
+        self._source, self._coins, self._report_soon = source, coins, report_soon
+        self._backend, self._settings = backend, settings
+        self._writers: dict[str, JoiningWriter] = {}
+        self._mirror = Mirror(backend)
+        self._unfinished: dict[str, list[Update]] = {}  # by coin, those that more will follow
         self._fetches = asyncio.Semaphore(_FETCHES_AT_ONCE)
-        self._parts: dict[str, list[pb.BookUpdate]] = {}
-        self._epoch, self._snapshot_at, self._warned_at = 0, 0.0, 0.0
-        self.is_open = self._is_stale = False
-        peers.on_claim = lambda coin: self.lanes[coin].forget_head() if coin in self.lanes else None
+        self._delay = Delay()
+        self._epoch = 0
+        self._has_all_books = self._is_daemon_stale = self._is_behind = False
+        self._snapshot_at = self._heard_at = 0.0
+        self._warned_at = self._surveyed_at = -math.inf
+        self._survey = pb.PublisherMark()
+        self._surveyed_generation = 0
+        self.behind_s = 0.0
+        peers.on_lock = self._on_lock
 
-    async def run(self, tasks: asyncio.TaskGroup) -> None:
-        self._tasks = tasks
+    @property
+    def queued_bytes(self) -> int:
+        return self._shared.queued_bytes
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._shared.jobs.run())
+            tasks.create_task(self._ask_when_silent())
+            while True:
+                try:
+                    await self._follow()
+                except grpc.RpcError as error:
+                    self._begin_epoch(0)
+                    await self._source.after_failure("books", error)
+
+    def report(self) -> pb.PublisherMark:
+        """Returns the books' part of a progress report, which may be a moment old."""
+        is_old = time.monotonic() - self._surveyed_at > _SURVEY_S
+        if is_old or self._surveyed_generation != self._shared.broker.generation:
+            self._surveyed_generation = self._shared.broker.generation
+            self._survey, self._surveyed_at = self.survey(), time.monotonic()
+        return self._survey
+
+    def survey(self) -> pb.PublisherMark:
+        """Looks after each book, and returns how far they are stored."""
+        report = pb.PublisherMark(epoch=self._epoch)
+        height, queued_heights = self._shared.complete_to, []
+        for coin, writer in self._writers.items():
+            writer.look_after()
+            if (stored_to := writer.stored_to) is None:
+                report.lacking.append(coin)
+            elif writer.queue:
+                queued_heights.append(stored_to + 1)
+                height = min(height, stored_to)
+            if writer.lock_height:
+                report.claims[coin] = writer.lock_height
+        self._note_delay(self._delay.seconds(min(queued_heights, default=None)))
+        lacks_all = bool(self._writers) and len(report.lacking) == len(self._writers)
+        report.height = height if self._has_all_books and not lacks_all else 0
+        report.stale = self._is_daemon_stale or self._is_behind
+        return report
+
+    async def _follow(self) -> None:
+        broker, resume = self._shared.broker, pb.Resume()
+        coins = list(self._coins) or await broker.ask(lambda each: stored_coins(each, "deltas"))
+        for coin in filter(self._writer_of, sorted(coins)):  # each is lacking until it has come
+            resume.sequences[coin] = 0  # or the daemon would leave out a book that has been emptied
+        request = pb.SubscribeDeltasRequest(coins=sorted(self._coins), resume=resume)
+        self._delay = Delay()
+        async with contextlib.aclosing(
+            self._source.subscribe("SubscribeDeltas", request)
+        ) as responses:
+            async for response in responses:
+                self._take(*read_response(response))
+
+    async def _ask_when_silent(self) -> None:
+        """Finds out that the daemon is stale, if its heartbeats are too far apart to say so."""
         while True:
-            stored = await self.shared.broker.ask(lambda stream: stored_coins(stream, "deltas"))
-            # Only by this does the daemon know of books that have been emptied meanwhile.
-            resume = pb.Resume(sequences={} if self._coins else dict.fromkeys(stored, 0))
-            request = pb.SubscribeDeltasRequest(coins=self._coins, resume=resume)
-            try:
-                async for message in self._source.call("SubscribeDeltas", request):
-                    self._take(message)
-                    await asyncio.sleep(0)  # for the lanes, if many are waiting
-            except grpc.RpcError as error:
-                self._begin_epoch(0)
-                await self._source.after_failure("books", error)
-
-    def fill_in(self, mark: pb.PublisherMark) -> None:
-        heights, complete_to = [self.shared.complete_to], self.shared.complete_to
-        for coin, lane in self.lanes.items():
-            if lane.book and lane.book.due <= complete_to:
-                lane.add(lane.book.snapshots_due(complete_to))
-            if (height := lane.stored_to) is None:
-                mark.lacking.append(coin)
-            else:
-                heights.append(height)
-            if lane.claim:
-                mark.claims[coin] = lane.claim
-        mark.height, mark.stale = min(heights) * self.is_open, self._is_stale
+            await asyncio.sleep(_SILENT_S / 2)
+            if self._epoch and time.monotonic() - (heard_at := self._heard_at) > _SILENT_S:
+                is_stale = await self._source.is_stale()
+                if heard_at == self._heard_at:
+                    self._is_daemon_stale = is_stale
 
     def _begin_epoch(self, epoch: int) -> None:
-        self._epoch, self.is_open, self._snapshot_at = epoch, False, time.monotonic()
-        self.shared.complete_to = 0
-        self._parts.clear()
-        for lane in self.lanes.values():
-            lane.book = None
+        self._epoch, self._has_all_books, self._snapshot_at = epoch, False, time.monotonic()
+        self._shared.complete_to = 0
+        self._unfinished.clear()
+        for writer in self._writers.values():
+            writer.book = None
+        self._mirror = Mirror(self._backend)
+        self._survey_soon()
 
-    def _take(self, message: pb.SubscribeDeltasResponse) -> None:
-        shared = self.shared
-        if message.epoch != self._epoch:
-            self._begin_epoch(message.epoch)
-        if message.HasField("heartbeat"):
-            beat = message.heartbeat
-            self.is_open, self._is_stale = not beat.paused, beat.stale
+    def _take(self, response: pb.SubscribeDeltasResponse, updates: list[Update]) -> None:
+        shared, unfinished, self._heard_at = self._shared, self._unfinished, time.monotonic()
+        if response.epoch != self._epoch:
+            self._begin_epoch(response.epoch)
+        if response.HasField("heartbeat"):
+            beat = response.heartbeat
+            self._has_all_books, self._is_daemon_stale = not beat.paused, beat.stale
             shared.complete_to = 0 if beat.paused else beat.height
-        for update in message.updates:
-            if update.reset:
-                self._parts[update.coin], self._snapshot_at = [], time.monotonic()
-            if update.more:
-                self._parts.setdefault(update.coin, []).append(update)
+        for update in updates:
+            if update.is_reset:
+                unfinished[update.coin], self._snapshot_at = [], self._heard_at
+            if update.has_more:
+                unfinished.setdefault(update.coin, []).append(update)
             else:
-                self._on_update([*self._parts.pop(update.coin, ()), update])
-        if message.updates and not self._parts:
-            # A large block comes in several messages.
-            shared.complete_to = max(shared.complete_to, message.updates[-1].height - 1)
-            self.is_open |= time.monotonic() - self._snapshot_at > _OPENING_S
-            self._is_stale = False
+                self._on_updates([*unfinished.pop(update.coin, ()), update])
+        if updates and not unfinished:
+            # A large block comes in several responses.
+            shared.complete_to = max(shared.complete_to, updates[-1].height - 1)
+            self._has_all_books |= self._heard_at - self._snapshot_at > _OPENING_S
+            if self._snapshot_at != self._heard_at:
+                self._is_daemon_stale = False
+                self._delay.note_read(updates[-1].height, updates[-1].receive_ns)
 
-    def _on_update(self, updates: list[pb.BookUpdate]) -> None:
+    def _on_updates(self, updates: list[Update]) -> None:
+        """Takes a coin's whole snapshot, or all its changes in one block."""
         first = updates[0]
-        if not first.height and first.block_time_ns:
+        if not first.height and first.time_ns:
             raise UsageError("the node's files have no heights; run it with --batch-by-block")
-        if (lane := self.lanes.get(first.coin)) is None:
-            lane = self.lanes[first.coin] = BookLane(first.coin, self.shared)
-            self._tasks.create_task(lane.run())
+        writer = self._writers.get(first.coin) or self._writer_of(first.coin)
         if first.quality != pb.QUALITY_EXACT:
-            if lane.book or first.reset:
-                self._withhold(lane, updates[-1])
-        elif first.reset:
-            lane.book = Book(updates, self._epoch, self._settings.nats_snapshot_blocks)
-            lane.put(lane.book.join())
-        elif lane.book:
-            lane.add(lane.book.change(updates))
-            if (
-                self.shared.queued_bytes > self._settings.publish_buffer_bytes
-                and lane.may_be_dropped
-            ):
-                lane.start_over()
+            if writer.book or first.is_reset:
+                writer.withhold(updates[-1])
+                self._warn_of_quality(first)
+        elif first.is_reset:
+            snapshot_blocks = self._settings.nats_snapshot_blocks
+            writer.begin(Book(self._mirror, updates, self._epoch, snapshot_blocks))
+        elif writer.book:
+            writer.add(writer.book.change(updates))
+            if self._shared.queued_bytes > self._settings.publish_buffer_bytes:
+                writer.shed_queue()
 
-    def _withhold(self, lane: BookLane, update: pb.BookUpdate) -> None:
-        lane.book = None
-        lane.put(
-            pb.BookUpdate(
-                coin=update.coin,
-                height=update.height,
-                quality=update.quality,
-                block_time_ns=update.block_time_ns,
-            )
-        )
-        if time.monotonic() - self._warned_at > _FETCH_S:
-            self._warned_at = time.monotonic()
+    def _writer_of(self, coin: str) -> JoiningWriter:
+        if coin not in self._writers:
+            self._writers[coin] = JoiningWriter(coin, self._shared, self._fetch_missed)
+        return self._writers[coin]
+
+    def _on_lock(self, coin: str) -> None:
+        if writer := self._writers.get(coin):
+            writer.forget_last()
+
+    def _survey_soon(self) -> None:
+        self._surveyed_at = -math.inf
+        self._report_soon()
+
+    def _note_delay(self, behind_s: float) -> None:
+        self.behind_s, was_behind = behind_s, self._is_behind
+        self._is_behind = behind_s > (_BEHIND_S / 2 if was_behind else _BEHIND_S)
+        if self._is_behind and not was_behind:
+            log.warning("behind the daemon; consumers' books are stale", seconds=round(behind_s, 1))
+        elif was_behind and not self._is_behind:
+            log.info("caught up with the daemon")
+
+    def _warn_of_quality(self, update: Update) -> None:
+        if time.monotonic() - self._warned_at > _COMPLAIN_S:
+            self._warned_at, quality = time.monotonic(), pb.Quality.Name(update.quality)
             log.warning(
-                "a book that is not exact is not published",
-                coin=update.coin,
-                quality=pb.Quality.Name(update.quality),
+                "a book that is not exact is not published", coin=update.coin, quality=quality
             )
 
-    async def _fetch_missed(self, coin: str, after: Origin, last: int) -> list[Part] | None:
-        parts: list[Part] = []
-        if after.sequence >= last:
-            return parts
+    async def _fetch_missed(
+        self, coin: str, after: Origin, last_sequence: int
+    ) -> list[Part] | None:
+        """Returns a coin's parts after one step and up to another, if the daemon still has them."""
+        if after.sequence >= last_sequence:
+            return []
         resume = pb.Resume(epoch=after.epoch, sequences={coin: after.sequence})
-        updates = []
-        async with self._fetches:
-            call = self._source.call(
-                "SubscribeDeltas", pb.SubscribeDeltasRequest(coins=[coin], resume=resume)
-            )
-            try:
-                with contextlib.suppress(grpc.RpcError, TimeoutError):
-                    async with asyncio.timeout(_FETCH_S):
-                        async for update in (
-                            each async for message in call for each in message.updates
-                        ):
-                            if update.reset or update.quality != pb.QUALITY_EXACT:
-                                break
-                            updates.append(update)
-                            if not update.more:
-                                parts += changes_as_parts(updates, 0, after.epoch, None)
-                                updates = []
-                                if parts[-1].origin.sequence == last:
-                                    return parts
-            finally:
-                call.cancel()
+        request = pb.SubscribeDeltasRequest(coins=[coin], resume=resume)
+        parts: list[Part] = []
+        of_block: list[Update] = []
+        with contextlib.suppress(grpc.RpcError, TimeoutError):
+            async with (
+                self._fetches,
+                asyncio.timeout(_FETCH_S),
+                contextlib.aclosing(
+                    self._source.subscribe("SubscribeDeltas", request)
+                ) as responses,
+            ):
+                async for response in responses:
+                    for update in read_response(response)[1]:
+                        if update.is_reset or update.quality != pb.QUALITY_EXACT:
+                            return None
+                        of_block.append(update)
+                        if not update.has_more:
+                            parts += parts_of_changes(of_block, 0, after.epoch, None)
+                            of_block = []
+                            if update.sequence == last_sequence:
+                                return parts
         return None

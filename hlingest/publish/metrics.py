@@ -1,38 +1,80 @@
-"""The publisher's Prometheus metrics."""
+"""The publisher's Prometheus metrics, and their server."""
 
-from collections.abc import Iterator
+import contextlib
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Iterator
+from typing import NamedTuple
 
+import structlog
+from aiohttp import web
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from hlingest.publish.book_feed import BookFeed
-from hlingest.publish.trade_feed import TradeFeed
+from hlingest.config import Address
+from hlingest.serve.listening import listen_on
+
+log = structlog.get_logger()
 
 _PREFIX = "hlingest_publish_"
+_GAUGES = {
+    "connected": "Whether the stream can be written to",
+    "height": "Up to which its books are stored",
+    "trades_height": "Up to which trades are stored",
+    "behind_seconds": "How long ago the daemon had the oldest block that is not stored yet",
+    "lacking_books": "Books that it is not storing",
+    "queued_bytes": "Of books' messages that wait",
+    "peers": "Other publishers that are alive",
+}
 
 
-class Metrics(Collector):
-    def __init__(self, books: BookFeed, trades: TradeFeed) -> None:
-        self._books, self._trades = books, trades
+class Figures(NamedTuple):
+    messages: Counter[tuple[str, str]]  # by kind of subject, and outcome
+    gaps: int
+    connected: bool
+    peers: int
+    height: int = 0
+    trades_height: int = 0
+    behind_seconds: float = 0
+    lacking_books: int = 0
+    queued_bytes: int = 0
+
+
+@contextlib.asynccontextmanager
+async def serving_metrics(
+    address: Address | None, figures: Callable[[], Figures]
+) -> AsyncIterator[None]:
+    """Serves `/metrics` at an address, if there is one, for as long as the context lasts."""
+    registry, app = CollectorRegistry(), web.Application()
+    registry.register(_Collector(figures))
+
+    async def metrics(request: web.Request) -> web.Response:
+        headers = {"Content-Type": CONTENT_TYPE_LATEST}
+        return web.Response(body=generate_latest(registry), headers=headers)
+
+    app.router.add_get("/metrics", metrics)
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
+    await runner.setup()
+    try:
+        if address:
+            for listener in listen_on(address, "--metrics"):
+                await web.SockSite(runner, listener).start()
+                log.info("listening", metrics=str(Address(address.host, listener.getsockname()[1])))
+        yield
+    finally:
+        await runner.cleanup()
+
+
+class _Collector(Collector):
+    def __init__(self, figures: Callable[[], Figures]) -> None:
+        self._figures = figures
 
     def collect(self) -> Iterator[Metric]:
-        shared, lanes = self._books.shared, list(self._books.lanes.values())
+        figures = self._figures()
         messages = CounterMetricFamily(_PREFIX + "messages", "Messages", labels=["kind", "outcome"])
-        for labels, count in shared.broker.counts.items():
+        for labels, count in figures.messages.items():
             messages.add_metric(labels, count)
         yield messages
-        yield CounterMetricFamily(_PREFIX + "gaps", "Gaps told", shared.gaps + self._trades.gaps)
-        heights = [height for lane in lanes if (height := lane.stored_to) is not None]
-        gauges = {
-            "connected": ("Whether the stream can be written to", shared.broker.is_up.is_set()),
-            "height": (
-                "Up to which its books are stored",
-                min(heights, default=0) * self._books.is_open,
-            ),
-            "trades_height": ("Up to which trades are stored", self._trades.stored_to.height),
-            "lacking_books": ("Books that it is not storing", len(lanes) - len(heights)),
-            "queued_bytes": ("Of books' messages that wait", shared.queued_bytes),
-            "peers": ("Other publishers that are alive", len(shared.peers)),
-        }
-        for name, (text, value) in gauges.items():
-            yield GaugeMetricFamily(_PREFIX + name, text, value)
+        yield CounterMetricFamily(_PREFIX + "gaps", "Gaps told", figures.gaps)
+        for name, text in _GAUGES.items():
+            yield GaugeMetricFamily(_PREFIX + name, text, getattr(figures, name))

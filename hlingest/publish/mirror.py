@@ -1,93 +1,76 @@
-"""The publisher's copy of a book, from which it makes snapshots and best prices.
+"""The publisher's copy of the daemon's books, from which it makes snapshots and best prices.
 
-Orders stay as the bytes that placed them, and only the best level's sizes are ever read.
+The daemon cannot give those, since the stream needs them at heights that it has left behind.
 """
 
-from collections.abc import Iterable, Iterator
-
-from hlingest.node.numbers import scaled, spell
+from hlingest.backend import Backend
+from hlingest.backend.companions import is_compiled
+from hlingest.book.table import Top
+from hlingest.errors import InputError
+from hlingest.native import compiled
+from hlingest.node.events import Order
+from hlingest.node.numbers import scaled
+from hlingest.serve.rpc.wire import encode_changes
 from hlingest.v1 import orderbook_pb2 as pb
-
-_PLACE, _RESIZE = pb.OrderChange.KIND_PLACE, pb.OrderChange.KIND_RESIZE
-Top = tuple[str, str, int] | None
-
-
-class _Side:
-    __slots__ = ("best", "best_sz", "is_bid", "levels")
-
-    def __init__(self, is_bid: bool) -> None:
-        self.is_bid = is_bid
-        self.levels: dict[str, dict[int, bytes]] = {}  # by the price's text, which is unique
-        self.best = ""  # empty if it has to be looked for
-        self.best_sz = 0
-
-    def open(self, px: str) -> dict[int, bytes]:
-        if self.best and self._best_of((self.best, px)) == px:
-            self.best, self.best_sz = px, 0
-        level = self.levels[px] = {}
-        return level
-
-    def top(self) -> Top:
-        if not self.levels:
-            return None
-        if not self.best:
-            self.best = self._best_of(self.levels)
-            placed = map(pb.OrderChange.FromString, self.levels[self.best].values())
-            self.best_sz = sum(scaled(each.order.sz) for each in placed)
-        return self.best, spell(self.best_sz), len(self.levels[self.best])
-
-    def _best_of(self, prices: Iterable[str]) -> str:
-        # A float is far quicker, and tells apart any two prices that the node's own floats can.
-        return max(prices, key=float) if self.is_bid else min(prices, key=float)
 
 
 class Mirror:
-    def __init__(self) -> None:
-        self._sides = {pb.SIDE_BID: _Side(True), pb.SIDE_ASK: _Side(False)}
+    def __init__(self, backend: Backend) -> None:
+        self._table = backend.table()
+        self._is_compiled = is_compiled(self._table)
 
-    def apply(self, changes: Iterable[pb.OrderChange]) -> bool:
-        """False if the best levels are as they were."""
-        is_top_touched = False
-        for change in changes:
-            order, kind = change.order, change.kind
-            side, px = self._sides[order.side], order.px
-            if kind == _PLACE:
-                level = side.levels.get(px) or side.open(px)
-                if change.before_oid:
-                    side.levels[px] = _with_inserted(level, change)
-                else:
-                    level[order.oid] = change.SerializeToString()
-                if px == side.best:
-                    side.best_sz += scaled(order.sz)
-            elif kind == _RESIZE:
-                placed = pb.OrderChange.FromString(side.levels[px][order.oid])
-                if px == side.best:
-                    side.best_sz += scaled(order.sz) - scaled(placed.order.sz)
-                placed.order.sz = order.sz
-                side.levels[px][order.oid] = placed.SerializeToString()
-            else:
-                level = side.levels[px]
-                del level[order.oid]
-                if not level:
-                    del side.levels[px]
-                if px == side.best:
-                    side.best_sz -= scaled(order.sz)
-                    side.best = px if level else ""
-            is_top_touched = is_top_touched or px == side.best or not side.best
-        return is_top_touched
+    def clear(self, coin: str) -> None:
+        for order in self._table.freeze(coin) if self._table.count(coin) else ():
+            self._table.remove(coin, order.oid)
 
-    def tops(self) -> tuple[Top, Top]:
-        return self._sides[pb.SIDE_BID].top(), self._sides[pb.SIDE_ASK].top()
+    def apply(self, coin: str, changes: bytes) -> bool:
+        """Applies an update's changes, and returns whether the best levels may have changed.
 
-    def orders(self) -> Iterator[bytes]:
-        """Bids then asks, best price first, in queue order."""
-        for side in self._sides.values():
-            for px in sorted(side.levels, key=float, reverse=side.is_bid):
-                yield from side.levels[px].values()
+        Raises `InputError` if they do not fit the book.
+        """
+        if self._is_compiled:
+            return compiled.apply_changes(self._table, coin, changes, self._apply_encoded)
+        for change in pb.BookUpdate.FromString(changes).changes:
+            self._apply_change(coin, change)
+        return True
+
+    def top(self, coin: str) -> Top:
+        return self._table.tops([coin])[0]
+
+    def encode_orders(self, coin: str, part_size: int) -> list[bytes]:
+        """Returns the changes that place a book's orders, in at least one part."""
+        orders = self._table.freeze(coin)
+        starts = range(0, len(orders) or 1, part_size)
+        return [encode_changes(orders, range(start, start + part_size), {}) for start in starts]
+
+    def _apply_encoded(self, coin: str, change: bytes) -> None:
+        self._apply_change(coin, pb.OrderChange.FromString(change))
+
+    def _apply_change(self, coin: str, change: pb.OrderChange) -> None:
+        table, order = self._table, change.order
+        if change.kind == pb.OrderChange.KIND_PLACE:
+            before_oid = change.before_oid if change.HasField("before_oid") else None
+            fits = not table.add(_order_of(coin, order), before_oid)
+        elif change.kind == pb.OrderChange.KIND_RESIZE:
+            fits = table.resize(coin, order.oid, scaled(order.sz))
+        else:
+            fits = table.remove(coin, order.oid)
+        if not fits:
+            raise InputError(f"the daemon's change to order {order.oid} does not fit its book")
 
 
-def _with_inserted(level: dict[int, bytes], change: pb.OrderChange) -> dict[int, bytes]:
-    entries = list(level.items())
-    placed = pb.OrderChange(kind=_PLACE, order=change.order).SerializeToString()
-    entries.insert(list(level).index(change.before_oid), (change.order.oid, placed))
-    return dict(entries)
+def _order_of(coin: str, order: pb.Order) -> Order:
+    return Order(
+        coin=coin,
+        oid=order.oid,
+        user=order.user,
+        is_bid=order.side == pb.SIDE_BID,
+        px=scaled(order.px),
+        sz=scaled(order.sz),
+        orig_sz=scaled(order.orig_sz),
+        timestamp=order.timestamp_ms,
+        cloid=order.cloid or None,
+        tif=order.tif or None,
+        order_type=order.order_type,
+        reduce_only=order.reduce_only,
+    )

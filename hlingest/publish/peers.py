@@ -1,4 +1,4 @@
-"""The other publishers, as their marks show them."""
+"""The other publishers of the stream, as their progress reports show them."""
 
 import asyncio
 import contextlib
@@ -12,57 +12,77 @@ from google.protobuf.message import DecodeError
 
 from hlingest.v1 import orderbook_pb2 as pb
 
+SETTLE_S = 0.3  # for a report to reach the peers, and for what they had under way to be stored
+
 _ALIVE_S = 3
 _MAX_PEERS = 100
 
 
 class _Peer(NamedTuple):
-    mark: pb.PublisherMark
+    report: pb.PublisherMark
     coins: frozenset[str]
     lacking: frozenset[str]
     heard_at: float
 
 
 class Peers:
+    """A publisher *locks* a coin while it stores a snapshot out of turn, and its peers wait."""
+
     def __init__(self) -> None:
         self.name = f"{socket.gethostname()}-{secrets.token_hex(4)}"
-        self.on_claim: Callable[[str], None] = lambda coin: None
+        self.on_lock: Callable[[str], None] = lambda coin: None  # or on its release
         self.are_known = asyncio.Event()  # it has listened for long enough
         self._peers: dict[str, _Peer] = {}
-        self._claimed: set[str] = set()  # this is asked before every message
+        self._locked: set[str] = set()  # this is asked before every message
 
     def __len__(self) -> int:
         return len(list(self._alive()))
 
     def hear(self, data: bytes) -> None:
         with contextlib.suppress(DecodeError):
-            mark = pb.PublisherMark.FromString(data)
-            known = self._peers.get(mark.name)
-            self._peers = {each.mark.name: each for each in self._alive()}
-            if mark.name != self.name and len(self._peers) < _MAX_PEERS:
-                self._peers[mark.name] = _Peer(
-                    mark, frozenset(mark.coins), frozenset(mark.lacking), time.monotonic()
-                )
-                self._claimed = {coin for each in self._alive() for coin in each.mark.claims}
-                for coin in {*mark.claims, *(known.mark.claims if known else ())}:
-                    self.on_claim(coin)
+            report = pb.PublisherMark.FromString(data)
+            if report.name != self.name:
+                self._note(report)
+
+    def forget(self) -> None:
+        """Drops what they have said, since the broker may have lost what it was about."""
+        self.are_known.clear()
+        self._peers.clear()
+        self._locked.clear()
 
     def vouched_height(self, coin: str) -> int:
-        """Up to which a peer has stored this book's changes; 0 if none is doing so."""
+        """Returns up to which height a peer has stored a book's changes; 0 if none is doing so."""
         having = (each for each in self._alive() if not each.coins or coin in each.coins)
-        return max((each.mark.height for each in having if coin not in each.lacking), default=0)
+        return max((each.report.height for each in having if coin not in each.lacking), default=0)
 
-    def claimed_height(self, coin: str) -> int:
-        if coin not in self._claimed:
-            return 0
-        claims = (each.mark.claims for each in self._alive())
-        return max((each[coin] for each in claims if coin in each), default=0)
+    def has_lock(self, coin: str, own_height: int) -> bool:
+        """Returns whether a peer's lock on a coin goes before ours, which has that height or 0."""
+        if coin not in self._locked:
+            return False
+        reports = (each.report for each in self._alive() if coin in each.report.claims)
+        return any((each.claims[coin], each.name) > (own_height, self.name) for each in reports)
 
-    def marks_covering(self, coins: frozenset[str]) -> list[pb.PublisherMark]:
-        """Of those who publish all these coins. Empty stands for all."""
+    def epochs(self) -> set[int]:
+        """Returns the present epochs of their daemons."""
+        return {each.report.epoch for each in self._alive()}
+
+    def reports_covering(self, coins: frozenset[str]) -> list[pb.PublisherMark]:
+        """Returns the reports of those who publish all these coins. Empty stands for all."""
         return [
-            each.mark for each in self._alive() if not each.coins or (coins and coins <= each.coins)
+            each.report
+            for each in self._alive()
+            if not each.coins or (coins and coins <= each.coins)
         ]
+
+    def _note(self, report: pb.PublisherMark) -> None:
+        earlier = self._peers.pop(report.name, None)
+        self._peers = {each.report.name: each for each in self._alive()}
+        if len(self._peers) < _MAX_PEERS:
+            coins, lacking = frozenset(report.coins), frozenset(report.lacking)
+            self._peers[report.name] = _Peer(report, coins, lacking, time.monotonic())
+            self._locked = {coin for each in self._alive() for coin in each.report.claims}
+            for coin in {*report.claims, *(earlier.report.claims if earlier else ())}:
+                self.on_lock(coin)
 
     def _alive(self) -> Iterator[_Peer]:
         now = time.monotonic()

@@ -2,52 +2,52 @@
 
 import asyncio
 import contextlib
-import gc
 import hashlib
-from collections.abc import AsyncIterator
 
 import structlog
-from aiohttp import web
-from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 
+from hlingest.backend import Backend
 from hlingest.bus.connection import Servers
 from hlingest.bus.layout import MARKS
-from hlingest.config import Address, PublishSettings
+from hlingest.config import PublishSettings
 from hlingest.errors import HlingestError
 from hlingest.publish.book_feed import BookFeed
-from hlingest.publish.broker import Broker, BrokerError
-from hlingest.publish.metrics import Metrics
+from hlingest.publish.broker import Broker, NotStoredError
+from hlingest.publish.metrics import Figures, serving_metrics
 from hlingest.publish.peers import Peers
-from hlingest.publish.source import Source
+from hlingest.publish.source import OtherCoinsError, Source
 from hlingest.publish.trade_feed import TradeFeed
-from hlingest.serve.listening import listen_on
 from hlingest.signals import until_signalled
 from hlingest.v1 import orderbook_pb2 as pb
 
 log = structlog.get_logger()
 
-_MARK_S = 0.5
-_LEAST_MARK_S = 0.01
-_LISTEN_S = 1.2
+_REPORT_S = 0.5
+_LEAST_REPORT_S = 0.01
+_LISTEN_S = 1.2  # for the peers' reports
 
 
 class Publisher:
+    """Publishes those coins, or without any, all that its daemon has."""
+
     def __init__(
-        self, source: Source, servers: Servers, coins: frozenset[str], settings: PublishSettings
+        self,
+        source: Source,
+        servers: Servers,
+        coins: frozenset[str],
+        backend: Backend,
+        settings: PublishSettings,
     ) -> None:
-        self._source, self._coins, self._metrics_address = source, coins, settings.publish_metrics
-        self._peers, self._is_mark_due = Peers(), asyncio.Event()
+        self._source, self._coins, self._backend, self._settings = source, coins, backend, settings
+        self._peers, self._is_report_due = Peers(), asyncio.Event()
         self._broker = Broker(servers, settings, self._peers.hear)
-        scope = hashlib.sha256(ascii(sorted(coins)).encode()).hexdigest()[:12] if coins else "all"
-        self._marks, parts = f"{MARKS}.{scope}", (source, self._broker, self._peers, coins)
-        self._books = BookFeed(*parts, settings, self._is_mark_due.set)
-        self._trades = TradeFeed(*parts, self._marks, self._is_mark_due.set)
+        self._feeds: tuple[BookFeed, TradeFeed] | None = None
+        self._gaps = 0
 
     async def run(self) -> None:
-        """Until a signal comes. Being killed is as good a way to end as any."""
-        gc.set_threshold(100_000)  # the books hold many objects and no cycles
-        async with self._source.connected(), self._serving_metrics():
-            working = asyncio.create_task(self._work())
+        """Publishes until a signal comes. Being killed is as good a way to end as any."""
+        async with serving_metrics(self._settings.publish_metrics, self.figures):
+            working = asyncio.create_task(self.work())
             signalled = asyncio.create_task(until_signalled())
             await asyncio.wait([working, signalled], return_when=asyncio.FIRST_COMPLETED)
             signalled.cancel()
@@ -55,52 +55,87 @@ class Publisher:
             with contextlib.suppress(asyncio.CancelledError):
                 await working
 
-    async def _work(self) -> None:
+    async def work(self) -> None:
+        """Publishes until it is cancelled, or raises a `HlingestError`."""
         try:
-            async with asyncio.TaskGroup() as tasks:
+            async with self._source.connected(), asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._broker.run())
-                await self._trades.begin()
-                tasks.create_task(self._trades.run(tasks))
-                tasks.create_task(self._books.run(tasks))
-                tasks.create_task(self._keep_marking())
-                await asyncio.sleep(_LISTEN_S)
-                self._peers.are_known.set()
-                log.info("publishing", name=self._peers.name, peers=len(self._peers))
+                while True:
+                    try:
+                        await self._publish(self._coins or await self._source.adopt_coins())
+                    except* OtherCoinsError:
+                        self._broker.fail(ConnectionError("the daemon has other coins now"))
         except* HlingestError as errors:
-            raise errors.exceptions[0] from None
+            error: BaseException = errors
+            while isinstance(error, BaseExceptionGroup):
+                error = error.exceptions[0]
+            raise error from None
 
-    async def _keep_marking(self) -> None:
-        while True:
-            await self._broker.is_up.wait()
-            self._is_mark_due.clear()
-            mark = pb.PublisherMark(name=self._peers.name, coins=self._coins)
-            self._books.fill_in(mark)
-            self._trades.fill_in(mark)
-            with contextlib.suppress(BrokerError, TimeoutError):
-                await self._broker.store(self._marks, mark.SerializeToString())
-                await asyncio.sleep(_LEAST_MARK_S)
-                await asyncio.wait_for(self._is_mark_due.wait(), _MARK_S)
+    def figures(self) -> Figures:
+        broker = self._broker
+        figures = Figures(broker.counts, self._gaps, broker.is_up.is_set(), len(self._peers))
+        if not self._feeds:
+            return figures
+        books, trades = self._feeds
+        survey = books.survey()
+        return figures._replace(
+            height=survey.height,
+            trades_height=trades.stored_to.height,
+            behind_seconds=books.behind_s,
+            lacking_books=len(survey.lacking),
+            queued_bytes=books.queued_bytes,
+        )
 
-    @contextlib.asynccontextmanager
-    async def _serving_metrics(self) -> AsyncIterator[None]:
-        registry, app = CollectorRegistry(), web.Application()
-        registry.register(Metrics(self._books, self._trades))
+    async def _publish(self, coins: frozenset[str]) -> None:
+        scope = hashlib.sha256(ascii(sorted(coins)).encode()).hexdigest()[:12] if coins else "all"
+        subject, broker = f"{MARKS}.{scope}", self._broker
+        common = (self._source, broker, self._peers, coins)
+        hurry, on_gap = self._is_report_due.set, self._count_gap
+        books = BookFeed(
+            *common,
+            backend=self._backend,
+            settings=self._settings,
+            report_soon=hurry,
+            on_gap=on_gap,
+        )
+        trades = TradeFeed(*common, reports_subject=subject, report_soon=hurry, on_gap=on_gap)
+        self._feeds = (books, trades)
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(books.run())
+            while True:
+                self._peers.forget()
+                await broker.is_up.wait()
+                using = tasks.create_task(self._use_connection(books, trades, subject))
+                await broker.is_down.wait()
+                using.cancel()
 
-        async def metrics(request: web.Request) -> web.Response:
-            return web.Response(
-                body=generate_latest(registry), headers={"Content-Type": CONTENT_TYPE_LATEST}
-            )
+    async def _use_connection(self, books: BookFeed, trades: TradeFeed, subject: str) -> None:
+        """Goes on from what the stream holds now, since the broker may have lost some of it."""
+        await trades.resume()  # before the first report, which would hide the last
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(trades.run())
+            tasks.create_task(self._keep_reporting(books, trades, subject))
+            await asyncio.sleep(_LISTEN_S)
+            self._peers.are_known.set()
+            coins = sorted(trades.coins) or "all"
+            log.info("publishing", name=self._peers.name, peers=len(self._peers), coins=coins)
 
-        app.router.add_get("/metrics", metrics)
-        runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
-        await runner.setup()
-        try:
-            if address := self._metrics_address:
-                for listener in listen_on(address, "--metrics"):
-                    await web.SockSite(runner, listener).start()
-                    log.info(
-                        "listening", metrics=str(Address(address.host, listener.getsockname()[1]))
-                    )
-            yield
-        finally:
-            await runner.cleanup()
+    async def _keep_reporting(self, books: BookFeed, trades: TradeFeed, subject: str) -> None:
+        last_sequence = 0
+        with contextlib.suppress(NotStoredError):
+            while True:
+                self._is_report_due.clear()
+                report = pb.PublisherMark(name=self._peers.name, coins=sorted(trades.coins))
+                report.MergeFrom(books.report())
+                report.MergeFrom(trades.report())
+                sequence = await self._broker.store(subject, report.SerializeToString())
+                if sequence <= last_sequence:
+                    self._broker.fail(ConnectionError("the stream has lost messages"))
+                last_sequence = sequence
+                await asyncio.sleep(_LEAST_REPORT_S)
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(_REPORT_S):
+                        await self._is_report_due.wait()
+
+    def _count_gap(self) -> None:
+        self._gaps += 1

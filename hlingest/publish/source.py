@@ -1,24 +1,29 @@
-"""The daemon, as an ordinary client sees it."""
+"""The publisher's daemon, which it calls as an ordinary client does."""
 
 import contextlib
+import math
 import time
-from collections.abc import AsyncIterator, Iterable
-from typing import Any, cast
+from collections.abc import AsyncGenerator, AsyncIterator, Iterable
+from typing import cast
 
 import grpc
 import structlog
+from google.protobuf.message import Message
 
 from hlingest.backoff import Backoff
 from hlingest.client._connection import Connection, failure
+from hlingest.errors import UsageError
 from hlingest.node.cursor import REASON_KEY
 from hlingest.node.paths import Stream
 from hlingest.v1 import orderbook_pb2 as pb
 
 log = structlog.get_logger()
 
+_SERVICE = "/hlingest.v1.OrderbookService/"
 _PAUSE_S = 0.5
 _TIMEOUT_S = 10
 _COMPLAIN_S = 30
+_NO_SUCH_COIN = "?"
 _REFUSALS = (
     grpc.StatusCode.UNAUTHENTICATED,
     grpc.StatusCode.PERMISSION_DENIED,
@@ -27,40 +32,121 @@ _REFUSALS = (
 )
 
 
+class OtherCoinsError(Exception):
+    """The daemon has been started again with other `allowed_coins`."""
+
+
 class Source(Connection):
     @contextlib.asynccontextmanager
     async def connected(self) -> AsyncIterator[None]:
         self._complained_at: dict[str, float] = {}
         self._backoff = Backoff.steady(_PAUSE_S)
-        async with self._async_stub(self._addresses[0]) as stub:
-            self._daemon = stub
+        self._expected_coins: frozenset[str] | None = None
+        async with self._async_channel(self._addresses[0]) as self._channel:
             yield
 
-    def call(self, name: str, request: object) -> Any:  # noqa: ANN401
-        return getattr(self._daemon, name)(request, metadata=self._metadata)
+    async def adopt_coins(self) -> frozenset[str]:
+        """Waits for the daemon, and returns the coins that it is limited to; none if it has all.
+
+        From then on, a subscription raises `OtherCoinsError` if that has changed.
+        """
+        while True:
+            try:
+                self._expected_coins = await self._allowed_coins()
+            except grpc.RpcError as error:
+                await self.after_failure("answer", error)
+            else:
+                return self._expected_coins
+
+    async def subscribe(self, call: str, request: Message) -> AsyncGenerator[bytes, None]:
+        """Yields a stream's encoded responses. Raises `grpc.RpcError`."""
+        is_checked = False
+        try:
+            async with contextlib.aclosing(self._responses(call, request)) as responses:
+                async for response in responses:
+                    if not is_checked:  # only now is it sure to be the same daemon that answers
+                        await self._check_coins()
+                        is_checked = True
+                    yield response
+        except grpc.RpcError as error:
+            if error.code() == grpc.StatusCode.NOT_FOUND:
+                await self._check_coins()
+            raise
 
     async def coverage(self, stream: Stream) -> pb.StreamCoverage | None:
         """Returns which blocks of a stream the daemon has, or None if it does not say just now."""
         try:
-            answer = await self._daemon.GetCoverage(
-                pb.GetCoverageRequest(), metadata=self._metadata, timeout=_TIMEOUT_S
-            )
+            answer = pb.GetCoverageResponse.FromString(await self._get("GetCoverage"))
         except grpc.RpcError:
             return None
         return next((each for each in answer.streams if each.stream == stream.label), None)
 
+    async def markets(self) -> list[str]:
+        """Returns the coins that the daemon knows of, or none if it does not say just now."""
+        try:
+            answer = pb.GetMarketsResponse.FromString(await self._get("GetMarkets"))
+        except grpc.RpcError:
+            return []
+        return [market.coin for market in answer.markets]
+
+    async def is_stale(self) -> bool:
+        """Returns whether the daemon says that it has had no new block, or does not answer."""
+        try:
+            return pb.GetStatusResponse.FromString(await self._get("GetStatus")).stale
+        except grpc.RpcError:
+            return True
+
     async def after_failure(self, what: str, error: grpc.RpcError) -> None:
-        """Waits before a subscription is tried again. Raises `ClientError` if that cannot help."""
+        """Waits before a call is tried again. Raises `ClientError` if that cannot help."""
         cause = failure(self._addresses[0], error)
         if error.code() in _REFUSALS:
             raise cause from None
-        if (
-            what not in self._complained_at
-            or time.monotonic() - self._complained_at[what] > _COMPLAIN_S
-        ):
+        if time.monotonic() - self._complained_at.get(what, -math.inf) > _COMPLAIN_S:
             self._complained_at[what] = time.monotonic()
             log.warning(f"no {what} from the daemon; trying again", cause=str(cause))
         await self._backoff.pause()
+
+    async def _get(self, call: str) -> bytes:
+        """Makes a call whose request is empty."""
+        method: grpc.aio.UnaryUnaryMultiCallable[bytes, bytes]
+        method = self._channel.unary_unary(_SERVICE + call)
+        return await method(b"", metadata=self._metadata, timeout=_TIMEOUT_S)
+
+    async def _responses(self, call: str, request: Message) -> AsyncGenerator[bytes, None]:
+        method: grpc.aio.UnaryStreamMultiCallable[bytes, bytes]
+        method = self._channel.unary_stream(_SERVICE + call)
+        stream = method(request.SerializeToString(), metadata=self._metadata)
+        try:
+            async for response in stream:
+                yield response
+        finally:
+            stream.cancel()
+
+    async def _check_coins(self) -> None:
+        if self._expected_coins is not None and self._expected_coins != await self._allowed_coins():
+            raise OtherCoinsError
+
+    async def _allowed_coins(self) -> frozenset[str]:
+        try:
+            return frozenset(
+                pb.GetCoverageResponse.FromString(await self._get("GetCoverage")).coins
+            )
+        except grpc.RpcError as error:
+            if error.code() != grpc.StatusCode.UNIMPLEMENTED:
+                raise
+        await self._require_all_coins()
+        return frozenset()
+
+    async def _require_all_coins(self) -> None:
+        """Probes a daemon that does not list its coins. One with a limit refuses any other."""
+        probe = self._responses("SubscribeBbo", pb.SubscribeBboRequest(coins=[_NO_SUCH_COIN]))
+        try:
+            async with contextlib.aclosing(probe):
+                await anext(probe, None)
+        except grpc.RpcError as error:
+            if error.code() == grpc.StatusCode.NOT_FOUND:
+                raise UsageError("the daemon has allowed_coins; name them with --coin") from None
+            raise
 
 
 def reason_of(error: grpc.RpcError) -> str | None:

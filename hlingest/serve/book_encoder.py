@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from hlingest.backend.companions import is_compiled
 from hlingest.book.depth import DepthShape
 from hlingest.native import compiled
 from hlingest.serve.view import View
@@ -16,7 +17,7 @@ _MERGED_BOOKS = 8
 def book_encoder(view: View, *, early: bool = False) -> "BookEncoder | None":
     """Returns an encoder for the books as they are now, or None with the Python engine."""
     state = view.state
-    if not (compiled and isinstance(state.table, compiled.Store)):
+    if not is_compiled(state.table):
         return None
     return compiled.BookEncoder(
         state.table,
@@ -33,7 +34,7 @@ def book_encoder(view: View, *, early: bool = False) -> "BookEncoder | None":
 
 def books_per_slice(view: View, shape: DepthShape) -> int:
     """Returns how many books of that shape are encoded before others get a turn."""
-    if not (compiled and isinstance(view.state.table, compiled.Store)):
+    if not is_compiled(view.state.table):
         return 1
     # To merge its levels can take a walk through a whole book.
     return _MERGED_BOOKS if shape.n_sig_figs else max(_SLICE_LEVELS // (shape.depth + 3), 1)

@@ -1023,7 +1023,7 @@ class GetTwapsResponse(_message.Message):
     def __init__(self, twaps: _Optional[_Iterable[_Union[Twap, _Mapping]]] = ..., since_ms: _Optional[int] = ...) -> None: ...
 
 class PublisherMark(_message.Message):
-    __slots__ = ("name", "coins", "height", "lacking", "stale", "claims", "cursor", "trades_sequence", "has_trades")
+    __slots__ = ("name", "coins", "height", "lacking", "stale", "claims", "cursor", "trades_sequence", "has_trades", "epoch", "without_fills")
     class ClaimsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -1040,6 +1040,8 @@ class PublisherMark(_message.Message):
     CURSOR_FIELD_NUMBER: _ClassVar[int]
     TRADES_SEQUENCE_FIELD_NUMBER: _ClassVar[int]
     HAS_TRADES_FIELD_NUMBER: _ClassVar[int]
+    EPOCH_FIELD_NUMBER: _ClassVar[int]
+    WITHOUT_FILLS_FIELD_NUMBER: _ClassVar[int]
     name: str
     coins: _containers.RepeatedScalarFieldContainer[str]
     height: int
@@ -1049,4 +1051,6 @@ class PublisherMark(_message.Message):
     cursor: str
     trades_sequence: int
     has_trades: bool
-    def __init__(self, name: _Optional[str] = ..., coins: _Optional[_Iterable[str]] = ..., height: _Optional[int] = ..., lacking: _Optional[_Iterable[str]] = ..., stale: bool = ..., claims: _Optional[_Mapping[str, int]] = ..., cursor: _Optional[str] = ..., trades_sequence: _Optional[int] = ..., has_trades: bool = ...) -> None: ...
+    epoch: int
+    without_fills: bool
+    def __init__(self, name: _Optional[str] = ..., coins: _Optional[_Iterable[str]] = ..., height: _Optional[int] = ..., lacking: _Optional[_Iterable[str]] = ..., stale: bool = ..., claims: _Optional[_Mapping[str, int]] = ..., cursor: _Optional[str] = ..., trades_sequence: _Optional[int] = ..., has_trades: bool = ..., epoch: _Optional[int] = ..., without_fills: bool = ...) -> None: ...

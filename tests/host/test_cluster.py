@@ -4,8 +4,7 @@ import socket
 import threading
 import time
 
-from tests.publish.conftest import consume, publish  # noqa: F401
-from tests.publish.test_publish import LIGHT
+from tests.publish.conftest import LIGHT, consume, publish  # noqa: F401
 from tests.support.bus import check_stream, leader_of
 from tests.support.events import places, trades_in
 from tests.support.process import wait_for

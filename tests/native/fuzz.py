@@ -26,6 +26,7 @@ from hlingest.serve.api import spelling
 from hlingest.serve.rpc.wire import encode_changes
 from hlingest.sim import LAYOUTS, PROFILES
 from hlingest.store.dump import dump
+from tests.native import fuzz_updates
 from tests.support.lines import run_engine
 from tests.support.simulated import FILLS, Node
 
@@ -243,4 +244,5 @@ if __name__ == "__main__":
     first, count = map(int, sys.argv[1:])
     for seed in range(first, first + count):
         check(seed)
+        fuzz_updates.check(seed)
     print(f"{count} mutated runs agree")

@@ -1,6 +1,20 @@
+from dataclasses import replace
+
 import pytest
 
+from hlingest.sim import PROFILES
 from tests.support.bus import Broker, Consumer, Publisher
+from tests.support.simulated import Node
+
+LIGHT = replace(PROFILES["small"], resting_orders=300, stops=40, statuses_per_block=30)
+
+
+@pytest.fixture
+def node(tmp_path):
+    node = Node(tmp_path, profile=LIGHT)
+    node.sim.write_meta(tmp_path / "meta")
+    node.advance()
+    return node
 
 
 @pytest.fixture

@@ -5,7 +5,6 @@ from contextlib import closing
 import pytest
 
 from hlingest.client import Client, ClientError
-from tests.publish.test_publish import node  # noqa: F401
 from tests.support.bus import ask, stored
 from tests.support.process import wait_for
 
@@ -19,7 +18,7 @@ def delete(broker):
 
 
 @pytest.mark.parametrize(("spoil", "cause"), [(purge, "dropped trades"), (delete, "made anew")])
-def test_a_consumer_that_was_away_is_told(node, daemon, broker, publish, spoil, cause):  # noqa: F811
+def test_a_consumer_that_was_away_is_told(node, daemon, broker, publish, spoil, cause):
     (publisher := publish(daemon, broker.url)).wait_until_joined()
     with closing(Client(broker.url).trades(after=f"f{node.sim.height}.end@1")) as trades:
         publisher.wait_for_height(node.write(node.make(10))[-1].height)
@@ -37,7 +36,7 @@ def test_a_consumer_that_was_away_is_told(node, daemon, broker, publish, spoil, 
     assert spoil is purge or subjects["hlingest.marks.all"][-1].trades_sequence <= count
 
 
-def test_a_purge_while_the_publisher_is_down(node, daemon, broker, publish, consume):  # noqa: F811
+def test_a_purge_while_the_publisher_is_down(node, daemon, broker, publish, consume):
     (publisher := publish(daemon, broker.url)).wait_until_joined()
     cursor = f"f{node.sim.height}.end@1"
     publisher.wait_for_height(node.write(node.make(20))[-1].height)
@@ -53,7 +52,7 @@ def test_a_purge_while_the_publisher_is_down(node, daemon, broker, publish, cons
     assert quality != "exact" and is_stale and not orders
 
 
-def test_trades_of_two_publishers_coins_are_not_mixed(node, daemon, broker, publish, consume):  # noqa: F811
+def test_trades_of_two_publishers_coins_are_not_mixed(node, daemon, broker, publish, consume):
     for publisher in [publish(daemon, broker.url, "--coin", coin) for coin in ("BTC", "ETH")]:
         publisher.wait_until_joined()
     cursor = f"f{node.sim.height}.end@{node.sim.time_ns}"

@@ -3,7 +3,6 @@
 import signal
 import time
 from contextlib import closing
-from dataclasses import replace
 from itertools import islice
 
 import pytest
@@ -11,7 +10,7 @@ import trustme
 
 from hlingest.bus.layout import coin_of, subject_of
 from hlingest.client import Client, ClientError, GapError
-from hlingest.sim import PROFILES
+from tests.publish.conftest import LIGHT
 from tests.support import lines
 from tests.support.bus import Broker, check_stream, stored
 from tests.support.events import places, trades_in
@@ -19,16 +18,6 @@ from tests.support.mainnet import listing_hash
 from tests.support.mirror import levels_of
 from tests.support.process import COMMAND, hlingest, wait_for
 from tests.support.simulated import FILLS, Node
-
-LIGHT = replace(PROFILES["small"], resting_orders=300, stops=40, statuses_per_block=30)
-
-
-@pytest.fixture
-def node(tmp_path):
-    node = Node(tmp_path, profile=LIGHT)
-    node.sim.write_meta(tmp_path / "meta")
-    node.advance()
-    return node
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@
 import pytest
 
 from hlingest.sim.node import DEFAULT_START_NS
-from tests.publish.test_publish import LIGHT
+from tests.publish.conftest import LIGHT
 from tests.support.bus import stored
 from tests.support.events import places, trades_in
 from tests.support.simulated import HOUR_NS, Node

@@ -6,6 +6,7 @@ import time
 from collections import Counter
 
 from hlingest.memory import tune_memory
+from tests.simulation.bus_programs import draw_bus_program
 from tests.simulation.programs import draw_program
 from tests.simulation.runner import run_program, shrink
 
@@ -17,11 +18,12 @@ def main():
     parser.add_argument("first", type=int)
     parser.add_argument("count", type=int)
     parser.add_argument("--shrink", action="store_true", help="cut failing programs down")
+    parser.add_argument("--nats", action="store_true", help="with a broker and two publishers")
     options = parser.parse_args()
     tune_memory()
     counts, failures = Counter(), 0
     for seed in range(options.first, options.first + options.count):
-        program = draw_program(seed)
+        program = (draw_bus_program if options.nats else draw_program)(seed)
         failure, more = run_program(program)
         counts += more
         failures += bool(failure)

@@ -63,7 +63,7 @@ class ClientUser(User):
 
     @contextlib.asynccontextmanager
     async def _stub(self, address):
-        stub = _Stub(self._hosts[address], self._on_call)
+        stub = Stub(self._hosts[address], self._on_call)
         try:
             yield stub
         finally:
@@ -83,10 +83,10 @@ class ClientUser(User):
         ledger.coins = frozenset() if self._has_seen_all_coins else host.coins
 
 
-class _Stub:
-    """Has the calls that the client makes for events. A response is sent once the last is read."""
+class Stub:
+    """Makes calls to a simulated daemon. A response is sent once the last is read."""
 
-    def __init__(self, host, on_call):
+    def __init__(self, host, on_call=lambda host, request: None):
         self._host, self._on_call = host, on_call
         self._tasks = []
 
@@ -96,28 +96,31 @@ class _Stub:
                 task.exception()  # or asyncio would report an ending that came too late to read
 
     async def GetCoverage(self, request, **_):
-        self._require_up()
-        self._tasks.append(task := self._host.connect(self._answer(request)))
-        await asyncio.wait([task])
-        return pb.GetCoverageResponse.FromString(self._result_of(task))
+        return pb.GetCoverageResponse.FromString(await self.answer("get_coverage", request))
 
     def SubscribeTrades(self, request, **_):
-        return self._stream("subscribe_trades", request, pb.SubscribeTradesResponse)
+        return self.stream("subscribe_trades", request, pb.SubscribeTradesResponse.FromString)
 
     def SubscribeAccounts(self, request, **_):
-        return self._stream("subscribe_accounts", request, pb.SubscribeAccountsResponse)
+        return self.stream("subscribe_accounts", request, pb.SubscribeAccountsResponse.FromString)
 
     async def abort(self, code, details, trailing=()):
         """Ends a call, as gRPC's context does."""
         raise grpc.aio.AioRpcError(code, grpc.aio.Metadata(), grpc.aio.Metadata(*trailing), details)
 
-    async def _answer(self, request):
-        async with _errors_as_status(self):
-            answer = await self._host.service.get_coverage(request)
-        self._on_call(self._host, request)
-        return answer
+    async def answer(self, name, request):
+        async def serve():
+            async with _errors_as_status(self):
+                answer = await getattr(self._host.service, name)(request)
+            self._on_call(self._host, request)
+            return answer
 
-    async def _stream(self, name, request, response):
+        self._require_up()
+        self._tasks.append(task := self._host.connect(serve()))
+        await asyncio.wait([task])
+        return self._result_of(task)
+
+    async def stream(self, name, request, decode=bytes):
         self._require_up()
         self._on_call(self._host, request)
         wire, call = asyncio.Queue(), getattr(self._host.service, name)
@@ -131,7 +134,7 @@ class _Stub:
         self._tasks.append(task := self._host.connect(send()))
         task.add_done_callback(lambda _: wire.put_nowait(None))
         while (message := await wire.get()) is not None:
-            yield response.FromString(message)
+            yield decode(message)
             wire.task_done()
         self._result_of(task)
 

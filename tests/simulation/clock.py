@@ -11,7 +11,7 @@ from unittest import mock
 PROCESS = contextvars.ContextVar("process", default=None)
 
 _TURN_S = 0.00005  # so that code which spins until a deadline gets there
-_MAX_TURNS = 100_000
+_MAX_TURNS = 300_000
 
 
 class SpinningError(Exception):

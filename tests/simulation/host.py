@@ -19,6 +19,7 @@ from hlingest.errors import InputError
 from hlingest.following import node_files
 from hlingest.node.info import InfoClient
 from hlingest.node.paths import Stream
+from hlingest.node.schema import Limits
 from hlingest.serve.api import history
 from hlingest.serve.api.info import Info
 from hlingest.serve.delivery.subscriber import Subscriber
@@ -71,6 +72,10 @@ class Host:
     @property
     def is_up(self):
         return self._is_up.is_set()
+
+    @property
+    def backend(self):
+        return _backend(self._engine, Limits())
 
     @property
     def is_starting(self):

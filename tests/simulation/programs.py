@@ -29,10 +29,12 @@ class Program(NamedTuple):
     seed: int = 0  # of what the blocks hold
     engine: str = "auto"
     thread_s: float = 0  # that a job takes in a thread
+    publishers: dict | None = None  # their settings, in a program with a NATS broker
 
     def __str__(self):
         steps = "".join(f"        {each!r},\n" for each in self.steps)
         rest = f"seed={self.seed}, engine={self.engine!r}, thread_s={self.thread_s}"
+        rest += f", publishers={self.publishers}" if self.publishers else ""
         return f"Program(\n    {self.hosts},\n    [\n{steps}    ],\n    {rest},\n)"
 
 

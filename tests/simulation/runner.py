@@ -9,6 +9,7 @@ from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
+from tests.simulation.bus_world import BusWorld
 from tests.simulation.clock import SimulatedLoop, SpinningError
 from tests.simulation.host import stand_ins, watched
 from tests.simulation.ledger import RuleError
@@ -42,8 +43,10 @@ def run_program(program):
         loop.as_the_clock(),
         stand_ins(loop),
         contextlib.closing(loop),
+        contextlib.ExitStack() as stack,
     ):
-        world = World(Path(folder), program)
+        world = (BusWorld if program.publishers else World)(Path(folder), program)
+        world.patch(stack)
         watched(loop.create_task(play()))
         try:
             loop.run_forever()
@@ -71,7 +74,11 @@ def shrink(program, failure):
         for end in range(len(program.steps), 0, -size):
             steps = program.steps
             attempt(program._replace(steps=steps[: max(end - size, 0)] + steps[end:]))
-    if len(program.hosts) > 1 and not any(each.options.get("at") for each in program.steps):
+    if (
+        len(program.hosts) > 1
+        and not program.publishers
+        and not any(each.options.get("at") for each in program.steps)
+    ):
         attempt(program._replace(hosts=program.hosts[:1]))
     for at, host in enumerate(program.hosts):
         for name in [name for name in host if name != "layout"]:

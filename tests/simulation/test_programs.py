@@ -4,9 +4,12 @@ from collections import Counter
 
 import pytest
 
+from tests.simulation.bus_programs import draw_bus_program
 from tests.simulation.known_faults import KNOWN_FAULTS
 from tests.simulation.programs import draw_program
 from tests.simulation.runner import run_program
+
+BUS_SEEDS_THAT_FOUND_FAULTS = (18, 21, 26, 31, 34)
 
 
 def test_each_event_and_answer_is_right_or_says_that_it_is_not():
@@ -20,6 +23,17 @@ def test_each_event_and_answer_is_right_or_says_that_it_is_not():
     assert counts["programs without loss"] > 0
     assert counts["answers whole"] > counts["answers refused"]
     assert counts["subscribers refused"] < counts["subscribers"] / 4
+
+
+def test_each_book_and_trade_from_nats_is_right_or_says_that_it_is_not():
+    counts = Counter()
+    for seed in (*range(8), *BUS_SEEDS_THAT_FOUND_FAULTS):
+        program = draw_bus_program(seed)
+        failure, more = run_program(program)
+        assert failure is None, f"seed {seed}: {failure}\n{program}"
+        counts += more
+    assert counts["consumers refused"] < counts["consumers"] / 4
+    assert counts["books and trades"] > 10 * counts["consumers"]
 
 
 def test_a_program_runs_alike_each_time():

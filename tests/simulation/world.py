@@ -48,6 +48,9 @@ class World:
             self._is_lossless &= "index_bytes" not in options
         self._nodes = [host.node for host in self._hosts]
 
+    def patch(self, stack):
+        """Puts in the stand-ins that this kind of world needs, until the stack is closed."""
+
     async def play(self, steps):
         await self.blocks(2)
         for name, options in steps:

@@ -1,6 +1,5 @@
 """Books from the stream. Each update names the height of the one before, and has a checksum."""
 
-import asyncio
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -11,12 +10,11 @@ from nats.js.api import StreamInfo
 
 from hlingest.bus.connection import TIMEOUT_S
 from hlingest.bus.layout import ID, SNAPSHOT, MessageId, subject_of
-from hlingest.bus.stream import identity, last_message, stored_coins
+from hlingest.bus.stream import identity, last_messages, stored_coins
 from hlingest.client._book import Book
 from hlingest.v1 import orderbook_pb2 as pb
 
 _ALL = "hlingest.deltas.*"
-_AT_ONCE = 32
 _MARK_WAIT_S = 2
 
 
@@ -30,6 +28,7 @@ class _Coin:
     has_news: bool = False
     is_shown: bool = False
     show_by: float = 0
+    least_height: int = 0  # it has been shown at this height, before the broker lost messages
 
 
 class Books:
@@ -49,15 +48,16 @@ class Books:
         if is_same and self._read_to and all(each in kept for each in self._read_to.values()):
             return {subject: sequence + 1 for subject, sequence in self._read_to.items()}
         coins = list(self._wanted.values()) or await stored_coins(stream, "deltas")
+        coins = list(dict.fromkeys(coins + [coin.book.coin for coin in self._coins.values()]))
         begins = {}
-        for at in range(0, len(coins), _AT_ONCE):
-            subjects = [subject_of("deltas", coin) for coin in coins[at : at + _AT_ONCE]]
-            lasts = await asyncio.gather(*(last_message(stream, each) for each in subjects))
-            for coin, subject, last in zip(coins[at:], subjects, lasts, strict=False):
-                snapshot_at = int((last.headers or {})[SNAPSHOT]) or last.seq if last else None
-                begins[subject] = (snapshot_at or info.state.last_seq + 1) - 1
-                book = self._coins[subject].book if subject in self._coins else Book(coin)
-                self._coins[subject] = _Coin(book, begins[subject])
+        subjects = [subject_of("deltas", coin) for coin in coins]
+        lasts = await last_messages(stream, subjects)
+        for coin, subject, last in zip(coins, subjects, lasts, strict=True):
+            snapshot_at = int((last.headers or {})[SNAPSHOT]) or last.seq if last else None
+            begins[subject] = (snapshot_at or info.state.last_seq + 1) - 1
+            old = self._coins.get(subject) or _Coin(Book(coin))
+            least_height = old.least_height if is_same else 0
+            self._coins[subject] = _Coin(old.book, begins[subject], least_height=least_height)
         self._read_to = (
             begins if self._wanted else {_ALL: min([*begins.values(), info.state.last_seq])}
         )
@@ -108,6 +108,13 @@ class Books:
         self._current.clear()
         return self._news(coins)
 
+    def rewind(self, sequence: int, *, is_loss: bool) -> None:
+        if is_loss:  # what is stored anew may differ, so each book begins at its snapshot again
+            self._read_to.clear()
+            for coin in self._coins.values():
+                coin.least_height = max(coin.least_height, coin.book.height)
+        self._read_to = {subject: min(each, sequence) for subject, each in self._read_to.items()}
+
     def _of_current(self) -> list[_Coin]:
         return [coin for subject, coin in self._coins.items() if self._current & {subject, _ALL}]
 
@@ -121,6 +128,7 @@ class Books:
             is_stale = coin.whole_at is None or not is_covered
             # A snapshot is stored a moment before the mark that vouches for it.
             is_premature = is_stale and not coin.is_shown and time.monotonic() < coin.show_by
+            is_premature |= book.height < coin.least_height
             if (coin.has_news or book.stale != is_stale) and not is_premature:
                 book.stale, coin.has_news, coin.is_shown = is_stale, False, True
                 yield book
@@ -130,7 +138,7 @@ def _apply(coin: _Coin) -> None:
     parts, coin.parts, book = coin.parts, [], coin.book
     first = parts[0]
     follows = coin.whole_at is not None and first.previous_height <= coin.whole_at
-    if follows and first.reset and first.previous_height and book._has_checksum(first.checksum):
+    if follows and first.reset and first.previous_height and book._equals(parts):
         coin.whole_at = first.height  # it is this book again
         return
     if first.reset or follows:

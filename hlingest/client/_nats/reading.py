@@ -14,9 +14,11 @@ from nats.js.errors import NotFoundError
 
 from hlingest.backoff import Backoff
 from hlingest.bus.connection import FAILURES, TIMEOUT_S, RefusedError, Servers, close
+from hlingest.bus.errors import refuse_if_lasting
 from hlingest.bus.layout import MARKS, STREAM
 from hlingest.bus.stream import check_version
 from hlingest.client._connection import ClientError
+from hlingest.client._nats.bookmark import Bookmark
 from hlingest.errors import cause_of
 from hlingest.v1 import orderbook_pb2 as pb
 
@@ -42,11 +44,13 @@ class Follower(Protocol[T_co]):
 
     def on_marks(self, alive: list[pb.PublisherMark]) -> Iterator[T_co]: ...
     def on_disconnect(self) -> Iterator[T_co]: ...
+    def rewind(self, sequence: int, *, is_loss: bool) -> None:
+        """Goes back to a sequence, since later ones may stand for other messages now."""
 
 
 async def follow(servers: Servers, follower: Follower[T_co]) -> AsyncGenerator[T_co, None]:
     has_connected, failures = False, 0
-    backoff = Backoff.steady(_RETRY_S)
+    backoff, bookmark = Backoff.steady(_RETRY_S), Bookmark()
     while True:
         client = Client()
         try:
@@ -54,7 +58,9 @@ async def follow(servers: Servers, follower: Follower[T_co]) -> AsyncGenerator[T
             stream = client.jetstream(timeout=TIMEOUT_S)
             check_version(info := await stream.stream_info(STREAM))
             has_connected = True
-            reading = _Reading(client, follower)
+            if survived := await bookmark.check(stream, info):
+                follower.rewind(survived.sequence, is_loss=survived.is_loss)
+            reading = _Reading(client, follower, bookmark)
             async with contextlib.aclosing(reading.items(info)) as items:
                 async for item in items:
                     yield item
@@ -62,6 +68,10 @@ async def follow(servers: Servers, follower: Follower[T_co]) -> AsyncGenerator[T
             if not has_connected:
                 raise ClientError(str(error)) from None
         except FAILURES as error:
+            try:
+                refuse_if_lasting(error, "give messages")
+            except RefusedError as refusal:
+                raise ClientError(str(refusal)) from None
             failures += 1
             if not has_connected and failures >= len(servers):
                 is_missing = isinstance(error, NotFoundError)
@@ -92,8 +102,8 @@ async def consume(client: Client, subject: str, inbox: str, config: ConsumerConf
 
 
 class _Reading(Generic[T_co]):
-    def __init__(self, client: Client, follower: Follower[T_co]) -> None:
-        self._client, self._follower = client, follower
+    def __init__(self, client: Client, follower: Follower[T_co], bookmark: Bookmark) -> None:
+        self._client, self._follower, self._bookmark = client, follower, bookmark
         self._queue: asyncio.Queue[Msg | None] = asyncio.Queue(_QUEUED)
         self._marks: dict[str, tuple[float, pb.PublisherMark]] = {}
         self._has_mark = asyncio.Event()
@@ -148,6 +158,7 @@ class _Reading(Generic[T_co]):
         self._delivered[subject] += 1
         if facts.sequence.consumer != self._delivered[subject]:
             raise ConnectionError("a message was lost")
+        self._bookmark.move_to(facts.sequence.stream, facts.timestamp)
         found = self._follower.on_message(message, facts.sequence.stream)
         return found if facts.num_pending else chain(found, self._follower.on_end(subject))
 

@@ -20,7 +20,7 @@ from hlingest.bus.layout import (
     subject_of,
     trade_cursor,
 )
-from hlingest.bus.stream import identity
+from hlingest.bus.stream import identity, last_messages, message_at, stored_coins
 from hlingest.client._connection import ClientError
 from hlingest.client._events import GapError, Trade, trade_of
 from hlingest.client._nats.reading import consume
@@ -32,6 +32,7 @@ from hlingest.v1 import orderbook_pb2 as pb
 _CLOCKS_APART_S = 600
 _PATIENCE_S = 10  # for a publisher that has all the coins
 _DROPPED = "the stream has dropped trades that were not read yet"
+_ANY_OTHER = ""  # a coin that only a publisher of all coins has
 _MAX_HELD = 100_000
 _FAR_BLOCKS = 1000  # no publisher has stored a trade that far beyond its mark
 
@@ -47,7 +48,7 @@ class Trades:
         except ValueError:
             text = printable(after or "", 80)
             raise ClientError(f"'{text}' is not the cursor of a trade") from None
-        self._after_id = MessageId.at(self._after) if self._after else MessageId(0)
+        self._passed_id = MessageId.at(self._after) if self._after else MessageId(0)
         self._begin = self._read_to = -1
         self._last: dict[str, tuple[MessageId, int]] = {}  # by subject, with the sequence
         self._held: list[tuple[MessageId, str, bytes]] = []  # a heap
@@ -55,24 +56,30 @@ class Trades:
         self._coins = set(coins)  # if none was named, those seen so far
         self._uncovered_since: float | None = None
         self._stream = ""
+        self._lost_after: int | None = None  # the last sequence that a broker's loss has left
 
     async def starts(self, client: Client, info: StreamInfo) -> dict[str, int]:
         if self._read_to < 0:
+            if not self._after and len(self._subjects) != 1:
+                self._passed_id = await self._newest_id(client, info.state.last_seq)
             self._begin = self._read_to = (
                 await self._before(client, info) if self._after else info.state.last_seq
             )
             self._stream = identity(info)
-        elif self._stream != identity(info) or self._read_to > info.state.last_seq:
+        elif self._stream != identity(info):
             raise ClientError("the stream has been made anew, and trades may be missing")
         elif self._read_to + 1 < info.state.first_seq:
             raise ClientError(_DROPPED)
+        elif self._lost_after is not None:
+            await self._require_surviving_report(client, self._lost_after)
+            self._lost_after = None
         return {self._asked: self._read_to + 1}
 
     def on_message(self, message: Msg, sequence: int) -> Iterator[Trade]:
         self._read_to, subject, headers = sequence, message.subject, message.headers or {}
         if not self._subjects or subject in self._subjects:
             message_id = MessageId.of_header(headers[ID])
-            last, last_sequence = self._last.get(subject, (self._after_id, self._begin))
+            last, last_sequence = self._last.get(subject) or (self._passed_id, self._begin)
             if int(headers[PREVIOUS]) > last_sequence:
                 raise ClientError(_DROPPED)
             if subject not in self._last:
@@ -90,22 +97,43 @@ class Trades:
 
     def on_marks(self, alive: list[pb.PublisherMark]) -> Iterator[Trade]:
         if not self._subjects:
-            self._coins.update(*(each.coins for each in alive))
+            self._coins.update(*(each.coins or [_ANY_OTHER] for each in alive))
         covering = [each for each in alive if _covers(each, self._coins)]
-        self._note_cover(bool(covering or not alive))
+        self._note_cover(not alive or not all(each.without_fills for each in covering))
         self._marked = [(each.trades_sequence, each.cursor) for each in covering if each.cursor]
         return self._release_marked()
 
     def on_disconnect(self) -> Iterator[Trade]:
         return iter(())
 
+    def rewind(self, sequence: int, *, is_loss: bool) -> None:
+        # Publishers store lost trades again, and those that were read are known by their id.
+        self._begin, self._read_to = min(self._begin, sequence), min(self._read_to, sequence)
+        self._last = {
+            subject: (id_, min(at, sequence)) for subject, (id_, at) in self._last.items()
+        }
+        self._marked = []
+        if is_loss:
+            self._lost_after = sequence
+
+    async def _require_surviving_report(self, client: Client, lost_after: int) -> None:
+        """Raises unless a report has survived from which the publishers can go on."""
+        from_start = ConsumerConfig(deliver_policy=DeliverPolicy.ALL)
+        oldest = await _first_cursor(client, from_start, self._coins)
+        if oldest is None or oldest[1] > lost_after:
+            raise ClientError(
+                "the broker has lost the stream's messages, and trades may be missing"
+            )
+
     def _note_cover(self, is_covered: bool) -> None:
         """Publishers of different coins go at their own paces, so no cursor holds for both."""
         now = time.monotonic()
         self._uncovered_since = None if is_covered else self._uncovered_since or now
         if now - (self._uncovered_since or now) > _PATIENCE_S:
-            coins = printable(", ".join(sorted(self._coins)), 200) or "any coin"
-            raise ClientError(f"no one publisher stores the trades of {coins}; see its --coin")
+            is_all = _ANY_OTHER in self._coins or not self._coins
+            coins = "all coins" if is_all else printable(", ".join(sorted(self._coins)), 200)
+            advice = "see its --coin, its daemon's allowed_coins and its node's --write-fills"
+            raise ClientError(f"no one publisher stores the trades of {coins}; {advice}")
 
     def _release_marked(self) -> Iterator[Trade]:
         for sequence, cursor in self._marked if self._held else ():
@@ -119,10 +147,29 @@ class Trades:
             first = self._held[0][0]
             if end and first > end and not first.part and len(self._held) < _MAX_HELD:
                 return
-            response = pb.SubscribeTradesResponse.FromString(heapq.heappop(self._held)[2])
+            self._passed_id, _, body = heapq.heappop(self._held)
+            response = pb.SubscribeTradesResponse.FromString(body)
             if response.gaps:
                 raise GapError(response.gaps[0])
             yield from map(trade_of, response.trades)
+
+    async def _newest_id(self, client: Client, sequence: int) -> MessageId:
+        """Returns the highest id of the wanted trades up to a sequence.
+
+        While a publisher catches up, one coin's trades can be stored far ahead of another's.
+        """
+        stream = client.jetstream(timeout=TIMEOUT_S)
+        subjects = sorted(self._subjects) or [
+            subject_of("trades", coin) for coin in await stored_coins(stream, "trades")
+        ]
+        newest = MessageId(0)
+        for message in await last_messages(stream, subjects):
+            while message and (message.seq or 0) > sequence:
+                previous = int((message.headers or {})[PREVIOUS])
+                message = await message_at(stream, previous) if previous else None
+            if message:
+                newest = max(newest, MessageId.of_header((message.headers or {})[ID]))
+        return newest
 
     async def _before(self, client: Client, info: StreamInfo) -> int:
         """A sequence before the first trade after the cursor."""

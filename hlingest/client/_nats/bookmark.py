@@ -1,0 +1,60 @@
+"""Finds out how much of what a consumer has seen is still in the stream.
+
+JetStream acknowledges a message before it is on the disk. A broker that loses power comes back
+without its last messages, and gives their sequences to new ones. Those have later times.
+"""
+
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+from nats.js import JetStreamContext
+from nats.js.api import StreamInfo
+
+from hlingest.bus.stream import identity, message_at
+
+_ROUNDING = timedelta(microseconds=5)  # a delivered message's time has passed through a float
+
+
+class Survived(NamedTuple):
+    sequence: int  # up to here, the stream is the one that was seen
+    is_loss: bool
+
+
+class Bookmark:
+    """The newest message that a consumer has seen."""
+
+    def __init__(self) -> None:
+        self._stream = ""
+        self._sequence = 0
+        self._time: datetime | None = None
+
+    def move_to(self, sequence: int, time: datetime) -> None:
+        if sequence > self._sequence:
+            self._sequence, self._time = sequence, time
+
+    async def check(self, stream: JetStreamContext, info: StreamInfo) -> Survived | None:
+        """Compares a stream with what was seen of it. Returns None if it is seen the first time."""
+        dropped_to = max(info.state.first_seq - 1, 0)
+        if self._stream != identity(info):
+            last = await message_at(stream, info.state.last_seq) if info.state.messages else None
+            self._stream, self._sequence = identity(info), info.state.last_seq
+            self._time = last.time if last else None
+            return None
+        if self._sequence <= dropped_to:
+            return Survived(dropped_to, is_loss=False)
+        if await self._is_old(stream, self._sequence):
+            return Survived(self._sequence, is_loss=False)
+        low, high = dropped_to, min(self._sequence, info.state.last_seq + 1)
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (middle, high) if await self._is_old(stream, middle) else (low, middle)
+        survivor = await message_at(stream, low) if low else None
+        self._sequence, self._time = low, survivor.time if survivor else None
+        return Survived(low, is_loss=True)
+
+    async def _is_old(self, stream: JetStreamContext, sequence: int) -> bool:
+        """Returns whether a message was stored no later than the newest that was seen."""
+        message = await message_at(stream, sequence)
+        if not (message and message.time and self._time):
+            return False
+        return message.time <= self._time + _ROUNDING

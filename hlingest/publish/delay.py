@@ -1,0 +1,35 @@
+"""Measures how long after its daemon a publisher has stored a block."""
+
+import math
+import time
+from bisect import bisect_left
+from collections import deque
+
+from hlingest.node.times import NS_PER_S
+
+_QUIET_S = 0.5  # without a response for this long, none is waiting to be read
+_MAX_BLOCKS = 10_000
+
+
+class Delay:
+    def __init__(self) -> None:
+        # Each height, and when the daemon had it.
+        self._blocks: deque[tuple[int, float]] = deque(maxlen=_MAX_BLOCKS)
+        self._read_at = self._reading_s = 0.0
+        self._least_age_s = math.inf  # stands for the difference between the two hosts' clocks
+
+    def note_read(self, height: int, receive_ns: int) -> None:
+        """Notes that a block has just been read, which the daemon had at that time of its clock."""
+        age_s = time.time() - receive_ns / NS_PER_S
+        self._least_age_s = min(self._least_age_s, age_s)
+        self._read_at, self._reading_s = time.monotonic(), age_s - self._least_age_s
+        self._blocks.append((height, self._read_at - self._reading_s))
+
+    def seconds(self, lowest_queued: int | None) -> float:
+        """Returns the age of the oldest block that waits, in a queue or to be read."""
+        now, queued_s = time.monotonic(), 0.0
+        if lowest_queued and (place := bisect_left(self._blocks, (lowest_queued,))) < len(
+            self._blocks
+        ):
+            queued_s = now - self._blocks[place][1]
+        return max(queued_s, self._reading_s if now - self._read_at < _QUIET_S else 0)

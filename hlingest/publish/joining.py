@@ -1,0 +1,245 @@
+"""Joins a daemon's book to what the stream has of that coin.
+
+| The stream's last message | What a publisher with an exact book does |
+|---|---|
+| Reaches its book's height | Goes on, and skips what the stream has |
+| Is older, and a peer is storing this coin | Waits until the peer has caught up |
+| Is older, and came from its own daemon | Fetches the changes between from the daemon's history |
+| Is older or broken, or there is none | Locks the coin, and stores a gap and a snapshot |
+
+Where it can go on, the stream may still hold a book that an audit or a resync has corrected since.
+So it also stores a snapshot if its daemon has replaced the book, or if the stream's last snapshot
+is from an epoch that no publisher's daemon has any more.
+"""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+
+from hlingest.bus.layout import STREAM, MessageId
+from hlingest.bus.stream import message_at
+from hlingest.errors import UsageError
+from hlingest.publish.book import REPAIR, WITHHELD, Book, Join, Origin, Part, withheld
+from hlingest.publish.book_writer import BookWriter, LastMessage, Shared, origin_of
+from hlingest.publish.peers import SETTLE_S
+from hlingest.publish.updates import Update
+
+# Gives a coin's parts after a step of the daemon's and up to a sequence, if it still has them.
+FetchMissed = Callable[[str, Origin, int], Awaitable[list[Part] | None]]
+
+_POLL_S = 0.2
+_PATIENCE_S = 10  # with a peer that lags
+_NEAR_BLOCKS = 30  # peers wait for a publisher that is at most this far behind
+_LONGEST_LOCK_S = 3  # without having caught up
+
+
+class JoiningWriter(BookWriter):
+    def __init__(self, coin: str, shared: Shared, fetch_missed: FetchMissed) -> None:
+        super().__init__(coin, shared)
+        self._fetch_missed = fetch_missed
+        self._epoch = 0  # of the last book that it was given
+        self._is_replaced = False  # the daemon has sent a book that may differ from the one before
+        self._owes_snapshot = False
+        self._locked_at = self._next_lock_at = 0.0
+
+    def begin(self, book: Book) -> None:
+        """Goes on with a book that the daemon has sent anew."""
+        self.book, join = book, book.join()
+        self._is_replaced |= self._epoch not in (0, join.origin.epoch)
+        self._epoch = join.origin.epoch
+        self.put(join)
+
+    def withhold(self, update: Update) -> None:
+        """Stops publishing the book, since the daemon's is not exact."""
+        self.book = None
+        self.put(update._replace(changes=b""))
+
+    def look_after(self) -> None:
+        """Does what is due while the book does not change. Call it a few times a second."""
+        if not self.book:
+            return
+        if self.book.snapshot_due_at <= self._shared.complete_to:
+            self.add(self.book.periodic_snapshots(self._shared.complete_to))
+        if self._owes_snapshot and self.stored_to is not None and self._may_lock(self._last):
+            self._owes_snapshot = False  # joining finds that out again
+            self.put(self.book.join())
+        elif self._generation != self._broker.generation and not self._is_busy:
+            self._start_job(self._prepare)
+
+    async def _prepare(self) -> None:
+        peers = self._shared.peers
+        await peers.are_known.wait()
+        while peers.has_lock(self._coin, self.lock_height):
+            if self.queue and not isinstance(self.queue[0], Part):
+                self._unlock()
+            await asyncio.sleep(_POLL_S / 4)
+        first = self.queue[0] if self.queue else None
+        if isinstance(first, Join):
+            await self._join(first)
+        elif isinstance(first, Update):
+            await self._withhold(first)
+        else:
+            await self._look_up_last()
+
+    async def _join(self, join: Join) -> None:
+        """Takes a `Join` off the queue, once there is a way on from it."""
+        self._is_joined, peers = False, self._shared.peers
+        give_up_at = time.monotonic() + _PATIENCE_S
+        while self._is_first(join):
+            await peers.are_known.wait()
+            vouched = peers.vouched_height(self._coin)  # before the look-up, which then holds it
+            last = await self._look_up_anew()
+            if last and last.id.height > join.height and 0 < last.time_ns < join.time_ns:
+                raise UsageError(f"the stream {STREAM} holds another chain's blocks; delete it")
+            missed = await self._missed_since(last, join, vouched)
+            owes_snapshot = last and missed is not None and await self._may_be_wrong(last, join)
+            is_peer_coming = missed is None and vouched and time.monotonic() < give_up_at
+            if not self._is_first(join):
+                return
+            if is_peer_coming or peers.has_lock(self._coin, self.lock_height):
+                self._unlock()
+                await asyncio.sleep(_POLL_S)
+            elif missed is None:
+                await self._repair(last)
+            elif owes_snapshot and self._is_newest(join) and self._may_lock(last):
+                await self._refresh(last, join, missed, is_alone=not vouched)
+            else:
+                self._owes_snapshot = bool(owes_snapshot)
+                self._unlock()
+                self._go_on(join, missed)
+
+    async def _missed_since(
+        self, last: LastMessage | None, join: Join, vouched: int
+    ) -> list[Part] | None:
+        """Returns the parts between the stream's last message and a join, if they can be had."""
+        if last is None:
+            return None
+        if last.is_whole and max(last.id.height, vouched) >= join.height:
+            return []
+        is_in_snapshot = not last.is_whole and bool(last.id.rank)
+        if vouched or is_in_snapshot or last.origin.epoch != join.origin.epoch:
+            return None
+        after = Origin(last.origin.epoch, last.origin.sequence - (not last.is_whole))
+        parts = await self._fetch_missed(self._coin, after, join.origin.sequence)
+        return [*parts[:-1], parts[-1]._replace(bbo=join.bbo)] if parts else parts
+
+    async def _may_be_wrong(self, last: LastMessage, join: Join) -> bool:
+        """Returns whether the stream's book may be one that a daemon has corrected since."""
+        if self._is_replaced:
+            return True
+        snapshot = await self._broker.ask(lambda stream: message_at(stream, last.snapshot_sequence))
+        epochs = {join.origin.epoch, *self._shared.peers.epochs()}
+        return snapshot is None or origin_of(snapshot).epoch not in epochs
+
+    def _go_on(self, join: Join, missed: list[Part]) -> None:
+        self.queue.popleft()
+        self.queue.extendleft(reversed(missed))
+        self._shared.queued_bytes += sum(len(part.update) for part in missed)
+        self._is_joined, self._unchanged_to = True, join.height
+        self._shared.report_soon()
+
+    async def _repair(self, last: LastMessage | None) -> None:
+        """Gets a step nearer to storing a gap and a snapshot."""
+        if not (self.book and self._has_reached(last)):  # the daemon is away, or behind the stream
+            self._unlock()
+            if not self._drop_to_next_start():
+                await asyncio.sleep(_POLL_S)
+        elif not self.lock_height:
+            await self._lock(self._height)
+        else:
+            self._clear_queue()
+            self._add_snapshot(last, after_gap=True)
+
+    async def _refresh(
+        self, last: LastMessage | None, join: Join, missed: list[Part], *, is_alone: bool
+    ) -> None:
+        """Gets a step nearer to storing a snapshot of a book whose changes are all there."""
+        if not self.lock_height:
+            await self._lock(self._height)
+        elif not self._has_reached(last):
+            if time.monotonic() - self._locked_at > _LONGEST_LOCK_S:
+                self._next_lock_at = time.monotonic() + _PATIENCE_S
+            await asyncio.sleep(_POLL_S / 4)
+        else:
+            self._go_on(join, missed)
+            self._is_joined = False  # until consumers have the snapshot
+            # Clients before 0.3.0 can miss a correction unless it follows from nothing.
+            self._add_snapshot(last, after_gap=is_alone and self._is_replaced)
+
+    def _add_snapshot(self, last: LastMessage | None, *, after_gap: bool) -> None:
+        assert self.book
+        first_id = MessageId(self._height, REPAIR)
+        if last and last.id >= first_id:
+            first_id = first_id._replace(rank=last.id.rank + 1)
+        self._is_replaced, self._owes_snapshot = False, False
+        self.add(self.book.snapshot(first_id, after_gap=after_gap))
+
+    async def _withhold(self, update: Update) -> None:
+        """Gets a step nearer to storing an empty book, unless a peer has an exact one."""
+        peers, was_joined, self._is_joined = self._shared.peers, self._is_joined, False
+        if was_joined and len(peers):  # one that has just joined may not have said so yet
+            await asyncio.sleep(2 * SETTLE_S)
+            return
+        if len(self.queue) == 1 and peers.vouched_height(self._coin):
+            self._unlock()
+            await asyncio.sleep(2 * _POLL_S)
+            return
+        last = await self._look_up_anew()
+        if not self._is_first(update) or peers.has_lock(self._coin, self.lock_height):
+            return
+        if len(self.queue) > 1 or (last and last.id.rank == WITHHELD):
+            self._unlock()
+            self.queue.popleft()
+        elif not self.lock_height:
+            await self._lock(update.height)
+        else:
+            after_last = last.id.height + (last.id.rank > WITHHELD) if last else 0
+            self.queue.popleft()
+            self.add(withheld(update, max(update.height, after_last)))
+
+    async def _lock(self, height: int) -> None:
+        """Gets a step nearer to holding the coin's lock. The stream may change between steps."""
+        if not self._has_lock_place:
+            await self._shared.lock_places.acquire()
+            self._has_lock_place = True
+            return
+        self.lock_height, self._locked_at = max(height, 1), time.monotonic()
+        self._shared.report_soon()
+        await asyncio.sleep(SETTLE_S)
+
+    async def _look_up_anew(self) -> LastMessage | None:
+        self.forget_last()
+        await self._look_up_last()
+        return self._last
+
+    @property
+    def _height(self) -> int:
+        """The height up to which the book in the mirror is known to hold."""
+        return max(self.book.height, self._shared.complete_to) if self.book else 0
+
+    def _has_reached(self, last: LastMessage | None) -> bool:
+        return last is None or last.id.height <= self._height
+
+    def _may_lock(self, last: LastMessage | None) -> bool:
+        """Returns whether peers would have to wait only briefly for this publisher to catch up."""
+        furthest = max(last.id.height if last else 0, self._shared.peers.vouched_height(self._coin))
+        return furthest - self._height <= _NEAR_BLOCKS and time.monotonic() > self._next_lock_at
+
+    def _is_first(self, item: Join | Update) -> bool:
+        return bool(self.queue) and self.queue[0] is item
+
+    def _is_newest(self, join: Join) -> bool:
+        """Returns whether the queue leads from a join to the book in the mirror without a break."""
+        return bool(self.book) and all(
+            each is join or isinstance(each, Part) for each in self.queue
+        )
+
+    def _drop_to_next_start(self) -> bool:
+        """Drops the first join and its parts, if anything else follows them."""
+        if all(isinstance(each, Part) for each in list(self.queue)[1:]):
+            return False
+        self.queue.popleft()
+        while isinstance(first := self.queue[0], Part):
+            self._shared.queued_bytes -= len(first.update)
+            self.queue.popleft()
+        return True

@@ -1,0 +1,151 @@
+"""Sends the messages of one turn of the event loop in one write, and reads their answers in bulk.
+
+The NATS library spends more on one message and its answer than a publisher has for it in all. So
+this writes to the library's connection itself, and picks the plain acknowledgements out of what
+comes back before the library's parser gets the rest.
+"""
+
+import asyncio
+import re
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import orjson
+from nats.aio.client import Client
+from nats.aio.msg import Msg
+from nats.js.errors import APIError
+
+from hlingest.bus.errors import OVERTAKEN, PASSING
+
+# Gets the message's sequence, or its twin's, and whether it is that; 0 if it may not be stored.
+OnStored = Callable[[int, bool], None]
+
+_RESEND_S = 0.01
+_ACK = (
+    rb"MSG %b\.(\d+) \d+ \d+\r\n"
+    rb'\{"stream":"\w+", ?"seq":([1-9]\d*)(, ?"duplicate": ?true)?\}\r\n'
+)
+
+
+class Outbox:
+    """Belongs to one connection. `on_error` gets each answer that ends its use."""
+
+    def __init__(
+        self,
+        client: Client,
+        counts: Counter[tuple[str, str]],
+        on_error: Callable[[APIError], None],
+    ) -> None:
+        self._client, self._counts, self._on_error = client, counts, on_error
+        self._loop = asyncio.get_running_loop()
+        self._inbox = client.new_inbox().encode()
+        self._number = 0  # of the last message, with which its reply subject ends
+        self._unsent: list[bytes] = []
+        self._unanswered: dict[int, tuple[bytes, str, OnStored]] = {}  # by number
+        self._is_closed = False
+
+    async def open(self) -> None:
+        client: Any = self._client
+        await client.subscribe(f"{self._inbox.decode()}.*", cb=self._on_other_answer)
+        await client.flush()  # our writes would overtake the subscription
+        client._ps = _AckFilter(client._ps, self._inbox, self._settle)
+
+    @property
+    def oldest_unanswered(self) -> int | None:
+        """The number of the message that has waited longest."""
+        return next(iter(self._unanswered), None)
+
+    def send(
+        self, kind: str, subject: bytes, headers: bytes, body: bytes, on_stored: OnStored
+    ) -> None:
+        """Has a message stored. Each of its headers ends with CRLF, and `kind` is for counting."""
+        self._number += 1
+        head_size = len(headers) + len(b"NATS/1.0\r\n\r\n")
+        command = b"HPUB %b %b.%d %d %d\r\nNATS/1.0\r\n%b\r\n%b\r\n" % (
+            *(subject, self._inbox, self._number),
+            *(head_size, head_size + len(body), headers, body),
+        )
+        self._unanswered[self._number] = (command, kind, on_stored)
+        self._write_soon(command)
+
+    def close(self) -> None:
+        """Tells all who wait that their message may or may not have been stored."""
+        self._is_closed = True
+        unanswered, self._unanswered = self._unanswered, {}
+        for _, _, on_stored in unanswered.values():
+            on_stored(0, False)
+
+    def _write_soon(self, command: bytes) -> None:
+        if not self._unsent:
+            self._loop.call_soon(self._write)
+        self._unsent.append(command)
+
+    def _write(self) -> None:
+        commands, self._unsent = self._unsent, []
+        client: Any = self._client
+        if client.is_connected and not self._is_closed:
+            client._transport.write(b"".join(commands))
+
+    def _settle(self, number: int, sequence: int, is_duplicate: bool) -> None:
+        if waiting := self._unanswered.pop(number, None):
+            _, kind, on_stored = waiting
+            self._counts[kind, "duplicate" if is_duplicate else "stored"] += 1
+            on_stored(sequence, is_duplicate)
+
+    async def _on_other_answer(self, message: Msg) -> None:
+        number = int(message.subject.rpartition(".")[2])
+        if number not in self._unanswered:
+            return
+        answer = orjson.loads(message.data or b"{}")  # without a body, nobody has taken it
+        error, is_duplicate = answer.get("error", {}), bool(answer.get("duplicate"))
+        if answer.get("seq") and not error:
+            self._settle(number, answer["seq"], is_duplicate)
+        # Before there was a code for it, a twin that is being stored was a duplicate of sequence 0.
+        elif error.get("err_code") in PASSING or (is_duplicate and not error):
+            self._loop.call_later(_RESEND_S, self._write_soon, self._unanswered[number][0])
+        elif error.get("err_code") in OVERTAKEN:
+            _, _, on_stored = self._unanswered.pop(number)
+            on_stored(0, False)
+        else:
+            self._on_error(
+                APIError(err_code=error.get("err_code"), description=error.get("description"))
+            )
+
+
+class _AckFilter:
+    """Stands before the library's parser, and gives it whole commands other than plain acks."""
+
+    def __init__(self, parser: Any, inbox: bytes, settle: Callable[[int, int, bool], None]) -> None:  # noqa: ANN401
+        self._parser, self._settle = parser, settle
+        self._ack = re.compile(_ACK % re.escape(inbox))
+        # Nothing but the answer to our flush can have come, so this begins at a command.
+        self._rest = bytes(parser.buf)
+        parser.reset()
+
+    def reset(self) -> None:
+        self._rest = b""
+        self._parser.reset()
+
+    async def parse(self, data: bytes) -> None:
+        data, start = self._rest + data, 0
+        while True:
+            while ack := self._ack.match(data, start):
+                number, sequence, duplicate = ack.groups()
+                self._settle(int(number), int(sequence), duplicate is not None)
+                start = ack.end()
+            if (end := _end_of_command(data, start)) is None:
+                break
+            await self._parser.parse(data[start:end])
+            start = end
+        self._rest = data[start:]
+
+
+def _end_of_command(data: bytes, start: int) -> int | None:
+    """Returns where a server's command ends, with its payload, or None if some is yet to come."""
+    if (line_end := data.find(b"\r\n", start)) < 0:
+        return None
+    end = line_end + 2
+    if data.startswith((b"MSG ", b"HMSG "), start):
+        end += int(data[start:line_end].rpartition(b" ")[2]) + 2
+    return end if end <= len(data) else None

@@ -1,0 +1,70 @@
+"""Stores one coin's trades, each with the sequence of the one before."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+from nats.js.api import RawStreamMsg
+
+from hlingest.bus.layout import EXPECTED, ID, PREVIOUS, STORED, MessageId
+from hlingest.node.cursor import Cursor
+from hlingest.publish.broker import Broker
+from hlingest.publish.subject_writer import Jobs, SubjectWriter
+
+
+class TradeMessage(NamedTuple):
+    """A trade, or a gap."""
+
+    id: MessageId
+    body: bytes
+    on_stored: Callable[[int], None]  # gets a sequence at or before which it is
+
+
+class Progress(Protocol):
+    """How far the trades of all the publisher's coins are in the stream."""
+
+    coins: frozenset[str]
+    stored_to: Cursor
+    cursor: str  # the same as text
+
+
+class TradeWriter(SubjectWriter[TradeMessage]):
+    def __init__(self, broker: Broker, jobs: Jobs, coin: str, progress: Progress) -> None:
+        super().__init__(broker, jobs, "trades", coin)
+        self._progress = progress
+        self._last_id, self._last_sequence = MessageId(0), 0
+
+    def _step(self) -> bool:
+        message_id, body, _ = self.queue[0]
+        is_gap = bool(message_id.part)
+        if is_gap and self._last_id.height == message_id.height:  # a peer got further
+            message_id = max(message_id, self._last_id._replace(part=1))
+        if message_id <= max(self._last_id, MessageId.at(self._progress.stored_to)):
+            self._count_skipped()
+            self.queue.popleft().on_stored(self._last_sequence)
+        else:
+            self._send(message_id, body)
+        return True
+
+    def _send(self, message_id: MessageId, body: bytes) -> None:
+        def on_stored(sequence: int, is_duplicate: bool) -> None:
+            if sequence:
+                self._last_id, self._last_sequence = message_id, sequence
+                self._note_stored(is_duplicate=is_duplicate)
+                self.queue.popleft().on_stored(sequence)
+            else:
+                self.forget_last()
+            self._is_busy = False
+            self._advance()
+
+        headers = f"{ID}: {message_id.header_on(self._subject)}\r\n"
+        headers += f"{PREVIOUS}: {self._last_sequence}\r\n"
+        if message_id.part:  # a peer may be storing a gap too, under another id
+            headers += f"{EXPECTED}: {self._last_sequence}\r\n"
+        if not self._progress.coins:
+            headers += f"{STORED}: {self._progress.cursor}\r\n"
+        self._begin_sending()
+        self._broker.outbox.send("trades", self._encoded_subject, headers.encode(), body, on_stored)
+
+    def _on_last(self, message: RawStreamMsg | None) -> None:
+        self._last_id = self._id_of(message) if message else MessageId(0)
+        self._last_sequence = message.seq or 0 if message else 0

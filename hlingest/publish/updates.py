@@ -1,0 +1,57 @@
+"""Takes a daemon's response apart into its books' updates, whose changes stay encoded."""
+
+from typing import NamedTuple
+
+from hlingest.native import compiled
+from hlingest.v1 import orderbook_pb2 as pb
+
+
+class Update(NamedTuple):
+    """A `BookUpdate`. On the stream it is `head + changes`, with the flags that it needs there."""
+
+    coin: str
+    height: int
+    sequence: int  # the daemon's
+    quality: int
+    time_ns: int
+    receive_ns: int
+    is_reset: bool
+    has_more: bool
+    head: bytes  # the fields that every daemon gives alike, with the height for a sequence
+    changes: bytes
+    change_count: int
+
+
+def read_response(response: bytes) -> tuple[pb.SubscribeDeltasResponse, list[Update]]:
+    """Returns a response's other fields, and its updates."""
+    if not compiled:
+        return read_response_in_python(response)
+    rest, updates = compiled.split_updates(response, Update)
+    return pb.SubscribeDeltasResponse.FromString(rest), updates
+
+
+def read_response_in_python(response: bytes) -> tuple[pb.SubscribeDeltasResponse, list[Update]]:
+    message = pb.SubscribeDeltasResponse.FromString(response)
+    updates = list(map(_taken_apart, message.updates))
+    message.ClearField("updates")
+    return message, updates
+
+
+def _taken_apart(update: pb.BookUpdate) -> Update:
+    head = pb.BookUpdate()
+    head.CopyFrom(update)
+    head.sequence, head.receive_time_ns, head.reset, head.more = update.height, 0, False, False
+    head.ClearField("changes")
+    return Update(
+        coin=update.coin,
+        height=update.height,
+        sequence=update.sequence,
+        quality=update.quality,
+        time_ns=update.block_time_ns,
+        receive_ns=update.receive_time_ns,
+        is_reset=update.reset,
+        has_more=update.more,
+        head=head.SerializeToString(),
+        changes=pb.BookUpdate(changes=update.changes).SerializeToString(),
+        change_count=len(update.changes),
+    )
