@@ -119,6 +119,10 @@ class EventStore:
         grace_s = _SETTLING_S if self.logs[stream].head else self._health.stale_after_s
         return time.monotonic() - self._in_step_at[stream] > grace_s
 
+    def far_behind(self) -> list[Stream]:
+        """Returns the streams that an answer cannot count on just now, stalled yet or not."""
+        return list(filter(self._is_far_behind, SIDE_STREAMS))
+
     def stalled(self) -> list[Stream]:
         return [stream for stream in SIDE_STREAMS if self.is_stalled(stream)]
 
@@ -155,7 +159,7 @@ class EventStore:
 
         The present is the given time, or by default as far as the fills' log is known.
         """
-        stalled, is_stale = list(filter(self._is_far_behind, SIDE_STREAMS)), self._health.stale
+        stalled, is_stale = self.far_behind(), self._health.stale
         if Stream.FILLS in stalled:
             present_ms = self._present_ns // NS_PER_MS
         present_ms = present_ms or self.logs[Stream.FILLS].known_to_ns // NS_PER_MS

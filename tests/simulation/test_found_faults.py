@@ -568,6 +568,18 @@ PROGRAMS = {
         seed=11162,
         thread_s=0.03,
     ),
+    "TWAP statuses are lost just before a halt of the chain": Program(
+        [{"layout": BY_BLOCK}],
+        [
+            HOUR,
+            step("blocks", count=6, is_ragged=True),
+            HOUR,
+            step("stall", at=0, stream=TWAPS, count=14, loses=True),
+            HOUR,
+            step("ask", at=0, kind="running_twaps", subject=4, back=0, length=None),
+        ],
+        seed=5324,
+    ),
     "a chain has fills in only one block": Program(
         [{"layout": STREAMING, "books": "node"}],
         [
