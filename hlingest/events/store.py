@@ -121,7 +121,11 @@ class EventStore:
 
     def far_behind(self) -> list[Stream]:
         """Returns the streams that an answer cannot count on just now, stalled yet or not."""
-        return list(filter(self._is_far_behind, SIDE_STREAMS))
+        return [
+            each
+            for each in SIDE_STREAMS
+            if not self.logs[each].is_live or self._is_far_behind(each)
+        ]
 
     def stalled(self) -> list[Stream]:
         return [stream for stream in SIDE_STREAMS if self.is_stalled(stream)]
