@@ -92,6 +92,15 @@ async def close(client: Client) -> None:
         await asyncio.wait_for(client.close(), 1)
 
 
+def raise_if_cancelled() -> None:
+    """Raises a cancellation that was swallowed, as it is when it comes together with an answer.
+
+    The NATS library waits with `asyncio.wait_for`, which does that before Python 3.12.
+    """
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError
+
+
 def _checked(url: str) -> str:
     with contextlib.suppress(ValueError):
         parts = urlsplit(url)

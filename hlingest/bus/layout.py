@@ -30,6 +30,15 @@ class MessageId(NamedTuple):
     rank: int = 0  # of a trade, its index in the block
     part: int = 0  # among trades, 1 for a gap
 
+    @property
+    def is_gap(self) -> bool:
+        """Whether it is the id of a gap, on a subject of trades."""
+        return bool(self.part)
+
+    def of_gap(self) -> "MessageId":
+        """Returns the id of a gap that directly follows this trade."""
+        return self._replace(part=1)
+
     def header_on(self, subject: str) -> str:
         """Returns the value of the `ID` header, by which JetStream drops duplicates."""
         return f"{subject}:{self.height}.{self.rank}.{self.part}"

@@ -1,15 +1,18 @@
 """Questions to the stream that publishers and consumers both ask."""
 
 import asyncio
-from collections.abc import Awaitable
+import contextlib
+from collections.abc import Awaitable, Iterator
 
+from google.protobuf.message import DecodeError
 from nats.js import JetStreamContext
 from nats.js.api import RawStreamMsg, StreamInfo
 from nats.js.errors import NotFoundError
 
 from hlingest.bus.connection import RefusedError
 from hlingest.bus.errors import NO_STREAM
-from hlingest.bus.layout import MARKS, STREAM, VERSION, coin_of, version_in
+from hlingest.bus.layout import MARKS, STREAM, VERSION, coin_of, trade_cursor, version_in
+from hlingest.errors import InputError, printable
 from hlingest.v1 import orderbook_pb2 as pb
 
 _AT_ONCE = 32
@@ -48,8 +51,25 @@ async def stored_coins(stream: JetStreamContext, kind: str) -> list[str]:
 async def last_reports(stream: JetStreamContext) -> list[pb.PublisherMark]:
     """Returns the last progress report for each set of coins that has been published."""
     scopes = await stored_coins(stream, "marks")
-    messages = await last_messages(stream, [f"{MARKS}.{scope}" for scope in scopes])
-    return [pb.PublisherMark.FromString(each.data or b"") for each in messages if each]
+    reports = []
+    for message in filter(
+        None, await last_messages(stream, [f"{MARKS}.{each}" for each in scopes])
+    ):
+        with expecting_ours(message):
+            reports.append(report := pb.PublisherMark.FromString(message.data or b""))
+            if report.cursor:
+                trade_cursor(report.cursor)
+    return reports
+
+
+@contextlib.contextmanager
+def expecting_ours(message: RawStreamMsg) -> Iterator[None]:
+    """Turns a failure to read a stored message into an `InputError` that names it."""
+    try:
+        yield
+    except (KeyError, ValueError, TypeError, DecodeError):
+        place = f"message {message.seq} on {printable(message.subject or '')}"
+        raise InputError(f"{place} is not hlingest's; delete it from the stream") from None
 
 
 def identity(info: StreamInfo) -> str:

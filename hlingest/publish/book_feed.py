@@ -85,21 +85,23 @@ class BookFeed:
         """Returns the books' part of a progress report, which may be a moment old."""
         is_old = time.monotonic() - self._surveyed_at > _SURVEY_S
         if is_old or self._surveyed_generation != self._shared.broker.generation:
+            for writer in self._writers.values():
+                writer.look_after()
             self._surveyed_generation = self._shared.broker.generation
             self._survey, self._surveyed_at = self.survey(), time.monotonic()
         return self._survey
 
     def survey(self) -> pb.PublisherMark:
-        """Looks after each book, and returns how far they are stored."""
+        """Returns how far the books are stored."""
         report = pb.PublisherMark(epoch=self._epoch)
         height, queued_heights = self._shared.complete_to, []
         for coin, writer in self._writers.items():
-            writer.look_after()
             if (stored_to := writer.stored_to) is None:
                 report.lacking.append(coin)
             elif writer.queue:
-                queued_heights.append(stored_to + 1)
                 height = min(height, stored_to)
+            if writer.queue and (queued := writer.lowest_queued):
+                queued_heights.append(queued)
             if writer.lock_height:
                 report.claims[coin] = writer.lock_height
         self._note_delay(self._delay.seconds(min(queued_heights, default=None)))
@@ -114,7 +116,7 @@ class BookFeed:
         for coin in filter(self._writer_of, sorted(coins)):  # each is lacking until it has come
             resume.sequences[coin] = 0  # or the daemon would leave out a book that has been emptied
         request = pb.SubscribeDeltasRequest(coins=sorted(self._coins), resume=resume)
-        self._delay = Delay()
+        self._delay.forget_blocks()
         async with contextlib.aclosing(
             self._source.subscribe("SubscribeDeltas", request)
         ) as responses:
@@ -125,6 +127,8 @@ class BookFeed:
         """Finds out that the daemon is stale, if its heartbeats are too far apart to say so."""
         while True:
             await asyncio.sleep(_SILENT_S / 2)
+            if not self._shared.broker.is_up.is_set():
+                self.survey()  # no report is made, and the log is to tell of the delay
             if self._epoch and time.monotonic() - (heard_at := self._heard_at) > _SILENT_S:
                 is_stale = await self._source.is_stale()
                 if heard_at == self._heard_at:
@@ -194,6 +198,8 @@ class BookFeed:
         self._report_soon()
 
     def _note_delay(self, behind_s: float) -> None:
+        if not self._shared.broker.is_up.is_set():  # queues may be shed, but nothing is stored
+            behind_s = max(behind_s, self.behind_s)
         self.behind_s, was_behind = behind_s, self._is_behind
         self._is_behind = behind_s > (_BEHIND_S / 2 if was_behind else _BEHIND_S)
         if self._is_behind and not was_behind:

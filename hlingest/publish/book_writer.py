@@ -12,8 +12,10 @@ from typing import NamedTuple
 from nats.js.api import RawStreamMsg
 
 from hlingest.bus.layout import ID, ORIGIN, SNAPSHOT, MessageId, subject_of
+from hlingest.bus.stream import expecting_ours
 from hlingest.publish.book import CHANGES, WITHHELD, Book, Join, Origin, Part
 from hlingest.publish.broker import Broker
+from hlingest.publish.outbox import OnStored
 from hlingest.publish.peers import Peers
 from hlingest.publish.subject_writer import Jobs, SubjectWriter
 from hlingest.publish.updates import Update
@@ -75,6 +77,12 @@ class BookWriter(SubjectWriter[Part | Join | Update]):
             return self._shared.complete_to
         return first.id.height - 1 if isinstance(first := self.queue[0], Part) else None
 
+    @property
+    def lowest_queued(self) -> int | None:
+        """The height of the part that is next, unless the writer is finding its way on."""
+        first = self.queue[0] if self.queue and self._is_joined else None
+        return first.id.height if isinstance(first, Part) else None
+
     def add(self, parts: list[Part]) -> None:
         for part in parts:
             self._shared.queued_bytes += len(part.update)
@@ -93,7 +101,9 @@ class BookWriter(SubjectWriter[Part | Join | Update]):
             return False
         if last and part.id <= last.id:
             self._count_skipped()
-            self._finish(part)
+            self._finish(part, is_stored=False)
+            if self._has_failed and part.bbo and part.id == last.id:
+                self._send_bbo_again(part.id, part.bbo)
         elif self._follows(last, part):
             self._send(last, part)
         else:
@@ -110,7 +120,7 @@ class BookWriter(SubjectWriter[Part | Join | Update]):
         return part.since <= last.id.height or part.since <= self._unchanged_to
 
     def _send(self, last: LastMessage | None, part: Part) -> None:
-        height, rank, number = part.id
+        _, rank, number = part.id
         begins_snapshot = rank != CHANGES and not number
         snapshot_sequence = last.snapshot_sequence if last and not begins_snapshot else 0
         if number or not last:
@@ -135,7 +145,7 @@ class BookWriter(SubjectWriter[Part | Join | Update]):
             self._has_failed |= not sequence
             if not self._unanswered:
                 if not self._has_failed:
-                    self._finish(part)
+                    self._finish(part, is_stored=True)
                 self._is_busy = False
                 self._advance()
 
@@ -143,10 +153,23 @@ class BookWriter(SubjectWriter[Part | Join | Update]):
         self._unanswered, self._has_failed, outbox = 1, False, self._broker.outbox
         if part.bbo:
             self._unanswered = 2
-            headers = _ID_HEADER % (self._bbo_subject, height, rank, 0)
-            outbox.send("bbo", self._bbo_subject, headers, part.bbo, on_answer)
+            self._send_bbo(part.id, part.bbo, on_answer)
         headers = _HEADERS % (self._encoded_subject, *part.id, snapshot_sequence, *part.origin)
         outbox.send("deltas", self._encoded_subject, headers, body, on_stored)
+
+    def _send_bbo(self, part_id: MessageId, bbo: bytes, on_stored: OnStored) -> None:
+        headers = _ID_HEADER % (self._bbo_subject, part_id.height, part_id.rank, 0)
+        self._broker.outbox.send("bbo", self._bbo_subject, headers, bbo, on_stored)
+
+    def _send_bbo_again(self, part_id: MessageId, bbo: bytes) -> None:
+        """Sends the best prices of a part that was stored as the connection failed."""
+
+        def on_stored(sequence: int, is_duplicate: bool) -> None:
+            self._is_busy = self._has_failed = False
+            self._advance()
+
+        self._begin_sending()
+        self._send_bbo(part_id, bbo, on_stored)
 
     def _gap(self, last: MessageId, following: MessageId) -> bytes:
         is_withheld = following.rank == WITHHELD
@@ -156,16 +179,16 @@ class BookWriter(SubjectWriter[Part | Join | Update]):
         gap = pb.Gap(first_height=first, last_height=following.height, cause=cause)
         return pb.SubscribeDeltasResponse(gaps=[gap]).SerializeToString()
 
-    def _finish(self, part: Part) -> None:
+    def _finish(self, part: Part, *, is_stored: bool) -> None:
         """Takes a part off the queue, unless the queue has been replaced meanwhile."""
         if self.queue and self.queue[0] is part:
             self._shared.queued_bytes -= len(part.update)
             self.queue.popleft()
             if part.is_last and part.id.rank >= WITHHELD:
-                self._on_own_snapshot(is_exact=part.id.rank != WITHHELD)
+                self._on_own_snapshot(is_exact=part.id.rank != WITHHELD, is_stored=is_stored)
 
-    def _on_own_snapshot(self, *, is_exact: bool) -> None:
-        """Ends the lock under which a snapshot was stored out of turn."""
+    def _on_own_snapshot(self, *, is_exact: bool, is_stored: bool) -> None:
+        """Ends the lock under which a snapshot out of turn was stored, or skipped."""
         self._is_joined = is_exact
         self._unlock()
 
@@ -196,16 +219,18 @@ class BookWriter(SubjectWriter[Part | Join | Update]):
             self._start_over()
 
     def _read_last(self, message: RawStreamMsg) -> LastMessage:
-        message_id, headers = self._id_of(message), message.headers or {}
-        [update] = pb.SubscribeDeltasResponse.FromString(message.data or b"").updates
+        with expecting_ours(message):
+            headers, origin = message.headers or {}, origin_of(message)
+            message_id = MessageId.of_header(headers[ID])
+            [update] = pb.SubscribeDeltasResponse.FromString(message.data or b"").updates
+            snapshot_sequence = int(headers[SNAPSHOT]) or message.seq or 0
         is_whole = not update.more and message_id.rank != WITHHELD
-        snapshot_sequence = int(headers[SNAPSHOT]) or message.seq or 0
-        origin = origin_of(message)
         return LastMessage(message_id, snapshot_sequence, origin, is_whole, update.block_time_ns)
 
 
 def origin_of(message: RawStreamMsg) -> Origin:
-    return Origin(*map(int, (message.headers or {})[ORIGIN].split(":")))
+    with expecting_ours(message):
+        return Origin(*map(int, (message.headers or {})[ORIGIN].split(":")))
 
 
 @lru_cache(maxsize=1024)

@@ -15,7 +15,14 @@ from nats.js.errors import APIError
 
 from hlingest.backoff import Backoff
 from hlingest.bus import layout
-from hlingest.bus.connection import FAILURES, TIMEOUT_S, RefusedError, Servers, close
+from hlingest.bus.connection import (
+    FAILURES,
+    TIMEOUT_S,
+    RefusedError,
+    Servers,
+    close,
+    raise_if_cancelled,
+)
 from hlingest.bus.errors import describe, refuse_if_lasting
 from hlingest.config import PublishSettings
 from hlingest.errors import cause_of
@@ -65,12 +72,14 @@ class Broker:
         while True:
             try:
                 await self._connect()
+                raise_if_cancelled()
                 await self._watch()
             except FAILURES as error:
                 self._failure = error
             finally:
                 self.fail(self._failure)
                 await close(self._client)
+            raise_if_cancelled()
             self._refuse_if_lasting()
             if time.monotonic() - complained_at > _COMPLAIN_S:
                 complained_at, failure = time.monotonic(), self._failure
@@ -106,6 +115,8 @@ class Broker:
                 except FAILURES as error:
                     if client is self._client:
                         self.fail(error)
+                finally:
+                    raise_if_cancelled()
 
     def fail(self, failure: Exception) -> None:
         """Gives up the present connection, if there is one."""
@@ -158,4 +169,6 @@ class Broker:
             raise RefusedError(f"NATS at {self._servers} refuses: {cause}")
 
     async def _pass_report(self, message: Msg) -> None:
-        self._on_report(message.data)
+        # One with an id proposes where the trades begin, and JetStream may have dropped it.
+        if not message.headers:
+            self._on_report(message.data)

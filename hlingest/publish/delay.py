@@ -25,6 +25,9 @@ class Delay:
         self._read_at, self._reading_s = time.monotonic(), age_s - self._least_age_s
         self._blocks.append((height, self._read_at - self._reading_s))
 
+    def forget_blocks(self) -> None:
+        self._blocks.clear()
+
     def seconds(self, lowest_queued: int | None) -> float:
         """Returns the age of the oldest block that waits, in a queue or to be read."""
         now, queued_s = time.monotonic(), 0.0

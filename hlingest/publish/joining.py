@@ -38,6 +38,7 @@ class JoiningWriter(BookWriter):
         super().__init__(coin, shared)
         self._fetch_missed = fetch_missed
         self._epoch = 0  # of the last book that it was given
+        self._snapshot_epoch = 0  # of the last that it has queued out of turn
         self._is_replaced = False  # the daemon has sent a book that may differ from the one before
         self._owes_snapshot = False
         self._locked_at = self._next_lock_at = 0.0
@@ -171,8 +172,14 @@ class JoiningWriter(BookWriter):
         first_id = MessageId(self._height, REPAIR)
         if last and last.id >= first_id:
             first_id = first_id._replace(rank=last.id.rank + 1)
-        self._is_replaced, self._owes_snapshot = False, False
+        self._snapshot_epoch = self._epoch
         self.add(self.book.snapshot(first_id, after_gap=after_gap))
+
+    def _on_own_snapshot(self, *, is_exact: bool, is_stored: bool) -> None:
+        super()._on_own_snapshot(is_exact=is_exact, is_stored=is_stored)
+        if is_exact and is_stored and self._snapshot_epoch == self._epoch:
+            self._is_replaced = False
+        self._owes_snapshot = self._is_replaced
 
     async def _withhold(self, update: Update) -> None:
         """Gets a step nearer to storing an empty book, unless a peer has an exact one."""

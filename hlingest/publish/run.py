@@ -130,6 +130,7 @@ class Publisher:
                 report.MergeFrom(trades.report())
                 sequence = await self._broker.store(subject, report.SerializeToString())
                 if sequence <= last_sequence:
+                    trades.note_unseen_loss()
                     self._broker.fail(ConnectionError("the stream has lost messages"))
                 last_sequence = sequence
                 await asyncio.sleep(_LEAST_REPORT_S)

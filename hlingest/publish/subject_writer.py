@@ -8,9 +8,8 @@ from typing import Generic, TypeVar
 
 from nats.js.api import RawStreamMsg
 
-from hlingest.bus.layout import ID, MessageId, subject_of
+from hlingest.bus.layout import subject_of
 from hlingest.bus.stream import last_message
-from hlingest.errors import InputError
 from hlingest.publish.broker import Broker
 
 T = TypeVar("T")
@@ -112,9 +111,3 @@ class SubjectWriter(Generic[T]):
 
     def _count_skipped(self) -> None:
         self._broker.counts[self._kind, "skipped"] += 1
-
-    def _id_of(self, message: RawStreamMsg) -> MessageId:
-        try:
-            return MessageId.of_header((message.headers or {})[ID])
-        except (KeyError, ValueError, TypeError):
-            raise InputError(f"the last message on {self._subject} is not hlingest's") from None

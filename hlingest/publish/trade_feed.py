@@ -24,7 +24,8 @@ from hlingest.v1 import orderbook_pb2 as pb
 
 log = structlog.get_logger()
 
-_MAX_WAITING = 2000  # responses; beyond that the rest waits in the node's files
+# Beyond this many blocks, the rest waits in the node's files. Clients count on under 1,000.
+_MAX_BLOCKS_AHEAD = 500
 _POLL_S = 0.1
 _OTHER_CHAIN = f"the stream {STREAM} holds another chain's trades; delete it"
 
@@ -63,7 +64,7 @@ class TradeFeed:
         self._writers: dict[str, TradeWriter] = {}
         self._waiting: deque[_Response] = deque()
         self._sequence = 0  # those trades are at or before it
-        self._is_flowing = self._lacks_fills = False
+        self._is_flowing = self._lacks_fills = self._has_unseen_loss = False
 
     async def resume(self) -> None:
         """Takes the cursor from the stream's last reports, even if that means going back."""
@@ -79,11 +80,17 @@ class TradeFeed:
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._jobs.run())
+            if self._has_unseen_loss and self.cursor:
+                await self._tell_of_unseen_loss()
             while True:
                 try:
                     await self._follow()
                 except grpc.RpcError as error:
                     await self._on_failure(error)
+
+    def note_unseen_loss(self) -> None:
+        """Notes that the stream has lost messages while the connection held."""
+        self._has_unseen_loss = True
 
     def report(self) -> pb.PublisherMark:
         """Returns the trades' part of a progress report."""
@@ -96,7 +103,7 @@ class TradeFeed:
         )
 
     async def _follow(self) -> None:
-        await self._drain(0)
+        await self._drain()
         self._catch_up_with_peers()
         request = pb.SubscribeTradesRequest(coins=sorted(self.coins), after=self.cursor)
         async with contextlib.aclosing(
@@ -137,7 +144,12 @@ class TradeFeed:
             body = pb.SubscribeTradesResponse(trades=[trade], cursor=trade.cursor)
             self._put(trade.coin, MessageId(trade.height, trade.index), body, response)
         self._on_stored(response, 0)
-        await self._drain(_MAX_WAITING)
+        height = message.trades[-1].height if message.trades else 0
+        while self._waiting and (
+            height - self.stored_to.height > _MAX_BLOCKS_AHEAD
+            or len(self._waiting) > _MAX_BLOCKS_AHEAD
+        ):
+            await asyncio.sleep(_POLL_S / 5)
 
     async def _begin_flowing(self) -> None:
         """Tells the peers, and lets any gap of theirs be stored before our next trades."""
@@ -191,7 +203,7 @@ class TradeFeed:
 
     async def _on_gap(self, gap: pb.Gap) -> None:
         """Stores a gap on each subject, unless a peer's node has the trades that ours lacks."""
-        await self._drain(0)
+        await self._drain()
         coins = self.coins or await self._known_coins()
         self._is_flowing, end = False, trade_cursor(gap.cursor)
         await self._peers.are_known.wait()
@@ -203,11 +215,22 @@ class TradeFeed:
             self._catch_up_with_peers()
         if not self.stored_to.is_before(end):
             return
+        await self._store_gap(gap, coins)
+
+    async def _tell_of_unseen_loss(self) -> None:
+        """Stores a gap, since later trades may lie after the hole, which thus cannot be filled."""
+        first, last = trade_cursor(self._first_cursor).height, self.stored_to.height
+        cause = "the broker has lost messages"
+        gap = pb.Gap(first_height=first, last_height=last, cause=cause, cursor=self.cursor)
+        await self._store_gap(gap, self.coins or await self._known_coins())
+        self._has_unseen_loss = False
+
+    async def _store_gap(self, gap: pb.Gap, coins: frozenset[str]) -> None:
         log.warning("trades are missing", cause=gap.cause)
         self._count_gap()
         # Before those of the last block's trades that are still to come.
         before = max(MessageId(gap.last_height, BEFORE), MessageId.at(self.stored_to))
-        message_id, response = before._replace(part=1), _Response("", has_trades=True)
+        message_id, response = before.of_gap(), _Response("", has_trades=True)
         self._waiting.append(response)
         for coin in sorted(coins):
             self._put(
@@ -217,7 +240,7 @@ class TradeFeed:
                 response,
             )
         self._on_stored(response, 0)
-        await self._drain(0)
+        await self._drain()
 
     async def _known_coins(self) -> frozenset[str]:
         books: list[str] = await self._broker.ask(partial(stored_coins, kind="deltas"))
@@ -250,8 +273,8 @@ class TradeFeed:
             self._first_cursor = self._first_cursor or cursor
             self._sequence = max(self._sequence, sequence)
 
-    async def _drain(self, most: int) -> None:
-        while len(self._waiting) > most:
+    async def _drain(self) -> None:
+        while self._waiting:
             await asyncio.sleep(_POLL_S / 5)
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 from nats.js.api import RawStreamMsg
 
 from hlingest.bus.layout import EXPECTED, ID, PREVIOUS, STORED, MessageId
+from hlingest.bus.stream import expecting_ours
 from hlingest.node.cursor import Cursor
 from hlingest.publish.broker import Broker
 from hlingest.publish.subject_writer import Jobs, SubjectWriter
@@ -35,9 +36,8 @@ class TradeWriter(SubjectWriter[TradeMessage]):
 
     def _step(self) -> bool:
         message_id, body, _ = self.queue[0]
-        is_gap = bool(message_id.part)
-        if is_gap and self._last_id.height == message_id.height:  # a peer got further
-            message_id = max(message_id, self._last_id._replace(part=1))
+        if message_id.is_gap and self._last_id.height == message_id.height:  # a peer got further
+            message_id = max(message_id, self._last_id.of_gap())
         if message_id <= max(self._last_id, MessageId.at(self._progress.stored_to)):
             self._count_skipped()
             self.queue.popleft().on_stored(self._last_sequence)
@@ -58,7 +58,7 @@ class TradeWriter(SubjectWriter[TradeMessage]):
 
         headers = f"{ID}: {message_id.header_on(self._subject)}\r\n"
         headers += f"{PREVIOUS}: {self._last_sequence}\r\n"
-        if message_id.part:  # a peer may be storing a gap too, under another id
+        if message_id.is_gap:  # a peer may be storing a gap too, under another id
             headers += f"{EXPECTED}: {self._last_sequence}\r\n"
         if not self._progress.coins:
             headers += f"{STORED}: {self._progress.cursor}\r\n"
@@ -66,5 +66,8 @@ class TradeWriter(SubjectWriter[TradeMessage]):
         self._broker.outbox.send("trades", self._encoded_subject, headers.encode(), body, on_stored)
 
     def _on_last(self, message: RawStreamMsg | None) -> None:
-        self._last_id = self._id_of(message) if message else MessageId(0)
-        self._last_sequence = message.seq or 0 if message else 0
+        self._last_id, self._last_sequence = MessageId(0), 0
+        if message:
+            with expecting_ours(message):
+                self._last_id = MessageId.of_header((message.headers or {})[ID])
+            self._last_sequence = message.seq or 0

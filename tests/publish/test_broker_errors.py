@@ -9,7 +9,7 @@ import nats
 import pytest
 
 from hlingest.publish.outbox import Outbox
-from tests.support.bus import ask, check_stream
+from tests.support.bus import ask, check_stream, stored
 from tests.support.events import places, trades_in
 from tests.support.process import hlingest, wait_for
 
@@ -85,7 +85,7 @@ def test_answers_are_told_apart_and_only_a_failure_ends_the_connection(broker):
         "overtaken": [b'{"error":{"code":400,"err_code":10071,"description":""}}'],
         "full": [b'{"error":{"code":503,"err_code":10077,"description":"no room"}}'],
     }
-    stored, errors = {}, []
+    outcomes, errors = {}, []
 
     async def send_each(client):
         async def answer(message):
@@ -102,19 +102,46 @@ def test_answers_are_told_apart_and_only_a_failure_ends_the_connection(broker):
         noise = await client.subscribe("noise")
         await client.flush()
         for name in [*answers, "unheard.of"]:
-            on_stored = lambda *outcome, name=name: stored.update({name: outcome})  # noqa: E731
+            on_stored = lambda *outcome, name=name: outcomes.update({name: outcome})  # noqa: E731
             outbox.send("kind", f"to.{name}".encode(), b"", b"body", on_stored)
         async with asyncio.timeout(30):
-            while len(stored) + len(errors) < 6:
+            while len(outcomes) + len(errors) < 6:
                 await asyncio.sleep(0.01)
         await server.close()
         return noise.pending_msgs
 
     assert ask(broker.url, send_each) == 7
-    assert stored == {
+    assert outcomes == {
         "plain": (7, False),
         "twin": (8, True),
         "domain": (9, False),
         "overtaken": (0, False),
     }
     assert {error.err_code for error in errors} == {10077, None}
+
+
+def test_a_loss_that_breaks_no_connection_is_told_as_a_gap(node, daemon, broker, publish):
+    (publisher := publish(daemon, broker.url)).wait_until_joined()
+    publisher.wait_for_height(height := node.advance(10))
+
+    async def empty(client):
+        stream = client.jetstream()
+        config = (await stream.stream_info("HLINGEST")).config
+        await stream.delete_stream("HLINGEST")
+        await stream.add_stream(config)
+
+    publisher.process.send_signal(signal.SIGSTOP)
+    ask(broker.url, empty)
+    publisher.process.send_signal(signal.SIGCONT)
+    wait_for(lambda: publisher.logs("the broker has lost messages"))
+    [message] = wait_for(lambda: stored(broker.url).get("hlingest.trades.BTC"))
+    assert [gap.last_height for gap in message.gaps] == [height]
+
+
+def test_a_foreign_message_is_named(daemon, broker, publish):
+    (publisher := publish(daemon, broker.url)).wait_until_joined()
+    publisher.kill()
+    ask(broker.url, lambda client: client.jetstream().publish("hlingest.deltas.ETH", b"\xff"))
+    publisher = publish(daemon, broker.url)
+    assert publisher.process.wait(40) == 1
+    assert "on hlingest.deltas.ETH is not hlingest's" in publisher.log_path.read_text()

@@ -45,9 +45,9 @@ def test_one_that_is_behind_says_so_until_it_has_caught_up(node, daemon, broker,
     publisher.wait_for_height(node.advance())
     broker.process.send_signal(signal.SIGSTOP)
     height, written_at = node.advance(20), time.monotonic()
-    assert wait_for(lambda: publisher.logs("behind the daemon") or not publisher.metric("height"))
-    assert publisher.logs("behind the daemon")
+    wait_for(lambda: publisher.logs("behind the daemon") and not publisher.metric("connected"))
     assert 2 <= publisher.metric("behind_seconds") <= time.monotonic() - written_at + 5
+    assert not publisher.logs("caught up with the daemon")
     broker.process.send_signal(signal.SIGCONT)
     publisher.wait_for_height(height)
     consume(broker.url).ends_at(node)

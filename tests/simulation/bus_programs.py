@@ -19,6 +19,9 @@ def draw_bus_program(seed):
     faults, count = draw.sample(_FAULTS, draw.randint(1, 4)), draw.choice((1, 2, 2))
     hosts = [_draw_host(draw) for _ in range(count)]
     steps = [step("blocks", count=2), *(step("start", at=at) for at in range(count))]
+    if seed % 5 == 0:  # so that two publishers propose different starts
+        steps += [step("blocks", count=2), step("stall", at=0, stream=FILLS, count=8, loses=False)]
+        steps.append(step("blocks", count=5))
     steps += [step("publish", at=at) for at in range(count) if not at or draw.random() < 0.7]
     steps += [
         step("blocks", count=draw.choice((3, 25))),

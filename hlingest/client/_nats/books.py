@@ -128,7 +128,7 @@ class Books:
             is_stale = coin.whole_at is None or not is_covered
             # A snapshot is stored a moment before the mark that vouches for it.
             is_premature = is_stale and not coin.is_shown and time.monotonic() < coin.show_by
-            is_premature |= book.height < coin.least_height
+            is_premature |= max(book.height, coin.whole_at or 0) < coin.least_height
             if (coin.has_news or book.stale != is_stale) and not is_premature:
                 book.stale, coin.has_news, coin.is_shown = is_stale, False, True
                 yield book

@@ -145,7 +145,7 @@ class Trades:
         end = MessageId.at(trade_cursor(cursor)) if cursor and self._held else None
         while self._held:
             first = self._held[0][0]
-            if end and first > end and not first.part and len(self._held) < _MAX_HELD:
+            if end and first > end and not first.is_gap and len(self._held) < _MAX_HELD:
                 return
             self._passed_id, _, body = heapq.heappop(self._held)
             response = pb.SubscribeTradesResponse.FromString(body)
