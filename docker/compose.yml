@@ -29,6 +29,7 @@ services:
       HLINGEST_SNAPSHOT_DIR: /var/lib/hlingest/snapshots
       HLINGEST_AUDIT_INTERVAL_S: "3600"
       HLINGEST_MAX_LAG_S: "5"
+      HLINGEST_TWAP_SLICES_IN_FILLS: "false"
       # Open within this project's network. The host publishes them on loopback only.
       HLINGEST_GRPC: 0.0.0.0:50052
       HLINGEST_HTTP: 0.0.0.0:8052

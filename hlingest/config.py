@@ -23,6 +23,7 @@ from hlingest.node.schema import Limits
 
 _PREFIX = "HLINGEST_"
 _MAX_CONFIG_BYTES = 1 << 20
+_ANY_CASE = BeforeValidator(lambda word: word.lower() if isinstance(word, str) else word)
 
 
 class Address(NamedTuple):
@@ -79,7 +80,7 @@ class SnapshotSettings(BaseModel):
 class FollowSettings(BaseModel):
     data_dir: str | None = None
     docker: Annotated[str, Field(pattern=r"^[a-zA-Z0-9][a-zA-Z0-9_.-]*$")] | None = None
-    layout: Layout | None = None
+    layout: Annotated[Layout | None, _ANY_CASE] = None
     statuses_only: bool = False
     rollover_grace_s: Seconds = 1
 
@@ -119,6 +120,7 @@ class DeliverySettings(BaseModel):
     resume_window_s: Seconds = 60
     early_websocket: bool = False
     websocket_compression: bool = False
+    twap_slices_in_fills: bool = True
     max_replays: Annotated[int, Field(gt=0, le=100)] = 4
     candle_bytes: Count = (
         64 << 20
@@ -175,7 +177,7 @@ class Settings(
 
     model_config = SettingsConfigDict(env_prefix=_PREFIX, env_ignore_empty=True, frozen=True)
 
-    engine: Literal["auto", "native", "python"] = "auto"
+    engine: Annotated[Literal["auto", "native", "python"], _ANY_CASE] = "auto"
     meta: UserPath | None = None
     markets_refresh_s: Seconds = 60
     state_dir: UserPath | None = None
@@ -194,7 +196,9 @@ class Settings(
     max_line_bytes: Count = Limits.max_line_bytes
     max_snapshot_bytes: Count = Limits.max_snapshot_bytes
     max_streaming_skip: Count = Limits.max_streaming_skip
-    disabled_checks: Annotated[frozenset[Check], NoDecode, BeforeValidator(_names)] = frozenset()
+    disabled_checks: Annotated[
+        frozenset[Annotated[Check, _ANY_CASE]], NoDecode, BeforeValidator(_names)
+    ] = frozenset()
 
     depth: Annotated[int, Field(gt=0, le=10**6)] = 20
     depth_interval_s: Seconds = 10
@@ -202,7 +206,7 @@ class Settings(
     work_dir: UserPath | None = None
     segment_bytes: Count = 16 << 30
 
-    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    log_level: Annotated[Literal["debug", "info", "warning", "error"], _ANY_CASE] = "info"
     stats_interval_s: Seconds = 60
 
     @property

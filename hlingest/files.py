@@ -3,6 +3,7 @@
 import contextlib
 import os
 import secrets
+import stat
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
@@ -52,3 +53,16 @@ def sync(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def open_files(*, for_writing: bool = False) -> set[tuple[int, int]]:
+    """Returns the device and inode of each file that is open, as far as this user can see."""
+    found = set()
+    for process in Path("/proc").glob("[0-9]*"):
+        with contextlib.suppress(OSError):
+            for link in (process / "fd").iterdir():
+                with contextlib.suppress(OSError):
+                    if not for_writing or link.lstat().st_mode & stat.S_IWUSR:
+                        status = link.stat()
+                        found.add((status.st_dev, status.st_ino))
+    return found

@@ -50,7 +50,7 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(autouse=True)
-def clean_environment(monkeypatch, tmp_path):
+def clean_environment(monkeypatch, tmp_path, tmp_path_factory):
     """No setting of the developer's, no proxy, and no way to a real Docker engine."""
     for name in os.environ:
         if (
@@ -58,6 +58,7 @@ def clean_environment(monkeypatch, tmp_path):
             or "proxy" in name.lower()
         ):
             monkeypatch.delenv(name)
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.getbasetemp() / "state-home"))
     monkeypatch.setenv("DOCKER_HOST", f"unix://{tmp_path}/no-docker.sock")
 
 

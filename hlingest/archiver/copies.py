@@ -1,12 +1,11 @@
-"""Makes and compares compressed copies. A copy gets its name once it is verified."""
+"""Makes compressed copies, and compares them with their originals."""
 
 import contextlib
 from collections.abc import Generator, Iterator
 from enum import Enum, auto
 from pathlib import Path
-from typing import IO
 
-from hlingest.archiver.destination import Destination
+from hlingest.archiver.destination import Destination, Writable
 from hlingest.archiver.originals import Original
 from hlingest.errors import HlingestError
 from hlingest.tail.compression import CHUNK_BYTES, CorruptFileError, read_chunks, zstd
@@ -33,19 +32,14 @@ def seems_copied(original: Original, to: Destination) -> bool:
 
 
 def make_copy(original: Original, to: Destination) -> int:
-    """Returns the copy's size."""
-    unfinished = f"{original.name}.part"  # the same each time, so a killed run leaves no litter
-    try:
-        with to.write(unfinished) as copy:
-            size = _compress(original, copy)
-        if compare(original, to, unfinished) is not Match.EQUAL:
+    """Stores a verified copy, and returns its size."""
+
+    def verify(name: str) -> None:
+        if compare(original, to, name) is not Match.EQUAL:
             raise HlingestError("the copy differs from the file, which may still be growing")
-        to.rename(unfinished, original.name)
-    except Exception:
-        with contextlib.suppress(Exception):
-            to.remove(unfinished)
-        raise
-    return size
+
+    with to.write(original.name, verify) as copy:
+        return _compress(original, copy)
 
 
 def compare(original: Original, to: Destination, name: str) -> Match:
@@ -62,7 +56,7 @@ def compare(original: Original, to: Destination, name: str) -> Match:
         return Match.BEGINNING if waiting or next(ours, b"") else Match.EQUAL
 
 
-def _compress(original: Original, copy: IO[bytes]) -> int:
+def _compress(original: Original, copy: Writable) -> int:
     compressor, file, written = zstd.ZstdCompressor(options=_ZSTD), original.file, 0
     if not file.compressed:
         compressor.set_pledged_input_size(file.size)

@@ -3,9 +3,12 @@
 import contextlib
 import io
 import os
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Collection, Iterator
+from contextlib import AbstractContextManager
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import IO, Protocol, cast
+from typing import IO, Any, Protocol, cast
 
 from hlingest.errors import HlingestError, UsageError, cause_of, printable
 from hlingest.extras import require_extra
@@ -14,20 +17,39 @@ from hlingest.files import expand_home, publish, sync
 _UPLOAD_PART_BYTES = 16 << 20
 # fsspec also has stores that end with the process, and other names for this machine's own files.
 _LASTING = ("s3", "s3a", "gs", "gcs", "az", "abfs", "oss", "oci", "hdfs", "webhdfs")
+_NOT_ATOMIC = ("hdfs", "webhdfs")  # in the others, an object appears only once it is whole
+_UNFINISHED = ".part"  # the same each time, so that killed runs leave no litter
+_COPY = re.compile(r"(\w+/hourly/[0-9]{8}/[0-9]{1,2}|snapshots/[0-9]{8}/[0-9]{1,2}\.json)\.zst")
+_ABANDONED = timedelta(days=1)
+
+Verify = Callable[[str], None]
+
+
+def _trust(name: str) -> None:
+    """Verifies nothing."""
+
+
+class Writable(Protocol):
+    def write(self, data: bytes, /) -> int: ...
 
 
 class Destination(Protocol):
+    location: str
+
     def exists(self, name: str) -> bool: ...
     def read(self, name: str) -> IO[bytes]: ...
-    def write(self, name: str) -> IO[bytes]: ...
-    def rename(self, name: str, new_name: str) -> None: ...
-    def remove(self, name: str) -> None: ...
+    def write(self, name: str, verify: Verify = ...) -> AbstractContextManager[Writable]:
+        """Stores a file whole or not at all. `verify` gets a name to read it by, and may raise."""
+
+    def clear_stopped_uploads(self, names: Collection[str]) -> None:
+        """Removes what killed runs have left of these copies, and of any that is a day old."""
+
     def is_same_file(self, name: str, path: str) -> bool: ...
 
 
 class Folder:
     def __init__(self, root: Path) -> None:
-        self._root = root
+        self._root, self.location = root, os.path.normpath(root)
 
     def exists(self, name: str) -> bool:
         return (self._root / name).exists()
@@ -35,17 +57,22 @@ class Folder:
     def read(self, name: str) -> IO[bytes]:
         return (self._root / name).open("rb")
 
-    def write(self, name: str) -> IO[bytes]:
-        (self._root / name).parent.mkdir(parents=True, exist_ok=True)
-        return (self._root / name).open("wb")
-
-    def rename(self, name: str, new_name: str) -> None:
-        publish(self._root / name, self._root / new_name)
-        for folder in Path(new_name).parents:  # they may be new too
+    @contextlib.contextmanager
+    def write(self, name: str, verify: Verify = _trust) -> Iterator[Writable]:
+        unfinished = self._root / (name + _UNFINISHED)
+        unfinished.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with unfinished.open("wb") as file:
+                yield file
+            verify(name + _UNFINISHED)
+            publish(unfinished, self._root / name)
+        finally:
+            unfinished.unlink(missing_ok=True)
+        for folder in Path(name).parents:  # they may be new too
             sync(self._root / folder)
 
-    def remove(self, name: str) -> None:
-        (self._root / name).unlink(missing_ok=True)
+    def clear_stopped_uploads(self, names: Collection[str]) -> None:
+        """Does nothing, since the next copy takes over an unfinished file."""
 
     def is_same_file(self, name: str, path: str) -> bool:
         """Also through a link or another mount, and whether or not the copy exists yet."""
@@ -64,7 +91,9 @@ class Bucket:
         import fsspec
 
         self._system, root = fsspec.core.url_to_fs(url, use_listings_cache=False)
-        self._root = root.rstrip("/")
+        self._root, self.location = root.rstrip("/"), url.rstrip("/")
+        self._is_s3 = "s3" in self._system.protocol
+        self._is_atomic = not url.startswith(_NOT_ATOMIC)
 
     def exists(self, name: str) -> bool:
         return bool(self._system.exists(f"{self._root}/{name}"))
@@ -72,21 +101,70 @@ class Bucket:
     def read(self, name: str) -> IO[bytes]:
         return cast(IO[bytes], io.BufferedReader(self._system.open(f"{self._root}/{name}", "rb")))
 
-    def write(self, name: str) -> IO[bytes]:
-        path = f"{self._root}/{name}"
-        if "s3" not in self._system.protocol:  # there, it would create a mistyped bucket
+    @contextlib.contextmanager
+    def write(self, name: str, verify: Verify = _trust) -> Iterator[Writable]:
+        # A rename would be a copy and a delete, which a bucket may bill, keep or forbid.
+        written_as = name if self._is_atomic else name + _UNFINISHED
+        path = f"{self._root}/{written_as}"
+        if not self._is_s3:  # there, it would create a mistyped bucket
             self._system.makedirs(path.rpartition("/")[0], exist_ok=True)
-        return cast(IO[bytes], self._system.open(path, "wb", block_size=_UPLOAD_PART_BYTES))
+        upload = self._system.open(path, "wb", block_size=_UPLOAD_PART_BYTES)
+        try:
+            yield _EqualParts(upload)
+            upload.close()
+        except BaseException:
+            with contextlib.suppress(Exception):  # or else the next run clears it
+                upload.discard()
+            upload.closed = True  # or the collector would close it, which stores what there is
+            raise
+        try:
+            verify(written_as)
+        except HlingestError:
+            with contextlib.suppress(Exception):  # then a later run reports its other content
+                self._system.rm_file(path)
+            raise
+        if written_as != name:
+            self._system.mv(path, f"{self._root}/{name}")
 
-    def rename(self, name: str, new_name: str) -> None:
-        self._system.mv(f"{self._root}/{name}", f"{self._root}/{new_name}")
+    def clear_stopped_uploads(self, names: Collection[str]) -> None:
+        # Other stores drop an unfinished upload by themselves, within a week.
+        bucket, _, prefix = f"{self._root}/".partition("/")
+        for upload in self._open_uploads(bucket, prefix) if self._is_s3 else ():
+            name = upload["Key"].removeprefix(prefix).removesuffix(_UNFINISHED)
+            is_abandoned = datetime.now(UTC) - upload["Initiated"] > _ABANDONED
+            if name in names or (is_abandoned and _COPY.fullmatch(name)):
+                place = {"Bucket": bucket, "Key": upload["Key"], "UploadId": upload["UploadId"]}
+                self._system.call_s3("abort_multipart_upload", **place)
 
-    def remove(self, name: str) -> None:
-        if self.exists(name):
-            self._system.rm_file(f"{self._root}/{name}")
+    def _open_uploads(self, bucket: str, prefix: str) -> Iterator[dict[str, Any]]:
+        request = {"Bucket": bucket, "Prefix": prefix}
+        while True:
+            page = self._system.call_s3("list_multipart_uploads", **request)
+            yield from page.get("Uploads", ())
+            if not page.get("IsTruncated"):
+                return
+            request["KeyMarker"] = page["NextKeyMarker"]
+            request["UploadIdMarker"] = page["NextUploadIdMarker"]
 
     def is_same_file(self, name: str, path: str) -> bool:
         return False
+
+
+class _EqualParts:
+    """Ends each write at a part's end, since some stores refuse parts of different sizes.
+
+    fsspec uploads its whole buffer as one part once that is full, however much more it holds.
+    """
+
+    def __init__(self, upload: IO[bytes]) -> None:
+        self._upload = upload
+
+    def write(self, data: bytes, /) -> int:
+        start = 0
+        while start < len(data):
+            room = _UPLOAD_PART_BYTES - self._upload.tell() % _UPLOAD_PART_BYTES
+            start += self._upload.write(data[start : start + room])
+        return start
 
 
 def open_destination(to: str) -> Destination:

@@ -8,12 +8,15 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import structlog
 
 from hlingest.archiver.copies import Match, compare, make_copy, seems_copied
 from hlingest.archiver.destination import Destination, failures, open_destination
+from hlingest.archiver.identity import KnownArchives
 from hlingest.archiver.originals import Original, hourly_snapshots, node_hours, stream_folders
+from hlingest.archiver.others import delete_other_file, old_other_files
 from hlingest.archiver.unindexed import UnindexedHours
 from hlingest.config import Settings
 from hlingest.errors import HlingestError, UsageError, cause_of
@@ -21,6 +24,13 @@ from hlingest.following.node_files import local_data_dir
 from hlingest.offline.checkpoints import saved_progress
 
 log = structlog.get_logger()
+
+
+class Options(NamedTuple):
+    prune: bool = False
+    prune_others: bool = False
+    dry_run: bool = False
+    new_destination: bool = False
 
 
 @dataclass
@@ -31,92 +41,157 @@ class Summary:
     already_there: int = 0
     unfinished: int = 0
     deleted: int = 0
+    others_deleted: int = 0
     freed_bytes: int = 0
     kept_for_checkpoint: int = 0
     kept_for_index: int = 0
     errors: list[str] = field(default_factory=list)
 
 
-def archive(settings: Settings, *, prune: bool) -> Summary:
-    if not settings.archive_to:
+def archive(settings: Settings, options: Options) -> Summary:
+    if not settings.archive_to and (options.prune or not options.prune_others):
         raise UsageError("--to is needed: a folder or a URL for the copies")
     if settings.docker:
         raise UsageError("archive cannot work through docker; run it where the files are mounted")
-    data_dir, summary, now_s = local_data_dir(settings), Summary(), time.time()
-    to = open_destination(settings.archive_to)
-    with _locked(data_dir):
-        originals = _originals(data_dir, settings.snapshot_dir, now_s, summary)
+    this_pass = _Pass(settings, options)
+    to = open_destination(settings.archive_to) if settings.archive_to else None
+    with _locked(this_pass.data_dir):
+        if options.prune_others:  # first, since it is quick and needs no archive
+            this_pass.prune_others(to)
+        if to:
+            this_pass.copy_and_prune(to)
+    return this_pass.summary
+
+
+class _Pass:
+    def __init__(self, settings: Settings, options: Options) -> None:
+        self.summary, self.data_dir = Summary(), local_data_dir(settings)
+        self._settings, self._options, self._now_s = settings, options, time.time()
+        self._old_before_s = self._now_s - 3600 * settings.keep_hours
+
+    def prune_others(self, to: Destination | None) -> None:
+        settings, summary = self._settings, self.summary
+        ours = [settings.state_dir, settings.snapshot_dir, Path(to.location) if to else None]
+        spared = [folder for folder in ours if folder]
+        for file in old_other_files(
+            self.data_dir, self._old_before_s, self._now_s, spared, summary.errors
+        ):
+            path = str(self.data_dir.joinpath(*file.parts))
+            with self._noting_errors(), failures(f"delete {path}"):
+                if not self._options.dry_run:
+                    delete_other_file(self.data_dir, file)
+                log.info("would delete" if self._options.dry_run else "deleted", file=path)
+                summary.others_deleted += 1
+                summary.freed_bytes += file.status.st_size if file.status.st_nlink == 1 else 0
+
+    def copy_and_prune(self, to: Destination) -> None:
+        settings, summary, prune = self._settings, self.summary, self._options.prune
+        originals = _originals(self.data_dir, settings.snapshot_dir, self._now_s, summary)
         if any(to.is_same_file(each.name, each.file.path) for each in originals):
             raise UsageError(
                 f"--to {settings.archive_to} is where the originals are, or links to them"
             )
+        known = self._recognise(to)
+        self._clear_stopped_uploads(to, originals)
         needed_hour = _first_needed_hour(settings.state_dir, summary) if prune else 0
-        old_before_s = now_s - 3600 * settings.keep_hours
-        unindexed = UnindexedHours(settings.state_dir, data_dir, old_before_s)
+        unindexed = UnindexedHours(settings.state_dir, self.data_dir, self._old_before_s)
         for original in originals:
-            is_due = prune and original.end_s <= old_before_s and not original.is_newest
+            is_due = prune and original.end_s <= self._old_before_s and not original.is_newest
             if is_due and original.file.hour >= needed_hour:
                 summary.kept_for_checkpoint += 1
                 is_due = False
             elif is_due and original in unindexed:
                 summary.kept_for_index += 1
                 is_due = False
-            try:
-                _attend(original, to, summary, delete=is_due)
-            except HlingestError as error:
-                summary.errors.append(str(error))
-    if summary.kept_for_checkpoint:
-        log.warning(
-            "old hours are kept because the daemon's checkpoint is before them; is it running?",
-            files=summary.kept_for_checkpoint,
-        )
-    return summary
+            if original.is_finished:
+                with self._noting_errors():
+                    self._attend(original, to, known, delete=is_due)
+            else:
+                summary.unfinished += 1
+        if summary.kept_for_checkpoint:
+            log.warning(
+                "old hours are kept because the daemon's checkpoint is before them; is it running?",
+                files=summary.kept_for_checkpoint,
+            )
 
+    def _recognise(self, to: Destination) -> KnownArchives:
+        """Makes sure that the destination is the archive of earlier runs, or new on purpose."""
+        options, known = self._options, KnownArchives(self.data_dir, self._settings.state_dir)
+        with failures("use the archive"):
+            if not options.new_destination:
+                known.check(to, will_delete=options.prune)
+            if not options.dry_run:
+                known.adopt(to, will_delete=options.prune)
+        return known
 
-def _attend(original: Original, to: Destination, summary: Summary, *, delete: bool) -> None:
-    if not original.is_finished:
-        summary.unfinished += 1
-        return
-    with failures(f"copy {original.file.path} to the archive"):
-        _ensure_copy(original, to, summary, in_full=delete)
-    if delete:
-        with failures(f"delete {original.file.path}"):
-            summary.freed_bytes += _delete(original)
-        summary.deleted += 1
+    def _clear_stopped_uploads(self, to: Destination, originals: list[Original]) -> None:
+        try:
+            with failures("clear the uploads of stopped runs"):
+                if not self._options.dry_run:
+                    to.clear_stopped_uploads({each.name for each in originals})
+        except HlingestError as error:  # it takes a permission that copying does not need
+            log.warning(str(error))
 
+    def _attend(
+        self, original: Original, to: Destination, known: KnownArchives, *, delete: bool
+    ) -> None:
+        path, is_dry = original.file.path, self._options.dry_run
+        with failures(f"copy {path} to the archive"):
+            self._ensure_copy(original, to, known, in_full=delete)
+        if delete:
+            with failures(f"delete {path}"):
+                if not is_dry:
+                    known.check(to, will_delete=True)  # its disk can go at any moment
+                self.summary.freed_bytes += _delete(original, is_dry=is_dry)
+            self.summary.deleted += 1
 
-def _ensure_copy(original: Original, to: Destination, summary: Summary, *, in_full: bool) -> None:
-    match = Match.BEGINNING
-    if to.exists(original.name):
-        is_trusted = not in_full and seems_copied(original, to)
-        match = Match.EQUAL if is_trusted else compare(original, to, original.name)
-    if match is Match.OTHER:
-        raise HlingestError(f"the archive's {original.name} has other content; both are kept")
-    if match is Match.EQUAL:
-        summary.already_there += 1
-    else:
-        summary.compressed_bytes += make_copy(original, to)
+    def _ensure_copy(
+        self, original: Original, to: Destination, known: KnownArchives, *, in_full: bool
+    ) -> None:
+        match, summary = Match.BEGINNING, self.summary
+        if to.exists(original.name):
+            is_trusted = not in_full and seems_copied(original, to)
+            match = Match.EQUAL if is_trusted else compare(original, to, original.name)
+        if match is Match.OTHER:
+            raise HlingestError(f"the archive's {original.name} has other content; both are kept")
+        if match is Match.EQUAL:
+            summary.already_there += 1
+            return
+        if self._options.dry_run:
+            log.info("would copy", file=original.file.path)
+        else:
+            known.check(to, will_delete=False)
+            summary.compressed_bytes += make_copy(original, to)
+            log.info("copied and verified", file=original.file.path)
         summary.original_bytes += original.file.size
         summary.copied += 1
-        log.info("copied and verified", file=original.file.path)
+
+    @contextlib.contextmanager
+    def _noting_errors(self) -> Iterator[None]:
+        """Keeps an error in one file from stopping the others."""
+        try:
+            yield
+        except HlingestError as error:
+            self.summary.errors.append(str(error))
 
 
-def _delete(original: Original) -> int:
-    """Returns the bytes that this frees."""
+def _delete(original: Original, *, is_dry: bool) -> int:
+    """Deletes an original that has not changed, and returns the bytes that this frees."""
     file, path = original.file, Path(original.file.path)
     stat = path.stat()
     if (stat.st_size, stat.st_ino, stat.st_mtime) != (file.size, file.inode, file.modified):
         raise HlingestError("it changed while it was verified, and is kept")
     is_only_name = not path.is_symlink() and stat.st_nlink == 1
-    path.unlink()
-    log.info("deleted", file=file.path)
+    if not is_dry:
+        path.unlink()
+    log.info("would delete" if is_dry else "deleted", file=file.path)
     return file.size if is_only_name else 0
 
 
 def _originals(
     data_dir: Path, snapshot_dir: Path | None, now_s: float, summary: Summary
 ) -> list[Original]:
-    """Oldest first, so that a full disk gets room soonest."""
+    """Lists what there is to copy, oldest first, so that a full disk gets room soonest."""
     try:
         if not (folders := stream_folders(data_dir)):
             raise UsageError(f"{data_dir} holds no node files (<stream>/hourly/<date>/<hour>)")
@@ -133,7 +208,7 @@ def _originals(
 
 
 def _first_needed_hour(state_dir: Path | None, summary: Summary) -> float:
-    """For the daemon to go on from its checkpoint."""
+    """Returns the first hour that the daemon needs to go on from its checkpoint."""
     if state_dir is None:
         log.warning("without --state-dir, hours that a daemon's checkpoint needs may be deleted")
         return math.inf
@@ -149,7 +224,7 @@ def _first_needed_hour(state_dir: Path | None, summary: Summary) -> float:
 
 @contextlib.contextmanager
 def _locked(data_dir: Path) -> Iterator[None]:
-    """The folder itself is the lock, since nothing of ours belongs in it."""
+    """Keeps a second run away. The folder itself is the lock, so that it needs no file."""
     try:
         descriptor = os.open(data_dir, os.O_RDONLY)
     except OSError as error:

@@ -10,6 +10,7 @@ from hlingest.backfill.dataset.manifest import (
     Input,
     Manifest,
     Range,
+    Resume,
     Unread,
 )
 from hlingest.backfill.job import Job, Snapshot
@@ -22,6 +23,7 @@ from hlingest.offline.moments import Moment
 
 OUT_OF_RANGE = "outside --from and --to"
 _COVERED = "its time is out of range, or a newer form of the fills covers it"
+_LATE = "the dataset had passed this snapshot when it came; only --overwrite can use it"
 _SLACK_NS = 5 * NS_PER_S
 
 
@@ -57,17 +59,32 @@ def account_for_files(
 
 
 def late_snapshots(manifest: Manifest, job: Job, found: list[Snapshot]) -> list[Skipped]:
-    """Those inside the dataset's time that it was not compared with."""
-    if not (job.request.append and manifest.first and job.start):
+    """Returns the snapshots inside the time of a dataset's books that it was not compared with.
+
+    Any other that an earlier release has listed as late is taken out of the manifest.
+    """
+    books = [manifest.streams[name] for name in BOOK_STREAMS if name in manifest.streams]
+    if not (job.request.append and books and job.start):
         return []
-    heights = range(manifest.first.height or 0, job.start.height or 0)
+    heights = range(min(each.first.height or 0 for each in books), job.start.height or 0)
     used = {each.height for each in manifest.checks}
-    reason = "the dataset had passed this snapshot when it came; only --overwrite can use it"
-    return [
-        Skipped(each.path, reason)
-        for each in found
-        if (each.height or -1) in heights and each.height not in used
+    late = [each for each in found if (each.height or -1) in heights and each.height not in used]
+    in_time = {printable(each.path, 1000) for each in found if each not in late}
+    manifest.skipped = [
+        each for each in manifest.skipped if each.reason != _LATE or each.path not in in_time
     ]
+    return [Skipped(each.path, _LATE) for each in late]
+
+
+def grown_files(listing: Listing, resume: Resume) -> Iterator[str]:
+    """Yields a warning for each file that has grown since the dataset went on past it."""
+    sizes = dict(resume.finished)
+    for file in listing.files:
+        if file.hour and file.size > sizes.get(file.path, file.size):
+            yield (
+                f"{printable(file.path, 400)} has grown since the dataset went on past it; "
+                "only --overwrite can add the rest"
+            )
 
 
 def list_skipped(manifest: Manifest, skipped: list[Skipped]) -> None:

@@ -93,6 +93,8 @@ class _Run:
     def run(self, machines: Machines) -> Result:
         request, old = self._request, self._old
         sources = find_sources(request, self._folder, old, self._shelf)
+        if sources.arriving:
+            self._note_arriving(sources)
         if old and old.run_id == sources.run_id and self._is_finished(old):
             return self._nothing_done(old, "this run was finished before")
         is_current = self._base and self._base.version == VERSION
@@ -100,6 +102,7 @@ class _Run:
         listing = without_finished(sources.listing, resume.finished)
         if self._base and not listing.files:
             return self._nothing_done(self._base, "the input has nothing new")
+        self._warnings += coverage.grown_files(listing, resume)
         stocked = self._shelf.stock(listing)
         read = {(each.path, each.bytes) for each in self._base.inputs} if self._base else set()
         spent = {file for file in stocked.files if (file.path, file.size) in read}
@@ -120,6 +123,12 @@ class _Run:
                 self._migrate(job, manifest)
             done = work(job, runner, sources.snapshots, machines)
             return self._finish(job, runner, done, manifest, archive, sources)
+
+    def _note_arriving(self, sources: Sources) -> None:
+        cause = f"{printable(sources.arriving or '', 400)} seems to be still arriving"
+        if not (self._base or any(file.hour for file in sources.listing.files)):
+            raise InputError(f"{cause}; run the command again once it is whole")
+        self._warnings.append(f"{cause}, so its hour and the later ones are left for the next run")
 
     def _first_id(self, archive: Archive, sources: Sources) -> str:
         return version1.run_id(self._request, archive, sources.snapshots)

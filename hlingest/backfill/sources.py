@@ -11,6 +11,7 @@ from hlingest.backfill.dataset.manifest import CLOSING, Manifest
 from hlingest.backfill.job import Request, Snapshot
 from hlingest.errors import UsageError, printable
 from hlingest.inputs.archive import describe_skipped
+from hlingest.inputs.downloads import hold_back_unfinished
 from hlingest.inputs.kinds import kind_by_name
 from hlingest.inputs.listing import Listing, Skipped, list_paths, local_path, without_suffixes
 from hlingest.inputs.shelf import Shelf
@@ -45,6 +46,7 @@ class Sources(NamedTuple):
     snapshots: Snapshots
     command_id: str  # the same for the same command
     run_id: str  # and for the same files
+    arriving: str | None  # a file that is not whole yet, before whose hour the listing ends
 
 
 def find_sources(request: Request, folder: Folder, old: Manifest | None, shelf: Shelf) -> Sources:
@@ -59,6 +61,7 @@ def find_sources(request: Request, folder: Folder, old: Manifest | None, shelf: 
 
     listing.files = [file for file in listing.files if is_input(file.path)]
     listed = {file.path for file in listing.files}
+    arriving = hold_back_unfinished(listing) if request.append else None
     snapshots.skipped = [each for each in snapshots.skipped if each.path not in listed]
     settings = request.settings
     limits = identifying_limits(settings.limits, always=_VERSION_2_LIMITS)
@@ -70,7 +73,9 @@ def find_sources(request: Request, folder: Folder, old: Manifest | None, shelf: 
     files = sorted((file.path, file.size) for file in listing.files)
     paths = [str(local_path(each) or each) for each in request.paths]
     run_id = _digest(command, files, snapshots.sizes, snapshots.head)
-    return Sources(listing, snapshots, _digest(command, paths), run_id)
+    return Sources(
+        listing, snapshots, _digest(command, paths), run_id, arriving.path if arriving else None
+    )
 
 
 def identifying_limits(limits: Limits, always: Sequence[str]) -> dict[str, object]:

@@ -22,7 +22,7 @@ class Families:
         self.sieve = bytearray(_SIEVE_MASK + 1)
         self._children: dict[int, tuple[int | None, ...]] = {}
         self._parent_of: dict[int, int] = {}
-        self._released: list[int] = []
+        self._released: list[int] = []  # children that have lost or changed their parent
 
     @property
     def members(self) -> tuple[Container[int], Container[int]]:
@@ -61,6 +61,27 @@ class Families:
         self._sift(parent.oid, 1)
         self._children[parent.oid] = tuple(oids)
 
+    def children_of(self, oid: int) -> tuple[int | None, ...]:
+        return self._children.get(oid, ())
+
+    def replace(self, oid: int, successor_oid: int) -> None:
+        """Puts an order in the place of the one that it has modified, parent or child."""
+        if (parent := self._parent_of.pop(oid, None)) is not None:
+            self._parent_of[successor_oid] = parent
+            siblings = self._children[parent]
+            self._children[parent] = tuple(
+                successor_oid if each == oid else each for each in siblings
+            )
+        elif oid in self._children:
+            children = self._children[successor_oid] = self._children.pop(oid)
+            for child in filter(None, children):
+                self._parent_of[child] = successor_oid
+                self._released.append(child)
+        else:
+            return
+        self._sift(oid, -1)
+        self._sift(successor_oid, 1)
+
     def end_parent(self, oid: int) -> None:
         self._sift(oid, -(oid in self._children))
         for child in self._children.pop(oid, ()):
@@ -76,11 +97,12 @@ class Families:
             self._children[parent] = tuple(None if each == oid else each for each in children)
 
     def take_released(self) -> list[int]:
-        """The children whose parent has ended since the last call. Most have ended with it."""
+        """Returns the children whose parent has ended or been modified since the last call."""
         released, self._released = self._released, []
         return released
 
     def _sift(self, oid: int, step: int) -> None:
+        """Counts a member into the sieve, or with a step of -1 out of it."""
         if self.sieve[oid & _SIEVE_MASK] < 255:  # a count that has overflowed stays
             self.sieve[oid & _SIEVE_MASK] += step
 
@@ -90,7 +112,7 @@ class Families:
             for stop in stops
             if (stop.coin, stop.user) == (parent.coin, parent.user)
             and stop.oid not in self._parent_of
-            and _is_listed_as(stop, child)
+            and is_listed_as(stop, child)
         ]
         # Children come right after their parent, unless they were made for an order it replaces.
         return min(alike, key=lambda oid: (oid < parent.oid, abs(oid - parent.oid)), default=None)
@@ -105,7 +127,8 @@ def with_children(order: Order, children: ChildOids) -> Order:
     return order._replace(children=orjson.dumps(kept))
 
 
-def _is_listed_as(stop: Order, child: dict[str, object]) -> bool:
+def is_listed_as(stop: Order, child: dict[str, object]) -> bool:
+    """Returns whether a stop has the terms of one of the children that a status lists."""
     kind = (child.get("side"), child.get("orderType", stop.order_type))
     if kind != (side_letter(stop.is_bid), stop.order_type):
         return False

@@ -49,7 +49,9 @@ class Inference:
                 # A stop that is rejected as it fires never trades.
                 if (ending := ending_of(order.oid)) and is_rejection(ending.name):
                     continue
-                order = fired(order, status.time_ns)
+                stop, order = order, fired(order, status.time_ns)
+                if stop.order_type.endswith("Market"):
+                    order = self._sweep(stop, order, ending_of, traded)
             else:
                 is_idle = order.is_trigger or order.oid in traded or name in rejections
                 if table.remove(order.coin, order.oid) or is_idle:
@@ -71,6 +73,28 @@ class Inference:
         if len(self._early_endings) > 2 * _REMEMBERED_ENDINGS:
             for old in list(self._early_endings)[:_REMEMBERED_ENDINGS]:
                 del self._early_endings[old]
+
+    def _sweep(self, stop: Order, order: Order, ending_of: _Ending, traded: set[int]) -> Order:
+        """Trades a market stop that has fired as that order, and returns what is left of it.
+
+        Whatever its own limit, it reaches a tenth past its trigger price.
+        """
+        ending, trigger_px = ending_of(order.oid), stop.trigger_px or stop.px
+        reach_px = trigger_px + trigger_px // 10 if order.is_bid else trigger_px - trigger_px // 10
+        if stop.is_trailing:  # its prices have moved unseen, and the best price is near them
+            best = self._table.first(order.coin, not order.is_bid)
+            best_px = best.px if best else trigger_px
+            reach_px = best_px + best_px // 10 if order.is_bid else best_px - best_px // 10
+        reach_px = max(reach_px, order.px) if order.is_bid else min(reach_px, order.px)
+        # A stop for a whole position has no size until its ending.
+        sz = order.sz or (ending.order.orig_sz if ending else 0)
+        untraded = min(ending.order.sz, sz) if ending else 0
+        left = untraded + self._trade(
+            order._replace(px=reach_px, sz=sz - untraded), ending_of, traded
+        )
+        if left != sz:
+            self.left_after_trading[order.oid] = left
+        return order._replace(sz=0 if ending else left)
 
     def _arrive(self, order: Order, ending_of: _Ending, traded: set[int]) -> int:
         ending = self._early_endings.pop(order.oid, None)

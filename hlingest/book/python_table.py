@@ -96,6 +96,10 @@ class PythonTable:
             book.sides[order.is_bid].close(order.px)
         return True
 
+    def set_children(self, coin: str, oid: int, children: bytes) -> None:
+        if order := self.get(coin, oid):
+            self._books[coin].queue_of[oid].orders[oid] = order._replace(children=children)
+
     def apply(self, diffs: Diffs, statuses: Statuses, time_ns: int) -> list[tuple[int, Diff, int]]:
         assert isinstance(diffs, PythonDiffs) and isinstance(statuses, PythonStatuses)
         placings = statuses.openings()

@@ -38,6 +38,9 @@ class StopTable(Protocol):
     def apply(self, statuses: Statuses) -> list[StopChange]:
         """Applies a block. A stop's `open` adds it, and any status of its oid ends it."""
 
+    def set_children(self, oid: int, children: bytes) -> None:
+        """Changes the children that a stop lists, if it is there."""
+
     def of_coin(self, coin: str, low_px: int = 0, high_px: int | None = None) -> Sequence[Order]:
         """Returns a quick copy of the stops in a range, by trigger price and then by oid."""
 
@@ -86,6 +89,10 @@ class PythonStopTable:
                 self._add(stop := to_order(status["user"], order))
                 changes.append(StopChange(True, stop, name))
         return changes
+
+    def set_children(self, oid: int, children: bytes) -> None:
+        if stop := self.get(oid):
+            self._packed[oid] = _pack(stop._replace(children=children))
 
     def of_coin(self, coin: str, low_px: int = 0, high_px: int | None = None) -> Sequence[Order]:
         if coin not in self._by_coin:

@@ -3,10 +3,23 @@
 from collections.abc import Container, Iterator, Sequence
 from operator import attrgetter
 
+import orjson
+
 from hlingest.book.families import Families
+from hlingest.book.modifies import successors
 from hlingest.book.stop_table import StopChange, StopTable
+from hlingest.book.table import OrderTable
 from hlingest.node.batches import Statuses
-from hlingest.node.events import IMMEDIATE_TIFS, OPEN, PLACING, Order, is_rejection
+from hlingest.node.convert import order_json
+from hlingest.node.events import (
+    CANCELED,
+    IMMEDIATE_TIFS,
+    OPEN,
+    PLACING,
+    Order,
+    Status,
+    is_rejection,
+)
 
 
 class Stops:
@@ -18,6 +31,7 @@ class Stops:
     def __init__(self, table: StopTable) -> None:
         self.families = Families()
         self._table = table
+        self._modified_parents: set[tuple[str, int]] = set()  # by coin and oid
 
     def __len__(self) -> int:
         return len(self._table)
@@ -34,8 +48,12 @@ class Stops:
         changes, families = self._table.apply(statuses), self.families
         parents: dict[int, Order] = {}
         rejected_users = set()
-        for status in statuses.about_families(*families.members, families.sieve):
+        concerned, new_oids = self._about_families(statuses)
+        for status in concerned:
             name, order = status.name, status.order
+            if name == CANCELED and (new_oid := new_oids.get(order.oid)):
+                families.replace(order.oid, new_oid)
+                self._modified_parents.add((order.coin, families.parent_of(new_oid) or new_oid))
             if name == OPEN:
                 if order.children != b"[]" and order.tif not in IMMEDIATE_TIFS:
                     parents[order.oid] = order
@@ -53,6 +71,20 @@ class Stops:
                 self.add_parent(parent, added, among_older=parent.user not in rejected_users)
         return changes
 
+    def list_modified_children(self, books: OrderTable) -> None:
+        """Has each parent whose family a modify has changed list its children as they are now.
+
+        Call it once the block's orders are in the books. Snapshots and checkpoints keep a family
+        by that list.
+        """
+        while self._modified_parents:
+            coin, oid = self._modified_parents.pop()
+            if children := self.families.children_of(oid):
+                stops = [self.get(each) if each else None for each in children]
+                listed = orjson.dumps([order_json(each) if each else None for each in stops])
+                books.set_children(coin, oid, listed)
+                self._table.set_children(oid, listed)
+
     def add_parent(self, parent: Order, added: list[Order], *, among_older: bool = True) -> None:
         """Records which stops are an order's attached take-profit and stop-loss.
 
@@ -61,8 +93,8 @@ class Stops:
         self.families.add(parent, added, lambda: self.of_user(parent.user) if among_older else ())
 
     def take_released(self) -> list[Order]:
-        """Returns the stops that have stopped waiting for a parent since the last call."""
-        return list(filter(None, map(self.get, self.families.take_released())))
+        """Returns the stops that have stopped waiting, or changed parent, since the last call."""
+        return list(filter(None, map(self.get, dict.fromkeys(self.families.take_released()))))
 
     def get(self, oid: int) -> Order | None:
         return self._table.get(oid)
@@ -80,6 +112,23 @@ class Stops:
     def of_user(self, user: str) -> Iterator[Order]:
         """Returns the stops of this moment, by oid."""
         return _by_oid(self._table.of_user(user.lower()))
+
+    def _about_families(self, statuses: Statuses) -> tuple[list[Status], dict[int, int]]:
+        """Returns a block's statuses that can affect a family, and its members' new oids."""
+        parents, children = self.families.members
+        concerned = statuses.about_families(parents, children, self.families.sieve)
+        cancelled = (each.order for each in concerned if each.name == CANCELED)
+        users = {
+            each.user.lower() for each in cancelled if each.oid in parents or each.oid in children
+        }
+        if not users:
+            return concerned, {}
+        theirs = statuses.of_users(users)
+        if not (new_oids := successors(theirs, parents, children)):
+            return concerned, {}
+        return [
+            each for each in concerned if each.order.user.lower() not in users
+        ] + theirs, new_oids
 
 
 def _by_oid(stops: Sequence[Order]) -> Iterator[Order]:

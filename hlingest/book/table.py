@@ -71,6 +71,9 @@ class OrderTable(Levels, Protocol):
     def resize(self, coin: str, oid: int, sz: int) -> bool: ...
     def remove(self, coin: str, oid: int) -> bool: ...
 
+    def set_children(self, coin: str, oid: int, children: bytes) -> None:
+        """Changes the children that an order lists, if it is there. That is no visible change."""
+
     def apply(self, diffs: Diffs, statuses: Statuses, time_ns: int) -> list[tuple[int, Diff, int]]:
         """Applies a block, given as this engine's batches.
 

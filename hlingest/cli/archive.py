@@ -1,3 +1,5 @@
+import signal
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -14,6 +16,17 @@ def archive(
     to: Annotated[str | None, typer.Option(metavar="DIR|URL", help="Where the copies go.")] = None,
     prune: Annotated[
         bool, typer.Option("--prune", help="Delete old originals whose copies are verified.")
+    ] = False,
+    prune_others: Annotated[
+        bool,
+        typer.Option("--prune-others", help="Delete old logs, commands and states, with no copy."),
+    ] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Only say what would be copied and deleted.")
+    ] = False,
+    new_destination: Annotated[
+        bool,
+        typer.Option("--new-destination", help="Accept that --to is not the archive used before."),
     ] = False,
     keep_hours: Annotated[
         float | None,
@@ -43,7 +56,9 @@ def archive(
         state_dir=state_dir,
         snapshot_dir=snapshot_dir,
     )
-    summary = run.archive(settings, prune=prune)
+    # So that an upload under way is taken back, as it is after Ctrl-C.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    summary = run.archive(settings, run.Options(prune, prune_others, dry_run, new_destination))
     for error in summary.errors:
         err.print(f"hlingest: {error}", soft_wrap=True)
     fields = asdict(summary) | {"errors": len(summary.errors)}

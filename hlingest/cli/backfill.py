@@ -23,7 +23,9 @@ def backfill(
         ),
     ] = None,
     snapshot_height: options.SnapshotHeight = None,
-    format: Annotated[Format, typer.Option(help="What to write.")] = "parquet",
+    format: Annotated[
+        Format, typer.Option(help="What to write.", case_sensitive=False)
+    ] = "parquet",
     append: Annotated[
         bool, typer.Option("--append", help="Add what is new in the input to the dataset.")
     ] = False,

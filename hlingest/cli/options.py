@@ -60,7 +60,9 @@ Http = Annotated[
 ]
 Engine = Annotated[
     Literal["auto", "native", "python"] | None,
-    typer.Option(help="The compiled engine, or the Python one.", show_default="auto"),
+    typer.Option(
+        help="The compiled engine, or the Python one.", show_default="auto", case_sensitive=False
+    ),
 ]
 TokenFile = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Send this file's first token.")

@@ -17,7 +17,9 @@ def simulate(
     out: Annotated[Path, typer.Argument(metavar="DIR", help="A new or empty folder.")] = Path(
         "simulated"
     ),
-    layout: Annotated[Layout, typer.Option(help="How the files are laid out.")] = Layout.BY_BLOCK,
+    layout: Annotated[
+        Layout, typer.Option(help="How the files are laid out.", case_sensitive=False)
+    ] = Layout.BY_BLOCK,
     blocks: Annotated[
         int | None,
         typer.Option(min=0, help="How many blocks to write.", show_default="1000; no end if live"),
@@ -26,7 +28,8 @@ def simulate(
         bool, typer.Option("--live", help="Write 14.5 blocks a second, not at full speed.")
     ] = False,
     profile: Annotated[
-        Literal["small", "mainnet"], typer.Option(help="8 books, or 1,200 with 500,000 orders.")
+        Literal["small", "mainnet"],
+        typer.Option(help="8 books, or 1,200 with 500,000 orders.", case_sensitive=False),
     ] = "small",
     hidden_changes: Annotated[
         bool, typer.Option(help="Include changes that no status shows, such as TWAP slices.")

@@ -43,5 +43,6 @@ def watch(
     names = {each.coin: each.name for each in markets if each.name}
     if coin not in names:
         coin = next((each for each, name in names.items() if name == coin), coin)
-    looks = Looks(depth, Decimal(group) if group else None, usd, names.get(coin, coin))
+    is_listed = coin in {each.coin for each in markets}
+    looks = Looks(depth, Decimal(group) if group else None, usd, names.get(coin, coin), is_listed)
     asyncio.run(show_market(client, coin, looks, seconds, early=early))

@@ -1,12 +1,12 @@
 """Runs the checks in the order in which they are shown."""
 
 from hlingest.config import Settings
-from hlingest.doctor import files, host, snapshots, spelling, stalls
+from hlingest.doctor import files, growth, host, snapshots, spelling, stalls
 from hlingest.doctor.finding import Finding
 from hlingest.errors import UsageError
 from hlingest.following.node_files import NodeFiles
 
-_NEED_FILES = ("node flags", "buffering", "lag", "disk", stalls.CHECK, spelling.CHECK)
+_NEED_FILES = ("node flags", "buffering", "lag", "disk", stalls.CHECK, spelling.CHECK, growth.CHECK)
 
 
 async def examine(settings: Settings) -> list[Finding]:
@@ -22,6 +22,7 @@ async def examine(settings: Settings) -> list[Finding]:
                 found += await files.examine(node_files.disk, output, settings)
                 found.append(await stalls.examine(node_files, output, settings))
                 found.append(await spelling.examine(node_files.disk, output, settings))
+                found.append(growth.examine(settings))
             else:
                 found += [Finding(check, "skip", "there are no files") for check in _NEED_FILES]
             found += await snapshots.examine(node_files.disk, output, settings)

@@ -40,7 +40,7 @@ class Update:
     statuses: Statuses
     diffs: Diffs
     events: StatusBlock | None  # None where the block is no news to the statuses
-    released_stops: list[Order]  # they waited for a parent, which has filled
+    released_stops: list[Order]  # they waited for a parent, which has filled or been modified
     is_recap: bool  # no new block: only the verdict on a snapshot
 
     def is_lowered(self, coin: str) -> bool:
@@ -114,6 +114,7 @@ class Engine:
         stop_changes = self._apply_statuses(block.statuses) if block.statuses else []
         if block.diffs:
             self._apply_diffs(block, block.diffs, statuses)
+        state.stops.list_modified_children(state.table)
         if failures and (first := block.diffs or block.statuses):
             # Of several lines that are missing, some may have left no trace.
             all_coins = len(failures) > 1 and not self.source.promises.marked_ends

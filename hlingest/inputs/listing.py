@@ -12,7 +12,7 @@ from urllib.parse import unquote
 from hlingest.errors import UsageError, cause_of, printable
 from hlingest.files import expand_home
 from hlingest.inputs.remote import Remote
-from hlingest.node.paths import HourFile, hour_of
+from hlingest.node.paths import ARCHIVE_ID_FILE, HourFile, hour_of
 
 _KNOWN_SUFFIXES = re.compile(r"(\.(jsonl?|ndjson|log|txt|lz4|zstd?|gz|xz|bz2))+$")
 
@@ -65,7 +65,8 @@ def list_paths(texts: Iterable[str], remote: Remote) -> Listing:
             else:
                 _add_file(each, listing)
                 listing.named.add(str(each))
-    listing.files = list({file.path: file for file in listing.files}.values())
+    files = (file for file in listing.files if not file.path.endswith(f"/{ARCHIVE_ID_FILE}"))
+    listing.files = list({file.path: file for file in files}.values())
     return listing
 
 

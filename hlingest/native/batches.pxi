@@ -265,6 +265,25 @@ cdef class Statuses(Batch):
             for index in range(self.size)
         ]
 
+    def of_users(self, set users not None):
+        cdef uint8_t[256] is_tag
+        cdef uint8_t[20] address
+        cdef const Entry *entry
+        cdef Py_ssize_t index
+        cdef list found = []
+        memset(is_tag, 0, sizeof(is_tag))
+        for user in users:
+            if unhex_text(user, address, 20):
+                is_tag[user_tag(address)] = True
+        for index in range(self.size):
+            entry = &self.record(index).entry
+            is_address = entry.flags & HAS_USER and not self.record(index).head.is_whole
+            if is_address and not (is_tag[user_tag(entry.user)] and hex_text(entry.user, 20) in users):
+                continue
+            if (status := self.at(index)).order.user.lower() in users:
+                found.append(status)
+        return found
+
     def about_families(self, parents, children, bytearray sieve not None):
         cdef Py_ssize_t mask = len(sieve) - 1, index
         cdef const uint8_t *maybe_member = sieve

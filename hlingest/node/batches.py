@@ -41,6 +41,9 @@ class Statuses(Batch, Protocol):
     def users(self) -> list[str]:
         """Each status's user, in lower case."""
 
+    def of_users(self, users: set[str]) -> list[Status]:
+        """Returns the statuses of those users, who are given in lower case."""
+
     def about_families(
         self, parents: Container[int], children: Container[int], sieve: bytearray
     ) -> list[Status]:
@@ -104,6 +107,9 @@ class PythonStatuses:
 
     def users(self) -> list[str]:
         return [event["user"].lower() for event in self.events]
+
+    def of_users(self, users: set[str]) -> list[Status]:
+        return [to_status(event) for event in self.events if event["user"].lower() in users]
 
     def about_families(
         self, parents: Container[int], children: Container[int], sieve: bytearray

@@ -4,6 +4,7 @@ from typing import Final, Literal, NamedTuple
 
 OPEN: Final = "open"
 TRIGGERED: Final = "triggered"
+CANCELED: Final = "canceled"  # by its user, or by a modify
 PLACING: Final = frozenset({OPEN, TRIGGERED})  # every other status ends an order
 IMMEDIATE_TIFS: Final = frozenset({"Ioc", "FrontendMarket", "LiquidationMarket"})
 VAULT_CLOSE: Final = "Vault Close"  # an order type that can be `filled` without an `open`

@@ -115,3 +115,14 @@ def one_per_hour(files: Iterable[HourFile]) -> list[HourFile]:
     """Oldest first. A bare file wins, as its compressed twin may be unfinished."""
     bare_last = sorted(files, key=lambda file: (file.hour, not file.compressed))
     return list({file.hour: file for file in bare_last if file.hour}.values())
+
+
+ARCHIVE_ID_FILE = "hlingest-archive.json"
+
+# The node's folders that neither it nor hlingest needs once their files are old.
+STATES_FOLDER = "periodic_abci_states"
+PRUNABLE_FOLDERS = (
+    *("replica_cmds", STATES_FOLDER, "node_logs", "evm_block_and_receipts"),
+    *("latency_buckets", "latency_summaries", "tcp_traffic"),
+    *("misc_events", "misc_events_by_block", "misc_events_streaming"),
+)

@@ -9,6 +9,10 @@ from typing_extensions import TypedDict
 
 from hlingest.node.schema import Amount, EventSchema, Flag, Millis, Text, Time, Whole, event_schema
 
+WAITING = "waitingForTrigger"
+RUNNING = ("activated", WAITING)  # every other status ends a TWAP
+LONGEST_MS = 7 * 24 * 3600 * 1000
+
 
 @with_config(ConfigDict(extra="allow"))  # the public API passes new fields on too
 class TwapState(TypedDict):

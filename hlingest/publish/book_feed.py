@@ -91,6 +91,9 @@ class BookFeed:
             self._survey, self._surveyed_at = self.survey(), time.monotonic()
         return self._survey
 
+    def note_stored(self, report: pb.PublisherMark) -> None:
+        self._shared.reported_locks = report.claims
+
     def survey(self) -> pb.PublisherMark:
         """Returns how far the books are stored."""
         report = pb.PublisherMark(epoch=self._epoch)

@@ -4,7 +4,7 @@ Where one does not, or the daemon has sent the book anew, `joining` finds the wa
 """
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
@@ -39,6 +39,7 @@ class Shared:
     on_gap: Callable[[], None]
     complete_to: int = 0  # no book will change at or below this height
     queued_bytes: int = 0
+    reported_locks: Mapping[str, int] = field(default_factory=dict)  # in the last stored report
     lock_places: asyncio.Semaphore = field(
         default_factory=lambda: asyncio.Semaphore(_LOCKS_AT_ONCE)
     )

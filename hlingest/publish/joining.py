@@ -212,6 +212,8 @@ class JoiningWriter(BookWriter):
             return
         self.lock_height, self._locked_at = max(height, 1), time.monotonic()
         self._shared.report_soon()
+        while self.lock_height and self._shared.reported_locks.get(self._coin) != self.lock_height:
+            await asyncio.sleep(_POLL_S / 4)
         await asyncio.sleep(SETTLE_S)
 
     async def _look_up_anew(self) -> LastMessage | None:

@@ -133,6 +133,7 @@ class Publisher:
                     trades.note_unseen_loss()
                     self._broker.fail(ConnectionError("the stream has lost messages"))
                 last_sequence = sequence
+                books.note_stored(report)
                 await asyncio.sleep(_LEAST_REPORT_S)
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(_REPORT_S):

@@ -3,9 +3,7 @@
 from typing import Any
 
 from hlingest.events.index.history import Found
-from hlingest.node.twaps import TwapState
-
-_LONGEST_MS = 24 * 3600 * 1000
+from hlingest.node.twaps import LONGEST_MS, TwapState
 
 
 def whole_since_ms(found: Found[Any], user: str | None = None) -> int | None:
@@ -18,7 +16,7 @@ def whole_since_ms(found: Found[Any], user: str | None = None) -> int | None:
 def are_all_known(found: Found[Any], now_ms: int, user: str) -> bool:
     """Returns whether the statuses are whole for as far back as a TWAP can last."""
     coverages = (found.twaps, found.candles)
-    return not any(each.shortfall(now_ms - _LONGEST_MS, user=user) for each in coverages)
+    return not any(each.shortfall(now_ms - LONGEST_MS, user=user) for each in coverages)
 
 
 def is_executed_known(found: Found[Any], state: TwapState) -> bool:

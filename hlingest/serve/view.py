@@ -122,6 +122,9 @@ class View:
             )
         return coin
 
+    def knows_coin(self, coin: str) -> bool:
+        return coin in self.markets.ids or bool(self.state.table.count(coin))
+
     def quality(self, coin: str) -> Quality:
         return self.state.qualities.of(coin)
 

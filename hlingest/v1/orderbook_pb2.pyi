@@ -989,7 +989,7 @@ class GetTwapsRequest(_message.Message):
     def __init__(self, coins: _Optional[_Iterable[str]] = ..., users: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Twap(_message.Message):
-    __slots__ = ("twap_id", "coin", "user", "side", "sz", "executed_sz", "executed_notional", "minutes", "reduce_only", "randomize", "timestamp_ms")
+    __slots__ = ("twap_id", "coin", "user", "side", "sz", "executed_sz", "executed_notional", "minutes", "reduce_only", "randomize", "timestamp_ms", "waiting")
     TWAP_ID_FIELD_NUMBER: _ClassVar[int]
     COIN_FIELD_NUMBER: _ClassVar[int]
     USER_FIELD_NUMBER: _ClassVar[int]
@@ -1001,6 +1001,7 @@ class Twap(_message.Message):
     REDUCE_ONLY_FIELD_NUMBER: _ClassVar[int]
     RANDOMIZE_FIELD_NUMBER: _ClassVar[int]
     TIMESTAMP_MS_FIELD_NUMBER: _ClassVar[int]
+    WAITING_FIELD_NUMBER: _ClassVar[int]
     twap_id: int
     coin: str
     user: str
@@ -1012,7 +1013,8 @@ class Twap(_message.Message):
     reduce_only: bool
     randomize: bool
     timestamp_ms: int
-    def __init__(self, twap_id: _Optional[int] = ..., coin: _Optional[str] = ..., user: _Optional[str] = ..., side: _Optional[_Union[Side, str]] = ..., sz: _Optional[str] = ..., executed_sz: _Optional[str] = ..., executed_notional: _Optional[str] = ..., minutes: _Optional[int] = ..., reduce_only: bool = ..., randomize: bool = ..., timestamp_ms: _Optional[int] = ...) -> None: ...
+    waiting: bool
+    def __init__(self, twap_id: _Optional[int] = ..., coin: _Optional[str] = ..., user: _Optional[str] = ..., side: _Optional[_Union[Side, str]] = ..., sz: _Optional[str] = ..., executed_sz: _Optional[str] = ..., executed_notional: _Optional[str] = ..., minutes: _Optional[int] = ..., reduce_only: bool = ..., randomize: bool = ..., timestamp_ms: _Optional[int] = ..., waiting: bool = ...) -> None: ...
 
 class GetTwapsResponse(_message.Message):
     __slots__ = ("twaps", "since_ms")

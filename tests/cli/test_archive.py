@@ -9,7 +9,7 @@ import pytest
 from hlingest.tail.compression import zstd
 from tests.support import lines
 from tests.support.process import COMMAND, hlingest, replay_json, start, wait_for
-from tests.support.simulated import DIFFS, STATUSES, STREAMS, Node, compress
+from tests.support.simulated import DIFFS, HOUR_NS, STATUSES, STREAMS, Node, compress
 
 
 def write_hours(node, count, blocks=10):
@@ -64,11 +64,14 @@ def test_the_last_hour_of_a_node_that_has_stopped_is_copied_but_kept(tmp_path):
 
 
 def test_it_prunes_only_what_is_old(tmp_path):
-    node = Node(tmp_path, start_ns=(time.time_ns() // (3600 * 10**9) - 6) * 3600 * 10**9)
+    hour = time.time_ns() // HOUR_NS
+    node = Node(tmp_path, start_ns=(hour - 6) * HOUR_NS)
     before, to = files_in(write_hours(node, 6).data_dir), tmp_path / "archive"
     (node.path(STATUSES).parent / "notes.txt").write_text("mine")
     summary = archive(node, to, "--prune", "--keep-hours", 2)
-    assert summary["deleted"] == 3 * 3 and "without --state-dir" in summary["said"]
+    # An hour that ends during the test makes one more old.
+    hours_deleted = range(3, 4 + time.time_ns() // HOUR_NS - hour)
+    assert summary["deleted"] / 3 in hours_deleted and "without --state-dir" in summary["said"]
     assert unpacked(to) | files_in(node.data_dir) == before | {
         str(node.path(STATUSES).with_name("notes.txt").relative_to(node.data_dir)): b"mine"
     }

@@ -9,7 +9,7 @@ from tests.simulation.known_faults import KNOWN_FAULTS
 from tests.simulation.programs import draw_program
 from tests.simulation.runner import run_program
 
-BUS_SEEDS_THAT_FOUND_FAULTS = (18, 21, 26, 31, 34)
+BUS_SEEDS_THAT_FOUND_FAULTS = (18, 21, 26, 31, 34, 531)
 
 
 def test_each_event_and_answer_is_right_or_says_that_it_is_not():

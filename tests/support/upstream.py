@@ -6,12 +6,15 @@ import threading
 
 from aiohttp import web
 
+CLOSE = object()  # the connection, without a word
+
 
 class Upstream:
     def __init__(self):
         self.requests = []  # each with its path and headers
         self.subscriptions = []  # all that were ever made
         self.answers = {}  # by type
+        self.refusals = {}  # by coin: an error's text, or CLOSE
         self.sockets = {}  # with their present subscriptions
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever)
@@ -50,7 +53,8 @@ class Upstream:
     async def _info(self, request):
         asked = await request.json()
         self.requests.append((asked, f"{request.path_qs} {dict(request.headers)}"))
-        return web.json_response(self.answers.get(asked["type"], {"upstream": asked}))
+        answer = self.answers.get(asked["type"], {"upstream": asked})
+        return web.json_response(answer(asked) if callable(answer) else answer)
 
     async def _socket(self, request):
         socket = web.WebSocketResponse(timeout=0.1)
@@ -60,6 +64,14 @@ class Upstream:
         await socket.send_str("Websocket connection established.")
         async for message in socket:
             asked = json.loads(message.data)
+            if asked["method"] == "ping":
+                await socket.send_json({"channel": "pong"})
+                continue
+            if refusal := self.refusals.get(asked["subscription"].get("coin")):
+                if refusal is CLOSE:
+                    break
+                await socket.send_json({"channel": "error", "data": refusal})
+                continue
             if asked["method"] == "subscribe":
                 self.subscriptions.append(asked["subscription"])
                 mine.append(asked["subscription"])

@@ -60,7 +60,8 @@ class Recorder:
             outcome.saw_before, carried.restarts = outcome.saw_before or bool(time_ns), True
             return
         emptied = self._entry.emptied if is_first else ()
-        cue = Cue(block.height, time_ns, block.local_ns, previous_ns, carried.restarts, emptied)
+        times = (time_ns, block.local_ns, previous_ns)
+        cue = Cue(block.height, *times, carried.restarts, emptied, follows_gap=bool(block.gaps))
         if is_first:
             outcome.assumed_ns = previous_ns
         if not carried.has_rows:

@@ -75,6 +75,8 @@ class Written(BaseModel):
     rows: int
     coin: str | None = Field(default=None, exclude_if=lambda value: value is None)
     first: Mark | None = Field(default=None, exclude_if=lambda value: value is None)
+    # Of a Tardis file: its highest `local_timestamp`, which no later row may fall below.
+    last_local_us: int | None = Field(default=None, exclude_if=lambda value: value is None)
     # In the work folder, until the run is committed.
     staged: str | None = Field(default=None, exclude_if=lambda value: value is None)
 

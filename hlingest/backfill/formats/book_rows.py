@@ -78,8 +78,12 @@ class ParquetBooks:
 
     def _store_books(self, cue: Cue) -> None:
         table, stops = self._state.table, self._state.stops
+
+        def quality(coin: str) -> str:
+            return Quality.DAMAGED.label if cue.follows_gap else self._quality(coin)
+
         for coin in sorted(filter(table.count, table.coins())):
-            start, orders = (*_head(cue), coin, self._quality(coin)), table.freeze(coin)
+            start, orders = (*_head(cue), coin, quality(coin)), table.freeze(coin)
             if self._columns:
                 self._columns["orders"].add_book(cue, orders, table.count(coin))
             else:
@@ -88,7 +92,7 @@ class ParquetBooks:
         if self._columns:
             self._columns["orders"].flush()
         for coin in stops.coins() if "stops" in self._datasets else ():
-            start = (*_head(cue), coin, self._quality(coin))
+            start = (*_head(cue), coin, quality(coin))
             self._datasets["stops"].add_rows(
                 [
                     (*start, *_order(stop, stop.sz or None), *_trigger(stop), stop.timestamp)

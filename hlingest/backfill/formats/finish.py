@@ -29,7 +29,7 @@ def finish(job: Job, runner: Runner, staged: Staged) -> Finished:
 
         return with_candles(job, runner, staged)
     if job.request.format == "tardis":
-        from hlingest.backfill.formats.tardis import join_parts
+        from hlingest.backfill.formats.tardis_days import join_parts
 
         return join_parts(runner, staged)
     from hlingest.backfill.formats.order_level import export

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from hlingest.backfill.formats.parquet import SORTED_ROWS, Dataset
 from hlingest.backfill.formats.schemas import NUMBER, TIME
 from hlingest.backfill.formats.sinks import Cue
-from hlingest.book.quality import Qualities
+from hlingest.book.quality import Qualities, Quality
 from hlingest.book.table import ChangeKind
 from hlingest.engine.books import Update
 from hlingest.native import core
@@ -42,7 +42,9 @@ class OrderColumns:
     def add_book(self, cue: Cue, orders: Sequence[Order], shown: int) -> None:
         if not 0 < self._rows < SORTED_ROWS:
             self.flush()
-            self._as_gathered = self._qualities
+            self._as_gathered = deepcopy(self._qualities)
+            if cue.follows_gap:
+                self._as_gathered.lower(None, Quality.DAMAGED)
         self._columns.add_orders(orders)
         self._blocks.append((cue.time_ns, cue.local_ns, cue.height, shown))
         self._rows += shown

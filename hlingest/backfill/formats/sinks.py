@@ -20,6 +20,7 @@ class Cue(NamedTuple):
     previous_ns: int  # of the block before
     restarts: bool  # the books do not follow from the rows so far
     emptied: tuple[str, ...]  # the books that have lost all their orders by that
+    follows_gap: bool = False  # so the books as they stand are not those before this block
 
     def opens(self, interval_ns: int) -> bool:
         return self.restarts or self.time_ns // interval_ns != self.previous_ns // interval_ns

@@ -1,43 +1,32 @@
 """Tardis's daily CSV files for each coin.
 
-Each task appends to parts of its own, which are joined at the end: a thousand open gzip streams
-would take too much memory, and some readers stop after a file's first gzip member.
+Each task appends to parts of its own, since a thousand open gzip streams would take too much
+memory. `tardis_days` joins them.
 """
 
-import gzip
 import re
-import shutil
 import sys
 from collections import Counter, defaultdict
 from functools import lru_cache
-from itertools import chain
-from pathlib import Path
-from typing import NamedTuple
 
 from hlingest.backend.changes import places_of
 from hlingest.backfill.dataset.manifest import Written
-from hlingest.backfill.formats.finish import Finished, Staged
 from hlingest.backfill.formats.names import file_stem
 from hlingest.backfill.formats.sinks import Cue
 from hlingest.backfill.job import Job
-from hlingest.backfill.runner import Progress, Runner
 from hlingest.book.depth import DepthShape, Sides, levels_at
 from hlingest.engine.books import Update
 from hlingest.engine.fills import Fills, Trade
 from hlingest.engine.state import State
-from hlingest.errors import InputError, cause_of
 from hlingest.files import sync
 from hlingest.node.numbers import spell
 from hlingest.node.schema import Fill
 from hlingest.node.times import NS_PER_DAY, spell_date
-from hlingest.tail.compression import CorruptFileError, read_chunks, zstd
+from hlingest.tail.compression import zstd
 
-_COLUMNS = "exchange,symbol,timestamp,local_timestamp,{},side,price,amount"
-_HEADERS = {"incremental_book_L2": _COLUMNS.format("is_snapshot"), "trades": _COLUMNS.format("id")}
 _BUFFER_CHARACTERS = 32 << 20
 _ALL_LEVELS = DepthShape(sys.maxsize)
 _EMPTY_SNAPSHOT = ["true,bid,0.0,0.0"]  # it takes a row to say so
-_FILES_A_TASK = 32
 
 
 @lru_cache(maxsize=4096)
@@ -57,14 +46,19 @@ class _Parts:
         self._lines: defaultdict[tuple[int, str], list[str]] = defaultdict(list)
         self._rows: Counter[tuple[int, str]] = Counter()
         self._characters = 0
+        self._last_local_us: Counter[tuple[int, str]] = Counter()
 
     def add(self, coin: str, time_ns: int, local_ns: int, ends: list[str]) -> None:
         if not ends:
             return
-        start = f"hyperliquid,{_symbol(coin)},{time_ns // 1000},{(local_ns or time_ns) // 1000},"
+        # Backtesters replay by the local time, so it must not fall when the node's clock does.
+        key = (time_ns // NS_PER_DAY, coin)
+        local_us = max((local_ns or time_ns) // 1000, self._last_local_us[key])
+        self._last_local_us[key] = local_us
+        start = f"hyperliquid,{_symbol(coin)},{time_ns // 1000},{local_us},"
         text = "".join([f"{start}{end}\n" for end in ends])
-        self._lines[time_ns // NS_PER_DAY, coin].append(text)
-        self._rows[time_ns // NS_PER_DAY, coin] += len(ends)
+        self._lines[key].append(text)
+        self._rows[key] += len(ends)
         self._characters += len(text)
         if self._characters > _BUFFER_CHARACTERS:
             self._flush()
@@ -80,6 +74,7 @@ class _Parts:
                 staged=str(self._folder / _name(*key)),
                 rows=rows,
                 coin=key[1],
+                last_local_us=self._last_local_us[key],
             )
             for key, rows in self._rows.items()
         ]
@@ -96,47 +91,6 @@ class _Parts:
 
 def _name(day: int, coin: str) -> str:
     return f"{spell_date(day)}/{file_stem(coin)}.csv.gz"
-
-
-class _Join(NamedTuple):
-    parts: list[Written]
-    old: Path | None  # the day so far, with its header
-    old_rows: int
-
-
-def join_parts(runner: Runner, staged: Staged) -> Finished:
-    old = {each.path: each.rows for each in staged.before.files} if staged.before else {}
-    by_path: defaultdict[str, list[Written]] = defaultdict(list)
-    for part in staged.files:
-        by_path[part.path].append(part)
-    joins = [
-        _Join(parts, staged.fetch(path) if path in old else None, old.get(path, 0))
-        for path, parts in by_path.items()
-    ]
-    tasks = [joins[at : at + _FILES_A_TASK] for at in range(0, len(joins), _FILES_A_TASK)]
-    return Finished(list(chain(*runner.map(_join_all, tasks))), [], [])
-
-
-def _join_all(job: Job, joins: list[_Join], on_progress: Progress) -> list[Written]:
-    return [_join(each, job.new_staged()) for each in joins]
-
-
-def _join(join: _Join, staged: Path) -> Written:
-    first = join.parts[0]
-    with staged.open("wb") as raw, gzip.GzipFile("", "wb", 3, raw, mtime=0) as file:
-        if join.old is None:
-            file.write(f"{_HEADERS[first.dataset]}\n".encode())
-        else:
-            try:
-                with join.old.open("rb") as old:
-                    file.writelines(read_chunks(old))
-            except CorruptFileError as error:
-                raise InputError(f"cannot add to {first.path}: {cause_of(error)}") from error
-        for part in join.parts:
-            with zstd.open(str(part.staged), "rb") as rows:
-                shutil.copyfileobj(rows, file)
-    count = join.old_rows + sum(part.rows for part in join.parts)
-    return first.model_copy(update={"rows": count, "staged": str(staged)})
 
 
 class TardisBooks:

@@ -40,6 +40,11 @@ class Looks(NamedTuple):
     step: Decimal | None = None
     in_dollars: bool = False
     name: str = ""
+    is_listed: bool = True  # when the command began
+
+    def is_unlisted(self, book: Book) -> bool:
+        """Returns whether the daemon knows no such market. It may be listed later."""
+        return not (self.is_listed or book.bids(1) or book.asks(1))
 
     def sides(self, book: Book, depth: int) -> tuple[list[Row], list[Row]]:
         if (step := self.step) is None:
@@ -51,13 +56,19 @@ class Looks(NamedTuple):
 class _Lines:
     def __init__(self, looks: Looks) -> None:
         self._looks = looks
+        self._has_warned = False
 
     def on_book(self, book: Book) -> None:
         sides = zip(("bids", "asks"), self._looks.sides(book, self._looks.depth), strict=True)
         levels = {name: [Level(*each)._asdict() for each in side] for name, side in sides}
         facts = {name: getattr(book, name) for name in ("coin", "height", "quality", "stale")}
-        mark = {"provisional": True} if book.provisional else {}
-        self._print({"type": "book", **facts, **mark, **levels})
+        flags = {"provisional": True} if book.provisional else {}
+        if self._looks.is_unlisted(book):
+            flags["unlisted"], facts["quality"] = True, "partial"
+            if not self._has_warned:
+                err.print(f"warning: no market {printable(book.coin)} yet; a coin's case matters")
+            self._has_warned = True
+        self._print({"type": "book", **facts, **flags, **levels})
 
     def on_trade(self, trade: Trade) -> None:
         self._print({"type": "trade", **asdict(trade)})
@@ -106,9 +117,9 @@ class _Picture:
         if self._heat.is_due:
             is_sound = not (book.stale or book.quality == "damaged")
             self._heat.add([*chain(*self._looks.sides(book, _HEAT_LEVELS))] if is_sound else [])
-        title = Text.assemble(
-            (self._coin, "bold"), f"  height {book.height}  ", (book.quality, _STYLES[book.quality])
-        )
+        is_unlisted = self._looks.is_unlisted(book)
+        label = ("not listed", "yellow") if is_unlisted else (book.quality, _STYLES[book.quality])
+        title = Text.assemble((self._coin, "bold"), f"  height {book.height}  ", label)
         if book.stale:
             title.append("  ").append(" STALE ", "bold black on yellow")
         sides = Table.grid(padding=(0, 2))

@@ -20,7 +20,14 @@ from hlingest.errors import HlingestError, cause_of
 from hlingest.events.coverage import Coverage
 from hlingest.events.index.retention import delete_unreachable_candles, make_room, shrink
 from hlingest.events.index.rows import Entry, Row
-from hlingest.events.index.schema import FILE_NAME, TABLES, VERSION, Progress, StreamProgress
+from hlingest.events.index.schema import (
+    FILE_NAME,
+    SLICES_INDEX,
+    TABLES,
+    VERSION,
+    Progress,
+    StreamProgress,
+)
 from hlingest.events.index.writes import SCRATCH_TABLES, write_rows
 from hlingest.node.paths import Stream
 from hlingest.node.problems import Problem
@@ -255,6 +262,7 @@ def _prepare(connection: sqlite3.Connection) -> int:
             PRAGMA user_version = {VERSION};
             COMMIT;
         """)
+    connection.execute(SLICES_INDEX)
     return VERSION
 
 

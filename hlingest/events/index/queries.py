@@ -5,16 +5,19 @@ the interpreter's lock from the event loop.
 """
 
 import sqlite3
+from enum import Enum
 from typing import NamedTuple
 
 import orjson
 
 from hlingest.events.errors import UncoveredError
-from hlingest.events.index.schema import INTERVALS_MS, VOLUME_DECIMALS
-from hlingest.node.twaps import TwapState, TwapStatus
+from hlingest.events.index.schema import INTERVALS_MS, IS_SLICE, VOLUME_DECIMALS
+from hlingest.node.schema import ValidFill
+from hlingest.node.twaps import WAITING, TwapState, TwapStatus
 
 _MAX_TWAP_STATUSES = 2000
 _MAX_RUNNING_TWAPS = 50_000
+_OVERDUE_MS = 5 * 60_000
 _CANDLES = f"""
     SELECT CAST(group_concat(json, ',') AS BLOB), min(is_exact) FROM (
         SELECT typeof(volume_whole) = 'integer' AS is_exact, printf(
@@ -36,15 +39,35 @@ _CANDLES = f"""
 class RunningTwap(NamedTuple):
     twap_id: int
     state: TwapState  # with what its slices in the index have executed
+    is_waiting: bool  # for its trigger price
+
+
+class FillKind(Enum):
+    """Whether a list of fills has the slices of TWAPs. Each value is a condition on a row."""
+
+    ALL = "1"
+    NO_SLICES = f"NOT ({IS_SLICE})"
+    SLICES = IS_SLICE
+
+    def has(self, fill: ValidFill) -> bool:
+        return self is FillKind.ALL or bool(fill.get("twapId")) == (self is FillKind.SLICES)
 
 
 def fills(
-    connection: sqlite3.Connection, user: str, times_ms: range, limit: int, *, newest: bool
+    connection: sqlite3.Connection,
+    user: str,
+    times_ms: range,
+    limit: int,
+    kind: FillKind,
+    *,
+    newest: bool,
 ) -> list[bytes]:
     """Returns a user's oldest fills in a range of time, or the newest. They are oldest first."""
     order = "time_ms DESC, place DESC" if newest else "time_ms, place"
+    index = "slices_by_user" if kind is FillKind.SLICES else "fills_by_user"
     query = f"""
-        SELECT json FROM fills WHERE user = ? AND time_ms >= ? AND time_ms < ?
+        SELECT json FROM fills INDEXED BY {index}
+        WHERE user = ? AND time_ms >= ? AND time_ms < ? AND {kind.value}
         ORDER BY {order} LIMIT ?
     """
     found = _lines(connection, query, user, times_ms.start, times_ms.stop, limit)
@@ -82,18 +105,28 @@ def twap_statuses(connection: sqlite3.Connection, user: str) -> list[TwapStatus]
     ]
 
 
-def running_twaps(connection: sqlite3.Connection, user: str | None) -> list[RunningTwap]:
-    """Returns the TWAPs whose last status is no ending, of one user or of all."""
+def running_twaps(
+    connection: sqlite3.Connection, user: str | None, now_ms: int
+) -> list[RunningTwap]:
+    """Returns the TWAPs that have not ended, of one user or of all.
+
+    One whose time has long been up has ended, even if the status that says so was never seen.
+    """
     query = f"""
-        SELECT printf('[%d,%s,"%s","%s"]', twap_id, state, sz, notional) AS json
-        FROM twaps LEFT JOIN twap_slices USING (twap_id)
+        SELECT printf('[%d,%s,"%s","%s",%d,%d]', twap_id, state, sz, notional, since_ms, EXISTS (
+            SELECT 1 FROM twap_statuses AS last WHERE last.twap_id = twaps.twap_id
+                AND last.status = '{WAITING}' AND last.place = twaps.place
+        )) AS json
+        FROM (SELECT *, time_ms AS since_ms FROM twaps) AS twaps
+        LEFT JOIN twap_slices USING (twap_id)
         WHERE is_running AND {"user = ?" if user else "? IS NULL"} ORDER BY +twap_id LIMIT ?
     """
     running = []
     for line in _lines(connection, query, user, _MAX_RUNNING_TWAPS):
-        twap_id, state, sz, notional = orjson.loads(line)
+        twap_id, state, sz, notional, since_ms, is_waiting = orjson.loads(line)
         executed = {"executedSz": sz, "executedNtl": notional} if sz else {}
-        running.append(RunningTwap(twap_id, state | executed))
+        if is_waiting or now_ms < since_ms + 60_000 * state["minutes"] + _OVERDUE_MS:
+            running.append(RunningTwap(twap_id, state | executed, bool(is_waiting)))
     return running
 
 

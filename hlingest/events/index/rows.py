@@ -16,10 +16,10 @@ from hlingest.node.cursor import Cursor
 from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
 from hlingest.node.times import NS_PER_MS, parse_time
+from hlingest.node.twaps import RUNNING
 
 Row = tuple[object, ...]
 
-_RUNNING = ("activated", "waitingForTrigger")
 _MAX_HEIGHT = (1 << 48) - 1
 
 
@@ -83,7 +83,7 @@ def _add_twap_statuses(block: TwapBlock, rows: dict[str, list[tuple[int, Row]]])
             time_ms = min(time_ms, max(parse_time(status["time"]), 0) // NS_PER_MS)
         where = (state["user"].lower(), time_ms, _place(block, index, time_ms))
         rows["twap_statuses"].append((index, (twap_id, name, *where, _json(status))))
-        rows["twaps"].append((index, (twap_id, *where, name in _RUNNING, _json(state))))
+        rows["twaps"].append((index, (twap_id, *where, name in RUNNING, _json(state))))
 
 
 def _place(block: EventBlock, index: int, event_ms: int) -> bytes:

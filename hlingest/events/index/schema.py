@@ -54,6 +54,11 @@ CREATE TABLE twap_slices (
     twap_id INTEGER PRIMARY KEY, time_ms INTEGER NOT NULL, sz TEXT NOT NULL, notional TEXT NOT NULL
 );
 """
+IS_SLICE = """CAST(json AS TEXT) GLOB '*"twapId":[1-9]*'"""
+# A busy user's few slices would take a search through all their fills.
+SLICES_INDEX = f"""
+CREATE INDEX IF NOT EXISTS slices_by_user ON fills (user, time_ms, place) WHERE {IS_SLICE}
+"""
 
 
 class StreamProgress(BaseModel):

@@ -45,6 +45,9 @@ cdef class StopTable(Store):
                 changes.append(named(StopChange, (True, self.order_at(slot), OPEN)))
         return changes
 
+    def set_children(self, int64_t oid, bytes children not None):
+        self.set_children_at(self.find_stop(oid), children)
+
     def of_coin(self, str coin, low_px=0, high_px=None):
         cdef Side side = self.side(self.book(coin), False)
         cdef Orders stops = Orders(self.words, self.names)

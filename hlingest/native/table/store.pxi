@@ -96,6 +96,17 @@ cdef class Store:
         return unpack_order(self.words, &slot.entry, self.names[slot.entry.coin], slot.extra)
 
     @cython.final
+    cdef int set_children_at(self, uint32_t index, bytes children) except -1:
+        cdef Entry entry
+        if index:
+            extra = pack_order(self.words, self.order_at(index)._replace(children=children), &entry)
+            entry.coin = self.slots[index].entry.coin
+            Py_XINCREF(borrowed(extra))
+            Py_XDECREF(self.slots[index].extra)
+            self.slots[index].entry, self.slots[index].extra = entry, borrowed(extra)
+        return 0
+
+    @cython.final
     cdef int copy_side(self, Side side, Orders orders) except -1:
         """Appends copies of a side's orders: the best price first, in queue order."""
         cdef uint32_t slot

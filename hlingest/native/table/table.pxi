@@ -49,6 +49,9 @@ cdef class Table(Store):
             self.set_size(slot, to_wide(sz))
         return slot != 0
 
+    def set_children(self, str coin, int64_t oid, bytes children not None):
+        self.set_children_at(self.find(self.book(coin), oid), children)
+
     cpdef bint remove(self, str coin, int64_t oid) except -1:
         cdef uint32_t slot = self.find(self.book(coin), oid)
         if slot:

@@ -54,6 +54,7 @@ _BY_USER: dict[str, _MakeChannel] = {
     "orderUpdates": lambda *_: channels.OrderUpdates(),
     "userFills": lambda wanted, _: history_channels.UserFills(bool(wanted.is_by_time)),
     "userEvents": lambda *_: channels.UserEvents(),
+    "userTwapSliceFills": lambda *_: history_channels.TwapSliceFills(),
     "twapStates": lambda wanted, _: history_channels.TwapStates(wanted.dex or ""),
     "userTwapHistory": lambda *_: history_channels.TwapHistory(),
 }
@@ -61,6 +62,11 @@ _WITHOUT_SUBJECT: dict[str, _MakeChannel] = {
     "allMids": lambda wanted, _: channels.AllMids(wanted.dex),
 }
 OWN_CHANNELS = _BY_COIN | _BY_USER | _WITHOUT_SUBJECT
+
+
+def with_usual_type(fields: Json) -> Json:
+    """Returns a subscription under its documented name. The public API also takes its channel's."""
+    return fields | {"type": "userEvents"} if fields.get("type") == "user" else fields
 
 
 def own_feed(view: View, fields: Json) -> Feed | None:
@@ -84,6 +90,8 @@ async def feeds_for(hub: Hub, relay: Relay | None, own: Feed | None, fields: Jso
         is_whole = await _has_start_of_candle(view, INTERVALS_MS[own.channel.interval])
     elif kind in ("twapStates", "userTwapHistory"):
         is_whole = view.events.has_files(Stream.TWAPS)
+    elif kind == "userTwapSliceFills":
+        is_whole = not view.monitor.lacks(Stream.FILLS)
     if own and (is_whole or not relay):
         return [own]
     if not relay:

@@ -21,7 +21,7 @@ NODE_TYPES = frozenset(
     exchangeStatus liquidatable activeAssetData maxMarketOrderNtls vaultSummaries userVaultEquities
     leadingVaults extraAgents subAccounts userFees userRateLimit spotDeployState
     perpDeployAuctionStatus delegations delegatorSummary maxBuilderFee userToMultiSigSigners
-    userRole perpsAtOpenInterestCap validatorL1Votes marginTable webData2
+    userRole perpsAtOpenInterestCap validatorL1Votes marginTable webData2 userAbstraction
     """.split()  # noqa: SIM905
 )
 _LIGHT = ("l2Book", "allMids", "clearinghouseState", "orderStatus", "spotClearinghouseState")

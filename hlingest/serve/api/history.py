@@ -13,9 +13,10 @@ from hlingest.book.families import with_children
 from hlingest.events.coverage import NEVER_MS, Reason, Shortfall
 from hlingest.events.errors import NotYetError, UncoveredError
 from hlingest.events.index import queries
+from hlingest.events.index.queries import FillKind
 from hlingest.events.index.schema import INTERVALS_MS, MAX_CANDLES, TRADES_A_COIN
 from hlingest.node.convert import order_json
-from hlingest.node.events import IMMEDIATE_TIFS, OPEN, Order, Status
+from hlingest.node.events import IMMEDIATE_TIFS, OPEN, PLACING, TRIGGERED, Order, Status
 from hlingest.node.paths import Stream
 from hlingest.node.schema import Millis, Whole
 from hlingest.node.times import NS_PER_MS
@@ -30,6 +31,7 @@ from hlingest.serve.view import LAG_CAUSE, UnknownCoinError, View
 _PAGE_FILLS = 2000
 # With `aggregateByTime`, a page is made of at most this many: of a period, and of the newest.
 _MAX_SUMMED_FILLS, _MAX_NEWEST_SUMMED_FILLS = 6000, 10_000
+_JUST_AHEAD_MS = 5000
 _SEARCH_S = 5  # clients give up after ten
 
 
@@ -109,21 +111,45 @@ async def candle_snapshot(view: View, request: Json) -> Answer:
     return _answer(as_list([found.value] if found.value else []), shortfall)
 
 
+def ordinary_fills(view: View) -> FillKind:
+    """Returns which fills the requests and channels of a user's fills have."""
+    return FillKind.ALL if view.delivery.twap_slices_in_fills else FillKind.NO_SLICES
+
+
 async def user_fills(view: View, request: Json) -> Answer:
+    return await _newest_page(view, request, ordinary_fills(view))
+
+
+async def twap_slice_fills(view: View, request: Json) -> Answer:
+    return await _newest_page(view, request, FillKind.SLICES)
+
+
+async def user_fills_by_time(view: View, request: Json) -> Answer:
+    return await _page_of_period(view, request, ordinary_fills(view))
+
+
+async def twap_slice_fills_by_time(view: View, request: Json) -> Answer:
+    return await _page_of_period(view, request, FillKind.SLICES)
+
+
+async def _newest_page(view: View, request: Json, kind: FillKind) -> Answer:
     _require_fills(view)
     asked, present_ms = _OfUser.model_validate(request), await view.events.settle()
-    fills, shortfall = await newest_fills(view, asked.user, present_ms, is_by_time=asked.is_by_time)
+    fills, shortfall = await newest_fills(
+        view, asked.user, kind, present_ms, is_by_time=asked.is_by_time
+    )
     _require_no_stall(view, shortfall)
-    return _answer(as_list(fills[::-1]), shortfall)
+    return _answer(listed_fills(fills[::-1], kind), shortfall)
 
 
 async def newest_fills(
-    view: View, user: str, present_ms: int = 0, *, is_by_time: bool | None
+    view: View, user: str, kind: FillKind, present_ms: int = 0, *, is_by_time: bool | None
 ) -> tuple[list[bytes], Shortfall | None]:
     """Returns a page of a user's newest fills, oldest first, and why it may lack some."""
     limit = _MAX_NEWEST_SUMMED_FILLS if is_by_time else _PAGE_FILLS
     found = await view.events.ask_now(
-        lambda index: queries.fills(index, user, range(NEVER_MS), limit, newest=True), present_ms
+        lambda index: queries.fills(index, user, range(NEVER_MS), limit, kind, newest=True),
+        present_ms,
     )
     fills, cut_at_ms = found.value, 0
     if is_by_time:
@@ -137,14 +163,14 @@ async def newest_fills(
     return fills, found.fills.shortfall(start_ms, user=user)
 
 
-async def user_fills_by_time(view: View, request: Json) -> Answer:
+async def _page_of_period(view: View, request: Json, kind: FillKind) -> Answer:
     _require_fills(view)
     asked = _FillsByTime.model_validate(request)
     end_ms = min(NEVER_MS if asked.end_ms is None else asked.end_ms, NEVER_MS)
     times_ms = range(asked.start_ms, end_ms + 1)
     limit = _MAX_SUMMED_FILLS if asked.is_by_time else _PAGE_FILLS
     found = await view.events.ask(
-        lambda index: queries.fills(index, asked.user, times_ms, limit + 1, newest=False)
+        lambda index: queries.fills(index, asked.user, times_ms, limit + 1, kind, newest=False)
     )
     fills, has_more = found.value, len(found.value) > limit
     if asked.is_by_time:
@@ -159,7 +185,7 @@ async def user_fills_by_time(view: View, request: Json) -> Answer:
     shortfall = found.fills.shortfall(asked.start_ms, end_ms, user=asked.user)
     _refuse_what_is_lost(view, shortfall)
     looks_like_last_page = has_more and len(fills) < _PAGE_FILLS
-    listed = as_list(fills[::-1] if asked.reversed else fills)
+    listed = listed_fills(fills[::-1] if asked.reversed else fills, kind)
     return (
         Answer.of(listed, is_partial=True) if looks_like_last_page else _answer(listed, shortfall)
     )
@@ -170,7 +196,8 @@ async def order_status(view: View, request: Json) -> Answer:
     present.require_books(view)
     shapes.require_sound(view, None)
     if order := _open_order(view, asked):
-        status = Status(OPEN, order.timestamp * NS_PER_MS, order)
+        has_fired = order.trigger_condition == "Triggered" and not order.is_trigger
+        status = Status(TRIGGERED if has_fired else OPEN, order.timestamp * NS_PER_MS, order)
     else:
         if (output := view.monitor.output) is None:
             raise NotYetError("the node's files cannot be searched just now")
@@ -185,8 +212,10 @@ async def order_status(view: View, request: Json) -> Answer:
         if found is None:  # the exchange can be a few blocks ahead of the node
             return Answer.of({"status": "unknownOid"}, is_partial=True)
         status = found
-        is_ahead = status.time_ns // NS_PER_MS > applied_ms  # or else a book would hold it
-        if status.name == OPEN and (status.order.tif in IMMEDIATE_TIFS or not is_ahead):
+        # A book would hold a working order, unless it is just ahead of books that are moving on.
+        is_new = 0 < status.time_ns // NS_PER_MS - applied_ms < _JUST_AHEAD_MS
+        may_work = is_new and not view.monitor.stale and status.order.tif not in IMMEDIATE_TIFS
+        if status.name in PLACING and not may_work:
             raise UncoveredError(f"the files have no ending of order {asked.oid}; see its fills")
     time_ms = status.time_ns // NS_PER_MS
     known = {"order": order_json(status.order), "status": status.name, "statusTimestamp": time_ms}
@@ -206,6 +235,15 @@ async def twap_history(view: View, request: Json) -> Answer:
 def as_list(items: list[bytes]) -> orjson.Fragment:
     """Joins encoded items into a JSON list."""
     return orjson.Fragment(b"[%b]" % b",".join(items))
+
+
+def listed_fills(fills: list[bytes], kind: FillKind) -> orjson.Fragment:
+    """Joins encoded fills into a JSON list, in the shape that their kind has."""
+    if kind is FillKind.SLICES:
+        return orjson.Fragment(
+            orjson.dumps([shapes.twap_slice(orjson.loads(each)) for each in fills])
+        )
+    return as_list(fills)
 
 
 def _require_fills(view: View) -> None:

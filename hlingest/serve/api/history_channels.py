@@ -14,9 +14,11 @@ from hlingest.engine.fills import Fills
 from hlingest.engine.twaps import TwapBlock
 from hlingest.events.errors import NotYetError, UncoveredError
 from hlingest.events.index import queries
+from hlingest.events.index.queries import FillKind
 from hlingest.events.index.schema import INTERVALS_MS
 from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
+from hlingest.node.twaps import WAITING
 from hlingest.serve import twaps
 from hlingest.serve.api import history, shapes
 from hlingest.serve.api.frames import frame
@@ -84,9 +86,10 @@ class TwapStates(_SocketQueried):
         return {user.lower() for user, fill in block.fills.values() if fill.get("twapId")}
 
     async def query(self, view: View, changed_ms: Mapping[str, int]) -> list[Piece]:
+        now_ms = shapes.time_ms(view)
         found = await view.events.ask_now(
             lambda connection: {
-                user: queries.running_twaps(connection, user) for user in changed_ms
+                user: queries.running_twaps(connection, user, now_ms) for user in changed_ms
             }
         )
         pieces = []
@@ -94,9 +97,13 @@ class TwapStates(_SocketQueried):
             running = [each for each in of_user if shapes.is_in(each.state["coin"], self.dex)]
             is_whole = twaps.are_all_known(found, shapes.time_ms(view), user) and all(
                 twaps.is_executed_known(found, state) and twaps.is_surely_running(found, state)
-                for _, state in running
+                for _, state, _ in running
             )
-            data = {"dex": self.dex, "user": user, "states": list(map(tuple, running))}
+            states = [
+                (twap_id, {**state, WAITING: True} if is_waiting else state)
+                for twap_id, state, is_waiting in running
+            ]
+            data = {"dex": self.dex, "user": user, "states": states}
             pieces.append((user, frame("twapStates", data, is_partial=not is_whole)))
         return pieces
 
@@ -109,22 +116,51 @@ class UserFills(SocketEvents, EventsAfterSnapshot):
     is_by_time: bool = False
 
     async def snapshot(self, view: View, subject: str) -> bytes:
-        try:
-            fills, shortfall = await history.newest_fills(view, subject, is_by_time=self.is_by_time)
-            is_partial = bool(shortfall)
-        except NotYetError:
-            fills, is_partial = [], True
-        data = {"isSnapshot": True, "user": subject, "fills": history.as_list(fills)}
+        fills, is_partial = await _newest(
+            view, subject, history.ordinary_fills(view), self.is_by_time
+        )
+        data = {"isSnapshot": True, "user": subject, "fills": fills}
         return frame("userFills", data, is_partial=is_partial)
 
     def on_fills(
         self, view: View, block: Fills, subjects: Container[str], after: int
     ) -> Iterator[Item]:
-        for user, each in fills_by_user(block, subjects, after).items():
+        for user, each in fills_by_user(
+            block, subjects, after, history.ordinary_fills(view)
+        ).items():
             fills = shapes.by_time(each) if self.is_by_time else each
             # The public API leaves `isSnapshot` out here, but released programs read it.
             data = {"isSnapshot": False, "user": user, "fills": fills}
             yield user, block.last_index, frame("userFills", data)
+
+
+@dataclass(frozen=True)
+class TwapSliceFills(SocketEvents, EventsAfterSnapshot):
+    by_coin = False
+    needs = Stream.FILLS
+
+    async def snapshot(self, view: View, subject: str) -> bytes:
+        slices, is_partial = await _newest(view, subject, FillKind.SLICES, is_by_time=False)
+        data = {"isSnapshot": True, "user": subject, "twapSliceFills": slices}
+        return frame("userTwapSliceFills", data, is_partial=is_partial)
+
+    def on_fills(
+        self, view: View, block: Fills, subjects: Container[str], after: int
+    ) -> Iterator[Item]:
+        for user, each in fills_by_user(block, subjects, after, FillKind.SLICES).items():
+            data = {"user": user, "twapSliceFills": list(map(shapes.twap_slice, each))}
+            yield user, block.last_index, frame("userTwapSliceFills", data)
+
+
+async def _newest(
+    view: View, user: str, kind: FillKind, is_by_time: bool
+) -> tuple[orjson.Fragment, bool]:
+    """Returns the list of a user's newest fills, and whether it may lack some."""
+    try:
+        fills, shortfall = await history.newest_fills(view, user, kind, is_by_time=is_by_time)
+    except NotYetError:
+        return history.as_list([]), True
+    return history.listed_fills(fills, kind), bool(shortfall)
 
 
 @dataclass(frozen=True)

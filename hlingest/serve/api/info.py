@@ -1,5 +1,7 @@
 """Info requests, each answered by the nearest source that knows: hlingest, the node, upstream."""
 
+from typing import Any
+
 import aiohttp
 import orjson
 from aiohttp import web
@@ -8,11 +10,12 @@ from pydantic import BaseModel, ValidationError
 from hlingest.config import ForwardSettings
 from hlingest.errors import printable
 from hlingest.events.errors import NotYetError, UncoveredError
+from hlingest.node.markets import dex_of
 from hlingest.node.problems import describe
 from hlingest.serve.api import history, present
 from hlingest.serve.api.answer import Answer, RefusalError
 from hlingest.serve.api.forward import NODE_TYPES, Allowance, Server, Upstream
-from hlingest.serve.api.shapes import Json, WithheldError
+from hlingest.serve.api.shapes import ALL_DEXS, Json, WithheldError
 from hlingest.serve.hub import Hub
 
 _PRESENT = {
@@ -28,10 +31,14 @@ _HISTORY = {
     "candleSnapshot": history.candle_snapshot,
     "userFills": history.user_fills,
     "userFillsByTime": history.user_fills_by_time,
+    "userTwapSliceFills": history.twap_slice_fills,
+    "userTwapSliceFillsByTime": history.twap_slice_fills_by_time,
     "orderStatus": history.order_status,
     "twapHistory": history.twap_history,
 }
 OWN_REQUESTS = frozenset({*_PRESENT, *_HISTORY})
+# Without a dex, we answer these for all dexes, and other sources for the first alone.
+_BY_DEX = ("openOrders", "frontendOpenOrders", "allMids")
 _SOURCE = "X-Hlingest-Source"
 
 
@@ -93,12 +100,30 @@ class Info:
         last = RefusalError(422, f"hlingest does not answer '{printable(kind)}' without {needs}")
         for server in self._servers(kind):
             try:
+                if kind in _BY_DEX and request.get("dex") in ALL_DEXS:
+                    return await self._ask_for_each_dex(server, request)
                 return await server.ask(request)
             except RefusalError as error:
                 last = error
         if own:
             return own
         raise refusal or last
+
+    async def _ask_for_each_dex(self, server: Server, request: Json) -> Answer:
+        view = self._hub.view
+        dexs = sorted({"", *view.markets.dexs, *map(dex_of, view.state.coins())})
+        of_first = {name: value for name, value in request.items() if name != "dex"}
+        first, *others = [
+            await server.ask(of_first | ({"dex": dex} if dex else {})) for dex in dexs
+        ]
+        # Without the node's list, a dex is known only by its orders, which books can lack.
+        is_partial = not view.markets.dexs and present.lacks_orders(view)
+        body = (
+            _joined([orjson.loads(each.body) for each in (first, *others)])
+            if others
+            else first.body
+        )
+        return first._replace(body=body, is_partial=is_partial)
 
     @property
     def _hint(self) -> str:
@@ -114,3 +139,14 @@ class Info:
         node = self._node if kind in NODE_TYPES and not self._hub.view.monitor.lagging else None
         servers = (self._upstream, node) if kind == "webData2" else (node, self._upstream)
         return [each for each in servers if each]
+
+
+def _joined(answers: list[Any]) -> bytes:
+    """Joins the dexes' mids, or their orders with the newest first."""
+    try:
+        if isinstance(answers[0], dict):
+            return orjson.dumps({coin: mid for each in answers for coin, mid in each.items()})
+        orders = [order for each in answers for order in each]
+        return orjson.dumps(sorted(orders, key=lambda order: -order["oid"]))
+    except (AttributeError, LookupError, TypeError):
+        raise RefusalError(502, "a source's answer for one dex is not of the usual shape") from None

@@ -1,10 +1,12 @@
 """WebSocket channels that only `upstream_url` has. Each is subscribed to once, for all clients.
 
 Some messages do not name their user, so each user has a connection, and the markets share one.
+A subscription at which upstream may close the connection is first tried on one of its own.
 """
 
 import asyncio
 import contextlib
+from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +17,7 @@ from hlingest.backoff import Backoff
 from hlingest.errors import printable
 from hlingest.serve.api.forward import Allowance
 from hlingest.serve.api.frames import frame
+from hlingest.serve.api.relay_socket import PING_S, Message, RelaySocket
 from hlingest.serve.api.shapes import Json
 from hlingest.serve.delivery.pushes import Pushes, PushTopic
 from hlingest.serve.delivery.subscriber import Subscriber
@@ -26,8 +29,11 @@ from hlingest.serve.view import View
 _MAX_USERS = 7
 _MAX_SUBSCRIPTIONS = 900
 _CONNECTIONS_A_MINUTE = 20
+_TRIAL_CONNECTIONS_A_MINUTE = 6
 _MESSAGES_A_MINUTE = 1500
-_PING_S = 30
+_TRIAL_S = 1  # for which the connection must hold after a subscription, unless a pong shows more
+_SUSPECT_S = 10  # before a connection is lost
+_MAX_REMEMBERED = 1000
 _FIRST_PAUSE_S = 0.25
 _LONGEST_PAUSE_S = 30
 _MAX_MESSAGE_BYTES = 16 << 20
@@ -48,6 +54,8 @@ class _Shared:
     fields: Json
     kept: list[bytes] = field(default_factory=list)  # what a later subscriber begins with
     has_snapshot: bool = False
+    is_suspect: bool = False  # it is kept off the shared connection
+    is_refused: bool = False
 
 
 @dataclass
@@ -73,7 +81,9 @@ class _RelayTopic(PushTopic):
         self._relay = channel.relay
 
     def open(self, who: Subscriber, subject: str | None) -> None:
-        for piece in self._relay.subscribe(subject or ""):
+        coin = orjson.loads(subject or "").get("coin")
+        is_unknown = coin is not None and not self.view.knows_coin(str(coin))
+        for piece in self._relay.subscribe(subject or "", is_suspect=is_unknown):
             who.stage(piece)
         super().open(who, subject)
 
@@ -91,6 +101,9 @@ class Relay:
         self._links: dict[str, _Link] = {}  # by user
         self._tasks: dict[str, asyncio.Task[None]] = {}
         self._connections = Allowance(_CONNECTIONS_A_MINUTE, 60)
+        self._trial_connections = Allowance(_TRIAL_CONNECTIONS_A_MINUTE, 60)
+        self._trials: asyncio.Task[None] | None = None
+        self._fatal: dict[str, None] = {}  # subjects at which upstream has closed, oldest first
         self._messages = Allowance(_MESSAGES_A_MINUTE, 60)
 
     def check_room(self, subject: str) -> None:
@@ -102,13 +115,17 @@ class Relay:
         if sum(len(link.shared) for link in self._links.values()) >= _MAX_SUBSCRIPTIONS:
             raise ValueError(f"at most {_MAX_SUBSCRIPTIONS} subscriptions can be passed upstream")
 
-    def subscribe(self, subject: str) -> list[bytes]:
+    def subscribe(self, subject: str, *, is_suspect: bool) -> list[bytes]:
+        """Passes a subscription on, and returns the messages that a new subscriber begins with."""
         fields = orjson.loads(subject)
         if (user := fields.get("user", "")) not in self._links:
             self._links[user] = _Link()
             self._tasks[user] = asyncio.create_task(self._keep_up(self._links[user]))
         self._links[user].changed.set()
-        return self._links[user].shared.setdefault(subject, _Shared(fields)).kept
+        new = _Shared(fields, is_suspect=is_suspect or subject in self._fatal)
+        shared = self._links[user].shared.setdefault(subject, new)
+        self._begin_trials()
+        return shared.kept
 
     def unsubscribe(self, subject: str) -> None:
         link = self._links[user := orjson.loads(subject).get("user", "")]
@@ -119,84 +136,140 @@ class Relay:
             self._tasks.pop(user).cancel()
 
     async def close(self) -> None:
-        for task in self._tasks.values():
+        tasks = [*self._tasks.values(), *filter(None, [self._trials])]
+        for task in tasks:
             task.cancel()
-        await asyncio.gather(*self._tasks.values(), return_exceptions=True)
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+    @contextlib.asynccontextmanager
+    async def _connected(self, allowance: Allowance) -> AsyncIterator[RelaySocket]:
+        await allowance.take(1, 60)
+        async with self._session.ws_connect(self._url, max_msg_size=_MAX_MESSAGE_BYTES) as socket:
+            yield RelaySocket(socket, self._messages)
 
     async def _keep_up(self, link: _Link) -> None:
         backoff, is_told = Backoff(_FIRST_PAUSE_S, _LONGEST_PAUSE_S), False
         while True:
-            await self._connections.take(1, 60)
             with contextlib.suppress(aiohttp.ClientError, OSError):
-                async with self._session.ws_connect(
-                    self._url, max_msg_size=_MAX_MESSAGE_BYTES
-                ) as socket:
+                async with self._connected(self._connections) as socket:
                     asking = asyncio.create_task(self._ask(link, socket))
                     try:
-                        while (
-                            message := await socket.receive(2 * _PING_S)
-                        ).type is aiohttp.WSMsgType.TEXT:
+                        while True:
+                            self._pass_on(link, await socket.receive())
                             backoff.reset()
                             is_told = False
-                            self._pass_on(link, message.data.encode())
                     finally:
                         asking.cancel()
+                        self._suspect(link, socket.suspects(_SUSPECT_S))
             for subject, shared in link.shared.items():
-                shared.kept, shared.has_snapshot = [], False
-                if not is_told:
-                    self._send(
-                        subject, frame("error", f"upstream is lost, and is tried again: {subject}")
-                    )
+                if not shared.is_refused:
+                    shared.kept, shared.has_snapshot = [], False
+                    if not is_told:
+                        self._send(
+                            subject,
+                            frame("error", f"upstream is lost, and is tried again: {subject}"),
+                        )
             is_told = True
             await backoff.pause()
 
-    async def _ask(self, link: _Link, socket: aiohttp.ClientWebSocketResponse) -> None:
+    async def _ask(self, link: _Link, socket: RelaySocket) -> None:
         """Keeps the connection's subscriptions as the link's are."""
         asked: dict[str, _Shared] = {}
+        is_ping_due = False  # its pong shows that upstream has taken the subscriptions before it
         with contextlib.suppress(aiohttp.ClientError, OSError):
             while True:
                 link.changed.clear()
                 gone = next((key for key in asked if link.shared.get(key) is not asked[key]), None)
-                new = next((key for key in link.shared if key not in asked), None)
-                message: Json = {"method": "ping"}
+                trusted = (key for key, shared in link.shared.items() if not shared.is_suspect)
                 if gone:
-                    message = {"method": "unsubscribe", "subscription": asked.pop(gone).fields}
-                elif new:
-                    asked[new] = link.shared[new]
-                    message = {"method": "subscribe", "subscription": asked[new].fields}
+                    del asked[gone]
+                    await socket.unsubscribe(gone)
+                elif new := next((key for key in trusted if key not in asked), None):
+                    asked[new], is_ping_due = link.shared[new], True
+                    await socket.subscribe(new, asked[new].fields)
+                elif is_ping_due:
+                    is_ping_due = False
+                    await socket.ping()
                 else:
-                    with contextlib.suppress(TimeoutError):
-                        await asyncio.wait_for(link.changed.wait(), _PING_S)
-                        continue
-                await self._messages.take(1, 60)
-                await socket.send_str(orjson.dumps(message).decode())
+                    try:
+                        async with asyncio.timeout(PING_S):
+                            await link.changed.wait()
+                    except TimeoutError:
+                        is_ping_due = True
 
-    def _pass_on(self, link: _Link, text: bytes) -> None:
+    def _suspect(self, link: _Link, subjects: list[str]) -> None:
+        for subject in link.shared.keys() & subjects:
+            link.shared[subject].is_suspect = True
+        self._begin_trials()
+
+    def _next_suspect(self) -> tuple[_Link, str] | None:
+        for link in self._links.values():
+            for subject, shared in link.shared.items():
+                if shared.is_suspect and not shared.is_refused:
+                    return link, subject
+        return None
+
+    def _begin_trials(self) -> None:
+        if (self._trials is None or self._trials.done()) and self._next_suspect():
+            self._trials = asyncio.create_task(self._try_suspects())
+
+    async def _try_suspects(self) -> None:
+        backoff = Backoff(_FIRST_PAUSE_S, _LONGEST_PAUSE_S)
+        while self._next_suspect():
+            try:
+                async with self._connected(self._trial_connections) as socket:
+                    while (suspect := self._next_suspect()) and await self._try(*suspect, socket):
+                        pass
+            except (aiohttp.ClientError, OSError):  # upstream is down, whatever it is asked
+                await backoff.pause()
+
+    async def _try(self, link: _Link, subject: str, socket: RelaySocket) -> bool:
+        """Clears or refuses a suspect, and returns whether the connection has held."""
+        shared = link.shared[subject]
+        await socket.subscribe(subject, shared.fields)
         try:
-            message = orjson.loads(text)
-            channel, data = str(message["channel"]), message["data"]
-        except (ValueError, LookupError, TypeError):
-            return  # a greeting or a pong
+            await socket.ping()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_TRIAL_S):
+                    while (message := await socket.receive()).channel not in ("pong", "error"):
+                        pass
+                    if message.channel == "error":
+                        self._refuse(shared, subject, _error_text(message))
+                        return False  # upstream may be about to close it
+        except (aiohttp.ClientError, OSError):
+            self._refuse(shared, subject, f"upstream closes the connection at {subject}")
+            self._fatal[subject] = None
+            if len(self._fatal) > _MAX_REMEMBERED:
+                del self._fatal[next(iter(self._fatal))]
+            return False
+        shared.is_suspect = False
+        link.changed.set()
+        await socket.unsubscribe(subject)
+        return True
+
+    def _refuse(self, shared: _Shared, subject: str, cause: str) -> None:
+        shared.kept, shared.is_refused = [frame("error", cause)], True
+        self._send(subject, shared.kept[0])
+
+    def _pass_on(self, link: _Link, message: Message) -> None:
+        channel, data, text, refused = message
         if channel == "user" and isinstance(data, dict) and data.keys() <= _OWN_USER_EVENTS:
             return
         for subject, shared in list(link.shared.items()):
-            if channel == "error":
-                if all(
-                    str(value) in str(data)
-                    for value in shared.fields.values()
-                    if isinstance(value, str)
-                ):
-                    shared.kept = [frame("error", f"upstream: {printable(str(data), 1000)}")]
-                    self._send(subject, shared.kept[0])
+            if channel == "error" and subject == refused:
+                shared.is_suspect = True  # so that it is not asked for again
+                self._refuse(shared, subject, _error_text(message))
+            elif shared.is_suspect:
+                continue
+            elif channel == "error" and refused is None:
+                self._send(subject, frame("error", _error_text(message)))
             elif _is_for(shared.fields, channel, data):
                 self._keep(link, subject, text, data)
                 self._send(subject, text)
 
     def _keep(self, link: _Link, subject: str, text: bytes, data: object) -> None:
         shared = link.shared[subject]
-        is_first_part = (
-            isinstance(data, str) and not shared.has_snapshot
-        )  # packed, with deltas to come
+        is_first_part = isinstance(data, str) and not shared.has_snapshot  # packed; deltas follow
         if is_first_part or (isinstance(data, dict) and data.get("isSnapshot")):
             shared.kept, shared.has_snapshot = [text], True
         elif not shared.has_snapshot:
@@ -210,6 +283,10 @@ class Relay:
     def _send(self, subject: str, piece: bytes) -> None:
         if self.topic:
             self.topic.send(subject, piece)
+
+
+def _error_text(message: Message) -> str:
+    return f"upstream: {printable(str(message.data), 1000)}"
 
 
 def _is_for(fields: Json, channel: str, data: Any) -> bool:  # noqa: ANN401

@@ -1,6 +1,6 @@
 """Our state in the shapes of Hyperliquid's public API."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from typing import Annotated, Any
 
@@ -131,6 +131,11 @@ def _summed(fills: list[Json]) -> Json:
         sums["px"] = round(notional / sums["sz"], 10)
     given = {name for each in fills for name, value in each.items() if value is not None}
     return fills[0] | {name: spell_decimal(sums[name]) for name in given.intersection(sums)}
+
+
+def twap_slice(fill: Mapping[str, Any]) -> Json:
+    """Returns a slice's fill as the public API lists it, with the TWAP's id outside of it."""
+    return {"fill": {**fill, "twapId": None}, "twapId": fill["twapId"]}
 
 
 def twap_record(status: TwapStatus) -> Json:

@@ -11,6 +11,7 @@ from hlingest.book.depth import TOP, DepthShape
 from hlingest.book.families import ChildOids
 from hlingest.engine.events import StatusBlock
 from hlingest.engine.fills import Fills
+from hlingest.events.index.queries import FillKind
 from hlingest.node.cursor import Cursor
 from hlingest.node.events import Order, is_rejection
 from hlingest.node.gap import Gap
@@ -159,8 +160,14 @@ class UserEvents(SocketEvents):
     def on_fills(
         self, view: View, block: Fills, subjects: Container[str], after: int
     ) -> Iterator[Item]:
-        for user, each in fills_by_user(block, subjects, after).items():
-            yield user, block.last_index, frame("user", {"fills": each})
+        for user, each in fills_by_user(block, subjects, after, FillKind.ALL).items():
+            is_apart = not view.delivery.twap_slices_in_fills
+            slices = [fill for fill in each if is_apart and FillKind.SLICES.has(fill)]
+            if others := [fill for fill in each if not (is_apart and FillKind.SLICES.has(fill))]:
+                yield user, block.last_index, frame("user", {"fills": others})
+            if slices:
+                listed = list(map(shapes.twap_slice, slices))
+                yield user, block.last_index, frame("user", {"twapSliceFills": listed})
 
     def on_statuses(
         self, view: View, block: StatusBlock, subjects: Container[str], after: int
@@ -174,8 +181,11 @@ class UserEvents(SocketEvents):
             yield user, block.last_index, frame("user", {"nonUserCancel": each})
 
 
-def fills_by_user(block: Fills, users: Container[str], after: int) -> dict[str, list[ValidFill]]:
-    return _gathered((user, fill) for user, _, fill in fills_of(block, users, after))
+def fills_by_user(
+    block: Fills, users: Container[str], after: int, kind: FillKind
+) -> dict[str, list[ValidFill]]:
+    fills = fills_of(block, users, after)
+    return _gathered((user, fill) for user, _, fill in fills if kind.has(fill))
 
 
 @dataclass(frozen=True)

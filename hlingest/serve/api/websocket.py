@@ -12,7 +12,7 @@ from hlingest.errors import HlingestError, printable
 from hlingest.node.paths import Stream
 from hlingest.node.problems import describe
 from hlingest.serve.api.answer import RefusalError
-from hlingest.serve.api.choice import Feed, feeds_for, own_feed
+from hlingest.serve.api.choice import Feed, feeds_for, own_feed, with_usual_type
 from hlingest.serve.api.frames import FrameWriter, frame
 from hlingest.serve.api.info import Info
 from hlingest.serve.api.relay import Relay, subject_of
@@ -134,6 +134,7 @@ class _Requests:
     async def _change(self, request: _Request) -> bytes:
         subscriptions, fields = self._hub.subscriptions, request.subscription
         answer = frame("subscriptionResponse", {"method": request.method, "subscription": fields})
+        fields = with_usual_type(fields)
         own = own_feed(self._hub.view, fields)
         is_subscribed = (key := own or subject_of(fields)) in self._feeds
         if is_subscribed == (request.method == "subscribe"):

@@ -29,7 +29,8 @@ _MAX_PAGE = 1000
 _KEPT_QUERIES = 32  # of all clients; the one that has most gives one up
 _WIDE_SEARCHES = 4  # at once, and one for each client
 _RUN_STOPS = 1000  # sorted in one go
-_RELEASED = "parentFilled"  # our word: no status says that a child has stopped waiting
+# Our words: no status says that a child has stopped waiting, or waits for another order.
+_RELEASED, _MOVED = "parentFilled", "parentModified"
 
 Request = pb.GetStopOrdersRequest
 
@@ -49,11 +50,12 @@ class StopOrders(Changes):
         for change in tick.update.stop_changes:
             by_coin.setdefault(change.order.coin, []).append(change)
         added = {change.order.oid for change in tick.update.stop_changes if change.added}
+        parent_of = view.state.stops.families.parent_of
         for stop in tick.update.released_stops:
             if stop.oid not in added:
-                renewal = (StopChange(is_added, stop, _RELEASED) for is_added in (False, True))
+                cause = _MOVED if parent_of(stop.oid) else _RELEASED
+                renewal = (StopChange(is_added, stop, cause) for is_added in (False, True))
                 by_coin.setdefault(stop.coin, []).extend(renewal)
-        parent_of = view.state.stops.families.parent_of
         for coin, changes in by_coin.items():
             if coin in subjects:
                 yield from (

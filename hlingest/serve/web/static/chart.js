@@ -10,17 +10,25 @@ const LABEL_WIDTH = 54;
 const svg = byId("chart");
 
 let chart = null;
+let note = "Loading…"; // shown while there is no chart
 let pointerX = null;
 
 export function showChart(latest) {
   chart = latest;
+  note = "No orders to draw";
+  draw();
+}
+
+export function withholdChart(cause) {
+  chart = null;
+  note = cause;
   draw();
 }
 
 function draw() {
   if (!chart) {
     svg.replaceChildren();
-    write(byId("readout"), "No orders to draw");
+    write(byId("readout"), note);
     return;
   }
   const { width, height } = svg.getBoundingClientRect();

@@ -4,7 +4,10 @@ import { byId } from "./dom.js";
 import { clock, plain, roundUp } from "./format.js";
 
 const SPAN_MS = 300_000;
+const LEAST_SPAN_MS = 20_000;
 const STEP_MS = 2000;
+const REACH = 4; // times the distance from the best price within which a quarter of the levels lie
+const MOST_SHARE = 0.05; // of the price
 const RIGHT = 64;
 const BOTTOM = 18;
 
@@ -29,6 +32,17 @@ export function addHeat(news) {
 
 const quantile = (values, share) => values.toSorted((a, b) => a - b)[Math.floor(share * (values.length - 1))];
 
+// Covers the best prices and the levels near them. In a thin book the others can be very far away.
+function priceRange() {
+  const sides = samples.flatMap(({ bids, asks }) => [bids, asks]).filter((side) => side.length);
+  const best = sides.map(([[px]]) => px);
+  const depths = sides.flatMap((side) => side.slice(1).map(([px]) => Math.abs(px - side[0][0])));
+  const typical = depths.length ? quantile(depths, 0.25) : 0;
+  const reach = Math.min(REACH * typical, depths.length ? quantile(depths, 0.97) : 0, MOST_SHARE * best[0]);
+  const margin = Math.max(reach, best[0] * 1e-4);
+  return [Math.min(...best) - margin, Math.max(...best) + margin];
+}
+
 function draw() {
   const { width, height } = canvas.getBoundingClientRect();
   Object.assign(canvas, { width: width * devicePixelRatio, height: height * devicePixelRatio });
@@ -37,10 +51,10 @@ function draw() {
   if (!levels.length) return;
   const pen = canvas.getContext("2d");
   pen.scale(devicePixelRatio, devicePixelRatio);
-  const prices = levels.map(([px]) => px);
-  const low = quantile(prices, 0.03) * 0.99999;
-  const high = quantile(prices, 0.97) * 1.00001;
-  const x = (ms) => (width - RIGHT) * (1 - (lastHeatMs() - ms) / SPAN_MS);
+  const [low, high] = priceRange();
+  const spanMs = Math.max(lastHeatMs() - samples[0].time_ms + STEP_MS, LEAST_SPAN_MS);
+  Object.assign(canvas.dataset, { low, high, spanMs });
+  const x = (ms) => (width - RIGHT) * (1 - (lastHeatMs() - ms) / spanMs);
   const y = (px) => (height - BOTTOM) * (1 - (px - low) / (high - low));
   const style = getComputedStyle(canvas);
   const colour = (name) => style.getPropertyValue(`--${name}`);
@@ -63,7 +77,10 @@ function draw() {
   pen.font = `10px ${colour("mono")}`;
   const step = roundUp((high - low) / 6);
   for (let n = Math.ceil(low / step); n * step <= high; n++) pen.fillText(plain(n * step), width - RIGHT + 6, y(n * step) + 3);
-  for (let ms = Math.floor(lastHeatMs() / 60_000) * 60_000; x(ms) > 20; ms -= 60_000) pen.fillText(clock(ms).slice(0, 5), x(ms) - 15, height - 5);
+  const [everyMs, digits] = spanMs > 120_000 ? [60_000, 5] : [15_000, 8];
+  for (let ms = Math.floor(lastHeatMs() / everyMs) * everyMs; x(ms) > 3 * digits; ms -= everyMs) {
+    pen.fillText(clock(ms).slice(0, digits), x(ms) - 3 * digits, height - 5);
+  }
 }
 
 function drawTrades(pen, x, y, colour) {

@@ -1,7 +1,7 @@
 // Ties the panels to the daemon and to the address bar.
 
 import { resetSteps, showBook, withholdBook } from "./book.js";
-import { showChart } from "./chart.js";
+import { showChart, withholdChart } from "./chart.js";
 import { byId, write } from "./dom.js";
 import { showErrors } from "./errors.js";
 import { addHeat, clearHeat, lastHeatMs } from "./heat.js";
@@ -10,13 +10,14 @@ import { busiest, coinOf, markSelected, nameOf, showMarkets } from "./markets.js
 import { poll } from "./poll.js";
 
 let coin = "";
+let hasMarkets = false; // until then, a spot pair's name cannot be turned into its coin
 let fittedSpan = null; // kept once chosen, so that the axis does not jump
 
 const query = (fields) => new URLSearchParams(fields);
 
 function chartPath() {
   const span = byId("span").value;
-  return coin && `page/chart?${query({ coin, span: span === "auto" ? (fittedSpan ?? span) : span })}`;
+  return hasMarkets && coin && `page/chart?${query({ coin, span: span === "auto" ? (fittedSpan ?? span) : span })}`;
 }
 
 function onStatus(status) {
@@ -25,9 +26,11 @@ function onStatus(status) {
 }
 
 function onMarkets(markets) {
+  const isFirst = !hasMarkets;
+  hasMarkets = true;
   showMarkets(markets);
   if (!coin) select(busiest());
-  else if (coinOf(coin) !== coin) select(coin);
+  else if (isFirst || coinOf(coin) !== coin) select(coin);
   else showName();
 }
 
@@ -49,7 +52,7 @@ function select(chosen) {
   clearHeat();
   markSelected(coin);
   withholdBook("");
-  showChart(null);
+  withholdChart("Loading…");
   askBook();
   askChart();
   askHeat();
@@ -66,14 +69,14 @@ function coinInAddress() {
 
 // With no answer at all, the last book stays in view under the banner.
 const early = new URLSearchParams(location.search).has("early") ? "&early" : "";
-const bookPath = () => coin && `page/book?${query({ coin, step: byId("step").value })}${early}`;
+const bookPath = () => hasMarkets && coin && `page/book?${query({ coin, step: byId("step").value })}${early}`;
 const askBook = poll(250, bookPath, showBook, (refusal) => {
   if (refusal) withholdBook(refusal);
 });
 const askChart = poll(2000, chartPath, onChart, (refusal) => {
-  if (refusal) showChart(null);
+  if (refusal) withholdChart(refusal);
 });
-const askHeat = poll(2000, () => coin && `page/heat?${query({ coin, since: lastHeatMs() })}`, addHeat);
+const askHeat = poll(2000, () => hasMarkets && coin && `page/heat?${query({ coin, since: lastHeatMs() })}`, addHeat);
 poll(1000, () => "page/status", onStatus, showLost);
 poll(3000, () => "page/markets", onMarkets);
 

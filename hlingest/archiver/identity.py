@@ -1,0 +1,118 @@
+"""Tells the archive that earlier runs wrote to from whatever else is at its path.
+
+A disk that is not mounted leaves an empty folder, and copies made there vanish under the next
+mount. So an archive carries a file with its id, and this host remembers that id outside of it.
+"""
+
+import contextlib
+import hashlib
+import os
+import secrets
+from pathlib import Path
+from typing import Literal, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from hlingest.archiver.destination import Destination
+from hlingest.errors import HlingestError, UsageError, printable
+from hlingest.files import write_atomically
+from hlingest.node.paths import ARCHIVE_ID_FILE
+
+_VERSION = 1
+_LONGEST_BYTES = 1 << 20
+_TO_MOVE = "if it is a new one on purpose, run once with --new-destination"
+
+
+class _Versioned(BaseModel):
+    version: int = _VERSION
+
+
+class _IdFile(_Versioned):
+    format: Literal["hlingest-archive"] = "hlingest-archive"
+    id: str
+
+
+class _Memory(_Versioned):
+    format: Literal["hlingest-known-archives"] = "hlingest-known-archives"
+    ids: dict[str, str]  # by the archive's path or URL
+
+
+_Stored = TypeVar("_Stored", bound=_Versioned)
+
+
+class KnownArchives:
+    """The archives that one data folder has been copied to."""
+
+    def __init__(self, data_dir: Path, state_dir: Path | None) -> None:
+        key = hashlib.sha256(os.fsencode(data_dir.resolve())).hexdigest()[:16]
+        state_home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")  # noqa: PTH111
+        folders = [
+            state_dir,
+            Path(state_home, "hlingest") if Path(state_home).is_absolute() else None,
+        ]
+        self._paths = [folder / f"archives-{key}.json" for folder in folders if folder]
+        # Whoever can delete the originals can write here, even if nowhere else.
+        self._last_resort = data_dir / ".hlingest-archives.json"
+        self._state_dir = state_dir
+        self._ids: dict[str, str] = {}
+        stored = filter(os.path.exists, [*self._paths, self._last_resort])
+        for path in sorted(stored, key=os.path.getmtime):
+            with contextlib.suppress(PermissionError):  # another user's, who remembers for itself
+                self._ids |= _parse(_Memory, path.read_bytes(), str(path)).ids
+
+    def check(self, to: Destination, *, will_delete: bool) -> None:
+        """Raises `UsageError` if a destination may not be the archive that it is taken for."""
+        found, expected = _id_in(to), self._ids.get(to.location)
+        if expected and found != expected:
+            cause = "it is another archive" if found else f"it has no {ARCHIVE_ID_FILE}"
+            raise UsageError(
+                f"{printable(to.location, 400)} is not the archive that was written before: "
+                f"{cause}. Is its disk mounted? Nothing is copied or deleted; {_TO_MOVE}"
+            )
+        if will_delete and self._ids and found not in self._ids.values():
+            earlier = printable(", ".join(self._ids), 400)
+            raise UsageError(
+                f"earlier runs copied to {earlier}, and {printable(to.location, 400)} is not that "
+                f"archive. Nothing is copied or deleted; {_TO_MOVE}"
+            )
+
+    def adopt(self, to: Destination, *, will_delete: bool) -> None:
+        """Gives a destination an id if it has none, and remembers it."""
+        if (found := _id_in(to)) is None:
+            found = secrets.token_hex(16)
+            with to.write(ARCHIVE_ID_FILE) as file:
+                file.write(_IdFile(id=found).model_dump_json().encode() + b"\n")
+        self._ids[to.location] = found
+        text = _Memory(ids=self._ids).model_dump_json().encode() + b"\n"
+        is_remembered = any([self._store(path, text) for path in self._paths])  # noqa: C419
+        if will_delete and not (is_remembered or self._store(self._last_resort, text)):
+            raise HlingestError(
+                "no folder can be written to remember the archive; give --state-dir"
+            )
+
+    def _store(self, path: Path, text: bytes) -> bool:
+        try:
+            if path.parent != self._state_dir:  # a mistyped one must not come to exist
+                path.parent.mkdir(parents=True, exist_ok=True)
+            with write_atomically(path) as file:
+                file.write(text)
+        except OSError:
+            return False
+        return True
+
+
+def _id_in(to: Destination) -> str | None:
+    if not to.exists(ARCHIVE_ID_FILE):
+        return None
+    with to.read(ARCHIVE_ID_FILE) as file:
+        return _parse(_IdFile, file.read(_LONGEST_BYTES), f"{to.location}/{ARCHIVE_ID_FILE}").id
+
+
+def _parse(model: type[_Stored], data: bytes, name: str) -> _Stored:
+    try:
+        if (version := _Versioned.model_validate_json(data).version) > _VERSION:
+            raise UsageError(f"{printable(name, 400)} has version {version}; upgrade hlingest")
+        return model.model_validate_json(data)
+    except ValidationError:
+        cure = "delete it, and run once with --new-destination"
+        raise UsageError(f"{printable(name, 400)} is damaged; {cure}") from None

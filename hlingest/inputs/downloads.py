@@ -1,0 +1,98 @@
+"""Notices an hour that is still arriving while later ones are there already.
+
+A dataset that went on past it could never get the rest, since nothing is inserted into the past.
+"""
+
+import contextlib
+import os
+import re
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import pairwise
+from pathlib import Path
+
+from hlingest.files import open_files
+from hlingest.inputs.kinds import Kind, kind_by_name
+from hlingest.inputs.listing import Listing
+from hlingest.node.paths import Break, HourFile, hour_of
+from hlingest.tail.archive import first_key, open_local, read_files
+from hlingest.tail.locate import HEAD_BYTES, height_key
+
+_RECENT_S = 600
+_OUT_OF_TURN_S = 20  # a node can write to an old file for this long after the next has begun
+_TAIL_BYTES = 16 << 20
+# As rsync, the AWS command, rclone and browsers name a file until it is whole.
+_TEMPORARY = re.compile(r"(.*/[0-9]{8}/)\.?([0-9]{1,2})\.[^/]+")
+
+
+def hold_back_unfinished(listing: Listing) -> HourFile | None:
+    """Takes the first hour that is still arriving, and all later ones, out of a listing.
+
+    Returns that hour's file. All streams stop there, so that they end together.
+    """
+    unfinished = min(_unfinished_files(listing), default=None)
+    if unfinished:
+        listing.files = [each for each in listing.files if _hour_meant(each) < unfinished.hour]
+    return unfinished
+
+
+def _unfinished_files(listing: Listing) -> Iterator[HourFile]:
+    streams: defaultdict[Kind, list[HourFile]] = defaultdict(list)
+    for file in listing.files:
+        if "://" not in file.path and _hour_meant(file) and (kind := kind_by_name(file.path)):
+            streams[kind].append(file)
+    being_written = open_files(for_writing=True) if streams else set()
+    for kind, files in streams.items():
+        named = sorted(file for file in files if file.hour)
+        hours = {file.hour for file in named}
+        for file in files:
+            if not file.hour and _hour_meant(file) not in hours:
+                with contextlib.suppress(OSError):  # it has just been given its name
+                    status = Path(file.path).stat()
+                    if _is_recent(status) or (status.st_dev, status.st_ino) in being_written:
+                        yield file._replace(hour=_hour_meant(file))
+        for file, following in pairwise(named):
+            with contextlib.suppress(OSError):  # reading it will tell of that
+                if file.hour < following.hour and _is_arriving(
+                    kind, file, following, being_written
+                ):
+                    yield file
+
+
+def _is_arriving(
+    kind: Kind, file: HourFile, following: HourFile, being_written: set[tuple[int, int]]
+) -> bool:
+    status = Path(file.path).stat()
+    is_open = (status.st_dev, status.st_ino) in being_written
+    if status.st_size != file.size or (is_open and _is_recent(status)):
+        return True
+    is_out_of_turn = status.st_mtime > Path(following.path).stat().st_mtime + _OUT_OF_TURN_S
+    return (is_open or (is_out_of_turn and _is_recent(status))) and _ends_early(
+        kind, file, following
+    )
+
+
+def _ends_early(kind: Kind, file: HourFile, following: HourFile) -> bool:
+    if file.compressed:
+        return not file.size or any(isinstance(each, Break) for each in read_files([file]))
+    with Path(file.path).open("rb") as opened:
+        opened.seek(max(file.size - _TAIL_BYTES, 0))
+        tail = opened.read()
+    if not tail.endswith(b"\n"):
+        return True
+    if not (kind.layout and kind.layout.promises.marked_ends):
+        return True  # it cannot be told, and waiting costs only some minutes
+    last_height = height_key(tail[:-1].rpartition(b"\n")[2][:HEAD_BYTES])
+    next_height = first_key(following, height_key, open_local)
+    return bool(last_height and next_height and next_height > last_height + 1)
+
+
+def _hour_meant(file: HourFile) -> int:
+    """Returns the hour that a file is of, even under a temporary name, or else 0."""
+    match = None if file.hour else _TEMPORARY.fullmatch(file.path)
+    return hour_of(match[1] + match[2]) if match else file.hour
+
+
+def _is_recent(status: os.stat_result) -> bool:
+    return time.time() - status.st_mtime < _RECENT_S

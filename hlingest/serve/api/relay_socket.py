@@ -1,0 +1,106 @@
+"""One WebSocket to upstream, which knows which subscription each of its answers concerns.
+
+Upstream answers requests in order, but a refusal need not repeat its request. At some mistakes,
+such as a coin that does not exist, it closes the connection without a word.
+"""
+
+import time
+from collections import deque
+from typing import Any, NamedTuple
+
+import aiohttp
+import orjson
+
+from hlingest.serve.api.forward import Allowance
+from hlingest.serve.api.shapes import Json
+
+PING_S = 30
+
+_MAX_UNANSWERED = 2000
+
+
+class Message(NamedTuple):
+    channel: str
+    data: Any
+    text: bytes
+    refused: str | None = None  # of an error: the subject that it is about, if that is known
+
+
+class RelaySocket:
+    """A subject is a subscription's JSON."""
+
+    def __init__(self, socket: aiohttp.ClientWebSocketResponse, allowance: Allowance) -> None:
+        self.asked: dict[str, Json] = {}  # the present subscriptions, by subject
+        # Those that no pong has followed yet, with when they were sent and how many pings before.
+        self._unproven: dict[str, tuple[float, int]] = {}
+        self._socket, self._allowance = socket, allowance
+        self._unanswered: deque[str] = deque(maxlen=_MAX_UNANSWERED)
+        self._pings = self._pongs = 0
+
+    def suspects(self, within_s: float) -> list[str]:
+        """Returns the recent subscriptions that upstream is not known to have taken well."""
+        since = time.monotonic() - within_s
+        return [subject for subject, (sent_at, _) in self._unproven.items() if sent_at > since]
+
+    async def subscribe(self, subject: str, fields: Json) -> None:
+        await self._allowance.take(1, 60)
+        self.asked[subject], self._unproven[subject] = fields, (time.monotonic(), self._pings)
+        self._unanswered.append(subject)
+        await self._send({"method": "subscribe", "subscription": fields})
+
+    async def unsubscribe(self, subject: str) -> None:
+        await self._allowance.take(1, 60)
+        self._unproven.pop(subject, None)
+        if fields := self.asked.pop(subject, None):  # or else it was refused
+            await self._send({"method": "unsubscribe", "subscription": fields})
+
+    async def ping(self) -> None:
+        await self._allowance.take(1, 60)
+        self._pings += 1
+        await self._send({"method": "ping"})
+
+    async def receive(self, timeout_s: float = 2 * PING_S) -> Message:
+        """Returns the next message. Raises an `OSError` if the connection ends or is silent."""
+        while (frame := await self._socket.receive(timeout_s)).type is aiohttp.WSMsgType.TEXT:
+            try:
+                parsed = orjson.loads(text := frame.data.encode())
+                channel, data = str(parsed["channel"]), parsed.get("data")
+            except (ValueError, LookupError, TypeError):
+                continue  # a greeting
+            if channel == "pong":
+                self._on_pong()
+            elif channel == "subscriptionResponse" and self._unanswered and _is_of_subscribe(data):
+                self._unanswered.popleft()
+            return Message(
+                channel, data, text, self._refused_by(data) if channel == "error" else None
+            )
+        raise ConnectionError
+
+    def _on_pong(self) -> None:
+        self._pongs += 1
+        unproven = self._unproven.items()
+        self._unproven = {subject: sent for subject, sent in unproven if sent[1] >= self._pongs}
+
+    def _refused_by(self, error: object) -> str | None:
+        text = error if isinstance(error, str) else orjson.dumps(error).decode()
+        named = (each for each, fields in self.asked.items() if _is_named(fields, text))
+        waiting = iter(self._unanswered)
+        # A refusal can also follow the acknowledgement.
+        subject = next(named, None) or next(waiting, None) or next(reversed(self._unproven), None)
+        if subject and subject in self._unanswered:
+            self._unanswered.remove(subject)
+        self.asked.pop(subject or "", None)
+        return subject
+
+    async def _send(self, request: Json) -> None:
+        await self._socket.send_str(orjson.dumps(request).decode())
+
+
+def _is_of_subscribe(response: object) -> bool:
+    return isinstance(response, dict) and response.get("method") == "subscribe"
+
+
+def _is_named(fields: Json, error: str) -> bool:
+    """Returns whether an error repeats a subscription. The quotes tell BTC from BTCC."""
+    texts = (value for value in fields.values() if isinstance(value, str))
+    return all(f'"{each}"' in error or f"'{each}'" in error for each in texts)
