@@ -57,11 +57,10 @@ class Feed:
             return None
         # A height that the files have not borne out would beat every later --snapshot.
         state = pipeline.engine.state
-        return (
-            None
-            if state.height and not state.time_ns
-            else Checkpoint(pipeline.output.layout, state)
-        )
+        if state.height and not state.time_ns:
+            return None
+        state.left_files = pipeline.left_files
+        return Checkpoint(pipeline.output.layout, state)
 
     def empty_state(self) -> State:
         return State(self._backend.table())

@@ -45,6 +45,8 @@ class Pipeline:
             taps[stream] = files.tap(layout, reader, starts[stream], bell)
             if not layout.promises.marked_ends:
                 taps[stream].follower.seems_whole = engine.next_block_seems_whole
+            if (left := state.left_files.get(stream)) and left < starts[stream]:
+                taps[stream].follower.watch_for_late_lines(left)
             if loss := losses[stream]:
                 reader.lines.feed(loss)
         return cls(engine, output, bell, taps)
@@ -59,6 +61,12 @@ class Pipeline:
     def diffs_applied_to(self) -> Position | None:
         start = self._starts.get(Stream.DIFFS)
         return start and self.engine.state.positions.get(Stream.DIFFS, start)
+
+    @property
+    def left_files(self) -> dict[Stream, Position]:
+        """The ends of the earlier files that are still watched for late lines."""
+        ends = {stream: tap.follower.left for stream, tap in self._driver.taps.items()}
+        return {stream: end for stream, end in ends.items() if end}
 
     @property
     def caught_up(self) -> bool:

@@ -108,6 +108,7 @@ class Supervisor:
             return await self._given.load() or self._feed.empty_state()
         if old.layout is not new.layout:
             state.positions.clear()
+            state.left_files.clear()
         return state
 
     async def _follow(self, output: Output, state: State) -> None:

@@ -35,6 +35,8 @@ class State:
     height: int | None = None
     time_ns: int = 0
     positions: dict[Stream, Position] = field(default_factory=dict)
+    # Of the files before, as of the last checkpoint. What they have gained since came too late.
+    left_files: dict[Stream, Position] = field(default_factory=dict)
     plain: PlainState = field(init=False)
     early_endings: dict[int, str] = field(default_factory=dict)
     # Coins whose snapshot broke the limits: another snapshot would not heal them.

@@ -79,6 +79,6 @@ def slow_path_warning(counts: Mapping[str, int]) -> str | None:
 def warnings(counts: Mapping[str, int]) -> Iterator[str]:
     """Yields what to tell the user after a run over files."""
     for field, count in sorted(counts_of(UNKNOWN_FIELD, counts).items()):
-        yield f"{UNKNOWN_FIELD_WARNING}: {field} ({count:,} times)"
+        yield f"{UNKNOWN_FIELD_WARNING}: {field} ({count:,} in all)"
     if warning := slow_path_warning(counts):
         yield warning

@@ -61,6 +61,7 @@ class _Header(_Version):
     lists_stops: bool = True
     chain_start_ns: int = 0
     snapshot_coins: list[str] | None = None
+    left_files: dict[Stream, tuple[int, int]] = {}  # hour and size
 
 
 _Model = TypeVar("_Model", bound=_Version)
@@ -90,6 +91,7 @@ def encode_header(checkpoint: Checkpoint, limits: Limits) -> Iterator[bytes]:
         "height": state.height,
         "time_ns": state.time_ns,
         "positions": {stream.value: tuple(place) for stream, place in state.positions.items()},
+        "left_files": {stream.value: tuple(end) for stream, end in state.left_files.items()},
         "quality": state.qualities.shared.label,
         "coin_quality": {coin: each.label for coin, each in state.qualities.single.items()},
         "allowed_coins": sorted(limits.allowed_coins),
@@ -163,6 +165,7 @@ class CheckpointLoader:
         header, state = self._parse(_Header), self._books.finish()
         state.height, state.time_ns = header.height, header.time_ns
         state.positions = {stream: Position(*place) for stream, place in header.positions.items()}
+        state.left_files = {stream: Position(*end) for stream, end in header.left_files.items()}
         state.early_endings = dict(header.early_endings)
         state.lists_stops, state.chain_start_ns = header.lists_stops, header.chain_start_ns
         coins = header.snapshot_coins

@@ -22,6 +22,7 @@ _RELEASE_S = 3
 _HELD_BACK_S = 1
 _HOLE_PATIENCE = 5  # times the grace, when the old file's end is seen to be missing
 _LATE_WATCH_S = 20
+_LATE_LOOK_S = 0.5  # the longest pause between two looks at the last file, in that time
 _LOOK_AGAIN_S = 0.05
 
 
@@ -41,6 +42,7 @@ class Follower:
         self.last_height: int | None = None
         self.is_by_block = False  # then no height is ever left out, and each line is a whole block
         self.seems_whole: Callable[[], bool] = lambda: self.is_by_block  # the last block
+        self.left: Position | None = None  # the end of the last file, if that may yet grow
         self._disk = disk
         self._folder = folder
         self._hours = hours  # files of other hours are not its to follow
@@ -55,7 +57,7 @@ class Follower:
         self._end: int | None = None  # the file's size at the last listing, if it was the newest
         self._changes_seen = -1
         self._next_seen_at: float | None = None
-        self._left: tuple[HourFile, int, float] | None = None  # the last file, its size, and when
+        self._left_at = 0.0
         self._late_check_at = math.inf
         self._detours = Detours()
         self._trouble = ""
@@ -71,6 +73,11 @@ class Follower:
     @property
     def at_end(self) -> bool:
         return self._end is not None and self._offset >= self._end
+
+    def watch_for_late_lines(self, left: Position) -> None:
+        """Makes `read` tell of a break if an earlier file is ever longer than this."""
+        self.left = left
+        self._left_at = self._late_check_at = time.monotonic()
 
     async def read(self) -> Chunk | Break | None:
         now = time.monotonic()
@@ -228,7 +235,7 @@ class Follower:
         gone = None if is_there or not self._offset else self._hour
         on_trial = current is not None and is_doubtful(following, current)
         if current and not (current.compressed or on_trial) and not self.is_by_block:
-            self._left, self._late_check_at = (current, self._offset, now), now
+            self.watch_for_late_lines(self.position)
         if gone:
             await self._leave_for(following)
             return Break(following, 0, f"the file of hour {gone} is gone, and was not read whole")
@@ -247,20 +254,23 @@ class Follower:
         self._hour, self._offset = file.hour, self._detours.resume_at(file)
         self._mark, self._next_seen_at = b"", None
         if is_back:
-            self._left, self._late_check_at = None, math.inf
+            self.left, self._late_check_at = None, math.inf
             log.warning("an earlier hour is growing, and is followed instead", file=file.path)
         else:
             log.info("following the next file", file=file.path)
 
     def _late_growth(self, files: list[HourFile], now: float) -> Break | None:
-        if not self._left:
+        if not self.left:
             return None
-        left, size, when = self._left
-        self._late_check_at = now + min(max(now - when, _LOOK_AGAIN_S), _LATE_WATCH_S)
-        grown = any(file.path == left.path and file.size > size for file in files)
-        if grown:
-            self._left, self._late_check_at = None, math.inf
-        return Break(left, size, "the file grew after the next hour had begun") if grown else None
+        hour, size = self.left
+        since_s = now - self._left_at
+        pause_s = min(max(since_s, _LOOK_AGAIN_S), _LATE_LOOK_S)
+        self._late_check_at = now + (pause_s if since_s < _LATE_WATCH_S else _LATE_WATCH_S)
+        for file in files:
+            if file.hour == hour and not file.compressed and file.size > size:
+                self.left, self._late_check_at = None, math.inf
+                return Break(file, size, "the file grew after the next hour had begun")
+        return None
 
 
 class _CompressedTail:

@@ -155,6 +155,24 @@ def test_a_streaming_line_that_comes_after_the_rollover_is_noticed(start):
     assert wait_for(lambda: account.items("gaps"))[0].first_height == last.height
 
 
+@pytest.mark.parametrize("is_late", [True, False])
+def test_a_late_line_is_noticed_after_a_restart(tmp_path, start_daemon, is_late):
+    node, state = Node(tmp_path, "streaming"), ("--state-dir", tmp_path / "state")
+    [last] = node.write(node.make(1))
+    daemon, old_path = start_daemon(*node.flags, *state), node.path(STATUSES)
+    node.next_hour()
+    daemon.wait_for_height(node.advance(3))
+    daemon.stop()
+    if is_late:
+        rejection = lines.status("tickRejected", lines.order(10**12))
+        envelope = json.loads(node.encode(last)[STATUSES].splitlines()[0])
+        with old_path.open("a") as file:
+            print(json.dumps(envelope | {"events": [rejection]}), file=file)
+    daemon = start_daemon("--data-dir", node.data_dir, *state)
+    quality = daemon.wait_for_height(node.advance(3)).quality
+    assert quality == (pb.QUALITY_DAMAGED if is_late else pb.QUALITY_EXACT)
+
+
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_last_line_after_the_next_hour_has_begun(start, layout):
     node, daemon = start(layout, rollover_grace_s=5)

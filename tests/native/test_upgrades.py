@@ -132,7 +132,7 @@ def test_replay_names_unknown_fields_and_has_no_other_warning(tmp_path, native):
     upgrade(node, lambda pairs: [*pairs, ("novel", 1)] if pairs[0][0] == "local_time" else pairs)
     assert replayed(node).stderr.split("\n")[:-1] == [
         "warning: the node writes a field that hlingest does not know: "
-        f"envelope.novel ({3 * len(blocks)} times)"
+        f"envelope.novel ({3 * len(blocks)} in all)"
     ]
 
 

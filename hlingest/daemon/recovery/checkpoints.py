@@ -141,4 +141,5 @@ class Checkpointer:
                 self._saved = progress
 
     def _progress(self) -> object:
-        return self._view.epoch, dict(self._view.state.positions)
+        left_files = self._feed.pipeline and self._feed.pipeline.left_files
+        return self._view.epoch, dict(self._view.state.positions), left_files
