@@ -1,9 +1,10 @@
 """What to do about each error that JetStream can answer. docs/nats.md has the same as a table."""
 
+from nats.aio.client import Client
 from nats.js.errors import APIError
 
 from hlingest.bus.connection import RefusedError
-from hlingest.errors import printable
+from hlingest.errors import cause_of, printable
 
 NO_STREAM = 10059
 SUBJECTS_TAKEN = 10065
@@ -55,6 +56,15 @@ def refuse_if_lasting(error: Exception, request: str) -> None:
     """Raises `RefusedError` if trying again cannot help. Other errors call for a new connection."""
     if isinstance(error, APIError) and error.err_code in _LASTING:
         raise _refusal(error, request) from None
+
+
+def refuse_if_forbidden(client: Client) -> None:
+    """Raises `RefusedError` if the connection has lacked a permission.
+
+    The server says so apart from the request, which only times out.
+    """
+    if "permissions violation" in (cause := cause_of(client.last_error or Exception())):
+        raise RefusedError(f"NATS refuses: {cause} (the subject is shown in lower case)")
 
 
 def refuse_unless_creation_may_succeed(error: APIError) -> None:

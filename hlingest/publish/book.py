@@ -48,6 +48,7 @@ class Join(NamedTuple):
     origin: Origin
     time_ns: int
     bbo: bytes
+    checksum: int
 
 
 class Book:
@@ -66,8 +67,8 @@ class Book:
         self.snapshot_due_at = self.height + blocks_to_turn
 
     def join(self) -> Join:
-        bbo = _bbo(self._head_at(self.height), self._top)
-        return Join(self.height, Origin(self._epoch, self._sequence), self._time_ns, bbo)
+        head, origin = self._head_at(self.height), Origin(self._epoch, self._sequence)
+        return Join(self.height, origin, self._time_ns, _bbo(head, self._top), head.checksum)
 
     def change(self, updates: Sequence[Update]) -> list[Part]:
         """Applies one block's updates, and returns their parts after any snapshot that is due."""

@@ -50,7 +50,15 @@ class LastMessage(NamedTuple):
     snapshot_sequence: int  # where the coin's last snapshot begins
     origin: Origin
     is_whole: bool  # a consumer has an exact book after it
-    time_ns: int
+    time_ns: int  # of the book's last change, which can lie before a snapshot's height
+    checksum: int | None = None  # of one that was looked up
+
+    def is_of_other_chain(self, join: Join) -> bool:
+        """Returns whether it is higher than a daemon's book although it is older."""
+        if not (self.id.height > join.height and 0 < self.time_ns < join.time_ns):
+            return False
+        # On one chain, that is a snapshot of a book that has not changed between the two.
+        return self.id.rank == CHANGES or (self.is_whole and self.checksum != join.checksum)
 
 
 class BookWriter(SubjectWriter[Part | Join | Update]):
@@ -226,7 +234,9 @@ class BookWriter(SubjectWriter[Part | Join | Update]):
             [update] = pb.SubscribeDeltasResponse.FromString(message.data or b"").updates
             snapshot_sequence = int(headers[SNAPSHOT]) or message.seq or 0
         is_whole = not update.more and message_id.rank != WITHHELD
-        return LastMessage(message_id, snapshot_sequence, origin, is_whole, update.block_time_ns)
+        return LastMessage(
+            message_id, snapshot_sequence, origin, is_whole, update.block_time_ns, update.checksum
+        )
 
 
 def origin_of(message: RawStreamMsg) -> Origin:

@@ -23,7 +23,7 @@ from hlingest.bus.connection import (
     close,
     raise_if_cancelled,
 )
-from hlingest.bus.errors import describe, refuse_if_lasting
+from hlingest.bus.errors import describe, refuse_if_forbidden, refuse_if_lasting
 from hlingest.config import PublishSettings
 from hlingest.errors import cause_of
 from hlingest.publish.outbox import Outbox
@@ -63,7 +63,7 @@ class Broker:
         self._servers, self._settings, self._on_report = servers, settings, on_report
         self._client = Client()
         self._questions = asyncio.Semaphore(_QUESTIONS_AT_ONCE)
-        self._has_connected = False
+        self._has_connected, self._connected_at = False, -math.inf
         self._failure: Exception = ConnectionError()
 
     async def run(self) -> None:
@@ -80,7 +80,8 @@ class Broker:
                 self.fail(self._failure)
                 await close(self._client)
             raise_if_cancelled()
-            self._refuse_if_lasting()
+            refuse_if_lasting(self._failure, "take or give messages")
+            refuse_if_forbidden(self._client)
             if time.monotonic() - complained_at > _COMPLAIN_S:
                 complained_at, failure = time.monotonic(), self._failure
                 cause = describe(failure) if isinstance(failure, APIError) else cause_of(failure)
@@ -146,7 +147,9 @@ class Broker:
         self._has_connected, self.trusted_until = True, time.monotonic() + _STALL_S
         self.is_down.clear()
         self.is_up.set()
-        log.info("connected", server=str(self._servers))
+        if time.monotonic() - self._connected_at > _COMPLAIN_S:  # or it would bury the cause
+            log.info("connected", server=str(self._servers))
+        self._connected_at = time.monotonic()
 
     async def _watch(self) -> None:
         """Returns once the connection has failed."""
@@ -161,12 +164,6 @@ class Broker:
             if self._client.is_closed or (oldest and ticks_waited > TIMEOUT_S / _TICK_S):
                 self.fail(self._client.last_error or TimeoutError())
             await asyncio.sleep(_TICK_S)
-
-    def _refuse_if_lasting(self) -> None:
-        refuse_if_lasting(self._failure, "take or give messages")
-        # The server answers such a request with this text alone, and the request times out.
-        if "permissions violation" in (cause := cause_of(self._client.last_error or Exception())):
-            raise RefusedError(f"NATS at {self._servers} refuses: {cause}")
 
     async def _pass_report(self, message: Msg) -> None:
         # One with an id proposes where the trades begin, and JetStream may have dropped it.

@@ -90,7 +90,7 @@ class JoiningWriter(BookWriter):
             await peers.are_known.wait()
             vouched = peers.vouched_height(self._coin)  # before the look-up, which then holds it
             last = await self._look_up_anew()
-            if last and last.id.height > join.height and 0 < last.time_ns < join.time_ns:
+            if last and last.is_of_other_chain(join):
                 raise UsageError(f"the stream {STREAM} holds another chain's blocks; delete it")
             missed = await self._missed_since(last, join, vouched)
             owes_snapshot = last and missed is not None and await self._may_be_wrong(last, join)

@@ -1,5 +1,6 @@
 """One NATS server, and publishers that crash, lag, and have damaged books."""
 
+import json
 import signal
 import time
 from contextlib import closing
@@ -207,6 +208,51 @@ def test_credentials_tls_and_mistakes(tmp_path, node, daemon, publish, consume):
             assert done.returncode == 1 and cause in done.stderr and "wr0ng" not in done.stderr
     finally:
         broker.kill()
+
+
+@pytest.mark.parametrize("denied", ["$JS.API.CONSUMER.>", "$JS.API.STREAM.MSG.GET.>", "none"])
+def test_the_documented_permissions_do_and_a_lacking_one_is_told(
+    tmp_path, node, daemon, publish, denied
+):
+    def user(name, *allowed, deny="none"):
+        rights = {
+            "publish": {"allow": ["$JS.API.>", *allowed], "deny": [deny]},
+            "subscribe": ["hlingest.marks.*", "_INBOX.>"],
+        }
+        return {"user": name, "password": "pw", "permissions": rights}
+
+    users = [user("writer", "hlingest.>"), user("reader", "$JS.FC.>", deny=denied)]
+    (config := tmp_path / "nats.conf").write_text(
+        json.dumps({"authorization": {"users": users}}, indent=1)
+    )
+    broker = Broker(tmp_path, "-c", config)
+    try:
+        publish(daemon, broker.url.replace("//", "//writer:pw@")).wait_until_joined()
+        with closing(Client(broker.url.replace("//", "//reader:pw@")).books("BTC")) as books:
+            if denied == "none":
+                assert next(books).quality == "exact"
+            else:
+                with pytest.raises(ClientError, match="permissions violation"):
+                    next(books)
+    finally:
+        broker.kill()
+
+
+def test_a_lagging_node_is_not_another_chain(tmp_path, start_daemon, broker, publish):
+    """A quiet coin's snapshots have the time of its last change, and a later height."""
+    daemons, quiet = [], ("--coin", "QUIET")
+    for name in ("ahead", "behind"):
+        node = Node(tmp_path / name, profile=LIGHT)
+        daemon = start_daemon(*node.flags, stale_after_s=100, heartbeat_s=0.2)
+        daemon.wait_for_height(node.advance(3))
+        daemons.append((node, daemon))
+    (ahead, first), (behind, second) = daemons
+    (publisher := publish(first, broker.url, *quiet, "--coin", "BTC")).wait_until_joined()
+    publisher.wait_for_height(ahead.advance(80))
+    second.wait_for_height(behind.advance(5))
+    (publisher := publish(second, broker.url, *quiet, "--coin", "BTC")).wait_until_joined()
+    publisher.wait_for_height(behind.advance(80))
+    assert publisher.process.poll() is None
 
 
 def test_no_name_splits_a_subject_or_matches_another():

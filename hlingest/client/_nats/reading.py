@@ -14,7 +14,7 @@ from nats.js.errors import NotFoundError
 
 from hlingest.backoff import Backoff
 from hlingest.bus.connection import FAILURES, TIMEOUT_S, RefusedError, Servers, close
-from hlingest.bus.errors import refuse_if_lasting
+from hlingest.bus.errors import refuse_if_forbidden, refuse_if_lasting
 from hlingest.bus.layout import MARKS, STREAM
 from hlingest.bus.stream import check_version
 from hlingest.client._connection import ClientError
@@ -70,6 +70,7 @@ async def follow(servers: Servers, follower: Follower[T_co]) -> AsyncGenerator[T
         except FAILURES as error:
             try:
                 refuse_if_lasting(error, "give messages")
+                refuse_if_forbidden(client)
             except RefusedError as refusal:
                 raise ClientError(str(refusal)) from None
             failures += 1
