@@ -30,6 +30,8 @@ SUBSCRIPTIONS = {
     "userFills": {"user": USER},
     "userFills by time": {"user": USER, "aggregateByTime": True},
     "userEvents": {"user": USER},
+    "userEvents as user": {"type": "user", "user": USER},
+    "userTwapSliceFills": {"user": USER},
     "twapStates": {"user": USER},
     "userTwapHistory": {"user": USER},
 }
@@ -49,6 +51,8 @@ REQUESTS = {
     "candleSnapshot": {"req": {"coin": "BTC", "interval": "1m", "startTime": scene.START_MS}},
     "userFills": {"user": USER},
     "userFillsByTime": {"user": USER, "startTime": scene.START_MS + 100},
+    "userTwapSliceFills": {"user": USER},
+    "userTwapSliceFillsByTime": {"user": USER, "startTime": scene.START_MS + 100},
     "orderStatus open": {"user": USER, "oid": scene.OPEN_OID},
     "orderStatus ended": {"user": USER, "oid": scene.CANCELED_OID},
     "orderStatus unknown": {"user": USER, "oid": 1},
@@ -59,7 +63,7 @@ PASSED_ON = """
     maxMarketOrderNtls vaultSummaries userVaultEquities leadingVaults extraAgents subAccounts
     userFees userRateLimit spotDeployState perpDeployAuctionStatus delegations delegatorSummary
     maxBuilderFee userToMultiSigSigners userRole perpsAtOpenInterestCap validatorL1Votes
-    marginTable webData2 fundingHistory
+    marginTable webData2 userAbstraction fundingHistory
 """.split()  # noqa: SIM905
 
 _TOKEN = "a-token"
@@ -165,8 +169,9 @@ def observe_daemon(program, folder):
         sockets = [_subscribe_to_all(way_in, stack) for way_in in ways_in]
         snapshots = [_drain_all(each, "snapshot") for each in sockets]
         fills += scene.write_blocks(data_dir, _LATER)
-        scene.write_twaps(data_dir, _LATER)
-        wait_until_read(_LATER[-1], fills, 6)
+        has_waiting = program.offers("twap_slices_in_fills")  # both came in the same release
+        scene.write_twaps(data_dir, _LATER, has_waiting=has_waiting)
+        wait_until_read(_LATER[-1], fills, 6 + has_waiting)
         live = [_drain_all(each, "live") for each in sockets]
     by_header, by_path = (
         {"websocket": snapshots[n] | live[n] | _replies(way_in), **_answers(way_in)}
@@ -249,16 +254,23 @@ def observe_streaming(program, folder):
     scene.write_blocks(data_dir, _EARLIER, "streaming")
     with Upstream() as stand_in:  # for both the node's info server and the public API
         sources = {"info_url": stand_in.url, "upstream_url": stand_in.url}
+        are_slices_apart = program.offers("twap_slices_in_fills")
         daemon = program.start_daemon(
             *("--data-dir", data_dir, "--snapshot", scene.OPENING, "--meta", scene.META),
             stale_after_s=1000,
+            **{"twap_slices_in_fills": False} if are_slices_apart else {},
             **sources | {"node_requests_per_s": 1000} if program.offers("upstream_url") else {},
         )
         daemon.wait_for_log('"ready"')
         host = daemon.listening["http"]
-        seen["json"] = _watch(program, daemon, data_dir)
-        if program.offers("early_websocket"):
-            seen["websocket"] = _early_books(host)
+        with closing(_Socket(host, {})) as events:
+            if are_slices_apart:
+                events.ask("subscribe", subscription={"type": "userEvents", "user": USER})
+            seen["json"] = _watch(program, daemon, data_dir)
+            if program.offers("early_websocket"):
+                seen["websocket"] = _early_books(host)
+            if are_slices_apart:
+                seen["websocket"] |= _slices(events)
         if program.offers("upstream_url"):
             answers = {name: _post(host, {}, name, {"user": USER}) for name in PASSED_ON}
             seen["sources"] = {
@@ -300,6 +312,12 @@ def _early_books(host):
                 pass
         shapes[f"{kind} early, live on {message['channel']}"] = shape_of([message])
     return shapes
+
+
+def _slices(events):
+    while "twapSliceFills" not in (message := events.receive())["data"]:
+        pass
+    return {f"userEvents with slices apart, live on {message['channel']}": shape_of([message])}
 
 
 def _relayed(host, upstream):

@@ -30,6 +30,9 @@ def observe_commands(program, folder):
     if program.offers("archive"):
         flags = ["--data-dir", data_dir, "--to", folder / "archive"]
         outputs["archive"] = _json_of(program, "archive", *flags)
+    if program.offers("--prune-others"):  # the other two came in the same release
+        switches = ["--prune-others", "--dry-run", "--new-destination"]
+        outputs["archive dry run"] = _json_of(program, "archive", *flags, *switches)
     return seen | {"json": {name: shape_of([each]) for name, each in outputs.items()}}
 
 

@@ -44,13 +44,14 @@ def write_garbage(data_dir):
     _append(data_dir, "node_fills_by_block", ["garbage"])
 
 
-def write_twaps(data_dir, heights):
+def write_twaps(data_dir, heights, *, has_waiting=False):
     """Append these blocks. In the first, one TWAP begins, and another begins and fails."""
     height = heights[0]
     time = "2026-05-05T12:00:00.100000000"
     state = {"coin": "BTC", "user": USER, "side": "B", "sz": "9.0", "executedSz": "0.0"}
     state |= {"executedNtl": "0.0", "minutes": 30, "reduceOnly": False, "randomize": True}
     outcomes = [(height, "activated"), (height + 1, "activated"), (height + 1, {"error": "Margin"})]
+    outcomes += [(height + 2, "waitingForTrigger")] * has_waiting
     events = [
         {"time": time, "twap_id": number, "state": state | {"timestamp": START_MS}, "status": each}
         for number, each in outcomes

@@ -28,6 +28,7 @@ def test_a_daemon_keeps_its_routes_messages_answers_metrics_and_status(tmp_path,
     live = types_in(name for name in seen["websocket"] if ", live" in name)
     assert live == OWN_CHANNELS.keys(), "extend SUBSCRIPTIONS, and the scene if need be"
     assert types_in(seen["info"]) == OWN_REQUESTS, "extend REQUESTS"
+    assert "waitingForTrigger" in str(seen["websocket"]["twapStates, live on twapStates"])
 
 
 def test_a_daemon_keeps_early_books_watch_lines_and_what_it_passes_on(tmp_path, start_daemon):
