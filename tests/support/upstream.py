@@ -3,6 +3,7 @@
 import asyncio
 import json
 import threading
+from contextlib import contextmanager
 
 from aiohttp import web
 
@@ -14,7 +15,8 @@ class Upstream:
         self.requests = []  # each with its path and headers
         self.subscriptions = []  # all that were ever made
         self.answers = {}  # by type
-        self.refusals = {}  # by coin: an error's text, or CLOSE
+        self.refusals = {}  # by coin, dex or type: an error's text, or CLOSE
+        self.acknowledges_refused = False  # before it refuses
         self.sockets = {}  # with their present subscriptions
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever)
@@ -39,6 +41,16 @@ class Upstream:
         for socket, subscriptions in list(self.sockets.items()):
             if subscription in subscriptions:
                 self._run(socket.send_json({"channel": channel, "data": data}))
+
+    @contextmanager
+    def halted(self):
+        """Meanwhile it reads and answers nothing."""
+        release = threading.Event()
+        self._loop.call_soon_threadsafe(release.wait)
+        try:
+            yield
+        finally:
+            release.set()
 
     def has(self, subscription):
         return any(subscription in each for each in list(self.sockets.values()))
@@ -67,9 +79,12 @@ class Upstream:
             if asked["method"] == "ping":
                 await socket.send_json({"channel": "pong"})
                 continue
-            if refusal := self.refusals.get(asked["subscription"].get("coin")):
+            names = (asked["subscription"].get(field) for field in ("coin", "dex", "type"))
+            if refusal := next(filter(None, map(self.refusals.get, names)), None):
                 if refusal is CLOSE:
                     break
+                if self.acknowledges_refused:
+                    await socket.send_json({"channel": "subscriptionResponse", "data": asked})
                 await socket.send_json({"channel": "error", "data": refusal})
                 continue
             if asked["method"] == "subscribe":

@@ -31,6 +31,7 @@ _MAX_SUBSCRIPTIONS = 900
 _CONNECTIONS_A_MINUTE = 20
 _TRIAL_CONNECTIONS_A_MINUTE = 6
 _MESSAGES_A_MINUTE = 1500
+_PINGED_SUBSCRIPTIONS = 300  # a ping after each of more would use up the messages
 _TRIAL_S = 1  # for which the connection must hold after a subscription, unless a pong shows more
 _SUSPECT_S = 10  # before a connection is lost
 _MAX_REMEMBERED = 1000
@@ -183,10 +184,14 @@ class Relay:
                 trusted = (key for key, shared in link.shared.items() if not shared.is_suspect)
                 if gone:
                     del asked[gone]
+                    is_ping_due = True
                     await socket.unsubscribe(gone)
                 elif new := next((key for key in trusted if key not in asked), None):
-                    asked[new], is_ping_due = link.shared[new], True
+                    asked[new] = link.shared[new]
                     await socket.subscribe(new, asked[new].fields)
+                    # A pong sets a refusal that follows an acknowledgement apart from the next's.
+                    if not (is_ping_due := len(asked) > _PINGED_SUBSCRIPTIONS):
+                        await socket.ping()
                 elif is_ping_due:
                     is_ping_due = False
                     await socket.ping()

@@ -23,7 +23,13 @@ class Message(NamedTuple):
     channel: str
     data: Any
     text: bytes
-    refused: str | None = None  # of an error: the subject that it is about, if that is known
+    # Of an error: the subject that it refuses, if that is known. It is empty if it ends none.
+    refused: str | None = None
+
+
+class _Request(NamedTuple):
+    method: str
+    subject: str = ""
 
 
 class RelaySocket:
@@ -34,7 +40,8 @@ class RelaySocket:
         # Those that no pong has followed yet, with when they were sent and how many pings before.
         self._unproven: dict[str, tuple[float, int]] = {}
         self._socket, self._allowance = socket, allowance
-        self._unanswered: deque[str] = deque(maxlen=_MAX_UNANSWERED)
+        self._unanswered: deque[_Request] = deque(maxlen=_MAX_UNANSWERED)
+        self._last_answered = _Request("ping")
         self._pings = self._pongs = 0
 
     def suspects(self, within_s: float) -> list[str]:
@@ -45,19 +52,18 @@ class RelaySocket:
     async def subscribe(self, subject: str, fields: Json) -> None:
         await self._allowance.take(1, 60)
         self.asked[subject], self._unproven[subject] = fields, (time.monotonic(), self._pings)
-        self._unanswered.append(subject)
-        await self._send({"method": "subscribe", "subscription": fields})
+        await self._send("subscribe", subject, fields)
 
     async def unsubscribe(self, subject: str) -> None:
         await self._allowance.take(1, 60)
         self._unproven.pop(subject, None)
         if fields := self.asked.pop(subject, None):  # or else it was refused
-            await self._send({"method": "unsubscribe", "subscription": fields})
+            await self._send("unsubscribe", subject, fields)
 
     async def ping(self) -> None:
         await self._allowance.take(1, 60)
         self._pings += 1
-        await self._send({"method": "ping"})
+        await self._send("ping")
 
     async def receive(self, timeout_s: float = 2 * PING_S) -> Message:
         """Returns the next message. Raises an `OSError` if the connection ends or is silent."""
@@ -69,35 +75,49 @@ class RelaySocket:
                 continue  # a greeting
             if channel == "pong":
                 self._on_pong()
-            elif channel == "subscriptionResponse" and self._unanswered and _is_of_subscribe(data):
-                self._unanswered.popleft()
+            elif channel == "subscriptionResponse" and isinstance(data, dict):
+                self._on_answer(data.get("method"))
             return Message(
                 channel, data, text, self._refused_by(data) if channel == "error" else None
             )
         raise ConnectionError
 
     def _on_pong(self) -> None:
+        self._on_answer("ping")
         self._pongs += 1
         unproven = self._unproven.items()
         self._unproven = {subject: sent for subject, sent in unproven if sent[1] >= self._pongs}
 
+    def _on_answer(self, method: object) -> None:
+        """Takes the oldest request of that method for answered, and all before it."""
+        if any(each.method == method for each in self._unanswered):
+            while (answered := self._unanswered.popleft()).method != method:
+                pass
+            self._last_answered = answered
+
     def _refused_by(self, error: object) -> str | None:
         text = error if isinstance(error, str) else orjson.dumps(error).decode()
-        named = (each for each, fields in self.asked.items() if _is_named(fields, text))
-        waiting = iter(self._unanswered)
-        # A refusal can also follow the acknowledgement.
-        subject = next(named, None) or next(waiting, None) or next(reversed(self._unproven), None)
-        if subject and subject in self._unanswered:
-            self._unanswered.remove(subject)
-        self.asked.pop(subject or "", None)
-        return subject
+        named = [each for each, fields in self.asked.items() if _is_named(fields, text)]
+        due = self._unanswered[0] if self._unanswered else None
+        if due and due.subject and (not named or _is_named(orjson.loads(due.subject), text)):
+            refused = self._unanswered.popleft()
+        elif named:  # one with fewer fields can be a part of the one that is meant
+            refused = _Request("subscribe", max(named, key=len))
+            if refused in self._unanswered:
+                self._unanswered.remove(refused)
+        elif self._last_answered.subject:  # a refusal can also follow the acknowledgement
+            refused = self._last_answered
+        else:
+            return None
+        if refused.method != "subscribe":
+            return ""
+        self.asked.pop(refused.subject, None)
+        return refused.subject
 
-    async def _send(self, request: Json) -> None:
+    async def _send(self, method: str, subject: str = "", fields: Json | None = None) -> None:
+        self._unanswered.append(_Request(method, subject))
+        request = {"method": method, "subscription": fields} if fields else {"method": method}
         await self._socket.send_str(orjson.dumps(request).decode())
-
-
-def _is_of_subscribe(response: object) -> bool:
-    return isinstance(response, dict) and response.get("method") == "subscribe"
 
 
 def _is_named(fields: Json, error: str) -> bool:
