@@ -9,18 +9,24 @@ from collections.abc import Container, Iterable
 import orjson
 
 from hlingest.book.families import is_listed_as
-from hlingest.node.events import CANCELED, OPEN, Order, Status
+from hlingest.node.events import CANCELED, IMMEDIATE_TIFS, OPEN, PLACING, Order, Status
 
 
 def successors(
     statuses: Iterable[Status], parents: Container[int], children: Container[int]
 ) -> dict[int, int]:
-    """Returns the new oid of each of those orders that one block's statuses modify, by its old."""
+    """Returns the new oid of each of those orders that one block's statuses modify, by its old.
+
+    An order has none if its successor is gone at once, as when the new price crosses the book.
+    """
     found: dict[int, int] = {}
     opened: list[Order] = []  # that may yet turn out to be successors
     new_children: list[dict[str, object]] = []
+    ended: set[int] = set()
     for status in statuses:
         order = status.order
+        if status.name not in PLACING or (order.tif in IMMEDIATE_TIFS and not order.is_trigger):
+            ended.add(order.oid)
         if status.name == OPEN and order.children != b"[]":
             # An order that lists its children is linked to them by that.
             new_children += [
@@ -34,7 +40,8 @@ def successors(
             # Any other order's modify uses up its successor too.
             if successor := _successor_of(order, opened):
                 opened.remove(successor)
-                found |= {order.oid: successor.oid} if is_member else {}
+                if is_member and successor.oid not in ended:
+                    found[order.oid] = successor.oid
     return found
 
 
@@ -47,4 +54,5 @@ def _successor_of(old: Order, opened: list[Order]) -> Order | None:
 def _terms(order: Order) -> tuple[object, ...]:
     """Returns what a modify is taken to keep."""
     is_take_profit = order.order_type.startswith("Take Profit")
-    return order.user.lower(), order.coin, order.is_bid, order.is_trigger, is_take_profit
+    kind = (order.is_trigger, is_take_profit, order.is_position_tpsl)
+    return order.user.lower(), order.coin, order.is_bid, kind

@@ -77,9 +77,13 @@ class Stops:
         Call it once the block's orders are in the books. Snapshots and checkpoints keep a family
         by that list.
         """
-        while self._modified_parents:
-            coin, oid = self._modified_parents.pop()
-            if children := self.families.children_of(oid):
+        parents, self._modified_parents = self._modified_parents, set()
+        for coin, oid in parents:
+            if not (children := self.families.children_of(oid)):
+                continue
+            if oid not in self._table and not books.get(coin, oid):
+                self._modified_parents.add((coin, oid))  # without heights, its diff comes later
+            else:
                 stops = [self.get(each) if each else None for each in children]
                 listed = orjson.dumps([order_json(each) if each else None for each in stops])
                 books.set_children(coin, oid, listed)

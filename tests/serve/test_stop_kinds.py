@@ -56,10 +56,10 @@ def rated(daemon):
     }
 
 
-def children(daemon):
+def children(daemon, oid=30):
     asked = {"type": "frontendOpenOrders", "user": lines.USER}
     orders = requests.post(f"http://{daemon.listening['http']}/info", json=asked).json()
-    [parent] = [each for each in orders if each["oid"] == 30]
+    [parent] = [each for each in orders if each["oid"] == oid]
     return [(child["oid"], child["triggerPx"]) for child in parent["children"]]
 
 
@@ -96,6 +96,57 @@ def test_children_wait_for_their_parent_under_their_own_oids(write, start):
         (True, 32, False),
     ]
     assert rated(daemon)[32].distance_bps == 2000
+
+
+@pytest.mark.both_engines
+def test_a_family_follows_a_modify_of_each_member(tmp_path, write, start):
+    def changes(listener):
+        updates = wait_for(lambda: listener.items("updates")[1:])
+        return [
+            (each.added, each.stop.oid, each.cause, each.stop.parent_oid if each.added else None)
+            for each in updates[0].changes
+        ]
+
+    def modify(old, new, diffs=()):
+        """Returns what a subscriber is told."""
+        listener = listen(daemon, "SubscribeStopOrders")
+        daemon.wait_for_height(write([status("open", new), status("canceled", old)], diffs))
+        return changes(listener)
+
+    def check(parent, *expected):
+        """The family is so, live and from a checkpoint."""
+        nonlocal daemon
+        for is_live in (True, False):
+            assert children(daemon, parent) == list(expected)
+            waiting = {oid: each.stop.parent_oid for oid, each in rated(daemon).items()}
+            assert waiting == {oid: parent for oid, _ in expected}
+            if is_live:
+                assert daemon.stop() == 0
+                daemon = start()
+
+    loss, profit = LOSS | {"oid": 31}, PROFIT | {"oid": 32}
+    write([status("open", each) for each in (PARENT, loss, profit)], [lines.new(30, px="98.0")])
+    daemon = start()
+    (tmp_path / "opening.json").write_bytes(lines.snapshot(1))  # only a checkpoint has the book
+
+    successor = order(40, px="97.0")
+    assert modify(PARENT, successor, [lines.new(40, px="97.0"), lines.remove(30, px="98.0")]) == [
+        (False, 31, "parentModified", None),
+        (True, 31, "parentModified", 40),
+        (False, 32, "parentModified", None),
+        (True, 32, "parentModified", 40),
+    ]
+    check(40, (31, "90.0"), (32, "120.0"))
+
+    assert modify(loss, stop(41, "91.0")) == [(True, 41, "open", 40), (False, 31, "canceled", None)]
+    assert modify(profit, profit | {"oid": 42, "triggerPx": "121.0"})[0] == (True, 42, "open", 40)
+    check(40, (41, "91.0"), (42, "121.0"))
+
+    listener = listen(daemon, "SubscribeStopOrders")
+    filled = [lines.update(40, "1.0", "0.0", px="97.0"), lines.remove(40, px="97.0")]
+    write([status("filled", successor | {"sz": "0.0"})], filled)
+    assert changes(listener)[1::2] == [(True, oid, "parentFilled", 0) for oid in (41, 42)]
+    assert daemon.stub.GetOrder(pb.GetOrderRequest(coin="BTC", oid=1)).quality == pb.QUALITY_EXACT
 
 
 def test_a_cancelled_child_leaves_its_parents_list(write, start):
