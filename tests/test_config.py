@@ -1,6 +1,11 @@
-import pytest
+from enum import Enum
+from typing import Literal, get_args, get_origin, get_type_hints
 
-from hlingest.config import load_settings, misspelt_variables
+import pytest
+import typer
+
+from hlingest.cli.app import app
+from hlingest.config import Settings, load_settings, misspelt_variables
 from hlingest.errors import UsageError
 
 TEXT = 'data_dir = "file"\ndocker = "file"\ninfo_url = "http://file"\nallowed_coins = ["BTC"]\n'
@@ -52,3 +57,43 @@ def test_a_misspelt_variable_is_noticed(monkeypatch):
     assert misspelt_variables() == [
         "HLINGEST_DATADIR is no setting; did you mean HLINGEST_DATA_DIR?"
     ]
+
+
+def words_in(annotation):
+    """The words among which a type chooses, however it is wrapped."""
+    if get_origin(annotation) is Literal:
+        return [each for each in get_args(annotation) if isinstance(each, str)]
+    if isinstance(annotation, type) and issubclass(annotation, Enum):
+        return [each.value for each in annotation]
+    return [word for each in get_args(annotation) for word in words_in(each)]
+
+
+def test_every_setting_that_is_a_choice_takes_any_letter_case(tmp_path, monkeypatch):
+    fields = Settings.model_fields
+    choices = [(name, word) for name in fields for word in words_in(fields[name].annotation)]
+    assert {"log_level", "layout", "disabled_checks"} <= {name for name, _ in choices}
+    for name, word in choices:
+        is_list = get_origin(fields[name].annotation) in (frozenset, tuple, list)
+        written = [word.title()] if is_list else word.title()
+        (tmp_path / "c.toml").write_text(f"{name} = {written!r}")
+        with monkeypatch.context() as patch:
+            patch.setenv(f"HLINGEST_{name.upper()}", word.upper())
+            from_variable = load_settings()
+        for settings in (from_variable, load_settings(tmp_path / "c.toml")):
+            value = getattr(settings, name)
+            assert (list(value) if is_list else [value]) == [word]
+
+
+def test_every_flag_that_is_a_choice_takes_any_letter_case():
+    tried = set()
+    for info in app.registered_commands:
+        command = typer.main.get_command(app).commands[info.callback.__name__]
+        hints = get_type_hints(info.callback)
+        for flag in command.params:
+            for word in words_in(hints[flag.name]):
+                tried.add(flag.name)
+                context = command.make_context(
+                    command.name, [flag.opts[0], word.upper()], resilient_parsing=True
+                )
+                assert context.params[flag.name] == word, (command.name, flag.name)
+    assert {"engine", "format", "layout", "profile"} <= tried

@@ -74,3 +74,49 @@ def test_a_makers_ending_tells_how_much_of_it_traded(backend):
 def test_a_vault_close_trades_without_an_open(backend):
     closed = order(9, px="105.0", sz="0.0", origSz="1.5", orderType="Vault Close", tif="Ioc")
     assert infer(backend, status("filled", closed)).sizes() == {2: "0.5", 3: "1.0"}
+
+
+def ladder(side):
+    """What a stop at 100 meets: a level near it, one just within a tenth, and one beyond."""
+    prices = ("99.0", "90.0", "89.9") if side == "A" else ("101.0", "110.0", "110.1")
+    makers = "B" if side == "A" else "A"
+    return snapshot(1, *(order(oid, makers, px) for oid, px in enumerate(prices, 1)))
+
+
+def fire(backend, waiting, ending=None, **at_the_end):
+    events = [status("open", waiting), status("triggered", waiting)]
+    if ending:
+        fields = {"isTrigger": False, "triggerPx": "0.0", "triggerCondition": "Triggered"}
+        events.append(status(ending, waiting | fields | {"tif": "Gtc"} | at_the_end))
+    return infer(backend, *events, opening=ladder(waiting["side"]))
+
+
+@pytest.mark.parametrize("side", "AB")
+@pytest.mark.parametrize("kind", ["Stop Market", "Take Profit Market"])
+def test_a_market_stop_trades_past_its_own_limit(backend, side, kind):
+    outcome = fire(backend, stop(9, "100.0", side, sz="1.5", orderType=kind), "filled", sz="0.0")
+    assert outcome.sizes() == {2: "0.5", 3: "1.0"}
+    assert not outcome.counts["unknown_endings"]
+
+
+@pytest.mark.parametrize("side", "AB")
+def test_a_market_stop_reaches_a_tenth_and_the_rest_rests(backend, side):
+    assert fire(backend, stop(9, "100.0", side, sz="2.5")).sizes() == {3: "1.0", 9: "0.5"}
+
+
+def test_a_limit_stop_keeps_to_its_limit(backend):
+    waiting = stop(9, "100.0", px="99.0", sz="2.5", orderType="Stop Limit")
+    assert fire(backend, waiting).sizes() == {2: "1.0", 3: "1.0", 9: "1.5"}
+
+
+def test_a_market_stops_ending_tells_how_much_it_traded(backend):
+    cut_short = fire(backend, stop(9, "100.0", sz="2.0"), "reduceOnlyCanceled", sz="1.75")
+    assert cut_short.sizes() == {1: "0.75", 2: "1.0", 3: "1.0"}
+    whole_position = stop(9, "100.0", sz="0.0", isPositionTpsl=True)
+    assert fire(backend, whole_position, "filled", origSz="1.5").sizes() == {2: "0.5", 3: "1.0"}
+
+
+def test_a_trailing_stop_trades_wherever_the_price_has_gone(backend):
+    trailing = stop(9, "150.0", px="150.0", sz="1.5", orderType="Trailing Stop Market")
+    trailing["triggerCondition"] = "Activation immediate, retracement 8, best 158"
+    assert fire(backend, trailing, "filled", sz="0.0").sizes() == {2: "0.5", 3: "1.0"}

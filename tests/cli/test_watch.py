@@ -6,9 +6,12 @@ import re
 import signal
 import subprocess
 from decimal import Decimal
+from select import select
 
+from tests.support import lines
 from tests.support.mirror import levels_of
-from tests.support.process import COMMAND, hlingest, printed_by, wait_for
+from tests.support.process import COMMAND, hlingest, printed_by, start, wait_for
+from tests.support.simulated import DIFFS, STATUSES
 
 
 def test_piped_it_prints_json_lines_and_ends_with_its_reader(node, daemon):
@@ -70,6 +73,48 @@ def test_a_spot_pair_by_name_with_merged_levels(node, daemon):
     )
     assert hlingest("watch", "BTC", "--grpc", daemon.address, "--seconds", 0.1).returncode == 0
     assert hlingest("watch", "BTC", "--grpc", daemon.address, "--group", "0").returncode == 2
+
+
+def test_a_market_that_is_not_listed_is_not_exact_until_it_appears(tmp_path, node, daemon):
+    def books():
+        return [json.loads(line) for line in out.read_text().split("\n")[:-1]]
+
+    out, err = tmp_path / "out", tmp_path / "err"
+    out.touch()
+    with start(["watch", "NEW", "--grpc", daemon.address], {}, stdout=out, stderr=err) as process:
+        try:
+            first = wait_for(books)[0]
+            height, placed = node.sim.height + 1, lines.order(1, coin="NEW")
+            node.append(STATUSES, lines.block(height, lines.status("open", placed)))
+            node.append(DIFFS, lines.block(height, lines.new(1, coin="NEW")))
+            listed = wait_for(lambda: [each for each in books() if each["bids"]])[0]
+        finally:
+            process.kill()
+    assert (first["unlisted"], first["quality"]) == (True, "partial")
+    assert "unlisted" not in listed and listed["quality"] == "exact"
+    assert err.read_text().count("no market NEW") == 1
+
+
+def test_in_a_terminal_it_says_not_listed(daemon):
+    ours, theirs = pty.openpty()
+    terminal = {"TERM": "xterm", "COLUMNS": "100", "LINES": "30"}
+    command = [*COMMAND, "watch", "btc", "--grpc", daemon.address]
+    process = subprocess.Popen(command, stdout=theirs, env=os.environ | terminal)
+    screen = bytearray()
+
+    def drawn():
+        while select([ours], [], [], 0)[0]:
+            screen.extend(os.read(ours, 1 << 16))
+        return screen
+
+    try:
+        wait_for(lambda: b"not listed" in drawn())
+        assert b"exact" not in screen
+    finally:
+        process.kill()
+        process.wait()
+        os.close(ours)
+        os.close(theirs)
 
 
 def test_without_a_daemon(daemon):

@@ -49,10 +49,11 @@ def visit(browser):
     page.on("pageerror", lambda error: faults.append(error))
     page.on("console", lambda note: "Content Security" in note.text and faults.append(note.text))
 
-    def visit(daemon, path="/"):
+    def visit(daemon, path="/", fragment="", prepare=lambda page: None):
+        prepare(page)
         base = f"http://{daemon.listening['http']}{path}"
         page.on("request", lambda sent: sent.url.startswith(base) or faults.append(sent.url))
-        headers = page.goto(base).headers
+        headers = page.goto(base + fragment).headers
         assert "default-src 'none'; script-src 'self';" in headers["content-security-policy"]
         assert headers["x-content-type-options"] == "nosniff"
         assert headers["referrer-policy"] == "no-referrer"
@@ -160,6 +161,59 @@ def test_spot_names_grouping_dollars_and_the_heat_map(node, daemon, visit):
     assert fits_a_phone(page)
     tops = [page.locator(each).bounding_box()["y"] for each in ("#ladder", "#vitals", "#markets")]
     assert tops == sorted(tops)
+
+
+def test_a_bookmarked_spot_name_loads_without_a_refusal(node, daemon, visit):
+    held, answers = [], []
+
+    def prepare(page):
+        page.route("**/page/markets", lambda route: held.append(route), times=1)
+        page.on("response", lambda answer: answers.append((answer.status, answer.url)))
+
+    page = visit(daemon, fragment="#HYPE/USDC", prepare=prepare)
+    expect(page.locator("#health")).to_have_text("ready")
+    expect(page.locator("#readout")).to_have_text("Loading…")
+    wait_for(lambda: page.title() and held)[0].continue_()
+    wait_for_ladder(page, node, "@107")
+    expect(page.locator("#chart path").first).to_be_attached()
+    assert not [each for each in answers if each[0] >= 400]
+
+
+def test_the_chart_says_that_it_is_loading_or_why_it_was_refused(node, daemon, visit):
+    page, held = visit(daemon), []
+    expect(page.locator("#chart path").first).to_be_attached()
+
+    page.route("**/page/chart?coin=ETH*", lambda route: held.append(route))
+    page.evaluate("location.hash = 'ETH'")
+    wait_for_ladder(page, node, "ETH")
+    assert held and page.inner_text("#readout") == "Loading…"
+
+    page.evaluate("location.hash = 'nothing'")
+    expect(page.locator("#readout")).to_contain_text("nothing")
+
+
+def test_the_heat_map_of_a_thin_book_in_its_first_seconds(node, daemon, visit):
+    near = {"B": ["99.9", "99.8", "99.7", "99.6"], "A": ["100.1", "100.2", "100.3", "100.4"]}
+    far = {"B": ["50.0", "10.0", "1.0"], "A": ["200.0", "1000.0", "9000.0"]}
+    levels = list(enumerate(((side, px) for side in "BA" for px in near[side] + far[side]), 1))
+    placed = (lines.status("open", lines.order(oid, *each, coin="THIN")) for oid, each in levels)
+    rested = (lines.new(oid, side=side, px=px, coin="THIN") for oid, (side, px) in levels)
+    node.append(STATUSES, lines.block(node.sim.height + 1, *placed))
+    node.append(DIFFS, lines.block(node.sim.height + 1, *rested))
+    daemon.wait_for_height(node.sim.height + 1)
+    page = visit(daemon, fragment="#THIN")
+    wait_for(lambda: int(page.get_attribute("#heat", "data-samples") or 0) > 1)
+
+    drawn = page.evaluate("({...heat.dataset})")
+    assert 98 < float(drawn["low"]) < 99.6 and 100.4 < float(drawn["high"]) < 102
+    assert int(drawn["spanMs"]) < 60_000
+    painted_share = """() => {
+        const width = heat.width - 70, columns = new Set();
+        const { data } = heat.getContext("2d").getImageData(0, 0, width, heat.height - 30);
+        data.forEach((value, at) => value && columns.add((at >> 2) % width));
+        return columns.size / width;
+    }"""
+    assert page.evaluate(painted_share) > 0.15
 
 
 def test_damage_shows_and_markup_stays_text(node, daemon, visit):

@@ -229,6 +229,115 @@ def test_twaps_run_until_they_end(tmp_path, start_daemon, layout):
     assert len(outcomes) == 5 and [each.kind for each in daemon.status().errors] == ["bad_twap"] * 2
 
 
+class TwapNode:
+    """Writes blocks with one user's TWAP statuses, each at an hour of its own choosing."""
+
+    START_MS = 1778004000000
+
+    def __init__(self, folder):
+        self.data_dir, self.height = folder / "data", 1
+        (opening := folder / "opening.json").write_bytes(lines.snapshot(1, lines.order(1)))
+        self.flags = ["--data-dir", self.data_dir, "--snapshot", opening]
+
+    def ms(self, hours):
+        return self.START_MS + round(hours * 60 * MINUTE_MS)
+
+    def state(self, hours, minutes):
+        terms = {"coin": "BTC", "user": lines.USER, "side": "B", "sz": "50.0", "minutes": minutes}
+        terms |= {"executedSz": "0.0", "executedNtl": "0.0", "reduceOnly": False}
+        return terms | {"randomize": False, "timestamp": self.ms(hours)}
+
+    def write(self, hours, *statuses):
+        """A status is an id, a name and a state."""
+        self.height += 1
+        time = spell_time(self.ms(hours) * 10**6)
+        envelope = {"local_time": time, "block_time": time, "block_number": self.height}
+        events = [
+            {"time": time, "twap_id": twap_id, "state": state, "status": name}
+            for twap_id, name, state in statuses
+        ]
+        for stream in ("twap_statuses", "fills", "raw_book_diffs", "order_statuses"):
+            hour = f"{time[:10].replace('-', '')}/{int(time[11:13])}"
+            path = self.data_dir / f"node_{stream}_by_block/hourly/{hour}"
+            path.parent.mkdir(parents=True, exist_ok=True)
+            line = envelope | {"events": events if stream == "twap_statuses" else []}
+            with path.open("ab") as file:
+                file.write(lines.compact(line) + b"\n")
+        return self.height
+
+
+@pytest.fixture
+def twap_node(tmp_path):
+    return TwapNode(tmp_path)
+
+
+def twaps_once(daemon, *ids):
+    """Waits until gRPC lists just those TWAPs, and returns its answer and the channel's."""
+
+    def answer():
+        found = daemon.stub.GetTwaps(pb.GetTwapsRequest())
+        return [each.twap_id for each in found.twaps] == list(ids) and found
+
+    daemon.wait_for_log('"ready"')
+    wait_for(lambda: ask(daemon, type="twapHistory", user=lines.USER).ok)
+    listed = wait_for(answer)
+    with closing(Socket(daemon)) as socket:
+        socket.ask("subscribe", type="twapStates", user=lines.USER)
+        message = socket.receive_on("twapStates")
+    assert [twap_id for twap_id, _ in message["data"]["states"]] == list(ids)
+    return listed, message
+
+
+def test_twaps_are_whole_only_after_a_week(twap_node, start_daemon):
+    twap_node.write(0)
+    twap_node.write(1, (1, "activated", twap_node.state(1, 168 * 60)))
+    for hours in range(20, 168, 20):
+        twap_node.write(hours)
+    twap_node.write(167.5, (2, "activated", twap_node.state(167.5, 120)))
+    daemon = start_daemon(*twap_node.flags, stale_after_s=100)
+    wait_for(lambda: twaps_once(daemon, 1, 2)[0].since_ms <= twap_node.ms(1))
+    assert twaps_once(daemon, 1, 2)[1]["partial"]
+
+    twap_node.write(168.5, (3, "activated", twap_node.state(168.5, 30)))
+    wait_for(lambda: "partial" not in twaps_once(daemon, 1, 2, 3)[1])
+
+
+def test_a_twap_waits_for_its_trigger_and_its_time_runs_from_then(twap_node, start_daemon):
+    state = twap_node.state(0.1, 30) | {"trigger": {"px": "150.0", "above": True}}
+    twap_node.write(0)
+    twap_node.write(0.1, *((each, "waitingForTrigger", state) for each in (1, 2, 3)))
+    twap_node.write(1)
+    twap_node.write(2, (2, "activated", state), (3, "stopped", state))
+    daemon = start_daemon(*twap_node.flags, stale_after_s=100)
+    listed, message = twaps_once(daemon, 1, 2)
+    assert [each.waiting for each in listed.twaps] == [True, False]
+    assert message["data"]["states"] == [[1, state | {"waitingForTrigger": True}], [2, state]]
+
+
+def test_a_twap_whose_ending_was_never_seen_is_dropped(twap_node, start_daemon):
+    short, long = (twap_node.state(0.1, minutes) for minutes in (30, 60))
+    twap_node.write(0)
+    twap_node.write(0.1, (1, "activated", short), (2, "activated", long))
+    twap_node.write(0.65)  # the last slice can be late
+    daemon = start_daemon(*twap_node.flags, stale_after_s=100)
+    twaps_once(daemon, 1, 2)
+    twap_node.write(0.7)
+    twaps_once(daemon, 2)
+
+
+def test_a_twap_that_may_have_ended_in_a_gap_is_labelled(twap_node, start_daemon):
+    for hours in range(0, 170, 21):
+        twap_node.write(hours)
+    twap_node.write(169.1, (1, "activated", twap_node.state(169.1, 600)))
+    daemon = start_daemon(*twap_node.flags, stale_after_s=100)
+    wait_for(lambda: "partial" not in twaps_once(daemon, 1)[1])
+
+    twap_node.height += 500
+    twap_node.write(169.2, (2, "activated", twap_node.state(169.2, 600)))
+    listed, message = twaps_once(daemon, 1, 2)
+    assert message["partial"] and listed.since_ms > twap_node.ms(169.1)
+
+
 def test_an_order_that_ended_in_a_gap_is_neither_open_nor_unknown(node, serve):
     def last_statuses(blocks):
         found = (json.loads(each) for block in blocks for each in block.statuses)
