@@ -14,6 +14,7 @@ from hlingest.backfill.books.recorder import Recorder, RowsOutcome
 from hlingest.backfill.books.shuffle import discard_shares, read_share
 from hlingest.backfill.books.stretch import Stretch
 from hlingest.backfill.dataset.manifest import Label, Unread
+from hlingest.backfill.fills.eras import missing_hours
 from hlingest.backfill.job import Job
 from hlingest.backfill.runner import Progress
 from hlingest.book.quality import Quality
@@ -21,7 +22,9 @@ from hlingest.engine.books import Engine
 from hlingest.engine.state import State
 from hlingest.errors import InputError
 from hlingest.files import write_atomically
-from hlingest.node.paths import Break, Chunk, HourFile, Position, Stream
+from hlingest.node.gap import Gap
+from hlingest.node.paths import Break, Chunk, HourFile, Position, Stream, hour_start_s
+from hlingest.node.times import NS_PER_S
 from hlingest.offline.drive import Totals, drive, shortfalls
 from hlingest.read.blocks import Block
 from hlingest.read.lines import Span
@@ -135,6 +138,8 @@ class Shard:
         def before_block(block: Block) -> None:
             if stretch.start and not outcome.carried.has_blocks:
                 self._forget_older_errors(engine, outcome)
+            if not job.promises.heights:
+                block.gaps += self._hours_missing_before(block, engine.state)
             recorder.before_block(block)
 
         began = time.perf_counter()
@@ -150,6 +155,18 @@ class Shard:
         outcome.note(*engine.tally.drain(), known)
         outcome.note_gaps(engine.tally.gaps)
         engine.tally.gaps.clear()
+
+    def _hours_missing_before(self, block: Block, state: State) -> Iterator[Gap]:
+        """Without heights, only the names of the files show that blocks are missing."""
+        for stream, part in ((Stream.STATUSES, block.statuses), (Stream.DIFFS, block.diffs)):
+            last_hour = state.positions.get(stream, Position(0, 0)).hour
+            if part and 0 < last_hour < part.end.hour:
+                last_ns, own_ns = (
+                    NS_PER_S * hour_start_s(each) for each in (last_hour, part.end.hour)
+                )
+                for gap in missing_hours(self._job.files[stream], stream.label):
+                    if last_ns < (gap.before_time or 0) <= own_ns:
+                        yield Gap.because(gap.cause, stream, 0, 0)
 
     def _forget_older_errors(self, engine: Engine, outcome: BookOutcome) -> None:
         """The stretch before has read these lines too."""

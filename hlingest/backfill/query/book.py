@@ -95,7 +95,9 @@ def quality_at(manifest: Manifest, coin: str, opening: Opening, at: Moment) -> Q
         and not is_after(span.first, at)
         and span.last.rank >= opening.rank
     ]
-    is_lost = any(gap.is_in_books and _holds(gap, at) for gap in manifest.gaps)
+    # Plain books never heal, and earlier releases left them out of `inexact` after a missing hour.
+    lies_in = _holds if manifest.layout.promises.heights else _precedes
+    is_lost = any(gap.is_in_books and lies_in(gap, at) for gap in manifest.gaps)
     is_stored = at.is_height and at.value == opening.after_height
     return Quality.DAMAGED if is_lost and not is_stored else max(spans, default=Quality.EXACT)
 
@@ -104,6 +106,10 @@ def _holds(gap: GapRecord, at: Moment) -> bool:
     if at.is_height:
         return (gap.first_height or 0) <= at.value <= (gap.last_height or 0)
     return bool(gap.after_time) and (gap.after_time or 0) < at.value < (gap.before_time or math.inf)
+
+
+def _precedes(gap: GapRecord, at: Moment) -> bool:
+    return (gap.after_time or math.inf) < at.value
 
 
 def _opening(reader: Reader, at: Moment) -> Opening:
