@@ -157,6 +157,21 @@ def test_a_folder_of_snapshots_checks_and_heals(tmp_path, layout):
     assert (appended["gaps"], appended["inexact"]) == (manifest["gaps"], manifest["inexact"])
 
 
+def test_the_snapshot_that_a_dataset_began_with_is_not_late(tmp_path):
+    node, snapshots, out = light_node(tmp_path), tmp_path / "snapshots", tmp_path / "out"
+    node.advance(5)
+    first = keep_snapshot(node, snapshots)
+    for _ in range(2):
+        height = node.advance(5)
+        done = hlingest(
+            "backfill", node.data_dir, "--out", out, "--snapshot", snapshots, "--append"
+        )
+        manifest = manifest_of(out)
+        assert (manifest["last"]["height"], manifest["skipped"]) == (height, [])
+        assert "--overwrite" not in done.stderr
+    assert manifest["first"]["height"] < first  # the fills begin before the books
+
+
 def test_rows_that_a_later_snapshot_shows_wrong_are_not_called_exact(tmp_path):
     node, snapshots, out = light_node(tmp_path), tmp_path / "snapshots", tmp_path / "out"
     first = keep_snapshot(node, snapshots)

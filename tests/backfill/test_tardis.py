@@ -1,10 +1,20 @@
+import gzip
+import shutil
+import zlib
 from decimal import Decimal
+from itertools import accumulate
+from pathlib import Path
 
-from hlingest.sim import SimBlock
+import pytest
+
+from hlingest.sim import SimBlock, encode_block
 from tests.support import lines
+from tests.support.archives import light_node
 from tests.support.datasets import backfill, csv_rows
 from tests.support.mirror import levels_of
 from tests.support.simulated import Node
+
+FIXTURES = Path(__file__).parents[2] / "fixtures"
 
 
 def test_the_real_capture_has_the_columns_of_tardis(tmp_path, capture):
@@ -42,6 +52,44 @@ def test_each_day_opens_with_a_snapshot(tmp_path, engine):
             for name, side in (("bid", "B"), ("ask", "A"))
             for px, sz, _ in levels_of(listing, side)
         }
+
+
+@pytest.mark.parametrize("appends", [False, True])
+def test_local_times_never_fall_when_the_nodes_clock_does(tmp_path, appends):
+    node, out = light_node(tmp_path), tmp_path / "out"
+    flags = ["--snapshot", node.opening, "--format", "tardis", *["--append"] * appends]
+    clock_ns, written = node.local_ns, {}
+    # It is set back within a run, between two runs, and between two days.
+    for ahead_s in [(3, 1), (0,), (0, 5)]:
+        for each in ahead_s:
+            for block in node.make(20):
+                clock_ns += 1000
+                written[block.time_ns // 1000] = (local_ns := clock_ns + each * 10**9) // 1000
+                for stream, data in encode_block(block, "by_block", local_ns).items():
+                    node.append(stream, data)
+        if appends:
+            backfill(node.data_dir, out, *flags)
+    backfill(node.data_dir, out, *flags)
+    for table in ("incremental_book_L2", "trades"):
+        days = sorted(out.glob(f"{table}/*/BTC.csv.gz"))
+        rows = [row for day in days for row in csv_rows(day)]
+        own = [written[int(row["timestamp"])] for row in rows]
+        assert len(days) == 2 and own != sorted(own)
+        assert [int(row["local_timestamp"]) for row in rows] == list(accumulate(own, max))
+
+
+def test_append_makes_one_gzip_member_of_each_day_of_version_1(tmp_path):
+    """No day gets a new row, since the dataset has all of the sample."""
+    out = shutil.copytree(FIXTURES / "backfill-v1/tardis", tmp_path / "out")
+
+    def first_member(path):
+        return zlib.decompressobj(31).decompress(path.read_bytes())
+
+    old = {path: gzip.decompress(path.read_bytes()) for path in out.glob("*/*/*.gz")}
+    assert len(old) == 5 and all(first_member(path).count(b"\n") == 1 for path in old)
+    manifest = backfill(FIXTURES / "sample", out, "--format", "tardis", "--append")
+    assert {path: first_member(path) for path in old} == old
+    assert all(each["rows"] == len(csv_rows(out / each["path"])) for each in manifest["files"])
 
 
 def test_coin_names_are_safe_and_distinct(tmp_path):

@@ -4,11 +4,14 @@ Expected books and trades are worked out here from the node's files that the fix
 """
 
 import json
+import os
 import shutil
 from base64 import b64decode
 from collections import defaultdict
 from contextlib import closing
 from decimal import Decimal
+from hashlib import sha256
+from unittest.mock import patch
 
 import requests
 
@@ -23,7 +26,7 @@ from tests.releases.run_ids import MADE_IN, NODE, digest, set_run_id, version_1_
 from tests.releases.scene import CLOSING, OPENING, SAMPLE, USER
 from tests.serve.test_public_api import Socket
 from tests.support.datasets import backfill, book, content, csv_rows, manifest_of, rows
-from tests.support.process import Daemon, wait_for
+from tests.support.process import Daemon, hlingest, wait_for
 
 
 def _events(data_dir, stream, last_height=10**9):
@@ -225,7 +228,30 @@ def open_history(fixture, tmp_path):
         daemon.kill()
 
 
+def open_archive(stored, folder):
+    """Go on with an archive of the sample's fills, which a host had copied to /srv/archive."""
+    data_dir, to, memory = folder / "data", folder / "archive", folder / "hlingest"
+    hour = "node_fills_by_block/hourly/20260505/12"
+    shutil.copytree((SAMPLE / hour).parent, (data_dir / hour).parent)
+    (data_dir / hour).with_name("13").write_text("{}\n")
+    [known] = stored.glob("archives-*.json")
+    name = "archives-{}.json".format
+    assert known.name == name(sha256(b"/srv/data").hexdigest()[:16])
+    memory.mkdir()
+    (memory / name(sha256(bytes(data_dir.resolve())).hexdigest()[:16])).write_text(
+        known.read_text().replace("/srv/archive", str(to))
+    )
+    command = ["archive", "--data-dir", data_dir, "--to", to, "--prune", "--json"]
+    with patch.dict(os.environ, XDG_STATE_HOME=str(folder)):
+        assert "mounted" in hlingest(*command).stderr
+        shutil.copytree(stored / "archive", to)
+        summary = json.loads(hlingest(*command).stdout)
+    assert (summary["already_there"], summary["copied"], summary["deleted"]) == (1, 0, 1)
+    assert zstd.decompress((to / f"{hour}.zst").read_bytes()) == (SAMPLE / hour).read_bytes()
+
+
 OPENERS = {
+    "archive-v1": open_archive,
     "backfill-v1": open_datasets,
     "backfill-v1-unfinished": finish_version_1,
     "backfill-v2": open_datasets,
