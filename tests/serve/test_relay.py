@@ -60,6 +60,18 @@ def test_a_coin_that_only_upstream_knows_is_served_after_its_trial(upstream, sub
     assert_served_next(upstream, socket, new)
 
 
+def test_one_lost_connection_does_not_fail_a_trial(upstream, subscribe):
+    class OnceOnly(dict):
+        def get(self, coin):
+            return self.pop(coin, None)
+
+    upstream.refusals = OnceOnly(NEW=CLOSE)
+    socket = subscribe(new := context_of("NEW"))
+    wait_for(lambda: upstream.subscriptions == [new, new] and len(upstream.sockets) == 1)
+    assert not upstream.refusals
+    assert_served_next(upstream, socket, new)
+
+
 def test_a_close_that_was_not_foreseen_breaks_the_connection_once(upstream, subscribe):
     upstream.refusals["ETH"] = CLOSE
     good = subscribe(btc := context_of("BTC"))

@@ -57,6 +57,7 @@ class _Shared:
     has_snapshot: bool = False
     is_suspect: bool = False  # it is kept off the shared connection
     is_refused: bool = False
+    has_closed: bool = False  # a connection, once; that may have been the network
 
 
 @dataclass
@@ -204,7 +205,7 @@ class Relay:
 
     def _suspect(self, link: _Link, subjects: list[str]) -> None:
         for subject in link.shared.keys() & subjects:
-            link.shared[subject].is_suspect = True
+            link.shared[subject].is_suspect = link.shared[subject].has_closed = True
         self._begin_trials()
 
     def _next_suspect(self) -> tuple[_Link, str] | None:
@@ -242,8 +243,10 @@ class Relay:
                         self._refuse(shared, subject, _error_text(message))
                         return False  # upstream may be about to close it
         except (aiohttp.ClientError, OSError):
-            self._refuse(shared, subject, f"upstream closes the connection at {subject}")
-            self._fatal[subject] = None
+            if shared.has_closed or subject in self._fatal:
+                self._refuse(shared, subject, f"upstream closes the connection at {subject}")
+                self._fatal[subject] = None
+            shared.has_closed = True
             if len(self._fatal) > _MAX_REMEMBERED:
                 del self._fatal[next(iter(self._fatal))]
             return False
