@@ -20,6 +20,7 @@ from hlingest.node.paths import ARCHIVE_ID_FILE
 
 _VERSION = 1
 _LONGEST_BYTES = 1 << 20
+_FSTAB, _MOUNTS = Path("/etc/fstab"), Path("/proc/self/mounts")
 _TO_MOVE = "if it is a new one on purpose, run once with --new-destination"
 
 
@@ -67,13 +68,18 @@ class KnownArchives:
             cause = "it is another archive" if found else f"it has no {ARCHIVE_ID_FILE}"
             raise UsageError(
                 f"{printable(to.location, 400)} is not the archive that was written before: "
-                f"{cause}. Is its disk mounted? Nothing is copied or deleted; {_TO_MOVE}"
+                f"{cause}. Is its disk mounted? No hour is copied or deleted; {_TO_MOVE}"
+            )
+        if not found and (mount_point := absent_mount(to.location)):
+            raise UsageError(
+                f"{printable(mount_point, 400)} is in {_FSTAB}, and is not mounted. No hour is "
+                f"copied or deleted; {_TO_MOVE}"
             )
         if will_delete and self._ids and found not in self._ids.values():
             earlier = printable(", ".join(self._ids), 400)
             raise UsageError(
                 f"earlier runs copied to {earlier}, and {printable(to.location, 400)} is not that "
-                f"archive. Nothing is copied or deleted; {_TO_MOVE}"
+                f"archive. No hour is copied or deleted; {_TO_MOVE}"
             )
 
     def adopt(self, to: Destination, *, will_delete: bool) -> None:
@@ -99,6 +105,29 @@ class KnownArchives:
         except OSError:
             return False
         return True
+
+
+def absent_mount(location: str, fstab: Path = _FSTAB) -> str | None:
+    """Returns the mount point above a folder at which the host's table lacks its disk.
+
+    That guards the first run too, which has no id to go by.
+    """
+    mounted = _mount_points(_MOUNTS)  # unlike `ismount`, this knows bind mounts
+    if "://" in location or not mounted:
+        return None
+    folder = Path(os.path.realpath(location))
+    absent = _mount_points(fstab) - mounted - {"/"}
+    return next(filter(folder.is_relative_to, sorted(absent)), None)
+
+
+def _mount_points(table: Path) -> set[str]:
+    try:
+        entries = [line.split() for line in table.read_text(errors="replace").splitlines()]
+    except OSError:
+        return set()
+    points = (each[1] for each in entries if each[1:] and not each[0].startswith("#"))
+    # A space is written as its octal escape. Swap has no path.
+    return {os.path.normpath(each.replace(r"\040", " ")) for each in points if each[0] == "/"}
 
 
 def _id_in(to: Destination) -> str | None:

@@ -45,9 +45,8 @@ def _unfinished_files(listing: Listing) -> Iterator[HourFile]:
     being_written = open_files(for_writing=True) if streams else set()
     for kind, files in streams.items():
         named = sorted(file for file in files if file.hour)
-        hours = {file.hour for file in named}
         for file in files:
-            if not file.hour and _hour_meant(file) not in hours:
+            if not file.hour:
                 with contextlib.suppress(OSError):  # it has just been given its name
                     status = Path(file.path).stat()
                     if _is_recent(status) or (status.st_dev, status.st_ino) in being_written:
@@ -67,23 +66,33 @@ def _is_arriving(
     is_open = (status.st_dev, status.st_ino) in being_written
     if status.st_size != file.size or (is_open and _is_recent(status)):
         return True
+    if not (is_open or _is_recent(status)):
+        return False
     is_out_of_turn = status.st_mtime > Path(following.path).stat().st_mtime + _OUT_OF_TURN_S
-    return (is_open or (is_out_of_turn and _is_recent(status))) and _ends_early(
-        kind, file, following
+    return _is_torn(file) or (
+        (is_open or is_out_of_turn) and _may_lack_lines(kind, file, following)
     )
 
 
-def _ends_early(kind: Kind, file: HourFile, following: HourFile) -> bool:
+def _is_torn(file: HourFile) -> bool:
     if file.compressed:
         return not file.size or any(isinstance(each, Break) for each in read_files([file]))
+    return bool(file.size) and _tail_of(file, 1) != b"\n"
+
+
+def _tail_of(file: HourFile, size: int) -> bytes:
     with Path(file.path).open("rb") as opened:
-        opened.seek(max(file.size - _TAIL_BYTES, 0))
-        tail = opened.read()
-    if not tail.endswith(b"\n"):
-        return True
+        opened.seek(max(file.size - size, 0))
+        return opened.read(size)
+
+
+def _may_lack_lines(kind: Kind, file: HourFile, following: HourFile) -> bool:
+    if file.compressed or not file.size:
+        return not file.size
     if not (kind.layout and kind.layout.promises.marked_ends):
         return True  # it cannot be told, and waiting costs only some minutes
-    last_height = height_key(tail[:-1].rpartition(b"\n")[2][:HEAD_BYTES])
+    last_line = _tail_of(file, _TAIL_BYTES)[:-1].rpartition(b"\n")[2]
+    last_height = height_key(last_line[:HEAD_BYTES])
     next_height = first_key(following, height_key, open_local)
     return bool(last_height and next_height and next_height > last_height + 1)
 

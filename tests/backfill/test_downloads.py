@@ -70,6 +70,19 @@ def test_an_hour_that_is_arriving_is_added_once_it_is_whole(download, state):
     download.assert_has(hours=4)
 
 
+@pytest.mark.parametrize("state", ["beside the next hour", "beside an old attempt"])
+def test_a_download_that_no_process_here_has_open_is_waited_for(download, state):
+    whole = (path := download.fills[1]).read_bytes()
+    path.write_bytes(whole[: len(whole) // 2])
+    if state == "beside the next hour":
+        download.fills[2].touch()
+    else:
+        age(path)
+        path.with_name(f".{path.name}.aB3xYz").write_bytes(whole[:99])
+    assert "seems to be still arriving" in download.append()
+    download.assert_has(hours=1)
+
+
 def test_no_dataset_begins_while_its_first_hour_is_arriving(download):
     download.fills[0].write_bytes(b"")
     assert "once it is whole" in download.append(status=1)

@@ -5,6 +5,7 @@ import shutil
 
 import pytest
 
+from hlingest.archiver.identity import absent_mount
 from tests.cli.test_archive import archive, files_in, unpacked, write_hours
 from tests.support import datasets
 from tests.support.archives import light_node
@@ -51,6 +52,16 @@ def test_a_disk_that_is_not_mounted_is_not_written_to(tmp_path, node, left):
         assert "mounted" in said and "--new-destination" in said
     away.replace(to)
     assert_prunes(node, to)
+
+
+def test_the_hosts_table_shows_an_absent_disk_to_the_first_run(tmp_path):
+    (fstab := tmp_path / "fstab").write_text(
+        f"# /dev/sdc {tmp_path}/old ext4\n\n/dev/sda / ext4\nproc /proc proc\n/dev/sdd none swap\n"
+        f"UUID=1 {tmp_path}/big\\040disk/ ext4 nofail 0 2\n"
+    )
+    assert absent_mount(f"{tmp_path}/big disk/hours", fstab) == f"{tmp_path}/big disk"
+    for location in (f"{tmp_path}/old/hours", f"{tmp_path}/big disk2", "/proc/x", "s3://bucket"):
+        assert absent_mount(location, fstab) is None
 
 
 def test_another_archive_at_the_same_path_is_refused(tmp_path, node):
