@@ -4,6 +4,7 @@ A modify writes an `open` for a new oid, often with the same cloid, and then the
 `canceled`. Nothing else links the two.
 """
 
+from collections import defaultdict
 from collections.abc import Container, Iterable
 
 import orjson
@@ -20,35 +21,53 @@ def successors(
     An order has none if its successor is gone at once, as when the new price crosses the book.
     """
     found: dict[int, int] = {}
-    opened: list[Order] = []  # that may yet turn out to be successors
+    # The orders that may yet turn out to be successors, by their terms and their oids.
+    opened: defaultdict[tuple[object, ...], dict[int, Order]] = defaultdict(dict)
+    by_cloid: dict[tuple[object, ...], Order] = {}
     new_children: list[dict[str, object]] = []
     ended: set[int] = set()
     for status in statuses:
         order = status.order
         if status.name not in PLACING or (order.tif in IMMEDIATE_TIFS and not order.is_trigger):
             ended.add(order.oid)
-        if status.name == OPEN and order.children != b"[]":
-            # An order that lists its children is linked to them by that.
-            new_children += [
-                each for each in orjson.loads(order.children) if isinstance(each, dict)
-            ]
-        elif status.name == OPEN:
-            if not (order.is_trigger and any(is_listed_as(order, each) for each in new_children)):
-                opened.append(order)
+        if status.name == OPEN:
+            if order.cloid:
+                by_cloid[_terms(order), order.cloid] = order
+            if _lists_children(order):
+                listed = orjson.loads(order.children)
+                new_children += [each for each in listed if isinstance(each, dict)]
+            elif not (order.is_trigger and any(is_listed_as(order, each) for each in new_children)):
+                opened[_terms(order)][order.oid] = order
         elif status.name == CANCELED:
-            is_member = order.oid in parents or order.oid in children or order.oid in found.values()
-            # Any other order's modify uses up its successor too.
-            if successor := _successor_of(order, opened):
-                opened.remove(successor)
-                if is_member and successor.oid not in ended:
+            alike, successor = (
+                opened[_terms(order)],
+                by_cloid.pop((_terms(order), order.cloid), None),
+            )
+            if successor is None or successor.oid <= order.oid:
+                successor = _last_alike(order, alike, is_child=order.oid in children)
+            # Any other order's modify uses up its successor too. One that lists children, or is
+            # listed as one, is linked by that.
+            if successor and alike.pop(successor.oid, None) and successor.oid not in ended:
+                is_member = order.oid in parents or order.oid in children
+                if is_member or order.oid in found.values():
                     found[order.oid] = successor.oid
     return found
 
 
-def _successor_of(old: Order, opened: list[Order]) -> Order | None:
-    alike = [each for each in opened if each.oid > old.oid and _terms(each) == _terms(old)]
-    same_cloid = [each for each in alike if old.cloid and each.cloid == old.cloid]
-    return next(reversed(same_cloid or alike), None)
+def _lists_children(order: Order) -> bool:
+    return order.children != b"[]"
+
+
+def _last_alike(old: Order, alike: dict[int, Order], *, is_child: bool) -> Order | None:
+    """Returns the successor of an order where no cloid shows it.
+
+    A stop with a cloid of its own is taken to be new. A parent's children would have been
+    cancelled with it unless it was modified, so there any cloid will do.
+    """
+    for each in reversed(alike.values()):
+        if each.oid > old.oid and not (is_child and old.cloid and each.cloid):
+            return each
+    return None
 
 
 def _terms(order: Order) -> tuple[object, ...]:

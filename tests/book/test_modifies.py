@@ -93,6 +93,19 @@ def test_the_cloid_picks_the_successor(backend):
     assert parents(state) == {31: 41, 32: 41}
 
 
+def test_a_successor_that_lists_the_children_keeps_them_from_an_unrelated_order(backend):
+    successor = PARENT | {"oid": 40, "limitPx": "99.0"}
+    state = after(backend, ("open", successor), ("open", order(41)), ("canceled", PARENT))
+    assert parents(state) == {31: 40, 32: 40}
+
+
+def test_a_stop_with_another_cloid_is_no_childs_successor(backend):
+    child, other = LOSS | {"cloid": "0x" + "02" * 16}, stop(40, "91.0", cloid="0x" + "03" * 16)
+    opening = snapshot(1, order(30, px="98.0", children=[child]), child)
+    state = after(backend, ("open", other), ("canceled", child), opening=opening)
+    assert parents(state) == {40: None}
+
+
 @pytest.mark.parametrize(
     "events",
     [

@@ -3,7 +3,7 @@
 import asyncio
 import json
 import threading
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from aiohttp import web
 
@@ -73,6 +73,12 @@ class Upstream:
         await socket.prepare(request)
         self.requests.append(({"type": "ws"}, f"{request.path_qs} {dict(request.headers)}"))
         self.sockets[socket] = mine = []
+        with suppress(ConnectionResetError):  # the daemon has left before an answer
+            await self._answer(socket, mine)
+        del self.sockets[socket]
+        return socket
+
+    async def _answer(self, socket, mine):
         await socket.send_str("Websocket connection established.")
         async for message in socket:
             asked = json.loads(message.data)
@@ -93,5 +99,3 @@ class Upstream:
             elif asked["method"] == "unsubscribe":
                 mine.remove(asked["subscription"])
             await socket.send_json({"channel": "subscriptionResponse", "data": asked})
-        del self.sockets[socket]
-        return socket
