@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import starmap
 
 from hlingest.book.table import Level, Levels
 from hlingest.node.numbers import spell
@@ -47,10 +48,16 @@ def grouped(table: Levels, coin: str, depth: int, step: int) -> Sides:
 
 
 def checksum(bids: list[Level], asks: list[Level]) -> int:
-    sides = (
-        ",".join([f"{spell(px)}:{spell(sz)}:{n}" for px, sz, n in each]) for each in (bids, asks)
-    )
-    return zlib.crc32("|".join(sides).encode())
+    return checksum_of_texts(starmap(level_text, bids), starmap(level_text, asks))
+
+
+def level_text(px: int, sz: int, count: int) -> str:
+    """Returns a level as the checksum spells it."""
+    return f"{spell(px)}:{spell(sz)}:{count}"
+
+
+def checksum_of_texts(bids: Iterable[str], asks: Iterable[str]) -> int:
+    return zlib.crc32(f"{','.join(bids)}|{','.join(asks)}".encode())
 
 
 def levels_at(table: Levels, coin: str, places: Iterable[tuple[int, bool]]) -> Sides:

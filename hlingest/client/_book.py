@@ -7,12 +7,19 @@ from typing import Literal, NamedTuple, cast
 
 from sortedcontainers import SortedDict
 
-from hlingest.book.depth import checksum
+from hlingest.book.depth import checksum_of_texts, level_text
 from hlingest.book.table import CHECKED_LEVELS
 from hlingest.node.numbers import scaled, spell
 from hlingest.v1 import orderbook_pb2 as pb
 
 Quality = Literal["exact", "approximate", "partial", "damaged"]
+
+# Each look-up through a generated enum is slow.
+_PLACE, _RESIZE = pb.OrderChange.KIND_PLACE, pb.OrderChange.KIND_RESIZE
+_LABELS = {
+    number: cast(Quality, name.removeprefix("QUALITY_").lower())
+    for name, number in pb.Quality.items()
+}
 
 
 class Level(NamedTuple):
@@ -34,6 +41,7 @@ class Order:
 class _Queue:
     sz: int = 0
     orders: dict[int, tuple[int, str]] = field(default_factory=dict)  # size and user, by oid
+    text: str = ""  # for the checksum; empty after a change
 
 
 class Book:
@@ -85,7 +93,7 @@ class Book:
         except (KeyError, ValueError):
             return False
         self.height, self.provisional = last.height, last.provisional
-        self.quality = cast(Quality, pb.Quality.Name(last.quality).removeprefix("QUALITY_").lower())
+        self.quality = _LABELS[last.quality]
         if last.provisional:
             return True
         return self._has_checksum(last.checksum)
@@ -106,16 +114,24 @@ class Book:
         return all(starmap(operator.eq, zip_longest(own, theirs)))
 
     def _has_checksum(self, expected: int) -> bool:
-        bids, asks = (self._levels(is_bid, CHECKED_LEVELS) for is_bid in (True, False))
-        return checksum(bids, asks) == expected
+        return checksum_of_texts(self._checked_texts(True), self._checked_texts(False)) == expected
+
+    def _checked_texts(self, is_bid: bool) -> list[str]:
+        side, texts = self._sides[is_bid], []
+        for key in islice(side, CHECKED_LEVELS):
+            if not (queue := side[key]).text:
+                queue.text = level_text(abs(key), queue.sz, len(queue.orders))
+            texts.append(queue.text)
+        return texts
 
     def _change(self, change: pb.OrderChange) -> None:
         order = change.order
         is_bid, oid, sz = order.side == pb.SIDE_BID, order.oid, scaled(order.sz)
         side, key = self._sides[is_bid], scaled(order.px) * (-1 if is_bid else 1)
-        if change.kind == pb.OrderChange.KIND_PLACE:
-            queue = side.setdefault(key, _Queue())
-            queue.sz += sz
+        if (kind := change.kind) == _PLACE:
+            if (queue := side.get(key)) is None:
+                queue = side[key] = _Queue()
+            queue.sz, queue.text = queue.sz + sz, ""
             if change.HasField("before_oid"):
                 entries = list(queue.orders.items())
                 entries.insert(list(queue.orders).index(change.before_oid), (oid, (sz, order.user)))
@@ -124,8 +140,8 @@ class Book:
                 queue.orders[oid] = (sz, order.user)
             return
         queue = side[key]
-        old_sz, user = queue.orders[oid]
-        if change.kind == pb.OrderChange.KIND_RESIZE:
+        (old_sz, user), queue.text = queue.orders[oid], ""
+        if kind == _RESIZE:
             queue.orders[oid] = (sz, user)
             queue.sz += sz - old_sz
         else:

@@ -23,7 +23,7 @@ OnStored = Callable[[int, bool], None]
 
 _RESEND_S = 0.01
 _ACK = (
-    rb"MSG %b\.(\d+) \d+ \d+\r\n"
+    rb"MSG %b\.(\d+) \d+ +\d+\r\n"  # NATS 2.9 leaves a space for the absent reply subject
     rb'\{"stream":"\w+", ?"seq":([1-9]\d*)(, ?"duplicate": ?true)?\}\r\n'
 )
 

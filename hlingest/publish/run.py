@@ -11,6 +11,7 @@ from hlingest.bus.connection import Servers
 from hlingest.bus.layout import MARKS
 from hlingest.config import PublishSettings
 from hlingest.errors import HlingestError
+from hlingest.memory import keep_returning_freed_memory
 from hlingest.publish.book_feed import BookFeed
 from hlingest.publish.broker import Broker, NotStoredError
 from hlingest.publish.metrics import Figures, serving_metrics
@@ -49,7 +50,9 @@ class Publisher:
         async with serving_metrics(self._settings.publish_metrics, self.figures):
             working = asyncio.create_task(self.work())
             signalled = asyncio.create_task(until_signalled())
+            trimming = asyncio.create_task(keep_returning_freed_memory())
             await asyncio.wait([working, signalled], return_when=asyncio.FIRST_COMPLETED)
+            trimming.cancel()
             signalled.cancel()
             working.cancel()
             with contextlib.suppress(asyncio.CancelledError):
