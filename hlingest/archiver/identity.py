@@ -63,7 +63,7 @@ class KnownArchives:
 
     def check(self, to: Destination, *, will_delete: bool) -> None:
         """Raises `UsageError` if a destination may not be the archive that it is taken for."""
-        found, expected = _id_in(to), self._ids.get(to.location)
+        found, expected = _id_in(to), self._ids.get(to.location) or self._id_of_same_folder(to)
         if expected and found != expected:
             cause = "it is another archive" if found else f"it has no {ARCHIVE_ID_FILE}"
             raise UsageError(
@@ -95,6 +95,12 @@ class KnownArchives:
             raise HlingestError(
                 "no folder can be written to remember the archive; give --state-dir"
             )
+
+    def _id_of_same_folder(self, to: Destination) -> str | None:
+        """Returns the id of an archive that was written there through another path."""
+        folder = os.path.realpath(to.location)
+        same = (each for path, each in self._ids.items() if os.path.realpath(path) == folder)
+        return next(same, None)
 
     def _store(self, path: Path, text: bytes) -> bool:
         try:

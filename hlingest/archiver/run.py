@@ -58,8 +58,13 @@ def archive(settings: Settings, options: Options) -> Summary:
     with _locked(this_pass.data_dir):
         if options.prune_others:  # first, since it is quick and needs no archive
             this_pass.prune_others(to)
-        if to:
-            this_pass.copy_and_prune(to)
+        try:
+            if to:
+                this_pass.copy_and_prune(to)
+        except UsageError as error:
+            if not this_pass.summary.others_deleted:
+                raise
+            this_pass.summary.errors.append(str(error))  # what has been deleted must be reported
     return this_pass.summary
 
 

@@ -6,11 +6,14 @@ A modify writes an `open` for a new oid, often with the same cloid, and then the
 
 from collections import defaultdict
 from collections.abc import Container, Iterable
+from itertools import islice
 
 import orjson
 
 from hlingest.book.families import is_listed_as
 from hlingest.node.events import CANCELED, IMMEDIATE_TIFS, OPEN, PLACING, Order, Status
+
+_MAX_CANDIDATES = 50  # or a market maker's thousand orders in a block would take a second
 
 
 def successors(
@@ -64,10 +67,13 @@ def _last_alike(old: Order, alike: dict[int, Order], *, is_child: bool) -> Order
     A stop with a cloid of its own is taken to be new. A parent's children would have been
     cancelled with it unless it was modified, so there any cloid will do.
     """
-    for each in reversed(alike.values()):
-        if each.oid > old.oid and not (is_child and old.cloid and each.cloid):
-            return each
-    return None
+    candidates = [
+        each
+        for each in islice(reversed(alike.values()), _MAX_CANDIDATES)
+        if each.oid > old.oid and not (is_child and old.cloid and each.cloid)
+    ]
+    same_size = [each for each in candidates if each.orig_sz in (old.sz, old.orig_sz)]
+    return next(iter(same_size or candidates), None)
 
 
 def _terms(order: Order) -> tuple[object, ...]:

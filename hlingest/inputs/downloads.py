@@ -24,6 +24,7 @@ _OUT_OF_TURN_S = 20  # a node can write to an old file for this long after the n
 _TAIL_BYTES = 16 << 20
 # As rsync, the AWS command, rclone and browsers name a file until it is whole.
 _TEMPORARY = re.compile(r"(.*/[0-9]{8}/)\.?([0-9]{1,2})\.[^/]+")
+_PARTIAL = (".part", ".partial", ".crdownload")
 
 
 def hold_back_unfinished(listing: Listing) -> HourFile | None:
@@ -45,11 +46,15 @@ def _unfinished_files(listing: Listing) -> Iterator[HourFile]:
     being_written = open_files(for_writing=True) if streams else set()
     for kind, files in streams.items():
         named = sorted(file for file in files if file.hour)
+        hours = {file.hour for file in named}
         for file in files:
             if not file.hour:
                 with contextlib.suppress(OSError):  # it has just been given its name
                     status = Path(file.path).stat()
-                    if _is_recent(status) or (status.st_dev, status.st_ino) in being_written:
+                    is_open = (status.st_dev, status.st_ino) in being_written
+                    # Such a file can have its source's time, or wait for days to be resumed.
+                    is_partial = file.path.endswith(_PARTIAL) and _hour_meant(file) not in hours
+                    if _is_recent(status) or is_open or is_partial:
                         yield file._replace(hour=_hour_meant(file))
         for file, following in pairwise(named):
             with contextlib.suppress(OSError):  # reading it will tell of that

@@ -70,12 +70,14 @@ def test_an_hour_that_is_arriving_is_added_once_it_is_whole(download, state):
     download.assert_has(hours=4)
 
 
-@pytest.mark.parametrize("state", ["beside the next hour", "beside an old attempt"])
+@pytest.mark.parametrize("state", ["beside the next hour", "beside an old attempt", "interrupted"])
 def test_a_download_that_no_process_here_has_open_is_waited_for(download, state):
     whole = (path := download.fills[1]).read_bytes()
     path.write_bytes(whole[: len(whole) // 2])
     if state == "beside the next hour":
         download.fills[2].touch()
+    elif state == "interrupted":
+        age(path.rename(path.with_suffix(".partial")))
     else:
         age(path)
         path.with_name(f".{path.name}.aB3xYz").write_bytes(whole[:99])

@@ -99,6 +99,15 @@ def test_a_successor_that_lists_the_children_keeps_them_from_an_unrelated_order(
     assert parents(state) == {31: 40, 32: 40}
 
 
+def test_parents_that_are_modified_together_are_told_apart_by_size(backend):
+    child = stop(21, "91.0")
+    large = order(20, px="97.0", sz="5.0", origSz="5.0", children=[child])
+    events = [("open", large | {"oid": 39, "children": []}), ("open", SUCCESSOR)]
+    events += [("canceled", large), ("canceled", PARENT)]
+    state = after(backend, *events, opening=snapshot(1, large, child, PARENT, LOSS, PROFIT))
+    assert parents(state) == {21: 39, 31: 40, 32: 40}
+
+
 def test_a_stop_with_another_cloid_is_no_childs_successor(backend):
     child, other = LOSS | {"cloid": "0x" + "02" * 16}, stop(40, "91.0", cloid="0x" + "03" * 16)
     opening = snapshot(1, order(30, px="98.0", children=[child]), child)

@@ -1,6 +1,7 @@
 """`archive` deletes nothing unless its destination is the one that it wrote to before."""
 
 import json
+import os
 import shutil
 
 import pytest
@@ -62,6 +63,23 @@ def test_the_hosts_table_shows_an_absent_disk_to_the_first_run(tmp_path):
     assert absent_mount(f"{tmp_path}/big disk/hours", fstab) == f"{tmp_path}/big disk"
     for location in (f"{tmp_path}/old/hours", f"{tmp_path}/big disk2", "/proc/x", "s3://bucket"):
         assert absent_mount(location, fstab) is None
+
+
+def test_a_link_to_an_absent_disk_is_refused_too(tmp_path, node):
+    shutil.rmtree(tmp_path / "disk")
+    (tmp_path / "link").symlink_to(tmp_path)
+    assert "mounted" in refusal(node, tmp_path / "link/disk")
+
+
+def test_what_is_pruned_beside_an_absent_disk_is_reported(tmp_path, node):
+    shutil.rmtree(tmp_path / "disk")
+    (logs := node.data_dir / "node_logs").mkdir()
+    for age_s in (1, 2):
+        (logs / str(age_s)).touch()
+        os.utime(logs / str(age_s), (age_s, age_s))
+    summary = archive(node, tmp_path / "disk", "--prune", "--prune-others", status=1)
+    assert (summary["others_deleted"], summary["deleted"]) == (1, 0)
+    assert "mounted" in summary["said"]
 
 
 def test_another_archive_at_the_same_path_is_refused(tmp_path, node):
