@@ -1,5 +1,6 @@
 """Backfill and archive with an object store."""
 
+import os
 import random
 import threading
 from contextlib import contextmanager
@@ -116,6 +117,7 @@ def test_s3_with_requester_pays(tmp_path, store):
     node, s3 = troubled_archive(tmp_path), store.s3
     for path in node.data_dir.glob("*/*/*/*"):
         s3.put_object(Bucket="archive", Key=str(path.relative_to(tmp_path)), Body=path.read_bytes())
+        os.utime(path, (1, 1))  # or `--append` would wait for the torn one to be downloaded
     store.requests.clear()
     remote = backfill(
         "s3://archive/data", tmp_path / "remote", "--snapshot", node.opening, "--requester-pays"
