@@ -5,7 +5,7 @@ import threading
 import time
 
 from tests.publish.conftest import LIGHT, consume, publish  # noqa: F401
-from tests.support.bus import check_stream, leader_of
+from tests.support.bus import check_stream, leader_of, stored
 from tests.support.events import places, trades_in
 from tests.support.process import wait_for
 from tests.support.simulated import Node
@@ -116,4 +116,12 @@ def test_every_consumer_ends_right(tmp_path, docker, start_daemon, publish, cons
     wait_for(
         lambda: consumers[1].trades == [each for each in consumers[0].trades if each.coin == "BTC"]
     )
+
+    def has_caught_up():
+        """The server that was cut off can still answer from its old copy."""
+        subjects = stored(urls[leader])
+        messages = (each for name in subjects if ".trades." in name for each in subjects[name])
+        return sum(len(each.trades) for each in messages) >= len(expected)
+
+    wait_for(has_caught_up, 120)
     assert check_stream(urls[leader], blocks) == []
