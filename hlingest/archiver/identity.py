@@ -114,7 +114,7 @@ class KnownArchives:
 
 
 def absent_mount(location: str, fstab: Path = _FSTAB) -> str | None:
-    """Returns the mount point above a folder at which the host's table lacks its disk.
+    """Returns a mount point above a folder that fstab lists and that is not mounted.
 
     That guards the first run too, which has no id to go by.
     """

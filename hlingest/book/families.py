@@ -102,7 +102,7 @@ class Families:
         return released
 
     def _sift(self, oid: int, step: int) -> None:
-        """Counts a member into the sieve, or with a step of -1 out of it."""
+        """Adds (step 1) or removes (-1) an oid in the filter that finds parents and children."""
         if self.sieve[oid & _SIEVE_MASK] < 255:  # a count that has overflowed stays
             self.sieve[oid & _SIEVE_MASK] += step
 

@@ -19,7 +19,7 @@ _MAX_CANDIDATES = 50  # or a market maker's thousand orders in a block would tak
 def successors(
     statuses: Iterable[Status], parents: Container[int], children: Container[int]
 ) -> dict[int, int]:
-    """Returns the new oid of each of those orders that one block's statuses modify, by its old.
+    """Maps the old oid to the new for each parent or child order that a block modifies.
 
     An order has none if its successor is gone at once, as when the new price crosses the book.
     """
@@ -42,10 +42,8 @@ def successors(
             elif not (order.is_trigger and any(is_listed_as(order, each) for each in new_children)):
                 opened[_terms(order)][order.oid] = order
         elif status.name == CANCELED:
-            alike, successor = (
-                opened[_terms(order)],
-                by_cloid.pop((_terms(order), order.cloid), None),
-            )
+            terms = _terms(order)
+            alike, successor = opened[terms], by_cloid.pop((terms, order.cloid), None)
             if successor is None or successor.oid <= order.oid:
                 successor = _last_alike(order, alike, is_child=order.oid in children)
             # Any other order's modify uses up its successor too. One that lists children, or is
@@ -77,7 +75,7 @@ def _last_alike(old: Order, alike: dict[int, Order], *, is_child: bool) -> Order
 
 
 def _terms(order: Order) -> tuple[object, ...]:
-    """Returns what a modify is taken to keep."""
+    """Returns the fields that an order and its modified successor are assumed to share."""
     is_take_profit = order.order_type.startswith("Take Profit")
     kind = (order.is_trigger, is_take_profit, order.is_position_tpsl)
     return order.user.lower(), order.coin, order.is_bid, kind

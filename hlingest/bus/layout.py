@@ -36,7 +36,7 @@ class MessageId(NamedTuple):
         return bool(self.part)
 
     def of_gap(self) -> "MessageId":
-        """Returns the id of a gap that directly follows this trade."""
+        """Returns the id for a notice of missing trades that is stored right after this trade."""
         return self._replace(part=1)
 
     def header_on(self, subject: str) -> str:

@@ -42,7 +42,7 @@ class Part(NamedTuple):
 
 
 class Join(NamedTuple):
-    """Says that the parts after it go on from the book at a height, which the stream may lack."""
+    """A queue entry with the book's state that later messages build on. NATS may lack it."""
 
     height: int
     origin: Origin

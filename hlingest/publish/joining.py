@@ -1,4 +1,4 @@
-"""Joins a daemon's book to what the stream has of that coin.
+"""Decides how to resume publishing a coin's book, from its last message in NATS.
 
 | The stream's last message | What a publisher with an exact book does |
 |---|---|

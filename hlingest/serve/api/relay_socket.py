@@ -66,7 +66,7 @@ class RelaySocket:
         await self._send("ping")
 
     async def receive(self, timeout_s: float = 2 * PING_S) -> Message:
-        """Returns the next message. Raises an `OSError` if the connection ends or is silent."""
+        """Returns upstream's next message. Raises `OSError` if the socket ends or is silent."""
         while (frame := await self._socket.receive(timeout_s)).type is aiohttp.WSMsgType.TEXT:
             try:
                 parsed = orjson.loads(text := frame.data.encode())
