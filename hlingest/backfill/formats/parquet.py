@@ -1,6 +1,7 @@
 """Writes one dataset's rows as Parquet files."""
 
 from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -47,6 +48,9 @@ class Dataset:
         self._tables: list[pa.Table] = []
         self._writer: pq.ParquetWriter | None = None
         self._written: list[Written] = []
+        # Arrow encodes and compresses without the interpreter's lock, so the books go on meanwhile.
+        self._encoder = ThreadPoolExecutor(1, "parquet")
+        self._encoding: Future[None] | None = None
 
     def add_rows(self, rows: Sequence[Row]) -> None:
         """All that a block has for each of their coins. Book numbers are scaled integers."""
@@ -65,13 +69,15 @@ class Dataset:
             self._written.append(
                 Written(dataset=self._name, path=path, rows=0, first=first, staged=str(staged))
             )
-        self._writer.write_table(table, _GROUP_ROWS)
+        self._wait_for_encoder()
+        self._encoding = self._encoder.submit(self._writer.write_table, table, _GROUP_ROWS)
         self._written[-1].rows += len(table)
 
     def cut(self) -> None:
         """Later rows go into a new file."""
         self._convert_rows()
         self._flush()
+        self._wait_for_encoder()
         if self._writer:
             self._writer.close()
             sync(Path(self._writer.where))
@@ -79,7 +85,14 @@ class Dataset:
 
     def close(self) -> list[Written]:
         self.cut()
+        self._encoder.shutdown()
         return self._written
+
+    def _wait_for_encoder(self) -> None:
+        """Waits until the last table is written, and raises whatever kept it from that."""
+        encoding, self._encoding = self._encoding, None
+        if encoding:
+            encoding.result()
 
     def _convert_rows(self) -> None:
         if self._rows:
