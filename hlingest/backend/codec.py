@@ -75,7 +75,7 @@ class Codec(Generic[Event, B]):
     limits: Limits
     schema: EventSchema[Event]
     batch: Callable[[list[Event]], B]  # of events that pydantic has validated
-    coin_of: Callable[[Event], str]
+    coin_of: Callable[[Event], str]  # empty for an event that is of no one coin
     bare_start: bytes  # how a line of the plain layout begins
     names: BoundedNames  # shared by a backend's codecs
     parts_of: Callable[[Event], Parts] = lambda event: ()

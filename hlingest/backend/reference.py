@@ -1,6 +1,7 @@
 """The Python engine, which is the reference."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from operator import methodcaller
 from typing import Any, Protocol
 
@@ -9,6 +10,7 @@ from hlingest.book.python_table import PythonTable
 from hlingest.book.table import OrderTable
 from hlingest.node.batches import Diffs, PythonDiffs, PythonStatuses, Statuses
 from hlingest.node.convert import status_time
+from hlingest.node.misc_events import MiscEvent, misc_event_schema, time_ms_of
 from hlingest.node.novelties import BoundedNames
 from hlingest.node.paths import Stream
 from hlingest.node.schema import Fill, Limits, ValidDiff, ValidStatus, schema_for
@@ -82,6 +84,20 @@ class Backend:
             lambda status: status["state"]["coin"],
             b'{"time":',
             names,
+            drops_other_coins=False,
+        )
+
+    @cached_property
+    def misc_events(self) -> Codec[MiscEvent, list[MiscEvent]]:
+        return Codec(
+            Stream.MISC_EVENTS,
+            self.limits,
+            misc_event_schema(self.limits),
+            list,
+            lambda event: "",
+            b'{"time":',
+            self.names,
+            time_of=lambda event: time_ms_of(event) * NS_PER_MS,
             drops_other_coins=False,
         )
 

@@ -51,7 +51,7 @@ class Snapshot(NamedTuple):
 
 
 class Era(NamedTuple):
-    """A span of time whose trades come from one kind of file."""
+    """A span of time whose fills, or whose misc_events, come from one kind of file."""
 
     kind: Kind
     files: list[HourFile]
@@ -60,7 +60,7 @@ class Era(NamedTuple):
 
     @property
     def label(self) -> str:
-        return "fills" if self.kind.stream else "node_trades"
+        return self.kind.stream.label if self.kind.stream else "node_trades"
 
     @property
     def layout(self) -> Layout:
@@ -82,7 +82,8 @@ class Job:
     segments: list[int] = field(
         default_factory=list
     )  # the last hour of each; books are saved there
-    eras: list[Era] = field(default_factory=list)
+    eras: list[Era] = field(default_factory=list)  # of the fills
+    misc_eras: list[Era] = field(default_factory=list)
     shards: int = 1  # groups of coins, each with books of its own
     placed_coins: dict[str, int] = field(default_factory=dict)
 

@@ -4,14 +4,14 @@ from dataclasses import replace
 from itertools import groupby, pairwise
 
 from hlingest.backfill.books.snapshots import best_start, fills_cursor_in
-from hlingest.backfill.dataset.manifest import StoredCursor
+from hlingest.backfill.dataset.manifest import Manifest, StoredCursor
 from hlingest.backfill.fills.eras import eras_of
 from hlingest.backfill.job import Era, Job, Snapshot, Window
 from hlingest.backfill.sources import Snapshots
 from hlingest.errors import UsageError
 from hlingest.inputs.archive import Archive
 from hlingest.inputs.kinds import Kind
-from hlingest.node.cursor import END, Cursor
+from hlingest.node.cursor import END
 from hlingest.node.paths import BOOK_STREAMS, HourFile, Stream
 from hlingest.node.times import NS_PER_MS
 from hlingest.offline.moments import Moment
@@ -23,7 +23,8 @@ _USUAL_COMPRESSION = 15
 
 def plan(job: Job, archive: Archive, snapshots: Snapshots) -> Job:
     """Fills in a job that has only its request, and the dataset's end if there is one."""
-    job = replace(job, files=_book_files(job, archive), eras=eras_of(archive))
+    job = replace(job, files=_book_files(job, archive), eras=eras_of(archive, Stream.FILLS))
+    job.misc_eras = eras_of(archive, Stream.MISC_EVENTS)
     _check_window(job)
     if job.start is None and not snapshots.is_folder:
         job.start = snapshots.found[0] if snapshots.found else None
@@ -54,18 +55,34 @@ def first_fills_cursor(job: Job, snapshots: Snapshots, began_ns: int) -> StoredC
     """With a single snapshot, a new dataset's fills begin where its books do."""
     if snapshots.is_folder or not snapshots.found:
         return None
-    start: Snapshot = snapshots.found[0]
     if cursor := fills_cursor_in(snapshots.head):
         return StoredCursor.of(cursor, is_read=job.window.start is None)
+    return _before_books(job, snapshots.found[0], began_ns)
+
+
+def first_funding_cursor(
+    job: Job, snapshots: Snapshots, began_ns: int, manifest: Manifest
+) -> StoredCursor | None:
+    """Returns where the funding begins, for a dataset that has no cursor in the misc_events."""
+    if read := manifest.streams.get(Stream.MISC_EVENTS.label):  # an earlier release has dropped it
+        return StoredCursor(read.last.height or 0, read.last.time, END, is_read=False)
+    if first := manifest.first:
+        height = first.height - 1 if first.height else 0
+        return StoredCursor(height, first.time - NS_PER_MS, END, is_read=False)
+    if snapshots.is_folder or not snapshots.found:
+        return None
+    return _before_books(job, snapshots.found[0], began_ns)
+
+
+def _before_books(job: Job, start: Snapshot, began_ns: int) -> StoredCursor:
     height = start.height if job.promises.heights else 0
-    before_books = Cursor(height or 0, max(began_ns - NS_PER_MS, 0), END)
-    return StoredCursor.of(before_books, is_read=False)
+    return StoredCursor(height or 0, max(began_ns - NS_PER_MS, 0), END, is_read=False)
 
 
-def trim_eras(job: Job, cursor: Cursor | None) -> list[Era]:
-    """To the files that can hold fills after the cursor and inside the window."""
-    eras = []
-    for era in job.eras:
+def trim_eras(job: Job, eras: list[Era], stored: StoredCursor | None) -> list[Era]:
+    """Keeps only the files that can hold events after the cursor and inside the window."""
+    cursor, trimmed = stored.cursor if stored else None, []
+    for era in eras:
         has_heights, files = era.layout.promises.heights, era.files
         windows = [job.window]
         if cursor and (cursor.time_ns or (has_heights and cursor.height)):
@@ -79,8 +96,8 @@ def trim_eras(job: Job, cursor: Cursor | None) -> list[Era]:
                 each if each and (has_heights or not each.is_height) else None for each in window
             )
             files = between(files, Window(*usable), job.shelf.open)
-        eras.append(era._replace(files=files))
-    return eras
+        trimmed.append(era._replace(files=files))
+    return trimmed
 
 
 def between(files: list[HourFile], window: Window, opener: Opener) -> list[HourFile]:
@@ -112,7 +129,7 @@ def _book_files(job: Job, archive: Archive) -> dict[Stream, list[HourFile]]:
 
 def _check_window(job: Job) -> None:
     start, end = job.window
-    layouts = [job.layout] if job.files else [era.layout for era in job.eras]
+    layouts = [job.layout] if job.files else [era.layout for era in job.eras or job.misc_eras]
     is_by_height = any(each and each.is_height for each in job.window)
     if is_by_height and not any(layout.promises.heights for layout in layouts):
         raise UsageError("plain files have no heights; give --from and --to as times")

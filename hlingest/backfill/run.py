@@ -106,7 +106,8 @@ class _Run:
         stocked = self._shelf.stock(listing)
         read = {(each.path, each.bytes) for each in self._base.inputs} if self._base else set()
         spent = {file for file in stocked.files if (file.path, file.size) in read}
-        archive = sort_out(stocked, self._shelf.open, spent)
+        is_parquet = request.format == "parquet"
+        archive = sort_out(stocked, self._shelf.open, spent, reads_misc_events=is_parquet)
         archive.skipped += sources.snapshots.skipped
         is_repeat = old and old.version == 1 and old.run_id == self._first_id(archive, sources)
         if old and is_repeat and not request.append and self._is_finished(old):
@@ -121,7 +122,7 @@ class _Run:
             )
             if self._base and self._base.version == 1:
                 self._migrate(job, manifest)
-            done = work(job, runner, sources.snapshots, machines)
+            done = work(job, runner, sources.snapshots, machines, manifest)
             return self._finish(job, runner, done, manifest, archive, sources)
 
     def _note_arriving(self, sources: Sources) -> None:

@@ -22,6 +22,9 @@ from hlingest.backfill.outcome import KEPT_PROBLEMS, Outcome
 from hlingest.book.quality import QUALITY_BY_LABEL
 from hlingest.read.tally import EVENT_KINDS, errors_in, events_in
 
+# The tables that were added after format 2 was released, with the stream that each comes from.
+_LATER_TABLES = {"liquidations": "fills", "funding": "misc_events"}
+
 
 def total(books: Books, fills: Iterable[Outcome]) -> Outcome:
     whole = Outcome()
@@ -64,6 +67,9 @@ def add_run(manifest: Manifest, job: Job, books: Books, whole: Outcome) -> None:
     _add_books(manifest, job, books)
     for name, added in whole.ranges.items():
         manifest.streams[name] = added | manifest.streams.get(name)
+    for table, stream in _LATER_TABLES.items() if job.request.format == "parquet" else ():
+        if stream in whole.ranges:
+            manifest.tables_since.setdefault(table, whole.ranges[stream].first)
     manifest.streams = dict(sorted(manifest.streams.items()))
     if manifest.streams:
         span = reduce(Range.__or__, manifest.streams.values())
@@ -106,7 +112,7 @@ def _ends(gap: GapRecord) -> tuple[int, int]:
 def _missing_hours(job: Job) -> list[GapRecord]:
     plain = {} if job.promises.heights else job.files
     books = (gap for stream, files in plain.items() for gap in missing_hours(files, stream.label))
-    return [*books, *holes_in(job.eras)]
+    return [*books, *holes_in(job.eras), *holes_in(job.misc_eras)]
 
 
 def _is_inside(gap: GapRecord, manifest: Manifest) -> bool:

@@ -49,6 +49,8 @@ def run_id(request: Request, archive: Archive, snapshots: Snapshots) -> str:
         height = snapshots.found[0].height if promises.heights else None
     inputs = []
     for stream, files in archive.files.items():
+        if stream is Stream.MISC_EVENTS:  # version 1 passed them over
+            continue
         files = [file for file in files if hour_of(file.path)] or files
         needs_all = snapshot and stream is not Stream.FILLS
         first = start if start and not needs_all else Moment(height, True) if height else None

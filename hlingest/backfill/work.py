@@ -10,11 +10,13 @@ from hlingest.backfill.books.build import Books, Builder, build_books
 from hlingest.backfill.books.ends import join_closing
 from hlingest.backfill.books.shard import build_stretch
 from hlingest.backfill.books.shuffle import spread_coins
-from hlingest.backfill.dataset.manifest import CLOSING, Resume
+from hlingest.backfill.dataset.manifest import CLOSING, Manifest, Resume, StoredCursor
+from hlingest.backfill.fills.funding import write_funding
+from hlingest.backfill.fills.hours import HourOutcome
 from hlingest.backfill.fills.tasks import write_fills
 from hlingest.backfill.job import Job
 from hlingest.backfill.outcome import RECENT_PROBLEMS, Outcome
-from hlingest.backfill.plan import first_fills_cursor, trim_eras
+from hlingest.backfill.plan import first_fills_cursor, first_funding_cursor, trim_eras
 from hlingest.backfill.runner import Progress, Runner, ThisProcess
 from hlingest.backfill.sources import Snapshots
 from hlingest.backfill.summary import total
@@ -59,9 +61,12 @@ def connect(job: Job, machines: Machines, stack: ExitStack, warnings: list[str])
     return runner
 
 
-def work(job: Job, runner: Runner, snapshots: Snapshots, machines: Machines) -> Done:
+def work(
+    job: Job, runner: Runner, snapshots: Snapshots, machines: Machines, manifest: Manifest
+) -> Done:
+    """Writes the books' rows, the fills' and the funding's. `manifest` is as before this run."""
     resumed = job.resume.fills
-    eras = trim_eras(job, resumed.cursor if resumed else None)
+    eras = trim_eras(job, job.eras, resumed) + trim_eras(job, job.misc_eras, job.resume.funding)
     every = [*job.files.values(), *(era.files for era in eras)]
     machines.on_total(sum(file.size for files in every for file in files))
     runner.begin(job, machines.on_progress)
@@ -70,19 +75,27 @@ def work(job: Job, runner: Runner, snapshots: Snapshots, machines: Machines) -> 
         books = build_books(job, runner, _builder(job, runner))
     began_ns = next((each.began_ns for built in books.built[:1] for each in built.outcomes), 0)
     stored = resumed or first_fills_cursor(job, snapshots, began_ns)
-    job.eras = trim_eras(job, stored.cursor if stored else None)
+    funding_from = job.resume.funding or first_funding_cursor(job, snapshots, began_ns, manifest)
+    job.eras = trim_eras(job, job.eras, stored)
+    job.misc_eras = trim_eras(job, job.misc_eras, funding_from)
     runner.begin(job, machines.on_progress)
     fills = write_fills(job, runner, stored)
-    whole = total(books, fills)
+    funding = write_funding(job, runner, funding_from)
+    whole = total(books, [*fills, *funding])
     is_new = job.resume == Resume()
     if is_new and errors_in(whole.counts) and not (whole.ranges or events_in(whole.counts)):
         raise InputError(f"nothing is readable: {whole.problems[0]}")
-    stored = next((each.cursor for each in reversed(fills) if each.cursor), stored)
-    recent = [problem for each in (*books.last, *fills[-2:]) for problem in each.recent_problems]
-    resume = job.resume.model_copy(update={"fills": stored})
+    stored, funding_to = _last_cursor(fills) or stored, _last_cursor(funding) or job.resume.funding
+    last_outcomes = (*books.last, *fills[-2:], *funding[-2:])
+    recent = [problem for each in last_outcomes for problem in each.recent_problems]
+    resume = job.resume.model_copy(update={"fills": stored, "funding": funding_to})
     resume.recent_problems = list(dict.fromkeys(resume.recent_problems + recent))[-RECENT_PROBLEMS:]
     fills_to = stored.cursor if stored and stored.is_read else None
     return Done(books, whole, resume, _close_books(job, books, resume, fills_to))
+
+
+def _last_cursor(outcomes: list[HourOutcome]) -> StoredCursor | None:
+    return next((each.cursor for each in reversed(outcomes) if each.cursor), None)
 
 
 def _builder(job: Job, runner: Runner) -> Builder:

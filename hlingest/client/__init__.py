@@ -3,7 +3,14 @@
 from hlingest.client._book import Book, Level, Order, Quality
 from hlingest.client._clients import AsyncClient, Client
 from hlingest.client._connection import ClientError
-from hlingest.client._events import Fill, GapError, OrderUpdate, Trade
+from hlingest.client._events import (
+    Fill,
+    GapError,
+    Liquidation,
+    LiquidationTerms,
+    OrderUpdate,
+    Trade,
+)
 
 __all__ = [
     "AsyncClient",
@@ -13,6 +20,8 @@ __all__ = [
     "Fill",
     "GapError",
     "Level",
+    "Liquidation",
+    "LiquidationTerms",
     "Order",
     "OrderUpdate",
     "Quality",

@@ -10,9 +10,12 @@ from hlingest.client._book import Book
 from hlingest.client._connection import Connection
 from hlingest.client._coverage import Report
 from hlingest.client._events import (
+    BuilderFillStream,
     Fill,
     FillStream,
     GapError,
+    Liquidation,
+    LiquidationStream,
     OrderUpdate,
     OrderUpdateStream,
     Trade,
@@ -59,6 +62,28 @@ class Client(Connection):
         this cursor with all the coins that any of them has.
         """
         return self._follow(FillStream(users, after))
+
+    def builder_fills(
+        self, *builders: str, after: str | None = None
+    ) -> Generator[Fill, None, None]:
+        """Yields each `Fill` whose order named one of these builders, once and in order.
+
+        `builders` are addresses, at least one. `after` is the cursor of an earlier fill, or of a
+        `GapError`. Raises `GapError` if no daemon has the next events, and `ClientError` if none
+        can be reached at first, or none will serve this cursor with all coins.
+        """
+        return self._follow(BuilderFillStream(builders, after))
+
+    def liquidations(
+        self, *coins: str, after: str | None = None
+    ) -> Generator[Liquidation, None, None]:
+        """Yields each `Liquidation` in these coins, or in all, once and in order.
+
+        `after` is the cursor of an earlier one, or of a `GapError`. Raises `GapError` if no daemon
+        has the next events, and `ClientError` if none can be reached at first, or none will serve
+        this cursor and these coins.
+        """
+        return self._follow(LiquidationStream(coins, after))
 
     def order_updates(
         self, *users: str, after: str | None = None
@@ -156,6 +181,26 @@ class AsyncClient(Connection):
         this cursor with all the coins that any of them has.
         """
         return self._follow(FillStream(users, after))
+
+    def builder_fills(self, *builders: str, after: str | None = None) -> AsyncGenerator[Fill, None]:
+        """Yields each `Fill` whose order named one of these builders, once and in order.
+
+        `builders` are addresses, at least one. `after` is the cursor of an earlier fill, or of a
+        `GapError`. Raises `GapError` if no daemon has the next events, and `ClientError` if none
+        can be reached at first, or none will serve this cursor with all coins.
+        """
+        return self._follow(BuilderFillStream(builders, after))
+
+    def liquidations(
+        self, *coins: str, after: str | None = None
+    ) -> AsyncGenerator[Liquidation, None]:
+        """Yields each `Liquidation` in these coins, or in all, once and in order.
+
+        `after` is the cursor of an earlier one, or of a `GapError`. Raises `GapError` if no daemon
+        has the next events, and `ClientError` if none can be reached at first, or none will serve
+        this cursor and these coins.
+        """
+        return self._follow(LiquidationStream(coins, after))
 
     def order_updates(
         self, *users: str, after: str | None = None

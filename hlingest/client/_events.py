@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from google.protobuf.message import Message
 
@@ -14,7 +14,20 @@ from hlingest.node.paths import Stream
 from hlingest.v1 import orderbook_pb2 as pb
 
 T = TypeVar("T")
-Response = TypeVar("Response", pb.SubscribeTradesResponse, pb.SubscribeAccountsResponse)
+Response = TypeVar(
+    "Response",
+    pb.SubscribeTradesResponse,
+    pb.SubscribeAccountsResponse,
+    pb.SubscribeFillsResponse,
+    pb.SubscribeLiquidationsResponse,
+)
+
+_LIQUIDATION_KINDS: dict[int, str] = {
+    pb.Liquidation.KIND_MARKET: "market",
+    pb.Liquidation.KIND_BACKSTOP: "backstop",
+    pb.Liquidation.KIND_ADL: "adl",
+    pb.Liquidation.KIND_BORROW: "borrow",
+}
 
 
 class GapError(ClientError):
@@ -26,6 +39,15 @@ class GapError(ClientError):
         self.last_height: int = gap.last_height
         self.cursor: str = gap.cursor
         self._cause = gap.cause
+
+
+@dataclass(frozen=True, kw_only=True)
+class LiquidationTerms:
+    """Marks a trade, or either of its fills, as part of a liquidation."""
+
+    liquidated_user: str | None  # None if the node does not say
+    method: str  # "market" or "backstop"
+    mark_px: Decimal
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +63,7 @@ class Trade:
     maker: str
     index: int = 0
     cursor: str = ""
+    liquidation: LiquidationTerms | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +84,25 @@ class Fill:
     cloid: str | None
     index: int
     cursor: str
+    dir: str = ""  # the direction in the node's words, such as "Open Long"
+    closed_pnl: Decimal | None = None
+    builder: str | None = None
+    builder_fee: Decimal | None = None  # `fee` includes it
+    twap_id: int | None = None
+    liquidation: LiquidationTerms | None = None  # on the counterparty's fill too
+
+
+@dataclass(frozen=True, kw_only=True)
+class Liquidation(Fill):
+    """The liquidated user's fill in one trade of a liquidation.
+
+    Those with the same `height`, `user` and `oid` are one liquidation.
+    """
+
+    kind: str  # "market", "backstop", "adl" (auto-deleveraging), "borrow" or "unknown"
+    method: str  # the node's word, which is "backstop" for all kinds but "market"
+    mark_px: Decimal
+    counterparty: str | None  # None if the node's files lack that fill
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,7 +188,47 @@ def trade_of(trade: pb.Trade) -> Trade:
         maker=trade.maker_user,
         index=trade.index,
         cursor=trade.cursor,
+        liquidation=_terms_of(trade),
     )
+
+
+def _terms_of(event: pb.Trade | pb.Fill) -> LiquidationTerms | None:
+    if not event.HasField("liquidation"):
+        return None
+    terms = event.liquidation
+    return LiquidationTerms(
+        liquidated_user=terms.liquidated_user or None,
+        method=terms.method,
+        mark_px=Decimal(terms.mark_px),
+    )
+
+
+def _fill_fields(fill: pb.Fill, place: pb.Fill | pb.AccountEvent) -> dict[str, Any]:
+    """Returns the arguments of a `Fill`. `place` is the message with its user and its cursor."""
+    return {
+        "user": place.user,
+        "coin": fill.coin,
+        "oid": fill.oid,
+        "tid": fill.tid,
+        "height": place.height,
+        "time_ms": fill.time_ms,
+        "px": Decimal(fill.px),
+        "sz": Decimal(fill.sz),
+        "is_buy": fill.side == pb.SIDE_BID,
+        "is_taker": fill.crossed,
+        "fee": Decimal(fill.fee) if fill.fee else None,
+        "fee_token": fill.fee_token,
+        "position": Decimal(fill.position) if fill.position else None,
+        "cloid": fill.cloid or None,
+        "index": place.index,
+        "cursor": place.cursor,
+        "dir": fill.dir,
+        "closed_pnl": Decimal(fill.closed_pnl) if fill.closed_pnl else None,
+        "builder": fill.builder or None,
+        "builder_fee": Decimal(fill.builder_fee) if fill.builder_fee else None,
+        "twap_id": fill.twap_id if fill.HasField("twap_id") else None,
+        "liquidation": _terms_of(fill),
+    }
 
 
 class FillStream(_EventStream[pb.SubscribeAccountsResponse, Fill]):
@@ -159,24 +241,43 @@ class FillStream(_EventStream[pb.SubscribeAccountsResponse, Fill]):
 
     def _events(self, message: pb.SubscribeAccountsResponse) -> Iterator[Fill]:
         for event in filter(lambda each: each.HasField("fill"), message.events):
-            fill = event.fill
-            yield Fill(
-                user=event.user,
-                coin=fill.coin,
-                oid=fill.oid,
-                tid=fill.tid,
-                height=event.height,
-                time_ms=fill.time_ms,
-                px=Decimal(fill.px),
-                sz=Decimal(fill.sz),
-                is_buy=fill.side == pb.SIDE_BID,
-                is_taker=fill.crossed,
-                fee=Decimal(fill.fee) if fill.fee else None,
-                fee_token=fill.fee_token,
-                position=Decimal(fill.position) if fill.position else None,
-                cloid=fill.cloid or None,
-                index=event.index,
-                cursor=event.cursor,
+            yield Fill(**_fill_fields(event.fill, event))
+
+
+class BuilderFillStream(_EventStream[pb.SubscribeFillsResponse, Fill]):
+    call = "SubscribeFills"
+    source = Stream.FILLS
+    is_by_user = False
+
+    def __init__(self, builders: Sequence[str], after: str | None) -> None:
+        if not builders:
+            raise ClientError("name at least one builder")
+        super().__init__([], after)
+        self._builders = builders
+
+    def request(self) -> Message:
+        return pb.SubscribeFillsRequest(builders=self._builders, after=self._cursor)
+
+    def _events(self, message: pb.SubscribeFillsResponse) -> Iterator[Fill]:
+        return (Fill(**_fill_fields(fill, fill)) for fill in message.fills)
+
+
+class LiquidationStream(_EventStream[pb.SubscribeLiquidationsResponse, Liquidation]):
+    call = "SubscribeLiquidations"
+    source = Stream.FILLS
+    is_by_user = False
+
+    def request(self) -> Message:
+        return pb.SubscribeLiquidationsRequest(coins=self._subjects, after=self._cursor)
+
+    def _events(self, message: pb.SubscribeLiquidationsResponse) -> Iterator[Liquidation]:
+        for fill in message.liquidations:
+            yield Liquidation(
+                **_fill_fields(fill, fill),
+                kind=_LIQUIDATION_KINDS.get(fill.liquidation.kind, "unknown"),
+                method=fill.liquidation.method,
+                mark_px=Decimal(fill.liquidation.mark_px),
+                counterparty=fill.liquidation.counterparty or None,
             )
 
 

@@ -63,12 +63,22 @@ async def examine(disk: Disk, output: Output, settings: Settings) -> list[Findin
         grown = sum(max(0, size - before.get(path, 0)) for path, size in after.items())
         return [
             _flags(output, settings),
+            await _misc_events(disk, output),
             _buffering(watch),
             await _lag(disk, output, settings),
             await _disk(disk, grown / (time.monotonic() - began)),
         ]
     except OSError as error:
         return [Finding("lag", "fail", f"the files became unreadable: {error}", "try again")]
+
+
+async def _misc_events(disk: Disk, output: Output) -> Finding:
+    """Says what the node's optional stream of funding and transfers would add."""
+    stream = Stream.MISC_EVENTS
+    if await disk.hours(output.layout.folder(stream)):
+        return Finding(stream.label, "ok", "the node writes funding and transfers")
+    gain = "SubscribeFunding, funding and ledger history, and backfill's funding table"
+    return Finding(stream.label, "ok", f"not written; {stream.node_flag} would add {gain}")
 
 
 def _flags(output: Output, settings: Settings) -> Finding:

@@ -25,6 +25,21 @@ class EventBlock:
     def __len__(self) -> int:
         raise NotImplementedError
 
+    @property
+    def memory_bytes(self) -> int:
+        """Roughly how much memory the block holds on to."""
+        return (len(self) + 10) * 1500
+
+    @property
+    def last_event_index(self) -> int:
+        """The index of the last event that it holds, or -1 if it holds none."""
+        raise NotImplementedError
+
+    @property
+    def known_to_ns(self) -> int:
+        """The time up to which the stream has no events beyond these, as far as is known."""
+        return self.time_ns
+
     def counts(self) -> dict[str, int]:
         """Returns what the block adds to the counters, if its reader has not counted it."""
         return {}
@@ -43,6 +58,10 @@ class StatusBlock(EventBlock):
 
     def __len__(self) -> int:
         return len(self.statuses) + len(self.diffs)
+
+    @property
+    def memory_bytes(self) -> int:
+        return (len(self) + 10) * 200
 
 
 def status_block(

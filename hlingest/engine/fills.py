@@ -1,10 +1,11 @@
 """Fills, and the trades among them. They run beside the books and never hold them up."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from hlingest.engine.events import EventBlock
+from hlingest.engine.liquidations import Liquidation, LiquidationFinder
 from hlingest.engine.numbering import NumberingEngine
 from hlingest.node.cursor import END
 from hlingest.node.schema import Fill
@@ -37,13 +38,19 @@ class Fills(EventBlock):
     local_ns: int
     fills: dict[int, Fill]  # by their index in the block
     trades: dict[int, Trade]  # by that of the second leg
+    liquidations: dict[int, Liquidation] = field(default_factory=dict)  # the same
 
     def __len__(self) -> int:
         return len(self.fills)
 
+    @property
+    def last_event_index(self) -> int:
+        return max(self.fills, default=-1)
+
     def drop_through(self, index: int) -> None:
         self.fills = {at: fill for at, fill in self.fills.items() if at > index}
         self.trades = {at: trade for at, trade in self.trades.items() if at > index}
+        self.liquidations = {at: each for at, each in self.liquidations.items() if at > index}
 
     def counts(self) -> dict[str, int]:
         return {"fills": len(self.fills), "trades": len(self.trades)}
@@ -65,9 +72,16 @@ class FillEngine(NumberingEngine[Fill, Fills]):
     def _begin_block(self, key: int) -> None:
         super()._begin_block(key)
         self._lone_legs: dict[Hashable, Fill] = {}
+        self._liquidations = LiquidationFinder()
+
+    def _end_block(self, block: Fills) -> None:
+        if liquidation := self._liquidations.finish():
+            block.liquidations[self._last_index + 1] = liquidation
 
     def _keep(self, block: Fills, index: int, event: Fill) -> None:
         block.fills[index], leg = event, event[1]
+        if liquidation := self._liquidations.add(index, event):
+            block.liquidations[index] = liquidation
         if not leg["tid"] or leg["sz"] == "0.0":
             return
         terms, is_buy = (leg["coin"], leg["tid"], leg["px"], leg["sz"]), leg["side"] == "B"

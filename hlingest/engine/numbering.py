@@ -93,6 +93,13 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
     @abstractmethod
     def _keep(self, block: Numbered, index: int, event: Event) -> None: ...
 
+    def _width(self, event: Event) -> int:
+        """Returns how many consecutive indexes an event takes."""
+        return 1
+
+    def _end_block(self, block: Numbered) -> None:
+        """Adds what has waited for a block's end to its last part."""
+
     def _begin_block(self, key: int) -> None:
         """Forgets the last block. The key is a height, or without heights a time in ms."""
         self._key, self._last_index = key, BEFORE
@@ -101,18 +108,20 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
 
     def _forget_lines(self) -> None:
         self._seen: set[Hashable] = set()
-        self._repeats = 0
+        self._shift = 0  # from an event's place among the lines to its index
 
     def _number(self, block: Numbered, line_index: int, event: Event) -> None:
         if (identity := self._identity(event)) in self._seen:
-            self._repeats += 1
+            self._shift -= 1
             return
         if len(self._seen) < MAX_BLOCK_EVENTS:
             self._seen.add(identity)
-        if (index := line_index - self._repeats) <= self._last_index:
+        index, width = line_index + self._shift, self._width(event)
+        self._shift += width - 1
+        if index <= self._last_index:
             return
-        self._last_index = index
-        if self._codec.limits.allows(self._codec.coin_of(event)):
+        self._last_index = index + width - 1
+        if not (coin := self._codec.coin_of(event)) or self._codec.limits.allows(coin):
             self._keep(block, index, event)
         else:
             self.tally.counts["filtered"] += 1
@@ -132,6 +141,8 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
         self._taken, self._bad_taken = len(part.events), len(part.bad)
         is_over = self._knows_ends or any(gap.last >= part.key for gap in block.gaps)
         block.last_index = END if is_complete and is_over else self._last_index
+        if block.last_index == END:
+            self._end_block(block)
         if block.last_index > index_before or block.gaps:
             self._ready.append(block)
 
@@ -151,5 +162,5 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
                 self._lines += 1
             block.last_index = self._last_index
             if block.last_index > index_before:
-                block.gaps, self._waiting_gaps = self._waiting_gaps, []
+                block.gaps, self._waiting_gaps = self._waiting_gaps + block.gaps, []
                 self._ready.append(block)

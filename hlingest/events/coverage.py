@@ -1,7 +1,7 @@
 """Which of a stream's events are held, and the one decision on whether an answer is whole."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from itertools import pairwise
 from typing import NamedTuple
@@ -78,6 +78,10 @@ class Coverage:
         worst = max(found, key=lambda each: each.reason)
         starts = [each.whole_since_ms for each in found if each.whole_since_ms is not None]
         return worst._replace(whole_since_ms=max(starts) if len(starts) == len(found) else None)
+
+    def of_all_coins(self) -> "Coverage":
+        """Returns the coverage of the events that are of no coin, which `allowed_coins` spares."""
+        return replace(self, ranges=[each._replace(coins=frozenset()) for each in self.ranges])
 
     def unbroken_since_ms(self, user: str | None = None) -> int | None:
         """Returns when the last stretch without a hole begins, however far it reaches."""

@@ -35,6 +35,7 @@ class LiveFeed:
         on_other_chain: Callable[[int], None],
     ) -> None:
         self.has_files = False
+        self.has_looked = asyncio.Event()  # for its files, so that `has_files` can be trusted
         self._log, self._files, self._backend, self._backlog = log, files, backend, backlog
         self._statuses = statuses
         self._record, self._on_other_chain = record, on_other_chain
@@ -72,9 +73,11 @@ class LiveFeed:
     async def _first_cursor(self) -> Cursor:
         """Waits for the stream's files, and returns a place shortly before their end."""
         while not (series := await retrying(lambda: self._files.series(self._log.stream))):
+            self.has_looked.set()
             self._log.go_live()
             await asyncio.sleep(5 * POLL_S)
         self.has_files = True
+        self.has_looked.set()
         oldest, newest = (
             self._files.oldest(series),
             await retrying(lambda: self._files.newest(series)),

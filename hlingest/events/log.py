@@ -12,8 +12,6 @@ from hlingest.node.cursor import BEFORE, Cursor
 from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
 
-_STATUS_BYTES, _EVENT_BYTES = 200, 1500  # roughly, in memory
-
 
 class LogListener(Protocol):
     def on_block(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
@@ -39,13 +37,11 @@ class EventLog:
         self.is_live = False  # past what the files held at the start
         self.gaps: list[Gap] = []  # all that the live feed and the replays have met
         self.listeners: list[LogListener] = []
-        self._max_events = max_bytes // (
-            _STATUS_BYTES if stream is Stream.STATUSES else _EVENT_BYTES
-        )
+        self._max_bytes = max_bytes
         self._window_s = window_s
         self._wanted_until = 0.0
         self._blocks: deque[tuple[Cursor | None, EventBlock]] = deque()  # each with the head before
-        self._events = 0
+        self._held_bytes = 0
         self._is_repeating = False
         self._may_skip = False  # a reader has taken over, and nothing shows where it begins
         self._carrier = GapCarrier()
@@ -84,11 +80,11 @@ class EventLog:
             self._forget_blocks()
         else:
             self._blocks.append((previous, block))
-            self._events += _weight(block)
-            while self._events > self._max_events:
-                self._events -= _weight(self._blocks.popleft()[1])
+            self._held_bytes += block.memory_bytes
+            while self._held_bytes > self._max_bytes:
+                self._held_bytes -= self._blocks.popleft()[1].memory_bytes
         self.head = self.last_block = end
-        self.known_to_ns, self._is_repeating = block.time_ns, False
+        self.known_to_ns, self._is_repeating = block.known_to_ns, False
         for listener in self.listeners:
             listener.on_block(self.stream, block, previous)
 
@@ -148,13 +144,9 @@ class EventLog:
 
     def _forget_blocks(self) -> None:
         self._blocks.clear()
-        self._events = 0
+        self._held_bytes = 0
 
 
 def is_comparable(one: Cursor, other: Cursor) -> bool:
     """Returns False where one has only a height, and the other only a time."""
     return bool((one.height and other.height) or (one.time_ns and other.time_ns))
-
-
-def _weight(block: EventBlock) -> int:
-    return len(block) + 10

@@ -6,6 +6,7 @@ from typing import Protocol
 from hlingest.backend import Backend
 from hlingest.engine.events import EventBlock, status_block
 from hlingest.engine.fills import FillEngine
+from hlingest.engine.misc_events import MiscEventEngine
 from hlingest.engine.state import State
 from hlingest.engine.twaps import TwapEngine
 from hlingest.following.driver import Source
@@ -59,4 +60,7 @@ class StatusSource:
 SIDE_STREAMS: dict[Stream, Callable[[Backend, Layout, Start], EventSource]] = {
     Stream.FILLS: lambda backend, *where: FillEngine(backend.fills, *where, infers_ends=False),
     Stream.TWAPS: lambda backend, *where: TwapEngine(backend.twaps, *where, infers_ends=False),
+    Stream.MISC_EVENTS: lambda backend, *where: MiscEventEngine(
+        backend.misc_events, *where, infers_ends=False
+    ),
 }

@@ -41,6 +41,15 @@ _RECENT_TRADES = 5000
 _OPENING_S = 2  # the longest that the feeds wait for the index
 _SETTLING_S = 1  # and a question, for a stream that is a moment behind
 _POLL_S = 0.005
+_ABANDONED_NS = 600 * NS_PER_S
+# These streams' errors are reported under kinds of their own, which do not trip the breaker.
+_ERROR_KINDS_APART = {Stream.TWAPS: "bad_twap", Stream.MISC_EVENTS: "bad_misc_event"}
+_COUNTED_APART = (
+    "funding_payments",
+    "ledger_updates",
+    "unserved_misc_events",
+    "unknown_misc_events",
+)
 
 
 class Health(Protocol):
@@ -52,6 +61,7 @@ class Health(Protocol):
     @property
     def stale(self) -> bool: ...
     def record(self, counts: dict[str, int], problems: list[Problem]) -> None: ...
+    def note(self, counts: dict[str, int], problems: list[Problem]) -> None: ...
     def report(self, problem: Problem) -> None: ...
     def give_way(self) -> Awaitable[None]: ...
 
@@ -108,6 +118,23 @@ class EventStore:
     def has_files(self, stream: Stream) -> bool:
         return self._feeds[stream].has_files
 
+    def has_no_files(self, stream: Stream) -> bool:
+        """Returns whether a stream's files have been looked for, and none were found."""
+        return self._feeds[stream].has_looked.is_set() and not self.has_files(stream)
+
+    async def finds_files(self, stream: Stream) -> bool:
+        """Returns whether a stream has files, after waiting briefly for the first look at them."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_OPENING_S + _SETTLING_S):
+                await self._feeds[stream].has_looked.wait()
+        return self.has_files(stream)
+
+    def is_written(self, stream: Stream) -> bool:
+        """Returns whether a stream has files, and they are not merely left from long ago."""
+        log = self.logs[stream]
+        is_abandoned = log.is_live and self._present_ns - log.known_to_ns > _ABANDONED_NS
+        return self.has_files(stream) and not is_abandoned
+
     def is_stalled(self, stream: Stream) -> bool:
         """Returns whether a stream has stopped, or fallen behind, while the books go on.
 
@@ -144,9 +171,11 @@ class EventStore:
             if time.monotonic() > deadline:  # many snapshots in a row must not each wait in vain
                 self._settle_again_at = time.monotonic() + _SETTLING_S
                 break
-            is_behind = stream is Stream.FILLS and log.known_to_ns // NS_PER_MS < present_ms
+            is_behind = stream is not Stream.TWAPS and log.known_to_ns // NS_PER_MS < present_ms
             if is_behind and not self.is_stalled(stream):
                 self._feeds[stream].wake()
+            elif stream is Stream.MISC_EVENTS and self.index.has_funding_to_write:
+                pass
             elif intake.is_done or not (log.head and intake.has_just_begun):
                 break
             await asyncio.sleep(_POLL_S)
@@ -157,24 +186,30 @@ class EventStore:
         return await self.ask_now(question, await self.settle())
 
     async def ask_now(
-        self, question: Callable[[sqlite3.Connection], T], present_ms: int = 0
+        self,
+        question: Callable[[sqlite3.Connection], T],
+        present_ms: int = 0,
+        about: Stream = Stream.FILLS,
     ) -> Found[T]:
         """Asks the index about all that the logs have had at the moment of this call.
 
-        The present is the given time, or by default as far as the fills' log is known.
+        The present is the given time, or by default as far as the log is known of the stream that
+        the question is about.
         """
         stalled, is_stale = self.far_behind(), self._health.stale
-        if Stream.FILLS in stalled:
+        if about in stalled:
             present_ms = self._present_ns // NS_PER_MS
-        present_ms = present_ms or self.logs[Stream.FILLS].known_to_ns // NS_PER_MS
-        intake = self._intakes[Stream.FILLS]
-        knew_start, found = intake.knows_start, await self.index.ask(question)
-        # The question itself may have found the index damaged.
-        found.fills.is_start_known = knew_start and intake.knows_start
-        found.candles.is_start_known = found.fills.is_start_known
-        if not is_stale:  # or else the chain has gone on without this node, nobody knows how far
-            found.fills.present_ms = present_ms
-        found.candles.present_ms = found.twaps.present_ms = found.fills.present_ms
+        present_ms = present_ms or self.logs[about].known_to_ns // NS_PER_MS
+        intake = self._intakes[about]
+        knew_start = intake.knows_start
+        found = await self.index.ask(question, needs_funding=about is Stream.MISC_EVENTS)
+        for coverage in (found.fills, found.candles, found.twaps, found.misc_events):
+            if coverage.stream is about:  # the question itself may have found the index damaged
+                coverage.is_start_known = knew_start and intake.knows_start
+            if (
+                not is_stale
+            ):  # or else the chain has gone on without this node, nobody knows how far
+                coverage.present_ms = present_ms
         if Stream.TWAPS not in stalled:  # they come with the fills, and few blocks have any
             found.twaps.known_to_ms = found.fills.known_to_ms
         return found
@@ -242,6 +277,8 @@ class EventStore:
         has_all_blocks = output.layout.promises.marked_ends
         if stream is Stream.TWAPS:  # in the other layouts, nothing shows that one is missing
             is_expected = self.has_files(stream) and has_all_blocks
+        elif stream is Stream.MISC_EVENTS:
+            is_expected = self.has_files(stream)
         else:
             is_expected = stream in output.streams and (self.has_files(stream) or has_all_blocks)
         return is_expected and not self._is_near(stream, self._present_ns)
@@ -268,7 +305,8 @@ class EventStore:
     def _record_apart(
         self, stream: Stream, counts: dict[str, int], problems: list[Problem]
     ) -> None:
-        """Reports a stream's errors under a kind of their own, which does not trip the breaker."""
+        """Reports a stream's errors and counts without letting them move the circuit breaker."""
+        self._health.note({name: counts[name] for name in _COUNTED_APART if counts.get(name)}, [])
         for problem in problems:
-            is_error = problem.kind in ERROR_KINDS
-            self._health.report(problem._replace(kind="bad_twap") if is_error else problem)
+            kind = _ERROR_KINDS_APART[stream] if problem.kind in ERROR_KINDS else problem.kind
+            self._health.report(problem._replace(kind=kind))

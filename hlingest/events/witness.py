@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from hlingest.events.files import EventFiles, Series
 from hlingest.node.cursor import BEFORE, END, Cursor
+from hlingest.node.misc_events import FUNDING_INTERVAL_NS
 from hlingest.node.paths import Break, Layout, Stream
 from hlingest.node.schema import Limits
 from hlingest.node.times import NS_PER_MS, NS_PER_S
@@ -50,7 +51,7 @@ class Witness:
     """Skims the statuses beside another stream's series, only ever forwards."""
 
     def __init__(self, stream: Stream, files: EventFiles, series: Series, limits: Limits) -> None:
-        self._is_of_fills = stream is Stream.FILLS
+        self._stream = stream
         self._files, self._series = files, series
         self._max_line_bytes, self._max_skip = limits.max_line_bytes, limits.max_streaming_skip
         self._bell = files.node.disk.bell()
@@ -68,7 +69,7 @@ class Witness:
         """Returns whether the statuses can show a loss that the stream's own lines would not."""
         if stream is Stream.STATUSES or layout.promises.marked_ends:
             return False
-        return stream is Stream.FILLS or layout.promises.heights
+        return stream is not Stream.TWAPS or layout.promises.heights
 
     async def between(self, after: Cursor, before: Cursor) -> Testimony:
         """Examines the blocks between two that have events."""
@@ -78,11 +79,15 @@ class Witness:
         return Testimony(heights, has_filled, self._height_before, self._leaps)
 
     async def silent_until_ns(self, after: Cursor) -> int:
-        """Returns the time up to which no order has been filled since the last fills."""
+        """Returns the time up to which the statuses show no sign of an event after that place."""
         await self._read(after, None)
         if self._filled:
             return min(each.time_ns for each in self._filled) - NS_PER_MS
-        return self._read_to.time_ns if self._read_to else 0
+        read_to_ns = self._read_to.time_ns if self._read_to else 0
+        if self._stream is Stream.MISC_EVENTS:  # each full hour brings funding
+            next_funding_ns = (after.time_ns // FUNDING_INTERVAL_NS + 1) * FUNDING_INTERVAL_NS
+            return min(read_to_ns, next_funding_ns - NS_PER_MS)
+        return read_to_ns
 
     async def close(self) -> None:
         if self._follower:
@@ -152,7 +157,7 @@ class Witness:
             for low, high in pairwise([before, *blocks] if before else blocks):
                 if high.height - low.height > self._max_skip:
                     self._leaps.add(low.height)
-            if self._is_of_fills and (not blocks or any(map(self._is_new, blocks))):
+            if self._stream is Stream.FILLS and (not blocks or any(map(self._is_new, blocks))):
                 matches = _FILLED.finditer(data, span.start, end)
                 filled = dict.fromkeys(_block_at(data, match.start()) for match in matches)
                 self._filled += filter(self._is_new, filter(None, filled))

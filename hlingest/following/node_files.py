@@ -7,7 +7,16 @@ from weakref import WeakSet
 from hlingest.config import FollowSettings
 from hlingest.errors import UsageError
 from hlingest.files import expand_home
-from hlingest.node.paths import ALL_HOURS, BOOK_STREAMS, FOLDERS, Break, Layout, Position, Stream
+from hlingest.node.paths import (
+    ALL_HOURS,
+    BOOK_STREAMS,
+    FOLDERS,
+    Break,
+    Chunk,
+    Layout,
+    Position,
+    Stream,
+)
 from hlingest.read.stream import Reader
 from hlingest.tail.detect import Output, detect
 from hlingest.tail.disk import Bell, Disk
@@ -29,10 +38,15 @@ class Tap:
         follower.is_by_block = reader.promises.marked_ends
         self.lacking_hours: set[int] = set()  # whose files are known to be gone
         self._hour = 0
+        self._rest: Chunk | None = None  # of a chunk that was too large for one step
 
     async def pull(self) -> bool:
+        """Feeds the reader the next bytes, and returns whether there were any."""
         self.follower.last_height = self.reader.last_height
-        chunk = await self.follower.read()
+        chunk, self._rest = self._rest or await self.follower.read(), None
+        if isinstance(chunk, Chunk) and len(chunk.data) > (size := self.reader.lines.step_bytes):
+            self._rest = Chunk(chunk.file, chunk.offset + size, chunk.data[size:])
+            chunk = chunk._replace(data=chunk.data[:size])
         if chunk:
             hours = range(self._hour, chunk.file.hour) if self._hour else ()
             if gone := sorted(hour for hour in self.lacking_hours if hour in hours):

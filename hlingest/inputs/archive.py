@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from hlingest.errors import InputError, UsageError, printable
 from hlingest.inputs.kinds import Kind, kind_by_content, kind_by_name
 from hlingest.inputs.listing import Listing, Skipped
-from hlingest.node.paths import Chunk, HourFile, Layout, Stream
+from hlingest.node.paths import BOOK_STREAMS, Chunk, HourFile, Layout, Stream
 from hlingest.tail.archive import Opener, first_key, open_local, read_files
 from hlingest.tail.locate import height_key, oid_key, time_key
 
@@ -17,7 +17,7 @@ _NAMED_IN_A_WARNING = 3
 @dataclass
 class Archive:
     layout: Layout  # of the books
-    kinds: dict[Kind, list[HourFile]]  # in order; of the other layouts, only the fills
+    kinds: dict[Kind, list[HourFile]]  # in order; of the other layouts, none of the books
     skipped: list[Skipped] = field(default_factory=list)
     open: Opener = open_local
 
@@ -33,10 +33,20 @@ class Archive:
         self.skipped += [Skipped(file.path, reason) for file in self.kinds.pop(kind, ())]
 
 
-def sort_out(listing: Listing, opener: Opener, spent: Collection[HourFile] = ()) -> Archive:
+def sort_out(
+    listing: Listing,
+    opener: Opener,
+    spent: Collection[HourFile] = (),
+    *,
+    reads_misc_events: bool = False,
+) -> Archive:
     """Of several layouts it takes the one that tells most, unless all its files are `spent`."""
     skipped = list(listing.skipped)
     found = dict(_with_kinds(listing, opener, skipped))
+    for file, kind in list(found.items()):
+        if kind.stream is Stream.MISC_EVENTS and not reads_misc_events:
+            skipped.append(Skipped(file.path, "only a Parquet backfill reads misc_events"))
+            del found[file]
     if not found:
         raise _nothing_found(listing, skipped)
     is_streaming = any(kind.layout is Layout.STREAMING for kind in found.values())
@@ -49,7 +59,7 @@ def sort_out(listing: Listing, opener: Opener, spent: Collection[HourFile] = ())
         books = [
             files
             for (each, stream), files in kinds.items()
-            if each is layout and stream not in (Stream.FILLS, None)
+            if each is layout and stream in BOOK_STREAMS
         ]
         has_news = any(file not in spent for files in books for file in files)
         return bool(books), has_news, len(books), layout.promises.heights
@@ -57,7 +67,7 @@ def sort_out(listing: Listing, opener: Opener, spent: Collection[HourFile] = ())
     best = max((each for each in Layout if any(kind.layout is each for kind in kinds)), key=worth)
     archive = Archive(best, kinds, skipped, opener)
     for kind in list(kinds):
-        if kind.layout is not best and kind.stream not in (Stream.FILLS, None):
+        if kind.layout is not best and kind.stream in BOOK_STREAMS:
             archive.drop(kind, f"the books are built from the {best} files")
         else:
             kinds[kind] = _in_order(kinds[kind], opener, skipped)

@@ -6,12 +6,17 @@ from typing import NamedTuple
 
 from hlingest.errors import InputError, printable
 from hlingest.node.encoding import foreign_encoding
-from hlingest.node.paths import FOLDERS, MAIN_STREAMS, Break, Chunk, HourFile, Layout, Stream
+from hlingest.node.paths import FOLDERS, Break, Chunk, HourFile, Layout, Stream
 from hlingest.tail.archive import Opener, read_files
 
 _HEIGHT = re.compile(rb'"block_number":\s*([0-9]+)')
 _NOT_ONE_EVENT = re.compile(rb'"events":\s*\[\s*\]|\}\s*,\s*\{\s*"(?:time|user)"|\}\s*\]\s*,\s*\[')
-_SIGNS = {b'"raw_book_diff"': Stream.DIFFS, b'"status"': Stream.STATUSES, b'"tid"': Stream.FILLS}
+_SIGNS = {
+    b'"raw_book_diff"': Stream.DIFFS,
+    b'"status"': Stream.STATUSES,
+    b'"tid"': Stream.FILLS,
+    b'"inner"': Stream.MISC_EVENTS,
+}
 _OLD_TRADES_SIGN = b'"side_info"'
 _SNIFF_BYTES = 16 << 20
 
@@ -22,7 +27,7 @@ class Kind(NamedTuple):
 
 
 OLD_TRADES = Kind(Layout.PLAIN, None)
-_BY_FOLDER = {name: Kind(*kind) for name, kind in FOLDERS.items() if kind[1] in MAIN_STREAMS}
+_BY_FOLDER = {name: Kind(*kind) for name, kind in FOLDERS.items() if kind[1] is not Stream.TWAPS}
 _BY_FOLDER["node_trades"] = OLD_TRADES
 
 

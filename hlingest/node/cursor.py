@@ -15,8 +15,10 @@ END = (1 << 32) - 1  # an index beyond any event's: the block is complete
 REASON_KEY = "hlingest-reason"
 TOO_OLD, OTHER_CHAIN, UNAVAILABLE = "too_old", "other_chain", "unavailable"
 
-_LETTERS = {Stream.STATUSES: "s", Stream.FILLS: "f"}
-_TEXT = re.compile(r"([sf])([0-9]{1,19})\.(end|start|[0-9]{1,9})@([0-9]{1,19})")
+_LETTERS = {Stream.STATUSES: "s", Stream.FILLS: "f", Stream.MISC_EVENTS: "m"}
+_TEXT = re.compile(
+    f"([{''.join(_LETTERS.values())}])" r"([0-9]{1,19})\.(end|start|[0-9]{1,9})@([0-9]{1,19})"
+)
 _WORDS = {END: "end", BEFORE: "start"}
 # Before 0.3.0, the index of a plain fill counted only the allowed coins. This spelling of "no
 # height" tells today's cursors from those, and every release reads it.

@@ -12,6 +12,7 @@ class Stream(StrEnum):
     DIFFS = "node_raw_book_diffs"
     FILLS = "node_fills"
     TWAPS = "node_twap_statuses"
+    MISC_EVENTS = "misc_events"
 
     @property
     def label(self) -> str:
@@ -124,5 +125,4 @@ STATES_FOLDER = "periodic_abci_states"
 PRUNABLE_FOLDERS = (
     *("replica_cmds", STATES_FOLDER, "node_logs", "evm_block_and_receipts"),
     *("latency_buckets", "latency_summaries", "tcp_traffic"),
-    *("misc_events", "misc_events_by_block", "misc_events_streaming"),
 )

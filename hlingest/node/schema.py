@@ -216,12 +216,7 @@ class Schema:
     """The validators for one set of limits."""
 
     def __init__(self, limits: Limits) -> None:
-        coin = Annotated[
-            str,
-            StringConstraints(
-                min_length=1, max_length=limits.max_coin_length, pattern=_NO_CONTROLS
-            ),
-        ]
+        coin = coin_type(limits)
         px = _book_number("max_price", limits.max_price, positive=True)
         sz = _book_number("max_size", limits.max_size, positive=False)
         order = _of(OrderJson, coin, px, sz)
@@ -239,8 +234,22 @@ schema_for = lru_cache(maxsize=4)(Schema)  # they are slow to build
 
 
 def event_schema(event: type[Event]) -> EventSchema[Event]:
-    or_invalid = _first_of(event, Annotated[Any, PlainValidator(Invalid)])
-    return EventSchema(TypeAdapter(event), TypeAdapter(_of(Envelope, or_invalid)))
+    return EventSchema(TypeAdapter(event), TypeAdapter(_of(Envelope, or_invalid(event))))
+
+
+def or_invalid(kind: object) -> object:
+    """Returns a type that takes any value, and wraps it in `Invalid` unless it is of that kind."""
+    return _first_of(kind, Annotated[Any, PlainValidator(Invalid)])
+
+
+def list_of(kind: object) -> Any:  # noqa: ANN401
+    return _of(list, kind)
+
+
+def coin_type(limits: Limits) -> Any:  # noqa: ANN401
+    """Returns the type of a coin's name under those limits."""
+    length = limits.max_coin_length
+    return Annotated[str, StringConstraints(min_length=1, max_length=length, pattern=_NO_CONTROLS)]
 
 
 def _of(generic: object, *parameters: object) -> Any:  # noqa: ANN401

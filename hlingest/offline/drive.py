@@ -4,9 +4,10 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 
 from hlingest.engine.books import Engine, Update
-from hlingest.engine.fills import FillEngine, Fills
+from hlingest.engine.numbering import Numbered, NumberingEngine
 from hlingest.node.paths import Break, Chunk, Stream
 from hlingest.node.problems import Problem
+from hlingest.node.schema import Event
 from hlingest.offline.moments import Moment
 from hlingest.read.blocks import Block
 from hlingest.read.lines import Span
@@ -54,9 +55,12 @@ def drive(
             return
 
 
-def drive_fills(
-    engine: FillEngine, chunks: Iterator[Chunk | Break], more_follows: bool = False
-) -> Iterator[Fills]:
+def drive_events(
+    engine: NumberingEngine[Event, Numbered],
+    chunks: Iterator[Chunk | Break],
+    more_follows: bool = False,
+) -> Iterator[Numbered]:
+    """Yields the blocks of a stream beside the books, up to the end of its files."""
     while True:
         yield from iter(engine.next, None)
         if engine.reader.finished or not _pull(engine.reader, chunks, more_follows):

@@ -14,7 +14,7 @@ from hlingest.inputs.shelf import Shelf
 from hlingest.node import novelties
 from hlingest.node.paths import Stream
 from hlingest.node.times import NS_PER_MS, spell_time
-from hlingest.offline.drive import Totals, drive, drive_fills, shortfalls
+from hlingest.offline.drive import Totals, drive, drive_events, shortfalls
 from hlingest.offline.moments import Moment
 from hlingest.read.tally import errors_in, events_in
 from hlingest.store.compare import compare
@@ -101,7 +101,7 @@ class Replay:
                 self.warnings.append(f"no order of '{printable(coin)}' was found; case matters")
             self.totals.absorb(engine.tally)
         if Stream.FILLS in self._chunks:
-            for fills in drive_fills(self._fills, self._chunks[Stream.FILLS]):
+            for fills in drive_events(self._fills, self._chunks[Stream.FILLS]):
                 if until and until.of(fills.height, fills.time_ns) > until.value:
                     break
                 self.totals.counts.update(fills.counts())

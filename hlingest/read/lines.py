@@ -1,6 +1,7 @@
 """Turns chunks that end anywhere into spans of whole lines."""
 
 import re
+import sys
 from collections import deque
 from dataclasses import dataclass
 from typing import Any
@@ -33,6 +34,10 @@ class Span:
 
 
 class LineBuffer:
+    """Holds back the end of each chunk until the rest of its line has come."""
+
+    step_bytes = sys.maxsize  # the most that a follower should feed it before others get a turn
+
     def __init__(self, max_line_bytes: int) -> None:
         self.spans: deque[Span | Break] = deque()
         self._max_line_bytes = max_line_bytes

@@ -8,10 +8,11 @@ from typing import Any, Generic
 from hlingest.backend.codec import Codec, LeftOut, Run, left_out_after
 from hlingest.node.batches import B
 from hlingest.node.gap import Gap
-from hlingest.node.paths import BOOK_STREAMS, Break, Position, Promises
+from hlingest.node.paths import BOOK_STREAMS, Break, Position, Promises, Stream
 from hlingest.node.problems import BadEvent, Problem
-from hlingest.node.schema import Event
+from hlingest.node.schema import Event, Limits
 from hlingest.read.decoder import BadLine, Decoder
+from hlingest.read.funding_lines import FundingLineBuffer
 from hlingest.read.lines import BLANK, LineBuffer, Span
 from hlingest.read.tally import Tally
 
@@ -43,7 +44,7 @@ class StreamReader(ABC, Generic[B]):
 
     def __init__(self, codec: Codec[Event, B], tally: Tally) -> None:
         self.stream = codec.stream
-        self.lines = LineBuffer(codec.limits.max_line_bytes)
+        self.lines = _line_buffer(codec.stream, codec.limits)
         self.open: Part[B] | None = None
         self.finished = False
         self.time_ns = 0  # of the last block read
@@ -180,6 +181,12 @@ class StreamReader(ABC, Generic[B]):
 
     @abstractmethod
     def _lose(self, problem: Problem, event: BadEvent) -> None: ...
+
+
+def _line_buffer(stream: Stream, limits: Limits) -> LineBuffer:
+    if stream is Stream.MISC_EVENTS:
+        return FundingLineBuffer(limits)
+    return LineBuffer(limits.max_line_bytes)
 
 
 Reader = StreamReader[Any]  # for whoever only feeds it

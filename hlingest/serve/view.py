@@ -16,6 +16,7 @@ from hlingest.errors import HlingestError, printable
 from hlingest.events.store import EventStore
 from hlingest.node.info import InfoClient
 from hlingest.node.markets import Markets
+from hlingest.node.paths import MAIN_STREAMS, Stream
 from hlingest.node.schema import Limits
 from hlingest.node.times import NS_PER_MS
 from hlingest.serve.delivery.history import History
@@ -101,6 +102,12 @@ class View:
     @property
     def pause_cause(self) -> str:
         return "the books are loading" if self.monitor.publishing else "the circuit breaker is open"
+
+    def lacks(self, stream: Stream) -> bool:
+        """Returns whether the node is known not to write a stream."""
+        if stream in MAIN_STREAMS:
+            return self.monitor.lacks(stream)
+        return self.monitor.lacks(stream) and self.events.has_no_files(stream)
 
     def check_coin(self, coin: str) -> str:
         """One that can be subscribed to, listed yet or not."""

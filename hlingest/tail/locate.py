@@ -11,7 +11,8 @@ from hlingest.tail.compression import CorruptFileError
 from hlingest.tail.disk import Disk, read_whole
 
 _PROBE_BYTES = 64 << 10
-_MAX_PROBE_BYTES = 64 << 20
+_MAX_PROBE_BYTES = 4 << 20
+_LONGEST_LINE_BYTES = 128 << 20
 _NEAR_BYTES = 4 << 20  # this much is quicker read than searched
 _SAMPLES = 16
 _NEAR_HEIGHTS = 1000
@@ -151,10 +152,10 @@ async def _bisect(
 
 async def _line_after(disk: Disk, file: HourFile, offset: int, key: Key) -> tuple[int, int] | None:
     """The start and the key of the first line that begins after this offset."""
-    size = _PROBE_BYTES
-    while size <= _MAX_PROBE_BYTES and (data := await disk.probe(file.path, offset, size)):
+    size, furthest = _PROBE_BYTES, offset + _LONGEST_LINE_BYTES
+    while offset < furthest and (data := await disk.probe(file.path, offset, size)):
         if start := data.find(b"\n") + 1:
             found = await key_at(disk, file, offset + start, key)
             return None if found is None else (offset + start, found)
-        offset, size = offset + len(data), size * 4
+        offset, size = offset + len(data), min(size * 4, _MAX_PROBE_BYTES)
     return None

@@ -379,14 +379,30 @@ class SubscribeBboResponse(_message.Message):
     def __init__(self, sequence: _Optional[int] = ..., epoch: _Optional[int] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., updates: _Optional[_Iterable[_Union[Bbo, _Mapping]]] = ...) -> None: ...
 
 class Liquidation(_message.Message):
-    __slots__ = ("liquidated_user", "mark_px", "method")
+    __slots__ = ("liquidated_user", "mark_px", "method", "kind", "counterparty")
+    class Kind(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        KIND_UNSPECIFIED: _ClassVar[Liquidation.Kind]
+        KIND_MARKET: _ClassVar[Liquidation.Kind]
+        KIND_BACKSTOP: _ClassVar[Liquidation.Kind]
+        KIND_ADL: _ClassVar[Liquidation.Kind]
+        KIND_BORROW: _ClassVar[Liquidation.Kind]
+    KIND_UNSPECIFIED: Liquidation.Kind
+    KIND_MARKET: Liquidation.Kind
+    KIND_BACKSTOP: Liquidation.Kind
+    KIND_ADL: Liquidation.Kind
+    KIND_BORROW: Liquidation.Kind
     LIQUIDATED_USER_FIELD_NUMBER: _ClassVar[int]
     MARK_PX_FIELD_NUMBER: _ClassVar[int]
     METHOD_FIELD_NUMBER: _ClassVar[int]
+    KIND_FIELD_NUMBER: _ClassVar[int]
+    COUNTERPARTY_FIELD_NUMBER: _ClassVar[int]
     liquidated_user: str
     mark_px: str
     method: str
-    def __init__(self, liquidated_user: _Optional[str] = ..., mark_px: _Optional[str] = ..., method: _Optional[str] = ...) -> None: ...
+    kind: Liquidation.Kind
+    counterparty: str
+    def __init__(self, liquidated_user: _Optional[str] = ..., mark_px: _Optional[str] = ..., method: _Optional[str] = ..., kind: _Optional[_Union[Liquidation.Kind, str]] = ..., counterparty: _Optional[str] = ...) -> None: ...
 
 class Gap(_message.Message):
     __slots__ = ("first_height", "last_height", "cause", "cursor")
@@ -761,7 +777,7 @@ class OrderStatus(_message.Message):
     def __init__(self, coin: _Optional[str] = ..., status: _Optional[str] = ..., time_ns: _Optional[int] = ..., order: _Optional[_Union[Order, _Mapping]] = ..., stop: _Optional[_Union[StopOrder, _Mapping]] = ...) -> None: ...
 
 class Fill(_message.Message):
-    __slots__ = ("coin", "time_ms", "oid", "tid", "side", "px", "sz", "crossed", "position", "dir", "closed_pnl", "fee", "fee_token", "cloid", "hash", "liquidation")
+    __slots__ = ("coin", "time_ms", "oid", "tid", "side", "px", "sz", "crossed", "position", "dir", "closed_pnl", "fee", "fee_token", "cloid", "hash", "liquidation", "builder", "builder_fee", "twap_id", "user", "height", "index", "cursor")
     COIN_FIELD_NUMBER: _ClassVar[int]
     TIME_MS_FIELD_NUMBER: _ClassVar[int]
     OID_FIELD_NUMBER: _ClassVar[int]
@@ -778,6 +794,13 @@ class Fill(_message.Message):
     CLOID_FIELD_NUMBER: _ClassVar[int]
     HASH_FIELD_NUMBER: _ClassVar[int]
     LIQUIDATION_FIELD_NUMBER: _ClassVar[int]
+    BUILDER_FIELD_NUMBER: _ClassVar[int]
+    BUILDER_FEE_FIELD_NUMBER: _ClassVar[int]
+    TWAP_ID_FIELD_NUMBER: _ClassVar[int]
+    USER_FIELD_NUMBER: _ClassVar[int]
+    HEIGHT_FIELD_NUMBER: _ClassVar[int]
+    INDEX_FIELD_NUMBER: _ClassVar[int]
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
     coin: str
     time_ms: int
     oid: int
@@ -794,7 +817,134 @@ class Fill(_message.Message):
     cloid: str
     hash: str
     liquidation: Liquidation
-    def __init__(self, coin: _Optional[str] = ..., time_ms: _Optional[int] = ..., oid: _Optional[int] = ..., tid: _Optional[int] = ..., side: _Optional[_Union[Side, str]] = ..., px: _Optional[str] = ..., sz: _Optional[str] = ..., crossed: bool = ..., position: _Optional[str] = ..., dir: _Optional[str] = ..., closed_pnl: _Optional[str] = ..., fee: _Optional[str] = ..., fee_token: _Optional[str] = ..., cloid: _Optional[str] = ..., hash: _Optional[str] = ..., liquidation: _Optional[_Union[Liquidation, _Mapping]] = ...) -> None: ...
+    builder: str
+    builder_fee: str
+    twap_id: int
+    user: str
+    height: int
+    index: int
+    cursor: str
+    def __init__(self, coin: _Optional[str] = ..., time_ms: _Optional[int] = ..., oid: _Optional[int] = ..., tid: _Optional[int] = ..., side: _Optional[_Union[Side, str]] = ..., px: _Optional[str] = ..., sz: _Optional[str] = ..., crossed: bool = ..., position: _Optional[str] = ..., dir: _Optional[str] = ..., closed_pnl: _Optional[str] = ..., fee: _Optional[str] = ..., fee_token: _Optional[str] = ..., cloid: _Optional[str] = ..., hash: _Optional[str] = ..., liquidation: _Optional[_Union[Liquidation, _Mapping]] = ..., builder: _Optional[str] = ..., builder_fee: _Optional[str] = ..., twap_id: _Optional[int] = ..., user: _Optional[str] = ..., height: _Optional[int] = ..., index: _Optional[int] = ..., cursor: _Optional[str] = ...) -> None: ...
+
+class SubscribeFillsRequest(_message.Message):
+    __slots__ = ("coins", "market_ids", "after", "from_height", "from_time_ms", "users", "builders")
+    COINS_FIELD_NUMBER: _ClassVar[int]
+    MARKET_IDS_FIELD_NUMBER: _ClassVar[int]
+    AFTER_FIELD_NUMBER: _ClassVar[int]
+    FROM_HEIGHT_FIELD_NUMBER: _ClassVar[int]
+    FROM_TIME_MS_FIELD_NUMBER: _ClassVar[int]
+    USERS_FIELD_NUMBER: _ClassVar[int]
+    BUILDERS_FIELD_NUMBER: _ClassVar[int]
+    coins: _containers.RepeatedScalarFieldContainer[str]
+    market_ids: _containers.RepeatedScalarFieldContainer[int]
+    after: str
+    from_height: int
+    from_time_ms: int
+    users: _containers.RepeatedScalarFieldContainer[str]
+    builders: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, coins: _Optional[_Iterable[str]] = ..., market_ids: _Optional[_Iterable[int]] = ..., after: _Optional[str] = ..., from_height: _Optional[int] = ..., from_time_ms: _Optional[int] = ..., users: _Optional[_Iterable[str]] = ..., builders: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class SubscribeFillsResponse(_message.Message):
+    __slots__ = ("sequence", "epoch", "heartbeat", "fills", "gaps", "cursor")
+    SEQUENCE_FIELD_NUMBER: _ClassVar[int]
+    EPOCH_FIELD_NUMBER: _ClassVar[int]
+    HEARTBEAT_FIELD_NUMBER: _ClassVar[int]
+    FILLS_FIELD_NUMBER: _ClassVar[int]
+    GAPS_FIELD_NUMBER: _ClassVar[int]
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
+    sequence: int
+    epoch: int
+    heartbeat: Heartbeat
+    fills: _containers.RepeatedCompositeFieldContainer[Fill]
+    gaps: _containers.RepeatedCompositeFieldContainer[Gap]
+    cursor: str
+    def __init__(self, sequence: _Optional[int] = ..., epoch: _Optional[int] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., fills: _Optional[_Iterable[_Union[Fill, _Mapping]]] = ..., gaps: _Optional[_Iterable[_Union[Gap, _Mapping]]] = ..., cursor: _Optional[str] = ...) -> None: ...
+
+class SubscribeLiquidationsRequest(_message.Message):
+    __slots__ = ("coins", "market_ids", "after", "from_height", "from_time_ms", "users")
+    COINS_FIELD_NUMBER: _ClassVar[int]
+    MARKET_IDS_FIELD_NUMBER: _ClassVar[int]
+    AFTER_FIELD_NUMBER: _ClassVar[int]
+    FROM_HEIGHT_FIELD_NUMBER: _ClassVar[int]
+    FROM_TIME_MS_FIELD_NUMBER: _ClassVar[int]
+    USERS_FIELD_NUMBER: _ClassVar[int]
+    coins: _containers.RepeatedScalarFieldContainer[str]
+    market_ids: _containers.RepeatedScalarFieldContainer[int]
+    after: str
+    from_height: int
+    from_time_ms: int
+    users: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, coins: _Optional[_Iterable[str]] = ..., market_ids: _Optional[_Iterable[int]] = ..., after: _Optional[str] = ..., from_height: _Optional[int] = ..., from_time_ms: _Optional[int] = ..., users: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class SubscribeLiquidationsResponse(_message.Message):
+    __slots__ = ("sequence", "epoch", "heartbeat", "liquidations", "gaps", "cursor")
+    SEQUENCE_FIELD_NUMBER: _ClassVar[int]
+    EPOCH_FIELD_NUMBER: _ClassVar[int]
+    HEARTBEAT_FIELD_NUMBER: _ClassVar[int]
+    LIQUIDATIONS_FIELD_NUMBER: _ClassVar[int]
+    GAPS_FIELD_NUMBER: _ClassVar[int]
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
+    sequence: int
+    epoch: int
+    heartbeat: Heartbeat
+    liquidations: _containers.RepeatedCompositeFieldContainer[Fill]
+    gaps: _containers.RepeatedCompositeFieldContainer[Gap]
+    cursor: str
+    def __init__(self, sequence: _Optional[int] = ..., epoch: _Optional[int] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., liquidations: _Optional[_Iterable[_Union[Fill, _Mapping]]] = ..., gaps: _Optional[_Iterable[_Union[Gap, _Mapping]]] = ..., cursor: _Optional[str] = ...) -> None: ...
+
+class FundingPayment(_message.Message):
+    __slots__ = ("coin", "user", "height", "time_ms", "amount", "szi", "rate", "index", "cursor")
+    COIN_FIELD_NUMBER: _ClassVar[int]
+    USER_FIELD_NUMBER: _ClassVar[int]
+    HEIGHT_FIELD_NUMBER: _ClassVar[int]
+    TIME_MS_FIELD_NUMBER: _ClassVar[int]
+    AMOUNT_FIELD_NUMBER: _ClassVar[int]
+    SZI_FIELD_NUMBER: _ClassVar[int]
+    RATE_FIELD_NUMBER: _ClassVar[int]
+    INDEX_FIELD_NUMBER: _ClassVar[int]
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
+    coin: str
+    user: str
+    height: int
+    time_ms: int
+    amount: str
+    szi: str
+    rate: str
+    index: int
+    cursor: str
+    def __init__(self, coin: _Optional[str] = ..., user: _Optional[str] = ..., height: _Optional[int] = ..., time_ms: _Optional[int] = ..., amount: _Optional[str] = ..., szi: _Optional[str] = ..., rate: _Optional[str] = ..., index: _Optional[int] = ..., cursor: _Optional[str] = ...) -> None: ...
+
+class SubscribeFundingRequest(_message.Message):
+    __slots__ = ("coins", "market_ids", "after", "from_height", "from_time_ms", "users")
+    COINS_FIELD_NUMBER: _ClassVar[int]
+    MARKET_IDS_FIELD_NUMBER: _ClassVar[int]
+    AFTER_FIELD_NUMBER: _ClassVar[int]
+    FROM_HEIGHT_FIELD_NUMBER: _ClassVar[int]
+    FROM_TIME_MS_FIELD_NUMBER: _ClassVar[int]
+    USERS_FIELD_NUMBER: _ClassVar[int]
+    coins: _containers.RepeatedScalarFieldContainer[str]
+    market_ids: _containers.RepeatedScalarFieldContainer[int]
+    after: str
+    from_height: int
+    from_time_ms: int
+    users: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, coins: _Optional[_Iterable[str]] = ..., market_ids: _Optional[_Iterable[int]] = ..., after: _Optional[str] = ..., from_height: _Optional[int] = ..., from_time_ms: _Optional[int] = ..., users: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class SubscribeFundingResponse(_message.Message):
+    __slots__ = ("sequence", "epoch", "heartbeat", "payments", "gaps", "cursor")
+    SEQUENCE_FIELD_NUMBER: _ClassVar[int]
+    EPOCH_FIELD_NUMBER: _ClassVar[int]
+    HEARTBEAT_FIELD_NUMBER: _ClassVar[int]
+    PAYMENTS_FIELD_NUMBER: _ClassVar[int]
+    GAPS_FIELD_NUMBER: _ClassVar[int]
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
+    sequence: int
+    epoch: int
+    heartbeat: Heartbeat
+    payments: _containers.RepeatedCompositeFieldContainer[FundingPayment]
+    gaps: _containers.RepeatedCompositeFieldContainer[Gap]
+    cursor: str
+    def __init__(self, sequence: _Optional[int] = ..., epoch: _Optional[int] = ..., heartbeat: _Optional[_Union[Heartbeat, _Mapping]] = ..., payments: _Optional[_Iterable[_Union[FundingPayment, _Mapping]]] = ..., gaps: _Optional[_Iterable[_Union[Gap, _Mapping]]] = ..., cursor: _Optional[str] = ...) -> None: ...
 
 class AccountEvent(_message.Message):
     __slots__ = ("user", "height", "snapshot", "status", "fill", "index", "cursor")

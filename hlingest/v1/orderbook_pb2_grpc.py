@@ -78,6 +78,21 @@ class OrderbookServiceStub(object):
                 request_serializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeTradesRequest.SerializeToString,
                 response_deserializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeTradesResponse.FromString,
                 )
+        self.SubscribeFills = channel.unary_stream(
+                '/hlingest.v1.OrderbookService/SubscribeFills',
+                request_serializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeFillsRequest.SerializeToString,
+                response_deserializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeFillsResponse.FromString,
+                )
+        self.SubscribeLiquidations = channel.unary_stream(
+                '/hlingest.v1.OrderbookService/SubscribeLiquidations',
+                request_serializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeLiquidationsRequest.SerializeToString,
+                response_deserializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeLiquidationsResponse.FromString,
+                )
+        self.SubscribeFunding = channel.unary_stream(
+                '/hlingest.v1.OrderbookService/SubscribeFunding',
+                request_serializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeFundingRequest.SerializeToString,
+                response_deserializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeFundingResponse.FromString,
+                )
         self.SubscribeTakerOrders = channel.unary_stream(
                 '/hlingest.v1.OrderbookService/SubscribeTakerOrders',
                 request_serializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeTakerOrdersRequest.SerializeToString,
@@ -184,6 +199,27 @@ class OrderbookServiceServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def SubscribeFills(self, request, context):
+        """Each fill, of some coins, users or builders or of all. Needs the node's --write-fills.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SubscribeLiquidations(self, request, context):
+        """The liquidated user's fill in each trade of a liquidation. Needs the node's --write-fills.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SubscribeFunding(self, request, context):
+        """Each hour's funding payments. Needs the node's --write-misc-events.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def SubscribeTakerOrders(self, request, context):
         """Each order that traded on arrival, or tried to.
         """
@@ -267,6 +303,21 @@ def add_OrderbookServiceServicer_to_server(servicer, server):
                     servicer.SubscribeTrades,
                     request_deserializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeTradesRequest.FromString,
                     response_serializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeTradesResponse.SerializeToString,
+            ),
+            'SubscribeFills': grpc.unary_stream_rpc_method_handler(
+                    servicer.SubscribeFills,
+                    request_deserializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeFillsRequest.FromString,
+                    response_serializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeFillsResponse.SerializeToString,
+            ),
+            'SubscribeLiquidations': grpc.unary_stream_rpc_method_handler(
+                    servicer.SubscribeLiquidations,
+                    request_deserializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeLiquidationsRequest.FromString,
+                    response_serializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeLiquidationsResponse.SerializeToString,
+            ),
+            'SubscribeFunding': grpc.unary_stream_rpc_method_handler(
+                    servicer.SubscribeFunding,
+                    request_deserializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeFundingRequest.FromString,
+                    response_serializer=hlingest_dot_v1_dot_orderbook__pb2.SubscribeFundingResponse.SerializeToString,
             ),
             'SubscribeTakerOrders': grpc.unary_stream_rpc_method_handler(
                     servicer.SubscribeTakerOrders,
@@ -498,6 +549,57 @@ class OrderbookService(object):
         return grpc.experimental.unary_stream(request, target, '/hlingest.v1.OrderbookService/SubscribeTrades',
             hlingest_dot_v1_dot_orderbook__pb2.SubscribeTradesRequest.SerializeToString,
             hlingest_dot_v1_dot_orderbook__pb2.SubscribeTradesResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def SubscribeFills(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(request, target, '/hlingest.v1.OrderbookService/SubscribeFills',
+            hlingest_dot_v1_dot_orderbook__pb2.SubscribeFillsRequest.SerializeToString,
+            hlingest_dot_v1_dot_orderbook__pb2.SubscribeFillsResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def SubscribeLiquidations(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(request, target, '/hlingest.v1.OrderbookService/SubscribeLiquidations',
+            hlingest_dot_v1_dot_orderbook__pb2.SubscribeLiquidationsRequest.SerializeToString,
+            hlingest_dot_v1_dot_orderbook__pb2.SubscribeLiquidationsResponse.FromString,
+            options, channel_credentials,
+            insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
+
+    @staticmethod
+    def SubscribeFunding(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(request, target, '/hlingest.v1.OrderbookService/SubscribeFunding',
+            hlingest_dot_v1_dot_orderbook__pb2.SubscribeFundingRequest.SerializeToString,
+            hlingest_dot_v1_dot_orderbook__pb2.SubscribeFundingResponse.FromString,
             options, channel_credentials,
             insecure, call_credentials, compression, wait_for_ready, timeout, metadata)
 

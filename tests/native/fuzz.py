@@ -20,7 +20,7 @@ from hlingest.engine.fills import FillEngine
 from hlingest.errors import InputError
 from hlingest.node.paths import Chunk, HourFile, Layout
 from hlingest.node.schema import DiffJson, FillJson, Limits, OrderJson, StatusJson
-from hlingest.offline.drive import Totals, drive_fills
+from hlingest.offline.drive import Totals, drive_events
 from hlingest.read.heights import Start
 from hlingest.serve.api import spelling
 from hlingest.serve.rpc.wire import encode_changes
@@ -167,7 +167,7 @@ def shown_counts(counts):
 def fills_of(backend, layout, data):
     """Returns the blocks of fills, and the totals of reading them."""
     engine, totals = FillEngine(backend.fills, Layout(layout), Start()), Totals()
-    blocks = list(drive_fills(engine, iter([Chunk(HourFile(0, "fills"), 0, data)])))
+    blocks = list(drive_events(engine, iter([Chunk(HourFile(0, "fills"), 0, data)])))
     totals.absorb(engine.tally)
     return blocks, totals
 

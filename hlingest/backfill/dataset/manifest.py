@@ -159,6 +159,8 @@ class Manifest(_Version):
     first: Mark | None = None
     last: Mark | None = None
     streams: dict[str, Range] = {}
+    # Of `liquidations` and `funding`, which an older dataset lacks: the first block they cover.
+    tables_since: dict[str, Mark] = {}
     events: int = 0
     rows: dict[str, int] = {}
     closing_snapshot: Literal["closing.json"] | None = None
@@ -181,7 +183,7 @@ class Manifest(_Version):
 
 
 class StoredCursor(NamedTuple):
-    """How the cursor of the last fill that has been dealt with is stored: as a list of four."""
+    """How the cursor of the last event that has been dealt with is stored: as a list of four."""
 
     height: int  # this or the time is 0 if unknown
     time_ns: int
@@ -206,6 +208,7 @@ class Resume(BaseModel):
     next_seq: dict[str, dict[str, int]] = {}
     recent_problems: list[Problem] = []
     fills: StoredCursor | None = None
+    funding: StoredCursor | None = None  # in the misc_events
     finished: list[tuple[str, int]] = []  # paths and sizes of inputs that hold nothing new
 
 

@@ -14,13 +14,14 @@ from hlingest.node.times import NS_PER_MS, NS_PER_S
 from hlingest.tail.archive import first_key
 from hlingest.tail.locate import time_key
 
-_BEST_FIRST = [*(Kind(layout, Stream.FILLS) for layout in Layout), OLD_TRADES]
 _HOUR_S = 3600
 
 
-def eras_of(archive: Archive) -> list[Era]:
+def eras_of(archive: Archive, stream: Stream) -> list[Era]:
     """Each hour goes to the best form that has it, and at a change both give their part."""
-    kinds = [kind for kind in _BEST_FIRST if kind in archive.kinds]
+    best_first = [Kind(layout, stream) for layout in Layout]
+    best_first += [OLD_TRADES] if stream is Stream.FILLS else []
+    kinds = [kind for kind in best_first if kind in archive.kinds]
     if len(kinds) < 2:
         return [Era(kind, archive.kinds[kind], -math.inf, math.inf) for kind in kinds]
 

@@ -1,11 +1,16 @@
-"""The rows of the Parquet datasets that come from the fills."""
+"""The rows of the Parquet datasets that come from the fills and from the funding."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from decimal import Decimal
+from itertools import starmap
 
 from hlingest.backfill.dataset.manifest import Written
 from hlingest.backfill.formats.parquet import Dataset, Row, file_period_ns
+from hlingest.backfill.formats.schemas import FILL_NUMBER
 from hlingest.backfill.job import Job
 from hlingest.engine.fills import Fills, Trade
+from hlingest.engine.liquidations import Liquidation
+from hlingest.engine.misc_events import MiscBlock
 from hlingest.node.schema import Fill
 
 # The node's names of the columns that follow `user`.
@@ -16,28 +21,63 @@ _FIELDS = (
 _NO_LIQUIDATION = (None, None, None)
 
 
-class ParquetFills:
-    def __init__(self, job: Job, warnings: list[str]) -> None:
-        names = ["trades", "fills"] if job.request.format == "parquet" else ["trades"]
+class _BlockTables:
+    """Some datasets whose rows begin with their block, and whose files end with each period."""
+
+    def __init__(self, job: Job, names: list[str], warnings: list[str]) -> None:
         self._datasets = {name: Dataset(job, name) for name in names}
         self._warnings = warnings
         self._period_ns, self._period = file_period_ns(job), -1
 
-    def add(self, block: Fills, fills: dict[int, Fill], trades: dict[int, Trade]) -> None:
+    def _add_rows(self, name: str, block: Fills | MiscBlock, rows: Iterable[Row]) -> None:
         if block.time_ns // self._period_ns != self._period:
             self._period = block.time_ns // self._period_ns
             for dataset in self._datasets.values():
                 dataset.cut()
-        head = (block.time_ns, block.local_ns or None, block.height or None)
-        self._datasets["trades"].add_rows([head + _trade(*each) for each in trades.items()])
-        if "fills" in self._datasets:
-            self._datasets["fills"].add_rows([head + _fill(*each) for each in fills.items()])
+        if name in self._datasets:
+            head = (block.time_ns, block.local_ns or None, block.height or None)
+            self._datasets[name].add_rows([head + row for row in rows])
 
     def close(self) -> list[Written]:
         written = [each for dataset in self._datasets.values() for each in dataset.close()]
         if any(dataset.has_cut_digits for dataset in self._datasets.values()):
             self._warnings.append("a number in the fills has more than 12 decimals, and was cut")
         return written
+
+
+class ParquetFills(_BlockTables):
+    def __init__(self, job: Job, warnings: list[str]) -> None:
+        others = ["fills", "liquidations"] if job.request.format == "parquet" else []
+        super().__init__(job, ["trades", *others], warnings)
+
+    def add(self, block: Fills, trades: dict[int, Trade]) -> None:
+        self._add_rows("trades", block, starmap(_trade, trades.items()))
+        self._add_rows("fills", block, starmap(_fill, block.fills.items()))
+        self._add_rows("liquidations", block, map(_liquidated_fill, block.liquidations.values()))
+
+
+class ParquetFunding(_BlockTables):
+    def __init__(self, job: Job, warnings: list[str]) -> None:
+        super().__init__(job, ["funding"], warnings)
+
+    def add(self, block: MiscBlock) -> None:
+        rows = (
+            (coin, index, user, *map(_rounded, numbers))
+            for index, _, (user, coin, *numbers) in block.payments()
+        )
+        self._add_rows("funding", block, rows)
+
+
+def _rounded(number: str) -> str:
+    """Rounds off a float's tail, which the node leaves on some positions."""
+    if len(number) - number.index(".") - 1 <= FILL_NUMBER.scale:
+        return number
+    return f"{Decimal(number):.{FILL_NUMBER.scale}f}"
+
+
+def _liquidated_fill(liquidation: Liquidation) -> Row:
+    counterparty = liquidation.counterparty[0] if liquidation.counterparty else None
+    return (*_fill(liquidation.fill_index, liquidation.fill), liquidation.kind.value, counterparty)
 
 
 def _trade(index: int, trade: Trade) -> Row:

@@ -1,4 +1,4 @@
-"""The Parquet datasets' columns. docs/backfill.md describes them."""
+"""The Parquet datasets' columns. docs/datasets.md describes them."""
 
 import numpy as np
 import pyarrow as pa
@@ -27,6 +27,32 @@ _ORDER = {
     "reduce_only": FLAG,
 }
 _TRIGGER = {"trigger_px": NUMBER, "trigger_condition": TEXT, "is_position_tpsl": FLAG}
+_FILL = {
+    **_BLOCK,
+    "index": WHOLE,
+    "user": TEXT,
+    "side": TEXT,
+    "px": FILL_NUMBER,
+    "sz": FILL_NUMBER,
+    "oid": WHOLE,
+    "tid": WHOLE,
+    "crossed": FLAG,
+    "dir": TEXT,
+    "start_position": FILL_NUMBER,
+    "closed_pnl": FILL_NUMBER,
+    "fee": FILL_NUMBER,
+    "fee_token": TEXT,
+    "builder": TEXT,
+    "builder_fee": FILL_NUMBER,
+    "deployer_fee": FILL_NUMBER,
+    "priority_gas": FILL_NUMBER,
+    "cloid": TEXT,
+    "twap_id": WHOLE,
+    "hash": TEXT,
+    "liquidated_user": TEXT,
+    "liquidation_method": TEXT,
+    "liquidation_mark_px": FILL_NUMBER,
+}
 
 SCHEMAS = {
     "orders": pa.schema({**_BOOK, **_ORDER, "timestamp_ms": WHOLE}),
@@ -79,32 +105,14 @@ SCHEMAS = {
             "liquidation_method": TEXT,
         }
     ),
-    "fills": pa.schema(
+    "fills": pa.schema(_FILL),
+    "liquidations": pa.schema({**_FILL, "kind": TEXT, "counterparty": TEXT}),
+    "funding": pa.schema(
         {
             **_BLOCK,
             "index": WHOLE,
             "user": TEXT,
-            "side": TEXT,
-            "px": FILL_NUMBER,
-            "sz": FILL_NUMBER,
-            "oid": WHOLE,
-            "tid": WHOLE,
-            "crossed": FLAG,
-            "dir": TEXT,
-            "start_position": FILL_NUMBER,
-            "closed_pnl": FILL_NUMBER,
-            "fee": FILL_NUMBER,
-            "fee_token": TEXT,
-            "builder": TEXT,
-            "builder_fee": FILL_NUMBER,
-            "deployer_fee": FILL_NUMBER,
-            "priority_gas": FILL_NUMBER,
-            "cloid": TEXT,
-            "twap_id": WHOLE,
-            "hash": TEXT,
-            "liquidated_user": TEXT,
-            "liquidation_method": TEXT,
-            "liquidation_mark_px": FILL_NUMBER,
+            **dict.fromkeys(("amount", "szi", "rate"), FILL_NUMBER),
         }
     ),
     "candles": pa.schema(

@@ -7,7 +7,6 @@ from hlingest.backfill.job import Job
 from hlingest.engine.books import Update
 from hlingest.engine.fills import Fills, Trade
 from hlingest.engine.state import State
-from hlingest.node.schema import Fill
 from hlingest.node.times import NS_PER_DAY, NS_PER_S
 
 
@@ -43,8 +42,8 @@ class BookSink(Protocol):
 
 
 class FillSink(Protocol):
-    def add(self, block: Fills, fills: dict[int, Fill], trades: dict[int, Trade]) -> None:
-        """The block's new fills and trades, each by its index among its kind."""
+    def add(self, block: Fills, trades: dict[int, Trade]) -> None:
+        """Takes a block's new fills, and its new trades by their index among the trades."""
 
     def close(self) -> list[Written]: ...
 

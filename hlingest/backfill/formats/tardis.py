@@ -20,7 +20,6 @@ from hlingest.engine.fills import Fills, Trade
 from hlingest.engine.state import State
 from hlingest.files import sync
 from hlingest.node.numbers import spell
-from hlingest.node.schema import Fill
 from hlingest.node.times import NS_PER_DAY, spell_date
 from hlingest.tail.compression import zstd
 
@@ -140,7 +139,7 @@ class TardisTrades:
     def __init__(self, job: Job) -> None:
         self._parts = _Parts(job, "trades")
 
-    def add(self, block: Fills, fills: dict[int, Fill], trades: dict[int, Trade]) -> None:
+    def add(self, block: Fills, trades: dict[int, Trade]) -> None:
         for (_, taker), _ in trades.values():
             side = "buy" if taker["side"] == "B" else "sell"
             row = f"{taker.get('tid', '')},{side},{taker['px']},{taker['sz']}"

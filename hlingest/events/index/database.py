@@ -12,7 +12,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from pydantic import ValidationError
 
@@ -22,8 +22,8 @@ from hlingest.events.index.retention import delete_unreachable_candles, make_roo
 from hlingest.events.index.rows import Entry, Row
 from hlingest.events.index.schema import (
     FILE_NAME,
+    MIGRATIONS,
     SLICES_INDEX,
-    TABLES,
     VERSION,
     Progress,
     StreamProgress,
@@ -112,7 +112,8 @@ class Database:
         for entry in entries:
             self._cover(entry, rows)
         if since_ms := self.progress.fills_since_ms:
-            rows["fills"] = [row for row in rows["fills"] if row[1] >= since_ms]  # type: ignore[operator]
+            for kind in ("fills", "funding", "ledger"):  # each has its time in second place
+                rows[kind] = [row for row in rows[kind] if cast(int, row[1]) >= since_ms]
         write_rows(connection, rows)
         if commits and connection.in_transaction:
             self._commit(connection)
@@ -241,7 +242,7 @@ def stored_progress(folder: Path) -> Progress | None:
 
 
 def _prepare(connection: sqlite3.Connection) -> int:
-    """Sets a connection up, makes the tables of a new file, and returns the file's version."""
+    """Sets a connection up, adds any tables of later versions, and returns the version."""
     version: int = connection.execute("PRAGMA user_version").fetchone()[0]
     if version > VERSION:
         return version
@@ -254,11 +255,11 @@ def _prepare(connection: sqlite3.Connection) -> int:
         PRAGMA journal_size_limit = {_LOG_BYTES};
         PRAGMA cache_size = -{_CACHE_KIB};
     """)
-    if not version:
+    _require_tables(connection)
+    if version < VERSION:
         connection.executescript(f"""
             BEGIN;
-            {TABLES}
-            INSERT INTO progress VALUES ('{{}}');
+            {"".join(MIGRATIONS[version:])}
             PRAGMA user_version = {VERSION};
             COMMIT;
         """)
@@ -266,10 +267,15 @@ def _prepare(connection: sqlite3.Connection) -> int:
     return VERSION
 
 
-def _progress_in(connection: sqlite3.Connection) -> Progress:
+def _require_tables(connection: sqlite3.Connection) -> None:
+    version = connection.execute("PRAGMA user_version").fetchone()[0]
     tables = connection.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall()
-    if len(tables) < TABLES.count("CREATE TABLE"):
+    if len(tables) < "".join(MIGRATIONS[:version]).count("CREATE TABLE"):
         raise _DamagedError("some of its tables are missing")
+
+
+def _progress_in(connection: sqlite3.Connection) -> Progress:
+    _require_tables(connection)
     try:
         row = connection.execute("SELECT json FROM progress").fetchone()
         return Progress.model_validate_json(row[0] if row else "")

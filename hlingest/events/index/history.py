@@ -6,6 +6,7 @@ waiting ones along, so that its answer is as new as the logs.
 
 import asyncio
 import contextlib
+import math
 import sqlite3
 import time
 from collections import deque
@@ -34,6 +35,7 @@ _ANSWER_S = 5  # clients give up after ten
 _STUCK_S = 30
 _MAX_WAITING_ROWS = 50_000
 _MAX_QUESTIONS = 1000
+_FUNDING_BATCHES_A_WRITE = 20  # an hour's funding takes seconds, and questions need their turns
 _BUSY = "the history index is busy; ask again"
 
 
@@ -44,6 +46,7 @@ class Found(NamedTuple, Generic[T]):
     fills: Coverage
     candles: Coverage  # and the last trades, and the TWAPs' slices
     twaps: Coverage
+    misc_events: Coverage
 
 
 class _Outcome(NamedTuple):
@@ -78,11 +81,15 @@ class HistoryIndex:
         self._waiting: list[Entry] = []
         self._unwritten_rows = self._questions = 0
         self._commit_at = self._rest_until = 0.0
-        self._has_lost_rows = self._is_stuck = False
+        self._has_lost_rows = self._is_stuck = self._is_closing = False
 
     @property
     def is_failing(self) -> bool:
         return self._is_stuck or time.monotonic() < self._rest_until
+
+    @property
+    def has_funding_to_write(self) -> bool:
+        return any("funding" in entry.rows for entry in self._waiting)
 
     @property
     def era(self) -> tuple[int, int]:
@@ -118,9 +125,12 @@ class HistoryIndex:
         await asyncio.shield(self._submit(entries, lambda _: None, commits=commits))
         return generation == self.generation
 
-    async def ask(self, question: Callable[[sqlite3.Connection], T]) -> Found[T]:
+    async def ask(
+        self, question: Callable[[sqlite3.Connection], T], *, needs_funding: bool = False
+    ) -> Found[T]:
         """Runs a function of `queries` on all that the logs have had at the moment of this call.
 
+        Without `needs_funding`, it does not wait until all of an hour's funding is written.
         Raises a `NotYetError` if the index is failing or has too many questions.
         """
         if self._questions >= _MAX_QUESTIONS:
@@ -131,18 +141,17 @@ class HistoryIndex:
 
         def answer(database: Database) -> Found[T]:
             value, progress = database.ask(question), database.progress
-            fills, twaps = (
+            fills, twaps, misc_events = (
                 _up_to_date(database.coverage(stream), *logs[stream])
-                for stream in (Stream.FILLS, Stream.TWAPS)
+                for stream in (Stream.FILLS, Stream.TWAPS, Stream.MISC_EVENTS)
             )
             twaps.kept_since_ms = progress.candles_since_ms
             candles = replace(fills, kept_since_ms=progress.candles_since_ms)
-            return Found(
-                value, replace(fills, kept_since_ms=progress.fills_since_ms), candles, twaps
-            )
+            fills.kept_since_ms = misc_events.kept_since_ms = progress.fills_since_ms
+            return Found(value, fills, candles, twaps, misc_events)
 
         self._questions += 1
-        job = self._submit([], answer)
+        job = self._submit([], answer, writes_all_funding=needs_funding)
         job.add_done_callback(self._count_answer)
         try:
             async with asyncio.timeout(_ANSWER_S):
@@ -156,9 +165,12 @@ class HistoryIndex:
         """Puts aside what is older, before any later block is written."""
         self.chain_start_ns = chain_start_ns
         self.coverage = {stream: Coverage(stream) for stream in self._logs}
-        self._submit([], lambda database: database.begin_chain(chain_start_ns))
+        self._submit(
+            [], lambda database: database.begin_chain(chain_start_ns), writes_all_funding=True
+        )
 
     async def close(self) -> None:
+        self._is_closing = True
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_ANSWER_S):
                 await asyncio.shield(self._submit([], Database.close, commits=True))
@@ -169,11 +181,16 @@ class HistoryIndex:
         return time.monotonic() - self._submitted_at[0] if self._submitted_at else 0
 
     def _submit(
-        self, entries: list[Entry], then: Callable[[Database], T], *, commits: bool = False
+        self,
+        entries: list[Entry],
+        then: Callable[[Database], T],
+        *,
+        commits: bool = False,
+        writes_all_funding: bool = False,
     ) -> asyncio.Future[T]:
-        """Has the thread write all that waits, and then do something else."""
-        live_rows = sum(map(len, self._waiting))
-        entries, self._waiting = self._waiting + entries, []
+        """Has the thread write the waiting entries and those, and then do something else."""
+        live = self._take_waiting(math.inf if writes_all_funding else _FUNDING_BATCHES_A_WRITE)
+        entries, live_rows = live + entries, sum(map(len, live))
         if self._has_lost_rows and not self.is_failing:
             entries += self._markers()
             self._has_lost_rows = False
@@ -197,6 +214,16 @@ class HistoryIndex:
 
         self._submitted_at.append(now)
         return loop.run_in_executor(self._thread, work)
+
+    def _take_waiting(self, max_funding_batches: float) -> list[Entry]:
+        """Removes and returns the waiting entries, but for the misc_events beyond that funding."""
+        taken, left, batches = list[Entry](), list[Entry](), 0
+        for entry in self._waiting:
+            batches += "funding" in entry.rows
+            is_left = entry.stream is Stream.MISC_EVENTS and batches > max_funding_batches
+            (left if is_left else taken).append(entry)
+        self._waiting = left
+        return taken
 
     def _markers(self) -> list[Entry]:
         """Returns an empty range at each log's head, up to which lost rows are then read again."""
@@ -223,6 +250,8 @@ class HistoryIndex:
         self.chain_start_ns = max(self.chain_start_ns, outcome.chain_start_ns)
         self._changed.set()
         self._changed.clear()
+        if not (self._submitted_at or self._is_closing) and self.has_funding_to_write:
+            self._submit([], lambda _: None)
 
     def _count_answer(self, job: asyncio.Future[Found[T]]) -> None:
         self._questions -= 1

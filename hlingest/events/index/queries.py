@@ -42,6 +42,15 @@ class RunningTwap(NamedTuple):
     is_waiting: bool  # for its trigger price
 
 
+class Page(NamedTuple):
+    """Asks for a user's oldest rows in a range of time, or the newest."""
+
+    user: str
+    times_ms: range
+    limit: int
+    is_newest: bool
+
+
 class FillKind(Enum):
     """Whether a list of fills has the slices of TWAPs. Each value is a condition on a row."""
 
@@ -70,8 +79,33 @@ def fills(
         WHERE user = ? AND time_ms >= ? AND time_ms < ? AND {kind.value}
         ORDER BY {order} LIMIT ?
     """
-    found = _lines(connection, query, user, times_ms.start, times_ms.stop, limit)
-    return found[::-1] if newest else found
+    return _page_of(connection, query, Page(user, times_ms, limit, newest))
+
+
+def funding(connection: sqlite3.Connection, page: Page) -> list[bytes]:
+    """Returns a page of funding payments, oldest first."""
+    direction = "DESC" if page.is_newest else "ASC"
+    query = f"""
+        SELECT json_object('time', times.time_ms, 'hash', hash, 'delta', json_object(
+            'type', 'funding', 'coin', coin, 'usdc', amount, 'szi', szi, 'fundingRate', rate,
+            'nSamples', NULL
+        )) AS json
+        FROM funding_times AS times CROSS JOIN funding ON funding.time_ms = times.time_ms
+        WHERE user = ? AND times.time_ms >= ? AND times.time_ms < ?
+        ORDER BY times.time_ms {direction}, coin {direction} LIMIT ?
+    """
+    return _page_of(connection, query, page)
+
+
+def ledger_updates(connection: sqlite3.Connection, page: Page) -> list[bytes]:
+    """Returns a page of ledger updates, oldest first."""
+    direction = "DESC" if page.is_newest else "ASC"
+    query = f"""
+        SELECT json FROM ledger INDEXED BY ledger_by_user
+        WHERE user = ? AND time_ms >= ? AND time_ms < ?
+        ORDER BY time_ms {direction}, place {direction} LIMIT ?
+    """
+    return _page_of(connection, query, page)
 
 
 def last_trades(connection: sqlite3.Connection, coin: str) -> list[bytes]:
@@ -128,6 +162,12 @@ def running_twaps(
         if is_waiting or now_ms < since_ms + 60_000 * state["minutes"] + _OVERDUE_MS:
             running.append(RunningTwap(twap_id, state | executed, bool(is_waiting)))
     return running
+
+
+def _page_of(connection: sqlite3.Connection, query: str, page: Page) -> list[bytes]:
+    user, times_ms, limit, is_newest = page
+    found = _lines(connection, query, user, times_ms.start, times_ms.stop, limit)
+    return found[::-1] if is_newest else found
 
 
 def _lines(connection: sqlite3.Connection, query: str, *values: object) -> list[bytes]:

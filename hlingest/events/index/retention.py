@@ -4,6 +4,7 @@ import sqlite3
 
 from hlingest.events.index.schema import INTERVALS_MS, MAX_CANDLES, Progress
 
+_KEPT_WITH_FILLS = ("fills", "funding", "ledger")
 _FILLS_AT_ONCE = 5000
 _MAX_FILLS = 200_000  # a commit, so that questions get their turn while a lowered bound is reached
 _PAGES_AT_ONCE = 25_000
@@ -51,16 +52,31 @@ def delete_unreachable_candles(connection: sqlite3.Connection, newest_ms: int) -
 def _delete_oldest_fills(
     connection: sqlite3.Connection, progress: Progress, count: int, held_ms: range
 ) -> int:
-    """Deletes about that many, and returns how many."""
-    query = """
-        SELECT max(time_ms) FROM (
-            SELECT time_ms FROM fills WHERE time_ms < ? ORDER BY time_ms LIMIT ?
-        )
+    """Deletes about that many fills, with the funding and ledger updates of their time.
+
+    Returns how many rows have gone.
     """
-    if (last_ms := connection.execute(query, (held_ms.stop, count)).fetchone()[0]) is None:
+    ends_ms = [_end_of_oldest(connection, table, count, held_ms) for table in _KEPT_WITH_FILLS]
+    if (last_ms := min((each for each in ends_ms if each is not None), default=None)) is None:
         return 0
     progress.fills_since_ms = max(progress.fills_since_ms, last_ms + 1)
-    return connection.execute("DELETE FROM fills WHERE time_ms <= ?", (last_ms,)).rowcount
+    return sum(
+        connection.execute(f"DELETE FROM {table} WHERE time_ms <= ?", (last_ms,)).rowcount
+        for table in (*_KEPT_WITH_FILLS, "funding_times")
+    )
+
+
+def _end_of_oldest(
+    connection: sqlite3.Connection, table: str, count: int, held_ms: range
+) -> int | None:
+    """Returns the time of the last of a table's oldest rows, or None if it has none."""
+    query = f"""
+        SELECT max(time_ms) FROM (
+            SELECT time_ms FROM {table} WHERE time_ms < ? ORDER BY time_ms LIMIT ?
+        )
+    """
+    last_ms: int | None = connection.execute(query, (held_ms.stop, count)).fetchone()[0]
+    return last_ms
 
 
 def _delete_oldest_candles(

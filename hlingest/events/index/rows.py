@@ -9,6 +9,7 @@ import orjson
 
 from hlingest.engine.events import EventBlock
 from hlingest.engine.fills import Fills
+from hlingest.engine.misc_events import MiscBlock
 from hlingest.engine.twaps import TwapBlock
 from hlingest.events.coverage import HeldRange
 from hlingest.events.index.schema import VOLUME_DECIMALS
@@ -21,6 +22,7 @@ from hlingest.node.twaps import RUNNING
 Row = tuple[object, ...]
 
 _MAX_HEIGHT = (1 << 48) - 1
+_ROWS_A_FUNDING_BATCH = 25
 
 
 @dataclass(slots=True)
@@ -34,7 +36,9 @@ class Entry:
     rows: dict[str, list[tuple[int, Row]]] = field(default_factory=dict)
 
     def __len__(self) -> int:
-        return 1 + sum(map(len, self.rows.values()))
+        """Returns about how many rows' worth of memory and work the entry is."""
+        funding_rows = _ROWS_A_FUNDING_BATCH * len(self.rows.get("funding", ()))
+        return 1 + sum(map(len, self.rows.values())) + funding_rows
 
 
 class TradeRow(NamedTuple):
@@ -54,6 +58,8 @@ def entry_of(stream: Stream, after: Cursor, block: EventBlock, coins: frozenset[
         _add_fills(block, rows)
     elif isinstance(block, TwapBlock):
         _add_twap_statuses(block, rows)
+    elif isinstance(block, MiscBlock):
+        _add_misc_events(block, rows)
     return Entry(stream, HeldRange(after, Cursor.after(block), coins), block.gaps, rows)
 
 
@@ -84,6 +90,15 @@ def _add_twap_statuses(block: TwapBlock, rows: dict[str, list[tuple[int, Row]]])
         where = (state["user"].lower(), time_ms, _place(block, index, time_ms))
         rows["twap_statuses"].append((index, (twap_id, name, *where, _json(status))))
         rows["twaps"].append((index, (twap_id, *where, name in RUNNING, _json(state))))
+
+
+def _add_misc_events(block: MiscBlock, rows: dict[str, list[tuple[int, Row]]]) -> None:
+    for index, update in block.ledger.items():
+        place, json = _place(block, index, update.time_ms), _json(update.public())
+        rows["ledger"] += [(index, (user, update.time_ms, place, json)) for user in update.users]
+    for first_index, batch in block.funding.items():
+        # A batch stays packed, and SQLite makes its rows. No range ever ends inside a batch.
+        rows["funding"].append((first_index, (batch.hash, batch.time_ms, batch.payments.json)))
 
 
 def _place(block: EventBlock, index: int, event_ms: int) -> bytes:

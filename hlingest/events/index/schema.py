@@ -10,7 +10,7 @@ from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
 
 FILE_NAME = "history.sqlite"
-VERSION = 1  # SQLite's `user_version`
+VERSION = 2  # SQLite's `user_version`
 
 _MINUTES = {"m": 1, "h": 60, "d": 1440, "w": 7 * 1440, "M": 30 * 1440}
 _INTERVALS = ("1m", "3m", "5m", "15m", "30m", "1h", "2h", "4h", "8h", "12h", "1d", "3d", "1w", "1M")
@@ -21,7 +21,7 @@ VOLUME_DECIMALS = 18
 
 # A `place` sorts events by time, then by height, and then by index.
 # Prices are text, as the node spells them.
-TABLES = """
+_VERSION_1 = """
 CREATE TABLE progress (json TEXT NOT NULL);
 CREATE TABLE fills (
     user TEXT NOT NULL, time_ms INTEGER NOT NULL, place BLOB NOT NULL, json BLOB NOT NULL
@@ -53,7 +53,23 @@ CREATE INDEX running_twaps ON twaps (user) WHERE is_running;
 CREATE TABLE twap_slices (
     twap_id INTEGER PRIMARY KEY, time_ms INTEGER NOT NULL, sz TEXT NOT NULL, notional TEXT NOT NULL
 );
+INSERT INTO progress VALUES ('{}');
 """
+# Funding is sorted by time first, so an hour's 400,000 rows fill new pages and touch no old ones.
+# A user's payments are then found by one lookup for each of the few `funding_times`.
+_VERSION_2 = """
+CREATE TABLE funding_times (time_ms INTEGER PRIMARY KEY, hash TEXT NOT NULL);
+CREATE TABLE funding (
+    time_ms INTEGER, user TEXT, coin TEXT, amount TEXT, szi TEXT, rate TEXT,
+    PRIMARY KEY (time_ms, user, coin)
+) WITHOUT ROWID;
+CREATE TABLE ledger (
+    user TEXT NOT NULL, time_ms INTEGER NOT NULL, place BLOB NOT NULL, json BLOB NOT NULL
+);
+CREATE INDEX ledger_by_user ON ledger (user, time_ms, place);
+CREATE INDEX ledger_by_time ON ledger (time_ms);
+"""
+MIGRATIONS = (_VERSION_1, _VERSION_2)  # each turns the version before it into its own
 IS_SLICE = """CAST(json AS TEXT) GLOB '*"twapId":[1-9]*'"""
 # A busy user's few slices would take a search through all their fills.
 SLICES_INDEX = f"""
@@ -70,6 +86,6 @@ class Progress(BaseModel):
     """What the tables hold. It is the one row of `progress`, and changes with them."""
 
     chain_start_ns: int = 0  # the files before this time are another chain's
-    fills_since_ms: int = 0  # older fills have been deleted, to make room
+    fills_since_ms: int = 0  # older fills, funding and ledger updates have been deleted for room
     candles_since_ms: int = 0  # and so have older candles and TWAPs
     streams: dict[Stream, StreamProgress] = {}

@@ -13,6 +13,7 @@ from typing import cast
 
 from hlingest.events.index.rows import Row, TradeRow
 from hlingest.events.index.schema import INTERVALS_MS, TRADES_A_COIN, VOLUME_DECIMALS
+from hlingest.node.funding import Payment
 from hlingest.node.numbers import spell_decimal
 
 _ROWS_AT_ONCE = 500
@@ -72,12 +73,21 @@ _SET_TWAPS = """
         state = excluded.state
     WHERE excluded.place > place
 """
+_ADD_PAYMENTS = f"""
+    INSERT OR IGNORE INTO funding
+    SELECT ?, {", ".join(f"json_extract(value, '$[{at}]')" for at in range(len(Payment._fields)))}
+    FROM json_each(CAST(? AS TEXT)) WHERE type = 'array'
+"""
 
 
 def write_rows(connection: sqlite3.Connection, rows: Mapping[str, list[Row]]) -> None:
     """Adds the rows of events that the index does not hold yet, by their kind."""
     _insert(connection, "INSERT INTO fills VALUES {rows}", rows["fills"])
     _insert(connection, "INSERT OR IGNORE INTO twap_statuses VALUES {rows}", rows["twap_statuses"])
+    _insert(connection, "INSERT INTO ledger VALUES {rows}", rows["ledger"])
+    for tx_hash, time_ms, payments in rows["funding"]:
+        connection.execute("INSERT OR IGNORE INTO funding_times VALUES (?, ?)", (time_ms, tx_hash))
+        connection.execute(_ADD_PAYMENTS, (time_ms, payments))
     _insert(connection, _SET_TWAPS, rows["twaps"])
     if rows["trades"]:
         _write_trades(connection, cast(list[TradeRow], rows["trades"]))

@@ -9,7 +9,7 @@ from hlingest.errors import printable
 from hlingest.events.errors import NotYetError
 from hlingest.events.index.schema import INTERVALS_MS
 from hlingest.node.paths import Stream
-from hlingest.serve.api import history, history_channels, shapes
+from hlingest.serve.api import history, history_channels, ledger, shapes
 from hlingest.serve.api import socket_channels as channels
 from hlingest.serve.api.relay import Relay, Relayed, subject_of
 from hlingest.serve.api.shapes import BookOptions, Json
@@ -57,6 +57,8 @@ _BY_USER: dict[str, _MakeChannel] = {
     "userTwapSliceFills": lambda *_: history_channels.TwapSliceFills(),
     "twapStates": lambda wanted, _: history_channels.TwapStates(wanted.dex or ""),
     "userTwapHistory": lambda *_: history_channels.TwapHistory(),
+    "userFundings": lambda *_: ledger.UserFundings(),
+    "userNonFundingLedgerUpdates": lambda *_: ledger.UserLedgerUpdates(),
 }
 _WITHOUT_SUBJECT: dict[str, _MakeChannel] = {
     "allMids": lambda wanted, _: channels.AllMids(wanted.dex),
@@ -92,6 +94,9 @@ async def feeds_for(hub: Hub, relay: Relay | None, own: Feed | None, fields: Jso
         is_whole = view.events.has_files(Stream.TWAPS)
     elif kind == "userTwapSliceFills":
         is_whole = not view.monitor.lacks(Stream.FILLS)
+    elif own and own.channel.needs is Stream.MISC_EVENTS:
+        own = own if await view.events.finds_files(Stream.MISC_EVENTS) else None
+        is_whole = view.events.is_written(Stream.MISC_EVENTS)
     if own and (is_whole or not relay):
         return [own]
     if not relay:

@@ -1,5 +1,6 @@
 """Info requests, each answered by the nearest source that knows: hlingest, the node, upstream."""
 
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 import aiohttp
@@ -12,11 +13,12 @@ from hlingest.errors import printable
 from hlingest.events.errors import NotYetError, UncoveredError
 from hlingest.node.markets import dex_of
 from hlingest.node.problems import describe
-from hlingest.serve.api import history, present
+from hlingest.serve.api import history, ledger, present
 from hlingest.serve.api.answer import Answer, RefusalError
 from hlingest.serve.api.forward import NODE_TYPES, Allowance, Server, Upstream
 from hlingest.serve.api.shapes import ALL_DEXS, Json, WithheldError
 from hlingest.serve.hub import Hub
+from hlingest.serve.view import View
 
 _PRESENT = {
     **dict.fromkeys(("meta", "spotMeta", "perpDexs", "allPerpMetas"), present.markets),
@@ -26,7 +28,7 @@ _PRESENT = {
     "allMids": present.all_mids,
     "l2Book": present.l2_book,
 }
-_HISTORY = {
+_HISTORY: dict[str, Callable[[View, Json], Awaitable[Answer | None]]] = {
     "recentTrades": history.recent_trades,
     "candleSnapshot": history.candle_snapshot,
     "userFills": history.user_fills,
@@ -35,6 +37,8 @@ _HISTORY = {
     "userTwapSliceFillsByTime": history.twap_slice_fills_by_time,
     "orderStatus": history.order_status,
     "twapHistory": history.twap_history,
+    "userFunding": ledger.user_funding,
+    "userNonFundingLedgerUpdates": ledger.user_ledger_updates,
 }
 OWN_REQUESTS = frozenset({*_PRESENT, *_HISTORY})
 # Without a dex, we answer these for all dexes, and other sources for the first alone.

@@ -6,7 +6,7 @@ A subscription at which upstream may close the connection is first tried on one 
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Set
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +15,7 @@ import orjson
 
 from hlingest.backoff import Backoff
 from hlingest.errors import printable
+from hlingest.node.paths import Stream
 from hlingest.serve.api.forward import Allowance
 from hlingest.serve.api.frames import frame
 from hlingest.serve.api.relay_socket import PING_S, Message, RelaySocket
@@ -259,9 +260,15 @@ class Relay:
         shared.kept, shared.is_refused = [frame("error", cause)], True
         self._send(subject, shared.kept[0])
 
+    def _serves_itself(self, kinds: Set[str]) -> bool:
+        """Returns whether hlingest sends those kinds of `userEvents` from the node's files."""
+        if kinds == {"funding"}:
+            return bool(self.topic and self.topic.view.events.is_written(Stream.MISC_EVENTS))
+        return kinds <= _OWN_USER_EVENTS
+
     def _pass_on(self, link: _Link, message: Message) -> None:
         channel, data, text, refused = message
-        if channel == "user" and isinstance(data, dict) and data.keys() <= _OWN_USER_EVENTS:
+        if channel == "user" and isinstance(data, dict) and self._serves_itself(data.keys()):
             return
         for subject, shared in list(link.shared.items()):
             if channel == "error" and subject == refused:

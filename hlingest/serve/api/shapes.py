@@ -12,6 +12,7 @@ from hlingest.book.table import Level
 from hlingest.errors import HlingestError
 from hlingest.node.convert import side_letter
 from hlingest.node.events import Order, Status
+from hlingest.node.funding import Payment
 from hlingest.node.markets import dex_of
 from hlingest.node.numbers import spell, spell_decimal
 from hlingest.node.schema import ValidFill
@@ -149,3 +150,15 @@ def twap_record(status: TwapStatus) -> Json:
         else {"status": "error", "description": name["error"]}
     )
     return {"time": time_s, "state": state, "status": outcome, "twapId": status["twap_id"]}
+
+
+def funding(time_ms: int, payment: Payment) -> Json:
+    """Returns a funding payment as the WebSocket lists it."""
+    return {
+        "time": time_ms,
+        "coin": payment.coin,
+        "usdc": payment.amount,
+        "szi": payment.szi,
+        "fundingRate": payment.rate,
+        "nSamples": None,  # only the public API's daily sums have a number
+    }

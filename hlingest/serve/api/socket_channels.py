@@ -11,6 +11,7 @@ from hlingest.book.depth import TOP, DepthShape
 from hlingest.book.families import ChildOids
 from hlingest.engine.events import StatusBlock
 from hlingest.engine.fills import Fills
+from hlingest.engine.misc_events import MiscBlock
 from hlingest.events.index.queries import FillKind
 from hlingest.node.cursor import Cursor
 from hlingest.node.events import Order, is_rejection
@@ -36,7 +37,7 @@ _L4_UPDATES = (
 )
 
 
-def _gathered(items: Iterable[tuple[str, T]]) -> dict[str, list[T]]:
+def grouped_by_subject(items: Iterable[tuple[str, T]]) -> dict[str, list[T]]:
     groups = defaultdict(list)
     for subject, item in items:
         groups[subject].append(item)
@@ -129,7 +130,7 @@ class Trades(SocketEvents):
             for index, trade in block.trades.items()
             if index > after and trade.coin in subjects
         )
-        for coin, each in _gathered(trades).items():
+        for coin, each in grouped_by_subject(trades).items():
             yield coin, block.last_index, frame("trades", each)
 
 
@@ -142,20 +143,20 @@ class OrderUpdates(SocketEvents):
     ) -> Iterator[Item]:
         statuses = statuses_of(block, subjects, after)
         updates = ((user, shapes.order_update(status)) for user, _, status in statuses)
-        for user, each in _gathered(updates).items():
+        for user, each in grouped_by_subject(updates).items():
             yield user, block.last_index, frame("orderUpdates", each)
 
 
 @dataclass(frozen=True)
 class UserEvents(SocketEvents):
-    """Those that the files show: fills, and orders that the exchange has cancelled."""
+    """Those that the files show: fills, funding, and orders that the exchange has cancelled."""
 
     by_coin = False
     needs = Stream.FILLS
 
     @property
     def streams(self) -> tuple[Stream, ...]:
-        return Stream.STATUSES, Stream.FILLS
+        return Stream.STATUSES, Stream.FILLS, Stream.MISC_EVENTS
 
     def on_fills(
         self, view: View, block: Fills, subjects: Container[str], after: int
@@ -177,15 +178,23 @@ class UserEvents(SocketEvents):
             for user, _, status in statuses_of(block, subjects, after)
             if "Cancel" in status.name and not is_rejection(status.name)
         )
-        for user, each in _gathered(cancels).items():
+        for user, each in grouped_by_subject(cancels).items():
             yield user, block.last_index, frame("user", {"nonUserCancel": each})
+
+    def on_misc_events(
+        self, view: View, block: MiscBlock, subjects: Container[str], after: int
+    ) -> Iterator[Item]:
+        for index, time_ms, payment in block.payments(after):
+            if payment.user in subjects:
+                data = {"funding": shapes.funding(time_ms, payment)}
+                yield payment.user, index, frame("user", data)
 
 
 def fills_by_user(
     block: Fills, users: Container[str], after: int, kind: FillKind
 ) -> dict[str, list[ValidFill]]:
     fills = fills_of(block, users, after)
-    return _gathered((user, fill) for user, _, fill in fills if kind.has(fill))
+    return grouped_by_subject((user, fill) for user, _, fill in fills if kind.has(fill))
 
 
 @dataclass(frozen=True)

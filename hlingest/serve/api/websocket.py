@@ -25,6 +25,10 @@ _MAX_SUBSCRIPTIONS = 5000
 _MAX_POSTS = 100
 _MAX_REQUEST_BYTES = 64 << 10
 _PING_S = 30
+_STALL_NOTICES = {
+    Stream.FILLS: "the fills have stalled, so trades, fills and candles are late",
+    Stream.MISC_EVENTS: "the misc_events have stalled, so funding and ledger updates are late",
+}
 
 
 class _Post(BaseModel):
@@ -97,12 +101,12 @@ def _notice(hub: Hub, who: Subscriber) -> str | None:
         return "the circuit breaker is open; no book is sent until it closes"
     if view.monitor.lagging:
         return f"the feed is behind: {LAG_CAUSE}"
-    if view.events.is_stalled(Stream.FILLS):
-        channels = (
-            each for each, topic in hub.subscriptions.topics.items() if topic in who.subjects
-        )
-        if any(channel.needs is Stream.FILLS for channel in channels):
-            return "the fills have stalled, so trades, fills and candles are late"
+    topics = hub.subscriptions.topics
+    for stream, notice in _STALL_NOTICES.items():
+        if view.events.is_stalled(stream):
+            channels = (each for each, topic in topics.items() if topic in who.subjects)
+            if any(channel.needs is stream for channel in channels):
+                return notice
     return None
 
 

@@ -12,6 +12,7 @@ from typing import ClassVar, cast
 
 from hlingest.engine.events import EventBlock, StatusBlock
 from hlingest.engine.fills import Fills
+from hlingest.engine.misc_events import MiscBlock
 from hlingest.engine.twaps import TwapBlock
 from hlingest.events.errors import OtherChainError, OutOfRangeError
 from hlingest.events.gaps import cursor_past, gaps_after, is_out_of_reach
@@ -20,7 +21,7 @@ from hlingest.node.cursor import BEFORE, Cursor
 from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
 from hlingest.serve.delivery.subscriber import EventPiece, LeadingPiece, Subscriber
-from hlingest.serve.delivery.topic import Channel, Topic
+from hlingest.serve.delivery.topic import Channel, Everything, Topic
 from hlingest.serve.view import View
 
 # An encoded event, with its subject and its index in the block.
@@ -35,6 +36,9 @@ _LOADING_POLL_S = 0.02
 @dataclass(frozen=True)
 class Events(Channel):
     needs_books: ClassVar[bool] = False  # to tell its events from the statuses
+    # One block can be larger than a subscriber's buffer. A slow reader is then served at its own
+    # pace, like one that began at an old cursor, and is not dropped.
+    comes_in_bursts: ClassVar[bool] = False
 
     @property
     def streams(self) -> tuple[Stream, ...]:
@@ -55,6 +59,15 @@ class Events(Channel):
         self, view: View, block: TwapBlock, subjects: Container[str], after: int
     ) -> Iterable[Item]:
         return ()
+
+    def on_misc_events(
+        self, view: View, block: MiscBlock, subjects: Container[str], after: int
+    ) -> Iterable[Item]:
+        return ()
+
+    def subject_of_gap(self, gap: Gap) -> str | None:
+        """Returns the one subject whose events a gap concerns, or None if it may be any."""
+        return gap.coin if self.by_coin else gap.user
 
     def on_gap(self, gap: Gap, cursors: Mapping[Stream, Cursor]) -> bytes:
         """Encodes the notice that events are missing. Those cursors go on after them."""
@@ -92,6 +105,8 @@ class EventTopic(Topic):
         self._channel = channel
         self._logs = {stream: view.logs[stream] for stream in channel.streams}
         self._progress: dict[Subscriber, _Progress] = {}
+        # A subscriber that is served at its own pace gets no more while this much waits for it.
+        self._room_bytes = min(_ROUND_BYTES, view.delivery.subscriber_buffer_bytes // 2)
 
     def join(self, who: Subscriber, subject: str | None) -> None:
         if who not in self._progress:
@@ -176,12 +191,16 @@ class EventTopic(Topic):
             if cursor and stream in progress.ahead:
                 self._wait_for(who, stream, block, cursor, previous or start)
                 continue
+            if cursor and self._channel.comes_in_bursts and who.buffered_bytes > self._room_bytes:
+                self._fall_behind(who, stream)
+                continue
             self._stage_gaps(who, stream, block, block.gaps)
             self._move(who, stream, end)
             in_step.add(who)
-        for subject, piece in (
-            self._pieces(stream, block, self.subjects(), first_index) if in_step else ()
-        ):
+        subjects = self.subjects()
+        if self._channel.comes_in_bursts and len(in_step) < len(self._progress):
+            subjects = self._subjects_of(in_step)
+        for subject, piece in self._pieces(stream, block, subjects, first_index) if in_step else ():
             for who in in_step.intersection(self.subscribers(subject)):
                 self.stage(who, stream, subject, piece)
 
@@ -247,9 +266,8 @@ class EventTopic(Topic):
 
     async def _catch_up(self, who: Subscriber) -> AsyncIterator[list[bytes]]:
         progress, until = self._progress.get(who), time.monotonic() + _ROUND_S
-        room_bytes = min(_ROUND_BYTES, self.view.delivery.subscriber_buffer_bytes // 2)
         while progress and progress.behind and time.monotonic() < until:
-            if who.failure or who.buffered_bytes > room_bytes:
+            if who.failure or who.buffered_bytes > self._room_bytes:
                 break
             stream = min(progress.behind)  # one at a time, or its replays could wait for each other
             block = await self._next_block(who, stream)
@@ -305,11 +323,14 @@ class EventTopic(Topic):
             self._stage_gaps(
                 who, stream, block, gaps_after(cursor, block) if is_own else block.gaps
             )
-            wanted = who.subjects[self]
-            subjects = self.subjects() if None in wanted else cast("set[str]", wanted)
+            subjects = self._subjects_of([who])
             for subject, piece in self._pieces(stream, block, subjects, cursor.index_in(block)):
                 self.stage(who, stream, subject, piece)
             self._move(who, stream, end)
+
+    def _subjects_of(self, subscribers: Iterable[Subscriber]) -> Container[str]:
+        wanted = set[str | None]().union(*(who.subjects[self] for who in subscribers))
+        return Everything() if None in wanted else cast("set[str]", wanted)
 
     def _pieces(
         self, stream: Stream, block: EventBlock, subjects: Container[str], after: int
@@ -318,6 +339,8 @@ class EventTopic(Topic):
             items = self._channel.on_fills(self.view, block, subjects, after)
         elif isinstance(block, TwapBlock):
             items = self._channel.on_twaps(self.view, block, subjects, after)
+        elif isinstance(block, MiscBlock):
+            items = self._channel.on_misc_events(self.view, block, subjects, after)
         else:
             assert isinstance(block, StatusBlock)
             items = self._channel.on_statuses(self.view, block, subjects, after)
@@ -336,7 +359,7 @@ class EventTopic(Topic):
                 continue
             if gap.last > block.height or not gap.last:
                 told[stream] = gap
-            whose, wanted = gap.coin if self._channel.by_coin else gap.user, who.subjects[self]
+            whose, wanted = self._channel.subject_of_gap(gap), who.subjects[self]
             is_of_stream = gap.stream is stream or self._channel.needs_books
             if is_of_stream and (whose is None or None in wanted or whose in wanted):
                 resume = self._progress[who].queued | {stream: cursor_past(gap, block)}

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from hlingest.backoff import Backoff
 from hlingest.engine.events import EventBlock
 from hlingest.events.errors import NotYetError
-from hlingest.events.sources import SIDE_STREAMS
 from hlingest.node.cursor import Cursor
 from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
@@ -19,6 +18,7 @@ from hlingest.serve.delivery.topic import Channel, Piece, Topic
 from hlingest.serve.view import View
 
 _RETRY_S = 0.5
+_STREAMS = (Stream.FILLS, Stream.TWAPS)  # that these channels' values come from
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class _QueriedTopic(Topic):
         self._start()
 
     def on_events(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
-        if stream not in SIDE_STREAMS or not self.view.logs[stream].is_live:
+        if stream not in _STREAMS or not self.view.logs[stream].is_live:
             return
         if stream is self._channel.needs:
             self._tell_of(block.gaps)
@@ -88,7 +88,7 @@ class _QueriedTopic(Topic):
                         who.commit()
 
     def _start(self) -> None:
-        is_live = all(self.view.logs[stream].is_live for stream in SIDE_STREAMS)
+        is_live = all(self.view.logs[stream].is_live for stream in _STREAMS)
         if is_live and (self._newcomers or self._changed_ms) and not self._task:
             self._task = asyncio.create_task(self._keep_sending())
 

@@ -107,7 +107,7 @@ class Subscriptions:
             subscriber.fail(ClosingError("hlingest is shutting down"))
 
     def _missing_stream(self, channel: Channel) -> MissingStreamError | None:
-        if (stream := channel.needs) and self._view.monitor.lacks(stream):
+        if (stream := channel.needs) and self._view.lacks(stream):
             cause = f"this needs the {stream.label}; run the node with {stream.node_flag}"
             return MissingStreamError(cause)
         return None

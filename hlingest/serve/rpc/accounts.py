@@ -18,14 +18,13 @@ from hlingest.serve.delivery.topic import Topic
 from hlingest.serve.rpc.events import RpcEvents, place_fields
 from hlingest.serve.rpc.messages import (
     Fields,
-    liquidation_fields,
+    fill_fields,
     order_fields,
     parts,
-    side,
     stop_fields,
 )
 from hlingest.serve.rpc.wire import as_item
-from hlingest.serve.users import fills_of, position_after, statuses_of
+from hlingest.serve.users import fills_of, statuses_of
 from hlingest.serve.view import View
 from hlingest.v1 import orderbook_pb2 as pb
 
@@ -62,16 +61,8 @@ class AccountFills(RpcEvents):
         self, view: View, block: Fills, subjects: Container[str], after: int
     ) -> Iterator[Item]:
         for user, index, fill in fills_of(block, subjects, after):
-            fields = {
-                **{name: fill.get(name) for name in _SAME_NAMES},
-                "time_ms": fill["time"],
-                "side": side(fill["side"] == "B"),
-                "position": position_after(fill),
-                "closed_pnl": fill.get("closedPnl"),
-                "fee_token": fill.get("feeToken"),
-                "liquidation": liquidation_fields(fill),
-            }
-            yield user, index, _event(user, place_fields(Stream.FILLS, block, index), fill=fields)
+            place = place_fields(Stream.FILLS, block, index)
+            yield user, index, _event(user, place, fill=fill_fields(fill))
 
 
 @dataclass(frozen=True)
@@ -173,7 +164,6 @@ class _AccountTopic(EventTopic):
 
 
 _UNKNOWN = "positions are unknown until a fill"
-_SAME_NAMES = ("coin", "oid", "tid", "px", "sz", "crossed", "dir", "fee", "cloid", "hash")
 
 
 def _event(user: str, place: Fields, **event: Fields) -> bytes:

@@ -1,7 +1,7 @@
 """`GetCoverage`."""
 
 from hlingest.events.errors import NotYetError
-from hlingest.node.paths import Stream
+from hlingest.node.paths import MAIN_STREAMS, Stream
 from hlingest.serve.view import View
 from hlingest.v1 import orderbook_pb2 as pb
 
@@ -9,8 +9,8 @@ from hlingest.v1 import orderbook_pb2 as pb
 async def coverage_of(view: View) -> pb.GetCoverageResponse:
     monitor = view.monitor
     response = pb.GetCoverageResponse(coins=sorted(view.limits.allowed_coins), ready=monitor.ready)
-    for stream in (Stream.STATUSES, Stream.FILLS):
-        if monitor.lacks(stream):
+    for stream in (Stream.STATUSES, Stream.FILLS, Stream.MISC_EVENTS):
+        if view.lacks(stream) or (stream not in MAIN_STREAMS and not view.events.has_files(stream)):
             continue
         try:
             coverage = await view.events.coverage(stream)

@@ -17,8 +17,25 @@ class RpcEvents(Events):
     def on_gap(self, gap: Gap, cursors: Mapping[Stream, Cursor]) -> bytes:
         cursor = spell_cursors(cursors) if len(cursors) == len(self.streams) else ""
         told = pb.Gap(first_height=gap.first, last_height=gap.last, cause=gap.cause, cursor=cursor)
-        # The field is the same in each of the three responses.
+        # The field is the same in every response with events.
         return pb.SubscribeTradesResponse(gaps=[told]).SerializeToString()
+
+
+@dataclass(frozen=True)
+class FilteredEvents(RpcEvents):
+    """Events that can be asked for by coin, by user, or by both."""
+
+    is_by_user: bool  # or else the subjects are coins
+    coins: frozenset[str]  # a further filter where the subjects are users; empty for all
+
+    def subject_of(self, coin: str, user: str) -> str | None:
+        """Returns the subject of an event, or None if the further filter leaves it out."""
+        if self.coins and coin not in self.coins:
+            return None
+        return user if self.is_by_user else coin
+
+    def subject_of_gap(self, gap: Gap) -> str | None:
+        return gap.user if self.is_by_user else gap.coin
 
 
 def place_fields(stream: Stream, block: EventBlock, index: int) -> Fields:

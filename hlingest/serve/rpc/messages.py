@@ -6,10 +6,26 @@ from typing import Any
 from hlingest.node.events import Order
 from hlingest.node.numbers import spell
 from hlingest.node.schema import ValidFill
+from hlingest.serve.users import position_after
 from hlingest.serve.view import View
 from hlingest.v1 import orderbook_pb2 as pb
 
 Fields = dict[str, Any]  # protobuf builds nested messages faster from these than from messages
+
+# The fields of a fill that the node and the proto name alike.
+_SAME_IN_FILL = (
+    "coin",
+    "oid",
+    "tid",
+    "px",
+    "sz",
+    "crossed",
+    "dir",
+    "fee",
+    "cloid",
+    "hash",
+    "builder",
+)
 
 
 def side(is_bid: bool) -> pb.Side:
@@ -56,6 +72,20 @@ def stop_fields(stop: Order, parent_oid: int | None = None) -> Fields:
         "trailing": stop.is_trailing,
         "waiting": parent_oid is not None,
         "parent_oid": parent_oid,
+    }
+
+
+def fill_fields(fill: ValidFill) -> Fields:
+    return {
+        **{name: fill.get(name) for name in _SAME_IN_FILL},
+        "time_ms": fill["time"],
+        "side": side(fill["side"] == "B"),
+        "position": position_after(fill),
+        "closed_pnl": fill.get("closedPnl"),
+        "fee_token": fill.get("feeToken"),
+        "builder_fee": fill.get("builderFee"),
+        "twap_id": fill.get("twapId"),
+        "liquidation": liquidation_fields(fill),
     }
 
 

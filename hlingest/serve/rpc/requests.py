@@ -30,7 +30,15 @@ class OfMarkets(Protocol):
     def market_ids(self) -> Sequence[int]: ...
 
 
-OfEvents = pb.SubscribeTradesRequest | pb.SubscribeTakerOrdersRequest | pb.SubscribeAccountsRequest
+OfFilteredEvents = (
+    pb.SubscribeFillsRequest | pb.SubscribeLiquidationsRequest | pb.SubscribeFundingRequest
+)
+OfEvents = (
+    pb.SubscribeTradesRequest
+    | pb.SubscribeTakerOrdersRequest
+    | pb.SubscribeAccountsRequest
+    | OfFilteredEvents
+)
 
 
 # Who is asking, so that one client's queries cannot crowd out another's.
@@ -72,6 +80,14 @@ def users_of(users: Sequence[str]) -> list[str]:
     if not 0 < len(users) <= MAX_USERS:
         raise invalid(f"name 1 to {MAX_USERS} users")
     return list(dict.fromkeys(map(normal_user, users)))
+
+
+@_checking()
+def addresses_of(addresses: Sequence[str]) -> list[str]:
+    """Returns the addresses of a filter, which may be empty, in lower case."""
+    if len(addresses) > MAX_SUBJECTS:
+        raise invalid(f"a filter names at most {MAX_SUBJECTS} addresses")
+    return list(dict.fromkeys(map(normal_user, addresses)))
 
 
 def require_books(view: View) -> None:

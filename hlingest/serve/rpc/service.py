@@ -1,7 +1,8 @@
 """The calls of `OrderbookService`. Each gives encoded responses."""
 
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
+from functools import partial
 
 from hlingest.node.cursor import counts_only_allowed_coins, spell_cursors
 from hlingest.node.numbers import spell
@@ -15,6 +16,9 @@ from hlingest.serve.rpc import requests
 from hlingest.serve.rpc.accounts import AccountFills, Accounts, AccountStatuses
 from hlingest.serve.rpc.books import Bbo, Deltas, Depth, Levels
 from hlingest.serve.rpc.coverage import coverage_of
+from hlingest.serve.rpc.events import FilteredEvents
+from hlingest.serve.rpc.fills import FillsChannel, LiquidationsChannel
+from hlingest.serve.rpc.funding import FundingChannel
 from hlingest.serve.rpc.messages import Fields, heartbeat_fields, order_fields
 from hlingest.serve.rpc.stops import StopOrders, StopQueries
 from hlingest.serve.rpc.trading import TakerOrders, Trades
@@ -110,18 +114,30 @@ class Service:
         return self._stream(Bbo(early=request.early), self._coins(request))
 
     def subscribe_trades(self, request: pb.SubscribeTradesRequest) -> AsyncIterator[bytes]:
-        return self._events(Trades(), self._coins(request), request)
+        return self._market_events(Trades(), request)
+
+    def subscribe_fills(self, request: pb.SubscribeFillsRequest) -> AsyncIterator[bytes]:
+        builders = frozenset(requests.addresses_of(request.builders))
+        return self._filtered_events(partial(FillsChannel, builders=builders), request)
+
+    def subscribe_liquidations(
+        self, request: pb.SubscribeLiquidationsRequest
+    ) -> AsyncIterator[bytes]:
+        return self._filtered_events(LiquidationsChannel, request)
+
+    def subscribe_funding(self, request: pb.SubscribeFundingRequest) -> AsyncIterator[bytes]:
+        return self._filtered_events(FundingChannel, request)
 
     def subscribe_taker_orders(
         self, request: pb.SubscribeTakerOrdersRequest
     ) -> AsyncIterator[bytes]:
-        return self._events(TakerOrders(), self._coins(request), request)
+        return self._market_events(TakerOrders(), request)
 
     def subscribe_accounts(self, request: pb.SubscribeAccountsRequest) -> AsyncIterator[bytes]:
         if request.only not in _ACCOUNT_CHANNELS:
             raise requests.invalid("the value of `only` is unknown")
         users = requests.users_of(request.users)
-        return self._events(_ACCOUNT_CHANNELS[request.only], users, request)
+        return self._events(_ACCOUNT_CHANNELS[request.only], users, [], request)
 
     def subscribe_stop_orders(self, request: pb.SubscribeStopOrdersRequest) -> AsyncIterator[bytes]:
         return self._stream(StopOrders(), self._coins(request))
@@ -164,9 +180,25 @@ class Service:
                     repeat_at = time.monotonic() + repeat_s
                     subscriber.repeat_snapshots()
 
-    async def _events(
-        self, channel: Events, subjects: list[str], request: requests.OfEvents
+    def _market_events(
+        self, channel: Events, request: pb.SubscribeTradesRequest | pb.SubscribeTakerOrdersRequest
     ) -> AsyncIterator[bytes]:
+        coins = self._coins(request)
+        return self._events(channel, coins, coins, request)
+
+    def _filtered_events(
+        self,
+        make_channel: Callable[[bool, frozenset[str]], FilteredEvents],
+        request: requests.OfFilteredEvents,
+    ) -> AsyncIterator[bytes]:
+        coins, users = self._coins(request), requests.addresses_of(request.users)
+        channel = make_channel(bool(users), frozenset(coins if users else ()))
+        return self._events(channel, users or coins, coins, request)
+
+    async def _events(
+        self, channel: Events, subjects: list[str], coins: list[str], request: requests.OfEvents
+    ) -> AsyncIterator[bytes]:
+        """Streams the events of those subjects, or of all. Heartbeats rate those coins' books."""
         view, subscriptions = self._view, self._hub.subscriptions
         with subscriptions.connect() as subscriber:
             subscriber.cursors = requests.cursors_of(request, channel.streams)
@@ -185,7 +217,7 @@ class Service:
                 cursor = spell_cursors(topic.cursors_of(subscriber))
                 heartbeat = None
                 if not pieces:
-                    heartbeat = heartbeat_fields(view, subjects if channel.by_coin else [])
+                    heartbeat = heartbeat_fields(view, coins)
                     heartbeat["cursor"] = cursor
                     heartbeat["stale"] |= any(map(view.events.is_stalled, channel.streams))
                 head = pb.SubscribeTradesResponse(

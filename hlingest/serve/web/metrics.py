@@ -18,6 +18,7 @@ from hlingest.serve.status import status_of
 
 _FAULT_KINDS = (
     "bad_twap",
+    "bad_misc_event",
     "gap",
     "contradiction",
     "resync_failure",
@@ -32,6 +33,8 @@ _ODDITIES = (
     "unknown_diffs",
     "unknown_statuses",
     "unknown_fields",
+    "unknown_misc_events",
+    "unserved_misc_events",
     "missing_anchors",
     "uncrossed_orders",
     "repeated_lines",
@@ -40,6 +43,8 @@ _COUNTERS = {
     "rewinds": "Times that a stream went back to blocks it had already",
     "blocks": "Blocks applied",
     "trades": "Trades among the fills",
+    "funding_payments": "Funding payments among the misc_events",
+    "ledger_updates": "Transfers and other ledger updates among the misc_events",
     "breaker_trips": "Times that the circuit breaker opened",
     "resyncs": "Times that the books were replaced from a snapshot of the node's",
     "audits": "Comparisons with a snapshot of the node's",

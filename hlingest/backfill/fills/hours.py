@@ -1,0 +1,161 @@
+"""Cuts a stream beside the books into hours, and picks out the blocks of each hour's task."""
+
+import math
+import time
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
+from typing import NamedTuple, TypeVar
+
+from hlingest.backfill.dataset.manifest import StoredCursor
+from hlingest.backfill.job import Era, Job
+from hlingest.backfill.outcome import Outcome
+from hlingest.backfill.runner import Progress, Runner
+from hlingest.engine.events import EventBlock
+from hlingest.node.cursor import END, Cursor
+from hlingest.node.paths import Break, Chunk, HourFile
+from hlingest.node.times import NS_PER_MS
+from hlingest.read.heights import Start
+from hlingest.read.tally import Tally
+from hlingest.tail.archive import first_key, read_files
+from hlingest.tail.locate import height_key, time_key
+
+BlockT = TypeVar("BlockT", bound=EventBlock)
+
+
+class HourOutcome(Outcome):
+    cursor: StoredCursor | None = None  # after the last event that the task has dealt with
+
+
+class Hour(NamedTuple):
+    """The blocks after one key and up to another, which is the first of the next hour's files.
+
+    So a block that straddles two files, or is in both, belongs to exactly one task. A key is a
+    height, or in the plain layout a time.
+    """
+
+    name: str  # of its stored outcome
+    era: Era
+    files: range  # among the era's
+    after: float
+    last: float
+    cursor: Cursor | None  # up to which earlier runs have written the stream
+    start: Start  # where its reader goes on from
+    more_follows: bool  # a later `--append` may go on where the files end
+
+
+# Writes the rows of an hour's chunks, notes them in the outcome, and returns its reader's tally.
+HourWriter = Callable[[Job, Hour, Iterator[Chunk | Break], HourOutcome], Tally]
+
+
+def cut_into_hours(
+    job: Job, runner: Runner, name: str, eras: list[Era], stored: StoredCursor | None
+) -> list[Hour]:
+    """Returns a task for each hour of those eras, to write what follows the stored cursor."""
+    hours = []
+    for number, era in enumerate(eras):
+        has_heights = era.layout.promises.heights
+        keys = runner.map(_first_key, [(file, has_heights) for file in era.files])
+        starts: list[tuple[int, float]] = [(0, -math.inf)]
+        highest = keys[0] or 0
+        for index, key in enumerate(keys):
+            if key is not None and key > highest:
+                starts.append((index, highest := key))
+        ends = [*starts[1:], (len(keys), math.inf)]
+        hours += [
+            Hour(
+                name=f"{name}-{number}-{first_file}",
+                era=era,
+                files=range(first_file, next_file),
+                after=after,
+                last=last,
+                cursor=stored.cursor if stored else None,
+                start=_start_of(after, stored, is_first_era=number == 0),
+                more_follows=job.request.append and era is eras[-1],
+            )
+            for (first_file, after), (next_file, last) in zip(starts, ends, strict=True)
+        ]
+    return hours
+
+
+def write_hour(write: HourWriter, job: Job, hour: Hour, on_progress: Progress) -> HourOutcome:
+    """Does an hour's task, unless an earlier attempt has left its outcome."""
+    files = hour.era.files
+    own, later = files[hour.files.start : hour.files.stop], files[hour.files.stop :]
+    if outcome := HourOutcome.load(path := job.work / f"{hour.name}.json"):
+        on_progress(sum(file.size for file in own))
+        return outcome
+    began, outcome = time.perf_counter(), HourOutcome(opened={file.path for file in own})
+    chunks = chain(read_files(own, job.shelf.open, on_progress), read_files(later, job.shelf.open))
+    tally = write(job, hour, chunks, outcome)
+    counts, problems = tally.drain()
+    # What is wrong in the next hour's files is for that one to report.
+    others = [each for each in problems if each.file not in outcome.opened]
+    outcome.note(counts, problems, [*others, *job.resume.recent_problems])
+    outcome.note_gaps(tally.gaps)
+    outcome.seconds = time.perf_counter() - began
+    outcome.save(path)
+    return outcome
+
+
+def new_events(
+    job: Job, hour: Hour, blocks: Iterable[BlockT], outcome: HourOutcome
+) -> Iterator[BlockT]:
+    """Yields the hour's blocks inside the window, without the events that were written before.
+
+    It notes in the outcome how far it has got.
+    """
+    era, last_key, last_index = hour.era, None, -1
+    for block in blocks:
+        key, time_ms = block.height or block.time_ns, block.time_ns // NS_PER_MS
+        outcome.saw_past = job.window.is_past(block.height, block.time_ns)
+        if key > hour.last or outcome.saw_past or time_ms >= era.until_ms:
+            outcome.finished = set() if outcome.saw_past else outcome.opened
+            return
+        last_index = max(last_index if key == last_key else -1, _last_index(era, block))
+        last_key, done = key, _done_of(hour.cursor, block)
+        if key <= hour.after or time_ms < era.from_ms or done >= block.last_index:
+            continue
+        outcome.cursor = StoredCursor.of(Cursor.after(block, max(last_index, done)))
+        if job.window.is_before(block.height, block.time_ns):
+            outcome.saw_before = True
+            continue
+        block.drop_through(done)
+        if len(block) or era.layout.promises.marked_ends:
+            outcome.cover(era.label, block.height, block.time_ns)
+        yield block
+
+
+def _first_key(job: Job, which: tuple[HourFile, bool], on_progress: Progress) -> int | None:
+    file, has_heights = which
+    return first_key(file, height_key if has_heights else time_key, job.shelf.open)
+
+
+def _start_of(after: float, stored: StoredCursor | None, *, is_first_era: bool) -> Start:
+    start = Start(int(after) if after > 0 else None)
+    # Heights must go on from the cursor only where no files have been left out on purpose.
+    if stored and stored.height and stored.is_read and (is_first_era or start.height):
+        height = stored.height - (stored.last_index < END)
+        return Start(height, stored.time_ns) if height > (start.height or 0) else start
+    return start
+
+
+def _last_index(era: Era, block: EventBlock) -> int:
+    """Returns how far a block has been read. Where nothing marks its end, it may have more."""
+    if era.layout.promises.marked_ends:
+        return END
+    return block.last_event_index if block.last_index == END else block.last_index
+
+
+def _done_of(cursor: Cursor | None, block: EventBlock) -> int:
+    """Returns the index of the last of this block's events that the cursor has passed."""
+    if cursor is None:
+        return -2
+    if cursor.height and block.height:
+        mine, its = cursor.height, block.height
+    elif cursor.time_ns:
+        mine, its = cursor.time_ns // NS_PER_MS, block.time_ns // NS_PER_MS
+    else:
+        return -2
+    if mine == its:
+        return cursor.last_index if bool(cursor.height) == bool(block.height) else END
+    return END if its < mine else -2

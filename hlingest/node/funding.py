@@ -1,0 +1,138 @@
+"""Funding payments, packed into batches, since some 400,000 of them come in one block."""
+
+import hashlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Annotated, Any, NamedTuple
+
+import orjson
+from pydantic import StringConstraints, TypeAdapter, ValidationError
+from typing_extensions import TypedDict
+
+from hlingest.node.problems import BadEvent, bad_event, describe
+from hlingest.node.schema import Amount, Invalid, Limits, coin_type, list_of, or_invalid
+
+BATCH_PAYMENTS = 500
+_MAX_BAD_PAYMENTS = 100
+
+
+class Payment(NamedTuple):
+    """What one account has received for one position. Numbers are as the node spells them."""
+
+    user: str  # in lower case
+    coin: str
+    amount: str  # negative if it was paid
+    szi: str  # the position, negative for a short
+    rate: str
+
+
+class PaymentBatch(NamedTuple):
+    """Consecutive payments, as a JSON list of `Payment` rows.
+
+    A payment that is unreadable or of another coin is a null, so the others keep their indexes.
+    """
+
+    json: bytes
+    size: int
+
+    def numbered(self, first_index: int) -> Iterator[tuple[int, Payment]]:
+        """Yields each payment with its index, given that of the batch's first."""
+        for index, row in enumerate(orjson.loads(self.json), first_index):
+            if row:
+                yield index, tuple.__new__(Payment, row)
+
+
+@dataclass(frozen=True)
+class Payments:
+    """The payments of one `Funding` event. Equal payments always give equal batches."""
+
+    digest: str
+    batches: tuple[PaymentBatch, ...] = field(compare=False, repr=False)
+    unreadable: tuple[BadEvent, ...] = field(compare=False, repr=False)
+
+
+class PaymentPacker:
+    """Validates the `deltas` of a `Funding` event a few at a time, and packs them."""
+
+    def __init__(self, limits: Limits, earlier: Payments | None = None) -> None:
+        """With `earlier`, it goes on after those payments."""
+        self._limits = limits
+        self._one, self._list = _validators(limits)
+        self._batches: list[PaymentBatch] = []
+        self._rows: list[tuple[str, ...] | None] = []  # fewer than a batch
+        self._unreadable = list(earlier.unreadable) if earlier else []
+        self._digest = hashlib.blake2b(digest_size=16)
+        # So that two events differ even if all their payments are left out.
+        self._left_out_digest = hashlib.blake2b(digest_size=16)
+        for batch in earlier.batches if earlier else ():
+            self._add_rows(orjson.loads(batch.json))
+
+    def add_json(self, deltas: bytes) -> None:
+        """Adds a JSON list of deltas. Raises `ValidationError`, and adds none, if it is no list."""
+        self._add_rows(map(self._row_of, self._list.validate_json(deltas)))
+
+    def add_values(self, deltas: list[object]) -> None:
+        """Adds deltas that have been parsed already."""
+        self._add_rows(map(self._row_of, self._list.validate_python(deltas)))
+
+    def finish(self) -> Payments:
+        if self._rows:
+            self._pack()
+        digest = self._digest.hexdigest() + self._left_out_digest.hexdigest()
+        return Payments(digest, tuple(self._batches), tuple(self._unreadable))
+
+    def _add_rows(self, rows: Iterable[tuple[str, ...] | None]) -> None:
+        self._rows += rows
+        while len(self._rows) >= BATCH_PAYMENTS:
+            self._pack()
+
+    def _pack(self) -> None:
+        rows, self._rows = self._rows[:BATCH_PAYMENTS], self._rows[BATCH_PAYMENTS:]
+        json = bytes(memoryview(orjson.dumps(rows)))  # a copy, since orjson's keeps room to spare
+        self._digest.update(json)
+        self._batches.append(PaymentBatch(json, len(rows)))
+
+    def _row_of(self, delta: dict[str, str] | Invalid) -> tuple[str, ...] | None:
+        if isinstance(delta, Invalid):
+            self._note_unreadable(delta.value)
+            return None
+        if self._limits.allows(delta["coin"]):
+            return (
+                delta["user"],
+                delta["coin"],
+                delta["funding_amount"],
+                delta["szi"],
+                delta["funding_rate"],
+            )
+        self._left_out_digest.update(delta["coin"].encode())
+        return None
+
+    def _note_unreadable(self, value: object) -> None:
+        if len(self._unreadable) >= _MAX_BAD_PAYMENTS:
+            # Without a coin and a user, the last one stands for anybody's.
+            self._unreadable[-1] = self._unreadable[-1]._replace(coin=None, user=None)
+            return
+        cause = "it is not valid"
+        try:
+            self._one.validate_python(value)
+        except ValidationError as error:
+            cause = describe(error)
+        payment = bad_event(value, f"a funding payment: {cause}")._replace(is_stray=False)
+        if payment.coin is None or self._limits.allows(payment.coin):
+            self._unreadable.append(payment)
+            self._left_out_digest.update(payment.excerpt.encode())
+
+
+@lru_cache(maxsize=4)
+def _validators(limits: Limits) -> tuple[TypeAdapter[Any], TypeAdapter[list[Any]]]:
+    """Returns the validators of one delta, and of a list in which some may be invalid."""
+
+    class Delta(TypedDict):
+        user: Annotated[str, StringConstraints(max_length=128, to_lower=True)]
+        coin: coin_type(limits)  # type: ignore[valid-type]
+        funding_amount: Amount
+        szi: Amount
+        funding_rate: Amount
+
+    return TypeAdapter(Delta), TypeAdapter(list_of(or_invalid(Delta)))

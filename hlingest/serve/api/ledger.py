@@ -1,0 +1,155 @@
+"""The requests and channels of an account's funding and its other ledger updates.
+
+They need the node's `misc_events`. Without that stream they are passed on like any other.
+"""
+
+import sqlite3
+from collections.abc import Callable, Container, Iterator
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import orjson
+from pydantic import BaseModel, Field
+
+from hlingest.engine.misc_events import MiscBlock
+from hlingest.events.coverage import NEVER_MS, Reason, Shortfall
+from hlingest.events.errors import NotYetError, UncoveredError
+from hlingest.events.index import queries
+from hlingest.node.paths import Stream
+from hlingest.node.schema import Millis, Whole
+from hlingest.serve.api import shapes
+from hlingest.serve.api.answer import Answer
+from hlingest.serve.api.frames import frame
+from hlingest.serve.api.history import User, as_list
+from hlingest.serve.api.shapes import Json
+from hlingest.serve.api.socket_channels import SocketEvents, grouped_by_subject
+from hlingest.serve.delivery.events import EventsAfterSnapshot, Item
+from hlingest.serve.view import View
+
+_PAGE_ROWS = 500
+
+
+class _Request(BaseModel):
+    user: User
+    start_ms: Millis | None = Field(None, alias="startTime")
+    end_ms: Whole | None = Field(None, alias="endTime")
+
+
+class _Table(NamedTuple):
+    """How to read one of the two tables, whose rows are in the shape that `/info` has."""
+
+    query: Callable[[sqlite3.Connection, queries.Page], list[bytes]]
+    is_by_coin: bool  # so `allowed_coins` keeps some rows out
+
+
+_FUNDING = _Table(queries.funding, is_by_coin=True)
+_LEDGER = _Table(queries.ledger_updates, is_by_coin=False)
+
+
+async def user_funding(view: View, request: Json) -> Answer | None:
+    return await _answer(view, request, _FUNDING)
+
+
+async def user_ledger_updates(view: View, request: Json) -> Answer | None:
+    return await _answer(view, request, _LEDGER)
+
+
+async def _answer(view: View, request: Json, table: _Table) -> Answer | None:
+    """Answers with the first page from `startTime` on, or without one with the newest page."""
+    if not await view.events.finds_files(Stream.MISC_EVENTS):
+        return None
+    asked = _Request.model_validate(request)
+    if not view.logs[Stream.MISC_EVENTS].is_live:
+        raise NotYetError("the misc_events are being read; ask again")
+    end_ms = min(NEVER_MS if asked.end_ms is None else asked.end_ms, NEVER_MS)
+    times_ms = range(asked.start_ms or 0, end_ms + 1)
+    page = queries.Page(asked.user, times_ms, _PAGE_ROWS, is_newest=asked.start_ms is None)
+    present_ms = await view.events.settle(Stream.MISC_EVENTS)
+    rows, shortfall = await _read_page(view, table, page, present_ms)
+    if not shortfall:
+        return Answer.of(as_list(rows))
+    if not page.is_newest and shortfall.reason in (Reason.TOO_OLD, Reason.GAP):
+        raise UncoveredError(shortfall.cause)
+    return Answer.of(as_list(rows), is_partial=True, since_ms=shortfall.whole_since_ms)
+
+
+async def _read_page(
+    view: View, table: _Table, page: queries.Page, present_ms: int = 0
+) -> tuple[list[bytes], Shortfall | None]:
+    """Returns a page's rows, oldest first, and why some may be missing among them."""
+    found = await view.events.ask_now(
+        lambda index: table.query(index, page), present_ms, about=Stream.MISC_EVENTS
+    )
+    times_ms = [orjson.loads(row)["time"] for row in (*found.value[:1], *found.value[-1:])]
+    start_ms, end_ms = page.times_ms.start, page.times_ms.stop - 1
+    if len(found.value) == page.limit:
+        start_ms, end_ms = (times_ms[0], end_ms) if page.is_newest else (start_ms, times_ms[1])
+    coverage = found.misc_events if table.is_by_coin else found.misc_events.of_all_coins()
+    return found.value, coverage.shortfall(start_ms, end_ms, user=page.user)
+
+
+@dataclass(frozen=True)
+class _LedgerChannel(SocketEvents, EventsAfterSnapshot):
+    """A user's newest rows of one table, and then each new one."""
+
+    by_coin = False
+    needs = Stream.MISC_EVENTS
+    name: ClassVar[str]
+    key: ClassVar[str]  # of the list in a message
+    table: ClassVar[_Table]
+
+    async def snapshot(self, view: View, subject: str) -> bytes:
+        page = queries.Page(subject, range(NEVER_MS), _PAGE_ROWS, is_newest=True)
+        try:
+            rows, shortfall = await _read_page(view, self.table, page)
+            is_partial = bool(shortfall)
+        except NotYetError:
+            rows, is_partial = [], True
+        data = {"isSnapshot": True, "user": subject, self.key: list(map(self._from_index, rows))}
+        return frame(self.name, data, is_partial=is_partial)
+
+    def on_misc_events(
+        self, view: View, block: MiscBlock, subjects: Container[str], after: int
+    ) -> Iterator[Item]:
+        for user, rows in grouped_by_subject(self._rows_in(block, subjects, after)).items():
+            yield user, block.last_index, frame(self.name, {"user": user, self.key: rows})
+
+    def _from_index(self, row: bytes) -> object:
+        """Turns a row of the index into the channel's shape."""
+        return orjson.Fragment(row)
+
+    def _rows_in(
+        self, block: MiscBlock, users: Container[str], after: int
+    ) -> Iterator[tuple[str, object]]:
+        """Yields those users' rows beyond that index, each with its user."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class UserFundings(_LedgerChannel):
+    name, key, table = "userFundings", "fundings", _FUNDING
+
+    def _from_index(self, row: bytes) -> object:
+        record = orjson.loads(row)
+        del record["delta"]["type"]
+        return {"time": record["time"], **record["delta"]}
+
+    def _rows_in(
+        self, block: MiscBlock, users: Container[str], after: int
+    ) -> Iterator[tuple[str, object]]:
+        for _, time_ms, payment in block.payments(after):
+            if payment.user in users:
+                yield payment.user, shapes.funding(time_ms, payment)
+
+
+@dataclass(frozen=True)
+class UserLedgerUpdates(_LedgerChannel):
+    name, key, table = "userNonFundingLedgerUpdates", "nonFundingLedgerUpdates", _LEDGER
+
+    def _rows_in(
+        self, block: MiscBlock, users: Container[str], after: int
+    ) -> Iterator[tuple[str, object]]:
+        for index, update in block.ledger.items():
+            for user in update.users:
+                if index > after and user in users:
+                    yield user, update.public()
