@@ -6,9 +6,10 @@ The daemon is tested against it, so the two share no book code.
 from hlingest.sim.journal import SimBlock
 from hlingest.sim.node import SimNode
 from hlingest.sim.profile import PROFILES, Profile
-from hlingest.sim.writer import LAYOUTS, STREAMS, NodeWriter, encode_block
+from hlingest.sim.writer import ALL_STREAMS, LAYOUTS, STREAMS, NodeWriter, encode_block
 
 __all__ = [
+    "ALL_STREAMS",
     "LAYOUTS",
     "PROFILES",
     "STREAMS",

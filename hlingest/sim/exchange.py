@@ -8,6 +8,7 @@ from hlingest.sim.journal import Journal
 from hlingest.sim.ledger import Cause, Ledger
 from hlingest.sim.orders import DIRECTION, FIRED_TRIGGER, OPPOSITE, Order
 from hlingest.sim.profile import Profile
+from hlingest.sim.spelling import random_hash
 
 _REJECTED_ON_FIRING_SHARE = 0.15
 _LATE_REMOVE_SHARE = 0.5
@@ -132,4 +133,4 @@ class Exchange:
             self._journal.status(taker, "canceled")
 
     def _new_hash(self) -> str:
-        return f"0x{self._rng.getrandbits(256).to_bytes(32).hex()}"
+        return random_hash(self._rng)

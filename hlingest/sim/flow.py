@@ -10,6 +10,7 @@ from hlingest.sim.ledger import Ledger
 from hlingest.sim.markets import activity_weights
 from hlingest.sim.orders import ALO, GTC, IOC, LIQUIDATION, MARKET, SYSTEM_USER
 from hlingest.sim.profile import Profile
+from hlingest.sim.spelling import random_address
 from hlingest.sim.traders import Traders
 
 # Tables to draw from: an entry is repeated as often as it is likely.
@@ -117,12 +118,16 @@ class OrderFlow:
         self._exchange.take(book, self._traders.taker(book, self._rng.choice(_TAKER_TERMS)))
 
     def _liquidate(self, book: Book) -> None:
-        if book.market.has_positions:
+        if not book.market.has_positions:
+            return
+        if not self._profile.account_events:
             self._exchange.take(book, self._traders.taker(book, LIQUIDATION))
+        elif order := self._traders.forced_close(book):
+            self._exchange.take(book, order)
 
     def _convert_dust(self, book: Book) -> None:
         if book.market.kind == "spot":
-            stranger = f"0x{self._rng.getrandbits(160):040x}"
+            stranger = random_address(self._rng)
             oid = self._traders.next_oid()
             self._ledger.convert_dust(book.market, stranger, round(book.mark_px), oid)
 

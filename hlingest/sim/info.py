@@ -5,12 +5,11 @@ from typing import Any
 
 from hlingest.sim.book import Book
 from hlingest.sim.ledger import Ledger, Position
-from hlingest.sim.markets import BUILDER_DEX, Kind, Market
+from hlingest.sim.markets import BUILDER_DEX, DEX_KINDS, Kind, Market
 from hlingest.sim.spelling import decimal, dollars
 
 Json = dict[str, Any]
 
-_DEX_KINDS: dict[str, Kind] = {"": "perp", BUILDER_DEX: "builder"}
 _LEVERAGE = 20
 _DEPOSIT = 1_000_000.0
 
@@ -26,7 +25,7 @@ class Info:
             case "meta":
                 return self._meta(dex)
             case "allPerpMetas":
-                return [self._meta(name) for name in _DEX_KINDS]
+                return [self._meta(name) for name in DEX_KINDS]
             case "perpDexs":
                 return [None, self._builder_dex()]
             case "exchangeStatus":
@@ -51,7 +50,7 @@ class Info:
                 "maxLeverage": _LEVERAGE,
                 "marginTableId": _LEVERAGE,
             }
-            for market in self._markets(_DEX_KINDS[dex])
+            for market in self._markets(DEX_KINDS[dex])
         ]
         tiers = [{"lowerBound": "0.0", "maxLeverage": _LEVERAGE}]
         tables = [[_LEVERAGE, {"description": "", "marginTiers": tiers}]]
@@ -74,7 +73,7 @@ class Info:
     def _spot_meta(self) -> Json:
         universe, tokens = [], [_token("USDC", 0, 8)]
         for market in self._markets("spot"):
-            index = _pair_index(market)
+            index = market.pair_index
             universe.append(
                 {
                     "tokens": [len(tokens), 0],
@@ -83,11 +82,11 @@ class Info:
                     "isCanonical": index == 0,
                 }
             )
-            tokens.append(_token(_token_name(market), len(tokens), market.sz_places))
+            tokens.append(_token(market.base_token, len(tokens), market.sz_places))
         return {"universe": universe, "tokens": tokens}
 
     def _perp_account(self, user: str, dex: str) -> Json:
-        kind = _DEX_KINDS[dex]
+        kind = DEX_KINDS[dex]
         positions, exposure, cost, profit = [], 0.0, 0.0, 0.0
         for book in self._books:
             held = self._ledger.position(book.market, user)
@@ -114,7 +113,7 @@ class Info:
     def _spot_account(self, user: str) -> Json:
         balances = [
             {
-                "coin": _token_name(market),
+                "coin": market.base_token,
                 "token": token,
                 "total": decimal(held.sz, market.sz_places),
                 "hold": "0.0",
@@ -124,15 +123,6 @@ class Info:
             if (held := self._ledger.position(market, user)).sz
         ]
         return {"balances": balances}
-
-
-def _pair_index(market: Market) -> int:
-    return int(market.coin[1:]) if market.coin.startswith("@") else 0
-
-
-def _token_name(market: Market) -> str:
-    index = _pair_index(market)
-    return {0: "PURR", 107: "HYPE"}.get(index, f"TKN{index}")
 
 
 def _token(name: str, index: int, sz_places: int) -> Json:

@@ -1,6 +1,8 @@
 """Collects the events of the block being built."""
 
-from dataclasses import dataclass
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from hlingest.sim.orders import SYSTEM_USER, Order
 from hlingest.sim.spelling import NS_PER_MS, iso_time
@@ -15,6 +17,7 @@ class SimBlock:
     statuses: list[bytes]
     diffs: list[bytes]
     fills: list[bytes]
+    misc_events: list[bytes] = field(default_factory=list)
 
 
 class Journal:
@@ -48,6 +51,13 @@ class Journal:
 
     def fill(self, user: str, fields: str) -> None:
         self.block.fills.append(f'["{user}",{{{fields}}}]'.encode())
+
+    def misc_event(self, tx_hash: str, kind: str, fields: Mapping[str, object]) -> None:
+        event = {"time": self._time_text, "hash": tx_hash, "inner": {kind: fields}}
+        self.block.misc_events.append(json.dumps(event, separators=(",", ":")).encode())
+
+    def ledger_update(self, tx_hash: str, users: list[str], delta: Mapping[str, object]) -> None:
+        self.misc_event(tx_hash, "LedgerUpdate", {"users": users, "delta": delta})
 
     def _diff(self, order: Order, change: str) -> None:
         self.block.diffs.append(

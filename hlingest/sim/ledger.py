@@ -7,9 +7,7 @@ from typing import NamedTuple
 from hlingest.sim.journal import Journal
 from hlingest.sim.markets import Market
 from hlingest.sim.orders import BID, BUILDER, BUILDER_FEE, DIRECTION, Order
-from hlingest.sim.spelling import decimal, dollars
-
-ZERO_HASH = "0x" + "0" * 64
+from hlingest.sim.spelling import ZERO_HASH, decimal, dollars
 
 _TAKER_FEE = 0.00045
 _MAKER_FEE = -0.00003
@@ -45,6 +43,16 @@ class Ledger:
     def position(self, market: Market, user: str) -> Position:
         return self._positions[market.coin].get(user, Position(0, 0.0))
 
+    def open_positions(self, market: Market) -> dict[str, Position]:
+        """Returns a copy of the positions that are not zero, by user."""
+        return {user: held for user, held in self._positions[market.coin].items() if held.sz}
+
+    def settle(self, market: Market, user: str, change: int, px: int) -> tuple[int, float]:
+        """Changes a position, and returns its size before and the profit that was closed."""
+        before = self.position(market, user)
+        self._positions[market.coin][user], closed_sz = _after_fill(before, change, px)
+        return before.sz, market.value(px - before.entry_px, closed_sz)
+
     def trade(self, taker: Order, maker: Order, sz: int, cause: Cause) -> None:
         tid = self._rng.getrandbits(50) + 1
         for order in (taker, maker) if taker.side == BID else (maker, taker):
@@ -63,17 +71,16 @@ class Ledger:
 
     def _leg(self, order: Order, taker: Order, px: int, sz: int, tid: int, cause: Cause) -> None:
         market, crossed = order.market, order is taker
-        before = self.position(market, order.user)
         change = DIRECTION[order.side] * sz
-        self._positions[market.coin][order.user], closed_sz = _settle(before, change, px)
+        start_sz, closed_pnl = self.settle(market, order.user, change, px)
         value = market.value(px, sz)
         fields = [
             f'"coin":"{market.coin}","px":"{decimal(px, market.px_places)}"',
             f'"sz":"{decimal(sz, market.sz_places)}","side":"{order.side}"',
             f'"time":{self._journal.time_ms}',
-            f'"startPosition":"{decimal(before.sz, market.sz_places)}"',
-            f'"dir":"{_describe(market, before.sz, change)}"',
-            f'"closedPnl":"{dollars(market.value(px - before.entry_px, closed_sz))}"',
+            f'"startPosition":"{decimal(start_sz, market.sz_places)}"',
+            f'"dir":"{_describe(market, start_sz, change)}"',
+            f'"closedPnl":"{dollars(closed_pnl)}"',
             f'"hash":"{cause.tx_hash}","oid":{order.oid},"crossed":{str(crossed).lower()}',
             f'"fee":"{dollars(value * (_TAKER_FEE if crossed else _MAKER_FEE))}"',
         ]
@@ -95,7 +102,7 @@ class Ledger:
         self._journal.fill(order.user, ",".join(fields))
 
 
-def _settle(before: Position, change: int, px: int) -> tuple[Position, int]:
+def _after_fill(before: Position, change: int, px: int) -> tuple[Position, int]:
     """The position after a fill, and the signed size that the fill closed."""
     sz = before.sz + change
     if before.sz * change >= 0:

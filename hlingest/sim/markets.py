@@ -8,6 +8,7 @@ from typing import Literal
 Kind = Literal["perp", "spot", "builder", "outcome"]
 
 BUILDER_DEX = "xyz"
+DEX_KINDS: dict[str, Kind] = {"": "perp", BUILDER_DEX: "builder"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,6 +23,16 @@ class Market:
     @property
     def has_positions(self) -> bool:
         return self.kind in ("perp", "builder")
+
+    @property
+    def pair_index(self) -> int:
+        """A spot market's number."""
+        return int(self.coin[1:]) if self.coin.startswith("@") else 0
+
+    @property
+    def base_token(self) -> str:
+        """The token that a spot market trades for USDC."""
+        return {0: "PURR", 107: "HYPE"}.get(self.pair_index, f"TKN{self.pair_index}")
 
     def value(self, px: float, sz: int) -> float:
         """What `sz` lots cost at `px` ticks, in dollars."""

@@ -11,14 +11,17 @@ from hlingest.sim.flow import OrderFlow
 from hlingest.sim.info import Info
 from hlingest.sim.journal import Journal, SimBlock
 from hlingest.sim.ledger import Ledger
+from hlingest.sim.misc_events import MiscEvents
 from hlingest.sim.opening import empty_books, fill_books
 from hlingest.sim.profile import PROFILES, Profile
 from hlingest.sim.snapshot import snapshot_pieces
 from hlingest.sim.spelling import NS_PER_SECOND
+from hlingest.sim.takeovers import Takeovers
 from hlingest.sim.traders import Traders
 
 BLOCK_INTERVAL_NS = round(NS_PER_SECOND / 14.5)
 DEFAULT_START_NS = 1_777_982_400 * NS_PER_SECOND  # 2026-05-05 12:00 UTC
+_HOUR_NS = 3600 * NS_PER_SECOND
 
 
 class SimNode:
@@ -42,6 +45,10 @@ class SimNode:
         fill_books(self._books, self._traders, self._journal.time_ms)
         self._flow = OrderFlow(profile, self._books, self._exchange, self._traders, ledger, rng)
         self._info = Info(self._books, ledger)
+        self._has_account_events = profile.account_events
+        account_rng = Random(f"accounts {seed}")  # apart, so that it takes no draws from the orders
+        self._misc_events = MiscEvents(self._books, self._journal, ledger, account_rng)
+        self._takeovers = Takeovers(self._books, self._journal, ledger, self._traders, account_rng)
 
     @property
     def height(self) -> int:
@@ -54,9 +61,15 @@ class SimNode:
     def next_block(self, time_ns: int | None = None) -> SimBlock:
         if time_ns is None:
             time_ns = self.time_ns + BLOCK_INTERVAL_NS
+        begins_hour = time_ns // _HOUR_NS > self.time_ns // _HOUR_NS
         self._journal.begin(self.height + 1, time_ns)
         self._traders.now_ms = self._journal.time_ms
         self._exchange.write_late_removes()
+        if self._has_account_events:
+            if begins_hour:
+                self._misc_events.pay_funding()
+            self._misc_events.run_block()
+            self._takeovers.run_block()
         self._flow.run_block()
         return self._journal.block
 

@@ -6,6 +6,7 @@ from hlingest.sim.book import Book
 from hlingest.sim.ledger import Ledger
 from hlingest.sim.markets import activity_weights, apportion, list_markets
 from hlingest.sim.profile import Profile
+from hlingest.sim.spelling import random_address
 from hlingest.sim.traders import Traders
 
 _ORDERS_PER_USER = 12
@@ -15,7 +16,7 @@ _HISTORY_MS = 24 * 3_600_000
 
 def empty_books(profile: Profile, ledger: Ledger, rng: Random) -> list[Book]:
     """Each book keeps to its own share of the users, which bounds the number of positions."""
-    everyone = [f"0x{rng.getrandbits(160):040x}" for _ in range(_users_for(profile.resting_orders))]
+    everyone = [random_address(rng) for _ in range(_users_for(profile.resting_orders))]
     weights = activity_weights(profile.books)
     books = []
     for market, orders, stops in zip(

@@ -22,6 +22,9 @@ class Profile:
     taker_share: float = 0.025
     stop_share: float = 0.02
     empty_block_share: float = 0.05
+    # Funding, transfers and staking, which go to `misc_events`, and liquidations of every kind
+    # that close real positions. Without it, a liquidation is only a market order marked as one.
+    account_events: bool = False
 
     def __post_init__(self) -> None:
         if self.books < 1:

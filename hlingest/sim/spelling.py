@@ -2,9 +2,11 @@
 
 from datetime import UTC, datetime
 from functools import lru_cache
+from random import Random
 
 NS_PER_MS = 1_000_000
 NS_PER_SECOND = 1_000_000_000
+ZERO_HASH = "0x" + "0" * 64
 
 
 @lru_cache(maxsize=1 << 16)
@@ -17,6 +19,14 @@ def decimal(units: int, places: int) -> str:
 
 def dollars(amount: float) -> str:
     return decimal(round(amount * 1e6), 6)
+
+
+def random_hash(rng: Random) -> str:
+    return f"0x{rng.getrandbits(256).to_bytes(32).hex()}"
+
+
+def random_address(rng: Random) -> str:
+    return f"0x{rng.getrandbits(160):040x}"
 
 
 def utc(time_ns: int) -> datetime:

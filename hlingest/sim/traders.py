@@ -12,6 +12,7 @@ from hlingest.sim.orders import (
     BID,
     DIRECTION,
     GTC,
+    LIQUIDATION,
     OPPOSITE,
     Order,
     Terms,
@@ -106,6 +107,17 @@ class Traders:
         px = max(1, touch_px + DIRECTION[side] * ticks)
         cloid_share = 0.7 if terms.order_type == "Limit" else 0.0
         return self._order(book, self._any_user(book), side, px, terms, cloid_share)
+
+    def forced_close(self, book: Book) -> Order | None:
+        """A liquidation's order, which reduces the position with the worst entry on its side."""
+        order = self.taker(book, LIQUIDATION)
+        direction = DIRECTION[order.side]
+        positions = {user: self._ledger.position(book.market, user) for user in book.users}
+        holders = [user for user, held in positions.items() if held.sz * direction < 0]
+        if not holders:
+            return None
+        user = min(holders, key=lambda holder: positions[holder].entry_px * direction)
+        return replace(order, user=user, sz=min(order.sz, abs(positions[user].sz)))
 
     def doomed_order(self, book: Book, terms: Terms, crossing: bool) -> Order:
         """An order to be rejected."""

@@ -10,21 +10,25 @@ from hlingest.sim.journal import SimBlock
 from hlingest.sim.spelling import NS_PER_MS, iso_time, utc
 
 STREAMS = ("node_order_statuses", "node_raw_book_diffs", "node_fills")
+ALL_STREAMS = (*STREAMS, "misc_events")  # the last has events only with `Profile.account_events`
 _SUFFIXES = {"plain": "", "by_block": "_by_block", "streaming": "_streaming"}
 LAYOUTS = tuple(_SUFFIXES)
 
 _NODE_DELAY_NS = 40 * NS_PER_MS
 
 
-def encode_block(block: SimBlock, layout: str, local_ns: int | None = None) -> dict[str, bytes]:
+def encode_block(
+    block: SimBlock, layout: str, local_ns: int | None = None, streams: Iterable[str] = STREAMS
+) -> dict[str, bytes]:
     """The bytes that the node would append to each stream; empty where it writes nothing."""
     _require("layout", layout, LAYOUTS)
     head = (
         f'{{"local_time":"{iso_time(_local_time(block, local_ns))}",'
         f'"block_time":"{iso_time(block.time_ns)}","block_number":{block.height},"events":['
     ).encode()
-    events = (block.statuses, block.diffs, block.fills)
-    return {stream: _lines(events[index], layout, head) for index, stream in enumerate(STREAMS)}
+    lists = (block.statuses, block.diffs, block.fills, block.misc_events)
+    events = dict(zip(ALL_STREAMS, lists, strict=True))
+    return {stream: _lines(events[stream], layout, head) for stream in streams}
 
 
 class NodeWriter:
@@ -37,7 +41,7 @@ class NodeWriter:
         self._open: dict[str, tuple[Path, BufferedWriter]] = {}
         _require("layout", layout, LAYOUTS)
         for stream in self._streams:
-            _require("stream", stream, STREAMS)
+            _require("stream", stream, ALL_STREAMS)
 
     def __enter__(self) -> Self:
         return self
@@ -53,7 +57,7 @@ class NodeWriter:
     def write(self, block: SimBlock, local_ns: int | None = None) -> None:
         """Nothing is held back: readers can see the whole block when this returns."""
         local_ns = _local_time(block, local_ns)
-        encoded = encode_block(block, self._layout, local_ns)
+        encoded = encode_block(block, self._layout, local_ns, self._streams)
         for stream in self._streams:
             if encoded[stream]:
                 file = self._file(stream, self.path(stream, local_ns))
