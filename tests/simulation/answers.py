@@ -11,7 +11,7 @@ import orjson
 from hlingest.errors import HlingestError
 from hlingest.serve.api.answer import RefusalError
 from hlingest.v1 import orderbook_pb2 as pb
-from tests.simulation.host import PAGE_FILLS, STALE_AFTER_S
+from tests.simulation.host import PAGE_FILLS, PAGE_ROWS, STALE_AFTER_S
 from tests.simulation.ledger import require
 from tests.simulation.node import PLAIN
 
@@ -19,6 +19,7 @@ WHOLE, PARTIAL, REFUSED = "whole", "partial", "refused"
 MINUTE_MS = 60_000
 _RECENT_TRADES = 10
 _NEVER = 1 << 62
+_LEDGER_TYPES = {"funding": "userFunding", "ledger": "userNonFundingLedgerUpdates"}
 
 
 def events_of(chain, kind, keys):
@@ -82,11 +83,19 @@ class Question:
 
     async def _fills_by_time(self):
         answer, fills = await self._info(type="userFillsByTime", user=self._user, **self._period)
-        got = self._fills_of(fills)
-        if not answer.is_partial:
-            true = self._true("fills", self._start_ms, self._end_ms)[:PAGE_FILLS]
-            self._require_same(got, true, self._present_ms)
-        return PARTIAL if answer.is_partial else WHOLE
+        return self._judge_period(answer, self._fills_of(fills), "fills", PAGE_FILLS)
+
+    async def _funding_by_time(self):
+        return self._judge_period(*await self._rows("funding", **self._period), PAGE_ROWS)
+
+    async def _ledger_by_time(self):
+        return self._judge_period(*await self._rows("ledger", **self._period), PAGE_ROWS)
+
+    async def _newest_funding(self):
+        return self._judge_newest(*await self._rows("funding"), PAGE_ROWS)
+
+    async def _newest_ledger(self):
+        return self._judge_newest(*await self._rows("ledger"), PAGE_ROWS)
 
     async def _candles(self):
         asked = {"coin": self._coin, "interval": "1m", **self._period}
@@ -133,6 +142,14 @@ class Question:
         answer = await self._host.info.answer(request)
         return answer, orjson.loads(answer.body)
 
+    async def _rows(self, kind, **period):
+        """Asks for "funding" or the "ledger". Returns the answer, its events and that kind."""
+        answer, rows = await self._info(type=_LEDGER_TYPES[kind], user=self._user, **period)
+        keys = [(each["delta"]["usdc"], self._user) for each in rows]
+        events = events_of(self._chain, kind, keys)
+        require([each.fields for each in events] == rows, "a row is not as the node wrote it")
+        return answer, events, kind
+
     def _fills_of(self, fills):
         events = events_of(self._chain, "fills", [(each["tid"], self._user) for each in fills])
         require([each.fields for each in events] == fills, "a fill is not as the node wrote it")
@@ -145,6 +162,12 @@ class Question:
             if (each.coin == self._coin if kind == "trades" else each.user == self._user)
             and start_ms <= self._time_ms(each) <= (end_ms or _NEVER)
         ]
+
+    def _judge_period(self, answer, got, kind, page):
+        if not answer.is_partial:
+            true = self._true(kind, self._start_ms, self._end_ms)[:page]
+            self._require_same(got, true, self._present_ms)
+        return PARTIAL if answer.is_partial else WHOLE
 
     def _judge_newest(self, answer, got, kind, page):
         if answer.is_partial:
@@ -171,7 +194,7 @@ class Question:
             require(False, "it has events at {}, and the model at {}".format(*heights))
 
     def _is_served(self, event):
-        return not self._coins or event.coin in self._coins
+        return not self._coins or event.coin in (None, *self._coins)
 
     def _time_ms(self, event):
         return self._chain.blocks[event.serial].time_ms

@@ -44,7 +44,8 @@ def draw_bus_program(seed):
         "nats_duplicate_window_s": draw.choice((2, 120, 120)),
         "publish_buffer_bytes": draw.choice((500, 1 << 20, 1 << 20)),
     }
-    return Program(hosts, steps, seed, "python" if seed % 4 == 3 else "auto", 0, settings)
+    engine = "python" if seed % 4 == 3 else "auto"
+    return Program(hosts, steps, seed, engine, 0, settings, has_extras=seed % 7 == 1)
 
 
 def _draw_host(draw):

@@ -7,24 +7,28 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import NamedTuple
 
+from tests.simulation.extras import Extras
+
 STATUSES, DIFFS = "node_order_statuses", "node_raw_book_diffs"
-FILLS, TWAPS = "node_fills", "node_twap_statuses"
-STREAMS = (DIFFS, STATUSES, FILLS, TWAPS)
+FILLS, TWAPS, MISC = "node_fills", "node_twap_statuses", "misc_events"
+STREAMS = (DIFFS, STATUSES, FILLS, TWAPS, MISC)
 COINS = ("BTC", "ETH")
 USERS = tuple("0x" + pair * 20 for pair in ("a1", "b2", "c3"))
 FIRST_HEIGHT = 9001
 
+_KINDS = ("statuses", "fills", "trades", "twaps", "liquidations", "funding", "ledger")
+_HOUR_NS = 3600 * 10**9
 _HASH = "0x" + "0" * 64
 CHAINS_APART = 3000  # each chain begins this far below the one before
 
 
 class Event(NamedTuple):
-    """A status, a fill, a trade or a TWAP's status. Events sort in the order of their stream."""
+    """A status, a fill, a funding payment or the like. They sort in the order of their stream."""
 
     serial: int  # of its block
     index: int
     key: tuple  # tells it from all others of its kind
-    coin: str
+    coin: str | None  # None for a ledger update
     user: str
     fields: dict
 
@@ -42,6 +46,7 @@ class Block:
     written: dict = field(default_factory=lambda: {stream: [] for stream in STREAMS})
     orders: dict = field(default_factory=dict)  # by oid, those that rest after it, with their user
     twaps: dict = field(default_factory=dict)  # by id, the slices of those that run after it
+    misc_indexes: int = 0  # that its `misc_events` take
     is_spoiled: bool = False  # some node has torn or misnumbered one of its lines
 
     @property
@@ -58,13 +63,15 @@ def spell_time(time_ns):
 class Chain:
     """Every block with events places an order, and every trade fills its maker whole."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, has_extras=False):
+        self.streams = STREAMS if has_extras else STREAMS[:-1]
         self.blocks = []
-        self.events = {"statuses": [], "fills": [], "trades": [], "twaps": []}
+        self.events = {kind: [] for kind in _KINDS}
         self.by_key = {}
         self.number = 0  # of the present chain
         self.first_serial = 0  # of the present chain
         self._random = random.Random(seed)
+        self._extras = Extras(seed, COINS, USERS) if has_extras else None
         self._last_id = 0
         self._orders, self._twaps = {}, {}
 
@@ -98,11 +105,13 @@ class Chain:
         self.blocks.append(block)
         if is_busy:
             for number, user in enumerate(USERS):
-                self._trade(block, self._place(block, COINS[(number + serial) % 2], user))
+                self._trade(block, self._place(block, COINS[(number + serial) % 2], user), is_busy)
                 self._begin_twap(block, user)
                 self._end_twap(block, self._last_id)
         elif not may_be_empty or draw.random() > 0.1:
             self._fill_at_random(block)
+        if self._extras:
+            self._add_misc_events(block, is_busy)
         block.orders = dict(self._orders)
         block.twaps = {twap_id: slices for twap_id, (_, slices) in self._twaps.items()}
         return block
@@ -122,6 +131,16 @@ class Chain:
             self._end_twap(block, draw.choice(list(self._twaps)))
         if draw.random() < 0.2:
             self._begin_twap(block, draw.choice(USERS))
+
+    def _add_misc_events(self, block, is_busy):
+        hour_before = self.blocks[block.serial - 1].time_ns // _HOUR_NS if block.serial else None
+        begins_hour = block.time_ns // _HOUR_NS != hour_before
+        for event in self._extras.misc_events(block.time_ms, is_busy or begins_hour):
+            written = {"time": spell_time(block.time_ns), "hash": event.hash, "inner": event.inner}
+            self._add(block, MISC, written)
+            for offset, *told in event.told:
+                self._record(Event(block.serial, block.misc_indexes + offset, *told))
+            block.misc_indexes += event.width
 
     def _next_id(self):
         self._last_id += 1
@@ -163,7 +182,7 @@ class Chain:
         diff = {"user": user, "oid": order["oid"], "coin": order["coin"], "side": "B"}
         self._add(block, DIFFS, diff | {"px": order["limitPx"], "raw_book_diff": change})
 
-    def _trade(self, block, oid):
+    def _trade(self, block, oid, is_busy=False):
         maker, order = self._orders[oid]
         taker, coin, tid = USERS[USERS.index(maker) - 1], order["coin"], self._next_id()
         twap_id = next(
@@ -198,6 +217,8 @@ class Chain:
             self._add(block, FILLS, [user, leg])
             self._note(block, FILLS, ("fills", tid, user), coin, user, leg)
         self._note(block, FILLS, ("trades", tid), coin, taker, leg)
+        if self._extras and (found := self._extras.mark_trade(block.written[FILLS][-2:], is_busy)):
+            self._note(block, FILLS, ("liquidations", tid), coin, *found)
         self._remove(block, oid, "filled")
 
     def _begin_twap(self, block, user):
@@ -221,6 +242,8 @@ class Chain:
 
     def _note(self, block, stream, key, coin, user, fields):
         """Records an event at the place of the stream's last one. The key begins with its kind."""
-        event = Event(block.serial, len(block.written[stream]) - 1, key, coin, user, fields)
-        self.events[key[0]].append(event)
-        self.by_key[key] = event
+        self._record(Event(block.serial, len(block.written[stream]) - 1, key, coin, user, fields))
+
+    def _record(self, event):
+        self.events[event.key[0]].append(event)
+        self.by_key[event.key] = event

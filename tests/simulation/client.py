@@ -8,18 +8,18 @@ import grpc
 from hlingest.client import AsyncClient, ClientError, GapError
 from hlingest.serve.rpc.server import _errors_as_status
 from hlingest.v1 import orderbook_pb2 as pb
-from tests.simulation.ledger import Ledger, require
-from tests.simulation.subscribers import User, start_of
+from tests.simulation.ledger import EVERYBODY, Ledger, require
+from tests.simulation.subscribers import EVENTS_OF_KIND, User, start_of
 
 _MAX_GAP_ERRORS = 100
 
 
 class ClientUser(User):
-    """Follows "trades", "fills" or "statuses". After a `GapError` it goes on from its cursor."""
+    """Follows a stream of events. After a `GapError` it goes on from its cursor."""
 
     def __init__(self, chain, hosts, kind, subject, pause_s, back):
         super().__init__(chain, hosts[0], kind, subject, pause_s)
-        self.ledgers = [Ledger(chain, kind, subject)]
+        self.ledgers = [Ledger(chain, EVENTS_OF_KIND.get(kind, kind), subject)]
         start = start_of(chain, self.ledgers, "live" if back is None else "cursor", back)
         self._after = start.get("after")
         self._hosts = {f"daemon-{number}": host for number, host in enumerate(hosts)}
@@ -49,17 +49,23 @@ class ClientUser(User):
                     self.refusal = error
 
     async def _follow(self, client, ledger):
-        follow = {"trades": client.trades, "fills": client.fills, "statuses": client.order_updates}
-        async with contextlib.aclosing(follow[self.kind](self.subject, after=self._after)) as items:
+        follow = getattr(client, "order_updates" if self.kind == "statuses" else self.kind)
+        subjects = [] if self.subject == EVERYBODY else [self.subject]
+        async with contextlib.aclosing(follow(*subjects, after=self._after)) as items:
             async for item in items:
-                if self.kind == "statuses":
-                    key = (item.oid, item.status)
-                else:
-                    key = (item.tid,) if self.kind == "trades" else (item.tid, item.user)
                 with self._named():
-                    ledger.on_event(key, item.height, item.index)
+                    self._on_item(ledger, item)
                 self._after = item.cursor
                 await self._pause()
+
+    def _on_item(self, ledger, item):
+        place = (item.height, item.index)
+        if self.kind == "liquidations":
+            ledger.on_liquidation(item.tid, *place, item.user, item.kind, item.counterparty)
+        elif self.kind == "statuses":
+            ledger.on_event((item.oid, item.status), *place)
+        else:
+            ledger.on_event((item.tid,) if self.kind == "trades" else (item.tid, item.user), *place)
 
     @contextlib.asynccontextmanager
     async def _stub(self, address):
@@ -103,6 +109,13 @@ class Stub:
 
     def SubscribeAccounts(self, request, **_):
         return self.stream("subscribe_accounts", request, pb.SubscribeAccountsResponse.FromString)
+
+    def SubscribeFills(self, request, **_):
+        return self.stream("subscribe_fills", request, pb.SubscribeFillsResponse.FromString)
+
+    def SubscribeLiquidations(self, request, **_):
+        decode = pb.SubscribeLiquidationsResponse.FromString
+        return self.stream("subscribe_liquidations", request, decode)
 
     async def abort(self, code, details, trailing=()):
         """Ends a call, as gRPC's context does."""

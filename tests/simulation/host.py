@@ -17,10 +17,11 @@ from hlingest.config import Settings
 from hlingest.daemon import app
 from hlingest.errors import InputError
 from hlingest.following import node_files
+from hlingest.node import funding
 from hlingest.node.info import InfoClient
 from hlingest.node.paths import Stream
 from hlingest.node.schema import Limits
-from hlingest.serve.api import history
+from hlingest.serve.api import history, ledger
 from hlingest.serve.api.info import Info
 from hlingest.serve.delivery.subscriber import Subscriber
 from hlingest.serve.rpc.service import Service
@@ -31,8 +32,10 @@ from tests.simulation.clock import PROCESS
 from tests.simulation.node import MAX_STREAMING_SKIP
 
 PAGE_FILLS = 12  # in place of 2,000, so that pages fill up
+PAGE_ROWS = 5  # of funding and of ledger updates, in place of 500
 STALE_AFTER_S = 1
 
+_BATCH_PAYMENTS = 2  # in place of 500, so that a block's funding has several parts
 _STARTING_S = 0.5
 _GRACE_S = 0.01  # for the last messages
 _SETTINGS = {
@@ -189,6 +192,8 @@ def stand_ins(loop):
         patches = [
             (local, "on_append", lambda *_: contextlib.nullcontext()),
             (history, "_PAGE_FILLS", PAGE_FILLS),
+            (ledger, "_PAGE_ROWS", PAGE_ROWS),
+            (funding, "BATCH_PAYMENTS", _BATCH_PAYMENTS),
             (app, "keep_returning_freed_memory", lambda: asyncio.sleep(0)),
             *((gc, name, lambda: None) for name in ("collect", "freeze", "unfreeze")),
             *(

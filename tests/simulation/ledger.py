@@ -4,7 +4,8 @@ import math
 import re
 
 BEFORE, END = -1, math.inf
-CURSOR_LETTERS = {"statuses": "s", "fills": "f", "trades": "f"}
+EVERYBODY = "all"  # as a subject
+CURSOR_LETTERS = {"statuses": "s", "fills": "f", "trades": "f", "liquidations": "f", "funding": "m"}
 
 
 class RuleError(AssertionError):
@@ -77,7 +78,14 @@ class Ledger:
             self._pass(place, "a cursor", includes_end=True)
 
     def is_wanted(self, event):
-        return self._subject in (event.coin, event.user)
+        return self._subject in (EVERYBODY, event.coin, event.user, event.fields.get("builder"))
+
+    def on_liquidation(self, tid, height, index, user, kind, counterparty):
+        event = self.on_event((tid,), height, index)
+        told, true = {"kind": kind, "counterparty": counterparty}, event.fields
+        lacks_leg = not counterparty and kind in (true["kind"], "unknown")
+        is_right = told == true or (lacks_leg and self._is_in_gap(event))
+        require(is_right and user == event.user, f"{self.describe(event)} is {told}, not {true}")
 
     def describe(self, event):
         return f"{event.key[:2]} at {self._chain.blocks[event.serial].height}.{event.index}"
@@ -99,7 +107,7 @@ class Ledger:
             self._excused_serials.update(range(after[0], place[0] + 1))
             self._open_gap_steps -= place[0] > after[0]
         for event in self._chain.between(self.kind, after, (place[0], place[1] + includes_end)):
-            is_served = not self.coins or event.coin in self.coins
+            is_served = not self.coins or event.coin in (None, *self.coins)
             if is_served and self.is_wanted(event) and not self._is_in_gap(event):
                 raise RuleError(f"{what} is past {self.describe(event)}, with no gap told")
         self.passed = place

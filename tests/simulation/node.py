@@ -12,7 +12,7 @@ from pathlib import Path
 
 import orjson
 
-from tests.simulation.chain import COINS, DIFFS, FILLS, STATUSES, STREAMS, TWAPS, spell_time
+from tests.simulation.chain import COINS, DIFFS, FILLS, MISC, STATUSES, TWAPS, spell_time
 
 BY_BLOCK, STREAMING, PLAIN = LAYOUTS = ("by_block", "streaming", "plain")
 MAX_STREAMING_SKIP = 5
@@ -50,10 +50,10 @@ class Node:
         else:
             self._write_whole(block)
 
-    def execute_in_part(self, block, draw):
-        """Writes each stream up to any byte of the block, and leaves the rest for a flush."""
-        for stream in STREAMS:
-            text = self._text(stream, block)
+    def execute_in_part(self, block, draws):
+        """Writes each stream up to a byte that its generator draws. The rest waits for a flush."""
+        for stream in self._chain.streams:
+            text, draw = self._text(stream, block), draws[stream]
             cut = draw.choice((0, len(text), draw.randint(0, len(text))))
             self._append(stream, text[:cut])
             self._unwritten[stream] = text[cut:]
@@ -105,8 +105,8 @@ class Node:
 
     def stall(self, stream, blocks, loses):
         """Stops writing one stream for a while. Its lines then come late, or never."""
-        if self.layout != BY_BLOCK and stream == TWAPS:
-            return  # Unknowable: no other stream vouches for the TWAPs' silence.
+        if self.layout != BY_BLOCK and stream in (TWAPS, MISC):
+            return  # Unknowable: no other stream vouches for their silence.
         if self.layout == PLAIN and stream != FILLS and loses:
             return  # Unknowable: missing plain lines, but for fills, which statuses vouch for.
         self._has_lost_fills |= stream == FILLS and loses
@@ -197,14 +197,14 @@ class Node:
         self._begin(fault, 1)
 
     def _write_whole(self, block, but=None):
-        for stream in STREAMS:
+        for stream in self._chain.streams:
             if stream != but:
                 self._append(stream, self._text(stream, block))
         self.last = block
 
     def _write_cut(self, block, share):
         """Writes a share of each stream's bytes, but for `HALF_THE_LINES`."""
-        for stream in STREAMS:
+        for stream in self._chain.streams:
             text = self._text(stream, block)
             if share == HALF_THE_LINES:
                 lines = text.splitlines(keepends=True)

@@ -3,9 +3,17 @@
 import random
 from typing import NamedTuple
 
-from tests.simulation.chain import DIFFS, FILLS, STATUSES, STREAMS, TWAPS
+from tests.simulation.chain import DIFFS, FILLS, MISC, STATUSES, STREAMS, TWAPS
 from tests.simulation.node import BY_BLOCK, HALF_THE_LINES, LAYOUTS, PLAIN, STREAMING
-from tests.simulation.world import QUESTIONS, RPC_KINDS, SOCKET_KINDS
+from tests.simulation.world import (
+    EXTRA_CLIENT_KINDS,
+    EXTRA_QUESTIONS,
+    EXTRA_RPC_KINDS,
+    EXTRA_SOCKET_KINDS,
+    QUESTIONS,
+    RPC_KINDS,
+    SOCKET_KINDS,
+)
 
 
 class Step(NamedTuple):
@@ -30,11 +38,13 @@ class Program(NamedTuple):
     engine: str = "auto"
     thread_s: float = 0  # that a job takes in a thread
     publishers: dict | None = None  # their settings, in a program with a NATS broker
+    has_extras: bool = False  # liquidations, builders and the stream `misc_events`
 
     def __str__(self):
         steps = "".join(f"        {each!r},\n" for each in self.steps)
         rest = f"seed={self.seed}, engine={self.engine!r}, thread_s={self.thread_s}"
         rest += f", publishers={self.publishers}" if self.publishers else ""
+        rest += ", has_extras=True" * self.has_extras
         return f"Program(\n    {self.hosts},\n    [\n{steps}    ],\n    {rest},\n)"
 
 
@@ -52,6 +62,19 @@ _OF_THE_NODE = (
     "chain",
 )
 _HARMFUL = (*_OF_THE_NODE, "filter", "absence")
+
+
+class _Kinds(NamedTuple):
+    """What users choose from."""
+
+    questions: tuple
+    socket: tuple
+    client: tuple
+    rpc: tuple
+
+
+_USUAL = _Kinds(QUESTIONS, SOCKET_KINDS, ("trades", "fills", "statuses"), RPC_KINDS)
+_EXTRA = _Kinds(EXTRA_QUESTIONS, EXTRA_SOCKET_KINDS, EXTRA_CLIENT_KINDS, EXTRA_RPC_KINDS)
 
 
 def draw_program(seed):
@@ -76,7 +99,21 @@ def draw_program(seed):
     for at in range(len(hosts)):
         steps.insert(draw.choice((0, 1, 1, draw.randrange(len(steps)))), step("start", at=at))
     engine = "python" if seed % 4 == 3 else "auto"
-    return Program(hosts, steps, seed, engine, draw.choice((0, 0, 0.002, 0.03)))
+    program = Program(hosts, steps, seed, engine, draw.choice((0, 0, 0.002, 0.03)))
+    draw = random.Random(f"extras of program {seed}")
+    return with_extras(program, draw) if draw.random() < 0.4 else program
+
+
+def with_extras(program, draw):
+    """Adds users of the extras, and has some faults of other streams befall `misc_events` too."""
+    steps = []
+    for each in program.steps:
+        steps.append(each)
+        if each.options.get("stream") and draw.random() < 0.7:
+            steps.append(step(each.name, **each.options | {"stream": MISC}))
+        if draw.random() < 0.35:
+            steps.append(_draw_use(draw, draw.randrange(len(program.hosts)), _EXTRA))
+    return program._replace(steps=steps, has_extras=True)
 
 
 def _draw_host(draw, is_harmless):
@@ -144,18 +181,19 @@ def _draw_fault(draw, at, fault):
     return [step(fault, at=at), meanwhile, *[step("start", at=at)] * (draw.random() < 0.8)]
 
 
-def _draw_use(draw, at):
+def _draw_use(draw, at, kinds=_USUAL):
     subject, back, share = draw.randrange(6), draw.choice((-2, 0, 1, 3, 6, 13, 99)), draw.random()
     if share < 0.15:
-        return step("reconnect", at=at, nth=draw.randrange(6))
+        whose = {"of_extras": True} if kinds is _EXTRA else {}
+        return step("reconnect", at=at, nth=draw.randrange(6), **whose)
     if share < 0.4:
         period = {"back": max(back, 0), "length": draw.choice((None, None, 3))}
-        return step("ask", at=at, kind=draw.choice(QUESTIONS), subject=subject, **period)
+        return step("ask", at=at, kind=draw.choice(kinds.questions), subject=subject, **period)
     options = {"at": at, "subject": subject, "pause_s": draw.choice((0, 0, 0, 0.3, 1.5))}
     if share < 0.55:
-        return step("subscribe", kind=draw.choice(SOCKET_KINDS), **options)
+        return step("subscribe", kind=draw.choice(kinds.socket), **options)
     if share < 0.7:
-        kind = draw.choice(("trades", "fills", "statuses"))
+        kind = draw.choice(kinds.client)
         return step("follow", kind=kind, back=None if back < 0 else back, **options)
     start = draw.choice(("live", "height", "time", "cursor", "cursor"))
-    return step("subscribe", kind=draw.choice(RPC_KINDS), start=start, back=back, **options)
+    return step("subscribe", kind=draw.choice(kinds.rpc), start=start, back=back, **options)

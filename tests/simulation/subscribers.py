@@ -10,13 +10,32 @@ from hlingest.serve.api.choice import own_feed
 from hlingest.serve.delivery.subscriber import ClosingError, TooSlowError
 from hlingest.v1 import orderbook_pb2 as pb
 from tests.simulation import answers
-from tests.simulation.chain import CHAINS_APART, FILLS
-from tests.simulation.ledger import BEFORE, CURSOR_LETTERS, END, Ledger, require
+from tests.simulation.chain import CHAINS_APART, COINS, FILLS, USERS
+from tests.simulation.extras import BUILDERS
+from tests.simulation.ledger import BEFORE, CURSOR_LETTERS, END, EVERYBODY, Ledger, require
 
 _ONLY = {
     "statuses": pb.SubscribeAccountsRequest.ONLY_STATUSES,
     "fills": pb.SubscribeAccountsRequest.ONLY_FILLS,
     "account": pb.SubscribeAccountsRequest.ONLY_UNSPECIFIED,
+}
+_LIQUIDATION_KINDS = {
+    pb.Liquidation.KIND_MARKET: "market",
+    pb.Liquidation.KIND_BACKSTOP: "backstop",
+    pb.Liquidation.KIND_ADL: "adl",
+    pb.Liquidation.KIND_BORROW: "borrow",
+    pb.Liquidation.KIND_UNSPECIFIED: "unknown",
+}
+_FILTERS = {"coins": COINS, "users": USERS, "builders": BUILDERS}
+# The kind of the model's events that a user follows, where that is not the user's own kind.
+EVENTS_OF_KIND = {
+    "filtered_fills": "fills",
+    "builder_fills": "fills",
+    "userFills": "fills",
+    "userTwapHistory": "twaps",
+    "candle": "trades",
+    "userFundings": "funding",
+    "userNonFundingLedgerUpdates": "ledger",
 }
 
 
@@ -82,7 +101,8 @@ def start_of(chain, ledgers, start, back):
         return {}
     block, ahead = chain.back(max(back, 0)), max(-back, 0) * (start == "height")
     index = (BEFORE, END, 0, 1)[back % 4] if start == "cursor" else BEFORE
-    if index in (0, 1) and not block.written[FILLS]:  # no daemon gives the place of no event
+    indexes = block.misc_indexes if ledgers[0].kind == "funding" else len(block.written[FILLS])
+    if index >= indexes:  # no daemon gives the place of no event
         index = END
     for ledger in ledgers:
         ledger.begin_after((block.serial + ahead, index))
@@ -99,7 +119,7 @@ class RpcUser(User):
 
     def __init__(self, chain, host, kind, subject, pause_s, start, back):
         super().__init__(chain, host, kind, subject, pause_s)
-        kinds = ("statuses", "fills") if kind == "account" else (kind,)
+        kinds = ("statuses", "fills") if kind == "account" else (EVENTS_OF_KIND.get(kind, kind),)
         self.ledgers = [Ledger(chain, each, subject) for each in kinds]
         self._start = start_of(chain, self.ledgers, start, back)
         self._began_on_chain = chain.number
@@ -121,18 +141,20 @@ class RpcUser(User):
             ledger.coins = host.coins
             if not self._start:
                 ledger.begin_live(self.host)
-        if self.kind == "trades":
-            request = pb.SubscribeTradesRequest(coins=[self.subject], **self._start)
-            stream, response = host.service.subscribe_trades(request), pb.SubscribeTradesResponse
-        else:
-            only = _ONLY[self.kind]
-            request = pb.SubscribeAccountsRequest(users=[self.subject], only=only, **self._start)
-            stream = host.service.subscribe_accounts(request)
-            response = pb.SubscribeAccountsResponse
+        stream, response = self._call(host.service)
         async with contextlib.aclosing(stream):
             async for encoded in stream:
                 self._on_response(response.FromString(encoded))
                 await self._pause()
+
+    def _call(self, service):
+        """Returns the stream, and the class of its responses."""
+        if self.kind == "trades":
+            request = pb.SubscribeTradesRequest(coins=[self.subject], **self._start)
+            return service.subscribe_trades(request), pb.SubscribeTradesResponse
+        only = _ONLY[self.kind]
+        request = pb.SubscribeAccountsRequest(users=[self.subject], only=only, **self._start)
+        return service.subscribe_accounts(request), pb.SubscribeAccountsResponse
 
     def _on_response(self, response):
         for gap in response.gaps:
@@ -145,6 +167,13 @@ class RpcUser(User):
                 )
                 if self._has_bare_height and spans_chains and not ledger.count:
                     ledger.begin_after(None)
+        self._on_items(response)
+        if response.cursor:
+            self._start = {"after": response.cursor}
+            for ledger in self.ledgers:
+                ledger.on_cursor(response.cursor)
+
+    def _on_items(self, response):
         if self.kind == "trades":
             for trade in response.trades:
                 true = self.ledgers[0].on_event((trade.tid,), trade.height, trade.index)
@@ -152,10 +181,6 @@ class RpcUser(User):
         else:
             for event in response.events:
                 self._on_account_event(event)
-        if response.cursor:
-            self._start = {"after": response.cursor}
-            for ledger in self.ledgers:
-                ledger.on_cursor(response.cursor)
 
     def _on_account_event(self, event):
         if event.HasField("fill"):
@@ -190,13 +215,41 @@ class RpcUser(User):
             require(oids == sorted(true), f"the snapshot at {height} has {oids}, not {true}")
 
 
+class FilteredRpcUser(RpcUser):
+    """Follows "filtered_fills", "liquidations" or "funding", of a coin, an address or all."""
+
+    def _call(self, service):
+        fields = {name: [self.subject] for name, known in _FILTERS.items() if self.subject in known}
+        assert fields or self.subject == EVERYBODY
+        name = self.ledgers[0].kind
+        request = getattr(pb, f"Subscribe{name.title()}Request")(**fields, **self._start)
+        response = getattr(pb, f"Subscribe{name.title()}Response")
+        return getattr(service, f"subscribe_{name}")(request), response
+
+    def _on_items(self, response):
+        [ledger] = self.ledgers
+        if self.kind == "funding":
+            for each in response.payments:
+                true = ledger.on_event((each.amount, each.user), each.height, each.index)
+                is_right = (each.coin, each.time_ms) == (true.coin, true.fields["time"])
+                require(is_right, f"{ledger.describe(true)} has another coin or time")
+        elif self.kind == "liquidations":
+            for fill in response.liquidations:
+                terms = _LIQUIDATION_KINDS[fill.liquidation.kind], fill.liquidation.counterparty
+                ledger.on_liquidation(fill.tid, fill.height, fill.index, fill.user, *terms)
+        else:
+            for fill in response.fills:
+                true = ledger.on_event((fill.tid, fill.user), fill.height, fill.index)
+                is_right = fill.builder == true.fields.get("builder", "")
+                require(is_right, f"{ledger.describe(true)} has another builder")
+
+
 class SocketUser(User):
-    """Follows the WebSocket's "userFills", "userTwapHistory" or "candle"."""
+    """Follows one of the WebSocket's channels that begin with history."""
 
     def __init__(self, chain, host, kind, subject, pause_s):
         super().__init__(chain, host, kind, subject, pause_s)
-        of_kind = {"userFills": "fills", "userTwapHistory": "twaps", "candle": "trades"}
-        self.ledgers = [Ledger(chain, of_kind[kind], subject)]
+        self.ledgers = [Ledger(chain, EVENTS_OF_KIND[kind], subject)]
         self._candle = None  # the last one
 
     async def _read(self, host):
@@ -237,6 +290,11 @@ class SocketUser(User):
     def _keys(self, data):
         if self.kind == "userFills":
             return [(fill["tid"], data["user"]) for fill in data["fills"]]
+        if self.kind == "userFundings":
+            return [(each["usdc"], data["user"]) for each in data["fundings"]]
+        if self.kind == "userNonFundingLedgerUpdates":
+            updates = data["nonFundingLedgerUpdates"]
+            return [(each["delta"]["usdc"], data["user"]) for each in updates]
         return [(each["twapId"], each["status"]["status"]) for each in data["history"]]
 
     def _on_candle(self, ledger, candle, is_partial):

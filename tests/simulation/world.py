@@ -10,12 +10,13 @@ from hlingest.events.errors import OutOfRangeError
 from hlingest.serve.rpc.requests import RefusalError
 from hlingest.serve.view import UnknownCoinError
 from tests.simulation import answers
-from tests.simulation.chain import COINS, STATUSES, USERS, Chain
+from tests.simulation.chain import COINS, MISC, STATUSES, STREAMS, USERS, Chain
 from tests.simulation.client import ClientUser
+from tests.simulation.extras import BUILDERS
 from tests.simulation.host import Host, watched
-from tests.simulation.ledger import require
+from tests.simulation.ledger import EVERYBODY, require
 from tests.simulation.node import LEAST_PLAIN_REWIND, MAX_STREAMING_SKIP, PLAIN, STREAMING, Node
-from tests.simulation.subscribers import RpcUser, SocketUser
+from tests.simulation.subscribers import FilteredRpcUser, RpcUser, SocketUser
 
 QUESTIONS = (
     *("user_fills", "fills_by_time", "recent_trades", "candles"),
@@ -23,7 +24,22 @@ QUESTIONS = (
 )
 RPC_KINDS = ("trades", "fills", "statuses", "account")
 SOCKET_KINDS = ("userFills", "userTwapHistory", "candle")
+# These need a program with extras.
+EXTRA_QUESTIONS = ("funding_by_time", "ledger_by_time", "newest_funding", "newest_ledger")
+EXTRA_RPC_KINDS = ("liquidations", "filtered_fills", "funding")
+EXTRA_SOCKET_KINDS = ("userFundings", "userNonFundingLedgerUpdates")
+EXTRA_CLIENT_KINDS = ("liquidations", "builder_fills")
 
+_EXTRA_KINDS = (*EXTRA_RPC_KINDS, *EXTRA_SOCKET_KINDS, *EXTRA_CLIENT_KINDS)
+# By kind of user, where they are not the USERS.
+_SUBJECTS = {
+    "trades": COINS,
+    "candle": COINS,
+    "liquidations": (EVERYBODY, *COINS, *USERS),
+    "funding": (EVERYBODY, *COINS, *USERS),
+    "filtered_fills": (EVERYBODY, *BUILDERS, COINS[0], *USERS[:2]),
+}
+_CLIENT_SUBJECTS = {"trades": COINS, "liquidations": (EVERYBODY, *COINS), "builder_fills": BUILDERS}
 _REFUSALS = OutOfRangeError | UnknownCoinError | RefusalError | ClientError
 _BLOCK_S = 0.1
 _RELIST_S = 2.1
@@ -36,8 +52,10 @@ class World:
 
     def __init__(self, folder, program):
         self.counts = Counter()
-        self._chain = Chain(program.seed)
+        self._chain = Chain(program.seed, program.has_extras)
         self._random = random.Random(program.seed)
+        self._extra_random = random.Random(f"extras of world {program.seed}")
+        self._cutters = dict.fromkeys(STREAMS, self._random) | {MISC: self._extra_random}
         self._hosts, self._users, self._questions = [], [], []
         self._is_lossless = True  # so far, nothing excuses a gap or a partial answer
         self._restarted = set()
@@ -66,7 +84,7 @@ class World:
             for node in self._nodes:
                 node.flush_unless_stalled()
                 if is_ragged and not node.is_faulty:
-                    node.execute_in_part(block, self._random)
+                    node.execute_in_part(block, self._cutters)
                 else:
                     node.execute(block)
             if is_ragged:
@@ -167,23 +185,26 @@ class World:
 
     async def subscribe(self, at, kind, subject=0, start="live", back=0, pause_s=0):
         """`start` is "live", or else a "height", a "time" or a "cursor" that many blocks back."""
-        names = COINS if kind in ("trades", "candle") else USERS
+        names = _SUBJECTS.get(kind, USERS)
         common = (self._chain, self._hosts[at], kind, names[subject % len(names)], pause_s)
-        user = RpcUser(*common, start, back) if kind in RPC_KINDS else SocketUser(*common)
+        if kind in EXTRA_RPC_KINDS:
+            user = FilteredRpcUser(*common, start, back)
+        else:
+            user = RpcUser(*common, start, back) if kind in RPC_KINDS else SocketUser(*common)
         self._users.append(user)
         watched(asyncio.create_task(user.run()))
 
     async def follow(self, at, kind, subject=0, back=None, pause_s=0):
         """Has the Python client follow all daemons, from that one on, live or from a cursor."""
-        names, hosts = COINS if kind == "trades" else USERS, self._hosts[at:] + self._hosts[:at]
+        names, hosts = _CLIENT_SUBJECTS.get(kind, USERS), self._hosts[at:] + self._hosts[:at]
         user = ClientUser(self._chain, hosts, kind, names[subject % len(names)], pause_s, back)
         self._users.append(user)
         watched(asyncio.create_task(user.run()))
 
-    async def reconnect(self, at, nth):
+    async def reconnect(self, at, nth, of_extras=False):
         """Has a subscriber leave, and go on at that daemon from the cursor that it has stored."""
-        if self._users:
-            self._users[nth % len(self._users)].move_to(self._hosts[at])
+        if users := [each for each in self._users if (each.kind in _EXTRA_KINDS) == of_extras]:
+            users[nth % len(users)].move_to(self._hosts[at])
 
     async def ask(self, at, kind, subject=0, back=1000, length=None):
         """Asks about the time from so many blocks back, for so many blocks or up to the present."""
@@ -257,21 +278,28 @@ class World:
 
     async def _examine(self, host):
         """Asks every question. Where nothing was lost, the index must come to have it all."""
-        subject, deadline = self._random.randrange(6), time.monotonic() + _PATIENCE_S
-        whole_history = ("fills_by_time", subject, len(self._chain.blocks), None)
+        await self._ask_all(host, self._random, QUESTIONS, ["fills_by_time"])
+        if MISC in self._chain.streams:
+            await self._ask_all(host, self._extra_random, EXTRA_QUESTIONS, EXTRA_QUESTIONS[:2])
+
+    async def _ask_all(self, host, draw, kinds, kinds_by_time):
+        subject, deadline = draw.randrange(6), time.monotonic() + _PATIENCE_S
+        by_time = kinds_by_time[subject % len(kinds_by_time)]
+        whole_history = (by_time, subject, len(self._chain.blocks), None)
         while await self._ask(host, *whole_history) != answers.WHOLE and self._is_lossless:
-            require(time.monotonic() < deadline, "nothing was lost, but the fills are not whole")
+            require(time.monotonic() < deadline, f"nothing was lost, but {by_time} is not whole")
             await self.blocks(1, pause_s=0.9, is_busy=True)
-        for kind in QUESTIONS:
-            await self._ask(host, kind, subject, self._random.randrange(12), None)
+        for kind in kinds:
+            await self._ask(host, kind, subject, draw.randrange(12), None)
         for back in range(len(self._chain.blocks), 0, -8):
-            await self._ask(host, "fills_by_time", self._random.randrange(3), back, 7)
+            await self._ask(host, by_time, draw.randrange(3), back, 7)
 
     def _judge(self, user):
         self.counts["subscribers"] += 1
         self.counts["subscribers refused"] += bool(user.refusal)
         self.counts["subscribers told of a gap"] += bool(user.gaps)
-        self.counts["events"] += sum(ledger.count for ledger in user.ledgers)
+        for ledger in user.ledgers:
+            self.counts[f"events: {ledger.kind}"] += ledger.count
         is_known = isinstance(user.refusal, _REFUSALS | None)
         require(is_known, f"{user} is refused: {user.refusal!r}")
         if self._is_lossless:
