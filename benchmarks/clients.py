@@ -88,6 +88,16 @@ def stream(address, call):
             ready()
 
 
+def funding(address, user):
+    """Notes when each message with payments came, and how many it had."""
+    request = pb.SubscribeFundingRequest(users=[user] if user else [])
+    for message in OrderbookServiceStub(grpc.insecure_channel(address)).SubscribeFunding(request):
+        if message.sequence == 1:
+            ready()
+        if message.payments:
+            seen.append((time.monotonic(), len(message.payments)))
+
+
 def nats_books(url, *coins):
     """Notes when each book came, and its height."""
 

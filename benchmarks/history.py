@@ -24,7 +24,7 @@ from hlingest.events.index.schema import (
     FILE_NAME,
     INTERVALS_MS,
     MAX_CANDLES,
-    TABLES,
+    MIGRATIONS,
     Progress,
     StreamProgress,
 )
@@ -67,7 +67,7 @@ def day_of_fills():
         template = orjson.dumps(fill | {"time": "%d", "oid": "%d"}).decode().replace('"%d"', "%d")
         with closing(Database(folder, 1 << 40)) as empty:
             empty.ask(lambda _: None)
-        indexes = [each for each in TABLES.split(";") if "INDEX fills_by" in each]
+        indexes = [each for each in MIGRATIONS[0].split(";") if "INDEX fills_by" in each]
         held = HeldRange(Cursor(1, 1, BEFORE), Cursor(load.OPENING_HEIGHT, DEFAULT_START_NS, END))
         streams = {Stream.FILLS: StreamProgress(ranges=[held])}
         progress = Progress(fills_since_ms=END_MS - DAY_MS, streams=streams)

@@ -10,7 +10,7 @@ from benchmarks.measure import HLINGEST, REPEATS, baseline_s, in_turns, replay, 
 from hlingest.sim import LAYOUTS
 
 
-def _against_baseline(name, data_dir, snapshot, engine, target="", stream=""):
+def _against_baseline(name, data_dir, snapshot, engine, stream=""):
     arguments = [*load.files_of(data_dir, stream), "--snapshot", snapshot, "--engine", engine]
     # In turns, so that both meet the same moods of the machine.
     pairs = [
@@ -19,24 +19,21 @@ def _against_baseline(name, data_dir, snapshot, engine, target="", stream=""):
     baseline = min(seconds for seconds, _ in pairs)
     seconds, events = min((result["loop_s"], result["events"]) for _, result in pairs)
     rates = f"{events / seconds:,.0f}/s, baseline {events / baseline:,.0f}/s"
-    row(name, f"{baseline / seconds:.2f}x  ({rates})", target)
+    row(name, f"{baseline / seconds:.2f}x  ({rates})")
 
 
 def throughput():
     folder = load.short()
     opening = folder / "opening.json"
-    for engine, target in (("native", ">= 3x"), ("python", "")):
-        for layout in ("by_block", "streaming"):
-            _against_baseline(f"{engine}, {layout}", folder / layout, opening, engine, target)
-        target = ">= 1.5x" if engine == "native" else target
-        name = f"{engine}, plain statuses alone"
-        _against_baseline(name, folder / "plain", opening, engine, target, "node_order_statuses")
-    _against_baseline("native, plain with diffs", folder / "plain", opening, "native", ">= 1x")
+    for layout in LAYOUTS:
+        _against_baseline(f"native, {layout}", folder / layout, opening, "native")
+    name, plain = "native, plain statuses alone", folder / "plain"
+    _against_baseline(name, plain, opening, "native", stream="node_order_statuses")
+    _against_baseline("python, by_block", folder / "by_block", opening, "python")
     for layout in ("by_block", "streaming") if load.CAPTURE.exists() else ():
         data_dir = load.capture(layout)
-        for engine in ("native", "python"):
-            name = f"{engine}, real capture, {layout}"
-            _against_baseline(name, data_dir, data_dir.parent / "snapshot.json", engine)
+        snapshot = data_dir.parent / "snapshot.json"
+        _against_baseline(f"native, real capture, {layout}", data_dir, snapshot, "native")
 
 
 def replay_gain():
