@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Annotated, Any, NamedTuple
+from zlib import crc32
 
 import orjson
 from pydantic import StringConstraints, TypeAdapter, ValidationError
@@ -50,6 +51,7 @@ class Payments:
     digest: str
     batches: tuple[PaymentBatch, ...] = field(compare=False, repr=False)
     unreadable: tuple[BadEvent, ...] = field(compare=False, repr=False)
+    left_out_crc: int = field(compare=False, repr=False)  # of those that the batches have as null
 
 
 class PaymentPacker:
@@ -63,8 +65,8 @@ class PaymentPacker:
         self._rows: list[tuple[str, ...] | None] = []  # fewer than a batch
         self._unreadable = list(earlier.unreadable) if earlier else []
         self._digest = hashlib.blake2b(digest_size=16)
-        # So that two events differ even if all their payments are left out.
-        self._left_out_digest = hashlib.blake2b(digest_size=16)
+        # So that two events are equal or not whatever `allowed_coins` leaves out of them.
+        self._left_out_crc = earlier.left_out_crc if earlier else 0
         for batch in earlier.batches if earlier else ():
             self._add_rows(orjson.loads(batch.json))
 
@@ -79,8 +81,8 @@ class PaymentPacker:
     def finish(self) -> Payments:
         if self._rows:
             self._pack()
-        digest = self._digest.hexdigest() + self._left_out_digest.hexdigest()
-        return Payments(digest, tuple(self._batches), tuple(self._unreadable))
+        digest = f"{self._digest.hexdigest()}{self._left_out_crc:08x}"
+        return Payments(digest, tuple(self._batches), tuple(self._unreadable), self._left_out_crc)
 
     def _add_rows(self, rows: Iterable[tuple[str, ...] | None]) -> None:
         self._rows += rows
@@ -96,16 +98,13 @@ class PaymentPacker:
     def _row_of(self, delta: dict[str, str] | Invalid) -> tuple[str, ...] | None:
         if isinstance(delta, Invalid):
             self._note_unreadable(delta.value)
+            self._left_out_crc = crc32(repr(delta.value).encode(), self._left_out_crc)
             return None
-        if self._limits.allows(delta["coin"]):
-            return (
-                delta["user"],
-                delta["coin"],
-                delta["funding_amount"],
-                delta["szi"],
-                delta["funding_rate"],
-            )
-        self._left_out_digest.update(delta["coin"].encode())
+        coin = delta["coin"]
+        row = (delta["user"], coin, delta["funding_amount"], delta["szi"], delta["funding_rate"])
+        if self._limits.allows(coin):
+            return row
+        self._left_out_crc = crc32(" ".join(row).encode(), self._left_out_crc)
         return None
 
     def _note_unreadable(self, value: object) -> None:
@@ -121,7 +120,6 @@ class PaymentPacker:
         payment = bad_event(value, f"a funding payment: {cause}")._replace(is_stray=False)
         if payment.coin is None or self._limits.allows(payment.coin):
             self._unreadable.append(payment)
-            self._left_out_digest.update(payment.excerpt.encode())
 
 
 @lru_cache(maxsize=4)

@@ -16,10 +16,12 @@ from hlingest.node.misc_events import CUT_OUT_PAYMENTS
 from hlingest.node.schema import Limits
 from hlingest.read.lines import LineBuffer, Span
 
-_LIST_START = re.compile(rb'"Funding"\s?:\s?\{\s?"deltas"\s?:\s?\[(?=\s?\{)')
-_LONGEST_LIST_START = 32
+_LIST_START = re.compile(rb'"inner"\s?:\s?\{\s?"Funding"\s?:\s?\{\s?"deltas"\s?:\s?\[(?=\s?\{)')
+_LONGEST_LIST_START = 48
 _LIST_END = re.compile(rb"\}\s*\]")
 _COMMA = re.compile(rb"\s*,")
+# A whole line that is joined to a torn one would pass for an invalid payment. Each has such a key.
+_KEYS_OF_A_LINE = (b'"events"', b'"inner"')
 _LONGEST_PAYMENT = 16 << 10
 
 
@@ -96,7 +98,8 @@ class FundingLineBuffer(LineBuffer):
         end = list_end.start() + 1 if list_end else text.rfind(b"}") + 1
         comma = _COMMA.match(text)
         is_packed = False
-        if end and bool(comma) == bool(self._packed_bytes):
+        has_line = any(text.find(key, 0, end) >= 0 for key in _KEYS_OF_A_LINE)
+        if end and not has_line and bool(comma) == bool(self._packed_bytes):
             try:
                 packer.add_json(b"[%b]" % text[comma.end() if comma else 0 : end])
                 self._packed_bytes, text, is_packed = self._packed_bytes + end, text[end:], True
