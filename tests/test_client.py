@@ -19,7 +19,7 @@ from tests.support.process import wait_for
 DOCS = Path(__file__).parents[1] / "docs"
 EXAMPLES = re.findall(
     r"```python\n(.*?)```",
-    "".join((DOCS / name).read_text() for name in ("client.md", "websocket.md")),
+    "".join((DOCS / name).read_text() for name in ("client.md", "websocket.md", "liquidations.md")),
     re.S,
 )
 assert EXAMPLES, "without parameters, their test would be skipped"
@@ -126,7 +126,7 @@ def test_the_examples_in_the_docs(tmp_path, node, daemon, example):
     with out.open("w") as file:
         process = subprocess.Popen([sys.executable, "-u", "-c", code], stdout=file)
     try:
-        wait_for(lambda: node.advance() and (out.read_text().count("\n") > 2 or process.poll()))
+        wait_for(lambda: node.advance(10) and (out.read_text().count("\n") > 2 or process.poll()))
         assert process.poll() is None and re.search(r"\d\.\d", out.read_text())
     finally:
         process.kill()
