@@ -79,7 +79,7 @@ def plot(
     ] = None,
     end: Annotated[str | None, typer.Option("--to", metavar=_MOMENT, help="End here.")] = None,
 ) -> None:
-    """Draw a coin's depth over time, with its trades and stops."""
+    """Draw a coin's depth over time, with its trades, liquidations and stops."""
     require_extra("plot", "hlingest plot")
     from hlingest.backfill.formats.names import file_stem
     from hlingest.backfill.query import plot as drawing

@@ -43,11 +43,13 @@ def demo(
 
 @contextlib.contextmanager
 def _node(folder: Path) -> Iterator[None]:
-    from hlingest.sim import STREAMS, NodeWriter, SimNode
+    from dataclasses import replace
+
+    from hlingest.sim import ALL_STREAMS, PROFILES, NodeWriter, SimNode
     from hlingest.sim.live import live_blocks
 
     start_ns = time.time_ns()
-    node = SimNode(start_ns=start_ns)
+    node = SimNode(profile=replace(PROFILES["small"], account_events=True), start_ns=start_ns)
     node.write_meta(folder / "meta")
     node.write_snapshot(folder / "opening.json")
     stop = threading.Event()
@@ -57,12 +59,12 @@ def _node(folder: Path) -> Iterator[None]:
         for count, block in enumerate(live_blocks(node)):
             hours, within = divmod(count, _FILE_BLOCKS)
             writer.write(block, start_ns + hours * _HOUR_NS)
-            for stream in () if within else STREAMS:
+            for stream in () if within else ALL_STREAMS:
                 writer.path(stream, start_ns + (hours - 2) * _HOUR_NS).unlink(missing_ok=True)
             if stop.is_set():
                 return
 
-    with NodeWriter(folder, "by_block") as writer:
+    with NodeWriter(folder, "by_block", ALL_STREAMS) as writer:
         writer.write(node.next_block(), start_ns)
         thread = threading.Thread(target=write)
         thread.start()

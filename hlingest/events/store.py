@@ -72,6 +72,7 @@ class RecentTrade(NamedTuple):
     px: str
     sz: str
     is_buy: bool
+    is_liquidation: bool
 
 
 class EventStore:
@@ -257,9 +258,12 @@ class EventStore:
                 self.files.chain_start_ns = max(self.files.chain_start_ns, end.time_ns + NS_PER_MS)
                 self.index.begin_chain(self.files.chain_start_ns)
         self.index.add(stream, block, previous)
-        for (_, leg), _ in block.trades.values() if isinstance(block, Fills) else ():
-            trade = RecentTrade(leg["coin"], leg["time"], leg["px"], leg["sz"], leg["side"] == "B")
-            self.recent_trades.append(trade)
+        for (_, leg), (_, maker_leg) in block.trades.values() if isinstance(block, Fills) else ():
+            is_buy = leg["side"] == "B"
+            is_liquidation = bool(leg.get("liquidation") or maker_leg.get("liquidation"))
+            self.recent_trades.append(
+                RecentTrade(leg["coin"], leg["time"], leg["px"], leg["sz"], is_buy, is_liquidation)
+            )
 
     def on_jump(self, stream: Stream) -> None: ...
     def on_live(self, stream: Stream) -> None: ...

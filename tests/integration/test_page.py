@@ -5,6 +5,7 @@ import math
 import re
 import shutil
 import time
+from dataclasses import replace
 from decimal import Decimal
 from itertools import groupby
 from urllib.parse import quote
@@ -12,6 +13,7 @@ from urllib.parse import quote
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from hlingest.sim import PROFILES
 from tests.support import lines
 from tests.support.process import skip_unless_ci, wait_for
 from tests.support.simulated import DIFFS, STATUSES, Node
@@ -161,6 +163,28 @@ def test_spot_names_grouping_dollars_and_the_heat_map(node, daemon, visit):
     assert fits_a_phone(page)
     tops = [page.locator(each).bounding_box()["y"] for each in ("#ladder", "#vitals", "#markets")]
     assert tops == sorted(tops)
+
+
+def test_liquidations_are_marked_among_the_trades(tmp_path, start_daemon, visit):
+    profile = replace(PROFILES["small"], account_events=True)
+    node = Node(tmp_path, seed=0, profile=profile, start_ns=time.time_ns())
+    node.advance(20)
+    page = visit(start_daemon(*node.flags), fragment="#BTC")
+    wait_for(lambda: int(page.get_attribute("#heat", "data-samples") or 0))
+    # Whether the heat map has a pixel in the colour of the rings.
+    has_ring = """new Uint32Array(
+        heat.getContext('2d').getImageData(0, 0, heat.width, heat.height).data.buffer
+    ).includes(0xffff9be7)"""
+    assert not page.evaluate(has_ring)
+
+    legs = []
+    while not legs:
+        blocks = node.write(node.make(1))
+        fills = (json.loads(fill)[1] for block in blocks for fill in block.fills)
+        legs = [leg for leg in fills if leg["coin"] == "BTC" and "liquidation" in leg]
+    marked = page.locator("#trade-rows .liquidation")
+    expect(marked).to_have_text([re.compile(f"(buy|sell)liq.*{legs[0]['sz']}")])
+    wait_for(lambda: page.evaluate(has_ring))
 
 
 def test_a_bookmarked_spot_name_loads_without_a_refusal(node, daemon, visit):

@@ -1,4 +1,4 @@
-"""Depth over time as a heat map, with trades, stops and what is not to be trusted."""
+"""Depth over time as a heat map, with trades, liquidations, stops and what is not to be trusted."""
 
 from collections.abc import Iterator
 from datetime import UTC
@@ -27,7 +27,7 @@ from hlingest.offline.moments import Moment
 Floats = NDArray[np.float64]
 
 _COLUMNS, _ROWS = 1200, 400
-_MOST_MARKS = 3000  # trades or stops; the largest are drawn
+_MOST_MARKS = 3000  # trades, liquidations or stops; the largest are drawn
 
 
 class _Span(NamedTuple):
@@ -51,7 +51,7 @@ def plot(reader: Reader, coin: str, start: Moment | None, end: Moment | None, pa
         interval_ns = round(reader.manifest.options.depth_interval_s * NS_PER_S)
         figure.colorbar(_heat(axes, depth, interval_ns), pad=0.01, label="resting size")
         limits = axes.axis()
-        _trades(axes, reader, coin, span)
+        _trades(axes, reader, coin, span, limits[2:])
         _stops(axes, reader, coin, span, limits[2:])
         _doubts(axes, reader, coin)
         axes.axis(limits)
@@ -63,7 +63,7 @@ def plot(reader: Reader, coin: str, start: Moment | None, end: Moment | None, pa
         handles, labels = axes.get_legend_handles_labels()
         if legend := dict(zip(labels, handles, strict=True)):
             figure.legend(
-                legend.values(), legend, loc="outside upper right", ncols=7, frameon=False
+                legend.values(), legend, loc="outside upper right", ncols=8, frameon=False
             )
         try:
             with write_atomically(path) as file:
@@ -129,14 +129,31 @@ def _heat(axes: Axes, depth: pa.Table, interval_ns: int) -> QuadMesh:
     )
 
 
-def _trades(axes: Axes, reader: Reader, coin: str, span: _Span) -> None:
-    trades = _largest(_tables(reader, "trades", coin, ["side", "px", "sz"], span))
-    for side, colour, label in (
-        (("B", "#26d07c", "buys"), ("A", "#ff4d5e", "sells")) if trades else ()
-    ):
+def _trades(
+    axes: Axes, reader: Reader, coin: str, span: _Span, prices: tuple[float, float]
+) -> None:
+    """Draws a dot for each trade, and a ring around those of liquidations."""
+    # `trades` marks liquidations even in datasets that are older than the `liquidations` table.
+    trades = liquidations = pa.table({})
+    for table in _tables(reader, "trades", coin, ["side", "px", "sz", "liquidation_method"], span):
+        trades = _largest(trades, table)
+        liquidations = _largest(liquidations, table.filter(table["liquidation_method"].is_valid()))
+    if not trades:
+        return
+
+    def areas(some: pa.Table) -> Floats:
+        shares: Floats = _floats(some["sz"]) / _floats(trades["sz"]).max()
+        return 4 + 90 * np.sqrt(shares)
+
+    for side, colour, label in (("B", "#26d07c", "buys"), ("A", "#ff4d5e", "sells")):
         some = trades.filter(pc.equal(trades["side"], side))
-        areas = 4 + 90 * np.sqrt(_floats(some["sz"]) / _floats(trades["sz"]).max())
-        axes.scatter(_days(some), _floats(some["px"]), areas, colour, lw=0, alpha=0.8, label=label)
+        days, px = _days(some), _floats(some["px"])
+        axes.scatter(days, px, areas(some), colour, lw=0, alpha=0.8, label=label)
+    if liquidations:
+        # A backstop's price can be far from the book. Its ring then sits on the edge.
+        days, px = _days(liquidations), np.clip(_floats(liquidations["px"]), *prices)
+        rings = 30 + 2 * areas(liquidations)
+        axes.scatter(days, px, rings, "none", edgecolors="white", lw=1.2, label="liquidations")
 
 
 def _stops(axes: Axes, reader: Reader, coin: str, span: _Span, prices: tuple[float, float]) -> None:
@@ -188,12 +205,9 @@ def _doubts(axes: Axes, reader: Reader, coin: str) -> None:
         axes.set_title(f"{manifest.quality} at the end; {untimed} gaps without a time", loc="right")
 
 
-def _largest(tables: Iterator[pa.Table]) -> pa.Table:
-    kept = pa.table({})
-    for table in tables:
-        kept = pa.concat_tables([kept, table]) if len(kept) else table
-        kept = kept.sort_by([("sz", "descending")])[:_MOST_MARKS]
-    return kept
+def _largest(kept: pa.Table, more: pa.Table) -> pa.Table:
+    both = pa.concat_tables([kept, more]) if len(kept) else more
+    return both.sort_by([("sz", "descending")])[:_MOST_MARKS]
 
 
 def _days(table: pa.Table) -> Floats:

@@ -12,11 +12,13 @@ from hlingest.cli.display.ladder import Row
 _STEP_S = 5
 _COLUMNS = 60
 _SHADES = "·░▒▓█"
+LIQUIDATION_MARK = "◆"
+LIQUIDATION_STYLE = "bold magenta"
 
 
 class Heat:
     def __init__(self) -> None:
-        self._columns: deque[tuple[dict[Decimal, Decimal], dict[Decimal, bool]]] = deque(
+        self._columns: deque[tuple[dict[Decimal, Decimal], dict[Decimal, Text]]] = deque(
             maxlen=_COLUMNS
         )
         self._next_at = 0.0
@@ -29,9 +31,14 @@ class Heat:
         self._next_at = time.monotonic() + _STEP_S
         self._columns.append(({px: sz for px, sz, _ in levels}, {}))
 
-    def add_trade(self, px: Decimal, *, is_buy: bool) -> None:
-        if self._columns:
-            self._columns[-1][1][px] = is_buy
+    def add_trade(self, px: Decimal, *, is_buy: bool, is_liquidation: bool) -> None:
+        if not self._columns:
+            return
+        marks = self._columns[-1][1]
+        if is_liquidation:
+            marks[px] = Text(LIQUIDATION_MARK, f"not dim {LIQUIDATION_STYLE}")
+        elif px not in marks or marks[px].plain != LIQUIDATION_MARK:
+            marks[px] = Text("●", "not dim green" if is_buy else "not dim red")
 
     def render(self, prices: Sequence[Decimal | None], width: int) -> Text:
         columns = list(self._columns)[-width:]
@@ -41,7 +48,7 @@ class Heat:
             text.append("\n")
             for sizes, trades in columns:
                 if px in trades:
-                    text.append("●", "not dim green" if trades[px] else "not dim red")
+                    text.append(trades[px])
                 elif px in sizes and largest:
                     text.append(_SHADES[round(4 * (sizes[px] / largest).sqrt())], "not dim blue")
                 else:

@@ -16,7 +16,7 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from hlingest.cli.display.heat import Heat
+from hlingest.cli.display.heat import LIQUIDATION_MARK, LIQUIDATION_STYLE, Heat
 from hlingest.cli.display.ladder import Row, ladder, merged
 from hlingest.cli.display.terminal import err, out
 from hlingest.client import AsyncClient, Book, ClientError, GapError, Level, Trade
@@ -98,7 +98,7 @@ class _Picture:
         level = (trade.px, trade.sz, 1)
         if self._looks.step:
             [level] = merged([level], self._looks.step, is_bid=not trade.is_buy)
-        self._heat.add_trade(level[0], is_buy=trade.is_buy)
+        self._heat.add_trade(level[0], is_buy=trade.is_buy, is_liquidation=bool(trade.liquidation))
 
     def on_no_trades(self, cause: str) -> None:
         self._note = f"No trades: {cause}"
@@ -135,7 +135,9 @@ class _Picture:
         ]
         width = out.width - _LADDER_AND_TAPE_WIDTH
         sides.add_row(*([self._heat.render(prices, width)] if width >= 10 else []), *panes)
-        note = self._note if bids or asks else "No orders. A coin's case matters."
+        has_liquidation = any(trade.liquidation for trade in self._trades)
+        legend = f"{LIQUIDATION_MARK} liquidation" if has_liquidation else ""
+        note = (self._note or legend) if bids or asks else "No orders. A coin's case matters."
         return Group(title, sides, Text(note, "dim"))
 
     def _tape(self, count: int) -> Table:
@@ -144,9 +146,10 @@ class _Picture:
             table.add_column(heading, justify="right", no_wrap=True)
         for trade in list(self._trades)[:count]:
             when = time.strftime("%H:%M:%S", time.gmtime(trade.time_ms // 1000))
-            table.add_row(
-                when, f"{trade.px:f}", f"{trade.sz:f}", style="green" if trade.is_buy else "red"
-            )
+            style = "green" if trade.is_buy else "red"
+            if trade.liquidation:
+                when, style = f"{LIQUIDATION_MARK} {when}", LIQUIDATION_STYLE
+            table.add_row(when, f"{trade.px:f}", f"{trade.sz:f}", style=style)
         return table
 
 

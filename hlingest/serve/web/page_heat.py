@@ -26,6 +26,7 @@ class _Sample(NamedTuple):
     bids: "array[float]"  # price, size, price, size…
     asks: "array[float]"
     trades: list[tuple[float, bool, float]]  # price, whether bought, size
+    liquidations: list[tuple[float, bool, float]]  # the same, of those trades alone
 
 
 class Heat:
@@ -72,11 +73,16 @@ class Heat:
         bids, asks = (
             array("d", (n / SCALE for level in side for n in level[:2])) for side in sides
         )
-        sizes: defaultdict[tuple[float, bool], float] = defaultdict(float)
-        for trade in trades:
-            if trade.coin == coin:
-                sizes[float(trade.px), trade.is_buy] += float(trade.sz)
-        largest = heapq.nlargest(_LEVELS, sizes, sizes.__getitem__)
+        of_coin = [trade for trade in trades if trade.coin == coin]
+        liquidations = [trade for trade in of_coin if trade.is_liquidation]
         return _Sample(
-            time.time_ns() // NS_PER_MS, bids, asks, [(*key, sizes[key]) for key in largest]
+            time.time_ns() // NS_PER_MS, bids, asks, _largest(of_coin), _largest(liquidations)
         )
+
+
+def _largest(trades: list[RecentTrade]) -> list[tuple[float, bool, float]]:
+    """Sums the trades by price and side, and returns the largest sums."""
+    sizes: defaultdict[tuple[float, bool], float] = defaultdict(float)
+    for trade in trades:
+        sizes[float(trade.px), trade.is_buy] += float(trade.sz)
+    return [(*key, sizes[key]) for key in heapq.nlargest(_LEVELS, sizes, sizes.__getitem__)]

@@ -84,9 +84,12 @@ function touch(bid, ask) {
 }
 
 function showTrades(trades) {
-  const cells = trades.map(({ time_ms, px, sz, is_buy }) => {
+  const cells = trades.map(({ time_ms, px, sz, is_buy, is_liquidation }) => {
     const side = is_buy ? "bid" : "ask";
-    return [[clock(time_ms)], [is_buy ? "buy" : "sell", side], [padded(px, places.px), side], [padded(sz, places.sz)]];
+    const mark = [is_liquidation ? "liq" : "", "mark"];
+    return [[clock(time_ms)], [is_buy ? "buy" : "sell", side], mark, [padded(px, places.px), side], [padded(sz, places.sz)]];
   });
-  fillRows(byId("trade-rows"), cells);
+  fillRows(byId("trade-rows"), cells).forEach((row, index) => {
+    row.classList.toggle("liquidation", trades[index].is_liquidation);
+  });
 }

@@ -1,4 +1,4 @@
-// The last minutes of depth as a heat map, with the trades on it.
+// The last minutes of depth as a heat map, with the trades and liquidations on it.
 
 import { byId } from "./dom.js";
 import { clock, plain, roundUp } from "./format.js";
@@ -23,8 +23,8 @@ export function clearHeat() {
 
 export function addHeat(news) {
   const pairs = (flat) => Array.from({ length: flat.length / 2 }, (_, n) => flat.slice(2 * n, 2 * n + 2));
-  for (const { time_ms, bids, asks, trades } of news) {
-    if (time_ms > lastHeatMs()) samples.push({ time_ms, bids: pairs(bids), asks: pairs(asks), trades });
+  for (const { time_ms, bids, asks, trades, liquidations } of news) {
+    if (time_ms > lastHeatMs()) samples.push({ time_ms, bids: pairs(bids), asks: pairs(asks), trades, liquidations });
   }
   samples = samples.filter(({ time_ms }) => time_ms > lastHeatMs() - SPAN_MS);
   draw();
@@ -70,7 +70,7 @@ function draw() {
       pen.fillRect(x(time_ms) - column, y(px) - thickness / 2, column, thickness);
     }
   }
-  drawTrades(pen, x, y, colour);
+  drawTrades(pen, x, y, colour, height - BOTTOM);
   pen.globalAlpha = 1;
   pen.clearRect(0, height - BOTTOM, width, BOTTOM);
   pen.fillStyle = colour("dim");
@@ -83,15 +83,26 @@ function draw() {
   }
 }
 
-function drawTrades(pen, x, y, colour) {
+function drawTrades(pen, x, y, colour, floor) {
   const largest = Math.max(...samples.flatMap(({ trades }) => trades.map(([, , sz]) => sz)));
+  const radius = (sz) => 1.5 + 6 * Math.sqrt(sz / largest);
   pen.globalAlpha = 0.85;
   for (const { time_ms, trades } of samples) {
     for (const [px, isBuy, sz] of trades) {
       pen.fillStyle = colour(isBuy ? "bid" : "ask");
       pen.beginPath();
-      pen.arc(x(time_ms - STEP_MS / 2), y(px), 1.5 + 6 * Math.sqrt(sz / largest), 0, 2 * Math.PI);
+      pen.arc(x(time_ms - STEP_MS / 2), y(px), radius(sz), 0, 2 * Math.PI);
       pen.fill();
+    }
+  }
+  Object.assign(pen, { globalAlpha: 1, lineWidth: 1.5, strokeStyle: colour("liquidation") });
+  for (const { time_ms, liquidations } of samples) {
+    for (const [px, , sz] of liquidations) {
+      // A backstop's price can be far from the book. Its ring then sits on the edge.
+      const at = Math.min(Math.max(y(px), 0), floor);
+      pen.beginPath();
+      pen.arc(x(time_ms - STEP_MS / 2), at, radius(sz) + 3, 0, 2 * Math.PI);
+      pen.stroke();
     }
   }
 }
