@@ -142,8 +142,8 @@ def _trades(
         return
 
     def areas(some: pa.Table) -> Floats:
-        shares: Floats = _floats(some["sz"]) / _floats(trades["sz"]).max()
-        return 4 + 90 * np.sqrt(shares)
+        shares = _floats(some["sz"]) / _floats(trades["sz"]).max()
+        return np.asarray(4 + 90 * np.sqrt(shares))
 
     for side, colour, label in (("B", "#26d07c", "buys"), ("A", "#ff4d5e", "sells")):
         some = trades.filter(pc.equal(trades["side"], side))
