@@ -1,4 +1,7 @@
-"""Keeps the index within `index_bytes`: the oldest fills go first, and candles last."""
+"""Keeps the index within `index_bytes`.
+
+The oldest fills go first, with the funding and ledger updates of their time, and candles last.
+"""
 
 import sqlite3
 
@@ -22,12 +25,11 @@ def make_room(
 ) -> None:
     """Deletes a bounded amount if the tables are too large, and notes it in the progress."""
     fills_left = _MAX_FILLS
+    reserve = min(max_bytes // _RESERVE_BYTES_A_FILL, _MAX_RESERVED_FILLS)
     while fills_left > 0 and _used_bytes(connection) > max_bytes:
-        query = "SELECT (SELECT max(rowid) FROM fills) - (SELECT min(rowid) FROM fills)"
-        fills = connection.execute(query).fetchone()[0] or 0
         # Or else candles would in time leave no room for even the last few minutes' fills.
-        has_few_fills = fills < min(max_bytes // _RESERVE_BYTES_A_FILL, _MAX_RESERVED_FILLS)
-        if has_few_fills and _delete_oldest_candles(connection, progress, held_ms):
+        is_down_to_reserve = _has_fewer_rows(connection, reserve)
+        if is_down_to_reserve and _delete_oldest_candles(connection, progress, held_ms):
             fills_left -= _MAX_FILLS // _CANDLE_SHARE
         else:
             count = min(_FILLS_AT_ONCE, 1 + max_bytes // 20_000)  # some 3% of a small index
@@ -47,6 +49,22 @@ def delete_unreachable_candles(connection: sqlite3.Connection, newest_ms: int) -
         connection.execute(
             _DELETE_CANDLES, (interval_ms, newest_ms - 2 * MAX_CANDLES * interval_ms)
         )
+
+
+def _has_fewer_rows(connection: sqlite3.Connection, count: int) -> bool:
+    """Returns whether fewer fills, ledger updates and payments are left than that, in all.
+
+    The newest hour's payments do not count, since they alone can be more than any reserve.
+    """
+    for table in ("fills", "ledger"):
+        query = f"SELECT (SELECT max(rowid) FROM {table}) - (SELECT min(rowid) FROM {table})"
+        count -= connection.execute(query).fetchone()[0] or 0
+    query = """
+        SELECT count(*) FROM (
+            SELECT 1 FROM funding WHERE time_ms < (SELECT max(time_ms) FROM funding_times) LIMIT ?
+        )
+    """
+    return count > 0 and connection.execute(query, (count,)).fetchone()[0] < count
 
 
 def _delete_oldest_fills(
