@@ -8,7 +8,9 @@ from pathlib import Path
 import ccxt.pro
 
 from hlingest.node.times import parse_time, spell_time
+from tests.serve.test_funding_api import FUNDING, whole
 from tests.serve.test_public_api import url_of
+from tests.support import accounts
 from tests.support.process import skip_unless_ci
 
 NAUTILUS_PYTHON = Path(__file__).parents[2] / "build/nautilus/bin/python"
@@ -36,11 +38,15 @@ asyncio.run(main())
 """
 
 
+def ccxt_of(daemon, user):
+    urls = {"public": url_of(daemon), "private": "http://127.0.0.1:1"}
+    urls["ws"] = {"public": url_of(daemon, "ws") + "/ws"}
+    return ccxt.pro.hyperliquid({"walletAddress": user, "urls": {"api": urls}})
+
+
 def test_ccxt(scene, request):
     daemon, play, user, fills, trades, top, _ = scene()
     symbol, best = "BTC/USDC:USDC", [[float(px), float(sz)] for px, sz, _ in top]
-    urls = {"public": url_of(daemon), "private": "http://127.0.0.1:1"}
-    urls["ws"] = {"public": url_of(daemon, "ws") + "/ws"}
 
     async def trade(exchange):
         markets = await exchange.load_markets()
@@ -83,8 +89,36 @@ def test_ccxt(scene, request):
             assert {each["side"] for each in await exchange.fetch_positions()} & {"long", "short"}
 
     async def main():
-        async with ccxt.pro.hyperliquid({"walletAddress": user, "urls": {"api": urls}}) as exchange:
+        async with ccxt_of(daemon, user) as exchange:
             await asyncio.wait_for(trade(exchange), 60)
+            await exchange.close(clean_instance_data=True)
+
+    asyncio.run(main())
+
+
+def test_ccxt_reads_funding_and_the_ledger_from_the_files(tmp_path, capture, start_daemon):
+    node, ms = accounts.AccountsNode(tmp_path), accounts.ms
+    node.write_two_hours()
+    daemon = start_daemon(*node.flags, "--meta", capture.meta, stale_after_s=100)
+    whole(daemon, FUNDING, 0.1)
+
+    def amounts(records):
+        return [(each["timestamp"], each["amount"]) for each in records]
+
+    async def main():
+        async with ccxt_of(daemon, accounts.USER) as exchange:
+            for since in (None, ms(0.1)):
+                paid = await exchange.fetch_funding_history(since=since)
+                of_btc = [each for each in paid if each["symbol"] == "BTC/USDC:USDC"]
+                assert len(paid) == 4 and amounts(of_btc) == [(ms(1), -1.25), (ms(2), 2.5)]
+                assert {each["rate"] for each in paid} == {0.0000125}
+                ledger = await exchange.fetch_ledger(since=since)
+                assert amounts(ledger) == [(ms(0.5), 100), (ms(1.2), 7.5), (ms(1.5), 40)]
+                assert amounts(await exchange.fetch_deposits(since=since)) == [(ms(0.5), 100)]
+                [withdrawal] = await exchange.fetch_withdrawals(since=since)
+                assert (withdrawal["amount"], withdrawal["fee"]["cost"]) == (40, 1)
+                early = await exchange.fetch_ledger(since=since, params={"until": ms(1.2)})
+                assert early == ledger[:2]
             await exchange.close(clean_instance_data=True)
 
     asyncio.run(main())

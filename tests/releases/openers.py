@@ -23,8 +23,9 @@ from hlingest.store.checkpoint import CheckpointLoader
 from hlingest.tail.compression import read_chunks, zstd
 from hlingest.v1 import orderbook_pb2 as pb
 from tests.releases.run_ids import MADE_IN, NODE, digest, set_run_id, version_1_id, version_2_ids
-from tests.releases.scene import CLOSING, OPENING, SAMPLE, USER
+from tests.releases.scene import CLOSING, HEIGHTS, OPENING, SAMPLE, USER, write_misc_events
 from tests.serve.test_public_api import Socket
+from tests.support.accounts import funding_rows, ledger_rows
 from tests.support.datasets import backfill, book, content, csv_rows, manifest_of, rows
 from tests.support.process import Daemon, hlingest, wait_for
 
@@ -180,9 +181,10 @@ def open_stream(stored, folder):
 
 
 def open_history(fixture, tmp_path):
-    """Ask a daemon that has this index, and none of the fills that it was made from.
+    """Ask a daemon that has this index, and none of the events that it was made from.
 
-    Those were the sample's, without the empty line of block 1011.
+    Those were the sample's fills, without the empty line of block 1011, and from version 2 on those
+    in `misc_events.json`. An index of version 1 must take in such events from the node's files.
     """
     state, data = shutil.copytree(fixture, tmp_path / "state"), tmp_path / "data"
     for stream in ("node_order_statuses_by_block", "node_raw_book_diffs_by_block"):
@@ -192,6 +194,11 @@ def open_history(fixture, tmp_path):
     last_line.write_text(
         json.dumps(json.loads(source.read_text().splitlines()[-1]) | {"events": []}) + "\n"
     )
+    if (stored := fixture / "misc_events.json").exists():
+        misc_events = json.loads(stored.read_text())
+        write_misc_events(data, HEIGHTS[-1:])
+    else:
+        misc_events = write_misc_events(data, HEIGHTS)
     flags = ["--data-dir", data, "--snapshot", OPENING, "--state-dir", state]
     daemon = Daemon(tmp_path / "log", flags, {"stale_after_s": 1000})
 
@@ -223,6 +230,12 @@ def open_history(fixture, tmp_path):
             assert [each["tid"] for each in trades] == [fill["tid"] for fill in own[::-1]]
         assert len(ask(type="twapHistory", user=USER).json()) == 3
         assert [each.twap_id for each in daemon.stub.GetTwaps(pb.GetTwapsRequest()).twaps] == [1001]
+        paid = funding_rows(misc_events, USER)
+        period = {"user": USER, "startTime": paid[0]["time"], "endTime": paid[-1]["time"]}
+        wait_for(lambda: (got := ask(type="userFunding", **period)).ok and got.json() == paid)
+        updates = ask(type="userNonFundingLedgerUpdates", **period)
+        assert updates.json() == ledger_rows(misc_events, USER)
+        assert "X-Hlingest-Partial" not in updates.headers
         assert not daemon.status().errors
     finally:
         daemon.kill()
@@ -259,5 +272,6 @@ OPENERS = {
     "checkpoint-v1": open_checkpoint,
     "checkpoint-v2": open_checkpoint,
     "history-v1": open_history,
+    "history-v2": open_history,
     "nats-v1": open_stream,
 }

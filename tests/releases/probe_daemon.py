@@ -34,6 +34,8 @@ SUBSCRIPTIONS = {
     "userTwapSliceFills": {"user": USER},
     "twapStates": {"user": USER},
     "userTwapHistory": {"user": USER},
+    "userFundings": {"user": USER},
+    "userNonFundingLedgerUpdates": {"user": USER},
 }
 REQUESTS = {
     "meta": {},
@@ -57,6 +59,8 @@ REQUESTS = {
     "orderStatus ended": {"user": USER, "oid": scene.CANCELED_OID},
     "orderStatus unknown": {"user": USER, "oid": 1},
     "twapHistory": {"user": USER},
+    "userFunding": {"user": USER, "startTime": scene.START_MS + 100},
+    "userNonFundingLedgerUpdates": {"user": USER, "startTime": scene.START_MS + 100},
 }
 PASSED_ON = """
     clearinghouseState spotClearinghouseState exchangeStatus liquidatable activeAssetData
@@ -140,6 +144,8 @@ def observe_daemon(program, folder):
     scene.write_garbage(data_dir)
     fills = scene.write_blocks(data_dir, _EARLIER)
     scene.write_twaps(data_dir, _EARLIER)
+    if has_funding := program.offers("SubscribeFunding"):
+        scene.write_misc_events(data_dir, _EARLIER)
     daemon = program.start_daemon(
         *("--data-dir", data_dir, "--snapshot", scene.OPENING, "--meta", scene.META),
         *("--state-dir", folder / "state"),
@@ -157,21 +163,25 @@ def observe_daemon(program, folder):
     def answer(name):
         return (found := _post(*ways_in[0], name, REQUESTS[name])).ok and found.json()
 
-    def wait_until_read(height, fills, twap_statuses):
+    def wait_until_read(height, fills, twap_statuses, payments):
         lines = [f"hlingest_height {height}.0", f'hlingest_events_total{{kind="fills"}} {fills}.0']
         wait_for(lambda: set(lines) <= set(metrics().splitlines()))
         if program.offers("candle_bytes"):  # candles and TWAPs came in the same release
             wait_for(lambda: answer("candleSnapshot"))
             wait_for(lambda: len(answer("twapHistory") or ()) == twap_statuses)
+        if has_funding:
+            wait_for(lambda: len(answer("userFunding") or ()) == payments)
 
-    wait_until_read(_EARLIER[-1], fills, 3)
+    wait_until_read(_EARLIER[-1], fills, 3, 1)
     with ExitStack() as stack:
         sockets = [_subscribe_to_all(way_in, stack) for way_in in ways_in]
         snapshots = [_drain_all(each, "snapshot") for each in sockets]
         fills += scene.write_blocks(data_dir, _LATER)
         has_waiting = program.offers("twap_slices_in_fills")  # both came in the same release
         scene.write_twaps(data_dir, _LATER, has_waiting=has_waiting)
-        wait_until_read(_LATER[-1], fills, 6 + has_waiting)
+        if has_funding:
+            scene.write_misc_events(data_dir, _LATER)
+        wait_until_read(_LATER[-1], fills, 6 + has_waiting, 2)
         live = [_drain_all(each, "live") for each in sockets]
     by_header, by_path = (
         {"websocket": snapshots[n] | live[n] | _replies(way_in), **_answers(way_in)}

@@ -42,6 +42,8 @@ def observe_datasets(program, folder, formats=LIGHT_FORMATS):
     # With an error, a gap, a skipped file and a checked snapshot, so that no list stays empty.
     scene.write_garbage(data_dir)
     scene.write_blocks(data_dir, set(scene.HEIGHTS) - {1010})
+    if program.offers("SubscribeFunding"):  # the funding table came in the same release
+        scene.write_misc_events(data_dir, scene.HEIGHTS)
     (data_dir / "notes.txt").write_text("not a file of the node's")
     if program.offers("--append"):  # folders of snapshots came in the same release
         (snapshot := folder / "snapshots").mkdir()

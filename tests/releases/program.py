@@ -11,7 +11,8 @@ class Program(NamedTuple):
 
     start_daemon: Callable | None = None  # like the fixture of that name
     command: list | None = None
-    offers: Callable = lambda name: True  # whether it has that command, flag, choice or setting
+    # Whether it has that command, flag, choice, setting or gRPC call.
+    offers: Callable = lambda name: True
 
     def run(self, *arguments):
         return hlingest(*arguments, command=self.command)

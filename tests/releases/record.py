@@ -5,6 +5,7 @@ Usage: python -m tests.releases.record COMMIT
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -43,11 +44,13 @@ def record(commit):
         origin = _output(*python, "-c", "import hlingest; print(hlingest.__file__)").decode()
         assert origin.startswith(str(code)), f"{origin} was imported, not the release"
         seen = {"interface": json.loads(_output(*python, interface.__file__))}
+        proto = (code / "proto/hlingest/v1/orderbook.proto").read_text()
+        names = {*_names_in(seen["interface"]), *re.findall(r"\brpc (\w+)\(", proto)}
         for probe, observe in PROBES.items():
             print(f"{name}: {probe}", file=sys.stderr)
             (folder := Path(temporary, probe)).mkdir()
             with ExitStack() as stack:
-                program = _program([*python, "-m", "hlingest"], seen["interface"], folder, stack)
+                program = _program([*python, "-m", "hlingest"], names, folder, stack)
                 seen[probe] = observe(program, folder)
         shutil.rmtree(target := RELEASED / name, ignore_errors=True)
         shutil.copytree(code / "proto", target / "proto")
@@ -61,11 +64,14 @@ def _output(*command, **options):
     return subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True, **options).stdout
 
 
-def _program(command, offered, folder, stack):
+def _names_in(offered):
     names = {*offered["commands"], *offered["settings"]}
     for each in offered["commands"].values():
         names.update(each["options"], each["switches"], *each["choices"].values())
+    return names
 
+
+def _program(command, names, folder, stack):
     def start_daemon(*flags, **settings):
         daemon = Daemon(folder / "daemon.log", flags, settings, command)
         stack.callback(daemon.kill)

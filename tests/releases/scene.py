@@ -61,6 +61,23 @@ def write_twaps(data_dir, heights, *, has_waiting=False):
     _append(data_dir, "node_twap_statuses_by_block", [block, *empty])
 
 
+def write_misc_events(data_dir, heights):
+    """Append these blocks, and return their events. Two have the user's funding and a transfer."""
+    paid = {"user": USER, "coin": "BTC", "funding_amount": "-0.5", "szi": "0.01"}
+    sent = {"type": "internalTransfer", "usdc": "5.0", "user": USER, "destination": _OTHER}
+    contents = [
+        {"Funding": {"deltas": [paid | {"funding_rate": "0.0000125"}]}},
+        {"LedgerUpdate": {"users": [USER, _OTHER], "delta": sent | {"fee": "0.0"}}},
+    ]
+    [source], blocks = SAMPLE.glob("node_fills_by_block/hourly/*/*"), []
+    for block in map(json.loads, source.read_text().splitlines()):
+        events = [{"time": block["block_time"], "hash": _HASH, "inner": each} for each in contents]
+        if (height := block["block_number"]) in heights:
+            blocks.append(block | {"events": events if height in _ENRICHED else []})
+    _append(data_dir, "misc_events_by_block", blocks)
+    return [event for block in blocks for event in block["events"]]
+
+
 def _append(data_dir, folder, lines):
     path = data_dir / folder / "hourly/20260505/12"
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -97,11 +114,14 @@ def _fills(height, time):
     fill |= {"oid": height, "crossed": True, "fee": "0.1", "feeToken": "USDC", "twapId": None}
     optional = {"cloid": f"0x{height:032x}", "builder": _OTHER, "builderFee": "0.01"}
     optional |= {"deployerFee": "0.01", "priorityGas": "0.01", "twapId": 1001}
-    optional["liquidation"] = {"liquidatedUser": _OTHER, "markPx": "81307.0", "method": "market"}
+    liquidation = {"liquidatedUser": _OTHER, "markPx": "81307.0", "method": "market"}
     legs = []
-    for tid, extra in ((2 * height, optional), (2 * height + 1, {})):
-        legs.append([USER, fill | extra | {"tid": tid, "oid": tid}])
-        legs.append([_OTHER, fill | {"tid": tid, "side": "A", "crossed": False}])
+    for tid, own, shared in (
+        (2 * height, optional, {"liquidation": liquidation}),
+        (2 * height + 1, {}, {}),
+    ):
+        legs.append([USER, fill | own | shared | {"tid": tid, "oid": tid}])
+        legs.append([_OTHER, fill | shared | {"tid": tid, "side": "A", "crossed": False}])
     return legs
 
 
