@@ -46,7 +46,6 @@ class Block:
     written: dict = field(default_factory=lambda: {stream: [] for stream in STREAMS})
     orders: dict = field(default_factory=dict)  # by oid, those that rest after it, with their user
     twaps: dict = field(default_factory=dict)  # by id, the slices of those that run after it
-    misc_indexes: int = 0  # that its `misc_events` take
     is_spoiled: bool = False  # some node has torn or misnumbered one of its lines
 
     @property
@@ -134,13 +133,13 @@ class Chain:
 
     def _add_misc_events(self, block, is_busy):
         hour_before = self.blocks[block.serial - 1].time_ns // _HOUR_NS if block.serial else None
-        begins_hour = block.time_ns // _HOUR_NS != hour_before
+        begins_hour, index = block.time_ns // _HOUR_NS != hour_before, 0
         for event in self._extras.misc_events(block.time_ms, is_busy or begins_hour):
             written = {"time": spell_time(block.time_ns), "hash": event.hash, "inner": event.inner}
             self._add(block, MISC, written)
             for offset, *told in event.told:
-                self._record(Event(block.serial, block.misc_indexes + offset, *told))
-            block.misc_indexes += event.width
+                self._record(Event(block.serial, index + offset, *told))
+            index += event.width
 
     def _next_id(self):
         self._last_id += 1

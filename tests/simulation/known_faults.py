@@ -1,9 +1,11 @@
-"""Faults that earlier releases had, each as a patch that puts it back into today's code."""
+"""Faults that earlier releases had, or that are easily made, each as a patch of today's code."""
 
 from typing import NamedTuple
 
 from hlingest.client._coverage import KnownCoins
-from hlingest.events import coverage
+from hlingest.engine import liquidations
+from hlingest.engine.misc_events import MiscBlock
+from hlingest.events import coverage, witness
 from hlingest.events.index.intake import Intake
 from hlingest.events.reader import EventReader
 from hlingest.serve.delivery.events import EventTopic
@@ -25,6 +27,10 @@ async def _close_without_gap(self, after, until, cause):
 def _cursors_of_the_queue(self, who):
     queued = {stream: self.queued_to(who, stream) for stream in self._logs}
     return queued if all(queued.values()) else {}
+
+
+def _all_payments(self, after=None, payments=MiscBlock.payments):
+    return payments(self)
 
 
 class KnownFault(NamedTuple):
@@ -53,5 +59,14 @@ KNOWN_FAULTS = {
     ),
     "the client fails over to a daemon that lacks coins": KnownFault(
         223, KnownCoins, "are_among", lambda *_: True
+    ),
+    "the taker is taken for the one who is liquidated": KnownFault(
+        1, liquidations, "_is_liquidated", lambda fill: fill[1]["crossed"]
+    ),
+    "a cursor in a batch of payments gets the whole batch": KnownFault(
+        91, MiscBlock, "payments", _all_payments
+    ),
+    "history passes for whole while the hour's funding is late": KnownFault(
+        7, witness, "FUNDING_INTERVAL_NS", 1 << 62
     ),
 }

@@ -110,6 +110,10 @@ class Node:
         if self.layout == PLAIN and stream != FILLS and loses:
             return  # Unknowable: missing plain lines, but for fills, which statuses vouch for.
         self._has_lost_fills |= stream == FILLS and loses
+        self.hold_back(stream, blocks, loses)
+
+    def hold_back(self, stream, blocks, loses=False):
+        """Stalls a stream in any layout, for a caller who knows that a reader can tell."""
 
         def fault(block):
             self._write_whole(block, but=stream)

@@ -111,6 +111,10 @@ def with_extras(program, draw):
         steps.append(each)
         if each.options.get("stream") and draw.random() < 0.7:
             steps.append(step(each.name, **each.options | {"stream": MISC}))
+        if each == step("skip_to_next", seconds=3600) and draw.random() < 0.25:
+            at = draw.randrange(len(program.hosts))
+            steps.append(step("delay_funding", at=at, count=draw.choice((4, 14))))
+            steps += [step("blocks", count=2), step("ask", at=at, kind="funding_by_time", back=2)]
         if draw.random() < 0.35:
             steps.append(_draw_use(draw, draw.randrange(len(program.hosts)), _EXTRA))
     return program._replace(steps=steps, has_extras=True)

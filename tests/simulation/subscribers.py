@@ -101,8 +101,12 @@ def start_of(chain, ledgers, start, back):
         return {}
     block, ahead = chain.back(max(back, 0)), max(-back, 0) * (start == "height")
     index = (BEFORE, END, 0, 1)[back % 4] if start == "cursor" else BEFORE
-    indexes = block.misc_indexes if ledgers[0].kind == "funding" else len(block.written[FILLS])
-    if index >= indexes:  # no daemon gives the place of no event
+    if index in (0, 1) and ledgers[0].kind == "funding":  # that of a payment, often inside a batch
+        paid = chain.between("funding", (chain.first_serial, BEFORE), (block.serial, END))
+        places = [each.place for each in paid if ledgers[0].is_wanted(each)][-2 - index :]
+        serial, index = places[0] if places else (block.serial, END)
+        block = chain.blocks[serial]
+    elif index in (0, 1) and not block.written[FILLS]:  # no daemon gives the place of no event
         index = END
     for ledger in ledgers:
         ledger.begin_after((block.serial + ahead, index))

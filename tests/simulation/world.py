@@ -98,10 +98,7 @@ class World:
 
     async def skip_to_next(self, seconds):
         """Has the chain halt until just before the next full minute or hour, and go on past it."""
-        # A stream that is late by a whole hour leaves no file for it, which is taken for a loss.
-        self._is_lossless &= not any(node.is_faulty for node in self._nodes) or seconds < 3600
-        loop = asyncio.get_running_loop()
-        loop.set_wall(((loop.wall_s() + 0.15) // seconds + 1) * seconds - 0.15)
+        self._halt_until_next(seconds, early_s=0.15)
         await self.blocks(3)
         await self.blocks(1, is_busy=True)  # no real stream is silent for a whole hour
 
@@ -134,6 +131,13 @@ class World:
         # While streaming statuses are late, nothing vouches for the other streams' silence.
         self._is_lossless &= not (stream == STATUSES and STREAMING in self._nodes[at].layouts)
         (await self._sound_node(at, loses=loses)).stall(stream, count, loses)
+
+    async def delay_funding(self, at, count):
+        """Has `misc_events` stall from the next full hour on, when its funding is due."""
+        node = await self._sound_node(at)
+        self._halt_until_next(3600, early_s=0)
+        node.hold_back(MISC, count)
+        await self.blocks(1, is_busy=True)
 
     async def tear(self, at, stream, line, is_joined):
         (await self._sound_node(at, loses=True)).tear(stream, line, is_joined)
@@ -224,6 +228,12 @@ class World:
             require(False, f"{kind} has no answer")
         self.counts[f"answers {verdict}"] += 1
         return verdict
+
+    def _halt_until_next(self, seconds, early_s):
+        # A stream that is late by a whole hour leaves no file for it, which is taken for a loss.
+        self._is_lossless &= not any(node.is_faulty for node in self._nodes) or seconds < 3600
+        loop = asyncio.get_running_loop()
+        loop.set_wall(((loop.wall_s() + early_s) // seconds + 1) * seconds - early_s)
 
     async def _sound_node(self, at, *, loses=False):
         """Lets a node's last fault pass, since two at once can hide each other from any reader."""
