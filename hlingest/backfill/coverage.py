@@ -18,11 +18,12 @@ from hlingest.backfill.outcome import Outcome
 from hlingest.errors import printable
 from hlingest.inputs.archive import Archive
 from hlingest.inputs.listing import Listing, Skipped
+from hlingest.node.paths import Stream
 from hlingest.node.times import NS_PER_S
 from hlingest.offline.moments import Moment
 
 OUT_OF_RANGE = "outside --from and --to"
-_COVERED = "its time is out of range, or a newer form of the fills covers it"
+_COVERED = "its time is out of range, or a newer form of the {} covers it"
 _LATE = "the dataset had passed this snapshot when it came; only --overwrite can use it"
 _SLACK_NS = 5 * NS_PER_S
 
@@ -49,8 +50,10 @@ def account_for_files(
                 inputs[path] = Input(stream=label, path=path, bytes=file.size)
             elif path not in inputs:
                 reason = before if not opened or index < opened[0] else after
-                is_covered = len(job.eras) > 1 and kind.stream not in job.files
-                skipped.append(Skipped(file.path, _COVERED if is_covered else reason))
+                eras = job.misc_eras if kind.stream is Stream.MISC_EVENTS else job.eras
+                if len(eras) > 1 and kind.stream not in job.files:
+                    reason = _COVERED.format((kind.stream or Stream.FILLS).label)
+                skipped.append(Skipped(file.path, reason))
             if index < max(current, *opened[:1], 0):
                 finished.add(file.path)
     manifest.inputs = sorted(inputs.values(), key=lambda each: each.stream)
@@ -110,7 +113,7 @@ def finished_files(job: Job, listing: Listing, paths: set[str]) -> list[tuple[st
 def shortfalls(manifest: Manifest, job: Job, whole: Outcome, books: Books) -> Iterator[str]:
     start, end = job.window
     first, last = manifest.first, manifest.last
-    is_first_seen = whole.saw_before or job.resume.streams or job.resume.fills
+    is_first_seen = whole.saw_before or job.resume.streams or job.resume.fills or job.resume.funding
     if first and start and not is_first_seen and _lead(start, first.height, first.time) > 0:
         yield f"--from is before the data, which begins at {first}"
     if last and end and not whole.saw_past and _lead(end, last.height, last.time) < 0:

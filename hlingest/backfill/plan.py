@@ -3,10 +3,10 @@
 from dataclasses import replace
 from itertools import groupby, pairwise
 
-from hlingest.backfill.books.snapshots import best_start, fills_cursor_in
+from hlingest.backfill.books.snapshots import best_start, cursor_in
 from hlingest.backfill.dataset.manifest import Manifest, StoredCursor
 from hlingest.backfill.fills.eras import eras_of
-from hlingest.backfill.job import Era, Job, Snapshot, Window
+from hlingest.backfill.job import Era, Job, Window
 from hlingest.backfill.sources import Snapshots
 from hlingest.errors import UsageError
 from hlingest.inputs.archive import Archive
@@ -52,12 +52,8 @@ def plan(job: Job, archive: Archive, snapshots: Snapshots) -> Job:
 
 
 def first_fills_cursor(job: Job, snapshots: Snapshots, began_ns: int) -> StoredCursor | None:
-    """With a single snapshot, a new dataset's fills begin where its books do."""
-    if snapshots.is_folder or not snapshots.found:
-        return None
-    if cursor := fills_cursor_in(snapshots.head):
-        return StoredCursor.of(cursor, is_read=job.window.start is None)
-    return _before_books(job, snapshots.found[0], began_ns)
+    """Returns where the fills begin, for a dataset that has no cursor in them."""
+    return _cursor_by_snapshot("fills", job, snapshots, began_ns)
 
 
 def first_funding_cursor(
@@ -69,13 +65,18 @@ def first_funding_cursor(
     if first := manifest.first:
         height = first.height - 1 if first.height else 0
         return StoredCursor(height, first.time - NS_PER_MS, END, is_read=False)
+    return _cursor_by_snapshot("funding", job, snapshots, began_ns)
+
+
+def _cursor_by_snapshot(
+    name: str, job: Job, snapshots: Snapshots, began_ns: int
+) -> StoredCursor | None:
+    """Returns where a single snapshot says that the rows ended, or else where the books begin."""
     if snapshots.is_folder or not snapshots.found:
         return None
-    return _before_books(job, snapshots.found[0], began_ns)
-
-
-def _before_books(job: Job, start: Snapshot, began_ns: int) -> StoredCursor:
-    height = start.height if job.promises.heights else 0
+    if cursor := cursor_in(snapshots.head, name):
+        return StoredCursor.of(cursor, is_read=job.window.start is None)
+    height = snapshots.found[0].height if job.promises.heights else 0
     return StoredCursor(height or 0, max(began_ns - NS_PER_MS, 0), END, is_read=False)
 
 

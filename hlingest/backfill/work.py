@@ -22,7 +22,6 @@ from hlingest.backfill.sources import Snapshots
 from hlingest.backfill.summary import total
 from hlingest.errors import InputError
 from hlingest.extras import require_extra
-from hlingest.node.cursor import Cursor
 from hlingest.read.tally import errors_in, events_in
 
 _USEFUL_SHARDS = 16  # the busiest coin holds up any more
@@ -85,13 +84,15 @@ def work(
     is_new = job.resume == Resume()
     if is_new and errors_in(whole.counts) and not (whole.ranges or events_in(whole.counts)):
         raise InputError(f"nothing is readable: {whole.problems[0]}")
-    stored, funding_to = _last_cursor(fills) or stored, _last_cursor(funding) or job.resume.funding
+    stored = _last_cursor(fills) or stored
+    # A start that was only inferred is not kept, so misc_events that come later can reach back.
+    read_from = funding_from if funding_from and funding_from.is_read else job.resume.funding
+    funding_to = _last_cursor(funding) or read_from
     last_outcomes = (*books.last, *fills[-2:], *funding[-2:])
     recent = [problem for each in last_outcomes for problem in each.recent_problems]
     resume = job.resume.model_copy(update={"fills": stored, "funding": funding_to})
     resume.recent_problems = list(dict.fromkeys(resume.recent_problems + recent))[-RECENT_PROBLEMS:]
-    fills_to = stored.cursor if stored and stored.is_read else None
-    return Done(books, whole, resume, _close_books(job, books, resume, fills_to))
+    return Done(books, whole, resume, _close_books(job, books, resume))
 
 
 def _last_cursor(outcomes: list[HourOutcome]) -> StoredCursor | None:
@@ -107,13 +108,13 @@ def _builder(job: Job, runner: Runner) -> Builder:
     return lambda stretches: [runner.build_sharded(job, each) for each in stretches]
 
 
-def _close_books(
-    job: Job, books: Books, resume: Resume, fills_to: Cursor | None
-) -> dict[str, Path]:
+def _close_books(job: Job, books: Books, resume: Resume) -> dict[str, Path]:
     if not (last := books.last):
         return {}
     parts = [each.closing.part for each in last if each.closing]
-    resume.header = join_closing(parts, fills_to, closing := job.new_staged())
+    stored = {"fills": resume.fills, "funding": resume.funding}
+    ends = {name: each.cursor for name, each in stored.items() if each and each.is_read}
+    resume.header = join_closing(parts, ends, closing := job.new_staged())
     resume.streams, resume.next_seq = list(job.files), last[0].carried.next_seq
     resume.contradicted = sorted({coin for each in last for coin in each.carried.contradicted})
     resume.needs_opening = last[0].carried.restarts

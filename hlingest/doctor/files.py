@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from hlingest.config import Settings
 from hlingest.doctor.finding import Finding
 from hlingest.following.node_files import NodeFiles
-from hlingest.node.paths import MAIN_STREAMS, HourFile, Stream
+from hlingest.node.paths import MAIN_STREAMS, HourFile, Stream, hour_name, hour_start_s
 from hlingest.node.times import NS_PER_S, TIME_PATTERN, parse_time
 from hlingest.tail.detect import Output, detect
 from hlingest.tail.disk import Disk
@@ -18,6 +18,8 @@ from hlingest.tail.misdated import up_to_written
 
 _WATCH_S = 3
 _STALLED_S = 5
+_ABANDONED_S = 600
+_HOUR_S = 3600
 _LOOK_S = 0.02
 _BUFFERED_S = 0.12  # the node's buffer adds about 190 ms
 _LAST_BYTES = 4 << 20
@@ -73,12 +75,22 @@ async def examine(disk: Disk, output: Output, settings: Settings) -> list[Findin
 
 
 async def _misc_events(disk: Disk, output: Output) -> Finding:
-    """Says what the node's optional stream of funding and transfers would add."""
-    stream = Stream.MISC_EVENTS
-    if await disk.hours(output.layout.folder(stream)):
-        return Finding(stream.label, "ok", "the node writes funding and transfers")
+    """Says that the node writes its optional stream of funding and transfers, or what that adds."""
+    stream, state = Stream.MISC_EVENTS, "not written"
+    if newest := await _newest(disk, output, stream):
+        statuses = await _newest(disk, output, Stream.STATUSES) or newest
+        # Where empty blocks leave no line, only each hour's funding is sure to come.
+        quiet_s = 0 if output.layout.promises.marked_ends else _HOUR_S
+        if _written_s(statuses) - _written_s(newest) <= quiet_s + _ABANDONED_S:
+            return Finding(stream.label, "ok", "the node writes funding and transfers")
+        state = f"not written since hour {hour_name(newest.hour)}"
     gain = "SubscribeFunding, funding and ledger history, and backfill's funding table"
-    return Finding(stream.label, "ok", f"not written; {stream.node_flag} would add {gain}")
+    return Finding(stream.label, "ok", f"{state}; {stream.node_flag} would add {gain}")
+
+
+def _written_s(file: HourFile) -> float:
+    """Returns when the node last wrote to a file, which may have been compressed since."""
+    return min(file.modified, hour_start_s(file.hour) + _HOUR_S)
 
 
 def _flags(output: Output, settings: Settings) -> Finding:

@@ -97,7 +97,7 @@ def _with_kinds(
             if not is_named and (name.startswith(".") or name.endswith((".tmp", ".part"))):
                 raise InputError("hidden or unfinished, by its name")
             if has_streams and not (kind or is_named):
-                raise InputError("outside the folders of statuses, diffs and fills")
+                raise InputError("outside the folders of statuses, diffs, fills and misc_events")
             if not file.size:
                 raise InputError("it is empty")
             yield file, kind if kind and file.hour else _confirmed(kind, file, opener)

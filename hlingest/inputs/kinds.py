@@ -11,6 +11,8 @@ from hlingest.tail.archive import Opener, read_files
 
 _HEIGHT = re.compile(rb'"block_number":\s*([0-9]+)')
 _NOT_ONE_EVENT = re.compile(rb'"events":\s*\[\s*\]|\}\s*,\s*\{\s*"(?:time|user)"|\}\s*\]\s*,\s*\[')
+# The payments inside one event look like several events to the pattern above.
+_NOT_ONE_MISC_EVENT = re.compile(rb'"events":\s*\[\s*\]|\}\s*,\s*\{\s*"time"')
 _SIGNS = {
     b'"raw_book_diff"': Stream.DIFFS,
     b'"status"': Stream.STATUSES,
@@ -57,11 +59,14 @@ def kind_by_content(file: HourFile, opener: Opener) -> Kind:
     found = [(head.find(sign), stream) for sign, stream in _SIGNS.items() if sign in head]
     if not found or (min(found)[1] is Stream.STATUSES and b'"order"' not in head):
         begins = f"it begins: {printable(head, 60)}" if head else "it is empty"
-        raise InputError(f"no statuses, diffs or fills in it ({begins})")
+        raise InputError(f"no statuses, diffs, fills or misc_events in it ({begins})")
     stream = min(found)[1]
     if not (heights := _HEIGHT.findall(head)):
         return Kind(Layout.PLAIN, stream)
-    if _NOT_ONE_EVENT.search(head):
+    is_misc = stream is Stream.MISC_EVENTS
+    if (_NOT_ONE_MISC_EVENT if is_misc else _NOT_ONE_EVENT).search(head):
         return Kind(Layout.BY_BLOCK, stream)
-    repeats = any(first == second for first, second in pairwise(heights))
-    return Kind(Layout.STREAMING if repeats else None, stream)
+    steps = {int(second) - int(first) for first, second in pairwise(heights)}
+    # Most blocks have no misc_events, so by block there would have been an empty one.
+    is_streaming = 0 in steps or (is_misc and bool(steps - {1}))
+    return Kind(Layout.STREAMING if is_streaming else None, stream)

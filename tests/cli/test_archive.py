@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import signal
 import subprocess
 import time
@@ -173,6 +174,30 @@ def test_twap_statuses_are_archived_but_never_replayed_as_orders(tmp_path):
     assert archive(node, to)["copied"] == 4
     done = hlingest("replay", *to.glob("*/hourly/*/*"), *node.flags[2:], "--json")
     assert "TWAP" in done.stderr and json.loads(done.stdout)["quality"] == "exact"
+
+
+def test_misc_events_are_kept_in_every_layout_and_spared_until_indexed(tmp_path, start_daemon):
+    node = Node(tmp_path, start_ns=(time.time_ns() // HOUR_NS - 7) * HOUR_NS)
+    to, state, written = tmp_path / "archive", tmp_path / "state", {}
+    daemon = start_daemon(*write_hours(node, 3, blocks=2).flags, "--state-dir", state)
+    daemon.wait_for_height(node.sim.height)
+    daemon.stop()
+    hour = node.path(STATUSES).parents[1].glob("*/*")
+    first, *_, last = sorted(hour, key=lambda path: (path.parent.name, int(path.name)))
+    for folder in ("misc_events", "misc_events_by_block", "misc_events_streaming"):
+        for each in (first, last):
+            path = node.data_dir / folder / "hourly" / each.parent.name / each.name
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(data := f"the lines of {path}\n".encode())
+            written |= {path: data} if each is first else {}
+    archive(node, to, "--prune", "--prune-others", "--state-dir", state)
+    for path, data in written.items():
+        copy = (to / path.relative_to(node.data_dir)).with_suffix(".zst")
+        assert zstd.decompress(copy.read_bytes()) == data
+    has_room = (space := shutil.disk_usage(tmp_path)).free >= space.total / 10
+    assert [path.exists() for path in written] == [has_room] * 3
+    archive(node, to, "--prune")
+    assert not any(path.exists() for path in written)
 
 
 @pytest.mark.parametrize("layout", ["by_block", "streaming"])

@@ -19,10 +19,10 @@ GB = 10**9
 SAFE = [
     *("replica_cmds/2026-05-05T10:00:00Z", "node_logs/status/hourly", "node_logs/gossip/hourly"),
     *("evm_block_and_receipts/hourly", "latency_buckets/a/hourly", "latency_summaries/a"),
-    *("tcp_traffic/hourly", "misc_events/hourly", "misc_events_by_block/hourly"),
-    "misc_events_streaming/hourly",
+    "tcp_traffic/hourly",
 ]
 NOT_SAFE = ["visor_child_stderr", "node_fills_by_block/hourly", "node_trades/hourly", "mine"]
+NOT_SAFE += [f"misc_events{suffix}/hourly" for suffix in ("", "_by_block", "_streaming")]
 
 
 def write(path, hours_old, size=10):

@@ -1,3 +1,4 @@
+import asyncio
 import contextlib
 import json
 import socket
@@ -6,6 +7,9 @@ import time
 
 import pytest
 
+from hlingest.config import Settings
+from hlingest.doctor import files
+from hlingest.following.node_files import NodeFiles
 from hlingest.sim.live import live_blocks
 from tests.support.process import COMMAND, hlingest
 from tests.support.simulated import DIFFS, STATUSES, STREAMS, Node
@@ -80,6 +84,32 @@ def test_missing_flags_are_named(tmp_path):
     assert checks["node flags"]["cure"].endswith(
         "--write-raw-book-diffs --write-fills --batch-by-block"
     )
+
+
+def test_it_says_whether_misc_events_are_written(tmp_path, monkeypatch):
+    monkeypatch.setattr(files, "_WATCH_S", 0)
+    node = Node(tmp_path, "streaming")
+    settings = Settings(data_dir=str(node.data_dir))
+
+    async def examine():
+        node_files = NodeFiles(settings)
+        _, output = await files.find_streams(node_files, settings)
+        return await files.examine(node_files.disk, output, settings)
+
+    def detail():
+        node.advance(2)
+        [finding] = (each for each in asyncio.run(examine()) if each.check == "misc_events")
+        assert finding.verdict == "ok"
+        return finding.detail
+
+    assert detail().startswith("not written; --write-misc-events would add SubscribeFunding")
+    hour = "/".join(node.path(STATUSES).parts[-2:])
+    (path := node.data_dir / "misc_events_streaming/hourly" / hour).parent.mkdir(parents=True)
+    path.write_text("{}\n")
+    node.next_hour()
+    assert detail() == "the node writes funding and transfers"
+    node.next_hour()
+    assert detail().startswith(f"not written since hour {hour}; --write-misc-events would add")
 
 
 @pytest.mark.parametrize("source", ["none", "too old", "info server down", "no folder"])

@@ -49,9 +49,8 @@ def rows(out, dataset, where="true"):
     if not (out / dataset).exists():
         return []
     by_place = "time, index, tid"
-    order = {"trades": by_place, "fills": by_place, "candles": "coin, time"}.get(
-        dataset, "coin, seq"
-    )
+    orders = dict.fromkeys(("trades", "fills", "liquidations"), by_place)
+    order = (orders | {"funding": "time, index", "candles": "coin, time"}).get(dataset, "coin, seq")
     times = ["time"] if dataset == "candles" else ["time", "local_time"]
     with _connect() as database:
         query = f"""

@@ -100,8 +100,11 @@ def save_closing_part(job: Job, backend: Backend, state: State, keeps: Keeps, pa
                 pickle.dump((coin, text), file)
 
 
-def join_closing(parts: list[Path], fills: Cursor | None, path: Path) -> str:
-    """Writes the closing snapshot, and returns the header that makes a checkpoint of it."""
+def join_closing(parts: list[Path], ends: dict[str, Cursor], path: Path) -> str:
+    """Writes the closing snapshot, and returns the header that makes a checkpoint of it.
+
+    `ends` has the cursors of the fills and of the funding, under those names.
+    """
     with ExitStack() as stack:
         files = [stack.enter_context(part.open("rb")) for part in parts]
         header, *others = (orjson.loads(pickle.load(file)) for file in files)
@@ -111,19 +114,20 @@ def join_closing(parts: list[Path], fills: Cursor | None, path: Path) -> str:
             ).label
             header["coin_quality"] |= other["coin_quality"]
             header["early_endings"] += other["early_endings"]
-        markets = _with_cursor(heapq.merge(*map(_pickles, files)), fills)
+        markets = _with_cursors(heapq.merge(*map(_pickles, files)), ends)
         with path.open("wb") as out:
             out.writelines(join_markets(header["height"], ([text] for text in markets)))
     return orjson.dumps(header).decode()
 
 
-def _with_cursor(markets: Iterator[tuple[str, bytes]], fills: Cursor | None) -> Iterator[bytes]:
-    """The first market says where the fills ended, for a run that goes on from the snapshot."""
+def _with_cursors(markets: Iterator[tuple[str, bytes]], ends: dict[str, Cursor]) -> Iterator[bytes]:
+    """Writes the cursors into the first market, for a run that goes on from the snapshot."""
+    fields = b"".join(b'"%b_to":[%d,%d,%d],' % (name.encode(), *at) for name, at in ends.items())
     for coin, text in markets:
-        if fills:
+        if fields:
             start = b"[%b,{" % orjson.dumps(coin)
             rest = text.removeprefix(start) or b'"book_orders":[[],[]]}]'
-            text, fills = start + b'"fills_to":[%d,%d,%d],' % fills + rest, None
+            text, fields = start + fields + rest, b""
         yield text
 
 

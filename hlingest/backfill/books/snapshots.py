@@ -15,16 +15,16 @@ from hlingest.tail.locate import height_key, time_key
 _HEAD_BYTES = 4096
 _MARKETS = re.compile(rb'[^\[]{0,20}\[\s*\[\s*"')
 _HEIGHT_IN_NAME = re.compile(r"(?:^|[^0-9])([0-9]{4,18})(?:\.[a-z][a-z0-9]*)*$")
-_FILLS_TO = re.compile(rb'"fills_to":\[([0-9]{1,19}),([0-9]{1,19}),(-?[0-9]{1,10})\]')
+_CURSOR_FIELD = rb'"%b_to":\[([0-9]{1,19}),([0-9]{1,19}),(-?[0-9]{1,10})\]'
 
 
 def head_of(path: str, shelf: Shelf) -> bytes:
     return next(snapshot_chunks(path, shelf.open, _HEAD_BYTES), b"")
 
 
-def fills_cursor_in(head: bytes) -> Cursor | None:
-    """Returns where the fills ended, if this is the head of a dataset's closing snapshot."""
-    match = _FILLS_TO.search(head)
+def cursor_in(head: bytes, name: str) -> Cursor | None:
+    """Returns where the `fills` or the `funding` ended, if this is a closing snapshot's head."""
+    match = re.search(_CURSOR_FIELD % name.encode(), head)
     return Cursor(int(match[1]), int(match[2]), int(match[3])) if match else None
 
 

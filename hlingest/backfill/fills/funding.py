@@ -27,6 +27,8 @@ def _write_rows(
     sink = ParquetFunding(job, outcome.warnings)
     engine = MiscEventEngine(job.backend().misc_events, hour.era.layout, hour.start)
     for block in new_events(job, hour, drive_events(engine, chunks, hour.more_follows), outcome):
+        if job.settings.allowed_coins:
+            outcome.coins.update(payment.coin for _, _, payment in block.payments())
         sink.add(block)
     outcome.files = sink.close()
     return engine.tally

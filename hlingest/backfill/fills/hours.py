@@ -131,7 +131,8 @@ def _first_key(job: Job, which: tuple[HourFile, bool], on_progress: Progress) ->
 
 
 def _start_of(after: float, stored: StoredCursor | None, *, is_first_era: bool) -> Start:
-    start = Start(int(after) if after > 0 else None)
+    # The first block's rows belong to the task before, but its faults are this one's to report.
+    start = Start(int(after) - 1 if after > 0 else None)
     # Heights must go on from the cursor only where no files have been left out on purpose.
     if stored and stored.height and stored.is_read and (is_first_era or start.height):
         height = stored.height - (stored.last_index < END)
