@@ -1,7 +1,7 @@
 """A block's events of one stream: each has a place, and what is missing is said."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from hlingest.backend.codec import index_finder
 from hlingest.node.batches import Diffs, Statuses
@@ -21,6 +21,9 @@ class EventBlock:
     last_index: int
     gaps: list[Gap]
     end: Position  # of their last line, or before that where it is not known
+    # For a cursor inside a block: the gaps of its earlier parts. Where no part is known to be
+    # the last, the next block has them.
+    earlier_gaps: tuple[Gap, ...] = field(default=(), kw_only=True)
 
     def __len__(self) -> int:
         raise NotImplementedError

@@ -8,6 +8,8 @@ from hlingest.engine.events import EventBlock
 from hlingest.engine.liquidations import Liquidation, LiquidationFinder
 from hlingest.engine.numbering import NumberingEngine
 from hlingest.node.cursor import END
+from hlingest.node.gap import Gap
+from hlingest.node.paths import Stream
 from hlingest.node.schema import Fill
 from hlingest.read.heights import MAX_BLOCK_EVENTS
 from hlingest.read.stream import Part
@@ -59,8 +61,12 @@ class Fills(EventBlock):
 class FillEngine(NumberingEngine[Fill, Fills]):
     """Numbers the fills, and pairs them. A trade is complete with its second leg."""
 
+    _liquidations: LiquidationFinder | None = None  # of the present block
+    _gaps_of_last_block: list[Gap]  # they go out with the present one
+
     def _empty_block(self, height: int, time_ns: int, part: Part[list[Fill]]) -> Fills:
-        return Fills(height, time_ns, END, [], part.end, part.local_ns, {}, {})
+        gaps, self._gaps_of_last_block = self._gaps_of_last_block, []
+        return Fills(height, time_ns, END, gaps, part.end, part.local_ns, {}, {})
 
     def _identity(self, event: Fill) -> Hashable:
         user, leg = event
@@ -70,18 +76,30 @@ class FillEngine(NumberingEngine[Fill, Fills]):
         return event[1]["time"]
 
     def _begin_block(self, key: int) -> None:
+        lone = self._liquidations.take_waiting().values() if self._liquidations else ()
+        self._gaps_of_last_block = list(map(self._gap_of, lone))
         super()._begin_block(key)
         self._lone_legs: dict[Hashable, Fill] = {}
         self._liquidations = LiquidationFinder()
 
     def _end_block(self, block: Fills) -> None:
-        if liquidation := self._liquidations.finish():
-            block.liquidations[self._last_index + 1] = liquidation
+        self._pass_over(block)
+
+    def _pass_over(self, block: Fills) -> None:
+        assert self._liquidations
+        block.liquidations |= self._liquidations.take_waiting()
+
+    def _gap_of(self, lone: Liquidation) -> Gap:
+        """Tells of a liquidation that still waited as its block ended, and can have no place."""
+        height = self._key if self.reader.promises.heights else 0
+        gap = Gap.because("a liquidation lacks its second fill", Stream.FILLS, height, height)
+        return gap._replace(coin=lone.fill[1]["coin"])
 
     def _keep(self, block: Fills, index: int, event: Fill) -> None:
         block.fills[index], leg = event, event[1]
-        if liquidation := self._liquidations.add(index, event):
-            block.liquidations[index] = liquidation
+        assert self._liquidations
+        if liquidations := self._liquidations.add(index, event):
+            block.liquidations |= liquidations
         if not leg["tid"] or leg["sz"] == "0.0":
             return
         terms, is_buy = (leg["coin"], leg["tid"], leg["px"], leg["sz"]), leg["side"] == "B"

@@ -45,36 +45,38 @@ class Liquidation(NamedTuple):
 class LiquidationFinder:
     """Pairs the legs of one block's liquidations, as its fills are read in order.
 
-    The node writes a trade's legs next to each other. So a liquidated leg waits for one more fill
-    at most, and then goes out without its counterparty.
+    The node writes a trade's legs next to each other, and a liquidation has the index of the
+    second. A liquidated leg waits for the next fill only. If that is not its counterparty's, it
+    goes out alone, with the index that the missing leg would have had.
     """
 
     def __init__(self) -> None:
         self._waiting: Liquidation | None = None
         self._counterparties: dict[tuple[str, int], Fill] = {}  # those that came first
 
-    def add(self, index: int, fill: Fill) -> Liquidation | None:
-        """Takes the block's next fill, and returns the liquidation that is complete with it."""
-        waiting, self._waiting = self._waiting, None
+    def add(self, index: int, fill: Fill) -> dict[int, Liquidation]:
+        """Takes the block's next fill, and returns the liquidations that it settles, by index."""
         if not fill[1].get("liquidation"):
-            return waiting
-        trade = _trade_of(fill)
-        if waiting and _trade_of(waiting.fill) == trade:
-            return waiting._replace(counterparty=fill)
+            return self.take_waiting()
+        trade, waiting = _trade_of(fill), self._waiting
         if not _is_liquidated(fill):
+            if waiting and not waiting.counterparty and _trade_of(waiting.fill) == trade:
+                self._waiting = None
+                return {index: waiting._replace(counterparty=fill)}
             if len(self._counterparties) < MAX_BLOCK_EVENTS:
                 self._counterparties[trade] = fill
-            return waiting
+            return self.take_waiting()
+        settled = self.take_waiting()
         found = Liquidation(fill, index, self._counterparties.pop(trade, None))
-        if found.counterparty and not waiting:
-            return found
+        if found.counterparty and index not in settled:
+            return settled | {index: found}
         self._waiting = found
-        return waiting
+        return settled
 
-    def finish(self) -> Liquidation | None:
-        """Returns the liquidation that still waits at the block's end."""
+    def take_waiting(self) -> dict[int, Liquidation]:
+        """Returns the liquidation that waits for its second leg, if any, which will not come."""
         waiting, self._waiting = self._waiting, None
-        return waiting
+        return {waiting.fill_index + 1: waiting} if waiting else {}
 
 
 def _trade_of(fill: Fill) -> tuple[str, int]:

@@ -46,6 +46,7 @@ class MiscBlock(EventBlock):
     local_ns: int
     ledger: dict[int, LedgerUpdate] = field(default_factory=dict)  # by their index in the block
     funding: dict[int, FundingBatch] = field(default_factory=dict)  # by that of the first payment
+    has_funding: bool = False  # even if nobody has a position
     has_more: bool = False  # further parts of this block have been read already
     _dropped_through: int = BEFORE
 
@@ -105,6 +106,8 @@ class MiscEventEngine(NumberingEngine[MiscEvent, MiscBlock]):
         # Events share hashes, so only the whole content tells one from another.
         if payments := _payments_in(event):
             return payments.digest
+        if self.reader.promises.marked_ends:  # a block is one line, so equal events are both real
+            return object()
         return event["hash"], compact_json(event["inner"])
 
     def _time_ms(self, event: MiscEvent) -> int:
@@ -118,6 +121,7 @@ class MiscEventEngine(NumberingEngine[MiscEvent, MiscBlock]):
         inner, time_ms = event["inner"], time_ms_of(event)
         if payments := _payments_in(event):
             self._report_unreadable(block, payments)
+            block.has_funding = True
             for batch in payments.batches:
                 block.funding[index] = FundingBatch(time_ms, event["hash"], batch)
                 index += batch.size
@@ -148,7 +152,7 @@ def _in_parts(block: MiscBlock) -> list[MiscBlock]:
         part = MiscBlock(block.height, block.time_ns, last_index, [], block.end, block.local_ns)
         part.funding[first_index], part.has_more = batch, True
         parts.append(part)
-    parts[0].gaps = block.gaps
+    parts[0].gaps, parts[0].has_funding = block.gaps, True
     parts[-1].last_index, parts[-1].has_more = block.last_index, False
     at = 0
     for index, update in block.ledger.items():

@@ -97,6 +97,9 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
         """Returns how many consecutive indexes an event takes."""
         return 1
 
+    def _pass_over(self, block: Numbered) -> None:
+        """Learns that the block's next event is of a coin that is not allowed."""
+
     def _end_block(self, block: Numbered) -> None:
         """Adds what has waited for a block's end to its last part."""
 
@@ -125,6 +128,7 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
             self._keep(block, index, event)
         else:
             self.tally.counts["filtered"] += 1
+            self._pass_over(block)
 
     def _number_by_height(self, part: Part[list[Event]], *, is_complete: bool) -> None:
         if part.key != self._key:
@@ -134,7 +138,7 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
             self._forget_lines()
         block, index_before = self._empty_block(part.key, part.time_ns, part), self._last_index
         found, bad = self.reader.take_gaps(part.key), part.bad[self._bad_taken :]
-        block.gaps = gaps_of(self.reader.stream, part.key, found, bad)
+        block.gaps += gaps_of(self.reader.stream, part.key, found, bad)
         find = index_finder(part.left_out)
         for kept in range(self._taken, len(part.events)):
             self._number(block, find(kept), part.events[kept])

@@ -12,7 +12,7 @@ from hlingest.following.node_files import NodeFiles
 from hlingest.node.cursor import BEFORE, Cursor
 from hlingest.node.paths import ALL_HOURS, HourFile, Layout, Stream
 from hlingest.tail.locate import believed_time_key, height_key, key_at, line_heads, locate, time_key
-from hlingest.tail.pieces import backwards, forwards
+from hlingest.tail.pieces import forwards, last_line_heads
 
 _MAX_KNOWN_FILES = 10_000
 _SHORT_BYTES = 16 << 10
@@ -177,9 +177,7 @@ class EventFiles:
         if file.compressed:
             return None
         if (key := (file.path, file.size)) not in self._lasts:
-            pieces = backwards(self.node.disk, file, self._max_line_bytes)
-            async with contextlib.aclosing(pieces):
-                heads = line_heads(await anext(pieces, b""), _LAST_LINES)
+            heads = await last_line_heads(self.node.disk, file, _LAST_LINES, self._max_line_bytes)
             times = [time_ns for time_ns in map(time_key, heads) if time_ns]
             height = min(filter(None, map(height_key, heads)), default=0)
             if len(self._lasts) >= _MAX_KNOWN_FILES:

@@ -16,14 +16,21 @@ class GapCarrier:
     """Gives a gap that reaches beyond its block to each later block in it too.
 
     Otherwise a cursor at the first block's end would hide the rest from whoever resumes there.
+    Likewise, what one part of a block lacks is noted on all that follows, up to the block's end.
     """
 
     def __init__(self) -> None:
         self._rests: list[Gap] = []
+        self._of_open_block: tuple[Gap, ...] = ()
 
     def carry(self, block: EventBlock) -> None:
-        if not (block.gaps or self._rests):
-            return
+        block.earlier_gaps, self._of_open_block = self._of_open_block, ()
+        if block.gaps or self._rests:
+            self._carry_rests(block)
+        if block.height and block.last_index != END:
+            self._of_open_block = _gaps_within(block)
+
+    def _carry_rests(self, block: EventBlock) -> None:
         if not (height := block.height):
             # An unreadable plain status comes with the block before it, but may be of the next.
             own = [gap for gap in block.gaps if gap.stream is Stream.STATUSES]
@@ -47,6 +54,15 @@ class GapCarrier:
         ]
 
 
+def _gaps_within(block: EventBlock) -> tuple[Gap, ...]:
+    """Returns what a block's own height lacks, in this part or an earlier one."""
+    height = block.height
+    gaps = [gap for gap in (*block.earlier_gaps, *block.gaps) if gap.last >= height]
+    if len(gaps) > _MAX_RESTS:  # one then stands for anybody's events
+        gaps = [gaps[0]._replace(coin=None, user=None)]
+    return tuple(dict.fromkeys(gap._replace(first=height, last=height) for gap in gaps))
+
+
 def gaps_after(cursor: Cursor, block: EventBlock) -> list[Gap]:
     """Returns the parts of a block's gaps that the cursor has not passed."""
     if not cursor.height and cursor.index_in(block) != BEFORE:  # plain files gave a part of it
@@ -54,11 +70,20 @@ def gaps_after(cursor: Cursor, block: EventBlock) -> list[Gap]:
     if not cursor.height:
         return block.gaps
     first = cursor.height + (cursor.last_index == END)
+    earlier = [gap for gap in block.earlier_gaps if not _is_among(gap, block.gaps)]
     return [
         gap._replace(first=max(gap.first, first)) if gap.last else gap
-        for gap in block.gaps
+        for gap in earlier + block.gaps
         if gap.last >= first or not gap.last
     ]
+
+
+def _is_among(gap: Gap, others: list[Gap]) -> bool:
+    return any(
+        (other.coin, other.user) in ((None, None), (gap.coin, gap.user))
+        and other.first <= gap.first <= other.last
+        for other in others
+    )
 
 
 def cursor_past(gap: Gap, block: EventBlock) -> Cursor:

@@ -9,6 +9,7 @@ from itertools import pairwise
 
 from hlingest.backend import Backend
 from hlingest.engine.events import EventBlock
+from hlingest.engine.misc_events import MiscBlock
 from hlingest.events.files import EventFiles, Series
 from hlingest.events.gaps import date_gaps, gaps_after
 from hlingest.events.series_reader import Reading, SeriesReader
@@ -264,6 +265,8 @@ class EventReader:
         testimonies = [await witness.between(after, before) for witness in witnesses]
         if any(each.has_filled for each in testimonies):
             cause = "the statuses show that orders were filled"
+        elif any(each.full_hours > _has_funding(block) for each in testimonies):
+            cause = "a full hour has passed without funding"
         elif testimonies and block.height:
             shown = set().union(*(each.heights for each in testimonies))
             is_certain = len(shown) >= len(heights)
@@ -300,3 +303,8 @@ class EventReader:
             is_first = is_beginning and reader.series is self._series[0]
             return self.cursor.is_before(reader.series.start) and not is_first
         return not reader.has_passed(self.cursor)
+
+
+def _has_funding(block: EventBlock) -> bool:
+    """Returns whether a block has funding, as the first one after a halt of the chain may."""
+    return isinstance(block, MiscBlock) and block.has_funding

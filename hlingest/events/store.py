@@ -6,6 +6,7 @@ import sqlite3
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine
+from enum import Enum, auto
 from functools import partial
 from typing import NamedTuple, Protocol, TypeVar
 
@@ -66,6 +67,17 @@ class Health(Protocol):
     def give_way(self) -> Awaitable[None]: ...
 
 
+class Presence(Enum):
+    UNKNOWN = auto()  # its files are yet to be looked for
+    ABSENT = auto()
+    ABANDONED = auto()  # its files end long before the books' last block
+    WRITTEN = auto()
+
+    @property
+    def has_files(self) -> bool:
+        return self in (Presence.ABANDONED, Presence.WRITTEN)
+
+
 class RecentTrade(NamedTuple):
     coin: str
     time_ms: int
@@ -96,8 +108,9 @@ class EventStore:
         side_logs = {stream: self.logs[stream] for stream in SIDE_STREAMS}
         database = Database(settings.state_dir, settings.index_bytes)
         self.index = HistoryIndex(database, side_logs, backend.limits.allowed_coins, health.report)
-        self._settle_again_at = 0.0
+        self._settle_again_at = dict.fromkeys(SIDE_STREAMS, 0.0)
         self._in_step_at = dict.fromkeys(SIDE_STREAMS, 0.0)  # when each was last near the books
+        self._seen_in_step: set[Stream] = set()
         self._feeds, self._intakes = {}, {}
         self.logs[Stream.STATUSES].listeners.append(self)
         for stream, log in side_logs.items():
@@ -116,25 +129,20 @@ class EventStore:
         intakes = (intake.run() for intake in self._intakes.values())
         return [self._follow(), self.index.run(), *intakes]
 
-    def has_files(self, stream: Stream) -> bool:
-        return self._feeds[stream].has_files
+    def presence(self, stream: Stream) -> Presence:
+        """Returns whether the node writes a stream beside the books, going by its files."""
+        feed, log = self._feeds[stream], self.logs[stream]
+        if not feed.has_files:
+            return Presence.ABSENT if feed.has_looked.is_set() else Presence.UNKNOWN
+        is_silent = log.is_live and self._present_ns - log.known_to_ns > _ABANDONED_NS
+        return Presence.ABANDONED if is_silent else Presence.WRITTEN
 
-    def has_no_files(self, stream: Stream) -> bool:
-        """Returns whether a stream's files have been looked for, and none were found."""
-        return self._feeds[stream].has_looked.is_set() and not self.has_files(stream)
-
-    async def finds_files(self, stream: Stream) -> bool:
-        """Returns whether a stream has files, after waiting briefly for the first look at them."""
+    async def known_presence(self, stream: Stream) -> Presence:
+        """Returns a stream's presence, after waiting briefly for the first look at its files."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_OPENING_S + _SETTLING_S):
                 await self._feeds[stream].has_looked.wait()
-        return self.has_files(stream)
-
-    def is_written(self, stream: Stream) -> bool:
-        """Returns whether a stream has files, and they are not merely left from long ago."""
-        log = self.logs[stream]
-        is_abandoned = log.is_live and self._present_ns - log.known_to_ns > _ABANDONED_NS
-        return self.has_files(stream) and not is_abandoned
+        return self.presence(stream)
 
     def is_stalled(self, stream: Stream) -> bool:
         """Returns whether a stream has stopped, or fallen behind, while the books go on.
@@ -156,7 +164,12 @@ class EventStore:
         ]
 
     def stalled(self) -> list[Stream]:
-        return [stream for stream in SIDE_STREAMS if self.is_stalled(stream)]
+        """Returns the streams that an operator should be told have stopped."""
+        stalled = list(filter(self.is_stalled, SIDE_STREAMS))
+        misc = Stream.MISC_EVENTS
+        # Files that were old from the start are left from a flag that the node no longer has.
+        is_left_over = self.presence(misc) is Presence.ABANDONED and misc not in self._seen_in_step
+        return [stream for stream in stalled if not (stream is misc and is_left_over)]
 
     async def settle(self, stream: Stream = Stream.FILLS) -> int:
         """Waits a moment for a stream to reach the books' block, and for the index to have it.
@@ -168,9 +181,9 @@ class EventStore:
         if log.head and not self.index.coverage[stream].ranges:
             with contextlib.suppress(NotYetError):
                 await self.index.ask(lambda _: None)
-        while not self.index.is_failing and time.monotonic() > self._settle_again_at:
+        while not self.index.is_failing and time.monotonic() > self._settle_again_at[stream]:
             if time.monotonic() > deadline:  # many snapshots in a row must not each wait in vain
-                self._settle_again_at = time.monotonic() + _SETTLING_S
+                self._settle_again_at[stream] = time.monotonic() + _SETTLING_S
                 break
             is_behind = stream is not Stream.TWAPS and log.known_to_ns // NS_PER_MS < present_ms
             if is_behind and not self.is_stalled(stream):
@@ -191,11 +204,14 @@ class EventStore:
         question: Callable[[sqlite3.Connection], T],
         present_ms: int = 0,
         about: Stream = Stream.FILLS,
+        *,
+        needs_funding: bool = False,
     ) -> Found[T]:
         """Asks the index about all that the logs have had at the moment of this call.
 
         The present is the given time, or by default as far as the log is known of the stream that
-        the question is about.
+        the question is about. Only with `needs_funding` does it wait until all of an hour's
+        funding is written; otherwise the coverage tells what is lacking.
         """
         stalled, is_stale = self.far_behind(), self._health.stale
         if about in stalled:
@@ -203,13 +219,11 @@ class EventStore:
         present_ms = present_ms or self.logs[about].known_to_ns // NS_PER_MS
         intake = self._intakes[about]
         knew_start = intake.knows_start
-        found = await self.index.ask(question, needs_funding=about is Stream.MISC_EVENTS)
+        found = await self.index.ask(question, needs_funding=needs_funding)
         for coverage in (found.fills, found.candles, found.twaps, found.misc_events):
             if coverage.stream is about:  # the question itself may have found the index damaged
                 coverage.is_start_known = knew_start and intake.knows_start
-            if (
-                not is_stale
-            ):  # or else the chain has gone on without this node, nobody knows how far
+            if not is_stale:  # or else the chain has gone on, and nobody knows how far
                 coverage.present_ms = present_ms
         if Stream.TWAPS not in stalled:  # they come with the fills, and few blocks have any
             found.twaps.known_to_ms = found.fills.known_to_ms
@@ -280,11 +294,13 @@ class EventStore:
             return False
         has_all_blocks = output.layout.promises.marked_ends
         if stream is Stream.TWAPS:  # in the other layouts, nothing shows that one is missing
-            is_expected = self.has_files(stream) and has_all_blocks
+            is_expected = self.presence(stream).has_files and has_all_blocks
         elif stream is Stream.MISC_EVENTS:
-            is_expected = self.has_files(stream)
+            is_expected = self.presence(stream).has_files
         else:
-            is_expected = stream in output.streams and (self.has_files(stream) or has_all_blocks)
+            is_expected = stream in output.streams and (
+                self.presence(stream).has_files or has_all_blocks
+            )
         return is_expected and not self._is_near(stream, self._present_ns)
 
     def _is_near(self, stream: Stream, time_ns: int) -> bool:
@@ -294,7 +310,9 @@ class EventStore:
         """Notes which streams had kept up with the books until the block that has just come."""
         for stream in SIDE_STREAMS:
             is_first_block = not self._in_step_at[stream]
-            if is_first_block or (previous and self._is_near(stream, previous.time_ns)):
+            if is_near := bool(previous and self._is_near(stream, previous.time_ns)):
+                self._seen_in_step.add(stream)
+            if is_first_block or is_near:
                 self._in_step_at[stream] = time.monotonic()
 
     async def _follow(self) -> None:

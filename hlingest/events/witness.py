@@ -2,11 +2,12 @@
 
 Only the by-block layout writes a line for a block without events. In the others, a silence may as
 well be a stream that stopped. A hole in the statuses' own heights shows that, and for the fills
-so does a `filled` status.
+so does a `filled` status. For the misc_events, so does a full hour, which always brings funding.
 """
 
 import asyncio
 import re
+import sys
 import time
 from collections import deque
 from collections.abc import Iterator
@@ -34,6 +35,7 @@ _FILLED = re.compile(rb'filled"(?<="filled")(?!\s*:)')
 _MAX_BLOCKS = 200_000  # four hours of silence
 _FAR_NS = 20 * NS_PER_S  # this far ahead, a search is quicker than reading on
 _PATIENCE_S = 2
+_FUNDING_DELAY_NS = 5 * NS_PER_S  # the latest that an hour's first block is expected
 _POLL_S = 0.02
 
 
@@ -45,6 +47,7 @@ class Testimony(NamedTuple):
     height_before: int  # the last that has one before the silence, or 0
     # The heights that a hole follows in the files. A restarted node may have filled a part of it.
     leaps: set[int]
+    full_hours: int  # how many began in the silence, and should have brought funding
 
 
 class Witness:
@@ -76,7 +79,8 @@ class Witness:
         await self._read(after, before)
         heights = {each.height for each in self._blocks if _is_earlier(each, before)}
         has_filled = any(_is_earlier(each, before) for each in self._filled)
-        return Testimony(heights, has_filled, self._height_before, self._leaps)
+        full_hours = self._full_hours(after, before.time_ns)
+        return Testimony(heights, has_filled, self._height_before, self._leaps, full_hours)
 
     async def silent_until_ns(self, after: Cursor) -> int:
         """Returns the time up to which the statuses show no sign of an event after that place."""
@@ -84,10 +88,17 @@ class Witness:
         if self._filled:
             return min(each.time_ns for each in self._filled) - NS_PER_MS
         read_to_ns = self._read_to.time_ns if self._read_to else 0
-        if self._stream is Stream.MISC_EVENTS:  # each full hour brings funding
+        if self._stream is Stream.MISC_EVENTS:
             next_funding_ns = (after.time_ns // FUNDING_INTERVAL_NS + 1) * FUNDING_INTERVAL_NS
             return min(read_to_ns, next_funding_ns - NS_PER_MS)
         return read_to_ns
+
+    def _full_hours(self, after: Cursor, until_ns: int) -> int:
+        """Counts the times for funding between a place and a time, as far as statuses are read."""
+        if not (self._stream is Stream.MISC_EVENTS and after.time_ns and self._read_to):
+            return 0
+        end_ns = min(until_ns, self._read_to.time_ns) - _FUNDING_DELAY_NS
+        return max(end_ns // FUNDING_INTERVAL_NS - after.time_ns // FUNDING_INTERVAL_NS, 0)
 
     async def close(self) -> None:
         if self._follower:
@@ -102,6 +113,8 @@ class Witness:
         assert self._follower
         deadline = time.monotonic() + _PATIENCE_S
         while not (self._filled or self._has_reached(before)):
+            if before is None and self._full_hours(after, sys.maxsize):
+                return
             rings_seen = self._bell.rings
             if chunk := await self._follower.read():
                 self._lines.feed(chunk)

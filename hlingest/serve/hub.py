@@ -10,6 +10,7 @@ from hlingest.engine.state import State
 from hlingest.node.batches import Diffs
 from hlingest.node.cursor import Cursor
 from hlingest.node.paths import Stream
+from hlingest.serve.delivery.events import Events
 from hlingest.serve.delivery.subscriber import TooSlowError
 from hlingest.serve.delivery.subscriptions import Subscriptions
 from hlingest.serve.delivery.topic import Tick, Topic
@@ -101,7 +102,8 @@ class Hub:
         if None in coins:
             coins.update(self.view.state.coins())
             for channel, topic in self.subscriptions.topics.items():
-                coins.update(topic.wanted() if channel.by_coin else ())
+                is_of_books = channel.by_coin and not isinstance(channel, Events)
+                coins.update(topic.wanted() if is_of_books else ())
         return sorted(coin for coin in coins if coin is not None)
 
     def _commit(self) -> None:

@@ -13,7 +13,7 @@ from hlingest.book.table import Levels
 from hlingest.config import DeliverySettings
 from hlingest.engine.state import State
 from hlingest.errors import HlingestError, printable
-from hlingest.events.store import EventStore
+from hlingest.events.store import EventStore, Presence
 from hlingest.node.info import InfoClient
 from hlingest.node.markets import Markets
 from hlingest.node.paths import MAIN_STREAMS, Stream
@@ -107,7 +107,7 @@ class View:
         """Returns whether the node is known not to write a stream."""
         if stream in MAIN_STREAMS:
             return self.monitor.lacks(stream)
-        return self.monitor.lacks(stream) and self.events.has_no_files(stream)
+        return self.monitor.lacks(stream) and self.events.presence(stream) is Presence.ABSENT
 
     def check_coin(self, coin: str) -> str:
         """One that can be subscribed to, listed yet or not."""

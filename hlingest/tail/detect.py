@@ -1,14 +1,13 @@
 """Tells which layout and streams the node is writing."""
 
-import contextlib
 from typing import NamedTuple
 
 from hlingest.node.paths import HourFile, Layout, Stream, hour_start_s
 from hlingest.node.times import NS_PER_S
 from hlingest.tail.disk import Disk
-from hlingest.tail.locate import line_heads, time_key
+from hlingest.tail.locate import time_key
 from hlingest.tail.misdated import up_to_written
-from hlingest.tail.pieces import backwards
+from hlingest.tail.pieces import last_line_heads
 
 _SAME_MOMENT_S = 5
 _LAST_LINES = 3  # of which one may have a wild time
@@ -81,7 +80,6 @@ async def _end_s(disk: Disk, file: HourFile) -> float | None:
     """Returns the time of a file's last blocks, or None if that cannot be had quickly."""
     if file.compressed:
         return None
-    async with contextlib.aclosing(backwards(disk, file, _LONGEST_LINE_BYTES)) as pieces:
-        heads = line_heads(await anext(pieces, b""), _LAST_LINES)
+    heads = await last_line_heads(disk, file, _LAST_LINES, _LONGEST_LINE_BYTES)
     times_ns = sorted(filter(None, map(time_key, heads)))
     return times_ns[(len(times_ns) - 1) // 2] / NS_PER_S if times_ns else None

@@ -5,6 +5,7 @@ from collections.abc import AsyncGenerator
 
 from hlingest.node.paths import Chunk, HourFile, Position
 from hlingest.tail.disk import Disk, read_whole
+from hlingest.tail.locate import HEAD_BYTES, line_heads
 
 _PIECE_BYTES = 1 << 20
 _USUAL_COMPRESSION = 10
@@ -37,6 +38,25 @@ async def backwards(disk: Disk, file: HourFile, max_line_bytes: int) -> AsyncGen
         if not start or len(held) >= max_line_bytes or 0 < cut < len(held):
             yield held[cut:]
             held = held[:cut]
+
+
+async def last_line_heads(
+    disk: Disk, file: HourFile, count: int, max_line_bytes: int
+) -> list[bytes]:
+    """Returns the beginnings of up to that many lines at a bare file's end, last first.
+
+    However long the last line is, only a megabyte of it is held at a time.
+    """
+    for end in range(file.size, max(file.size - max_line_bytes, 0), -_PIECE_BYTES):
+        start = max(end - _PIECE_BYTES, 0)
+        data = await disk.probe(file.path, start, end - start)
+        is_last = end == file.size
+        first_line = data.find(b"\n", 0, len(data) - is_last) + 1
+        if is_last and (first_line or not start):
+            return line_heads(data[first_line if start else 0 :], count)
+        if first_line or not start:
+            return [await disk.probe(file.path, start + data.rfind(b"\n") + 1, HEAD_BYTES)]
+    return []
 
 
 async def raw_pieces(disk: Disk, file: HourFile, offset: int) -> AsyncGenerator[bytes, None]:

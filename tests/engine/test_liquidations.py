@@ -1,11 +1,13 @@
 """Liquidations among real fills."""
 
 import json
+from dataclasses import replace
 
 import pytest
 
 from hlingest.engine.fills import FillEngine
 from hlingest.node.paths import Chunk, HourFile, Layout
+from hlingest.node.schema import Limits
 from hlingest.read.heights import Start
 
 # Each excerpt's number of liquidation trades, and their kind, as its README gives them.
@@ -29,9 +31,9 @@ def legs_in(capture, name):
     return [leg for line in lines for leg in events_in(line)]
 
 
-def one_block(legs):
-    time = "2026-10-22T20:00:00"
-    line = {"local_time": time, "block_time": time, "block_number": 1, "events": legs}
+def one_block(legs, height=1):
+    time = f"2026-10-22T20:00:{height:02}"
+    line = {"local_time": time, "block_time": time, "block_number": height, "events": legs}
     return json.dumps(line).encode() + b"\n"
 
 
@@ -94,3 +96,22 @@ def test_a_liquidation_whose_counterparty_is_lost_still_counts(capture, backend,
         expected = expected_in(left, EXCERPTS[name][1])
         expected[lost // 2] = (*expected[lost // 2][:2], None, kind)
         assert liquidations_in(backend, Layout.BY_BLOCK, one_block(left)) == expected
+
+
+@pytest.mark.parametrize("allowed", [frozenset(), frozenset({"para:LRCX"})])
+def test_a_lone_liquidated_fill_keeps_its_place_or_is_a_gap(capture, backend, allowed):
+    legs = legs_in(capture, "node_fills/hourly/20261022/13")
+    lone = next(each for each in legs if each[0] == each[1]["liquidation"]["liquidatedUser"])
+    of_other_coin = legs_in(capture, "node_fills/hourly/20261024/23")
+    codec = replace(backend.fills, limits=Limits(allowed_coins=allowed))
+    engine = FillEngine(codec, Layout.STREAMING, Start(), infers_ends=False)
+    lines = [(1, lone), *((1, each) for each in of_other_coin), (2, lone), (3, of_other_coin[0])]
+    blocks, offset = [], 0
+    for height, leg in lines:
+        line = one_block([leg], height)
+        engine.reader.lines.feed(Chunk(HourFile(0, "fills"), offset, line))
+        offset += len(line)
+        blocks += iter(engine.next, None)
+    assert [(each.height, at) for each in blocks for at in each.liquidations] == [(1, 1)]
+    gaps = [(gap.first, gap.last, gap.coin) for each in blocks for gap in each.gaps]
+    assert gaps == [(2, 2, "para:LRCX")]

@@ -96,14 +96,14 @@ def random_contents(rng):
     return rng.sample(contents, len(contents))
 
 
-def model(lines, coins):
+def model(lines, coins, layout="streaming"):
     """The payments, ledger updates and gaps in some whole lines, none of them written again."""
     values = map(json.loads, lines)
     events = [event for value in values for event in value.get("events", [value])]
     payments, ledger, gaps = [], [], set()
     for number, (_, block) in enumerate(groupby(events, lambda event: event["time"])):
         time_ms = time_ms_of(number)
-        for index, value in numbered(event["inner"] for event in block):
+        for index, value in numbered([event["inner"] for event in block], layout):
             fields = value if isinstance(value, dict) else {}
             coin = fields.get("coin")
             if "LedgerUpdate" in fields:
@@ -127,7 +127,7 @@ def test_any_chunking_gives_the_payments_of_the_whole_lines(layout):
             for number in range(4)
         ]
         coins = frozenset(rng.choice([(), ("BTC",)]))
-        payments, ledger, gaps = model([line for block in blocks for line in block], coins)
+        payments, ledger, gaps = model([line for block in blocks for line in block], coins, layout)
         order = rng.choice([(0, 1, 2, 3), (0, 1, 2, 1, 2, 3)])  # with a rewind
         written = [b"".join(blocks[number]) for number in order]
         written[0] = rng.choice([b"", BOM]) + written[0]

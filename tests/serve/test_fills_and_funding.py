@@ -180,7 +180,7 @@ def write_block(node, *contents):
     place = (first.height * (node.layout != "plain"), first.time_ns // 10**6)
     return [
         value | {"told": (*place, index, *row)}
-        for index, value in misc_events.numbered(contents)
+        for index, value in misc_events.numbered(contents, node.layout)
         if (row := misc_events.row_of(value))
     ]
 
@@ -256,3 +256,49 @@ def test_funding_needs_the_stream_and_waits_for_a_slow_subscriber(tmp_path, star
     assert ["szi" in gap.cause for gap in quick.items("gaps")] == [True]
     status = daemon.wait_for_status(lambda status: status.counters["bad_misc_event"] == 1)
     assert not status.counters["subscribers_dropped"]
+
+
+@pytest.mark.parametrize("layout", ["streaming", "plain"])
+@pytest.mark.parametrize("has_funding", [True, False])
+def test_a_full_hour_without_funding_is_a_gap(tmp_path, start_daemon, layout, has_funding):
+    full_hour_ns = 1_777_986_000 * 10**9
+    node = Node(tmp_path, layout, start_ns=full_hour_ns - 2 * 10**9)
+
+    def write_until(time_ns, *contents):
+        while node.sim.time_ns < time_ns:
+            [*_, block] = node.write(node.make())
+        lines = misc_events.lines_of(layout, block.height, block.time_ns, contents)
+        node.append("misc_events", b"".join(lines))
+
+    write_until(full_hour_ns - 10**9, deposit(1))
+    write_until(full_hour_ns, *[funding([payment(1, "BTC")])] * has_funding)
+    write_until(full_hour_ns + 6 * 10**9, deposit(2))
+    write_until(full_hour_ns + 7 * 10**9, funding([payment(2, "BTC")]))
+    daemon = start_daemon(*node.flags, stale_after_s=100)
+    daemon.wait_for_log('"ready"')
+    listener = listen(daemon, "SubscribeFunding", from_time_ms=full_hour_ns // 10**6 - 1500)
+    wait_for(lambda: len(listener.items("payments")) == 1 + has_funding)
+    causes = [gap.cause for gap in listener.items("gaps")]
+    assert ["without funding" in each for each in causes] == [True] * (not has_funding)
+
+
+def test_left_over_files_are_no_stall_and_a_user_is_no_coin(tmp_path, start_daemon):
+    node = Node(tmp_path)
+    node.next_hour(-24)
+    node.append("misc_events", misc_events.lines_of("by_block", 9, node.local_ns, [deposit(1)])[0])
+    node.next_hour(24)
+    node.advance(5)
+    daemon = start_daemon(*node.flags, heartbeat_s=0.05, stale_after_s=100)
+    daemon.wait_for_log('"ready"')
+    fills, bbo = (
+        listen(daemon, "SubscribeFills", users=[address(7)]),
+        listen(daemon, "SubscribeBbo"),
+    )
+    stale = listen(daemon, "SubscribeFunding")
+    wait_for(lambda: fills.messages and any(each.heartbeat.stale for each in stale.messages))
+    assert not daemon.status().stalled_streams
+
+    node.make(5)  # lost, which damages every book
+    height = node.advance(5)
+    wait_for(lambda: any(each.heartbeat.height == height for each in bbo.messages))
+    assert address(7) not in {each.coin for each in bbo.items("updates")}

@@ -39,9 +39,13 @@ def lines_of(layout, height, time_ns, contents, separators=(",", ":")):
     return [json.dumps(each, separators=separators).encode() + b"\n" for each in values]
 
 
-def numbered(contents):
+def numbered(contents, layout):
     """Yields the index of each of a block's payments and other events, and its value."""
-    distinct = {json.dumps(each): each for each in contents}.values()
+    keys = [
+        at if layout == "by_block" and "Funding" not in each else json.dumps(each)
+        for at, each in enumerate(contents)
+    ]
+    distinct = dict(zip(keys, contents, strict=True)).values()
     index = 0
     for content in distinct:
         is_funding = isinstance(content, dict) and "Funding" in content

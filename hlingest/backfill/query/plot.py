@@ -197,7 +197,7 @@ def _doubts(axes: Axes, reader: Reader, coin: str) -> None:
             colour = "#ff9f1c" if span.quality == "damaged" else "#9ad1ff"
             shade(span.first.time, span.last.time, span.quality, color=colour, alpha=0.18)
     for gap in manifest.gaps:
-        if gap.after_time and gap.before_time:
+        if gap.after_time and gap.before_time and (gap.is_in_books or gap.is_in_fills):
             looks = {"facecolor": "black" if gap.is_in_books else "none", "edgecolor": "#8a8a8a"}
             shade(gap.after_time, gap.before_time, "gap", hatch="//", **looks)
     if any(not gap.after_time for gap in manifest.gaps) or manifest.version == 1:

@@ -8,6 +8,7 @@ from pydantic import BaseModel, Field
 from hlingest.errors import printable
 from hlingest.events.errors import NotYetError
 from hlingest.events.index.schema import INTERVALS_MS
+from hlingest.events.store import Presence
 from hlingest.node.paths import Stream
 from hlingest.serve.api import history, history_channels, ledger, shapes
 from hlingest.serve.api import socket_channels as channels
@@ -91,12 +92,14 @@ async def feeds_for(hub: Hub, relay: Relay | None, own: Feed | None, fields: Jso
     if relay and own and isinstance(own.channel, history_channels.Candle):
         is_whole = await _has_start_of_candle(view, INTERVALS_MS[own.channel.interval])
     elif kind in ("twapStates", "userTwapHistory"):
-        is_whole = view.events.has_files(Stream.TWAPS)
+        is_whole = view.events.presence(Stream.TWAPS).has_files
     elif kind == "userTwapSliceFills":
         is_whole = not view.monitor.lacks(Stream.FILLS)
     elif own and own.channel.needs is Stream.MISC_EVENTS:
-        own = own if await view.events.finds_files(Stream.MISC_EVENTS) else None
-        is_whole = view.events.is_written(Stream.MISC_EVENTS)
+        presence = await view.events.known_presence(Stream.MISC_EVENTS)
+        lacks_coins = kind == "userFundings" and bool(view.limits.allowed_coins)
+        own = own if presence.has_files else None
+        is_whole = presence is Presence.WRITTEN and not lacks_coins
     if own and (is_whole or not relay):
         return [own]
     if not relay:

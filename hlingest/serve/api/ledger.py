@@ -56,7 +56,7 @@ async def user_ledger_updates(view: View, request: Json) -> Answer | None:
 
 async def _answer(view: View, request: Json, table: _Table) -> Answer | None:
     """Answers with the first page from `startTime` on, or without one with the newest page."""
-    if not await view.events.finds_files(Stream.MISC_EVENTS):
+    if not (await view.events.known_presence(Stream.MISC_EVENTS)).has_files:
         return None
     asked = _Request.model_validate(request)
     if not view.logs[Stream.MISC_EVENTS].is_live:
@@ -74,11 +74,14 @@ async def _answer(view: View, request: Json, table: _Table) -> Answer | None:
 
 
 async def _read_page(
-    view: View, table: _Table, page: queries.Page, present_ms: int = 0
+    view: View, table: _Table, page: queries.Page, present_ms: int = 0, *, is_snapshot: bool = False
 ) -> tuple[list[bytes], Shortfall | None]:
     """Returns a page's rows, oldest first, and why some may be missing among them."""
     found = await view.events.ask_now(
-        lambda index: table.query(index, page), present_ms, about=Stream.MISC_EVENTS
+        lambda index: table.query(index, page),
+        present_ms,
+        about=Stream.MISC_EVENTS,
+        needs_funding=is_snapshot,  # since the live messages go on from the log's head
     )
     times_ms = [orjson.loads(row)["time"] for row in (*found.value[:1], *found.value[-1:])]
     start_ms, end_ms = page.times_ms.start, page.times_ms.stop - 1
@@ -101,7 +104,7 @@ class _LedgerChannel(SocketEvents, EventsAfterSnapshot):
     async def snapshot(self, view: View, subject: str) -> bytes:
         page = queries.Page(subject, range(NEVER_MS), _PAGE_ROWS, is_newest=True)
         try:
-            rows, shortfall = await _read_page(view, self.table, page)
+            rows, shortfall = await _read_page(view, self.table, page, is_snapshot=True)
             is_partial = bool(shortfall)
         except NotYetError:
             rows, is_partial = [], True

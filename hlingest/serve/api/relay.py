@@ -6,7 +6,7 @@ A subscription at which upstream may close the connection is first tried on one 
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Set
+from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +15,7 @@ import orjson
 
 from hlingest.backoff import Backoff
 from hlingest.errors import printable
+from hlingest.events.store import Presence
 from hlingest.node.paths import Stream
 from hlingest.serve.api.forward import Allowance
 from hlingest.serve.api.frames import frame
@@ -260,15 +261,17 @@ class Relay:
         shared.kept, shared.is_refused = [frame("error", cause)], True
         self._send(subject, shared.kept[0])
 
-    def _serves_itself(self, kinds: Set[str]) -> bool:
-        """Returns whether hlingest sends those kinds of `userEvents` from the node's files."""
-        if kinds == {"funding"}:
-            return bool(self.topic and self.topic.view.events.is_written(Stream.MISC_EVENTS))
-        return kinds <= _OWN_USER_EVENTS
+    def _serves_itself(self, event: Json) -> bool:
+        """Returns whether hlingest sends that message of `userEvents` from the node's files."""
+        if not (self.topic and isinstance(funding := event.get("funding"), dict)):
+            return event.keys() <= _OWN_USER_EVENTS
+        view = self.topic.view
+        is_written = view.events.presence(Stream.MISC_EVENTS) is Presence.WRITTEN
+        return is_written and view.limits.allows(str(funding.get("coin")))
 
     def _pass_on(self, link: _Link, message: Message) -> None:
         channel, data, text, refused = message
-        if channel == "user" and isinstance(data, dict) and self._serves_itself(data.keys()):
+        if channel == "user" and isinstance(data, dict) and self._serves_itself(data):
             return
         for subject, shared in list(link.shared.items()):
             if channel == "error" and subject == refused:

@@ -10,7 +10,9 @@ async def coverage_of(view: View) -> pb.GetCoverageResponse:
     monitor = view.monitor
     response = pb.GetCoverageResponse(coins=sorted(view.limits.allowed_coins), ready=monitor.ready)
     for stream in (Stream.STATUSES, Stream.FILLS, Stream.MISC_EVENTS):
-        if view.lacks(stream) or (stream not in MAIN_STREAMS and not view.events.has_files(stream)):
+        if view.lacks(stream) or not (
+            stream in MAIN_STREAMS or view.events.presence(stream).has_files
+        ):
             continue
         try:
             coverage = await view.events.coverage(stream)

@@ -21,7 +21,8 @@ async def running_twaps(view: View, request: pb.GetTwapsRequest) -> pb.GetTwapsR
     if found.twaps.since_ms is None:
         raise MissingStreamError("no TWAP statuses have been read; the node needs --write-fills")
     response = pb.GetTwapsResponse(since_ms=twaps.whole_since_ms(found))
-    if view.events.far_behind():  # then any of them may have ended
+    # While either is behind, any of the TWAPs may have ended.
+    if {Stream.FILLS, Stream.TWAPS}.intersection(view.events.far_behind()):
         response.since_ms = max(response.since_ms, view.state.time_ns // NS_PER_MS)
     async for twap_id, state, is_waiting in paced(found.value):
         if (not coins or state["coin"] in coins) and (not users or state["user"].lower() in users):

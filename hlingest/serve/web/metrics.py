@@ -119,7 +119,7 @@ class _Collector(Collector):
         }
         if head := view.logs[Stream.FILLS].head:
             lags[Stream.FILLS.label] = now - head.time_ns / NS_PER_S
-        stalled = {each.label: view.events.is_stalled(each) for each in SIDE_STREAMS}
+        stalled = {each.label: each in view.events.stalled() for each in SIDE_STREAMS}
         yield _by("stream_stalled", "1 while it has stopped and the books go on", "stream", stalled)
         breaker = {state.value: state is view.monitor.breaker.state for state in BreakerState}
         yield _by("lag_seconds", "The clock less the last block time read", "stream", lags)
