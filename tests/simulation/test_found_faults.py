@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.simulation.chain import DIFFS, FILLS, STATUSES, TWAPS
+from tests.simulation.chain import DIFFS, FILLS, MISC, STATUSES, TWAPS
 from tests.simulation.node import BY_BLOCK, HALF_THE_LINES, PLAIN, STREAMING
 from tests.simulation.programs import Program, step
 from tests.simulation.runner import run_program
@@ -599,6 +599,22 @@ PROGRAMS = {
             step("miss", count=2, at=1, layout=PLAIN, cut=0.2),
         ],
         seed=13025,
+    ),
+    "a cursor is among the later payments of a block with a torn line": Program(
+        [{"layout": STREAMING}],
+        [
+            *(step("tear", at=0, stream=MISC, line=1, is_joined=False), blocks(4), START),
+            subscribe("funding", "cursor", 3),
+        ],
+        has_extras=True,
+    ),
+    "a cursor is beyond all the payments that a torn line has left of its block": Program(
+        [{"layout": STREAMING}],
+        [
+            *(step("tear", at=0, stream=MISC, line=0, is_joined=False), blocks(3), START),
+            subscribe("funding", "cursor", 2),
+        ],
+        has_extras=True,
     ),
 }
 
