@@ -101,7 +101,7 @@ def draw_program(seed):
     engine = "python" if seed % 4 == 3 else "auto"
     program = Program(hosts, steps, seed, engine, draw.choice((0, 0, 0.002, 0.03)))
     draw = random.Random(f"extras of program {seed}")
-    return with_extras(program, draw) if draw.random() < 0.4 else program
+    return with_extras(program, draw) if draw.random() < 0.25 else program
 
 
 def with_extras(program, draw):
