@@ -18,6 +18,7 @@ from hlingest.backfill.outcome import Outcome
 from hlingest.errors import printable
 from hlingest.inputs.archive import Archive
 from hlingest.inputs.listing import Listing, Skipped
+from hlingest.node.misc_events import FUNDING_INTERVAL_NS
 from hlingest.node.paths import Stream
 from hlingest.node.times import NS_PER_S
 from hlingest.offline.moments import Moment
@@ -123,6 +124,9 @@ def shortfalls(manifest: Manifest, job: Job, whole: Outcome, books: Books) -> It
     if not manifest.files:
         yield "no rows" + (": the files have nothing between --from and --to" * bool(start or end))
     yield from _uneven_ends(manifest, job)
+    misc, hour_ns = manifest.streams.get(Stream.MISC_EVENTS.label), FUNDING_INTERVAL_NS
+    if misc and last and (last.time - _SLACK_NS) // hour_ns > misc.last.time // hour_ns:
+        yield f"the misc_events end at {misc.last}, so the funding of later hours is missing"
     for check in books.checks.values():
         if check.result == "differs":
             yield (

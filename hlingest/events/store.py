@@ -178,6 +178,9 @@ class EventStore:
         """
         log, intake = self.logs[stream], self._intakes[stream]
         present_ms, deadline = self._present_ns // NS_PER_MS, time.monotonic() + _SETTLING_S
+        is_expected = stream is Stream.FILLS or (
+            stream is Stream.MISC_EVENTS and self.presence(stream).has_files
+        )
         if log.head and not self.index.coverage[stream].ranges:
             with contextlib.suppress(NotYetError):
                 await self.index.ask(lambda _: None)
@@ -185,7 +188,7 @@ class EventStore:
             if time.monotonic() > deadline:  # many snapshots in a row must not each wait in vain
                 self._settle_again_at[stream] = time.monotonic() + _SETTLING_S
                 break
-            is_behind = stream is not Stream.TWAPS and log.known_to_ns // NS_PER_MS < present_ms
+            is_behind = is_expected and log.known_to_ns // NS_PER_MS < present_ms
             if is_behind and not self.is_stalled(stream):
                 self._feeds[stream].wake()
             elif stream is Stream.MISC_EVENTS and self.index.has_funding_to_write:

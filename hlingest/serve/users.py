@@ -25,8 +25,19 @@ def normal_user(user: str) -> str:
         and not (lower[:2] == "0x" and len(lower) > 20)
     )
     if _BARE_ADDRESS.fullmatch(lower) or not (is_name or _ADDRESS.fullmatch(lower)):
-        raise ValueError(f"'{printable(user, 60)}' is no address: 0x and 40 hexadecimal digits")
+        raise _no_address(user)
     return lower
+
+
+def normal_address(address: str) -> str:
+    """Returns an address in lower case. Raises `ValueError` for any other text."""
+    if not _ADDRESS.fullmatch(address.lower()):
+        raise _no_address(address)
+    return address.lower()
+
+
+def _no_address(text: str) -> ValueError:
+    return ValueError(f"'{printable(text, 60)}' is no address: 0x and 40 hexadecimal digits")
 
 
 def statuses_of(

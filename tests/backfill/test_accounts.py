@@ -316,3 +316,11 @@ def test_a_write_that_fails_while_encoding_ends_the_run_and_the_same_command_goe
     assert "cannot write to" in done.stderr and "File too large" in done.stderr
     assert hlingest(*arguments).returncode == 0
     assert payments_of(out) == payments_in(path.read_bytes())
+
+
+def test_misc_events_that_end_before_a_full_hour_are_warned_of(tmp_path):
+    made = hlingest("simulate", tmp_path / "in", "--blocks", 120, "--start", "2026-05-05T12:59:59")
+    assert made.returncode == 0, made.stderr
+    (tmp_path / "in/misc_events_by_block/hourly/20260505/13").unlink()
+    done = hlingest("backfill", tmp_path / "in", "--out", tmp_path / "out")
+    assert "the funding of later hours is missing" in done.stderr

@@ -165,6 +165,8 @@ def test_real_liquidations_and_builders_fills(capture, node, daemon):
     assert asyncio.run(take_async(loop, 1)) == [second]
     with pytest.raises(ClientError, match="at least one builder"):
         client.builder_fills()
+    with pytest.raises(ClientError, match="no address"):
+        next(client.builder_fills("phantom"))
 
 
 def node_without_misc_events(folder, layout="by_block"):

@@ -1,6 +1,7 @@
 """Funding and ledger updates in the public API's formats: whole, labelled, or passed on."""
 
 import json
+import shutil
 from contextlib import ExitStack, closing
 
 import pytest
@@ -271,3 +272,9 @@ def test_history_outlives_the_files_and_keeps_within_index_bytes(tmp_path, node,
         assert whole(daemon, kind, 12) == rows_of(node.events, USER)[-2:]
         refused = since(daemon, kind, 4)
         assert refused.status_code == 422 and "reach back only to" in refused.text
+
+    assert daemon.stop() == 0
+    shutil.rmtree(node.data_dir / "misc_events_by_block")
+    daemon = start(**settings)
+    for kind, rows_of in ROWS.items():
+        assert since(daemon, kind, 12).json() == rows_of(node.events, USER)[-2:]

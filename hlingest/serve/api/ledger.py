@@ -56,7 +56,8 @@ async def user_ledger_updates(view: View, request: Json) -> Answer | None:
 
 async def _answer(view: View, request: Json, table: _Table) -> Answer | None:
     """Answers with the first page from `startTime` on, or without one with the newest page."""
-    if not (await view.events.known_presence(Stream.MISC_EVENTS)).has_files:
+    presence = await view.events.known_presence(Stream.MISC_EVENTS)
+    if not (presence.has_files or view.events.index.coverage[Stream.MISC_EVENTS].ranges):
         return None
     asked = _Request.model_validate(request)
     if not view.logs[Stream.MISC_EVENTS].is_live:

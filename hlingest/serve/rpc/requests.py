@@ -1,6 +1,6 @@
 """Checks what a client asks for."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Protocol
@@ -83,11 +83,11 @@ def users_of(users: Sequence[str]) -> list[str]:
 
 
 @_checking()
-def addresses_of(addresses: Sequence[str]) -> list[str]:
+def addresses_of(addresses: Sequence[str], normal: Callable[[str], str] = normal_user) -> list[str]:
     """Returns the addresses of a filter, which may be empty, in lower case."""
     if len(addresses) > MAX_SUBJECTS:
         raise invalid(f"a filter names at most {MAX_SUBJECTS} addresses")
-    return list(dict.fromkeys(map(normal_user, addresses)))
+    return list(dict.fromkeys(map(normal, addresses)))
 
 
 def require_books(view: View) -> None:

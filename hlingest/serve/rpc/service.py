@@ -24,6 +24,7 @@ from hlingest.serve.rpc.stops import StopOrders, StopQueries
 from hlingest.serve.rpc.trading import TakerOrders, Trades
 from hlingest.serve.rpc.twaps import running_twaps
 from hlingest.serve.status import markets_of, status_of
+from hlingest.serve.users import normal_address
 from hlingest.v1 import orderbook_pb2 as pb
 
 _ACCOUNT_CHANNELS: dict[int, Events] = {
@@ -117,7 +118,7 @@ class Service:
         return self._market_events(Trades(), request)
 
     def subscribe_fills(self, request: pb.SubscribeFillsRequest) -> AsyncIterator[bytes]:
-        builders = frozenset(requests.addresses_of(request.builders))
+        builders = frozenset(requests.addresses_of(request.builders, normal_address))
         return self._filtered_events(partial(FillsChannel, builders=builders), request)
 
     def subscribe_liquidations(
