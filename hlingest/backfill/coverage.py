@@ -13,6 +13,7 @@ from hlingest.backfill.dataset.manifest import (
     Resume,
     Unread,
 )
+from hlingest.backfill.format_table import FORMATS
 from hlingest.backfill.job import Job, Snapshot
 from hlingest.backfill.outcome import Outcome
 from hlingest.errors import printable
@@ -137,7 +138,7 @@ def shortfalls(manifest: Manifest, job: Job, whole: Outcome, books: Books) -> It
         yield f"passed over {printable(each.path, 400)}: {each.reason}"
     if job.request.format != "parquet":
         for label in sorted({each.quality for each in manifest.inexact}):
-            is_withheld = label == "damaged" and job.request.format != "tardis"
+            is_withheld = label == "damaged" and FORMATS[job.request.format].omits_damaged_books
             fate = "left out" if is_withheld else "not marked as such in this format"
             yield f"some books are {label}, and {fate}; see `inexact` in the manifest"
 

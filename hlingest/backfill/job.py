@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from hlingest.backend import Backend, choose_backend
 from hlingest.backfill.dataset.manifest import Resume
-from hlingest.backfill.formats import Format
+from hlingest.backfill.format_table import Format
 from hlingest.config import Settings
 from hlingest.files import unfinished_path
 from hlingest.inputs.kinds import Kind

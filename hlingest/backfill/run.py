@@ -26,7 +26,8 @@ from hlingest.backfill.dataset.manifest import (
     Resume,
     Written,
 )
-from hlingest.backfill.formats.finish import Staged, finish
+from hlingest.backfill.format_table import FORMATS
+from hlingest.backfill.formats.sinks import Staged, format_module
 from hlingest.backfill.job import Job, Request, Snapshot, Window
 from hlingest.backfill.plan import plan
 from hlingest.backfill.runner import Runner
@@ -44,8 +45,6 @@ from hlingest.node.problems import Problem
 from hlingest.offline.moments import extent_of, literal_moment, parse_moment
 from hlingest.offline.snapshots import height_in
 
-_EXTRAS = {"parquet": "parquet", "hftbacktest": "parquet", "nautilus": "nautilus"}
-
 
 class Result(NamedTuple):
     manifest: Manifest
@@ -56,7 +55,7 @@ class Result(NamedTuple):
 
 
 def backfill(request: Request, machines: Machines, *, overwrite: bool) -> Result:
-    if extra := _EXTRAS.get(request.format):
+    if extra := FORMATS[request.format].extra:
         require_extra(extra, f"--format {request.format}")
     if request.append and overwrite:
         raise UsageError("--append keeps the dataset and --overwrite replaces it; choose one")
@@ -220,7 +219,7 @@ class _Run:
         resume.finished = coverage.finished_files(job, sources.listing, finished)
         rows = self._migrated + _with_free_names(whole.files, manifest, job)
         staged = Staged(rows, openings_of(books), before, manifest, self._fetch)
-        files, obsolete, notes = finish(job, runner, staged)
+        files, obsolete, notes = format_module(job).finish(job, runner, staged)
         kept = {each.path: each for each in manifest.files if each.path not in obsolete}
         stored = {each.path: each.model_copy(update={"staged": None}) for each in files}
         manifest.files = [each for _, each in sorted((kept | stored).items())]

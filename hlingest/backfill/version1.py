@@ -117,8 +117,8 @@ def _with_new_decimals(folder: Folder, file: Written, job: Job) -> Written:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    from hlingest.backfill.formats.parquet import open_writer
     from hlingest.backfill.formats.schemas import SCHEMAS
+    from hlingest.backfill.formats.table_writer import open_writer
 
     try:
         table = pq.read_table(folder.fetch(file.path, job.work), partitioning=None)

@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from hlingest.backfill.formats import Format
+from hlingest.backfill.format_table import Format
 from hlingest.cli import options
 
 _Moment = "HEIGHT|TIME"

@@ -2,7 +2,7 @@
 
 from hlingest.client._book import Book, Level, Order, Quality
 from hlingest.client._clients import AsyncClient, Client
-from hlingest.client._connection import ClientError
+from hlingest.client._errors import ClientError
 from hlingest.client._events import (
     Fill,
     GapError,

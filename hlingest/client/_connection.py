@@ -9,8 +9,9 @@ import grpc
 from google.protobuf.message import Message
 
 from hlingest.client._coverage import KnownCoins
+from hlingest.client._errors import ClientError
 from hlingest.credentials import read_secret
-from hlingest.errors import HlingestError, printable
+from hlingest.errors import printable
 from hlingest.extras import require_extra
 from hlingest.v1.orderbook_pb2_grpc import OrderbookServiceStub
 
@@ -40,10 +41,6 @@ _OPTIONS = [
     ("grpc.http2.ping_timeout_ms", 5000),
     ("grpc.http2.max_pings_without_data", 0),
 ]
-
-
-class ClientError(HlingestError):
-    """No daemon can be reached at first, or none can serve the request."""
 
 
 class Connection:

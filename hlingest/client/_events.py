@@ -7,8 +7,8 @@ from typing import Any, Generic, TypeVar
 
 from google.protobuf.message import Message
 
-from hlingest.client._connection import ClientError
 from hlingest.client._coverage import Need
+from hlingest.client._errors import ClientError
 from hlingest.node.cursor import Cursor, parse_cursors, spell_cursors
 from hlingest.node.paths import Stream
 from hlingest.v1 import orderbook_pb2 as pb

@@ -20,7 +20,7 @@ from typing import Protocol
 import grpc
 
 from hlingest.backoff import Backoff
-from hlingest.client._connection import ClientError, failure, may_pass
+from hlingest.client._connection import failure, may_pass
 from hlingest.client._coverage import (
     KnownCoins,
     Need,
@@ -33,6 +33,7 @@ from hlingest.client._coverage import (
     place_before_gap,
     why_unsuited,
 )
+from hlingest.client._errors import ClientError
 from hlingest.client._events import GapError, cursor_in
 from hlingest.node.cursor import END, Cursor, spell_cursors
 from hlingest.v1 import orderbook_pb2 as pb

@@ -25,7 +25,7 @@ from hlingest.following.backlog import Backlog
 from hlingest.following.node_files import NodeFiles
 from hlingest.memory import keep_returning_freed_memory
 from hlingest.node.info import InfoClient
-from hlingest.node.markets import read_markets
+from hlingest.node.markets import Markets, read_markets
 from hlingest.serve.access import Access
 from hlingest.serve.descriptors import (
     LEAST_DESCRIPTORS,
@@ -36,6 +36,7 @@ from hlingest.serve.descriptors import (
 from hlingest.serve.hub import Hub
 from hlingest.serve.monitor import Monitor
 from hlingest.serve.rpc.server import GrpcServer
+from hlingest.serve.served_books import ServedBooks
 from hlingest.serve.view import View
 from hlingest.serve.web.server import HttpServer
 from hlingest.signals import until_signalled
@@ -60,11 +61,11 @@ class Daemon:
         self._backlog = Backlog(self._files)
         monitor = Monitor(settings, backend.name)
         events = EventStore(settings, backend, self._files, self._backlog, monitor)
-        view = View(backend.limits, settings, monitor, State(backend.table()), events)
-        if settings.meta:
-            view.markets = read_markets(settings.meta)
-        if settings.info_url:
-            view.info = InfoClient(settings.info_url)
+        markets = read_markets(settings.meta) if settings.meta else Markets()
+        info = InfoClient(settings.info_url) if settings.info_url else None
+        limits, state = backend.limits, State(backend.table())
+        books = ServedBooks(state, limits, settings, monitor, markets, can_resync=bool(info))
+        view = View(limits, settings, monitor, books, events, markets, info)
         if settings.snapshot and not settings.state_dir and not settings.snapshot.exists():
             raise UsageError(f"cannot read the snapshot {settings.snapshot}: no such file")
         self.hub = Hub(view)

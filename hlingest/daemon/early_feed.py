@@ -25,20 +25,22 @@ class EarlyFeed:
     async def step(self, pipeline: Pipeline) -> bool:
         """True if anything was read."""
         view = self._hub.view
-        is_wanted = self._hub.subscriptions.has_early and pipeline.caught_up and not view.paused
+        is_wanted = (
+            self._hub.subscriptions.has_early and pipeline.caught_up and not view.books.paused
+        )
         # After an unreadable line or a gap, it begins anew once the engine has judged that.
-        is_wanted &= view.height >= self._doubted_to or self._epoch != view.epoch
-        if self._tap and not (is_wanted and self._epoch == view.epoch):
+        is_wanted &= view.books.height >= self._doubted_to or self._epoch != view.books.epoch
+        if self._tap and not (is_wanted and self._epoch == view.books.epoch):
             await self.close()
         if is_wanted and not self._tap:
             self._open(pipeline)
-        if not self._tap or len(view.overlay.blocks) >= _MAX_OPEN_BLOCKS:
+        if not self._tap or len(view.books.overlay.blocks) >= _MAX_OPEN_BLOCKS:
             return False
         reader: StreamReader[Diffs] = self._tap.reader
         if not (reader.peek() or self._has_stopped_short or await self._tap.pull()):
             return False
         self._has_stopped_short = True
-        while len(view.overlay.blocks) < _MAX_OPEN_BLOCKS:
+        while len(view.books.overlay.blocks) < _MAX_OPEN_BLOCKS:
             is_complete = reader.peek() is not None
             part = reader.pop() if is_complete else reader.open
             if part:
@@ -61,11 +63,11 @@ class EarlyFeed:
             reader = open_stream(self._backend.diffs, layout, state.start, self._tally)
             self._tap = self._files.tap(layout, reader, start, pipeline.bell)
             self._tap.follower.seems_whole = lambda: True  # what it gives is provisional anyway
-            self._epoch = self._hub.view.epoch
+            self._epoch = self._hub.view.books.epoch
 
     def _publish(self, part: Part[Diffs]) -> None:
         counts, _ = self._tally.drain()  # the engine reports these lines
         if errors_in(counts) or counts.get("gap"):
-            self._doubted_to = min(part.key, self._hub.view.height + _MAX_OPEN_BLOCKS)
-        if part.key > self._hub.view.height >= self._doubted_to:
+            self._doubted_to = min(part.key, self._hub.view.books.height + _MAX_OPEN_BLOCKS)
+        if part.key > self._hub.view.books.height >= self._doubted_to:
             self._hub.publish_early(part.key, part.time_ns, part.events)

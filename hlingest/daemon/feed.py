@@ -85,7 +85,7 @@ class Feed:
         async with self._turning:
             if self.pipeline and state is not self.pipeline.engine.state:
                 await self._backlog.measure()  # or the books would go back in time
-                self._hub.view.is_loading = True
+                self._hub.set_loading(True)
             await self._switch(await self.open(output, state))
 
     def change_chain(self) -> None:
@@ -94,7 +94,7 @@ class Feed:
     async def switch_to(self, pipeline: Pipeline) -> None:
         async with self._turning:
             # The books that are served may have got a block ahead, and none goes back in time.
-            served, state = self._hub.view.state, pipeline.engine.state
+            served, state = self._hub.view.books.state, pipeline.engine.state
             while state.progress < served.progress and await pipeline.advance():
                 pass
             pipeline.engine.tally.drain()
@@ -127,7 +127,7 @@ class Feed:
         view, backlog = self._hub.view, self._backlog
         while backlog.may_exist and not all(log.is_live for log in view.logs.values()):
             await asyncio.sleep(_RENEW_S)
-            if not view.is_loading:
+            if not view.books.is_loading:
                 return
             if not (backlog.is_measured and self._hub.subscriptions.subscribers):
                 await backlog.measure()
@@ -137,7 +137,7 @@ class Feed:
         if was_early := await self._early.step(pipeline):
             await asyncio.sleep(0)  # for its messages to leave
             # While the node writes the only open block, the engine has nothing to finish.
-            if len(hub.view.overlay.blocks) == 1:
+            if len(hub.view.books.overlay.blocks) == 1:
                 return True
         outcome = await pipeline.advance(self.before_block)
         monitor.record(*pipeline.engine.tally.drain())
@@ -151,9 +151,9 @@ class Feed:
             if not outcome.is_recap:
                 monitor.saw_block((time.time_ns() - pipeline.receive_ns) / NS_PER_S)
             hub.follow_freshness()
-        is_behind = hub.view.is_loading or not self._log.is_live
+        is_behind = hub.view.books.is_loading or not self._log.is_live
         if is_behind and pipeline.has_read(self._backlog):
-            hub.view.is_loading = False
+            hub.set_loading(False)
             self._log.go_live()
         # Only now, so that a block which ends a pause is in the fresh snapshots alone.
         hub.follow_pause()
@@ -171,8 +171,8 @@ class Feed:
         monitor, hub, engine = self.monitor, self._hub, pipeline.engine
         old, self.pipeline = self.pipeline, pipeline
         engine.checks -= self._disabled_checks
-        if engine.state is not hub.view.state or engine.lowered_at_start:
-            hub.serve(engine.state, is_loading=hub.view.is_loading)
+        if engine.state is not hub.view.books.state or engine.lowered_at_start:
+            hub.serve(engine.state, is_loading=hub.view.books.is_loading)
         self._log.continue_from(_cursor_of(engine.state))
         monitor.output = pipeline.output
         monitor.readers.update(engine.source.readers)

@@ -21,12 +21,12 @@ async def refresh_markets(view: View, info: InfoClient, interval_s: float) -> No
     due = asked_at = 0.0
     backoff = Backoff.steady(_RETRY_S)
     while True:
-        coins, now = set(view.state.table.coins()), time.monotonic()
+        coins, now = set(view.books.state.table.coins()), time.monotonic()
         is_news = now - asked_at > _RETRY_S and coins - known - view.markets.ids.keys()
         if now >= due or is_news:
             known, asked_at = coins, now
             try:
-                view.markets = await info.markets()
+                view.markets.replace_with(await info.markets())
                 due = now + interval_s
             except InputError as error:
                 log.warning("cannot refresh the market ids", cause=str(error))

@@ -41,15 +41,17 @@ async def report_health(
                     if feed.pipeline
                     else []
                 )
-                log.warning("stale: no new block", height=view.height, waiting_for=waits)
+                log.warning("stale: no new block", height=view.books.height, waiting_for=waits)
         stalled_before, stalled = stalled, view.events.stalled()
         for stream in set(stalled).difference(stalled_before):
-            log.warning(f"the {stream.label} are behind the books, and late", height=view.height)
+            log.warning(
+                f"the {stream.label} are behind the books, and late", height=view.books.height
+            )
         if monitor.ready != ready:
             ready = monitor.ready
             await set_serving(ready)
             if ready:
-                log.info("ready", height=view.height)
+                log.info("ready", height=view.books.height)
         await asyncio.sleep(_TICK_S)
 
 
@@ -75,7 +77,10 @@ async def watch_disk(view: View, files: NodeFiles) -> None:
 
 async def report_to_systemd(view: View, notifier: Notifier) -> None:
     while notifier.is_listened_to:
-        facts = f"height {view.height}, lag {view.lag_ms} ms, {view.state.qualities.worst().label}"
+        books = view.books
+        facts = (
+            f"height {books.height}, lag {books.lag_ms} ms, {books.state.qualities.worst().label}"
+        )
         notifier.send(f"STATUS={view.monitor.condition}: {facts}")
         await asyncio.sleep(1)
 

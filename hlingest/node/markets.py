@@ -54,6 +54,10 @@ class Markets:
     names: dict[str, str] = field(default_factory=dict)  # of the spot pairs, such as HYPE/USDC
     dexs: list[str] = field(default_factory=list)
 
+    def replace_with(self, newer: "Markets") -> None:
+        """Takes on a newer listing in place, so that all who hold this object see it."""
+        vars(self).update(vars(newer))
+
     def id_of(self, coin: str) -> int | None:
         if coin in self.ids:
             return self.ids[coin]

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from hlingest.backend.companions import is_compiled
 from hlingest.book.depth import DepthShape
 from hlingest.native import compiled
-from hlingest.serve.view import View
+from hlingest.serve.served_books import ServedBooks
 
 if TYPE_CHECKING:
     from hlingest.native.core import BookEncoder
@@ -14,27 +14,27 @@ _SLICE_LEVELS = 3000  # of one side; a message's head costs about as much as thr
 _MERGED_BOOKS = 8
 
 
-def book_encoder(view: View, *, early: bool = False) -> "BookEncoder | None":
+def book_encoder(books: ServedBooks, *, early: bool = False) -> "BookEncoder | None":
     """Returns an encoder for the books as they are now, or None with the Python engine."""
-    state = view.state
+    state = books.state
     if not is_compiled(state.table):
         return None
     return compiled.BookEncoder(
         state.table,
-        view.overlay.books if early else None,
-        market_ids=view.markets.ids,
+        books.overlay.books if early else None,
+        market_ids=books.markets.ids,
         qualities=state.qualities,
-        sequences=view.sequences,
-        epoch=view.epoch,
-        height=view.height,
+        sequences=books.sequences,
+        epoch=books.epoch,
+        height=books.height,
         time_ns=state.time_ns,
-        receive_ns=view.receive_ns,
+        receive_ns=books.receive_ns,
     )
 
 
-def books_per_slice(view: View, shape: DepthShape) -> int:
+def books_per_slice(books: ServedBooks, shape: DepthShape) -> int:
     """Returns how many books of that shape are encoded before others get a turn."""
-    if not is_compiled(view.state.table):
+    if not is_compiled(books.state.table):
         return 1
     # To merge its levels can take a walk through a whole book.
     return _MERGED_BOOKS if shape.n_sig_figs else max(_SLICE_LEVELS // (shape.depth + 3), 1)

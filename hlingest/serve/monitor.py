@@ -16,6 +16,7 @@ from hlingest.node.problems import Problem
 from hlingest.node.times import NS_PER_S
 from hlingest.read.stream import Reader
 from hlingest.read.tally import errors_in, events_in
+from hlingest.serve.pacing import Budget
 from hlingest.tail.detect import Output
 from hlingest.tail.disk import Space
 
@@ -32,6 +33,7 @@ class Monitor:
     def __init__(self, settings: HealthSettings, engine_name: str) -> None:
         self.engine_name = engine_name
         self.output: Output | None = None
+        self.budget = Budget()
         self.node_is_new_until = 0.0  # its first files have just come, and others may follow
         self.caught_up = False
         self.awaits_snapshot = False  # the node has been asked for the first one

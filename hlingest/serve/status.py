@@ -9,7 +9,7 @@ from hlingest.serve.view import View
 
 
 def status_of(hub: Hub) -> dict[str, Any]:
-    view, monitor, state = hub.view, hub.view.monitor, hub.view.state
+    view, monitor, state = hub.view, hub.view.monitor, hub.view.books.state
     books = state.qualities.count(state.coins())
     counts = monitor.counts
     return {
@@ -22,9 +22,9 @@ def status_of(hub: Hub) -> dict[str, Any]:
         "stale": monitor.stale,
         "stalled_streams": [stream.label for stream in view.events.stalled()],
         "breaker": monitor.breaker.state.value,
-        "epoch": view.epoch,
-        "height": view.height,
-        "lag_ms": view.lag_ms,
+        "epoch": view.books.epoch,
+        "height": view.books.height,
+        "lag_ms": view.books.lag_ms,
         "quality": state.qualities.worst().label,
         "books_by_quality": {quality.label: count for quality, count in books.items()},
         "orders": len(state.table),
@@ -48,10 +48,10 @@ def markets_of(view: View) -> list[dict[str, Any]]:
             "coin": coin,
             "name": view.markets.names.get(coin, ""),
             "market_id": view.markets.id_of(coin),
-            "quality": view.quality(coin).label,
-            "orders": view.state.table.count(coin),
-            "stops": view.state.stops.count(coin),
-            "stops_unknown": view.state.stops_unknown,
+            "quality": view.books.quality(coin).label,
+            "orders": view.books.state.table.count(coin),
+            "stops": view.books.state.stops.count(coin),
+            "stops_unknown": view.books.state.stops_unknown,
         }
-        for coin in view.markets_served()
+        for coin in view.books.markets_served()
     ]

@@ -1,7 +1,5 @@
 """A block's messages from the compiled engine, against those that Python builds coin by coin."""
 
-from types import SimpleNamespace
-
 import pytest
 
 from hlingest.backend import choose_backend
@@ -9,6 +7,7 @@ from hlingest.book.depth import DepthShape
 from hlingest.book.quality import Quality
 from hlingest.config import Settings
 from hlingest.engine.books import Engine
+from hlingest.node.markets import Markets
 from hlingest.node.paths import Chunk, HourFile, Layout, Stream
 from hlingest.node.schema import Limits
 from hlingest.offline.drive import drive
@@ -16,7 +15,7 @@ from hlingest.serve.api import socket_channels
 from hlingest.serve.delivery.topic import Everything, Tick
 from hlingest.serve.monitor import Monitor
 from hlingest.serve.rpc import books
-from hlingest.serve.view import View
+from hlingest.serve.served_books import ServedBooks
 from tests.support.lines import load
 from tests.support.simulated import Node
 
@@ -39,20 +38,21 @@ def messages(engine_name, opening, statuses, diffs, batch_size):
     state = load(backend, opening)
     state.table.watch(None)
     monitor = Monitor(settings.model_copy(update={"stale_after_s": 1e9}), engine_name)
-    view = View(Limits(), settings, monitor, state, SimpleNamespace(logs={}), epoch=10**15)
-    view.markets.ids, view.receive_ns = {"BTC": 0, "ETH": 100_001}, 7
+    served = ServedBooks(state, Limits(), settings, monitor, Markets(), can_resync=False)
+    served.epoch = 10**15
+    served.markets.ids, served.receive_ns = {"BTC": 0, "ETH": 100_001}, 7
     state.qualities.lower("SOL", Quality.DAMAGED)
-    view.overlay.follow(Everything())
+    served.overlay.follow(Everything())
     coins, early = [*state.coins(), *WITHOUT_BOOKS], []
 
     def latest(*, is_early):
-        found = [channel.encode_all(view, coins, early=is_early) for channel in LATEST]
+        found = [channel.encode_all(served, coins, early=is_early) for channel in LATEST]
         return [{coin: each[1:] for coin, each in by_coin.items()} for by_coin in found]
 
     def before_block(block):
         if block.diffs:
-            changed = sorted(view.overlay.extend(block.height, block.time_ns, block.diffs.events))
-            changes = [view.overlay.books.changes_in(coin, block.height, 1) for coin in changed]
+            changed = sorted(served.overlay.extend(block.height, block.time_ns, block.diffs.events))
+            changes = [served.overlay.books.changes_in(coin, block.height, 1) for coin in changed]
             early[:] = changed, changes, latest(is_early=True)
 
     engine = Engine(backend, state, Layout.BY_BLOCK, [Stream.STATUSES, Stream.DIFFS])
@@ -61,10 +61,10 @@ def messages(engine_name, opening, statuses, diffs, batch_size):
         for stream, data in ((Stream.STATUSES, statuses), (Stream.DIFFS, diffs))
     }
     for update in drive(engine, chunks, before_block=before_block):
-        closed = view.overlay.close(update.height)
-        view.sequences.update(update.touched)
+        closed = served.overlay.close(update.height)
+        served.sequences.update(update.touched)
         tick = Tick(update, coins)
-        updates = [each.updates(view, tick, coins) for each in (books.Deltas(), books.Levels())]
+        updates = [each.updates(served, tick, coins) for each in (books.Deltas(), books.Levels())]
         yield list(early), closed, updates, latest(is_early=False)
 
 

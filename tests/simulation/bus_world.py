@@ -53,11 +53,13 @@ class BusWorld(World):
 
     async def plant_dead_order(self, at):
         """Gives a daemon's book an order that the node's lacks, until an audit or a new start."""
-        if (host := self._hosts[at]).is_up and not host.hub.view.paused:
+        if (host := self._hosts[at]).is_up and not host.hub.view.books.paused:
             view = host.hub.view
-            view.state.table.add(Order("BTC", DEAD_OID, USERS[0], True, 10**8, 10**8, 10**8, 1))
-            view.state.table.take_changes()
-            host.hub.serve(view.state, is_loading=False)
+            view.books.state.table.add(
+                Order("BTC", DEAD_OID, USERS[0], True, 10**8, 10**8, 10**8, 1)
+            )
+            view.books.state.table.take_changes()
+            host.hub.serve(view.books.state, is_loading=False)
 
     # What the broker meets.
 

@@ -89,7 +89,7 @@ class Host:
     @property
     def books_time_ms(self):
         """The time of the block that the daemon shows as the present."""
-        return self.hub.view.state.time_ns // 10**6
+        return self.hub.view.books.state.time_ns // 10**6
 
     @property
     def indexes_put_aside(self):

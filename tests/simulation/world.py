@@ -8,7 +8,7 @@ from collections import Counter
 from hlingest.client import ClientError
 from hlingest.events.errors import OutOfRangeError
 from hlingest.serve.rpc.requests import RefusalError
-from hlingest.serve.view import UnknownCoinError
+from hlingest.serve.served_books import UnknownCoinError
 from tests.simulation import answers
 from tests.simulation.chain import COINS, MISC, STATUSES, STREAMS, USERS, Chain
 from tests.simulation.client import ClientUser

@@ -4,7 +4,7 @@ from pydantic import BaseModel, Field
 
 from hlingest.backfill.books.stretch import Entry
 from hlingest.backfill.dataset.manifest import Inexact, Mark, Opening
-from hlingest.backfill.formats.sinks import Cue, book_sink
+from hlingest.backfill.formats.sinks import Cue, format_module
 from hlingest.backfill.job import Job
 from hlingest.backfill.outcome import Outcome
 from hlingest.book.quality import Quality
@@ -41,7 +41,7 @@ class Recorder:
         self, job: Job, entry: Entry, shard: int, state: State, outcome: RowsOutcome
     ) -> None:
         self._job, self._entry, self._state, self._outcome = job, entry, state, outcome
-        self._sink = book_sink(job, shard, state, outcome.carried.next_seq)
+        self._sink = format_module(job).book_sink(job, shard, state, outcome.carried.next_seq)
         self._cue: Cue | None = None
         self._last_height: int | None = None
 

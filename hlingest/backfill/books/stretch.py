@@ -25,9 +25,21 @@ class Stretch(NamedTuple):
     entry: Entry
 
     def folder(self, job: Job) -> Path:
-        path = job.work / f"books-{hashlib.sha256(ascii(self).encode()).hexdigest()[:16]}"
+        path = job.work / f"books-{hashlib.sha256(self._stored_key().encode()).hexdigest()[:16]}"
         path.mkdir(exist_ok=True)
         return path
+
+    def _stored_key(self) -> str:
+        """Returns the text that names the work folder. Unfinished runs are found by it: keep it."""
+        start, end = (
+            each and f"Snapshot(path={each.path!a}, height={each.height})"
+            for each in (self.start, self.end)
+        )
+        restarts, emptied, previous_ns, doubted = self.entry
+        return (
+            f"Stretch(start={start}, end={end}, first_files={self.first_files!a}, "
+            f"entry=Entry({restarts=}, {emptied=!a}, {previous_ns=}, {doubted=!a}))"
+        )
 
     def segments(self, job: Job) -> range:
         """It stops before their end once it reaches its own."""

@@ -14,7 +14,7 @@ from pydantic import (
     ValidationError,
 )
 
-from hlingest.backfill.formats import Format
+from hlingest.backfill.format_table import Format
 from hlingest.errors import InputError, UsageError
 from hlingest.node.cursor import Cursor
 from hlingest.node.paths import Layout, Stream

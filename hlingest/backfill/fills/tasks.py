@@ -7,7 +7,7 @@ from functools import partial
 from hlingest.backfill.dataset.manifest import StoredCursor
 from hlingest.backfill.fills.hours import Hour, HourOutcome, cut_into_hours, new_events, write_hour
 from hlingest.backfill.fills.old_trades import read_old_trades
-from hlingest.backfill.formats.sinks import fill_sink
+from hlingest.backfill.formats.sinks import format_module
 from hlingest.backfill.job import Job
 from hlingest.backfill.runner import Runner
 from hlingest.engine.fills import FillEngine, Fills
@@ -28,7 +28,7 @@ def write_fills(job: Job, runner: Runner, stored: StoredCursor | None) -> list[H
 def _write_rows(
     job: Job, hour: Hour, chunks: Iterator[Chunk | Break], outcome: HourOutcome
 ) -> Tally:
-    sink, trade_numbers = fill_sink(job, outcome.warnings), dict[int, int]()
+    sink, trade_numbers = format_module(job).fill_sink(job, outcome.warnings), dict[int, int]()
     blocks, tally = _read_blocks(job, hour, chunks)
     for block in new_events(job, hour, _numbering_trades(blocks, trade_numbers), outcome):
         outcome.counts["fills"] += len(block)

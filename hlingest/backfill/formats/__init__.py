@@ -1,5 +1,6 @@
-"""The writers of each output format."""
+"""The output formats of a backfill.
 
-from typing import Literal
-
-Format = Literal["parquet", "tardis", "hftbacktest", "nautilus"]
+Each format is one module that has the three functions of `sinks.FormatModule`, and one line in
+`backfill/format_table.py`.
+Read `sinks.py` first, and then `tardis.py` as the smallest example.
+"""

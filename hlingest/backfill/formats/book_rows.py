@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from hlingest.backfill.dataset.manifest import Written
-from hlingest.backfill.formats.parquet import Dataset, Row, file_period_ns
 from hlingest.backfill.formats.sinks import Cue, intervals_ns
+from hlingest.backfill.formats.table_writer import Dataset, Row, file_period_ns
 from hlingest.backfill.job import Job
 from hlingest.book.quality import Quality
 from hlingest.book.table import ChangeKind

@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hlingest.backfill.dataset.manifest import FILL_STREAMS, Manifest, Mark, Range, Written
-from hlingest.backfill.formats.finish import Finished, Staged
-from hlingest.backfill.formats.parquet import open_writer, part_path
 from hlingest.backfill.formats.schemas import SCHEMAS, TIME, whole_numbers
+from hlingest.backfill.formats.sinks import Finished, Staged
+from hlingest.backfill.formats.table_writer import open_writer, part_path
 from hlingest.backfill.job import Job
 from hlingest.backfill.runner import Progress, Runner
 from hlingest.node.times import NS_PER_S, spell_time

@@ -5,8 +5,8 @@ from decimal import Decimal
 from itertools import starmap
 
 from hlingest.backfill.dataset.manifest import Written
-from hlingest.backfill.formats.parquet import Dataset, Row, file_period_ns
 from hlingest.backfill.formats.schemas import FILL_NUMBER
+from hlingest.backfill.formats.table_writer import Dataset, Row, file_period_ns
 from hlingest.backfill.job import Job
 from hlingest.engine.fills import Fills, Trade
 from hlingest.engine.liquidations import Liquidation

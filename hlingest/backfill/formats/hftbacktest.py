@@ -3,14 +3,17 @@
 import zipfile
 import zlib
 from collections import defaultdict, deque
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hlingest.backfill.dataset.manifest import Mark, Written
+from hlingest.backfill.formats.book_rows import ParquetBooks
+from hlingest.backfill.formats.fill_rows import ParquetFills
 from hlingest.backfill.formats.names import file_stem
-from hlingest.backfill.formats.order_level import CoinHour, Events, Kind
-from hlingest.backfill.formats.parquet import NS_PER_HOUR
+from hlingest.backfill.formats.order_level import CoinHour, Events, Kind, export
+from hlingest.backfill.formats.table_writer import NS_PER_HOUR
 from hlingest.backfill.job import Job
 from hlingest.errors import InputError, cause_of
 from hlingest.node.numbers import SCALE
@@ -97,3 +100,7 @@ def _with_trades(book: Events, trades: Events) -> Events:
     where = np.concatenate([places, places[has_maker]])
     order = np.argsort(where, kind="stable")
     return np.insert(book, where[order], np.concatenate([trades, fills])[order])
+
+
+# The tasks write Parquet rows, which are converted at the end.
+book_sink, fill_sink, finish = ParquetBooks, ParquetFills, partial(export, write_events)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +15,10 @@ from nautilus_trader.persistence.catalog import ParquetDataCatalog
 from numpy.typing import NDArray
 
 from hlingest.backfill.dataset.manifest import Written
+from hlingest.backfill.formats.book_rows import ParquetBooks
+from hlingest.backfill.formats.fill_rows import ParquetFills
 from hlingest.backfill.formats.names import file_stem
-from hlingest.backfill.formats.order_level import CoinHour, Events, Kind
+from hlingest.backfill.formats.order_level import CoinHour, Events, Kind, export
 from hlingest.backfill.job import Job
 from hlingest.errors import printable
 from hlingest.node.numbers import DECIMALS, SCALE
@@ -122,3 +125,7 @@ def _numbers(wide: Events) -> list[int]:
 
 def _is_cut(wide: Events) -> bool:
     return _LARGEST in _numbers(np.compress(wide["high"] > 0, wide))
+
+
+# The tasks write Parquet rows, which are converted at the end.
+book_sink, fill_sink, finish = ParquetBooks, ParquetFills, partial(export, write_catalog)

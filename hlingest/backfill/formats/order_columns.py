@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from hlingest.backfill.formats.parquet import SORTED_ROWS, Dataset
 from hlingest.backfill.formats.schemas import NUMBER, TIME
 from hlingest.backfill.formats.sinks import Cue
+from hlingest.backfill.formats.table_writer import SORTED_ROWS, Dataset
 from hlingest.book.quality import Qualities, Quality
 from hlingest.book.table import ChangeKind
 from hlingest.engine.books import Update

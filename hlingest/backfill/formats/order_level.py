@@ -7,6 +7,7 @@ import shutil
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from enum import IntEnum
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,9 +18,9 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from hlingest.backfill.dataset.manifest import Written
-from hlingest.backfill.formats.finish import Finished, Staged
-from hlingest.backfill.formats.parquet import NS_PER_HOUR
 from hlingest.backfill.formats.schemas import NUMBER, whole_numbers
+from hlingest.backfill.formats.sinks import Finished, Staged
+from hlingest.backfill.formats.table_writer import NS_PER_HOUR
 from hlingest.backfill.job import Job
 from hlingest.backfill.runner import Progress, Runner
 
@@ -65,7 +66,8 @@ class _Hour(NamedTuple):
 Writer = Callable[[Job, CoinHour, list[str]], list[Written]]
 
 
-def export(job: Job, runner: Runner, staged: Staged) -> Finished:
+def export(write: Writer, job: Job, runner: Runner, staged: Staged) -> Finished:
+    """Gives `write` each coin's events of each hour that has new rows."""
     by_hour: defaultdict[int, list[Written]] = defaultdict(list)
     for file in staged.files:
         assert file.first
@@ -78,29 +80,19 @@ def export(job: Job, runner: Runner, staged: Staged) -> Finished:
         is_hourly = file.dataset == "hftbacktest" and file.first
         if is_hourly and file.first and (hour := hours.get(file.first.time // NS_PER_HOUR)):
             hour.old[file.path] = staged.fetch(file.path)
-    done = runner.map(_export_hour, hours.values())
+    done = runner.map(partial(_export_hour, write), hours.values())
     files = {file.path: file for each in done for file in each.files}
     return Finished(list(files.values()), [], [text for each in done for text in each.warnings])
 
 
-def _writer(job: Job) -> Writer:
-    if job.request.format == "hftbacktest":
-        from hlingest.backfill.formats.hftbacktest import write_events
-
-        return write_events
-    from hlingest.backfill.formats.nautilus import write_catalog
-
-    return write_catalog
-
-
-def _export_hour(job: Job, hour: _Hour, on_progress: Progress) -> Finished:
+def _export_hour(write: Writer, job: Job, hour: _Hour, on_progress: Progress) -> Finished:
     (spool := job.new_staged()).mkdir()
     spools: dict[str, Path] = {}
     for file in hour.files:
         for coin, events in _by_coin(file):
             with spools.setdefault(coin, spool / str(len(spools))).open("ab") as out:
                 events.tofile(out)
-    done, write = Finished([], [], []), _writer(job)
+    done = Finished([], [], [])
     for coin, path in spools.items():
         events = np.fromfile(path, _EVENT)
         is_trade = events["kind"] == Kind.TRADE

@@ -1,9 +1,16 @@
-"""Where blocks and fills go, by format. Their files wait in the work folder."""
+"""The interface of an output format: sinks for blocks and fills, and a step that finishes.
 
-from typing import NamedTuple, Protocol
+Sinks write into the work folder, where their files wait until the run is committed.
+"""
 
-from hlingest.backfill.dataset.manifest import Written
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from typing import NamedTuple, Protocol, cast
+
+from hlingest.backfill.dataset.manifest import Manifest, Opening, Written
 from hlingest.backfill.job import Job
+from hlingest.backfill.runner import Runner
 from hlingest.engine.books import Update
 from hlingest.engine.fills import Fills, Trade
 from hlingest.engine.state import State
@@ -48,6 +55,38 @@ class FillSink(Protocol):
     def close(self) -> list[Written]: ...
 
 
+class Staged(NamedTuple):
+    files: list[Written]  # each coin's in order of time
+    openings: list[Opening]
+    before: Manifest | None  # of the dataset that they are added to
+    after: Manifest  # without its files
+    fetch: Callable[[str], Path]  # a file of that dataset
+
+
+class Finished(NamedTuple):
+    files: list[Written]  # one of an old name replaces the old file
+    obsolete: list[str]
+    warnings: list[str]
+
+
+class FormatModule(Protocol):
+    """What an output format's module has."""
+
+    def book_sink(
+        self, job: Job, shard: int, state: State, next_seq: dict[str, dict[str, int]]
+    ) -> BookSink:
+        """Opens the sink for one task's blocks. `state` holds the books as the blocks change them.
+
+        `next_seq` is kept from task to task, for a format that numbers each table's rows by coin.
+        """
+
+    def fill_sink(self, job: Job, warnings: list[str]) -> FillSink:
+        """Opens the sink for one task's fills. What it adds to `warnings` reaches the user."""
+
+    def finish(self, job: Job, runner: Runner, staged: Staged) -> Finished:
+        """Turns the files that the tasks have left into those that the dataset gets."""
+
+
 def intervals_ns(job: Job) -> Intervals:
     if job.request.format != "parquet":
         return Intervals()
@@ -55,21 +94,6 @@ def intervals_ns(job: Job) -> Intervals:
     return Intervals(NS_PER_DAY, *(max(round(each * NS_PER_S), 1) for each in seconds))
 
 
-def book_sink(job: Job, shard: int, state: State, next_seq: dict[str, dict[str, int]]) -> BookSink:
-    if job.request.format == "tardis":
-        from hlingest.backfill.formats.tardis import TardisBooks
-
-        return TardisBooks(job, state)
-    from hlingest.backfill.formats.book_rows import ParquetBooks
-
-    return ParquetBooks(job, shard, state, next_seq)
-
-
-def fill_sink(job: Job, warnings: list[str]) -> FillSink:
-    if job.request.format == "tardis":
-        from hlingest.backfill.formats.tardis import TardisTrades
-
-        return TardisTrades(job)
-    from hlingest.backfill.formats.fill_rows import ParquetFills
-
-    return ParquetFills(job, warnings)
+def format_module(job: Job) -> FormatModule:
+    """Imports the module of the job's output format."""
+    return cast(FormatModule, import_module(f"{__package__}.{job.request.format}"))

@@ -12,8 +12,10 @@ from functools import lru_cache
 from hlingest.backend.changes import places_of
 from hlingest.backfill.dataset.manifest import Written
 from hlingest.backfill.formats.names import file_stem
-from hlingest.backfill.formats.sinks import Cue
+from hlingest.backfill.formats.sinks import Cue, Finished, Staged
+from hlingest.backfill.formats.tardis_days import join_parts
 from hlingest.backfill.job import Job
+from hlingest.backfill.runner import Runner
 from hlingest.book.depth import DepthShape, Sides, levels_at
 from hlingest.engine.books import Update
 from hlingest.engine.fills import Fills, Trade
@@ -147,3 +149,17 @@ class TardisTrades:
 
     def close(self) -> list[Written]:
         return self._parts.close()
+
+
+def book_sink(
+    job: Job, shard: int, state: State, next_seq: dict[str, dict[str, int]]
+) -> TardisBooks:
+    return TardisBooks(job, state)
+
+
+def fill_sink(job: Job, warnings: list[str]) -> TardisTrades:
+    return TardisTrades(job)
+
+
+def finish(job: Job, runner: Runner, staged: Staged) -> Finished:
+    return join_parts(runner, staged)

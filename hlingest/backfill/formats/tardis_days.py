@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hlingest.backfill.dataset.manifest import Written
-from hlingest.backfill.formats.finish import Finished, Staged
+from hlingest.backfill.formats.sinks import Finished, Staged
 from hlingest.backfill.job import Job
 from hlingest.backfill.runner import Progress, Runner
 from hlingest.errors import InputError, UsageError, cause_of

@@ -17,7 +17,7 @@ from hlingest.bus.connection import FAILURES, TIMEOUT_S, RefusedError, Servers, 
 from hlingest.bus.errors import refuse_if_forbidden, refuse_if_lasting
 from hlingest.bus.layout import MARKS, STREAM
 from hlingest.bus.stream import check_version
-from hlingest.client._connection import ClientError
+from hlingest.client._errors import ClientError
 from hlingest.client._nats.bookmark import Bookmark
 from hlingest.errors import cause_of
 from hlingest.v1 import orderbook_pb2 as pb

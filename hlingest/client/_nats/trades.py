@@ -21,7 +21,7 @@ from hlingest.bus.layout import (
     trade_cursor,
 )
 from hlingest.bus.stream import identity, last_messages, message_at, stored_coins
-from hlingest.client._connection import ClientError
+from hlingest.client._errors import ClientError
 from hlingest.client._events import GapError, Trade, trade_of
 from hlingest.client._nats.reading import consume
 from hlingest.errors import printable

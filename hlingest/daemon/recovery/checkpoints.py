@@ -123,8 +123,8 @@ class Checkpointer:
                 continue
             # Most of a copy's time goes into first touching its memory, so that is done in steps.
             spares: Spares = {}
-            for coin in self._view.state.table.coins():
-                spares[coin] = self._view.state.table.freeze(coin)
+            for coin in self._view.books.state.table.coins():
+                spares[coin] = self._view.books.state.table.freeze(coin)
                 await asyncio.sleep(0)
             # The rest fits between two blocks.
             await self._view.monitor.next_block(timeout_s=0.2)
@@ -142,4 +142,4 @@ class Checkpointer:
 
     def _progress(self) -> object:
         left_files = self._feed.pipeline and self._feed.pipeline.left_files
-        return self._view.epoch, dict(self._view.state.positions), left_files
+        return self._view.books.epoch, dict(self._view.books.state.positions), left_files

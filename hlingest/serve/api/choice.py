@@ -38,31 +38,35 @@ class _Candle(BaseModel):
     interval: history.Interval
 
 
-def _l2_book(wanted: _Subscription, fields: Json) -> Channel:
+def _l2_book(wanted: _Subscription, fields: Json, view: View) -> Channel:
     options = BookOptions.model_validate(fields)
     return channels.L2Book(options.shape(), bool(options.fast), early=bool(wanted.early))
 
 
-_MakeChannel = Callable[[_Subscription, Json], Channel]
+_MakeChannel = Callable[[_Subscription, Json, View], Channel]
 _BY_COIN: dict[str, _MakeChannel] = {
     "l2Book": _l2_book,
-    "bbo": lambda wanted, _: channels.Bbo(early=bool(wanted.early)),
+    "bbo": lambda wanted, *_: channels.Bbo(early=bool(wanted.early)),
     "trades": lambda *_: channels.Trades(),
     "l4Book": lambda *_: channels.L4Book(),
-    "candle": lambda _, fields: history_channels.Candle(_Candle.model_validate(fields).interval),
+    "candle": lambda _, fields, view: history_channels.Candle(
+        _Candle.model_validate(fields).interval
+    ),
 }
 _BY_USER: dict[str, _MakeChannel] = {
     "orderUpdates": lambda *_: channels.OrderUpdates(),
-    "userFills": lambda wanted, _: history_channels.UserFills(bool(wanted.is_by_time)),
-    "userEvents": lambda *_: channels.UserEvents(),
+    "userFills": lambda wanted, _, view: history_channels.UserFills(
+        history.ordinary_fills(view), bool(wanted.is_by_time)
+    ),
+    "userEvents": lambda wanted, _, view: channels.UserEvents(history.ordinary_fills(view)),
     "userTwapSliceFills": lambda *_: history_channels.TwapSliceFills(),
-    "twapStates": lambda wanted, _: history_channels.TwapStates(wanted.dex or ""),
+    "twapStates": lambda wanted, *_: history_channels.TwapStates(wanted.dex or ""),
     "userTwapHistory": lambda *_: history_channels.TwapHistory(),
     "userFundings": lambda *_: ledger.UserFundings(),
     "userNonFundingLedgerUpdates": lambda *_: ledger.UserLedgerUpdates(),
 }
 _WITHOUT_SUBJECT: dict[str, _MakeChannel] = {
-    "allMids": lambda wanted, _: channels.AllMids(wanted.dex),
+    "allMids": lambda wanted, *_: channels.AllMids(wanted.dex),
 }
 OWN_CHANNELS = _BY_COIN | _BY_USER | _WITHOUT_SUBJECT
 
@@ -79,9 +83,9 @@ def own_feed(view: View, fields: Json) -> Feed | None:
         return None
     if wanted.early is None:
         wanted.early = view.delivery.early_websocket
-    channel = OWN_CHANNELS[wanted.type](wanted, fields)
+    channel = OWN_CHANNELS[wanted.type](wanted, fields, view)
     if wanted.type in _BY_COIN:
-        return Feed(channel, view.check_coin(wanted.coin))
+        return Feed(channel, view.books.check_coin(wanted.coin))
     return Feed(channel, normal_user(wanted.user) if wanted.type in _BY_USER else "")
 
 
@@ -110,7 +114,7 @@ async def feeds_for(hub: Hub, relay: Relay | None, own: Feed | None, fields: Jso
 
 async def _has_start_of_candle(view: View, interval_ms: int) -> bool:
     head = view.logs[Stream.FILLS].head
-    start_ms = (head.time_ms if head else shapes.time_ms(view)) // interval_ms * interval_ms
+    start_ms = (head.time_ms if head else shapes.time_ms(view.books)) // interval_ms * interval_ms
     try:
         found = await view.events.ask(lambda _: None)
     except NotYetError:

@@ -25,8 +25,9 @@ from hlingest.serve.api import present, shapes
 from hlingest.serve.api.answer import Answer
 from hlingest.serve.api.shapes import Json, WithheldError
 from hlingest.serve.pacing import in_slices
+from hlingest.serve.served_books import LAG_CAUSE, UnknownCoinError
 from hlingest.serve.users import normal_user
-from hlingest.serve.view import LAG_CAUSE, UnknownCoinError, View
+from hlingest.serve.view import View
 
 _PAGE_FILLS = 2000
 # With `aggregateByTime`, a page is made of at most this many: of a period, and of the newest.
@@ -91,7 +92,7 @@ async def candle_snapshot(view: View, request: Json) -> Answer:
     asked = _Candles.model_validate(request).req
     coin, step_ms = present.served_coin(view, asked.coin), INTERVALS_MS[asked.interval]
     try:
-        view.check_listed(coin)
+        view.books.check_listed(coin)
     except UnknownCoinError as error:
         raise UncoveredError(str(error)) from None
     present_ms = await view.events.settle()
@@ -194,14 +195,14 @@ async def _page_of_period(view: View, request: Json, kind: FillKind) -> Answer:
 async def order_status(view: View, request: Json) -> Answer:
     asked = _Order.model_validate(request)
     present.require_books(view)
-    shapes.require_sound(view, None)
+    shapes.require_sound(view.books, None)
     if order := _open_order(view, asked):
         has_fired = order.trigger_condition == "Triggered" and not order.is_trigger
         status = Status(TRIGGERED if has_fired else OPEN, order.timestamp * NS_PER_MS, order)
     else:
         if (output := view.monitor.output) is None:
             raise NotYetError("the node's files cannot be searched just now")
-        applied_ms = shapes.time_ms(view)
+        applied_ms = shapes.time_ms(view.books)
         try:
             async with asyncio.timeout(_SEARCH_S):
                 found = await view.events.orders.last_status(output.layout, asked.user, asked.oid)
@@ -288,8 +289,8 @@ async def _summed(view: View, fills: list[bytes]) -> list[bytes]:
 
 
 def _open_order(view: View, asked: _Order) -> Order | None:
-    state = view.state
+    state = view.books.state
     for order in (*state.table.of_user(asked.user), *state.stops.of_user(asked.user)):
-        if asked.oid in (order.oid, order.cloid) and not view.why_withheld(order.coin):
+        if asked.oid in (order.oid, order.cloid) and not view.books.why_withheld(order.coin):
             return with_children(order, state.stops.families.freeze())
     return None

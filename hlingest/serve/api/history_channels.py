@@ -86,7 +86,7 @@ class TwapStates(_SocketQueried):
         return {user.lower() for user, fill in block.fills.values() if fill.get("twapId")}
 
     async def query(self, view: View, changed_ms: Mapping[str, int]) -> list[Piece]:
-        now_ms = shapes.time_ms(view)
+        now_ms = shapes.time_ms(view.books)
         found = await view.events.ask_now(
             lambda connection: {
                 user: queries.running_twaps(connection, user, now_ms) for user in changed_ms
@@ -95,7 +95,7 @@ class TwapStates(_SocketQueried):
         pieces = []
         for user, of_user in found.value.items():
             running = [each for each in of_user if shapes.is_in(each.state["coin"], self.dex)]
-            is_whole = twaps.are_all_known(found, shapes.time_ms(view), user) and all(
+            is_whole = twaps.are_all_known(found, shapes.time_ms(view.books), user) and all(
                 twaps.is_executed_known(found, state) and twaps.is_surely_running(found, state)
                 for _, state, _ in running
             )
@@ -113,21 +113,16 @@ class UserFills(SocketEvents, EventsAfterSnapshot):
     by_coin = False
     needs = Stream.FILLS
 
-    is_by_time: bool = False
+    kind: FillKind
+    is_by_time: bool
 
     async def snapshot(self, view: View, subject: str) -> bytes:
-        fills, is_partial = await _newest(
-            view, subject, history.ordinary_fills(view), self.is_by_time
-        )
+        fills, is_partial = await _newest(view, subject, self.kind, self.is_by_time)
         data = {"isSnapshot": True, "user": subject, "fills": fills}
         return frame("userFills", data, is_partial=is_partial)
 
-    def on_fills(
-        self, view: View, block: Fills, subjects: Container[str], after: int
-    ) -> Iterator[Item]:
-        for user, each in fills_by_user(
-            block, subjects, after, history.ordinary_fills(view)
-        ).items():
+    def on_fills(self, block: Fills, subjects: Container[str], after: int) -> Iterator[Item]:
+        for user, each in fills_by_user(block, subjects, after, self.kind).items():
             fills = shapes.by_time(each) if self.is_by_time else each
             # The public API leaves `isSnapshot` out here, but released programs read it.
             data = {"isSnapshot": False, "user": user, "fills": fills}
@@ -144,9 +139,7 @@ class TwapSliceFills(SocketEvents, EventsAfterSnapshot):
         data = {"isSnapshot": True, "user": subject, "twapSliceFills": slices}
         return frame("userTwapSliceFills", data, is_partial=is_partial)
 
-    def on_fills(
-        self, view: View, block: Fills, subjects: Container[str], after: int
-    ) -> Iterator[Item]:
+    def on_fills(self, block: Fills, subjects: Container[str], after: int) -> Iterator[Item]:
         for user, each in fills_by_user(block, subjects, after, FillKind.SLICES).items():
             data = {"user": user, "twapSliceFills": list(map(shapes.twap_slice, each))}
             yield user, block.last_index, frame("userTwapSliceFills", data)
@@ -181,9 +174,7 @@ class TwapHistory(SocketEvents, EventsAfterSnapshot):
         data = {"isSnapshot": True, "user": subject, "history": records}
         return frame("userTwapHistory", data, is_partial=True)
 
-    def on_twaps(
-        self, view: View, block: TwapBlock, subjects: Container[str], after: int
-    ) -> Iterator[Item]:
+    def on_twaps(self, block: TwapBlock, subjects: Container[str], after: int) -> Iterator[Item]:
         for index, status in block.statuses.items():
             if index > after and (user := status["state"]["user"].lower()) in subjects:
                 data = {"user": user, "history": [shapes.twap_record(status)]}

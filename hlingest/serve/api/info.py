@@ -115,7 +115,7 @@ class Info:
 
     async def _ask_for_each_dex(self, server: Server, request: Json) -> Answer:
         view = self._hub.view
-        dexs = sorted({"", *view.markets.dexs, *map(dex_of, view.state.coins())})
+        dexs = sorted({"", *view.markets.dexs, *map(dex_of, view.books.state.coins())})
         of_first = {name: value for name, value in request.items() if name != "dex"}
         first, *others = [
             await server.ask(of_first | ({"dex": dex} if dex else {})) for dex in dexs

@@ -113,7 +113,7 @@ class _LedgerChannel(SocketEvents, EventsAfterSnapshot):
         return frame(self.name, data, is_partial=is_partial)
 
     def on_misc_events(
-        self, view: View, block: MiscBlock, subjects: Container[str], after: int
+        self, block: MiscBlock, subjects: Container[str], after: int
     ) -> Iterator[Item]:
         for user, rows in grouped_by_subject(self._rows_in(block, subjects, after)).items():
             yield user, block.last_index, frame(self.name, {"user": user, self.key: rows})

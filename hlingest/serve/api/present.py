@@ -15,8 +15,9 @@ from hlingest.serve.api import shapes
 from hlingest.serve.api.answer import Answer
 from hlingest.serve.api.shapes import BookOptions, Json, WithheldError
 from hlingest.serve.pacing import in_slices
+from hlingest.serve.served_books import UnknownCoinError
 from hlingest.serve.users import normal_user
-from hlingest.serve.view import UnknownCoinError, View
+from hlingest.serve.view import View
 
 # What no file of the node's tells.
 _EITHER_CONTEXT = ("prevDayPx", "dayNtlVlm", "dayBaseVlm", "markPx")
@@ -72,22 +73,22 @@ async def l2_book(view: View, request: Json) -> Answer:
     coin, shape = served_coin(view, options.coin), options.shape()
     require_books(view)
     try:
-        view.check_listed(coin)
+        view.books.check_listed(coin)
     except UnknownCoinError:
         return Answer.of(None)
-    shapes.require_sound(view, coin)
-    moment = view.moment(coin)
-    book = shapes.book(view, coin, moment, shapes.l2_levels(coin, moment, shape))
-    return Answer(book, is_partial=view.quality(coin) is Quality.PARTIAL)
+    shapes.require_sound(view.books, coin)
+    moment = view.books.moment(coin)
+    book = shapes.book(view.books, coin, moment, shapes.l2_levels(coin, moment, shape))
+    return Answer(book, is_partial=view.books.quality(coin) is Quality.PARTIAL)
 
 
 async def open_orders(view: View, request: Json) -> Answer:
-    asked, state = _Request.model_validate(request), view.state
+    asked, state = _Request.model_validate(request), view.books.state
     user = normal_user(asked.user)
     require_books(view)
     _require_dex(view, asked.dex)
     for book in (None, *(coin for coin in state.qualities.single if shapes.is_in(coin, asked.dex))):
-        shapes.require_sound(view, book)
+        shapes.require_sound(view.books, book)
     frozen = chain(state.table.of_user(user), state.stops.of_user(user))
     children = state.stops.families.freeze() if asked.type != "openOrders" else {}
     shape = shapes.basic_order if asked.type == "openOrders" else order_json
@@ -102,19 +103,19 @@ async def open_orders(view: View, request: Json) -> Answer:
 
 
 def require_books(view: View) -> None:
-    if view.paused:
-        raise WithheldError(view.pause_cause)
+    if view.books.paused:
+        raise WithheldError(view.books.pause_cause)
 
 
 def served_coin(view: View, coin: str) -> str:
     try:
-        return view.check_coin(coin)
+        return view.books.check_coin(coin)
     except UnknownCoinError as error:
         raise UncoveredError(str(error)) from None
 
 
 def lacks_orders(view: View) -> bool:
-    return bool(view.limits.allowed_coins) or view.state.qualities.shared is Quality.PARTIAL
+    return bool(view.limits.allowed_coins) or view.books.state.qualities.shared is Quality.PARTIAL
 
 
 def _require_dex(view: View, dex: str | None) -> None:
@@ -122,13 +123,13 @@ def _require_dex(view: View, dex: str | None) -> None:
     metas = view.markets.metas
     if not dex or dex in shapes.ALL_DEXS or not metas or dex in metas:
         return
-    if not any(shapes.is_in(coin, dex) for coin in view.state.table.coins()):
+    if not any(shapes.is_in(coin, dex) for coin in view.books.state.table.coins()):
         raise UncoveredError(f"there is no dex '{printable(dex)}'")
 
 
 def _mids(view: View, dex: str | None) -> dict[str, str]:
     require_books(view)
-    return shapes.all_mids(view, dex)
+    return shapes.all_mids(view.books, dex)
 
 
 def _meta(view: View, dex: str) -> Json:

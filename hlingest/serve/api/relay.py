@@ -86,7 +86,7 @@ class _RelayTopic(PushTopic):
 
     def open(self, who: Subscriber, subject: str | None) -> None:
         coin = orjson.loads(subject or "").get("coin")
-        is_unknown = coin is not None and not self.view.knows_coin(str(coin))
+        is_unknown = coin is not None and not self.view.books.knows_coin(str(coin))
         for piece in self._relay.subscribe(subject or "", is_suspect=is_unknown):
             who.stage(piece)
         super().open(who, subject)

@@ -8,7 +8,6 @@ import orjson
 from pydantic import BaseModel, Field
 
 from hlingest.book.depth import TOP, DepthShape
-from hlingest.book.table import Level
 from hlingest.errors import HlingestError
 from hlingest.node.convert import side_letter
 from hlingest.node.events import Order, Status
@@ -19,7 +18,7 @@ from hlingest.node.schema import ValidFill
 from hlingest.node.times import NS_PER_MS, NS_PER_S, parse_time
 from hlingest.node.twaps import TwapStatus
 from hlingest.serve.api import spelling
-from hlingest.serve.view import Moment, View
+from hlingest.serve.served_books import Moment, ServedBooks
 
 Json = dict[str, Any]
 
@@ -43,14 +42,14 @@ class BookOptions(BaseModel):
         )
 
 
-def require_sound(view: View, coin: str | None) -> None:
-    if cause := view.why_withheld(coin):
+def require_sound(books: ServedBooks, coin: str | None) -> None:
+    if cause := books.why_withheld(coin):
         raise WithheldError(cause)
 
 
-def time_ms(view: View, moment: Moment | None = None) -> int:
+def time_ms(books: ServedBooks, moment: Moment | None = None) -> int:
     # A snapshot has no time of its own, so until a block comes its newest order's stands in.
-    return ((moment or view.state).time_ns or view.state.resume_ns) // NS_PER_MS
+    return ((moment or books.state).time_ns or books.state.resume_ns) // NS_PER_MS
 
 
 def l2_levels(coin: str, moment: Moment, shape: DepthShape) -> bytes:
@@ -67,29 +66,24 @@ def bbo_levels(coin: str, moment: Moment) -> bytes:
     return b'"bbo":[%b,%b]' % (spelling.levels(bid) or b"null", spelling.levels(ask) or b"null")
 
 
-def book(view: View, coin: str, moment: Moment, levels: bytes) -> bytes:
+def book(books: ServedBooks, coin: str, moment: Moment, levels: bytes) -> bytes:
     mark = b',"provisional":true' if moment.is_provisional else b""
-    return b'{"coin":%b,"time":%d,%b%b}' % (orjson.dumps(coin), time_ms(view, moment), levels, mark)
+    return b'{"coin":%b,"time":%d,%b%b}' % (
+        orjson.dumps(coin),
+        time_ms(books, moment),
+        levels,
+        mark,
+    )
 
 
 def is_in(coin: str, dex: str | None) -> bool:
     return dex in ALL_DEXS or dex_of(coin) == dex
 
 
-def all_mids(view: View, dex: str | None) -> dict[str, str]:
-    require_sound(view, None)
-    table, mids = view.state.table, view.mids
-    coins = table.coins() if dex is None else [each for each in table.coins() if is_in(each, dex)]
-    for coin in set(coins).difference(mids):
-        mids[coin] = None if view.why_withheld(coin) else _mid(*TOP.sides(table, coin))
-    return {coin: mid for coin in coins if (mid := mids[coin])}
-
-
-def _mid(bids: list[Level], asks: list[Level]) -> str | None:
-    if not (bids and asks):
-        return None
-    half, is_odd = divmod(bids[0][0] + asks[0][0], 2)
-    return f"{Decimal(10 * half + 5).scaleb(-9):f}" if is_odd else spell(half)
+def all_mids(books: ServedBooks, dex: str | None) -> dict[str, str]:
+    require_sound(books, None)
+    coins = [each for each in books.state.table.coins() if dex is None or is_in(each, dex)]
+    return {coin: mid for coin in coins if (mid := books.mid(coin))}
 
 
 def basic_order(order: Order) -> Json:

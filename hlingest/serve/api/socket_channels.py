@@ -25,8 +25,8 @@ from hlingest.serve.delivery.changes import Changes
 from hlingest.serve.delivery.events import Events, Item
 from hlingest.serve.delivery.latest import Latest, LatestValue
 from hlingest.serve.delivery.topic import Piece, Tick
+from hlingest.serve.served_books import Moment, ServedBooks
 from hlingest.serve.users import fills_of, statuses_of
-from hlingest.serve.view import Moment, View
 
 T = TypeVar("T")
 
@@ -53,32 +53,34 @@ class L2Book(LatestValue[bytes | str]):
     shape: DepthShape
     is_fast: bool = False
 
-    def encode_all(self, view: View, subjects: list[str], *, early: bool) -> dict[str, Latest]:
-        encoder = book_encoder(view, early=early)
-        if not encoder or view.why_withheld():
-            return super().encode_all(view, subjects, early=early)
+    def encode_all(
+        self, books: ServedBooks, subjects: list[str], *, early: bool
+    ) -> dict[str, Latest]:
+        encoder = book_encoder(books, early=early)
+        if not encoder or books.why_withheld():
+            return super().encode_all(books, subjects, early=early)
         found = encoder.socket_books(
-            subjects, self.name, self.shape, self._ending, view.state.resume_ns
+            subjects, self.name, self.shape, self._ending, books.state.resume_ns
         )
-        withheld = list(filter(view.why_withheld, view.state.qualities.single.keys() & found))
-        return found | super().encode_all(view, withheld, early=early) if withheld else found
+        withheld = list(filter(books.why_withheld, books.state.qualities.single.keys() & found))
+        return found | super().encode_all(books, withheld, early=early) if withheld else found
 
-    def batch_size(self, view: View) -> int:
-        return books_per_slice(view, self.shape)
+    def batch_size(self, books: ServedBooks) -> int:
+        return books_per_slice(books, self.shape)
 
     @property
     def _ending(self) -> bytes:
         return b',"fast":true' if self.is_fast else b""
 
-    def value(self, view: View, subject: str, moment: Moment) -> bytes | str:
-        return view.why_withheld(subject) or shapes.l2_levels(subject, moment, self.shape)
+    def value(self, books: ServedBooks, subject: str, moment: Moment) -> bytes | str:
+        return books.why_withheld(subject) or shapes.l2_levels(subject, moment, self.shape)
 
-    def encode(self, view: View, subject: str, moment: Moment, value: bytes | str) -> bytes:
+    def encode(self, books: ServedBooks, subject: str, moment: Moment, value: bytes | str) -> bytes:
         if isinstance(value, str):
             return frame("error", value)
         return b'{"channel":"%b","data":%b}' % (
             self.name,
-            shapes.book(view, subject, moment, value + self._ending),
+            shapes.book(books, subject, moment, value + self._ending),
         )
 
 
@@ -88,8 +90,8 @@ class Bbo(L2Book):
 
     shape: DepthShape = TOP
 
-    def value(self, view: View, subject: str, moment: Moment) -> bytes | str:
-        return view.why_withheld(subject) or shapes.bbo_levels(subject, moment)
+    def value(self, books: ServedBooks, subject: str, moment: Moment) -> bytes | str:
+        return books.why_withheld(subject) or shapes.bbo_levels(subject, moment)
 
 
 @dataclass(frozen=True)
@@ -100,14 +102,14 @@ class AllMids(LatestValue[int | str]):
 
     dex: str | None
 
-    def value(self, view: View, subject: str, moment: Moment) -> int | str:
-        return view.why_withheld() or view.sequences.total()
+    def value(self, books: ServedBooks, subject: str, moment: Moment) -> int | str:
+        return books.why_withheld() or books.sequences.total()
 
-    def encode(self, view: View, subject: str, moment: Moment, value: int | str) -> bytes:
-        if cause := view.why_withheld():
+    def encode(self, books: ServedBooks, subject: str, moment: Moment, value: int | str) -> bytes:
+        if cause := books.why_withheld():
             return frame("error", cause)
         named = {"dex": self.dex} if self.dex else {}
-        return frame("allMids", {**named, "mids": shapes.all_mids(view, self.dex)})
+        return frame("allMids", {**named, "mids": shapes.all_mids(books, self.dex)})
 
 
 @dataclass(frozen=True)
@@ -122,9 +124,7 @@ class SocketEvents(Events):
 class Trades(SocketEvents):
     needs = Stream.FILLS
 
-    def on_fills(
-        self, view: View, block: Fills, subjects: Container[str], after: int
-    ) -> Iterator[Item]:
+    def on_fills(self, block: Fills, subjects: Container[str], after: int) -> Iterator[Item]:
         trades = (
             (trade.coin, trade.public())
             for index, trade in block.trades.items()
@@ -139,7 +139,7 @@ class OrderUpdates(SocketEvents):
     by_coin = False
 
     def on_statuses(
-        self, view: View, block: StatusBlock, subjects: Container[str], after: int
+        self, block: StatusBlock, subjects: Container[str], after: int
     ) -> Iterator[Item]:
         statuses = statuses_of(block, subjects, after)
         updates = ((user, shapes.order_update(status)) for user, _, status in statuses)
@@ -154,24 +154,22 @@ class UserEvents(SocketEvents):
     by_coin = False
     needs = Stream.FILLS
 
+    kind: FillKind  # of the `fills`; the others come as `twapSliceFills`
+
     @property
     def streams(self) -> tuple[Stream, ...]:
         return Stream.STATUSES, Stream.FILLS, Stream.MISC_EVENTS
 
-    def on_fills(
-        self, view: View, block: Fills, subjects: Container[str], after: int
-    ) -> Iterator[Item]:
+    def on_fills(self, block: Fills, subjects: Container[str], after: int) -> Iterator[Item]:
         for user, each in fills_by_user(block, subjects, after, FillKind.ALL).items():
-            is_apart = not view.delivery.twap_slices_in_fills
-            slices = [fill for fill in each if is_apart and FillKind.SLICES.has(fill)]
-            if others := [fill for fill in each if not (is_apart and FillKind.SLICES.has(fill))]:
-                yield user, block.last_index, frame("user", {"fills": others})
-            if slices:
+            if fills := list(filter(self.kind.has, each)):
+                yield user, block.last_index, frame("user", {"fills": fills})
+            if slices := [fill for fill in each if not self.kind.has(fill)]:
                 listed = list(map(shapes.twap_slice, slices))
                 yield user, block.last_index, frame("user", {"twapSliceFills": listed})
 
     def on_statuses(
-        self, view: View, block: StatusBlock, subjects: Container[str], after: int
+        self, block: StatusBlock, subjects: Container[str], after: int
     ) -> Iterator[Item]:
         cancels = (
             (user, {"coin": status.order.coin, "oid": status.order.oid})
@@ -182,7 +180,7 @@ class UserEvents(SocketEvents):
             yield user, block.last_index, frame("user", {"nonUserCancel": each})
 
     def on_misc_events(
-        self, view: View, block: MiscBlock, subjects: Container[str], after: int
+        self, block: MiscBlock, subjects: Container[str], after: int
     ) -> Iterator[Item]:
         for index, time_ms, payment in block.payments(after):
             if payment.user in subjects:
@@ -201,32 +199,32 @@ def fills_by_user(
 class L4Book(Changes):
     needs = Stream.DIFFS
 
-    def is_withheld(self, view: View) -> bool:
-        return view.monitor.lagging
+    def is_withheld(self, books: ServedBooks) -> bool:
+        return books.monitor.lagging
 
-    async def snapshot(self, view: View, subject: str) -> AsyncIterator[bytes]:
-        if error := _withheld(view, subject):
+    async def snapshot(self, books: ServedBooks, subject: str) -> AsyncIterator[bytes]:
+        if error := _withheld(books, subject):
             yield error
             return
-        head = {"coin": subject, "time": shapes.time_ms(view), "height": view.height, "levels": 0}
+        head = {"coin": subject, "time": shapes.time_ms(books), "height": books.height, "levels": 0}
         before, _, after = frame("l4Book", {"Snapshot": head}).rpartition(b"0")
         message = LongMessage(before)
-        frozen, children = view.state.table.freeze(subject), view.state.stops.families.freeze()
+        frozen, children = books.state.table.freeze(subject), books.state.stops.families.freeze()
         message.rest = chain(_l4_levels(frozen, children), [after])
         yield message
 
-    def on_block(self, view: View, tick: Tick, subjects: Container[str]) -> Iterator[Piece]:
+    def on_block(self, books: ServedBooks, tick: Tick, subjects: Container[str]) -> Iterator[Piece]:
         update = tick.update
         for coin in tick.coins if update.lowered else ():
-            if coin in subjects and update.is_lowered(coin) and (error := _withheld(view, coin)):
+            if coin in subjects and update.is_lowered(coin) and (error := _withheld(books, coin)):
                 yield coin, error
         statuses, diffs = (
             spelling.events(each, subjects) for each in (update.statuses, update.diffs)
         )
         for coin in statuses | diffs:
-            if not view.why_withheld(coin):
+            if not books.why_withheld(coin):
                 events = (statuses.get(coin, b""), diffs.get(coin, b""))
-                yield coin, _L4_UPDATES % (shapes.time_ms(view), view.height, *events)
+                yield coin, _L4_UPDATES % (shapes.time_ms(books), books.height, *events)
 
 
 def _l4_levels(frozen: Sequence[Order], children: ChildOids) -> Iterator[bytes]:
@@ -241,6 +239,6 @@ def _l4_levels(frozen: Sequence[Order], children: ChildOids) -> Iterator[bytes]:
     yield b"]]"
 
 
-def _withheld(view: View, coin: str) -> bytes | None:
-    cause = view.why_withheld(coin)
+def _withheld(books: ServedBooks, coin: str) -> bytes | None:
+    cause = books.why_withheld(coin)
     return frame("error", cause) if cause else None

@@ -19,7 +19,7 @@ from hlingest.serve.api.relay import Relay, subject_of
 from hlingest.serve.delivery.subscriber import ClosingError, Subscriber
 from hlingest.serve.delivery.subscriptions import FullError
 from hlingest.serve.hub import Hub
-from hlingest.serve.view import LAG_CAUSE
+from hlingest.serve.served_books import LAG_CAUSE
 
 _MAX_SUBSCRIPTIONS = 5000
 _MAX_POSTS = 100

@@ -6,24 +6,25 @@ from dataclasses import dataclass, field
 from itertools import chain
 
 from hlingest.book.overlay import EarlyChange
-from hlingest.serve.delivery.history import Updates
 from hlingest.serve.delivery.subscriber import MESSAGE_BYTES, Subscriber
-from hlingest.serve.delivery.topic import Channel, Piece, Tick, Topic
-from hlingest.serve.view import Moment, View
+from hlingest.serve.delivery.topic import BookTopic, Channel, Piece, Tick, Topic
+from hlingest.serve.resume_history import Updates
+from hlingest.serve.served_books import Moment, ServedBooks
+from hlingest.serve.view import View
 
 _MAX_LINGERING = 10_000
 
 
 @dataclass(frozen=True)
 class Changes(Channel):
-    def snapshot(self, view: View, subject: str) -> AsyncIterator[bytes]:
+    def snapshot(self, books: ServedBooks, subject: str) -> AsyncIterator[bytes]:
         """The subject as it is now. It must be copied before the first `yield` or `await`."""
         raise NotImplementedError
 
-    def on_block(self, view: View, tick: Tick, subjects: Container[str]) -> Iterable[Piece]:
+    def on_block(self, books: ServedBooks, tick: Tick, subjects: Container[str]) -> Iterable[Piece]:
         raise NotImplementedError
 
-    def is_withheld(self, view: View) -> bool:
+    def is_withheld(self, books: ServedBooks) -> bool:
         """Whether it is too old to be sent. When this changes, a new snapshot is taken."""
         return False
 
@@ -35,52 +36,52 @@ class Changes(Channel):
 class BookChanges(Changes):
     """Has one update for each step of a book's sequence, so a client can resume."""
 
-    def updates(self, view: View, tick: Tick, coins: list[str]) -> Updates:
+    def updates(self, books: ServedBooks, tick: Tick, coins: list[str]) -> Updates:
         """Encodes each coin's update by itself. With the compiled engine, one call does all."""
-        return {coin: tuple(self.closing(view, tick, coin, [])) for coin in coins}
+        return {coin: tuple(self.closing(books, tick, coin, [])) for coin in coins}
 
     def closing(
-        self, view: View, tick: Tick, coin: str, sent: list[EarlyChange]
+        self, books: ServedBooks, tick: Tick, coin: str, sent: list[EarlyChange]
     ) -> Iterable[bytes]:
         """The block's update, for a subscriber who has been sent these changes early."""
         raise NotImplementedError
 
     def provisional(
-        self, view: View, coin: str, moment: Moment, changes: list[EarlyChange]
+        self, books: ServedBooks, coin: str, moment: Moment, changes: list[EarlyChange]
     ) -> Iterable[bytes]:
         raise NotImplementedError
 
     def topic(self, view: View) -> Topic:
-        return _EarlyBookTopic(self, view) if self.early else _BookTopic(self, view)
+        return _EarlyTopic(self, view) if self.early else _ResumableTopic(self, view)
 
 
-class _ChangeTopic(Topic):
+class _ChangeTopic(BookTopic):
     def __init__(self, channel: Changes, view: View) -> None:
         super().__init__(view)
         self._channel = channel
-        self._is_withheld = channel.is_withheld(view)
+        self._is_withheld = channel.is_withheld(view.books)
 
     def on_freshness(self) -> None:
-        if self._is_withheld != self._channel.is_withheld(self.view):
+        if self._is_withheld != self._channel.is_withheld(self.books):
             self._is_withheld = not self._is_withheld
             self.on_epoch()
 
     def on_block(self, tick: Tick) -> None:
         self.on_freshness()
         if not self._is_withheld:
-            for subject, piece in self._channel.on_block(self.view, tick, self.subjects()):
+            for subject, piece in self._channel.on_block(self.books, tick, self.subjects()):
                 self.send(subject, (piece,))
 
     def snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[bytes]:
-        return self._channel.snapshot(self.view, subject)
+        return self._channel.snapshot(self.books, subject)
 
     def send(self, subject: str, pieces: Sequence[bytes]) -> None:
-        self.view.monitor.counts["pieces_encoded"] += len(pieces)
+        self.books.monitor.counts["pieces_encoded"] += len(pieces)
         for subscriber in self.subscribers(subject):
             subscriber.stage_after_snapshot((self, subject), pieces)
 
 
-class _BookTopic(_ChangeTopic):
+class _ResumableTopic(_ChangeTopic):
     def __init__(self, channel: BookChanges, view: View) -> None:
         super().__init__(channel, view)
         self._book_channel = channel
@@ -92,7 +93,7 @@ class _BookTopic(_ChangeTopic):
         if subject not in self.audience:
             self._lingering.pop(subject, None)
             if len(self._lingering) < _MAX_LINGERING:
-                self._lingering[subject] = time.monotonic() + self.view.delivery.resume_window_s
+                self._lingering[subject] = time.monotonic() + self.books.delivery.resume_window_s
 
     def open(self, who: Subscriber, subject: str | None) -> None:
         super().open(who, subject)
@@ -108,10 +109,12 @@ class _BookTopic(_ChangeTopic):
         return self.wanted()
 
     async def snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[bytes]:
-        view, missed = self.view, None
+        books, missed = self.books, None
         epoch, sequence = who.resume_from.pop(subject, (0, 0))
-        if epoch == view.epoch:
-            missed = view.history.since(self, subject, sequence - epoch, view.sequences[subject])
+        if epoch == books.epoch:
+            missed = books.resume_history.since(
+                self, subject, sequence - epoch, books.sequences[subject]
+            )
         if missed is None:
             async for piece in super().snapshot(who, subject):
                 yield piece
@@ -120,15 +123,15 @@ class _BookTopic(_ChangeTopic):
 
     def on_block(self, tick: Tick) -> None:
         if coins := self.wanted_among(tick.coins):
-            updates = self._book_channel.updates(self.view, tick, coins)
-            self.view.history.add(self, updates, self.view.sequences)
+            updates = self._book_channel.updates(self.books, tick, coins)
+            self.books.resume_history.add(self, updates, self.books.sequences)
             self.send_block(updates)
 
     def send_block(self, updates: Updates) -> None:
         """Stages a block's updates. Those who follow all coins share one copy of their bytes."""
         if not (pieces := list(chain.from_iterable(updates.values()))):
             return
-        self.view.monitor.counts["pieces_encoded"] += len(pieces)
+        self.books.monitor.counts["pieces_encoded"] += len(pieces)
         if of_all_coins := self.audience.get(None, ()):
             pieces = [b"".join(pieces)] if sum(map(len, pieces)) < MESSAGE_BYTES else pieces
         for who in of_all_coins:
@@ -150,7 +153,7 @@ class _OpenUpdate:
     pieces: list[bytes] = field(default_factory=list)
 
 
-class _EarlyBookTopic(_BookTopic):
+class _EarlyTopic(_ResumableTopic):
     """A coin has one open update at a time. The next block's parts wait until that is closed."""
 
     def __init__(self, channel: BookChanges, view: View) -> None:
@@ -162,28 +165,28 @@ class _EarlyBookTopic(_BookTopic):
         super().on_epoch()
 
     def on_early(self, coins: Collection[str]) -> None:
-        view, open_books = self.view, self.view.overlay.books
+        books, open_books = self.books, self.books.overlay.books
         for coin in self.wanted_among(coins) if coins else ():
             blocks, height, _ = open_books.progress(coin) or (0, 0, 0)
             if blocks != 1:
                 continue
             update = self._open.setdefault(coin, _OpenUpdate(height))
             if changes := open_books.changes_in(coin, update.height, len(update.changes)):
-                moment = view.moment(coin, early=True)
-                pieces = list(self._book_channel.provisional(view, coin, moment, changes))
+                moment = books.moment(coin, early=True)
+                pieces = list(self._book_channel.provisional(books, coin, moment, changes))
                 update.changes += changes
                 update.pieces += pieces
                 self.send(coin, pieces)
 
     def on_block(self, tick: Tick) -> None:
-        view, channel = self.view, self._book_channel
+        books, channel = self.books, self._book_channel
         closed = {coin: self._open.pop(coin, _OpenUpdate(0)) for coin in tick.coins}
         closings = {
-            coin: list(channel.closing(view, tick, coin, closed[coin].changes))
+            coin: list(channel.closing(books, tick, coin, closed[coin].changes))
             for coin in self.wanted_among(tick.coins)
         }
         whole = {coin: closed[coin].pieces + closing for coin, closing in closings.items()}
-        view.history.add(self, whole, view.sequences)
+        books.resume_history.add(self, whole, books.sequences)
         self.send_block(closings)
         self._open = {coin: self._open[coin] for coin in self.wanted_among(self._open)}
 

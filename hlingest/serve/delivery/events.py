@@ -21,7 +21,7 @@ from hlingest.node.cursor import BEFORE, Cursor
 from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
 from hlingest.serve.delivery.subscriber import EventPiece, LeadingPiece, Subscriber
-from hlingest.serve.delivery.topic import Channel, Everything, Topic
+from hlingest.serve.delivery.topic import Channel, Everything, LogTopic, Topic
 from hlingest.serve.view import View
 
 # An encoded event, with its subject and its index in the block.
@@ -45,23 +45,19 @@ class Events(Channel):
         return (self.needs or Stream.STATUSES,)
 
     def on_statuses(
-        self, view: View, block: StatusBlock, subjects: Container[str], after: int
+        self, block: StatusBlock, subjects: Container[str], after: int
     ) -> Iterable[Item]:
         """Encodes those subjects' events beyond that index, in order."""
         return ()
 
-    def on_fills(
-        self, view: View, block: Fills, subjects: Container[str], after: int
-    ) -> Iterable[Item]:
+    def on_fills(self, block: Fills, subjects: Container[str], after: int) -> Iterable[Item]:
         return ()
 
-    def on_twaps(
-        self, view: View, block: TwapBlock, subjects: Container[str], after: int
-    ) -> Iterable[Item]:
+    def on_twaps(self, block: TwapBlock, subjects: Container[str], after: int) -> Iterable[Item]:
         return ()
 
     def on_misc_events(
-        self, view: View, block: MiscBlock, subjects: Container[str], after: int
+        self, block: MiscBlock, subjects: Container[str], after: int
     ) -> Iterable[Item]:
         return ()
 
@@ -99,7 +95,7 @@ class _Progress:
     told: dict[Stream, Gap] = field(default_factory=dict)  # one that later blocks will repeat
 
 
-class EventTopic(Topic):
+class EventTopic(LogTopic):
     def __init__(self, channel: Events, view: View) -> None:
         super().__init__(view)
         self._channel = channel
@@ -116,7 +112,7 @@ class EventTopic(Topic):
             for stream, log in self._logs.items():
                 if stream in who.cursors and log.refutes(who.cursors[stream]):
                     who.fail(OtherChainError())
-                self.on_log(stream, [who])
+                self.on_jump(stream, [who])
             who.commit()
         super().join(who, subject)
 
@@ -126,18 +122,12 @@ class EventTopic(Topic):
             who.forget_due((self, _CATCH_UP))
             self._close_replays(who, self._progress.pop(who).behind)
 
-    def open(self, who: Subscriber, subject: str | None) -> None:
-        pass
-
-    def on_epoch(self) -> None:
-        pass
-
     def on_live(self, stream: Stream) -> None:
-        self.on_log(stream)
+        self.on_jump(stream)
         for who in self._progress:
             who.wake()  # for a snapshot that has waited
 
-    def on_log(self, stream: Stream, subscribers: Iterable[Subscriber] | None = None) -> None:
+    def on_jump(self, stream: Stream, subscribers: Iterable[Subscriber] | None = None) -> None:
         if (log := self._logs.get(stream)) is None:
             return
         log.want()
@@ -336,14 +326,14 @@ class EventTopic(Topic):
         self, stream: Stream, block: EventBlock, subjects: Container[str], after: int
     ) -> Iterable[tuple[str, bytes]]:
         if isinstance(block, Fills):
-            items = self._channel.on_fills(self.view, block, subjects, after)
+            items = self._channel.on_fills(block, subjects, after)
         elif isinstance(block, TwapBlock):
-            items = self._channel.on_twaps(self.view, block, subjects, after)
+            items = self._channel.on_twaps(block, subjects, after)
         elif isinstance(block, MiscBlock):
-            items = self._channel.on_misc_events(self.view, block, subjects, after)
+            items = self._channel.on_misc_events(block, subjects, after)
         else:
             assert isinstance(block, StatusBlock)
-            items = self._channel.on_statuses(self.view, block, subjects, after)
+            items = self._channel.on_statuses(block, subjects, after)
         for subject, index, encoded in items:
             self.view.monitor.counts["pieces_encoded"] += 1
             piece = EventPiece(encoded)

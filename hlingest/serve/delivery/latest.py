@@ -11,9 +11,10 @@ from itertools import filterfalse, islice
 from typing import Any, Generic, TypeVar
 
 from hlingest.serve.delivery.subscriber import Subscriber
-from hlingest.serve.delivery.topic import Channel, Tick, Topic
+from hlingest.serve.delivery.topic import BookTopic, Channel, Tick, Topic
 from hlingest.serve.pacing import in_slices, next_turn
-from hlingest.serve.view import Moment, View
+from hlingest.serve.served_books import Moment, ServedBooks
+from hlingest.serve.view import View
 
 V = TypeVar("V")
 
@@ -27,36 +28,38 @@ _NOT_SENT: Latest = (None, b"", 0)
 
 @dataclass(frozen=True)
 class LatestValue(Channel, Generic[V]):
-    def value(self, view: View, subject: str, moment: Moment) -> V:
+    def value(self, books: ServedBooks, subject: str, moment: Moment) -> V:
         """Returns what a message shows. While that stays the same, nothing is sent."""
         raise NotImplementedError
 
-    def encode(self, view: View, subject: str, moment: Moment, value: V) -> bytes:
+    def encode(self, books: ServedBooks, subject: str, moment: Moment, value: V) -> bytes:
         raise NotImplementedError
 
-    def encode_all(self, view: View, subjects: list[str], *, early: bool) -> dict[str, Latest]:
+    def encode_all(
+        self, books: ServedBooks, subjects: list[str], *, early: bool
+    ) -> dict[str, Latest]:
         """Encodes each subject by itself. Channels about books do it in one compiled call."""
         found: dict[str, Latest] = {}
         for subject in subjects:
-            moment = view.moment(subject, early=early)
-            value = self.value(view, subject, moment)
+            moment = books.moment(subject, early=early)
+            value = self.value(books, subject, moment)
             open_height = moment.height if moment.is_provisional else 0
-            found[subject] = (value, self.encode(view, subject, moment, value), open_height)
+            found[subject] = (value, self.encode(books, subject, moment, value), open_height)
         return found
 
-    def batch_size(self, view: View) -> int:
+    def batch_size(self, books: ServedBooks) -> int:
         """Returns how many subjects can be encoded in about the time of one slice."""
         return 1
 
-    def is_heavy(self, view: View, subject: str) -> bool:
+    def is_heavy(self, books: ServedBooks, subject: str) -> bool:
         """Returns whether one value takes much longer than a slice. Only batches of one can."""
         return False
 
-    async def latest(self, view: View, subject: str) -> bytes:
-        if is_heavy := self.is_heavy(view, subject):
-            await view.budget.turn()
-        with view.budget.spending() if is_heavy else nullcontext():
-            _, message, _ = self.encode_all(view, [subject], early=False)[subject]
+    async def latest(self, books: ServedBooks, subject: str) -> bytes:
+        if is_heavy := self.is_heavy(books, subject):
+            await books.monitor.budget.turn()
+        with books.monitor.budget.spending() if is_heavy else nullcontext():
+            _, message, _ = self.encode_all(books, [subject], early=False)[subject]
         return message
 
     def topic(self, view: View) -> Topic:
@@ -79,7 +82,7 @@ class _Reader:
         return subjects
 
 
-class _LatestTopic(Topic):
+class _LatestTopic(BookTopic):
     def __init__(self, channel: LatestValue[Any], view: View) -> None:
         super().__init__(view)
         self._channel = channel
@@ -89,7 +92,7 @@ class _LatestTopic(Topic):
     def open(self, who: Subscriber, subject: str | None) -> None:
         reader = self._readers.setdefault(who, _Reader())
         # For all coins, also those that it had before, which may have no book any more.
-        subjects = {*self.view.state.coins(), *reader.sent} if subject is None else {subject}
+        subjects = {*self.books.state.coins(), *reader.sent} if subject is None else {subject}
         for each in sorted(subjects):
             reader.sent.pop(each, None)
             reader.outdated[each] = None
@@ -125,11 +128,11 @@ class _LatestTopic(Topic):
             self._outdate(coins)
 
     def messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]] | None:
-        return None if self.view.paused else self._messages(who)
+        return None if self.books.paused else self._messages(who)
 
     def _outdate(self, subjects: Collection[str]) -> None:
         outdated = dict.fromkeys(subjects)
-        if self._channel.batch_size(self.view) > 1:
+        if self._channel.batch_size(self.books) > 1:
             self._latest.clear()  # it is quicker to encode a few again than to pick them out
         for subject in self._latest.keys() & outdated.keys():
             del self._latest[subject]
@@ -146,26 +149,26 @@ class _LatestTopic(Topic):
         slices = (
             in_slices(batches, next_turn, _EARLY_SLICE_S)
             if self._channel.early
-            else in_slices(batches, self.view.monitor.give_way)
+            else in_slices(batches, self.books.monitor.give_way)
         )
         async for some in slices:
             if pieces := [piece for batch in some for piece in batch]:
                 yield pieces
         while reader.heavy and who in self._readers:
-            await self.view.budget.turn()
+            await self.books.monitor.budget.turn()
             del reader.heavy[subject := next(iter(reader.heavy))]
-            if not self.view.paused and {None, subject} & who.subjects.get(self, set()):
-                with self.view.budget.spending():
+            if not self.books.paused and {None, subject} & who.subjects.get(self, set()):
+                with self.books.monitor.budget.spending():
                     pieces = self._changed(reader, [subject])
                 yield pieces
 
     def _batches(self, reader: _Reader) -> Iterator[list[bytes]]:
         """Yields the messages of the subjects that are outdated now, a batch at a time."""
-        view, epoch, size = self.view, self.view.epoch, self._channel.batch_size(self.view)
+        books, epoch, size = self.books, self.books.epoch, self._channel.batch_size(self.books)
         for _ in range(0, len(reader.outdated), size):
-            if view.epoch != epoch or not (subjects := reader.take_outdated(size)):
+            if books.epoch != epoch or not (subjects := reader.take_outdated(size)):
                 return
-            if subjects[0] not in self._latest and self._channel.is_heavy(view, subjects[0]):
+            if subjects[0] not in self._latest and self._channel.is_heavy(books, subjects[0]):
                 reader.heavy |= dict.fromkeys(subjects)
             else:
                 yield self._changed(reader, subjects)
@@ -174,7 +177,7 @@ class _LatestTopic(Topic):
         """Returns the messages that tell the reader something new, and notes them as sent."""
         cache, sent, messages = self._latest, reader.sent, []
         if missing := list(filterfalse(cache.__contains__, subjects)):
-            cache |= self._channel.encode_all(self.view, missing, early=self._channel.early)
+            cache |= self._channel.encode_all(self.books, missing, early=self._channel.early)
         for subject in subjects:
             latest, last = cache[subject], sent.get(subject, _NOT_SENT)
             if latest[0] == last[0]:
@@ -190,8 +193,8 @@ class _LatestTopic(Topic):
         (value, _, sent_height), (_, _, open_height) = provisional, latest
         if not open_height:
             return latest
-        if sent_height > self.view.height:
+        if sent_height > self.books.height:
             return None
         # Its block is complete, and the next one has changed the book elsewhere.
-        final = self._channel.encode_all(self.view, [subject], early=False)[subject]
+        final = self._channel.encode_all(self.books, [subject], early=False)[subject]
         return final if final[0] == value else None

@@ -30,9 +30,6 @@ class PushTopic(Topic):
             who.stage(piece)
         who.commit()
 
-    def on_epoch(self) -> None:
-        pass
-
     def send(self, subject: str, piece: bytes) -> None:
         for who in self.subscribers(subject):
             who.stage(piece)

@@ -14,7 +14,7 @@ from hlingest.node.paths import Stream
 from hlingest.node.problems import Problem
 from hlingest.node.times import NS_PER_MS
 from hlingest.serve.delivery.subscriber import Subscriber
-from hlingest.serve.delivery.topic import Channel, Piece, Topic
+from hlingest.serve.delivery.topic import Channel, LogTopic, Piece, Topic
 from hlingest.serve.view import View
 
 _RETRY_S = 0.5
@@ -45,7 +45,7 @@ class Queried(Channel):
         return _QueriedTopic(self, view)
 
 
-class _QueriedTopic(Topic):
+class _QueriedTopic(LogTopic):
     """Asks in one task, so that no subscriber gets an older answer after a newer one."""
 
     def __init__(self, channel: Queried, view: View) -> None:
@@ -60,9 +60,6 @@ class _QueriedTopic(Topic):
         who.follows_events = True
         self._newcomers.append((who, subject or ""))
         self._start()
-
-    def on_epoch(self) -> None:
-        pass
 
     def on_live(self, stream: Stream) -> None:
         self._start()

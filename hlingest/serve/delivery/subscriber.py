@@ -3,19 +3,24 @@
 import asyncio
 from collections import defaultdict, deque
 from collections.abc import AsyncGenerator, AsyncIterator, Collection, Iterable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 from hlingest.config import DeliverySettings
 from hlingest.errors import HlingestError
 from hlingest.node.cursor import Cursor
 from hlingest.node.paths import Stream
 
-if TYPE_CHECKING:
-    from hlingest.serve.delivery.topic import Topic
-
-Key = tuple["Topic", str]  # with a subject
-
 MESSAGE_BYTES = 1 << 20  # with one more piece, still well under gRPC's default limit of 4 MB
+
+
+class MessageSource(Protocol):
+    """What a subscriber needs of a topic that it follows."""
+
+    def messages(self, who: "Subscriber", subject: str) -> AsyncIterator[list[bytes]] | None: ...
+    def leave(self, who: "Subscriber", subject: str | None) -> None: ...
+
+
+Key = tuple[MessageSource, str]  # a topic, and one of its subjects
 
 
 class TooSlowError(HlingestError):
@@ -51,7 +56,7 @@ class Subscriber:
     """
 
     def __init__(self, settings: DeliverySettings, interval_s: float | None = None) -> None:
-        self.subjects: dict[Topic, set[str | None]] = {}  # None stands for all coins
+        self.subjects: dict[MessageSource, set[str | None]] = {}  # None stands for all coins
         self.resume_from: dict[str, tuple[int, int]] = {}  # by coin, epoch and sequence
         self.cursors: dict[Stream, Cursor] = {}  # where its events are to begin
         self.sent_to: dict[Stream, Cursor] = {}  # as of the last message
@@ -64,7 +69,7 @@ class Subscriber:
         self._due: dict[Key, None] = {}
         self._opened: dict[Key, None] = {}  # those that have ever been due
         # By topic, the subjects whose snapshot has been taken and still holds.
-        self._live: defaultdict[Topic, set[str]] = defaultdict(set)
+        self._live: defaultdict[MessageSource, set[str]] = defaultdict(set)
         self._staged: list[bytes] = []
         self._staged_cursors: dict[Stream, Cursor | None] = {}
         self._queue: deque[_Batch] = deque()
@@ -83,10 +88,10 @@ class Subscriber:
         self._due.update(self._opened)
         self._wake.set()
 
-    def opened(self, topic: "Topic") -> list[str]:
+    def opened(self, topic: MessageSource) -> list[str]:
         return [subject for each, subject in self._opened if each is topic]
 
-    def forget(self, topic: "Topic", subject: str | None) -> None:
+    def forget(self, topic: MessageSource, subject: str | None) -> None:
         self.subjects[topic].discard(subject)
         if not self.subjects[topic]:
             del self.subjects[topic]
@@ -110,7 +115,7 @@ class Subscriber:
         """Moves `sent_to` there, but only once all that has been staged so far is sent."""
         self._staged_cursors[stream] = cursor
 
-    def has_snapshots(self, topic: "Topic", subjects: Collection[str]) -> bool:
+    def has_snapshots(self, topic: MessageSource, subjects: Collection[str]) -> bool:
         return self._live[topic].issuperset(subjects)
 
     def stage_after_snapshot(self, key: Key, pieces: Iterable[bytes]) -> None:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from hlingest.errors import HlingestError
 from hlingest.serve.delivery.subscriber import ClosingError, Subscriber
-from hlingest.serve.delivery.topic import Channel, Everything, Topic
+from hlingest.serve.delivery.topic import BookTopic, Channel, Everything, LogTopic, Topic
 from hlingest.serve.view import View
 
 _POLLING_S = 2
@@ -24,7 +24,10 @@ class Subscriptions:
     def __init__(self, view: View) -> None:
         self.subscribers: set[Subscriber] = set()
         self.topics: dict[Channel, Topic] = {}
-        self.early_topics: list[Topic] = []
+        # The same topics, by what they are told of.
+        self.book_topics: dict[Channel, BookTopic] = {}
+        self.early_topics: list[BookTopic] = []
+        self.log_topics: list[LogTopic] = []
         self._view = view
         self._closing = False
         self._watched: set[str | None] = set()
@@ -75,24 +78,27 @@ class Subscriptions:
     def tidy(self, *, anew: bool = False) -> None:
         """Drops the topics that nobody follows, and tells the table whose changes to record."""
         self.topics = {channel: topic for channel, topic in self.topics.items() if topic.wanted()}
-        coins = set[str | None]().union(*(topic.watched() for topic in self.topics.values()))
+        self.book_topics = {
+            channel: topic for channel, topic in self.topics.items() if isinstance(topic, BookTopic)
+        }
+        self.log_topics = [each for each in self.topics.values() if isinstance(each, LogTopic)]
+        coins = set[str | None]().union(*(topic.watched() for topic in self.book_topics.values()))
         self._tidy_early(anew=anew)
         if anew or coins != self._watched:
             self._watched = coins
-            self._view.state.table.watch(None if None in coins else list(filter(None, coins)))
+            self._view.books.state.table.watch(None if None in coins else list(filter(None, coins)))
 
     def _tidy_early(self, *, anew: bool) -> None:
         now = time.monotonic()
         self._early_until = {coin: at for coin, at in self._early_until.items() if at > now}
-        self.early_topics = [topic for channel, topic in self.topics.items() if channel.early]
+        self.early_topics = [topic for channel, topic in self.book_topics.items() if channel.early]
         early = (topic.wanted() for topic in self.early_topics)
         coins = set[str | None](self._early_until).union(*early)
         if anew or coins != self._early:
             self._early = coins
-            self._view.overlay.follow(Everything() if None in coins else set(filter(None, coins)))
-
-    def has_events(self) -> bool:
-        return any(subscriber.follows_events for subscriber in self.subscribers)
+            self._view.books.overlay.follow(
+                Everything() if None in coins else set(filter(None, coins))
+            )
 
     def check_streams(self) -> None:
         """Ends those who subscribed before it was known what the node writes."""

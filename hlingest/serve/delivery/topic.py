@@ -11,6 +11,7 @@ from hlingest.engine.events import EventBlock
 from hlingest.node.cursor import Cursor
 from hlingest.node.paths import Stream
 from hlingest.serve.delivery.subscriber import Subscriber
+from hlingest.serve.served_books import ServedBooks
 from hlingest.serve.view import View
 
 # An encoded item, with its subject: the coin or the user that it is about.
@@ -74,10 +75,6 @@ class Topic:
         """The subjects that are encoded. With none, the topic can go."""
         return self.audience.keys()
 
-    def watched(self) -> Set[str | None]:
-        """The coins whose changes the order table has to record."""
-        return set()
-
     def subjects(self) -> Container[str]:
         wanted = self.wanted()
         return Everything() if None in wanted else cast(Set[str], wanted)
@@ -91,9 +88,30 @@ class Topic:
         yield from self.audience.get(None, ())
 
     def open(self, who: Subscriber, subject: str | None) -> None:
+        """Starts a subscriber on a subject that it has just joined."""
+
+    def messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]] | None:
+        """Returns the messages that were made due to a subscriber, or None while it has to wait."""
+        return None
+
+
+class BookTopic(Topic):
+    """A topic that follows the books. Each subject begins with a snapshot, in every epoch."""
+
+    @property
+    def books(self) -> ServedBooks:
+        return self.view.books
+
+    def watched(self) -> Set[str | None]:
+        """Returns the coins whose changes the order table has to record."""
+        return set()
+
+    def open(self, who: Subscriber, subject: str | None) -> None:
         """Has the subscriber take a `snapshot` when its turn comes."""
         # For all coins, also those that it had before, which may have no book any more.
-        subjects = {*self.view.state.coins(), *who.opened(self)} if subject is None else {subject}
+        subjects = (
+            {*self.view.books.state.coins(), *who.opened(self)} if subject is None else {subject}
+        )
         for each in sorted(subjects):
             who.make_due((self, each))
 
@@ -102,14 +120,14 @@ class Topic:
 
     def messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]] | None:
         """What is due to it, or None while that cannot be had."""
-        return None if self.view.paused else self._snapshot_messages(who, subject)
+        return None if self.view.books.paused else self._snapshot_messages(who, subject)
 
     async def _snapshot_messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]]:
-        epoch, is_first = self.view.epoch, True
+        epoch, is_first = self.view.books.epoch, True
         async for piece in self.snapshot(who, subject):
             if not is_first:
                 await self.view.monitor.give_way()
-            if self.view.epoch != epoch:
+            if self.view.books.epoch != epoch:
                 return  # a newer snapshot is due
             is_first = False
             yield [piece] if piece else []
@@ -122,19 +140,24 @@ class Topic:
     def on_freshness(self) -> None:
         """The feed has gone stale or begun to lag, or has recovered."""
 
-    def on_block(self, tick: Tick) -> None: ...
+    def on_block(self, tick: Tick) -> None:
+        """Handles a block that the books have applied."""
 
     def on_early(self, coins: Collection[str]) -> None:
         """Handles early changes to the books of these coins."""
 
-    def on_events(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
-        """`previous` is where the stream's log stood before this block."""
 
-    def on_log(self, stream: Stream) -> None:
-        """The stream's log has moved without publishing the blocks between."""
+class LogTopic(Topic):
+    """A topic that follows the logs of events, which go on through pauses and epochs."""
+
+    def on_events(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
+        """Handles a stream's new block. `previous` is where its log stood before that."""
+
+    def on_jump(self, stream: Stream) -> None:
+        """Learns that a stream's log has moved on without publishing the blocks between."""
 
     def on_live(self, stream: Stream) -> None:
-        """What the stream's files held at the start has been read."""
+        """Learns that what a stream's files held at the start has been read."""
 
     def on_chain(self, stream: Stream) -> None:
-        """The stream goes on with another chain's events."""
+        """Learns that a stream goes on with another chain's events."""

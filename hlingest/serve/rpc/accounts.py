@@ -14,7 +14,7 @@ from hlingest.node.cursor import END, Cursor
 from hlingest.node.paths import Stream
 from hlingest.serve.delivery.events import EventTopic, Item
 from hlingest.serve.delivery.subscriber import Subscriber
-from hlingest.serve.delivery.topic import Topic
+from hlingest.serve.delivery.topic import BookTopic, Topic
 from hlingest.serve.rpc.events import RpcEvents, place_fields
 from hlingest.serve.rpc.messages import (
     Fields,
@@ -38,7 +38,7 @@ class AccountStatuses(RpcEvents):
     by_coin = False
 
     def on_statuses(
-        self, view: View, block: StatusBlock, subjects: Container[str], after: int
+        self, block: StatusBlock, subjects: Container[str], after: int
     ) -> Iterator[Item]:
         for user, index, (name, time_ns, order, *_) in statuses_of(block, subjects, after):
             about = (
@@ -57,9 +57,7 @@ class AccountFills(RpcEvents):
     by_coin = False
     needs = Stream.FILLS
 
-    def on_fills(
-        self, view: View, block: Fills, subjects: Container[str], after: int
-    ) -> Iterator[Item]:
+    def on_fills(self, block: Fills, subjects: Container[str], after: int) -> Iterator[Item]:
         for user, index, fill in fills_of(block, subjects, after):
             place = place_fields(Stream.FILLS, block, index)
             yield user, index, _event(user, place, fill=fill_fields(fill))
@@ -79,7 +77,7 @@ class Accounts(AccountStatuses, AccountFills):
         return _AccountTopic(self, view)
 
 
-class _AccountTopic(EventTopic):
+class _AccountTopic(EventTopic, BookTopic):
     def __init__(self, channel: Accounts, view: View) -> None:
         super().__init__(channel, view)
         self._unopened: set[tuple[Subscriber, str | None]] = set()  # with no cursor or snapshot yet
@@ -93,12 +91,6 @@ class _AccountTopic(EventTopic):
     def leave(self, who: Subscriber, subject: str | None) -> None:
         self._unopened.discard((who, subject))
         super().leave(who, subject)
-
-    def open(self, who: Subscriber, subject: str | None) -> None:
-        Topic.open(self, who, subject)
-
-    def on_epoch(self) -> None:
-        Topic.on_epoch(self)
 
     def stage(self, who: Subscriber, stream: Stream, subject: str, piece: bytes) -> None:
         # The first snapshot will hold what the statuses before it did, but it lists no fills.
@@ -122,13 +114,19 @@ class _AccountTopic(EventTopic):
             return False
         if not ((head := view.logs[Stream.STATUSES].head) and is_comparable(head, cursor)):
             return True
-        books = Cursor(view.height, view.state.time_ns, END) if view.height else head
+        books = (
+            Cursor(view.books.height, view.books.state.time_ns, END) if view.books.height else head
+        )
         return books.is_before(cursor)
 
     async def snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[bytes]:
         view = self.view
         self._unopened.discard((who, subject))
-        state, height, quality = view.state, view.height, view.state.qualities.worst()
+        state, height, quality = (
+            view.books.state,
+            view.books.height,
+            view.books.state.qualities.worst(),
+        )
         orders = sorted(state.table.of_user(subject), key=lambda order: order.oid)
         parent_of, stops_unknown = state.stops.families.parent_of, state.stops_unknown
         stops = [stop_fields(stop, parent_of(stop.oid)) for stop in state.stops.of_user(subject)]
@@ -139,7 +137,7 @@ class _AccountTopic(EventTopic):
         finally:
             asking.cancel()
         holdings = asking.result()
-        for part, reset, more in parts(view, max(len(orders), len(stops)), True):
+        for part, reset, more in parts(view.books, max(len(orders), len(stops)), True):
             some = slice(part.start, part.stop)
             snapshot = {
                 "reset": reset,

@@ -15,12 +15,12 @@ from hlingest.book.table import Change, ChangeKind
 from hlingest.node.events import Order
 from hlingest.serve.book_encoder import book_encoder, books_per_slice
 from hlingest.serve.delivery.changes import BookChanges
-from hlingest.serve.delivery.history import Updates
 from hlingest.serve.delivery.latest import Latest, LatestValue
 from hlingest.serve.delivery.topic import Tick
+from hlingest.serve.resume_history import Updates
 from hlingest.serve.rpc import wire
 from hlingest.serve.rpc.messages import parts
-from hlingest.serve.view import Moment, View
+from hlingest.serve.served_books import Moment, ServedBooks
 from hlingest.v1 import orderbook_pb2 as pb
 
 _PROVISIONAL = 15  # its field in every message about a book
@@ -32,51 +32,55 @@ _LIGHT_LEVELS = 500
 class Depth(LatestValue[tuple[bytes, int, bool]]):
     shape: DepthShape
 
-    def encode_all(self, view: View, subjects: list[str], *, early: bool) -> dict[str, Latest]:
-        if encoder := book_encoder(view, early=early):
-            return encoder.snapshots(subjects, self.shape, view.monitor.stale)
-        return super().encode_all(view, subjects, early=early)
+    def encode_all(
+        self, books: ServedBooks, subjects: list[str], *, early: bool
+    ) -> dict[str, Latest]:
+        if encoder := book_encoder(books, early=early):
+            return encoder.snapshots(subjects, self.shape, books.monitor.stale)
+        return super().encode_all(books, subjects, early=early)
 
-    def batch_size(self, view: View) -> int:
-        return 1 if self.shape.depth > _LIGHT_LEVELS else books_per_slice(view, self.shape)
+    def batch_size(self, books: ServedBooks) -> int:
+        return 1 if self.shape.depth > _LIGHT_LEVELS else books_per_slice(books, self.shape)
 
-    def is_heavy(self, view: View, subject: str) -> bool:
-        return self.shape.depth > _LIGHT_LEVELS and view.state.table.count(subject) > _LIGHT_LEVELS
+    def is_heavy(self, books: ServedBooks, subject: str) -> bool:
+        return self.shape.depth > _LIGHT_LEVELS and books.state.table.count(subject) > _LIGHT_LEVELS
 
-    def value(self, view: View, subject: str, moment: Moment) -> tuple[bytes, int, bool]:
+    def value(self, books: ServedBooks, subject: str, moment: Moment) -> tuple[bytes, int, bool]:
         bids, asks = self.shape.sides(moment.levels, subject)
         levels = wire.levels(bids, pb.OrderbookSnapshot.BIDS_FIELD_NUMBER)
         levels += wire.levels(asks, pb.OrderbookSnapshot.ASKS_FIELD_NUMBER)
-        return levels, view.sequence(subject), view.monitor.stale
+        return levels, books.sequence(subject), books.monitor.stale
 
     def encode(
-        self, view: View, subject: str, moment: Moment, value: tuple[bytes, int, bool]
+        self, books: ServedBooks, subject: str, moment: Moment, value: tuple[bytes, int, bool]
     ) -> bytes:
         levels, _, is_stale = value
-        rest = (moment.time_ns, view.epoch, is_stale)
+        rest = (moment.time_ns, books.epoch, is_stale)
         rest_field = pb.OrderbookSnapshot.BLOCK_TIME_NS_FIELD_NUMBER
-        return _head(view, subject, moment) + levels + wire.integers(rest_field, *rest)
+        return _head(books, subject, moment) + levels + wire.integers(rest_field, *rest)
 
 
 @dataclass(frozen=True)
 class Bbo(LatestValue[tuple[Sides, Quality]]):
-    def encode_all(self, view: View, subjects: list[str], *, early: bool) -> dict[str, Latest]:
-        if encoder := book_encoder(view, early=early):
+    def encode_all(
+        self, books: ServedBooks, subjects: list[str], *, early: bool
+    ) -> dict[str, Latest]:
+        if encoder := book_encoder(books, early=early):
             return encoder.bbo(subjects)
-        return super().encode_all(view, subjects, early=early)
+        return super().encode_all(books, subjects, early=early)
 
-    def batch_size(self, view: View) -> int:
-        return books_per_slice(view, TOP)
+    def batch_size(self, books: ServedBooks) -> int:
+        return books_per_slice(books, TOP)
 
-    def value(self, view: View, subject: str, moment: Moment) -> tuple[Sides, Quality]:
-        return TOP.sides(moment.levels, subject), view.quality(subject)
+    def value(self, books: ServedBooks, subject: str, moment: Moment) -> tuple[Sides, Quality]:
+        return TOP.sides(moment.levels, subject), books.quality(subject)
 
     def encode(
-        self, view: View, subject: str, moment: Moment, value: tuple[Sides, Quality]
+        self, books: ServedBooks, subject: str, moment: Moment, value: tuple[Sides, Quality]
     ) -> bytes:
         (bid, ask), _ = value
         return wire.as_item(
-            _head(view, subject, moment, moment.time_ns)
+            _head(books, subject, moment, moment.time_ns)
             + wire.levels(bid, pb.Bbo.BID_FIELD_NUMBER)
             + wire.levels(ask, pb.Bbo.ASK_FIELD_NUMBER)
         )
@@ -84,60 +88,60 @@ class Bbo(LatestValue[tuple[Sides, Quality]]):
 
 @dataclass(frozen=True)
 class Levels(BookChanges):
-    async def snapshot(self, view: View, subject: str) -> AsyncIterator[bytes]:
-        sides = DepthShape(sys.maxsize).sides(view.state.table, subject)
-        for piece in _level_updates(view, subject, view.moment(subject), sides, reset=True):
+    async def snapshot(self, books: ServedBooks, subject: str) -> AsyncIterator[bytes]:
+        sides = DepthShape(sys.maxsize).sides(books.state.table, subject)
+        for piece in _level_updates(books, subject, books.moment(subject), sides, reset=True):
             yield piece
 
-    def updates(self, view: View, tick: Tick, coins: list[str]) -> Updates:
-        if encoder := book_encoder(view):
-            return encoder.levels(coins, tick.update.changes, view.delivery.batch_size)
-        return super().updates(view, tick, coins)
+    def updates(self, books: ServedBooks, tick: Tick, coins: list[str]) -> Updates:
+        if encoder := book_encoder(books):
+            return encoder.levels(coins, tick.update.changes, books.delivery.batch_size)
+        return super().updates(books, tick, coins)
 
     def closing(
-        self, view: View, tick: Tick, coin: str, sent: list[EarlyChange]
+        self, books: ServedBooks, tick: Tick, coin: str, sent: list[EarlyChange]
     ) -> Iterator[bytes]:
         places = places_of(tick.changes.get(coin, ())) | _early_places(sent)
-        sides = levels_at(view.state.table, coin, places)
-        return _level_updates(view, coin, view.moment(coin), sides)
+        sides = levels_at(books.state.table, coin, places)
+        return _level_updates(books, coin, books.moment(coin), sides)
 
     def provisional(
-        self, view: View, coin: str, moment: Moment, changes: list[EarlyChange]
+        self, books: ServedBooks, coin: str, moment: Moment, changes: list[EarlyChange]
     ) -> Iterator[bytes]:
         sides = levels_at(moment.levels, coin, _early_places(changes))
-        return _level_updates(view, coin, moment, sides)
+        return _level_updates(books, coin, moment, sides)
 
 
 @dataclass(frozen=True)
 class Deltas(BookChanges):
-    async def snapshot(self, view: View, subject: str) -> AsyncIterator[bytes]:
-        for piece in _updates(view, subject, view.state.table.freeze(subject), {}, reset=True):
+    async def snapshot(self, books: ServedBooks, subject: str) -> AsyncIterator[bytes]:
+        for piece in _updates(books, subject, books.state.table.freeze(subject), {}, reset=True):
             yield piece
 
-    def updates(self, view: View, tick: Tick, coins: list[str]) -> Updates:
+    def updates(self, books: ServedBooks, tick: Tick, coins: list[str]) -> Updates:
         def encode_unusual(change: Change) -> bytes:
             return wire.encode_changes([change], range(1), tick.endings)
 
-        if encoder := book_encoder(view):
-            update, batch_size = tick.update, view.delivery.batch_size
+        if encoder := book_encoder(books):
+            update, batch_size = tick.update, books.delivery.batch_size
             return encoder.deltas(
                 coins, update.changes, update.statuses, batch_size, encode_unusual
             )
-        return super().updates(view, tick, coins)
+        return super().updates(books, tick, coins)
 
     def closing(
-        self, view: View, tick: Tick, coin: str, sent: list[EarlyChange]
+        self, books: ServedBooks, tick: Tick, coin: str, sent: list[EarlyChange]
     ) -> Iterator[bytes]:
         changes = tick.changes.get(coin, ())
         if len(sent) > len(changes) or not all(map(_is_confirmed, sent, changes)):
-            return _updates(view, coin, view.state.table.freeze(coin), {}, reset=True)
-        return _updates(view, coin, changes, tick.endings, confirmed=len(sent))
+            return _updates(books, coin, books.state.table.freeze(coin), {}, reset=True)
+        return _updates(books, coin, changes, tick.endings, confirmed=len(sent))
 
     def provisional(
-        self, view: View, coin: str, moment: Moment, changes: list[EarlyChange]
+        self, books: ServedBooks, coin: str, moment: Moment, changes: list[EarlyChange]
     ) -> Iterator[bytes]:
-        head = _update_head(view, coin, moment)
-        for part, _, _ in parts(view, len(changes), False):
+        head = _update_head(books, coin, moment)
+        for part, _, _ in parts(books, len(changes), False):
             encoded = wire.encode_early_changes(changes[part.start : part.stop])
             yield wire.as_item(head + _flags(reset=False, more=True) + encoded)
 
@@ -154,7 +158,7 @@ def _early_places(changes: list[EarlyChange]) -> set[tuple[int, bool]]:
 
 
 def _updates(
-    view: View,
+    books: ServedBooks,
     coin: str,
     items: Sequence[Change] | Sequence[Order],
     causes: dict[int, str],
@@ -162,9 +166,9 @@ def _updates(
     reset: bool = False,
     confirmed: int = 0,
 ) -> Iterator[bytes]:
-    head = _update_head(view, coin, view.moment(coin))
-    head += wire.integers(pb.BookUpdate.CHECKSUM_FIELD_NUMBER, view.state.table.checksum(coin))
-    for part, is_first, more in parts(view, len(items), reset):
+    head = _update_head(books, coin, books.moment(coin))
+    head += wire.integers(pb.BookUpdate.CHECKSUM_FIELD_NUMBER, books.state.table.checksum(coin))
+    for part, is_first, more in parts(books, len(items), reset):
         encoded = wire.encode_changes(items, range(max(part.start, confirmed), part.stop), causes)
         if part.start < confirmed:
             again = range(part.start, min(part.stop, confirmed))
@@ -173,12 +177,14 @@ def _updates(
 
 
 def _level_updates(
-    view: View, coin: str, moment: Moment, sides: Sides, *, reset: bool = False
+    books: ServedBooks, coin: str, moment: Moment, sides: Sides, *, reset: bool = False
 ) -> Iterator[bytes]:
-    head, (bids, asks) = _update_head(view, coin, moment), sides
+    head, (bids, asks) = _update_head(books, coin, moment), sides
     if not moment.is_provisional:
-        head += wire.integers(pb.LevelUpdate.CHECKSUM_FIELD_NUMBER, view.state.table.checksum(coin))
-    for part, is_first, more in parts(view, max(len(bids), len(asks)), reset):
+        head += wire.integers(
+            pb.LevelUpdate.CHECKSUM_FIELD_NUMBER, books.state.table.checksum(coin)
+        )
+    for part, is_first, more in parts(books, max(len(bids), len(asks)), reset):
         yield wire.as_item(
             head
             + _flags(reset=is_first, more=more or moment.is_provisional)
@@ -187,16 +193,16 @@ def _level_updates(
         )
 
 
-def _head(view: View, coin: str, moment: Moment, *following: int) -> bytes:
+def _head(books: ServedBooks, coin: str, moment: Moment, *following: int) -> bytes:
     """What every message about a book begins with, and the integer fields that follow."""
-    numbers = (moment.sequence, moment.height, view.quality(coin), *following)
-    head = wire.naming(coin, view.markets.id_of(coin))
+    numbers = (moment.sequence, moment.height, books.quality(coin), *following)
+    head = wire.naming(coin, books.markets.id_of(coin))
     head += wire.integers(pb.Bbo.SEQUENCE_FIELD_NUMBER, *numbers)
     return head + wire.integers(_PROVISIONAL, True) if moment.is_provisional else head
 
 
-def _update_head(view: View, coin: str, moment: Moment) -> bytes:
-    return _head(view, coin, moment, moment.time_ns, view.receive_ns)
+def _update_head(books: ServedBooks, coin: str, moment: Moment) -> bytes:
+    return _head(books, coin, moment, moment.time_ns, books.receive_ns)
 
 
 def _flags(*, reset: bool, more: bool) -> bytes:

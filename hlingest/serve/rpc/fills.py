@@ -11,7 +11,6 @@ from hlingest.serve.delivery.events import Item
 from hlingest.serve.rpc.events import FilteredEvents, place_fields
 from hlingest.serve.rpc.messages import fill_fields
 from hlingest.serve.rpc.wire import as_item
-from hlingest.serve.view import View
 from hlingest.v1 import orderbook_pb2 as pb
 
 _KINDS = {
@@ -29,9 +28,7 @@ class FillsChannel(FilteredEvents):
 
     builders: frozenset[str] = frozenset()  # in lower case; empty for all fills
 
-    def on_fills(
-        self, view: View, block: Fills, subjects: Container[str], after: int
-    ) -> Iterator[Item]:
+    def on_fills(self, block: Fills, subjects: Container[str], after: int) -> Iterator[Item]:
         for index, (user, fill) in block.fills.items():
             subject = self.subject_of(fill["coin"], user.lower())
             if index <= after or subject is None or subject not in subjects:
@@ -46,9 +43,7 @@ class FillsChannel(FilteredEvents):
 class LiquidationsChannel(FilteredEvents):
     needs = Stream.FILLS
 
-    def on_fills(
-        self, view: View, block: Fills, subjects: Container[str], after: int
-    ) -> Iterator[Item]:
+    def on_fills(self, block: Fills, subjects: Container[str], after: int) -> Iterator[Item]:
         for index, liquidation in block.liquidations.items():
             user, fill = liquidation.fill
             subject = self.subject_of(fill["coin"], user.lower())

@@ -8,7 +8,6 @@ from hlingest.node.paths import Stream
 from hlingest.serve.delivery.events import Item
 from hlingest.serve.rpc.events import FilteredEvents, place_fields
 from hlingest.serve.rpc.wire import as_item
-from hlingest.serve.view import View
 from hlingest.v1 import orderbook_pb2 as pb
 
 
@@ -18,7 +17,7 @@ class FundingChannel(FilteredEvents):
     comes_in_bursts = True
 
     def on_misc_events(
-        self, view: View, block: MiscBlock, subjects: Container[str], after: int
+        self, block: MiscBlock, subjects: Container[str], after: int
     ) -> Iterator[Item]:
         for index, time_ms, (user, coin, amount, szi, rate) in block.payments(after):
             subject = self.subject_of(coin, user)

@@ -6,8 +6,8 @@ from typing import Any
 from hlingest.node.events import Order
 from hlingest.node.numbers import spell
 from hlingest.node.schema import ValidFill
+from hlingest.serve.served_books import ServedBooks
 from hlingest.serve.users import position_after
-from hlingest.serve.view import View
 from hlingest.v1 import orderbook_pb2 as pb
 
 Fields = dict[str, Any]  # protobuf builds nested messages faster from these than from messages
@@ -97,19 +97,19 @@ def liquidation_fields(*legs: ValidFill) -> Fields | None:
     return {"liquidated_user": user, "mark_px": found["markPx"], "method": found["method"]}
 
 
-def parts(view: View, count: int, reset: bool) -> Iterator[tuple[range, bool, bool]]:
+def parts(books: ServedBooks, count: int, reset: bool) -> Iterator[tuple[range, bool, bool]]:
     """At least one range of items, each with its `reset` and `more`."""
-    size = view.delivery.batch_size
+    size = books.delivery.batch_size
     for start in range(0, count or 1, size):
         yield range(start, start + size), reset and not start, start + size < count
 
 
-def heartbeat_fields(view: View, coins: list[str]) -> Fields:
+def heartbeat_fields(books: ServedBooks, coins: list[str]) -> Fields:
     return {
-        "height": view.height,
-        "lag_ms": view.lag_ms,
-        "quality": max(map(view.quality, coins), default=view.state.qualities.worst()),
-        "caught_up": view.monitor.caught_up,
-        "stale": view.monitor.stale,
-        "paused": view.paused,
+        "height": books.height,
+        "lag_ms": books.lag_ms,
+        "quality": max(map(books.quality, coins), default=books.state.qualities.worst()),
+        "caught_up": books.monitor.caught_up,
+        "stale": books.monitor.stale,
+        "paused": books.paused,
     }

@@ -12,8 +12,8 @@ from hlingest.errors import HlingestError
 from hlingest.node.cursor import BEFORE, Cursor, parse_cursors
 from hlingest.node.paths import Stream
 from hlingest.node.times import NS_PER_MS
+from hlingest.serve.served_books import ServedBooks, UnknownCoinError
 from hlingest.serve.users import normal_user
-from hlingest.serve.view import UnknownCoinError, View
 from hlingest.v1 import orderbook_pb2 as pb
 
 DEFAULT_DEPTH = 20
@@ -90,37 +90,37 @@ def addresses_of(addresses: Sequence[str], normal: Callable[[str], str] = normal
     return list(dict.fromkeys(map(normal, addresses)))
 
 
-def require_books(view: View) -> None:
-    if view.paused:
-        raise RefusalError(grpc.StatusCode.UNAVAILABLE, view.pause_cause)
+def require_books(books: ServedBooks) -> None:
+    if books.paused:
+        raise RefusalError(grpc.StatusCode.UNAVAILABLE, books.pause_cause)
 
 
 @_checking()
-def known_coin(view: View, coin: str) -> str:
-    require_books(view)
-    return view.check_listed(coin)
+def known_coin(books: ServedBooks, coin: str) -> str:
+    require_books(books)
+    return books.check_listed(coin)
 
 
 @_checking()
-def coins_of(view: View, coins: Sequence[str], market_ids: Sequence[int] = ()) -> list[str]:
+def coins_of(books: ServedBooks, coins: Sequence[str], market_ids: Sequence[int] = ()) -> list[str]:
     """Empty for all coins."""
     if len(coins) + len(market_ids) > MAX_SUBJECTS:
         raise invalid(f"a subscription names at most {MAX_SUBJECTS} markets")
     named = list(coins)
     for market_id in market_ids:
-        if (coin := view.markets.coin_of(market_id)) is None:
-            hint = "" if view.markets.ids else "; ids need --meta or --info-url"
+        if (coin := books.markets.coin_of(market_id)) is None:
+            hint = "" if books.markets.ids else "; ids need --meta or --info-url"
             raise not_found(f"no market has the id {market_id}{hint}")
         named.append(coin)
-    return [view.check_coin(coin) for coin in dict.fromkeys(named)]
+    return [books.check_coin(coin) for coin in dict.fromkeys(named)]
 
 
-def sequences_of(view: View, resume: pb.Resume) -> dict[str, int]:
+def sequences_of(books: ServedBooks, resume: pb.Resume) -> dict[str, int]:
     """Without the coins that this daemon could not have given."""
-    if len(resume.sequences) > view.limits.max_markets:
-        raise invalid(f"resume names at most {view.limits.max_markets} markets")
+    if len(resume.sequences) > books.limits.max_markets:
+        raise invalid(f"resume names at most {books.limits.max_markets} markets")
     return {
-        coin: last for coin, last in resume.sequences.items() if coin and view.limits.allows(coin)
+        coin: last for coin, last in resume.sequences.items() if coin and books.limits.allows(coin)
     }
 
 

@@ -40,7 +40,7 @@ class Service:
     def __init__(self, hub: Hub) -> None:
         self._hub = hub
         self._view = hub.view
-        self._stop_queries = StopQueries(hub.view)
+        self._stop_queries = StopQueries(hub.view.books)
 
     async def get_markets(self, request: pb.GetMarketsRequest) -> bytes:
         response = pb.GetMarketsResponse()
@@ -49,27 +49,27 @@ class Service:
         return response.SerializeToString()
 
     async def get_orderbook(self, request: pb.GetOrderbookRequest) -> bytes:
-        coin = requests.known_coin(self._view, request.coin)
-        return await Depth(requests.shape_of(request)).latest(self._view, coin)
+        coin = requests.known_coin(self._view.books, request.coin)
+        return await Depth(requests.shape_of(request)).latest(self._view.books, coin)
 
     async def get_order(self, request: pb.GetOrderRequest) -> bytes:
         view, oid = self._view, request.oid
-        requests.require_books(view)
-        table = view.state.table
-        coins = [requests.known_coin(view, request.coin)] if request.coin else table.coins()
+        requests.require_books(view.books)
+        table = view.books.state.table
+        coins = [requests.known_coin(view.books, request.coin)] if request.coin else table.coins()
         for coin in coins if oid < 1 << 63 else ():
             if (order := table.get(coin, oid)) and order.sz:
                 count, sz = table.ahead(coin, oid)
                 place: Fields = {
                     "orders_ahead": count,
                     "sz_ahead": spell(sz),
-                    "quality": view.quality(coin),
+                    "quality": view.books.quality(coin),
                 }
                 found = pb.GetOrderResponse(
-                    coin=coin, height=view.height, order=order_fields(order), **place
+                    coin=coin, height=view.books.height, order=order_fields(order), **place
                 )
                 return found.SerializeToString()
-        is_stop = oid in view.state.stops.oids
+        is_stop = oid in view.books.state.stops.oids
         raise requests.not_found(
             f"order {oid} is {'a stop, in no queue' if is_stop else 'not in the books'}"
         )
@@ -102,7 +102,7 @@ class Service:
                 for piece in pieces:
                     yield piece
                 if request.heartbeats and not pieces:
-                    heartbeat = heartbeat_fields(self._view, coins)
+                    heartbeat = heartbeat_fields(self._view.books, coins)
                     yield pb.OrderbookSnapshot(heartbeat=heartbeat).SerializeToString()
 
     def subscribe_deltas(self, request: pb.SubscribeDeltasRequest) -> AsyncIterator[bytes]:
@@ -115,7 +115,7 @@ class Service:
         return self._stream(Bbo(early=request.early), self._coins(request))
 
     def subscribe_trades(self, request: pb.SubscribeTradesRequest) -> AsyncIterator[bytes]:
-        return self._market_events(Trades(), request)
+        return self._market_events(Trades(self._view.markets), request)
 
     def subscribe_fills(self, request: pb.SubscribeFillsRequest) -> AsyncIterator[bytes]:
         builders = frozenset(requests.addresses_of(request.builders, normal_address))
@@ -144,7 +144,7 @@ class Service:
         return self._stream(StopOrders(), self._coins(request))
 
     def _coins(self, request: requests.OfMarkets) -> list[str]:
-        return requests.coins_of(self._view, request.coins, request.market_ids)
+        return requests.coins_of(self._view.books, request.coins, request.market_ids)
 
     def _book_changes(
         self, channel: BookChanges, request: pb.SubscribeDeltasRequest | pb.SubscribeLevelsRequest
@@ -165,16 +165,16 @@ class Service:
         repeat_at = time.monotonic() + repeat_s
         with self._hub.subscriptions.connect() as subscriber:
             if resume:
-                for coin, last in requests.sequences_of(view, resume).items():
+                for coin, last in requests.sequences_of(view.books, resume).items():
                     subscriber.resume_from[coin] = (resume.epoch, last)
             self._hub.subscriptions.add(subscriber, channel, coins or [None])
             sequence = 0
             async for pieces in subscriber.messages():
                 sequence += 1
-                heartbeat = None if pieces else heartbeat_fields(view, coins)
+                heartbeat = None if pieces else heartbeat_fields(view.books, coins)
                 # Every response begins with the same three fields.
                 head = pb.SubscribeDeltasResponse(
-                    sequence=sequence, epoch=view.epoch, heartbeat=heartbeat
+                    sequence=sequence, epoch=view.books.epoch, heartbeat=heartbeat
                 )
                 yield b"".join([head.SerializeToString(), *pieces])
                 if repeat_s and time.monotonic() > repeat_at:
@@ -218,10 +218,10 @@ class Service:
                 cursor = spell_cursors(topic.cursors_of(subscriber))
                 heartbeat = None
                 if not pieces:
-                    heartbeat = heartbeat_fields(view, coins)
+                    heartbeat = heartbeat_fields(view.books, coins)
                     heartbeat["cursor"] = cursor
                     heartbeat["stale"] |= any(map(view.events.is_stalled, channel.streams))
                 head = pb.SubscribeTradesResponse(
-                    sequence=sequence, epoch=view.epoch, heartbeat=heartbeat, cursor=cursor
+                    sequence=sequence, epoch=view.books.epoch, heartbeat=heartbeat, cursor=cursor
                 )
                 yield b"".join([head.SerializeToString(), *pieces])

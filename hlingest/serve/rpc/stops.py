@@ -21,7 +21,7 @@ from hlingest.serve.pacing import in_slices, paced
 from hlingest.serve.rpc import requests
 from hlingest.serve.rpc.messages import Fields, parts, side, stop_fields
 from hlingest.serve.rpc.wire import as_item
-from hlingest.serve.view import View
+from hlingest.serve.served_books import ServedBooks
 from hlingest.v1 import orderbook_pb2 as pb
 
 _DEFAULT_PAGE = 100
@@ -37,20 +37,20 @@ Request = pb.GetStopOrdersRequest
 
 @dataclass(frozen=True)
 class StopOrders(Changes):
-    async def snapshot(self, view: View, subject: str) -> AsyncIterator[bytes]:
-        stops = view.state.stops
+    async def snapshot(self, books: ServedBooks, subject: str) -> AsyncIterator[bytes]:
+        stops = books.state.stops
         adds = (StopChange(True, stop, "") for stop in stops.of_coin(subject))
         parent_of = stops.families.parents_by_child().get
-        for piece in _updates(view, subject, adds, stops.count(subject), parent_of, reset=True):
+        for piece in _updates(books, subject, adds, stops.count(subject), parent_of, reset=True):
             yield piece
 
-    def on_block(self, view: View, tick: Tick, subjects: Container[str]) -> Iterator[Piece]:
+    def on_block(self, books: ServedBooks, tick: Tick, subjects: Container[str]) -> Iterator[Piece]:
         lowered = filter(tick.update.is_lowered, tick.coins) if tick.update.lowered else ()
         by_coin: dict[str, list[StopChange]] = {coin: [] for coin in lowered}
         for change in tick.update.stop_changes:
             by_coin.setdefault(change.order.coin, []).append(change)
         added = {change.order.oid for change in tick.update.stop_changes if change.added}
-        parent_of = view.state.stops.families.parent_of
+        parent_of = books.state.stops.families.parent_of
         for stop in tick.update.released_stops:
             if stop.oid not in added:
                 cause = _MOVED if parent_of(stop.oid) else _RELEASED
@@ -60,21 +60,21 @@ class StopOrders(Changes):
             if coin in subjects:
                 yield from (
                     (coin, each)
-                    for each in _updates(view, coin, iter(changes), len(changes), parent_of)
+                    for each in _updates(books, coin, iter(changes), len(changes), parent_of)
                 )
 
 
 def _updates(
-    view: View,
+    books: ServedBooks,
     coin: str,
     changes: Iterator[StopChange],
     count: int,
     parent_of: Callable[[int], int | None],
     reset: bool = False,
 ) -> Iterator[bytes]:
-    head: Fields = {"coin": coin, "height": view.height, "quality": view.quality(coin)}
-    head["stops_unknown"] = view.state.stops_unknown
-    for part, is_first, more in parts(view, count, reset):
+    head: Fields = {"coin": coin, "height": books.height, "quality": books.quality(coin)}
+    head["stops_unknown"] = books.state.stops_unknown
+    for part, is_first, more in parts(books, count, reset):
         fields = [
             {"added": added, "stop": stop_fields(stop, parent_of(stop.oid)), "cause": cause}
             for added, stop, cause in islice(changes, len(part))
@@ -86,16 +86,16 @@ def _updates(
 class StopQueries:
     """Keeps each query's order, so that paging neither repeats nor skips as the mid moves."""
 
-    def __init__(self, view: View) -> None:
-        self._view = view
+    def __init__(self, books: ServedBooks) -> None:
+        self._books = books
         self._kept: dict[str, array[int]] = {}
         self._owners: dict[str, str] = {}
         self._wide_searches = asyncio.Semaphore(_WIDE_SEARCHES)
         self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()  # by client
 
     async def page(self, request: Request) -> pb.GetStopOrdersResponse:
-        view = self._view
-        requests.require_books(view)
+        books = self._books
+        requests.require_books(books)
         name, _, place = request.page_token.partition(":")
         if not request.page_token:
             is_wide = not (request.coin or request.user)
@@ -111,21 +111,21 @@ class StopQueries:
         end = start + min(request.page_size or _DEFAULT_PAGE, _MAX_PAGE)
         if end < len(oids):
             self._keep(name, oids)
-        stops = list(filter(None, map(view.state.stops.get, oids[start:end])))
+        stops = list(filter(None, map(books.state.stops.get, oids[start:end])))
         ratings = {stop.oid: rating async for stop, rating in self._rated(sorted(stops))}
         return pb.GetStopOrdersResponse(
             stops=[
                 {
-                    "stop": stop_fields(each, view.state.stops.families.parent_of(each.oid)),
-                    "quality": view.quality(each.coin),
+                    "stop": stop_fields(each, books.state.stops.families.parent_of(each.oid)),
+                    "quality": books.quality(each.coin),
                 }
                 | ratings[each.oid]._asdict()
                 for each in stops
             ],
             next_page_token=f"{name}:{end}" if end < len(oids) else "",
             total=len(oids),
-            height=view.height,
-            stops_unknown=view.state.stops_unknown,
+            height=books.height,
+            stops_unknown=books.state.stops_unknown,
         )
 
     def _keep(self, name: str, oids: "array[int]") -> None:
@@ -137,10 +137,10 @@ class StopQueries:
             del self._kept[oldest], self._owners[oldest]
 
     async def _search(self, request: Request) -> "array[int]":
-        view, stops = self._view, self._view.state.stops
+        books, stops = self._books, self._books.state.stops
         if request.sort not in Request.Sort.values() or request.side not in pb.Side.values():
             raise requests.invalid("the sort or the side is unknown")
-        coins = [requests.known_coin(view, request.coin)] if request.coin else stops.coins()
+        coins = [requests.known_coin(books, request.coin)] if request.coin else stops.coins()
         candidates: Iterable[Order] = (stop for coin in coins for stop in stops.of_coin(coin))
         if request.user:
             owned = stops.of_user(*requests.users_of([request.user]))
@@ -157,15 +157,15 @@ class StopQueries:
         return array("q", [oid async for _, oid in paced(heapq.merge(*runs))])
 
     async def _rated(self, by_coin: Iterable[Order]) -> AsyncIterator[tuple[Order, Rating]]:
-        async for some in in_slices(self._ratings(by_coin), self._view.monitor.give_way):
+        async for some in in_slices(self._ratings(by_coin), self._books.monitor.give_way):
             for each in some:
                 yield each
 
     def _ratings(self, by_coin: Iterable[Order]) -> Iterator[tuple[Order, Rating]]:
         for coin, stops in groupby(by_coin, lambda stop: stop.coin):
-            rater = Rater(self._view.state.table, coin)
+            rater = Rater(self._books.state.table, coin)
             for stop in stops:
-                is_waiting = self._view.state.stops.families.parent_of(stop.oid) is not None
+                is_waiting = self._books.state.stops.families.parent_of(stop.oid) is not None
                 yield stop, UNRATED if is_waiting else rater.rate(stop)
 
 

@@ -1,19 +1,19 @@
 """The gRPC channels of trades and of taker orders."""
 
 from collections.abc import Container, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from hlingest.engine.events import StatusBlock
 from hlingest.engine.fills import Fills
 from hlingest.engine.takers import takers
 from hlingest.node.events import is_rejection
+from hlingest.node.markets import Markets
 from hlingest.node.numbers import spell
 from hlingest.node.paths import Stream
 from hlingest.serve.delivery.events import Item
 from hlingest.serve.rpc.events import RpcEvents, place_fields
 from hlingest.serve.rpc.messages import liquidation_fields, order_fields, side
 from hlingest.serve.rpc.wire import as_item
-from hlingest.serve.view import View
 from hlingest.v1 import orderbook_pb2 as pb
 
 
@@ -21,16 +21,16 @@ from hlingest.v1 import orderbook_pb2 as pb
 class Trades(RpcEvents):
     needs = Stream.FILLS
 
-    def on_fills(
-        self, view: View, block: Fills, subjects: Container[str], after: int
-    ) -> Iterator[Item]:
+    markets: Markets = field(compare=False)
+
+    def on_fills(self, block: Fills, subjects: Container[str], after: int) -> Iterator[Item]:
         for index, trade in block.trades.items():
             if index <= after or trade.coin not in subjects:
                 continue
             (taker_user, taker), (maker_user, maker) = trade
             message = pb.Trade(
                 coin=trade.coin,
-                market_id=view.markets.id_of(trade.coin),
+                market_id=self.markets.id_of(trade.coin),
                 **place_fields(Stream.FILLS, block, index),
                 time_ms=taker["time"],
                 tid=taker["tid"],
@@ -52,7 +52,7 @@ class TakerOrders(RpcEvents):
     needs_books = True
 
     def on_statuses(
-        self, view: View, block: StatusBlock, subjects: Container[str], after: int
+        self, block: StatusBlock, subjects: Container[str], after: int
     ) -> Iterator[Item]:
         for index, order, outcome, left_sz in takers(block, subjects):
             if index <= after:

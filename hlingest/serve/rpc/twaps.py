@@ -16,14 +16,14 @@ async def running_twaps(view: View, request: pb.GetTwapsRequest) -> pb.GetTwapsR
     coins = set(request.coins)
     users = set(requests.users_of(request.users)) if request.users else set()
     await view.events.settle(Stream.TWAPS)
-    now_ms = view.state.time_ns // NS_PER_MS
+    now_ms = view.books.state.time_ns // NS_PER_MS
     found = await view.events.ask(lambda index: queries.running_twaps(index, None, now_ms))
     if found.twaps.since_ms is None:
         raise MissingStreamError("no TWAP statuses have been read; the node needs --write-fills")
     response = pb.GetTwapsResponse(since_ms=twaps.whole_since_ms(found))
     # While either is behind, any of the TWAPs may have ended.
     if {Stream.FILLS, Stream.TWAPS}.intersection(view.events.far_behind()):
-        response.since_ms = max(response.since_ms, view.state.time_ns // NS_PER_MS)
+        response.since_ms = max(response.since_ms, view.books.state.time_ns // NS_PER_MS)
     async for twap_id, state, is_waiting in paced(found.value):
         if (not coins or state["coin"] in coins) and (not users or state["user"].lower() in users):
             is_known = twaps.is_executed_known(found, state)

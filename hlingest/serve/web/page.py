@@ -22,8 +22,8 @@ from hlingest.node.times import NS_PER_MS
 from hlingest.read.tally import events_in
 from hlingest.serve.hub import Hub
 from hlingest.serve.pacing import paced
+from hlingest.serve.served_books import UnknownCoinError
 from hlingest.serve.status import status_of
-from hlingest.serve.view import UnknownCoinError
 from hlingest.serve.web.page_chart import SPANS_BPS, chart_of
 from hlingest.serve.web.page_heat import Heat
 
@@ -74,7 +74,7 @@ class Page:
             began, before = time.monotonic(), events_in(view.monitor.counts)
             await asyncio.sleep(1)
             rate = (events_in(view.monitor.counts) - before) / (time.monotonic() - began)
-            lag_ms = view.lag_ms if view.state.time_ns else None
+            lag_ms = view.books.lag_ms if view.books.state.time_ns else None
             self._history.append((time.time_ns() // NS_PER_MS, round(rate), lag_ms))
 
     async def _status(self, request: web.Request) -> web.Response:
@@ -90,16 +90,16 @@ class Page:
         )
 
     async def _markets(self, request: web.Request) -> web.Response:
-        view, table = self._view, self._view.state.table
+        view, table = self._view, self._view.books.state.table
         return _json(
             [
                 {
                     "coin": coin,
                     "name": view.markets.names.get(coin, coin),
-                    "quality": view.quality(coin).label,
+                    "quality": view.books.quality(coin).label,
                     "orders": table.count(coin),
                 }
-                async for coin in paced(view.markets_served())
+                async for coin in paced(view.books.markets_served())
             ]
         )
 
@@ -107,13 +107,13 @@ class Page:
         view, coin = self._view, self._coin(request)
         if early := "early" in request.query:
             self._hub.subscriptions.poll_early(coin)
-        table = view.moment(coin, early=early).levels
+        table = view.books.moment(coin, early=early).levels
         trades = (trade for trade in reversed(view.events.recent_trades) if trade.coin == coin)
         step = _number(request, "step", scaled)
         bids, asks = grouped(table, coin, _LADDER_DEPTH, step)
         return _json(
             {
-                "quality": view.quality(coin).label,
+                "quality": view.books.quality(coin).label,
                 "best": [spell(side[0][0]) for side in TOP.sides(table, coin) if side],
                 "bids": _rungs(bids),
                 "asks": _rungs(asks),
@@ -125,17 +125,19 @@ class Page:
         coin, span = self._coin(request), request.query.get("span", "auto")
         if span not in _SPANS:
             raise web.HTTPBadRequest(text=f"span is one of {', '.join(_SPANS)}\n", headers=_HEADERS)
-        return _json(await chart_of(self._view.state, coin, _SPANS[span]))
+        return _json(await chart_of(self._view.books.state, coin, _SPANS[span]))
 
     async def _heat(self, request: web.Request) -> web.Response:
         return _json(self.heat.since(self._coin(request), _number(request, "since", int)))
 
     def _coin(self, request: web.Request) -> str:
         """The coin asked for, if its book can be shown now."""
-        if self._view.paused:
-            raise web.HTTPServiceUnavailable(text=f"{self._view.pause_cause}\n", headers=_HEADERS)
+        if self._view.books.paused:
+            raise web.HTTPServiceUnavailable(
+                text=f"{self._view.books.pause_cause}\n", headers=_HEADERS
+            )
         try:
-            return self._view.check_listed(request.query.get("coin", ""))
+            return self._view.books.check_listed(request.query.get("coin", ""))
         except (UnknownCoinError, ValueError) as error:
             raise web.HTTPNotFound(text=f"{error}\n", headers=_HEADERS) from None
 

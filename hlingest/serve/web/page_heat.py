@@ -52,15 +52,15 @@ class Heat:
         while True:
             await asyncio.sleep(_STEP_S)
             await view.monitor.give_way()
-            table, trades, now = view.state.table, self._new_trades(), time.monotonic()
+            table, trades, now = view.books.state.table, self._new_trades(), time.monotonic()
             coins = {coin for coin, at in self._viewed_at.items() if now - at < _VIEWED_S}
             coins.update(heapq.nlargest(_BUSIEST, table.coins(), table.count))
             self._samples = {
                 coin: self._samples.get(coin) or deque(maxlen=_SAMPLES) for coin in coins
             }
             # What is not to be trusted stays blank.
-            for coin in () if view.paused or view.monitor.stale else coins:
-                if not view.why_withheld(coin):
+            for coin in () if view.books.paused or view.monitor.stale else coins:
+                if not view.books.why_withheld(coin):
                     self._samples[coin].append(self._sample(coin, trades))
 
     def _new_trades(self) -> list[RecentTrade]:
@@ -69,7 +69,9 @@ class Heat:
         return list(takewhile(lambda each: each is not last, reversed(trades))) if last else []
 
     def _sample(self, coin: str, trades: list[RecentTrade]) -> _Sample:
-        sides = (self._view.state.table.levels(coin, is_bid, _LEVELS) for is_bid in (True, False))
+        sides = (
+            self._view.books.state.table.levels(coin, is_bid, _LEVELS) for is_bid in (True, False)
+        )
         bids, asks = (
             array("d", (n / SCALE for level in side for n in level[:2])) for side in sides
         )

@@ -17,7 +17,7 @@ class _Block(NamedTuple):
     size: int
 
 
-class History:
+class ResumeHistory:
     def __init__(self, max_bytes: int) -> None:
         self._max_bytes = max_bytes
         self._bytes = 0

@@ -1,0 +1,205 @@
+"""The books as clients see them: with an epoch, sequences, and what is known of the next block.
+
+Only the hub changes them, through the first group of methods. Channels and calls use the rest.
+"""
+
+import time
+from collections import Counter
+from collections.abc import Collection
+from decimal import Decimal
+from functools import partial
+from typing import NamedTuple
+
+from hlingest.backend.companions import new_open_books
+from hlingest.book.depth import TOP
+from hlingest.book.overlay import Overlay
+from hlingest.book.quality import Quality
+from hlingest.book.table import Levels
+from hlingest.config import DeliverySettings
+from hlingest.engine.state import State
+from hlingest.errors import HlingestError, printable
+from hlingest.node.batches import Diffs
+from hlingest.node.markets import Markets
+from hlingest.node.numbers import spell
+from hlingest.node.schema import Limits
+from hlingest.node.times import NS_PER_MS
+from hlingest.serve.monitor import Monitor
+from hlingest.serve.resume_history import ResumeHistory
+
+LAG_CAUSE = "the last block is older than max_lag_s"
+
+
+class UnknownCoinError(HlingestError):
+    """A coin that this daemon does not serve."""
+
+
+class Moment(NamedTuple):
+    """A book as it is shown: after the last complete block, or with what is known of the next."""
+
+    levels: Levels
+    sequence: int
+    height: int
+    time_ns: int
+    is_provisional: bool
+
+
+class ServedBooks:
+    def __init__(
+        self,
+        state: State,
+        limits: Limits,
+        delivery: DeliverySettings,
+        monitor: Monitor,
+        markets: Markets,
+        *,
+        can_resync: bool,
+    ) -> None:
+        """`can_resync` says whether the node's info server is there to give a snapshot."""
+        self.limits, self.delivery, self.monitor, self.markets = limits, delivery, monitor, markets
+        self.state = state
+        self.is_loading = True  # the books are not yet as new as the files were at the start
+        self.paused = True
+        self.epoch = 0
+        self.sequences: Counter[str] = Counter()  # by coin, its updates in this epoch
+        self.receive_ns = 0  # when the last bytes that changed a book were read
+        self.overlay = self._new_overlay()
+        self.resume_history = ResumeHistory(delivery.history_bytes)
+        self._can_resync = can_resync
+        self._mids: dict[str, str | None] = {}  # of the books that have not changed since
+
+    # For the hub.
+
+    def switch_to(self, state: State, *, is_loading: bool) -> None:
+        """Serves other books from now on. A new epoch must follow."""
+        self.state, self.is_loading = state, is_loading
+        is_partial = state.qualities.shared is Quality.PARTIAL
+        self.monitor.awaits_snapshot = is_partial and self._can_resync
+        self.monitor.block_time_ns = state.start.time_ns
+
+    def set_loading(self, is_loading: bool) -> None:
+        self.is_loading = is_loading
+
+    @property
+    def needs_epoch(self) -> bool:
+        """Whether a pause is due to begin or to end."""
+        return self.paused != self._should_pause
+
+    def begin_epoch(self) -> None:
+        """Breaks continuity, so that no sequence goes on from an earlier one."""
+        self.paused = self._should_pause
+        # From the clock, so that no two runs share one; in µs, so that JavaScript can hold it.
+        last_sequence = self.epoch + max(self.sequences.values(), default=0)
+        self.epoch = max(last_sequence + 1, time.time_ns() // 1000)
+        self.sequences.clear()
+        self.resume_history.clear()
+        self._mids.clear()
+        self.overlay = self._new_overlay()
+
+    def note_block(self, receive_ns: int) -> None:
+        """Notes that the engine has applied a block, whose last bytes were read at that time."""
+        self.receive_ns, self.monitor.block_time_ns = receive_ns, self.state.start.time_ns
+
+    def close_block(self, height: int, changed_coins: list[str]) -> list[str]:
+        """Advances the sequences of the books that a block has changed, and returns their coins.
+
+        A book that was shown early counts as changed, since its update has to be closed.
+        """
+        coins = changed_coins
+        if self.overlay.blocks:
+            coins = list(dict.fromkeys(coins + self.overlay.close(height)))
+        self.sequences.update(coins)
+        for coin in self._mids.keys() & coins if self._mids else ():
+            del self._mids[coin]
+        return coins
+
+    def extend_early(self, height: int, time_ns: int, diffs: Diffs) -> Collection[str]:
+        """Takes the diffs read so far of an incomplete block, and returns the coins they change."""
+        if coins := self.overlay.extend(height, time_ns, diffs):
+            self.receive_ns = time.time_ns()
+        return coins
+
+    def _new_overlay(self) -> Overlay:
+        return Overlay(partial(new_open_books, self.state.table))
+
+    @property
+    def _should_pause(self) -> bool:
+        return self.is_loading or not self.monitor.publishing
+
+    # For channels and calls.
+
+    def sequence(self, coin: str) -> int:
+        """Returns a book's sequence. It counts on from the epoch, so no two epochs share one."""
+        return self.epoch + self.sequences[coin]
+
+    def moment(self, coin: str, *, early: bool = False) -> Moment:
+        sequence = self.epoch + self.sequences[coin]
+        if early and (progress := self.overlay.books.progress(coin)):
+            blocks, height, time_ns = progress
+            return Moment(self.overlay.books, sequence + blocks, height, time_ns, True)
+        return Moment(self.state.table, sequence, self.state.height or 0, self.state.time_ns, False)
+
+    def mid(self, coin: str) -> str | None:
+        """Returns a book's mid price, or None if a side is empty or the book is withheld."""
+        if coin not in self._mids:
+            self._mids[coin] = None if self.why_withheld(coin) else self._compute_mid(coin)
+        return self._mids[coin]
+
+    def _compute_mid(self, coin: str) -> str | None:
+        bids, asks = TOP.sides(self.state.table, coin)
+        if not (bids and asks):
+            return None
+        half, is_odd = divmod(bids[0][0] + asks[0][0], 2)
+        return f"{Decimal(10 * half + 5).scaleb(-9):f}" if is_odd else spell(half)
+
+    @property
+    def height(self) -> int:
+        return self.state.height or 0
+
+    @property
+    def lag_ms(self) -> int:
+        return (time.time_ns() - self.state.time_ns) // NS_PER_MS if self.state.time_ns else 0
+
+    @property
+    def pause_cause(self) -> str:
+        return "the books are loading" if self.monitor.publishing else "the circuit breaker is open"
+
+    def check_coin(self, coin: str) -> str:
+        """One that can be subscribed to, listed yet or not."""
+        longest = self.limits.max_coin_length
+        if not (0 < len(coin) <= longest and coin.isprintable()):
+            raise ValueError(
+                f"coin '{printable(coin, 80)}' is not 1 to {longest} printable characters"
+            )
+        if not self.limits.allows(coin):
+            raise UnknownCoinError(f"{coin} is not among this daemon's allowed_coins")
+        return coin
+
+    def check_listed(self, coin: str) -> str:
+        self.check_coin(coin)
+        if not self.state.table.count(coin) and coin not in (served := self.markets_served()):
+            twin = next((each for each in served if each.lower() == coin.lower()), None)
+            raise UnknownCoinError(
+                f"no market {coin}" + (f"; did you mean {twin}?" if twin else "")
+            )
+        return coin
+
+    def knows_coin(self, coin: str) -> bool:
+        return coin in self.markets.ids or bool(self.state.table.count(coin))
+
+    def quality(self, coin: str) -> Quality:
+        return self.state.qualities.of(coin)
+
+    def why_withheld(self, coin: str | None = None) -> str | None:
+        """Why a format without room for a label must not show this book, or with None any book."""
+        qualities = self.state.qualities
+        quality = qualities.shared if coin is None else qualities.of(coin)
+        book = "every book" if coin is None else f"the book of {coin}"
+        if quality is Quality.DAMAGED:
+            return f"{book} is damaged, and is withheld until it heals"
+        if quality is Quality.PARTIAL and self._can_resync:
+            return f"{book} is withheld until the node has given a snapshot"
+        return f"{book} is withheld: {LAG_CAUSE}" if self.monitor.lagging else None
+
+    def markets_served(self) -> list[str]:
+        """The coins that have had orders, and those that are listed."""
+        return sorted({*self.state.coins(), *filter(self.limits.allows, self.markets.ids)})
