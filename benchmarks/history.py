@@ -25,7 +25,7 @@ from hlingest.events.index.schema import (
     INTERVALS_MS,
     MAX_CANDLES,
     MIGRATIONS,
-    Progress,
+    IndexProgress,
     StreamProgress,
 )
 from hlingest.node.cursor import BEFORE, END, Cursor
@@ -70,7 +70,7 @@ def day_of_fills():
         indexes = [each for each in MIGRATIONS[0].split(";") if "INDEX fills_by" in each]
         held = HeldRange(Cursor(1, 1, BEFORE), Cursor(load.OPENING_HEIGHT, DEFAULT_START_NS, END))
         streams = {Stream.FILLS: StreamProgress(ranges=[held])}
-        progress = Progress(fills_since_ms=END_MS - DAY_MS, streams=streams)
+        progress = IndexProgress(fills_since_ms=END_MS - DAY_MS, streams=streams)
         with closing(sqlite3.connect(folder / FILE_NAME, isolation_level=None)) as index:
             index.executescript("PRAGMA journal_mode = OFF; PRAGMA cache_size = -1000000;")
             index.executescript("DROP INDEX fills_by_user; DROP INDEX fills_by_time;")

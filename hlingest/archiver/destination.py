@@ -47,7 +47,7 @@ class Destination(Protocol):
     def is_same_file(self, name: str, path: str) -> bool: ...
 
 
-class Folder:
+class FolderDestination:
     def __init__(self, root: Path) -> None:
         self._root, self.location = root, os.path.normpath(root)
 
@@ -85,7 +85,7 @@ class Folder:
         return os.path.realpath(copy) == os.path.realpath(original)
 
 
-class Bucket:
+class BucketDestination:
     def __init__(self, url: str) -> None:
         require_extra("remote", "a URL", None if url.startswith("s3") else 1)
         import fsspec
@@ -169,11 +169,11 @@ class _EqualParts:
 
 def open_destination(to: str) -> Destination:
     if "://" not in (to := to.removeprefix("file://").removeprefix("local://")):
-        return Folder(expand_home(Path(to)).absolute())
+        return FolderDestination(expand_home(Path(to)).absolute())
     if "::" in to or to.partition("://")[0] not in _LASTING:
         raise UsageError(f"--to {printable(to)}: a URL's scheme is one of {', '.join(_LASTING)}")
     with failures(f"use {to}"):
-        return Bucket(to)
+        return BucketDestination(to)
 
 
 @contextlib.contextmanager

@@ -26,7 +26,7 @@ from hlingest.offline.checkpoints import saved_progress
 log = structlog.get_logger()
 
 
-class Options(NamedTuple):
+class ArchiveOptions(NamedTuple):
     prune: bool = False
     prune_others: bool = False
     dry_run: bool = False
@@ -48,7 +48,7 @@ class Summary:
     errors: list[str] = field(default_factory=list)
 
 
-def archive(settings: Settings, options: Options) -> Summary:
+def archive(settings: Settings, options: ArchiveOptions) -> Summary:
     if not settings.archive_to and (options.prune or not options.prune_others):
         raise UsageError("--to is needed: a folder or a URL for the copies")
     if settings.docker:
@@ -69,7 +69,7 @@ def archive(settings: Settings, options: Options) -> Summary:
 
 
 class _Pass:
-    def __init__(self, settings: Settings, options: Options) -> None:
+    def __init__(self, settings: Settings, options: ArchiveOptions) -> None:
         self.summary, self.data_dir = Summary(), local_data_dir(settings)
         self._settings, self._options, self._now_s = settings, options, time.time()
         self._old_before_s = self._now_s - 3600 * settings.keep_hours

@@ -6,7 +6,7 @@ from pathlib import Path
 from hlingest.archiver.originals import Original
 from hlingest.events.coverage import Coverage
 from hlingest.events.index.database import stored_progress
-from hlingest.events.index.schema import FILE_NAME, Progress
+from hlingest.events.index.schema import FILE_NAME, IndexProgress
 from hlingest.events.sources import SIDE_STREAMS
 from hlingest.node.paths import FOLDERS, Stream
 
@@ -25,7 +25,7 @@ class UnindexedHours:
         if not (state_dir / FILE_NAME).exists():
             return
         # An index that is damaged or new will be built from all that the files hold.
-        progress = stored_progress(state_dir) or Progress()
+        progress = stored_progress(state_dir) or IndexProgress()
         for stream in SIDE_STREAMS:
             ranges = progress.streams[stream].ranges if stream in progress.streams else []
             unread = [span.after for span in Coverage(stream, ranges).unread()]

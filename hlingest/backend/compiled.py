@@ -54,10 +54,10 @@ class NativeBackend(Backend):
 
     def unpacker(self, texts: list[str]) -> Unpacker:
         unpack = core.Unpacker(self._words, texts).unpack
-        return lambda stream, parcel: (
-            unpack(core.Statuses, *parcel)
+        return lambda stream, shard_batch: (
+            unpack(core.Statuses, *shard_batch)
             if stream is Stream.STATUSES
-            else unpack(core.Diffs, *parcel)
+            else unpack(core.Diffs, *shard_batch)
         )
 
     def _scan(

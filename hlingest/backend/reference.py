@@ -119,7 +119,7 @@ class Backend:
         return _PythonSorter(shard_of, shards)
 
     def unpacker(self, texts: list[str]) -> Unpacker:
-        return lambda stream, parcel: self.book_codec(stream).batch(parcel)
+        return lambda stream, shard_batch: self.book_codec(stream).batch(shard_batch)
 
 
 class _PythonSorter:
@@ -129,11 +129,11 @@ class _PythonSorter:
 
     def split(self, batch: Statuses | Diffs) -> Sequence[object]:
         assert isinstance(batch, PythonStatuses | PythonDiffs)
-        parcels: list[list[object]] = [[] for _ in range(self._shards)]
+        shard_batches: list[list[object]] = [[] for _ in range(self._shards)]
         for event in batch.events:
             coin = event["order"]["coin"] if "order" in event else event["coin"]
-            parcels[self._shard_of(coin)].append(event)
-        return parcels
+            shard_batches[self._shard_of(coin)].append(event)
+        return shard_batches
 
     def texts(self) -> list[str]:
         return []

@@ -16,11 +16,11 @@ import distributed
 from dask import config as distributed_config
 
 from hlingest import __version__
+from hlingest.backfill.books.block_range import BlockRange
 from hlingest.backfill.books.shard import BookOutcome, Shard
 from hlingest.backfill.books.shuffle import split
-from hlingest.backfill.books.stretch import Stretch
 from hlingest.backfill.job import Job
-from hlingest.backfill.runner import Progress, T, Task
+from hlingest.backfill.runner import OnProgress, T, Task
 from hlingest.errors import HlingestError, UsageError
 from hlingest.files import write_atomically
 from hlingest.memory import tune_memory
@@ -126,7 +126,7 @@ class Cluster:
         self._guard = _version_guard()  # on every task, since a worker can join at any time
         self.cores = sum(client.nthreads().values())
 
-    def begin(self, job: Job, on_progress: Progress) -> None:
+    def begin(self, job: Job, on_progress: OnProgress) -> None:
         # A year's list of files is too large to send with every task.
         self._job_path = str(job.work / _JOB)
         self._topic = f"hlingest-{uuid.uuid4()}"
@@ -137,21 +137,25 @@ class Cluster:
     def map(self, task: Task[T], arguments: Iterable[object]) -> list[T]:
         return self._gather([self._submit(task, each) for each in arguments])
 
-    def build_sharded(self, job: Job, stretch: Stretch) -> list[list[BookOutcome]]:
+    def build_sharded(self, job: Job, block_range: BlockRange) -> list[list[BookOutcome]]:
         """Decoding runs ahead of the books, but only so far: its output waits on disk."""
         ahead = 1 + math.ceil(self.cores / 4)
         last: list[distributed.Future | None] = [None] * job.shards
         running: deque[list[distributed.Future]] = deque()
         done: list[list[BookOutcome]] = []
-        for segment in stretch.segments(job):
+        for segment in block_range.segments(job):
             shares = [
-                self._submit(_split, (stretch, stream, file), weight=_DECODING_SHARE)
+                self._submit(_split, (block_range, stream, file), weight=_DECODING_SHARE)
                 for stream in job.files
-                for file in stretch.files(job, stream, segment)
+                for file in block_range.files(job, stream, segment)
             ]
             last = [
                 self._submit(
-                    _build, (stretch, shard, segment, None), shares, before, weight=_BUILDING_SHARE
+                    _build,
+                    (block_range, shard, segment, None),
+                    shares,
+                    before,
+                    weight=_BUILDING_SHARE,
                 )
                 for shard, before in enumerate(last)
             ]
@@ -164,7 +168,9 @@ class Cluster:
         # Only some shards may have seen that the files end inside a block.
         if cuts := [outcome.cut_height for outcome in done[-1] if outcome.cut_height]:
             final = len(job.segments) - 1
-            done[-1] = self.map(_build, [(stretch, n, final, min(cuts)) for n in range(job.shards)])
+            done[-1] = self.map(
+                _build, [(block_range, n, final, min(cuts)) for n in range(job.shards)]
+            )
         return done
 
     def _submit(
@@ -179,7 +185,7 @@ class Cluster:
         return [pickle.loads(result) for result in self._client.gather(futures)]
 
 
-class _Progress:
+class _WorkerProgress:
     """Tells the command, about once a second."""
 
     def __init__(self, topic: str, weight: float = 1) -> None:
@@ -200,19 +206,19 @@ def _run(topic: str, job_path: str, task: Task[object], argument: object, weight
     if not Path(job_path).exists():
         raise UsageError(f"a worker cannot see {job_path}; all need the same paths")
     tune_memory()
-    progress = _Progress(topic, weight)
+    progress = _WorkerProgress(topic, weight)
     result = task(pickle.loads(Path(job_path).read_bytes()), argument, progress)
     progress.tell()
     return result
 
 
-def _split(job: Job, which: tuple[Stretch, Stream, HourFile], on_progress: Progress) -> None:
-    stretch, stream, file = which
-    split(job, stretch.folder(job), stream, file, on_progress)
+def _split(job: Job, which: tuple[BlockRange, Stream, HourFile], on_progress: OnProgress) -> None:
+    block_range, stream, file = which
+    split(job, block_range.folder(job), stream, file, on_progress)
 
 
 def _build(
-    job: Job, which: tuple[Stretch, int, int, int | None], on_progress: Progress
+    job: Job, which: tuple[BlockRange, int, int, int | None], on_progress: OnProgress
 ) -> BookOutcome:
-    stretch, shard, segment, cut_height = which
-    return Shard(job, stretch, shard, on_progress).build(segment, cut_height)
+    block_range, shard, segment, cut_height = which
+    return Shard(job, block_range, shard, on_progress).build(segment, cut_height)

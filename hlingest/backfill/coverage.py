@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import reduce
 
-from hlingest.backfill.books.build import Books
+from hlingest.backfill.books.build import BuiltBooks
 from hlingest.backfill.dataset.manifest import (
     BOOK_STREAMS,
     FILL_STREAMS,
@@ -14,7 +14,7 @@ from hlingest.backfill.dataset.manifest import (
     Unread,
 )
 from hlingest.backfill.format_table import FORMATS
-from hlingest.backfill.job import Job, Snapshot
+from hlingest.backfill.job import Job, SnapshotFile
 from hlingest.backfill.outcome import Outcome
 from hlingest.errors import printable
 from hlingest.inputs.archive import Archive
@@ -31,7 +31,7 @@ _SLACK_NS = 5 * NS_PER_S
 
 
 def account_for_files(
-    manifest: Manifest, job: Job, archive: Archive, whole: Outcome, books: Books
+    manifest: Manifest, job: Job, archive: Archive, whole: Outcome, books: BuiltBooks
 ) -> tuple[list[Skipped], set[str]]:
     """Lists each as read or skipped. Returns the skipped, and those that hold nothing more."""
     inputs = {each.path: each for each in manifest.inputs}
@@ -63,7 +63,7 @@ def account_for_files(
     return skipped, finished
 
 
-def late_snapshots(manifest: Manifest, job: Job, found: list[Snapshot]) -> list[Skipped]:
+def late_snapshots(manifest: Manifest, job: Job, found: list[SnapshotFile]) -> list[Skipped]:
     """Returns the snapshots inside the time of a dataset's books that it was not compared with.
 
     Any other that an earlier release has listed as late is taken out of the manifest.
@@ -112,7 +112,7 @@ def finished_files(job: Job, listing: Listing, paths: set[str]) -> list[tuple[st
     return list(dict.fromkeys([*job.resume.finished, *done]))
 
 
-def shortfalls(manifest: Manifest, job: Job, whole: Outcome, books: Books) -> Iterator[str]:
+def shortfalls(manifest: Manifest, job: Job, whole: Outcome, books: BuiltBooks) -> Iterator[str]:
     start, end = job.window
     first, last = manifest.first, manifest.last
     is_first_seen = whole.saw_before or job.resume.streams or job.resume.fills or job.resume.funding

@@ -10,7 +10,7 @@ from hlingest.backfill.dataset.manifest import Resume
 from hlingest.backfill.format_table import Format
 from hlingest.config import Settings
 from hlingest.files import unfinished_path
-from hlingest.inputs.kinds import Kind
+from hlingest.inputs.kinds import FileKind
 from hlingest.inputs.shelf import Shelf
 from hlingest.node.paths import HourFile, Layout, Promises, Stream
 from hlingest.offline.moments import Moment
@@ -19,7 +19,7 @@ WORK_VERSION = 3  # of what an unfinished run keeps; work of another version is 
 SHARES_VERSION = 2  # the same for the engine's records, which only a run with shards keeps
 
 
-class Request(NamedTuple):
+class BackfillRequest(NamedTuple):
     """As it was typed."""
 
     paths: list[str]
@@ -45,7 +45,7 @@ class Window(NamedTuple):
         return self.end is not None and self.end.of(height, time_ns) > self.end.value
 
 
-class Snapshot(NamedTuple):
+class SnapshotFile(NamedTuple):
     path: str
     height: int | None
 
@@ -53,7 +53,7 @@ class Snapshot(NamedTuple):
 class Era(NamedTuple):
     """A span of time whose fills, or whose misc_events, come from one kind of file."""
 
-    kind: Kind
+    kind: FileKind
     files: list[HourFile]
     from_ms: float
     until_ms: float
@@ -69,15 +69,15 @@ class Era(NamedTuple):
 
 @dataclass
 class Job:
-    request: Request
+    request: BackfillRequest
     window: Window
     work: Path
     shelf: Shelf
     engine: str
     layout: Layout
     resume: Resume  # empty for a new dataset
-    start: Snapshot | None  # with `--append`, the dataset's closing snapshot
-    snapshots: list[Snapshot] = field(default_factory=list)  # the later ones, in order
+    start: SnapshotFile | None  # with `--append`, the dataset's closing snapshot
+    snapshots: list[SnapshotFile] = field(default_factory=list)  # the later ones, in order
     files: dict[Stream, list[HourFile]] = field(default_factory=dict)  # of the books
     segments: list[int] = field(
         default_factory=list

@@ -7,7 +7,7 @@ from typing import Self
 
 from pydantic import BaseModel, Field
 
-from hlingest.backfill.dataset.manifest import GapRecord, Mark, Range, Written
+from hlingest.backfill.dataset.manifest import BlockRef, GapRecord, Range, Written
 from hlingest.errors import printable
 from hlingest.files import write_atomically
 from hlingest.node.gap import Gap
@@ -75,11 +75,11 @@ class Outcome(BaseModel):
         )
 
     def cover(self, stream: str, height: int, time_ns: int) -> None:
-        mark = Mark(height=height or None, time=time_ns)
+        block_ref = BlockRef(height=height or None, time=time_ns)
         if (known := self.ranges.get(stream)) is None:
-            self.ranges[stream] = Range(first=mark, last=mark)
-        elif mark.rank > known.last.rank:
-            known.last = mark
+            self.ranges[stream] = Range(first=block_ref, last=block_ref)
+        elif block_ref.rank > known.last.rank:
+            known.last = block_ref
 
 
 def _place(problem: Problem) -> tuple[object, ...]:

@@ -10,7 +10,7 @@ from hlingest.backfill.job import Era, Job, Window
 from hlingest.backfill.sources import Snapshots
 from hlingest.errors import UsageError
 from hlingest.inputs.archive import Archive
-from hlingest.inputs.kinds import Kind
+from hlingest.inputs.kinds import FileKind
 from hlingest.node.cursor import END
 from hlingest.node.paths import BOOK_STREAMS, HourFile, Stream
 from hlingest.node.times import NS_PER_MS
@@ -124,7 +124,7 @@ def _book_files(job: Job, archive: Archive) -> dict[Stream, list[HourFile]]:
     if reason is None:
         return {stream: archive.files[stream] for stream in streams}
     for stream in streams:
-        archive.drop(Kind(archive.layout, stream), reason)
+        archive.drop(FileKind(archive.layout, stream), reason)
     return {}
 
 

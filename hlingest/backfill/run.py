@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from hlingest import __version__
 from hlingest.backend import choose_backend
-from hlingest.backfill import claim, coverage, version1
+from hlingest.backfill import coverage, ownership, version1
 from hlingest.backfill.books.snapshots import head_of
 from hlingest.backfill.dataset.commit import (
     commit,
@@ -15,7 +15,7 @@ from hlingest.backfill.dataset.commit import (
     locked,
     refuse_foreign,
 )
-from hlingest.backfill.dataset.folder import Folder, open_folder
+from hlingest.backfill.dataset.folder import DatasetFolder, open_folder
 from hlingest.backfill.dataset.manifest import (
     CLOSING,
     MANIFEST,
@@ -28,7 +28,7 @@ from hlingest.backfill.dataset.manifest import (
 )
 from hlingest.backfill.format_table import FORMATS
 from hlingest.backfill.formats.sinks import Staged, format_module
-from hlingest.backfill.job import Job, Request, Snapshot, Window
+from hlingest.backfill.job import BackfillRequest, Job, SnapshotFile, Window
 from hlingest.backfill.plan import plan
 from hlingest.backfill.runner import Runner
 from hlingest.backfill.sources import Sources, find_sources, refuse_own_snapshot, without_finished
@@ -54,7 +54,7 @@ class Result(NamedTuple):
     seconds: float  # of reading and writing rows, without the snapshots
 
 
-def backfill(request: Request, machines: Machines, *, overwrite: bool) -> Result:
+def backfill(request: BackfillRequest, machines: Machines, *, overwrite: bool) -> Result:
     if extra := FORMATS[request.format].extra:
         require_extra(extra, f"--format {request.format}")
     if request.append and overwrite:
@@ -75,12 +75,14 @@ def backfill(request: Request, machines: Machines, *, overwrite: bool) -> Result
                 f"cannot write to {folder}: {error}; the same command goes on"
             ) from error
         except (InputError, UsageError):
-            claim.tidy(folder, work_folder)
+            ownership.tidy(folder, work_folder)
             raise
 
 
 class _Run:
-    def __init__(self, request: Request, folder: Folder, work: Path, *, overwrite: bool) -> None:
+    def __init__(
+        self, request: BackfillRequest, folder: DatasetFolder, work: Path, *, overwrite: bool
+    ) -> None:
         self._request, self._folder, self._work, self._overwrite = request, folder, work, overwrite
         self._shelf = Shelf(work, Remote(request.requester_pays))
         self._warnings: list[str] = []
@@ -97,7 +99,7 @@ class _Run:
         if old and old.run_id == sources.run_id and self._is_finished(old):
             return self._nothing_done(old, "this run was finished before")
         is_current = self._base and self._base.version == VERSION
-        resume = claim.read_resume(self._folder) if is_current else Resume()
+        resume = ownership.read_resume(self._folder) if is_current else Resume()
         listing = without_finished(sources.listing, resume.finished)
         if self._base and not listing.files:
             return self._nothing_done(self._base, "the input has nothing new")
@@ -116,7 +118,7 @@ class _Run:
         job = plan(job, archive, sources.snapshots)
         with ExitStack() as stack:
             runner = connect(job, machines, stack, self._warnings)
-            claim.take_over_work(
+            ownership.take_over_work(
                 job, self._folder, sources, may_discard=self._overwrite or request.append
             )
             if self._base and self._base.version == 1:
@@ -137,7 +139,7 @@ class _Run:
         """If files have gone, the same command writes them again."""
         if self._overwrite or self._request.append:
             return self._request.append
-        if missing := claim.missing_files(self._folder, old):
+        if missing := ownership.missing_files(self._folder, old):
             self._warnings.append(f"{printable(missing[0], 400)} has gone, so all is written anew")
             self._overwrite = True
         return not missing
@@ -152,7 +154,7 @@ class _Run:
             self._ours |= {name for name in killed[1] if not self._old or name.startswith(".")}
         is_taken = self._old or (killed and killed[0] != self._first_id(archive, sources))
         if is_taken and not (self._overwrite or self._base):
-            raise claim.another_run(folder)
+            raise ownership.another_run(folder)
         if not self._base:
             refuse_own_snapshot(sources.snapshots, folder)
         refuse_foreign(folder, [CLOSING, RESUME], self._ours)
@@ -170,11 +172,11 @@ class _Run:
         )
         engine = choose_backend(settings.engine, settings.limits).name
         job = Job(request, window, self._work, self._shelf, engine, archive.layout, resume, None)
-        manifest = claim.new_manifest(request, window, job)
+        manifest = ownership.new_manifest(request, window, job)
         if base is None:
             return job, manifest
-        claim.check_append(self._folder, base, manifest)
-        if missing := claim.missing_files(self._folder, base):
+        ownership.check_append(self._folder, base, manifest)
+        if missing := ownership.missing_files(self._folder, base):
             gone = f"{len(missing):,} of the dataset's files have gone"
             self._warnings.append(f"{gone}, such as {printable(missing[0], 400)}")
         if base.closing_snapshot:
@@ -184,14 +186,14 @@ class _Run:
                     f"{self._folder} is from {base.layout} files, and these are {job.layout}"
                 )
             closing = str(self._folder.fetch(CLOSING, self._work))
-            job.start = Snapshot(closing, height_in(head_of(closing, self._shelf)))
+            job.start = SnapshotFile(closing, height_in(head_of(closing, self._shelf)))
         start = base.options.start
-        if base.last and window.start and window.start.spelled() != start:
+        if base.last and window.start and window.start.formatted() != start:
             self._warnings.append("--append goes on from the dataset's end, whatever --from says")
         if base.last:
             job.window = Window(literal_moment(str(start), "") if start else None, window.end)
         options = manifest.options.model_copy(update={"snapshot": base.options.snapshot})
-        options.start = job.window.start and job.window.start.spelled()
+        options.start = job.window.start and job.window.start.formatted()
         return job, base.model_copy(deep=True, update={"options": options})
 
     def _migrate(self, job: Job, manifest: Manifest) -> None:

@@ -6,14 +6,14 @@ from typing import Any, Protocol, TypeVar
 from hlingest.backfill.job import Job
 
 T = TypeVar("T")
-Progress = Callable[[int], object]  # is told the stored bytes that have been read
-Task = Callable[[Job, Any, Progress], T]
+OnProgress = Callable[[int], object]  # is told the stored bytes that have been read
+Task = Callable[[Job, Any, OnProgress], T]
 
 
 class Runner(Protocol):
     cores: int
 
-    def begin(self, job: Job, on_progress: Progress) -> None: ...
+    def begin(self, job: Job, on_progress: OnProgress) -> None: ...
 
     def map(self, task: Task[T], arguments: Iterable[object]) -> list[T]:
         """A task must be safe to run again."""
@@ -22,7 +22,7 @@ class Runner(Protocol):
 class ThisProcess:
     cores = 1
 
-    def begin(self, job: Job, on_progress: Progress) -> None:
+    def begin(self, job: Job, on_progress: OnProgress) -> None:
         self._job, self._on_progress = job, on_progress
 
     def map(self, task: Task[T], arguments: Iterable[object]) -> list[T]:

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, fields
 from typing import NamedTuple
 
 from hlingest.backfill.books.snapshots import head_of, snapshots_among
-from hlingest.backfill.dataset.folder import WORK, Folder
+from hlingest.backfill.dataset.folder import WORK, DatasetFolder
 from hlingest.backfill.dataset.manifest import CLOSING, Manifest
-from hlingest.backfill.job import Request, Snapshot
+from hlingest.backfill.job import BackfillRequest, SnapshotFile
 from hlingest.errors import UsageError, printable
 from hlingest.inputs.archive import describe_skipped
 from hlingest.inputs.downloads import hold_back_unfinished
@@ -34,7 +34,7 @@ _VERSION_2_LIMITS = (*VERSION_1_LIMITS, "disabled_checks")
 
 @dataclass
 class Snapshots:
-    found: list[Snapshot] = field(default_factory=list)  # by height
+    found: list[SnapshotFile] = field(default_factory=list)  # by height
     is_folder: bool = False
     head: bytes = b""  # of a single one
     skipped: list[Skipped] = field(default_factory=list)
@@ -49,7 +49,9 @@ class Sources(NamedTuple):
     arriving: str | None  # a file that is not whole yet, before whose hour the listing ends
 
 
-def find_sources(request: Request, folder: Folder, old: Manifest | None, shelf: Shelf) -> Sources:
+def find_sources(
+    request: BackfillRequest, folder: DatasetFolder, old: Manifest | None, shelf: Shelf
+) -> Sources:
     snapshots = _snapshots(request, shelf, is_needed=not (request.append and old))
     listing = list_paths(request.paths, shelf.remote)
     ours = {folder.real_path(name) for name in (old.own_paths() if old else ())}
@@ -91,7 +93,7 @@ def identifying_limits(limits: Limits, always: Sequence[str]) -> dict[str, objec
     }
 
 
-def refuse_own_snapshot(snapshots: Snapshots, folder: Folder) -> None:
+def refuse_own_snapshot(snapshots: Snapshots, folder: DatasetFolder) -> None:
     if folder.real_path(CLOSING) in map(_real, snapshots.sizes):
         raise UsageError(
             f"--snapshot is {folder}/{CLOSING}, which this run would replace; "
@@ -112,7 +114,7 @@ def without_finished(listing: Listing, finished: Collection[tuple[str, int]]) ->
     return Listing(files, listing.skipped, listing.named)
 
 
-def _snapshots(request: Request, shelf: Shelf, *, is_needed: bool) -> Snapshots:
+def _snapshots(request: BackfillRequest, shelf: Shelf, *, is_needed: bool) -> Snapshots:
     text, given = request.snapshot, request.settings.snapshot_height
     if text is None:
         if given is not None:
@@ -130,7 +132,7 @@ def _snapshots(request: Request, shelf: Shelf, *, is_needed: bool) -> Snapshots:
         )
     listing.files = [file for file in listing.files if not kind_by_name(file.path)]
     sizes = {file.path: file.size for file in listing.files}
-    snapshots, by_height = Snapshots(is_folder=True), dict[int, Snapshot]()
+    snapshots, by_height = Snapshots(is_folder=True), dict[int, SnapshotFile]()
     for each in snapshots_among(listing, shelf):
         if isinstance(each, Skipped):
             snapshots.skipped.append(each)
@@ -147,7 +149,7 @@ def _snapshots(request: Request, shelf: Shelf, *, is_needed: bool) -> Snapshots:
 def _single(path: str, size: int, given: int | None, shelf: Shelf) -> Snapshots:
     head = head_of(path, shelf)
     height = height_in(head) if given is None else given
-    return Snapshots([Snapshot(path, height)], head=head, sizes={path: size})
+    return Snapshots([SnapshotFile(path, height)], head=head, sizes={path: size})
 
 
 def _real(path: str) -> str:

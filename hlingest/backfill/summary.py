@@ -4,14 +4,14 @@ from collections import Counter
 from collections.abc import Iterable
 from functools import reduce
 
-from hlingest.backfill.books.build import Books
+from hlingest.backfill.books.build import BuiltBooks
 from hlingest.backfill.dataset.manifest import (
     CLOSING,
+    BlockRef,
     GapRecord,
     Inexact,
     Label,
     Manifest,
-    Mark,
     Opening,
     Range,
     Unread,
@@ -26,7 +26,7 @@ from hlingest.read.tally import EVENT_KINDS, errors_in, events_in
 _LATER_TABLES = {"liquidations": "fills", "funding": "misc_events"}
 
 
-def total(books: Books, fills: Iterable[Outcome]) -> Outcome:
+def total(books: BuiltBooks, fills: Iterable[Outcome]) -> Outcome:
     whole = Outcome()
     segments: list[list[Outcome]] = [[*each] for built in books.built for each in built.segments]
     for shards in (*segments, *([each] for each in fills)):
@@ -57,12 +57,12 @@ def total(books: Books, fills: Iterable[Outcome]) -> Outcome:
     return whole
 
 
-def openings_of(books: Books) -> list[Opening]:
+def openings_of(books: BuiltBooks) -> list[Opening]:
     found = (each for built in books.built for done in built.outcomes for each in done.openings)
     return list({each.rank: each for each in found}.values())
 
 
-def add_run(manifest: Manifest, job: Job, books: Books, whole: Outcome) -> None:
+def add_run(manifest: Manifest, job: Job, books: BuiltBooks, whole: Outcome) -> None:
     """All but the files."""
     _add_books(manifest, job, books)
     for name, added in whole.ranges.items():
@@ -127,14 +127,14 @@ def _matters(gap: GapRecord, job: Job) -> bool:
     return not is_before or (gap.is_in_books and job.start is not None)
 
 
-def _add_books(manifest: Manifest, job: Job, books: Books) -> None:
+def _add_books(manifest: Manifest, job: Job, books: BuiltBooks) -> None:
     previous = max(
         (each.last for stream in job.files if (each := manifest.streams.get(stream.label))),
-        key=lambda mark: mark.rank,
+        key=lambda block_ref: block_ref.rank,
         default=None,
     )
     for built in books.built[:1] if previous else ():
-        _doubt_earlier_runs(manifest, built.stretch.entry.doubted, previous)
+        _doubt_earlier_runs(manifest, built.block_range.entry.doubted, previous)
     for built in books.built:
         if ranges := [each for outcome in built.outcomes for each in outcome.ranges.values()]:
             covered = reduce(Range.__or__, ranges)
@@ -153,19 +153,19 @@ def _add_books(manifest: Manifest, job: Job, books: Books) -> None:
         manifest.quality = max(labels, key=QUALITY_BY_LABEL.__getitem__)
 
 
-def _doubt_earlier_runs(manifest: Manifest, coins: Iterable[str], last: Mark | None) -> None:
+def _doubt_earlier_runs(manifest: Manifest, coins: Iterable[str], last: BlockRef | None) -> None:
     """Their rows stay as they are, but the manifest has the benefit of hindsight."""
     checked = max((each.height for each in manifest.checks), default=0)
     before = [each for each in manifest.openings if (each.after_height or 0) <= checked]
     if last and (start := before[-1] if before else manifest.first):
-        first = Mark(height=max(checked + 1, start.height or 0), time=start.time)
+        first = BlockRef(height=max(checked + 1, start.height or 0), time=start.time)
         manifest.inexact += [
             Inexact(coin=coin, quality="damaged", first=first, last=last) for coin in coins
         ]
 
 
 def _add_inexact(
-    known: list[Inexact], spans: list[Inexact], covered: Range, previous: Mark | None
+    known: list[Inexact], spans: list[Inexact], covered: Range, previous: BlockRef | None
 ) -> None:
     """A quality only falls within a stretch, so each span lasts to its end."""
     for span in sorted(spans, key=lambda each: (each.first.rank, each.coin or "")):

@@ -7,18 +7,18 @@ from pathlib import Path
 
 import orjson
 
-from hlingest.backfill.dataset.folder import Folder, LocalFolder
+from hlingest.backfill.dataset.folder import DatasetFolder, LocalFolder
 from hlingest.backfill.dataset.manifest import (
     BOOK_STREAMS,
+    BlockRef,
     Inexact,
     Manifest,
-    Mark,
     Range,
     Resume,
     StoredCursor,
     Written,
 )
-from hlingest.backfill.job import Job, Request, Window
+from hlingest.backfill.job import BackfillRequest, Job, Window
 from hlingest.backfill.plan import between
 from hlingest.backfill.sources import VERSION_1_LIMITS, Snapshots, identifying_limits
 from hlingest.errors import UsageError
@@ -37,7 +37,7 @@ _WORK = re.compile(
 )
 
 
-def run_id(request: Request, archive: Archive, snapshots: Snapshots) -> str:
+def run_id(request: BackfillRequest, archive: Archive, snapshots: Snapshots) -> str:
     """As version 1 worked it out, from the files that it would have chosen."""
     settings, promises = request.settings, archive.layout.promises
     start, end = (
@@ -63,7 +63,7 @@ def run_id(request: Request, archive: Archive, snapshots: Snapshots) -> str:
     return hashlib.sha256(ascii((*facts, limits)).encode()).hexdigest()[:16]
 
 
-def unfinished(folder: Folder) -> tuple[str, set[str]] | None:
+def unfinished(folder: DatasetFolder) -> tuple[str, set[str]] | None:
     """The id of a run that was killed, and its files. It put them in their places as it went."""
     try:
         begun = orjson.loads(folder.read(".work/run.json") or b"")
@@ -79,7 +79,7 @@ def unfinished(folder: Folder) -> tuple[str, set[str]] | None:
     }
 
 
-def migrate(folder: Folder, old: Manifest, job: Job) -> tuple[Resume, list[Written]]:
+def migrate(folder: DatasetFolder, old: Manifest, job: Job) -> tuple[Resume, list[Written]]:
     """Adds to the manifest what version 1 did not record, and gives the files to replace."""
     if old.closing_snapshot and not old.layout.promises.heights:
         raise UsageError(
@@ -94,7 +94,7 @@ def migrate(folder: Folder, old: Manifest, job: Job) -> tuple[Resume, list[Writt
     else:
         day = [each for each in trades if each.path.split("/")[1] == trades[-1].path.split("/")[1]]
         times = [_last_tardis_time(folder.fetch(each.path, job.work)) for each in day]
-        last = Mark(height=None, time=max(times)) if times else None
+        last = BlockRef(height=None, time=max(times)) if times else None
     labels = {each.stream for each in old.inputs}
     resume = Resume(streams=[each for each in Stream if each.label in labels & {*BOOK_STREAMS}])
     if old.first and old.last:
@@ -112,7 +112,7 @@ def migrate(folder: Folder, old: Manifest, job: Job) -> tuple[Resume, list[Writt
     return resume, rewritten
 
 
-def _with_new_decimals(folder: Folder, file: Written, job: Job) -> Written:
+def _with_new_decimals(folder: DatasetFolder, file: Written, job: Job) -> Written:
     """One table cannot hold files with different numbers of decimals."""
     import pyarrow as pa
     import pyarrow.parquet as pq
@@ -130,14 +130,14 @@ def _with_new_decimals(folder: Folder, file: Written, job: Job) -> Written:
     return file.model_copy(update={"staged": str(staged)})
 
 
-def _last_parquet_trade(files: list[Written]) -> Mark | None:
+def _last_parquet_trade(files: list[Written]) -> BlockRef | None:
     import pyarrow.compute as pc
     import pyarrow.parquet as pq
 
     if not files:
         return None
     table = pq.read_table(files[-1].staged, columns=["time", "height"])
-    return Mark(height=pc.max(table["height"]).as_py(), time=pc.max(table["time"]).value)
+    return BlockRef(height=pc.max(table["height"]).as_py(), time=pc.max(table["time"]).value)
 
 
 def _last_tardis_time(path: Path) -> int:

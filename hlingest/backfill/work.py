@@ -6,9 +6,9 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from hlingest.backfill.books.build import Books, Builder, build_books
+from hlingest.backfill.books.build import Builder, BuiltBooks, build_books
 from hlingest.backfill.books.ends import join_closing
-from hlingest.backfill.books.shard import build_stretch
+from hlingest.backfill.books.shard import build_block_range
 from hlingest.backfill.books.shuffle import spread_coins
 from hlingest.backfill.dataset.manifest import CLOSING, Manifest, Resume, StoredCursor
 from hlingest.backfill.fills.funding import write_funding
@@ -17,7 +17,7 @@ from hlingest.backfill.fills.tasks import write_fills
 from hlingest.backfill.job import Job
 from hlingest.backfill.outcome import RECENT_PROBLEMS, Outcome
 from hlingest.backfill.plan import first_fills_cursor, first_funding_cursor, trim_eras
-from hlingest.backfill.runner import Progress, Runner, ThisProcess
+from hlingest.backfill.runner import OnProgress, Runner, ThisProcess
 from hlingest.backfill.sources import Snapshots
 from hlingest.backfill.summary import total
 from hlingest.errors import InputError
@@ -31,11 +31,11 @@ class Machines(NamedTuple):
     workers: int | None
     scheduler: str | None
     on_total: Callable[[int], object]
-    on_progress: Progress
+    on_progress: OnProgress
 
 
 class Done(NamedTuple):
-    books: Books
+    books: BuiltBooks
     whole: Outcome
     resume: Resume
     others: dict[str, Path]  # files besides the rows
@@ -69,7 +69,7 @@ def work(
     every = [*job.files.values(), *(era.files for era in eras)]
     machines.on_total(sum(file.size for files in every for file in files))
     runner.begin(job, machines.on_progress)
-    books = Books()
+    books = BuiltBooks()
     if job.files:
         books = build_books(job, runner, _builder(job, runner))
     began_ns = next((each.began_ns for built in books.built[:1] for each in built.outcomes), 0)
@@ -101,14 +101,14 @@ def _last_cursor(outcomes: list[HourOutcome]) -> StoredCursor | None:
 
 def _builder(job: Job, runner: Runner) -> Builder:
     if job.shards == 1:
-        return partial(runner.map, build_stretch)
+        return partial(runner.map, build_block_range)
     from hlingest.backfill.cluster import Cluster
 
     assert isinstance(runner, Cluster)
-    return lambda stretches: [runner.build_sharded(job, each) for each in stretches]
+    return lambda block_ranges: [runner.build_sharded(job, each) for each in block_ranges]
 
 
-def _close_books(job: Job, books: Books, resume: Resume) -> dict[str, Path]:
+def _close_books(job: Job, books: BuiltBooks, resume: Resume) -> dict[str, Path]:
     if not (last := books.last):
         return {}
     parts = [each.closing.part for each in last if each.closing]

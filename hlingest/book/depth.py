@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import starmap
 
 from hlingest.book.table import Level, Levels
-from hlingest.node.numbers import spell
+from hlingest.node.numbers import format_number
 
 Sides = tuple[list[Level], list[Level]]  # bids and asks, best first
 
@@ -53,7 +53,7 @@ def checksum(bids: list[Level], asks: list[Level]) -> int:
 
 def level_text(px: int, sz: int, count: int) -> str:
     """Returns a level as the checksum spells it."""
-    return f"{spell(px)}:{spell(sz)}:{count}"
+    return f"{format_number(px)}:{format_number(sz)}:{count}"
 
 
 def checksum_of_texts(bids: Iterable[str], asks: Iterable[str]) -> int:

@@ -7,7 +7,7 @@ import orjson
 
 from hlingest.node.convert import side_letter
 from hlingest.node.events import Order
-from hlingest.node.numbers import SCALE, spell, to_decimal
+from hlingest.node.numbers import SCALE, format_number, to_decimal
 
 # By parent: the oid of each child that it was placed with, in order; None once it is gone.
 ChildOids = Mapping[int, tuple[int | None, ...]]
@@ -134,6 +134,6 @@ def is_listed_as(stop: Order, child: dict[str, object]) -> bool:
         return False
     trigger_px = child.get("triggerPx")
     with suppress(ValueError):
-        is_same = trigger_px == spell(stop.trigger_px)
+        is_same = trigger_px == format_number(stop.trigger_px)
         return is_same or to_decimal(trigger_px) * SCALE == stop.trigger_px
     return False

@@ -5,7 +5,7 @@ from itertools import groupby, islice, takewhile
 
 from hlingest.book.depth import DepthShape, checksum
 from hlingest.book.diffs import apply_diffs
-from hlingest.book.sides import Book, Queue
+from hlingest.book.sides import PythonBook, Queue
 from hlingest.book.table import CHECKED_LEVELS, Bucket, Change, ChangeKind, Fault, Level, Top
 from hlingest.node.batches import Diffs, PythonDiffs, PythonStatuses, Statuses
 from hlingest.node.convert import to_diff, to_order, to_status
@@ -26,10 +26,10 @@ class PythonTable:
 
     def __init__(self, max_markets: int) -> None:
         self._max_markets = max_markets
-        self._books: dict[str, Book] = {}
+        self._books: dict[str, PythonBook] = {}
         self._watched: frozenset[str] | None = frozenset()
         self._changes = PythonChanges()
-        self._touched: dict[str, Book] = {}
+        self._touched: dict[str, PythonBook] = {}
 
     def __len__(self) -> int:
         return sum(book.shown for book in self._books.values())
@@ -44,7 +44,7 @@ class PythonTable:
         if coin not in self._books:
             if len(self._books) >= self._max_markets:
                 return False
-            self._books[coin] = Book(coin, self._watched is None or coin in self._watched)
+            self._books[coin] = PythonBook(coin, self._watched is None or coin in self._watched)
         return True
 
     def add(self, order: Order, before_oid: int | None = None) -> int:
@@ -247,7 +247,7 @@ class PythonTable:
         touched, self._touched = self._touched, {}
         return list(touched)
 
-    def _show(self, book: Book, queue: Queue, order: Order) -> None:
+    def _show(self, book: PythonBook, queue: Queue, order: Order) -> None:
         queue.sz += order.sz
         queue.shown += 1
         book.shown += 1
@@ -255,7 +255,7 @@ class PythonTable:
         if book.watched:
             self._changes.append(Change(ChangeKind.PLACE, order, queue.shown_after(order.oid)))
 
-    def _hide(self, book: Book, queue: Queue, order: Order) -> None:
+    def _hide(self, book: PythonBook, queue: Queue, order: Order) -> None:
         queue.sz -= order.sz
         queue.shown -= 1
         book.shown -= 1

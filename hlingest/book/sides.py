@@ -75,7 +75,7 @@ class Side:
         return 0 if self.is_bid else 1 << 63
 
 
-class Book:
+class PythonBook:
     __slots__ = ("coin", "queue_of", "shown", "sides", "watched")
 
     def __init__(self, coin: str, watched: bool) -> None:

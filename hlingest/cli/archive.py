@@ -58,7 +58,9 @@ def archive(
     )
     # So that an upload under way is taken back, as it is after Ctrl-C.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    summary = run.archive(settings, run.Options(prune, prune_others, dry_run, new_destination))
+    summary = run.archive(
+        settings, run.ArchiveOptions(prune, prune_others, dry_run, new_destination)
+    )
     for error in summary.errors:
         err.print(f"hlingest: {error}", soft_wrap=True)
     fields = asdict(summary) | {"errors": len(summary.errors)}

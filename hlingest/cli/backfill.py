@@ -64,7 +64,7 @@ def backfill(
 ) -> None:
     """Turn archived files into research datasets. After a crash, the same command goes on."""
     from hlingest.backfill import run
-    from hlingest.backfill.job import Request
+    from hlingest.backfill.job import BackfillRequest
     from hlingest.backfill.work import Machines
     from hlingest.cli.display.terminal import (
         err,
@@ -84,7 +84,7 @@ def backfill(
         engine=engine,
     )
     snapshot = snapshot or (str(settings.snapshot) if settings.snapshot else None)
-    request = Request(
+    request = BackfillRequest(
         paths, out, snapshot, format, start, end, statuses, append, requester_pays, settings
     )
     began = time.perf_counter()

@@ -31,15 +31,15 @@ def book(
     from decimal import Decimal
 
     from hlingest.backfill.query.book import book_at
-    from hlingest.backfill.query.reader import Reader
+    from hlingest.backfill.query.reader import DatasetReader
     from hlingest.cli.display.ladder import ladder
     from hlingest.cli.display.terminal import out as console
     from hlingest.cli.display.terminal import print_fields, print_json
-    from hlingest.node.numbers import spell
-    from hlingest.node.times import spell_time
+    from hlingest.node.numbers import format_number
+    from hlingest.node.times import format_time
     from hlingest.store.dump import write_dump
 
-    reader = Reader(dataset, options.temporary_folder(context))
+    reader = DatasetReader(dataset, options.temporary_folder(context))
     found = book_at(reader, coin, reader.moment(at, "--at", is_end=False))
     if dump and str(dump.resolve()) in map(reader.folder.real_path, reader.manifest.own_paths()):
         raise UsageError(f"--dump {dump} is one of the dataset's own files")
@@ -48,13 +48,14 @@ def book(
     summary = {
         "coin": coin,
         "height": found.height,
-        "time": spell_time(found.time_ns) + "Z" if found.time_ns else None,
+        "time": format_time(found.time_ns) + "Z" if found.time_ns else None,
         "quality": found.quality.label,
         "orders": len(found.resting),
         "stops": None if found.stops_unknown else len(found.stops),
     }
     bids, asks = (
-        [(spell(px), spell(sz), n) for px, sz, n in found.levels(side, depth)] for side in "BA"
+        [(format_number(px), format_number(sz), n) for px, sz, n in found.levels(side, depth)]
+        for side in "BA"
     )
     if as_json:
         print_json(summary | {"bids": bids, "asks": asks})
@@ -83,10 +84,10 @@ def plot(
     require_extra("plot", "hlingest plot")
     from hlingest.backfill.formats.names import file_stem
     from hlingest.backfill.query import plot as drawing
-    from hlingest.backfill.query.reader import Reader
+    from hlingest.backfill.query.reader import DatasetReader
     from hlingest.files import expand_home
 
-    reader = Reader(dataset, options.temporary_folder(context))
+    reader = DatasetReader(dataset, options.temporary_folder(context))
     first = reader.moment(start, "--from", is_end=False) if start else None
     last = reader.moment(end, "--to", is_end=True) if end else None
     path = expand_home(out) if out else _free_path(file_stem(coin))

@@ -31,7 +31,7 @@ def publish(
     from hlingest.bus.connection import Servers
     from hlingest.node.schema import Limits
     from hlingest.publish.run import Publisher
-    from hlingest.publish.source import Source
+    from hlingest.publish.source import DaemonSource
 
     settings = options.set_up(
         config,
@@ -50,7 +50,7 @@ def publish(
         cert=settings.nats_cert,
         key=settings.nats_key,
     )
-    source = Source(**options.connection(settings, ca, cert, key))
+    source = DaemonSource(**options.connection(settings, ca, cert, key))
     # The daemon has applied its own limits, which may be wider than ours.
     backend = choose_backend(settings.engine, Limits(max_markets=sys.maxsize))
     asyncio.run(Publisher(source, servers, settings.allowed_coins, backend, settings).run())

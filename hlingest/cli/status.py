@@ -21,7 +21,7 @@ def status(
     """Show a running daemon's counters, circuit breaker and latest errors."""
     from hlingest.cli.display.terminal import out, print_fields, print_json
     from hlingest.node.problems import Problem
-    from hlingest.node.times import spell_time
+    from hlingest.node.times import format_time
 
     settings = options.set_up(config, grpc=grpc, token_file=token_file)
     fields = _ask(options.connection(settings, ca, cert, key))
@@ -40,7 +40,7 @@ def status(
     if errors:
         out.print(f"\nLatest errors ({len(errors)} are kept; --json shows all):")
     for error in errors[-_SHOWN_ERRORS:]:
-        when = spell_time(error.pop("time_ns"))[:19]
+        when = format_time(error.pop("time_ns"))[:19]
         out.print(printable(f"{when} {Problem(**error)}", 1000), soft_wrap=True)
 
 

@@ -9,7 +9,7 @@ from sortedcontainers import SortedDict
 
 from hlingest.book.depth import checksum_of_texts, level_text
 from hlingest.book.table import CHECKED_LEVELS
-from hlingest.node.numbers import scaled, spell
+from hlingest.node.numbers import format_number, scaled
 from hlingest.v1 import orderbook_pb2 as pb
 
 Quality = Literal["exact", "approximate", "partial", "damaged"]
@@ -152,4 +152,4 @@ class Book:
 
 
 def _decimal(value: int) -> Decimal:
-    return Decimal(spell(value))
+    return Decimal(format_number(value))

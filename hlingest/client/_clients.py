@@ -22,7 +22,7 @@ from hlingest.client._events import (
     TradeStream,
 )
 from hlingest.client._failover import Failover
-from hlingest.client._streams import BookStream, OutOfStepError, Stream
+from hlingest.client._streams import BookStream, ClientStream, OutOfStepError
 from hlingest.client._survey import Questionnaire
 
 M = TypeVar("M")
@@ -96,7 +96,7 @@ class Client(Connection):
         """
         return self._follow(OrderUpdateStream(users, after))
 
-    def _follow(self, stream: Stream[M, T]) -> Generator[T, None, None]:
+    def _follow(self, stream: ClientStream[M, T]) -> Generator[T, None, None]:
         self._require_daemon()
         failover = Failover(self._addresses, stream, self._known_coins, time.monotonic)
         while True:
@@ -108,7 +108,7 @@ class Client(Connection):
             yield from stream.on_disconnect()
             time.sleep(pause_s)
 
-    def _read(self, stream: Stream[M, T], failover: Failover) -> Generator[T, None, float]:
+    def _read(self, stream: ClientStream[M, T], failover: Failover) -> Generator[T, None, float]:
         """Yields the items of one connection, and returns the pause before the next."""
         has_books = stream.need().stream is None
         error: grpc.RpcError | GapError | None = None
@@ -213,7 +213,7 @@ class AsyncClient(Connection):
         """
         return self._follow(OrderUpdateStream(users, after))
 
-    async def _follow(self, stream: Stream[M, T]) -> AsyncGenerator[T, None]:
+    async def _follow(self, stream: ClientStream[M, T]) -> AsyncGenerator[T, None]:
         self._require_daemon()
         clock = asyncio.get_running_loop().time
         failover = Failover(self._addresses, stream, self._known_coins, clock)

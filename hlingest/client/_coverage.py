@@ -63,7 +63,7 @@ class KnownCoins:
         return not self._has_all and self._names <= allowed_coins
 
 
-class Verdict(Enum):
+class DaemonVerdict(Enum):
     ABLE = auto()  # as far as it knows, it has what comes next
     BEHIND = auto()  # it has not got that far yet
     LACKING = auto()  # it has gone on without what comes next, and says so if it is asked
@@ -71,23 +71,23 @@ class Verdict(Enum):
     UNSUITED = auto()  # it refuses this client, or lacks coins or the whole stream
 
 
-def judge(need: Need, report: Report, known_coins: KnownCoins) -> Verdict:
+def judge(need: Need, report: Report, known_coins: KnownCoins) -> DaemonVerdict:
     """Returns whether a daemon can give a subscription what it needs next."""
     if report.is_down:
-        return Verdict.DOWN
+        return DaemonVerdict.DOWN
     if why_unsuited(need, report, known_coins):
-        return Verdict.UNSUITED
+        return DaemonVerdict.UNSUITED
     if (cursor := need.cursor) is None:
-        return Verdict.ABLE
+        return DaemonVerdict.ABLE
     if (held := report.held(need.stream)) is None:
         return _judge_by_status(cursor, report)
     if not (held.last_height or held.last_time_ns):
-        return Verdict.BEHIND
+        return DaemonVerdict.BEHIND
     if is_on_other_chain(cursor, held) or _begins_after(cursor, held) or _gaps_next(need, held):
-        return Verdict.LACKING
+        return DaemonVerdict.LACKING
     # The daemon's last block may be incomplete, so only a later one than the cursor's counts.
     block_end = cursor if cursor.last_index == BEFORE else cursor._replace(last_index=END)
-    return Verdict.ABLE if block_end.is_before(_last_of(held)) else Verdict.BEHIND
+    return DaemonVerdict.ABLE if block_end.is_before(_last_of(held)) else DaemonVerdict.BEHIND
 
 
 def why_unsuited(need: Need, report: Report, known_coins: KnownCoins) -> str:
@@ -146,14 +146,14 @@ def last_lacking_height(need: Need, held: pb.StreamCoverage) -> int | None:
     return max((gap.last_height for gap in _gaps_next(need, held)), default=0) or None
 
 
-def _judge_by_status(cursor: Cursor, report: Report) -> Verdict:
+def _judge_by_status(cursor: Cursor, report: Report) -> DaemonVerdict:
     """Judges a daemon of an earlier release, which tells only the height of its books."""
     height = report.status.height if report.status else 0
     if height and cursor.height:
         has_more = height > cursor.height - (cursor.last_index == BEFORE)
     else:
         has_more = report.is_ready
-    return Verdict.ABLE if has_more else Verdict.BEHIND
+    return DaemonVerdict.ABLE if has_more else DaemonVerdict.BEHIND
 
 
 def _last_of(held: pb.StreamCoverage) -> Cursor:

@@ -9,7 +9,7 @@ from google.protobuf.message import Message
 
 from hlingest.client._coverage import Need
 from hlingest.client._errors import ClientError
-from hlingest.node.cursor import Cursor, parse_cursors, spell_cursors
+from hlingest.node.cursor import Cursor, format_cursors, parse_cursors
 from hlingest.node.paths import Stream
 from hlingest.v1 import orderbook_pb2 as pb
 
@@ -147,7 +147,7 @@ class _EventStream(Generic[Response, T]):
         return Need(self.source, coins=frozenset(self._subjects), cursor=cursor)
 
     def skip_to(self, cursor: Cursor) -> None:
-        self._cursor = spell_cursors({self.source: cursor})
+        self._cursor = format_cursors({self.source: cursor})
 
     def on_message(self, message: Response) -> Iterator[T]:
         if message.gaps:

@@ -22,10 +22,10 @@ import grpc
 from hlingest.backoff import Backoff
 from hlingest.client._connection import failure, may_pass
 from hlingest.client._coverage import (
+    DaemonVerdict,
     KnownCoins,
     Need,
     Report,
-    Verdict,
     is_on_other_chain,
     is_sound,
     judge,
@@ -35,7 +35,7 @@ from hlingest.client._coverage import (
 )
 from hlingest.client._errors import ClientError
 from hlingest.client._events import GapError, cursor_in
-from hlingest.node.cursor import END, Cursor, spell_cursors
+from hlingest.node.cursor import END, Cursor, format_cursors
 from hlingest.v1 import orderbook_pb2 as pb
 
 PATIENCE_S = 5
@@ -150,14 +150,14 @@ class Failover:
         self._looked_at = self._clock()
         reports, need = self._take_in(reports), self._subscription.need()
         present, *others = reports
-        if need.cursor and present.coverage and self._judge(need, present) is Verdict.ABLE:
+        if need.cursor and present.coverage and self._judge(need, present) is DaemonVerdict.ABLE:
             return False  # it is stale, but has more to send first
         if self._setback and self._clock() >= self._setback.give_up_at:
             raise self._narrowed(self._setback.error, need, reports)
         better = [each for each in others if self._is_better(need, each)]
         if not (better or self._setback):
             # The chain has gone on without what comes next. That daemon's error will say so.
-            better = [each for each in others if self._judge(need, each) is Verdict.LACKING]
+            better = [each for each in others if self._judge(need, each) is DaemonVerdict.LACKING]
         if better:
             self.address = better[0].address
         return bool(better)
@@ -166,14 +166,14 @@ class Failover:
         need = self._subscription.need()
         verdicts = [self._judge(need, report) for report in reports]
         for report, verdict in zip(reports, verdicts, strict=True):
-            if verdict not in (Verdict.DOWN, Verdict.UNSUITED):
+            if verdict not in (DaemonVerdict.DOWN, DaemonVerdict.UNSUITED):
                 return report
-        if Verdict.UNSUITED not in verdicts:
+        if DaemonVerdict.UNSUITED not in verdicts:
             self._stranded_until = None
             return None
         if self._stranded_until is None:
             self._stranded_until = self._clock() + PATIENCE_S
-        if Verdict.DOWN in verdicts and self._clock() < self._stranded_until:
+        if DaemonVerdict.DOWN in verdicts and self._clock() < self._stranded_until:
             return None
         causes = (why_unsuited(need, report, self._known_coins) for report in reports)
         raise ClientError("; ".join(causes))
@@ -188,19 +188,19 @@ class Failover:
                 continue
             its_need = need if _can_skip(own_need, need, report) else own_need
             verdict = self._judge(its_need, report)
-            if verdict is Verdict.ABLE and not setback.has_had_last_try:
+            if verdict is DaemonVerdict.ABLE and not setback.has_had_last_try:
                 setback.has_had_last_try = is_late
                 if its_need.cursor and its_need.cursor != own_need.cursor:
                     self._subscription.skip_to(its_need.cursor)
                 return report
-            is_worth_waiting |= verdict in (Verdict.DOWN, Verdict.BEHIND)
+            is_worth_waiting |= verdict in (DaemonVerdict.DOWN, DaemonVerdict.BEHIND)
         if is_late or not is_worth_waiting:
             raise self._narrowed(setback.error, need, reports)
         return None
 
     def _is_better(self, need: Need, report: Report) -> bool:
         has_failed = self._setback is not None and self._setback.address == report.address
-        if has_failed or self._judge(need, report) is not Verdict.ABLE:
+        if has_failed or self._judge(need, report) is not DaemonVerdict.ABLE:
             return False
         is_known_to_have_more = need.cursor is not None and report.coverage is not None
         return is_known_to_have_more or is_sound(need, report)
@@ -212,7 +212,7 @@ class Failover:
         last_height = error.last_height
         for report in reports:
             held = report.held(need.stream)
-            if held and self._judge(need, report) is Verdict.LACKING:
+            if held and self._judge(need, report) is DaemonVerdict.LACKING:
                 last_height = min(last_height, last_lacking_height(need, held) or last_height)
         if not error.first_height <= last_height < error.last_height:
             return error
@@ -220,7 +220,7 @@ class Failover:
             first_height=error.first_height,
             last_height=last_height,
             cause=error._cause,
-            cursor=spell_cursors({need.stream: Cursor(last_height, 0, END)}),
+            cursor=format_cursors({need.stream: Cursor(last_height, 0, END)}),
         )
         return GapError(gap)
 
@@ -252,7 +252,7 @@ class Failover:
         at = self._addresses.index(self.address)
         return self._addresses[at:] + self._addresses[:at]
 
-    def _judge(self, need: Need, report: Report) -> Verdict:
+    def _judge(self, need: Need, report: Report) -> DaemonVerdict:
         return judge(need, report, self._known_coins)
 
 

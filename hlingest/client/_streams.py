@@ -19,7 +19,7 @@ class OutOfStepError(Exception):
     """A sequence or a checksum is wrong, and the stream has to be opened anew."""
 
 
-class Stream(Subscription, Protocol[M_contra, T_co]):
+class ClientStream(Subscription, Protocol[M_contra, T_co]):
     call: str
     is_troubled: bool  # by the last message, another daemon may serve it better
 

@@ -10,7 +10,7 @@ import structlog
 from hlingest.backend import Backend
 from hlingest.config import Address, Settings
 from hlingest.daemon import reporting
-from hlingest.daemon.feed import Feed
+from hlingest.daemon.feed import BooksFeed
 from hlingest.daemon.market_ids import refresh_markets
 from hlingest.daemon.recovery.checkpoints import Checkpointer, StateDir
 from hlingest.daemon.recovery.hourly import HourlySnapshots
@@ -43,7 +43,7 @@ from hlingest.signals import until_signalled
 
 log = structlog.get_logger()
 
-Job = Coroutine[None, None, None]
+BackgroundJob = Coroutine[None, None, None]
 
 
 class Running(NamedTuple):
@@ -69,7 +69,7 @@ class Daemon:
         if settings.snapshot and not settings.state_dir and not settings.snapshot.exists():
             raise UsageError(f"cannot read the snapshot {settings.snapshot}: no such file")
         self.hub = Hub(view)
-        self._feed = Feed(self.hub, self._files, self._backlog, backend, self.notifier.beat)
+        self._feed = BooksFeed(self.hub, self._files, self._backlog, backend, self.notifier.beat)
         folder = settings.state_dir
         self._state_dir = StateDir(folder, backend, monitor) if folder else None
         self._checkpointer = self._state_dir and Checkpointer(view, self._feed, self._state_dir)
@@ -104,7 +104,7 @@ class Daemon:
         if self._checkpointer:
             await self._checkpointer.save()
 
-    def _jobs(self, set_serving: Callable[[bool], Awaitable[None]]) -> list[Job]:
+    def _jobs(self, set_serving: Callable[[bool], Awaitable[None]]) -> list[BackgroundJob]:
         settings, hub, feed, files = self._settings, self.hub, self._feed, self._files
         view, state_dir = hub.view, self._state_dir
         jobs = [
@@ -154,7 +154,7 @@ async def run_daemon(settings: Settings, backend: Backend) -> None:
 
 
 @contextlib.asynccontextmanager
-async def _jobs(jobs: list[Job]) -> AsyncIterator[None]:
+async def _jobs(jobs: list[BackgroundJob]) -> AsyncIterator[None]:
     try:
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(job) for job in jobs]

@@ -2,10 +2,10 @@
 
 from hlingest.backend import Backend
 from hlingest.daemon.pipeline import Pipeline
-from hlingest.following.node_files import NodeFiles, Tap
+from hlingest.following.node_files import NodeFiles, StreamFeeder
 from hlingest.node.batches import Diffs
 from hlingest.read.layouts import open_stream
-from hlingest.read.stream import Part, StreamReader
+from hlingest.read.stream import BlockPart, StreamReader
 from hlingest.read.tally import Tally, errors_in
 from hlingest.serve.hub import Hub
 
@@ -18,7 +18,7 @@ class EarlyFeed:
         self._files = files
         self._backend = backend
         self._tally = Tally()
-        self._tap: Tap | None = None
+        self._feeder: StreamFeeder | None = None
         self._epoch = self._doubted_to = 0
         self._has_stopped_short = False  # of lines that have been read
 
@@ -30,14 +30,14 @@ class EarlyFeed:
         )
         # After an unreadable line or a gap, it begins anew once the engine has judged that.
         is_wanted &= view.books.height >= self._doubted_to or self._epoch != view.books.epoch
-        if self._tap and not (is_wanted and self._epoch == view.books.epoch):
+        if self._feeder and not (is_wanted and self._epoch == view.books.epoch):
             await self.close()
-        if is_wanted and not self._tap:
+        if is_wanted and not self._feeder:
             self._open(pipeline)
-        if not self._tap or len(view.books.overlay.blocks) >= _MAX_OPEN_BLOCKS:
+        if not self._feeder or len(view.books.overlay.blocks) >= _MAX_OPEN_BLOCKS:
             return False
-        reader: StreamReader[Diffs] = self._tap.reader
-        if not (reader.peek() or self._has_stopped_short or await self._tap.pull()):
+        reader: StreamReader[Diffs] = self._feeder.reader
+        if not (reader.peek() or self._has_stopped_short or await self._feeder.pull()):
             return False
         self._has_stopped_short = True
         while len(view.books.overlay.blocks) < _MAX_OPEN_BLOCKS:
@@ -51,9 +51,9 @@ class EarlyFeed:
         return True
 
     async def close(self) -> None:
-        tap, self._tap = self._tap, None
-        if tap:
-            await tap.follower.close()
+        feeder, self._feeder = self._feeder, None
+        if feeder:
+            await feeder.follower.close()
 
     def _open(self, pipeline: Pipeline) -> None:
         state, layout = pipeline.engine.state, pipeline.output.layout
@@ -61,11 +61,11 @@ class EarlyFeed:
         if promises.heights and not promises.marked_ends and (start := pipeline.diffs_applied_to):
             self._tally, self._doubted_to = Tally(), 0
             reader = open_stream(self._backend.diffs, layout, state.start, self._tally)
-            self._tap = self._files.tap(layout, reader, start, pipeline.bell)
-            self._tap.follower.seems_whole = lambda: True  # what it gives is provisional anyway
+            self._feeder = self._files.feeder(layout, reader, start, pipeline.wakeup)
+            self._feeder.follower.seems_whole = lambda: True  # what it gives is provisional anyway
             self._epoch = self._hub.view.books.epoch
 
-    def _publish(self, part: Part[Diffs]) -> None:
+    def _publish(self, part: BlockPart[Diffs]) -> None:
         counts, _ = self._tally.drain()  # the engine reports these lines
         if errors_in(counts) or counts.get("gap"):
             self._doubted_to = min(part.key, self._hub.view.books.height + _MAX_OPEN_BLOCKS)

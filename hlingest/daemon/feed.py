@@ -27,7 +27,7 @@ _LOCKED_S = 0.001
 _START_UP_S = 5  # files that were written as hlingest started show a living node
 
 
-class Feed:
+class BooksFeed:
     def __init__(
         self,
         hub: Hub,
@@ -109,11 +109,11 @@ class Feed:
                     continue
                 async with self._turning:
                     pipeline = self.pipeline
-                    rings_seen = pipeline.bell.rings if pipeline else 0
+                    notifications_seen = pipeline.wakeup.notifications if pipeline else 0
                     was_busy = pipeline and await self._turn(pipeline)
                 if pipeline and not was_busy:
                     self.monitor.feed_rests.set()
-                    await pipeline.wait(rings_seen)
+                    await pipeline.wait(notifications_seen)
                     self.monitor.feed_rests.clear()
                 else:
                     await asyncio.sleep(0 if was_busy else POLL_S / 2)
@@ -148,7 +148,7 @@ class Feed:
             if self._backlog.is_passed(pipeline.output.layout, Stream.STATUSES, position):
                 self._log.go_live()
             hub.publish(outcome, pipeline.receive_ns)
-            if not outcome.is_recap:
+            if not outcome.is_overlap:
                 monitor.saw_block((time.time_ns() - pipeline.receive_ns) / NS_PER_S)
             hub.follow_freshness()
         is_behind = hub.view.books.is_loading or not self._log.is_live

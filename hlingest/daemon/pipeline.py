@@ -9,27 +9,29 @@ from hlingest.engine.books import Engine, Update
 from hlingest.engine.state import State
 from hlingest.following.backlog import Backlog
 from hlingest.following.driver import BEHIND_S, Driver
-from hlingest.following.node_files import NodeFiles, Tap
-from hlingest.node.paths import BOOK_STREAMS, Position, Stream
+from hlingest.following.node_files import NodeFiles, StreamFeeder
+from hlingest.node.paths import BOOK_STREAMS, FilePosition, Stream
 from hlingest.node.problems import Problem
 from hlingest.read.blocks import Block
 from hlingest.tail.detect import Output
-from hlingest.tail.disk import Bell
+from hlingest.tail.disk import Wakeup
 
 BeforeBlock = Callable[[State, Block], Awaitable[None]]
 
 
 class Pipeline:
-    def __init__(self, engine: Engine, output: Output, bell: Bell, taps: dict[Stream, Tap]) -> None:
+    def __init__(
+        self, engine: Engine, output: Output, wakeup: Wakeup, feeders: dict[Stream, StreamFeeder]
+    ) -> None:
         self.engine = engine
         self.output = output
-        self.bell = bell
+        self.wakeup = wakeup
         self.at_end = False
         self.receive_ns = 0
         self.first_problem: Problem | None = None  # of one whose books are not served yet
-        self._driver = Driver(engine.source, taps)
-        self._starts = {stream: tap.follower.position for stream, tap in taps.items()}
-        self._rings_seen = -1
+        self._driver = Driver(engine.source, feeders)
+        self._starts = {stream: feeder.follower.position for stream, feeder in feeders.items()}
+        self._notifications_seen = -1
         self._idle_at = time.monotonic()
 
     @classmethod
@@ -40,16 +42,16 @@ class Pipeline:
         disk, layout, streams = files.disk, output.layout, output.streams.intersection(BOOK_STREAMS)
         starts = {stream: await start_position(disk, layout, stream, state) for stream in streams}
         losses = {name: await pruned(disk, layout, name, state, starts[name]) for name in streams}
-        engine, bell, taps = Engine(backend, state, layout, sorted(streams)), disk.bell(), {}
+        engine, wakeup, feeders = Engine(backend, state, layout, sorted(streams)), disk.wakeup(), {}
         for stream, reader in engine.source.readers.items():
-            taps[stream] = files.tap(layout, reader, starts[stream], bell)
+            feeders[stream] = files.feeder(layout, reader, starts[stream], wakeup)
             if not layout.promises.marked_ends:
-                taps[stream].follower.seems_whole = engine.next_block_seems_whole
+                feeders[stream].follower.seems_whole = engine.next_block_seems_whole
             if (left := state.left_files.get(stream)) and left < starts[stream]:
-                taps[stream].follower.watch_for_late_lines(left)
+                feeders[stream].follower.watch_for_late_lines(left)
             if loss := losses[stream]:
                 reader.lines.feed(loss)
-        return cls(engine, output, bell, taps)
+        return cls(engine, output, wakeup, feeders)
 
     @property
     def other_chain_ns(self) -> int | None:
@@ -58,14 +60,14 @@ class Pipeline:
         return min(filter(None, (reader.other_chain_ns for reader in readers)), default=None)
 
     @property
-    def diffs_applied_to(self) -> Position | None:
+    def diffs_applied_to(self) -> FilePosition | None:
         start = self._starts.get(Stream.DIFFS)
         return start and self.engine.state.positions.get(Stream.DIFFS, start)
 
     @property
-    def left_files(self) -> dict[Stream, Position]:
+    def left_files(self) -> dict[Stream, FilePosition]:
         """The ends of the earlier files that are still watched for late lines."""
-        ends = {stream: tap.follower.left for stream, tap in self._driver.taps.items()}
+        ends = {stream: feeder.follower.left for stream, feeder in self._driver.feeders.items()}
         return {stream: end for stream, end in ends.items() if end}
 
     @property
@@ -79,13 +81,15 @@ class Pipeline:
         if self.engine.peek():
             return False
         return self.at_end or all(
-            backlog.is_read(self.output.layout, stream, self._driver.taps[stream].follower.position)
+            backlog.is_read(
+                self.output.layout, stream, self._driver.feeders[stream].follower.position
+            )
             for stream in self.engine.source.wanted()
         )
 
     async def advance(self, before_block: BeforeBlock | None = None) -> Update | bool:
         """Does a bounded amount of work: gives a block's update, or whether anything was read."""
-        self._rings_seen = self.bell.rings
+        self._notifications_seen = self.wakeup.notifications
         block = self.engine.peek()
         was_read = not block and await self._driver.step()
         now = time.monotonic()
@@ -101,9 +105,11 @@ class Pipeline:
             await before_block(self.engine.state, block)
         return self.engine.apply()
 
-    async def wait(self, rings_seen: int | None = None) -> None:
-        rings_seen = self._rings_seen if rings_seen is None else rings_seen
-        await self.bell.wait(rings_seen, self._driver.poll_s)
+    async def wait(self, notifications_seen: int | None = None) -> None:
+        notifications_seen = (
+            self._notifications_seen if notifications_seen is None else notifications_seen
+        )
+        await self.wakeup.wait(notifications_seen, self._driver.poll_s)
 
     async def close(self) -> None:
         await self._driver.close()

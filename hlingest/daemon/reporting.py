@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 
 import structlog
 
-from hlingest.daemon.feed import Feed
+from hlingest.daemon.feed import BooksFeed
 from hlingest.daemon.systemd import Notifier
 from hlingest.following.node_files import NodeFiles
 from hlingest.node import novelties
@@ -25,7 +25,7 @@ _SLOW_WARNING_S = 600
 
 
 async def report_health(
-    hub: Hub, feed: Feed, set_serving: Callable[[bool], Awaitable[None]]
+    hub: Hub, feed: BooksFeed, set_serving: Callable[[bool], Awaitable[None]]
 ) -> None:
     """Passes on what time alone can change."""
     monitor, view = hub.view.monitor, hub.view

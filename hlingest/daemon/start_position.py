@@ -1,8 +1,8 @@
 """Where in each stream a state has to go on."""
 
 from hlingest.engine.state import State
-from hlingest.node.paths import Break, HourFile, Layout, Position, Stream
-from hlingest.read.heights import RECAP_BLOCKS
+from hlingest.node.paths import Break, FilePosition, HourFile, Layout, Stream
+from hlingest.read.heights import OVERLAP_BLOCKS
 from hlingest.tail.disk import Disk
 from hlingest.tail.locate import chain_height_key, height_key, key_at, locate, oid_key, time_key
 from hlingest.tail.misdated import up_to_written
@@ -11,7 +11,7 @@ from hlingest.tail.misdated import up_to_written
 _OID_MARGIN = 2_000_000
 
 
-async def start_position(disk: Disk, layout: Layout, stream: Stream, state: State) -> Position:
+async def start_position(disk: Disk, layout: Layout, stream: Stream, state: State) -> FilePosition:
     files = await disk.hours(layout.folder(stream))
     saved = state.positions.get(stream)
     if saved and await _still_fits(disk, files, saved, state.height):
@@ -19,7 +19,7 @@ async def start_position(disk: Disk, layout: Layout, stream: Stream, state: Stat
     files, start = up_to_written(files), state.start
     if layout.promises.heights and state.height is not None:
         known = (state.height, start.time_ns) if start.is_block_time else None
-        last = state.height if known else state.height - RECAP_BLOCKS
+        last = state.height if known else state.height - OVERLAP_BLOCKS
         return await locate(disk, files, chain_height_key(start.chain_start_ns, known), last)
     if start.chain_start_ns:
         return await locate(disk, files, time_key, start.chain_start_ns - 1)
@@ -28,11 +28,11 @@ async def start_position(disk: Disk, layout: Layout, stream: Stream, state: Stat
             return await locate(disk, files, oid_key, state.plain.highest_oid - _OID_MARGIN)
         return await locate(disk, files, time_key, start_ns - 1)
     statuses = up_to_written(await disk.hours(layout.folder(Stream.STATUSES)))
-    return Position(max((file.hour for file in statuses), default=0), 0)
+    return FilePosition(max((file.hour for file in statuses), default=0), 0)
 
 
 async def pruned(
-    disk: Disk, layout: Layout, stream: Stream, state: State, start: Position
+    disk: Disk, layout: Layout, stream: Stream, state: State, start: FilePosition
 ) -> Break | None:
     """Streaming heights alone would not show that the lines after a checkpoint are gone."""
     saved = state.positions.get(stream)
@@ -48,7 +48,7 @@ async def pruned(
 
 
 async def _still_fits(
-    disk: Disk, files: list[HourFile], saved: Position, height: int | None
+    disk: Disk, files: list[HourFile], saved: FilePosition, height: int | None
 ) -> bool:
     if height is None:
         return True  # in plain files nothing is better; the follower reports a file that is gone

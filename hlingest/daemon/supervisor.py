@@ -6,7 +6,7 @@ import time
 import structlog
 
 from hlingest.book.quality import Quality
-from hlingest.daemon.feed import Feed
+from hlingest.daemon.feed import BooksFeed
 from hlingest.daemon.pipeline import Pipeline
 from hlingest.daemon.recovery.checkpoints import StateDir
 from hlingest.daemon.recovery.resync import Resync
@@ -31,7 +31,7 @@ class Supervisor:
     def __init__(
         self,
         files: NodeFiles,
-        feed: Feed,
+        feed: BooksFeed,
         events: EventStore,
         given: GivenSnapshot,
         state_dir: StateDir | None,

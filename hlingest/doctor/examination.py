@@ -1,12 +1,20 @@
 """Runs the checks in the order in which they are shown."""
 
 from hlingest.config import Settings
-from hlingest.doctor import files, growth, host, snapshots, spelling, stalls
+from hlingest.doctor import files, growth, host, line_formats, snapshots, stalls
 from hlingest.doctor.finding import Finding
 from hlingest.errors import UsageError
 from hlingest.following.node_files import NodeFiles
 
-_NEED_FILES = ("node flags", "buffering", "lag", "disk", stalls.CHECK, spelling.CHECK, growth.CHECK)
+_NEED_FILES = (
+    "node flags",
+    "buffering",
+    "lag",
+    "disk",
+    stalls.CHECK,
+    line_formats.CHECK,
+    growth.CHECK,
+)
 
 
 async def examine(settings: Settings) -> list[Finding]:
@@ -21,7 +29,7 @@ async def examine(settings: Settings) -> list[Finding]:
             if output:
                 found += await files.examine(node_files.disk, output, settings)
                 found.append(await stalls.examine(node_files, output, settings))
-                found.append(await spelling.examine(node_files.disk, output, settings))
+                found.append(await line_formats.examine(node_files.disk, output, settings))
                 found.append(growth.examine(settings))
             else:
                 found += [Finding(check, "skip", "there are no files") for check in _NEED_FILES]

@@ -20,9 +20,9 @@ from hlingest.node.checks import FOR_SINGLE_LINES, Check
 from hlingest.node.events import KNOWN_STATUSES, Order, resting_order
 from hlingest.node.gap import Gap
 from hlingest.node.paths import Layout, Stream
-from hlingest.read.blocks import Block, Recap
+from hlingest.read.blocks import Block, SnapshotOverlap
 from hlingest.read.layouts import open_blocks
-from hlingest.read.stream import Part
+from hlingest.read.stream import BlockPart
 from hlingest.read.tally import Tally
 
 
@@ -41,7 +41,7 @@ class Update:
     diffs: Diffs
     events: StatusBlock | None  # None where the block is no news to the statuses
     released_stops: list[Order]  # they waited for a parent, which has filled or been modified
-    is_recap: bool  # no new block: only the verdict on a snapshot
+    is_overlap: bool  # no new block: only the verdict on a snapshot
 
     def is_lowered(self, coin: str) -> bool:
         return None in self.lowered or coin in self.lowered
@@ -102,8 +102,8 @@ class Engine:
         if block.gaps:
             self.damage.lose(None)
         failures = []
-        if block.recap:
-            self._check_snapshot(block.recap)
+        if block.overlap:
+            self._check_snapshot(block.overlap)
         elif block.half and self._lacks_half(block):
             lacking = Stream.DIFFS if block.statuses else Stream.STATUSES
             heights, times = (block.height, block.height), (block.time_ns, block.time_ns)
@@ -125,7 +125,7 @@ class Engine:
         touched = state.table.take_touched()
         self.damage.doubt_unknown_markets(touched)
         inferred_left = None if self.has_diffs else self._inference.left_after_trading
-        has_events = not block.recap and (block.height or block.statuses)
+        has_events = not block.overlap and (block.height or block.statuses)
         return Update(
             block.height,
             state.time_ns,
@@ -138,7 +138,7 @@ class Engine:
             diffs,
             status_block(block, statuses, diffs, inferred_left) if has_events else None,
             state.stops.take_released(),
-            is_recap=block.recap is not None,
+            is_overlap=block.overlap is not None,
         )
 
     def _events(self, block: Block) -> tuple[Statuses, Diffs]:
@@ -159,10 +159,10 @@ class Engine:
         bad_coins = {event.coin for event in block.diffs.bad} if block.diffs else set()
         return [each for each in failures if not (each.oid in bad_oids or each.coin in bad_coins)]
 
-    def _check_snapshot(self, recap: Recap) -> None:
-        table, diffs = self.state.table, [part.events for part in recap.diffs]
-        if Check.SNAPSHOT_BLOCK in self.checks and (parts := recap.diffs or recap.statuses):
-            statuses = [part.events for part in recap.statuses]
+    def _check_snapshot(self, overlap: SnapshotOverlap) -> None:
+        table, diffs = self.state.table, [part.events for part in overlap.diffs]
+        if Check.SNAPSHOT_BLOCK in self.checks and (parts := overlap.diffs or overlap.statuses):
+            statuses = [part.events for part in overlap.statuses]
             failures = list(check_snapshot(self.state, statuses, diffs))
             self.damage.fail_snapshot(failures, parts[-1])
         # The node's snapshot leaves out a filled order whose `remove` is still to come.
@@ -171,7 +171,7 @@ class Engine:
             if is_due and (emptied := resting_order(diff, None, self.state.time_ns)):
                 table.add(emptied)
 
-    def _apply_statuses(self, part: Part[Statuses]) -> list[StopChange]:
+    def _apply_statuses(self, part: BlockPart[Statuses]) -> list[StopChange]:
         statuses = part.events
         stop_changes = self.state.stops.apply(statuses)
         for event in part.bad:
@@ -184,7 +184,7 @@ class Engine:
                 self.damage.order_fault(fault, order.coin, order.oid, part)
         return stop_changes
 
-    def _apply_diffs(self, block: Block, part: Part[Diffs], statuses: Statuses) -> None:
+    def _apply_diffs(self, block: Block, part: BlockPart[Diffs], statuses: Statuses) -> None:
         table, time_ns = self.state.table, self.state.time_ns
         for event in part.bad:
             self.damage.bad_event(event)

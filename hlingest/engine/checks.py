@@ -18,7 +18,7 @@ from hlingest.node.events import (
     Status,
     is_rejection,
 )
-from hlingest.node.numbers import same_as_floats, spell
+from hlingest.node.numbers import format_number, same_as_floats
 
 _FLOAT_NOISE = 1e-12  # diffs pass through the node's floats
 _OF_A_BLOCK = frozenset(Check) - {Check.HALF_BLOCK, Check.SNAPSHOT_BLOCK}
@@ -32,7 +32,7 @@ class Failure(NamedTuple):
 
 
 @dataclass(slots=True)
-class _Story:
+class _OrderHistory:
     """What a block says of one order."""
 
     placing: Status | None = None
@@ -49,32 +49,34 @@ def check_block(
     if _OF_A_BLOCK.isdisjoint(checks):
         return []
     odd_statuses, odd_diffs = table.unusual(statuses, diffs)
-    stories: dict[int, _Story] = {}
+    histories: dict[int, _OrderHistory] = {}
     for status in odd_statuses:
         oid = status.order.oid
         if status.name == TRIGGERED or (status.name == OPEN and not status.order.is_trigger):
-            stories[oid] = _Story(placing=status)
-        elif status.name != OPEN and (oid in stories or not status.order.is_trigger):
-            stories.setdefault(oid, _Story()).ending = status
+            histories[oid] = _OrderHistory(placing=status)
+        elif status.name != OPEN and (oid in histories or not status.order.is_trigger):
+            histories.setdefault(oid, _OrderHistory()).ending = status
     for diff in odd_diffs:
-        story = stories.setdefault(diff.oid, _Story())
-        story.last_diff = diff
+        history = histories.setdefault(diff.oid, _OrderHistory())
+        history.last_diff = diff
         if diff.kind == "new":
-            story.new, story.is_new_twice = diff, story.new is not None
-    failures = [failure for story in stories.values() for failure in _check_order(table, story)]
+            history.new, history.is_new_twice = diff, history.new is not None
+    failures = [
+        failure for history in histories.values() for failure in _check_order(table, history)
+    ]
     if Check.TRADED_SIZE in checks:
-        failures += _check_traded_sizes(table, statuses, diffs, stories, odd_diffs)
+        failures += _check_traded_sizes(table, statuses, diffs, histories, odd_diffs)
     return sorted(failure for failure in failures if failure.check in checks)
 
 
-def _check_order(table: OrderTable, story: _Story) -> Iterator[Failure]:
-    placing, ending, new, last = story.placing, story.ending, story.new, story.last_diff
+def _check_order(table: OrderTable, history: _OrderHistory) -> Iterator[Failure]:
+    placing, ending, new, last = history.placing, history.ending, history.new, history.last_diff
     if ending:
         coin, oid = ending.order.coin, ending.order.oid
         left = last if last and last.coin == coin else table.get(coin, oid)
         if (left and left.sz) or (new and last and new.coin != last.coin):
             yield Failure(Check.ENDED_ORDER, coin, oid, f"is {ending.name}, but still rests")
-    if new and story.is_new_twice:
+    if new and history.is_new_twice:
         yield Failure(Check.NEW_STATUS, new.coin, new.oid, "is new a second time")
     if new and not (placing and placing.order.coin == new.coin):
         if new.user and new.user not in SYSTEM_USERS:
@@ -112,14 +114,18 @@ def _is_as_placed(placing: Status, new: Diff) -> bool:
 
 
 def _check_traded_sizes(
-    table: OrderTable, statuses: Statuses, diffs: Diffs, stories: dict[int, _Story], odd: list[Diff]
+    table: OrderTable,
+    statuses: Statuses,
+    diffs: Diffs,
+    histories: dict[int, _OrderHistory],
+    odd: list[Diff],
 ) -> Iterator[Failure]:
     """Makers must shrink by what takers traded, at least: a TWAP slice has no status."""
     owed: Counter[tuple[str, bool]] = Counter()  # by the makers' coin and side
     takers = {}
-    for oid, story in stories.items():
-        if story.placing and (traded := _traded(story.placing, story)):
-            side = (story.placing.order.coin, not story.placing.order.is_bid)
+    for oid, history in histories.items():
+        if history.placing and (traded := _traded(history.placing, history)):
+            side = (history.placing.order.coin, not history.placing.order.is_bid)
             owed[side] += traded - int(traded * _FLOAT_NOISE)
             takers[side] = oid
     updated = set()
@@ -138,20 +144,20 @@ def _check_traded_sizes(
         if maker := table.get(coin, oid) or placed.get(oid):
             owed[coin, status.order.is_bid] -= max(0, maker.sz - status.order.sz)
     for side, sz in (+owed).items():
-        cause = f"traded {spell(sz)} more than the diffs show"
+        cause = f"traded {format_number(sz)} more than the diffs show"
         yield Failure(Check.TRADED_SIZE, side[0], takers[side], cause)
 
 
-def _traded(placing: Status, story: _Story) -> int:
+def _traded(placing: Status, history: _OrderHistory) -> int:
     """On arrival, as far as that is certain."""
     order = placing.order
     # A reduce-only order can shrink unseen, and an outcome can trade in its mirror's book.
     if order.reduce_only or order.tif == "Alo" or order.coin.startswith("#"):
         return 0
-    if story.new:
-        return max(0, order.sz - story.new.sz)
-    if story.ending and not is_rejection(story.ending.name):
-        return max(0, order.sz - story.ending.order.sz)
+    if history.new:
+        return max(0, order.sz - history.new.sz)
+    if history.ending and not is_rejection(history.ending.name):
+        return max(0, order.sz - history.ending.order.sz)
     return 0
 
 
@@ -160,7 +166,8 @@ def check_snapshot(state: State, statuses: list[Statuses], diffs: list[Diffs]) -
     for diff in {diff.oid: diff for batch in diffs for diff in batch}.values():
         order = state.table.get(diff.coin, diff.oid)
         if not same_as_floats(sz := order.sz if order else 0, diff.sz):
-            cause = f"has size {spell(sz)} in the snapshot, but {spell(diff.sz)} in the files"
+            in_snapshot, in_files = format_number(sz), format_number(diff.sz)
+            cause = f"has size {in_snapshot} in the snapshot, but {in_files} in the files"
             yield Failure(Check.SNAPSHOT_BLOCK, diff.coin, diff.oid, cause)
     last = {each.order.oid: each for batch in statuses for each in batch}
     for oid, status in last.items() if state.lists_stops else ():

@@ -11,13 +11,13 @@ from hlingest.node.batches import Diffs, Statuses
 from hlingest.node.checks import Check
 from hlingest.node.events import Diff, is_rejection
 from hlingest.node.gap import Gap
-from hlingest.node.numbers import same_as_floats, spell
+from hlingest.node.numbers import format_number, same_as_floats
 from hlingest.node.problems import BadEvent, Problem
 from hlingest.node.schema import Limits
-from hlingest.read.stream import Part
+from hlingest.read.stream import BlockPart
 from hlingest.read.tally import Tally
 
-BookPart = Part[Statuses] | Part[Diffs]
+BookPart = BlockPart[Statuses] | BlockPart[Diffs]
 
 FAULT_CAUSES = {
     Fault.UNKNOWN_ORDER: "is not in the book",
@@ -95,7 +95,8 @@ class Damage:
         elif fault != Fault.WRONG_SIZE:
             self.order_fault(fault, diff.coin, diff.oid, part)
         elif not same_as_floats(had_sz, diff.old_sz):
-            cause = f"order {diff.oid} has size {spell(had_sz)}, not {spell(diff.old_sz)}"
+            had, expected = format_number(had_sz), format_number(diff.old_sz)
+            cause = f"order {diff.oid} has size {had}, not {expected}"
             self.contradiction(diff.coin, cause, part)
 
     def order_fault(self, fault: int, coin: str, oid: int, part: BookPart) -> None:

@@ -7,7 +7,7 @@ from hlingest.backend.codec import index_finder
 from hlingest.node.batches import Diffs, Statuses
 from hlingest.node.cursor import END
 from hlingest.node.gap import Gap
-from hlingest.node.paths import Position, Stream
+from hlingest.node.paths import FilePosition, Stream
 from hlingest.node.problems import BadEvent
 from hlingest.read.blocks import Block
 
@@ -20,7 +20,7 @@ class EventBlock:
     time_ns: int
     last_index: int
     gaps: list[Gap]
-    end: Position  # of their last line, or before that where it is not known
+    end: FilePosition  # of their last line, or before that where it is not known
     # For a cursor inside a block: the gaps of its earlier parts. Where no part is known to be
     # the last, the next block has them.
     earlier_gaps: tuple[Gap, ...] = field(default=(), kw_only=True)
@@ -78,7 +78,7 @@ def status_block(
         gaps.append(Gap(lacking, block.height, block.height, block.half))
     find = index_finder(part.left_out if part else {})
     last_index = END if block.height else first + find(len(statuses)) - 1
-    end = either.end if (either := part or block.diffs) else Position(0, 0)
+    end = either.end if (either := part or block.diffs) else FilePosition(0, 0)
     return StatusBlock(
         *(block.height, block.time_ns, last_index, gaps, end),
         *(statuses, diffs, lambda index: first + find(index), inferred_left),

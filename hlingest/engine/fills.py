@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from hlingest.engine.events import EventBlock
-from hlingest.engine.liquidations import Liquidation, LiquidationFinder
+from hlingest.engine.liquidations import LiquidationFinder, LiquidationTrade
 from hlingest.engine.numbering import NumberingEngine
 from hlingest.node.cursor import END
 from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
 from hlingest.node.schema import Fill
 from hlingest.read.heights import MAX_BLOCK_EVENTS
-from hlingest.read.stream import Part
+from hlingest.read.stream import BlockPart
 
 
 class Trade(NamedTuple):
@@ -40,7 +40,7 @@ class Fills(EventBlock):
     local_ns: int
     fills: dict[int, Fill]  # by their index in the block
     trades: dict[int, Trade]  # by that of the second leg
-    liquidations: dict[int, Liquidation] = field(default_factory=dict)  # the same
+    liquidations: dict[int, LiquidationTrade] = field(default_factory=dict)  # the same
 
     def __len__(self) -> int:
         return len(self.fills)
@@ -64,7 +64,7 @@ class FillEngine(NumberingEngine[Fill, Fills]):
     _liquidations: LiquidationFinder | None = None  # of the present block
     _gaps_of_last_block: list[Gap]  # they go out with the present one
 
-    def _empty_block(self, height: int, time_ns: int, part: Part[list[Fill]]) -> Fills:
+    def _empty_block(self, height: int, time_ns: int, part: BlockPart[list[Fill]]) -> Fills:
         gaps, self._gaps_of_last_block = self._gaps_of_last_block, []
         return Fills(height, time_ns, END, gaps, part.end, part.local_ns, {}, {})
 
@@ -89,7 +89,7 @@ class FillEngine(NumberingEngine[Fill, Fills]):
         assert self._liquidations
         block.liquidations |= self._liquidations.take_waiting()
 
-    def _gap_of(self, lone: Liquidation) -> Gap:
+    def _gap_of(self, lone: LiquidationTrade) -> Gap:
         """Tells of a liquidation that still waited as its block ended, and can have no place."""
         height = self._key if self.reader.promises.heights else 0
         gap = Gap.because("a liquidation lacks its second fill", Stream.FILLS, height, height)

@@ -21,7 +21,7 @@ class LiquidationKind(StrEnum):
     UNKNOWN = "unknown"
 
 
-class Liquidation(NamedTuple):
+class LiquidationTrade(NamedTuple):
     """One trade of a liquidation."""
 
     fill: Fill  # the liquidated user's
@@ -51,10 +51,10 @@ class LiquidationFinder:
     """
 
     def __init__(self) -> None:
-        self._waiting: Liquidation | None = None
+        self._waiting: LiquidationTrade | None = None
         self._counterparties: dict[tuple[str, int], Fill] = {}  # those that came first
 
-    def add(self, index: int, fill: Fill) -> dict[int, Liquidation]:
+    def add(self, index: int, fill: Fill) -> dict[int, LiquidationTrade]:
         """Takes the block's next fill, and returns the liquidations that it settles, by index."""
         if not fill[1].get("liquidation"):
             return self.take_waiting()
@@ -67,13 +67,13 @@ class LiquidationFinder:
                 self._counterparties[trade] = fill
             return self.take_waiting()
         settled = self.take_waiting()
-        found = Liquidation(fill, index, self._counterparties.pop(trade, None))
+        found = LiquidationTrade(fill, index, self._counterparties.pop(trade, None))
         if found.counterparty and index not in settled:
             return settled | {index: found}
         self._waiting = found
         return settled
 
-    def take_waiting(self) -> dict[int, Liquidation]:
+    def take_waiting(self) -> dict[int, LiquidationTrade]:
         """Returns the liquidation that waits for its second leg, if any, which will not come."""
         waiting, self._waiting = self._waiting, None
         return {waiting.fill_index + 1: waiting} if waiting else {}

@@ -19,7 +19,7 @@ from hlingest.node.paths import Stream
 from hlingest.node.problems import Problem
 from hlingest.node.times import NS_PER_MS
 from hlingest.node.unknown_fields import compact_json
-from hlingest.read.stream import Part
+from hlingest.read.stream import BlockPart
 
 
 class LedgerUpdate(NamedTuple):
@@ -98,7 +98,9 @@ class MiscEventEngine(NumberingEngine[MiscEvent, MiscBlock]):
             self._ready.extendleft(reversed(later))
         return block
 
-    def _empty_block(self, height: int, time_ns: int, part: Part[list[MiscEvent]]) -> MiscBlock:
+    def _empty_block(
+        self, height: int, time_ns: int, part: BlockPart[list[MiscEvent]]
+    ) -> MiscBlock:
         self._place_in_file = (part.path, part.offset)
         return MiscBlock(height, time_ns, END, [], part.end, part.local_ns)
 

@@ -14,12 +14,12 @@ from hlingest.backend.codec import Codec, index_finder
 from hlingest.engine.events import EventBlock, gaps_of
 from hlingest.node.cursor import BEFORE, END
 from hlingest.node.gap import Gap
-from hlingest.node.paths import Layout, Position, Stream
+from hlingest.node.paths import FilePosition, Layout, Stream
 from hlingest.node.schema import Event
 from hlingest.node.times import NS_PER_MS
 from hlingest.read.heights import MAX_BLOCK_EVENTS, Start
 from hlingest.read.layouts import open_stream
-from hlingest.read.stream import Part, Reader
+from hlingest.read.stream import AnyReader, BlockPart
 from hlingest.read.tally import Tally
 
 Numbered = TypeVar("Numbered", bound=EventBlock)
@@ -49,10 +49,10 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
         self._knows_ends = infers_ends or layout.promises.marked_ends
         self.tally = Tally()
         self.reader = open_stream(codec, layout, start, self.tally)
-        self.readers: Mapping[Stream, Reader] = {codec.stream: self.reader}
+        self.readers: Mapping[Stream, AnyReader] = {codec.stream: self.reader}
         self._codec = codec
         self._ready: deque[Numbered] = deque()
-        self._part: Part[list[Event]] | None = None
+        self._part: BlockPart[list[Event]] | None = None
         self._taken = self._bad_taken = 0  # of that part
         self._waiting_gaps: list[Gap] = []  # without heights, only the next event places them
         self._begin_block(0 if layout.promises.heights else start_ns // NS_PER_MS)
@@ -80,7 +80,7 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
         return self._ready.popleft() if self._ready else None
 
     @abstractmethod
-    def _empty_block(self, height: int, time_ns: int, part: Part[list[Event]]) -> Numbered: ...
+    def _empty_block(self, height: int, time_ns: int, part: BlockPart[list[Event]]) -> Numbered: ...
 
     @abstractmethod
     def _identity(self, event: Event) -> Hashable:
@@ -130,7 +130,7 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
             self.tally.counts["filtered"] += 1
             self._pass_over(block)
 
-    def _number_by_height(self, part: Part[list[Event]], *, is_complete: bool) -> None:
+    def _number_by_height(self, part: BlockPart[list[Event]], *, is_complete: bool) -> None:
         if part.key != self._key:
             self._begin_block(part.key)
         if part is not self._part:  # if the node writes a block again, the places are the same
@@ -150,7 +150,7 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
         if block.last_index > index_before or block.gaps:
             self._ready.append(block)
 
-    def _number_by_time(self, part: Part[list[Event]]) -> None:
+    def _number_by_time(self, part: BlockPart[list[Event]]) -> None:
         self._waiting_gaps += gaps_of(self.reader.stream, 0, [], part.bad)
         del self._waiting_gaps[_MAX_GAPS:]
         for given_ms, events in groupby(part.events, self._time_ms):
@@ -160,7 +160,7 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
                 self._begin_block(time_ms)
             block, index_before = self._empty_block(0, time_ms * NS_PER_MS, part), self._last_index
             if given_ms != self._time_ms(part.events[-1]):  # it ends somewhere among those lines
-                block.end = Position(part.end.hour, part.offset)
+                block.end = FilePosition(part.end.hour, part.offset)
             for event in events:
                 self._number(block, self._lines, event)
                 self._lines += 1

@@ -11,7 +11,7 @@ from hlingest.book.quality import Qualities, Quality
 from hlingest.book.stops import Stops
 from hlingest.book.table import OrderTable
 from hlingest.node.events import Order
-from hlingest.node.paths import Position, Stream
+from hlingest.node.paths import FilePosition, Stream
 from hlingest.read.heights import Start
 from hlingest.read.plain_merge import PlainState
 
@@ -34,9 +34,9 @@ class State:
     qualities: Qualities = field(default_factory=lambda: Qualities(Quality.PARTIAL))
     height: int | None = None
     time_ns: int = 0
-    positions: dict[Stream, Position] = field(default_factory=dict)
+    positions: dict[Stream, FilePosition] = field(default_factory=dict)
     # Of the files before, as of the last checkpoint. What they have gained since came too late.
-    left_files: dict[Stream, Position] = field(default_factory=dict)
+    left_files: dict[Stream, FilePosition] = field(default_factory=dict)
     plain: PlainState = field(init=False)
     early_endings: dict[int, str] = field(default_factory=dict)
     # Coins whose snapshot broke the limits: another snapshot would not heal them.

@@ -8,7 +8,7 @@ from hlingest.engine.numbering import NumberingEngine
 from hlingest.node.cursor import END
 from hlingest.node.times import NS_PER_MS, parse_time
 from hlingest.node.twaps import TwapStatus
-from hlingest.read.stream import Part
+from hlingest.read.stream import BlockPart
 
 
 @dataclass(slots=True)
@@ -23,7 +23,9 @@ class TwapBlock(EventBlock):
 
 
 class TwapEngine(NumberingEngine[TwapStatus, TwapBlock]):
-    def _empty_block(self, height: int, time_ns: int, part: Part[list[TwapStatus]]) -> TwapBlock:
+    def _empty_block(
+        self, height: int, time_ns: int, part: BlockPart[list[TwapStatus]]
+    ) -> TwapBlock:
         return TwapBlock(height, time_ns, END, [], part.end, {})
 
     def _identity(self, event: TwapStatus) -> Hashable:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from hlingest.node.cursor import BEFORE, END, Cursor
 from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
-from hlingest.node.times import NS_PER_MS, spell_time
+from hlingest.node.times import NS_PER_MS, format_time
 
 NEVER_MS = 1 << 62
 MAX_GAPS = 1000
@@ -138,20 +138,20 @@ class Coverage:
             yield Shortfall(Reason.UNREAD, f"no {label} have been read yet", None)
             return
         if self.kept_since_ms <= start_ms < since_ms and not self.is_start_known:
-            cause = f"the {label} before {_spell(since_ms)} are yet to be read"
+            cause = f"the {label} before {_format(since_ms)} are yet to be read"
             yield Shortfall(Reason.UNREAD, cause, since_ms)
         elif start_ms < since_ms:
-            cause = f"the {label} reach back only to {since_ms} ({_spell(since_ms)})"
+            cause = f"the {label} reach back only to {since_ms} ({_format(since_ms)})"
             yield Shortfall(Reason.TOO_OLD, cause, since_ms)
         for gap in self.gaps:
             after_ms, before_ms = gap.after_ns // NS_PER_MS, gap.before_ns // NS_PER_MS
             if is_asked(after_ms, before_ms) and gap.concerns(coin, user):
-                cause = f"the {label} have a gap from {_spell(after_ms)} to {_spell(before_ms)}"
+                cause = f"the {label} have a gap from {_format(after_ms)} to {_format(before_ms)}"
                 yield Shortfall(Reason.GAP, cause, before_ms)
         for span in self.unread():
             after_ms, before_ms = _times_around(span)
             if is_asked(after_ms, before_ms):
-                cause = f"the {label} before {_spell(before_ms)} are yet to be read"
+                cause = f"the {label} before {_format(before_ms)} are yet to be read"
                 yield Shortfall(Reason.UNREAD, cause, before_ms)
         for held in self.ranges:
             after_ms, before_ms = _times_around(held)
@@ -162,7 +162,7 @@ class Coverage:
                 yield Shortfall(Reason.OTHER_COINS, cause, None if is_last else before_ms)
         # A hole counts even beyond the present, since an answer has whatever is held after it.
         if min(end_ms, self.present_ms) > (known_to_ms := self.known_to_ms):
-            cause = f"the {label} are known only up to {_spell(known_to_ms)}"
+            cause = f"the {label} are known only up to {_format(known_to_ms)}"
             yield Shortfall(Reason.BEHIND, cause, None)
 
 
@@ -183,5 +183,5 @@ def _times_around(span: HeldRange) -> tuple[int, int]:
     return after.time_ms - (after.last_index != END), until.time_ms + (until.last_index != BEFORE)
 
 
-def _spell(time_ms: int) -> str:
-    return spell_time(time_ms * NS_PER_MS)[:23] + "Z"
+def _format(time_ms: int) -> str:
+    return format_time(time_ms * NS_PER_MS)[:23] + "Z"

@@ -44,7 +44,7 @@ class LiveFeed:
 
     def wake(self) -> None:
         if self._reader:
-            self._reader.bell.ring()
+            self._reader.wakeup.notify()
 
     def change_chain(self, chain_start_ns: int) -> None:
         """Begins anew, unless it follows the chain that has a block of this time already."""

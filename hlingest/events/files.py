@@ -11,8 +11,8 @@ from typing import NamedTuple
 from hlingest.following.node_files import NodeFiles
 from hlingest.node.cursor import BEFORE, Cursor
 from hlingest.node.paths import ALL_HOURS, HourFile, Layout, Stream
+from hlingest.tail.line_chunks import forwards, last_line_heads
 from hlingest.tail.locate import believed_time_key, height_key, key_at, line_heads, locate, time_key
-from hlingest.tail.pieces import forwards, last_line_heads
 
 _MAX_KNOWN_FILES = 10_000
 _SHORT_BYTES = 16 << 10

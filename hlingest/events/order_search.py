@@ -12,11 +12,11 @@ from hlingest.backend import Backend
 from hlingest.events.errors import NotYetError, UncoveredError
 from hlingest.node.convert import to_status
 from hlingest.node.events import Status
-from hlingest.node.paths import HourFile, Layout, Position, Stream
+from hlingest.node.paths import FilePosition, HourFile, Layout, Stream
 from hlingest.tail.compression import CorruptFileError
 from hlingest.tail.disk import Disk
+from hlingest.tail.line_chunks import backwards, bare_size, forwards
 from hlingest.tail.misdated import up_to_written
-from hlingest.tail.pieces import backwards, bare_size, forwards
 
 _MAX_WAITING = 16
 _OPENED = re.compile(rb'"status":\s*"open",\s*"order":\s*\{[^{}]*?"oid":\s*([0-9]{1,19})')
@@ -79,7 +79,7 @@ class OrderSearch:
         """A compressed file can only be read from its start."""
         if not file.compressed:
             return backwards(self._disk, file, self._max_line_bytes)
-        chunks = forwards(self._disk, [file], Position(file.hour, 0), self._max_line_bytes)
+        chunks = forwards(self._disk, [file], FilePosition(file.hour, 0), self._max_line_bytes)
         return (chunk.data async for chunk in chunks)
 
     def _status_in(self, lines: bytes, user: str, order_id: int | str) -> Status | None:

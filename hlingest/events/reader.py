@@ -16,7 +16,7 @@ from hlingest.events.series_reader import Reading, SeriesReader
 from hlingest.following.driver import POLL_S
 from hlingest.node.cursor import BEFORE, END, Cursor
 from hlingest.node.gap import Gap
-from hlingest.node.paths import Layout, Position
+from hlingest.node.paths import FilePosition, Layout
 from hlingest.node.problems import Problem
 from hlingest.node.times import NS_PER_MS
 from hlingest.read.heights import SHORTEST_BLOCK_NS
@@ -36,8 +36,8 @@ class EventReader:
         self.cursor = after
         self.is_at_end = False  # of all the files, as of the last call
         self.other_chain_ns: int | None = None  # the first time of one; reading ends there
-        self.position: tuple[Layout, Position] | None = None  # where the last block ends
-        self.bell = files.node.disk.bell()
+        self.position: tuple[Layout, FilePosition] | None = None  # where the last block ends
+        self.wakeup = files.node.disk.wakeup()
         self._files, self._backend, self._reading = files, backend, reading
         self._tally = Tally()
         self._series: list[Series] = []
@@ -46,12 +46,12 @@ class EventReader:
         self._late_gaps: list[Gap] = []  # found in blocks that the cursor had passed
         self._list_at = 0.0
         self._changes_seen = -1
-        self._rings_seen = -1
+        self._notifications_seen = -1
         self._is_waiting = False
 
     async def next(self) -> EventBlock | None:
         """Does a bounded amount of work towards the next block. Raises `OSError`."""
-        self._rings_seen = self.bell.rings
+        self._notifications_seen = self.wakeup.notifications
         self.is_at_end = self._is_waiting = False
         disk = self._files.node.disk
         if time.monotonic() >= self._list_at or self._changes_seen != disk.folder_changes:
@@ -75,7 +75,7 @@ class EventReader:
         """Returns once `next` may get further, which is at once unless lines are lacking."""
         if self._is_waiting:
             poll_s = min((each.driver.poll_s for each in self._open.values()), default=5 * POLL_S)
-            await self.bell.wait(self._rings_seen, poll_s)
+            await self.wakeup.wait(self._notifications_seen, poll_s)
 
     async def known_to_ns(self) -> int:
         """Returns the time up to which the stream is known to have no event beyond the cursor."""
@@ -138,7 +138,7 @@ class EventReader:
                 continue
             if (reader := self._open.get(series.key)) is None:
                 reader = self._open[series.key] = await SeriesReader.open(
-                    self._files, self._backend, self._reading, series, self.cursor, self.bell
+                    self._files, self._backend, self._reading, series, self.cursor, self.wakeup
                 )
             if self._skip_passed(reader) is None:
                 was_read = await reader.driver.step()

@@ -11,10 +11,10 @@ from hlingest.events.witness import Witness
 from hlingest.following.driver import Driver
 from hlingest.node.cursor import Cursor
 from hlingest.node.gap import Gap
-from hlingest.node.paths import Layout, Position, Stream, hour_start_s
+from hlingest.node.paths import FilePosition, Layout, Stream, hour_start_s
 from hlingest.node.times import NS_PER_MS
 from hlingest.read.heights import Start
-from hlingest.tail.disk import Bell
+from hlingest.tail.disk import Wakeup
 from hlingest.tail.locate import chain_height_key, locate, time_key
 
 
@@ -47,7 +47,7 @@ class SeriesReader:
         reading: Reading,
         series: Series,
         after: Cursor,
-        bell: Bell,
+        wakeup: Wakeup,
     ) -> "SeriesReader":
         """Begins with the cursor's own block, whose time shows whether it is of this chain."""
         layout, node = series.layout, files.node
@@ -60,15 +60,17 @@ class SeriesReader:
             source: EventSource = StatusSource(backend, layout, start, with_diffs=with_diffs)
         else:
             source = SIDE_STREAMS[reading.stream](backend, layout, start)
-        taps = {}
+        feeders = {}
         for stream, reader in source.readers.items():
             position = await _locate(files, series, stream, after)
-            tap = node.tap(layout, reader, position, bell, series.hours, is_live=reading.is_live)
+            feeder = node.feeder(
+                layout, reader, position, wakeup, series.hours, is_live=reading.is_live
+            )
             if not layout.promises.marked_ends:
-                tap.lacking_hours = await files.lacking_hours(layout, stream)
-            taps[stream] = tap
+                feeder.lacking_hours = await files.lacking_hours(layout, stream)
+            feeders[stream] = feeder
         opened = cls(
-            series, source, Driver(source, taps), taps[reading.stream].follower.position.hour
+            series, source, Driver(source, feeders), feeders[reading.stream].follower.position.hour
         )
         if Witness.can_judge(reading.stream, layout):
             opened.witness = Witness(reading.stream, files, series, backend.limits)
@@ -143,7 +145,7 @@ async def _has_diffs(files: EventFiles, series: Series) -> bool:
     return bool(hours) and hour_start_s(series.files[-1].hour) - hour_start_s(hours[-1]) <= 3600
 
 
-async def _locate(files: EventFiles, series: Series, stream: Stream, after: Cursor) -> Position:
+async def _locate(files: EventFiles, series: Series, stream: Stream, after: Cursor) -> FilePosition:
     disk, layout = files.node.disk, series.layout
     listed = await disk.hours(layout.folder(stream))
     own = [file for file in listed if file.size and file.hour in series.hours]

@@ -9,17 +9,17 @@ from hlingest.engine.fills import FillEngine
 from hlingest.engine.misc_events import MiscEventEngine
 from hlingest.engine.state import State
 from hlingest.engine.twaps import TwapEngine
-from hlingest.following.driver import Source
+from hlingest.following.driver import BlockMaker
 from hlingest.node.paths import BOOK_STREAMS, Layout, Stream
 from hlingest.read.heights import Start
 from hlingest.read.layouts import open_blocks
-from hlingest.read.stream import Reader
+from hlingest.read.stream import AnyReader
 from hlingest.read.tally import Tally
 
 
-class EventSource(Source, Protocol):
+class EventSource(BlockMaker, Protocol):
     tally: Tally
-    readers: Mapping[Stream, Reader]
+    readers: Mapping[Stream, AnyReader]
 
     def next(self) -> EventBlock | None:
         """Returns the next block, or None if the readers need more lines."""
@@ -44,7 +44,7 @@ class StatusSource:
 
     def next(self) -> EventBlock | None:
         while self._blocks.peek():
-            if not (block := self._blocks.pop()).recap:
+            if not (block := self._blocks.pop()).overlap:
                 statuses = block.statuses.events if block.statuses else None
                 diffs = block.diffs.events if block.diffs else None
                 return status_block(

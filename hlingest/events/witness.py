@@ -57,7 +57,7 @@ class Witness:
         self._stream = stream
         self._files, self._series = files, series
         self._max_line_bytes, self._max_skip = limits.max_line_bytes, limits.max_streaming_skip
-        self._bell = files.node.disk.bell()
+        self._wakeup = files.node.disk.wakeup()
         self._follower: Follower | None = None
         self._lines = LineBuffer(self._max_line_bytes)
         self._after = Cursor(0, 0, END)  # the last events; only later blocks are remembered
@@ -115,7 +115,7 @@ class Witness:
         while not (self._filled or self._has_reached(before)):
             if before is None and self._full_hours(after, sys.maxsize):
                 return
-            rings_seen = self._bell.rings
+            notifications_seen = self._wakeup.notifications
             if chunk := await self._follower.read():
                 self._lines.feed(chunk)
                 self._skim()
@@ -124,7 +124,7 @@ class Witness:
             elif self._follower.at_end or before is None or time.monotonic() > deadline:
                 return
             else:
-                await self._bell.wait(rings_seen, _POLL_S)
+                await self._wakeup.wait(notifications_seen, _POLL_S)
 
     def _has_reached(self, place: Cursor | None) -> bool:
         return bool(place and self._read_to and not _is_earlier(self._read_to, place))
@@ -139,7 +139,7 @@ class Witness:
         else:
             key, last = time_key, max(after.time_ns, chain_start_ns) - 1
         start = await locate(node.disk, files, key, last)
-        self._follower = node.follower(folder, start, self._bell, hours, is_live=False)
+        self._follower = node.follower(folder, start, self._wakeup, hours, is_live=False)
         self._lines, self._read_to = LineBuffer(self._max_line_bytes), None
 
     def _forget_up_to(self, after: Cursor) -> None:

@@ -3,13 +3,13 @@
 import contextlib
 
 from hlingest.following.node_files import NodeFiles
-from hlingest.node.paths import Layout, Position, Stream
+from hlingest.node.paths import FilePosition, Layout, Stream
 
 
 class Backlog:
     def __init__(self, files: NodeFiles) -> None:
         self._files = files
-        self._ends: dict[str, Position] | None = None  # None until the files could be listed
+        self._ends: dict[str, FilePosition] | None = None  # None until the files could be listed
 
     @property
     def may_exist(self) -> bool:
@@ -23,12 +23,12 @@ class Backlog:
         with contextlib.suppress(OSError):
             self._ends = await self._files.ends()
 
-    def is_passed(self, layout: Layout, stream: Stream, position: Position | None) -> bool:
+    def is_passed(self, layout: Layout, stream: Stream, position: FilePosition | None) -> bool:
         """Whether what ends there was written later."""
         if self._ends is None:
             return False
         end = self._ends.get(layout.folder(stream))
         return end is None or (position is not None and position > end)
 
-    def is_read(self, layout: Layout, stream: Stream, position: Position) -> bool:
-        return self.is_passed(layout, stream, Position(position.hour, position.offset + 1))
+    def is_read(self, layout: Layout, stream: Stream, position: FilePosition) -> bool:
+        return self.is_passed(layout, stream, FilePosition(position.hour, position.offset + 1))

@@ -4,7 +4,7 @@ import time
 from collections.abc import Mapping
 from typing import Protocol
 
-from hlingest.following.node_files import Tap
+from hlingest.following.node_files import StreamFeeder
 from hlingest.node.paths import Stream
 
 POLL_S = 0.1  # for file systems that send no notice of a change
@@ -12,7 +12,7 @@ BEHIND_S = 2  # busy for this long without reaching the end, a reader is no long
 _QUIET_S = 0.5
 
 
-class Source(Protocol):
+class BlockMaker(Protocol):
     """Makes blocks from the lines of one stream or of several."""
 
     def wanted(self) -> list[Stream]:
@@ -24,8 +24,8 @@ class Source(Protocol):
 class Driver:
     """Reads only the streams that a source is waiting for. The others wait on disk."""
 
-    def __init__(self, source: Source, taps: Mapping[Stream, Tap]) -> None:
-        self.taps = taps
+    def __init__(self, source: BlockMaker, feeders: Mapping[Stream, StreamFeeder]) -> None:
+        self.feeders = feeders
         self.is_at_end = False  # as of the last step
         self._source = source
         self._read_at = time.monotonic()
@@ -39,15 +39,15 @@ class Driver:
         """Reads a bounded amount without waiting, and returns whether there was any."""
         was_read, wanted = False, self._source.wanted()
         for stream in wanted:
-            was_read |= await self.taps[stream].pull()
+            was_read |= await self.feeders[stream].pull()
         now = time.monotonic()
         if was_read:
             self._read_at = now
-        self.is_at_end = not was_read and all(self.taps[each].follower.at_end for each in wanted)
+        self.is_at_end = not was_read and all(self.feeders[each].follower.at_end for each in wanted)
         if self.is_at_end:
             self._source.at_end_of_files(quiet=now - self._read_at > _QUIET_S)
         return was_read
 
     async def close(self) -> None:
-        for tap in self.taps.values():
-            await tap.follower.close()
+        for feeder in self.feeders.values():
+            await feeder.follower.close()

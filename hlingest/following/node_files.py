@@ -13,13 +13,13 @@ from hlingest.node.paths import (
     FOLDERS,
     Break,
     Chunk,
+    FilePosition,
     Layout,
-    Position,
     Stream,
 )
-from hlingest.read.stream import Reader
+from hlingest.read.stream import AnyReader
 from hlingest.tail.detect import Output, detect
-from hlingest.tail.disk import Bell, Disk
+from hlingest.tail.disk import Disk, Wakeup
 from hlingest.tail.docker import DockerDisk
 from hlingest.tail.follower import Follower
 from hlingest.tail.local import LocalDisk
@@ -29,10 +29,10 @@ from hlingest.tail.retrying import retrying
 _CONTAINER_DATA_DIR = "/home/hluser/hl/data"
 
 
-class Tap:
+class StreamFeeder:
     """One stream's follower, joined to its reader."""
 
-    def __init__(self, follower: Follower, reader: Reader) -> None:
+    def __init__(self, follower: Follower, reader: AnyReader) -> None:
         self.follower = follower
         self.reader = reader
         follower.is_by_block = reader.promises.marked_ends
@@ -72,13 +72,15 @@ class NodeFiles:
             return Output(found[0].layout, found[0].streams - {Stream.DIFFS}), found[1]
         return found
 
-    async def ends(self) -> dict[str, Position]:
+    async def ends(self) -> dict[str, FilePosition]:
         """Where each stream's files end now, by its folder."""
         ends = {}
         for folder in FOLDERS.keys() & await self.disk.folders():
             if files := up_to_written(await self.disk.hours(folder)):
                 last = files[-1]
-                ends[folder] = Position(last.hour, sys.maxsize if last.compressed else last.size)
+                ends[folder] = FilePosition(
+                    last.hour, sys.maxsize if last.compressed else last.size
+                )
         return ends
 
     async def extent(self, output: Output) -> object:
@@ -93,25 +95,25 @@ class NodeFiles:
         listings = [await self.disk.hours(output.layout.folder(each)) for each in streams]
         return min(max((file.modified for file in files), default=0) for files in listings)
 
-    def tap(
+    def feeder(
         self,
         layout: Layout,
-        reader: Reader,
-        start: Position,
-        bell: Bell,
+        reader: AnyReader,
+        start: FilePosition,
+        wakeup: Wakeup,
         hours: range = ALL_HOURS,
         *,
         is_live: bool = True,
-    ) -> Tap:
+    ) -> StreamFeeder:
         folder = layout.folder(reader.stream)
-        return Tap(self.follower(folder, start, bell, hours, is_live=is_live), reader)
+        return StreamFeeder(self.follower(folder, start, wakeup, hours, is_live=is_live), reader)
 
     def follower(
-        self, folder: str, start: Position, bell: Bell, hours: range, *, is_live: bool
+        self, folder: str, start: FilePosition, wakeup: Wakeup, hours: range, *, is_live: bool
     ) -> Follower:
         """Opens a follower. Only a live one waits at an hour's end for lines that come late."""
         grace_s = self._settings.rollover_grace_s if is_live else 0
-        follower = Follower(self.disk, folder, start, bell, grace_s, hours)
+        follower = Follower(self.disk, folder, start, wakeup, grace_s, hours)
         self._followers.add(follower)
         return follower
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 
 from hlingest.errors import InputError, UsageError, printable
-from hlingest.inputs.kinds import Kind, kind_by_content, kind_by_name
+from hlingest.inputs.kinds import FileKind, kind_by_content, kind_by_name
 from hlingest.inputs.listing import Listing, Skipped
 from hlingest.node.paths import BOOK_STREAMS, Chunk, HourFile, Layout, Stream
 from hlingest.tail.archive import Opener, first_key, open_local, read_files
@@ -17,7 +17,7 @@ _NAMED_IN_A_WARNING = 3
 @dataclass
 class Archive:
     layout: Layout  # of the books
-    kinds: dict[Kind, list[HourFile]]  # in order; of the other layouts, none of the books
+    kinds: dict[FileKind, list[HourFile]]  # in order; of the other layouts, none of the books
     skipped: list[Skipped] = field(default_factory=list)
     open: Opener = open_local
 
@@ -29,7 +29,7 @@ class Archive:
             if stream and layout is self.layout
         }
 
-    def drop(self, kind: Kind, reason: str) -> None:
+    def drop(self, kind: FileKind, reason: str) -> None:
         self.skipped += [Skipped(file.path, reason) for file in self.kinds.pop(kind, ())]
 
 
@@ -51,9 +51,9 @@ def sort_out(
         raise _nothing_found(listing, skipped)
     is_streaming = any(kind.layout is Layout.STREAMING for kind in found.values())
     likely = Layout.STREAMING if is_streaming else Layout.BY_BLOCK
-    kinds: dict[Kind, list[HourFile]] = {}
+    kinds: dict[FileKind, list[HourFile]] = {}
     for file, kind in found.items():
-        kinds.setdefault(Kind(kind.layout or likely, kind.stream), []).append(file)
+        kinds.setdefault(FileKind(kind.layout or likely, kind.stream), []).append(file)
 
     def worth(layout: Layout) -> tuple[bool, bool, int, bool]:
         books = [
@@ -87,7 +87,7 @@ def describe_skipped(skipped: Collection[Skipped]) -> Iterator[str]:
 
 def _with_kinds(
     listing: Listing, opener: Opener, skipped: list[Skipped]
-) -> Iterator[tuple[HourFile, Kind]]:
+) -> Iterator[tuple[HourFile, FileKind]]:
     # A node's data folder holds much else, which is not worth opening.
     has_streams = any(kind_by_name(file.path) for file in listing.files)
     for file in listing.files:
@@ -105,7 +105,7 @@ def _with_kinds(
             skipped.append(Skipped(file.path, str(error)))
 
 
-def _confirmed(by_name: Kind | None, file: HourFile, opener: Opener) -> Kind:
+def _confirmed(by_name: FileKind | None, file: HourFile, opener: Opener) -> FileKind:
     kind = kind_by_content(file, opener)
     return by_name if by_name and by_name.stream is kind.stream else kind
 

@@ -13,7 +13,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from hlingest.files import open_files
-from hlingest.inputs.kinds import Kind, kind_by_name
+from hlingest.inputs.kinds import FileKind, kind_by_name
 from hlingest.inputs.listing import Listing
 from hlingest.node.paths import Break, HourFile, hour_of
 from hlingest.tail.archive import first_key, open_local, read_files
@@ -39,7 +39,7 @@ def hold_back_unfinished(listing: Listing) -> HourFile | None:
 
 
 def _unfinished_files(listing: Listing) -> Iterator[HourFile]:
-    streams: defaultdict[Kind, list[HourFile]] = defaultdict(list)
+    streams: defaultdict[FileKind, list[HourFile]] = defaultdict(list)
     for file in listing.files:
         if "://" not in file.path and _hour_meant(file) and (kind := kind_by_name(file.path)):
             streams[kind].append(file)
@@ -65,7 +65,7 @@ def _unfinished_files(listing: Listing) -> Iterator[HourFile]:
 
 
 def _is_arriving(
-    kind: Kind, file: HourFile, following: HourFile, being_written: set[tuple[int, int]]
+    kind: FileKind, file: HourFile, following: HourFile, being_written: set[tuple[int, int]]
 ) -> bool:
     status = Path(file.path).stat()
     is_open = (status.st_dev, status.st_ino) in being_written
@@ -91,7 +91,7 @@ def _tail_of(file: HourFile, size: int) -> bytes:
         return opened.read(size)
 
 
-def _may_lack_lines(kind: Kind, file: HourFile, following: HourFile) -> bool:
+def _may_lack_lines(kind: FileKind, file: HourFile, following: HourFile) -> bool:
     if file.compressed or not file.size:
         return not file.size
     if not (kind.layout and kind.layout.promises.marked_ends):

@@ -23,22 +23,24 @@ _OLD_TRADES_SIGN = b'"side_info"'
 _SNIFF_BYTES = 16 << 20
 
 
-class Kind(NamedTuple):
+class FileKind(NamedTuple):
     layout: Layout | None  # None where every envelope has one event and a height of its own
     stream: Stream | None  # None for `node_trades`, the stream that came before the fills
 
 
-OLD_TRADES = Kind(Layout.PLAIN, None)
-_BY_FOLDER = {name: Kind(*kind) for name, kind in FOLDERS.items() if kind[1] is not Stream.TWAPS}
+OLD_TRADES = FileKind(Layout.PLAIN, None)
+_BY_FOLDER = {
+    name: FileKind(*kind) for name, kind in FOLDERS.items() if kind[1] is not Stream.TWAPS
+}
 _BY_FOLDER["node_trades"] = OLD_TRADES
 
 
-def kind_by_name(path: str) -> Kind | None:
+def kind_by_name(path: str) -> FileKind | None:
     folders = reversed(path.partition("::")[0].split("/")[:-1])
     return next((_BY_FOLDER[part] for part in folders if part in _BY_FOLDER), None)
 
 
-def kind_by_content(file: HourFile, opener: Opener) -> Kind:
+def kind_by_content(file: HourFile, opener: Opener) -> FileKind:
     """Raises an `InputError` that says what else it is."""
     head = b""
     for chunk in read_files([file], opener):
@@ -62,11 +64,11 @@ def kind_by_content(file: HourFile, opener: Opener) -> Kind:
         raise InputError(f"no statuses, diffs, fills or misc_events in it ({begins})")
     stream = min(found)[1]
     if not (heights := _HEIGHT.findall(head)):
-        return Kind(Layout.PLAIN, stream)
+        return FileKind(Layout.PLAIN, stream)
     is_misc = stream is Stream.MISC_EVENTS
     if (_NOT_ONE_MISC_EVENT if is_misc else _NOT_ONE_EVENT).search(head):
-        return Kind(Layout.BY_BLOCK, stream)
+        return FileKind(Layout.BY_BLOCK, stream)
     steps = {int(second) - int(first) for first, second in pairwise(heights)}
     # Most blocks have no misc_events, so by block there would have been an empty one.
     is_streaming = 0 in steps or (is_misc and bool(steps - {1}))
-    return Kind(Layout.STREAMING if is_streaming else None, stream)
+    return FileKind(Layout.STREAMING if is_streaming else None, stream)

@@ -20,7 +20,7 @@ from hlingest.book.stop_table import StopChange
 from hlingest.book.table import CHECKED_LEVELS, Change, ChangeKind, Fault
 from hlingest.node.events import IMMEDIATE_TIFS, OPEN, REJECTIONS, TRIGGERED, Diff, Order, Status
 from hlingest.node.markets import OUTCOME_BASE
-from hlingest.node.times import spell_time
+from hlingest.node.times import format_time
 from hlingest.node.unknown_fields import encodable
 
 include "basics.pxi"
@@ -40,7 +40,7 @@ include "scan/scanner.pxi"
 include "table/sides.pxi"
 include "table/store.pxi"
 include "table/levels.pxi"
-include "table/stories.pxi"
+include "table/histories.pxi"
 include "table/table.pxi"
 include "table/stops.pxi"
 include "table/placings.pxi"
@@ -50,4 +50,4 @@ include "encode/wire.pxi"
 include "encode/books.pxi"
 include "scan/updates.pxi"
 include "encode/columns.pxi"
-include "encode/parcels.pxi"
+include "encode/shard_batches.pxi"

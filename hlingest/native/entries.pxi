@@ -87,20 +87,20 @@ cdef object pack_order(Words words, order, Entry *entry):
         | HAS_CLOID * unhex_text(cloid or "", entry.cloid, 16)
         | HAS_CHILDREN * <bint>(children != b"[]")
     )
-    cdef bytes spelled = condition.encode()
+    cdef bytes formatted = condition.encode()
     fits = (
         (entry.flags & HAS_USER or not user)
         and (entry.flags & HAS_CLOID or cloid is None)
         and (entry.tif or tif is None)
         and entry.order_type
-        and is_plain(spelled, len(spelled))
+        and is_plain(formatted, len(formatted))
     )
     if not fits:
         return order
-    spelled = b"" if spelled == b"N/A" else spelled
+    formatted = b"" if formatted == b"N/A" else formatted
     children = children if entry.flags & HAS_CHILDREN else b""
-    if trigger_px or spelled or children or unknown:
-        return details_of(trigger_px, spelled, children, unknown)
+    if trigger_px or formatted or children or unknown:
+        return details_of(trigger_px, formatted, children, unknown)
     return None
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import orjson
 
 from hlingest.node.events import Diff, Order, Status
-from hlingest.node.numbers import scaled, spell
+from hlingest.node.numbers import format_number, scaled
 from hlingest.node.schema import ValidDiff, ValidOrder, ValidStatus
-from hlingest.node.times import NS_PER_MS, parse_time, spell_time
+from hlingest.node.times import NS_PER_MS, format_time, parse_time
 from hlingest.node.unknown_fields import compact_json, fields_in, parts_of_diff, unknown_members
 
 _new = tuple.__new__  # a NamedTuple's own constructor takes three times as long
@@ -96,18 +96,18 @@ def order_json(order: Order) -> dict[str, Any]:
     return {
         "coin": order.coin,
         "side": "B" if order.is_bid else "A",
-        "limitPx": spell(order.px),
-        "sz": spell(order.sz),
+        "limitPx": format_number(order.px),
+        "sz": format_number(order.sz),
         "oid": order.oid,
         "timestamp": order.timestamp,
         "triggerCondition": order.trigger_condition,
         "isTrigger": order.is_trigger,
-        "triggerPx": spell(order.trigger_px),
+        "triggerPx": format_number(order.trigger_px),
         "children": orjson.Fragment(order.children),
         "isPositionTpsl": order.is_position_tpsl,
         "reduceOnly": order.reduce_only,
         "orderType": order.order_type,
-        "origSz": spell(order.orig_sz),
+        "origSz": format_number(order.orig_sz),
         "tif": order.tif,
         "cloid": order.cloid,
     }
@@ -122,7 +122,7 @@ def status_json(status: Status) -> dict[str, Any]:
     in_status, in_builder = map(fields_in, status.unknown or (b"", b""))
     builder = status.builder
     return {
-        "time": spell_time(status.time_ns),
+        "time": format_time(status.time_ns),
         "user": status.order.user,
         "hash": status.hash,
         "builder": builder and {"b": builder[0], "f": builder[1], **in_builder},
@@ -136,11 +136,11 @@ def diff_json(diff: Diff) -> dict[str, Any]:
     in_diff, in_change, in_terms = map(fields_in, diff.unknown or (b"", b"", b""))
     change: object = "remove"
     if diff.kind == "update":
-        sizes = {"origSz": spell(diff.old_sz), "newSz": spell(diff.sz)}
+        sizes = {"origSz": format_number(diff.old_sz), "newSz": format_number(diff.sz)}
         change = {"update": {**sizes, **in_terms}, **in_change}
     elif diff.kind == "new":
         anchor = {} if diff.before_oid is None else {"insertBefore": diff.before_oid}
-        change = {"new": {"sz": spell(diff.sz), **anchor, **in_terms}, **in_change}
+        change = {"new": {"sz": format_number(diff.sz), **anchor, **in_terms}, **in_change}
     side = {} if diff.is_bid is None else {"side": side_letter(diff.is_bid)}
     named = {"user": diff.user, "oid": diff.oid, "coin": diff.coin}
-    return {**named, **side, "px": spell(diff.px), "raw_book_diff": change, **in_diff}
+    return {**named, **side, "px": format_number(diff.px), "raw_book_diff": change, **in_diff}

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 from hlingest.errors import printable
 from hlingest.node.paths import Stream
-from hlingest.node.times import NS_PER_MS, spell_time
+from hlingest.node.times import NS_PER_MS, format_time
 
 BEFORE = -1  # an index before any event's
 END = (1 << 32) - 1  # an index beyond any event's: the block is complete
@@ -26,7 +26,7 @@ _NO_HEIGHT = "00"
 _EARLIER_PLAIN_FILL = re.compile(r"(?:^|,)f0\.[0-9]+@")
 
 
-class _Block(Protocol):
+class _PlacedBlock(Protocol):
     @property
     def height(self) -> int: ...
     @property
@@ -47,7 +47,7 @@ class Cursor(NamedTuple):
     last_index: int
 
     @classmethod
-    def after(cls, block: _Block, index: int | None = None) -> "Cursor":
+    def after(cls, block: _PlacedBlock, index: int | None = None) -> "Cursor":
         """Returns the place after that event of the block, or by default after its last."""
         return cls(block.height, block.time_ns, block.last_index if index is None else index)
 
@@ -61,7 +61,7 @@ class Cursor(NamedTuple):
             return (mine, self.last_index) < (theirs, other.last_index)
         return self._place() < other._place()
 
-    def index_in(self, block: _Block) -> int:
+    def index_in(self, block: _PlacedBlock) -> int:
         """Returns the last index of that block that this cursor has passed."""
         if not Cursor.after(block, BEFORE).is_before(self):
             return BEFORE
@@ -75,7 +75,7 @@ class Cursor(NamedTuple):
         return steps * elapsed_ns < 0 or (not steps and elapsed_ns != 0)
 
     def describe(self) -> str:
-        return f"height {self.height}" if self.height else f"{spell_time(self.time_ns)}Z"
+        return f"height {self.height}" if self.height else f"{format_time(self.time_ns)}Z"
 
     def _place(self) -> tuple[int, int]:
         # A block's end is the next one's start.
@@ -90,7 +90,7 @@ class Cursor(NamedTuple):
         return self.time_ms, other.time_ms
 
 
-def spell_cursors(cursors: Mapping[Stream, Cursor]) -> str:
+def format_cursors(cursors: Mapping[Stream, Cursor]) -> str:
     """Returns the text that clients store, for a place in one stream or in several."""
     return ",".join(
         f"{_LETTERS[stream]}{height or _NO_HEIGHT}.{_WORDS.get(index, index)}@{time_ns}"
@@ -99,7 +99,7 @@ def spell_cursors(cursors: Mapping[Stream, Cursor]) -> str:
 
 
 def parse_cursors(text: str) -> dict[Stream, Cursor]:
-    """Reads what `spell_cursors` wrote. Raises `ValueError` for any other text."""
+    """Reads what `format_cursors` wrote. Raises `ValueError` for any other text."""
     streams = {letter: stream for stream, letter in _LETTERS.items()}
     indexes = {word: index for index, word in _WORDS.items()}
     cursors = {}

@@ -20,13 +20,13 @@ def scaled(text: str) -> int:
 
 
 @lru_cache(maxsize=1 << 13)
-def spell(value: int) -> str:
+def format_number(value: int) -> str:
     """A scaled value as the node spells it: `81307.0`, `0.00033`."""
     digits = str(value).rjust(DECIMALS + 1, "0")
     return f"{digits[:-DECIMALS]}.{digits[-DECIMALS:].rstrip('0') or '0'}"
 
 
-def spell_decimal(value: Decimal) -> str:
+def format_decimal(value: Decimal) -> str:
     whole, _, fraction = f"{value:f}".partition(".")
     return f"{whole if value else '0'}.{fraction.rstrip('0') or '0'}"
 
@@ -43,14 +43,14 @@ def to_decimal(value: object) -> Decimal:
     return Decimal(text)
 
 
-def book_spelling(number: Decimal) -> str:
+def format_book_number(number: Decimal) -> str:
     """Spell a number with at most eight decimals, undoing the noise of the node's floats."""
-    text = spell_decimal(number)
+    text = format_decimal(number)
     if _decimals(text) > DECIMALS:
         nearest = float(number)
-        text = spell_decimal(Decimal(repr(nearest)))
+        text = format_decimal(Decimal(repr(nearest)))
         if _decimals(text) > DECIMALS:
-            text = spell_decimal(Decimal(f"{nearest:.{DECIMALS}f}"))
+            text = format_decimal(Decimal(f"{nearest:.{DECIMALS}f}"))
         if not math.isclose(float(text), nearest, rel_tol=1e-15) or not nearest:
             raise ValueError(f"has more than {DECIMALS} decimals")
     return text

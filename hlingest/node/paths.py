@@ -71,7 +71,7 @@ class HourFile(NamedTuple):
         return self.path.endswith(COMPRESSED_SUFFIXES)
 
 
-class Position(NamedTuple):
+class FilePosition(NamedTuple):
     """A place in a stream. The offset counts decompressed bytes."""
 
     hour: int

@@ -19,7 +19,7 @@ from pydantic import (
 from typing_extensions import TypedDict
 
 from hlingest.node.checks import Check
-from hlingest.node.numbers import book_spelling, spell_decimal, to_decimal
+from hlingest.node.numbers import format_book_number, format_decimal, to_decimal
 from hlingest.node.times import TIME_PATTERN
 
 
@@ -48,10 +48,10 @@ Whole = Annotated[int, Strict(), Field(ge=0, lt=1 << 63)]
 Millis = Annotated[int, Strict(), Field(ge=0, lt=9 * 10**12)]  # still fits 64 bits as nanoseconds
 Flag = Annotated[bool, Strict()]
 # Fills can have more decimals than books and can be negative, so they stay text.
-_SPELLED = r"(0|[1-9][0-9]{0,19})\.(0|[0-9]{0,17}[1-9])$"
+_NODE_DECIMAL = r"(0|[1-9][0-9]{0,19})\.(0|[0-9]{0,17}[1-9])$"
 Amount = Annotated[
-    Annotated[str, StringConstraints(pattern=f"^-?{_SPELLED}")]
-    | Annotated[str, PlainValidator(lambda value: spell_decimal(to_decimal(value)))],
+    Annotated[str, StringConstraints(pattern=f"^-?{_NODE_DECIMAL}")]
+    | Annotated[str, PlainValidator(lambda value: format_decimal(to_decimal(value)))],
     Field(union_mode="left_to_right"),
 ]
 
@@ -270,7 +270,7 @@ def _book_number(setting: str, maximum: Decimal, *, positive: bool) -> object:
             raise ValueError("is not positive" if positive else "is negative")
         if number > maximum:
             raise ValueError(f"is above {setting} ({maximum:f})")
-        return book_spelling(number)
+        return format_book_number(number)
 
     checked = Annotated[str, PlainValidator(check)]
     digits = maximum.adjusted()
@@ -291,11 +291,11 @@ def _check_fill_number(value: object) -> str:
     number = to_decimal(value)
     if not 0 <= number < 10**20:
         raise ValueError("is negative" if number < 0 else "is 10^20 or more")
-    return spell_decimal(number)
+    return format_decimal(number)
 
 
 FillNumber = Annotated[
-    Annotated[str, StringConstraints(pattern=f"^{_SPELLED}")]
+    Annotated[str, StringConstraints(pattern=f"^{_NODE_DECIMAL}")]
     | Annotated[str, PlainValidator(_check_fill_number)],
     Field(union_mode="left_to_right"),
 ]

@@ -23,11 +23,11 @@ def parse_time(text: str) -> int:
 
 
 @lru_cache(maxsize=256)
-def spell_time(time_ns: int) -> str:
+def format_time(time_ns: int) -> str:
     seconds, fraction = divmod(time_ns, NS_PER_S)
     return f"{time.strftime('%Y-%m-%dT%H:%M:%S', time.gmtime(seconds))}.{fraction:09d}"
 
 
-def spell_date(day: int) -> str:
+def format_date(day: int) -> str:
     """Of a number of days since the epoch."""
-    return spell_time(day * NS_PER_DAY)[:10]
+    return format_time(day * NS_PER_DAY)[:10]

@@ -9,13 +9,13 @@ from hlingest.store.checkpoint import (
     CURRENT_NAME,
     PREVIOUS_NAME,
     CheckpointLoader,
-    Progress,
+    CheckpointProgress,
     read_progress,
 )
 from hlingest.tail.compression import CorruptFileError, read_chunks
 
 
-def saved_progress(state_dir: Path) -> list[Progress]:
+def saved_progress(state_dir: Path) -> list[CheckpointProgress]:
     """Newest first. A restart can need either."""
     found = []
     for path in (state_dir / CURRENT_NAME, state_dir / PREVIOUS_NAME):

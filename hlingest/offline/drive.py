@@ -11,7 +11,7 @@ from hlingest.node.schema import Event
 from hlingest.offline.moments import Moment
 from hlingest.read.blocks import Block
 from hlingest.read.lines import Span
-from hlingest.read.stream import Reader
+from hlingest.read.stream import AnyReader
 from hlingest.read.tally import Tally
 
 _KEPT_PROBLEMS = 100
@@ -40,7 +40,7 @@ def drive(
     """Applies blocks up to the end of the files, or the first that is past. It can go on later."""
     while True:
         if block := engine.peek():
-            if block.recap:
+            if block.overlap:
                 engine.apply()
                 continue
             if is_past(block.height, block.time_ns):
@@ -88,7 +88,7 @@ def _goes_on(engine: Engine) -> bool:
 
 
 def _pull(
-    reader: Reader, chunks: Iterator[Chunk | Span | Break], more_follows: bool = False
+    reader: AnyReader, chunks: Iterator[Chunk | Span | Break], more_follows: bool = False
 ) -> bool:
     """False if the reader has to wait for more."""
     if chunk := next(chunks, None):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from hlingest.errors import UsageError, printable
 from hlingest.inputs.archive import Archive
-from hlingest.node.times import NS_PER_DAY, NS_PER_S, spell_time
+from hlingest.node.times import NS_PER_DAY, NS_PER_S, format_time
 from hlingest.tail.archive import first_key
 from hlingest.tail.locate import height_key, time_key
 
@@ -29,8 +29,8 @@ class Moment(NamedTuple):
     def of(self, height: int, time_ns: int) -> int:
         return height if self.is_height else time_ns
 
-    def spelled(self) -> int | str:
-        return self.value if self.is_height else spell_time(self.value) + "Z"
+    def formatted(self) -> int | str:
+        return self.value if self.is_height else format_time(self.value) + "Z"
 
 
 class Extent(NamedTuple):
@@ -65,7 +65,7 @@ def parse_moment(
         readings = [each for each in (moment, *times) if known.is_near(each)] or times
         if len(readings) > 1:
             choices = " or ".join(
-                f"height {each.value:,}" if each.is_height else str(each.spelled())
+                f"height {each.value:,}" if each.is_height else str(each.formatted())
                 for each in readings
             )
             raise UsageError(f"{flag} {text} is ambiguous: write {choices.removeprefix('height ')}")
@@ -85,11 +85,11 @@ def literal_moment(text: str, flag: str) -> Moment:
         return Moment(int(digits) * 1000 ** ((19 - len(digits) + 2) // 3), is_height=False)
     if seconds := re.fullmatch(r"([0-9]{10})\.([0-9]+)", text):
         return Moment(int(seconds[1] + seconds[2][:9].ljust(9, "0")), is_height=False)
-    spelled, fraction = re.sub(r"\s*(UTC|z)$", "Z", text).replace("/", "-"), ""
-    if match := _TIME.fullmatch(spelled):  # datetime would drop the nanoseconds
-        spelled, fraction = match[1] + match[3], match[2]
+    formatted, fraction = re.sub(r"\s*(UTC|z)$", "Z", text).replace("/", "-"), ""
+    if match := _TIME.fullmatch(formatted):  # datetime would drop the nanoseconds
+        formatted, fraction = match[1] + match[3], match[2]
     try:
-        time = datetime.fromisoformat(spelled)
+        time = datetime.fromisoformat(formatted)
     except ValueError:
         cause = "is neither a height nor a time such as 2026-05-05T17:39:13"
         raise UsageError(f"{flag} {printable(text)} {cause}") from None

@@ -8,12 +8,12 @@ from hlingest.engine.fills import FillEngine
 from hlingest.engine.state import State
 from hlingest.errors import InputError, UsageError, printable
 from hlingest.inputs.archive import Archive, sort_out
-from hlingest.inputs.kinds import Kind
+from hlingest.inputs.kinds import FileKind
 from hlingest.inputs.listing import list_paths
 from hlingest.inputs.shelf import Shelf
 from hlingest.node import novelties
 from hlingest.node.paths import Stream
-from hlingest.node.times import NS_PER_MS, spell_time
+from hlingest.node.times import NS_PER_MS, format_time
 from hlingest.offline.drive import Totals, drive, drive_events, shortfalls
 from hlingest.offline.moments import Moment
 from hlingest.read.tally import errors_in, events_in
@@ -62,7 +62,7 @@ class Replay:
             if until.value < (state.height or 0):
                 raise UsageError(f"height {until.value} is before the snapshot's, {state.height}")
         elif until and until.value < state.plain.progress.start_ns - NS_PER_MS:
-            raise UsageError(f"{spell_time(until.value)} is before the snapshot's newest order")
+            raise UsageError(f"{format_time(until.value)} is before the snapshot's newest order")
         if engine is None:
             return
 
@@ -128,7 +128,7 @@ def find_archive(
     if statuses_only:
         if Stream.STATUSES not in archive.files:
             raise UsageError("--statuses-only, but there are no statuses among the files")
-        archive.kinds.pop(Kind(archive.layout, Stream.DIFFS), None)
+        archive.kinds.pop(FileKind(archive.layout, Stream.DIFFS), None)
     return archive
 
 

@@ -6,9 +6,9 @@ from typing import Final, NamedTuple
 
 from hlingest.book.table import Top
 from hlingest.bus.layout import MessageId
-from hlingest.node.numbers import spell
+from hlingest.node.numbers import format_number
 from hlingest.publish.mirror import Mirror
-from hlingest.publish.updates import Update
+from hlingest.publish.updates import CoinUpdate
 from hlingest.v1 import orderbook_pb2 as pb
 
 _PART_CHANGES = 1000
@@ -28,7 +28,7 @@ class Origin(NamedTuple):
     sequence: int
 
 
-class Part(NamedTuple):
+class UpdatePart(NamedTuple):
     """One message of a coin's deltas."""
 
     id: MessageId
@@ -51,11 +51,11 @@ class Join(NamedTuple):
     checksum: int
 
 
-class Book:
+class PublishedBook:
     """One coin's exact book in the mirror, from a snapshot of the daemon's on."""
 
     def __init__(
-        self, mirror: Mirror, snapshot: Sequence[Update], epoch: int, snapshot_blocks: int
+        self, mirror: Mirror, snapshot: Sequence[CoinUpdate], epoch: int, snapshot_blocks: int
     ) -> None:
         self._mirror, self._epoch, self._snapshot_blocks = mirror, epoch, snapshot_blocks
         self._coin = snapshot[0].coin
@@ -70,7 +70,7 @@ class Book:
         head, origin = self._head_at(self.height), Origin(self._epoch, self._sequence)
         return Join(self.height, origin, self._time_ns, _bbo(head, self._top), head.checksum)
 
-    def change(self, updates: Sequence[Update]) -> list[Part]:
+    def change(self, updates: Sequence[CoinUpdate]) -> list[UpdatePart]:
         """Applies one block's updates, and returns their parts after any snapshot that is due."""
         last, since, bbo = updates[-1], self.height, None
         due = self.periodic_snapshots(last.height - 1) if self.snapshot_due_at < last.height else []
@@ -78,7 +78,7 @@ class Book:
             self._top, bbo = top, _bbo(pb.BookUpdate.FromString(last.head), top)
         return due + parts_of_changes(updates, since, self._epoch, bbo)
 
-    def periodic_snapshots(self, unchanged_to: int) -> list[Part]:
+    def periodic_snapshots(self, unchanged_to: int) -> list[UpdatePart]:
         """Returns the snapshots that are due up to a height, before which no change will come."""
         parts = []
         while self.snapshot_due_at <= unchanged_to:
@@ -86,14 +86,14 @@ class Book:
             self.snapshot_due_at += self._snapshot_blocks
         return parts
 
-    def snapshot(self, first_id: MessageId, *, after_gap: bool) -> list[Part]:
+    def snapshot(self, first_id: MessageId, *, after_gap: bool) -> list[UpdatePart]:
         """Returns the book's parts under an id, up to whose height it must not have changed."""
         head = self._head_at(first_id.height)
         orders = self._mirror.encode_orders(self._coin, _PART_CHANGES)
         since, origin = None if after_gap else self.height, Origin(self._epoch, self._sequence)
         return _parts(head, orders, first_id, since, origin, _bbo(head, self._top))
 
-    def _apply(self, updates: Sequence[Update]) -> bool:
+    def _apply(self, updates: Sequence[CoinUpdate]) -> bool:
         may_change_top = False
         for update in updates:
             may_change_top |= self._mirror.apply(self._coin, update.changes)
@@ -108,8 +108,8 @@ class Book:
 
 
 def parts_of_changes(
-    updates: Sequence[Update], since: int, epoch: int, bbo: bytes | None
-) -> list[Part]:
+    updates: Sequence[CoinUpdate], since: int, epoch: int, bbo: bytes | None
+) -> list[UpdatePart]:
     """Cuts one block's changes into parts anew, since daemons can differ in their `batch_size`."""
     last = updates[-1]
     first_id, origin = MessageId(last.height, CHANGES), Origin(epoch, last.sequence)
@@ -118,7 +118,7 @@ def parts_of_changes(
         changes = b"".join([each.changes for each in updates])
         count = sum(each.change_count for each in updates)
     if count <= _PART_CHANGES:
-        return [Part(first_id, since, last.head + changes, True, origin, last.time_ns, bbo)]
+        return [UpdatePart(first_id, since, last.head + changes, True, origin, last.time_ns, bbo)]
     decoded = pb.BookUpdate.FromString(changes).changes
     cut = [
         pb.BookUpdate(changes=decoded[start : start + _PART_CHANGES]).SerializeToString()
@@ -127,7 +127,7 @@ def parts_of_changes(
     return _parts(pb.BookUpdate.FromString(last.head), cut, first_id, since, origin, bbo)
 
 
-def withheld(update: Update, height: int) -> list[Part]:
+def withheld(update: CoinUpdate, height: int) -> list[UpdatePart]:
     """Returns an empty book at a height, with the quality of an update."""
     head = pb.BookUpdate.FromString(update.head)
     head.sequence, head.height, head.checksum = height, height, zlib.crc32(b"|")
@@ -148,7 +148,7 @@ def _bbo(head: pb.BookUpdate, top: Top) -> bytes:
         bbo.market_id = head.market_id
     for level, (px, sz, count) in ((bbo.bid, top[:3]), (bbo.ask, top[3:])):
         if px is not None and sz and count:
-            level.px, level.sz, level.n = spell(px), spell(sz), count
+            level.px, level.sz, level.n = format_number(px), format_number(sz), count
     return response.SerializeToString()
 
 
@@ -159,7 +159,7 @@ def _parts(
     since: int | None,
     origin: Origin,
     bbo: bytes | None,
-) -> list[Part]:
+) -> list[UpdatePart]:
     """Returns a part for each run of encoded changes. The best prices go with the last."""
     parts = []
     for number, some in enumerate(changes):
@@ -167,5 +167,7 @@ def _parts(
         head.reset, head.more = first_id.rank != CHANGES and not number, not is_last
         update, own_bbo = head.SerializeToString() + some, bbo if is_last else None
         own_id = first_id._replace(part=number)
-        parts.append(Part(own_id, since, update, is_last, origin, head.block_time_ns, own_bbo))
+        parts.append(
+            UpdatePart(own_id, since, update, is_last, origin, head.block_time_ns, own_bbo)
+        )
     return parts

@@ -13,16 +13,16 @@ from hlingest.backend import Backend
 from hlingest.bus.stream import stored_coins
 from hlingest.config import PublishSettings
 from hlingest.errors import UsageError
-from hlingest.publish.book import Book, Origin, Part, parts_of_changes
+from hlingest.publish.book import Origin, PublishedBook, UpdatePart, parts_of_changes
 from hlingest.publish.book_writer import Shared
 from hlingest.publish.broker import Broker
 from hlingest.publish.delay import Delay
 from hlingest.publish.joining import JoiningWriter
 from hlingest.publish.mirror import Mirror
 from hlingest.publish.peers import Peers
-from hlingest.publish.source import Source
+from hlingest.publish.source import DaemonSource
 from hlingest.publish.subject_writer import Jobs
-from hlingest.publish.updates import Update, read_response
+from hlingest.publish.updates import CoinUpdate, read_response
 from hlingest.v1 import orderbook_pb2 as pb
 
 log = structlog.get_logger()
@@ -39,7 +39,7 @@ _SURVEY_S = 0.4
 class BookFeed:
     def __init__(
         self,
-        source: Source,
+        source: DaemonSource,
         broker: Broker,
         peers: Peers,
         coins: frozenset[str],
@@ -54,7 +54,7 @@ class BookFeed:
         self._backend, self._settings = backend, settings
         self._writers: dict[str, JoiningWriter] = {}
         self._mirror = Mirror(backend)
-        self._unfinished: dict[str, list[Update]] = {}  # by coin, those that more will follow
+        self._unfinished: dict[str, list[CoinUpdate]] = {}  # by coin, those that more will follow
         self._fetches = asyncio.Semaphore(_FETCHES_AT_ONCE)
         self._delay = Delay()
         self._epoch = 0
@@ -146,7 +146,7 @@ class BookFeed:
         self._mirror = Mirror(self._backend)
         self._survey_soon()
 
-    def _take(self, response: pb.SubscribeDeltasResponse, updates: list[Update]) -> None:
+    def _take(self, response: pb.SubscribeDeltasResponse, updates: list[CoinUpdate]) -> None:
         shared, unfinished, self._heard_at = self._shared, self._unfinished, time.monotonic()
         if response.epoch != self._epoch:
             self._begin_epoch(response.epoch)
@@ -169,7 +169,7 @@ class BookFeed:
                 self._is_daemon_stale = False
                 self._delay.note_read(updates[-1].height, updates[-1].receive_ns)
 
-    def _on_updates(self, updates: list[Update]) -> None:
+    def _on_updates(self, updates: list[CoinUpdate]) -> None:
         """Takes a coin's whole snapshot, or all its changes in one block."""
         first = updates[0]
         if not first.height and first.time_ns:
@@ -181,7 +181,7 @@ class BookFeed:
                 self._warn_of_quality(first)
         elif first.is_reset:
             snapshot_blocks = self._settings.nats_snapshot_blocks
-            writer.begin(Book(self._mirror, updates, self._epoch, snapshot_blocks))
+            writer.begin(PublishedBook(self._mirror, updates, self._epoch, snapshot_blocks))
         elif writer.book:
             writer.add(writer.book.change(updates))
             if self._shared.queued_bytes > self._settings.publish_buffer_bytes:
@@ -210,7 +210,7 @@ class BookFeed:
         elif was_behind and not self._is_behind:
             log.info("caught up with the daemon")
 
-    def _warn_of_quality(self, update: Update) -> None:
+    def _warn_of_quality(self, update: CoinUpdate) -> None:
         if time.monotonic() - self._warned_at > _COMPLAIN_S:
             self._warned_at, quality = time.monotonic(), pb.Quality.Name(update.quality)
             log.warning(
@@ -219,14 +219,14 @@ class BookFeed:
 
     async def _fetch_missed(
         self, coin: str, after: Origin, last_sequence: int
-    ) -> list[Part] | None:
+    ) -> list[UpdatePart] | None:
         """Returns a coin's parts after one step and up to another, if the daemon still has them."""
         if after.sequence >= last_sequence:
             return []
         resume = pb.Resume(epoch=after.epoch, sequences={coin: after.sequence})
         request = pb.SubscribeDeltasRequest(coins=[coin], resume=resume)
-        parts: list[Part] = []
-        of_block: list[Update] = []
+        parts: list[UpdatePart] = []
+        of_block: list[CoinUpdate] = []
         with contextlib.suppress(grpc.RpcError, TimeoutError):
             async with (
                 self._fetches,

@@ -13,12 +13,12 @@ from nats.js.api import RawStreamMsg
 
 from hlingest.bus.layout import ID, ORIGIN, SNAPSHOT, MessageId, subject_of
 from hlingest.bus.stream import expecting_ours
-from hlingest.publish.book import CHANGES, WITHHELD, Book, Join, Origin, Part
+from hlingest.publish.book import CHANGES, WITHHELD, Join, Origin, PublishedBook, UpdatePart
 from hlingest.publish.broker import Broker
 from hlingest.publish.outbox import OnStored
 from hlingest.publish.peers import Peers
 from hlingest.publish.subject_writer import Jobs, SubjectWriter
-from hlingest.publish.updates import Update
+from hlingest.publish.updates import CoinUpdate
 from hlingest.serve.rpc.wire import as_item
 from hlingest.v1 import orderbook_pb2 as pb
 
@@ -61,12 +61,12 @@ class LastMessage(NamedTuple):
         return self.id.rank == CHANGES or (self.is_whole and self.checksum != join.checksum)
 
 
-class BookWriter(SubjectWriter[Part | Join | Update]):
-    """An `Update` in the queue says that the daemon's book is not exact."""
+class BookWriter(SubjectWriter[UpdatePart | Join | CoinUpdate]):
+    """An `CoinUpdate` in the queue says that the daemon's book is not exact."""
 
     def __init__(self, coin: str, shared: Shared) -> None:
         super().__init__(shared.broker, shared.jobs, "deltas", coin)
-        self.book: Book | None = None
+        self.book: PublishedBook | None = None
         self.lock_height = 0  # while it has locked the coin
         self._coin, self._shared = coin, shared
         self._bbo_subject = subject_of("bbo", coin).encode()
@@ -84,15 +84,15 @@ class BookWriter(SubjectWriter[Part | Join | Update]):
             return None
         if not self.queue:
             return self._shared.complete_to
-        return first.id.height - 1 if isinstance(first := self.queue[0], Part) else None
+        return first.id.height - 1 if isinstance(first := self.queue[0], UpdatePart) else None
 
     @property
     def lowest_queued(self) -> int | None:
         """The height of the part that is next, unless the writer is finding its way on."""
         first = self.queue[0] if self.queue and self._is_joined else None
-        return first.id.height if isinstance(first, Part) else None
+        return first.id.height if isinstance(first, UpdatePart) else None
 
-    def add(self, parts: list[Part]) -> None:
+    def add(self, parts: list[UpdatePart]) -> None:
         for part in parts:
             self._shared.queued_bytes += len(part.update)
             self.queue.append(part)
@@ -106,7 +106,9 @@ class BookWriter(SubjectWriter[Part | Join | Update]):
 
     def _step(self) -> bool:
         part, last = self.queue[0], self._last
-        if not isinstance(part, Part) or self._shared.peers.has_lock(self._coin, self.lock_height):
+        if not isinstance(part, UpdatePart) or self._shared.peers.has_lock(
+            self._coin, self.lock_height
+        ):
             return False
         if last and part.id <= last.id:
             self._count_skipped()
@@ -119,7 +121,7 @@ class BookWriter(SubjectWriter[Part | Join | Update]):
             self._start_over()
         return True
 
-    def _follows(self, last: LastMessage | None, part: Part) -> bool:
+    def _follows(self, last: LastMessage | None, part: UpdatePart) -> bool:
         if part.id.part:
             return last is not None and last.id == part.id._replace(part=part.id.part - 1)
         if part.since is None:
@@ -128,7 +130,7 @@ class BookWriter(SubjectWriter[Part | Join | Update]):
             return False
         return part.since <= last.id.height or part.since <= self._unchanged_to
 
-    def _send(self, last: LastMessage | None, part: Part) -> None:
+    def _send(self, last: LastMessage | None, part: UpdatePart) -> None:
         _, rank, number = part.id
         begins_snapshot = rank != CHANGES and not number
         snapshot_sequence = last.snapshot_sequence if last and not begins_snapshot else 0
@@ -188,7 +190,7 @@ class BookWriter(SubjectWriter[Part | Join | Update]):
         gap = pb.Gap(first_height=first, last_height=following.height, cause=cause)
         return pb.SubscribeDeltasResponse(gaps=[gap]).SerializeToString()
 
-    def _finish(self, part: Part, *, is_stored: bool) -> None:
+    def _finish(self, part: UpdatePart, *, is_stored: bool) -> None:
         """Takes a part off the queue, unless the queue has been replaced meanwhile."""
         if self.queue and self.queue[0] is part:
             self._shared.queued_bytes -= len(part.update)
@@ -210,14 +212,14 @@ class BookWriter(SubjectWriter[Part | Join | Update]):
 
     def _start_over(self) -> None:
         """Drops the queue, and goes on from the book as it is now."""
-        inexact = [each for each in list(self.queue)[-1:] if isinstance(each, Update)]
+        inexact = [each for each in list(self.queue)[-1:] if isinstance(each, CoinUpdate)]
         self._clear_queue()
         self._is_joined = False
         self._unlock()
         self.queue.extend([self.book.join()] if self.book else inexact)
 
     def _clear_queue(self) -> None:
-        parts = (each for each in self.queue if isinstance(each, Part))
+        parts = (each for each in self.queue if isinstance(each, UpdatePart))
         self._shared.queued_bytes -= sum(len(each.update) for each in parts)
         self.queue.clear()
 

@@ -19,13 +19,21 @@ from collections.abc import Awaitable, Callable
 from hlingest.bus.layout import STREAM, MessageId
 from hlingest.bus.stream import message_at
 from hlingest.errors import UsageError
-from hlingest.publish.book import REPAIR, WITHHELD, Book, Join, Origin, Part, withheld
+from hlingest.publish.book import (
+    REPAIR,
+    WITHHELD,
+    Join,
+    Origin,
+    PublishedBook,
+    UpdatePart,
+    withheld,
+)
 from hlingest.publish.book_writer import BookWriter, LastMessage, Shared, origin_of
 from hlingest.publish.peers import SETTLE_S
-from hlingest.publish.updates import Update
+from hlingest.publish.updates import CoinUpdate
 
 # Gives a coin's parts after a step of the daemon's and up to a sequence, if it still has them.
-FetchMissed = Callable[[str, Origin, int], Awaitable[list[Part] | None]]
+FetchMissed = Callable[[str, Origin, int], Awaitable[list[UpdatePart] | None]]
 
 _POLL_S = 0.2
 _PATIENCE_S = 10  # with a peer that lags
@@ -43,14 +51,14 @@ class JoiningWriter(BookWriter):
         self._owes_snapshot = False
         self._locked_at = self._next_lock_at = 0.0
 
-    def begin(self, book: Book) -> None:
+    def begin(self, book: PublishedBook) -> None:
         """Goes on with a book that the daemon has sent anew."""
         self.book, join = book, book.join()
         self._is_replaced |= self._epoch not in (0, join.origin.epoch)
         self._epoch = join.origin.epoch
         self.put(join)
 
-    def withhold(self, update: Update) -> None:
+    def withhold(self, update: CoinUpdate) -> None:
         """Stops publishing the book, since the daemon's is not exact."""
         self.book = None
         self.put(update._replace(changes=b""))
@@ -71,13 +79,13 @@ class JoiningWriter(BookWriter):
         peers = self._shared.peers
         await peers.are_known.wait()
         while peers.has_lock(self._coin, self.lock_height):
-            if self.queue and not isinstance(self.queue[0], Part):
+            if self.queue and not isinstance(self.queue[0], UpdatePart):
                 self._unlock()
             await asyncio.sleep(_POLL_S / 4)
         first = self.queue[0] if self.queue else None
         if isinstance(first, Join):
             await self._join(first)
-        elif isinstance(first, Update):
+        elif isinstance(first, CoinUpdate):
             await self._withhold(first)
         else:
             await self._look_up_last()
@@ -111,7 +119,7 @@ class JoiningWriter(BookWriter):
 
     async def _missed_since(
         self, last: LastMessage | None, join: Join, vouched: int
-    ) -> list[Part] | None:
+    ) -> list[UpdatePart] | None:
         """Returns the parts between the stream's last message and a join, if they can be had."""
         if last is None:
             return None
@@ -132,7 +140,7 @@ class JoiningWriter(BookWriter):
         epochs = {join.origin.epoch, *self._shared.peers.epochs()}
         return snapshot is None or origin_of(snapshot).epoch not in epochs
 
-    def _go_on(self, join: Join, missed: list[Part]) -> None:
+    def _go_on(self, join: Join, missed: list[UpdatePart]) -> None:
         self.queue.popleft()
         self.queue.extendleft(reversed(missed))
         self._shared.queued_bytes += sum(len(part.update) for part in missed)
@@ -152,7 +160,7 @@ class JoiningWriter(BookWriter):
             self._add_snapshot(last, after_gap=True)
 
     async def _refresh(
-        self, last: LastMessage | None, join: Join, missed: list[Part], *, is_alone: bool
+        self, last: LastMessage | None, join: Join, missed: list[UpdatePart], *, is_alone: bool
     ) -> None:
         """Gets a step nearer to storing a snapshot of a book whose changes are all there."""
         if not self.lock_height:
@@ -181,7 +189,7 @@ class JoiningWriter(BookWriter):
             self._is_replaced = False
         self._owes_snapshot = self._is_replaced
 
-    async def _withhold(self, update: Update) -> None:
+    async def _withhold(self, update: CoinUpdate) -> None:
         """Gets a step nearer to storing an empty book, unless a peer has an exact one."""
         peers, was_joined, self._is_joined = self._shared.peers, self._is_joined, False
         if was_joined and len(peers):  # one that has just joined may not have said so yet
@@ -234,21 +242,21 @@ class JoiningWriter(BookWriter):
         furthest = max(last.id.height if last else 0, self._shared.peers.vouched_height(self._coin))
         return furthest - self._height <= _NEAR_BLOCKS and time.monotonic() > self._next_lock_at
 
-    def _is_first(self, item: Join | Update) -> bool:
+    def _is_first(self, item: Join | CoinUpdate) -> bool:
         return bool(self.queue) and self.queue[0] is item
 
     def _is_newest(self, join: Join) -> bool:
         """Returns whether the queue leads from a join to the book in the mirror without a break."""
         return bool(self.book) and all(
-            each is join or isinstance(each, Part) for each in self.queue
+            each is join or isinstance(each, UpdatePart) for each in self.queue
         )
 
     def _drop_to_next_start(self) -> bool:
         """Drops the first join and its parts, if anything else follows them."""
-        if all(isinstance(each, Part) for each in list(self.queue)[1:]):
+        if all(isinstance(each, UpdatePart) for each in list(self.queue)[1:]):
             return False
         self.queue.popleft()
-        while isinstance(first := self.queue[0], Part):
+        while isinstance(first := self.queue[0], UpdatePart):
             self._shared.queued_bytes -= len(first.update)
             self.queue.popleft()
         return True

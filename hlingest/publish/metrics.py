@@ -46,7 +46,7 @@ async def serving_metrics(
 ) -> AsyncIterator[None]:
     """Serves `/metrics` at an address, if there is one, for as long as the context lasts."""
     registry, app = CollectorRegistry(), web.Application()
-    registry.register(_Collector(figures))
+    registry.register(_PublisherCollector(figures))
 
     async def metrics(request: web.Request) -> web.Response:
         headers = {"Content-Type": CONTENT_TYPE_LATEST}
@@ -65,7 +65,7 @@ async def serving_metrics(
         await runner.cleanup()
 
 
-class _Collector(Collector):
+class _PublisherCollector(Collector):
     def __init__(self, figures: Callable[[], Figures]) -> None:
         self._figures = figures
 

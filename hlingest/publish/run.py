@@ -16,7 +16,7 @@ from hlingest.publish.book_feed import BookFeed
 from hlingest.publish.broker import Broker, NotStoredError
 from hlingest.publish.metrics import Figures, serving_metrics
 from hlingest.publish.peers import Peers
-from hlingest.publish.source import OtherCoinsError, Source
+from hlingest.publish.source import DaemonSource, OtherCoinsError
 from hlingest.publish.trade_feed import TradeFeed
 from hlingest.signals import until_signalled
 from hlingest.v1 import orderbook_pb2 as pb
@@ -33,7 +33,7 @@ class Publisher:
 
     def __init__(
         self,
-        source: Source,
+        source: DaemonSource,
         servers: Servers,
         coins: frozenset[str],
         backend: Backend,

@@ -36,7 +36,7 @@ class OtherCoinsError(Exception):
     """The daemon has been started again with other `allowed_coins`."""
 
 
-class Source(Connection):
+class DaemonSource(Connection):
     @contextlib.asynccontextmanager
     async def connected(self) -> AsyncIterator[None]:
         self._complained_at: dict[str, float] = {}

@@ -13,16 +13,16 @@ from hlingest.bus.stream import last_message
 from hlingest.publish.broker import Broker
 
 T = TypeVar("T")
-Job = Callable[[], Coroutine[None, None, None]]
+WriteJob = Callable[[], Coroutine[None, None, None]]
 
 
 class Jobs:
     """Runs the writers' jobs as tasks. Unlike a task group, it takes them from any callback."""
 
     def __init__(self) -> None:
-        self._waiting: asyncio.Queue[Job] = asyncio.Queue()  # a writer has one job at a time
+        self._waiting: asyncio.Queue[WriteJob] = asyncio.Queue()  # a writer has one job at a time
 
-    def start(self, job: Job) -> None:
+    def start(self, job: WriteJob) -> None:
         self._waiting.put_nowait(job)
 
     async def run(self) -> None:
@@ -72,7 +72,7 @@ class SubjectWriter(Generic[T]):
             if not (self._knows_last() and self._step()):
                 self._start_job(self._prepare)
 
-    def _start_job(self, job: Job) -> None:
+    def _start_job(self, job: WriteJob) -> None:
         async def run() -> None:
             await job()
             self._is_busy = False

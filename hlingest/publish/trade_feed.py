@@ -13,11 +13,11 @@ import structlog
 from hlingest.bus.layout import STREAM, MessageId, trade_cursor
 from hlingest.bus.stream import last_reports, message_at, stored_coins
 from hlingest.errors import UsageError
-from hlingest.node.cursor import BEFORE, END, OTHER_CHAIN, TOO_OLD, Cursor, spell_cursors
+from hlingest.node.cursor import BEFORE, END, OTHER_CHAIN, TOO_OLD, Cursor, format_cursors
 from hlingest.node.paths import Stream
 from hlingest.publish.broker import Broker, NotStoredError
 from hlingest.publish.peers import SETTLE_S, Peers
-from hlingest.publish.source import Source, reason_of
+from hlingest.publish.source import DaemonSource, reason_of
 from hlingest.publish.subject_writer import Jobs
 from hlingest.publish.trade_writer import TradeMessage, TradeWriter
 from hlingest.v1 import orderbook_pb2 as pb
@@ -44,7 +44,7 @@ class TradeFeed:
 
     def __init__(
         self,
-        source: Source,
+        source: DaemonSource,
         broker: Broker,
         peers: Peers,
         coins: frozenset[str],
@@ -174,7 +174,7 @@ class TradeFeed:
         first = message.cursor
         if message.trades:
             block_start = trade_cursor(message.trades[0].cursor)._replace(last_index=BEFORE)
-            first = spell_cursors({Stream.FILLS: block_start})
+            first = format_cursors({Stream.FILLS: block_start})
         report = pb.PublisherMark(name=self._peers.name, coins=sorted(self.coins), cursor=first)
         subject, body = self._reports_subject, report.SerializeToString()
         with contextlib.suppress(NotStoredError):
@@ -196,7 +196,7 @@ class TradeFeed:
         first = self.stored_to.height + (self.stored_to.last_index == END)
         last = held.first_height - 1
         if first <= last:
-            cursor = spell_cursors({Stream.FILLS: Cursor(last, 0, END)})
+            cursor = format_cursors({Stream.FILLS: Cursor(last, 0, END)})
             gap = pb.Gap(first_height=first, last_height=last, cause=cause, cursor=cursor)
             await self._on_gap(gap)
             self._advance(cursor, 0)

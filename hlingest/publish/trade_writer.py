@@ -20,7 +20,7 @@ class TradeMessage(NamedTuple):
     on_stored: Callable[[int], None]  # gets a sequence at or before which it is
 
 
-class Progress(Protocol):
+class TradeProgress(Protocol):
     """How far the trades of all the publisher's coins are in the stream."""
 
     coins: frozenset[str]
@@ -29,7 +29,7 @@ class Progress(Protocol):
 
 
 class TradeWriter(SubjectWriter[TradeMessage]):
-    def __init__(self, broker: Broker, jobs: Jobs, coin: str, progress: Progress) -> None:
+    def __init__(self, broker: Broker, jobs: Jobs, coin: str, progress: TradeProgress) -> None:
         super().__init__(broker, jobs, "trades", coin)
         self._progress = progress
         self._last_id, self._last_sequence = MessageId(0), 0

@@ -6,7 +6,7 @@ from hlingest.native import compiled
 from hlingest.v1 import orderbook_pb2 as pb
 
 
-class Update(NamedTuple):
+class CoinUpdate(NamedTuple):
     """A `BookUpdate`. On the stream it is `head + changes`, with the flags that it needs there."""
 
     coin: str
@@ -22,27 +22,27 @@ class Update(NamedTuple):
     change_count: int
 
 
-def read_response(response: bytes) -> tuple[pb.SubscribeDeltasResponse, list[Update]]:
+def read_response(response: bytes) -> tuple[pb.SubscribeDeltasResponse, list[CoinUpdate]]:
     """Returns a response's other fields, and its updates."""
     if not compiled:
         return read_response_in_python(response)
-    rest, updates = compiled.split_updates(response, Update)
+    rest, updates = compiled.split_updates(response, CoinUpdate)
     return pb.SubscribeDeltasResponse.FromString(rest), updates
 
 
-def read_response_in_python(response: bytes) -> tuple[pb.SubscribeDeltasResponse, list[Update]]:
+def read_response_in_python(response: bytes) -> tuple[pb.SubscribeDeltasResponse, list[CoinUpdate]]:
     message = pb.SubscribeDeltasResponse.FromString(response)
     updates = list(map(_taken_apart, message.updates))
     message.ClearField("updates")
     return message, updates
 
 
-def _taken_apart(update: pb.BookUpdate) -> Update:
+def _taken_apart(update: pb.BookUpdate) -> CoinUpdate:
     head = pb.BookUpdate()
     head.CopyFrom(update)
     head.sequence, head.receive_time_ns, head.reset, head.more = update.height, 0, False, False
     head.ClearField("changes")
-    return Update(
+    return CoinUpdate(
         coin=update.coin,
         height=update.height,
         sequence=update.sequence,

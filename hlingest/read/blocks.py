@@ -10,7 +10,7 @@ from hlingest.node.events import Diff
 from hlingest.node.gap import Gap
 from hlingest.node.paths import Promises, Stream
 from hlingest.node.problems import Problem
-from hlingest.read.stream import Part, Reader
+from hlingest.read.stream import AnyReader, BlockPart
 
 
 class LooseDiffs(NamedTuple):
@@ -20,11 +20,11 @@ class LooseDiffs(NamedTuple):
     sifted: Iterable[Diff] | None  # without those that the snapshot holds, while there may be some
 
 
-class Recap(NamedTuple):
+class SnapshotOverlap(NamedTuple):
     """The last blocks that a snapshot holds already, without a hole. It can be checked by them."""
 
-    statuses: list[Part[Statuses]]
-    diffs: list[Part[Diffs]]
+    statuses: list[BlockPart[Statuses]]
+    diffs: list[BlockPart[Diffs]]
 
 
 @dataclass(slots=True)
@@ -32,21 +32,21 @@ class Block:
     height: int  # 0 where the source has none
     time_ns: int
     local_ns: int
-    statuses: Part[Statuses] | None = None
-    diffs: Part[Diffs] | None = None
+    statuses: BlockPart[Statuses] | None = None
+    diffs: BlockPart[Diffs] | None = None
     loose: LooseDiffs | None = None
     gaps: list[Gap] = field(default_factory=list)  # any book may have missed a change
     half: Problem | None = None  # one stream lacks this block, and by the other's events cannot
     first_index: int = 0  # of its statuses among those of their time, where that is all they have
     may_be_cut: bool = False  # a stream ends here, and nothing marks the block's end
-    recap: Recap | None = None  # in place of events, at the snapshot's own height
+    overlap: SnapshotOverlap | None = None  # in place of events, at the snapshot's own height
 
 
 class BlockSource(Protocol):
     """Feed the readers that are `wanted` until `peek` gives a block, then `pop` it."""
 
     promises: Promises
-    readers: Mapping[Stream, Reader]
+    readers: Mapping[Stream, AnyReader]
 
     def wanted(self) -> list[Stream]:
         """The streams that hold up the next block. Empty once there will be none."""

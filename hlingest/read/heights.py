@@ -20,14 +20,14 @@ from hlingest.node.gap import Gap
 from hlingest.node.paths import BOOK_STREAMS
 from hlingest.node.problems import Problem
 from hlingest.node.schema import Event
-from hlingest.node.times import NS_PER_MS, spell_time
+from hlingest.node.times import NS_PER_MS, format_time
 from hlingest.read.lines import Span
-from hlingest.read.stream import Part, StreamReader
+from hlingest.read.stream import BlockPart, StreamReader
 from hlingest.read.tally import Tally
 
 NEVER = 1 << 65  # beyond any height, and any skip from it
 MAX_BLOCK_EVENTS = 1_000_000
-RECAP_BLOCKS = 3  # a snapshot is checked against this many of the blocks that it holds
+OVERLAP_BLOCKS = 3  # a snapshot is checked against this many of the blocks that it holds
 SHORTEST_BLOCK_NS = 20 * NS_PER_MS  # mainnet's take about 69 ms
 _BLIND_STEPS = 1000  # how far heights are believed where times say nothing
 _MAX_GAPS = 100
@@ -44,25 +44,27 @@ class Start(NamedTuple):
     old_chain_end_ns: int = 0  # unlike the start, this holds even if the new chain's time is wrong
 
 
-class _Mark(NamedTuple):
+class _BlockStamp(NamedTuple):
     height: int
     time_ns: int
 
 
 class HeightReader(StreamReader[B]):
-    def __init__(self, codec: Codec[Event, B], tally: Tally, start: Start, recap: int = 0) -> None:
-        """`recap` blocks up to the start are delivered too, where the files have them."""
+    def __init__(
+        self, codec: Codec[Event, B], tally: Tally, start: Start, overlap: int = 0
+    ) -> None:
+        """`overlap` blocks up to the start are delivered too, where the files have them."""
         super().__init__(codec, tally)
         self._start = start
         self._after = -1 if start.height is None else start.height
-        self.done = max(self._after - recap, -1)  # nothing up to here will be delivered any more
+        self.done = max(self._after - overlap, -1)  # nothing up to here will be delivered any more
         self.seen = -1  # the highest height in the files so far
         self._chain_start_ns = start.chain_start_ns
         # The last two blocks. Until there is one, the first stands for the last line skipped.
-        self._last: _Mark | None = None
-        self._before_last: _Mark | None = None
+        self._last: _BlockStamp | None = None
+        self._before_last: _BlockStamp | None = None
         if start.is_block_time and start.height is not None:
-            self._last = self._before_last = _Mark(start.height, start.time_ns)
+            self._last = self._before_last = _BlockStamp(start.height, start.time_ns)
         self._clock_runs: bool | None = None  # made-up files can have one time for all blocks
         self._held: list[tuple[Span, Run[B]]] = []
         self._is_held_reported = False
@@ -98,7 +100,7 @@ class HeightReader(StreamReader[B]):
             return None
         cause = (
             f"the snapshot's height, {self._after}, cannot be right: the files are at height "
-            f"{last.height} at {spell_time(last.time_ns)}"
+            f"{last.height} at {format_time(last.time_ns)}"
         )
         self._tally.report(problem := Problem("contradiction", "", 0, cause))
         return Gap(self.stream, self._after, self._after, problem)
@@ -123,84 +125,84 @@ class HeightReader(StreamReader[B]):
     def _read(self, span: Span) -> None:
         if not (run := self._decode(span, span.end)):
             return
-        mark = _Mark(run.key, run.time_ns)
+        stamp = _BlockStamp(run.key, run.time_ns)
         if self.other_chain_ns or self._is_of_old_chain(run.time_ns):
             pass
         elif self._believed:
             self._believed -= 1
             self._take(span, run)
-        elif self._is_wild_and_old(mark):
+        elif self._is_wild_and_old(stamp):
             self._on_bad_height(self._report(span, run))
         elif self._held and self._settle_held(span, run):
             return  # the held lines come first
-        elif self._fits(mark):
+        elif self._fits(stamp):
             self._take(span, run)
         else:
             self._hold(span, run)
         span.start = run.end
 
     def _take(self, span: Span, run: Run[B]) -> None:
-        mark, last = _Mark(run.key, run.time_ns), self._last
+        stamp, last = _BlockStamp(run.key, run.time_ns), self._last
         self._chain_start_ns, self.seen = 0, max(self.seen, run.key)
         if run.key <= self.done:
             self._on_old(span, run)
-            self._note_old(mark, run.size)
+            self._note_old(stamp, run.size)
             return
-        if mark != last or not self._before_last:
+        if stamp != last or not self._before_last:
             self._open_events = 0
-            if last and mark.height > last.height and mark.time_ns >= last.time_ns:
-                self._clock_runs = self._clock_runs or mark.time_ns > last.time_ns
-            self._before_last, self._last = last or _Mark(self._after, 0), mark
+            if last and stamp.height > last.height and stamp.time_ns >= last.time_ns:
+                self._clock_runs = self._clock_runs or stamp.time_ns > last.time_ns
+            self._before_last, self._last = last or _BlockStamp(self._after, 0), stamp
         self._on_new(span, run)
         self._open_events += run.size
         self._old_events = 0
 
-    def _note_old(self, mark: _Mark, size: int) -> None:
+    def _note_old(self, stamp: _BlockStamp, size: int) -> None:
         if self._before_last is None:
-            self._last = mark
-        elif self._old_events < 2 <= self._old_events + size and self.seen > mark.height:
+            self._last = stamp
+        elif self._old_events < 2 <= self._old_events + size and self.seen > stamp.height:
             self._tally.counts["rewinds"] += 1
         self._old_events += size
 
     def _is_of_old_chain(self, time_ns: int) -> bool:
         return time_ns < self._chain_start_ns or 0 < time_ns <= self._start.old_chain_end_ns
 
-    def _is_wild_and_old(self, mark: _Mark) -> bool:
+    def _is_wild_and_old(self, stamp: _BlockStamp) -> bool:
         """A line from before the start is no jump ahead of it, however many agree with it."""
-        is_far = mark.height > max(self._after, self.seen) + _BLIND_STEPS
-        return is_far and self._after >= 0 and mark.time_ns < self._start.time_ns
+        is_far = stamp.height > max(self._after, self.seen) + _BLIND_STEPS
+        return is_far and self._after >= 0 and stamp.time_ns < self._start.time_ns
 
     def _is_plainly_old(self, height: int, time_ns: int) -> bool:
-        return not self._held and self._fits(_Mark(height, time_ns))
+        return not self._held and self._fits(_BlockStamp(height, time_ns))
 
-    def _fits(self, mark: _Mark) -> bool:
+    def _fits(self, stamp: _BlockStamp) -> bool:
         last, before = self._last, self._before_last
         if last is None:  # the first line: only a start can vouch for it
             reach = 1 if self.promises.marked_ends else self._limits.max_streaming_skip
-            return self._after >= 0 and mark.height <= self._after + reach
-        if mark.height > last.height:
-            return self._follows(last, mark)
+            return self._after >= 0 and stamp.height <= self._after + reach
+        if stamp.height > last.height:
+            return self._follows(last, stamp)
         if before is None:
             return True
-        if mark.height == last.height:
-            return mark.time_ns == last.time_ns or (not self.open and mark.time_ns < last.time_ns)
-        if mark.time_ns == last.time_ns:
-            return self._clock_runs is False and mark.height <= self.done
-        return mark.time_ns < max(last.time_ns, before.time_ns) and mark.height <= self.done
+        if stamp.height == last.height:
+            return stamp.time_ns == last.time_ns or (not self.open and stamp.time_ns < last.time_ns)
+        if stamp.time_ns == last.time_ns:
+            return self._clock_runs is False and stamp.height <= self.done
+        return stamp.time_ns < max(last.time_ns, before.time_ns) and stamp.height <= self.done
 
-    def _follows(self, last: _Mark, mark: _Mark) -> bool:
-        steps = mark.height - last.height
-        if steps == 1 and (self.promises.marked_ends or mark.time_ns != last.time_ns):
+    def _follows(self, last: _BlockStamp, stamp: _BlockStamp) -> bool:
+        steps = stamp.height - last.height
+        if steps == 1 and (self.promises.marked_ends or stamp.time_ns != last.time_ns):
             return True
-        if mark.time_ns == last.time_ns:
+        if stamp.time_ns == last.time_ns:
             return self._clock_runs is False and steps <= _BLIND_STEPS
-        return steps <= 1 + (mark.time_ns - last.time_ns) // SHORTEST_BLOCK_NS
+        return steps <= 1 + (stamp.time_ns - last.time_ns) // SHORTEST_BLOCK_NS
 
     def _hold(self, span: Span, run: Run[B]) -> None:
         self._held.append((replace(span, end=run.end, decoded=run), run))
         if len(self._held) == 1:
             self._is_held_reported = False
-            if not self._is_merely_unproven(_Mark(run.key, run.time_ns)):
+            if not self._is_merely_unproven(_BlockStamp(run.key, run.time_ns)):
                 self._report_held()
         elif self._held_events > MAX_BLOCK_EVENTS:
             self._reject_held()
@@ -209,35 +211,35 @@ class HeightReader(StreamReader[B]):
     def _held_events(self) -> int:
         return sum(run.size for _, run in self._held)
 
-    def _is_merely_unproven(self, mark: _Mark) -> bool:
+    def _is_merely_unproven(self, stamp: _BlockStamp) -> bool:
         """Nothing speaks for it or against it. At the end of the files, that will do."""
         last, start = self._last, self._start
         if last:
-            is_near = 0 < mark.height - last.height <= _BLIND_STEPS
-            return is_near and mark.time_ns == last.time_ns and not self._clock_runs
-        if self._after < 0 or mark.height - self._after <= _BLIND_STEPS:
+            is_near = 0 < stamp.height - last.height <= _BLIND_STEPS
+            return is_near and stamp.time_ns == last.time_ns and not self._clock_runs
+        if self._after < 0 or stamp.height - self._after <= _BLIND_STEPS:
             return True
-        return start.time_ns > 0 and self._follows(_Mark(self._after, start.time_ns), mark)
+        return start.time_ns > 0 and self._follows(_BlockStamp(self._after, start.time_ns), stamp)
 
     def _settle_held(self, span: Span, run: Run[B]) -> bool:
         """True if the held lines are to be read after all."""
-        mark, last = _Mark(run.key, run.time_ns), self._last
-        held = _Mark(self._held[0][1].key, self._held[0][1].time_ns)
-        if mark == held:
+        stamp, last = _BlockStamp(run.key, run.time_ns), self._last
+        held = _BlockStamp(self._held[0][1].key, self._held[0][1].time_ns)
+        if stamp == held:
             return False
-        is_near = mark.height - held.height <= self._limits.max_streaming_skip
-        goes_on = mark.height > held.height and mark.time_ns >= held.time_ns
+        is_near = stamp.height - held.height <= self._limits.max_streaming_skip
+        goes_on = stamp.height > held.height and stamp.time_ns >= held.time_ns
         is_ahead = last is None or held.height > last.height
         # Of two first heights, trust the one that several lines have, or else the lower. But if
         # they are far apart and have one time, either may be the wild one.
-        is_lower = mark.height > held.height and (is_near or mark.time_ns != held.time_ns)
+        is_lower = stamp.height > held.height and (is_near or stamp.time_ns != held.time_ns)
         if last is None and (is_lower or self._held_events > 1):
             self._believe_held()
             return True
-        if not (goes_on and (is_near or self._follows(held, mark))):
+        if not (goes_on and (is_near or self._follows(held, stamp))):
             self._reject_held()
-        elif not self._fits(mark):
-            if last and not self._before_last and last.time_ns <= held.time_ns < mark.time_ns:
+        elif not self._fits(stamp):
+            if last and not self._before_last and last.time_ns <= held.time_ns < stamp.time_ns:
                 self._doubt_skipped_line(last, held)
             if is_ahead or (self._before_last and held.height > self._before_last.height):
                 self._believe_held()
@@ -247,14 +249,14 @@ class HeightReader(StreamReader[B]):
                 return False
             self._end_chain()
             return True
-        elif is_ahead and (last is None or last.time_ns < held.time_ns < mark.time_ns):
+        elif is_ahead and (last is None or last.time_ns < held.time_ns < stamp.time_ns):
             self._believe_held()  # the blocks came faster than usual
             return True
         else:
             self._reject_held()
         return False
 
-    def _doubt_skipped_line(self, skipped: _Mark, held: _Mark) -> None:
+    def _doubt_skipped_line(self, skipped: _BlockStamp, held: _BlockStamp) -> None:
         """Adds a gap if the line before the first that is needed may only have seemed old."""
         if skipped.time_ns == held.time_ns:
             self._add_gap(held.height, held.height, self._report_held())
@@ -281,9 +283,9 @@ class HeightReader(StreamReader[B]):
         return problem
 
     def _report(self, span: Span, run: Run[B], *, is_news: bool = True) -> Problem:
-        cause = f"height {run.key} at {spell_time(run.time_ns)} does not fit"
+        cause = f"height {run.key} at {format_time(run.time_ns)} does not fit"
         if self._last:
-            cause += f" after height {self._last.height} at {spell_time(self._last.time_ns)}"
+            cause += f" after height {self._last.height} at {format_time(self._last.time_ns)}"
         problem = Problem("bad_line", span.file.path, span.offset(span.start), cause)
         if is_news:
             self._tally.report(problem)
@@ -292,7 +294,7 @@ class HeightReader(StreamReader[B]):
     def _end_chain(self) -> None:
         span, run = self._held[0]
         cause = (
-            f"another chain begins: height {run.key} has a later time, {spell_time(run.time_ns)}, "
+            f"another chain begins: height {run.key} has a later time, {format_time(run.time_ns)}, "
             f"than height {max(self.seen, self._after)}"
         )
         self._tally.report(Problem("other_chain", span.file.path, span.offset(span.start), cause))
@@ -321,7 +323,9 @@ class HeightReader(StreamReader[B]):
     def _close_last(self) -> None:
         """No line will follow."""
 
-    def _check_gap(self, span: Span, height: int, most_skipped: int, cut: Part[B] | None) -> None:
+    def _check_gap(
+        self, span: Span, height: int, most_skipped: int, cut: BlockPart[B] | None
+    ) -> None:
         """`cut` is the block before, if nothing marked its end."""
         reached = max(cut.key if cut else self.done, self._after)
         last_line = reached
@@ -334,11 +338,11 @@ class HeightReader(StreamReader[B]):
             unreported = Problem("gap", span.file.path, 0, "")  # the start holds those blocks
             self._add_gap(self.done + 1, height - 1, unreported)
 
-    def _report_gap(self, span: Span, first: int, height: int, cut: Part[B] | None) -> None:
+    def _report_gap(self, span: Span, first: int, height: int, cut: BlockPart[B] | None) -> None:
         cause = f"heights {first} to {height - 1} are missing"
         cause += f" from the {self.stream.label}" * (self.stream not in BOOK_STREAMS)
         problem = Problem("gap", span.file.path, span.offset(span.start), cause)
-        before, after = (mark.time_ns if mark else 0 for mark in (self._before_last, self._last))
+        before, after = (stamp.time_ns if stamp else 0 for stamp in (self._before_last, self._last))
         times = (before or self._start.time_ns, after)
         self._tally.report_gap(Gap(self.stream, first, height - 1, problem, *times))
         self._add_gap(cut.key if cut else self.done + 1, height - 1, problem)

@@ -11,7 +11,7 @@ from hlingest.node.paths import Layout, Stream
 from hlingest.node.schema import Event
 from hlingest.read.blocks import BlockSource
 from hlingest.read.by_block import ByBlockReader
-from hlingest.read.heights import RECAP_BLOCKS, HeightReader, Start
+from hlingest.read.heights import OVERLAP_BLOCKS, HeightReader, Start
 from hlingest.read.merge import HeightMerge
 from hlingest.read.plain import PlainReader
 from hlingest.read.plain_merge import PlainMerge, PlainState
@@ -20,7 +20,7 @@ from hlingest.read.streaming import StreamingReader
 from hlingest.read.tally import Tally
 
 
-class Books(Protocol):
+class StartingBooks(Protocol):
     """The books that reading goes on from. Without heights, only their orders tell what is new."""
 
     plain: PlainState
@@ -33,7 +33,11 @@ class Books(Protocol):
 
 
 def open_blocks(
-    backend: Backend, layout: Layout, streams: Collection[Stream], books: Books, tally: Tally
+    backend: Backend,
+    layout: Layout,
+    streams: Collection[Stream],
+    books: StartingBooks,
+    tally: Tally,
 ) -> BlockSource:
     statuses = backend.statuses if Stream.STATUSES in streams else None
     diffs = backend.diffs if Stream.DIFFS in streams else None
@@ -47,10 +51,10 @@ def open_blocks(
         )
     start = books.start
     is_snapshot = bool(start.height) and not start.is_block_time
-    recap = RECAP_BLOCKS if is_snapshot else 0
+    overlap = OVERLAP_BLOCKS if is_snapshot else 0
     return HeightMerge(
-        _height_reader(statuses, layout, start, tally, recap) if statuses else None,
-        _height_reader(diffs, layout, start, tally, recap) if diffs else None,
+        _height_reader(statuses, layout, start, tally, overlap) if statuses else None,
+        _height_reader(diffs, layout, start, tally, overlap) if diffs else None,
         backend.limits.max_streaming_skip,
         start.height if is_snapshot else None,
     )
@@ -66,7 +70,7 @@ def open_stream(
 
 
 def _height_reader(
-    codec: Codec[Event, B], layout: Layout, start: Start, tally: Tally, recap: int
+    codec: Codec[Event, B], layout: Layout, start: Start, tally: Tally, overlap: int
 ) -> HeightReader[B]:
     kind = ByBlockReader if layout is Layout.BY_BLOCK else StreamingReader
-    return kind(codec, tally, start, recap)
+    return kind(codec, tally, start, overlap)

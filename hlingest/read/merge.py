@@ -8,9 +8,9 @@ from hlingest.node.events import OPEN, SYSTEM_USERS
 from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
 from hlingest.node.problems import Problem
-from hlingest.read.blocks import Block, Recap
+from hlingest.read.blocks import Block, SnapshotOverlap
 from hlingest.read.heights import NEVER, HeightReader
-from hlingest.read.stream import Part, Reader
+from hlingest.read.stream import AnyReader, BlockPart
 
 # By tif, the statuses that only an order on the book can have.
 _BOOK_STATUSES = {"Alo": (OPEN, "filled", "canceled"), "Gtc": ("canceled",)}
@@ -24,20 +24,20 @@ class HeightMerge:
         statuses: HeightReader[Statuses] | None,
         diffs: HeightReader[Diffs] | None,
         max_skip: int,
-        recap_to: int | None,
+        overlap_to: int | None,
     ) -> None:
-        """The blocks up to `recap_to` come as one recap."""
+        """The blocks up to `overlap_to` come as one recap."""
         self._statuses, self._diffs = statuses, diffs
         self._readers: list[HeightReader[Any]] = [each for each in (statuses, diffs) if each]
-        self.readers: Mapping[Stream, Reader] = {each.stream: each for each in self._readers}
+        self.readers: Mapping[Stream, AnyReader] = {each.stream: each for each in self._readers}
         self.promises = self._readers[0].promises
         self._max_skip = 0 if self.promises.marked_ends else max_skip
         self._next: Block | None = None
         self._is_ended = False
         self._is_start_refuted = False
-        self._recap_to = recap_to
-        self._recap = Recap([], [])
-        self._recap_time_ns = 0
+        self._overlap_to = overlap_to
+        self._overlap = SnapshotOverlap([], [])
+        self._overlap_time_ns = 0
         self._gaps: list[Gap] = []  # for the next block
 
     def wanted(self) -> list[Stream]:
@@ -47,7 +47,7 @@ class HeightMerge:
     def peek(self) -> Block | None:
         if self._next is None and not self._is_ended:
             self._next = (
-                self._join() if self._recap_to is None else self._recap_up_to(self._recap_to)
+                self._join() if self._overlap_to is None else self._overlap_up_to(self._overlap_to)
             )
             if self._next is None and self._readers[0].finished:
                 self._judge_start()
@@ -80,32 +80,34 @@ class HeightMerge:
     def _judge_start(self) -> None:
         if not self._is_start_refuted and (gap := self._readers[0].refute_start()):
             self._is_start_refuted = True
-            self._next = Block(gap.last, 0, 0, gaps=[gap], recap=Recap([], []))
+            self._next = Block(gap.last, 0, 0, gaps=[gap], overlap=SnapshotOverlap([], []))
 
-    def _recap_up_to(self, last: int) -> Block | None:
+    def _overlap_up_to(self, last: int) -> Block | None:
         while (height := self._next_height()) is not None and height <= last:
             if not (block := self._join()):
                 return None
-            self._recap.statuses.extend(filter(None, [block.statuses]))
-            self._recap.diffs.extend(filter(None, [block.diffs]))
-            self._recap_time_ns = block.time_ns if height == last else 0
-            parts: list[Part[Any]] = [*self._recap.statuses, *self._recap.diffs]
+            self._overlap.statuses.extend(filter(None, [block.statuses]))
+            self._overlap.diffs.extend(filter(None, [block.diffs]))
+            self._overlap_time_ns = block.time_ns if height == last else 0
+            parts: list[BlockPart[Any]] = [*self._overlap.statuses, *self._overlap.diffs]
             # By block, what is lost lies before the block. Streaming, it may be part of it.
             if block.gaps and self.promises.marked_ends:
-                self._recap = Recap(self._recap.statuses[-1:], self._recap.diffs[-1:])
+                self._overlap = SnapshotOverlap(
+                    self._overlap.statuses[-1:], self._overlap.diffs[-1:]
+                )
             elif block.gaps or block.half:
-                self._recap = Recap([], [])
+                self._overlap = SnapshotOverlap([], [])
             if any(part.bad for part in parts) or not self._is_in_all(block):
-                self._recap = Recap([], [])
+                self._overlap = SnapshotOverlap([], [])
         # The snapshot may be ahead of these lines by blocks that are not in the files.
         self._gaps += [gap for reader in self._readers for gap in reader.take_gaps(last)]
         reached = all(reader.seen >= last for reader in self._readers)
-        has_hole = self._gaps or not (reached or self._recap_time_ns)
+        has_hole = self._gaps or not (reached or self._overlap_time_ns)
         self._gaps = [gap for gap in self._gaps if gap.last > last]
-        recap, self._recap, self._recap_to = self._recap, Recap([], []), None
-        if has_hole or not any(recap):
+        overlap, self._overlap, self._overlap_to = self._overlap, SnapshotOverlap([], []), None
+        if has_hole or not any(overlap):
             return self._join()
-        return Block(last, self._recap_time_ns, 0, recap=recap)
+        return Block(last, self._overlap_time_ns, 0, overlap=overlap)
 
     def _is_in_all(self, block: Block) -> bool:
         """Or else has no need to be, since empty blocks leave no line."""
@@ -120,12 +122,12 @@ class HeightMerge:
         if height is None or not all(reader.peek() for reader in due):
             return None
         statuses, diffs = _pop_if_due(self._statuses, due), _pop_if_due(self._diffs, due)
-        parts: list[Part[Any]] = [part for part in (statuses, diffs) if part]
+        parts: list[BlockPart[Any]] = [part for part in (statuses, diffs) if part]
         gaps = [gap for reader in self._readers for gap in reader.take_gaps(height)]
-        if self._recap_to is None:
+        if self._overlap_to is None:
             gaps, self._gaps = self._gaps + gaps, []
         else:
-            self._gaps += [gap for gap in gaps if gap.last > self._recap_to]
+            self._gaps += [gap for gap in gaps if gap.last > self._overlap_to]
         block = Block(
             height,
             max(part.time_ns for part in parts),
@@ -155,7 +157,9 @@ class HeightMerge:
         return height
 
 
-def _pop_if_due(reader: HeightReader[B] | None, due: list[HeightReader[Any]]) -> Part[B] | None:
+def _pop_if_due(
+    reader: HeightReader[B] | None, due: list[HeightReader[Any]]
+) -> BlockPart[B] | None:
     return reader.pop() if reader and reader in due else None
 
 

@@ -17,12 +17,12 @@ from typing import cast
 
 from hlingest.backend.codec import Codec, Run
 from hlingest.node.batches import B, Statuses
-from hlingest.node.paths import Position, Promises, Stream
+from hlingest.node.paths import FilePosition, Promises, Stream
 from hlingest.node.problems import BadEvent, Problem
 from hlingest.node.schema import Event
-from hlingest.node.times import NS_PER_MS, NS_PER_S, spell_time
+from hlingest.node.times import NS_PER_MS, NS_PER_S, format_time
 from hlingest.read.lines import Span
-from hlingest.read.stream import Part, StreamReader
+from hlingest.read.stream import BlockPart, StreamReader
 from hlingest.read.tally import Tally
 
 _MAX_BLOCK_EVENTS = 50_000
@@ -92,7 +92,7 @@ class PlainReader(StreamReader[B]):
             span.start = span.data.index(b"\n", span.start) + 1
             return True
         elif self._is_late(run.key):
-            cause = f"a line of {spell_time(run.key)} comes after later blocks"
+            cause = f"a line of {format_time(run.key)} comes after later blocks"
             problem = Problem("bad_line", span.file.path, span.offset(span.start), cause)
             self._tally.report(problem)
             self._lose(problem, BadEvent(cause, ""))
@@ -118,7 +118,7 @@ class PlainReader(StreamReader[B]):
 
     def _lose(self, problem: Problem, event: BadEvent) -> None:
         if self.open is None:  # a part without a path carries only the loss
-            self.open = Part(0, 0, 0, self._no_events(), "", 0, Position(0, 0))
+            self.open = BlockPart(0, 0, 0, self._no_events(), "", 0, FilePosition(0, 0))
         self.open.bad.append(event)
         if len(self.open.bad) >= _MAX_BLOCK_EVENTS or self.stream is not Stream.STATUSES:
             self._close()

@@ -12,7 +12,7 @@ from hlingest.node.events import Diff
 from hlingest.node.paths import Stream
 from hlingest.read.blocks import Block, LooseDiffs
 from hlingest.read.plain import PlainProgress, PlainReader
-from hlingest.read.stream import Part, Reader
+from hlingest.read.stream import AnyReader, BlockPart
 
 
 @dataclass
@@ -36,7 +36,7 @@ class PlainMerge:
     ) -> None:
         self._statuses, self._diffs = statuses, diffs
         self._readers: list[PlainReader[Any]] = [each for each in (statuses, diffs) if each]
-        self.readers: Mapping[Stream, Reader] = {each.stream: each for each in self._readers}
+        self.readers: Mapping[Stream, AnyReader] = {each.stream: each for each in self._readers}
         self.promises = PlainReader.promises
         self._next: Block | None = None
         self._table = table
@@ -100,7 +100,7 @@ class PlainMerge:
             return Block(0, placed.time_ns, 0, statuses=placed)
         return None
 
-    def _note(self, part: Part[Statuses]) -> None:
+    def _note(self, part: BlockPart[Statuses]) -> None:
         """Remembers a block of statuses as it is applied."""
         state, progress = self._state, self._state.progress
         if part.path:
@@ -132,7 +132,7 @@ class PlainMerge:
     def _skipped(self) -> int:
         return self._statuses.highest_skipped_oid if self._statuses else 0
 
-    def _awaits_statuses(self, part: Part[Diffs]) -> bool:
+    def _awaits_statuses(self, part: BlockPart[Diffs]) -> bool:
         statuses, state = self._statuses, self._state
         if not statuses or not self._patient or self._lead >= MAX_PLACINGS:
             return False

@@ -8,7 +8,7 @@ from typing import Any, Generic
 from hlingest.backend.codec import Codec, LeftOut, Run, left_out_after
 from hlingest.node.batches import B
 from hlingest.node.gap import Gap
-from hlingest.node.paths import BOOK_STREAMS, Break, Position, Promises, Stream
+from hlingest.node.paths import BOOK_STREAMS, Break, FilePosition, Promises, Stream
 from hlingest.node.problems import BadEvent, Problem
 from hlingest.node.schema import Event, Limits
 from hlingest.read.decoder import BadLine, Decoder
@@ -21,7 +21,7 @@ _FLOOD_LINES = 5000
 
 
 @dataclass(slots=True)
-class Part(Generic[B]):
+class BlockPart(Generic[B]):
     """One stream's share of a block."""
 
     key: int
@@ -30,7 +30,7 @@ class Part(Generic[B]):
     events: B
     path: str
     offset: int
-    end: Position
+    end: FilePosition
     filtered: int = 0
     needs_other: str | None = None
     bad: list[BadEvent] = field(default_factory=list)
@@ -45,11 +45,11 @@ class StreamReader(ABC, Generic[B]):
     def __init__(self, codec: Codec[Event, B], tally: Tally) -> None:
         self.stream = codec.stream
         self.lines = _line_buffer(codec.stream, codec.limits)
-        self.open: Part[B] | None = None
+        self.open: BlockPart[B] | None = None
         self.finished = False
         self.time_ns = 0  # of the last block read
         self.other_chain_ns: int | None = None  # the first time of one; reading ends there
-        self._ready: Part[B] | None = None
+        self._ready: BlockPart[B] | None = None
         self._bad_in_a_row = 0
         self._limits = codec.limits
         self._names = codec.names
@@ -86,7 +86,7 @@ class StreamReader(ABC, Generic[B]):
         if quiet:
             self.lines.release_if_whole()
 
-    def peek(self) -> Part[B] | None:
+    def peek(self) -> BlockPart[B] | None:
         spans = self.lines.spans
         while self._ready is None and spans:
             span = spans[0]
@@ -104,7 +104,7 @@ class StreamReader(ABC, Generic[B]):
             self._end()
         return self._ready
 
-    def pop(self) -> Part[B]:
+    def pop(self) -> BlockPart[B]:
         part, self._ready = self._ready, None
         assert part is not None
         if self.stream in BOOK_STREAMS:  # the others go out before their block is whole
@@ -141,8 +141,8 @@ class StreamReader(ABC, Generic[B]):
             self._tally.counts["bad_line"] += span.data.count(b"\n", span.start, end)
             span.start = end
 
-    def _accept(self, span: Span, run: Run[B]) -> Part[B]:
-        end = Position(span.file.hour, span.offset(run.end))
+    def _accept(self, span: Span, run: Run[B]) -> BlockPart[B]:
+        end = FilePosition(span.file.hour, span.offset(run.end))
         if part := self.open:
             if run.left_out:
                 part.left_out = left_out_after(part.left_out, len(part.events), run.left_out)
@@ -150,7 +150,7 @@ class StreamReader(ABC, Generic[B]):
             part.end, part.local_ns = end, run.local_ns
         else:
             place = (span.file.path, span.offset(span.start), end)
-            part = self.open = Part(run.key, run.time_ns, run.local_ns, run.events, *place)
+            part = self.open = BlockPart(run.key, run.time_ns, run.local_ns, run.events, *place)
             part.left_out = run.left_out
         self.time_ns = run.time_ns
         part.filtered += run.filtered
@@ -189,4 +189,4 @@ def _line_buffer(stream: Stream, limits: Limits) -> LineBuffer:
     return LineBuffer(limits.max_line_bytes)
 
 
-Reader = StreamReader[Any]  # for whoever only feeds it
+AnyReader = StreamReader[Any]  # for whoever only feeds it

@@ -25,14 +25,14 @@ from hlingest.node.problems import BadEvent, Problem
 from hlingest.node.schema import Event
 from hlingest.read.heights import MAX_BLOCK_EVENTS, NEVER, HeightReader, Start
 from hlingest.read.lines import Span
-from hlingest.read.stream import Part
+from hlingest.read.stream import BlockPart
 from hlingest.read.tally import Tally
 
 _KEPT_BLOCKS = 4  # to tell a line that comes late from a copy
 _COMPARED_EVENTS = 100
 
 
-def _skips_an_hour(part: Part[B], span: Span) -> bool:
+def _skips_an_hour(part: BlockPart[B], span: Span) -> bool:
     """Blocks without fills can be many in a row, but not for an hour."""
     hours = (part.end.hour, span.file.hour)
     return all(hours) and hour_start_s(hours[1]) - hour_start_s(hours[0]) > 3600
@@ -41,14 +41,16 @@ def _skips_an_hour(part: Part[B], span: Span) -> bool:
 class StreamingReader(HeightReader[B]):
     promises = Promises(heights=True, marked_ends=False)
 
-    def __init__(self, codec: Codec[Event, B], tally: Tally, start: Start, recap: int = 0) -> None:
-        super().__init__(codec, tally, start, recap)
+    def __init__(
+        self, codec: Codec[Event, B], tally: Tally, start: Start, overlap: int = 0
+    ) -> None:
+        super().__init__(codec, tally, start, overlap)
         self._doubt: Problem | None = None
         self._is_doubt_stray = False
         self._opening = 0  # of the open block
         self._superseded: B | None = None  # its events before it started anew
         self._file_end = self._earlier_file_end = ("", 0)  # a file's path, and its last height
-        self._delivered: deque[Part[B]] = deque(maxlen=_KEPT_BLOCKS)
+        self._delivered: deque[BlockPart[B]] = deque(maxlen=_KEPT_BLOCKS)
 
     @property
     def last_height(self) -> int | None:
@@ -102,7 +104,7 @@ class StreamingReader(HeightReader[B]):
         elif not self._doubt or (self._is_doubt_stray and not event.is_stray):
             self._doubt, self._is_doubt_stray = problem, event.is_stray
 
-    def _start_anew(self, part: Part[B]) -> None:
+    def _start_anew(self, part: BlockPart[B]) -> None:
         """A restarted node writes the block again that it left unfinished."""
         self._drop_repeats(part.events)
         if self._superseded is None or len(part.events) > len(self._superseded):
@@ -133,7 +135,7 @@ class StreamingReader(HeightReader[B]):
             self._settle_doubt(NEVER)
         self._close()
 
-    def _lose_from(self, part: Part[B], cause: str) -> None:
+    def _lose_from(self, part: BlockPart[B], cause: str) -> None:
         problem = Problem("bad_line", part.path, part.offset, cause)
         self._tally.report(problem)
         self._add_gap(part.key, part.key, problem)

@@ -14,7 +14,7 @@ from hlingest.node.novelties import UNKNOWN_FIELD, UNKNOWN_FIELD_WARNING, counts
 from hlingest.node.paths import Stream
 from hlingest.node.problems import Problem
 from hlingest.node.times import NS_PER_S
-from hlingest.read.stream import Reader
+from hlingest.read.stream import AnyReader
 from hlingest.read.tally import errors_in, events_in
 from hlingest.serve.pacing import Budget
 from hlingest.tail.detect import Output
@@ -41,7 +41,7 @@ class Monitor:
         self.counts: Counter[str] = Counter()
         self.errors: deque[tuple[int, Problem]] = deque(maxlen=settings.error_ring_size)
         self.breaker = Breaker(settings.breaker_rule)
-        self.readers: dict[Stream, Reader] = {}
+        self.readers: dict[Stream, AnyReader] = {}
         self.checkpoint_time = 0.0
         self.block_seconds = _histogram(
             "block", "From reading a block's last bytes to its fan-out's end"

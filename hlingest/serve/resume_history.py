@@ -11,7 +11,7 @@ _UPDATE_BYTES, _BLOCK_BYTES = 200, 500  # what keeping one takes, besides its me
 Updates = Mapping[str, Sequence[bytes]]
 
 
-class _Block(NamedTuple):
+class _KeptBlock(NamedTuple):
     updates: Updates
     steps: Mapping[str, int]  # by coin: how many updates it has had in the epoch, with this one
     size: int
@@ -21,7 +21,7 @@ class ResumeHistory:
     def __init__(self, max_bytes: int) -> None:
         self._max_bytes = max_bytes
         self._bytes = 0
-        self._blocks: dict[Hashable, deque[_Block]] = {}  # by topic, the oldest first
+        self._blocks: dict[Hashable, deque[_KeptBlock]] = {}  # by topic, the oldest first
         self._arrivals: deque[Hashable] = deque()
 
     def add(self, topic: Hashable, updates: Updates, steps: Mapping[str, int]) -> None:
@@ -31,7 +31,7 @@ class ResumeHistory:
         size = sum(map(len, chain.from_iterable(updates.values())))
         size += _BLOCK_BYTES + _UPDATE_BYTES * len(updates)
         own_steps = dict(zip(updates, map(steps.__getitem__, updates), strict=True))
-        self._blocks.setdefault(topic, deque()).append(_Block(updates, own_steps, size))
+        self._blocks.setdefault(topic, deque()).append(_KeptBlock(updates, own_steps, size))
         self._arrivals.append(topic)
         self._bytes += size
         while self._bytes > self._max_bytes:

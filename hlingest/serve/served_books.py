@@ -20,7 +20,7 @@ from hlingest.engine.state import State
 from hlingest.errors import HlingestError, printable
 from hlingest.node.batches import Diffs
 from hlingest.node.markets import Markets
-from hlingest.node.numbers import spell
+from hlingest.node.numbers import format_number
 from hlingest.node.schema import Limits
 from hlingest.node.times import NS_PER_MS
 from hlingest.serve.monitor import Monitor
@@ -33,7 +33,7 @@ class UnknownCoinError(HlingestError):
     """A coin that this daemon does not serve."""
 
 
-class Moment(NamedTuple):
+class ShownBook(NamedTuple):
     """A book as it is shown: after the last complete block, or with what is known of the next."""
 
     levels: Levels
@@ -131,12 +131,14 @@ class ServedBooks:
         """Returns a book's sequence. It counts on from the epoch, so no two epochs share one."""
         return self.epoch + self.sequences[coin]
 
-    def moment(self, coin: str, *, early: bool = False) -> Moment:
+    def moment(self, coin: str, *, early: bool = False) -> ShownBook:
         sequence = self.epoch + self.sequences[coin]
         if early and (progress := self.overlay.books.progress(coin)):
             blocks, height, time_ns = progress
-            return Moment(self.overlay.books, sequence + blocks, height, time_ns, True)
-        return Moment(self.state.table, sequence, self.state.height or 0, self.state.time_ns, False)
+            return ShownBook(self.overlay.books, sequence + blocks, height, time_ns, True)
+        return ShownBook(
+            self.state.table, sequence, self.state.height or 0, self.state.time_ns, False
+        )
 
     def mid(self, coin: str) -> str | None:
         """Returns a book's mid price, or None if a side is empty or the book is withheld."""
@@ -149,7 +151,7 @@ class ServedBooks:
         if not (bids and asks):
             return None
         half, is_odd = divmod(bids[0][0] + asks[0][0], 2)
-        return f"{Decimal(10 * half + 5).scaleb(-9):f}" if is_odd else spell(half)
+        return f"{Decimal(10 * half + 5).scaleb(-9):f}" if is_odd else format_number(half)
 
     @property
     def height(self) -> int:

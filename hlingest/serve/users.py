@@ -8,7 +8,7 @@ from hlingest.engine.events import StatusBlock
 from hlingest.engine.fills import Fills
 from hlingest.errors import printable
 from hlingest.node.events import Status
-from hlingest.node.numbers import spell_decimal
+from hlingest.node.numbers import format_decimal
 from hlingest.node.schema import ValidFill
 
 _ADDRESS = re.compile("0x[0-9a-f]{40}")
@@ -60,4 +60,4 @@ def position_after(fill: ValidFill) -> str | None:
     if "startPosition" not in fill:
         return None
     move = _EXACT.add if fill["side"] == "B" else _EXACT.subtract
-    return spell_decimal(move(Decimal(fill["startPosition"]), Decimal(fill["sz"])))
+    return format_decimal(move(Decimal(fill["startPosition"]), Decimal(fill["sz"])))

@@ -6,7 +6,7 @@ from itertools import chain
 from math import isqrt
 
 from hlingest.sim.markets import Market
-from hlingest.sim.orders import ASK, BID, Order
+from hlingest.sim.orders import ASK, BID, SimOrder
 
 
 class Ladder:
@@ -15,21 +15,21 @@ class Ladder:
     def __init__(self, direction: int) -> None:
         self._direction = direction
         self._ranks: list[int] = []  # best last, where a list is cheap to change
-        self._queues: dict[int, list[Order]] = {}
+        self._queues: dict[int, list[SimOrder]] = {}
 
-    def __iter__(self) -> Iterator[Order]:
+    def __iter__(self) -> Iterator[SimOrder]:
         return chain.from_iterable(map(self._queues.__getitem__, reversed(self._ranks)))
 
     def best_px(self) -> int | None:
         return self._ranks[-1] * self._direction if self._ranks else None
 
-    def first_within(self, px: int) -> Order | None:
+    def first_within(self, px: int) -> SimOrder | None:
         """The order at the head of the best queue, if that is at `px` or better."""
         if self._ranks and self._ranks[-1] >= px * self._direction:
             return self._queues[self._ranks[-1]][0]
         return None
 
-    def add(self, order: Order, px: int, ahead_of: Order | None = None) -> None:
+    def add(self, order: SimOrder, px: int, ahead_of: SimOrder | None = None) -> None:
         rank = px * self._direction
         queue = self._queues.get(rank)
         if queue is None:
@@ -40,7 +40,7 @@ class Ladder:
         else:
             queue.insert(queue.index(ahead_of), order)
 
-    def remove(self, order: Order, px: int) -> None:
+    def remove(self, order: SimOrder, px: int) -> None:
         rank = px * self._direction
         queue = self._queues[rank]
         queue.remove(order)
@@ -54,25 +54,25 @@ class Pool:
 
     def __init__(self, target: int) -> None:
         self.target = target
-        self.orders: list[Order] = []
+        self.orders: list[SimOrder] = []
 
-    def __contains__(self, order: Order) -> bool:
+    def __contains__(self, order: SimOrder) -> bool:
         return order.pool_index < len(self.orders) and self.orders[order.pool_index] is order
 
-    def add(self, order: Order) -> None:
+    def add(self, order: SimOrder) -> None:
         order.pool_index = len(self.orders)
         self.orders.append(order)
 
-    def remove(self, order: Order) -> None:
+    def remove(self, order: SimOrder) -> None:
         last = self.orders.pop()
         if last is not order:
             self.orders[order.pool_index] = last
             last.pool_index = order.pool_index
 
-    def pick(self, chance: float) -> Order | None:
+    def pick(self, chance: float) -> SimOrder | None:
         return self.orders[int(chance * len(self.orders))] if self.orders else None
 
-    def surplus(self, chance: float, pick_chance: float) -> Order | None:
+    def surplus(self, chance: float, pick_chance: float) -> SimOrder | None:
         """An order to cancel, or None to place one: the fuller the pool, the likelier an order."""
         count = len(self.orders)
         if count > self.target + (chance - 0.5) * 8 and count:
@@ -80,7 +80,7 @@ class Pool:
         return None
 
 
-class Book:
+class SimBook:
     """Quotes are the few orders near the top, which come and go fast; the rest is depth."""
 
     def __init__(self, market: Market, orders: int, stops: int, users: list[str]) -> None:
@@ -95,26 +95,26 @@ class Book:
         self.stops = Pool(stops)
         self.quote_ticks = 8 + 4 * isqrt(self.quotes.target)
 
-    def add(self, order: Order, pool: Pool, ahead_of: Order | None = None) -> None:
+    def add(self, order: SimOrder, pool: Pool, ahead_of: SimOrder | None = None) -> None:
         self.sides[order.side].add(order, order.px, ahead_of)
         pool.add(order)
 
-    def remove(self, order: Order) -> None:
+    def remove(self, order: SimOrder) -> None:
         self.sides[order.side].remove(order, order.px)
         (self.quotes if order in self.quotes else self.depth).remove(order)
 
-    def add_stop(self, stop: Order) -> None:
+    def add_stop(self, stop: SimOrder) -> None:
         assert stop.trigger
         (self.stops_above if stop.trigger.above else self.stops_below).add(stop, stop.trigger.px)
         self.stops.add(stop)
 
-    def remove_stop(self, stop: Order) -> None:
+    def remove_stop(self, stop: SimOrder) -> None:
         assert stop.trigger
         (self.stops_above if stop.trigger.above else self.stops_below).remove(stop, stop.trigger.px)
         self.stops.remove(stop)
         stop.trigger = None
 
-    def due_stop(self) -> Order | None:
+    def due_stop(self) -> SimOrder | None:
         """A stop whose trigger the mark price has reached."""
         mark_px = round(self.mark_px)
         return self.stops_above.first_within(mark_px) or self.stops_below.first_within(mark_px)

@@ -3,12 +3,12 @@
 from dataclasses import replace
 from random import Random
 
-from hlingest.sim.book import Book, Pool
+from hlingest.sim.book import Pool, SimBook
+from hlingest.sim.formatting import random_hash
 from hlingest.sim.journal import Journal
 from hlingest.sim.ledger import Cause, Ledger
-from hlingest.sim.orders import DIRECTION, FIRED_TRIGGER, OPPOSITE, Order
+from hlingest.sim.orders import DIRECTION, FIRED_TRIGGER, OPPOSITE, SimOrder
 from hlingest.sim.profile import Profile
-from hlingest.sim.spelling import random_hash
 
 _REJECTED_ON_FIRING_SHARE = 0.15
 _LATE_REMOVE_SHARE = 0.5
@@ -20,14 +20,16 @@ class Exchange:
         self._journal = journal
         self._ledger = ledger
         self._rng = rng
-        self._late_removes: list[Order] = []
+        self._late_removes: list[SimOrder] = []
 
     def write_late_removes(self) -> None:
         for order in self._late_removes:
             self._journal.removed(order)
         self._late_removes.clear()
 
-    def post(self, book: Book, order: Order, pool: Pool, ahead_of: Order | None = None) -> None:
+    def post(
+        self, book: SimBook, order: SimOrder, pool: Pool, ahead_of: SimOrder | None = None
+    ) -> None:
         """Rest an order that does not cross."""
         self._journal.status(order, "open", self._new_hash())
         book.add(order, pool, ahead_of)
@@ -35,7 +37,7 @@ class Exchange:
         for child in order.children:
             self.post_stop(book, child)
 
-    def cancel(self, book: Book, order: Order, status: str = "canceled") -> None:
+    def cancel(self, book: SimBook, order: SimOrder, status: str = "canceled") -> None:
         book.remove(order)
         self._journal.status(order, status)
         self._journal.removed(order)
@@ -43,15 +45,15 @@ class Exchange:
             for child in order.waiting_children():
                 self.cancel_stop(book, child)
 
-    def reject(self, order: Order, status: str) -> None:
+    def reject(self, order: SimOrder, status: str) -> None:
         self._journal.status(order, status)
 
-    def resize(self, order: Order, sz: int) -> None:
+    def resize(self, order: SimOrder, sz: int) -> None:
         old_sz_text = order.sz_text
         order.resize(sz)
         self._journal.resized(order, old_sz_text)
 
-    def take(self, book: Book, order: Order) -> None:
+    def take(self, book: SimBook, order: SimOrder) -> None:
         """Match an order on arrival. Only a Gtc order rests with what is left."""
         tif = order.terms.tif
         if tif != "Gtc" and not book.sides[OPPOSITE[order.side]].first_within(order.px):
@@ -64,18 +66,18 @@ class Exchange:
         self._match(book, order, cause)
         self._conclude(book, order, book.quotes)
 
-    def take_twap_slice(self, book: Book, order: Order, twap_id: int) -> None:
+    def take_twap_slice(self, book: SimBook, order: SimOrder, twap_id: int) -> None:
         self._match(book, order, Cause(twap_id=twap_id))
 
-    def post_stop(self, book: Book, stop: Order) -> None:
+    def post_stop(self, book: SimBook, stop: SimOrder) -> None:
         self._journal.status(stop, "open", self._new_hash())
         book.add_stop(stop)
 
-    def cancel_stop(self, book: Book, stop: Order, status: str = "canceled") -> None:
+    def cancel_stop(self, book: SimBook, stop: SimOrder, status: str = "canceled") -> None:
         book.remove_stop(stop)
         self._journal.status(stop, status)
 
-    def fire_due_stops(self, book: Book) -> None:
+    def fire_due_stops(self, book: SimBook) -> None:
         while stop := book.due_stop():
             if stop.terms.whole_position and not self._profile.hidden_changes:
                 # Its size is in no status, so it must not trade.
@@ -83,7 +85,7 @@ class Exchange:
             else:
                 self._fire(book, stop)
 
-    def _fire(self, book: Book, order: Order) -> None:
+    def _fire(self, book: SimBook, order: SimOrder) -> None:
         book.remove_stop(order)
         self._journal.status(order, "triggered")
         order.trigger_json = FIRED_TRIGGER
@@ -102,7 +104,7 @@ class Exchange:
             order.orig_sz_text = order.sz_text
         self._conclude(book, order, book.depth)
 
-    def _match(self, book: Book, taker: Order, cause: Cause) -> None:
+    def _match(self, book: SimBook, taker: SimOrder, cause: Cause) -> None:
         makers = book.sides[OPPOSITE[taker.side]]
         while taker.sz and (maker := makers.first_within(taker.px)):
             if maker.user == taker.user:
@@ -115,7 +117,7 @@ class Exchange:
             if not maker.sz:
                 self._remove_filled(book, maker)
 
-    def _remove_filled(self, book: Book, maker: Order) -> None:
+    def _remove_filled(self, book: SimBook, maker: SimOrder) -> None:
         book.remove(maker)
         self._journal.status(maker, "filled")
         if self._profile.late_removes and self._rng.random() < _LATE_REMOVE_SHARE:
@@ -123,7 +125,7 @@ class Exchange:
         else:
             self._journal.removed(maker)
 
-    def _conclude(self, book: Book, taker: Order, pool: Pool) -> None:
+    def _conclude(self, book: SimBook, taker: SimOrder, pool: Pool) -> None:
         if not taker.sz:
             self._journal.status(taker, "filled")
         elif taker.terms.tif == "Gtc":

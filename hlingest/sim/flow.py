@@ -4,13 +4,13 @@ from collections.abc import Callable
 from itertools import accumulate
 from random import Random
 
-from hlingest.sim.book import Book
+from hlingest.sim.book import SimBook
 from hlingest.sim.exchange import Exchange
+from hlingest.sim.formatting import random_address
 from hlingest.sim.ledger import Ledger
 from hlingest.sim.markets import activity_weights
 from hlingest.sim.orders import ALO, GTC, IOC, LIQUIDATION, MARKET, SYSTEM_USER
 from hlingest.sim.profile import Profile
-from hlingest.sim.spelling import random_address
 from hlingest.sim.traders import Traders
 
 # Tables to draw from: an entry is repeated as often as it is likely.
@@ -32,7 +32,7 @@ class OrderFlow:
     def __init__(
         self,
         profile: Profile,
-        books: list[Book],
+        books: list[SimBook],
         exchange: Exchange,
         traders: Traders,
         ledger: Ledger,
@@ -59,10 +59,10 @@ class OrderFlow:
         for action, book in zip(actions, books, strict=True):
             action(book)
 
-    def _action_shares(self) -> dict[Callable[[Book], None], float]:
+    def _action_shares(self) -> dict[Callable[[SimBook], None], float]:
         """On average an action writes about one status."""
         takers = self._profile.taker_share
-        shares: dict[Callable[[Book], None], float] = {
+        shares: dict[Callable[[SimBook], None], float] = {
             self._churn_quotes: 0.54,
             self._reject: 0.33,
             self._churn_depth: 0.06,
@@ -80,44 +80,44 @@ class OrderFlow:
             shares[self._post_system_order] = takers / 4
         return shares
 
-    def _churn_quotes(self, book: Book) -> None:
+    def _churn_quotes(self, book: SimBook) -> None:
         if order := book.quotes.surplus(self._random(), self._random()):
             self._exchange.cancel(book, order)
         else:
             self._exchange.post(book, self._traders.quote(book), book.quotes)
 
-    def _churn_depth(self, book: Book) -> None:
+    def _churn_depth(self, book: SimBook) -> None:
         if order := book.depth.surplus(self._random(), self._random()):
             self._exchange.cancel(book, order, self._rng.choice(_DEPTH_ENDINGS))
         else:
             self._exchange.post(book, self._traders.deep_order(book), book.depth)
 
-    def _churn_stops(self, book: Book) -> None:
+    def _churn_stops(self, book: SimBook) -> None:
         if stop := book.stops.surplus(self._random(), self._random()):
             self._exchange.cancel_stop(book, stop, self._rng.choice(_STOP_ENDINGS))
         elif book.stops.target:
             self._exchange.post_stop(book, self._traders.stop(book, close_share=0.25))
 
-    def _reject(self, book: Book) -> None:
+    def _reject(self, book: SimBook) -> None:
         status, terms, crossing = _REJECTIONS[int(self._random() * len(_REJECTIONS))]
         self._exchange.reject(self._traders.doomed_order(book, terms, crossing), status)
 
-    def _modify(self, book: Book) -> None:
+    def _modify(self, book: SimBook) -> None:
         if old := book.quotes.pick(self._random()):
             new = self._traders.quote(book, old.side)
             new.user, new.terms, new.cloid_json = old.user, old.terms, old.cloid_json
             self._exchange.post(book, new, book.quotes)
             self._exchange.cancel(book, old)
 
-    def _move_mark(self, book: Book) -> None:
+    def _move_mark(self, book: SimBook) -> None:
         pull = (book.market.opening_px - book.mark_px) * _MARK_PULL
         book.mark_px += self._rng.gauss(pull, _MARK_STEP_TICKS)
         self._exchange.fire_due_stops(book)
 
-    def _take(self, book: Book) -> None:
+    def _take(self, book: SimBook) -> None:
         self._exchange.take(book, self._traders.taker(book, self._rng.choice(_TAKER_TERMS)))
 
-    def _liquidate(self, book: Book) -> None:
+    def _liquidate(self, book: SimBook) -> None:
         if not book.market.has_positions:
             return
         if not self._profile.account_events:
@@ -125,30 +125,30 @@ class OrderFlow:
         elif order := self._traders.forced_close(book):
             self._exchange.take(book, order)
 
-    def _convert_dust(self, book: Book) -> None:
+    def _convert_dust(self, book: SimBook) -> None:
         if book.market.kind == "spot":
             stranger = random_address(self._rng)
             oid = self._traders.next_oid()
             self._ledger.convert_dust(book.market, stranger, round(book.mark_px), oid)
 
-    def _slice_twap(self, book: Book) -> None:
+    def _slice_twap(self, book: SimBook) -> None:
         twap_id = self._rng.randrange(1_700_000, 1_800_000)
         self._exchange.take_twap_slice(book, self._traders.taker(book, MARKET), twap_id)
 
-    def _shrink_reduce_only(self, book: Book) -> None:
+    def _shrink_reduce_only(self, book: SimBook) -> None:
         for _ in range(10):  # about one order in ten is reduce-only
             order = book.depth.pick(self._random())
             if order and order.terms.reduce_only and order.sz > 1:
                 self._exchange.resize(order, self._rng.randrange(1, order.sz))
                 return
 
-    def _jump_queue(self, book: Book) -> None:
+    def _jump_queue(self, book: SimBook) -> None:
         if anchor := book.quotes.pick(self._random()):
             order = self._traders.quote(book, anchor.side)
             order.px, order.px_text, order.terms = anchor.px, anchor.px_text, ALO
             self._exchange.post(book, order, book.quotes, ahead_of=anchor)
 
-    def _post_system_order(self, book: Book) -> None:
+    def _post_system_order(self, book: SimBook) -> None:
         order = self._traders.quote(book)
         order.user, order.terms, order.cloid_json = SYSTEM_USER, ALO, "null"
         self._exchange.post(book, order, book.quotes)

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from hlingest.sim.book import Book
-from hlingest.sim.ledger import Ledger, Position
-from hlingest.sim.markets import BUILDER_DEX, DEX_KINDS, Kind, Market
-from hlingest.sim.spelling import decimal, dollars
+from hlingest.sim.book import SimBook
+from hlingest.sim.formatting import decimal, dollars
+from hlingest.sim.ledger import Ledger, SimPosition
+from hlingest.sim.markets import BUILDER_DEX, DEX_KINDS, Market, MarketKind
 
 Json = dict[str, Any]
 
@@ -14,8 +14,8 @@ _LEVERAGE = 20
 _DEPOSIT = 1_000_000.0
 
 
-class Info:
-    def __init__(self, books: list[Book], ledger: Ledger) -> None:
+class SimInfo:
+    def __init__(self, books: list[SimBook], ledger: Ledger) -> None:
         self._books = books
         self._ledger = ledger
 
@@ -39,7 +39,7 @@ class Info:
             case unknown:
                 raise KeyError(unknown)
 
-    def _markets(self, kind: Kind) -> list[Market]:
+    def _markets(self, kind: MarketKind) -> list[Market]:
         return [book.market for book in self._books if book.market.kind == kind]
 
     def _meta(self, dex: str) -> Json:
@@ -139,7 +139,7 @@ def _token(name: str, index: int, sz_places: int) -> Json:
     }
 
 
-def _position(book: Book, held: Position) -> Json:
+def _position(book: SimBook, held: SimPosition) -> Json:
     market = book.market
     value = market.value(book.mark_px, abs(held.sz))
     profit = market.value(book.mark_px - held.entry_px, held.sz)

@@ -16,7 +16,7 @@ from typing import Any, Literal, Self
 
 from hlingest.sim.node import SimNode
 
-Fault = Literal["slow", "refuse", "half"]
+InfoFault = Literal["slow", "refuse", "half"]
 
 _REFUSAL = (
     HTTPStatus.UNPROCESSABLE_ENTITY,
@@ -34,7 +34,7 @@ class InfoServer:
 
     def __init__(self, node: SimNode, port: int = 0, host: str = "127.0.0.1") -> None:
         self.lock = threading.Lock()
-        self.faults: deque[Fault] = deque()
+        self.faults: deque[InfoFault] = deque()
         self.slow_seconds = 1.0
         self.snapshot_requests: list[float] = []  # by the monotonic clock
         self._node = node

@@ -4,8 +4,8 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from hlingest.sim.orders import SYSTEM_USER, Order
-from hlingest.sim.spelling import NS_PER_MS, iso_time
+from hlingest.sim.formatting import NS_PER_MS, iso_time
+from hlingest.sim.orders import SYSTEM_USER, SimOrder
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Journal:
         self.time_ms = time_ns // NS_PER_MS
         self._time_text = iso_time(time_ns)
 
-    def status(self, order: Order, status: str, tx_hash: str | None = None) -> None:
+    def status(self, order: SimOrder, status: str, tx_hash: str | None = None) -> None:
         if order.user == SYSTEM_USER:
             return
         hash_json = f'"{tx_hash}"' if tx_hash else "null"
@@ -39,14 +39,14 @@ class Journal:
             f'"order":{order.json(status == "open")}}}'.encode()
         )
 
-    def added(self, order: Order, ahead_of: Order | None = None) -> None:
+    def added(self, order: SimOrder, ahead_of: SimOrder | None = None) -> None:
         place = f',"insertBefore":{ahead_of.oid}' if ahead_of else ""
         self._diff(order, f'{{"new":{{"sz":"{order.sz_text}"{place}}}}}')
 
-    def resized(self, order: Order, old_sz_text: str) -> None:
+    def resized(self, order: SimOrder, old_sz_text: str) -> None:
         self._diff(order, f'{{"update":{{"origSz":"{old_sz_text}","newSz":"{order.sz_text}"}}}}')
 
-    def removed(self, order: Order) -> None:
+    def removed(self, order: SimOrder) -> None:
         self._diff(order, '"remove"')
 
     def fill(self, user: str, fields: str) -> None:
@@ -59,7 +59,7 @@ class Journal:
     def ledger_update(self, tx_hash: str, users: list[str], delta: Mapping[str, object]) -> None:
         self.misc_event(tx_hash, "LedgerUpdate", {"users": users, "delta": delta})
 
-    def _diff(self, order: Order, change: str) -> None:
+    def _diff(self, order: SimOrder, change: str) -> None:
         self.block.diffs.append(
             f'{{"user":"{order.user}","oid":{order.oid},"coin":"{order.market.coin}",'
             f'"side":"{order.side}","px":"{order.px_text}","raw_book_diff":{change}}}'.encode()

@@ -4,16 +4,16 @@ from collections import defaultdict
 from random import Random
 from typing import NamedTuple
 
+from hlingest.sim.formatting import ZERO_HASH, decimal, dollars
 from hlingest.sim.journal import Journal
 from hlingest.sim.markets import Market
-from hlingest.sim.orders import BID, BUILDER, BUILDER_FEE, DIRECTION, Order
-from hlingest.sim.spelling import ZERO_HASH, decimal, dollars
+from hlingest.sim.orders import BID, BUILDER, BUILDER_FEE, DIRECTION, SimOrder
 
 _TAKER_FEE = 0.00045
 _MAKER_FEE = -0.00003
 
 
-class Position(NamedTuple):
+class SimPosition(NamedTuple):
     sz: int  # negative when short; a balance in markets without positions
     entry_px: float
 
@@ -30,7 +30,7 @@ class Ledger:
     def __init__(self, journal: Journal, rng: Random) -> None:
         self._journal = journal
         self._rng = rng
-        self._positions: dict[str, dict[str, Position]] = defaultdict(dict)
+        self._positions: dict[str, dict[str, SimPosition]] = defaultdict(dict)
 
     def open_accounts(self, market: Market, users: list[str]) -> None:
         for user in users:
@@ -38,12 +38,12 @@ class Ledger:
                 sz = round(self._rng.uniform(-3, 3) * market.usual_sz)
             else:  # enough never to run out
                 sz = round(self._rng.uniform(1e5, 2e5) * market.usual_sz)
-            self._positions[market.coin][user] = Position(sz, market.opening_px)
+            self._positions[market.coin][user] = SimPosition(sz, market.opening_px)
 
-    def position(self, market: Market, user: str) -> Position:
-        return self._positions[market.coin].get(user, Position(0, 0.0))
+    def position(self, market: Market, user: str) -> SimPosition:
+        return self._positions[market.coin].get(user, SimPosition(0, 0.0))
 
-    def open_positions(self, market: Market) -> dict[str, Position]:
+    def open_positions(self, market: Market) -> dict[str, SimPosition]:
         """Returns a copy of the positions that are not zero, by user."""
         return {user: held for user, held in self._positions[market.coin].items() if held.sz}
 
@@ -53,7 +53,7 @@ class Ledger:
         self._positions[market.coin][user], closed_sz = _after_fill(before, change, px)
         return before.sz, market.value(px - before.entry_px, closed_sz)
 
-    def trade(self, taker: Order, maker: Order, sz: int, cause: Cause) -> None:
+    def trade(self, taker: SimOrder, maker: SimOrder, sz: int, cause: Cause) -> None:
         tid = self._rng.getrandbits(50) + 1
         for order in (taker, maker) if taker.side == BID else (maker, taker):
             self._leg(order, taker, maker.px, sz, tid, cause)
@@ -69,7 +69,9 @@ class Ledger:
             '"crossed":true,"fee":"0.0","tid":0,"feeToken":"USDC","twapId":null',
         )
 
-    def _leg(self, order: Order, taker: Order, px: int, sz: int, tid: int, cause: Cause) -> None:
+    def _leg(
+        self, order: SimOrder, taker: SimOrder, px: int, sz: int, tid: int, cause: Cause
+    ) -> None:
         market, crossed = order.market, order is taker
         change = DIRECTION[order.side] * sz
         start_sz, closed_pnl = self.settle(market, order.user, change, px)
@@ -102,14 +104,14 @@ class Ledger:
         self._journal.fill(order.user, ",".join(fields))
 
 
-def _after_fill(before: Position, change: int, px: int) -> tuple[Position, int]:
+def _after_fill(before: SimPosition, change: int, px: int) -> tuple[SimPosition, int]:
     """The position after a fill, and the signed size that the fill closed."""
     sz = before.sz + change
     if before.sz * change >= 0:
-        return Position(sz, (before.sz * before.entry_px + change * px) / sz), 0
+        return SimPosition(sz, (before.sz * before.entry_px + change * px) / sz), 0
     if before.sz * sz >= 0:
-        return Position(sz, before.entry_px), -change
-    return Position(sz, px), before.sz
+        return SimPosition(sz, before.entry_px), -change
+    return SimPosition(sz, px), before.sz
 
 
 def _describe(market: Market, start: int, change: int) -> str:

@@ -5,16 +5,16 @@ from itertools import accumulate, pairwise
 from random import Random
 from typing import Literal
 
-Kind = Literal["perp", "spot", "builder", "outcome"]
+MarketKind = Literal["perp", "spot", "builder", "outcome"]
 
 BUILDER_DEX = "xyz"
-DEX_KINDS: dict[str, Kind] = {"": "perp", BUILDER_DEX: "builder"}
+DEX_KINDS: dict[str, MarketKind] = {"": "perp", BUILDER_DEX: "builder"}
 
 
 @dataclass(frozen=True, slots=True)
 class Market:
     coin: str
-    kind: Kind
+    kind: MarketKind
     px_places: int
     sz_places: int
     opening_px: int
@@ -49,7 +49,7 @@ _FAMILIAR = (
     Market(f"{BUILDER_DEX}:TSLA", "builder", 2, 3, 38_942, 8_000),
     Market("#1890", "outcome", 5, 0, 45_120, 500),
 )
-_GENERATED_KINDS: tuple[Kind, ...] = ("perp", "builder", "spot", "outcome")
+_GENERATED_KINDS: tuple[MarketKind, ...] = ("perp", "builder", "spot", "outcome")
 _BUSIEST_PERCENT = (10, 8, 6, 5, 4.5, 4, 3.5, 3.2, 3, 2.8)
 
 

@@ -2,11 +2,11 @@
 
 from random import Random
 
-from hlingest.sim.book import Book
+from hlingest.sim.book import SimBook
+from hlingest.sim.formatting import ZERO_HASH, decimal, dollars, random_address, random_hash
 from hlingest.sim.journal import Journal
 from hlingest.sim.ledger import Ledger
 from hlingest.sim.markets import DEX_KINDS
-from hlingest.sim.spelling import ZERO_HASH, decimal, dollars, random_address, random_hash
 
 _TRANSFER_SHARE = 0.1  # of the blocks
 _STAKING_SHARE = 0.01
@@ -16,7 +16,7 @@ _RATE_SPREAD = 150_000  # so that shorts pay now and then
 
 
 class MiscEvents:
-    def __init__(self, books: list[Book], journal: Journal, ledger: Ledger, rng: Random) -> None:
+    def __init__(self, books: list[SimBook], journal: Journal, ledger: Ledger, rng: Random) -> None:
         self._books = books
         self._journal = journal
         self._ledger = ledger
@@ -35,7 +35,7 @@ class MiscEvents:
         if self._rng.random() < _STAKING_SHARE:
             self._journal.misc_event(random_hash(self._rng), *self._staking())
 
-    def _payments(self, book: Book) -> list[dict[str, str]]:
+    def _payments(self, book: SimBook) -> list[dict[str, str]]:
         market, rate = book.market, round(self._rng.gauss(_USUAL_RATE, _RATE_SPREAD))
         return [
             {

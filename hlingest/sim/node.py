@@ -8,14 +8,14 @@ from typing import Any
 
 from hlingest.sim.exchange import Exchange
 from hlingest.sim.flow import OrderFlow
-from hlingest.sim.info import Info
+from hlingest.sim.formatting import NS_PER_SECOND
+from hlingest.sim.info import SimInfo
 from hlingest.sim.journal import Journal, SimBlock
 from hlingest.sim.ledger import Ledger
 from hlingest.sim.misc_events import MiscEvents
 from hlingest.sim.opening import empty_books, fill_books
 from hlingest.sim.profile import PROFILES, Profile
 from hlingest.sim.snapshot import snapshot_pieces
-from hlingest.sim.spelling import NS_PER_SECOND
 from hlingest.sim.takeovers import Takeovers
 from hlingest.sim.traders import Traders
 
@@ -44,7 +44,7 @@ class SimNode:
         self._books = empty_books(profile, ledger, rng)
         fill_books(self._books, self._traders, self._journal.time_ms)
         self._flow = OrderFlow(profile, self._books, self._exchange, self._traders, ledger, rng)
-        self._info = Info(self._books, ledger)
+        self._info = SimInfo(self._books, ledger)
         self._has_account_events = profile.account_events
         account_rng = Random(f"accounts {seed}")  # apart, so that it takes no draws from the orders
         self._misc_events = MiscEvents(self._books, self._journal, ledger, account_rng)

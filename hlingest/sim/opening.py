@@ -2,11 +2,11 @@
 
 from random import Random
 
-from hlingest.sim.book import Book
+from hlingest.sim.book import SimBook
+from hlingest.sim.formatting import random_address
 from hlingest.sim.ledger import Ledger
 from hlingest.sim.markets import activity_weights, apportion, list_markets
 from hlingest.sim.profile import Profile
-from hlingest.sim.spelling import random_address
 from hlingest.sim.traders import Traders
 
 _ORDERS_PER_USER = 12
@@ -14,7 +14,7 @@ _FEWEST_USERS = 16
 _HISTORY_MS = 24 * 3_600_000
 
 
-def empty_books(profile: Profile, ledger: Ledger, rng: Random) -> list[Book]:
+def empty_books(profile: Profile, ledger: Ledger, rng: Random) -> list[SimBook]:
     """Each book keeps to its own share of the users, which bounds the number of positions."""
     everyone = [random_address(rng) for _ in range(_users_for(profile.resting_orders))]
     weights = activity_weights(profile.books)
@@ -27,11 +27,11 @@ def empty_books(profile: Profile, ledger: Ledger, rng: Random) -> list[Book]:
     ):
         users = rng.sample(everyone, _users_for(orders))
         ledger.open_accounts(market, users)
-        books.append(Book(market, orders, stops, users))
+        books.append(SimBook(market, orders, stops, users))
     return books
 
 
-def fill_books(books: list[Book], traders: Traders, now_ms: int) -> None:
+def fill_books(books: list[SimBook], traders: Traders, now_ms: int) -> None:
     """Depth and stops date from the day before, and the quotes from the opening block."""
     step_ms = _HISTORY_MS // (1 + sum(book.depth.target + book.stops.target for book in books))
     traders.now_ms = now_ms - _HISTORY_MS

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
+from hlingest.sim.formatting import decimal
 from hlingest.sim.markets import Market
-from hlingest.sim.spelling import decimal
 
 BID = "B"
 ASK = "A"
@@ -60,7 +60,7 @@ class Trigger(NamedTuple):
 
 
 @dataclass(slots=True, eq=False)
-class Order:
+class SimOrder:
     market: Market
     user: str
     side: str
@@ -72,7 +72,7 @@ class Order:
     cloid_json: str
     trigger: Trigger | None = None
     trigger_json: str = _NO_TRIGGER
-    children: tuple["Order", ...] = ()
+    children: tuple["SimOrder", ...] = ()
     pool_index: int = -1
     px_text: str = field(init=False)
     sz_text: str = field(init=False)
@@ -99,7 +99,7 @@ class Order:
             f'"triggerCondition":"{condition}","isTrigger":true,"triggerPx":"{px_text}"'
         )
 
-    def waiting_children(self) -> list["Order"]:
+    def waiting_children(self) -> list["SimOrder"]:
         return [child for child in self.children if child.trigger]
 
     def json(self, opening: bool = False, oid: int = 0) -> str:

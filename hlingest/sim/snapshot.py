@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable, Iterator
 
-from hlingest.sim.book import Book
-from hlingest.sim.orders import ASK, BID, Order
+from hlingest.sim.book import SimBook
+from hlingest.sim.orders import ASK, BID, SimOrder
 
 
-def snapshot_pieces(books: list[Book], height: int | None) -> Iterator[str]:
+def snapshot_pieces(books: list[SimBook], height: int | None) -> Iterator[str]:
     yield "[" if height is None else f"[{height},["
     for index, book in enumerate(books):
         yield f'{"," if index else ""}["{book.market.coin}",{{"book_orders":[['
@@ -19,7 +19,7 @@ def snapshot_pieces(books: list[Book], height: int | None) -> Iterator[str]:
     yield "]" if height is None else "]]"
 
 
-def _entries(orders: Iterable[Order]) -> Iterator[str]:
+def _entries(orders: Iterable[SimOrder]) -> Iterator[str]:
     separator = ""
     for order in orders:
         yield f'{separator}["{order.user}",{order.json()}]'

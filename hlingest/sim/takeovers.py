@@ -7,12 +7,12 @@ from itertools import accumulate
 from random import Random
 from typing import NamedTuple
 
-from hlingest.sim.book import Book
+from hlingest.sim.book import SimBook
+from hlingest.sim.formatting import ZERO_HASH, decimal, dollars, random_address, random_hash
 from hlingest.sim.journal import Journal
 from hlingest.sim.ledger import Ledger
 from hlingest.sim.markets import activity_weights
 from hlingest.sim.orders import ASK, BID
-from hlingest.sim.spelling import ZERO_HASH, decimal, dollars, random_address, random_hash
 from hlingest.sim.traders import Traders
 
 _BACKSTOP_LIQUIDATOR = "0x4" + "0" * 38 + "1"
@@ -32,7 +32,7 @@ class _Leg(NamedTuple):
 
 class Takeovers:
     def __init__(
-        self, books: list[Book], journal: Journal, ledger: Ledger, traders: Traders, rng: Random
+        self, books: list[SimBook], journal: Journal, ledger: Ledger, traders: Traders, rng: Random
     ) -> None:
         self._books = books
         self._book_bounds = list(accumulate(activity_weights(len(books))))
@@ -50,7 +50,7 @@ class Takeovers:
         elif book.market.kind == "spot":
             self._sell_collateral(book)
 
-    def _take_position(self, book: Book) -> None:
+    def _take_position(self, book: SimBook) -> None:
         positions = self._ledger.open_positions(book.market)
         positions.pop(_BACKSTOP_LIQUIDATOR, None)
         if not positions:
@@ -71,7 +71,7 @@ class Takeovers:
         buyer, seller = (counterparty, liquidated) if sz > 0 else (liquidated, counterparty)
         self._trade(book, buyer, seller, user, tx_hash)
 
-    def _sell_collateral(self, book: Book) -> None:
+    def _sell_collateral(self, book: SimBook) -> None:
         user, direction = random_address(self._rng), "Partial Borrow Liquidation"
         is_empty = self._rng.random() < _ZERO_SIZE_SHARE
         sz = 0 if is_empty else self._rng.randint(1, book.market.usual_sz)
@@ -79,7 +79,7 @@ class Takeovers:
         self._trade(book, buyer, _Leg(user, -sz, direction, crossed=True), user, ZERO_HASH)
 
     def _trade(
-        self, book: Book, buyer: _Leg, seller: _Leg, liquidated_user: str, tx_hash: str
+        self, book: SimBook, buyer: _Leg, seller: _Leg, liquidated_user: str, tx_hash: str
     ) -> None:
         market, mark_px = book.market, round(book.mark_px)
         px = round(mark_px * (1 - _DISCOUNT if seller.user == liquidated_user else 1 + _DISCOUNT))
@@ -103,7 +103,7 @@ class Takeovers:
             )
 
     def _write_ledger_update(
-        self, book: Book, user: str, sz: int, leverage: str, tx_hash: str
+        self, book: SimBook, user: str, sz: int, leverage: str, tx_hash: str
     ) -> None:
         market = book.market
         value = market.value(round(book.mark_px), abs(sz))

@@ -4,7 +4,7 @@ from dataclasses import replace
 from random import Random
 from statistics import NormalDist
 
-from hlingest.sim.book import Book
+from hlingest.sim.book import SimBook
 from hlingest.sim.ledger import Ledger
 from hlingest.sim.orders import (
     ALO,
@@ -14,7 +14,7 @@ from hlingest.sim.orders import (
     GTC,
     LIQUIDATION,
     OPPOSITE,
-    Order,
+    SimOrder,
     Terms,
     Trigger,
 )
@@ -71,7 +71,7 @@ class Traders:
         self._oid += 1
         return self._oid
 
-    def quote(self, book: Book, side: str | None = None) -> Order:
+    def quote(self, book: SimBook, side: str | None = None) -> SimOrder:
         """A market maker's order near the top."""
         random = self._random
         side = side or (BID if random() < 0.5 else ASK)
@@ -80,7 +80,7 @@ class Traders:
         terms = _QUOTE_TERMS[int(random() * len(_QUOTE_TERMS))]
         return self._order(book, user, side, px, terms, cloid_share=0.9)
 
-    def deep_order(self, book: Book) -> Order:
+    def deep_order(self, book: SimBook) -> SimOrder:
         """An order away from the top, some with a stop loss and a take profit attached."""
         random = self._random
         side = BID if random() < 0.5 else ASK
@@ -97,7 +97,7 @@ class Traders:
             order.children = tuple(self._child(book, order, terms) for terms in kinds)
         return order
 
-    def taker(self, book: Book, terms: Terms) -> Order:
+    def taker(self, book: SimBook, terms: Terms) -> SimOrder:
         """An order priced at or through the other side. Most push the book toward the mark."""
         best_ask = book.sides[ASK].best_px()
         buy_share = 0.85 if best_ask is not None and best_ask <= book.mark_px else 0.35
@@ -108,7 +108,7 @@ class Traders:
         cloid_share = 0.7 if terms.order_type == "Limit" else 0.0
         return self._order(book, self._any_user(book), side, px, terms, cloid_share)
 
-    def forced_close(self, book: Book) -> Order | None:
+    def forced_close(self, book: SimBook) -> SimOrder | None:
         """A liquidation's order, which reduces the position with the worst entry on its side."""
         order = self.taker(book, LIQUIDATION)
         direction = DIRECTION[order.side]
@@ -119,7 +119,7 @@ class Traders:
         user = min(holders, key=lambda holder: positions[holder].entry_px * direction)
         return replace(order, user=user, sz=min(order.sz, abs(positions[user].sz)))
 
-    def doomed_order(self, book: Book, terms: Terms, crossing: bool) -> Order:
+    def doomed_order(self, book: SimBook, terms: Terms, crossing: bool) -> SimOrder:
         """An order to be rejected."""
         random = self._random
         side = BID if random() < 0.5 else ASK
@@ -128,7 +128,7 @@ class Traders:
         user = book.users[int(random() * _MARKET_MAKERS)]
         return self._order(book, user, side, px, terms, cloid_share=0.9)
 
-    def stop(self, book: Book, close_share: float) -> Order:
+    def stop(self, book: SimBook, close_share: float) -> SimOrder:
         """`close_share` of the stops are a few ticks from the mark, and so will soon fire."""
         terms = _STOP_TERMS[int(self._random() * len(_STOP_TERMS))]
         user = self._any_user(book)
@@ -140,15 +140,15 @@ class Traders:
         ticks = self._few_ticks() if self._random() < close_share else self._many_ticks(book)
         return self._stop(book, user, side, terms, ticks, 0 if terms.whole_position else None)
 
-    def _child(self, book: Book, parent: Order, terms: Terms) -> Order:
+    def _child(self, book: SimBook, parent: SimOrder, terms: Terms) -> SimOrder:
         ticks = self._many_ticks(book)
         if terms is _STOP_MARKET:  # beyond the parent's own price
             ticks += abs(parent.px - round(book.mark_px))
         return self._stop(book, parent.user, OPPOSITE[parent.side], terms, ticks, parent.sz)
 
     def _stop(
-        self, book: Book, user: str, side: str, terms: Terms, ticks: int, sz: int | None
-    ) -> Order:
+        self, book: SimBook, user: str, side: str, terms: Terms, ticks: int, sz: int | None
+    ) -> SimOrder:
         above = (side == BID) != terms.order_type.startswith("Take Profit")
         trigger_px = max(1, round(book.mark_px) + (1 + ticks if above else -1 - ticks))
         if terms.order_type.endswith("Market"):
@@ -162,23 +162,23 @@ class Traders:
 
     def _order(
         self,
-        book: Book,
+        book: SimBook,
         user: str,
         side: str,
         px: int,
         terms: Terms,
         cloid_share: float,
         sz: int | None = None,
-    ) -> Order:
+    ) -> SimOrder:
         market = book.market
         if sz is None:
             sz = 1 + int(market.usual_sz * _SZ_FACTORS[int(self._random() * len(_SZ_FACTORS))])
         cloid_json = "null"
         if self._random() < cloid_share:
             cloid_json = f'"0x{self._rng.getrandbits(128).to_bytes(16).hex()}"'
-        return Order(market, user, side, px, sz, terms, self.next_oid(), self.now_ms, cloid_json)
+        return SimOrder(market, user, side, px, sz, terms, self.next_oid(), self.now_ms, cloid_json)
 
-    def _passive_px(self, book: Book, side: str, ticks: int) -> int:
+    def _passive_px(self, book: SimBook, side: str, ticks: int) -> int:
         """A price `ticks` behind both the mark and the best price that would not cross."""
         px = int(book.mark_px)
         if side == BID:
@@ -191,11 +191,11 @@ class Traders:
             px = best_bid
         return px + 1 + ticks
 
-    def _any_user(self, book: Book) -> str:
+    def _any_user(self, book: SimBook) -> str:
         return book.users[int(self._random() * len(book.users))]
 
     def _few_ticks(self) -> int:
         return int(self._random() * 5)
 
-    def _many_ticks(self, book: Book) -> int:
+    def _many_ticks(self, book: SimBook) -> int:
         return int(book.mark_px * (0.003 + 0.2 * self._random() ** 2))

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Self
 
 from hlingest.errors import UsageError
+from hlingest.sim.formatting import NS_PER_MS, iso_time, utc
 from hlingest.sim.journal import SimBlock
-from hlingest.sim.spelling import NS_PER_MS, iso_time, utc
 
 STREAMS = ("node_order_statuses", "node_raw_book_diffs", "node_fills")
 ALL_STREAMS = (*STREAMS, "misc_events")  # the last has events only with `Profile.account_events`

@@ -17,7 +17,7 @@ from hlingest.engine.state import Spares, State
 from hlingest.errors import InputError, UsageError
 from hlingest.node.convert import status_json
 from hlingest.node.events import Status
-from hlingest.node.paths import Layout, Position, Stream
+from hlingest.node.paths import FilePosition, Layout, Stream
 from hlingest.node.problems import describe
 from hlingest.node.schema import Limits, ValidStatus
 from hlingest.read.plain import PlainProgress
@@ -33,12 +33,12 @@ _MAX_HEADER_BYTES = 256 << 20
 _Label = Literal["exact", "approximate", "partial", "damaged"]
 
 
-class _Version(BaseModel):
+class _CheckpointVersion(BaseModel):
     format: Literal["hlingest-checkpoint"]
     version: int
 
 
-class _Header(_Version):
+class _Header(_CheckpointVersion):
     layout: Layout
     height: int | None
     time_ns: int
@@ -64,7 +64,7 @@ class _Header(_Version):
     left_files: dict[Stream, tuple[int, int]] = {}  # hour and size
 
 
-_Model = TypeVar("_Model", bound=_Version)
+_Model = TypeVar("_Model", bound=_CheckpointVersion)
 
 
 class Checkpoint(NamedTuple):
@@ -116,12 +116,12 @@ def _header(fields: dict[str, object], placings: Iterable[Status]) -> Iterator[b
     yield b"]}\n"
 
 
-class Progress(BaseModel):
+class CheckpointProgress(BaseModel):
     height: int | None
-    positions: dict[Stream, Position]
+    positions: dict[Stream, FilePosition]
 
 
-def read_progress(pieces: Iterable[bytes], name: str) -> Progress:
+def read_progress(pieces: Iterable[bytes], name: str) -> CheckpointProgress:
     """From a checkpoint's first line, without its books."""
     head = bytearray()
     for piece in pieces:
@@ -129,7 +129,7 @@ def read_progress(pieces: Iterable[bytes], name: str) -> Progress:
         if b"\n" in piece or len(head) > _MAX_HEADER_BYTES:
             break
     try:
-        return Progress.model_validate_json(head.partition(b"\n")[0])
+        return CheckpointProgress.model_validate_json(head.partition(b"\n")[0])
     except ValidationError as error:
         raise InputError(f"{name} is not a checkpoint: {describe(error)}") from error
 
@@ -151,7 +151,7 @@ class CheckpointLoader:
             self._head += line
             if not newline and len(self._head) < _MAX_HEADER_BYTES:
                 return
-            self._version = self._parse(_Version).version
+            self._version = self._parse(_CheckpointVersion).version
         # Another version is still read to its end, where the checksum tells if it is only corrupt.
         if self._version in _READABLE:
             self._books.feed(data)
@@ -164,8 +164,10 @@ class CheckpointLoader:
             )
         header, state = self._parse(_Header), self._books.finish()
         state.height, state.time_ns = header.height, header.time_ns
-        state.positions = {stream: Position(*place) for stream, place in header.positions.items()}
-        state.left_files = {stream: Position(*end) for stream, end in header.left_files.items()}
+        state.positions = {
+            stream: FilePosition(*place) for stream, place in header.positions.items()
+        }
+        state.left_files = {stream: FilePosition(*end) for stream, end in header.left_files.items()}
         state.early_endings = dict(header.early_endings)
         state.lists_stops, state.chain_start_ns = header.lists_stops, header.chain_start_ns
         coins = header.snapshot_coins

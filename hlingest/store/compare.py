@@ -7,7 +7,7 @@ from hlingest.book.quality import Quality
 from hlingest.engine.state import FrozenMarket
 from hlingest.node.convert import side_letter
 from hlingest.node.events import Order
-from hlingest.node.numbers import spell
+from hlingest.node.numbers import format_number
 
 _NO_MARKET = FrozenMarket(Quality.EXACT, (), 0, ())
 _STEP_ORDERS = 1000
@@ -41,7 +41,7 @@ def _compare(
             yield []
     if mine != node:
         yield [
-            f"{what} {oid}: {_spell(mine.get(oid))} here, {_spell(node.get(oid))} in the snapshot"
+            f"{what} {oid}: {_format(mine.get(oid))} here, {_format(node.get(oid))} in the snapshot"
             for oid in mine | node
             if mine.get(oid) != node.get(oid)
         ]
@@ -56,9 +56,9 @@ def _terms(order: Order) -> _Terms:
     return order.is_bid, order.px, order.sz, order.trigger_px
 
 
-def _spell(terms: _Terms | None) -> str:
+def _format(terms: _Terms | None) -> str:
     if terms is None:
         return "absent"
     is_bid, px, sz, trigger_px = terms
-    trigger = f" (trigger {spell(trigger_px)})" if trigger_px else ""
-    return f"{side_letter(is_bid)} {spell(sz)} at {spell(px)}{trigger}"
+    trigger = f" (trigger {format_number(trigger_px)})" if trigger_px else ""
+    return f"{side_letter(is_bid)} {format_number(sz)} at {format_number(px)}{trigger}"

@@ -7,7 +7,7 @@ from typing import IO
 
 from hlingest.node.paths import Break, Chunk, HourFile
 from hlingest.tail.compression import CorruptFileError, read_chunks
-from hlingest.tail.locate import Key
+from hlingest.tail.locate import KeyReader
 
 Opener = Callable[[str], IO[bytes]]
 
@@ -18,7 +18,7 @@ def open_local(path: str) -> IO[bytes]:
 
 def files_between(
     files: list[HourFile],
-    key: Key,
+    key: KeyReader,
     after: int | None,
     last: int | None,
     opener: Opener = open_local,
@@ -37,7 +37,7 @@ def files_between(
     return files[start : len(files) if last is None else max(start, first_beyond(last, False)) + 1]
 
 
-def first_key(file: HourFile, key: Key, opener: Opener) -> int | None:
+def first_key(file: HourFile, key: KeyReader, opener: Opener) -> int | None:
     chunk = next(read_files([file], opener), None)
     return key(chunk.data) if isinstance(chunk, Chunk) else None
 

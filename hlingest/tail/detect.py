@@ -5,9 +5,9 @@ from typing import NamedTuple
 from hlingest.node.paths import HourFile, Layout, Stream, hour_start_s
 from hlingest.node.times import NS_PER_S
 from hlingest.tail.disk import Disk
+from hlingest.tail.line_chunks import last_line_heads
 from hlingest.tail.locate import time_key
 from hlingest.tail.misdated import up_to_written
-from hlingest.tail.pieces import last_line_heads
 
 _SAME_MOMENT_S = 5
 _LAST_LINES = 3  # of which one may have a wild time

@@ -9,21 +9,21 @@ from hlingest.node.paths import HourFile
 from hlingest.tail.compression import CHUNK_BYTES, read_chunks
 
 
-class Bell:
+class Wakeup:
     """Wakes whoever waits for the files to change."""
 
     def __init__(self) -> None:
-        self.rings = 0
+        self.notifications = 0
         self._waiters: set[asyncio.Future[None]] = set()
 
-    def ring(self) -> None:
-        self.rings += 1
+    def notify(self) -> None:
+        self.notifications += 1
         for waiter in self._waiters:
             _release(waiter)
 
-    async def wait(self, rings_seen: int, timeout_s: float) -> None:
+    async def wait(self, notifications_seen: int, timeout_s: float) -> None:
         """Returns at once if it has rung since the caller last looked."""
-        if self.rings != rings_seen:
+        if self.notifications != notifications_seen:
             await asyncio.sleep(0)
             return
         loop = asyncio.get_running_loop()
@@ -64,7 +64,7 @@ class Disk(Protocol):
     async def start(self) -> None: ...
     async def stop(self) -> None: ...
 
-    def bell(self) -> Bell:
+    def wakeup(self) -> Wakeup:
         """A new bell, which rings when the files change."""
 
     async def folders(self) -> list[str]:
@@ -74,7 +74,7 @@ class Disk(Protocol):
         """The hourly files of a stream's folder, oldest first."""
 
     async def probe(self, path: str, offset: int, size: int) -> bytes: ...
-    async def tail(self, path: str, offset: int, bell: Bell) -> Tail: ...
+    async def tail(self, path: str, offset: int, wakeup: Wakeup) -> Tail: ...
     async def remove(self, path: str) -> None: ...
     async def space(self) -> Space: ...
     async def check_writable(self, folder: str) -> None: ...

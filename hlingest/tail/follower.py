@@ -8,15 +8,15 @@ from collections.abc import Callable
 import structlog
 
 from hlingest.backoff import Backoff
-from hlingest.node.paths import ALL_HOURS, Break, Chunk, HourFile, Position, hour_start_s
+from hlingest.node.paths import ALL_HOURS, Break, Chunk, FilePosition, HourFile, hour_start_s
 from hlingest.tail.compression import CHUNK_BYTES, CorruptFileError
-from hlingest.tail.disk import Bell, Disk, Tail, read_whole
+from hlingest.tail.disk import Disk, Tail, Wakeup, read_whole
 from hlingest.tail.locate import first_height
 from hlingest.tail.misdated import Detours, is_doubtful, is_still_written
 
 log = structlog.get_logger()
 
-_MARK_BYTES = 64
+_LAST_READ_BYTES = 64
 _RETRY_S = 0.5
 _RELEASE_S = 3
 _HELD_BACK_S = 1
@@ -33,8 +33,8 @@ class Follower:
         self,
         disk: Disk,
         folder: str,
-        start: Position,
-        bell: Bell,
+        start: FilePosition,
+        wakeup: Wakeup,
         rollover_grace_s: float,
         hours: range = ALL_HOURS,
     ) -> None:
@@ -42,16 +42,16 @@ class Follower:
         self.last_height: int | None = None
         self.is_by_block = False  # then no height is ever left out, and each line is a whole block
         self.seems_whole: Callable[[], bool] = lambda: self.is_by_block  # the last block
-        self.left: Position | None = None  # the end of the last file, if that may yet grow
+        self.left: FilePosition | None = None  # the end of the last file, if that may yet grow
         self._disk = disk
         self._folder = folder
         self._hours = hours  # files of other hours are not its to follow
-        self._bell = bell
+        self._wakeup = wakeup
         self._grace_s = rollover_grace_s
         self._hour, self._offset = start
         self._file: HourFile | None = None
         self._tail: Tail | None = None
-        self._mark = b""  # the last bytes read
+        self._last_read = b""  # the last bytes read
         self._list_at = self._retry_at = 0.0
         self._backoff = Backoff.steady(_RETRY_S)
         self._end: int | None = None  # the file's size at the last listing, if it was the newest
@@ -67,14 +67,14 @@ class Follower:
         self._was_read_whole = False  # a file that has been deleted and let go
 
     @property
-    def position(self) -> Position:
-        return Position(self._hour, self._offset)
+    def position(self) -> FilePosition:
+        return FilePosition(self._hour, self._offset)
 
     @property
     def at_end(self) -> bool:
         return self._end is not None and self._offset >= self._end
 
-    def watch_for_late_lines(self, left: Position) -> None:
+    def watch_for_late_lines(self, left: FilePosition) -> None:
         """Makes `read` tell of a break if an earlier file is ever longer than this."""
         self.left = left
         self._left_at = self._late_check_at = time.monotonic()
@@ -138,7 +138,7 @@ class Follower:
     def _advance(self, file: HourFile, data: bytes, now: float) -> Chunk:
         chunk = Chunk(file, self._offset, data)
         self._offset += len(data)
-        self._mark = (self._mark + data[-_MARK_BYTES:])[-_MARK_BYTES:]
+        self._last_read = (self._last_read + data[-_LAST_READ_BYTES:])[-_LAST_READ_BYTES:]
         self._next_seen_at = None
         # While bytes keep coming there is no need to look for the next file.
         if self._end is not None:
@@ -195,20 +195,20 @@ class Follower:
         if file.compressed:
             self._tail = _CompressedTail(self._disk, file.path, self._offset)
         elif await self._still_holds_our_place(file):
-            self._tail = await self._disk.tail(file.path, self._offset, self._bell)
+            self._tail = await self._disk.tail(file.path, self._offset, self._wakeup)
         else:
             lost = Break(file, self._offset, "the file was truncated or replaced")
-            self._offset, self._mark = 0, b""
+            self._offset, self._last_read = 0, b""
             return lost
-        self._bell.ring()
+        self._wakeup.notify()
         return await self._read_file(now)
 
     async def _still_holds_our_place(self, file: HourFile) -> bool:
-        mark = self._mark
+        last_read = self._last_read
         if file.size < self._offset:
             return False
-        return not mark or mark == await self._disk.probe(
-            file.path, self._offset - len(mark), len(mark)
+        return not last_read or last_read == await self._disk.probe(
+            file.path, self._offset - len(last_read), len(last_read)
         )
 
     async def _is_over(self, current: HourFile, following: HourFile, now: float) -> bool:
@@ -216,7 +216,7 @@ class Follower:
         self._next_seen_at = self._next_seen_at or now
         if is_doubtful(following, current) and is_still_written(current, time.time()):
             return False
-        has_hole = self._mark[-1:] not in (b"", b"\n")
+        has_hole = self._last_read[-1:] not in (b"", b"\n")
         if self.last_height is not None and not has_hole:
             height = await first_height(self._disk, following)
             if height is not None and height <= self.last_height + 1 and self.seems_whole():
@@ -252,7 +252,7 @@ class Follower:
         self._detours.leave(self._hour, self._offset, on_trial=on_trial)
         is_back = file.hour < self._hour
         self._hour, self._offset = file.hour, self._detours.resume_at(file)
-        self._mark, self._next_seen_at = b"", None
+        self._last_read, self._next_seen_at = b"", None
         if is_back:
             self.left, self._late_check_at = None, math.inf
             log.warning("an earlier hour is growing, and is followed instead", file=file.path)

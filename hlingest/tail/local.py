@@ -16,9 +16,9 @@ import watchfiles
 from hlingest.node.paths import FOLDERS, HourFile, hour_of, one_per_hour
 from hlingest.tail.appends import HAS_INOTIFY, on_append, warn_of_polling
 from hlingest.tail.compression import CHUNK_BYTES
-from hlingest.tail.disk import Bell, Space, Tail
+from hlingest.tail.disk import Space, Tail, Wakeup
 
-_MARK_BYTES = 64
+_LAST_READ_BYTES = 64
 _RECENT_BYTES = 8 << 20  # this near the end, a read comes from the page cache and cannot block
 _REWATCH_S = 1
 _STEP_MS = 50 if HAS_INOTIFY else 1  # watchfiles polls at this pace
@@ -33,7 +33,7 @@ class LocalDisk:
         self.data_dir = data_dir
         self.folder_changes = 0
         self._root = Path(data_dir)
-        self._bells: WeakSet[Bell] = WeakSet()
+        self._wakeups: WeakSet[Wakeup] = WeakSet()
         self._stopping = asyncio.Event()
         self._watcher: asyncio.Task[None] | None = None
 
@@ -45,10 +45,10 @@ class LocalDisk:
         if self._watcher:
             await self._watcher
 
-    def bell(self) -> Bell:
-        bell = Bell()
-        self._bells.add(bell)
-        return bell
+    def wakeup(self) -> Wakeup:
+        wakeup = Wakeup()
+        self._wakeups.add(wakeup)
+        return wakeup
 
     async def folders(self) -> list[str]:
         try:
@@ -64,8 +64,8 @@ class LocalDisk:
             await file.seek(offset)
             return await file.read(size)
 
-    async def tail(self, path: str, offset: int, bell: Bell) -> Tail:
-        return _LocalTail(path, offset, bell)
+    async def tail(self, path: str, offset: int, wakeup: Wakeup) -> Tail:
+        return _LocalTail(path, offset, wakeup)
 
     async def remove(self, path: str) -> None:
         with contextlib.suppress(FileNotFoundError):
@@ -112,8 +112,8 @@ class LocalDisk:
         ):
             if any(change is not watchfiles.Change.modified for change, _ in changes):
                 self.folder_changes += 1
-            for bell in self._bells:
-                bell.ring()
+            for wakeup in self._wakeups:
+                wakeup.notify()
 
 
 def _is_no_append(change: watchfiles.Change, path: str) -> bool:
@@ -122,28 +122,28 @@ def _is_no_append(change: watchfiles.Change, path: str) -> bool:
 
 
 class _LocalTail:
-    def __init__(self, path: str, offset: int, bell: Bell) -> None:
+    def __init__(self, path: str, offset: int, wakeup: Wakeup) -> None:
         self._fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
         self._cleanup = contextlib.ExitStack()
         self._cleanup.callback(os.close, self._fd)
-        self._cleanup.enter_context(on_append(self._fd, bell.ring))
+        self._cleanup.enter_context(on_append(self._fd, wakeup.notify))
         self._offset = offset
-        self._mark = b""
+        self._last_read = b""
 
     async def read(self) -> bytes:
-        fd, offset, mark = self._fd, self._offset, self._mark
+        fd, offset, last_read = self._fd, self._offset, self._last_read
         waiting = os.fstat(fd).st_size - offset
         if not waiting:
             return b""
         # A file can be truncated and grow past our place between two looks.
-        if waiting < 0 or os.pread(fd, len(mark), offset - len(mark)) != mark:
+        if waiting < 0 or os.pread(fd, len(last_read), offset - len(last_read)) != last_read:
             raise OSError("the file was truncated")
         if waiting > _RECENT_BYTES:
             data = await asyncio.to_thread(os.pread, fd, CHUNK_BYTES, offset)
         else:
             data = os.pread(fd, min(waiting, 2 * CHUNK_BYTES), offset)
         self._offset += len(data)
-        self._mark = (mark + data[-_MARK_BYTES:])[-_MARK_BYTES:]
+        self._last_read = (last_read + data[-_LAST_READ_BYTES:])[-_LAST_READ_BYTES:]
         return data
 
     async def close(self) -> None:

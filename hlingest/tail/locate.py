@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from itertools import islice
 
-from hlingest.node.paths import HourFile, Position
+from hlingest.node.paths import FilePosition, HourFile
 from hlingest.node.times import NS_PER_MS, TIME_PATTERN, parse_time
 from hlingest.tail.compression import CorruptFileError
 from hlingest.tail.disk import Disk, read_whole
@@ -26,7 +26,7 @@ _TIME = re.compile(
 _NEW_OID = re.compile(rb'"oid":\s*([0-9]{1,19})[^\n]*"new"')
 
 # Reads a rising number off the start of some lines; None if they show none.
-Key = Callable[[bytes], int | None]
+KeyReader = Callable[[bytes], int | None]
 
 
 def time_key(lines: bytes) -> int | None:
@@ -56,7 +56,7 @@ def believed_time_key(lines: bytes) -> int | None:
     return time_key(lines[max(at, 0) :])
 
 
-def chain_height_key(chain_start_ns: int, known: tuple[int, int] | None) -> Key:
+def chain_height_key(chain_start_ns: int, known: tuple[int, int] | None) -> KeyReader:
     """As `height_key`, but an earlier chain comes first, and a later one after a known block."""
 
     def key(lines: bytes) -> int | None:
@@ -84,7 +84,7 @@ async def first_height(disk: Disk, file: HourFile) -> int | None:
     return await key_at(disk, file, 0, height_key)
 
 
-async def key_at(disk: Disk, file: HourFile, offset: int, key: Key) -> int | None:
+async def key_at(disk: Disk, file: HourFile, offset: int, key: KeyReader) -> int | None:
     """The key of the line that starts at this offset; a compressed file is only read at 0."""
     if not file.compressed:
         return key(await disk.probe(file.path, offset, _PROBE_BYTES))
@@ -94,7 +94,7 @@ async def key_at(disk: Disk, file: HourFile, offset: int, key: Key) -> int | Non
     return None
 
 
-async def locate(disk: Disk, files: list[HourFile], key: Key, last: int) -> Position:
+async def locate(disk: Disk, files: list[HourFile], key: KeyReader, last: int) -> FilePosition:
     """The start of a line at or before the first whose key is above `last`."""
     low, high = 0, len(files)
     while high - low > 1:
@@ -102,17 +102,17 @@ async def locate(disk: Disk, files: list[HourFile], key: Key, last: int) -> Posi
         first = await key_at(disk, files[middle], 0, key)
         low, high = (middle, high) if first is not None and first <= last else (low, middle)
     if not files:
-        return Position(0, 0)
+        return FilePosition(0, 0)
     file = files[low]
     if file.compressed:
-        return Position(file.hour, 0)
+        return FilePosition(file.hour, 0)
     offset, _ = await _bisect(disk, file, key, range(last + 1), 0, file.size)
     if file.size - offset <= 2 * _NEAR_BYTES < offset:
         offset = await _before_rewind(disk, file, key, last) or offset
-    return Position(file.hour, offset)
+    return FilePosition(file.hour, offset)
 
 
-async def _before_rewind(disk: Disk, file: HourFile, key: Key, last: int) -> int | None:
+async def _before_rewind(disk: Disk, file: HourFile, key: KeyReader, last: int) -> int | None:
     """A file can end in a rewind that has not yet come back to what it held before."""
     low, low_key = 0, 0
     for sample in range(1, _SAMPLES + 1):
@@ -129,13 +129,13 @@ async def _before_rewind(disk: Disk, file: HourFile, key: Key, last: int) -> int
     return None
 
 
-async def _passes(disk: Disk, file: HourFile, key: Key, last: int, offset: int) -> bool:
+async def _passes(disk: Disk, file: HourFile, key: KeyReader, last: int, offset: int) -> bool:
     lines = (await disk.probe(file.path, offset, 2 * _NEAR_BYTES)).split(b"\n")
     return any((key(line[:_PROBE_BYTES]) or 0) > last for line in lines)
 
 
 async def _bisect(
-    disk: Disk, file: HourFile, key: Key, before: range, low: int, high: int
+    disk: Disk, file: HourFile, key: KeyReader, before: range, low: int, high: int
 ) -> tuple[int, bool]:
     """Nears a place where the keys leave that range, and says if any was above it.
 
@@ -150,7 +150,9 @@ async def _bisect(
     return low, above
 
 
-async def _line_after(disk: Disk, file: HourFile, offset: int, key: Key) -> tuple[int, int] | None:
+async def _line_after(
+    disk: Disk, file: HourFile, offset: int, key: KeyReader
+) -> tuple[int, int] | None:
     """The start and the key of the first line that begins after this offset."""
     size, furthest = _PROBE_BYTES, offset + _LONGEST_LINE_BYTES
     while offset < furthest and (data := await disk.probe(file.path, offset, size)):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from hlingest.node.times import parse_time, spell_time
+from hlingest.node.times import format_time, parse_time
 from hlingest.tail.compression import zstd
 from tests.support import lines
 from tests.support.archives import light_node
@@ -235,7 +235,8 @@ def test_a_streaming_file_of_another_name_has_no_gaps(tmp_path):
 def funding_beside(node, blocks):
     """Writes two payments in each of those blocks, and returns the lines."""
     data = b"".join(
-        encode(node.layout, block.height, spell_time(block.time_ns), funding(2)) for block in blocks
+        encode(node.layout, block.height, format_time(block.time_ns), funding(2))
+        for block in blocks
     )
     append(node.data_dir, node.layout, "20260505/23", data)
     return data

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from hlingest.node.times import spell_time
+from hlingest.node.times import format_time
 from tests.support.archives import LIGHT
 from tests.support.datasets import backfill, book, dumped, manifest_of, rows
 from tests.support.simulated import HOUR_NS, Node
@@ -70,11 +70,11 @@ def test_book_is_not_misled_by_a_copy_that_an_earlier_release_called_exact(tmp_p
         pq.write_table(table.set_column(column, table.field(column), exact), path)
     assert labels(out, "orders", after[0].time_ns, after[0].time_ns) == {"exact"}
     last = before[-1]
-    for at in (last.height, spell_time(last.time_ns)):
+    for at in (last.height, format_time(last.time_ns)):
         assert dumped(out, "BTC", at)[:2] == ("exact", node.books[last.height]["BTC"])
     heights = [lost[0].height, lost[-1].height, after[0].height, after[-1].height]
     times = [last.time_ns + 1000, after[0].time_ns - 1000, after[0].time_ns]
-    for at in (*heights, *map(spell_time, times)):
+    for at in (*heights, *map(format_time, times)):
         assert book(out, "BTC", at)["quality"] == "damaged", at
 
 
@@ -96,5 +96,5 @@ def test_a_missing_hour_of_plain_files_damages_every_book(tmp_path, appends):
     del manifest["inexact"][1]  # as earlier releases wrote it
     (out / "manifest.json").write_text(json.dumps(manifest))
     times = [before[-1].time_ns, after[0].time_ns - HOUR_NS // 2, after[1].time_ns]
-    found = [book(out, "BTC", spell_time(each))["quality"] for each in times]
+    found = [book(out, "BTC", format_time(each))["quality"] for each in times]
     assert found == ["approximate", "damaged", "damaged"]

@@ -9,7 +9,7 @@ from decimal import Decimal
 
 import pytest
 
-from hlingest.node.times import spell_time
+from hlingest.node.times import format_time
 from hlingest.sim import LAYOUTS, NodeWriter
 from tests.support.datasets import backfill, manifest_of, rows
 from tests.support.process import COMMAND, hlingest
@@ -186,7 +186,7 @@ def test_the_public_archives_three_streams_give_one_trades_table(tmp_path):
     with old.open("w") as file:
         for leg in (each for each in takers if each["time"] * 10**6 < eras[1][10].time_ns):
             trade = {name: leg[name] for name in ("coin", "side", "px", "sz", "hash")}
-            trade |= {"time": spell_time(leg["time"] * 10**6), "trade_dir_override": "Na"}
+            trade |= {"time": format_time(leg["time"] * 10**6), "trade_dir_override": "Na"}
             print(
                 json.dumps(trade | {"side_info": [side(leg["tid"], each) for each in "BA"]}),
                 file=file,

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from hlingest.node.times import spell_time
+from hlingest.node.times import format_time
 from tests.support.datasets import backfill, book, dumped, rows
 from tests.support.mainnet import listing_hash
 from tests.support.process import COMMAND, hlingest, replay_json
@@ -44,9 +44,9 @@ def test_a_book_is_the_simulators_in_queue_order_at_any_height_or_time(tmp_path,
     stops = set().union(*(dumped(out, coin, 1129)[2] for coin in node.books[1129]))
     assert stops == node.stops[1129]
     block = blocks[99]
-    assert dumped(out, "ETH", spell_time(block.time_ns + 5))[1] == node.books[block.height]["ETH"]
+    assert dumped(out, "ETH", format_time(block.time_ns + 5))[1] == node.books[block.height]["ETH"]
     assert (
-        dumped(out, "ETH", spell_time(block.time_ns - 1))[1] == node.books[block.height - 1]["ETH"]
+        dumped(out, "ETH", format_time(block.time_ns - 1))[1] == node.books[block.height - 1]["ETH"]
     )
 
 

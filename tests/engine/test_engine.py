@@ -5,7 +5,7 @@ import pytest
 from hlingest.inputs.archive import sort_out
 from hlingest.inputs.listing import list_paths
 from hlingest.inputs.remote import Remote
-from hlingest.node.numbers import spell
+from hlingest.node.numbers import format_number
 from hlingest.offline.drive import Totals
 from hlingest.offline.moments import Moment
 from hlingest.offline.replay import Replay
@@ -54,7 +54,7 @@ def test_the_real_capture_gives_every_top_of_book_and_the_hash(backend, capture,
         replay.run(Moment(expected["height"], is_height=True))
         [bid], [ask] = (state.table.levels("BTC", is_bid, 1) for is_bid in (True, False))
         top = {
-            name: [spell(px), spell(sz), n]
+            name: [format_number(px), format_number(sz), n]
             for name, (px, sz, n) in {"bid": bid, "ask": ask}.items()
         }
         assert {"height": state.height, **top} == expected

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from hlingest.client import Client
-from hlingest.node.paths import Position
+from hlingest.node.paths import FilePosition
 from hlingest.tail.docker import DockerDisk
 from hlingest.tail.follower import Follower
 from hlingest.v1 import orderbook_pb2 as pb
@@ -159,12 +159,12 @@ def test_every_byte_comes_through_as_it_is(docker, tools):
 
     async def follow():
         disk, received = DockerDisk(node, "/tmp"), b""
-        follower = Follower(disk, "stream", Position(2026050501, 3), bell := disk.bell(), 1)
+        follower = Follower(disk, "stream", FilePosition(2026050501, 3), wakeup := disk.wakeup(), 1)
         for count, byte in enumerate(sent, 1):
             docker("exec", node, "sh", "-c", f"printf '\\{byte:03o}' >> {hour}")
             while len(received) < count:
                 received += chunk.data if (chunk := await follower.read()) else b""
-                await bell.wait(bell.rings, 0.1)
+                await wakeup.wait(wakeup.notifications, 0.1)
         await follower.close()
         await disk.stop()
         return received

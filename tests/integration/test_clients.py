@@ -7,7 +7,7 @@ from pathlib import Path
 
 import ccxt.pro
 
-from hlingest.node.times import parse_time, spell_time
+from hlingest.node.times import format_time, parse_time
 from tests.serve.test_funding_api import FUNDING, whole
 from tests.serve.test_public_api import url_of
 from tests.support import accounts
@@ -130,7 +130,7 @@ def trade_a_minute_later(tmp_path):
     blocks = list(map(json.loads, path.read_bytes().splitlines()))
     legs = [leg for block in blocks for leg in block["events"] if leg[1]["coin"] == "BTC"]
     time_ns = parse_time(blocks[-1]["block_time"]) + 60 * 10**9
-    later = {"block_time": spell_time(time_ns), "block_number": blocks[-1]["block_number"] + 1}
+    later = {"block_time": format_time(time_ns), "block_number": blocks[-1]["block_number"] + 1}
     later["events"] = [[user, fill | {"time": time_ns // 10**6}] for user, fill in legs[:2]]
     with path.open("a") as file:
         print(json.dumps(blocks[-1] | later), file=file)

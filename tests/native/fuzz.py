@@ -22,7 +22,7 @@ from hlingest.node.paths import Chunk, HourFile, Layout
 from hlingest.node.schema import DiffJson, FillJson, Limits, OrderJson, StatusJson
 from hlingest.offline.drive import Totals, drive_events
 from hlingest.read.heights import Start
-from hlingest.serve.api import spelling
+from hlingest.serve.api import node_json
 from hlingest.serve.rpc.wire import encode_changes
 from hlingest.sim import LAYOUTS, PROFILES
 from hlingest.store.dump import dump
@@ -207,12 +207,12 @@ def observed(backend, layout, statuses, diffs=None, opening=None, fills=b"", chu
         encode_changes(market.orders, range(1, 10**6), {}) for market in state.freeze().values()
     ]
     seen["l4Book"] = [
-        {coin: parsed(b"[%b]" % text) for coin, text in spelling.events(batch, COINS).items()}
+        {coin: parsed(b"[%b]" % text) for coin, text in node_json.events(batch, COINS).items()}
         for update in updates
         for batch in (update.statuses, update.diffs)
     ]
     seen["l4Book snapshots"] = [
-        parsed(b"[%b]" % spelling.orders(market.orders, 0, 10**6, market.children))
+        parsed(b"[%b]" % node_json.orders(market.orders, 0, 10**6, market.children))
         for market in state.freeze().values()
     ]
     seen["checksums"] = [state.table.checksum(coin) for coin in state.table.coins()]

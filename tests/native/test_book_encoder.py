@@ -23,8 +23,8 @@ pytestmark = pytest.mark.usefixtures("native")
 
 SHAPES = [DepthShape(1), DepthShape(20), DepthShape(5, 2), DepthShape(9, 5, 5), DepthShape(9, 4)]
 LATEST = [
-    books.Bbo(),
-    socket_channels.Bbo(),
+    books.RpcBbo(),
+    socket_channels.SocketBbo(),
     *map(books.Depth, SHAPES),
     *map(socket_channels.L2Book, SHAPES),
     socket_channels.L2Book(DepthShape(5), is_fast=True),
@@ -64,7 +64,9 @@ def messages(engine_name, opening, statuses, diffs, batch_size):
         closed = served.overlay.close(update.height)
         served.sequences.update(update.touched)
         tick = Tick(update, coins)
-        updates = [each.updates(served, tick, coins) for each in (books.Deltas(), books.Levels())]
+        updates = [
+            each.updates(served, tick, coins) for each in (books.Deltas(), books.RpcLevels())
+        ]
         yield list(early), closed, updates, latest(is_early=False)
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from hlingest.backend import choose_backend
 from hlingest.node.schema import Limits
-from hlingest.serve.api import spelling
+from hlingest.serve.api import node_json
 from hlingest.serve.rpc import wire
 from hlingest.v1 import orderbook_pb2 as pb
 from tests.support.lines import run_engine
@@ -20,7 +20,7 @@ LEVEL = st.tuples(st.integers(1, 9 * 10**18), st.integers(0, 10**33), st.integer
 
 @given(st.lists(LEVEL, max_size=4))
 def test_levels(levels):
-    assert spelling.levels(levels) == spelling.plain_levels(levels)
+    assert node_json.levels(levels) == node_json.plain_levels(levels)
     assert wire.levels(levels, 11) == wire.plain_levels(levels, 11)
     assert [each.n for each in pb.LevelUpdate.FromString(wire.levels(levels, 11)).bids] == [
         n for *_, n in levels
@@ -45,8 +45,8 @@ def test_events_and_orders(tmp_path):
         outcome = run_engine(backend, "by_block", *streams, node.opening.read_bytes())
         frozen, children = outcome.state.table.freeze("BTC"), outcome.state.stops.families.freeze()
         batches = [batch for each in outcome.updates for batch in (each.statuses, each.diffs)]
-        events = [spelling.events(batch, coins) for batch in batches]
-        return events, spelling.orders(frozen, 0, len(frozen), children)
+        events = [node_json.events(batch, coins) for batch in batches]
+        return events, node_json.orders(frozen, 0, len(frozen), children)
 
     events, orders = spelled("native")
     assert (events, orders) == spelled("python")

@@ -7,7 +7,7 @@ from decimal import Decimal
 
 import pytest
 
-from hlingest.node.times import spell_time
+from hlingest.node.times import format_time
 from hlingest.sim import LAYOUTS
 from hlingest.v1 import orderbook_pb2 as pb
 from tests.serve.test_passing_on import ask
@@ -192,7 +192,7 @@ def test_twaps_run_until_they_end(tmp_path, start_daemon, layout):
 
     def write(step, *statuses):
         """Writes that block of the TWAPs. A status is an id, a name, and changes to the state."""
-        time = spell_time(blocks[step].time_ns)
+        time = format_time(blocks[step].time_ns)
         events = [
             {"time": time, "twap_id": twap_id, "state": state | changes, "status": status}
             for twap_id, status, changes in statuses
@@ -250,7 +250,7 @@ class TwapNode:
     def write(self, hours, *statuses):
         """A status is an id, a name and a state."""
         self.height += 1
-        time = spell_time(self.ms(hours) * 10**6)
+        time = format_time(self.ms(hours) * 10**6)
         envelope = {"local_time": time, "block_time": time, "block_number": self.height}
         events = [
             {"time": time, "twap_id": twap_id, "state": state, "status": name}

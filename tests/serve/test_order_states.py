@@ -2,7 +2,7 @@
 
 import pytest
 
-from hlingest.node.times import spell_time
+from hlingest.node.times import format_time
 from hlingest.sim import NodeWriter, SimBlock
 from tests.serve.test_passing_on import ask
 from tests.support import lines
@@ -18,7 +18,7 @@ def write(tmp_path):
 
     def write(height, statuses=(), diffs=()):
         time_ns = (1778002754 + height) * 10**9
-        dated = [status(*each, time=spell_time(time_ns)) for each in statuses]
+        dated = [status(*each, time=format_time(time_ns)) for each in statuses]
         events = ([lines.compact(each) for each in some] for some in (dated, diffs, ()))
         writer.write(SimBlock(height, time_ns, *events))
         return height
@@ -85,6 +85,6 @@ def test_a_status_counts_only_just_ahead_of_the_books(tmp_path, write, start):
     [path] = (tmp_path / "data").glob("node_order_statuses_by_block/hourly/*/*")
     with path.open("ab") as file:  # the diffs of these blocks do not come
         for height, oid in ((3, 20), (30, 21)):
-            time = spell_time((1778002754 + height) * 10**9)
+            time = format_time((1778002754 + height) * 10**9)
             file.write(lines.block(height, status("open", order(oid), time=time), time=time))
     assert (state_of(daemon, 20), state_of(daemon, 21)) == ("open", 422)

@@ -9,7 +9,7 @@ from itertools import pairwise
 import orjson
 
 from hlingest.errors import HlingestError
-from hlingest.serve.api.answer import RefusalError
+from hlingest.serve.api.answer import HttpRefusalError
 from hlingest.v1 import orderbook_pb2 as pb
 from tests.simulation.host import PAGE_FILLS, PAGE_ROWS, STALE_AFTER_S
 from tests.simulation.ledger import require
@@ -66,7 +66,7 @@ class Question:
     async def ask(self, kind):
         try:
             return await getattr(self, f"_{kind}")()
-        except (RefusalError, HlingestError):
+        except (HttpRefusalError, HlingestError):
             return REFUSED
         except AssertionError as error:
             error.args = (f"{kind}: {error}",)

@@ -9,7 +9,7 @@ from hlingest.bus.connection import Servers
 from hlingest.client import AsyncClient, ClientError, GapError
 from hlingest.config import PublishSettings
 from hlingest.publish.run import Publisher
-from hlingest.publish.source import Source
+from hlingest.publish.source import DaemonSource
 from hlingest.v1 import orderbook_pb2 as pb
 from tests.simulation.chain import COINS
 from tests.simulation.client import Stub
@@ -33,7 +33,7 @@ class PublisherProcess:
     def start(self, coins=None):
         if self._task:
             return
-        self.coins, source = self.coins if coins is None else frozenset(coins), Source()
+        self.coins, source = self.coins if coins is None else frozenset(coins), DaemonSource()
         source._async_channel = lambda _: _Channel(self.host)
         publisher = Publisher(
             source, Servers([_URL]), self.coins, self.host.backend, self._settings

@@ -54,7 +54,7 @@ class Block:
 
 
 @functools.lru_cache(maxsize=64)
-def spell_time(time_ns):
+def format_time(time_ns):
     seconds, ns = divmod(time_ns, 10**9)
     return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%dT%H:%M:%S}.{ns:09}"
 
@@ -135,7 +135,7 @@ class Chain:
         hour_before = self.blocks[block.serial - 1].time_ns // _HOUR_NS if block.serial else None
         begins_hour, index = block.time_ns // _HOUR_NS != hour_before, 0
         for event in self._extras.misc_events(block.time_ms, is_busy or begins_hour):
-            written = {"time": spell_time(block.time_ns), "hash": event.hash, "inner": event.inner}
+            written = {"time": format_time(block.time_ns), "hash": event.hash, "inner": event.inner}
             self._add(block, MISC, written)
             for offset, *told in event.told:
                 self._record(Event(block.serial, index + offset, *told))
@@ -174,7 +174,7 @@ class Chain:
         self._change(block, user, order | {"sz": "0.0"} if name == "filled" else order, name)
 
     def _change(self, block, user, order, name, change="remove"):
-        status = {"time": spell_time(block.time_ns), "user": user, "hash": None, "builder": None}
+        status = {"time": format_time(block.time_ns), "user": user, "hash": None, "builder": None}
         status |= {"status": name, "order": order}
         self._add(block, STATUSES, status)
         self._note(block, STATUSES, ("statuses", order["oid"], name), order["coin"], user, status)
@@ -232,7 +232,7 @@ class Chain:
         self._tell_of_twap(block, twap_id, state | {"executedSz": f"{slices}.0"}, "terminated")
 
     def _tell_of_twap(self, block, twap_id, state, name):
-        status = {"time": spell_time(block.time_ns), "twap_id": twap_id, "state": state}
+        status = {"time": format_time(block.time_ns), "twap_id": twap_id, "state": state}
         self._add(block, TWAPS, status | {"status": name})
         self._note(block, TWAPS, ("twaps", twap_id, name), state["coin"], state["user"], state)
 

@@ -22,11 +22,11 @@ from hlingest.node.info import InfoClient
 from hlingest.node.paths import Stream
 from hlingest.node.schema import Limits
 from hlingest.serve.api import history, ledger
-from hlingest.serve.api.info import Info
+from hlingest.serve.api.info import InfoEndpoint
 from hlingest.serve.delivery.subscriber import Subscriber
 from hlingest.serve.rpc.service import Service
 from hlingest.tail import local
-from hlingest.tail.disk import Bell
+from hlingest.tail.disk import Wakeup
 from hlingest.tail.follower import Follower
 from tests.simulation.clock import PROCESS
 from tests.simulation.node import MAX_STREAMING_SKIP
@@ -106,7 +106,7 @@ class Host:
         ):
             daemon = app.Daemon(settings, _backend(self._engine, settings.limits))
         self.hub, self.service = daemon.hub, Service(daemon.hub)
-        self.info = Info(daemon.hub, settings, None)
+        self.info = InfoEndpoint(daemon.hub, settings, None)
         self._stopping, self._started_at = asyncio.Event(), time.monotonic()
         self._task = watched(self.connect(self._run(daemon)))
         await self._is_up.wait()
@@ -198,7 +198,7 @@ def stand_ins(loop):
             *((gc, name, lambda: None) for name in ("collect", "freeze", "unfreeze")),
             *(
                 (kind, "__hash__", lambda self: loop.serial_of(self))
-                for kind in (Subscriber, Bell, Follower)
+                for kind in (Subscriber, Wakeup, Follower)
             ),
         ]
         for patch in patches:
@@ -229,8 +229,8 @@ class _Disk(local.LocalDisk):
     async def probe(self, path, offset, size):
         return await asyncio.get_running_loop().run_in_executor(None, _read, path, offset, size)
 
-    async def tail(self, path, offset, bell):
-        self._tails.append(tail := await super().tail(path, offset, bell))
+    async def tail(self, path, offset, wakeup):
+        self._tails.append(tail := await super().tail(path, offset, wakeup))
         return tail
 
     def _list(self, folder):
@@ -241,8 +241,8 @@ class _Disk(local.LocalDisk):
     def _on_change(self, is_listing_changed):
         self._listings.clear()
         self.folder_changes += is_listing_changed
-        for bell in self._bells:
-            bell.ring()
+        for wakeup in self._bells:
+            wakeup.notify()
 
 
 def _read(path, offset, size):

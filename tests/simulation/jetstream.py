@@ -11,7 +11,7 @@ import time
 from collections import deque
 from typing import NamedTuple
 
-from tests.simulation.chain import spell_time
+from tests.simulation.chain import format_time
 from tests.simulation.clock import PROCESS
 
 _NO_RESPONDERS = b"NATS/1.0 503\r\n\r\n"
@@ -121,7 +121,7 @@ class _Consumer:
         self._filter, self._sent_at = config["filter_subject"], time.monotonic()
         self._read_to = config.get("opt_start_seq", 1) - 1
         if start := config.get("opt_start_time"):
-            self._read_to = sum(spell_time(each.time_ns) < start[:19] for each in server.messages)
+            self._read_to = sum(format_time(each.time_ns) < start[:19] for each in server.messages)
         _later(1, self._beat)
 
     def push(self):
@@ -266,7 +266,7 @@ def _error(code):
 
 
 def _time_text(time_ns):
-    return spell_time(time_ns) + "Z"
+    return format_time(time_ns) + "Z"
 
 
 def _matches(pattern, subject):

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import orjson
 
-from tests.simulation.chain import COINS, DIFFS, FILLS, MISC, STATUSES, TWAPS, spell_time
+from tests.simulation.chain import COINS, DIFFS, FILLS, MISC, STATUSES, TWAPS, format_time
 
 BY_BLOCK, STREAMING, PLAIN = LAYOUTS = ("by_block", "streaming", "plain")
 MAX_STREAMING_SKIP = 5
@@ -221,8 +221,8 @@ class Node:
         if self.layout == PLAIN:
             return b"".join(orjson.dumps(event) + b"\n" for event in events)
         head = {
-            "local_time": spell_time(time.time_ns() + self.clock_hours * 3600 * 10**9),
-            "block_time": spell_time(block.time_ns),
+            "local_time": format_time(time.time_ns() + self.clock_hours * 3600 * 10**9),
+            "block_time": format_time(block.time_ns),
             "block_number": block.height,
         }
         groups = [events] if self.layout == BY_BLOCK else [[event] for event in events]

@@ -7,7 +7,7 @@ from collections import Counter
 
 from hlingest.client import ClientError
 from hlingest.events.errors import OutOfRangeError
-from hlingest.serve.rpc.requests import RefusalError
+from hlingest.serve.rpc.requests import RpcRefusalError
 from hlingest.serve.served_books import UnknownCoinError
 from tests.simulation import answers
 from tests.simulation.chain import COINS, MISC, STATUSES, STREAMS, USERS, Chain
@@ -40,7 +40,7 @@ _SUBJECTS = {
     "filtered_fills": (EVERYBODY, *BUILDERS, COINS[0], *USERS[:2]),
 }
 _CLIENT_SUBJECTS = {"trades": COINS, "liquidations": (EVERYBODY, *COINS), "builder_fills": BUILDERS}
-_REFUSALS = OutOfRangeError | UnknownCoinError | RefusalError | ClientError
+_REFUSALS = OutOfRangeError | UnknownCoinError | RpcRefusalError | ClientError
 _BLOCK_S = 0.1
 _RELIST_S = 2.1
 _PATIENCE_S = 40  # for a user, once all is well again

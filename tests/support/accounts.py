@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from hlingest.node.times import spell_time
+from hlingest.node.times import format_time
 from tests.support import lines
 
 USER, OTHER = lines.USER, "0x" + "cd" * 20
@@ -81,7 +81,7 @@ class AccountsNode:
     def write(self, hours, *contents, has_misc_events=True):
         """Writes a block with an event for each content, and returns its height."""
         self.height += 1
-        time, events = spell_time(ms(hours) * 10**6), []
+        time, events = format_time(ms(hours) * 10**6), []
         for number, inner in enumerate(contents):
             tx_hash = ZERO_HASH if "Funding" in inner else f"0x{self.height:032x}{number:032x}"
             events.append({"time": time, "hash": tx_hash, "inner": inner})

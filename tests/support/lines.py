@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 
 from hlingest.engine.books import Engine
 from hlingest.engine.state import State
-from hlingest.node.numbers import spell
+from hlingest.node.numbers import format_number
 from hlingest.node.paths import Chunk, HourFile, Layout, Stream
 from hlingest.offline.drive import drive
 from hlingest.store.snapshot import SnapshotLoader
@@ -114,7 +114,7 @@ def listing(state):
     """As the simulator lists its books."""
     books = {
         coin: [
-            ("B" if each.is_bid else "A", spell(each.px), each.oid, spell(each.sz))
+            ("B" if each.is_bid else "A", format_number(each.px), each.oid, format_number(each.sz))
             for each in state.table.freeze(coin)
             if each.sz
         ]

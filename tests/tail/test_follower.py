@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from hlingest.node.paths import Chunk, Position
+from hlingest.node.paths import Chunk, FilePosition
 from hlingest.tail.docker import DockerDisk
 from hlingest.tail.follower import Follower
 from hlingest.tail.local import LocalDisk
@@ -49,7 +49,7 @@ def append(path, data):
 
 class Reading:
     def __init__(self, disk, start=(0, 0), grace_s=0.02):
-        self.follower = Follower(disk, "stream", Position(*start), disk.bell(), grace_s)
+        self.follower = Follower(disk, "stream", FilePosition(*start), disk.wakeup(), grace_s)
         self.data = b""
         self.breaks = []
 

@@ -5,24 +5,24 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import accumulate, chain, pairwise
 
-from hlingest.backfill.books.ends import SHOWN_DIFFERENCES, Verdict
+from hlingest.backfill.books.block_range import BlockRange, Handover
+from hlingest.backfill.books.ends import SHOWN_DIFFERENCES, SnapshotVerdict
 from hlingest.backfill.books.shard import BookOutcome
-from hlingest.backfill.books.stretch import Entry, Stretch
-from hlingest.backfill.dataset.manifest import Check, Unread
+from hlingest.backfill.dataset.manifest import SnapshotCheck, Unread
 from hlingest.backfill.formats.sinks import intervals_ns
-from hlingest.backfill.job import Job, Snapshot
-from hlingest.backfill.runner import Progress, Runner
+from hlingest.backfill.job import Job, SnapshotFile
+from hlingest.backfill.runner import OnProgress, Runner
 from hlingest.node.paths import HourFile, Stream
-from hlingest.read.heights import RECAP_BLOCKS
+from hlingest.read.heights import OVERLAP_BLOCKS
 from hlingest.tail.archive import first_key
 from hlingest.tail.locate import height_key
 
-Builder = Callable[[list[Stretch]], list[list[list[BookOutcome]]]]
+Builder = Callable[[list[BlockRange]], list[list[list[BookOutcome]]]]
 
 
 @dataclass
 class Built:
-    stretch: Stretch
+    block_range: BlockRange
     segments: list[list[BookOutcome]]  # each by shard
 
     @property
@@ -30,7 +30,7 @@ class Built:
         return list(chain(*self.segments))
 
     @property
-    def verdicts(self) -> list[Verdict]:
+    def verdicts(self) -> list[SnapshotVerdict]:
         return [each.verdict for each in self.outcomes if each.verdict]
 
     @property
@@ -43,9 +43,9 @@ class Built:
 
 
 @dataclass
-class Books:
+class BuiltBooks:
     built: list[Built] = field(default_factory=list)
-    checks: dict[Snapshot, Check] = field(default_factory=dict)
+    checks: dict[SnapshotFile, SnapshotCheck] = field(default_factory=dict)
     unusable: list[Unread] = field(default_factory=list)
 
     @property
@@ -54,14 +54,14 @@ class Books:
         return [each for built in self.built[-1:] for each in built.outcomes if each.closing]
 
 
-def build_books(job: Job, runner: Runner, build: Builder) -> Books:
-    books, cutter = Books(), _Cutter(job, runner)
+def build_books(job: Job, runner: Runner, build: Builder) -> BuiltBooks:
+    books, cutter = BuiltBooks(), _Cutter(job, runner)
     done: dict[str, Built] = {}
     while True:
-        stretches = cutter.stretches()
-        due = [each for each in stretches if ascii(each) not in done]
+        block_ranges = cutter.block_ranges()
+        due = [each for each in block_ranges if ascii(each) not in done]
         done |= {ascii(a): Built(a, b) for a, b in zip(due, build(due), strict=True)}
-        built = [done[ascii(each)] for each in stretches]
+        built = [done[ascii(each)] for each in block_ranges]
         last = next((index for index, each in enumerate(built) if each.is_last), None)
         books.built = built if last is None else built[: last + 1]
         outcomes = [outcome for each in books.built for outcome in each.outcomes]
@@ -77,7 +77,7 @@ def build_books(job: Job, runner: Runner, build: Builder) -> Books:
 class _Cutter:
     def __init__(self, job: Job, runner: Runner) -> None:
         self.snapshots = list(job.snapshots)
-        self.entries: dict[Snapshot | None, Entry] = {}
+        self.entries: dict[SnapshotFile | None, Handover] = {}
         self._job = job
         self._keys: dict[Stream, list[int]] = {}
         for stream, files in job.files.items():
@@ -87,20 +87,20 @@ class _Cutter:
         surely_within = min(keys[-1] for keys in self._keys.values())
         self.count = 1 + sum((each.height or 0) <= surely_within for each in self.snapshots)
 
-    def stretches(self) -> list[Stretch]:
-        cuts: list[Snapshot | None] = [None, *self.snapshots, None]
+    def block_ranges(self) -> list[BlockRange]:
+        cuts: list[SnapshotFile | None] = [None, *self.snapshots, None]
         return [
-            Stretch(start, end, self._first_files(start), self._entry(start))
+            BlockRange(start, end, self._first_files(start), self._entry(start))
             for start, end in list(pairwise(cuts))[: self.count]
         ]
 
-    def _entry(self, start: Snapshot | None) -> Entry:
+    def _entry(self, start: SnapshotFile | None) -> Handover:
         job = self._job
         restarts = job.resume.needs_opening if start is None else Stream.DIFFS not in job.files
-        return self.entries.get(start, Entry(restarts))
+        return self.entries.get(start, Handover(restarts))
 
-    def _first_files(self, start: Snapshot | None) -> dict[Stream, int]:
-        height = (start.height or 0) - RECAP_BLOCKS if start else -1
+    def _first_files(self, start: SnapshotFile | None) -> dict[Stream, int]:
+        height = (start.height or 0) - OVERLAP_BLOCKS if start else -1
         return {name: max(bisect_right(keys, height) - 1, 0) for name, keys in self._keys.items()}
 
 
@@ -108,31 +108,31 @@ def _or_else(before: int, key: int) -> int:
     return key or before
 
 
-def _first_height(job: Job, file: HourFile, on_progress: Progress) -> int:
+def _first_height(job: Job, file: HourFile, on_progress: OnProgress) -> int:
     return first_key(file, height_key, job.shelf.open) or 0
 
 
-def _correct(job: Job, books: Books, entries: dict[Snapshot | None, Entry]) -> bool:
+def _correct(job: Job, books: BuiltBooks, entries: dict[SnapshotFile | None, Handover]) -> bool:
     """Notes each snapshot's verdict. True if a stretch has to be built again."""
-    is_due, previous_ns, pending = False, 0, books.built[0].stretch.entry
+    is_due, previous_ns, pending = False, 0, books.built[0].block_range.entry
     for built in books.built:
-        stretch, verdicts = built.stretch, built.verdicts
-        entry = stretch.entry._replace(restarts=pending.restarts, emptied=pending.emptied)
+        block_range, verdicts = built.block_range, built.verdicts
+        entry = block_range.entry._replace(restarts=pending.restarts, emptied=pending.emptied)
         assumed_ns = next(filter(None, (each.assumed_ns for each in built.outcomes)), 0)
         is_misdated = any(assumed_ns // each != previous_ns // each for each in intervals_ns(job))
-        if stretch.start and assumed_ns and previous_ns and is_misdated and not entry.restarts:
+        if block_range.start and assumed_ns and previous_ns and is_misdated and not entry.restarts:
             entry = entry._replace(previous_ns=previous_ns)
         if wrong := [coin for each in verdicts for coin in each.wrong]:
             entry = entry._replace(doubted=tuple(sorted({*entry.doubted, *wrong})))
-        if stretch.end and verdicts and (wrong or not entry.doubted):
-            books.checks[stretch.end] = _check(stretch.end, verdicts)
-        if entry != stretch.entry and (built.has_rows or built.is_last):
-            entries[stretch.start], is_due = entry, True
+        if block_range.end and verdicts and (wrong or not entry.doubted):
+            books.checks[block_range.end] = _check(block_range.end, verdicts)
+        if entry != block_range.entry and (built.has_rows or built.is_last):
+            entries[block_range.start], is_due = entry, True
         if built.has_rows:
-            pending = Entry()
+            pending = Handover()
         if any(each.heals for each in verdicts) or _is_before_window(built):
             emptied = {*pending.emptied, *(coin for each in verdicts for coin in each.emptied)}
-            pending = Entry(restarts=True, emptied=tuple(sorted(emptied)))
+            pending = Handover(restarts=True, emptied=tuple(sorted(emptied)))
         previous_ns = max(previous_ns, *(each.time_ns for each in built.outcomes))
     return is_due
 
@@ -141,10 +141,10 @@ def _is_before_window(built: Built) -> bool:
     return not built.has_rows and any(each.saw_before for each in built.outcomes)
 
 
-def _check(snapshot: Snapshot, verdicts: list[Verdict]) -> Check:
+def _check(snapshot: SnapshotFile, verdicts: list[SnapshotVerdict]) -> SnapshotCheck:
     differences = sorted(chain(*(each.differences for each in verdicts)))[:SHOWN_DIFFERENCES]
     heals = any(each.heals for each in verdicts)
-    return Check(
+    return SnapshotCheck(
         snapshot=snapshot.path,
         height=snapshot.height or 0,
         result="differs" if differences else "healed" if heals else "equal",

@@ -12,7 +12,7 @@ import orjson
 from pydantic import BaseModel
 
 from hlingest.backend import Backend
-from hlingest.backfill.job import Job, Snapshot
+from hlingest.backfill.job import Job, SnapshotFile
 from hlingest.book.quality import QUALITY_BY_LABEL, Quality
 from hlingest.engine.books import Engine
 from hlingest.engine.state import State
@@ -31,7 +31,7 @@ Keeps = Callable[[str], bool]
 SHOWN_DIFFERENCES = 10
 
 
-class Verdict(BaseModel):
+class SnapshotVerdict(BaseModel):
     """A shard's books against the snapshot at the end of its stretch."""
 
     heals: bool  # the snapshot's books are not ours, or have another quality
@@ -59,7 +59,7 @@ def first_state(job: Job, backend: Backend, keeps: Keeps, totals: Totals) -> Sta
 
 
 def later_state(
-    job: Job, backend: Backend, snapshot: Snapshot, keeps: Keeps, totals: Totals
+    job: Job, backend: Backend, snapshot: SnapshotFile, keeps: Keeps, totals: Totals
 ) -> State:
     """Raises an `InputError` if the run is better off without that snapshot."""
     state = read_snapshot(backend, snapshot.path, totals, keeps, job.shelf.open)
@@ -69,7 +69,7 @@ def later_state(
     return state
 
 
-def judge(engine: Engine, node: State, keeps: Keeps, *, is_comparable: bool) -> Verdict:
+def judge(engine: Engine, node: State, keeps: Keeps, *, is_comparable: bool) -> SnapshotVerdict:
     ours, has_statuses = engine.state, Stream.STATUSES in engine.source.readers
     node.qualities.lower(None, engine.best_quality)
     coins = list(filter(keeps, sorted({*ours.coins(), *node.coins()})))
@@ -87,7 +87,7 @@ def judge(engine: Engine, node: State, keeps: Keeps, *, is_comparable: bool) -> 
         if found and ours.qualities.of(coin) is node.qualities.of(coin) is Quality.EXACT:
             wrong.setdefault(coin, found[:SHOWN_DIFFERENCES])
     differences = list(islice(chain(*wrong.values()), SHOWN_DIFFERENCES))
-    return Verdict(heals=heals, emptied=emptied, wrong=list(wrong), differences=differences)
+    return SnapshotVerdict(heals=heals, emptied=emptied, wrong=list(wrong), differences=differences)
 
 
 def save_closing_part(job: Job, backend: Backend, state: State, keeps: Keeps, path: Path) -> None:

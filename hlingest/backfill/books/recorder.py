@@ -2,9 +2,9 @@
 
 from pydantic import BaseModel, Field
 
-from hlingest.backfill.books.stretch import Entry
-from hlingest.backfill.dataset.manifest import Inexact, Mark, Opening
-from hlingest.backfill.formats.sinks import Cue, format_module
+from hlingest.backfill.books.block_range import Handover
+from hlingest.backfill.dataset.manifest import BlockRef, Inexact, Opening
+from hlingest.backfill.formats.sinks import BlockContext, format_module
 from hlingest.backfill.job import Job
 from hlingest.backfill.outcome import Outcome
 from hlingest.book.quality import Quality
@@ -38,11 +38,11 @@ class RowsOutcome(Outcome):
 
 class Recorder:
     def __init__(
-        self, job: Job, entry: Entry, shard: int, state: State, outcome: RowsOutcome
+        self, job: Job, entry: Handover, shard: int, state: State, outcome: RowsOutcome
     ) -> None:
         self._job, self._entry, self._state, self._outcome = job, entry, state, outcome
         self._sink = format_module(job).book_sink(job, shard, state, outcome.carried.next_seq)
-        self._cue: Cue | None = None
+        self._context: BlockContext | None = None
         self._last_height: int | None = None
 
     def before_block(self, block: Block) -> None:
@@ -55,21 +55,23 @@ class Recorder:
         for stream, part in ((Stream.STATUSES, block.statuses), (Stream.DIFFS, block.diffs)):
             if part and part.path:
                 carried.reading[stream] = part.path
-        is_first, carried.has_blocks, self._cue = not carried.has_blocks, True, None
+        is_first, carried.has_blocks, self._context = not carried.has_blocks, True, None
         if not time_ns or self._job.window.is_before(block.height, time_ns):
             outcome.saw_before, carried.restarts = outcome.saw_before or bool(time_ns), True
             return
         emptied = self._entry.emptied if is_first else ()
         times = (time_ns, block.local_ns, previous_ns)
-        cue = Cue(block.height, *times, carried.restarts, emptied, follows_gap=bool(block.gaps))
+        context = BlockContext(
+            block.height, *times, carried.restarts, emptied, follows_gap=bool(block.gaps)
+        )
         if is_first:
             outcome.assumed_ns = previous_ns
         if not carried.has_rows:
-            mark = Mark(height=state.height or block.height or None, time=time_ns)
-            self._note_inexact([None, *state.qualities.single], mark)
-        self._cue, self._last_height = cue, state.height
+            block_ref = BlockRef(height=state.height or block.height or None, time=time_ns)
+            self._note_inexact([None, *state.qualities.single], block_ref)
+        self._context, self._last_height = context, state.height
         carried.restarts, carried.has_rows = False, True
-        if self._sink.before_block(cue):
+        if self._sink.before_block(context):
             outcome.openings.append(
                 Opening(
                     height=block.height or None,
@@ -85,19 +87,19 @@ class Recorder:
 
     def add(self, update: Update) -> None:
         self._outcome.counts.update(statuses=len(update.statuses), diffs=len(update.diffs))
-        if cue := self._cue:
-            self._sink.add(update, cue)
+        if context := self._context:
+            self._sink.add(update, context)
             if None in update.lowered and self._last_height:  # the blocks between may be lost
-                mark = Mark(height=self._last_height + 1, time=cue.previous_ns + 1)
-                self._note_inexact(update.lowered, mark)
+                block_ref = BlockRef(height=self._last_height + 1, time=context.previous_ns + 1)
+                self._note_inexact(update.lowered, block_ref)
             elif update.lowered:
-                mark = Mark(height=cue.height or None, time=cue.time_ns)
-                self._note_inexact(update.lowered, mark)
+                block_ref = BlockRef(height=context.height or None, time=context.time_ns)
+                self._note_inexact(update.lowered, block_ref)
 
     def close(self) -> None:
         self._outcome.files = self._sink.close()
 
-    def _note_inexact(self, coins: list[str | None], first: Mark) -> None:
+    def _note_inexact(self, coins: list[str | None], first: BlockRef) -> None:
         qualities = self._state.qualities
         for coin in coins:
             quality = qualities.shared if coin is None else qualities.of(coin)

@@ -9,21 +9,27 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
-from hlingest.backfill.books.ends import Verdict, first_state, judge, later_state, save_closing_part
+from hlingest.backfill.books.block_range import BlockRange
+from hlingest.backfill.books.ends import (
+    SnapshotVerdict,
+    first_state,
+    judge,
+    later_state,
+    save_closing_part,
+)
 from hlingest.backfill.books.recorder import Recorder, RowsOutcome
 from hlingest.backfill.books.shuffle import discard_shares, read_share
-from hlingest.backfill.books.stretch import Stretch
 from hlingest.backfill.dataset.manifest import Label, Unread
 from hlingest.backfill.fills.eras import missing_hours
 from hlingest.backfill.job import Job
-from hlingest.backfill.runner import Progress
+from hlingest.backfill.runner import OnProgress
 from hlingest.book.quality import Quality
 from hlingest.engine.books import Engine
 from hlingest.engine.state import State
 from hlingest.errors import InputError
 from hlingest.files import write_atomically
 from hlingest.node.gap import Gap
-from hlingest.node.paths import Break, Chunk, HourFile, Position, Stream, hour_start_s
+from hlingest.node.paths import Break, Chunk, FilePosition, HourFile, Stream, hour_start_s
 from hlingest.node.times import NS_PER_S
 from hlingest.offline.drive import Totals, drive, shortfalls
 from hlingest.read.blocks import Block
@@ -33,7 +39,7 @@ from hlingest.store.checkpoint import Checkpoint, CheckpointLoader, encode_check
 from hlingest.tail.archive import read_files
 from hlingest.tail.compression import read_chunks, zstd
 
-Item = Chunk | Span | Break
+InputItem = Chunk | Span | Break
 
 
 class Closing(BaseModel):
@@ -50,7 +56,7 @@ class BookOutcome(RowsOutcome):
     cut_height: int | None = None  # of a last block that the files end inside
     # Only where the stretch ended:
     time_ns: int = 0
-    verdict: Verdict | None = None
+    verdict: SnapshotVerdict | None = None
     unusable: Unread | None = None  # one of its two snapshots
     closing: Closing | None = None  # None if the next stretch goes on
 
@@ -58,16 +64,18 @@ class BookOutcome(RowsOutcome):
 class _Backlog:
     """A stream's files, to which more can be added after it has run dry."""
 
-    def __init__(self, read: Callable[[HourFile, int], Iterator[Item]], start: Position) -> None:
+    def __init__(
+        self, read: Callable[[HourFile, int], Iterator[InputItem]], start: FilePosition
+    ) -> None:
         self.files: deque[HourFile] = deque()
         self._read = read
         self._start = start
-        self._items: Iterator[Item] = iter(())
+        self._items: Iterator[InputItem] = iter(())
 
-    def __iter__(self) -> Iterator[Item]:
+    def __iter__(self) -> Iterator[InputItem]:
         return self
 
-    def __next__(self) -> Item:
+    def __next__(self) -> InputItem:
         while (item := next(self._items, None)) is None:
             if not self.files:
                 raise StopIteration
@@ -80,12 +88,14 @@ class _Backlog:
 class Shard:
     """Kept from one segment to the next, it saves loading the books again."""
 
-    def __init__(self, job: Job, stretch: Stretch, shard: int, on_progress: Progress) -> None:
+    def __init__(
+        self, job: Job, block_range: BlockRange, shard: int, on_progress: OnProgress
+    ) -> None:
         self._job = job
-        self._stretch = stretch
+        self._block_range = block_range
         self._shard = shard
         self._on_progress = on_progress
-        self._folder = stretch.folder(job)
+        self._folder = block_range.folder(job)
         self._backend = job.backend()
         self._engine: Engine | None = None
         self._backlogs: dict[Stream, _Backlog] = {}
@@ -93,7 +103,7 @@ class Shard:
 
     def build(self, segment: int, cut_height: int | None = None) -> BookOutcome:
         """With `cut_height`, it is built again without the block that another shard found cut."""
-        job, stretch = self._job, self._stretch
+        job, block_range = self._job, self._block_range
         outcome = BookOutcome.load(path := self._path(segment, "json"))
         if outcome and cut_height in (None, outcome.cut_height):
             return outcome
@@ -106,7 +116,7 @@ class Shard:
         if not outcome.is_over and (engine := self._engine or self._open(segment, outcome)):
             self._engine, engine.cut_height = engine, cut_height
             for stream, backlog in self._backlogs.items():
-                backlog.files += stretch.files(job, stream, segment)
+                backlog.files += block_range.files(job, stream, segment)
             self._run(engine, segment, outcome)
             if outcome.is_over:
                 self._close(engine, outcome)
@@ -122,21 +132,21 @@ class Shard:
 
     def _nothing_yet(self) -> BookOutcome:
         outcome, resume = BookOutcome(), self._job.resume
-        outcome.carried.restarts = self._stretch.entry.restarts
-        if self._stretch.start is None:
+        outcome.carried.restarts = self._block_range.entry.restarts
+        if self._block_range.start is None:
             outcome.carried.next_seq = deepcopy(resume.next_seq)
             outcome.carried.contradicted = resume.contradicted
             outcome.recent_problems = resume.recent_problems
         return outcome
 
     def _run(self, engine: Engine, segment: int, outcome: BookOutcome) -> None:
-        job, stretch = self._job, self._stretch
+        job, block_range = self._job, self._block_range
         is_last = segment == len(job.segments) - 1
-        recorder = Recorder(job, stretch.entry, self._shard, engine.state, outcome)
+        recorder = Recorder(job, block_range.entry, self._shard, engine.state, outcome)
         known = outcome.recent_problems
 
         def before_block(block: Block) -> None:
-            if stretch.start and not outcome.carried.has_blocks:
+            if block_range.start and not outcome.carried.has_blocks:
                 self._forget_older_errors(engine, outcome)
             if not job.promises.heights:
                 block.gaps += self._hours_missing_before(block, engine.state)
@@ -159,7 +169,7 @@ class Shard:
     def _hours_missing_before(self, block: Block, state: State) -> Iterator[Gap]:
         """Without heights, only the names of the files show that blocks are missing."""
         for stream, part in ((Stream.STATUSES, block.statuses), (Stream.DIFFS, block.diffs)):
-            last_hour = state.positions.get(stream, Position(0, 0)).hour
+            last_hour = state.positions.get(stream, FilePosition(0, 0)).hour
             if part and 0 < last_hour < part.end.hour:
                 last_ns, own_ns = (
                     NS_PER_S * hour_start_s(each) for each in (last_hour, part.end.hour)
@@ -174,36 +184,36 @@ class Shard:
         outcome.note({}, [each for each in problems if each.kind not in ERROR_KINDS])
 
     def _is_past(self, height: int, time_ns: int) -> bool:
-        return self._is_next_stretch(height) or self._job.window.is_past(height, time_ns)
+        return self._is_next_block_range(height) or self._job.window.is_past(height, time_ns)
 
-    def _is_next_stretch(self, height: int) -> bool:
-        end = self._stretch.end
+    def _is_next_block_range(self, height: int) -> bool:
+        end = self._block_range.end
         return end is not None and height > (end.height or 0)
 
     def _keeps(self, coin: str) -> bool:
         return self._job.shard_of(coin) == self._shard
 
     def _open(self, segment: int, outcome: BookOutcome) -> Engine | None:
-        job, stretch = self._job, self._stretch
-        earlier = range(stretch.segments(job).start, segment)
+        job, block_range = self._job, self._block_range
+        earlier = range(block_range.segments(job).start, segment)
         state = self._saved_state(segment - 1) if earlier else self._opening_state(outcome)
         if state is None:
             return None
         state.table.watch(None)
         for stream in job.files:
-            start = state.positions.get(stream, Position(0, 0))
+            start = state.positions.get(stream, FilePosition(0, 0))
             backlog = self._backlogs[stream] = _Backlog(partial(self._read, stream), start)
             for each in earlier:
-                backlog.files += stretch.files(job, stream, each)
+                backlog.files += block_range.files(job, stream, each)
         time_ns = state.time_ns
-        if not (earlier or stretch.start) and job.resume.is_last_block_open:
+        if not (earlier or block_range.start) and job.resume.is_last_block_open:
             state.time_ns = 0  # as a snapshot, whose last blocks are checked against the files
         engine = Engine(self._backend, state, job.layout, job.files)
         state.time_ns = time_ns
         return engine
 
     def _opening_state(self, outcome: BookOutcome) -> State | None:
-        job, start, totals = self._job, self._stretch.start, Totals()
+        job, start, totals = self._job, self._block_range.start, Totals()
         try:
             if start:
                 state = later_state(job, self._backend, start, self._keeps, totals)
@@ -217,7 +227,7 @@ class Shard:
         outcome.note({}, totals.problems)
         outcome.counts["snapshot_errors"] = errors_in(totals.counts)
         outcome.began_ns = state.resume_ns
-        for coin in filter(self._keeps, self._stretch.entry.doubted):
+        for coin in filter(self._keeps, self._block_range.entry.doubted):
             state.qualities.lower(coin, Quality.DAMAGED)
         return state
 
@@ -236,7 +246,7 @@ class Shard:
                 loader.feed(data)
         return loader.finish().state
 
-    def _read(self, stream: Stream, file: HourFile, offset: int) -> Iterator[Item]:
+    def _read(self, stream: Stream, file: HourFile, offset: int) -> Iterator[InputItem]:
         job = self._job
         self._opened.add(file.path)
         if job.shards > 1:
@@ -274,9 +284,9 @@ class Shard:
         )
 
     def _check(self, engine: Engine, outcome: BookOutcome) -> None:
-        end, block = self._stretch.end, engine.peek()
+        end, block = self._block_range.end, engine.peek()
         is_at_end = end is not None and engine.state.height == end.height
-        if not end or not (is_at_end or (block and self._is_next_stretch(block.height))):
+        if not end or not (is_at_end or (block and self._is_next_block_range(block.height))):
             return
         try:
             node = later_state(self._job, self._backend, end, self._keeps, Totals())
@@ -286,17 +296,19 @@ class Shard:
         is_comparable = is_at_end or not (block and block.gaps)
         outcome.verdict = judge(engine, node, self._keeps, is_comparable=is_comparable)
         # A lost line shows only when a later one names its order, so the rows before are in doubt.
-        noticed = set(outcome.carried.contradicted).difference(self._stretch.entry.doubted)
+        noticed = set(outcome.carried.contradicted).difference(self._block_range.entry.doubted)
         outcome.verdict.wrong += sorted(noticed.difference(outcome.verdict.wrong))
 
     def _path(self, segment: int, suffix: str) -> Path:
         return self._folder / f"{segment}-{self._shard}.{suffix}"
 
 
-def build_stretch(job: Job, stretch: Stretch, on_progress: Progress) -> list[list[BookOutcome]]:
+def build_block_range(
+    job: Job, block_range: BlockRange, on_progress: OnProgress
+) -> list[list[BookOutcome]]:
     """With all coins in one shard."""
-    shard, done = Shard(job, stretch, 0, on_progress), []
-    for segment in stretch.segments(job):
+    shard, done = Shard(job, block_range, 0, on_progress), []
+    for segment in block_range.segments(job):
         done.append([shard.build(segment)])
         if done[-1][0].is_over:
             break

@@ -100,8 +100,10 @@ def split(
             if isinstance(item, Span) and isinstance(run := item.decoded, Run):
                 if not job.promises.marked_ends:
                     run.needs_other = needs_other_stream(run.events)
-                parcels = sorter.split(run.events)
-                shares = [replace(item, decoded=replace(run, events=each)) for each in parcels]
+                shard_batches = sorter.split(run.events)
+                shares = [
+                    replace(item, decoded=replace(run, events=each)) for each in shard_batches
+                ]
             for out, share in zip(outs, shares, strict=True):
                 data = lz4.block.compress(
                     pickle.dumps(share, pickle.HIGHEST_PROTOCOL), mode="fast", acceleration=4

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from hlingest.backfill.job import Job, Snapshot
+from hlingest.backfill.job import Job, SnapshotFile
 from hlingest.errors import InputError
 from hlingest.inputs.listing import Listing, Skipped
 from hlingest.inputs.shelf import Shelf
@@ -28,7 +28,7 @@ def cursor_in(head: bytes, name: str) -> Cursor | None:
     return Cursor(int(match[1]), int(match[2]), int(match[3])) if match else None
 
 
-def snapshots_among(listing: Listing, shelf: Shelf) -> Iterator[Snapshot | Skipped]:
+def snapshots_among(listing: Listing, shelf: Shelf) -> Iterator[SnapshotFile | Skipped]:
     """A snapshot without a height has the one in its name, as `compute-l4-snapshots` leaves it."""
     yield from listing.skipped
     for file in listing.files:
@@ -42,12 +42,12 @@ def snapshots_among(listing: Listing, shelf: Shelf) -> Iterator[Snapshot | Skipp
                 if not (match := _HEIGHT_IN_NAME.search(name)):
                     raise InputError("a snapshot with a height neither in it nor in its name")
                 height = int(match[1])
-            yield Snapshot(file.path, height)
+            yield SnapshotFile(file.path, height)
         except InputError as error:
             yield Skipped(file.path, str(error))
 
 
-def best_start(job: Job, snapshots: list[Snapshot]) -> Snapshot | None:
+def best_start(job: Job, snapshots: list[SnapshotFile]) -> SnapshotFile | None:
     """The last one before `--from`. Without that flag, the first that the files go on from."""
     opener, start = job.shelf.open, job.window.start
     first = max(first_key(files[0], height_key, opener) or 0 for files in job.files.values())

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from pydantic import BaseModel, ValidationError
 
-from hlingest.backfill.dataset.folder import WORK, Folder, LocalFolder
+from hlingest.backfill.dataset.folder import WORK, DatasetFolder, LocalFolder
 from hlingest.backfill.dataset.manifest import MANIFEST, InnerPath
 from hlingest.errors import InputError, UsageError, cause_of, printable
 from hlingest.node.problems import describe
@@ -28,7 +28,7 @@ class _Journal(BaseModel):
 
 
 @contextmanager
-def locked(folder: Folder, work: Path) -> Iterator[None]:
+def locked(folder: DatasetFolder, work: Path) -> Iterator[None]:
     """A URL cannot be locked, so there it keeps out only this host's other runs."""
     path = folder.root if isinstance(folder, LocalFolder) else work.parent
     with ExitStack() as stack:
@@ -44,7 +44,7 @@ def locked(folder: Folder, work: Path) -> Iterator[None]:
         yield
 
 
-def refuse_foreign(folder: Folder, names: Collection[str], ours: Collection[str]) -> None:
+def refuse_foreign(folder: DatasetFolder, names: Collection[str], ours: Collection[str]) -> None:
     if foreign := folder.existing(set(names).difference(ours)):
         raise UsageError(
             f"{folder}/{printable(min(foreign), 400)} is in the way, and no manifest lists it; "
@@ -53,7 +53,7 @@ def refuse_foreign(folder: Folder, names: Collection[str], ours: Collection[str]
 
 
 def commit(
-    folder: Folder, work: Path, new: Mapping[str, Path], ours: set[str], kept: set[str]
+    folder: DatasetFolder, work: Path, new: Mapping[str, Path], ours: set[str], kept: set[str]
 ) -> None:
     """Of the files that are `ours`, only the `kept` stay."""
     refuse_foreign(folder, new, ours)
@@ -65,7 +65,7 @@ def commit(
     finish_commit(folder, work)
 
 
-def finish_commit(folder: Folder, work: Path) -> bool:
+def finish_commit(folder: DatasetFolder, work: Path) -> bool:
     """False if there is none to finish."""
     if (data := folder.read(JOURNAL)) is None:
         return False
@@ -86,7 +86,7 @@ def finish_commit(folder: Folder, work: Path) -> bool:
     return True
 
 
-def discard_work(folder: Folder, work: Path) -> None:
+def discard_work(folder: DatasetFolder, work: Path) -> None:
     shutil.rmtree(work, ignore_errors=True)
     folder.clear_work()
 

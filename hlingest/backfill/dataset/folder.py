@@ -17,7 +17,7 @@ from hlingest.inputs.remote import Remote, failures
 WORK = ".work/hlingest"
 
 
-class Folder(ABC):
+class DatasetFolder(ABC):
     """Names are relative to it."""
 
     def __init__(self, location: str) -> None:
@@ -64,7 +64,7 @@ class Folder(ABC):
     def clear_work(self) -> None: ...
 
 
-class LocalFolder(Folder):
+class LocalFolder(DatasetFolder):
     def __init__(self, root: Path) -> None:
         super().__init__(str(root))
         self.root = root
@@ -126,7 +126,7 @@ class LocalFolder(Folder):
             (self.root / WORK).parent.rmdir()
 
 
-class RemoteFolder(Folder):
+class RemoteFolder(DatasetFolder):
     def __init__(self, url: str) -> None:
         super().__init__(url.rstrip("/"))
         self._system, root = Remote().system(self.location)
@@ -175,6 +175,6 @@ class RemoteFolder(Folder):
         return path
 
 
-def open_folder(text: str) -> Folder:
+def open_folder(text: str) -> DatasetFolder:
     path = local_path(text)
     return LocalFolder(path) if path else RemoteFolder(text)

@@ -19,7 +19,7 @@ from hlingest.errors import InputError, UsageError
 from hlingest.node.cursor import Cursor
 from hlingest.node.paths import Layout, Stream
 from hlingest.node.problems import Problem, describe
-from hlingest.node.times import parse_time, spell_time
+from hlingest.node.times import format_time, parse_time
 
 VERSION = 2
 MANIFEST, RESUME = "manifest.json", "resume.json"
@@ -28,10 +28,10 @@ CLOSING: Final = "closing.json"
 BOOK_STREAMS, FILL_STREAMS = ("statuses", "diffs"), ("fills", "node_trades")
 
 Label = Literal["exact", "approximate", "partial", "damaged"]
-Time = Annotated[
+StoredTime = Annotated[
     int,
     BeforeValidator(lambda value: parse_time(value) if isinstance(value, str) else value),
-    PlainSerializer(lambda value: spell_time(value) + "Z", when_used="json"),
+    PlainSerializer(lambda value: format_time(value) + "Z", when_used="json"),
 ]
 NamedProblem = Annotated[Problem, PlainSerializer(Problem._asdict)]
 
@@ -45,28 +45,30 @@ def _inside(path: str) -> str:
 InnerPath = Annotated[str, AfterValidator(_inside)]
 
 
-class Mark(BaseModel):
+class BlockRef(BaseModel):
     """A block. The plain layout has no heights."""
 
     height: int | None
-    time: Time
+    time: StoredTime
 
     @property
     def rank(self) -> tuple[int, int]:
         return self.time, self.height or 0
 
     def __str__(self) -> str:
-        return f"height {self.height}, " * bool(self.height) + spell_time(self.time)[:23]
+        return f"height {self.height}, " * bool(self.height) + format_time(self.time)[:23]
 
 
 class Range(BaseModel):
-    first: Mark
-    last: Mark
+    first: BlockRef
+    last: BlockRef
 
     def __or__(self, other: "Range | None") -> "Range":
-        marks = [mark for each in (self, other) if each for mark in (each.first, each.last)]
-        marks.sort(key=lambda mark: mark.rank)
-        return Range(first=marks[0], last=marks[-1])
+        block_refs = [
+            block_ref for each in (self, other) if each for block_ref in (each.first, each.last)
+        ]
+        block_refs.sort(key=lambda block_ref: block_ref.rank)
+        return Range(first=block_refs[0], last=block_refs[-1])
 
 
 class Written(BaseModel):
@@ -74,7 +76,7 @@ class Written(BaseModel):
     path: InnerPath
     rows: int
     coin: str | None = Field(default=None, exclude_if=lambda value: value is None)
-    first: Mark | None = Field(default=None, exclude_if=lambda value: value is None)
+    first: BlockRef | None = Field(default=None, exclude_if=lambda value: value is None)
     # Of a Tardis file: its highest `local_timestamp`, which no later row may fall below.
     last_local_us: int | None = Field(default=None, exclude_if=lambda value: value is None)
     # In the work folder, until the run is committed.
@@ -97,8 +99,8 @@ class GapRecord(BaseModel):
 
     first_height: int | None
     last_height: int | None
-    after_time: Time | None = None  # of the blocks around it
-    before_time: Time | None = None
+    after_time: StoredTime | None = None  # of the blocks around it
+    before_time: StoredTime | None = None
     streams: list[str] = list(BOOK_STREAMS)  # version 1 knew no others
     file: str
     offset: int
@@ -118,22 +120,22 @@ class Inexact(Range):
     quality: Label
 
 
-class Opening(Mark):
+class Opening(BlockRef):
     """A block before which all orders and stops are stored."""
 
     after_height: int | None
-    after_time: Time | None = None
+    after_time: StoredTime | None = None
     stops_unknown: bool
 
 
-class Check(BaseModel):
+class SnapshotCheck(BaseModel):
     snapshot: str
     height: int
     result: Literal["equal", "healed", "differs"]
     differences: list[str] = []
 
 
-class Options(BaseModel, serialize_by_alias=True, validate_by_name=True):
+class DatasetOptions(BaseModel, serialize_by_alias=True, validate_by_name=True):
     snapshot: str | None = None
     start: int | str | None = Field(
         default=None, validation_alias="from", serialization_alias="from"
@@ -145,22 +147,22 @@ class Options(BaseModel, serialize_by_alias=True, validate_by_name=True):
     statuses: bool = False
 
 
-class _Version(BaseModel):
+class _ManifestVersion(BaseModel):
     format: Literal["hlingest-backfill"]
     version: int
 
 
-class Manifest(_Version):
+class Manifest(_ManifestVersion):
     hlingest: str
     run_id: str
     output: Format
     layout: Layout
-    options: Options
-    first: Mark | None = None
-    last: Mark | None = None
+    options: DatasetOptions
+    first: BlockRef | None = None
+    last: BlockRef | None = None
     streams: dict[str, Range] = {}
     # Of `liquidations` and `funding`, which an older dataset lacks: the first block they cover.
-    tables_since: dict[str, Mark] = {}
+    tables_since: dict[str, BlockRef] = {}
     events: int = 0
     rows: dict[str, int] = {}
     closing_snapshot: Literal["closing.json"] | None = None
@@ -168,7 +170,7 @@ class Manifest(_Version):
     coin_quality: dict[str, Label] = {}
     inexact: list[Inexact] = []
     gaps: list[GapRecord] = []
-    checks: list[Check] = []
+    checks: list[SnapshotCheck] = []
     error_count: int = 0
     errors: list[NamedProblem] = []
     skipped: list[Unread] = []
@@ -214,7 +216,7 @@ class Resume(BaseModel):
 
 def parse_manifest(data: bytes, name: str) -> Manifest:
     try:
-        if (version := _Version.model_validate_json(data).version) > VERSION:
+        if (version := _ManifestVersion.model_validate_json(data).version) > VERSION:
             raise UsageError(
                 f"{name} has version {version}, and this hlingest reads up to {VERSION}; upgrade it"
             )

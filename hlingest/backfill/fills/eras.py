@@ -8,7 +8,7 @@ from hlingest.backfill.dataset.manifest import GapRecord
 from hlingest.backfill.job import Era
 from hlingest.errors import printable
 from hlingest.inputs.archive import Archive
-from hlingest.inputs.kinds import OLD_TRADES, Kind
+from hlingest.inputs.kinds import OLD_TRADES, FileKind
 from hlingest.node.paths import HourFile, Layout, Stream, hour_start_s
 from hlingest.node.times import NS_PER_MS, NS_PER_S
 from hlingest.tail.archive import first_key
@@ -19,7 +19,7 @@ _HOUR_S = 3600
 
 def eras_of(archive: Archive, stream: Stream) -> list[Era]:
     """Each hour goes to the best form that has it, and at a change both give their part."""
-    best_first = [Kind(layout, stream) for layout in Layout]
+    best_first = [FileKind(layout, stream) for layout in Layout]
     best_first += [OLD_TRADES] if stream is Stream.FILLS else []
     kinds = [kind for kind in best_first if kind in archive.kinds]
     if len(kinds) < 2:

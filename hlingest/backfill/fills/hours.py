@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 from hlingest.backfill.dataset.manifest import StoredCursor
 from hlingest.backfill.job import Era, Job
 from hlingest.backfill.outcome import Outcome
-from hlingest.backfill.runner import Progress, Runner
+from hlingest.backfill.runner import OnProgress, Runner
 from hlingest.engine.events import EventBlock
 from hlingest.node.cursor import END, Cursor
 from hlingest.node.paths import Break, Chunk, HourFile
@@ -77,7 +77,7 @@ def cut_into_hours(
     return hours
 
 
-def write_hour(write: HourWriter, job: Job, hour: Hour, on_progress: Progress) -> HourOutcome:
+def write_hour(write: HourWriter, job: Job, hour: Hour, on_progress: OnProgress) -> HourOutcome:
     """Does an hour's task, unless an earlier attempt has left its outcome."""
     files = hour.era.files
     own, later = files[hour.files.start : hour.files.stop], files[hour.files.stop :]
@@ -125,7 +125,7 @@ def new_events(
         yield block
 
 
-def _first_key(job: Job, which: tuple[HourFile, bool], on_progress: Progress) -> int | None:
+def _first_key(job: Job, which: tuple[HourFile, bool], on_progress: OnProgress) -> int | None:
     file, has_heights = which
     return first_key(file, height_key if has_heights else time_key, job.shelf.open)
 

@@ -9,7 +9,7 @@ from typing_extensions import TypedDict
 
 from hlingest.engine.fills import Fills, Trade
 from hlingest.errors import printable
-from hlingest.node.paths import Break, Chunk, Position
+from hlingest.node.paths import Break, Chunk, FilePosition
 from hlingest.node.problems import Problem, describe
 from hlingest.node.schema import Amount, Fill, FillNumber, Limits, Text, Time, Whole
 from hlingest.node.times import NS_PER_MS, parse_time
@@ -50,7 +50,7 @@ def read_old_trades(
         allowed = [trade for trade in group if limits.allows(trade["coin"])]
         first = taken if time_ns == newest_ns else 0
         newest_ns, taken = time_ns, max(first, len(allowed))
-        block = Fills(0, time_ns, 2 * taken - 1, [], Position(0, 0), 0, {}, {})
+        block = Fills(0, time_ns, 2 * taken - 1, [], FilePosition(0, 0), 0, {}, {})
         for index, trade in enumerate(allowed[first:], first):
             buy, sell = (_fill(trade, side, time_ns) for side in "BA")
             block.fills |= {2 * index: buy, 2 * index + 1: sell}

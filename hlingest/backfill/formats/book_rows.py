@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from hlingest.backfill.dataset.manifest import Written
-from hlingest.backfill.formats.sinks import Cue, intervals_ns
-from hlingest.backfill.formats.table_writer import Dataset, Row, file_period_ns
+from hlingest.backfill.formats.sinks import BlockContext, intervals_ns
+from hlingest.backfill.formats.table_writer import TableRow, TableWriter, file_period_ns
 from hlingest.backfill.job import Job
 from hlingest.book.quality import Quality
 from hlingest.book.table import ChangeKind
@@ -25,7 +25,7 @@ class ParquetBooks:
         if job.request.format == "parquet":
             names += ["depth", "stops", "stop_events"] + ["statuses"] * job.request.statuses
         self._datasets = {
-            name: Dataset(job, name, shard, next_seq.setdefault(name, {})) for name in names
+            name: TableWriter(job, name, shard, next_seq.setdefault(name, {})) for name in names
         }
         self._state = state
         self._depth = job.settings.depth
@@ -40,20 +40,20 @@ class ParquetBooks:
             for name in ("orders", "order_events"):
                 self._columns[name] = OrderColumns(self._datasets[name], state.qualities)
 
-    def before_block(self, cue: Cue) -> bool:
-        opens = cue.opens(self._intervals.orders) or cue.opens(self._intervals.day)
-        if opens or cue.opens(self._period_ns):
+    def before_block(self, context: BlockContext) -> bool:
+        opens = context.opens(self._intervals.orders) or context.opens(self._intervals.day)
+        if opens or context.opens(self._period_ns):
             self._cut()
-        if cue.restarts:
+        if context.restarts:
             table = self._state.table
             self._tops.clear()
-            self._restarted = {*cue.emptied, *filter(table.count, table.coins())}
+            self._restarted = {*context.emptied, *filter(table.count, table.coins())}
         if opens:
-            self._store_books(cue)
+            self._store_books(context)
         return opens
 
-    def add(self, update: Update, cue: Cue) -> None:
-        head, datasets = _head(cue), self._datasets
+    def add(self, update: Update, context: BlockContext) -> None:
+        head, datasets = _head(context), self._datasets
         datasets["bbo"].add_rows(list(self._bbo(head, update)))
         if self._columns:
             self._columns["order_events"].add(update)
@@ -61,7 +61,7 @@ class ParquetBooks:
             datasets["order_events"].add_rows(list(self._orders(head, update)))
         if "stop_events" in datasets:
             datasets["stop_events"].add_rows(list(self._stops(head, update)))
-        if "depth" in datasets and cue.opens(self._intervals.depth):
+        if "depth" in datasets and context.opens(self._intervals.depth):
             datasets["depth"].add_rows(list(self._levels(head)))
         if "statuses" in datasets:
             datasets["statuses"].add_rows(list(_statuses(head, update)))
@@ -76,23 +76,23 @@ class ParquetBooks:
         for dataset in self._datasets.values():
             dataset.cut()
 
-    def _store_books(self, cue: Cue) -> None:
+    def _store_books(self, context: BlockContext) -> None:
         table, stops = self._state.table, self._state.stops
 
         def quality(coin: str) -> str:
-            return Quality.DAMAGED.label if cue.follows_gap else self._quality(coin)
+            return Quality.DAMAGED.label if context.follows_gap else self._quality(coin)
 
         for coin in sorted(filter(table.count, table.coins())):
-            start, orders = (*_head(cue), coin, quality(coin)), table.freeze(coin)
+            start, orders = (*_head(context), coin, quality(coin)), table.freeze(coin)
             if self._columns:
-                self._columns["orders"].add_book(cue, orders, table.count(coin))
+                self._columns["orders"].add_book(context, orders, table.count(coin))
             else:
                 rows = [(*start, *_order(o, o.sz), o.timestamp) for o in orders if o.sz]
                 self._datasets["orders"].add_rows(rows)
         if self._columns:
             self._columns["orders"].flush()
         for coin in stops.coins() if "stops" in self._datasets else ():
-            start = (*_head(cue), coin, quality(coin))
+            start = (*_head(context), coin, quality(coin))
             self._datasets["stops"].add_rows(
                 [
                     (*start, *_order(stop, stop.sz or None), *_trigger(stop), stop.timestamp)
@@ -103,7 +103,7 @@ class ParquetBooks:
     def _quality(self, coin: str) -> str:
         return _LABELS[self._state.qualities.of(coin)]
 
-    def _bbo(self, head: Row, update: Update) -> Iterator[Row]:
+    def _bbo(self, head: TableRow, update: Update) -> Iterator[TableRow]:
         """A row for each change of the top or of its quality."""
         table, tops = self._state.table, self._tops
         named = table.coins() if None in update.lowered else update.lowered
@@ -115,7 +115,7 @@ class ParquetBooks:
                 tops[coin] = top
                 yield (*head, coin, self._quality(coin), *top)
 
-    def _levels(self, head: Row) -> Iterator[Row]:
+    def _levels(self, head: TableRow) -> Iterator[TableRow]:
         table = self._state.table
         for coin in table.coins():
             for is_bid in (True, False):
@@ -123,14 +123,14 @@ class ParquetBooks:
                 for rank, level in enumerate(table.levels(coin, is_bid, self._depth)):
                     yield (*start, rank, *level)
 
-    def _orders(self, head: Row, update: Update) -> Iterator[Row]:
+    def _orders(self, head: TableRow, update: Update) -> Iterator[TableRow]:
         endings = update.statuses.endings()
         for kind, order, before_oid in update.changes:
             cause = endings.get(order.oid) if kind == ChangeKind.REMOVE else None
             start = (*head, order.coin, self._quality(order.coin), kind.name.lower())
             yield (*start, *_order(order, order.sz), before_oid, cause)
 
-    def _stops(self, head: Row, update: Update) -> Iterator[Row]:
+    def _stops(self, head: TableRow, update: Update) -> Iterator[TableRow]:
         for added, stop, cause in update.stop_changes:
             start = (
                 *head,
@@ -142,17 +142,17 @@ class ParquetBooks:
             yield (*start, *_order(stop, stop.sz or None), *_trigger(stop))
 
 
-def _head(cue: Cue) -> Row:
-    return cue.time_ns, cue.local_ns or None, cue.height or None
+def _head(context: BlockContext) -> TableRow:
+    return context.time_ns, context.local_ns or None, context.height or None
 
 
-def _statuses(head: Row, update: Update) -> Iterator[Row]:
+def _statuses(head: TableRow, update: Update) -> Iterator[TableRow]:
     for name, _, order, tx_hash, builder, _ in update.statuses:
         rest = (order.is_trigger, order.timestamp, tx_hash, *(builder or (None, None)))
         yield (*head, order.coin, name, *_order(order, order.sz), *_trigger(order), *rest)
 
 
-def _order(order: Order, sz: int | None) -> Row:
+def _order(order: Order, sz: int | None) -> TableRow:
     terms = (
         order.oid,
         side_letter(order.is_bid),
@@ -164,5 +164,5 @@ def _order(order: Order, sz: int | None) -> Row:
     return (*terms, *texts, order.reduce_only)
 
 
-def _trigger(order: Order) -> Row:
+def _trigger(order: Order) -> TableRow:
     return order.trigger_px or None, order.trigger_condition, order.is_position_tpsl

@@ -9,19 +9,19 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from hlingest.backfill.dataset.manifest import FILL_STREAMS, Manifest, Mark, Range, Written
+from hlingest.backfill.dataset.manifest import FILL_STREAMS, BlockRef, Manifest, Range, Written
 from hlingest.backfill.formats.schemas import SCHEMAS, TIME, whole_numbers
 from hlingest.backfill.formats.sinks import Finished, Staged
 from hlingest.backfill.formats.table_writer import open_writer, part_path
 from hlingest.backfill.job import Job
-from hlingest.backfill.runner import Progress, Runner
-from hlingest.node.times import NS_PER_S, spell_time
+from hlingest.backfill.runner import OnProgress, Runner
+from hlingest.node.times import NS_PER_S, format_time
 
 _MINUTE_NS = 60 * NS_PER_S
 _BATCH_ROWS = 1 << 20
 
 
-class _Day(NamedTuple):
+class _DayOfTrades(NamedTuple):
     trades: list[Path]  # in order
     unknown: list[tuple[int, int]]  # between these times, trades may be missing
 
@@ -30,14 +30,14 @@ def with_candles(job: Job, runner: Runner, staged: Staged) -> Finished:
     before, new = staged.before, {each.path: each for each in staged.files}
     due = {_date(each) for each in staged.files if each.dataset == "trades"}
     if before and (covered := _covered(before)) and covered != _covered(staged.after):
-        due.add(spell_time(covered.last.time)[:10])  # its last minute may be complete now
+        due.add(format_time(covered.last.time)[:10])  # its last minute may be complete now
     days: defaultdict[str, list[Path]] = defaultdict(list)
     files = {each.path: each for each in before.files} if before else {}
     for path, file in sorted((files | new).items()):
         if file.dataset == "trades" and _date(file) in due:
             days[_date(file)].append(Path(file.staged) if file.staged else staged.fetch(path))
     unknown = _unknown_times(staged.after)
-    candles = runner.map(_write_day, [_Day(paths, unknown) for paths in days.values()])
+    candles = runner.map(_write_day, [_DayOfTrades(paths, unknown) for paths in days.values()])
     old = [
         path for path, file in files.items() if file.dataset == "candles" and _date(file) in days
     ]
@@ -62,7 +62,7 @@ def _unknown_times(manifest: Manifest) -> list[tuple[int, int]]:
     return [(0, first), *inside, (last, np.iinfo(np.int64).max)]
 
 
-def _write_day(job: Job, day: _Day, on_progress: Progress) -> Written:
+def _write_day(job: Job, day: _DayOfTrades, on_progress: OnProgress) -> Written:
     pieces, firsts = [], []
     for path in day.trades:
         batches = pq.ParquetFile(path).iter_batches(
@@ -71,7 +71,7 @@ def _write_day(job: Job, day: _Day, on_progress: Progress) -> Written:
         for trades in (pa.Table.from_batches([batch]) for batch in batches):
             times = whole_numbers(trades["time"])
             at = int(times.argmin())
-            firsts.append(Mark(height=trades["height"][at].as_py(), time=int(times[at])))
+            firsts.append(BlockRef(height=trades["height"][at].as_py(), time=int(times[at])))
             minutes = pa.array(times // _MINUTE_NS * _MINUTE_NS, TIME)
             prices = dict.fromkeys(("open", "high", "low", "close"), trades["px"])
             rest = {"volume": trades["sz"], "trades": np.ones(len(trades), np.int64)}
@@ -85,7 +85,7 @@ def _write_day(job: Job, day: _Day, on_progress: Progress) -> Written:
     candles = candles.append_column("complete", pa.array(is_complete)).cast(SCHEMAS["candles"])
     with open_writer(staged := job.new_staged(), "candles", candles.schema) as writer:
         writer.write_table(candles)
-    first = min(firsts, key=lambda mark: mark.rank)
+    first = min(firsts, key=lambda block_ref: block_ref.rank)
     name = part_path("candles", first)
     return Written(dataset="candles", path=name, rows=len(candles), first=first, staged=str(staged))
 

@@ -6,10 +6,10 @@ from itertools import starmap
 
 from hlingest.backfill.dataset.manifest import Written
 from hlingest.backfill.formats.schemas import FILL_NUMBER
-from hlingest.backfill.formats.table_writer import Dataset, Row, file_period_ns
+from hlingest.backfill.formats.table_writer import TableRow, TableWriter, file_period_ns
 from hlingest.backfill.job import Job
 from hlingest.engine.fills import Fills, Trade
-from hlingest.engine.liquidations import Liquidation
+from hlingest.engine.liquidations import LiquidationTrade
 from hlingest.engine.misc_events import MiscBlock
 from hlingest.node.schema import Fill
 
@@ -25,11 +25,11 @@ class _BlockTables:
     """Some datasets whose rows begin with their block, and whose files end with each period."""
 
     def __init__(self, job: Job, names: list[str], warnings: list[str]) -> None:
-        self._datasets = {name: Dataset(job, name) for name in names}
+        self._datasets = {name: TableWriter(job, name) for name in names}
         self._warnings = warnings
         self._period_ns, self._period = file_period_ns(job), -1
 
-    def _add_rows(self, name: str, block: Fills | MiscBlock, rows: Iterable[Row]) -> None:
+    def _add_rows(self, name: str, block: Fills | MiscBlock, rows: Iterable[TableRow]) -> None:
         if block.time_ns // self._period_ns != self._period:
             self._period = block.time_ns // self._period_ns
             for dataset in self._datasets.values():
@@ -75,12 +75,12 @@ def _rounded(number: str) -> str:
     return f"{Decimal(number):.{FILL_NUMBER.scale}f}"
 
 
-def _liquidated_fill(liquidation: Liquidation) -> Row:
+def _liquidated_fill(liquidation: LiquidationTrade) -> TableRow:
     counterparty = liquidation.counterparty[0] if liquidation.counterparty else None
     return (*_fill(liquidation.fill_index, liquidation.fill), liquidation.kind.value, counterparty)
 
 
-def _trade(index: int, trade: Trade) -> Row:
+def _trade(index: int, trade: Trade) -> TableRow:
     (taker_user, taker), (maker_user, maker) = trade
     liquidation = _liquidation(trade.taker if taker.get("liquidation") else trade.maker)
     return (
@@ -89,12 +89,12 @@ def _trade(index: int, trade: Trade) -> Row:
     )
 
 
-def _fill(index: int, fill: Fill) -> Row:
+def _fill(index: int, fill: Fill) -> TableRow:
     leg: Mapping[str, object] = fill[1]
     return (leg["coin"], index, fill[0], *map(leg.get, _FIELDS), *_liquidation(fill))
 
 
-def _liquidation(fill: Fill) -> Row:
+def _liquidation(fill: Fill) -> TableRow:
     if not (found := fill[1].get("liquidation")):
         return _NO_LIQUIDATION
     return found.get("liquidatedUser"), found["method"], found["markPx"]

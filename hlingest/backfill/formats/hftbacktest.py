@@ -8,16 +8,16 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from hlingest.backfill.dataset.manifest import Mark, Written
+from hlingest.backfill.dataset.manifest import BlockRef, Written
 from hlingest.backfill.formats.book_rows import ParquetBooks
 from hlingest.backfill.formats.fill_rows import ParquetFills
 from hlingest.backfill.formats.names import file_stem
-from hlingest.backfill.formats.order_level import CoinHour, Events, Kind, export
+from hlingest.backfill.formats.order_level import CoinHour, EventArray, EventKind, export
 from hlingest.backfill.formats.table_writer import NS_PER_HOUR
 from hlingest.backfill.job import Job
 from hlingest.errors import InputError, cause_of
 from hlingest.node.numbers import SCALE
-from hlingest.node.times import NS_PER_MS, spell_time
+from hlingest.node.times import NS_PER_MS, format_time
 
 _FIELDS = "ev:u8 exch_ts:i8 local_ts:i8 px:f8 qty:f8 order_id:u8 ival:i8 fval:f8"
 _EVENT = np.dtype([tuple(each.split(":")) for each in _FIELDS.split()], align=True)
@@ -26,18 +26,18 @@ _TRADE, _CLEAR, _ADD, _CANCEL, _MODIFY, _FILL = 2, 3, 10, 11, 12, 13
 _TYPE_BITS = 0xFF
 _BOTH_CLOCKS, _BUY, _SELL = 3 << 30, 1 << 29, 1 << 28
 _TYPES = {
-    Kind.CLEAR: _CLEAR,
-    Kind.RESTING: _ADD,
-    Kind.WITHHOLD: _CLEAR,
-    Kind.PLACE: _ADD,
-    Kind.RESIZE: _MODIFY,
-    Kind.REMOVE: _CANCEL,
-    Kind.TRADE: _TRADE,
+    EventKind.CLEAR: _CLEAR,
+    EventKind.RESTING: _ADD,
+    EventKind.WITHHOLD: _CLEAR,
+    EventKind.PLACE: _ADD,
+    EventKind.RESIZE: _MODIFY,
+    EventKind.REMOVE: _CANCEL,
+    EventKind.TRADE: _TRADE,
 }
 
 
 def write_events(job: Job, part: CoinHour, warnings: list[str]) -> list[Written]:
-    start = spell_time(part.hour * NS_PER_HOUR)
+    start = format_time(part.hour * NS_PER_HOUR)
     path = f"hftbacktest/{start[:10]}/{file_stem(part.coin)}-{start[11:13]}.npz"
     book, trades = _converted(part.book), _converted(part.trades)
     if path in part.old:  # its books and its trades may have ended at different blocks
@@ -59,14 +59,14 @@ def write_events(job: Job, part: CoinHour, warnings: list[str]) -> list[Written]
         archive.open("data.npy", "w", force_zip64=True) as file,
     ):
         np.save(file, events)
-    first = Mark(height=int(events["ival"][0]) or None, time=int(events["exch_ts"][0]))
+    first = BlockRef(height=int(events["ival"][0]) or None, time=int(events["exch_ts"][0]))
     facts = {"rows": len(events), "coin": part.coin, "first": first, "staged": str(staged)}
     return [Written.model_validate({"dataset": "hftbacktest", "path": path} | facts)]
 
 
-def _converted(events: Events) -> Events:
+def _converted(events: EventArray) -> EventArray:
     out = np.zeros(len(events), _EVENT)
-    types = np.array([_TYPES[kind] for kind in Kind])[events["kind"]]
+    types = np.array([_TYPES[kind] for kind in EventKind])[events["kind"]]
     sides = np.where(events["is_bid"], _BUY, _SELL) * (types != _CLEAR)
     out["ev"] = types | sides | _BOTH_CLOCKS
     out["exch_ts"], out["local_ts"] = events["time"], events["local_time"]
@@ -75,11 +75,11 @@ def _converted(events: Events) -> Events:
     return out
 
 
-def _floats(numbers: Events) -> NDArray[np.float64]:
+def _floats(numbers: EventArray) -> NDArray[np.float64]:
     return np.asarray((numbers["high"] * 2.0**64 + numbers["low"]) / SCALE)
 
 
-def _with_trades(book: Events, trades: Events) -> Events:
+def _with_trades(book: EventArray, trades: EventArray) -> EventArray:
     """Each goes just before the change that it made to its maker, with the fill of that order.
 
     The fill is what moves a backtest's queue. Naming an order that does not rest is an error.

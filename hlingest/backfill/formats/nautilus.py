@@ -18,7 +18,7 @@ from hlingest.backfill.dataset.manifest import Written
 from hlingest.backfill.formats.book_rows import ParquetBooks
 from hlingest.backfill.formats.fill_rows import ParquetFills
 from hlingest.backfill.formats.names import file_stem
-from hlingest.backfill.formats.order_level import CoinHour, Events, Kind, export
+from hlingest.backfill.formats.order_level import CoinHour, EventArray, EventKind, export
 from hlingest.backfill.job import Job
 from hlingest.errors import printable
 from hlingest.node.numbers import DECIMALS, SCALE
@@ -28,11 +28,11 @@ _LARGEST = int(min(objects.PRICE_MAX, objects.QUANTITY_MAX)) * SCALE
 _FILE_ROWS = 1 << 19
 _AFTER_TRADES_NS = 100_000
 _ACTIONS = {
-    Kind.CLEAR: BookAction.CLEAR,
-    Kind.RESTING: BookAction.ADD,
-    Kind.PLACE: BookAction.ADD,
-    Kind.RESIZE: BookAction.UPDATE,
-    Kind.REMOVE: BookAction.DELETE,
+    EventKind.CLEAR: BookAction.CLEAR,
+    EventKind.RESTING: BookAction.ADD,
+    EventKind.PLACE: BookAction.ADD,
+    EventKind.RESIZE: BookAction.UPDATE,
+    EventKind.REMOVE: BookAction.DELETE,
 }
 
 
@@ -90,20 +90,20 @@ def _instrument(name: InstrumentId, coin: str, stem: str, *, is_spot: bool) -> o
 
 
 def _deltas(
-    name: InstrumentId, events: Events, times: NDArray[np.int64], is_last: NDArray[np.bool_]
+    name: InstrumentId, events: EventArray, times: NDArray[np.int64], is_last: NDArray[np.bool_]
 ) -> Iterator[object]:
-    flags = (events["kind"] <= Kind.RESTING) * RecordFlag.F_SNAPSHOT.value
+    flags = (events["kind"] <= EventKind.RESTING) * RecordFlag.F_SNAPSHOT.value
     flags |= is_last * RecordFlag.F_LAST.value
     columns = [events[field].tolist() for field in ("kind", "is_bid", "oid", "height", "time")]
     rest = (_numbers(events["px"]), _numbers(events["sz"]), flags.tolist(), times.tolist())
     for kind, is_bid, oid, height, time, px, sz, flag, init in zip(*columns, *rest, strict=True):
         side = OrderSide.BUY if is_bid else OrderSide.SELL
-        side = OrderSide.NO_ORDER_SIDE if kind == Kind.CLEAR else side
+        side = OrderSide.NO_ORDER_SIDE if kind == EventKind.CLEAR else side
         terms = (px * _RAW, DECIMALS, sz * _RAW, DECIMALS, oid)
         yield OrderBookDelta.from_raw(name, _ACTIONS[kind], side, *terms, flag, height, time, init)
 
 
-def _trades(name: InstrumentId, events: Events) -> Iterator[object]:
+def _trades(name: InstrumentId, events: EventArray) -> Iterator[object]:
     columns = [events[field].tolist() for field in ("is_bid", "tid", "time", "index")]
     rest = (_numbers(events["px"]), _numbers(events["sz"]), _rising(events["time"]).tolist())
     for is_buy, tid, time, index, px, sz, init in zip(*columns, *rest, strict=True):
@@ -119,11 +119,11 @@ def _rising(times: NDArray[np.int64]) -> NDArray[np.int64]:
     return np.asarray(np.maximum.accumulate(times - steps) + steps)
 
 
-def _numbers(wide: Events) -> list[int]:
+def _numbers(wide: EventArray) -> list[int]:
     return [min(high << 64 | low, _LARGEST) for low, high in wide.tolist()]
 
 
-def _is_cut(wide: Events) -> bool:
+def _is_cut(wide: EventArray) -> bool:
     return _LARGEST in _numbers(np.compress(wide["high"] > 0, wide))
 
 

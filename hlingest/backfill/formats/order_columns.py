@@ -9,8 +9,8 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from hlingest.backfill.formats.schemas import NUMBER, TIME
-from hlingest.backfill.formats.sinks import Cue
-from hlingest.backfill.formats.table_writer import SORTED_ROWS, Dataset
+from hlingest.backfill.formats.sinks import BlockContext
+from hlingest.backfill.formats.table_writer import SORTED_ROWS, TableWriter
 from hlingest.book.quality import Qualities, Quality
 from hlingest.book.table import ChangeKind
 from hlingest.engine.books import Update
@@ -22,7 +22,7 @@ _SIDES = pa.array(["A", "B"])
 
 
 class OrderColumns:
-    def __init__(self, dataset: Dataset, qualities: Qualities) -> None:
+    def __init__(self, dataset: TableWriter, qualities: Qualities) -> None:
         self._dataset = dataset
         self._qualities = qualities
         self._as_gathered = deepcopy(qualities)
@@ -39,14 +39,14 @@ class OrderColumns:
             self._blocks.append((update.time_ns, update.local_ns, update.height, count))
             self._rows += count
 
-    def add_book(self, cue: Cue, orders: Sequence[Order], shown: int) -> None:
+    def add_book(self, context: BlockContext, orders: Sequence[Order], shown: int) -> None:
         if not 0 < self._rows < SORTED_ROWS:
             self.flush()
             self._as_gathered = deepcopy(self._qualities)
-            if cue.follows_gap:
+            if context.follows_gap:
                 self._as_gathered.lower(None, Quality.DAMAGED)
         self._columns.add_orders(orders)
-        self._blocks.append((cue.time_ns, cue.local_ns, cue.height, shown))
+        self._blocks.append((context.time_ns, context.local_ns, context.height, shown))
         self._rows += shown
 
     def flush(self) -> None:

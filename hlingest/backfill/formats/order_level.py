@@ -22,9 +22,9 @@ from hlingest.backfill.formats.schemas import NUMBER, whole_numbers
 from hlingest.backfill.formats.sinks import Finished, Staged
 from hlingest.backfill.formats.table_writer import NS_PER_HOUR
 from hlingest.backfill.job import Job
-from hlingest.backfill.runner import Progress, Runner
+from hlingest.backfill.runner import OnProgress, Runner
 
-Events = NDArray[np.void]
+EventArray = NDArray[np.void]
 
 _WIDE = np.dtype([("low", "<u8"), ("high", "<i8")])  # a scaled number, as Arrow stores it
 _EVENT = np.dtype(
@@ -38,7 +38,7 @@ _READ = {"time", "local_time", "height", "coin", "quality", "kind", "side", "px"
 _READ |= {"oid", "maker_oid", "tid", "index"}
 
 
-class Kind(IntEnum):
+class EventKind(IntEnum):
     CLEAR = 0
     RESTING = 1  # an order of the book that follows a clear
     WITHHOLD = 2
@@ -51,8 +51,8 @@ class Kind(IntEnum):
 class CoinHour(NamedTuple):
     coin: str
     hour: int  # since the epoch
-    book: Events
-    trades: Events
+    book: EventArray
+    trades: EventArray
     old: dict[str, Path]  # the dataset's files that are to be written anew
 
 
@@ -85,7 +85,7 @@ def export(write: Writer, job: Job, runner: Runner, staged: Staged) -> Finished:
     return Finished(list(files.values()), [], [text for each in done for text in each.warnings])
 
 
-def _export_hour(write: Writer, job: Job, hour: _Hour, on_progress: Progress) -> Finished:
+def _export_hour(write: Writer, job: Job, hour: _Hour, on_progress: OnProgress) -> Finished:
     (spool := job.new_staged()).mkdir()
     spools: dict[str, Path] = {}
     for file in hour.files:
@@ -95,7 +95,7 @@ def _export_hour(write: Writer, job: Job, hour: _Hour, on_progress: Progress) ->
     done = Finished([], [], [])
     for coin, path in spools.items():
         events = np.fromfile(path, _EVENT)
-        is_trade = events["kind"] == Kind.TRADE
+        is_trade = events["kind"] == EventKind.TRADE
         book = _in_order(events[~is_trade], hour.openings)
         part = CoinHour(coin, hour.hour, book, events[is_trade], hour.old)
         done.files.extend(write(job, part, done.warnings))
@@ -103,7 +103,7 @@ def _export_hour(write: Writer, job: Job, hour: _Hour, on_progress: Progress) ->
     return done
 
 
-def _by_coin(file: Written) -> Iterator[tuple[str, Events]]:
+def _by_coin(file: Written) -> Iterator[tuple[str, EventArray]]:
     source = pq.ParquetFile(file.staged)
     columns = [name for name in source.schema_arrow.names if name in _READ]
     for batch in source.iter_batches(_BATCH_ROWS, columns=columns):
@@ -122,7 +122,7 @@ def _by_coin(file: Written) -> Iterator[tuple[str, Events]]:
             start += each["counts"]
 
 
-def _events(dataset: str, table: pa.Table) -> Events:
+def _events(dataset: str, table: pa.Table) -> EventArray:
     events = np.zeros(len(table), _EVENT)
     for column in table.column_names if len(table) else ():
         values = table[column]
@@ -132,21 +132,25 @@ def _events(dataset: str, table: pa.Table) -> Events:
         elif column == "side":
             events["is_bid"] = pc.equal(values, "B")
         elif column == "kind":
-            names = pa.array([kind.name.lower() for kind in Kind])
+            names = pa.array([kind.name.lower() for kind in EventKind])
             events["kind"] = pc.index_in(values, names)
         elif column not in ("coin", "quality"):
             events[column.removeprefix("maker_")] = whole_numbers(values)
-    if kind := {"orders": Kind.RESTING, "bbo": Kind.WITHHOLD, "trades": Kind.TRADE}.get(dataset):
+    if kind := {
+        "orders": EventKind.RESTING,
+        "bbo": EventKind.WITHHOLD,
+        "trades": EventKind.TRADE,
+    }.get(dataset):
         events["kind"] = kind
     return events
 
 
-def _in_order(events: Events, openings: list[tuple[int, int]]) -> Events:
+def _in_order(events: EventArray, openings: list[tuple[int, int]]) -> EventArray:
     clears = np.zeros(len(openings), _EVENT)
     clears["time"], clears["height"] = np.array(openings, np.int64).reshape(-1, 2).T
     events = np.concatenate([clears, events])
-    phases = np.minimum(events["kind"], Kind.PLACE)
+    phases = np.minimum(events["kind"], EventKind.PLACE)
     events = events[np.lexsort((phases, events["height"], events["time"]))]
-    is_clear = np.isin(events["kind"], (Kind.CLEAR, Kind.WITHHOLD))
-    events["kind"][is_clear] = Kind.CLEAR
+    is_clear = np.isin(events["kind"], (EventKind.CLEAR, EventKind.WITHHOLD))
+    events["kind"][is_clear] = EventKind.CLEAR
     return np.delete(events, is_clear & np.append(False, is_clear[:-1]))

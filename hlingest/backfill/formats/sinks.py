@@ -17,7 +17,7 @@ from hlingest.engine.state import State
 from hlingest.node.times import NS_PER_DAY, NS_PER_S
 
 
-class Cue(NamedTuple):
+class BlockContext(NamedTuple):
     """A block that is about to be applied."""
 
     height: int
@@ -41,10 +41,10 @@ class Intervals(NamedTuple):
 
 
 class BookSink(Protocol):
-    def before_block(self, cue: Cue) -> bool:
+    def before_block(self, context: BlockContext) -> bool:
         """True if it has stored all orders."""
 
-    def add(self, update: Update, cue: Cue) -> None: ...
+    def add(self, update: Update, context: BlockContext) -> None: ...
     def close(self) -> list[Written]: ...
 
 

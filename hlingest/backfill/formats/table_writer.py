@@ -11,13 +11,13 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from hlingest.backfill.dataset.manifest import VERSION, Mark, Written
+from hlingest.backfill.dataset.manifest import VERSION, BlockRef, Written
 from hlingest.backfill.formats.schemas import FILL_NUMBER, NUMBER, SCHEMAS, whole_numbers
 from hlingest.backfill.job import Job
 from hlingest.files import sync
-from hlingest.node.times import NS_PER_DAY, NS_PER_MS, NS_PER_S, spell_time
+from hlingest.node.times import NS_PER_DAY, NS_PER_MS, NS_PER_S, format_time
 
-Row = tuple[Any, ...]
+TableRow = tuple[Any, ...]
 
 SORTED_ROWS = 1 << 17  # sorted by coin together, so that a filter can skip most row groups
 NS_PER_HOUR = 3600 * NS_PER_S
@@ -36,7 +36,7 @@ def file_period_ns(job: Job) -> int:
     return NS_PER_DAY if job.request.format == "parquet" else NS_PER_HOUR
 
 
-class Dataset:
+class TableWriter:
     def __init__(
         self, job: Job, name: str, shard: int = 0, next_seq: dict[str, int] | None = None
     ) -> None:
@@ -44,7 +44,7 @@ class Dataset:
         self.schema = SCHEMAS[name]
         self.has_cut_digits = False
         self._job, self._name, self._shard, self._next_seq = job, name, shard, next_seq
-        self._rows: list[Row] = []
+        self._rows: list[TableRow] = []
         self._tables: list[pa.Table] = []
         self._writer: pq.ParquetWriter | None = None
         self._written: list[Written] = []
@@ -52,7 +52,7 @@ class Dataset:
         self._encoder = ThreadPoolExecutor(1, "parquet")
         self._encoding: Future[None] | None = None
 
-    def add_rows(self, rows: Sequence[Row]) -> None:
+    def add_rows(self, rows: Sequence[TableRow]) -> None:
         """All that a block has for each of their coins. Book numbers are scaled integers."""
         self._rows += rows
         if len(self._rows) >= _LISTED_ROWS:
@@ -62,7 +62,9 @@ class Dataset:
         if self._next_seq is not None:
             table = table.append_column("seq", pa.array(_sequence(table, self._next_seq)))
         if self._writer is None:
-            first = Mark(height=pc.min(table["height"]).as_py(), time=pc.min(table["time"]).value)
+            first = BlockRef(
+                height=pc.min(table["height"]).as_py(), time=pc.min(table["time"]).value
+            )
             staged = self._job.new_staged()
             self._writer = open_writer(staged, self._name, table.schema)
             path = part_path(self._name, first, self._shard)
@@ -123,9 +125,9 @@ class Dataset:
         return unscaled.view(NUMBER)
 
 
-def part_path(dataset: str, first: Mark, shard: int = 0) -> str:
+def part_path(dataset: str, first: BlockRef, shard: int = 0) -> str:
     """Names sort as their first blocks do, whichever run wrote them."""
-    time = spell_time(first.time)
+    time = format_time(first.time)
     digits = time[:23].translate(str.maketrans("", "", "-:."))
     return f"{dataset}/date={time[:10]}/part-{digits}-{first.height or 0:012d}-{shard:03d}.parquet"
 

@@ -12,7 +12,7 @@ from functools import lru_cache
 from hlingest.backend.changes import places_of
 from hlingest.backfill.dataset.manifest import Written
 from hlingest.backfill.formats.names import file_stem
-from hlingest.backfill.formats.sinks import Cue, Finished, Staged
+from hlingest.backfill.formats.sinks import BlockContext, Finished, Staged
 from hlingest.backfill.formats.tardis_days import join_parts
 from hlingest.backfill.job import Job
 from hlingest.backfill.runner import Runner
@@ -21,8 +21,8 @@ from hlingest.engine.books import Update
 from hlingest.engine.fills import Fills, Trade
 from hlingest.engine.state import State
 from hlingest.files import sync
-from hlingest.node.numbers import spell
-from hlingest.node.times import NS_PER_DAY, spell_date
+from hlingest.node.numbers import format_number
+from hlingest.node.times import NS_PER_DAY, format_date
 from hlingest.tail.compression import zstd
 
 _BUFFER_CHARACTERS = 32 << 20
@@ -91,7 +91,7 @@ class _Parts:
 
 
 def _name(day: int, coin: str) -> str:
-    return f"{spell_date(day)}/{file_stem(coin)}.csv.gz"
+    return f"{format_date(day)}/{file_stem(coin)}.csv.gz"
 
 
 class TardisBooks:
@@ -100,13 +100,13 @@ class TardisBooks:
         self._table = state.table
         self._filled = set(filter(state.table.count, state.table.coins()))
 
-    def before_block(self, cue: Cue) -> bool:
+    def before_block(self, context: BlockContext) -> bool:
         return False
 
-    def add(self, update: Update, cue: Cue) -> None:
+    def add(self, update: Update, context: BlockContext) -> None:
         table, coins, shown = self._table, update.touched, set()
-        if cue.opens(NS_PER_DAY):
-            shown, self._filled = {*self._filled, *cue.emptied}, set()
+        if context.opens(NS_PER_DAY):
+            shown, self._filled = {*self._filled, *context.emptied}, set()
             coins = sorted({*table.coins(), *shown})
         changes = update.changes.by_coin()
         for coin in coins:
@@ -134,7 +134,7 @@ def _level_rows(sides: Sides, is_snapshot: bool) -> list[str]:
     ]
     # Deletions first, so that a reader's book is never crossed half-way through a block.
     rows.sort(key=lambda row: row[2] > 0)
-    return [f"{flag},{side},{spell(px)},{spell(sz)}" for side, px, sz in rows]
+    return [f"{flag},{side},{format_number(px)},{format_number(sz)}" for side, px, sz in rows]
 
 
 class TardisTrades:

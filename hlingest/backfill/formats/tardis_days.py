@@ -15,7 +15,7 @@ from typing import NamedTuple
 from hlingest.backfill.dataset.manifest import Written
 from hlingest.backfill.formats.sinks import Finished, Staged
 from hlingest.backfill.job import Job
-from hlingest.backfill.runner import Progress, Runner
+from hlingest.backfill.runner import OnProgress, Runner
 from hlingest.errors import InputError, UsageError, cause_of
 from hlingest.tail.compression import CorruptFileError, read_chunks, zstd
 
@@ -27,7 +27,7 @@ _HEAD_BYTES = _TAIL_BYTES = 4096
 _EARLY_RELEASES = "0.1.0"  # the first of which wrote the header as a gzip member of its own
 
 
-class _Day(NamedTuple):
+class _DayFile(NamedTuple):
     """One coin's file of one day."""
 
     file: Written  # as it is so far; without rows if it is new
@@ -48,7 +48,7 @@ def join_parts(runner: Runner, staged: Staged) -> Finished:
         least_us, own = last_local_us[dataset, coin_file], parts.get(path, [])
         if own or (may_be_split and _has_header_apart(staged, path)):
             file = old.get(path) or own[0].model_copy(update={"rows": 0, "last_local_us": None})
-            days.append(_Day(file, staged.fetch(path) if path in old else None, own, least_us))
+            days.append(_DayFile(file, staged.fetch(path) if path in old else None, own, least_us))
         known = [each.last_local_us or 0 for each in (old.get(path), *own) if each]
         last_local_us[dataset, coin_file] = max(least_us, *known)
     tasks = [days[at : at + _FILES_A_TASK] for at in range(0, len(days), _FILES_A_TASK)]
@@ -65,11 +65,11 @@ def _has_header_apart(staged: Staged, path: str) -> bool:
     return bool(inflater.unused_data)
 
 
-def _write_all(job: Job, days: list[_Day], on_progress: Progress) -> list[Written]:
+def _write_all(job: Job, days: list[_DayFile], on_progress: OnProgress) -> list[Written]:
     return [_write(each, job.new_staged()) for each in days]
 
 
-def _write(day: _Day, staged: Path) -> Written:
+def _write(day: _DayFile, staged: Path) -> Written:
     least_us = max(day.least_local_us, day.file.last_local_us or 0)
     with staged.open("wb") as raw, gzip.GzipFile("", "wb", 3, raw, mtime=0) as out:
         if day.old:

@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hlingest.backfill.dataset.manifest import GapRecord, Manifest, Mark, Opening
+from hlingest.backfill.dataset.manifest import BlockRef, GapRecord, Manifest, Opening
 from hlingest.backfill.formats.schemas import NUMBER, whole_numbers
-from hlingest.backfill.query.reader import Reader, is_after
+from hlingest.backfill.query.reader import DatasetReader, is_after
 from hlingest.book.quality import QUALITY_BY_LABEL, Quality
 from hlingest.book.table import Level
 from hlingest.engine.state import FrozenMarket
@@ -28,7 +28,7 @@ _LAST_PLACE = math.inf
 
 
 @dataclass
-class Book:
+class StoredBook:
     coin: str
     height: int | None
     time_ns: int  # of the last block that is known to lie before the moment
@@ -68,7 +68,7 @@ class Book:
         )
 
 
-def book_at(reader: Reader, coin: str, at: Moment) -> Book:
+def book_at(reader: DatasetReader, coin: str, at: Moment) -> StoredBook:
     opening = _opening(reader, at)
     whole = Moment(opening.height, True) if opening.height else Moment(opening.time, False)
     orders, stops = (reader.rows(name, coin, opening, whole) for name in ("orders", "stops"))
@@ -84,7 +84,9 @@ def book_at(reader: Reader, coin: str, at: Moment) -> Book:
     last = _last_block(reader, opening, at, events)
     height = at.value if at.is_height else last.height
     quality = quality_at(reader.manifest, coin, opening, at)
-    return Book(coin, height, last.time, quality, opening.stops_unknown, resting, stops, placings)
+    return StoredBook(
+        coin, height, last.time, quality, opening.stops_unknown, resting, stops, placings
+    )
 
 
 def quality_at(manifest: Manifest, coin: str, opening: Opening, at: Moment) -> Quality:
@@ -112,7 +114,7 @@ def _precedes(gap: GapRecord, at: Moment) -> bool:
     return (gap.after_time or math.inf) < at.value
 
 
-def _opening(reader: Reader, at: Moment) -> Opening:
+def _opening(reader: DatasetReader, at: Moment) -> Opening:
     def is_usable(opening: Opening) -> bool:
         return not is_after(opening, at) or (
             at.is_height and at.value >= (opening.after_height or math.inf)
@@ -135,7 +137,7 @@ def _opening(reader: Reader, at: Moment) -> Opening:
     )
 
 
-def _require_coin(reader: Reader, coin: str) -> None:
+def _require_coin(reader: DatasetReader, coin: str) -> None:
     """An empty book may be a typing mistake."""
     tops = reader.tables(reader.files("bbo", None, None), coin, ["coin"], None)
     if not any(map(len, tops)):
@@ -179,20 +181,20 @@ def _queue_places(placings: pa.Table) -> dict[int, tuple[float, ...]]:
     return places
 
 
-def _last_block(reader: Reader, opening: Opening, at: Moment, events: pa.Table) -> Mark:
+def _last_block(reader: DatasetReader, opening: Opening, at: Moment, events: pa.Table) -> BlockRef:
     """Only blocks with a row are known. The best prices of all coins show nearly every one."""
     tops = reader.tables(reader.files("bbo", opening, at), None, ["time", "height"], at)
-    marks = [
-        Mark(height=pc.max(table["height"]).as_py(), time=pc.max(table["time"]).value)
+    block_refs = [
+        BlockRef(height=pc.max(table["height"]).as_py(), time=pc.max(table["time"]).value)
         for table in (events, *tops)
         if len(table)
     ]
     stored = (
-        Mark(height=opening.after_height, time=opening.after_time or 0)
+        BlockRef(height=opening.after_height, time=opening.after_time or 0)
         if is_after(opening, at)
         else opening
     )
-    return max([stored, *marks], key=lambda mark: mark.rank)
+    return max([stored, *block_refs], key=lambda block_ref: block_ref.rank)
 
 
 def _scaled_rows(table: pa.Table) -> Iterator[dict[str, Any]]:

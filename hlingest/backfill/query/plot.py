@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from hlingest.backfill.dataset.manifest import Written
 from hlingest.backfill.formats.schemas import whole_numbers
-from hlingest.backfill.query.reader import Reader, is_after
+from hlingest.backfill.query.reader import DatasetReader, is_after
 from hlingest.errors import UsageError, cause_of, printable
 from hlingest.files import write_atomically
 from hlingest.node.times import NS_PER_DAY, NS_PER_S
@@ -27,7 +27,7 @@ from hlingest.offline.moments import Moment
 Floats = NDArray[np.float64]
 
 _COLUMNS, _ROWS = 1200, 400
-_MOST_MARKS = 3000  # trades, liquidations or stops; the largest are drawn
+_MOST_BLOCK_REFS = 3000  # trades, liquidations or stops; the largest are drawn
 
 
 class _Span(NamedTuple):
@@ -35,7 +35,9 @@ class _Span(NamedTuple):
     end: Moment | None
 
 
-def plot(reader: Reader, coin: str, start: Moment | None, end: Moment | None, path: Path) -> None:
+def plot(
+    reader: DatasetReader, coin: str, start: Moment | None, end: Moment | None, path: Path
+) -> None:
     span = _Span(start, end)
     depth = _depth(reader, coin, span)
     if not len(depth):
@@ -72,7 +74,7 @@ def plot(reader: Reader, coin: str, start: Moment | None, end: Moment | None, pa
             raise UsageError(f"cannot write {path}: {cause_of(error)}") from error
 
 
-def _files(reader: Reader, dataset: str, span: _Span) -> list[Written]:
+def _files(reader: DatasetReader, dataset: str, span: _Span) -> list[Written]:
     files = reader.files(dataset, None, span.end)
     starts = [
         f.first for f in files if f.first and span.start and not is_after(f.first, span.start)
@@ -83,7 +85,7 @@ def _files(reader: Reader, dataset: str, span: _Span) -> list[Written]:
 
 
 def _tables(
-    reader: Reader, dataset: str, coin: str, columns: list[str], span: _Span
+    reader: DatasetReader, dataset: str, coin: str, columns: list[str], span: _Span
 ) -> Iterator[pa.Table]:
     files = _files(reader, dataset, span)
     for table in reader.tables(files, coin, ["time", "height", *columns], span.end):
@@ -94,7 +96,7 @@ def _tables(
             yield table
 
 
-def _depth(reader: Reader, coin: str, span: _Span) -> pa.Table:
+def _depth(reader: DatasetReader, coin: str, span: _Span) -> pa.Table:
     """Of a long time, only as many copies as the picture has room for."""
     kept, step_ns = pa.table({}), 1
     for table in _tables(reader, "depth", coin, ["px", "sz"], span):
@@ -130,7 +132,7 @@ def _heat(axes: Axes, depth: pa.Table, interval_ns: int) -> QuadMesh:
 
 
 def _trades(
-    axes: Axes, reader: Reader, coin: str, span: _Span, prices: tuple[float, float]
+    axes: Axes, reader: DatasetReader, coin: str, span: _Span, prices: tuple[float, float]
 ) -> None:
     """Draws a dot for each trade, and a ring around those of liquidations."""
     # `trades` marks liquidations even in datasets that are older than the `liquidations` table.
@@ -156,7 +158,9 @@ def _trades(
         axes.scatter(days, px, rings, "none", edgecolors="white", lw=1.2, label="liquidations")
 
 
-def _stops(axes: Axes, reader: Reader, coin: str, span: _Span, prices: tuple[float, float]) -> None:
+def _stops(
+    axes: Axes, reader: DatasetReader, coin: str, span: _Span, prices: tuple[float, float]
+) -> None:
     """Each is a line at its trigger price, for as long as it waits."""
     columns, (first_day, last_day) = ["time", "oid", "trigger_px"], axes.get_xlim()
     waiting: dict[int, tuple[float, float]] = {}
@@ -180,14 +184,14 @@ def _stops(axes: Axes, reader: Reader, coin: str, span: _Span, prices: tuple[flo
             lines.append((*waiting.pop(row["oid"], (row["px"], first_day)), row["day"]))
             fired += [(row["day"], row["px"])] * (row["cause"] == "triggered")
     lines += [(*each, last_day) for each in waiting.values()]
-    if lines := sorted(lines, key=lambda line: line[1] - line[2])[:_MOST_MARKS]:
+    if lines := sorted(lines, key=lambda line: line[1] - line[2])[:_MOST_BLOCK_REFS]:
         axes.hlines(*zip(*lines, strict=True), color="#d67bff", lw=0.6, alpha=0.5, label="stops")
     if fired:
-        days, levels = zip(*fired[:: 1 + len(fired) // _MOST_MARKS], strict=True)
+        days, levels = zip(*fired[:: 1 + len(fired) // _MOST_BLOCK_REFS], strict=True)
         axes.scatter(days, levels, s=22, c="#d67bff", marker="x", lw=1, label="stops fired")
 
 
-def _doubts(axes: Axes, reader: Reader, coin: str) -> None:
+def _doubts(axes: Axes, reader: DatasetReader, coin: str) -> None:
     def shade(first_ns: int, last_ns: int, label: str, **looks: Any) -> None:  # noqa: ANN401
         axes.axvspan(first_ns / NS_PER_DAY, last_ns / NS_PER_DAY, lw=0, label=label, **looks)
 
@@ -207,7 +211,7 @@ def _doubts(axes: Axes, reader: Reader, coin: str) -> None:
 
 def _largest(kept: pa.Table, more: pa.Table) -> pa.Table:
     both = pa.concat_tables([kept, more]) if len(kept) else more
-    return both.sort_by([("sz", "descending")])[:_MOST_MARKS]
+    return both.sort_by([("sz", "descending")])[:_MOST_BLOCK_REFS]
 
 
 def _days(table: pa.Table) -> Floats:

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 
 from hlingest.backfill.dataset.commit import JOURNAL
 from hlingest.backfill.dataset.folder import open_folder
-from hlingest.backfill.dataset.manifest import BOOK_STREAMS, MANIFEST, Mark, Range, Written
+from hlingest.backfill.dataset.manifest import BOOK_STREAMS, MANIFEST, BlockRef, Range, Written
 from hlingest.backfill.formats.schemas import SCHEMAS, TIME
 from hlingest.errors import InputError, UsageError, cause_of, printable
 from hlingest.offline.moments import Extent, Moment, parse_moment
@@ -17,7 +17,7 @@ from hlingest.offline.moments import Extent, Moment, parse_moment
 _LAST_NS = (1 << 63) - 1
 
 
-class Reader:
+class DatasetReader:
     def __init__(self, location: str, spool: Path) -> None:
         self.folder, self._spool = open_folder(location), spool
         if not (manifest := self.folder.manifest()):
@@ -53,7 +53,7 @@ class Reader:
             f"{self.folder} has no rows of {printable(coin)} there; {printable(hint)}"
         )
 
-    def files(self, dataset: str, since: Mark | None, until: Moment | None) -> list[Written]:
+    def files(self, dataset: str, since: BlockRef | None, until: Moment | None) -> list[Written]:
         """Those that begin in that time, and any that do not say."""
         return [
             file
@@ -87,7 +87,7 @@ class Reader:
                 )
             yield table.select(columns).filter(keep)
 
-    def rows(self, dataset: str, coin: str, since: Mark, until: Moment) -> pa.Table:
+    def rows(self, dataset: str, coin: str, since: BlockRef, until: Moment) -> pa.Table:
         """In order."""
         columns = [*SCHEMAS[dataset].names, "seq"]
         tables = list(self.tables(self.files(dataset, since, until), coin, columns, until))
@@ -96,8 +96,8 @@ class Reader:
         return pa.concat_tables(tables)
 
 
-def is_after(mark: Mark, moment: Moment) -> bool:
-    return moment.of(mark.height or 0, mark.time) > moment.value
+def is_after(block_ref: BlockRef, moment: Moment) -> bool:
+    return moment.of(block_ref.height or 0, block_ref.time) > moment.value
 
 
 def _may_hold(source: pq.ParquetFile, group: int, coin: str | None) -> bool:

@@ -7,7 +7,7 @@ from decimal import Decimal
 
 from rich.text import Text
 
-from hlingest.cli.display.ladder import Row
+from hlingest.cli.display.ladder import LadderRow
 
 _STEP_S = 5
 _COLUMNS = 60
@@ -16,7 +16,7 @@ LIQUIDATION_MARK = "◆"
 LIQUIDATION_STYLE = "bold magenta"
 
 
-class Heat:
+class TerminalHeatMap:
     def __init__(self) -> None:
         self._columns: deque[tuple[dict[Decimal, Decimal], dict[Decimal, Text]]] = deque(
             maxlen=_COLUMNS
@@ -27,7 +27,7 @@ class Heat:
     def is_due(self) -> bool:
         return time.monotonic() >= self._next_at
 
-    def add(self, levels: Sequence[Row]) -> None:
+    def add(self, levels: Sequence[LadderRow]) -> None:
         self._next_at = time.monotonic() + _STEP_S
         self._columns.append(({px: sz for px, sz, _ in levels}, {}))
 

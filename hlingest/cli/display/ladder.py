@@ -7,15 +7,15 @@ from itertools import groupby
 from rich.table import Table
 from rich.text import Text
 
-Row = tuple[Decimal, Decimal, int]  # px, sz, number of orders
+LadderRow = tuple[Decimal, Decimal, int]  # px, sz, number of orders
 
 _BAR_WIDTH = 12
 
 
-def merged(levels: Iterable[Row], step: Decimal, *, is_bid: bool) -> Iterator[Row]:
+def merged(levels: Iterable[LadderRow], step: Decimal, *, is_bid: bool) -> Iterator[LadderRow]:
     """Bids go down to a multiple of the step, and asks up."""
 
-    def bucket(level: Row) -> Decimal:
+    def bucket(level: LadderRow) -> Decimal:
         return (level[0] / step).to_integral_value(ROUND_FLOOR if is_bid else ROUND_CEILING) * step
 
     for px, group in groupby(levels, bucket):
@@ -24,8 +24,8 @@ def merged(levels: Iterable[Row], step: Decimal, *, is_bid: bool) -> Iterator[Ro
 
 
 def ladder(
-    bids: Sequence[Row],
-    asks: Sequence[Row],
+    bids: Sequence[LadderRow],
+    asks: Sequence[LadderRow],
     best: Sequence[Decimal] = (),
     *,
     in_dollars: bool = False,
@@ -39,7 +39,7 @@ def ladder(
     largest = max((sz for _, sz, _ in rows), default=1)
     px_places, sz_places = _places([px for px, _, _ in rows]), _places([sz for _, sz, _ in rows])
 
-    def add(levels: Sequence[Row], colour: str) -> None:
+    def add(levels: Sequence[LadderRow], colour: str) -> None:
         for px, sz, count in levels:
             bar = Text("█" * int(_BAR_WIDTH * sz / largest) or "▏", colour)
             size = f"${px * sz:,.0f}" if in_dollars else f"{sz:.{sz_places}f}"

@@ -16,8 +16,8 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from hlingest.cli.display.heat import LIQUIDATION_MARK, LIQUIDATION_STYLE, Heat
-from hlingest.cli.display.ladder import Row, ladder, merged
+from hlingest.cli.display.heat import LIQUIDATION_MARK, LIQUIDATION_STYLE, TerminalHeatMap
+from hlingest.cli.display.ladder import LadderRow, ladder, merged
 from hlingest.cli.display.terminal import err, out
 from hlingest.client import AsyncClient, Book, ClientError, GapError, Level, Trade
 from hlingest.errors import printable
@@ -46,7 +46,7 @@ class Looks(NamedTuple):
         """Returns whether the daemon knows no such market. It may be listed later."""
         return not (self.is_listed or book.bids(1) or book.asks(1))
 
-    def sides(self, book: Book, depth: int) -> tuple[list[Row], list[Row]]:
+    def sides(self, book: Book, depth: int) -> tuple[list[LadderRow], list[LadderRow]]:
         if (step := self.step) is None:
             return list(book.bids(depth)), list(book.asks(depth))
         bids, asks = merged(book.bids(), step, is_bid=True), merged(book.asks(), step, is_bid=False)
@@ -84,7 +84,7 @@ class _Picture:
     def __init__(self, coin: str, looks: Looks, spare_lines: int) -> None:
         self._coin = printable(coin if looks.name in ("", coin) else f"{looks.name} ({coin})")
         self._looks = looks
-        self._heat = Heat()
+        self._heat = TerminalHeatMap()
         self._spare_lines = spare_lines
         self._book: Book | None = None
         self._trades: deque[Trade] = deque(maxlen=_KEPT_TRADES)

@@ -31,7 +31,7 @@ class _Coin:
     least_height: int = 0  # it has been shown at this height, before the broker lost messages
 
 
-class Books:
+class BookHandler:
     def __init__(self, coins: Sequence[str]) -> None:
         self._wanted = {subject_of("deltas", coin): coin for coin in coins}
         self._coins: dict[str, _Coin] = {}  # by subject

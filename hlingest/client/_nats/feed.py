@@ -10,9 +10,9 @@ from typing import TypeVar
 from hlingest.bus.connection import Servers
 from hlingest.client._book import Book
 from hlingest.client._events import Trade
-from hlingest.client._nats.books import Books
+from hlingest.client._nats.books import BookHandler
 from hlingest.client._nats.reading import follow
-from hlingest.client._nats.trades import Trades
+from hlingest.client._nats.trades import TradeHandler
 
 T = TypeVar("T")
 
@@ -23,10 +23,10 @@ class NatsFeed:
         self._servers = servers
 
     def books(self, coins: Sequence[str]) -> AsyncGenerator[Book, None]:
-        return follow(self._servers(), Books(coins))
+        return follow(self._servers(), BookHandler(coins))
 
     def trades(self, coins: Sequence[str], after: str | None) -> AsyncGenerator[Trade, None]:
-        return follow(self._servers(), Trades(coins, after))
+        return follow(self._servers(), TradeHandler(coins, after))
 
     def blocking(self, items: AsyncGenerator[T, None]) -> Generator[T, None, None]:
         """On a thread of its own, which moves on only while the caller waits for the next item."""

@@ -32,7 +32,7 @@ _FIRST_MARK_S = 1.5
 _QUEUED = 64  # beyond these, the server's flow control holds the rest back
 
 
-class Follower(Protocol[T_co]):
+class MessageHandler(Protocol[T_co]):
     """What a loop remembers across connections."""
 
     async def starts(self, client: Client, info: StreamInfo) -> dict[str, int]:
@@ -48,7 +48,7 @@ class Follower(Protocol[T_co]):
         """Goes back to a sequence, since later ones may stand for other messages now."""
 
 
-async def follow(servers: Servers, follower: Follower[T_co]) -> AsyncGenerator[T_co, None]:
+async def follow(servers: Servers, follower: MessageHandler[T_co]) -> AsyncGenerator[T_co, None]:
     has_connected, failures = False, 0
     backoff, bookmark = Backoff.steady(_RETRY_S), Bookmark()
     while True:
@@ -103,7 +103,7 @@ async def consume(client: Client, subject: str, inbox: str, config: ConsumerConf
 
 
 class _Reading(Generic[T_co]):
-    def __init__(self, client: Client, follower: Follower[T_co], bookmark: Bookmark) -> None:
+    def __init__(self, client: Client, follower: MessageHandler[T_co], bookmark: Bookmark) -> None:
         self._client, self._follower, self._bookmark = client, follower, bookmark
         self._queue: asyncio.Queue[Msg | None] = asyncio.Queue(_QUEUED)
         self._marks: dict[str, tuple[float, pb.PublisherMark]] = {}

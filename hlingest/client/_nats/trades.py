@@ -37,7 +37,7 @@ _MAX_HELD = 100_000
 _FAR_BLOCKS = 1000  # no publisher has stored a trade that far beyond its mark
 
 
-class Trades:
+class TradeHandler:
     def __init__(self, coins: Sequence[str], after: str | None) -> None:
         self._subjects = {subject_of("trades", coin) for coin in coins}
         self._asked = (

@@ -12,7 +12,7 @@ from pathlib import Path
 import structlog
 
 from hlingest.backend import Backend
-from hlingest.daemon.feed import Feed
+from hlingest.daemon.feed import BooksFeed
 from hlingest.daemon.recovery.slices import write_in_slices
 from hlingest.daemon.recovery.snapshots import read_into
 from hlingest.engine.state import Spares
@@ -109,7 +109,7 @@ class StateDir:
 
 
 class Checkpointer:
-    def __init__(self, view: View, feed: Feed, state_dir: StateDir) -> None:
+    def __init__(self, view: View, feed: BooksFeed, state_dir: StateDir) -> None:
         self._view = view
         self._feed = feed
         self._state_dir = state_dir

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 
 import structlog
 
-from hlingest.daemon.feed import Feed
+from hlingest.daemon.feed import BooksFeed
 from hlingest.engine.damage import Alarm
 from hlingest.node.checks import Check
 from hlingest.node.problems import Problem
@@ -16,7 +16,7 @@ _TOLERATED = 3
 
 
 class FalseAlarms:
-    def __init__(self, feed: Feed) -> None:
+    def __init__(self, feed: BooksFeed) -> None:
         self._feed = feed
         self._counts: Counter[Check] = Counter()
 

@@ -12,7 +12,7 @@ import structlog
 from hlingest.backoff import Backoff
 from hlingest.book.quality import Quality
 from hlingest.config import ResyncSettings
-from hlingest.daemon.feed import Feed
+from hlingest.daemon.feed import BooksFeed
 from hlingest.daemon.pipeline import Pipeline
 from hlingest.daemon.recovery.false_alarms import FalseAlarms
 from hlingest.daemon.recovery.snapshots import NodeSnapshots
@@ -31,7 +31,7 @@ _HOLDS_INTERVALS = 10  # a resync has held if no other is needed for this many m
 
 class Resync:
     def __init__(
-        self, settings: ResyncSettings, snapshots: NodeSnapshots, files: NodeFiles, feed: Feed
+        self, settings: ResyncSettings, snapshots: NodeSnapshots, files: NodeFiles, feed: BooksFeed
     ) -> None:
         self._settings = settings
         self._snapshots = snapshots

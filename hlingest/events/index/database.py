@@ -19,13 +19,13 @@ from pydantic import ValidationError
 from hlingest.errors import HlingestError, cause_of
 from hlingest.events.coverage import Coverage
 from hlingest.events.index.retention import delete_unreachable_candles, make_room, shrink
-from hlingest.events.index.rows import Entry, Row
+from hlingest.events.index.rows import IndexEntry, IndexRow
 from hlingest.events.index.schema import (
     FILE_NAME,
     MIGRATIONS,
     SLICES_INDEX,
     VERSION,
-    Progress,
+    IndexProgress,
     StreamProgress,
 )
 from hlingest.events.index.writes import SCRATCH_TABLES, write_rows
@@ -53,7 +53,7 @@ class _DamagedError(Exception):
 class Database:
     def __init__(self, folder: Path | None, max_bytes: int) -> None:
         """Without a folder, the file is a small temporary one that nothing outlives."""
-        self.progress = Progress()
+        self.progress = IndexProgress()
         self.problems: list[Problem] = []  # for the caller to take
         self.generation = 0  # rises whenever rows have been lost
         self._path = folder / FILE_NAME if folder else None
@@ -80,7 +80,7 @@ class Database:
         except Exception as error:  # whatever it is, it must not stop the books
             raise IndexFailedError(self._recover(error)) from None
 
-    def write(self, entries: list[Entry], *, commits: bool) -> bool:
+    def write(self, entries: list[IndexEntry], *, commits: bool) -> bool:
         """Adds what the index does not hold of those entries. Returns False if that failed."""
         try:
             self.ask(lambda connection: self._write(connection, entries, commits=commits))
@@ -104,11 +104,11 @@ class Database:
                 connection.close()
 
     def _write(
-        self, connection: sqlite3.Connection, entries: list[Entry], *, commits: bool
+        self, connection: sqlite3.Connection, entries: list[IndexEntry], *, commits: bool
     ) -> None:
         if entries and not connection.in_transaction:
             connection.execute("BEGIN")
-        rows: dict[str, list[Row]] = defaultdict(list)
+        rows: dict[str, list[IndexRow]] = defaultdict(list)
         for entry in entries:
             self._cover(entry, rows)
         if since_ms := self.progress.fills_since_ms:
@@ -118,7 +118,7 @@ class Database:
         if commits and connection.in_transaction:
             self._commit(connection)
 
-    def _cover(self, entry: Entry, rows: dict[str, list[Row]]) -> None:
+    def _cover(self, entry: IndexEntry, rows: dict[str, list[IndexRow]]) -> None:
         """Adds an entry to the coverage, and those of its rows that are new to `rows`."""
         coverage = self._coverage.setdefault(entry.stream, Coverage(entry.stream))
         span = entry.span
@@ -216,7 +216,7 @@ class Database:
     def _put_aside(self, why: str, cause: str) -> None:
         """Renames the file, which may be the only copy of its history, so that a new one begins."""
         self.close()
-        self._coverage, self.progress = {}, Progress()
+        self._coverage, self.progress = {}, IndexProgress()
         self.generation += 1
         if self._path:
             aside = self._path.with_stem(f"{self._path.stem}-{why}-{time.time_ns() // 1000}")
@@ -229,7 +229,7 @@ class Database:
         self.problems.append(self.problem(cause))
 
 
-def stored_progress(folder: Path) -> Progress | None:
+def stored_progress(folder: Path) -> IndexProgress | None:
     """Reads what a daemon's index holds, without changing it. Returns None if that fails."""
     path = (folder / FILE_NAME).absolute()
     # Without a daemon there is no log, and SQLite would want to make one.
@@ -274,10 +274,10 @@ def _require_tables(connection: sqlite3.Connection) -> None:
         raise _DamagedError("some of its tables are missing")
 
 
-def _progress_in(connection: sqlite3.Connection) -> Progress:
+def _progress_in(connection: sqlite3.Connection) -> IndexProgress:
     _require_tables(connection)
     try:
         row = connection.execute("SELECT json FROM progress").fetchone()
-        return Progress.model_validate_json(row[0] if row else "")
+        return IndexProgress.model_validate_json(row[0] if row else "")
     except ValidationError:
         raise _DamagedError("its record of what it holds is unreadable") from None

@@ -19,7 +19,7 @@ from hlingest.engine.events import EventBlock
 from hlingest.events.coverage import Coverage, HeldRange
 from hlingest.events.errors import NotYetError
 from hlingest.events.index.database import Database, IndexFailedError
-from hlingest.events.index.rows import Entry, entry_of
+from hlingest.events.index.rows import IndexEntry, entry_of
 from hlingest.events.index.thread import IndexThread
 from hlingest.events.log import EventLog
 from hlingest.node.cursor import BEFORE, Cursor
@@ -78,7 +78,7 @@ class HistoryIndex:
         self._thread = IndexThread()
         self._submitted_at: deque[float] = deque()  # of each job that has not ended
         self._last_problem: Problem | None = None
-        self._waiting: list[Entry] = []
+        self._waiting: list[IndexEntry] = []
         self._unwritten_rows = self._questions = 0
         self._commit_at = self._rest_until = 0.0
         self._has_lost_rows = self._is_stuck = self._is_closing = False
@@ -119,7 +119,7 @@ class HistoryIndex:
             if not self._submitted_at and (self._waiting or self._commit_at or self._has_lost_rows):
                 self._submit([], lambda _: None)
 
-    async def write(self, entries: list[Entry], *, commits: bool = False) -> bool:
+    async def write(self, entries: list[IndexEntry], *, commits: bool = False) -> bool:
         """Writes those entries and the waiting ones. Returns False if rows have been lost."""
         generation = self.generation
         await asyncio.shield(self._submit(entries, lambda _: None, commits=commits))
@@ -182,7 +182,7 @@ class HistoryIndex:
 
     def _submit(
         self,
-        entries: list[Entry],
+        entries: list[IndexEntry],
         then: Callable[[Database], T],
         *,
         commits: bool = False,
@@ -215,9 +215,9 @@ class HistoryIndex:
         self._submitted_at.append(now)
         return loop.run_in_executor(self._thread, work)
 
-    def _take_waiting(self, max_funding_batches: float) -> list[Entry]:
+    def _take_waiting(self, max_funding_batches: float) -> list[IndexEntry]:
         """Removes and returns the waiting entries, but for the misc_events beyond that funding."""
-        taken, left, batches = list[Entry](), list[Entry](), 0
+        taken, left, batches = list[IndexEntry](), list[IndexEntry](), 0
         for entry in self._waiting:
             batches += "funding" in entry.rows
             is_left = entry.stream is Stream.MISC_EVENTS and batches > max_funding_batches
@@ -225,11 +225,12 @@ class HistoryIndex:
         self._waiting = left
         return taken
 
-    def _markers(self) -> list[Entry]:
+    def _markers(self) -> list[IndexEntry]:
         """Returns an empty range at each log's head, up to which lost rows are then read again."""
         heads = {stream: log.head for stream, log in self._logs.items() if log.head}
         return [
-            Entry(stream, HeldRange(head, head, self.coins), []) for stream, head in heads.items()
+            IndexEntry(stream, HeldRange(head, head, self.coins), [])
+            for stream, head in heads.items()
         ]
 
     def _note(self, outcome: _Outcome, live_rows: int) -> None:

@@ -13,7 +13,7 @@ from hlingest.backoff import Backoff
 from hlingest.events.coverage import HeldRange
 from hlingest.events.files import EventFiles
 from hlingest.events.index.history import HistoryIndex
-from hlingest.events.index.rows import Entry, entry_of
+from hlingest.events.index.rows import IndexEntry, entry_of
 from hlingest.events.reader import EventReader
 from hlingest.events.series_reader import Reading
 from hlingest.node.cursor import BEFORE, Cursor
@@ -95,7 +95,7 @@ class Intake:
     async def _read(self, after: Cursor, until: Cursor) -> None:
         index, era = self._index, self._index.era
         reader = EventReader(self._files, self._backend, Reading(self._stream), after)
-        batch: list[Entry] = []
+        batch: list[IndexEntry] = []
         rows, moved_at, give_way_at = 0, time.monotonic(), 0.0
         async with contextlib.aclosing(reader):
             while reader.cursor.is_before(until) and era == index.era:
@@ -131,5 +131,5 @@ class Intake:
         gap = gap._replace(after_ns=after.time_ns - NS_PER_MS, before_ns=before_ns)
         await self._index.write([self._entry(after, until, gap)])
 
-    def _entry(self, after: Cursor, until: Cursor, *gaps: Gap) -> Entry:
-        return Entry(self._stream, HeldRange(after, until, self._index.coins), list(gaps))
+    def _entry(self, after: Cursor, until: Cursor, *gaps: Gap) -> IndexEntry:
+        return IndexEntry(self._stream, HeldRange(after, until, self._index.coins), list(gaps))

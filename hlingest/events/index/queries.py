@@ -42,7 +42,7 @@ class RunningTwap(NamedTuple):
     is_waiting: bool  # for its trigger price
 
 
-class Page(NamedTuple):
+class PageRequest(NamedTuple):
     """Asks for a user's oldest rows in a range of time, or the newest."""
 
     user: str
@@ -79,10 +79,10 @@ def fills(
         WHERE user = ? AND time_ms >= ? AND time_ms < ? AND {kind.value}
         ORDER BY {order} LIMIT ?
     """
-    return _page_of(connection, query, Page(user, times_ms, limit, newest))
+    return _page_of(connection, query, PageRequest(user, times_ms, limit, newest))
 
 
-def funding(connection: sqlite3.Connection, page: Page) -> list[bytes]:
+def funding(connection: sqlite3.Connection, page: PageRequest) -> list[bytes]:
     """Returns a page of funding payments, oldest first."""
     direction = "DESC" if page.is_newest else "ASC"
     query = f"""
@@ -97,7 +97,7 @@ def funding(connection: sqlite3.Connection, page: Page) -> list[bytes]:
     return _page_of(connection, query, page)
 
 
-def ledger_updates(connection: sqlite3.Connection, page: Page) -> list[bytes]:
+def ledger_updates(connection: sqlite3.Connection, page: PageRequest) -> list[bytes]:
     """Returns a page of ledger updates, oldest first."""
     direction = "DESC" if page.is_newest else "ASC"
     query = f"""
@@ -164,7 +164,7 @@ def running_twaps(
     return running
 
 
-def _page_of(connection: sqlite3.Connection, query: str, page: Page) -> list[bytes]:
+def _page_of(connection: sqlite3.Connection, query: str, page: PageRequest) -> list[bytes]:
     user, times_ms, limit, is_newest = page
     found = _lines(connection, query, user, times_ms.start, times_ms.stop, limit)
     return found[::-1] if is_newest else found

@@ -5,7 +5,7 @@ The oldest fills go first, with the funding and ledger updates of their time, an
 
 import sqlite3
 
-from hlingest.events.index.schema import INTERVALS_MS, MAX_CANDLES, Progress
+from hlingest.events.index.schema import INTERVALS_MS, MAX_CANDLES, IndexProgress
 
 _KEPT_WITH_FILLS = ("fills", "funding", "ledger")
 _FILLS_AT_ONCE = 5000
@@ -21,7 +21,7 @@ _DELETE_CANDLES = """
 
 
 def make_room(
-    connection: sqlite3.Connection, progress: Progress, max_bytes: int, held_ms: range
+    connection: sqlite3.Connection, progress: IndexProgress, max_bytes: int, held_ms: range
 ) -> None:
     """Deletes a bounded amount if the tables are too large, and notes it in the progress."""
     fills_left = _MAX_FILLS
@@ -68,7 +68,7 @@ def _has_fewer_rows(connection: sqlite3.Connection, count: int) -> bool:
 
 
 def _delete_oldest_fills(
-    connection: sqlite3.Connection, progress: Progress, count: int, held_ms: range
+    connection: sqlite3.Connection, progress: IndexProgress, count: int, held_ms: range
 ) -> int:
     """Deletes about that many fills, with the funding and ledger updates of their time.
 
@@ -98,7 +98,7 @@ def _end_of_oldest(
 
 
 def _delete_oldest_candles(
-    connection: sqlite3.Connection, progress: Progress, held_ms: range
+    connection: sqlite3.Connection, progress: IndexProgress, held_ms: range
 ) -> bool:
     """Deletes the oldest candles and TWAPs. Returns False if only the newest are left."""
     since_ms = max(progress.candles_since_ms, held_ms.start)

@@ -19,21 +19,21 @@ from hlingest.node.paths import Stream
 from hlingest.node.times import NS_PER_MS, parse_time
 from hlingest.node.twaps import RUNNING
 
-Row = tuple[object, ...]
+IndexRow = tuple[object, ...]
 
 _MAX_HEIGHT = (1 << 48) - 1
 _ROWS_A_FUNDING_BATCH = 25
 
 
 @dataclass(slots=True)
-class Entry:
+class IndexEntry:
     """A step of a stream's log: the range that it covers, with the rows and gaps in it."""
 
     stream: Stream
     span: HeldRange
     gaps: list[Gap]
     # By kind, each with its event's index in the block at which the range ends.
-    rows: dict[str, list[tuple[int, Row]]] = field(default_factory=dict)
+    rows: dict[str, list[tuple[int, IndexRow]]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         """Returns about how many rows' worth of memory and work the entry is."""
@@ -51,19 +51,19 @@ class TradeRow(NamedTuple):
     sz_fraction: int
 
 
-def entry_of(stream: Stream, after: Cursor, block: EventBlock, coins: frozenset[str]) -> Entry:
+def entry_of(stream: Stream, after: Cursor, block: EventBlock, coins: frozenset[str]) -> IndexEntry:
     """Makes the rows of a block that follows that cursor."""
-    rows = defaultdict[str, list[tuple[int, Row]]](list)
+    rows = defaultdict[str, list[tuple[int, IndexRow]]](list)
     if isinstance(block, Fills):
         _add_fills(block, rows)
     elif isinstance(block, TwapBlock):
         _add_twap_statuses(block, rows)
     elif isinstance(block, MiscBlock):
         _add_misc_events(block, rows)
-    return Entry(stream, HeldRange(after, Cursor.after(block), coins), block.gaps, rows)
+    return IndexEntry(stream, HeldRange(after, Cursor.after(block), coins), block.gaps, rows)
 
 
-def _add_fills(block: Fills, rows: dict[str, list[tuple[int, Row]]]) -> None:
+def _add_fills(block: Fills, rows: dict[str, list[tuple[int, IndexRow]]]) -> None:
     for index, (user, fill) in block.fills.items():
         time_ms = fill["time"]
         row = (user.lower(), time_ms, _place(block, index, time_ms), _json(fill))
@@ -80,7 +80,7 @@ def _add_fills(block: Fills, rows: dict[str, list[tuple[int, Row]]]) -> None:
         )
 
 
-def _add_twap_statuses(block: TwapBlock, rows: dict[str, list[tuple[int, Row]]]) -> None:
+def _add_twap_statuses(block: TwapBlock, rows: dict[str, list[tuple[int, IndexRow]]]) -> None:
     for index, status in block.statuses.items():
         twap_id, state = status["twap_id"], status["state"]
         name = status["status"] if isinstance(status["status"], str) else "error"
@@ -92,7 +92,7 @@ def _add_twap_statuses(block: TwapBlock, rows: dict[str, list[tuple[int, Row]]])
         rows["twaps"].append((index, (twap_id, *where, name in RUNNING, _json(state))))
 
 
-def _add_misc_events(block: MiscBlock, rows: dict[str, list[tuple[int, Row]]]) -> None:
+def _add_misc_events(block: MiscBlock, rows: dict[str, list[tuple[int, IndexRow]]]) -> None:
     for index, update in block.ledger.items():
         place, json = _place(block, index, update.time_ms), _json(update.public())
         rows["ledger"] += [(index, (user, update.time_ms, place, json)) for user in update.users]

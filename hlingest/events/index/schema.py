@@ -82,7 +82,7 @@ class StreamProgress(BaseModel):
     gaps: list[Gap] = []
 
 
-class Progress(BaseModel):
+class IndexProgress(BaseModel):
     """What the tables hold. It is the one row of `progress`, and changes with them."""
 
     chain_start_ns: int = 0  # the files before this time are another chain's

@@ -11,10 +11,10 @@ from decimal import Context, Decimal
 from itertools import chain
 from typing import cast
 
-from hlingest.events.index.rows import Row, TradeRow
+from hlingest.events.index.rows import IndexRow, TradeRow
 from hlingest.events.index.schema import INTERVALS_MS, TRADES_A_COIN, VOLUME_DECIMALS
 from hlingest.node.funding import Payment
-from hlingest.node.numbers import spell_decimal
+from hlingest.node.numbers import format_decimal
 
 _ROWS_AT_ONCE = 500
 _EXACT = Context(prec=200)
@@ -80,7 +80,7 @@ _ADD_PAYMENTS = f"""
 """
 
 
-def write_rows(connection: sqlite3.Connection, rows: Mapping[str, list[Row]]) -> None:
+def write_rows(connection: sqlite3.Connection, rows: Mapping[str, list[IndexRow]]) -> None:
     """Adds the rows of events that the index does not hold yet, by their kind."""
     _insert(connection, "INSERT INTO fills VALUES {rows}", rows["fills"])
     _insert(connection, "INSERT OR IGNORE INTO twap_statuses VALUES {rows}", rows["twap_statuses"])
@@ -122,13 +122,13 @@ def _add_slices(connection: sqlite3.Connection, slices: list[tuple[int, int, str
         notional = _EXACT.fma(Decimal(px), Decimal(sz), notional)
         sums[twap_id] = (max(last_ms, time_ms), _EXACT.add(done, Decimal(sz)), notional)
     rows = [
-        (twap_id, time_ms, spell_decimal(sz), spell_decimal(notional))
+        (twap_id, time_ms, format_decimal(sz), format_decimal(notional))
         for twap_id, (time_ms, sz, notional) in sums.items()
     ]
     _insert(connection, "INSERT OR REPLACE INTO twap_slices VALUES {rows}", rows)
 
 
-def _insert(connection: sqlite3.Connection, statement: str, rows: Sequence[Row]) -> None:
+def _insert(connection: sqlite3.Connection, statement: str, rows: Sequence[IndexRow]) -> None:
     """Runs a statement for all the rows, which take the place of `{rows}` in it."""
     for start in range(0, len(rows), _ROWS_AT_ONCE):
         some = rows[start : start + _ROWS_AT_ONCE]

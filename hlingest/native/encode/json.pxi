@@ -153,7 +153,7 @@ def json_events(Batch batch not None, coins, slowly):
         if type(batch) is Statuses:
             status = (<Statuses>batch).record(index)
             if status.time_ns != time_ns:
-                time_ns, time = status.time_ns, spell_time(status.time_ns).encode()
+                time_ns, time = status.time_ns, format_time(status.time_ns).encode()
             encoded.end_at(write_status(out, batch.words, status, details, time))
         else:
             encoded.end_at(write_diff(out, batch.words, (<Diffs>batch).record(index), details))

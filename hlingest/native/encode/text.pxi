@@ -37,7 +37,7 @@ cdef char *write_long_whole(char *out, uint64_t value) noexcept:
 
 
 cdef inline char *write_number(char *out, wide value) noexcept:
-    """Writes a scaled number as `numbers.spell` does."""
+    """Writes a scaled number as `numbers.format_number` does."""
     cdef uint64_t low = <uint64_t>value
     if value >> 63:
         low = <uint64_t>(value % 10_000_000_000_000_000)

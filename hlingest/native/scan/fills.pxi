@@ -141,7 +141,7 @@ cdef object take_text(Cursor *cursor):
 
 
 cdef object take_amount(Cursor *cursor, bint may_be_negative):
-    """Takes a number that is spelled as `numbers.spell_decimal` would, and so stays as it is."""
+    """Takes a number that is spelled as `numbers.format_decimal` would, and so stays as it is."""
     cdef const uint8_t *start = cursor.at + 1
     cdef uint64_t ignored
     if not take_byte(cursor, c'"'):

@@ -70,18 +70,18 @@ cdef class Table(Store):
         return faults
 
     def unusual(self, Statuses statuses not None, Diffs diffs not None):
-        cdef Stories block = Stories(statuses, diffs)
-        cdef Story *story
+        cdef OrderHistories block = OrderHistories(statuses, diffs)
+        cdef OrderHistory *history
         cdef Py_ssize_t index, book
         for index in range(block.count):
-            story = &block.stories[index]
-            if story.placing != NULL or story.new != NULL:
-                story.is_odd |= not rests_as_placed(story)
-            elif story.ending == NULL or story.ending.entry.oid > self.highest_oid:
+            history = &block.histories[index]
+            if history.placing != NULL or history.new != NULL:
+                history.is_odd |= not rests_as_placed(history)
+            elif history.ending == NULL or history.ending.entry.oid > self.highest_oid:
                 pass
-            elif not is_removed(story):
-                book = self.book_by_word(story.ending.entry.coin)
-                story.is_odd |= self.find(book, story.ending.entry.oid) != 0
+            elif not is_removed(history):
+                book = self.book_by_word(history.ending.entry.coin)
+                history.is_odd |= self.find(book, history.ending.entry.oid) != 0
         return block.odd_events(statuses, 0), block.odd_events(diffs, statuses.size)
 
     def load(self, Statuses statuses not None):

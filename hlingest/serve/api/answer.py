@@ -20,7 +20,7 @@ class Answer(NamedTuple):
         return cls(orjson.dumps(value), "hlingest", is_partial, since_ms if is_partial else None)
 
 
-class RefusalError(HlingestError):
+class HttpRefusalError(HlingestError):
     def __init__(self, status: int, text: str, source: str = "hlingest") -> None:
         super().__init__(text)
         self.status, self.source = status, source

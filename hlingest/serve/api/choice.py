@@ -20,7 +20,7 @@ from hlingest.serve.users import normal_user
 from hlingest.serve.view import View
 
 
-class Feed(NamedTuple):
+class ChosenChannel(NamedTuple):
     channel: Channel
     subject: str
 
@@ -46,8 +46,8 @@ def _l2_book(wanted: _Subscription, fields: Json, view: View) -> Channel:
 _MakeChannel = Callable[[_Subscription, Json, View], Channel]
 _BY_COIN: dict[str, _MakeChannel] = {
     "l2Book": _l2_book,
-    "bbo": lambda wanted, *_: channels.Bbo(early=bool(wanted.early)),
-    "trades": lambda *_: channels.Trades(),
+    "bbo": lambda wanted, *_: channels.SocketBbo(early=bool(wanted.early)),
+    "trades": lambda *_: channels.SocketTrades(),
     "l4Book": lambda *_: channels.L4Book(),
     "candle": lambda _, fields, view: history_channels.Candle(
         _Candle.model_validate(fields).interval
@@ -76,7 +76,7 @@ def with_usual_type(fields: Json) -> Json:
     return fields | {"type": "userEvents"} if fields.get("type") == "user" else fields
 
 
-def own_feed(view: View, fields: Json) -> Feed | None:
+def own_feed(view: View, fields: Json) -> ChosenChannel | None:
     """Return the feed that serves a subscription from hlingest's own state, if there is one."""
     wanted = _Subscription.model_validate(fields)
     if wanted.type not in OWN_CHANNELS:
@@ -85,11 +85,13 @@ def own_feed(view: View, fields: Json) -> Feed | None:
         wanted.early = view.delivery.early_websocket
     channel = OWN_CHANNELS[wanted.type](wanted, fields, view)
     if wanted.type in _BY_COIN:
-        return Feed(channel, view.books.check_coin(wanted.coin))
-    return Feed(channel, normal_user(wanted.user) if wanted.type in _BY_USER else "")
+        return ChosenChannel(channel, view.books.check_coin(wanted.coin))
+    return ChosenChannel(channel, normal_user(wanted.user) if wanted.type in _BY_USER else "")
 
 
-async def feeds_for(hub: Hub, relay: Relay | None, own: Feed | None, fields: Json) -> list[Feed]:
+async def feeds_for(
+    hub: Hub, relay: Relay | None, own: ChosenChannel | None, fields: Json
+) -> list[ChosenChannel]:
     """Upstream serves what we have not, or only in part."""
     view, kind = hub.view, fields["type"]
     is_whole = own is not None and kind != "userEvents"
@@ -109,7 +111,10 @@ async def feeds_for(hub: Hub, relay: Relay | None, own: Feed | None, fields: Jso
     if not relay:
         raise ValueError(f"hlingest does not serve '{printable(kind)}' without upstream_url")
     relay.check_room(subject := subject_of(fields))
-    return [Feed(Relayed(relay), subject), *([own] if own and kind == "userEvents" else [])]
+    return [
+        ChosenChannel(Relayed(relay), subject),
+        *([own] if own and kind == "userEvents" else []),
+    ]
 
 
 async def _has_start_of_candle(view: View, interval_ms: int) -> bool:

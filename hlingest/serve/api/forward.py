@@ -11,7 +11,7 @@ import aiohttp
 import orjson
 
 from hlingest.errors import printable
-from hlingest.serve.api.answer import Answer, RefusalError
+from hlingest.serve.api.answer import Answer, HttpRefusalError
 from hlingest.serve.api.shapes import Json
 
 # The read-only types that the node's info server answers.
@@ -69,7 +69,9 @@ class Server:
 
     async def ask(self, request: Json) -> Answer:
         if not await self._allowance.take(self._weight(request), _PATIENCE_S):
-            raise RefusalError(429, f"hlingest's limit on requests to the {self._name} is reached")
+            raise HttpRefusalError(
+                429, f"hlingest's limit on requests to the {self._name} is reached"
+            )
         body, headers = bytearray(), {"Content-Type": "application/json"}
         try:
             async with self._session.post(
@@ -79,22 +81,22 @@ class Server:
                 timeout=_TIMEOUT,
                 allow_redirects=False,
             ) as response:
-                async for piece in response.content.iter_any():
-                    body += piece
+                async for payload in response.content.iter_any():
+                    body += payload
                     if len(body) > _MAX_ANSWER_BYTES:
-                        raise RefusalError(502, f"the {self._name}'s answer is too long")
+                        raise HttpRefusalError(502, f"the {self._name}'s answer is too long")
         except (aiohttp.ClientError, TimeoutError) as error:
             # Without the error's text, since the URL in it may hold a key.
-            raise RefusalError(
+            raise HttpRefusalError(
                 502, f"the {self._name} gave no answer ({type(error).__name__})"
             ) from None
         if response.status != 200:
             status = response.status if response.status >= 400 else 502
-            raise RefusalError(status, printable(bytes(body), 1000), self._name)
+            raise HttpRefusalError(status, printable(bytes(body), 1000), self._name)
         try:
             orjson.loads(body)
         except orjson.JSONDecodeError:
-            raise RefusalError(502, f"the {self._name}'s answer is no JSON") from None
+            raise HttpRefusalError(502, f"the {self._name}'s answer is no JSON") from None
         return Answer(bytes(body), self._name)
 
     def _weight(self, request: Json) -> int:

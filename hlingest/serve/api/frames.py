@@ -74,11 +74,11 @@ class FrameWriter:
             else packed
         )
 
-    async def _write(self, pieces: Iterable[bytes]) -> None:
+    async def _write(self, payloads: Iterable[bytes]) -> None:
         transport = self._request.transport
         if transport is None or transport.is_closing() or self._socket.closed:
             raise ConnectionResetError
-        transport.write(b"".join(pieces))
+        transport.write(b"".join(payloads))
         await self._request.writer.drain()
 
 

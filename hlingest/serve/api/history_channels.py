@@ -23,9 +23,9 @@ from hlingest.serve import twaps
 from hlingest.serve.api import history, shapes
 from hlingest.serve.api.frames import frame
 from hlingest.serve.api.socket_channels import SocketEvents, fills_by_user
-from hlingest.serve.delivery.events import EventsAfterSnapshot, Item
+from hlingest.serve.delivery.events import EncodedEvent, EventsAfterSnapshot
 from hlingest.serve.delivery.queried import Queried
-from hlingest.serve.delivery.topic import Piece
+from hlingest.serve.delivery.topic import SubjectPayload
 from hlingest.serve.view import View
 
 
@@ -49,7 +49,7 @@ class Candle(_SocketQueried):
         notice = gap.notice()
         return self.on_failure(notice) if gap.concerns(subject, None) else None
 
-    async def query(self, view: View, changed_ms: Mapping[str, int]) -> list[Piece]:
+    async def query(self, view: View, changed_ms: Mapping[str, int]) -> list[SubjectPayload]:
         step_ms, head = INTERVALS_MS[self.interval], view.logs[Stream.FILLS].head
         now_ms = head.time_ms if head else 0
 
@@ -64,15 +64,15 @@ class Candle(_SocketQueried):
         found = await view.events.ask_now(
             lambda connection: {coin: candles(connection, coin) for coin in changed_ms}
         )
-        pieces = []
+        payloads = []
         for coin, joined in found.value.items():
             if isinstance(joined, UncoveredError):
-                pieces.append((coin, self.on_failure(str(joined))))
+                payloads.append((coin, self.on_failure(str(joined))))
                 continue
             for candle in orjson.loads(b"[%b]" % joined):
                 shortfall = found.candles.shortfall(candle["t"], candle["T"], coin=coin)
-                pieces.append((coin, frame("candle", candle, is_partial=bool(shortfall))))
-        return pieces
+                payloads.append((coin, frame("candle", candle, is_partial=bool(shortfall))))
+        return payloads
 
 
 @dataclass(frozen=True)
@@ -85,14 +85,14 @@ class TwapStates(_SocketQueried):
         assert isinstance(block, Fills)
         return {user.lower() for user, fill in block.fills.values() if fill.get("twapId")}
 
-    async def query(self, view: View, changed_ms: Mapping[str, int]) -> list[Piece]:
+    async def query(self, view: View, changed_ms: Mapping[str, int]) -> list[SubjectPayload]:
         now_ms = shapes.time_ms(view.books)
         found = await view.events.ask_now(
             lambda connection: {
                 user: queries.running_twaps(connection, user, now_ms) for user in changed_ms
             }
         )
-        pieces = []
+        payloads = []
         for user, of_user in found.value.items():
             running = [each for each in of_user if shapes.is_in(each.state["coin"], self.dex)]
             is_whole = twaps.are_all_known(found, shapes.time_ms(view.books), user) and all(
@@ -104,8 +104,8 @@ class TwapStates(_SocketQueried):
                 for twap_id, state, is_waiting in running
             ]
             data = {"dex": self.dex, "user": user, "states": states}
-            pieces.append((user, frame("twapStates", data, is_partial=not is_whole)))
-        return pieces
+            payloads.append((user, frame("twapStates", data, is_partial=not is_whole)))
+        return payloads
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,9 @@ class UserFills(SocketEvents, EventsAfterSnapshot):
         data = {"isSnapshot": True, "user": subject, "fills": fills}
         return frame("userFills", data, is_partial=is_partial)
 
-    def on_fills(self, block: Fills, subjects: Container[str], after: int) -> Iterator[Item]:
+    def on_fills(
+        self, block: Fills, subjects: Container[str], after: int
+    ) -> Iterator[EncodedEvent]:
         for user, each in fills_by_user(block, subjects, after, self.kind).items():
             fills = shapes.by_time(each) if self.is_by_time else each
             # The public API leaves `isSnapshot` out here, but released programs read it.
@@ -139,7 +141,9 @@ class TwapSliceFills(SocketEvents, EventsAfterSnapshot):
         data = {"isSnapshot": True, "user": subject, "twapSliceFills": slices}
         return frame("userTwapSliceFills", data, is_partial=is_partial)
 
-    def on_fills(self, block: Fills, subjects: Container[str], after: int) -> Iterator[Item]:
+    def on_fills(
+        self, block: Fills, subjects: Container[str], after: int
+    ) -> Iterator[EncodedEvent]:
         for user, each in fills_by_user(block, subjects, after, FillKind.SLICES).items():
             data = {"user": user, "twapSliceFills": list(map(shapes.twap_slice, each))}
             yield user, block.last_index, frame("userTwapSliceFills", data)
@@ -174,7 +178,9 @@ class TwapHistory(SocketEvents, EventsAfterSnapshot):
         data = {"isSnapshot": True, "user": subject, "history": records}
         return frame("userTwapHistory", data, is_partial=True)
 
-    def on_twaps(self, block: TwapBlock, subjects: Container[str], after: int) -> Iterator[Item]:
+    def on_twaps(
+        self, block: TwapBlock, subjects: Container[str], after: int
+    ) -> Iterator[EncodedEvent]:
         for index, status in block.statuses.items():
             if index > after and (user := status["state"]["user"].lower()) in subjects:
                 data = {"user": user, "history": [shapes.twap_record(status)]}

@@ -14,7 +14,7 @@ from hlingest.events.errors import NotYetError, UncoveredError
 from hlingest.node.markets import dex_of
 from hlingest.node.problems import describe
 from hlingest.serve.api import history, ledger, present
-from hlingest.serve.api.answer import Answer, RefusalError
+from hlingest.serve.api.answer import Answer, HttpRefusalError
 from hlingest.serve.api.forward import NODE_TYPES, Allowance, Server, Upstream
 from hlingest.serve.api.shapes import ALL_DEXS, Json, WithheldError
 from hlingest.serve.hub import Hub
@@ -46,11 +46,11 @@ _BY_DEX = ("openOrders", "frontendOpenOrders", "allMids")
 _SOURCE = "X-Hlingest-Source"
 
 
-class _Request(BaseModel):
+class _InfoRequest(BaseModel):
     type: str
 
 
-class Info:
+class InfoEndpoint:
     def __init__(self, hub: Hub, settings: ForwardSettings, session: aiohttp.ClientSession) -> None:
         self._hub = hub
         self._node = self._upstream = None
@@ -69,7 +69,7 @@ class Info:
             return web.Response(
                 status=422, text=f"Invalid JSON: {error}", headers={_SOURCE: "hlingest"}
             )
-        except RefusalError as refusal:
+        except HttpRefusalError as refusal:
             return web.Response(
                 status=refusal.status, text=str(refusal), headers={_SOURCE: refusal.source}
             )
@@ -81,33 +81,38 @@ class Info:
         return web.Response(body=answer.body, content_type="application/json", headers=headers)
 
     async def answer(self, request: Json) -> Answer:
-        """Raises a `RefusalError`: our own if we have one, which says most, or else the last."""
+        """Returns the best answer that any source has.
+
+        Raises `HttpRefusalError`: our own if we have one, which says most, or else the last.
+        """
         await self._hub.view.monitor.query_turn()
         own, refusal = None, None
         try:
-            kind = _Request.model_validate(request).type
+            kind = _InfoRequest.model_validate(request).type
             if kind.lower() == "filesnapshot":  # it writes files on the node's host
                 raise ValueError("hlingest does not answer 'fileSnapshot', nor pass it on")
             orjson.dumps(request)
             own = await self._own(kind, request)
         except ValidationError as error:
-            raise RefusalError(422, describe(error)) from None
+            raise HttpRefusalError(422, describe(error)) from None
         except (ValueError, orjson.JSONEncodeError) as error:
-            raise RefusalError(422, str(error)) from None
+            raise HttpRefusalError(422, str(error)) from None
         except UncoveredError as error:
-            refusal = RefusalError(422, f"{error}{self._hint}")
+            refusal = HttpRefusalError(422, f"{error}{self._hint}")
         except (WithheldError, NotYetError) as error:
-            refusal = RefusalError(503, str(error))
+            refusal = HttpRefusalError(503, str(error))
         if own and not own.is_partial:
             return own
         needs = "info_url or upstream_url" if kind in NODE_TYPES else "upstream_url"
-        last = RefusalError(422, f"hlingest does not answer '{printable(kind)}' without {needs}")
+        last = HttpRefusalError(
+            422, f"hlingest does not answer '{printable(kind)}' without {needs}"
+        )
         for server in self._servers(kind):
             try:
                 if kind in _BY_DEX and request.get("dex") in ALL_DEXS:
                     return await self._ask_for_each_dex(server, request)
                 return await server.ask(request)
-            except RefusalError as error:
+            except HttpRefusalError as error:
                 last = error
         if own:
             return own
@@ -153,4 +158,6 @@ def _joined(answers: list[Any]) -> bytes:
         orders = [order for each in answers for order in each]
         return orjson.dumps(sorted(orders, key=lambda order: -order["oid"]))
     except (AttributeError, LookupError, TypeError):
-        raise RefusalError(502, "a source's answer for one dex is not of the usual shape") from None
+        raise HttpRefusalError(
+            502, "a source's answer for one dex is not of the usual shape"
+        ) from None

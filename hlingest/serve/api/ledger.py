@@ -23,13 +23,13 @@ from hlingest.serve.api.frames import frame
 from hlingest.serve.api.history import User, as_list
 from hlingest.serve.api.shapes import Json
 from hlingest.serve.api.socket_channels import SocketEvents, grouped_by_subject
-from hlingest.serve.delivery.events import EventsAfterSnapshot, Item
+from hlingest.serve.delivery.events import EncodedEvent, EventsAfterSnapshot
 from hlingest.serve.view import View
 
 _PAGE_ROWS = 500
 
 
-class _Request(BaseModel):
+class _HistoryRequest(BaseModel):
     user: User
     start_ms: Millis | None = Field(None, alias="startTime")
     end_ms: Whole | None = Field(None, alias="endTime")
@@ -38,7 +38,7 @@ class _Request(BaseModel):
 class _Table(NamedTuple):
     """How to read one of the two tables, whose rows are in the shape that `/info` has."""
 
-    query: Callable[[sqlite3.Connection, queries.Page], list[bytes]]
+    query: Callable[[sqlite3.Connection, queries.PageRequest], list[bytes]]
     is_by_coin: bool  # so `allowed_coins` keeps some rows out
 
 
@@ -59,12 +59,12 @@ async def _answer(view: View, request: Json, table: _Table) -> Answer | None:
     presence = await view.events.known_presence(Stream.MISC_EVENTS)
     if not (presence.has_files or view.events.index.coverage[Stream.MISC_EVENTS].ranges):
         return None
-    asked = _Request.model_validate(request)
+    asked = _HistoryRequest.model_validate(request)
     if not view.logs[Stream.MISC_EVENTS].is_live:
         raise NotYetError("the misc_events are being read; ask again")
     end_ms = min(NEVER_MS if asked.end_ms is None else asked.end_ms, NEVER_MS)
     times_ms = range(asked.start_ms or 0, end_ms + 1)
-    page = queries.Page(asked.user, times_ms, _PAGE_ROWS, is_newest=asked.start_ms is None)
+    page = queries.PageRequest(asked.user, times_ms, _PAGE_ROWS, is_newest=asked.start_ms is None)
     present_ms = await view.events.settle(Stream.MISC_EVENTS)
     rows, shortfall = await _read_page(view, table, page, present_ms)
     if not shortfall:
@@ -75,7 +75,12 @@ async def _answer(view: View, request: Json, table: _Table) -> Answer | None:
 
 
 async def _read_page(
-    view: View, table: _Table, page: queries.Page, present_ms: int = 0, *, is_snapshot: bool = False
+    view: View,
+    table: _Table,
+    page: queries.PageRequest,
+    present_ms: int = 0,
+    *,
+    is_snapshot: bool = False,
 ) -> tuple[list[bytes], Shortfall | None]:
     """Returns a page's rows, oldest first, and why some may be missing among them."""
     found = await view.events.ask_now(
@@ -103,7 +108,7 @@ class _LedgerChannel(SocketEvents, EventsAfterSnapshot):
     table: ClassVar[_Table]
 
     async def snapshot(self, view: View, subject: str) -> bytes:
-        page = queries.Page(subject, range(NEVER_MS), _PAGE_ROWS, is_newest=True)
+        page = queries.PageRequest(subject, range(NEVER_MS), _PAGE_ROWS, is_newest=True)
         try:
             rows, shortfall = await _read_page(view, self.table, page, is_snapshot=True)
             is_partial = bool(shortfall)
@@ -114,7 +119,7 @@ class _LedgerChannel(SocketEvents, EventsAfterSnapshot):
 
     def on_misc_events(
         self, block: MiscBlock, subjects: Container[str], after: int
-    ) -> Iterator[Item]:
+    ) -> Iterator[EncodedEvent]:
         for user, rows in grouped_by_subject(self._rows_in(block, subjects, after)).items():
             yield user, block.last_index, frame(self.name, {"user": user, self.key: rows})
 

@@ -26,14 +26,14 @@ _SPOT_CONTEXT = (*_EITHER_CONTEXT, "circulatingSupply", "totalSupply")
 _MAX_PAIRS = 100_000
 
 
-class _Request(BaseModel):
+class _PresentRequest(BaseModel):
     type: str
     user: str = ""
     dex: str | None = None
 
 
 async def markets(view: View, request: Json) -> Answer:
-    asked, known = _Request.model_validate(request), view.markets
+    asked, known = _PresentRequest.model_validate(request), view.markets
     if asked.type == "allPerpMetas":
         return Answer.of([_meta(view, dex) for dex in _known(known.dexs or None, asked.type)])
     if asked.type == "meta":
@@ -43,7 +43,7 @@ async def markets(view: View, request: Json) -> Answer:
 
 
 async def perp_contexts(view: View, request: Json) -> Answer:
-    dex = _Request.model_validate(request).dex or ""
+    dex = _PresentRequest.model_validate(request).dex or ""
     meta, mids = _meta(view, dex), _mids(view, dex)
     contexts = [
         dict.fromkeys(_PERP_CONTEXT) | {"midPx": mids.get(each["name"])}
@@ -64,7 +64,7 @@ async def spot_contexts(view: View, request: Json) -> Answer:
 
 
 async def all_mids(view: View, request: Json) -> Answer:
-    _require_dex(view, dex := _Request.model_validate(request).dex)
+    _require_dex(view, dex := _PresentRequest.model_validate(request).dex)
     return Answer.of(_mids(view, dex), is_partial=lacks_orders(view))
 
 
@@ -83,7 +83,7 @@ async def l2_book(view: View, request: Json) -> Answer:
 
 
 async def open_orders(view: View, request: Json) -> Answer:
-    asked, state = _Request.model_validate(request), view.books.state
+    asked, state = _PresentRequest.model_validate(request), view.books.state
     user = normal_user(asked.user)
     require_books(view)
     _require_dex(view, asked.dex)

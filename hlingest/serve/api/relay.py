@@ -87,8 +87,8 @@ class _RelayTopic(PushTopic):
     def open(self, who: Subscriber, subject: str | None) -> None:
         coin = orjson.loads(subject or "").get("coin")
         is_unknown = coin is not None and not self.view.books.knows_coin(str(coin))
-        for piece in self._relay.subscribe(subject or "", is_suspect=is_unknown):
-            who.stage(piece)
+        for payload in self._relay.subscribe(subject or "", is_suspect=is_unknown):
+            who.stage(payload)
         super().open(who, subject)
 
     def leave(self, who: Subscriber, subject: str | None) -> None:
@@ -298,9 +298,9 @@ class Relay:
             link.shared[subject] = _Shared(shared.fields)
             link.changed.set()
 
-    def _send(self, subject: str, piece: bytes) -> None:
+    def _send(self, subject: str, payload: bytes) -> None:
         if self.topic:
-            self.topic.send(subject, piece)
+            self.topic.send(subject, payload)
 
 
 def _error_text(message: Message) -> str:

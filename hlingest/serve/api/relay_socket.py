@@ -27,7 +27,7 @@ class Message(NamedTuple):
     refused: str | None = None
 
 
-class _Request(NamedTuple):
+class _UpstreamRequest(NamedTuple):
     method: str
     subject: str = ""
 
@@ -40,8 +40,8 @@ class RelaySocket:
         # Those that no pong has followed yet, with when they were sent and how many pings before.
         self._unproven: dict[str, tuple[float, int]] = {}
         self._socket, self._allowance = socket, allowance
-        self._unanswered: deque[_Request] = deque(maxlen=_MAX_UNANSWERED)
-        self._last_answered = _Request("ping")
+        self._unanswered: deque[_UpstreamRequest] = deque(maxlen=_MAX_UNANSWERED)
+        self._last_answered = _UpstreamRequest("ping")
         self._pings = self._pongs = 0
 
     def suspects(self, within_s: float) -> list[str]:
@@ -102,7 +102,7 @@ class RelaySocket:
         if due and due.subject and (not named or _is_named(orjson.loads(due.subject), text)):
             refused = self._unanswered.popleft()
         elif named:  # one with fewer fields can be a part of the one that is meant
-            refused = _Request("subscribe", max(named, key=len))
+            refused = _UpstreamRequest("subscribe", max(named, key=len))
             if refused in self._unanswered:
                 self._unanswered.remove(refused)
         elif self._last_answered.subject:  # a refusal can also follow the acknowledgement
@@ -115,7 +115,7 @@ class RelaySocket:
         return refused.subject
 
     async def _send(self, method: str, subject: str = "", fields: Json | None = None) -> None:
-        self._unanswered.append(_Request(method, subject))
+        self._unanswered.append(_UpstreamRequest(method, subject))
         request = {"method": method, "subscription": fields} if fields else {"method": method}
         await self._socket.send_str(orjson.dumps(request).decode())
 

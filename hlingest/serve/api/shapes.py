@@ -13,12 +13,12 @@ from hlingest.node.convert import side_letter
 from hlingest.node.events import Order, Status
 from hlingest.node.funding import Payment
 from hlingest.node.markets import dex_of
-from hlingest.node.numbers import spell, spell_decimal
+from hlingest.node.numbers import format_decimal, format_number
 from hlingest.node.schema import ValidFill
 from hlingest.node.times import NS_PER_MS, NS_PER_S, parse_time
 from hlingest.node.twaps import TwapStatus
-from hlingest.serve.api import spelling
-from hlingest.serve.served_books import Moment, ServedBooks
+from hlingest.serve.api import node_json
+from hlingest.serve.served_books import ServedBooks, ShownBook
 
 Json = dict[str, Any]
 
@@ -47,26 +47,26 @@ def require_sound(books: ServedBooks, coin: str | None) -> None:
         raise WithheldError(cause)
 
 
-def time_ms(books: ServedBooks, moment: Moment | None = None) -> int:
+def time_ms(books: ServedBooks, moment: ShownBook | None = None) -> int:
     # A snapshot has no time of its own, so until a block comes its newest order's stands in.
     return ((moment or books.state).time_ns or books.state.resume_ns) // NS_PER_MS
 
 
-def l2_levels(coin: str, moment: Moment, shape: DepthShape) -> bytes:
+def l2_levels(coin: str, moment: ShownBook, shape: DepthShape) -> bytes:
     bids, asks = shape.sides(moment.levels, coin)
-    levels = b'"levels":[[%b],[%b]]' % (spelling.levels(bids), spelling.levels(asks))
+    levels = b'"levels":[[%b],[%b]]' % (node_json.levels(bids), node_json.levels(asks))
     if shape.n_sig_figs and bids and asks:  # merged levels no longer show it
         [(bid, _, _)], [(ask, _, _)] = TOP.sides(moment.levels, coin)
-        levels += b',"spread":"%b%b"' % (b"-" * (ask < bid), spell(abs(ask - bid)).encode())
+        levels += b',"spread":"%b%b"' % (b"-" * (ask < bid), format_number(abs(ask - bid)).encode())
     return levels
 
 
-def bbo_levels(coin: str, moment: Moment) -> bytes:
+def bbo_levels(coin: str, moment: ShownBook) -> bytes:
     bid, ask = TOP.sides(moment.levels, coin)
-    return b'"bbo":[%b,%b]' % (spelling.levels(bid) or b"null", spelling.levels(ask) or b"null")
+    return b'"bbo":[%b,%b]' % (node_json.levels(bid) or b"null", node_json.levels(ask) or b"null")
 
 
-def book(books: ServedBooks, coin: str, moment: Moment, levels: bytes) -> bytes:
+def book(books: ServedBooks, coin: str, moment: ShownBook, levels: bytes) -> bytes:
     mark = b',"provisional":true' if moment.is_provisional else b""
     return b'{"coin":%b,"time":%d,%b%b}' % (
         orjson.dumps(coin),
@@ -90,11 +90,11 @@ def basic_order(order: Order) -> Json:
     fields: Json = {
         "coin": order.coin,
         "side": side_letter(order.is_bid),
-        "limitPx": spell(order.px),
-        "sz": spell(order.sz),
+        "limitPx": format_number(order.px),
+        "sz": format_number(order.sz),
         "oid": order.oid,
         "timestamp": order.timestamp,
-        "origSz": spell(order.orig_sz),
+        "origSz": format_number(order.orig_sz),
     }
     if order.cloid:
         fields["cloid"] = order.cloid
@@ -125,7 +125,7 @@ def _summed(fills: list[Json]) -> Json:
         notional = sum(Decimal(each["px"]) * Decimal(each["sz"]) for each in fills)
         sums["px"] = round(notional / sums["sz"], 10)
     given = {name for each in fills for name, value in each.items() if value is not None}
-    return fills[0] | {name: spell_decimal(sums[name]) for name in given.intersection(sums)}
+    return fills[0] | {name: format_decimal(sums[name]) for name in given.intersection(sums)}
 
 
 def twap_slice(fill: Mapping[str, Any]) -> Json:

@@ -18,14 +18,14 @@ from hlingest.node.events import Order, is_rejection
 from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
 from hlingest.node.schema import ValidFill
-from hlingest.serve.api import shapes, spelling
+from hlingest.serve.api import node_json, shapes
 from hlingest.serve.api.frames import LongMessage, frame
 from hlingest.serve.book_encoder import book_encoder, books_per_slice
-from hlingest.serve.delivery.changes import Changes
-from hlingest.serve.delivery.events import Events, Item
+from hlingest.serve.delivery.changes import ChangesChannel
+from hlingest.serve.delivery.events import EncodedEvent, EventChannel
 from hlingest.serve.delivery.latest import Latest, LatestValue
-from hlingest.serve.delivery.topic import Piece, Tick
-from hlingest.serve.served_books import Moment, ServedBooks
+from hlingest.serve.delivery.topic import SubjectPayload, Tick
+from hlingest.serve.served_books import ServedBooks, ShownBook
 from hlingest.serve.users import fills_of, statuses_of
 
 T = TypeVar("T")
@@ -72,10 +72,12 @@ class L2Book(LatestValue[bytes | str]):
     def _ending(self) -> bytes:
         return b',"fast":true' if self.is_fast else b""
 
-    def value(self, books: ServedBooks, subject: str, moment: Moment) -> bytes | str:
+    def value(self, books: ServedBooks, subject: str, moment: ShownBook) -> bytes | str:
         return books.why_withheld(subject) or shapes.l2_levels(subject, moment, self.shape)
 
-    def encode(self, books: ServedBooks, subject: str, moment: Moment, value: bytes | str) -> bytes:
+    def encode(
+        self, books: ServedBooks, subject: str, moment: ShownBook, value: bytes | str
+    ) -> bytes:
         if isinstance(value, str):
             return frame("error", value)
         return b'{"channel":"%b","data":%b}' % (
@@ -85,12 +87,12 @@ class L2Book(LatestValue[bytes | str]):
 
 
 @dataclass(frozen=True)
-class Bbo(L2Book):
+class SocketBbo(L2Book):
     name = b"bbo"
 
     shape: DepthShape = TOP
 
-    def value(self, books: ServedBooks, subject: str, moment: Moment) -> bytes | str:
+    def value(self, books: ServedBooks, subject: str, moment: ShownBook) -> bytes | str:
         return books.why_withheld(subject) or shapes.bbo_levels(subject, moment)
 
 
@@ -102,10 +104,12 @@ class AllMids(LatestValue[int | str]):
 
     dex: str | None
 
-    def value(self, books: ServedBooks, subject: str, moment: Moment) -> int | str:
+    def value(self, books: ServedBooks, subject: str, moment: ShownBook) -> int | str:
         return books.why_withheld() or books.sequences.total()
 
-    def encode(self, books: ServedBooks, subject: str, moment: Moment, value: int | str) -> bytes:
+    def encode(
+        self, books: ServedBooks, subject: str, moment: ShownBook, value: int | str
+    ) -> bytes:
         if cause := books.why_withheld():
             return frame("error", cause)
         named = {"dex": self.dex} if self.dex else {}
@@ -113,7 +117,7 @@ class AllMids(LatestValue[int | str]):
 
 
 @dataclass(frozen=True)
-class SocketEvents(Events):
+class SocketEvents(EventChannel):
     """A message has all of a block's events for its subject. Nobody here asks for its index."""
 
     def on_gap(self, gap: Gap, cursors: Mapping[Stream, Cursor]) -> bytes:
@@ -121,10 +125,12 @@ class SocketEvents(Events):
 
 
 @dataclass(frozen=True)
-class Trades(SocketEvents):
+class SocketTrades(SocketEvents):
     needs = Stream.FILLS
 
-    def on_fills(self, block: Fills, subjects: Container[str], after: int) -> Iterator[Item]:
+    def on_fills(
+        self, block: Fills, subjects: Container[str], after: int
+    ) -> Iterator[EncodedEvent]:
         trades = (
             (trade.coin, trade.public())
             for index, trade in block.trades.items()
@@ -140,7 +146,7 @@ class OrderUpdates(SocketEvents):
 
     def on_statuses(
         self, block: StatusBlock, subjects: Container[str], after: int
-    ) -> Iterator[Item]:
+    ) -> Iterator[EncodedEvent]:
         statuses = statuses_of(block, subjects, after)
         updates = ((user, shapes.order_update(status)) for user, _, status in statuses)
         for user, each in grouped_by_subject(updates).items():
@@ -160,7 +166,9 @@ class UserEvents(SocketEvents):
     def streams(self) -> tuple[Stream, ...]:
         return Stream.STATUSES, Stream.FILLS, Stream.MISC_EVENTS
 
-    def on_fills(self, block: Fills, subjects: Container[str], after: int) -> Iterator[Item]:
+    def on_fills(
+        self, block: Fills, subjects: Container[str], after: int
+    ) -> Iterator[EncodedEvent]:
         for user, each in fills_by_user(block, subjects, after, FillKind.ALL).items():
             if fills := list(filter(self.kind.has, each)):
                 yield user, block.last_index, frame("user", {"fills": fills})
@@ -170,7 +178,7 @@ class UserEvents(SocketEvents):
 
     def on_statuses(
         self, block: StatusBlock, subjects: Container[str], after: int
-    ) -> Iterator[Item]:
+    ) -> Iterator[EncodedEvent]:
         cancels = (
             (user, {"coin": status.order.coin, "oid": status.order.oid})
             for user, _, status in statuses_of(block, subjects, after)
@@ -181,7 +189,7 @@ class UserEvents(SocketEvents):
 
     def on_misc_events(
         self, block: MiscBlock, subjects: Container[str], after: int
-    ) -> Iterator[Item]:
+    ) -> Iterator[EncodedEvent]:
         for index, time_ms, payment in block.payments(after):
             if payment.user in subjects:
                 data = {"funding": shapes.funding(time_ms, payment)}
@@ -196,7 +204,7 @@ def fills_by_user(
 
 
 @dataclass(frozen=True)
-class L4Book(Changes):
+class L4Book(ChangesChannel):
     needs = Stream.DIFFS
 
     def is_withheld(self, books: ServedBooks) -> bool:
@@ -213,13 +221,15 @@ class L4Book(Changes):
         message.rest = chain(_l4_levels(frozen, children), [after])
         yield message
 
-    def on_block(self, books: ServedBooks, tick: Tick, subjects: Container[str]) -> Iterator[Piece]:
+    def on_block(
+        self, books: ServedBooks, tick: Tick, subjects: Container[str]
+    ) -> Iterator[SubjectPayload]:
         update = tick.update
         for coin in tick.coins if update.lowered else ():
             if coin in subjects and update.is_lowered(coin) and (error := _withheld(books, coin)):
                 yield coin, error
         statuses, diffs = (
-            spelling.events(each, subjects) for each in (update.statuses, update.diffs)
+            node_json.events(each, subjects) for each in (update.statuses, update.diffs)
         )
         for coin in statuses | diffs:
             if not books.why_withheld(coin):
@@ -233,7 +243,7 @@ def _l4_levels(frozen: Sequence[Order], children: ChildOids) -> Iterator[bytes]:
         yield opening
         comma = b""
         for start in range(first, end, _SLICE_ORDERS):
-            if some := spelling.orders(frozen, start, min(start + _SLICE_ORDERS, end), children):
+            if some := node_json.orders(frozen, start, min(start + _SLICE_ORDERS, end), children):
                 yield comma + some
                 comma = b","
     yield b"]]"

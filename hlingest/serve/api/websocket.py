@@ -11,10 +11,10 @@ from pydantic import BaseModel, ValidationError
 from hlingest.errors import HlingestError, printable
 from hlingest.node.paths import Stream
 from hlingest.node.problems import describe
-from hlingest.serve.api.answer import RefusalError
-from hlingest.serve.api.choice import Feed, feeds_for, own_feed, with_usual_type
+from hlingest.serve.api.answer import HttpRefusalError
+from hlingest.serve.api.choice import ChosenChannel, feeds_for, own_feed, with_usual_type
 from hlingest.serve.api.frames import FrameWriter, frame
-from hlingest.serve.api.info import Info
+from hlingest.serve.api.info import InfoEndpoint
 from hlingest.serve.api.relay import Relay, subject_of
 from hlingest.serve.delivery.subscriber import ClosingError, Subscriber
 from hlingest.serve.delivery.subscriptions import FullError
@@ -36,7 +36,7 @@ class _Post(BaseModel):
     payload: dict[str, Any]
 
 
-class _Request(BaseModel):
+class _SocketRequest(BaseModel):
     method: Literal["subscribe", "unsubscribe", "ping", "post"]
     subscription: dict[str, Any] = {}
     id: int | str | None = None
@@ -44,7 +44,7 @@ class _Request(BaseModel):
 
 
 async def serve_socket(
-    hub: Hub, info: Info, relay: Relay | None, request: web.Request
+    hub: Hub, info: InfoEndpoint, relay: Relay | None, request: web.Request
 ) -> web.StreamResponse:
     compress = hub.view.delivery.websocket_compression
     socket = web.WebSocketResponse(
@@ -81,8 +81,8 @@ async def _send(
     with contextlib.suppress(ConnectionError):
         try:
             async with contextlib.aclosing(subscriber.messages()) as messages:
-                async for pieces in messages:
-                    await writer.send(*pieces)
+                async for payloads in messages:
+                    await writer.send(*payloads)
                     if (notice := _notice(hub, subscriber)) and notice != told:
                         await writer.send(frame("error", notice))
                     told = notice
@@ -114,15 +114,20 @@ class _Requests:
     """Of one connection."""
 
     def __init__(
-        self, hub: Hub, info: Info, relay: Relay | None, who: Subscriber, writer: FrameWriter
+        self,
+        hub: Hub,
+        info: InfoEndpoint,
+        relay: Relay | None,
+        who: Subscriber,
+        writer: FrameWriter,
     ) -> None:
         self.posts: set[asyncio.Task[None]] = set()
         self._hub, self._info, self._relay, self._who, self._writer = hub, info, relay, who, writer
-        self._feeds: dict[Feed | str, list[Feed]] = {}  # by subscription
+        self._feeds: dict[ChosenChannel | str, list[ChosenChannel]] = {}  # by subscription
 
     async def answer(self, text: str | bytes) -> None:
         try:
-            request = _Request.model_validate_json(text)
+            request = _SocketRequest.model_validate_json(text)
             if request.method == "post":
                 await self._begin_post(request)
                 return
@@ -135,7 +140,7 @@ class _Requests:
             answer = frame("error", f"{error}: {printable(text)}")
         await self._writer.send(answer)
 
-    async def _change(self, request: _Request) -> bytes:
+    async def _change(self, request: _SocketRequest) -> bytes:
         subscriptions, fields = self._hub.subscriptions, request.subscription
         answer = frame("subscriptionResponse", {"method": request.method, "subscription": fields})
         fields = with_usual_type(fields)
@@ -155,7 +160,7 @@ class _Requests:
             self._feeds.setdefault(key, []).append(feed)
         return answer
 
-    async def _begin_post(self, request: _Request) -> None:
+    async def _begin_post(self, request: _SocketRequest) -> None:
         if request.request is None or request.id is None:
             raise ValueError("a post needs an id and a request")
         orjson.dumps(request.id)
@@ -167,11 +172,11 @@ class _Requests:
     async def _post(self, number: int | str, post: _Post) -> None:
         try:
             if post.type != "info":
-                raise RefusalError(422, "hlingest takes no actions; send them to the exchange")
+                raise HttpRefusalError(422, "hlingest takes no actions; send them to the exchange")
             answer = await self._info.answer(post.payload)
             payload = {"type": post.payload["type"], "data": orjson.Fragment(answer.body)}
             response, is_partial = {"type": "info", "payload": payload}, answer.is_partial
-        except RefusalError as refusal:
+        except HttpRefusalError as refusal:
             response, is_partial = (
                 {"type": "error", "payload": f"{refusal.status}: {refusal}"},
                 False,

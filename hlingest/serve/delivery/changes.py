@@ -7,21 +7,23 @@ from itertools import chain
 
 from hlingest.book.overlay import EarlyChange
 from hlingest.serve.delivery.subscriber import MESSAGE_BYTES, Subscriber
-from hlingest.serve.delivery.topic import BookTopic, Channel, Piece, Tick, Topic
+from hlingest.serve.delivery.topic import BookTopic, Channel, SubjectPayload, Tick, Topic
 from hlingest.serve.resume_history import Updates
-from hlingest.serve.served_books import Moment, ServedBooks
+from hlingest.serve.served_books import ServedBooks, ShownBook
 from hlingest.serve.view import View
 
 _MAX_LINGERING = 10_000
 
 
 @dataclass(frozen=True)
-class Changes(Channel):
+class ChangesChannel(Channel):
     def snapshot(self, books: ServedBooks, subject: str) -> AsyncIterator[bytes]:
         """The subject as it is now. It must be copied before the first `yield` or `await`."""
         raise NotImplementedError
 
-    def on_block(self, books: ServedBooks, tick: Tick, subjects: Container[str]) -> Iterable[Piece]:
+    def on_block(
+        self, books: ServedBooks, tick: Tick, subjects: Container[str]
+    ) -> Iterable[SubjectPayload]:
         raise NotImplementedError
 
     def is_withheld(self, books: ServedBooks) -> bool:
@@ -33,7 +35,7 @@ class Changes(Channel):
 
 
 @dataclass(frozen=True)
-class BookChanges(Changes):
+class BookChanges(ChangesChannel):
     """Has one update for each step of a book's sequence, so a client can resume."""
 
     def updates(self, books: ServedBooks, tick: Tick, coins: list[str]) -> Updates:
@@ -47,7 +49,7 @@ class BookChanges(Changes):
         raise NotImplementedError
 
     def provisional(
-        self, books: ServedBooks, coin: str, moment: Moment, changes: list[EarlyChange]
+        self, books: ServedBooks, coin: str, moment: ShownBook, changes: list[EarlyChange]
     ) -> Iterable[bytes]:
         raise NotImplementedError
 
@@ -56,7 +58,7 @@ class BookChanges(Changes):
 
 
 class _ChangeTopic(BookTopic):
-    def __init__(self, channel: Changes, view: View) -> None:
+    def __init__(self, channel: ChangesChannel, view: View) -> None:
         super().__init__(view)
         self._channel = channel
         self._is_withheld = channel.is_withheld(view.books)
@@ -69,16 +71,16 @@ class _ChangeTopic(BookTopic):
     def on_block(self, tick: Tick) -> None:
         self.on_freshness()
         if not self._is_withheld:
-            for subject, piece in self._channel.on_block(self.books, tick, self.subjects()):
-                self.send(subject, (piece,))
+            for subject, payload in self._channel.on_block(self.books, tick, self.subjects()):
+                self.send(subject, (payload,))
 
     def snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[bytes]:
         return self._channel.snapshot(self.books, subject)
 
-    def send(self, subject: str, pieces: Sequence[bytes]) -> None:
-        self.books.monitor.counts["pieces_encoded"] += len(pieces)
+    def send(self, subject: str, payloads: Sequence[bytes]) -> None:
+        self.books.monitor.counts["pieces_encoded"] += len(payloads)
         for subscriber in self.subscribers(subject):
-            subscriber.stage_after_snapshot((self, subject), pieces)
+            subscriber.stage_after_snapshot((self, subject), payloads)
 
 
 class _ResumableTopic(_ChangeTopic):
@@ -116,10 +118,10 @@ class _ResumableTopic(_ChangeTopic):
                 self, subject, sequence - epoch, books.sequences[subject]
             )
         if missed is None:
-            async for piece in super().snapshot(who, subject):
-                yield piece
-        for piece in missed or ():
-            yield piece
+            async for payload in super().snapshot(who, subject):
+                yield payload
+        for payload in missed or ():
+            yield payload
 
     def on_block(self, tick: Tick) -> None:
         if coins := self.wanted_among(tick.coins):
@@ -129,15 +131,15 @@ class _ResumableTopic(_ChangeTopic):
 
     def send_block(self, updates: Updates) -> None:
         """Stages a block's updates. Those who follow all coins share one copy of their bytes."""
-        if not (pieces := list(chain.from_iterable(updates.values()))):
+        if not (payloads := list(chain.from_iterable(updates.values()))):
             return
-        self.books.monitor.counts["pieces_encoded"] += len(pieces)
+        self.books.monitor.counts["pieces_encoded"] += len(payloads)
         if of_all_coins := self.audience.get(None, ()):
-            pieces = [b"".join(pieces)] if sum(map(len, pieces)) < MESSAGE_BYTES else pieces
+            payloads = [b"".join(payloads)] if sum(map(len, payloads)) < MESSAGE_BYTES else payloads
         for who in of_all_coins:
             if who.has_snapshots(self, updates):
-                for piece in pieces:
-                    who.stage(piece)
+                for payload in payloads:
+                    who.stage(payload)
             else:
                 for coin, update in updates.items():
                     who.stage_after_snapshot((self, coin), update)
@@ -150,7 +152,7 @@ class _ResumableTopic(_ChangeTopic):
 class _OpenUpdate:
     height: int
     changes: list[EarlyChange] = field(default_factory=list)
-    pieces: list[bytes] = field(default_factory=list)
+    payloads: list[bytes] = field(default_factory=list)
 
 
 class _EarlyTopic(_ResumableTopic):
@@ -173,10 +175,10 @@ class _EarlyTopic(_ResumableTopic):
             update = self._open.setdefault(coin, _OpenUpdate(height))
             if changes := open_books.changes_in(coin, update.height, len(update.changes)):
                 moment = books.moment(coin, early=True)
-                pieces = list(self._book_channel.provisional(books, coin, moment, changes))
+                payloads = list(self._book_channel.provisional(books, coin, moment, changes))
                 update.changes += changes
-                update.pieces += pieces
-                self.send(coin, pieces)
+                update.payloads += payloads
+                self.send(coin, payloads)
 
     def on_block(self, tick: Tick) -> None:
         books, channel = self.books, self._book_channel
@@ -185,17 +187,17 @@ class _EarlyTopic(_ResumableTopic):
             coin: list(channel.closing(books, tick, coin, closed[coin].changes))
             for coin in self.wanted_among(tick.coins)
         }
-        whole = {coin: closed[coin].pieces + closing for coin, closing in closings.items()}
+        whole = {coin: closed[coin].payloads + closing for coin, closing in closings.items()}
         books.resume_history.add(self, whole, books.sequences)
         self.send_block(closings)
         self._open = {coin: self._open[coin] for coin in self.wanted_among(self._open)}
 
     async def snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[bytes]:
-        sent_early = list(self._open[subject].pieces) if subject in self._open else []
+        sent_early = list(self._open[subject].payloads) if subject in self._open else []
         self.on_early([subject])  # nobody may have followed it yet
         for subscriber in self.subscribers(subject):
             subscriber.commit()
-        async for piece in super().snapshot(who, subject):
-            yield piece
-        for piece in sent_early:
-            yield piece
+        async for payload in super().snapshot(who, subject):
+            yield payload
+        for payload in sent_early:
+            yield payload

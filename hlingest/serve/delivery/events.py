@@ -20,12 +20,12 @@ from hlingest.events.log import is_comparable
 from hlingest.node.cursor import BEFORE, Cursor
 from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
-from hlingest.serve.delivery.subscriber import EventPiece, LeadingPiece, Subscriber
+from hlingest.serve.delivery.subscriber import EventPayload, LeadingPayload, Subscriber
 from hlingest.serve.delivery.topic import Channel, Everything, LogTopic, Topic
 from hlingest.serve.view import View
 
 # An encoded event, with its subject and its index in the block.
-Item = tuple[str, int, bytes]
+EncodedEvent = tuple[str, int, bytes]
 
 _CATCH_UP = ""  # due in place of a subject's snapshot
 _ROUND_S = 0.1  # of catching up, before the subscriber's other business gets a turn
@@ -34,7 +34,7 @@ _LOADING_POLL_S = 0.02
 
 
 @dataclass(frozen=True)
-class Events(Channel):
+class EventChannel(Channel):
     needs_books: ClassVar[bool] = False  # to tell its events from the statuses
     # One block can be larger than a subscriber's buffer. A slow reader is then served at its own
     # pace, like one that began at an old cursor, and is not dropped.
@@ -46,19 +46,23 @@ class Events(Channel):
 
     def on_statuses(
         self, block: StatusBlock, subjects: Container[str], after: int
-    ) -> Iterable[Item]:
+    ) -> Iterable[EncodedEvent]:
         """Encodes those subjects' events beyond that index, in order."""
         return ()
 
-    def on_fills(self, block: Fills, subjects: Container[str], after: int) -> Iterable[Item]:
+    def on_fills(
+        self, block: Fills, subjects: Container[str], after: int
+    ) -> Iterable[EncodedEvent]:
         return ()
 
-    def on_twaps(self, block: TwapBlock, subjects: Container[str], after: int) -> Iterable[Item]:
+    def on_twaps(
+        self, block: TwapBlock, subjects: Container[str], after: int
+    ) -> Iterable[EncodedEvent]:
         return ()
 
     def on_misc_events(
         self, block: MiscBlock, subjects: Container[str], after: int
-    ) -> Iterable[Item]:
+    ) -> Iterable[EncodedEvent]:
         return ()
 
     def subject_of_gap(self, gap: Gap) -> str | None:
@@ -74,7 +78,7 @@ class Events(Channel):
 
 
 @dataclass(frozen=True)
-class EventsAfterSnapshot(Events):
+class EventsAfterSnapshot(EventChannel):
     """Events of one stream that go on, for each subject, exactly where its snapshot ends."""
 
     async def snapshot(self, view: View, subject: str) -> bytes:
@@ -86,7 +90,7 @@ class EventsAfterSnapshot(Events):
 
 
 @dataclass
-class _Progress:
+class _SubscriberProgress:
     """Where one subscriber stands. A stream that has no cursor yet begins with a live block."""
 
     queued: dict[Stream, Cursor]
@@ -96,11 +100,11 @@ class _Progress:
 
 
 class EventTopic(LogTopic):
-    def __init__(self, channel: Events, view: View) -> None:
+    def __init__(self, channel: EventChannel, view: View) -> None:
         super().__init__(view)
         self._channel = channel
         self._logs = {stream: view.logs[stream] for stream in channel.streams}
-        self._progress: dict[Subscriber, _Progress] = {}
+        self._progress: dict[Subscriber, _SubscriberProgress] = {}
         # A subscriber that is served at its own pace gets no more while this much waits for it.
         self._room_bytes = min(_ROUND_BYTES, view.delivery.subscriber_buffer_bytes // 2)
 
@@ -108,7 +112,7 @@ class EventTopic(LogTopic):
         if who not in self._progress:
             who.follows_events = True
             who.sent_to |= who.cursors
-            self._progress[who] = _Progress(dict(who.cursors))
+            self._progress[who] = _SubscriberProgress(dict(who.cursors))
             for stream, log in self._logs.items():
                 if stream in who.cursors and log.refutes(who.cursors[stream]):
                     who.fail(OtherChainError())
@@ -151,7 +155,7 @@ class EventTopic(LogTopic):
                 progress.ahead.add(stream)
                 continue
             cause = "the node is on another chain, where cursors begin anew"
-            who.stage(LeadingPiece(self._channel.on_gap(Gap.because(cause, stream, 0, 0), {})))
+            who.stage(LeadingPayload(self._channel.on_gap(Gap.because(cause, stream, 0, 0), {})))
             # A time to come holds on any chain, and a replay may have reached the new one first.
             left_at = self._logs[stream].left_at
             if (not cursor.height and stream in progress.ahead) or (
@@ -190,12 +194,14 @@ class EventTopic(LogTopic):
         subjects = self.subjects()
         if self._channel.comes_in_bursts and len(in_step) < len(self._progress):
             subjects = self._subjects_of(in_step)
-        for subject, piece in self._pieces(stream, block, subjects, first_index) if in_step else ():
+        for subject, payload in (
+            self._payloads(stream, block, subjects, first_index) if in_step else ()
+        ):
             for who in in_step.intersection(self.subscribers(subject)):
-                self.stage(who, stream, subject, piece)
+                self.stage(who, stream, subject, payload)
 
-    def stage(self, who: Subscriber, stream: Stream, subject: str, piece: bytes) -> None:
-        who.stage(piece)
+    def stage(self, who: Subscriber, stream: Stream, subject: str, payload: bytes) -> None:
+        who.stage(payload)
 
     def is_behind(self, who: Subscriber) -> bool:
         return bool(self._progress[who].behind)
@@ -314,15 +320,15 @@ class EventTopic(LogTopic):
                 who, stream, block, gaps_after(cursor, block) if is_own else block.gaps
             )
             subjects = self._subjects_of([who])
-            for subject, piece in self._pieces(stream, block, subjects, cursor.index_in(block)):
-                self.stage(who, stream, subject, piece)
+            for subject, payload in self._payloads(stream, block, subjects, cursor.index_in(block)):
+                self.stage(who, stream, subject, payload)
             self._move(who, stream, end)
 
     def _subjects_of(self, subscribers: Iterable[Subscriber]) -> Container[str]:
         wanted = set[str | None]().union(*(who.subjects[self] for who in subscribers))
         return Everything() if None in wanted else cast("set[str]", wanted)
 
-    def _pieces(
+    def _payloads(
         self, stream: Stream, block: EventBlock, subjects: Container[str], after: int
     ) -> Iterable[tuple[str, bytes]]:
         if isinstance(block, Fills):
@@ -336,9 +342,9 @@ class EventTopic(LogTopic):
             items = self._channel.on_statuses(block, subjects, after)
         for subject, index, encoded in items:
             self.view.monitor.counts["pieces_encoded"] += 1
-            piece = EventPiece(encoded)
-            piece.stream, piece.cursor = stream, Cursor.after(block, index)
-            yield subject, piece
+            payload = EventPayload(encoded)
+            payload.stream, payload.cursor = stream, Cursor.after(block, index)
+            yield subject, payload
 
     def _stage_gaps(
         self, who: Subscriber, stream: Stream, block: EventBlock, gaps: list[Gap]
@@ -353,7 +359,7 @@ class EventTopic(LogTopic):
             is_of_stream = gap.stream is stream or self._channel.needs_books
             if is_of_stream and (whose is None or None in wanted or whose in wanted):
                 resume = self._progress[who].queued | {stream: cursor_past(gap, block)}
-                who.stage(LeadingPiece(self._channel.on_gap(gap, resume)))
+                who.stage(LeadingPayload(self._channel.on_gap(gap, resume)))
 
 
 def _is_rest_of(gap: Gap, earlier: Gap) -> bool:
@@ -377,9 +383,9 @@ class _SnapshotTopic(EventTopic):
         self._unopened.discard((who, subject))
         super().leave(who, subject)
 
-    def stage(self, who: Subscriber, stream: Stream, subject: str, piece: bytes) -> None:
+    def stage(self, who: Subscriber, stream: Stream, subject: str, payload: bytes) -> None:
         if (who, subject) not in self._unopened:  # or else its snapshot will have the event
-            who.stage(piece)
+            who.stage(payload)
 
     def messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]] | None:
         if subject == _CATCH_UP:

@@ -13,7 +13,7 @@ from typing import Any, Generic, TypeVar
 from hlingest.serve.delivery.subscriber import Subscriber
 from hlingest.serve.delivery.topic import BookTopic, Channel, Tick, Topic
 from hlingest.serve.pacing import in_slices, next_turn
-from hlingest.serve.served_books import Moment, ServedBooks
+from hlingest.serve.served_books import ServedBooks, ShownBook
 from hlingest.serve.view import View
 
 V = TypeVar("V")
@@ -28,11 +28,11 @@ _NOT_SENT: Latest = (None, b"", 0)
 
 @dataclass(frozen=True)
 class LatestValue(Channel, Generic[V]):
-    def value(self, books: ServedBooks, subject: str, moment: Moment) -> V:
+    def value(self, books: ServedBooks, subject: str, moment: ShownBook) -> V:
         """Returns what a message shows. While that stays the same, nothing is sent."""
         raise NotImplementedError
 
-    def encode(self, books: ServedBooks, subject: str, moment: Moment, value: V) -> bytes:
+    def encode(self, books: ServedBooks, subject: str, moment: ShownBook, value: V) -> bytes:
         raise NotImplementedError
 
     def encode_all(
@@ -152,15 +152,15 @@ class _LatestTopic(BookTopic):
             else in_slices(batches, self.books.monitor.give_way)
         )
         async for some in slices:
-            if pieces := [piece for batch in some for piece in batch]:
-                yield pieces
+            if payloads := [payload for batch in some for payload in batch]:
+                yield payloads
         while reader.heavy and who in self._readers:
             await self.books.monitor.budget.turn()
             del reader.heavy[subject := next(iter(reader.heavy))]
             if not self.books.paused and {None, subject} & who.subjects.get(self, set()):
                 with self.books.monitor.budget.spending():
-                    pieces = self._changed(reader, [subject])
-                yield pieces
+                    payloads = self._changed(reader, [subject])
+                yield payloads
 
     def _batches(self, reader: _Reader) -> Iterator[list[bytes]]:
         """Yields the messages of the subjects that are outdated now, a batch at a time."""

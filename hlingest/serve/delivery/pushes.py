@@ -26,11 +26,11 @@ class PushTopic(Topic):
 
     def open(self, who: Subscriber, subject: str | None) -> None:
         who.follows_events = True
-        for piece in self._channel.greeting(self.view, subject or ""):
-            who.stage(piece)
+        for payload in self._channel.greeting(self.view, subject or ""):
+            who.stage(payload)
         who.commit()
 
-    def send(self, subject: str, piece: bytes) -> None:
+    def send(self, subject: str, payload: bytes) -> None:
         for who in self.subscribers(subject):
-            who.stage(piece)
+            who.stage(payload)
             who.commit()

@@ -14,7 +14,7 @@ from hlingest.node.paths import Stream
 from hlingest.node.problems import Problem
 from hlingest.node.times import NS_PER_MS
 from hlingest.serve.delivery.subscriber import Subscriber
-from hlingest.serve.delivery.topic import Channel, LogTopic, Piece, Topic
+from hlingest.serve.delivery.topic import Channel, LogTopic, SubjectPayload, Topic
 from hlingest.serve.view import View
 
 _RETRY_S = 0.5
@@ -29,7 +29,7 @@ class Queried(Channel):
         """Returns the subjects whose message that block changes."""
         raise NotImplementedError
 
-    async def query(self, view: View, changed_ms: Mapping[str, int]) -> list[Piece]:
+    async def query(self, view: View, changed_ms: Mapping[str, int]) -> list[SubjectPayload]:
         """Returns the messages of those subjects, each of which has changed since that time."""
         raise NotImplementedError
 
@@ -111,11 +111,11 @@ class _QueriedTopic(LogTopic):
         self._changed_ms = {}
         with contextlib.ExitStack() as on_failure:
             on_failure.callback(self._changed_ms.update, changed_ms)
-            pieces = await self._channel.query(self.view, changed_ms) if changed_ms else []
+            payloads = await self._channel.query(self.view, changed_ms) if changed_ms else []
             on_failure.pop_all()
-        for subject, piece in pieces:
+        for subject, payload in payloads:
             for who in list(self.subscribers(subject)):
-                who.stage(piece)
+                who.stage(payload)
                 who.commit()
 
     async def _greet(self) -> None:
@@ -124,9 +124,11 @@ class _QueriedTopic(LogTopic):
         await self.view.events.settle()
         head = self.view.logs[Stream.FILLS].head
         now_ms = head.time_ms if head else 0
-        pieces = dict(await self._channel.query(self.view, {each: now_ms for _, each in newcomers}))
+        payloads = dict(
+            await self._channel.query(self.view, {each: now_ms for _, each in newcomers})
+        )
         del self._newcomers[: len(newcomers)]
         for who, subject in newcomers:
-            if subject in pieces and who in self.audience.get(subject, ()):
-                who.stage(pieces[subject])
+            if subject in payloads and who in self.audience.get(subject, ()):
+                who.stage(payloads[subject])
                 who.commit()

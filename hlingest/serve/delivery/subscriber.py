@@ -20,7 +20,7 @@ class MessageSource(Protocol):
     def leave(self, who: "Subscriber", subject: str | None) -> None: ...
 
 
-Key = tuple[MessageSource, str]  # a topic, and one of its subjects
+TopicSubject = tuple[MessageSource, str]  # a topic, and one of its subjects
 
 
 class TooSlowError(HlingestError):
@@ -31,11 +31,11 @@ class ClosingError(HlingestError):
     """The daemon is shutting down."""
 
 
-class LeadingPiece(bytes):
+class LeadingPayload(bytes):
     """It begins a message, so that a client which stops at it has all that came before."""
 
 
-class EventPiece(bytes):
+class EventPayload(bytes):
     """An encoded event, which has its cursor from the moment it is built."""
 
     stream: Stream
@@ -45,7 +45,7 @@ class EventPiece(bytes):
 class _Batch(NamedTuple):
     """What one block has for a subscriber."""
 
-    pieces: list[bytes]
+    payloads: list[bytes]
     cursors: dict[Stream, Cursor | None]  # where it stands once it has them; None for nowhere
 
 
@@ -66,8 +66,8 @@ class Subscriber:
         self._max_bytes = settings.subscriber_buffer_bytes
         self._heartbeat_s = settings.heartbeat_s
         self._interval_s = settings.flush_interval_ms / 1000 if interval_s is None else interval_s
-        self._due: dict[Key, None] = {}
-        self._opened: dict[Key, None] = {}  # those that have ever been due
+        self._due: dict[TopicSubject, None] = {}
+        self._opened: dict[TopicSubject, None] = {}  # those that have ever been due
         # By topic, the subjects whose snapshot has been taken and still holds.
         self._live: defaultdict[MessageSource, set[str]] = defaultdict(set)
         self._staged: list[bytes] = []
@@ -76,7 +76,7 @@ class Subscriber:
         self._wake = asyncio.Event()
         self._is_hurried = False
 
-    def make_due(self, key: Key, *, at_once: bool = False) -> None:
+    def make_due(self, key: TopicSubject, *, at_once: bool = False) -> None:
         """`at_once` spares it the rest of a flush interval."""
         self._is_hurried |= at_once
         self._live[key[0]].discard(key[1])
@@ -99,7 +99,7 @@ class Subscriber:
         if subject is not None:
             self.forget_due((topic, subject))
 
-    def forget_due(self, key: Key) -> None:
+    def forget_due(self, key: TopicSubject) -> None:
         self._due.pop(key, None)
         self._opened.pop(key, None)
         if key[0] in self._live:
@@ -108,8 +108,8 @@ class Subscriber:
     def wake(self) -> None:
         self._wake.set()
 
-    def stage(self, piece: bytes) -> None:
-        self._staged.append(piece)
+    def stage(self, payload: bytes) -> None:
+        self._staged.append(payload)
 
     def stage_cursor(self, stream: Stream, cursor: Cursor | None) -> None:
         """Moves `sent_to` there, but only once all that has been staged so far is sent."""
@@ -118,9 +118,9 @@ class Subscriber:
     def has_snapshots(self, topic: MessageSource, subjects: Collection[str]) -> bool:
         return self._live[topic].issuperset(subjects)
 
-    def stage_after_snapshot(self, key: Key, pieces: Iterable[bytes]) -> None:
+    def stage_after_snapshot(self, key: TopicSubject, payloads: Iterable[bytes]) -> None:
         if key[1] in self._live[key[0]]:
-            self._staged += pieces
+            self._staged += payloads
         else:
             self.make_due(key)
 
@@ -128,21 +128,21 @@ class Subscriber:
         """Queues what was staged, as one message."""
         if not (self._staged or self._staged_cursors):
             return
-        pieces, self._staged = self._staged, []
+        payloads, self._staged = self._staged, []
         cursors, self._staged_cursors = self._staged_cursors, {}
-        if not pieces:
+        if not payloads:
             if self._queue:
                 self._queue[-1].cursors.update(cursors)
             elif not self.failure:
                 self._note_sent(cursors)
             return
         # One block is always let in, however small the buffer.
-        overflows = self._queue and self.buffered_bytes + sum(map(len, pieces)) > self._max_bytes
+        overflows = self._queue and self.buffered_bytes + sum(map(len, payloads)) > self._max_bytes
         if overflows and not may_overflow:
             self.fail(TooSlowError(f"too slow: more than {self._max_bytes} bytes were waiting"))
         elif not self.failure:
-            self._queue.append(_Batch(pieces, cursors))
-            self.buffered_bytes += sum(map(len, pieces))
+            self._queue.append(_Batch(payloads, cursors))
+            self.buffered_bytes += sum(map(len, payloads))
             self._wake.set()
 
     def drop_queue(self) -> None:
@@ -209,16 +209,16 @@ class Subscriber:
         message: list[bytes] = []
         size = 0
         while self._queue and size < MESSAGE_BYTES and (self._interval_s or not message):
-            pieces, cursors = self._queue.popleft()
-            for count, piece in enumerate(pieces):
-                if size >= MESSAGE_BYTES or (message and isinstance(piece, LeadingPiece)):
-                    self._queue.appendleft(_Batch(pieces[count:], cursors))
+            payloads, cursors = self._queue.popleft()
+            for count, payload in enumerate(payloads):
+                if size >= MESSAGE_BYTES or (message and isinstance(payload, LeadingPayload)):
+                    self._queue.appendleft(_Batch(payloads[count:], cursors))
                     self.buffered_bytes -= size
                     return message
-                message.append(piece)
-                size += len(piece)
-                if isinstance(piece, EventPiece):
-                    self.sent_to[piece.stream] = piece.cursor
+                message.append(payload)
+                size += len(payload)
+                if isinstance(payload, EventPayload):
+                    self.sent_to[payload.stream] = payload.cursor
             self._note_sent(cursors)
         self.buffered_bytes -= size
         return message

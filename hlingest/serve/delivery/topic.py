@@ -15,7 +15,7 @@ from hlingest.serve.served_books import ServedBooks
 from hlingest.serve.view import View
 
 # An encoded item, with its subject: the coin or the user that it is about.
-Piece = tuple[str, bytes]
+SubjectPayload = tuple[str, bytes]
 
 
 class Tick:
@@ -124,13 +124,13 @@ class BookTopic(Topic):
 
     async def _snapshot_messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]]:
         epoch, is_first = self.view.books.epoch, True
-        async for piece in self.snapshot(who, subject):
+        async for payload in self.snapshot(who, subject):
             if not is_first:
                 await self.view.monitor.give_way()
             if self.view.books.epoch != epoch:
                 return  # a newer snapshot is due
             is_first = False
-            yield [piece] if piece else []
+            yield [payload] if payload else []
 
     def on_epoch(self) -> None:
         for subject, subscribers in self.audience.items():

@@ -12,7 +12,7 @@ from hlingest.errors import InputError
 from hlingest.events.log import is_comparable
 from hlingest.node.cursor import END, Cursor
 from hlingest.node.paths import Stream
-from hlingest.serve.delivery.events import EventTopic, Item
+from hlingest.serve.delivery.events import EncodedEvent, EventTopic
 from hlingest.serve.delivery.subscriber import Subscriber
 from hlingest.serve.delivery.topic import BookTopic, Topic
 from hlingest.serve.rpc.events import RpcEvents, place_fields
@@ -39,7 +39,7 @@ class AccountStatuses(RpcEvents):
 
     def on_statuses(
         self, block: StatusBlock, subjects: Container[str], after: int
-    ) -> Iterator[Item]:
+    ) -> Iterator[EncodedEvent]:
         for user, index, (name, time_ns, order, *_) in statuses_of(block, subjects, after):
             about = (
                 {"stop": stop_fields(order)} if order.is_trigger else {"order": order_fields(order)}
@@ -57,7 +57,9 @@ class AccountFills(RpcEvents):
     by_coin = False
     needs = Stream.FILLS
 
-    def on_fills(self, block: Fills, subjects: Container[str], after: int) -> Iterator[Item]:
+    def on_fills(
+        self, block: Fills, subjects: Container[str], after: int
+    ) -> Iterator[EncodedEvent]:
         for user, index, fill in fills_of(block, subjects, after):
             place = place_fields(Stream.FILLS, block, index)
             yield user, index, _event(user, place, fill=fill_fields(fill))
@@ -92,10 +94,10 @@ class _AccountTopic(EventTopic, BookTopic):
         self._unopened.discard((who, subject))
         super().leave(who, subject)
 
-    def stage(self, who: Subscriber, stream: Stream, subject: str, piece: bytes) -> None:
+    def stage(self, who: Subscriber, stream: Stream, subject: str, payload: bytes) -> None:
         # The first snapshot will hold what the statuses before it did, but it lists no fills.
         if stream is Stream.FILLS or (who, subject) not in self._unopened:
-            who.stage(piece)
+            who.stage(payload)
 
     def cursors_of(self, who: Subscriber) -> dict[Stream, Cursor]:
         cursors = super().cursors_of(who)

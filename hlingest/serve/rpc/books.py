@@ -20,7 +20,7 @@ from hlingest.serve.delivery.topic import Tick
 from hlingest.serve.resume_history import Updates
 from hlingest.serve.rpc import wire
 from hlingest.serve.rpc.messages import parts
-from hlingest.serve.served_books import Moment, ServedBooks
+from hlingest.serve.served_books import ServedBooks, ShownBook
 from hlingest.v1 import orderbook_pb2 as pb
 
 _PROVISIONAL = 15  # its field in every message about a book
@@ -45,14 +45,14 @@ class Depth(LatestValue[tuple[bytes, int, bool]]):
     def is_heavy(self, books: ServedBooks, subject: str) -> bool:
         return self.shape.depth > _LIGHT_LEVELS and books.state.table.count(subject) > _LIGHT_LEVELS
 
-    def value(self, books: ServedBooks, subject: str, moment: Moment) -> tuple[bytes, int, bool]:
+    def value(self, books: ServedBooks, subject: str, moment: ShownBook) -> tuple[bytes, int, bool]:
         bids, asks = self.shape.sides(moment.levels, subject)
         levels = wire.levels(bids, pb.OrderbookSnapshot.BIDS_FIELD_NUMBER)
         levels += wire.levels(asks, pb.OrderbookSnapshot.ASKS_FIELD_NUMBER)
         return levels, books.sequence(subject), books.monitor.stale
 
     def encode(
-        self, books: ServedBooks, subject: str, moment: Moment, value: tuple[bytes, int, bool]
+        self, books: ServedBooks, subject: str, moment: ShownBook, value: tuple[bytes, int, bool]
     ) -> bytes:
         levels, _, is_stale = value
         rest = (moment.time_ns, books.epoch, is_stale)
@@ -61,7 +61,7 @@ class Depth(LatestValue[tuple[bytes, int, bool]]):
 
 
 @dataclass(frozen=True)
-class Bbo(LatestValue[tuple[Sides, Quality]]):
+class RpcBbo(LatestValue[tuple[Sides, Quality]]):
     def encode_all(
         self, books: ServedBooks, subjects: list[str], *, early: bool
     ) -> dict[str, Latest]:
@@ -72,11 +72,11 @@ class Bbo(LatestValue[tuple[Sides, Quality]]):
     def batch_size(self, books: ServedBooks) -> int:
         return books_per_slice(books, TOP)
 
-    def value(self, books: ServedBooks, subject: str, moment: Moment) -> tuple[Sides, Quality]:
+    def value(self, books: ServedBooks, subject: str, moment: ShownBook) -> tuple[Sides, Quality]:
         return TOP.sides(moment.levels, subject), books.quality(subject)
 
     def encode(
-        self, books: ServedBooks, subject: str, moment: Moment, value: tuple[Sides, Quality]
+        self, books: ServedBooks, subject: str, moment: ShownBook, value: tuple[Sides, Quality]
     ) -> bytes:
         (bid, ask), _ = value
         return wire.as_item(
@@ -87,11 +87,11 @@ class Bbo(LatestValue[tuple[Sides, Quality]]):
 
 
 @dataclass(frozen=True)
-class Levels(BookChanges):
+class RpcLevels(BookChanges):
     async def snapshot(self, books: ServedBooks, subject: str) -> AsyncIterator[bytes]:
         sides = DepthShape(sys.maxsize).sides(books.state.table, subject)
-        for piece in _level_updates(books, subject, books.moment(subject), sides, reset=True):
-            yield piece
+        for payload in _level_updates(books, subject, books.moment(subject), sides, reset=True):
+            yield payload
 
     def updates(self, books: ServedBooks, tick: Tick, coins: list[str]) -> Updates:
         if encoder := book_encoder(books):
@@ -106,7 +106,7 @@ class Levels(BookChanges):
         return _level_updates(books, coin, books.moment(coin), sides)
 
     def provisional(
-        self, books: ServedBooks, coin: str, moment: Moment, changes: list[EarlyChange]
+        self, books: ServedBooks, coin: str, moment: ShownBook, changes: list[EarlyChange]
     ) -> Iterator[bytes]:
         sides = levels_at(moment.levels, coin, _early_places(changes))
         return _level_updates(books, coin, moment, sides)
@@ -115,8 +115,8 @@ class Levels(BookChanges):
 @dataclass(frozen=True)
 class Deltas(BookChanges):
     async def snapshot(self, books: ServedBooks, subject: str) -> AsyncIterator[bytes]:
-        for piece in _updates(books, subject, books.state.table.freeze(subject), {}, reset=True):
-            yield piece
+        for payload in _updates(books, subject, books.state.table.freeze(subject), {}, reset=True):
+            yield payload
 
     def updates(self, books: ServedBooks, tick: Tick, coins: list[str]) -> Updates:
         def encode_unusual(change: Change) -> bytes:
@@ -138,7 +138,7 @@ class Deltas(BookChanges):
         return _updates(books, coin, changes, tick.endings, confirmed=len(sent))
 
     def provisional(
-        self, books: ServedBooks, coin: str, moment: Moment, changes: list[EarlyChange]
+        self, books: ServedBooks, coin: str, moment: ShownBook, changes: list[EarlyChange]
     ) -> Iterator[bytes]:
         head = _update_head(books, coin, moment)
         for part, _, _ in parts(books, len(changes), False):
@@ -177,7 +177,7 @@ def _updates(
 
 
 def _level_updates(
-    books: ServedBooks, coin: str, moment: Moment, sides: Sides, *, reset: bool = False
+    books: ServedBooks, coin: str, moment: ShownBook, sides: Sides, *, reset: bool = False
 ) -> Iterator[bytes]:
     head, (bids, asks) = _update_head(books, coin, moment), sides
     if not moment.is_provisional:
@@ -193,7 +193,7 @@ def _level_updates(
         )
 
 
-def _head(books: ServedBooks, coin: str, moment: Moment, *following: int) -> bytes:
+def _head(books: ServedBooks, coin: str, moment: ShownBook, *following: int) -> bytes:
     """What every message about a book begins with, and the integer fields that follow."""
     numbers = (moment.sequence, moment.height, books.quality(coin), *following)
     head = wire.naming(coin, books.markets.id_of(coin))
@@ -201,7 +201,7 @@ def _head(books: ServedBooks, coin: str, moment: Moment, *following: int) -> byt
     return head + wire.integers(_PROVISIONAL, True) if moment.is_provisional else head
 
 
-def _update_head(books: ServedBooks, coin: str, moment: Moment) -> bytes:
+def _update_head(books: ServedBooks, coin: str, moment: ShownBook) -> bytes:
     return _head(books, coin, moment, moment.time_ns, books.receive_ns)
 
 

@@ -4,18 +4,18 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from hlingest.engine.events import EventBlock
-from hlingest.node.cursor import Cursor, spell_cursors
+from hlingest.node.cursor import Cursor, format_cursors
 from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
-from hlingest.serve.delivery.events import Events
+from hlingest.serve.delivery.events import EventChannel
 from hlingest.serve.rpc.messages import Fields
 from hlingest.v1 import orderbook_pb2 as pb
 
 
 @dataclass(frozen=True)
-class RpcEvents(Events):
+class RpcEvents(EventChannel):
     def on_gap(self, gap: Gap, cursors: Mapping[Stream, Cursor]) -> bytes:
-        cursor = spell_cursors(cursors) if len(cursors) == len(self.streams) else ""
+        cursor = format_cursors(cursors) if len(cursors) == len(self.streams) else ""
         told = pb.Gap(first_height=gap.first, last_height=gap.last, cause=gap.cause, cursor=cursor)
         # The field is the same in every response with events.
         return pb.SubscribeTradesResponse(gaps=[told]).SerializeToString()
@@ -39,5 +39,5 @@ class FilteredEvents(RpcEvents):
 
 
 def place_fields(stream: Stream, block: EventBlock, index: int) -> Fields:
-    cursor = spell_cursors({stream: Cursor.after(block, index)})
+    cursor = format_cursors({stream: Cursor.after(block, index)})
     return {"height": block.height, "index": index, "cursor": cursor}

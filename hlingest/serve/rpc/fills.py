@@ -7,7 +7,7 @@ from hlingest.engine.fills import Fills
 from hlingest.engine.liquidations import LiquidationKind
 from hlingest.node.gap import Gap
 from hlingest.node.paths import Stream
-from hlingest.serve.delivery.events import Item
+from hlingest.serve.delivery.events import EncodedEvent
 from hlingest.serve.rpc.events import FilteredEvents, place_fields
 from hlingest.serve.rpc.messages import fill_fields
 from hlingest.serve.rpc.wire import as_item
@@ -28,7 +28,9 @@ class FillsChannel(FilteredEvents):
 
     builders: frozenset[str] = frozenset()  # in lower case; empty for all fills
 
-    def on_fills(self, block: Fills, subjects: Container[str], after: int) -> Iterator[Item]:
+    def on_fills(
+        self, block: Fills, subjects: Container[str], after: int
+    ) -> Iterator[EncodedEvent]:
         for index, (user, fill) in block.fills.items():
             subject = self.subject_of(fill["coin"], user.lower())
             if index <= after or subject is None or subject not in subjects:
@@ -43,7 +45,9 @@ class FillsChannel(FilteredEvents):
 class LiquidationsChannel(FilteredEvents):
     needs = Stream.FILLS
 
-    def on_fills(self, block: Fills, subjects: Container[str], after: int) -> Iterator[Item]:
+    def on_fills(
+        self, block: Fills, subjects: Container[str], after: int
+    ) -> Iterator[EncodedEvent]:
         for index, liquidation in block.liquidations.items():
             user, fill = liquidation.fill
             subject = self.subject_of(fill["coin"], user.lower())

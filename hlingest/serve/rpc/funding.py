@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from hlingest.engine.misc_events import MiscBlock
 from hlingest.node.paths import Stream
-from hlingest.serve.delivery.events import Item
+from hlingest.serve.delivery.events import EncodedEvent
 from hlingest.serve.rpc.events import FilteredEvents, place_fields
 from hlingest.serve.rpc.wire import as_item
 from hlingest.v1 import orderbook_pb2 as pb
@@ -18,7 +18,7 @@ class FundingChannel(FilteredEvents):
 
     def on_misc_events(
         self, block: MiscBlock, subjects: Container[str], after: int
-    ) -> Iterator[Item]:
+    ) -> Iterator[EncodedEvent]:
         for index, time_ms, (user, coin, amount, szi, rate) in block.payments(after):
             subject = self.subject_of(coin, user)
             if subject is None or subject not in subjects:

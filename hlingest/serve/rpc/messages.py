@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from hlingest.node.events import Order
-from hlingest.node.numbers import spell
+from hlingest.node.numbers import format_number
 from hlingest.node.schema import ValidFill
 from hlingest.serve.served_books import ServedBooks
 from hlingest.serve.users import position_after
@@ -36,9 +36,9 @@ def short_order_fields(order: Order) -> Fields:
     return {
         "oid": order.oid,
         "side": pb.SIDE_BID if order.is_bid else pb.SIDE_ASK,
-        "px": spell(order.px),
-        "sz": spell(order.sz),
-        "orig_sz": spell(order.orig_sz),
+        "px": format_number(order.px),
+        "sz": format_number(order.sz),
+        "orig_sz": format_number(order.orig_sz),
     }
 
 
@@ -60,10 +60,12 @@ def stop_fields(stop: Order, parent_oid: int | None = None) -> Fields:
         "oid": stop.oid,
         "user": stop.user,
         "side": side(stop.is_bid),
-        "trigger_px": spell(stop.trigger_px) if stop.trigger_px and not stop.is_trailing else None,
+        "trigger_px": format_number(stop.trigger_px)
+        if stop.trigger_px and not stop.is_trailing
+        else None,
         "trigger_condition": stop.trigger_condition,
-        "limit_px": spell(stop.px),
-        "sz": spell(stop.sz) if stop.sz else None,
+        "limit_px": format_number(stop.px),
+        "sz": format_number(stop.sz) if stop.sz else None,
         "whole_position": not stop.sz,
         "order_type": stop.order_type,
         "reduce_only": stop.reduce_only,

@@ -45,18 +45,18 @@ OfEvents = (
 peer: ContextVar[str] = ContextVar("peer", default="")
 
 
-class RefusalError(HlingestError):
+class RpcRefusalError(HlingestError):
     def __init__(self, code: grpc.StatusCode, cause: str) -> None:
         super().__init__(cause)
         self.code = code
 
 
-def invalid(cause: str) -> RefusalError:
-    return RefusalError(grpc.StatusCode.INVALID_ARGUMENT, cause)
+def invalid(cause: str) -> RpcRefusalError:
+    return RpcRefusalError(grpc.StatusCode.INVALID_ARGUMENT, cause)
 
 
-def not_found(cause: str) -> RefusalError:
-    return RefusalError(grpc.StatusCode.NOT_FOUND, cause)
+def not_found(cause: str) -> RpcRefusalError:
+    return RpcRefusalError(grpc.StatusCode.NOT_FOUND, cause)
 
 
 @contextmanager
@@ -92,7 +92,7 @@ def addresses_of(addresses: Sequence[str], normal: Callable[[str], str] = normal
 
 def require_books(books: ServedBooks) -> None:
     if books.paused:
-        raise RefusalError(grpc.StatusCode.UNAVAILABLE, books.pause_cause)
+        raise RpcRefusalError(grpc.StatusCode.UNAVAILABLE, books.pause_cause)
 
 
 @_checking()

@@ -20,7 +20,7 @@ from hlingest.serve.delivery.subscriptions import FullError, MissingStreamError
 from hlingest.serve.hub import Hub
 from hlingest.serve.listening import check_free
 from hlingest.serve.rpc.reflection import enable_reflection
-from hlingest.serve.rpc.requests import RefusalError, peer
+from hlingest.serve.rpc.requests import RpcRefusalError, peer
 from hlingest.serve.rpc.service import Service
 from hlingest.v1 import orderbook_pb2 as pb
 
@@ -152,7 +152,7 @@ async def _refuse(requests: object, context: Context) -> None:
 async def _errors_as_status(context: Context) -> AsyncIterator[None]:
     try:
         yield
-    except RefusalError as error:
+    except RpcRefusalError as error:
         await context.abort(error.code, str(error))
     except (TooSlowError, FullError) as error:
         await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, str(error))

@@ -4,30 +4,30 @@ import time
 from collections.abc import AsyncIterator, Callable
 from functools import partial
 
-from hlingest.node.cursor import counts_only_allowed_coins, spell_cursors
-from hlingest.node.numbers import spell
+from hlingest.node.cursor import counts_only_allowed_coins, format_cursors
+from hlingest.node.numbers import format_number
 from hlingest.node.paths import Stream
 from hlingest.serve.delivery.changes import BookChanges
-from hlingest.serve.delivery.events import Events, EventTopic
+from hlingest.serve.delivery.events import EventChannel, EventTopic
 from hlingest.serve.delivery.topic import Channel
 from hlingest.serve.hub import Hub
 from hlingest.serve.pacing import paced
 from hlingest.serve.rpc import requests
 from hlingest.serve.rpc.accounts import AccountFills, Accounts, AccountStatuses
-from hlingest.serve.rpc.books import Bbo, Deltas, Depth, Levels
+from hlingest.serve.rpc.books import Deltas, Depth, RpcBbo, RpcLevels
 from hlingest.serve.rpc.coverage import coverage_of
 from hlingest.serve.rpc.events import FilteredEvents
 from hlingest.serve.rpc.fills import FillsChannel, LiquidationsChannel
 from hlingest.serve.rpc.funding import FundingChannel
 from hlingest.serve.rpc.messages import Fields, heartbeat_fields, order_fields
 from hlingest.serve.rpc.stops import StopOrders, StopQueries
-from hlingest.serve.rpc.trading import TakerOrders, Trades
+from hlingest.serve.rpc.trading import RpcTrades, TakerOrders
 from hlingest.serve.rpc.twaps import running_twaps
 from hlingest.serve.status import markets_of, status_of
 from hlingest.serve.users import normal_address
 from hlingest.v1 import orderbook_pb2 as pb
 
-_ACCOUNT_CHANNELS: dict[int, Events] = {
+_ACCOUNT_CHANNELS: dict[int, EventChannel] = {
     pb.SubscribeAccountsRequest.ONLY_UNSPECIFIED: Accounts(),
     pb.SubscribeAccountsRequest.ONLY_STATUSES: AccountStatuses(),
     pb.SubscribeAccountsRequest.ONLY_FILLS: AccountFills(),
@@ -62,7 +62,7 @@ class Service:
                 count, sz = table.ahead(coin, oid)
                 place: Fields = {
                     "orders_ahead": count,
-                    "sz_ahead": spell(sz),
+                    "sz_ahead": format_number(sz),
                     "quality": view.books.quality(coin),
                 }
                 found = pb.GetOrderResponse(
@@ -98,10 +98,10 @@ class Service:
         )
         with self._hub.subscriptions.connect(request.interval_ms / 1000) as subscriber:
             self._hub.subscriptions.add(subscriber, channel, coins or [None])
-            async for pieces in subscriber.messages():
-                for piece in pieces:
-                    yield piece
-                if request.heartbeats and not pieces:
+            async for payloads in subscriber.messages():
+                for payload in payloads:
+                    yield payload
+                if request.heartbeats and not payloads:
                     heartbeat = heartbeat_fields(self._view.books, coins)
                     yield pb.OrderbookSnapshot(heartbeat=heartbeat).SerializeToString()
 
@@ -109,13 +109,13 @@ class Service:
         return self._book_changes(Deltas(early=request.early), request)
 
     def subscribe_levels(self, request: pb.SubscribeLevelsRequest) -> AsyncIterator[bytes]:
-        return self._book_changes(Levels(early=request.early), request)
+        return self._book_changes(RpcLevels(early=request.early), request)
 
     def subscribe_bbo(self, request: pb.SubscribeBboRequest) -> AsyncIterator[bytes]:
-        return self._stream(Bbo(early=request.early), self._coins(request))
+        return self._stream(RpcBbo(early=request.early), self._coins(request))
 
     def subscribe_trades(self, request: pb.SubscribeTradesRequest) -> AsyncIterator[bytes]:
-        return self._market_events(Trades(self._view.markets), request)
+        return self._market_events(RpcTrades(self._view.markets), request)
 
     def subscribe_fills(self, request: pb.SubscribeFillsRequest) -> AsyncIterator[bytes]:
         builders = frozenset(requests.addresses_of(request.builders, normal_address))
@@ -169,20 +169,22 @@ class Service:
                     subscriber.resume_from[coin] = (resume.epoch, last)
             self._hub.subscriptions.add(subscriber, channel, coins or [None])
             sequence = 0
-            async for pieces in subscriber.messages():
+            async for payloads in subscriber.messages():
                 sequence += 1
-                heartbeat = None if pieces else heartbeat_fields(view.books, coins)
+                heartbeat = None if payloads else heartbeat_fields(view.books, coins)
                 # Every response begins with the same three fields.
                 head = pb.SubscribeDeltasResponse(
                     sequence=sequence, epoch=view.books.epoch, heartbeat=heartbeat
                 )
-                yield b"".join([head.SerializeToString(), *pieces])
+                yield b"".join([head.SerializeToString(), *payloads])
                 if repeat_s and time.monotonic() > repeat_at:
                     repeat_at = time.monotonic() + repeat_s
                     subscriber.repeat_snapshots()
 
     def _market_events(
-        self, channel: Events, request: pb.SubscribeTradesRequest | pb.SubscribeTakerOrdersRequest
+        self,
+        channel: EventChannel,
+        request: pb.SubscribeTradesRequest | pb.SubscribeTakerOrdersRequest,
     ) -> AsyncIterator[bytes]:
         coins = self._coins(request)
         return self._events(channel, coins, coins, request)
@@ -197,7 +199,11 @@ class Service:
         return self._events(channel, users or coins, coins, request)
 
     async def _events(
-        self, channel: Events, subjects: list[str], coins: list[str], request: requests.OfEvents
+        self,
+        channel: EventChannel,
+        subjects: list[str],
+        coins: list[str],
+        request: requests.OfEvents,
     ) -> AsyncIterator[bytes]:
         """Streams the events of those subjects, or of all. Heartbeats rate those coins' books."""
         view, subscriptions = self._view, self._hub.subscriptions
@@ -213,15 +219,15 @@ class Service:
             assert isinstance(topic, EventTopic)
             # So that even a stream that breaks before its first event has a cursor.
             greets = not isinstance(channel, Accounts)
-            async for pieces in subscriber.messages(greets=greets):
+            async for payloads in subscriber.messages(greets=greets):
                 sequence += 1
-                cursor = spell_cursors(topic.cursors_of(subscriber))
+                cursor = format_cursors(topic.cursors_of(subscriber))
                 heartbeat = None
-                if not pieces:
+                if not payloads:
                     heartbeat = heartbeat_fields(view.books, coins)
                     heartbeat["cursor"] = cursor
                     heartbeat["stale"] |= any(map(view.events.is_stalled, channel.streams))
                 head = pb.SubscribeTradesResponse(
                     sequence=sequence, epoch=view.books.epoch, heartbeat=heartbeat, cursor=cursor
                 )
-                yield b"".join([head.SerializeToString(), *pieces])
+                yield b"".join([head.SerializeToString(), *payloads])

@@ -15,8 +15,8 @@ from weakref import WeakValueDictionary
 from hlingest.book.ratings import UNRATED, Rater, Rating
 from hlingest.book.stop_table import StopChange
 from hlingest.node.events import Order
-from hlingest.serve.delivery.changes import Changes
-from hlingest.serve.delivery.topic import Piece, Tick
+from hlingest.serve.delivery.changes import ChangesChannel
+from hlingest.serve.delivery.topic import SubjectPayload, Tick
 from hlingest.serve.pacing import in_slices, paced
 from hlingest.serve.rpc import requests
 from hlingest.serve.rpc.messages import Fields, parts, side, stop_fields
@@ -32,19 +32,21 @@ _RUN_STOPS = 1000  # sorted in one go
 # Our words: no status says that a child has stopped waiting, or waits for another order.
 _RELEASED, _MOVED = "parentFilled", "parentModified"
 
-Request = pb.GetStopOrdersRequest
+StopsRequest = pb.GetStopOrdersRequest
 
 
 @dataclass(frozen=True)
-class StopOrders(Changes):
+class StopOrders(ChangesChannel):
     async def snapshot(self, books: ServedBooks, subject: str) -> AsyncIterator[bytes]:
         stops = books.state.stops
         adds = (StopChange(True, stop, "") for stop in stops.of_coin(subject))
         parent_of = stops.families.parents_by_child().get
-        for piece in _updates(books, subject, adds, stops.count(subject), parent_of, reset=True):
-            yield piece
+        for payload in _updates(books, subject, adds, stops.count(subject), parent_of, reset=True):
+            yield payload
 
-    def on_block(self, books: ServedBooks, tick: Tick, subjects: Container[str]) -> Iterator[Piece]:
+    def on_block(
+        self, books: ServedBooks, tick: Tick, subjects: Container[str]
+    ) -> Iterator[SubjectPayload]:
         lowered = filter(tick.update.is_lowered, tick.coins) if tick.update.lowered else ()
         by_coin: dict[str, list[StopChange]] = {coin: [] for coin in lowered}
         for change in tick.update.stop_changes:
@@ -93,7 +95,7 @@ class StopQueries:
         self._wide_searches = asyncio.Semaphore(_WIDE_SEARCHES)
         self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()  # by client
 
-    async def page(self, request: Request) -> pb.GetStopOrdersResponse:
+    async def page(self, request: StopsRequest) -> pb.GetStopOrdersResponse:
         books = self._books
         requests.require_books(books)
         name, _, place = request.page_token.partition(":")
@@ -136,9 +138,9 @@ class StopQueries:
             oldest = max(self._owners, key=lambda each: counts[self._owners[each]])
             del self._kept[oldest], self._owners[oldest]
 
-    async def _search(self, request: Request) -> "array[int]":
+    async def _search(self, request: StopsRequest) -> "array[int]":
         books, stops = self._books, self._books.state.stops
-        if request.sort not in Request.Sort.values() or request.side not in pb.Side.values():
+        if request.sort not in StopsRequest.Sort.values() or request.side not in pb.Side.values():
             raise requests.invalid("the sort or the side is unknown")
         coins = [requests.known_coin(books, request.coin)] if request.coin else stops.coins()
         candidates: Iterable[Order] = (stop for coin in coins for stop in stops.of_coin(coin))
@@ -169,7 +171,7 @@ class StopQueries:
                 yield stop, UNRATED if is_waiting else rater.rate(stop)
 
 
-def _within(figure: float | None, request: Request, name: str) -> bool:
+def _within(figure: float | None, request: StopsRequest, name: str) -> bool:
     bounds = [(f"min_{name}", -1), (f"max_{name}", 1)]
     return all(
         figure is not None and sign * figure <= sign * getattr(request, field)
@@ -179,7 +181,7 @@ def _within(figure: float | None, request: Request, name: str) -> bool:
 
 
 def _rank(rating: Rating, sort: int) -> float:
-    if sort in (Request.SORT_UNSPECIFIED, Request.SORT_DISTANCE):
+    if sort in (StopsRequest.SORT_UNSPECIFIED, StopsRequest.SORT_DISTANCE):
         return math.inf if rating.distance_bps is None else rating.distance_bps
-    figure = rating.slippage_bps if sort == Request.SORT_SLIPPAGE else rating.risk
+    figure = rating.slippage_bps if sort == StopsRequest.SORT_SLIPPAGE else rating.risk
     return math.inf if figure is None else -figure

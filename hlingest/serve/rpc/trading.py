@@ -8,9 +8,9 @@ from hlingest.engine.fills import Fills
 from hlingest.engine.takers import takers
 from hlingest.node.events import is_rejection
 from hlingest.node.markets import Markets
-from hlingest.node.numbers import spell
+from hlingest.node.numbers import format_number
 from hlingest.node.paths import Stream
-from hlingest.serve.delivery.events import Item
+from hlingest.serve.delivery.events import EncodedEvent
 from hlingest.serve.rpc.events import RpcEvents, place_fields
 from hlingest.serve.rpc.messages import liquidation_fields, order_fields, side
 from hlingest.serve.rpc.wire import as_item
@@ -18,12 +18,14 @@ from hlingest.v1 import orderbook_pb2 as pb
 
 
 @dataclass(frozen=True)
-class Trades(RpcEvents):
+class RpcTrades(RpcEvents):
     needs = Stream.FILLS
 
     markets: Markets = field(compare=False)
 
-    def on_fills(self, block: Fills, subjects: Container[str], after: int) -> Iterator[Item]:
+    def on_fills(
+        self, block: Fills, subjects: Container[str], after: int
+    ) -> Iterator[EncodedEvent]:
         for index, trade in block.trades.items():
             if index <= after or trade.coin not in subjects:
                 continue
@@ -53,7 +55,7 @@ class TakerOrders(RpcEvents):
 
     def on_statuses(
         self, block: StatusBlock, subjects: Container[str], after: int
-    ) -> Iterator[Item]:
+    ) -> Iterator[EncodedEvent]:
         for index, order, outcome, left_sz in takers(block, subjects):
             if index <= after:
                 continue
@@ -65,7 +67,7 @@ class TakerOrders(RpcEvents):
                 order=order_fields(order),
                 outcome=outcome,
                 rejected=is_rejection(outcome),
-                filled_sz=spell(max(order.sz - (left_sz or 0), 0)) if is_known else None,
-                left_sz=spell(left_sz or 0) if is_known else None,
+                filled_sz=format_number(max(order.sz - (left_sz or 0), 0)) if is_known else None,
+                left_sz=format_number(left_sz or 0) if is_known else None,
             )
             yield order.coin, index, as_item(message.SerializeToString())

@@ -7,7 +7,7 @@ from hlingest.book.overlay import EarlyChange
 from hlingest.book.table import Change, ChangeKind, Level
 from hlingest.native import compiled
 from hlingest.node.events import Order
-from hlingest.node.numbers import spell
+from hlingest.node.numbers import format_number
 from hlingest.serve.rpc.messages import Fields, order_fields, short_order_fields, side
 from hlingest.v1 import orderbook_pb2 as pb
 
@@ -41,8 +41,8 @@ def encode_early_changes(changes: list[EarlyChange]) -> bytes:
         order = {
             "oid": diff.oid,
             "side": side(bool(diff.is_bid)),
-            "px": spell(diff.px),
-            "sz": spell(sz),
+            "px": format_number(diff.px),
+            "sz": format_number(sz),
         }
         user = diff.user if kind == ChangeKind.PLACE else ""
         fields.append(
@@ -58,7 +58,8 @@ def naming(coin: str, market_id: int | None) -> bytes:
 
 def plain_levels(levels: list[Level], field: int) -> bytes:
     messages = (
-        pb.Level(px=spell(px), sz=spell(sz), n=n).SerializeToString() for px, sz, n in levels
+        pb.Level(px=format_number(px), sz=format_number(sz), n=n).SerializeToString()
+        for px, sz, n in levels
     )
     return b"".join(_varint(field << 3 | _SIZED) + _varint(len(each)) + each for each in messages)
 

@@ -70,12 +70,12 @@ def registry_for(hub: Hub) -> CollectorRegistry:
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
     monitor = hub.view.monitor
-    for collector in (_Collector(hub), monitor.block_seconds, monitor.flush_seconds):
+    for collector in (_DaemonCollector(hub), monitor.block_seconds, monitor.flush_seconds):
         registry.register(collector)
     return registry
 
 
-class _Collector(Collector):
+class _DaemonCollector(Collector):
     def __init__(self, hub: Hub) -> None:
         self._hub = hub
 

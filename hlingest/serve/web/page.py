@@ -17,7 +17,7 @@ from aiohttp.typedefs import Handler
 
 from hlingest.book.depth import TOP, grouped
 from hlingest.book.table import Level
-from hlingest.node.numbers import scaled, spell
+from hlingest.node.numbers import format_number, scaled
 from hlingest.node.times import NS_PER_MS
 from hlingest.read.tally import events_in
 from hlingest.serve.hub import Hub
@@ -25,7 +25,7 @@ from hlingest.serve.pacing import paced
 from hlingest.serve.served_books import UnknownCoinError
 from hlingest.serve.status import status_of
 from hlingest.serve.web.page_chart import SPANS_BPS, chart_of
-from hlingest.serve.web.page_heat import Heat
+from hlingest.serve.web.page_heat import PageHeatMap
 
 _HISTORY_S = 300
 _LADDER_DEPTH = 12
@@ -45,11 +45,11 @@ _HEADERS = {
 }
 
 
-class Page:
+class LivePage:
     def __init__(self, hub: Hub) -> None:
         self._hub = hub
         self._view = hub.view
-        self.heat = Heat(hub.view)
+        self.heat = PageHeatMap(hub.view)
         # The time in ms, events a second, and the lag in ms once there is a block.
         self._history: deque[tuple[int, int, int | None]] = deque(maxlen=_HISTORY_S)
 
@@ -114,7 +114,7 @@ class Page:
         return _json(
             {
                 "quality": view.books.quality(coin).label,
-                "best": [spell(side[0][0]) for side in TOP.sides(table, coin) if side],
+                "best": [format_number(side[0][0]) for side in TOP.sides(table, coin) if side],
                 "bids": _rungs(bids),
                 "asks": _rungs(asks),
                 "trades": [trade._asdict() for trade in islice(trades, _TRADES)],
@@ -161,6 +161,11 @@ def _json(value: object) -> web.Response:
 def _rungs(levels: list[Level]) -> list[dict[str, Any]]:
     totals = accumulate(sz for _, sz, _ in levels)
     return [
-        {"px": spell(px), "sz": spell(sz), "total": spell(total), "orders": orders}
+        {
+            "px": format_number(px),
+            "sz": format_number(sz),
+            "total": format_number(total),
+            "orders": orders,
+        }
         for (px, sz, orders), total in zip(levels, totals, strict=True)
     ]

@@ -29,7 +29,7 @@ class _Sample(NamedTuple):
     liquidations: list[tuple[float, bool, float]]  # the same, of those trades alone
 
 
-class Heat:
+class PageHeatMap:
     def __init__(self, view: View) -> None:
         self._view = view
         self._samples: dict[str, deque[_Sample]] = {}

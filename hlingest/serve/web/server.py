@@ -13,7 +13,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from hlingest.config import Address, ForwardSettings
 from hlingest.serve.access import Access
-from hlingest.serve.api.info import Info
+from hlingest.serve.api.info import InfoEndpoint
 from hlingest.serve.api.relay import Relay
 from hlingest.serve.api.websocket import serve_socket
 from hlingest.serve.hub import Hub
@@ -21,7 +21,7 @@ from hlingest.serve.listening import listen_on
 from hlingest.serve.web.connections import Connections
 from hlingest.serve.web.guard import guard
 from hlingest.serve.web.metrics import registry_for
-from hlingest.serve.web.page import Page
+from hlingest.serve.web.page import LivePage
 
 _STOP_GRACE_S = 1
 _MAX_REQUEST_BYTES = 64 << 10
@@ -38,7 +38,7 @@ class HttpServer:
         self._forwarding = forwarding
         self._hub = hub
         self._access = access
-        self._page = Page(hub)
+        self._page = LivePage(hub)
         tls = access.tls.context if access.tls else None
         self._connections = Connections(access.settings.max_connections, tls)
         self._registry = registry_for(hub)
@@ -49,7 +49,7 @@ class HttpServer:
         listeners = listen_on(address, "--http")
         session, url = ClientSession(cookie_jar=DummyCookieJar()), self._forwarding.upstream_url
         info, relay = (
-            Info(self._hub, self._forwarding, session),
+            InfoEndpoint(self._hub, self._forwarding, session),
             Relay(url, session) if url else None,
         )
         runner = web.AppRunner(
@@ -77,7 +77,7 @@ class HttpServer:
                 await relay.close()
             await session.close()
 
-    def _app(self, info: Info, relay: Relay | None) -> web.Application:
+    def _app(self, info: InfoEndpoint, relay: Relay | None) -> web.Application:
         middlewares = [self._connections.note_request, guard(self._access)]
         app = web.Application(middlewares=middlewares, client_max_size=_MAX_REQUEST_BYTES)
         app.router.add_get("/healthz", self._healthz)

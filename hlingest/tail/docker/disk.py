@@ -11,7 +11,7 @@ from typing import IO
 from hlingest.errors import UsageError, printable
 from hlingest.node.paths import HourFile, hour_of, one_per_hour
 from hlingest.tail.compression import CHUNK_BYTES
-from hlingest.tail.disk import Bell, Space, Tail
+from hlingest.tail.disk import Space, Tail, Wakeup
 from hlingest.tail.docker import scripts
 from hlingest.tail.docker.client import TIMEOUT_S, Container, complaint
 
@@ -51,8 +51,8 @@ class DockerDisk:
     async def stop(self) -> None:
         await self._container.close()
 
-    def bell(self) -> Bell:
-        return Bell()  # each tail rings it
+    def wakeup(self) -> Wakeup:
+        return Wakeup()  # each tail rings it
 
     async def folders(self) -> list[str]:
         return os.fsdecode(await self._container.ask("folders", self._root + "/")).splitlines()
@@ -80,8 +80,8 @@ class DockerDisk:
     async def check_writable(self, folder: str) -> None:
         await self._container.ask("writable", folder)
 
-    async def tail(self, path: str, offset: int, bell: Bell) -> Tail:
-        return _DockerTail(self._container.spawn(scripts.TAIL, path, offset), bell)
+    async def tail(self, path: str, offset: int, wakeup: Wakeup) -> Tail:
+        return _DockerTail(self._container.spawn(scripts.TAIL, path, offset), wakeup)
 
     async def remove(self, path: str) -> None:
         await self._container.ask("remove", path)
@@ -99,10 +99,10 @@ class DockerDisk:
 
 
 class _DockerTail:
-    def __init__(self, process: "subprocess.Popen[bytes]", bell: Bell) -> None:
+    def __init__(self, process: "subprocess.Popen[bytes]", wakeup: Wakeup) -> None:
         assert process.stdout and process.stderr
         self._process = process
-        self._bell = bell
+        self._wakeup = wakeup
         self._out, self._err = process.stdout.fileno(), process.stderr.fileno()
         self._loop = asyncio.get_running_loop()
         os.set_blocking(self._out, False)
@@ -127,7 +127,7 @@ class _DockerTail:
     def _wake(self) -> None:
         # Once only: a stream that is ahead stays readable, and is left unread.
         self._loop.remove_reader(self._out)
-        self._bell.ring()
+        self._wakeup.notify()
 
 
 def _read_waiting(fd: int) -> bytes | None:

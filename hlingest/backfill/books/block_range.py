@@ -5,11 +5,11 @@ from bisect import bisect_left
 from pathlib import Path
 from typing import NamedTuple
 
-from hlingest.backfill.job import Job, Snapshot
+from hlingest.backfill.job import Job, SnapshotFile
 from hlingest.node.paths import HourFile, Stream
 
 
-class Entry(NamedTuple):
+class Handover(NamedTuple):
     """What a stretch has to know of its neighbours. It is guessed, and corrected afterwards."""
 
     restarts: bool = False  # its first books do not follow from the rows before them
@@ -18,11 +18,11 @@ class Entry(NamedTuple):
     doubted: tuple[str, ...] = ()  # the books that the next snapshot shows to be wrong
 
 
-class Stretch(NamedTuple):
-    start: Snapshot | None  # None for the job's own start
-    end: Snapshot | None
+class BlockRange(NamedTuple):
+    start: SnapshotFile | None  # None for the job's own start
+    end: SnapshotFile | None
     first_files: dict[Stream, int]
-    entry: Entry
+    entry: Handover
 
     def folder(self, job: Job) -> Path:
         path = job.work / f"books-{hashlib.sha256(self._stored_key().encode()).hexdigest()[:16]}"

@@ -43,9 +43,9 @@ cdef class Sorter:
             part.append_from(batch, index)
             if is_statuses:
                 self.blank_unused(<StatusRecord *>part.head(part.size - 1))
-        return [self.parcel_of(part) for part in parts]
+        return [self.shard_batch_of(part) for part in parts]
 
-    cdef tuple parcel_of(self, Batch batch):
+    cdef tuple shard_batch_of(self, Batch batch):
         records = PyBytes_FromStringAndSize(batch.records, batch.size * batch.record_size)
         return records, batch.details.take(), batch.whole
 

@@ -7,16 +7,16 @@ import orjson
 
 from hlingest import __version__
 from hlingest.backfill.dataset.commit import discard_work
-from hlingest.backfill.dataset.folder import Folder
+from hlingest.backfill.dataset.folder import DatasetFolder
 from hlingest.backfill.dataset.manifest import (
     RESUME,
     VERSION,
+    DatasetOptions,
     Manifest,
-    Options,
     Resume,
     parse_resume,
 )
-from hlingest.backfill.job import SHARES_VERSION, WORK_VERSION, Job, Request, Window
+from hlingest.backfill.job import SHARES_VERSION, WORK_VERSION, BackfillRequest, Job, Window
 from hlingest.backfill.sources import Sources
 from hlingest.errors import UsageError, printable
 from hlingest.files import write_atomically
@@ -26,18 +26,18 @@ _RELEASE_IN_CUT = "0.1.0"  # release 7845479 began the `cut` in run.json with it
 _FLAGS = {"coins": "--coin", "depth": "--depth", "depth_interval_s": "--depth-interval-s"}
 
 
-def another_run(folder: Folder) -> UsageError:
+def another_run(folder: DatasetFolder) -> UsageError:
     return UsageError(
         f"{folder} holds another run's data; choose another --out, or --append, or --overwrite"
     )
 
 
-def new_manifest(request: Request, window: Window, job: Job) -> Manifest:
+def new_manifest(request: BackfillRequest, window: Window, job: Job) -> Manifest:
     settings = request.settings
-    options = Options(
+    options = DatasetOptions(
         snapshot=request.snapshot and printable(request.snapshot, 1000),
-        start=window.start and window.start.spelled(),
-        end=window.end and window.end.spelled(),
+        start=window.start and window.start.formatted(),
+        end=window.end and window.end.formatted(),
         coins=sorted(settings.allowed_coins),
         depth=settings.depth,
         depth_interval_s=settings.depth_interval_s,
@@ -54,7 +54,7 @@ def new_manifest(request: Request, window: Window, job: Job) -> Manifest:
     )
 
 
-def check_append(folder: Folder, old: Manifest, new: Manifest) -> None:
+def check_append(folder: DatasetFolder, old: Manifest, new: Manifest) -> None:
     """A dataset's rows must mean the same throughout."""
     had_statuses = old.options.statuses or "statuses" in old.rows
     pairs: dict[str, tuple[object, object]] = {"--format": (old.output, new.output)}
@@ -71,18 +71,18 @@ def check_append(folder: Folder, old: Manifest, new: Manifest) -> None:
             )
 
 
-def read_resume(folder: Folder) -> Resume:
+def read_resume(folder: DatasetFolder) -> Resume:
     if (data := folder.read(RESUME)) is None:
         raise UsageError(f"{folder}/{RESUME} has gone, and --append cannot go on without it")
     return parse_resume(data, f"{folder}/{RESUME}")
 
 
-def missing_files(folder: Folder, manifest: Manifest) -> list[str]:
+def missing_files(folder: DatasetFolder, manifest: Manifest) -> list[str]:
     names = manifest.own_paths()
     return sorted(names - folder.existing(names))
 
 
-def take_over_work(job: Job, folder: Folder, sources: Sources, *, may_discard: bool) -> None:
+def take_over_work(job: Job, folder: DatasetFolder, sources: Sources, *, may_discard: bool) -> None:
     """Keep a killed run's work if it had the same command, input and division into tasks.
 
     Any release may have done that work: the versions in `job` say whether it can be used.
@@ -111,7 +111,7 @@ def has_progress(work: Path) -> bool:
     return any(work.glob("books-*/*.zst"))
 
 
-def tidy(folder: Folder, work: Path) -> None:
+def tidy(folder: DatasetFolder, work: Path) -> None:
     """A run that failed early does not stand in the way of a corrected one."""
     if not has_progress(work):
         discard_work(folder, work)

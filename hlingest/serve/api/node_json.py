@@ -11,12 +11,14 @@ from hlingest.native import compiled
 from hlingest.node.batches import Diffs, Statuses
 from hlingest.node.convert import diff_json, order_as_written, status_json
 from hlingest.node.events import Diff, Order, Status
-from hlingest.node.numbers import spell
+from hlingest.node.numbers import format_number
 
 
 def plain_levels(levels: list[Level]) -> bytes:
     """Between commas, as all here."""
-    return orjson.dumps([{"px": spell(px), "sz": spell(sz), "n": n} for px, sz, n in levels])[1:-1]
+    return orjson.dumps(
+        [{"px": format_number(px), "sz": format_number(sz), "n": n} for px, sz, n in levels]
+    )[1:-1]
 
 
 levels = compiled.json_levels if compiled else plain_levels

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import AsyncGenerator
 
-from hlingest.node.paths import Chunk, HourFile, Position
+from hlingest.node.paths import Chunk, FilePosition, HourFile
 from hlingest.tail.disk import Disk, read_whole
 from hlingest.tail.locate import HEAD_BYTES, line_heads
 
@@ -16,7 +16,7 @@ def bare_size(file: HourFile) -> int:
 
 
 async def forwards(
-    disk: Disk, files: list[HourFile], start: Position, max_line_bytes: int
+    disk: Disk, files: list[HourFile], start: FilePosition, max_line_bytes: int
 ) -> AsyncGenerator[Chunk, None]:
     for file in (each for each in files if each.hour >= start.hour):
         offset, held = start.offset if file.hour == start.hour else 0, b""
