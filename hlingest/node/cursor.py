@@ -1,7 +1,7 @@
 """A place in the order of a stream's events, and its text for clients."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol
 
 from hlingest.errors import printable
@@ -96,6 +96,12 @@ def format_cursors(cursors: Mapping[Stream, Cursor]) -> str:
         f"{_LETTERS[stream]}{height or _NO_HEIGHT}.{_WORDS.get(index, index)}@{time_ns}"
         for stream, (height, time_ns, index) in cursors.items()
     )
+
+
+def cursor_formatter(stream: Stream, height: int, time_ns: int) -> Callable[[int], str]:
+    """Returns a quick way from the index of each of a block's events to its cursor's text."""
+    template = format_cursors({stream: Cursor(height, time_ns, END)}).replace(_WORDS[END], "%d")
+    return template.__mod__
 
 
 def parse_cursors(text: str) -> dict[Stream, Cursor]:

@@ -241,7 +241,7 @@ class _Disk(local.LocalDisk):
     def _on_change(self, is_listing_changed):
         self._listings.clear()
         self.folder_changes += is_listing_changed
-        for wakeup in self._bells:
+        for wakeup in self._wakeups:
             wakeup.notify()
 
 

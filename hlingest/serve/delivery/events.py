@@ -105,8 +105,6 @@ class EventTopic(LogTopic):
         self._channel = channel
         self._logs = {stream: view.logs[stream] for stream in channel.streams}
         self._progress: dict[Subscriber, _SubscriberProgress] = {}
-        # A subscriber that is served at its own pace gets no more while this much waits for it.
-        self._room_bytes = min(_ROUND_BYTES, view.delivery.subscriber_buffer_bytes // 2)
 
     def join(self, who: Subscriber, subject: str | None) -> None:
         if who not in self._progress:
@@ -185,7 +183,8 @@ class EventTopic(LogTopic):
             if cursor and stream in progress.ahead:
                 self._wait_for(who, stream, block, cursor, previous or start)
                 continue
-            if cursor and self._channel.comes_in_bursts and who.buffered_bytes > self._room_bytes:
+            is_half_full = who.buffered_bytes > self.view.delivery.subscriber_buffer_bytes // 2
+            if cursor and is_half_full and self._channel.comes_in_bursts:
                 self._fall_behind(who, stream)
                 continue
             self._stage_gaps(who, stream, block, block.gaps)
@@ -262,8 +261,9 @@ class EventTopic(LogTopic):
 
     async def _catch_up(self, who: Subscriber) -> AsyncIterator[list[bytes]]:
         progress, until = self._progress.get(who), time.monotonic() + _ROUND_S
+        room_bytes = min(_ROUND_BYTES, self.view.delivery.subscriber_buffer_bytes // 2)
         while progress and progress.behind and time.monotonic() < until:
-            if who.failure or who.buffered_bytes > self._room_bytes:
+            if who.failure or who.buffered_bytes > room_bytes:
                 break
             stream = min(progress.behind)  # one at a time, or its replays could wait for each other
             block = await self._next_block(who, stream)

@@ -127,7 +127,8 @@ class Service:
         return self._filtered_events(LiquidationsChannel, request)
 
     def subscribe_funding(self, request: pb.SubscribeFundingRequest) -> AsyncIterator[bytes]:
-        return self._filtered_events(FundingChannel, request)
+        is_unfiltered = not (request.coins or request.market_ids or request.users)
+        return self._filtered_events(partial(FundingChannel, is_unfiltered=is_unfiltered), request)
 
     def subscribe_taker_orders(
         self, request: pb.SubscribeTakerOrdersRequest
