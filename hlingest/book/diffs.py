@@ -1,4 +1,4 @@
-"""Applies diffs one at a time, to any order table."""
+"""Applies the node's book diffs one at a time to an order table of either engine."""
 
 from collections.abc import Callable, Iterable
 
@@ -9,7 +9,11 @@ from hlingest.node.events import Diff, Status, resting_order
 def apply_diffs(
     table: OrderTable, diffs: Iterable[Diff], placing: Callable[[int], Status | None], time_ns: int
 ) -> list[tuple[int, Diff, int]]:
-    """As `OrderTable.apply`. `placing` gives the `open` or `triggered` status of an oid."""
+    """Adds, resizes and removes orders as the diffs say, and returns what did not fit the book.
+
+    `placing` returns the `open` or `triggered` status of an oid, which has the order's other
+    fields. The result is that of `OrderTable.apply`.
+    """
     faults: list[tuple[int, Diff, int]] = []
     for diff in diffs:
         if diff.kind == "remove":

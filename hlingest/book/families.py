@@ -1,4 +1,8 @@
-"""Orders with a take-profit or a stop-loss attached. Such a child waits until its parent fills."""
+"""Links orders to the take-profit and stop-loss orders that are attached to them.
+
+The main order is the parent and the attached stops are its children; together they are a family. A
+child waits until its parent fills.
+"""
 
 from collections.abc import Callable, Container, Iterable, Mapping
 from contextlib import suppress
@@ -9,7 +13,8 @@ from hlingest.node.convert import side_letter
 from hlingest.node.events import Order
 from hlingest.node.numbers import SCALE, format_number, to_decimal
 
-# By parent: the oid of each child that it was placed with, in order; None once it is gone.
+# Maps a parent's oid to the oids of the children it was placed with, in order. None is a child
+# that is gone.
 ChildOids = Mapping[int, tuple[int | None, ...]]
 
 
@@ -17,8 +22,11 @@ _SIEVE_MASK = (1 << 20) - 1
 
 
 class Families:
+    """The links between parent orders and their attached take-profit and stop-loss children."""
+
     def __init__(self) -> None:
-        # How many members' oids end in each bit pattern. It spares most statuses a slow look-up.
+        # A counting filter: how many parents' and children's oids end in each bit pattern. A zero
+        # rules an oid out, which spares most statuses a slow look-up.
         self.sieve = bytearray(_SIEVE_MASK + 1)
         self._children: dict[int, tuple[int | None, ...]] = {}
         self._parent_of: dict[int, int] = {}
@@ -26,7 +34,7 @@ class Families:
 
     @property
     def members(self) -> tuple[Container[int], Container[int]]:
-        """The oids of the parents, and those of the children that wait for one."""
+        """Returns the oids of all parent orders, and those of the children that wait for them."""
         return self._children, self._parent_of
 
     def parent_of(self, oid: int) -> int | None:
@@ -36,36 +44,41 @@ class Families:
         return self._parent_of.copy()
 
     def current(self, order: Order) -> Order:
+        """Returns an order with its list of attached stops (`children`) brought up to date."""
         return with_children(order, self._children)
 
     def freeze(self) -> ChildOids:
+        """Returns a copy of the map from each parent's oid to its children's oids."""
         return self._children.copy()
 
     def add(
         self, parent: Order, likely: list[Order], others: Callable[[], Iterable[Order]]
     ) -> None:
-        """Links a parent to its children.
+        """Links a parent order to the attached stops that its `children` field lists.
 
-        A status gives children their parent's oid. Their own are found among these stops.
+        A status lists each child under the parent's oid. The child's own oid is found by matching
+        its terms against the `likely` stops, and failing that against `others()`.
         """
         self.end_parent(parent.oid)
         oids: list[int | None] = []
         for child in orjson.loads(parent.children):
             oid = child.get("oid") if isinstance(child, dict) else None
             if oid == parent.oid:
-                oid = self._find(parent, child, likely) or self._find(parent, child, others())
+                oid = self._find_child_oid(parent, child, likely) or self._find_child_oid(
+                    parent, child, others()
+                )
             oids.append(oid if isinstance(oid, int) else None)
             if isinstance(oid, int):
-                self._sift(oid, oid not in self._parent_of)
+                self._count_in_sieve(oid, oid not in self._parent_of)
                 self._parent_of[oid] = parent.oid
-        self._sift(parent.oid, 1)
+        self._count_in_sieve(parent.oid, 1)
         self._children[parent.oid] = tuple(oids)
 
     def children_of(self, oid: int) -> tuple[int | None, ...]:
         return self._children.get(oid, ())
 
     def replace(self, oid: int, successor_oid: int) -> None:
-        """Puts an order in the place of the one that it has modified, parent or child."""
+        """Moves a modified order's links, as parent or as child, to the order that replaces it."""
         if (parent := self._parent_of.pop(oid, None)) is not None:
             self._parent_of[successor_oid] = parent
             siblings = self._children[parent]
@@ -79,34 +92,39 @@ class Families:
                 self._released.append(child)
         else:
             return
-        self._sift(oid, -1)
-        self._sift(successor_oid, 1)
+        self._count_in_sieve(oid, -1)
+        self._count_in_sieve(successor_oid, 1)
 
     def end_parent(self, oid: int) -> None:
-        self._sift(oid, -(oid in self._children))
+        """Forgets a parent order that has ended, and releases the stops that waited for it."""
+        self._count_in_sieve(oid, -(oid in self._children))
         for child in self._children.pop(oid, ()):
             if child is not None and self._parent_of.get(child) == oid:
                 del self._parent_of[child]
-                self._sift(child, -1)
+                self._count_in_sieve(child, -1)
                 self._released.append(child)
 
     def end_child(self, oid: int) -> None:
+        """Unlinks an attached stop that has fired or ended from its parent order."""
         if (parent := self._parent_of.pop(oid, None)) is not None:
-            self._sift(oid, -1)
+            self._count_in_sieve(oid, -1)
             children = self._children[parent]
             self._children[parent] = tuple(None if each == oid else each for each in children)
 
     def take_released(self) -> list[int]:
-        """Returns the children whose parent has ended or been modified since the last call."""
+        """Returns the oids of stops whose parent has ended or been modified since the last call."""
         released, self._released = self._released, []
         return released
 
-    def _sift(self, oid: int, step: int) -> None:
-        """Adds (step 1) or removes (-1) an oid in the filter that finds parents and children."""
+    def _count_in_sieve(self, oid: int, step: int) -> None:
+        """Counts an oid into (step 1) or out of (-1) the filter of parents' and children's oids."""
         if self.sieve[oid & _SIEVE_MASK] < 255:  # a count that has overflowed stays
             self.sieve[oid & _SIEVE_MASK] += step
 
-    def _find(self, parent: Order, child: dict[str, object], stops: Iterable[Order]) -> int | None:
+    def _find_child_oid(
+        self, parent: Order, child: dict[str, object], stops: Iterable[Order]
+    ) -> int | None:
+        """Returns the oid of the unlinked stop that best matches a child listed by the parent."""
         alike = [
             stop.oid
             for stop in stops
@@ -119,7 +137,10 @@ class Families:
 
 
 def with_children(order: Order, children: ChildOids) -> Order:
-    """With the children that it has now, which the order table does not keep up."""
+    """Returns an order whose `children` lists only its remaining stops, under their own oids.
+
+    The order table does not keep that field up to date.
+    """
     if order.children == b"[]" or order.oid not in children:
         return order
     pairs = zip(orjson.loads(order.children), children[order.oid], strict=False)
@@ -128,7 +149,7 @@ def with_children(order: Order, children: ChildOids) -> Order:
 
 
 def is_listed_as(stop: Order, child: dict[str, object]) -> bool:
-    """Returns whether a stop has the terms of one of the children that a status lists."""
+    """Returns whether a stop has the side, type and trigger price of a child listed in a status."""
     kind = (child.get("side"), child.get("orderType", stop.order_type))
     if kind != (side_letter(stop.is_bid), stop.order_type):
         return False

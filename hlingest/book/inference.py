@@ -1,4 +1,7 @@
-"""Book changes inferred from statuses alone, for nodes that write no diffs."""
+"""Infers book changes from order statuses alone, for nodes that write no book diffs.
+
+An "ending" is a status that ends an order, such as `filled`, `canceled` or a rejection.
+"""
 
 from collections import Counter
 from collections.abc import Callable
@@ -18,21 +21,24 @@ from hlingest.node.events import (
 
 _REMEMBERED_ENDINGS = 10_000
 
-_Ending = Callable[[int], Status | None]  # of an oid, in this block
+_FindEnding = Callable[[int], Status | None]  # returns the status that ends an oid in this block
 
 
 class Inference:
+    """A matching engine that keeps the order table up to date from order statuses alone."""
+
     def __init__(
         self, table: OrderTable, early_endings: dict[int, str], counts: Counter[str]
     ) -> None:
         self._table = table
         self._counts = counts
-        self.left_after_trading: dict[int, int] = {}  # of the last block's takers, by oid
-        # Endings that found no order, in case its `open` comes just after.
+        # The size that each taker of the last block had left after its trades, by oid.
+        self.left_after_trading: dict[int, int] = {}
+        # Endings of unknown orders, by oid. They are kept in case the `open` comes just after.
         self._early_endings = early_endings
 
     def apply(self, statuses: Statuses) -> list[tuple[int, Order]]:
-        """Returns the faults."""
+        """Applies a block's statuses to the books, and returns each `Fault` met with its order."""
         ending_of, table = statuses.ending_finder(), self._table
         rejections = set(filter(is_rejection, statuses.names()))
         traded: set[int] = set()  # orders whose ending will find nothing, for a known reason
@@ -51,37 +57,41 @@ class Inference:
                     continue
                 stop, order = order, fired(order, status.time_ns)
                 if stop.order_type.endswith("Market"):
-                    order = self._sweep(stop, order, ending_of, traded)
+                    order = self._trade_market_stop(stop, order, ending_of, traded)
             else:
-                is_idle = order.is_trigger or order.oid in traded or name in rejections
-                if table.remove(order.coin, order.oid) or is_idle:
+                never_rested = order.is_trigger or order.oid in traded or name in rejections
+                if table.remove(order.coin, order.oid) or never_rested:
                     continue
                 if taker := unannounced_taker(status):
                     self._trade(taker._replace(sz=taker.sz - status.order.sz), ending_of, traded)
                 else:
-                    self._remember(order.oid, name)
+                    self._remember_early_ending(order.oid, name)
                 continue
-            if self._arrive(order, ending_of, traded) == Fault.TOO_MANY_MARKETS:
+            if self._place(order, ending_of, traded) == Fault.TOO_MANY_MARKETS:
                 faults.append((int(Fault.TOO_MANY_MARKETS), order))
         for coin in self._table.crossed():
             self._uncross(coin)
         return faults
 
-    def _remember(self, oid: int, ending: str) -> None:
+    def _remember_early_ending(self, oid: int, ending: str) -> None:
+        """Records the ending of an unknown order, and forgets the oldest if there are too many."""
         self._counts["unknown_endings"] += 1
         self._early_endings[oid] = ending
         if len(self._early_endings) > 2 * _REMEMBERED_ENDINGS:
             for old in list(self._early_endings)[:_REMEMBERED_ENDINGS]:
                 del self._early_endings[old]
 
-    def _sweep(self, stop: Order, order: Order, ending_of: _Ending, traded: set[int]) -> Order:
-        """Trades a market stop that has fired as that order, and returns what is left of it.
+    def _trade_market_stop(
+        self, stop: Order, order: Order, ending_of: _FindEnding, traded: set[int]
+    ) -> Order:
+        """Matches a fired market stop against the book, and returns the order that is left.
 
-        Whatever its own limit, it reaches a tenth past its trigger price.
+        `order` is what `stop` became when it fired. Whatever its own limit, it can trade up to 10%
+        beyond its trigger price.
         """
         ending, trigger_px = ending_of(order.oid), stop.trigger_px or stop.px
         reach_px = trigger_px + trigger_px // 10 if order.is_bid else trigger_px - trigger_px // 10
-        if stop.is_trailing:  # its prices have moved unseen, and the best price is near them
+        if stop.is_trailing:  # its prices moved without a status; the best price is near them
             best = self._table.first(order.coin, not order.is_bid)
             best_px = best.px if best else trigger_px
             reach_px = best_px + best_px // 10 if order.is_bid else best_px - best_px // 10
@@ -96,7 +106,11 @@ class Inference:
             self.left_after_trading[order.oid] = left
         return order._replace(sz=0 if ending else left)
 
-    def _arrive(self, order: Order, ending_of: _Ending, traded: set[int]) -> int:
+    def _place(self, order: Order, ending_of: _FindEnding, traded: set[int]) -> int:
+        """Matches a new order against the book, and adds the remainder if that can rest.
+
+        Returns a `Fault`.
+        """
         ending = self._early_endings.pop(order.oid, None)
         if self._table.get(order.coin, order.oid) or ending not in (None, "filled"):
             return Fault.NONE
@@ -108,13 +122,13 @@ class Inference:
         traded.add(order.oid)
         return Fault.NONE
 
-    def _trade(self, taker: Order, ending_of: _Ending, traded: set[int]) -> int:
-        """Matches by price and time. Returns the size that is left."""
+    def _trade(self, taker: Order, ending_of: _FindEnding, traded: set[int]) -> int:
+        """Matches a taker against resting orders by price and time. Returns its unfilled size."""
         left = taker.sz
         while left and (maker := self._table.first(taker.coin, not taker.is_bid)):
             if maker.px > taker.px if taker.is_bid else maker.px < taker.px:
                 break
-            # A maker that is cancelled on the way says in its ending how much did not trade.
+            # If the maker is cancelled in this block, its ending says how much did not trade.
             ending = ending_of(maker.oid)
             untraded = ending.order.sz if ending and ending.name != "filled" else 0
             offered = max(0, maker.sz - untraded)
@@ -127,7 +141,10 @@ class Inference:
         return left
 
     def _uncross(self, coin: str) -> None:
-        """An `Alo` order rested, so whatever it crosses must have gone unseen."""
+        """Removes the older of the best bid and best ask until a coin's book no longer crosses.
+
+        A post-only (`Alo`) order did rest, so whatever it crosses must have left the book unseen.
+        """
         first = self._table.first
         while (bid := first(coin, True)) and (ask := first(coin, False)) and bid.px >= ask.px:
             self._counts["uncrossed_orders"] += 1

@@ -1,4 +1,4 @@
-"""Finds the orders that others were modified into.
+"""Pairs each modified order with its successor, the new order that replaces it.
 
 A modify writes an `open` for a new oid, often with the same cloid, and then the old order's
 `canceled`. Nothing else links the two.
@@ -13,15 +13,16 @@ import orjson
 from hlingest.book.families import is_listed_as
 from hlingest.node.events import CANCELED, IMMEDIATE_TIFS, OPEN, PLACING, Order, Status
 
-_MAX_CANDIDATES = 50  # or a market maker's thousand orders in a block would take a second
+# Without this limit, a market maker's thousand orders in one block would take a second.
+_MAX_CANDIDATES = 50
 
 
 def successors(
     statuses: Iterable[Status], parents: Container[int], children: Container[int]
 ) -> dict[int, int]:
-    """Maps the old oid to the new for each parent or child order that a block modifies.
+    """Maps the old oid to the new one for each parent or attached stop that a block modifies.
 
-    An order has none if its successor is gone at once, as when the new price crosses the book.
+    An order is left out if its successor is gone at once, as when the new price crosses the book.
     """
     found: dict[int, int] = {}
     # The orders that may yet turn out to be successors, by their terms and their oids.
@@ -45,9 +46,9 @@ def successors(
             terms = _terms(order)
             alike, successor = opened[terms], by_cloid.pop((terms, order.cloid), None)
             if successor is None or successor.oid <= order.oid:
-                successor = _last_alike(order, alike, is_child=order.oid in children)
-            # Any other order's modify uses up its successor too. One that lists children, or is
-            # listed as one, is linked by that.
+                successor = _guess_successor(order, alike, is_child=order.oid in children)
+            # The modify of an order outside any family uses up its successor too. A successor that
+            # lists children, or is listed as a child, is linked by that list instead.
             if successor and alike.pop(successor.oid, None) and successor.oid not in ended:
                 is_member = order.oid in parents or order.oid in children
                 if is_member or order.oid in found.values():
@@ -59,11 +60,12 @@ def _lists_children(order: Order) -> bool:
     return order.children != b"[]"
 
 
-def _last_alike(old: Order, alike: dict[int, Order], *, is_child: bool) -> Order | None:
-    """Returns the successor of an order where no cloid shows it.
+def _guess_successor(old: Order, alike: dict[int, Order], *, is_child: bool) -> Order | None:
+    """Guesses a modified order's successor, when no cloid links them, among newer similar orders.
 
-    A stop with a cloid of its own is taken to be new. A parent's children would have been
-    cancelled with it unless it was modified, so there any cloid will do.
+    The latest of the same size is preferred. A stop with a cloid of its own is taken to be new. A
+    parent's children would have been cancelled with it unless it was modified, so for a parent any
+    cloid will do.
     """
     candidates = [
         each

@@ -1,4 +1,8 @@
-"""The diffs of blocks that are not complete yet, laid over the order table without changing it."""
+"""Shows books with the diffs of unfinished blocks applied, without changing the order table.
+
+A block is "open" while the node is still writing it. Its diffs are "early changes", and a book with
+those applied is an "open book".
+"""
 
 from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, field
@@ -11,7 +15,10 @@ from hlingest.node.events import Diff
 
 
 class EarlyChange(NamedTuple):
-    """What a diff alone tells. A removed order has the size that it left with."""
+    """A book change that is known from its diff alone, before the block is complete.
+
+    For a removed order, `sz` is the size that it had when it was removed.
+    """
 
     kind: ChangeKind
     diff: Diff
@@ -19,32 +26,40 @@ class EarlyChange(NamedTuple):
 
 
 class OpenBooks(Levels, Protocol):
-    """The books with their early changes. Each engine has its own."""
+    """A view of the books with the diffs of unfinished blocks applied. Each engine has one."""
 
     def take(
         self, height: int, time_ns: int, diffs: Diffs, start: int, coins: Container[str]
     ) -> set[str]:
-        """Applies those coins' diffs from an index on, and returns the coins that they change."""
+        """Applies a block's diffs from index `start` on, and returns the coins that they change.
+
+        Diffs of coins that are not in `coins` are skipped.
+        """
 
     def changed_by(self, height: int) -> list[str]:
-        """Returns the coins whose books are changed by an open block of at most this height."""
+        """Returns the coins whose books are changed by unfinished blocks up to this height."""
 
     def progress(self, coin: str) -> tuple[int, int, int] | None:
-        """Returns how many blocks change the book, and the last one's height and time."""
+        """Returns how many unfinished blocks change a book, and the last one's height and time.
+
+        Returns None if no unfinished block changes the coin's book.
+        """
 
     def changes_in(self, coin: str, height: int, start: int) -> list[EarlyChange]:
-        """Returns a block's changes to the book, from an index on."""
+        """Returns an unfinished block's changes to a coin's book, skipping the first `start`."""
 
 
 @dataclass(slots=True)
 class _OpenBlock:
+    """The diffs read so far of an unfinished block, and how many of them have been applied."""
+
     time_ns: int
     diffs: Diffs
     taken: int = 0
 
 
 class Overlay:
-    """Keeps the open blocks, and from them the open books of the coins that are followed."""
+    """Holds the diffs of unfinished blocks, and the followed coins' books with those applied."""
 
     def __init__(self, new_books: Callable[[], OpenBooks]) -> None:
         self.books = new_books()
@@ -53,19 +68,26 @@ class Overlay:
         self._coins: Container[str] = ()
 
     def extend(self, height: int, time_ns: int, diffs: Diffs) -> set[str]:
-        """Takes all diffs of a block so far, and returns the coins that the new ones change."""
+        """Applies an unfinished block's new diffs, and returns the coins that they change.
+
+        `diffs` holds all of the block's diffs so far, including those of earlier calls.
+        """
         block = self.blocks.setdefault(height, _OpenBlock(time_ns, diffs))
-        if len(diffs) < block.taken:  # the node is writing it again, and will come this far
+        if len(diffs) < block.taken:  # the node is rewriting the block, and will catch up
             return set()
         block.diffs = diffs
         return self._take(height, block)
 
     def follow(self, coins: Container[str]) -> None:
+        """Chooses the coins whose early changes are tracked, and rebuilds their books."""
         self._coins = coins
         self.close(0)
 
     def close(self, height: int) -> list[str]:
-        """Drops the blocks that the table now holds, and returns the coins that they changed."""
+        """Drops the blocks up to `height`, now complete, and returns the coins that they changed.
+
+        The order table holds those blocks by now. Later blocks are applied again on top of it.
+        """
         closed, self.books = self.books.changed_by(height), self._new_books()
         self.blocks = {each: block for each, block in self.blocks.items() if each > height}
         for each, block in self.blocks.items():
@@ -84,16 +106,20 @@ class Overlay:
 
 @dataclass(slots=True)
 class _OpenBook:
+    """The changes that unfinished blocks make to one coin's book."""
+
     height: int = 0  # of its last change
     time_ns: int = 0
     changes: dict[int, list[EarlyChange]] = field(default_factory=dict)  # by height
     sizes: dict[int, int] = field(default_factory=dict)  # by oid
     # Indexed by is_bid, then by price: the size and the number of orders gained.
     gains: tuple[dict[int, list[int]], ...] = field(default_factory=lambda: ({}, {}))
-    is_halted: bool = False  # at a diff that takes judgement, which has to wait for the block
+    is_halted: bool = False  # set at an unexpected diff, which must wait for the complete block
 
 
 class PythonOpenBooks:
+    """The Python engine's view of the books with the diffs of unfinished blocks applied."""
+
     def __init__(self, table: OrderTable) -> None:
         self._books: dict[str, _OpenBook] = {}
         self._table = table
@@ -147,6 +173,7 @@ class PythonOpenBooks:
         return px, sz + more_sz, orders + more_orders
 
     def _apply(self, book: _OpenBook, diff: Diff) -> EarlyChange | None:
+        """Records a diff in an open book, and returns the visible change, or None for none."""
         kind, coin, oid, _, is_bid, px, sz, _, before_oid, _ = diff
         old_sz = self._size(book, coin, oid)
         if (old_sz or 0) == sz or (old_sz is None and kind != "new"):
@@ -168,4 +195,5 @@ class PythonOpenBooks:
 
 
 def _lie_beyond(prices: Iterable[int], px: int, is_bid: bool) -> bool:
+    """Returns whether all the prices are worse than `px`: lower for bids, higher for asks."""
     return max(prices) < px if is_bid else min(prices) > px

@@ -1,4 +1,7 @@
-"""Keeps plain statuses that place an order until their diff comes."""
+"""Keeps each status that places an order until the order's `new` diff is read.
+
+This is for the plain layout, whose lines have no block height by which to join the two.
+"""
 
 from collections import deque
 from collections.abc import Iterable
@@ -9,33 +12,40 @@ from hlingest.node.convert import to_status
 from hlingest.node.events import OPEN, TRIGGERED, Status
 from hlingest.node.schema import ValidStatus
 
-MAX_PLACINGS = 20_000  # by which the statuses may lead; twice as many are kept
+MAX_PLACINGS = 20_000  # how far statuses may run ahead of the diffs; twice as many are kept
 
 
 class Placings(Protocol):
     """Holds the statuses that placed orders, until the diffs that put them on a book are read.
 
-    It has each oid's last `open` or `triggered`, if it may rest. The oldest blocks' are forgotten.
+    It keeps each oid's last `open` or `triggered` status, if that order may rest. When it is full,
+    the statuses of the oldest blocks are forgotten.
     """
 
     def __contains__(self, oid: int, /) -> bool: ...
 
     def add(self, statuses: Statuses) -> tuple[int, int]:
-        """Returns how many oids a block places, and the highest of them or 0."""
+        """Stores a block's order-placing statuses, and returns their count and highest oid.
+
+        An oid counts once. A block that places no order gives (0, 0).
+        """
 
     def missing(self, diffs: Diffs) -> list[int]:
-        """Returns the oids of the `new` diffs whose status is not here."""
+        """Returns the oids of the `new` diffs for which no order-placing status is stored."""
 
     def take(self, diffs: Diffs) -> Statuses:
-        """Removes and returns the statuses of the `new` diffs."""
+        """Removes and returns the stored statuses that placed the orders of the `new` diffs."""
 
-    def take_one(self, oid: int) -> Status | None: ...
+    def take_one(self, oid: int) -> Status | None:
+        """Removes and returns the stored status that placed an order, or None if there is none."""
 
     def freeze(self) -> Iterable[Status]:
-        """Returns a quick copy of the statuses whose diff has not come yet."""
+        """Returns a cheap copy of the stored statuses, whose diffs have not been read yet."""
 
 
 class PythonPlacings:
+    """The Python engine's store of order-placing statuses that wait for their diffs."""
+
     def __init__(self, most: int) -> None:
         self._most = most
         self._by_oid: dict[int, ValidStatus] = {}

@@ -14,6 +14,8 @@ from hlingest.node.schema import ValidDiff, ValidStatus
 
 
 class PythonChanges(list[Change]):
+    """A list of visible book changes that can be grouped by coin."""
+
     def by_coin(self) -> dict[str, list[Change]]:
         groups: dict[str, list[Change]] = {}
         for change in self:
@@ -22,7 +24,7 @@ class PythonChanges(list[Change]):
 
 
 class PythonTable:
-    """Implements `OrderTable`, which documents the methods."""
+    """Every coin's resting orders, in pure Python. `OrderTable` documents the methods."""
 
     def __init__(self, max_markets: int) -> None:
         self._max_markets = max_markets
@@ -226,7 +228,9 @@ class PythonTable:
 
     def freeze(self, coin: str, spare: Sequence[Order] | None = None) -> Sequence[Order]:
         orders: list[Order] = []
-        for side in reversed(self._books[coin].sides) if coin in self._books else ():
+        if coin not in self._books:
+            return orders
+        for side in reversed(self._books[coin].sides):
             for queue in side.best_first():
                 orders += queue.orders.values()
         return orders
@@ -248,6 +252,7 @@ class PythonTable:
         return list(touched)
 
     def _show(self, book: PythonBook, queue: Queue, order: Order) -> None:
+        """Counts an order into its level and its book, and records that as a `PLACE` change."""
         queue.sz += order.sz
         queue.shown += 1
         book.shown += 1
@@ -256,6 +261,7 @@ class PythonTable:
             self._changes.append(Change(ChangeKind.PLACE, order, queue.shown_after(order.oid)))
 
     def _hide(self, book: PythonBook, queue: Queue, order: Order) -> None:
+        """Counts an order out of its level and its book, and records that as a `REMOVE` change."""
         queue.sz -= order.sz
         queue.shown -= 1
         book.shown -= 1
@@ -265,6 +271,7 @@ class PythonTable:
 
 
 def _rests_as_placed(status: ValidStatus, diff: ValidDiff) -> bool:
+    """Returns whether a `new` diff adds an order exactly as its `open` status describes it."""
     order = status["order"]
     return (
         status["status"] == OPEN

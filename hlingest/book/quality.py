@@ -1,11 +1,11 @@
-"""How far each book can be trusted."""
+"""Tracks how far each coin's book can be trusted to match the exchange's."""
 
 from collections.abc import Collection, Iterable
 from enum import IntEnum
 
 
 class Quality(IntEnum):
-    """A greater value is worse."""
+    """The grade of how far a book can be trusted to match the exchange's. Greater is worse."""
 
     EXACT = 1
     APPROXIMATE = 2
@@ -21,9 +21,10 @@ QUALITY_BY_LABEL = {quality.label: quality for quality in Quality}
 
 
 class Qualities:
-    """A quality that all coins share, listed or not, and worse ones for single coins.
+    """The quality of every book: one grade that all coins share, and worse ones for single coins.
 
-    A quality only ever falls. Healing means new books from a new snapshot.
+    The shared grade also covers coins that have no book yet. A quality only ever falls: to heal,
+    books are built again from a new snapshot.
     """
 
     def __init__(self, shared: Quality, single: dict[str, Quality] | None = None) -> None:
@@ -37,7 +38,7 @@ class Qualities:
         return max((self.shared, *self.single.values()))
 
     def lower(self, coin: str | None, quality: Quality) -> bool:
-        """Lowers one coin's quality, or with None that of all. True if it fell."""
+        """Lowers a coin's quality, or that of all coins for None, and returns whether it fell."""
         if quality <= (self.shared if coin is None else self.of(coin)):
             return False
         if coin is None:
@@ -47,13 +48,18 @@ class Qualities:
         return True
 
     def widen(self, had: Collection[str], wanted: Collection[str]) -> None:
-        """Books were built for some coins, and now more are wanted. Empty stands for all."""
+        """Lowers to `PARTIAL` the quality of coins that are now wanted but were not tracked.
+
+        `had` names the coins that the books were built for. An empty collection means all coins.
+        """
         if had and not wanted:
             self.lower(None, Quality.PARTIAL)
-        for coin in set(wanted).difference(had) if had else ():
-            self.lower(coin, Quality.PARTIAL)
+        if had:
+            for coin in set(wanted).difference(had):
+                self.lower(coin, Quality.PARTIAL)
 
     def count(self, coins: Iterable[str]) -> dict[Quality, int]:
+        """Returns how many of the given coins' books have each quality."""
         counts = dict.fromkeys(Quality, 0)
         for coin in coins:
             counts[self.of(coin)] += 1

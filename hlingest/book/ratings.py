@@ -1,4 +1,7 @@
-"""Rates stops against the present book. These are estimates, so floats will do."""
+"""Estimates how near each stop order is to firing, and how much it would slip in the current book.
+
+These are estimates, so floats are precise enough.
+"""
 
 import sys
 from bisect import bisect_left
@@ -13,6 +16,11 @@ _BPS = 10_000
 
 
 class Rating(NamedTuple):
+    """A stop order's estimated value, distance from the mid price, slippage and risk.
+
+    `risk` is the slippage divided by the distance. A figure that cannot be computed is None.
+    """
+
     notional: float | None
     distance_bps: float | None
     slippage_bps: float | None
@@ -24,7 +32,7 @@ UNRATED = Rating(None, None, None, False, None)
 
 
 class Rater:
-    """For one coin's book, as it is when this is made."""
+    """Rates stop orders against one coin's book, as that book was when the rater was created."""
 
     def __init__(self, table: OrderTable, coin: str) -> None:
         self._ladders = [
@@ -34,6 +42,7 @@ class Rater:
         self._mid = (bids[0] + asks[0]) / 2 if bids and asks else None
 
     def rate(self, stop: Order) -> Rating:
+        """Estimates a stop's value, its distance from the mid price and its slippage on firing."""
         mid, trigger_px = self._mid, 0 if stop.is_trailing else stop.trigger_px
         notional = stop.sz * trigger_px / SCALE**2 or None
         distance = abs(trigger_px - mid) / mid * _BPS if mid and trigger_px else None
@@ -46,7 +55,7 @@ class Rater:
 
 
 class _Ladder:
-    """A side's running totals."""
+    """The cumulative size and cost of one side of a book, from the best price outwards."""
 
     def __init__(self, levels: list[Level]) -> None:
         self.prices = [px for px, _, _ in levels]
@@ -54,6 +63,7 @@ class _Ladder:
         self._costs = list(accumulate(px * sz for px, sz, _ in levels))
 
     def average_px(self, sz: int) -> float:
+        """Returns the average price of trading `sz` against this side, or all of it if smaller."""
         sz = min(sz, self.sizes[-1])
         last = bisect_left(self.sizes, sz)
         return (self._costs[last] - (self.sizes[last] - sz) * self.prices[last]) / sz

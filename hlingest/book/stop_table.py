@@ -1,4 +1,7 @@
-"""The stop table: every trigger order that has not fired. Each engine has one."""
+"""The stop table, which holds every trigger order (stop) that has not fired.
+
+This module has its interface and the Python engine's implementation.
+"""
 
 import marshal
 from array import array
@@ -16,13 +19,15 @@ _OID_MASK = (1 << _OID_BITS) - 1
 
 
 class StopChange(NamedTuple):
+    """The addition or removal of one trigger order, with the name of the status that caused it."""
+
     added: bool
     order: Order
     cause: str  # the status's name
 
 
 class StopTable(Protocol):
-    """Finds stops by oid, by coin and trigger price, and by user."""
+    """The trigger orders that have not fired, indexed by oid, by coin and price, and by user."""
 
     def __len__(self) -> int: ...
     def __contains__(self, oid: object, /) -> bool: ...
@@ -33,23 +38,33 @@ class StopTable(Protocol):
         """Returns the coins that have at least one trigger order waiting to fire."""
 
     def load(self, entries: Statuses) -> set[str]:
-        """Adds the stops among a snapshot's entries, and returns their coins."""
+        """Adds the trigger orders among a snapshot's entries, and returns their coins."""
 
     def apply(self, statuses: Statuses) -> list[StopChange]:
-        """Applies a block. A stop's `open` adds it, and any status of its oid ends it."""
+        """Applies a block's statuses, and returns the trigger orders that were added or removed.
+
+        A stop's `open` adds it, and any later status with its oid removes it.
+        """
 
     def set_children(self, oid: int, children: bytes) -> None:
-        """Changes the children that a stop lists, if it is there."""
+        """Replaces a stop's JSON list of attached orders. An unknown oid is ignored."""
 
     def of_coin(self, coin: str, low_px: int = 0, high_px: int | None = None) -> Sequence[Order]:
-        """Returns a quick copy of the stops in a range, by trigger price and then by oid."""
+        """Returns a cheap copy of a coin's stops whose trigger price lies in an inclusive range.
+
+        They are sorted by trigger price and then by oid.
+        """
 
     def of_user(self, user: str) -> Sequence[Order]:
-        """Returns a quick copy of the stops of an address in lower case, in no particular order."""
+        """Returns a cheap, unsorted copy of a user's stops. The address must be in lower case."""
 
 
 class PythonStopTable:
-    """Keeps each stop as bytes: a third of the memory, and nothing for the collector to visit."""
+    """The Python engine's table of the trigger orders that have not fired.
+
+    Each is kept as bytes, which takes a third of the memory and leaves the garbage collector
+    nothing to visit.
+    """
 
     def __init__(self) -> None:
         self._packed: dict[int, bytes] = {}
@@ -149,11 +164,12 @@ class _PackedStops(Sequence[Order]):
 
 
 def _rank(stop: Order) -> int:
+    """Returns one integer that sorts stops by trigger price and then by oid."""
     return stop.trigger_px << _OID_BITS | stop.oid
 
 
 def _pack(stop: Order) -> bytes:
-    # A copy: marshal's own is cut from a large block, and those would fragment the heap.
+    # Copied, because marshal's result is cut from a large block, which would fragment the heap.
     return bytes(memoryview(marshal.dumps(tuple(stop), 4)))
 
 

@@ -1,4 +1,4 @@
-"""The stop-order manager: trigger orders that have not fired, and the orders that they wait for."""
+"""Tracks the trigger orders (stops) that have not fired, and the parent orders they wait for."""
 
 from collections.abc import Container, Iterator, Sequence
 from operator import attrgetter
@@ -41,10 +41,11 @@ class Stops:
         return self._table
 
     def load(self, entries: Statuses) -> set[str]:
-        """Adds the stops among a snapshot's entries, and returns their coins."""
+        """Adds the trigger orders among a snapshot's entries, and returns their coins."""
         return self._table.load(entries)
 
     def apply(self, statuses: Statuses) -> list[StopChange]:
+        """Applies a block's statuses to stops and their parents, and returns the stops' changes."""
         changes, families = self._table.apply(statuses), self.families
         parents: dict[int, Order] = {}
         rejected_users = set()
@@ -67,15 +68,15 @@ class Stops:
         if parents:
             added = [stop for is_added, stop, _ in changes if is_added and stop.oid in self._table]
             for parent in parents.values():
-                # An older twin must not pass for a child that was rejected.
+                # If a child was rejected, an older stop with its terms must not be taken for it.
                 self.add_parent(parent, added, among_older=parent.user not in rejected_users)
         return changes
 
     def list_modified_children(self, books: OrderTable) -> None:
-        """Has each parent whose family a modify has changed list its children as they are now.
+        """Rewrites the `children` field of each parent order whose family a modify has changed.
 
-        Call it once the block's orders are in the books. Snapshots and checkpoints keep a family
-        by that list.
+        Call it once the block's orders are in the books. Snapshots and checkpoints store the links
+        between a parent and its attached stops in that field.
         """
         parents, self._modified_parents = self._modified_parents, set()
         for coin, oid in parents:
@@ -97,7 +98,7 @@ class Stops:
         self.families.add(parent, added, lambda: self.of_user(parent.user) if among_older else ())
 
     def take_released(self) -> list[Order]:
-        """Returns the stops that have stopped waiting, or changed parent, since the last call."""
+        """Returns the stops whose parent order has ended or been modified since the last call."""
         return list(filter(None, map(self.get, dict.fromkeys(self.families.take_released()))))
 
     def get(self, oid: int) -> Order | None:
@@ -110,15 +111,18 @@ class Stops:
         return self._table.count(coin)
 
     def of_coin(self, coin: str, low_px: int = 0, high_px: int | None = None) -> Sequence[Order]:
-        """Returns the stops of this moment, by trigger price. Later changes do not show."""
+        """Returns a copy of a coin's stops in a range of trigger prices, sorted by that price."""
         return self._table.of_coin(coin, low_px, high_px)
 
     def of_user(self, user: str) -> Iterator[Order]:
-        """Returns the stops of this moment, by oid."""
+        """Returns a user's stops as they are at the time of the call, sorted by oid."""
         return _by_oid(self._table.of_user(user.lower()))
 
     def _about_families(self, statuses: Statuses) -> tuple[list[Status], dict[int, int]]:
-        """Returns a block's statuses that can affect a family, and its members' new oids."""
+        """Picks the statuses that can affect parent orders or their attached stops.
+
+        Returns them with a map from old to new oid for those that the block modifies.
+        """
         parents, children = self.families.members
         concerned = statuses.about_families(parents, children, self.families.sieve)
         cancelled = (each.order for each in concerned if each.name == CANCELED)
@@ -130,10 +134,10 @@ class Stops:
         theirs = statuses.of_users(users)
         if not (new_oids := successors(theirs, parents, children)):
             return concerned, {}
-        return [
-            each for each in concerned if each.order.user.lower() not in users
-        ] + theirs, new_oids
+        of_other_users = [each for each in concerned if each.order.user.lower() not in users]
+        return of_other_users + theirs, new_oids
 
 
 def _by_oid(stops: Sequence[Order]) -> Iterator[Order]:
+    """Yields stops sorted by oid. The sorting is put off until the first is read."""
     yield from sorted(stops, key=attrgetter("oid"))

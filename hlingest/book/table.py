@@ -1,4 +1,7 @@
-"""The order table: every coin's resting orders. Each engine has one behind this interface."""
+"""The interface of the order table, which holds every coin's resting orders.
+
+`python_table.py` and the compiled engine each implement it.
+"""
 
 from collections.abc import Callable, Collection, Container, Iterable, Iterator, Mapping, Sequence
 from enum import IntEnum
@@ -7,7 +10,7 @@ from typing import NamedTuple, Protocol
 from hlingest.node.batches import Diffs, Statuses
 from hlingest.node.events import Diff, Order, Status
 
-CHECKED_LEVELS = 10
+CHECKED_LEVELS = 10  # how many of each side's best levels a book's checksum covers
 
 Level = tuple[int, int, int]  # px, sz, number of orders
 Top = tuple[int | None, ...]  # the best bid's level and the best ask's; None for an empty side
@@ -21,7 +24,10 @@ class ChangeKind(IntEnum):
 
 
 class Change(NamedTuple):
-    """One visible change to a book. A removed order has the size that it left with."""
+    """One visible change to a book: an order was placed, resized or removed.
+
+    A removed order has the size that it had when it was removed.
+    """
 
     kind: ChangeKind
     order: Order
@@ -29,62 +35,85 @@ class Change(NamedTuple):
 
 
 class Changes(Protocol):
+    """The visible book changes that an order table has recorded, in the order they happened."""
+
     def __len__(self) -> int: ...
     def __iter__(self) -> Iterator[Change]: ...
     def by_coin(self) -> Mapping[str, Sequence[Change]]: ...
 
 
 class Fault(IntEnum):
-    """What did not fit. The table does the best it can, and its caller judges."""
+    """A way in which an event did not fit the book.
+
+    The table applies the event as well as it can, and its caller decides how serious the fault is.
+    """
 
     NONE = 0
     UNKNOWN_ORDER = 1
-    DOUBLED = 2  # the new order replaced the old
-    WRONG_SIZE = 3  # resized all the same
-    NO_SIDE = 4
-    MISSING_ANCHOR = 5  # went to the back
+    DOUBLED = 2  # the oid was in the book already; the new order replaced the old
+    WRONG_SIZE = 3  # the diff's old size was not the order's; it was resized all the same
+    NO_SIDE = 4  # neither the diff nor a status gives the side; the order was not added
+    MISSING_ANCHOR = 5  # the order to insert before is not at that price; it went to the back
     TOO_MANY_MARKETS = 6
 
 
 class Levels(Protocol):
+    """Anything from which a book's price levels can be read."""
+
     def levels(
         self, coin: str, is_bid: bool, depth: int, bucket: Bucket | None = None
     ) -> list[Level]:
-        """Up to `depth` levels, best first, each merged with those that share its bucket."""
+        """Returns up to `depth` price levels of one side of a coin's book, best first.
 
-    def level(self, coin: str, is_bid: bool, px: int) -> Level: ...
+        If `bucket` is given, it rounds each price, and levels with the same result are merged.
+        """
+
+    def level(self, coin: str, is_bid: bool, px: int) -> Level:
+        """Returns the price, total size and order count at one price, with zeros if it is empty."""
 
 
 class OrderTable(Levels, Protocol):
-    """An order of size zero keeps its place in the queue, but only `get` and `freeze` show it."""
+    """The resting orders of every coin, queued by price and time.
+
+    An order of size zero keeps its place in the queue, but only `get`, `size_of` and `freeze` show
+    it.
+    """
 
     def __len__(self) -> int: ...
     def coins(self) -> list[str]: ...
     def count(self, coin: str) -> int: ...
 
     def open(self, coin: str) -> bool:
-        """Makes sure that the coin has a book. False if there are too many."""
+        """Creates a coin's book if it has none. Returns False if there are too many books."""
 
     def add(self, order: Order, before_oid: int | None = None) -> int:
-        """Returns a `Fault`."""
+        """Queues an order at its price, last or ahead of `before_oid`, and returns a `Fault`."""
 
-    def resize(self, coin: str, oid: int, sz: int) -> bool: ...
-    def remove(self, coin: str, oid: int) -> bool: ...
+    def resize(self, coin: str, oid: int, sz: int) -> bool:
+        """Sets an order's size, keeping its place in the queue. Returns False if it is unknown."""
+
+    def remove(self, coin: str, oid: int) -> bool:
+        """Removes an order from its book. Returns False if the order is unknown."""
 
     def set_children(self, coin: str, oid: int, children: bytes) -> None:
-        """Changes the children that an order lists, if it is there. That is no visible change."""
+        """Replaces an order's JSON list of attached stops. An unknown order is ignored.
+
+        No visible change is recorded.
+        """
 
     def apply(self, diffs: Diffs, statuses: Statuses, time_ns: int) -> list[tuple[int, Diff, int]]:
-        """Applies a block, given as this engine's batches.
+        """Applies a block's diffs to the books, taking new orders' other fields from its statuses.
 
-        Returns each fault with its diff and the size that the order had.
+        Both must be batches of this table's engine. Returns each `Fault` with its diff and, for
+        `WRONG_SIZE`, the size that the order had.
         """
 
     def unusual(self, statuses: Statuses, diffs: Diffs) -> tuple[list[Status], list[Diff]]:
-        """Before `apply`: the events that `checks` has to judge, which is all of an oid's or none.
+        """Returns a block's statuses and diffs that may disagree, for `engine.checks` to examine.
 
-        It may leave out an order that rests just as it was placed, one that ends and is removed,
-        one that ends without having rested, and a stop that does not fire.
+        Call it before `apply`. It returns all of an oid's events or none. It may leave out an order
+        that rests just as it was placed, one that ends and is removed, one that ends without having
+        rested, and a stop that does not fire.
         """
 
     def load(self, statuses: Statuses) -> tuple[list[Order], list[tuple[int, Order]]]:
@@ -97,43 +126,49 @@ class OrderTable(Levels, Protocol):
     def follow(
         self, statuses: Statuses, start: int, idle_names: Container[str], early: Container[int]
     ) -> int:
-        """A shortcut for `inference`. Returns the index of the first status that it leaves to that.
+        """Applies simple statuses from `start` on, and returns the index of the first other one.
 
-        It may take an `open` that can rest, has a size, is new and not among the early endings, and
-        does not cross; an ending of a resting order; and one with an idle name, which ends nothing.
+        This is an optional fast path for `inference`, which handles that other status. It may apply
+        an `open` that can rest, has a size, is new, is not in `early` (the oids whose ending came
+        first) and does not cross; the ending of a resting order; and a status named in
+        `idle_names`, which ends nothing.
         """
 
     def size_of(self, coin: str, oid: int) -> int | None: ...
     def get(self, coin: str, oid: int) -> Order | None: ...
 
     def first(self, coin: str, is_bid: bool) -> Order | None:
-        """The order that would trade next on that side."""
+        """Returns the order that would trade next on one side of a coin's book, or None."""
 
     def tops(self, coins: Iterable[str]) -> list[Top]:
-        """Returns each coin's best levels."""
+        """Returns the price, size and order count of each coin's best bid and best ask."""
 
     def checksum(self, coin: str) -> int:
-        """As `depth.checksum`, of the best `CHECKED_LEVELS` a side."""
+        """Returns the CRC-32 (`depth.checksum`) of a book's best `CHECKED_LEVELS` levels a side."""
 
     def ahead(self, coin: str, oid: int) -> tuple[int, int]:
-        """The number and the size of the orders before this one at its price."""
+        """Returns the number and total size of the orders queued ahead of an order at its price."""
 
     def of_user(self, user: str) -> Sequence[Order]:
-        """The orders of an address given in lower case, in no particular order."""
+        """Returns a user's resting orders, unsorted. The address must be in lower case."""
 
     def freeze(self, coin: str, spare: Sequence[Order] | None = None) -> Sequence[Order]:
-        """A quick copy: bids then asks, best price first, in queue order.
+        """Returns a cheap copy of a coin's orders: bids then asks, best first, in queue order.
 
-        It is quicker still in the memory of an earlier copy, the spare, which may be emptied.
+        `spare` is an earlier copy whose memory can be reused, which is faster. It may be emptied.
         """
 
     def watch(self, coins: Collection[str] | None) -> None:
-        """Chooses the coins whose changes are recorded; None for all."""
+        """Chooses the coins whose book changes are recorded for `take_changes`. None means all."""
 
-    def take_changes(self) -> Changes: ...
+    def take_changes(self) -> Changes:
+        """Returns the watched coins' book changes since the last call, and forgets them."""
 
     def crossed(self) -> list[str]:
-        """Those of the touched coins whose best bid has reached the best ask."""
+        """Returns the coins whose best bid is at or above their best ask.
+
+        Only books that have changed since the last `take_touched` are examined.
+        """
 
     def take_touched(self) -> list[str]:
-        """The coins that changed visibly since the last call."""
+        """Returns the coins whose books have changed visibly since the last call."""

@@ -1,10 +1,10 @@
-# Wide integers, growable arrays and hexadecimal text.
+# Low-level helpers: 128-bit ("wide") integers, growable arrays and hexadecimal text.
 
 cdef extern from *:
     """
     typedef __int128 wide __attribute__((aligned(8)));
 
-    /* The compiler's own limits would leave the scanner a call for each comma. */
+    /* Within the compiler's own inlining limits, the scanner would make a call for each comma. */
     #ifdef __OPTIMIZE__
     #define ALWAYS_INLINE inline __attribute__((always_inline))
     #else
@@ -33,7 +33,8 @@ cdef extern from *:
     typedef uint16_t Pairs8 __attribute__((vector_size(16)));
     typedef uint8_t Bytes8 __attribute__((vector_size(8)));
 
-    /* Reads 2 * size lower-case digits, sixteen at a time. The last step may overlap. */
+    /* Decodes 2 * size lower-case hexadecimal digits, and returns whether all were valid.
+       It takes sixteen at a time, and the last step may overlap the one before. */
     static ALWAYS_INLINE int unhex(const uint8_t *text, uint8_t *out, int size) {
         Bytes16 bad = {0};
         for (int done = 0; done < size; done += 8) {
@@ -54,7 +55,7 @@ cdef extern from *:
 
     #include <sys/mman.h>
     #include <unistd.h>
-    /* A pool is read at random, so with small pages most reads also miss the address cache. */
+    /* A pool is read at random, so with small pages most reads also miss the TLB. */
     static void prefer_huge_pages(void *start, size_t size) {
     #ifdef MADV_HUGEPAGE
         size_t into_page = (uintptr_t)start % sysconf(_SC_PAGESIZE);
@@ -62,7 +63,8 @@ cdef extern from *:
     #endif
     }
     """
-    # Cython takes this for 64 bits, so it must never convert one itself: see to_wide, from_wide.
+    # Cython believes that `wide` has 64 bits, so it must never convert one to or from a Python
+    # integer itself. Use `to_wide` and `from_wide`.
     ctypedef long long wide
     bint unhex(const uint8_t *text, uint8_t *out, int size)
     uint64_t chunk_at(const void *text)
@@ -76,31 +78,33 @@ cdef extern from *:
 
 
 cdef inline object from_wide(wide value):
+    """Converts a 128-bit C integer to a Python integer."""
     if value >> 63 == 0:
         return <int64_t>value
     return <object><int64_t>(value >> 64) << 64 | <object><uint64_t>value
 
 
 cdef inline wide to_wide(object value) except -1:
+    """Converts a Python integer that is not negative to a 128-bit C integer."""
     if value <= 0x7FFFFFFFFFFFFFFF:
         return <int64_t>value
     return <wide><int64_t>(value >> 64) << 64 | <wide><uint64_t>(value & 0xFFFFFFFFFFFFFFFF)
 
 
 cdef inline object named(type kind, tuple fields):
-    """A NamedTuple, without the cost of its Python-level constructor."""
+    """Builds a NamedTuple of type `kind`, without the cost of its Python-level constructor."""
     return tuple.__new__(kind, fields)
 
 
 cdef inline uint32_t spread(uint64_t key) noexcept:
-    """A hash for an index whose size is a power of two."""
+    """Hashes an integer key, for a hash table whose size is a power of two."""
     return (key ^ key >> 29) * 0x9E3779B97F4A7C15ULL >> 32
 
 
 cdef inline int reserve(
     void **items, Py_ssize_t *room, Py_ssize_t wanted, size_t item_size
 ) except -1:
-    """Makes room for `wanted` items. Pointers into the array do not survive this."""
+    """Grows an array, if need be, to hold `wanted` items. This invalidates pointers into it."""
     return 0 if wanted <= room[0] else grow_array(items, room, wanted, item_size)
 
 
@@ -116,6 +120,7 @@ cdef int grow_array(void **items, Py_ssize_t *room, Py_ssize_t wanted, size_t it
 
 
 cdef void *zeroed(size_t count, size_t item_size) except NULL:
+    """Allocates an array filled with zeros, or raises MemoryError."""
     cdef void *items = calloc(count, item_size)
     if items == NULL:
         raise MemoryError
@@ -123,6 +128,7 @@ cdef void *zeroed(size_t count, size_t item_size) except NULL:
 
 
 cdef bint unhex_text(str text, uint8_t *out, int size) except -1:
+    """Decodes "0x" and lower-case hex digits into `size` bytes. Returns False for other text."""
     if len(text) != 2 + 2 * size or not text.isascii() or not text.startswith("0x"):
         return False
     cdef bytes digits = text.encode()
@@ -130,6 +136,7 @@ cdef bint unhex_text(str text, uint8_t *out, int size) except -1:
 
 
 cdef inline char *write_hex(char *out, const uint8_t *value, int size) noexcept:
+    """Writes bytes as "0x" and lower-case hex digits, and returns the end of the text."""
     cdef const char *digits = "0123456789abcdef"
     cdef int i
     out[0], out[1] = c'0', c'x'

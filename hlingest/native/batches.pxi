@@ -1,5 +1,5 @@
-# A block's events as records. One that does not fit a record is kept whole, as a Python object.
-# `node.batches` documents the methods.
+# Batches: a block's events, stored as C structs called records. An event that does not fit a record
+# is kept "whole", as a Python object. `node.batches` documents the public methods.
 
 cdef enum:
     NEW = 0
@@ -10,7 +10,7 @@ cdef enum:
 cdef tuple DIFF_KINDS = ("new", "update", "remove")
 
 cdef struct RecordHead:  # each kind of record begins with this
-    uint32_t details_at  # where the batch has its `Details`, in words of 8 bytes plus one; or 0
+    uint32_t details_at  # 1 + the offset of its `Details` in the batch, in 8-byte units; 0 if none
     bint is_whole
 
 cdef struct StatusRecord:
@@ -18,12 +18,12 @@ cdef struct StatusRecord:
     uint16_t name
     uint8_t has_hash
     int32_t builder_fee  # negative without a builder
-    Entry entry  # of a whole status, only oid, timestamp and flags
+    Entry entry  # for a whole status, only oid, timestamp and flags are set
     int64_t time_ns
     uint8_t[32] hash
     uint8_t[20] builder
 
-cdef struct DiffRecord:  # of a whole diff, all but the user and the coin
+cdef struct DiffRecord:  # for a whole diff, all but the user and the coin are set
     RecordHead head
     wide sz
     wide old_sz
@@ -40,7 +40,7 @@ cdef struct DiffRecord:  # of a whole diff, all but the user and the coin
 
 @cython.final
 cdef class Numbering:
-    """Numbers at most `most` different keys from 0, in the order in which they first come."""
+    """Numbers distinct integer keys from 0 as they first appear. It holds at most `most` keys."""
 
     cdef int32_t *slots  # a number plus one
     cdef uint64_t *keys
@@ -59,6 +59,7 @@ cdef class Numbering:
         free(self.keys)
 
     cdef inline Py_ssize_t of(self, uint64_t key) noexcept:
+        """Returns a key's number, assigning the next one if the key is new."""
         cdef uint64_t at = spread(key) & self.mask
         while self.slots[at] and self.keys[self.slots[at] - 1] != key:
             at = (at + 1) & self.mask
@@ -70,8 +71,10 @@ cdef class Numbering:
 
 
 cdef class Batch:
+    """A block's events as an array of fixed-size records. Each kind of event has a subclass."""
+
     cdef Words words
-    cdef dict whole  # by index
+    cdef dict whole  # the events that are kept as Python objects, by index
     cdef Buffer details
     cdef char *records
     cdef size_t record_size
@@ -121,6 +124,7 @@ cdef class Batch:
         return sorted(repeats)
 
     cdef int drop(self, set indexes) except -1:
+        """Removes the events at these indexes, and closes the gaps."""
         cdef Py_ssize_t index, kept = 0, size = self.record_size
         cdef dict whole = {}
         for index in range(self.size):
@@ -136,12 +140,14 @@ cdef class Batch:
         raise NotImplementedError
 
     cdef uint64_t repeat_key(self, Py_ssize_t index) noexcept:
+        """Returns a key that equal events share, by which `drop_repeats` finds candidates."""
         return 0
 
     cdef bint is_same(self, Py_ssize_t first, Py_ssize_t second) except -1:
         return self.at(first) == self.at(second)
 
     cdef object at(self, Py_ssize_t index):
+        """Returns the event at an index as a Python object."""
         raise NotImplementedError
 
     cdef int append_whole(self, event) except -1:
@@ -167,7 +173,7 @@ cdef class Batch:
 
     @cython.final
     cdef inline Details *add_details(self, RecordHead *head, Py_ssize_t size) except NULL:
-        """Gives a record that many bytes for its details, which the caller fills."""
+        """Reserves `size` bytes for a record's `Details`, and returns them to be filled."""
         head.details_at = self.details.size // 8 + 1
         cdef char *start = <char *>self.details.add((size + 7) & ~7)
         memset(self.details.data + self.details.size - 8, 0, 8)
@@ -175,7 +181,7 @@ cdef class Batch:
 
     @cython.final
     cdef inline int append_from(self, Batch other, Py_ssize_t index) except -1:
-        """Appends an event of another batch of this kind."""
+        """Appends a copy of one event from another batch of the same kind."""
         self.make_room(1)
         cdef const RecordHead *source = other.head(index)
         cdef RecordHead *copy = <RecordHead *>memcpy(self.next_record(), source, self.record_size)
@@ -190,6 +196,7 @@ cdef class Batch:
 
     @cython.final
     cdef void *add_whole(self, event) except NULL:
+        """Appends an event as a Python object, and returns its zeroed record to be filled."""
         self.make_room(1)
         cdef RecordHead *record = <RecordHead *>memset(self.next_record(), 0, self.record_size)
         record.is_whole = True
@@ -208,6 +215,8 @@ cdef class Batch:
 
 @cython.final
 cdef class Statuses(Batch):
+    """A block's order statuses, stored as C records."""
+
     def __cinit__(self, words, events=()):
         self.record_size = sizeof(StatusRecord)
 
@@ -349,7 +358,10 @@ cdef class Statuses(Batch):
         ))
 
     cdef inline bytes extra_of(self, const StatusRecord *record):
-        """Returns what a table keeps beside the entry of a status that is not whole."""
+        """Returns the `Details` bytes that a table keeps beside a status's order, or None.
+
+        The status must not be a whole one.
+        """
         return order_details(self.details_of(&record.head)) if record.head.details_at else None
 
     cdef uint64_t repeat_key(self, Py_ssize_t index) noexcept:
@@ -369,6 +381,8 @@ cdef class Statuses(Batch):
 
 @cython.final
 cdef class Diffs(Batch):
+    """A block's book diffs, stored as C records."""
+
     def __cinit__(self, words, events=()):
         self.record_size = sizeof(DiffRecord)
 
@@ -422,7 +436,7 @@ cdef class Diffs(Batch):
 
 @cython.final
 cdef class Fills(Batch):
-    """Gathers the scanner's fills, which are all whole."""
+    """A batch in which the scanner collects fills, all of them as Python objects."""
 
     cdef bint keeps_all_coins
 
@@ -442,7 +456,10 @@ cdef class Fills(Batch):
 
 @cython.final
 cdef class StatusIndex:
-    """Finds an oid's last status in a batch: among those that place orders, or among the others."""
+    """A hash index that finds an oid's last status in a batch.
+
+    With `placing` it covers the `open` and `triggered` statuses, and without it all the others.
+    """
 
     cdef Statuses statuses
     cdef int32_t *slots  # an index plus one

@@ -1,6 +1,8 @@
-# A growable run of bytes, and a hash table of integers.
+# A growable byte buffer, and a hash table of integers.
 
 cdef class Buffer:
+    """A growable array of bytes."""
+
     cdef char *data
     cdef Py_ssize_t size, room
 
@@ -9,18 +11,19 @@ cdef class Buffer:
 
     @cython.final
     cdef inline char *room_for(self, Py_ssize_t size) except NULL:
-        """Returns the end, where up to that many bytes may be written before `end_at`."""
+        """Makes room for `size` more bytes, and returns where to write. Call `end_at` after."""
         if self.size + size >= self.room:
             reserve(<void **>&self.data, &self.room, self.size + size + 1, 1)
         return self.data + self.size
 
     @cython.final
     cdef inline void end_at(self, char *end) noexcept:
+        """Sets the buffer's end, after bytes were written where `room_for` pointed."""
         self.size = end - self.data
 
     @cython.final
     cdef inline void *add(self, Py_ssize_t size) except NULL:
-        """Grows by that many bytes, and returns them for the caller to fill."""
+        """Extends the buffer by `size` bytes, and returns them for the caller to fill."""
         cdef char *start = self.room_for(size)
         self.size += size
         return start
@@ -50,7 +53,7 @@ cdef struct MapSlot:
 
 @cython.final
 cdef class IntegerMap:
-    """Maps integers to integers other than 0, by linear probing."""
+    """A hash table from integers to nonzero integers, with linear probing."""
 
     cdef MapSlot *slots
     cdef uint32_t mask, count
@@ -63,10 +66,11 @@ cdef class IntegerMap:
         free(self.slots)
 
     cdef inline int64_t get(self, int64_t key) noexcept:
-        """Returns the key's value, or 0."""
+        """Returns the value stored for a key, or 0 if the key is absent."""
         return self.slots[self.place_of(key)].value
 
     cdef inline void fetch(self, int64_t key) noexcept:
+        """Prefetches a key's slot into the CPU cache."""
         prefetch(&self.slots[spread(key) & self.mask])
 
     cdef inline int set(self, int64_t key, int64_t value) except -1:
@@ -78,7 +82,7 @@ cdef class IntegerMap:
         return 0
 
     cdef inline int64_t pop(self, int64_t key) noexcept:
-        """Removes the key, and returns its value or 0."""
+        """Removes a key and returns its value, or 0 if the key is absent."""
         cdef uint32_t hole = self.place_of(key), at = (hole + 1) & self.mask, home
         cdef int64_t value = self.slots[hole].value
         if not value:
@@ -94,6 +98,7 @@ cdef class IntegerMap:
         return value
 
     cdef inline uint32_t place_of(self, int64_t key) noexcept:
+        """Returns the index of the slot that holds a key, or of the free slot where it belongs."""
         cdef uint32_t at = spread(key) & self.mask
         while self.slots[at].value and self.slots[at].key != key:
             at = (at + 1) & self.mask

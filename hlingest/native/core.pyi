@@ -1,3 +1,5 @@
+"""The interface of the compiled extension. `core.pyx` explains the terms that it uses."""
+
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any, Protocol, TypeVar
 
@@ -11,7 +13,7 @@ from hlingest.node.events import Diff, Order, Status
 from hlingest.node.schema import Fill
 
 class Rules(Protocol):
-    """What the scanner asks of Python, where validity is defined."""
+    """The limits and validity checks that the compiled scanner calls back into Python for."""
 
     max_price: int
     max_size: int
@@ -22,7 +24,10 @@ class Rules(Protocol):
     def slow_note(self, field: bytes) -> str: ...
 
 class Words:
-    """Shared by the batches, the scanner and the tables of one backend."""
+    """A table that stores each recurring string, such as a coin or a status name, under a number.
+
+    The batches, the scanner and the tables of one backend share one.
+    """
 
 def Statuses(words: Words, events: Iterable[Status] = ()) -> batches.Statuses: ...
 def Diffs(words: Words, events: Iterable[Diff] = ()) -> batches.Diffs: ...
@@ -32,16 +37,18 @@ def Placings(words: Words, most: int) -> placings.Placings: ...
 def OpenBooks(table: OrderTable) -> overlay.OpenBooks: ...
 
 class Store:
-    """What `Table` and `StopTable` give."""
+    """The compiled storage of orders, and the base class of `Table` and `StopTable`."""
 
     words: Words
 
 class Fills:
+    """A batch in which the scanner collects the fills that it reads."""
+
     def __init__(self, words: Words, keeps_all_coins: bool) -> None: ...
     def as_list(self) -> list[Fill]: ...
 
 class Orders:
-    """What a table's `freeze` and `take_changes` give."""
+    """A compact list of copied orders, as a table's `freeze` and `take_changes` return it."""
 
 def wire_changes(
     orders: Orders,
@@ -51,22 +58,30 @@ def wire_changes(
     slowly: Callable[[Any], bytes],
     field: int,
 ) -> bytes:
-    """As `serve.rpc.wire.encode_changes`. `slowly` encodes an unusual item."""
+    """Encodes `orders[start:stop]` as protobuf `OrderChange`s, in the repeated field `field`.
+
+    The result equals that of `serve.rpc.wire.encode_changes`. `slowly` encodes an unusual item.
+    """
 
 _Record = TypeVar("_Record")
 
 def split_updates(response: bytes, record: type[_Record]) -> tuple[bytes, list[_Record]]:
-    """Returns a deltas response without its updates, and those as `publish.updates.Update`s."""
+    """Splits an encoded `SubscribeDeltasResponse` into its book updates and its other fields.
+
+    Returns the other fields' bytes, and each update as a `record` (`publish.updates.CoinUpdate`).
+    """
 
 def apply_changes(
     table: OrderTable, coin: str, changes: bytes, slowly: Callable[[str, bytes], None]
 ) -> bool:
-    """Applies a `BookUpdate`'s changes, and returns whether the best levels have changed.
+    """Applies a `BookUpdate`'s encoded changes, and returns whether the best bid or ask changed.
 
     `slowly` applies an `OrderChange` that is unusual, or does not fit the book.
     """
 
 class Scanner:
+    """A fast parser of the node's JSON lines, which accepts only what it can prove valid."""
+
     def __init__(self, words: Words, rules: Rules) -> None: ...
     def lines(
         self,
@@ -79,24 +94,33 @@ class Scanner:
         one_line: bool,
         key: int,
     ) -> tuple[int, int, int, int, int, int, dict[int, int], list[str]] | str:
-        """Adds lines of one block to the batch, as far as it can prove them valid.
+        """Parses consecutive lines of one block into `batch`, while it can prove them valid.
 
-        The block is that of `key`, or if that is negative, that of the first line. `validate` gets
-        each event that the scanner does not take, and returns it with its coin and novelties.
+        `key` names the block by its height, or by its time where lines have no envelope. If it is
+        negative, the block is that of the first line. `validate` gets each event that the scanner
+        cannot parse, and returns it with its coin and the counters of its novelties.
 
-        Returns the lines' end, key, block time and local time, how many of their events were
-        filtered out and how many validated, where the filtered ones stood, and the counters of
-        their novelties. If it takes no line, it returns the `slow_field` counter that says why.
+        Returns the offset after the last line parsed, the key, the block time, the local time, the
+        numbers of events filtered out and passed to `validate`, the positions of the filtered ones,
+        and the counters of novelties. If no line is parsed, it returns the name of the `slow_field`
+        counter that says why.
         """
 
     def entries(self, batch: batches.Statuses, data: bytes, start: int) -> tuple[int, list[str]]:
-        """Adds a run of snapshot entries as `open` statuses. Returns their end and novelties."""
+        """Parses consecutive orders of a snapshot into `batch`, each as an `open` status.
+
+        Returns the offset after the last one parsed, and the counters of their novelties.
+        """
 
 _Latest = dict[str, tuple[object, bytes, int]]  # see `serve.delivery.latest.Latest`
 _Updates = dict[str, tuple[bytes, ...]]
 
 class BookEncoder:
-    """Encodes a channel's messages about many books. With open books, they are provisional."""
+    """Encodes one channel's messages for many coins' books in a single call.
+
+    Given `open_books`, the messages include the changes of unfinished blocks, and are then
+    provisional.
+    """
 
     def __init__(
         self,
@@ -119,54 +143,81 @@ class BookEncoder:
         batch_size: int,
         slowly: Callable[[Change], bytes],
     ) -> _Updates:
-        """Encodes `BookUpdate`s. `slowly` encodes the change of an unusual order."""
+        """Encodes each coin's order changes as protobuf `BookUpdate`s of `batch_size` at most.
 
-    def levels(self, coins: list[str], changes: TableChanges, batch_size: int) -> _Updates: ...
-    def bbo(self, coins: list[str]) -> _Latest: ...
-    def snapshots(self, coins: list[str], shape: DepthShape, is_stale: bool) -> _Latest: ...
+        `slowly` encodes the change of an unusual order.
+        """
+
+    def levels(self, coins: list[str], changes: TableChanges, batch_size: int) -> _Updates:
+        """Encodes each coin's changed price levels as protobuf, `batch_size` a side at most."""
+
+    def bbo(self, coins: list[str]) -> _Latest:
+        """Encodes each coin's best bid and ask as a protobuf message."""
+
+    def snapshots(self, coins: list[str], shape: DepthShape, is_stale: bool) -> _Latest:
+        """Encodes each coin's best price levels as protobuf, at the shape's depth and rounding."""
+
     def socket_books(
         self, coins: list[str], channel: bytes, shape: DepthShape, ending: bytes, snapshot_ns: int
     ) -> _Latest:
-        """Encodes `l2Book` or `bbo`. `snapshot_ns` is the time of books that have had no block."""
+        """Encodes each coin's JSON message for the WebSocket channel `l2Book` or `bbo`.
+
+        `snapshot_ns` is the time given to books that have had no block yet.
+        """
 
 def json_entries(
     orders: Orders, start: int, stop: int, slowly: Callable[[Any], bytes], as_objects: bool = False
 ) -> bytes:
-    """Snapshot entries between commas. `slowly` encodes an unusual order.
+    """Encodes `orders[start:stop]` as comma-separated JSON `[user, order]` pairs, for a snapshot.
 
     With `as_objects`, the user is a field of the order, and orders of size zero are left out.
+    `slowly` encodes an unusual order.
     """
 
 def json_events(
     batch: object, coins: Container[str], slowly: Callable[[Any], bytes]
 ) -> dict[str, bytes]:
-    """Those coins' statuses or diffs, between commas."""
+    """Encodes a batch's statuses or diffs as comma-separated JSON objects, for each of `coins`."""
 
-def json_levels(levels: list[Level]) -> bytes: ...
-def wire_levels(levels: list[Level], field: int) -> bytes: ...
+def json_levels(levels: list[Level]) -> bytes:
+    """Encodes price levels as comma-separated JSON objects, without the enclosing brackets."""
+
+def wire_levels(levels: list[Level], field: int) -> bytes:
+    """Encodes price levels as protobuf `Level` messages, in the repeated field `field`."""
+
 def wire_integers(first_field: int, *values: int) -> bytes:
-    """Fields with consecutive numbers."""
+    """Encodes integers as protobuf fields numbered from `first_field` on, leaving out zeros."""
 
 class Batch:
-    """What `Statuses` and `Diffs` give."""
+    """A block's events stored as C structs, and the base class of `Statuses` and `Diffs`."""
 
 class Changes(Orders):
+    """A compact list of visible book changes, as a table's `take_changes` returns it."""
+
     def places(self) -> set[tuple[int, bool]]:
-        """The price and the side of each level that is touched."""
+        """Returns the (price, is_bid) pair of each price level that these changes touch."""
 
 class ChangeColumns:
-    def add(self, changes: TableChanges, statuses: batches.Statuses) -> None: ...
+    """Collects book changes and turns them into Arrow column buffers, for the backfill."""
+
+    def add(self, changes: TableChanges, statuses: batches.Statuses) -> None:
+        """Adds a row for each of a block's changes. The statuses give each removal's cause."""
+
     def add_orders(self, orders: Sequence[Order]) -> None:
-        """A frozen book's, each as if it were placed now."""
+        """Adds a row for each order in a copy of a book, as if the order had just been placed."""
 
     def take(self) -> dict[str, tuple[bytes | None, bytes]]:
-        """By column: the offsets if it holds texts, and the data.
+        """Returns the collected rows as Arrow buffers by column name, and forgets them.
 
-        The rows are sorted by coin, and the column `row` says where each stood before.
+        Each column is a pair: its offsets (None unless it holds text) and its data. The rows are
+        sorted by coin, and the column `row` gives each one's position before the sort.
         """
 
 class Sorter:
-    """Implements `backend.reference.Sorter`."""
+    """Splits batches of events by coin into shards that can be sent to other processes.
+
+    It implements `backend.reference.Sorter`.
+    """
 
     def __init__(
         self, words: Words, shard_of: Callable[[str], int], shards: int, for_books_only: bool
@@ -175,6 +226,8 @@ class Sorter:
     def texts(self) -> list[str]: ...
 
 class Unpacker:
+    """Rebuilds batches of events from the shards that a `Sorter` made in another process."""
+
     def __init__(self, words: Words, texts: list[str]) -> None: ...
     def unpack(
         self,

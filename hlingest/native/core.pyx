@@ -1,5 +1,23 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True, auto_pickle=False
-"""The scanner and the order table, as one unit so that the C compiler can inline across them."""
+"""The compiled scanner, order tables and encoders, as one unit so that C can inline across them.
+
+The included files share these terms.
+
+A "word" is a recurring string, such as a coin or a status name, stored once and known by its number
+(words.pxi).
+
+An "entry" is an order as a C struct, and its "extra" is what does not fit there (entries.pxi).
+"Details" are the rare fields of variable length (details.pxi).
+
+A "record" is an event as a C struct. A "whole" event does not fit one, and is kept as a Python
+object (batches.pxi).
+
+A "wide" is a 128-bit integer, and a "chunk" is eight bytes of text read as one integer
+(basics.pxi). "Room" is an array's capacity.
+
+A "note" is the name of a counter to increment, for an unknown field or an event that took the slow
+path. An argument named `slowly` is the Python fallback for unusual items.
+"""
 
 cimport cython
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_CheckExact, PyBytes_FromStringAndSize

@@ -1,5 +1,6 @@
-# What few events have, and so has no place in a record: a stop's trigger, an order's children, and
-# fields that the schema does not know. It is a header that is followed by its texts.
+# `Details` holds the fields that few events have, and that so have no place in a fixed-size record:
+# a stop's trigger, an order's children, and fields that the schema does not know. In memory it is a
+# header followed by its texts.
 
 cdef enum:  # the texts, in the order in which they follow
     CONDITION = 0  # empty for "N/A"
@@ -20,6 +21,7 @@ memset(&NO_DETAILS, 0, sizeof(Details))
 
 
 cdef inline const char *text_start(const Details *details, int text) noexcept:
+    """Returns a pointer to one of the texts that follow a `Details` header."""
     cdef const char *start = <const char *>(details + 1)
     cdef int earlier
     for earlier in range(text):
@@ -28,7 +30,7 @@ cdef inline const char *text_start(const Details *details, int text) noexcept:
 
 
 cdef inline Py_ssize_t details_size(const Details *details, int texts) noexcept:
-    """Returns the bytes of the header and of its first few texts."""
+    """Returns the size in bytes of a `Details` header together with its first `texts` texts."""
     return text_start(details, texts) - <const char *>details
 
 
@@ -42,7 +44,7 @@ cdef inline char *write_detail(char *out, const Details *details, int text) noex
 
 
 cdef inline bytes order_details(const Details *details):
-    """Returns a copy of what belongs to the order, or None if that is nothing."""
+    """Copies the part of an event's `Details` that belongs to its order. Returns None if empty."""
     cdef Py_ssize_t size = details_size(details, ORDER_TEXTS)
     if size == sizeof(Details) and not details.trigger_px:
         return None
@@ -53,6 +55,7 @@ cdef inline bytes order_details(const Details *details):
 
 
 cdef bytes details_of(trigger_px, bytes condition, bytes children, bytes unknown):
+    """Packs an order's trigger, children and unknown fields into the bytes of a `Details`."""
     cdef Details header = NO_DETAILS
     header.trigger_px = to_wide(trigger_px)
     header.sizes[CONDITION], header.sizes[CHILDREN] = len(condition), len(children)

@@ -1,5 +1,6 @@
-# An order in about a hundred bytes. What does not fit goes beside it as an `extra`: its `Details`
-# as bytes, or for an unusual order the whole `Order`, of which only the size changes.
+# An `Entry` is an order as a C struct of about a hundred bytes. What does not fit goes beside it as
+# its `extra`: either its `Details` as bytes, or for an unusual order the whole Python `Order`, in
+# which case the entry still has the current size.
 
 cdef enum:
     IS_BID = 1
@@ -25,17 +26,19 @@ cdef struct Entry:
 
 
 cdef inline const Details *details_in(PyObject *extra) noexcept:
-    """Returns the details in an order's extra, or NULL if that is a whole order."""
+    """Returns the `Details` in an order's extra, or NULL if the extra is a Python `Order`."""
     if extra == NULL:
         return &NO_DETAILS
     return <const Details *>PyBytes_AS_STRING(<object>extra) if PyBytes_CheckExact(<object>extra) else NULL
 
 
 cdef inline PyObject *borrowed(extra) noexcept:
+    """Returns a borrowed pointer to an order's extra, or NULL for None."""
     return NULL if extra is None else <PyObject *>extra
 
 
 cdef object unpack_order(Words words, const Entry *entry, str coin, PyObject *extra):
+    """Builds a Python `Order` from a table's entry and its extra."""
     cdef const Details *details = details_in(extra)
     if details != NULL:
         return order_of(words, entry, coin, details)
@@ -44,6 +47,7 @@ cdef object unpack_order(Words words, const Entry *entry, str coin, PyObject *ex
 
 
 cdef object order_of(Words words, const Entry *entry, str coin, const Details *details):
+    """Builds a Python `Order` from an entry and its `Details`."""
     cdef uint32_t condition_size = details.sizes[CONDITION]
     sz = from_wide(entry.sz)
     return named(Order, (
@@ -69,7 +73,10 @@ cdef object order_of(Words words, const Entry *entry, str coin, const Details *d
 
 
 cdef object pack_order(Words words, order, Entry *entry):
-    """Fills in all of an entry but the coin, and returns the extra."""
+    """Packs a Python `Order` into an entry, except for the coin, and returns its extra.
+
+    The extra is None if everything fits, `Details` as bytes, or the order itself if it is unusual.
+    """
     (
         _, oid, user, is_bid, px, sz, orig_sz, timestamp, cloid, tif, order_type,
         reduce_only, is_position_tpsl, is_trigger, trigger_px, condition, children, unknown,
@@ -105,7 +112,7 @@ cdef object pack_order(Words words, order, Entry *entry):
 
 
 cdef class Orders:
-    """Copies of a table's orders, which become `Order`s only when they are read."""
+    """A compact list of orders copied from a table, which become `Order`s only when read."""
 
     cdef Words words
     cdef list coins
@@ -154,7 +161,7 @@ cdef class Orders:
 
     @cython.final
     cdef void take_memory_of(self, Orders spare) noexcept:
-        """Exchanges the memory of this empty copy for that of another, which is emptied."""
+        """Empties `spare` and takes its memory, to save an allocation. This list must be empty."""
         spare.clear()
         self.entries, spare.entries = spare.entries, self.entries
         self.extras, spare.extras = spare.extras, self.extras

@@ -1,4 +1,4 @@
-"""The scanner's way to the schema, which alone defines what is valid."""
+"""Answers the compiled scanner's questions from the schema, which alone defines what is valid."""
 
 import re
 
@@ -14,6 +14,8 @@ _KEY = re.compile(rb'"([^"\n]*)')
 
 
 class Rules:
+    """The limits and validity checks that the compiled scanner calls back into Python for."""
+
     unknown_note = staticmethod(novelties.unknown_field)
 
     def __init__(self, limits: Limits, schema: Schema) -> None:
@@ -23,21 +25,25 @@ class Rules:
         self._schema = schema
 
     def allows(self, coin: str) -> bool | None:
-        """Returns whether the coin's events are wanted, or None if it is no valid coin."""
+        """Returns whether a coin's events are wanted, or None if the coin's name is invalid."""
         try:
             return self._limits.allows(self._schema.coin.validate_python(coin))
         except ValidationError:
             return None
 
     def second_ns(self, text: bytes) -> int:
-        """Returns a time without a fraction in nanoseconds, or -1 if the text is no such time."""
+        """Parses a timestamp of whole seconds into Unix nanoseconds, or -1 if it is invalid."""
         return parse_time(text.decode()) if _TIME.fullmatch(text) else -1
 
     def slow_note(self, field: bytes) -> str:
-        """Returns the counter for an event that was refused at the field which begins like this."""
+        """Returns the name of the counter for events that the scanner gave up on at a JSON field.
+
+        `field` is the line's text from that field's key on.
+        """
         key = _KEY.match(field)
         return novelties.slow_field(key[1].decode(errors="replace") if key else "")
 
 
 def _scaled_down(numerator: int, denominator: int) -> int:
+    """Converts a fraction to a fixed-point integer (times `SCALE`), rounding down."""
     return numerator * SCALE // denominator

@@ -1,4 +1,5 @@
-# Coins, status names, tifs and order types recur all the time, so each is kept once, by number.
+# Interns "words": coins, status names, tifs and order types. They recur all the time, so each is
+# stored once and known by its number.
 
 cdef enum:
     MAX_WORDS = 0xFFFF  # beyond this, events take the slow path
@@ -16,12 +17,14 @@ cdef enum:
 cdef struct Word:
     uint64_t digest
     uint16_t size
-    uint16_t as_coin  # the scanner's verdict
+    uint16_t as_coin  # whether it is a valid and wanted coin: one of the scanner's COIN_ values
     uint32_t count  # scratch space for counting
 
 
 @cython.final
 cdef class Words:
+    """A table that stores each recurring string once, under a 16-bit number."""
+
     cdef list texts
     cdef dict numbers
     cdef Word *words
@@ -45,9 +48,10 @@ cdef class Words:
     cdef inline int find(
         self, const uint8_t *text, uint32_t size, const uint64_t *chunks, uint64_t digest
     ) except -1:
-        """Returns a word's number; NO_WORD unless it is plain ASCII and there is room.
+        """Returns the number of a string, adding the string to the table if it is new.
 
-        The chunks hold the word eight bytes at a time, and the last one ends in zeros.
+        Returns NO_WORD unless it is plain ASCII and there is room. `chunks` holds the string eight
+        bytes at a time, with the last chunk padded with zeros.
         """
         cdef uint32_t slot = spread(digest) & self.mask, number, index
         cdef uint64_t difference
@@ -55,7 +59,8 @@ cdef class Words:
             number = self.slots[slot]
             if self.words[number].digest == digest and self.words[number].size == size:
                 difference = 0
-                for index in range(size >> 3):  # with these equal, so is the last, as the digests are
+                # The digests are equal, so if the full chunks are too, then so is the last one.
+                for index in range(size >> 3):
                     difference |= chunks[index] ^ chunk_at(self.spelling(number) + 8 * index)
                 if not difference:
                     return number
@@ -63,6 +68,7 @@ cdef class Words:
         return self.add(text, size, digest)
 
     cdef inline const uint8_t *spelling(self, uint32_t number) noexcept:
+        """Returns a pointer to the bytes of the word with this number."""
         return self.spellings + number * MAX_WORD_BYTES
 
     cdef int add(self, const uint8_t *text, uint32_t size, uint64_t digest) except -1:
@@ -79,6 +85,7 @@ cdef class Words:
         return number
 
     cdef int index(self, uint32_t mask) except -1:
+        """Rebuilds the hash index with `mask + 1` slots."""
         cdef uint16_t *slots = <uint16_t *>zeroed(mask + 1, sizeof(uint16_t))
         free(self.slots)
         self.slots, self.mask = slots, mask
@@ -87,12 +94,14 @@ cdef class Words:
         return 0
 
     cdef void enter(self, uint32_t number) noexcept:
+        """Inserts a stored word into the hash index."""
         cdef uint32_t slot = spread(self.words[number].digest) & self.mask
         while self.slots[slot]:
             slot = (slot + 1) & self.mask
         self.slots[slot] = number
 
     cdef int of_text(self, str text) except -1:
+        """Returns a Python string's word number, adding it if new, or NO_WORD if it cannot."""
         if text in self.numbers:
             return self.numbers[text]
         cdef bytes data = text.encode(errors="surrogatepass")
@@ -105,12 +114,12 @@ cdef class Words:
 
 
 cdef inline uint64_t add_to_digest(uint64_t digest, uint64_t chunk) noexcept:
-    """Below eight bytes, the digest is the word itself."""
+    """Mixes eight more bytes into a word's hash. A word below eight bytes is its own hash."""
     return digest * 0x9E3779B97F4A7C15ULL + chunk
 
 
 cdef inline bint is_plain(const uint8_t *text, Py_ssize_t size) noexcept:
-    """Not empty, and spelled the same inside a JSON string as outside."""
+    """Returns whether a text is printable ASCII that needs no JSON escapes, and is not empty."""
     cdef Py_ssize_t i
     for i in range(size):
         if text[i] < 0x20 or text[i] > 0x7E or text[i] == c'\\' or text[i] == c'"':

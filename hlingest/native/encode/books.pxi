@@ -2,7 +2,7 @@
 # `serve.api.socket_channels` do the same for one book in Python, and the tests hold the two equal.
 
 cdef enum:
-    MAX_HEAD_BYTES = 128  # of the integers that a message about a book begins with
+    MAX_HEAD_BYTES = 128  # room for the integers that a message about a book begins with
     ITEM_PREFIX_BYTES = 12  # an item's tag and length
     COINS_AHEAD = 3  # for prefetching
 
@@ -28,7 +28,7 @@ cdef struct Shape:  # as `book.depth.DepthShape`
 
 cdef Shape TOP_SHAPE = Shape(1, 0, 1)
 
-cdef struct Shown:  # a book as it is shown, as `serve.view.Moment`
+cdef struct Shown:  # the sequence, height, time and quality with which a book is sent
     Py_ssize_t book
     const OpenBook *open_book  # NULL unless it is provisional
     uint64_t final_sequence, sequence, height, time_ns
@@ -37,6 +37,8 @@ cdef struct Shown:  # a book as it is shown, as `serve.view.Moment`
 
 @cython.final
 cdef class BookEncoder:
+    """Encodes one channel's messages for many books. `core.pyi` documents the public methods."""
+
     cdef Table table
     cdef OpenBooks open_books
     cdef object sequences
@@ -45,7 +47,7 @@ cdef class BookEncoder:
     cdef int quality
     cdef Buffer out, value, bids, asks
     cdef Py_ssize_t[2] fetched  # the books of the next coins, the nearer first
-    cdef Py_ssize_t fetched_levels  # on each side
+    cdef Py_ssize_t fetched_levels  # how many levels of each side to prefetch
 
     def __cinit__(
         self, Table table not None, OpenBooks open_books, *, dict market_ids not None, qualities, sequences,
@@ -68,19 +70,19 @@ cdef class BookEncoder:
         cdef Py_ssize_t place, index, count
         cdef dict updates = {}
         for place, coin in enumerate(coins):
-            shown, pieces = self.shown_at(coins, place), ()
+            shown, parts = self.shown_at(coins, place), ()
             index = -1 if shown.book == NO_BOOK else by_book.first[shown.book]
             self.put_update_head(self.value, coin, &shown, CHANGES_CHECKSUM_FIELD)
-            while index >= 0 or not pieces:
-                count = 0 if index < 0 else by_book.counts[shown.book] - len(pieces) * batch_size
+            while index >= 0 or not parts:
+                count = 0 if index < 0 else by_book.counts[shown.book] - len(parts) * batch_size
                 self.begin_update(count > batch_size)
                 for count in range(min(count, batch_size)):
                     is_remove = changes.records[index].kind == REMOVE_CHANGE
                     cause = endings.name_of(changes.entries[index].oid) if is_remove else None
                     put_change(self.out, changes, index, cause, CHANGES_FIELD, slowly)
                     index = by_book.later[index]
-                pieces += (self.take_item(),)
-            updates[coin] = pieces
+                parts += (self.take_item(),)
+            updates[coin] = parts
         return updates
 
     def levels(self, list coins not None, Changes changes not None, Py_ssize_t batch_size):
@@ -89,16 +91,16 @@ cdef class BookEncoder:
         cdef Py_ssize_t place, start, bids, asks
         cdef dict updates = {}
         for place, coin in enumerate(coins):
-            shown, pieces, start = self.shown_at(coins, place), (), 0
+            shown, parts, start = self.shown_at(coins, place), (), 0
             self.put_update_head(self.value, coin, &shown, LEVELS_CHECKSUM_FIELD)
             bids = self.changed_levels(self.bids, shown.book, True, changes, by_book)
             asks = self.changed_levels(self.asks, shown.book, False, changes, by_book)
             while start < max(bids, asks, 1):
                 self.begin_update(start + batch_size < max(bids, asks))
                 self.put_sides(self.out, LEVELS_BIDS_FIELD, start, batch_size)
-                pieces += (self.take_item(),)
+                parts += (self.take_item(),)
                 start += batch_size
-            updates[coin] = pieces
+            updates[coin] = parts
         return updates
 
     def bbo(self, list coins not None):
@@ -173,6 +175,10 @@ cdef class BookEncoder:
         return ChangesByBook(changes)
 
     cdef Shown shown_at(self, list coins, Py_ssize_t place) except *:
+        """Returns the sequence, height, time and quality to send for the coin at `coins[place]`.
+
+        It also empties `value` for the new message, and prefetches the books of the next coins.
+        """
         cdef str coin = coins[place]
         cdef uint64_t sequence = self.epoch + <uint64_t>self.sequences.get(coin, 0)
         cdef Shown shown = Shown(
@@ -192,9 +198,10 @@ cdef class BookEncoder:
         return shown
 
     cdef inline void fetch_ahead(self, Py_ssize_t book) noexcept:
-        """Starts fetching a book, the prices of the one before it, and the levels before that.
+        """Prefetches the data of the next three coins' books into the CPU cache, in stages.
 
-        Waiting for those is most of the time that a message takes.
+        It fetches the struct of `book`, the prices of the book before it, and the levels of the one
+        before that. Waiting for memory is most of the time that a message takes.
         """
         cdef Side side
         cdef Py_ssize_t is_bid, index
@@ -214,7 +221,7 @@ cdef class BookEncoder:
         return walk if shown.open_book == NULL else self.open_books.with_gains(walk, shown.open_book)
 
     cdef inline int gather(self, const Shown *shown, Shape shape) except -1:
-        """Fetches a book's best levels into `bids` and `asks`."""
+        """Reads a book's best levels into the buffers `bids` and `asks`."""
         cdef Py_ssize_t gains = 0 if shown.open_book == NULL else self.open_books.diffs.size
         gather_levels(self.bids, self.walk(shown, True), gains, shape)
         return gather_levels(self.asks, self.walk(shown, False), gains, shape)
@@ -222,7 +229,7 @@ cdef class BookEncoder:
     cdef Py_ssize_t changed_levels(
         self, Buffer levels, Py_ssize_t book, bint is_bid, Changes changes, ChangesByBook by_book
     ) except -1:
-        """Fetches the levels of a side that have changed, best first. Returns how many."""
+        """Fills `levels` with one side's changed levels, best first, and returns their number."""
         cdef Py_ssize_t index = -1 if book == NO_BOOK else by_book.first[book], count = 0, kept = 0
         cdef Walk walk = start_walk(self.table, book, is_bid)
         levels.size = 0
@@ -244,6 +251,7 @@ cdef class BookEncoder:
     cdef inline int put_sides(
         self, Buffer buffer, int bids_field, Py_ssize_t start, Py_ssize_t most
     ) except -1:
+        """Appends up to `most` levels from each of `bids` and `asks`, from `start`, as protobuf."""
         cdef Py_ssize_t bids = level_count(self.bids) - start, asks = level_count(self.asks) - start
         if bids > 0:
             put_wire_levels(buffer, bids_field, <Sum *>self.bids.data + start, min(bids, most))
@@ -254,7 +262,7 @@ cdef class BookEncoder:
     cdef int put_head(
         self, Buffer buffer, str coin, const Shown *shown, uint64_t time_ns, uint64_t receive_ns
     ) except -1:
-        """Appends what every message about a book begins with."""
+        """Appends the protobuf fields that every book message begins with: coin, sequence, etc."""
         cdef Py_ssize_t size = 0
         cdef const char *name = PyUnicode_AsUTF8AndSize(coin, &size)
         market_id = self.market_ids.get(coin)
@@ -280,14 +288,17 @@ cdef class BookEncoder:
         return 0
 
     cdef inline int begin_update(self, bint has_more) except -1:
-        """Begins one part of an update, with the head that `value` holds."""
+        """Starts one part of a book update in `out`, with the leading fields held in `value`."""
         self.out.add(ITEM_PREFIX_BYTES)
         self.out.put(self.value.data, self.value.size)
         self.out.end_at(put_unless_zero(self.out.room_for(MAX_HEAD_BYTES), MORE_FIELD, has_more))
         return 0
 
     cdef inline bytes take_item(self):
-        """Returns a response with one item: what follows the room that was left for its prefix."""
+        """Returns the message in `out` as a protobuf response with one item, and empties `out`.
+
+        The item's tag and length go into the room that was left for them at the front.
+        """
         cdef char[ITEM_PREFIX_BYTES] prefix
         cdef char *end = put_varint(prefix, ITEMS_FIELD << 3 | SIZED)
         cdef Py_ssize_t size = put_varint(end, self.out.size - ITEM_PREFIX_BYTES) - prefix
@@ -295,6 +306,7 @@ cdef class BookEncoder:
         return self.out.take(ITEM_PREFIX_BYTES - size)
 
     cdef inline tuple latest(self, bytes message, const Shown *shown):
+        """Returns a message as a `serve.delivery.latest.Latest`, with `value` to detect repeats."""
         return self.value.take(), message, 0 if shown.open_book == NULL else shown.height
 
     cdef int put_json_bbo(self) except -1:
@@ -324,7 +336,7 @@ cdef class BookEncoder:
 
 
 cdef inline object outcome_id(const char *number, Py_ssize_t size):
-    """Returns the market id of the outcome with this number, as `Markets.id_of` does."""
+    """Returns an outcome market's id from the digits after its "#", as `Markets.id_of` does."""
     cdef Cursor cursor = Cursor(<const uint8_t *>number, <const uint8_t *>number + size, NULL, False, False)
     cdef uint64_t value = 0
     return OUTCOME_BASE + value if 0 < take_digits(&cursor, &value) == size < 10 else None
@@ -363,7 +375,7 @@ cdef int gather_levels(Buffer levels, Walk walk, Py_ssize_t most_gains, Shape sh
 
 
 cdef inline int64_t rounded_away(int64_t px, bint is_bid, Shape shape) noexcept:
-    """Rounds a bid's price down to the shape's figures, and an ask's up."""
+    """Rounds a bid's price down, or an ask's up, to the shape's significant figures."""
     cdef int64_t step = 1, lowest = POWERS[shape.n_sig_figs - 1]
     if px >= lowest:
         while px // step >= 10 * lowest:

@@ -2,7 +2,9 @@
 
 @cython.final
 cdef class Column(Buffer):
-    cdef int32_t *ends  # of each text, after a leading zero
+    """One column in Arrow's layout: its data and, for a column of text, the offsets."""
+
+    cdef int32_t *ends  # a leading zero, then the offset at which each text ends
     cdef Py_ssize_t count, ends_room
 
     def __dealloc__(self):
@@ -35,6 +37,8 @@ cdef class Column(Buffer):
 
 @cython.final
 cdef class ChangeColumns:
+    """Turns book changes into Arrow column buffers. `core.pyi` documents the public methods."""
+
     cdef dict columns
     cdef Changes changes
     cdef list causes
@@ -81,7 +85,7 @@ cdef class ChangeColumns:
         return {name: (<Column>column).take_column() for name, column in self.columns.items()}
 
     cdef int32_t *rows_by_coin(self) except NULL:
-        """A counting sort, which keeps each coin's order."""
+        """Returns the changes' indexes in a stable sort by coin. The caller frees the array."""
         cdef Changes changes = self.changes
         cdef Py_ssize_t index, book, books = len(changes.coins), start = 0
         cdef int32_t *rows = <int32_t *>zeroed(changes.size + books + 1, sizeof(int32_t))
@@ -96,6 +100,7 @@ cdef class ChangeColumns:
         return rows
 
     cdef int write(self, const int32_t *rows) except -1:
+        """Appends the changes to the columns, in the order of the indexes in `rows`."""
         cdef Column row, coin, kind, oid, is_bid, px, sz, orig_sz, user, cloid, tif, order_type
         cdef Column reduce_only, before_oid, cause, timestamp
         (

@@ -1,4 +1,5 @@
-# Writes orders, events and levels as JSON. The tests hold each equal to `node.convert`'s.
+# Writes orders, events and levels as JSON. The tests check that the output equals that of
+# `node.convert`. Each `write_` function returns the end of what it wrote.
 
 cdef enum:
     # Fixed text, four numbers, four words and four hexadecimal values. The details come on top.
@@ -13,7 +14,7 @@ cdef inline char *room_for_event(Buffer buffer, const Details *details) except N
 cdef char *write_order_fields(
     char *out, Words words, const Entry *entry, int coin, const Details *details
 ) noexcept:
-    """Writes an order from after its opening brace."""
+    """Writes an order as a JSON object, except for the opening brace."""
     out = write_word(write_text(out, '"coin":"'), words, coin)
     out = write_text(out, '","side":"B' if entry.flags & IS_BID else '","side":"A')
     out = write_number(write_text(out, '","limitPx":"'), entry.px)
@@ -46,7 +47,7 @@ cdef inline char *write_flag(char *out, bint flag) noexcept:
 
 
 cdef inline char *write_closing(char *out, const Details *details, int unknown_fields) noexcept:
-    """Ends an object with its unknown fields."""
+    """Ends a JSON object: writes the fields that the schema does not know, then the brace."""
     if details.sizes[unknown_fields]:
         out = write_detail(out, details, unknown_fields)
     return write_text(out, "}")
@@ -82,12 +83,14 @@ def json_entries(
 
 
 cdef inline bint has_own_user(const Details *details) except -1:
+    """Returns whether an order has a `user` among the fields that the schema does not know."""
     return b',"user":' in text_of(details, UNKNOWN_IN_ORDER)
 
 
 cdef char *write_status(
     char *out, Words words, const StatusRecord *record, const Details *details, bytes time
 ) noexcept:
+    """Writes a comma and then an order status as a JSON object."""
     out = write_text(write_text(out, ',{"time":"'), time)
     out = write_hex(write_text(out, '","user":"'), record.entry.user, 20)
     if record.has_hash:
@@ -108,6 +111,7 @@ cdef char *write_status(
 cdef char *write_diff(
     char *out, Words words, const DiffRecord *record, const Details *details
 ) noexcept:
+    """Writes a comma and then a book diff as a JSON object."""
     out = write_text(out, ',{"user":"')
     if record.has_user:
         out = write_hex(out, record.user, 20)
@@ -161,7 +165,7 @@ def json_events(Batch batch not None, coins, slowly):
 
 
 cdef inline int put_json_levels(Buffer buffer, const Sum *levels, Py_ssize_t count) except -1:
-    """Appends levels as objects between commas, without the enclosing brackets."""
+    """Appends price levels as comma-separated JSON objects, without the enclosing brackets."""
     cdef char *out = buffer.room_for(count * MAX_LEVEL_BYTES)
     cdef Py_ssize_t index
     for index in range(count):
@@ -181,6 +185,7 @@ def json_levels(list levels not None):
 
 
 cdef Buffer sums_of(list levels):
+    """Converts a Python list of price levels to an array of `Sum` structs."""
     cdef Buffer sums = Buffer()
     for px, sz, orders in levels:
         (<Sum *>sums.add(sizeof(Sum)))[0] = Sum(to_wide(sz), px, orders)

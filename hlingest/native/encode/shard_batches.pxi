@@ -1,14 +1,15 @@
-# Batches as parcels for other processes: the records' bytes, their details, and the whole events.
+# Splits batches by coin for other processes, and rebuilds them there. Each shard's batch travels as
+# a tuple of the records' bytes, their details, and the events that are kept as Python objects.
 
 @cython.final
 cdef class Sorter:
-    """Splits batches by coin."""
+    """Splits batches of events by coin into shards that can be sent to other processes."""
 
     cdef Words words
     cdef object shard_of
     cdef int shards
     cdef bint for_books_only
-    cdef int32_t *shard_of_word  # plus one; 0 until it is asked
+    cdef int32_t *shard_of_word  # each coin's shard plus one; 0 until it is looked up
 
     def __cinit__(self, Words words not None, shard_of, int shards, bint for_books_only):
         self.for_books_only = for_books_only
@@ -50,7 +51,7 @@ cdef class Sorter:
         return records, batch.details.take(), batch.whole
 
     cdef inline void blank_unused(self, StatusRecord *record) noexcept:
-        """Zeros compress to nearly nothing."""
+        """Zeroes the fields of a status that nobody will read, since zeros compress very well."""
         cdef Entry *entry = &record.entry
         if self.for_books_only and record.name not in (OPEN_WORD, TRIGGERED_WORD):
             entry.timestamp = 0
@@ -72,7 +73,7 @@ cdef class Sorter:
 
 @cython.final
 cdef class Unpacker:
-    """Turns a sorter's parcels into batches of another process, whose words are numbered anew."""
+    """Rebuilds batches from a `Sorter`'s shards, translating its word numbers to this process's."""
 
     cdef Words ours, theirs
     cdef uint16_t *our_word

@@ -1,4 +1,5 @@
-# Writes numbers and words as the node spells them.
+# Writes numbers and words as the node formats them. Each `write_` function returns the end of what
+# it wrote.
 
 cdef enum:
     MAX_NUMBER_BYTES = 48  # with the bytes after it that may be overwritten
@@ -9,7 +10,7 @@ cdef inline char *write_text(char *out, const char *text) noexcept:
 
 
 cdef inline uint64_t digits_of(uint64_t value) noexcept:
-    """Splits a number below 10^8 into eight digits of a byte each, the first in the lowest."""
+    """Splits a number below 10^8 into eight decimal digits, one a byte, the first in the lowest."""
     # All at once, by halves: the whole to fours, fours to pairs, pairs to digits.
     cdef uint64_t fours = value // 10_000 | value % 10_000 << 32
     cdef uint64_t high = fours * 10_486 >> 20 & 0x0000007F0000007FULL
@@ -19,12 +20,13 @@ cdef inline uint64_t digits_of(uint64_t value) noexcept:
 
 
 cdef inline char *write_digits(char *out, uint64_t digits, int count) noexcept:
-    """Writes the first few of eight digits. It may overwrite eight bytes."""
+    """Writes the first `count` of eight digits as text. It may overwrite eight bytes."""
     write_chunk(out, digits | 0x3030303030303030ULL)
     return out + count
 
 
 cdef inline char *write_whole(char *out, uint64_t value) noexcept:
+    """Writes an unsigned integer in decimal. It may overwrite a few bytes beyond the end."""
     if value >= 100_000_000:
         return write_long_whole(out, value)
     cdef uint64_t digits = digits_of(value)
@@ -37,7 +39,7 @@ cdef char *write_long_whole(char *out, uint64_t value) noexcept:
 
 
 cdef inline char *write_number(char *out, wide value) noexcept:
-    """Writes a scaled number as `numbers.format_number` does."""
+    """Writes a fixed-point price or size as decimal text, as `numbers.format_number` does."""
     cdef uint64_t low = <uint64_t>value
     if value >> 63:
         low = <uint64_t>(value % 10_000_000_000_000_000)

@@ -1,5 +1,5 @@
 # Writes order changes and levels of proto/hlingest/v1/orderbook.proto in protobuf's wire format,
-# far faster than building the messages. The tests hold the two equal, byte for byte.
+# far faster than building the messages. The tests check that both give the same bytes.
 
 cdef enum:
     VARINT = 0
@@ -43,13 +43,14 @@ cdef inline char *put_word(char *out, int field, Words words, int number) noexce
 
 
 cdef inline char *put_number(char *out, int field, wide value) noexcept:
-    """Writes a scaled number as text. Its field and its length each take one byte."""
+    """Writes a fixed-point number as a protobuf string. Tag and length must each fit one byte."""
     cdef char *end = write_number(out + 2, value)
     out[0], out[1] = field << 3 | SIZED, end - out - 2
     return end
 
 
 cdef char *put_order(char *out, Words words, const Entry *entry, bint in_full) noexcept:
+    """Writes a protobuf `Order`. Without `in_full` it has only the oid, side, price and sizes."""
     if entry.oid:
         out = put_integer(out, 1, entry.oid)
     out = put_integer(out, 2, 1 if entry.flags & IS_BID else 2)
@@ -69,7 +70,7 @@ cdef char *put_order(char *out, Words words, const Entry *entry, bint in_full) n
 cdef inline int put_change(
     Buffer buffer, Orders orders, Py_ssize_t index, str cause, int field, slowly
 ) except -1:
-    """Appends an `OrderChange`. An order that is not among changes stands for its placing."""
+    """Appends a protobuf `OrderChange`. If `orders` is no `Changes`, the kind is `PLACE`."""
     cdef char[MAX_CHANGE_BYTES] order_bytes, change_bytes
     cdef const Entry *entry = &orders.entries[index]
     cdef ChangeRecord change = ChangeRecord(PLACE_CHANGE, NO_OID)
@@ -106,7 +107,7 @@ def wire_changes(
 cdef inline int put_wire_levels(
     Buffer buffer, int field, const Sum *levels, Py_ssize_t count
 ) except -1:
-    """Appends a `Level` for each. Its field and its length each take one byte."""
+    """Appends price levels as protobuf `Level`s. Each one's tag and length must fit one byte."""
     cdef char *out = buffer.room_for(max(count, 0) * MAX_LEVEL_BYTES)
     cdef char *start
     cdef Py_ssize_t index

@@ -1,8 +1,9 @@
-# Reads an object's fields in any order, and keeps those that the schema does not know.
+# Reads a JSON object's fields in any order, and keeps those that the schema does not know.
 #
-# A reader tries its keys one after the other, in the order in which the node writes them today,
-# and goes round again until the object is closed. So today's order takes one round, in which every
-# guess is right, and any other takes a few more. A round that finds no key is at an unknown one.
+# A reader tries its keys one after the other, in the order in which the node writes them today, and
+# repeats that round until the object is closed. So today's order takes one round, in which every
+# guess is right, and any other takes a few more. A round that matches no key has reached an unknown
+# one.
 
 cdef extern from *:
     """
@@ -53,7 +54,7 @@ cdef tuple PLACE_NAMES = tuple(
 )
 
 cdef enum:
-    NOT_KEPT = -1  # in place of one of the `Details`' texts
+    NOT_KEPT = -1  # given in place of a `Details` text, to discard an unknown field
     MAX_UNKNOWN_KEYS = 64  # in one event; each has a bit in `unknown_seen`
     MAX_ORDER_FIELD_BYTES = 8000  # `node.unknown_fields` decides on a longer one
     MAX_EXCERPTS = MAX_UNKNOWN_KEYS + 2
@@ -82,16 +83,16 @@ cdef enum:
 
 @cython.final
 cdef class Reading:
-    """Holds what the readers of all kinds of event share."""
+    """The state that the scanner's parsers share: limits, cached times and unknown fields."""
 
     cdef Words words
     cdef object rules
     cdef wide max_price, max_size
     cdef Clock local_clock, block_clock
-    cdef list notes  # for the counters, one item each time
+    cdef list notes  # names of counters to increment, once for each occurrence
     cdef UnknownKey[MAX_UNKNOWN_KEYS] unknown_keys
-    cdef list unknown_notes  # for each of those keys
-    # Of the event that is being read:
+    cdef list unknown_notes  # the counter's name for each of those keys
+    # The state of the event that is being read:
     cdef Excerpt[MAX_EXCERPTS] excerpts
     cdef int excerpt_count
     cdef wide trigger_px
@@ -107,7 +108,7 @@ cdef class Reading:
         cursor.blamed = NULL
 
     cdef inline int end_round(self, Fields *fields, int place, int text) except -1:
-        """Takes an unknown field, if no known one was found in this round."""
+        """Ends one round over an object's known keys. If none matched, reads an unknown field."""
         cdef uint64_t seen = fields.unknown_seen  # a copy, so that `fields` can stay in registers
         if rarely(fields.state == FIELDS_OPEN) and fields.key == fields.round_key:
             end_field(fields, 0, self.take_unknown(fields.cursor, &seen, place, text))
@@ -116,6 +117,7 @@ cdef class Reading:
         return 0
 
     cdef bint take_unknown(self, Cursor *cursor, uint64_t *seen, int place, int text) except -1:
+        """Reads a field that the schema does not know, counts it, and keeps its text if wanted."""
         cdef const uint8_t *start = cursor.at
         cdef int number = self.key_number(place, start + 1, take_plain_text(cursor))
         if number < 0 or seen[0] >> number & 1:
@@ -131,7 +133,7 @@ cdef class Reading:
         )
 
     cdef inline int key_number(self, int place, const uint8_t *key, Py_ssize_t size) except -2:
-        """Returns the number of an unknown key, or -1 if the event is to be refused."""
+        """Returns the number assigned to an unknown JSON key, or -1 if the event is refused."""
         cdef int number, count = len(self.unknown_notes)
         cdef UnknownKey *known
         if size < 0:
@@ -151,6 +153,7 @@ cdef class Reading:
     cdef inline bint keep(
         self, int text, const uint8_t *start, const uint8_t *end, bint has_spaces
     ) noexcept:
+        """Remembers a part of the line for the event's `Details`. Returns False if out of room."""
         if self.excerpt_count == MAX_EXCERPTS:
             return False
         self.excerpts[self.excerpt_count] = Excerpt(start, end, text, has_spaces)
@@ -158,7 +161,7 @@ cdef class Reading:
         return True
 
     cdef inline int add_record(self, Batch batch, RecordHead *head) except -1:
-        """Completes the batch's next record with the event's details."""
+        """Adds the record just parsed to its batch, together with the event's `Details`."""
         head.is_whole, head.details_at = False, 0
         if self.excerpt_count or self.trigger_px:
             self.store_details(batch, head)
@@ -187,7 +190,7 @@ cdef class Reading:
         return 0
 
     cdef inline int take_coin(self, Cursor *cursor) except -1:
-        """Returns the number of a valid coin, or NO_WORD."""
+        """Parses a coin's name, and returns its word number, or NO_WORD if it is invalid."""
         cdef int coin = take_word(cursor, self.words)
         cdef Word *word = &self.words.words[coin]
         if coin and word.as_coin == COIN_UNJUDGED:
@@ -201,6 +204,7 @@ cdef class Reading:
         return self.words.words[coin].as_coin == COIN_ALLOWED
 
     cdef inline bint take_time(self, Cursor *cursor, Clock *clock, int64_t *time_ns) except -1:
+        """Parses a quoted timestamp into nanoseconds. `clock` caches the last whole second."""
         cdef uint64_t fraction = 0
         cdef int digits = 9
         if not take_byte(cursor, c'"') or cursor.end - cursor.at < 20:
@@ -228,6 +232,7 @@ cdef inline char *write_excerpt(char *out, const Excerpt *excerpt) noexcept:
 
 
 cdef inline Fields open_fields(Cursor *cursor) noexcept:
+    """Consumes a JSON object's opening brace, and returns the state for reading its fields."""
     cdef Fields fields = Fields(cursor, cursor.blamed, NULL, 0, 0, FIELDS_OPEN)
     if take_mark(cursor, c'{'):
         fields.key = fields.round_key = cursor.at
@@ -237,7 +242,10 @@ cdef inline Fields open_fields(Cursor *cursor) noexcept:
 
 
 cdef inline void end_field(Fields *fields, uint32_t field, bint is_valid) noexcept:
-    """Goes on to the next key, after the value of the field that has this bit."""
+    """Records a field as seen after its value was read, and moves on to the next key or the end.
+
+    `field` is the field's bit. An invalid value or a repeated key refuses the whole object.
+    """
     # Pydantic takes the last of two equal keys, and does not look at the first.
     cdef Cursor *cursor = fields.cursor
     if rarely(not is_valid or fields.seen & field):
@@ -260,4 +268,5 @@ cdef inline bint is_at_next_key(const Cursor *cursor) noexcept:
 
 
 cdef inline bint has_all(const Fields *fields, uint32_t required) noexcept:
+    """Returns whether a JSON object was read to its end and had all the required fields."""
     return fields.state == FIELDS_CLOSED and fields.seen & required == required

@@ -1,4 +1,5 @@
-# Reads fills into the dicts that pydantic would give. They are few, so a table drives this.
+# Parses fills into the dicts that pydantic would give. Fills are few, so a table of rules drives
+# this in place of code for each field.
 
 cdef enum:  # kinds of value
     A_COIN, A_NUMBER, AN_AMOUNT, A_SIDE, A_TIME_MS, A_WHOLE, A_FLAG, A_TEXT, A_LIQUIDATION
@@ -11,6 +12,8 @@ cdef object REFUSED = object()
 
 @cython.final
 cdef class FieldRule:
+    """The name of one field of a fill, its kind of value, and whether it is required."""
+
     cdef str name
     cdef bytes quoted
     cdef int kind, presence
@@ -20,7 +23,7 @@ cdef class FieldRule:
         self.kind, self.presence = kind, presence
 
 
-# Both in the order of `node.schema`, which is that of the dicts.
+# Both lists follow the order of `node.schema`, so that the dicts' keys are in pydantic's order.
 cdef list FILL_RULES = [
     FieldRule("coin", A_COIN, REQUIRED),
     FieldRule("px", A_NUMBER, REQUIRED),
@@ -52,7 +55,7 @@ cdef list LIQUIDATION_RULES = [
 
 
 cdef tuple take_fill(Reading reading, Cursor *cursor):
-    """Returns a user and its fill, or None."""
+    """Parses a JSON `[user, fill]` pair into a tuple. Returns None if the scanner refuses it."""
     if not take_mark(cursor, c'['):
         return None
     user = take_text(cursor)
@@ -64,7 +67,7 @@ cdef tuple take_fill(Reading reading, Cursor *cursor):
 
 
 cdef object take_by_rules(Reading reading, Cursor *cursor, list rules, int place, int text):
-    """Returns an object as a dict, or REFUSED."""
+    """Parses a JSON object into a dict by a list of `FieldRule`s, or returns REFUSED."""
     cdef Fields fields = open_fields(cursor)
     cdef list values = [None] * len(rules)
     cdef FieldRule rule
@@ -141,7 +144,10 @@ cdef object take_text(Cursor *cursor):
 
 
 cdef object take_amount(Cursor *cursor, bint may_be_negative):
-    """Takes a number that is spelled as `numbers.format_decimal` would, and so stays as it is."""
+    """Parses a quoted decimal number and returns its text unchanged, or returns REFUSED.
+
+    It accepts only the form that `numbers.format_decimal` gives, which needs no normalising.
+    """
     cdef const uint8_t *start = cursor.at + 1
     cdef uint64_t ignored
     if not take_byte(cursor, c'"'):

@@ -1,5 +1,6 @@
-# Reads statuses, orders and diffs into records. `node.schema` defines their fields, and
-# `node.convert` what stands in for one that is absent.
+# Parses statuses, orders and diffs into records. `node.schema` defines their fields, and
+# `node.convert` the defaults of absent ones. Each `take_` function returns False to refuse its
+# input.
 
 cdef enum:  # an order's fields
     F_COIN = 1 << 0
@@ -75,7 +76,7 @@ cdef bint take_builder(Reading reading, Cursor *cursor, StatusRecord *record) ex
 
 
 cdef bint take_snapshot_entry(Reading reading, Cursor *cursor, StatusRecord *record) except -1:
-    """Reads an order, or a pair of a user and an order, as an `open` status."""
+    """Parses a snapshot's order, or its `[user, order]` pair, into an `open` status."""
     record.name, record.time_ns = OPEN_WORD, 0
     record.entry.flags, record.has_hash, record.builder_fee = 0, False, -1
     if not take_mark(cursor, c'['):
@@ -146,6 +147,7 @@ cdef bint take_order(Reading reading, Cursor *cursor, Entry *entry) except -1:
 cdef inline void fill_in_absent(
     Reading reading, Entry *entry, uint32_t seen, bint is_take_profit
 ) noexcept:
+    """Gives defaults to the order's fields whose bits are not in `seen`."""
     cdef bint is_trigger = entry.flags & IS_TRIGGER
     if not seen & F_TIMESTAMP:
         entry.timestamp = 0
@@ -217,12 +219,13 @@ cdef bint take_diff(Reading reading, Cursor *cursor, DiffRecord *record) except 
 
 
 cdef inline bint take_long_side(Cursor *cursor, DiffRecord *record) noexcept:
+    """Parses a diff's side when it is written "Bid" or "Ask"."""
     record.is_bid = take(cursor, b'"Bid"')
     return record.is_bid or take(cursor, b'"Ask"')
 
 
 cdef inline bint take_change(Reading reading, Cursor *cursor, DiffRecord *record) except -1:
-    """Reads a `raw_book_diff` that is an object."""
+    """Parses a diff's `raw_book_diff` when it is an object, which holds `new` or `update`."""
     cdef Fields fields = open_fields(cursor)
     cdef int64_t outer_anchor = NO_OID
     cdef bint has_inner_anchor = False

@@ -1,5 +1,5 @@
-# Reads the lines whose events it can prove valid. It never reports an error: whatever it does not
-# take goes to pydantic.
+# Parses the lines whose events it can prove valid. It never reports an error: whatever it refuses
+# goes to pydantic.
 
 cdef enum:  # an envelope's fields
     F_LOCAL_TIME = 1 << 0
@@ -15,8 +15,10 @@ cdef struct Header:
 
 @cython.final
 cdef class Scanner:
+    """A fast parser of the node's JSON lines. `core.pyi` documents the public methods."""
+
     cdef Reading reading
-    # Of the run that is being read:
+    # The state of the current call to `lines`:
     cdef object validate
     cdef Py_ssize_t filtered, validated
     cdef dict left_out  # see `backend.codec.LeftOut`
@@ -57,7 +59,7 @@ cdef class Scanner:
                 break
         if done == start:
             return self.slow_note(&cursor)
-        # Without what a line that was given up has added.
+        # A refused line may have counted some filtered events already. Leave those out.
         left_out = {at: min(n, filtered) for at, n in self.left_out.items() if at <= batch.size}
         return done, first.key, first.time_ns, first.local_ns, filtered, validated, left_out, notes
 
@@ -154,7 +156,7 @@ cdef class Scanner:
         return True
 
     cdef bint hand_over_event(self, Cursor *cursor, Batch batch) except -1:
-        """Lets pydantic read one odd event, so that the rest of its line stays fast."""
+        """Has pydantic parse one refused event, so that the rest of its line stays fast."""
         cdef const uint8_t *start = cursor.at
         cdef Py_ssize_t size = batch.size
         if not skip_value(cursor, MAX_DEPTH):
@@ -176,12 +178,13 @@ cdef class Scanner:
         return True
 
     cdef inline int leave_out(self, Batch batch) except -1:
+        """Counts an event of an unwanted coin, and records its position in the batch."""
         self.filtered += 1
         self.left_out[batch.size] = self.filtered
         return 0
 
     cdef str slow_note(self, const Cursor *cursor):
-        """Names the field at which the scanner gave up."""
+        """Returns the name of the counter for the JSON field at which the scanner gave up."""
         cdef const uint8_t *key = cursor.blamed
         excerpt = b"" if key == NULL else key[:min(cursor.end - key, MAX_TEXT_BYTES)]
         return self.reading.rules.slow_note(excerpt)

@@ -1,8 +1,9 @@
-# The values that the schema knows, in the spellings that can be proved valid. Each function takes
-# one value with its quotes, and returns whether it was there.
+# Parses the single values that the schema knows, in the forms that can be proved valid. Unless it
+# says otherwise, a `take_` function consumes one value with its quotes, and returns whether it was
+# there.
 #
-# A loop over bytes needs no bounds check: `end` follows a newline or is at the zero that ends
-# every `bytes` object, and either stops it.
+# A loop over bytes needs no bounds check: `end` follows a newline or is at the zero that ends every
+# `bytes` object, and either stops it.
 
 cdef extern from *:
     """
@@ -31,11 +32,11 @@ cdef extern from *:
         }
     }
 
-    /* Takes a mark of punctuation, and the white space on both sides of it. */
-    static ALWAYS_INLINE int take_mark(Cursor *cursor, uint8_t mark) {
-        if (rarely(*cursor->at != mark)) {
+    /* Consumes a punctuation character, and the white space on both sides of it. */
+    static ALWAYS_INLINE int take_mark(Cursor *cursor, uint8_t symbol) {
+        if (rarely(*cursor->at != symbol)) {
             skip_space(cursor);
-            if (*cursor->at != mark)
+            if (*cursor->at != symbol)
                 return 0;
         }
         cursor->at++;
@@ -52,7 +53,7 @@ cdef extern from *:
     bint take(Cursor *cursor, const char *literal)
     bint take_byte(Cursor *cursor, uint8_t byte)
     void skip_space(Cursor *cursor)
-    bint take_mark(Cursor *cursor, uint8_t mark)
+    bint take_mark(Cursor *cursor, uint8_t symbol)
 
 cdef enum:
     MAX_DIGITS = 18
@@ -63,7 +64,7 @@ cdef uint64_t[9] POWERS = [1, 10, 100, 1000, 10_000, 100_000, 1_000_000, 10_000_
 
 
 cdef inline uint64_t peek_eight(const Cursor *cursor, const uint8_t *at) noexcept:
-    """Returns eight bytes, the first in the lowest. Beyond the end they are zero."""
+    """Returns the eight bytes at `at` as an integer, first byte lowest, zero past the end."""
     return peek_few(at, cursor.end - at) if rarely(cursor.end - at < 8) else chunk_at(at)
 
 
@@ -71,34 +72,40 @@ cdef uint64_t peek_few(const uint8_t *at, Py_ssize_t count) noexcept:
     return at[0] | peek_few(at + 1, count - 1) << 8 if count > 0 else 0
 
 
-cdef inline int keep_before(uint64_t *chunk, uint64_t marks) noexcept:
-    """Clears a chunk from the first byte in which a bit is marked. Returns how many are left."""
-    if not marks:
+cdef inline int keep_before(uint64_t *chunk, uint64_t stop_bits) noexcept:
+    """Zeroes a chunk from the first byte that has a bit in `stop_bits`. Returns the bytes kept."""
+    if not stop_bits:
         return 8
-    cdef int bits = low_zero_bits(marks) & ~7
+    cdef int bits = low_zero_bits(stop_bits) & ~7
     chunk[0] &= (<uint64_t>1 << bits) - 1
     return bits >> 3
 
 
 cdef inline int leading_digits(const Cursor *cursor, uint64_t *digits) noexcept:
-    """Counts up to eight digits, and gives each as a byte. The bytes after them are zero.
+    """Counts up to eight digits at the cursor, and puts their values in `digits`, one a byte.
 
-    Numbers differ in length, so a loop over their digits would be mispredicted nearly every time.
+    The bytes after them are zero. Numbers differ in length, so a loop over their digits would be
+    mispredicted nearly every time.
     """
-    cdef uint64_t lanes = peek_eight(cursor, cursor.at) ^ 0x3030303030303030ULL
-    digits[0] = lanes
-    return keep_before(digits, (lanes | (lanes + 0x0606060606060606ULL)) & 0xF0F0F0F0F0F0F0F0ULL)
+    cdef uint64_t digit_bytes = peek_eight(cursor, cursor.at) ^ 0x3030303030303030ULL
+    digits[0] = digit_bytes
+    return keep_before(
+        digits, (digit_bytes | (digit_bytes + 0x0606060606060606ULL)) & 0xF0F0F0F0F0F0F0F0ULL
+    )
 
 
-cdef inline uint64_t value_of(uint64_t lanes) noexcept:
-    """Joins eight digits at once: digits to pairs, pairs to fours, fours to the whole."""
-    lanes = lanes * (10 << 8 | 1) >> 8 & 0x00FF00FF00FF00FFULL
-    lanes = lanes * (100 << 16 | 1) >> 16 & 0x0000FFFF0000FFFFULL
-    return lanes * (<uint64_t>10_000 << 32 | 1) >> 32
+cdef inline uint64_t value_of(uint64_t digit_bytes) noexcept:
+    """Converts eight decimal digits, one a byte, to their number: by pairs, fours, then all."""
+    digit_bytes = digit_bytes * (10 << 8 | 1) >> 8 & 0x00FF00FF00FF00FFULL
+    digit_bytes = digit_bytes * (100 << 16 | 1) >> 16 & 0x0000FFFF0000FFFFULL
+    return digit_bytes * (<uint64_t>10_000 << 32 | 1) >> 32
 
 
 cdef inline int take_digits(Cursor *cursor, uint64_t *value) noexcept:
-    """Returns how many there were, or MAX_DIGITS + 1 for more, and then the value is wrong."""
+    """Parses a run of decimal digits into `value`, and returns how many there were.
+
+    For more than MAX_DIGITS it returns MAX_DIGITS + 1, and the value is wrong.
+    """
     cdef uint64_t digits
     cdef int count = leading_digits(cursor, &digits), total = count
     cursor.at += count
@@ -112,11 +119,12 @@ cdef inline int take_digits(Cursor *cursor, uint64_t *value) noexcept:
 
 
 cdef inline uint64_t right_aligned(uint64_t digits, int count) noexcept:
-    """Puts zeros before fewer than eight digits. With none, any shift will do."""
+    """Pads fewer than eight digits with leading zeros. With no digits, any shift will do."""
     return digits << (-8 * count & 63)
 
 
 cdef inline bint take_whole(Cursor *cursor, int64_t *value) noexcept:
+    """Parses an unquoted integer with no sign and no leading zero."""
     cdef bint starts_with_zero = cursor.at[0] == c'0'
     cdef int digits = take_digits(cursor, <uint64_t *>value)
     return digits == 1 or (1 < digits <= MAX_DIGITS and not starts_with_zero)
@@ -127,7 +135,7 @@ cdef inline bint take_millis(Cursor *cursor, int64_t *value) noexcept:
 
 
 cdef inline bint take_number(Cursor *cursor, wide most, wide *value) noexcept:
-    """Takes digits with up to eight decimals, and scales them."""
+    """Parses a quoted number of up to eight decimals into fixed point, if at most `most`."""
     cdef uint64_t whole, decimals = 0
     cdef int count
     if not (take_byte(cursor, c'"') and 0 < take_digits(cursor, &whole) <= MAX_DIGITS):
@@ -175,7 +183,7 @@ cdef inline bint take_side(Cursor *cursor, uint8_t *is_bid) noexcept:
 
 
 cdef inline int take_word(Cursor *cursor, Words words) except -1:
-    """Takes a text that recurs. Returns its number, or NO_WORD."""
+    """Parses a quoted recurring string, such as a coin. Returns its word number, or NO_WORD."""
     if not take_byte(cursor, c'"'):
         return NO_WORD
     cdef const uint8_t *start = cursor.at
@@ -196,12 +204,12 @@ cdef inline int take_word(Cursor *cursor, Words words) except -1:
 
 
 cdef inline uint64_t zero_bytes(uint64_t chunk) noexcept:
-    """Sets a bit in the lowest byte that is zero, and in none below it."""
+    """Finds a chunk's first zero byte: the result has a bit set there, and none below it."""
     return (chunk - 0x0101010101010101ULL) & ~chunk & 0x8080808080808080ULL
 
 
 cdef inline Py_ssize_t take_plain_text(Cursor *cursor) noexcept:
-    """Takes a short text of ASCII without escapes. Returns its length, or -1."""
+    """Consumes a short quoted ASCII string without escapes. Returns its length, or -1."""
     cdef const uint8_t *start = cursor.at + 1
     cdef const uint8_t *at = start
     if cursor.at[0] != c'"':

@@ -1,12 +1,12 @@
-# Reads a daemon's `SubscribeDeltasResponse` without building messages. `publish.updates` and
-# `publish.mirror` do the same in Python, and the tests hold the two equal.
+# Reads a daemon's encoded `SubscribeDeltasResponse` without building protobuf messages.
+# `publish.updates` and `publish.mirror` do the same in Python, and the tests check that both agree.
 
 cdef enum:  # further fields of `BookUpdate`
     COIN_FIELD = 1
     HEIGHT_FIELD = 4
     QUALITY_FIELD = 5
     RESET_FIELD = 8
-    LOW_FIELDS = 16  # those that are kept of a message
+    LOW_FIELDS = 16  # only fields with lower numbers are kept from a message
 
 cdef enum:  # the fields of `OrderChange`
     KIND_FIELD = 1
@@ -58,7 +58,7 @@ cdef inline int take_varint(Bytes *rest, uint64_t *value) except -1:
 
 
 cdef inline bint take_field(Bytes *rest, WireField *field) except -1:
-    """Reads a message's next field. Returns False at its end."""
+    """Reads the next field of a protobuf message. Returns False at the message's end."""
     cdef uint64_t tag, size = 0
     if rest.start == rest.end:
         return False
@@ -80,7 +80,7 @@ cdef inline bint take_field(Bytes *rest, WireField *field) except -1:
 
 
 cdef inline int read_fields(Bytes message, WireField *fields) except -1:
-    """Fills in `LOW_FIELDS` fields, by their numbers."""
+    """Reads a protobuf message into an array indexed by field number, below `LOW_FIELDS`."""
     cdef WireField field
     memset(fields, 0, LOW_FIELDS * sizeof(WireField))
     while take_field(&message, &field):
@@ -103,7 +103,10 @@ def split_updates(bytes response not None, type record not None):
 
 
 cdef tuple read_update(Bytes message, Buffer head, Buffer changes):
-    """Returns the fields of a `publish.updates.Update`. The buffers are for scratch."""
+    """Parses an encoded `BookUpdate` into the fields of a `publish.updates.CoinUpdate`.
+
+    `head` and `changes` are scratch buffers.
+    """
     cdef WireField field
     cdef uint64_t[LOW_FIELDS] integers
     cdef Bytes coin = Bytes(message.start, message.start)
@@ -159,7 +162,7 @@ cdef inline bint is_same_sum(Sum one, Sum other) noexcept:
 
 
 cdef bint apply_usual_change(Table table, Py_ssize_t book, Bytes message) except -1:
-    """Applies an `OrderChange`, unless it is unusual or does not fit the book."""
+    """Applies an encoded `OrderChange`. Returns False if it is unusual or does not fit the book."""
     cdef WireField[LOW_FIELDS] change, order
     cdef Entry entry
     cdef uint32_t anchor = 0
@@ -184,7 +187,7 @@ cdef bint apply_usual_change(Table table, Py_ssize_t book, Bytes message) except
 
 
 cdef bint read_entry(Words words, const WireField *order, Entry *entry) except -1:
-    """Fills in all of an entry but the coin. Returns False for an unusual order."""
+    """Fills an entry, but for its coin, from a protobuf `Order`. Returns False if it is unusual."""
     cdef wide px = 0
     cdef Bytes user = order[USER_FIELD].content, cloid = order[CLOID_FIELD].content
     memset(entry, 0, sizeof(Entry))
@@ -228,7 +231,10 @@ cdef inline bint read_hex(Bytes text, uint8_t *out, int size) noexcept:
 
 
 cdef inline bint read_scaled(Bytes text, wide *value) noexcept:
-    """Reads a number as `numbers.scaled` does, if it is short and has a point."""
+    """Parses decimal text into fixed point, as `numbers.scaled` does.
+
+    Returns False unless the text is short and has one to eight decimals.
+    """
     cdef Py_ssize_t index, size = size_of(text), decimals = -1
     value[0] = 0
     for index in range(size if size <= 28 else 0):

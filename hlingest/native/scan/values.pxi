@@ -1,5 +1,5 @@
-# Passes over any JSON value, and checks it as strictly as pydantic's parser does. A few valid
-# values are refused too, since not every reader of our output could take them as they are written.
+# Skips over any JSON value, and checks it as strictly as pydantic's parser does. A few valid values
+# are refused too, since not every reader of our output could take them as they are written.
 
 cdef enum:
     MAX_DEPTH = 32
@@ -8,7 +8,7 @@ cdef enum:
 
 
 cdef bint skip_value(Cursor *cursor, int depth) noexcept:
-    """Passes over a value that nests at most `depth` arrays and objects."""
+    """Skips a JSON value that nests at most `depth` deep, and returns whether it is valid."""
     cdef uint8_t first = cursor.at[0]
     if first == c'"':
         return skip_string(cursor)
@@ -76,7 +76,7 @@ cdef bint skip_escape(Cursor *cursor) noexcept:
 
 
 cdef int take_code_unit(Cursor *cursor) noexcept:
-    """Takes an escape of four hexadecimal digits. Returns its value, or -1."""
+    """Consumes a JSON escape of four hexadecimal digits. Returns its value, or -1."""
     cdef int unit = 0, count
     cdef uint8_t digit
     if not take(cursor, b"\\u"):
@@ -91,7 +91,7 @@ cdef int take_code_unit(Cursor *cursor) noexcept:
 
 
 cdef bint skip_wide_character(Cursor *cursor) noexcept:
-    """Passes over a character of two to four bytes of UTF-8, in its shortest form."""
+    """Skips a UTF-8 character of two to four bytes. Returns whether it is validly encoded."""
     cdef uint8_t first = cursor.at[0]
     cdef int size = 2 if first < 0xE0 else 3 if first < 0xF0 else 4, index
     cdef uint32_t code = first & (0x7F >> size)

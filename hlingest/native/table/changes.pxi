@@ -1,4 +1,4 @@
-# Implements `book.table.Changes`.
+# The compiled list of visible book changes, which implements `book.table.Changes`.
 
 cdef struct ChangeRecord:
     int kind
@@ -12,6 +12,8 @@ cdef tuple CHANGE_KINDS = (None, *ChangeKind)
 
 @cython.final
 cdef class Changes(Orders):
+    """A compact list of book changes: a copy of each order, and what happened to it."""
+
     cdef ChangeRecord *records
     cdef Py_ssize_t record_room
 
@@ -53,10 +55,10 @@ cdef class Changes(Orders):
 
 @cython.final
 cdef class ChangesByBook:
-    """Links the changes of each book in their order. An index of -1 ends a book's."""
+    """Groups changes by book, as linked lists of their indexes. An index of -1 ends a list."""
 
-    cdef int32_t *later  # for each change
-    cdef int32_t *first  # for each book
+    cdef int32_t *later  # for each change, the next one of the same book
+    cdef int32_t *first  # for each book, its first change
     cdef int32_t *counts
 
     def __cinit__(self, Changes changes not None):

@@ -1,4 +1,5 @@
-# What a block says of each oid. Most say one of a few things that need no further check.
+# Groups a block's statuses and diffs by oid, for `Table.unusual`. Most oids follow one of a few
+# simple patterns that need no further check. The others are "odd".
 
 cdef struct OrderHistory:
     const StatusRecord *placing
@@ -10,8 +11,10 @@ cdef struct OrderHistory:
 
 @cython.final
 cdef class OrderHistories:
+    """The statuses and diffs of one block, grouped by the oid that they concern."""
+
     cdef OrderHistory *histories
-    cdef int32_t *of_event  # the story of each status, then that of each diff
+    cdef int32_t *of_event  # the index of each status's history, then of each diff's
     cdef Py_ssize_t count
 
     def __cinit__(self, Statuses statuses not None, Diffs diffs not None):
@@ -34,6 +37,10 @@ cdef class OrderHistories:
         free(self.of_event)
 
     cdef list odd_events(self, Batch batch, Py_ssize_t first):
+        """Returns a batch's events about orders that need further checks (`is_odd`).
+
+        `first` is the batch's offset in `of_event`.
+        """
         cdef Py_ssize_t index
         cdef list events = []
         for index in range(batch.size):
@@ -69,10 +76,12 @@ cdef inline void add_diff(OrderHistory *history, const DiffRecord *diff) noexcep
 
 
 cdef inline bint is_removed(const OrderHistory *history) noexcept:
+    """Returns whether an order that ended also has a `remove` diff for the same coin."""
     return history.remove != NULL and history.remove.coin == history.ending.entry.coin
 
 
 cdef inline bint rests_as_placed(const OrderHistory *history) noexcept:
+    """Returns whether an order's `new` diff matches its `open`, and any ending has a `remove`."""
     if history.placing == NULL or history.new == NULL:
         return False
     cdef const Entry *placed = &history.placing.entry

@@ -1,6 +1,7 @@
-# Walks a side's price levels from the best one, with what blocks that are still open add to them.
+# Iterates over a side's price levels from the best one. A `Walk` is the iterator. It can add the
+# "gains" that the diffs of unfinished blocks make to each level.
 
-cdef struct Sum:  # a level as it is shown
+cdef struct Sum:  # a price level as clients see it: total size, price and number of orders
     wide sz
     int64_t px
     int64_t orders
@@ -22,7 +23,7 @@ cdef inline Walk start_walk(Store table, Py_ssize_t book, bint is_bid) noexcept:
 
 
 cdef inline bint next_level(Walk *walk, Sum *out) noexcept:
-    """Steps to the next level, which may show no order. Returns False after the last."""
+    """Reads a side's next price level, which may be empty. Returns False after the last."""
     cdef const Level *level
     cdef const Sum *added = &walk.gains[walk.gain].added if walk.gain else NULL
     cdef int64_t rank = walk.side.rungs[walk.side.size - 1].rank if walk.side.size else 0
@@ -42,7 +43,7 @@ cdef inline bint next_level(Walk *walk, Sum *out) noexcept:
 
 
 cdef inline Py_ssize_t best_levels(Walk walk, Py_ssize_t depth, Sum *out) noexcept:
-    """Writes up to `depth` levels that show an order, and returns how many."""
+    """Writes a side's best levels that are not empty, up to `depth`, and returns how many."""
     cdef Py_ssize_t count = 0
     while count < depth and next_level(&walk, &out[count]):
         count += out[count].orders > 0
@@ -50,7 +51,10 @@ cdef inline Py_ssize_t best_levels(Walk walk, Py_ssize_t depth, Sum *out) noexce
 
 
 cdef inline bint merge_up_to(Walk *walk, Sum *merged, int64_t px, Sum *following) noexcept:
-    """Adds the levels up to a price to `merged`. Returns whether another follows, and gives it."""
+    """Adds a side's next levels to `merged`, as far as the price `px`.
+
+    Returns whether a worse level remains, which is then in `following`.
+    """
     while next_level(walk, following):
         if rank_of(walk.is_bid, following.px) < rank_of(walk.is_bid, px):
             return True
@@ -60,7 +64,7 @@ cdef inline bint merge_up_to(Walk *walk, Sum *merged, int64_t px, Sum *following
 
 
 cdef list walked_levels(Walk walk, Py_ssize_t depth, bucket):
-    """Implements `Levels.levels`."""
+    """Returns up to `depth` levels as Python tuples, merged by `bucket`, for `Levels.levels`."""
     cdef Sum merged, following
     cdef bint has_more = next_level(&walk, &following)
     cdef list found = []
@@ -95,13 +99,13 @@ assert CHECKSUM_DEPTH == CHECKED_LEVELS
 
 
 cdef object book_checksum(Store table, Py_ssize_t book):
-    """Implements `OrderTable.checksum`."""
+    """Returns the CRC-32 of a book's best levels, for `OrderTable.checksum`."""
     cdef Sum[2][CHECKSUM_DEPTH] levels
     cdef Py_ssize_t[2] counts
     cdef char[2 * CHECKSUM_DEPTH * 3 * MAX_NUMBER_BYTES] text
     cdef char *out = text
     cdef Py_ssize_t side, index
-    # All levels are fetched before any is spelled, so that their trips to memory overlap.
+    # All levels are fetched before any is formatted, so that their trips to memory overlap.
     for side in range(2):
         counts[side] = best_levels(start_walk(table, book, not side), CHECKSUM_DEPTH, levels[side])
     for side in range(2):

@@ -1,29 +1,32 @@
-# Implements `book.overlay.OpenBooks`, which documents the methods.
-# Open books, changes and gains are known by their index, and 0 stands for none.
+# The books with the diffs of unfinished blocks applied. This implements `book.overlay.OpenBooks`,
+# which documents the public methods. Open books, changes and gains (what the diffs add to a level)
+# are known by their index, and 0 stands for none.
 
 cdef struct OpenBook:
-    int64_t first_height  # of its first change
-    int64_t height, time_ns  # of its last
-    uint32_t blocks  # that change it
-    uint32_t first, last  # changes
+    int64_t first_height  # the height of its first change
+    int64_t height, time_ns  # those of its last change
+    uint32_t blocks  # how many unfinished blocks change it
+    uint32_t first, last  # the ends of its list of changes
     uint32_t[2] gains  # indexed by is_bid
-    Py_ssize_t book  # in the table
+    Py_ssize_t book  # its index in the order table
     bint is_halted
 
 cdef struct OpenChange:
     wide old_sz
     int64_t height
     uint32_t open_book
-    uint32_t later  # of the same book
-    uint32_t same_oid  # the one before with this oid, in any book
+    uint32_t later  # the next change of the same book
+    uint32_t same_oid  # the previous change with this oid, in any book
 
 
 @cython.final
 cdef class OpenBooks:
+    """A view of the compiled order table with the diffs of unfinished blocks applied."""
+
     cdef Store table
     cdef dict index_of_coin
     cdef Buffer books, changes, gains
-    cdef Diffs diffs  # each change's, at its index less one
+    cdef Diffs diffs  # the diff of each change, at the change's index less one
     cdef IntegerMap last_of_oid
 
     def __cinit__(self, Store table not None):
@@ -113,7 +116,7 @@ cdef class OpenBooks:
         return named(EarlyChange, (CHANGE_KINDS[kind], self.diffs.at(index - 1), shown_sz))
 
     cdef bint apply(self, uint32_t open_book, const DiffRecord *diff, int64_t height) except -1:
-        """Records a diff, and returns whether it changes what is shown."""
+        """Records a diff in an open book, and returns whether it changes the book visibly."""
         cdef OpenBook *book = self.book(open_book)
         cdef wide old_sz = self.size_of(open_book, diff.oid)
         cdef bint is_known = old_sz >= 0
@@ -147,6 +150,7 @@ cdef class OpenBooks:
         return self.table.slots[slot].entry.sz if slot else -1
 
     cdef Sum *gain_at(self, OpenBook *book, bint is_bid, int64_t px) except NULL:
+        """Returns what early diffs have added to a price level, creating a zero gain if none."""
         cdef uint32_t better = 0, index = book.gains[is_bid], worse
         while index and rank_of(is_bid, self.gain(index).added.px) > rank_of(is_bid, px):
             better, index = index, self.gain(index).worse

@@ -1,7 +1,9 @@
-# Implements `book.placings.Placings`, which documents the methods.
+# The compiled implementation of `book.placings.Placings`, which documents the methods.
 
 @cython.final
 cdef class Placings:
+    """Holds the statuses that placed orders, until the diffs that put them on a book are read."""
+
     cdef Words words
     cdef IntegerMap places  # by oid: its batch's number in the high half, and its index there
     cdef list batches  # the oldest first

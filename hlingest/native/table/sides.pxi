@@ -1,5 +1,6 @@
-# A side's price levels, as a sorted array with the best last and free room at both ends.
-# Most changes are near the best price, and a snapshot adds at the worst, so little has to move.
+# A side's price levels, as a sorted array of `Rung`s (a price and its level's index), with the best
+# last and free room at both ends. Most changes are near the best price, and a snapshot adds at the
+# worst, so little has to move.
 
 cdef packed struct Rung:
     int64_t rank  # the price for bids, its negative for asks
@@ -12,11 +13,15 @@ cdef struct Side:
 
 
 cdef inline int64_t rank_of(bint is_bid, int64_t px) noexcept:
+    """Returns a sort key that is higher for a better price, on either side."""
     return px if is_bid else -px
 
 
 cdef inline Py_ssize_t search_side(const Side *side, int64_t rank) noexcept:
-    """The first index whose rank is not below this one. It looks from the best price outwards."""
+    """Returns the index of a side's first level whose rank is at least `rank`.
+
+    It searches from the best price outwards.
+    """
     cdef Py_ssize_t high = side.size, low = high, step = 2, middle
     while low > 0 and side.rungs[low - 1].rank >= rank:
         high, low, step = low - 1, max(low - step, 0), 4 * step
@@ -54,6 +59,7 @@ cdef void delete_rung(Side *side, Py_ssize_t index) noexcept:
 
 
 cdef int recentre(Side *side) except -1:
+    """Moves a side's levels to new memory that has free room at both ends."""
     cdef Py_ssize_t margin = side.size // 8 + 4
     cdef Rung *memory = <Rung *>zeroed(side.size + 2 * margin, sizeof(Rung))
     if side.size:

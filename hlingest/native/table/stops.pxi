@@ -3,6 +3,8 @@
 
 @cython.final
 cdef class StopTable(Store):
+    """The compiled table of the trigger orders that have not fired."""
+
     def __contains__(self, oid):
         return isinstance(oid, int) and 0 <= oid <= INT64_MAX and self.find_stop(oid) != 0
 
@@ -75,6 +77,7 @@ cdef class StopTable(Store):
         return slot
 
     cdef uint32_t add_from(self, Statuses statuses, Py_ssize_t index) except 0:
+        """Stores a status's trigger order, sorted by trigger price and oid. Returns its slot."""
         cdef StatusRecord *status = statuses.record(index)
         cdef Entry entry = status.entry
         if status.head.is_whole:
@@ -95,7 +98,7 @@ cdef class StopTable(Store):
         return slot
 
     cdef inline bint belongs_after(self, uint32_t slot, wide px, int64_t oid) except -1:
-        """Returns whether a stop of the same level sorts after that price and oid."""
+        """Returns whether the stop in `slot` sorts after a trigger price and oid of its level."""
         cdef wide its_px = px if px < INT64_MAX else trigger_px_in(self.slots[slot].extra)
         return its_px > px or (its_px == px and self.slots[slot].entry.oid > oid)
 

@@ -1,5 +1,6 @@
-# Where the orders live: one pool for all books, a queue for each level and an index by oid.
-# Orders and levels are known by their index in a pool, and 0 stands for none.
+# The storage of orders: one pool of slots for all books, a queue for each level and an index by
+# oid. Orders and levels are known by their index in a pool, and 0 stands for none. An order is
+# "shown" if its size is not zero.
 
 cdef enum:
     NO_BOOK = -1
@@ -25,23 +26,26 @@ cdef struct Book:
 
 
 cdef inline uint8_t user_tag(const uint8_t *address) noexcept:
+    """Hashes an address to one nonzero byte, by which a user's orders are found quickly."""
     return (address[9] ^ address[19]) or 1
 
 
 cdef class Store:
+    """The storage of orders by coin, price and oid that `Table` and `StopTable` share."""
+
     cdef readonly Words words
     cdef list names  # of the books, by index
     cdef dict book_of_name
     cdef Book *books
     cdef Slot *slots
-    cdef uint8_t *user_tags  # for each slot; one user's are found without touching the pool
+    cdef uint8_t *user_tags  # one a slot, to find a user's orders without reading the whole pool
     cdef Py_ssize_t tag_room
     cdef Level *level_pool
     cdef uint32_t *buckets
     cdef Py_ssize_t book_count, book_room, slot_count, slot_room, level_count, level_room, shown
     cdef uint32_t free_slot, free_level, bucket_mask
-    cdef int64_t highest_oid  # ever held; it spares a rejected order its look-up
-    cdef list touched  # indexes of books
+    cdef int64_t highest_oid  # the highest ever stored; it spares a rejected order its look-up
+    cdef list touched  # the indexes of the books that have changed since `take_touched`
     cdef Changes changes
 
     def __cinit__(self, Words words not None, *ignored):
@@ -124,7 +128,10 @@ cdef class Store:
 
     @cython.final
     cdef Orders owned_by(self, str user, bint with_empty):
-        """Returns copies of the orders of an address that is given in lower case."""
+        """Returns copies of a user's orders. The address must be in lower case.
+
+        Orders of size zero are included only with `with_empty`.
+        """
         cdef uint8_t[20] address
         cdef bint is_address = unhex_text(user, address, 20)
         cdef Py_ssize_t index = 0
@@ -144,6 +151,7 @@ cdef class Store:
 
     @cython.final
     cdef inline Py_ssize_t next_tagged(self, uint8_t tag, Py_ssize_t after) noexcept:
+        """Returns the first slot beyond `after` that has this user tag, or 0."""
         cdef Py_ssize_t left = self.slot_count - after - 1
         cdef void *found = memchr(self.user_tags + after + 1, tag, left) if left > 0 else NULL
         return 0 if found == NULL else <uint8_t *>found - self.user_tags
@@ -157,11 +165,13 @@ cdef class Store:
 
     @cython.final
     cdef inline uint32_t *bucket(self, int64_t oid) noexcept:
+        """Returns the head of the hash chain that an oid belongs to."""
         # Recent oids are close together, and so stay close together in the cache.
         return &self.buckets[(oid ^ oid >> 21 ^ oid >> 42) & self.bucket_mask]
 
     @cython.final
     cdef inline uint32_t find(self, Py_ssize_t book, int64_t oid) noexcept:
+        """Returns the slot of a book's order with this oid, or 0."""
         cdef uint32_t slot = self.bucket(oid)[0]
         while slot and (self.slots[slot].entry.oid != oid or self.slots[slot].entry.coin != book):
             slot = self.slots[slot].chained
@@ -183,6 +193,7 @@ cdef class Store:
 
     @cython.final
     cdef inline uint32_t first_shown(self, uint32_t slot) noexcept:
+        """Returns the first slot from this one on in its queue whose size is not zero, or 0."""
         while slot and not self.slots[slot].entry.sz:
             slot = self.slots[slot].later
         return slot
@@ -191,7 +202,10 @@ cdef class Store:
     cdef inline uint32_t link(
         self, const Entry *entry, PyObject *extra, uint32_t level_index, uint32_t anchor
     ) except 0:
-        """Stores an order ahead of the anchor, or without one at the back. Returns its slot."""
+        """Stores an order in a level's queue and in the oid index, and returns its slot.
+
+        It goes ahead of the order in slot `anchor`, or at the back if that is 0.
+        """
         cdef uint32_t index = self.new_slot()
         cdef Slot *slot = &self.slots[index]
         cdef Level *level = &self.level_pool[level_index]
@@ -208,7 +222,10 @@ cdef class Store:
 
     @cython.final
     cdef bint insert(self, const Entry *entry, extra, uint32_t anchor) except -1:
-        """Adds a resting order, ahead of the anchor if that is at its level. Returns if it was."""
+        """Adds a resting order to its book, and returns whether it went ahead of `anchor`.
+
+        It goes to the back of the queue unless the slot `anchor` holds an order of the same level.
+        """
         cdef uint32_t level = self.level_at(entry.coin, entry.flags & IS_BID, entry.px)
         if anchor and self.slots[anchor].level != level:
             anchor = 0
@@ -236,6 +253,7 @@ cdef class Store:
 
     @cython.final
     cdef inline void unlink(self, uint32_t index, bint is_bid) noexcept:
+        """Takes an order out of its queue and the oid index. Frees its slot and an empty level."""
         cdef Slot *slot = &self.slots[index]
         cdef Level *level = &self.level_pool[slot.level]
         cdef uint32_t *link = self.bucket(slot.entry.oid)
@@ -262,7 +280,7 @@ cdef class Store:
 
     @cython.final
     cdef inline int note(self, const Slot *slot, int kind, wide more_sz, int more_shown) except -1:
-        """Accounts for a visible change."""
+        """Updates the totals for a visible change, and records it if the book is watched."""
         cdef Book *book = &self.books[slot.entry.coin]
         cdef uint32_t behind
         cdef int64_t before_oid
@@ -281,6 +299,7 @@ cdef class Store:
 
     @cython.final
     cdef inline uint32_t level_at(self, Py_ssize_t book, bint is_bid, int64_t px) except 0:
+        """Returns the index of a book's level at a price, creating the level if there is none."""
         cdef Side *side = &self.books[book].sides[is_bid]
         cdef int64_t rank = rank_of(is_bid, px)
         cdef Py_ssize_t place = search_side(side, rank)
@@ -314,7 +333,7 @@ cdef class Store:
 
     @cython.final
     cdef int grow_index(self) except -1:
-        """Called only while no slot is free."""
+        """Doubles the oid index. Call it only while no slot is free, since it links every slot."""
         cdef uint32_t *buckets = <uint32_t *>zeroed(2 * <size_t>self.bucket_mask + 2, sizeof(uint32_t))
         cdef Py_ssize_t slot
         free(self.buckets)

@@ -1,11 +1,13 @@
-# Implements `book.table.OrderTable`, which documents the methods.
+# The compiled implementation of `book.table.OrderTable`, which documents the public methods.
 
 cdef enum:
-    LOOK_AHEAD = 6  # diffs, for prefetching
+    LOOK_AHEAD = 6  # how many events lie between two stages of prefetching
 
 
 @cython.final
 cdef class Table(Store):
+    """The compiled order table, which holds every coin's resting orders."""
+
     cdef Py_ssize_t max_markets
     cdef int32_t *book_of_word  # an index plus one; 0 until it is looked up
     cdef object watched
@@ -212,7 +214,7 @@ cdef class Table(Store):
         return coins
 
     cdef inline void fetch_ahead(self, const DiffRecord *diff) noexcept:
-        """Waiting for memory is most of a diff's cost, so later diffs start their trips now."""
+        """Prefetches the memory that later diffs need. Waiting for it is most of their cost."""
         cdef const DiffRecord *far = diff + 3 * LOOK_AHEAD
         cdef const DiffRecord *middle = diff + 2 * LOOK_AHEAD
         cdef const DiffRecord *near = diff + LOOK_AHEAD
@@ -234,13 +236,14 @@ cdef class Table(Store):
             prefetch(&self.slots[self.slots[slot].later].earlier)
 
     cdef inline Side *known_side(self, const DiffRecord *diff) noexcept:
+        """Returns the book side that a diff concerns, or NULL if empty or not looked up yet."""
         cdef Py_ssize_t book = self.book_of_word[diff.coin] - 1
         if book == NO_BOOK or not self.books[book].sides[diff.is_bid].size:
             return NULL
         return &self.books[book].sides[diff.is_bid]
 
     cdef inline bint apply_usual(self, const DiffRecord *diff, StatusIndex placings) except -1:
-        """Applies a diff that needs no judgement. Any other is left to `apply_diffs`."""
+        """Applies a diff that plainly fits the book. Returns False to leave it to `apply_diffs`."""
         cdef Py_ssize_t book = NO_BOOK if diff.head.is_whole else self.book_by_word(diff.coin)
         if book == NO_BOOK:
             return False
@@ -276,6 +279,10 @@ cdef class Table(Store):
     cdef inline bint add_usual(
         self, Statuses statuses, const StatusRecord *status, bint only_if_it_rests
     ) except -1:
+        """Adds a status's order to its book. Returns False to leave it to the Python code.
+
+        With `only_if_it_rests`, that includes an order that has no size or would cross the book.
+        """
         cdef Entry entry = status.entry
         cdef Py_ssize_t book = NO_BOOK if status.head.is_whole else self.book_by_word(entry.coin)
         if book == NO_BOOK or self.find(book, entry.oid):
