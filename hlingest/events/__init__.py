@@ -1,7 +1,7 @@
-"""One log for each stream of events: order statuses, fills and TWAP statuses.
+"""Reads, remembers and replays the node's events: statuses, fills, TWAP statuses and misc_events.
 
-`reader` alone judges the files, and yields blocks and gaps. The live feed appends them to a `log`,
-and every consumer is a cursor over that: subscribers, who go back to the files through `replays`,
-and the history `index`. `coverage` decides whether an answer is whole. Read `store` first, which
-puts the parts together.
+Read `store` first, which puts the parts together. `reader` alone decides what a stream's files
+hold, and yields blocks and gaps. The live `feed` appends them to the stream's `log`, which each
+consumer reads from a cursor: subscribers, who go back to the files through `replays`, and the
+history `index`. `coverage` decides whether an answer is complete.
 """

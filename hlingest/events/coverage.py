@@ -1,4 +1,4 @@
-"""Which of a stream's events are held, and the one decision on whether an answer is whole."""
+"""Tracks which of a stream's events are held, and alone decides whether an answer is complete."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -16,27 +16,30 @@ MAX_GAPS = 1000
 
 
 class HeldRange(NamedTuple):
-    """The events after one cursor and up to another, apart from those in gaps."""
+    """A range of a stream's events: those after one cursor and up to another, apart from gaps."""
 
     after: Cursor
     until: Cursor
-    coins: frozenset[str] = frozenset()  # empty for all
+    coins: frozenset[str] = frozenset()  # the coins whose events are held; empty means all
 
     def holds(self, place: Cursor) -> bool:
+        """Returns whether the event at a cursor lies inside this range."""
         return self.after.is_before(place) and not self.until.is_before(place)
 
 
 class Reason(IntEnum):
-    """Why an answer is not whole. Where several apply, the highest is given."""
+    """The reason why an answer may lack events. Where several apply, the highest is given."""
 
-    OTHER_COINS = 1  # `allowed_coins` kept them out
-    UNREAD = 2  # the files may have them, and they are yet to be read
-    BEHIND = 3  # the stream has not reached that time
+    OTHER_COINS = 1  # `allowed_coins` kept the events out
+    UNREAD = 2  # the files may have the events, but are yet to be read
+    BEHIND = 3  # the stream has not reached the time that was asked for
     TOO_OLD = 4
     GAP = 5
 
 
 class Shortfall(NamedTuple):
+    """An explanation of why an answer may lack events, with the start time that avoids that."""
+
     reason: Reason
     cause: str
     whole_since_ms: int | None  # None if no later start would help
@@ -44,17 +47,19 @@ class Shortfall(NamedTuple):
 
 @dataclass
 class Coverage:
+    """A record of which of a stream's events are held: ranges of cursors, and the gaps in them."""
+
     stream: Stream
-    ranges: list[HeldRange] = field(default_factory=list)  # in order, and apart
+    ranges: list[HeldRange] = field(default_factory=list)  # in order, never overlapping
     gaps: list[Gap] = field(default_factory=list)
-    kept_since_ms: int = 0  # what is older has been deleted, to make room
-    is_start_known: bool = True  # or else the files may reach back further than the ranges
+    kept_since_ms: int = 0  # older events have been deleted, to make room
+    is_start_known: bool = True  # if False, the files may reach back further than the ranges
     known_to_ms: int = 0  # beyond the last range, the stream has no events up to here
-    present_ms: int = NEVER_MS  # no answer need reach beyond it; never, if it is unknown
+    present_ms: int = NEVER_MS  # no answer need reach beyond this; NEVER_MS if it is unknown
 
     @property
     def since_ms(self) -> int | None:
-        """The first time of which all events are held, or None if there is none."""
+        """The first millisecond whose events are all held, or None if nothing is held."""
         if not self.ranges:
             return None
         start = self.ranges[0].after
@@ -68,9 +73,10 @@ class Coverage:
         coin: str | None = None,
         user: str | None = None,
     ) -> Shortfall | None:
-        """Returns why the events from one time through another may not all be held, if so.
+        """Returns why some events in a range of time may be missing, or None if all are held.
 
-        Without an end, that is up to the present. Without a coin or a user, it is for all.
+        Both ends are included. Without an end, the range reaches to the present. Without a coin or
+        a user, the events of all coins or users are meant.
         """
         found = list(self._shortfalls(start_ms, end_ms, coin, user))
         if not found:
@@ -80,24 +86,24 @@ class Coverage:
         return worst._replace(whole_since_ms=max(starts) if len(starts) == len(found) else None)
 
     def of_all_coins(self) -> "Coverage":
-        """Returns the coverage of the events that are of no coin, which `allowed_coins` spares."""
+        """Returns a copy that ignores `allowed_coins`, for events that belong to no coin."""
         return replace(self, ranges=[each._replace(coins=frozenset()) for each in self.ranges])
 
     def unbroken_since_ms(self, user: str | None = None) -> int | None:
-        """Returns when the last stretch without a hole begins, however far it reaches."""
+        """Returns the time since which the held events have no hole, however early they end."""
         starts = (each.whole_since_ms for each in self._shortfalls(0, NEVER_MS, None, user))
         return max(filter(None, starts), default=None)
 
     def unread(self) -> list[HeldRange]:
-        """Returns the spans between the ranges, oldest first."""
+        """Returns the spans between the held ranges, which are yet to be read, oldest first."""
         return [
             HeldRange(older.until, newer.after)
             for older, newer in pairwise(self.ranges)
-            if older.until.is_before(newer.after)  # those of different coins can touch
+            if older.until.is_before(newer.after)  # ranges of different coins can touch
         ]
 
     def add(self, new: HeldRange, gaps: list[Gap]) -> list[HeldRange]:
-        """Takes in a range with its gaps, and returns the parts of it that were not held before."""
+        """Adds a range with its gaps, and returns the parts of the range that were not yet held."""
         parts = list(self._parts_not_held(new))
         for part in parts:
             self.insert(part)
@@ -106,7 +112,10 @@ class Coverage:
         return parts
 
     def insert(self, new: HeldRange) -> None:
-        """Takes in a range that overlaps no other. An empty one marks where the stream begins."""
+        """Inserts a range that overlaps no other, and joins it to the neighbours that it touches.
+
+        An empty range records where the stream begins.
+        """
         at = sum(not new.after.is_before(each.until) for each in self.ranges)
         self.ranges.insert(at, new)
         for index in (at + 1, at):
@@ -130,6 +139,8 @@ class Coverage:
     def _shortfalls(
         self, start_ms: int, end_ms: int, coin: str | None, user: str | None
     ) -> Iterator[Shortfall]:
+        """Yields every reason why some events in a range of time may be missing."""
+
         def is_asked(after_ms: int, before_ms: int) -> bool:
             return start_ms < before_ms and after_ms < end_ms
 
@@ -167,7 +178,7 @@ class Coverage:
 
 
 def add_gaps(known: list[Gap], new: list[Gap]) -> None:
-    """Adds to a bounded list. When it is full, the two oldest become one that spans both."""
+    """Adds new gaps to a bounded list. When the list is full, its two oldest gaps are merged."""
     known += [gap for gap in new if gap not in known]
     if len(known) > MAX_GAPS:
         known.sort(key=lambda gap: gap.after_ns)

@@ -1,20 +1,24 @@
-"""Why events or history cannot be had."""
+"""The errors that tell why events or history cannot be served."""
 
 from hlingest.errors import HlingestError
 from hlingest.node.cursor import OTHER_CHAIN, TOO_OLD, UNAVAILABLE
 
 
 class OutOfRangeError(HlingestError):
-    """The events after a cursor cannot be had. `code` tells programs why."""
+    """Raised when the events after a cursor cannot be served. `code` tells programs why."""
 
     code = UNAVAILABLE
 
 
 class TooOldError(OutOfRangeError):
+    """Raised when a cursor lies before the oldest of the node's files."""
+
     code = TOO_OLD
 
 
 class OtherChainError(OutOfRangeError):
+    """Raised when a cursor belongs to another chain than the one that the node is on."""
+
     code = OTHER_CHAIN
 
     def __init__(self) -> None:
@@ -22,8 +26,8 @@ class OtherChainError(OutOfRangeError):
 
 
 class UncoveredError(HlingestError):
-    """A question reaches beyond what this daemon knows."""
+    """Raised when a query needs data that this daemon does not have."""
 
 
 class NotYetError(HlingestError):
-    """A question cannot be answered just now, and is worth asking again."""
+    """Raised when a query cannot be answered just now, and is worth trying again."""

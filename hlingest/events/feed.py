@@ -1,4 +1,4 @@
-"""Follows a stream beside the books, in a task of its own, so that it never holds them up."""
+"""Follows a stream other than the books' in its own task, so that it never holds the books up."""
 
 import asyncio
 from collections.abc import Callable
@@ -18,12 +18,14 @@ from hlingest.tail.retrying import retrying
 
 # Reading begins this far before the end, in case the files end among a restarted node's repeats.
 _RECENT_BLOCKS = 5000
-_RECENT_NS = 345 * NS_PER_S  # the same
+_RECENT_NS = 345 * NS_PER_S  # about as long as those blocks take
 _CHAINS_APART_NS = NS_PER_S  # no node changes its chain more quickly
 _EVERYTHING = Cursor(0, 0, BEFORE)
 
 
 class LiveFeed:
+    """A task that reads a stream's new blocks from the node's files into the stream's log."""
+
     def __init__(
         self,
         log: EventLog,
@@ -35,19 +37,20 @@ class LiveFeed:
         on_other_chain: Callable[[int], None],
     ) -> None:
         self.has_files = False
-        self.has_looked = asyncio.Event()  # for its files, so that `has_files` can be trusted
+        self.has_looked = asyncio.Event()  # set once `has_files` can be trusted
         self._log, self._files, self._backend, self._backlog = log, files, backend, backlog
         self._statuses = statuses
         self._record, self._on_other_chain = record, on_other_chain
         self._reader: EventReader | None = None
-        self._chain_start_ns = 0  # of the chain that it has been told to follow
+        self._chain_start_ns = 0  # when the chain began that the feed was told to follow
 
     def wake(self) -> None:
+        """Makes the feed look for new lines now, instead of at its next poll."""
         if self._reader:
             self._reader.wakeup.notify()
 
     def change_chain(self, chain_start_ns: int) -> None:
-        """Begins anew, unless it follows the chain that has a block of this time already."""
+        """Restarts reading for a chain that began at the given time, unless already on it."""
         reader, head = self._reader, self._log.head
         reached_ns = max(self._chain_start_ns, head.time_ns if head else 0)
         if reader and (reader.other_chain_ns or reached_ns < chain_start_ns):
@@ -71,20 +74,18 @@ class LiveFeed:
             after = _EVERYTHING
 
     async def _first_cursor(self) -> Cursor:
-        """Waits for the stream's files, and returns a place shortly before their end."""
+        """Waits for the stream's files, and returns a cursor shortly before their end."""
         while not (series := await retrying(lambda: self._files.series(self._log.stream))):
             self.has_looked.set()
             self._log.go_live()
             await asyncio.sleep(5 * POLL_S)
         self.has_files = True
         self.has_looked.set()
-        oldest, newest = (
-            self._files.oldest(series),
-            await retrying(lambda: self._files.newest(series)),
-        )
+        oldest = self._files.oldest(series)
+        newest = await retrying(lambda: self._files.newest(series))
         if not (oldest and newest):
             return oldest or _EVERYTHING
-        # A wild height would keep the feed waiting for ever, so the times must bear it out.
+        # A corrupt height would keep the feed waiting for ever, so the times must bear it out.
         most_blocks = (newest.time_ns - oldest.time_ns) // SHORTEST_BLOCK_NS
         if oldest.height and 0 < newest.height - oldest.height <= most_blocks:
             recent = Cursor(max(newest.height - _RECENT_BLOCKS, 1), 0, BEFORE)
@@ -95,6 +96,7 @@ class LiveFeed:
         return recent if is_recent_later else oldest
 
     async def _step(self) -> None:
+        """Publishes the next block, or reports a change of chain, or waits for more lines."""
         reader, log = self._reader, self._log
         if reader is None:
             return
@@ -108,7 +110,7 @@ class LiveFeed:
             layout, end = reader.position
             if len(block) and self._backlog.is_passed(layout, log.stream, end):
                 log.go_live()
-            # Or a chain that began with a wrong time would hide the real one for ever.
+            # Otherwise a chain that began with a wrong time would hide the real one for ever.
             self._files.chain_start_ns = min(self._files.chain_start_ns, block.time_ns)
             log.append(block)
         elif start_ns := await self._other_chain_start_ns(reader):
@@ -121,9 +123,9 @@ class LiveFeed:
             await reader.wait()
 
     async def _other_chain_start_ns(self, reader: EventReader) -> int:
-        """Returns when the chain began that the node has turned to, or 0 if it has not.
+        """Returns the start time of a new chain that the node has switched to, or 0 if none.
 
-        A stream with few events may not show it, so the statuses count too.
+        A stream with few events may not show the switch, so the order statuses are checked too.
         """
         head, present = self._log.head, self._statuses.proven_head
         if reader.other_chain_ns or not (head and present and present.height and reader.is_at_end):

@@ -1,7 +1,7 @@
-"""Which files hold a stream's blocks, in every layout that the node has written.
+"""Finds the files that hold a stream's blocks, in every layout that the node has written.
 
 Files are sorted into series, in each of which the blocks run in order. There is one series, until
-the node changes its layout or its clock steps and it writes to an hour out of turn.
+the node changes its layout, or its clock steps and it writes to an hour out of order.
 """
 
 import contextlib
@@ -16,11 +16,14 @@ from hlingest.tail.locate import believed_time_key, height_key, key_at, line_hea
 
 _MAX_KNOWN_FILES = 10_000
 _SHORT_BYTES = 16 << 10
-_LAST_LINES = 3  # of which one may have a wild height
+_LAST_LINES = 3  # more than one, since a line may have a corrupt height
 
 
 class Series(NamedTuple):
-    """The files of one layout in a range of hours. The first and the last range have no end."""
+    """A run of one layout's hourly files whose blocks are in order.
+
+    The first series' `hours` have no lower bound, and the last one's no upper bound.
+    """
 
     layout: Layout
     hours: range
@@ -30,7 +33,7 @@ class Series(NamedTuple):
 
     @property
     def key(self) -> tuple[Layout, range]:
-        """Stays the same as hours are added and pruned."""
+        """An identity for the series, which stays the same as hourly files are added and pruned."""
         return self.layout, self.hours
 
     @property
@@ -38,12 +41,17 @@ class Series(NamedTuple):
         return sum(file.size for file in self.files)
 
     def is_in_turn(self, hour: int, time_ns: int) -> bool:
-        """Returns False for a line which shows that the node has gone back to an earlier file."""
+        """Returns whether a line's time fits the hour of the file that it was found in.
+
+        It does not if the node has gone back to an earlier file after beginning the series' last.
+        """
         is_in_earlier_file = bool(self.files) and 0 < hour < self.files[-1].hour
         return not (is_in_earlier_file and 0 < self.last_file_start_ns < time_ns)
 
 
 class EventFiles:
+    """A catalogue of the node's files, which groups them into series and notices a new chain."""
+
     def __init__(self, node: NodeFiles, max_line_bytes: int) -> None:
         self.node = node
         self.chain_start_ns = 0  # lines before this time are another chain's
@@ -52,7 +60,7 @@ class EventFiles:
         self._lasts: dict[tuple[str, int], Cursor | None] = {}  # by path and size
 
     async def series(self, stream: Stream) -> list[Series]:
-        """Lists those that may hold blocks of the present chain, oldest first."""
+        """Lists a stream's series of files that may hold the present chain, oldest first."""
         folders = await self.node.disk.folders()
         found = []
         for layout in self.node.layouts:
@@ -63,7 +71,7 @@ class EventFiles:
         return found
 
     def oldest(self, found: list[Series]) -> Cursor | None:
-        """Returns where the present chain's blocks begin in those series."""
+        """Returns the cursor at which the present chain's blocks begin in the given series."""
         if not found:
             return None
         if found[0].start.time_ns < self.chain_start_ns:
@@ -71,30 +79,38 @@ class EventFiles:
         return found[0].start
 
     async def newest(self, found: list[Series]) -> Cursor | None:
-        """Returns roughly where those series end, going by their last lines."""
+        """Returns a cursor near the end of the given series, going by their last lines."""
         last_files = [each.files[-1] for each in found if each.files]
-        ends = [await self._last(file) or await self._first(file) for file in last_files]
+        ends = [
+            await self._last_cursor(file) or await self._first_cursor(file) for file in last_files
+        ]
         return max(filter(None, ends), key=lambda end: end.time_ns, default=None)
 
     async def lacking_hours(self, layout: Layout, stream: Stream) -> set[int]:
-        """Returns the past hours for which the book streams have a file and this one has none."""
+        """Returns the finished hours that have a status or diff file but none of this stream."""
         streams = {stream, Stream.STATUSES, Stream.DIFFS}
         hours = {each: {file.hour for file in await self._list(layout, each)} for each in streams}
-        past = sorted(set().union(*hours.values()))[:-1]  # the last one's file may be yet to come
-        return set(past) - hours[stream]
+        # The last hour's file may be yet to come.
+        finished = sorted(set().union(*hours.values()))[:-1]
+        return set(finished) - hours[stream]
 
     async def start_of_chain(self, old: Cursor, new_ns: int) -> int:
-        """Returns when a chain began, given a place on the one before and a time on the new one.
+        """Returns when a new chain began, given a cursor on the old chain and a time on the new.
 
-        That time may be of its first fill or its first whole file, and the statuses begin earlier.
+        That time may be that of the new chain's first fill or first whole file. Its order statuses
+        begin earlier, so they are searched.
         """
+        if not (old.height and old.time_ns):
+            return new_ns
         starts_ns = [new_ns]
-        for layout in self.node.layouts if old.height and old.time_ns else ():
+        for layout in self.node.layouts:
             if layout.promises.heights:
                 starts_ns.append(await self._start_in_statuses(layout, old, new_ns))
         return min(starts_ns)
 
     async def _start_in_statuses(self, layout: Layout, old: Cursor, new_ns: int) -> int:
+        """Returns the time of the new chain's first status in one layout, or `new_ns` if none."""
+
         def side(lines: bytes) -> int:
             """Returns 1 if the lines are from after the node changed chains, and 0 if before."""
             time_ns, height = time_key(lines) or 0, height_key(lines) or old.height
@@ -111,7 +127,7 @@ class EventFiles:
                         return start_ns
                     if not (time_ns and (height := height_key(head))):
                         continue
-                    if not side(head):  # a low height that old ones follow was only wild
+                    if not side(head):  # a low height that old ones follow was only corrupt
                         start_ns = new_ns
                     elif start_ns == new_ns or (height < last.height and time_ns > last.time_ns):
                         start_ns = time_ns  # of several chains, the last one counts
@@ -122,10 +138,11 @@ class EventFiles:
         return [file for file in await self.node.disk.hours(layout.folder(stream)) if file.size]
 
     async def _series_in(self, layout: Layout, stream: Stream) -> list[Series]:
+        """Splits a stream's files of one layout into series, wherever their times go back."""
         files = await self._list(layout, stream)
         groups = [files[:1]]
         for older, newer in pairwise(files):
-            end, start = await self._last(older), await self._first(newer)
+            end, start = await self._last_cursor(older), await self._first_cursor(newer)
             if end and start and start.time_ns < end.time_ns:
                 groups.append([])
             groups[-1].append(newer)
@@ -136,17 +153,20 @@ class EventFiles:
         found = []
         for group, (first_hour, stop_hour) in zip(groups, pairwise(bounds), strict=True):
             hour = group[0].hour if group else max((file.hour for file in statuses), default=0)
-            firsts = [await self._first(file) for file in statuses if file.hour == hour]
-            firsts.append(await self._first_of(group))
+            firsts = [await self._first_cursor(file) for file in statuses if file.hour == hour]
+            firsts.append(await self._first_cursor_among(group))
             if start := min(filter(None, firsts), key=lambda each: each.time_ns, default=None):
-                last = await self._first_of(group[-1:])
+                last = await self._first_cursor_among(group[-1:])
                 hours = range(first_hour, stop_hour)
                 found.append(Series(layout, hours, group, start, last.time_ns if last else 0))
         return found
 
     async def _notice_other_chain(self, found: list[Series]) -> None:
-        """Finds the last file that begins with a lower height, but later, than the one before."""
-        firsts = [await self._first(file) for each in found for file in each.files]
+        """Moves `chain_start_ns` forward if the files show that a new chain has begun.
+
+        The sign is a file that begins later than the one before it, but with a lower height.
+        """
+        firsts = [await self._first_cursor(file) for each in found for file in each.files]
         in_order = sorted(filter(None, firsts), key=lambda first: first.time_ns)
         for older, newer in pairwise(in_order):
             is_restart = 0 < newer.height < older.height and older.time_ns < newer.time_ns
@@ -154,14 +174,15 @@ class EventFiles:
                 start_ns = await self.start_of_chain(older, newer.time_ns)
                 self.chain_start_ns = max(self.chain_start_ns, start_ns)
 
-    async def _first_of(self, files: list[HourFile]) -> Cursor | None:
+    async def _first_cursor_among(self, files: list[HourFile]) -> Cursor | None:
         for file in files:
-            if first := await self._first(file):
+            if first := await self._first_cursor(file):
                 return first
         return None
 
-    async def _first(self, file: HourFile) -> Cursor | None:
-        # While a file is short, its next lines may yet show that the first height is wild.
+    async def _first_cursor(self, file: HourFile) -> Cursor | None:
+        """Returns the cursor before a file's first block, or None if its start shows no time."""
+        # While a file is short, its next lines may yet show that the first height is corrupt.
         if (key := (file.path, file.inode, min(file.size, _SHORT_BYTES))) not in self._firsts:
             disk = self.node.disk
             if not (time_ns := await key_at(disk, file, 0, believed_time_key)):
@@ -172,8 +193,11 @@ class EventFiles:
             self._firsts[key] = Cursor(height or 0, time_ns, BEFORE)
         return self._firsts[key]
 
-    async def _last(self, file: HourFile) -> Cursor | None:
-        """Returns the start of a bare file's last block. A compressed one counts as in turn."""
+    async def _last_cursor(self, file: HourFile) -> Cursor | None:
+        """Returns the cursor before a file's last block, or None if that cannot be had quickly.
+
+        A compressed file gives None, so it is taken to be in order with the next file.
+        """
         if file.compressed:
             return None
         if (key := (file.path, file.size)) not in self._lasts:

@@ -8,57 +8,58 @@ from hlingest.node.times import NS_PER_MS, NS_PER_S
 from hlingest.read.heights import NEVER, SHORTEST_BLOCK_NS
 
 _LONGEST_BLOCK_NS = NS_PER_S  # dates a gap that reaches back beyond the last block
-_MAX_RESTS = 100
+_MAX_CARRIED_GAPS = 100
 _CLOCK_ERROR_NS = 20 * NS_PER_S  # between this host and the chain
 
 
 class GapCarrier:
-    """Gives a gap that reaches beyond its block to each later block in it too.
+    """A memory of gaps that span several blocks, which repeats them on each block that they span.
 
-    Otherwise a cursor at the first block's end would hide the rest from whoever resumes there.
-    Likewise, what one part of a block lacks is noted on all that follows, up to the block's end.
+    Otherwise a cursor at the first block's end would hide the rest of the gap from whoever resumes
+    there. Likewise, what one part of a block lacks is noted on all later parts of that block.
     """
 
     def __init__(self) -> None:
-        self._rests: list[Gap] = []
-        self._of_open_block: tuple[Gap, ...] = ()
+        self._pending: list[Gap] = []  # the parts of gaps that lie beyond the last block
+        self._open_block_gaps: tuple[Gap, ...] = ()
 
     def carry(self, block: EventBlock) -> None:
-        block.earlier_gaps, self._of_open_block = self._of_open_block, ()
-        if block.gaps or self._rests:
-            self._carry_rests(block)
+        """Adds to a block the earlier gaps that reach it, and remembers the gaps that go on."""
+        block.earlier_gaps, self._open_block_gaps = self._open_block_gaps, ()
+        if block.gaps or self._pending:
+            self._carry_pending(block)
         if block.height and block.last_index != END:
-            self._of_open_block = _gaps_within(block)
+            self._open_block_gaps = _gaps_within(block)
 
-    def _carry_rests(self, block: EventBlock) -> None:
+    def _carry_pending(self, block: EventBlock) -> None:
         if not (height := block.height):
             # An unreadable plain status comes with the block before it, but may be of the next.
             own = [gap for gap in block.gaps if gap.stream is Stream.STATUSES]
-            block.gaps = self._rests + block.gaps
-            self._rests = own if block.time_ns else block.gaps[:_MAX_RESTS]
+            block.gaps = self._pending + block.gaps
+            self._pending = own if block.time_ns else block.gaps[:_MAX_CARRIED_GAPS]
             return
         # Where the files end, a gap has no end. Whatever follows is judged by itself.
         own = [gap._replace(last=height) if gap.last >= NEVER else gap for gap in block.gaps]
-        told = {(gap.problem, gap.last) for gap in own}
-        gaps = own + [rest for rest in self._rests if (rest.problem, rest.last) not in told]
+        known = {(gap.problem, gap.last) for gap in own}
+        gaps = own + [gap for gap in self._pending if (gap.problem, gap.last) not in known]
         block.gaps = [gap for gap in gaps if gap.first <= height]
-        self._rests = gaps
+        self._pending = gaps
         self.skip_through(height)
 
     def skip_through(self, height: int) -> None:
-        """Forgets what is missing up to a height, since no block of it will come any more."""
-        self._rests = [
+        """Forgets the remembered gaps up to a height, since no block that low will follow."""
+        self._pending = [
             gap._replace(first=max(gap.first, height + 1))
-            for gap in self._rests
+            for gap in self._pending
             if gap.last > height
         ]
 
 
 def _gaps_within(block: EventBlock) -> tuple[Gap, ...]:
-    """Returns what a block's own height lacks, in this part or an earlier one."""
+    """Returns the gaps at a block's own height, from this part of the block or an earlier part."""
     height = block.height
     gaps = [gap for gap in (*block.earlier_gaps, *block.gaps) if gap.last >= height]
-    if len(gaps) > _MAX_RESTS:  # one then stands for anybody's events
+    if len(gaps) > _MAX_CARRIED_GAPS:  # a single gap then stands for every coin and user
         gaps = [gaps[0]._replace(coin=None, user=None)]
     return tuple(dict.fromkeys(gap._replace(first=height, last=height) for gap in gaps))
 
@@ -79,6 +80,7 @@ def gaps_after(cursor: Cursor, block: EventBlock) -> list[Gap]:
 
 
 def _is_among(gap: Gap, others: list[Gap]) -> bool:
+    """Returns whether another gap covers this gap's first height, coin and user."""
     return any(
         (other.coin, other.user) in ((None, None), (gap.coin, gap.user))
         and other.first <= gap.first <= other.last
@@ -87,9 +89,10 @@ def _is_among(gap: Gap, others: list[Gap]) -> bool:
 
 
 def cursor_past(gap: Gap, block: EventBlock) -> Cursor:
-    """Returns the place after one of a block's gaps.
+    """Returns the cursor just after one of a block's gaps.
 
-    It has the block's time where the two touch, since only a time tells which chain it is of.
+    The cursor has the block's time where the gap touches the block, since only a time tells which
+    chain a cursor belongs to.
     """
     if not gap.last:
         return Cursor.after(block)
@@ -99,9 +102,10 @@ def cursor_past(gap: Gap, block: EventBlock) -> Cursor:
 
 
 def is_out_of_reach(cursor: Cursor, block: EventBlock, now_ns: int) -> bool:
-    """Returns whether a gap's cursor without a time is higher than this block's chain can be yet.
+    """Returns whether a gap's cursor has a height that this block's chain cannot have reached yet.
 
-    Unlike a height to begin at, such a cursor is of a block that has been, so on another chain.
+    Such a cursor has no time. Unlike a height that a user asks to begin at, it names a block that
+    has existed, so it must belong to another chain.
     """
     if cursor.time_ns or cursor.last_index != END or not block.height:
         return False
@@ -110,13 +114,14 @@ def is_out_of_reach(cursor: Cursor, block: EventBlock, now_ns: int) -> bool:
 
 
 def date_gaps(block: EventBlock, previous: Cursor | None) -> None:
-    """Gives a block's gaps the times around them, and puts them in order."""
+    """Sets the times before and after each of a block's gaps, and sorts the gaps by height."""
     if block.gaps:
         dated = (_dated(gap, block, previous) for gap in block.gaps)
         block.gaps = sorted(dated, key=lambda gap: (gap.last, gap.first))
 
 
 def _dated(gap: Gap, block: EventBlock, previous: Cursor | None) -> Gap:
+    """Returns a copy of a gap with times that safely enclose its missing events."""
     # Where a block at the edge lacks events itself, the bound lies a millisecond beyond it.
     before_ns = block.time_ns + NS_PER_MS * (gap.last >= block.height)
     if 0 < block.height <= gap.first or not (previous and previous.time_ns):

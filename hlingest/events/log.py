@@ -1,4 +1,4 @@
-"""How far a stream's events have been published, with its last few blocks and its gaps."""
+"""Publishes a stream's blocks of events to listeners, and keeps the last few in memory."""
 
 import time
 from bisect import bisect_left
@@ -14,33 +14,37 @@ from hlingest.node.paths import Stream
 
 
 class LogListener(Protocol):
+    """An object that an `EventLog` tells of its new blocks and its changes of state."""
+
     def on_block(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
-        """Takes a new block. `previous` is where the log stood before it."""
+        """Handles a newly published block. `previous` is the log's head before that block."""
 
     def on_jump(self, stream: Stream) -> None:
-        """Learns that the log has moved on without the blocks between."""
+        """Handles the log's head moving forward without the blocks between being published."""
 
     def on_live(self, stream: Stream) -> None:
-        """Learns that what the files held at the start has been read."""
+        """Handles the log going live: all that the files held at startup has been read."""
 
     def on_chain(self, stream: Stream) -> None:
-        """Learns that the stream goes on with another chain's events."""
+        """Handles a change of chain: the stream's next events will be another chain's."""
 
 
 class EventLog:
+    """One stream's published events: the newest cursor (`head`), recent blocks and known gaps."""
+
     def __init__(self, stream: Stream, max_bytes: int, window_s: float) -> None:
         self.stream = stream
         self.head: Cursor | None = None
         self.last_block: Cursor | None = None  # the head, unless the log has jumped since
-        self.left_at: Cursor | None = None  # the head as the chain last changed
+        self.left_at: Cursor | None = None  # where the head was when the chain last changed
         self.known_to_ns = 0  # up to this time, the stream has no event beyond the head
-        self.is_live = False  # past what the files held at the start
+        self.is_live = False  # all that the files held at startup has been read
         self.gaps: list[Gap] = []  # all that the live feed and the replays have met
         self.listeners: list[LogListener] = []
         self._max_bytes = max_bytes
         self._window_s = window_s
         self._wanted_until = 0.0
-        self._blocks: deque[tuple[Cursor | None, EventBlock]] = deque()  # each with the head before
+        self._blocks: deque[tuple[Cursor | None, EventBlock]] = deque()  # (head before it, block)
         self._held_bytes = 0
         self._is_repeating = False
         self._may_skip = False  # a reader has taken over, and nothing shows where it begins
@@ -48,16 +52,21 @@ class EventLog:
 
     @property
     def proven_head(self) -> Cursor | None:
-        """Until a block follows it, a snapshot's height has no time, and may be wrong."""
+        """The cursor after the last published event, or None unless a block has given it a time.
+
+        A head that comes from a snapshot has only a height until a block follows, and may be wrong.
+        """
         return self.head if self.head and self.head.time_ns else None
 
     def want(self) -> None:
-        """Keeps blocks in memory for a while longer, for a subscriber that may come back."""
+        """Keeps recent blocks in memory for a while longer, for a subscriber that may resume."""
         self._wanted_until = time.monotonic() + self._window_s
 
     def append(self, block: EventBlock) -> None:
-        """Publishes a block, unless a reader that has taken over is repeating it."""
-        if not (block.height or block.time_ns):  # only a loss, which goes out with the next block
+        """Publishes a block to the listeners, unless a new reader is repeating an old block."""
+        if not (
+            block.height or block.time_ns
+        ):  # it has only gaps, which go out with the next block
             self._carrier.carry(block)
             return
         end, may_skip, self._may_skip = Cursor.after(block), self._may_skip, False
@@ -89,7 +98,10 @@ class EventLog:
             listener.on_block(self.stream, block, previous)
 
     def continue_from(self, start: Cursor | None) -> None:
-        """Lets another reader take over. What it repeats is dropped, and what it skips replayed."""
+        """Prepares the log for a new reader that begins at a cursor, or with None anywhere.
+
+        Blocks that the reader repeats are dropped. Those that it skips are left to the replays.
+        """
         self._is_repeating, self._may_skip = True, start is None
         if start:
             if self._is_later_chain(start):
@@ -97,12 +109,14 @@ class EventLog:
             self._jump_to(start)
 
     def go_live(self) -> None:
+        """Tells the listeners, once, that all that the files held at startup has been read."""
         if not self.is_live:
             self.is_live = True
             for listener in self.listeners:
                 listener.on_live(self.stream)
 
     def change_chain(self) -> None:
+        """Forgets the old chain's head, blocks and gaps, and tells the listeners."""
         self.left_at, self.head, self.last_block = self._last_proven, None, None
         self.gaps, self._carrier = [], GapCarrier()
         self._forget_blocks()
@@ -110,12 +124,12 @@ class EventLog:
             listener.on_chain(self.stream)
 
     def refutes(self, cursor: Cursor) -> bool:
-        """Returns whether the blocks in memory show that a cursor is of another chain."""
+        """Returns whether the blocks in memory show that a cursor belongs to another chain."""
         known = [self.head, *(before for before, _ in self._blocks)]
         return any(map(cursor.is_of_other_chain, filter(None, known)))
 
     def next_after(self, cursor: Cursor) -> EventBlock | None:
-        """Returns the block after a cursor, if memory holds all that follows it."""
+        """Returns the block after a cursor, or None unless memory holds all that follows it."""
         at = bisect_left(
             self._blocks, True, key=lambda each: cursor.is_before(Cursor.after(each[1]))
         )
@@ -129,10 +143,12 @@ class EventLog:
         return self.proven_head or self.last_block
 
     def _is_later_chain(self, place: Cursor) -> bool:
+        """Returns whether a cursor belongs to a chain that came after the head's chain."""
         head = self._last_proven
         return bool(head and head.time_ns < place.time_ns and head.is_of_other_chain(place))
 
     def _jump_to(self, place: Cursor) -> None:
+        """Moves the head to a cursor without publishing blocks, unless that is a step back."""
         head = self.proven_head
         if not (head and is_comparable(head, place)) or head.is_before(place):
             self.head = place
@@ -148,5 +164,5 @@ class EventLog:
 
 
 def is_comparable(one: Cursor, other: Cursor) -> bool:
-    """Returns False where one has only a height, and the other only a time."""
+    """Returns whether two cursors can be ordered: both have a height, or both have a time."""
     return bool((one.height and other.height) or (one.time_ns and other.time_ns))

@@ -23,7 +23,7 @@ _OPENED = re.compile(rb'"status":\s*"open",\s*"order":\s*\{[^{}]*?"oid":\s*([0-9
 
 
 class OrderSearch:
-    """Makes one search at a time, and gives way to live blocks."""
+    """A search of the recent status files for an order, run one at a time between live blocks."""
 
     def __init__(
         self,
@@ -37,33 +37,33 @@ class OrderSearch:
         self._lock, self._waiting = asyncio.Lock(), 0
 
     async def last_status(self, layout: Layout, user: str, order_id: int | str) -> Status | None:
-        """Finds an order by oid or cloid. Returns None if it is another user's, or too new.
+        """Returns the last status of a user's order, which is named by its oid or its cloid.
 
-        Raises an `UncoveredError` if the recent files cannot tell.
+        Returns None if the order is another user's, or newer than any in the files. Raises an
+        `UncoveredError` if the recent files cannot tell.
         """
         budget, first_oid, newest_oid = self._search_bytes, None, 0
         async with self._turn():
-            for file in reversed(
-                up_to_written(await self._disk.hours(layout.folder(Stream.STATUSES)))
-            ):
+            files = up_to_written(await self._disk.hours(layout.folder(Stream.STATUSES)))
+            for file in reversed(files):
                 if file.compressed and bare_size(file) > budget:
                     break
-                found, lowest = None, None
-                pieces = self._newest_first(file)
-                async with contextlib.aclosing(pieces):
-                    async for piece in pieces:
+                found, lowest_oid = None, None
+                chunks = self._newest_first(file)
+                async with contextlib.aclosing(chunks):
+                    async for lines in chunks:
                         await self._give_way()
-                        found = self._status_in(piece, user, order_id) or found
-                        if match := _OPENED.search(piece):
-                            lowest = min(int(match[1]), lowest or int(match[1]))
+                        found = self._status_in(lines, user, order_id) or found
+                        if match := _OPENED.search(lines):
+                            lowest_oid = min(int(match[1]), lowest_oid or int(match[1]))
                         if file.compressed or not newest_oid:
-                            newest_oid = max([newest_oid, *map(int, _OPENED.findall(piece))])
-                        budget -= len(piece)
+                            newest_oid = max([newest_oid, *map(int, _OPENED.findall(lines))])
+                        budget -= len(lines)
                         if not file.compressed and (found or budget < 0):
                             break
                 if found:
                     return found if found.order.user.lower() == user else None
-                first_oid = lowest or first_oid
+                first_oid = lowest_oid or first_oid
                 if isinstance(order_id, int) and first_oid and first_oid <= order_id:
                     if order_id > newest_oid:
                         return None
@@ -76,13 +76,17 @@ class OrderSearch:
         raise UncoveredError(f"order {order_id} is not open, nor in the recent statuses")
 
     def _newest_first(self, file: HourFile) -> AsyncGenerator[bytes, None]:
-        """A compressed file can only be read from its start."""
+        """Yields a file's lines in chunks, newest first unless the file is compressed.
+
+        A compressed file can only be read from its start.
+        """
         if not file.compressed:
             return backwards(self._disk, file, self._max_line_bytes)
         chunks = forwards(self._disk, [file], FilePosition(file.hour, 0), self._max_line_bytes)
         return (chunk.data async for chunk in chunks)
 
     def _status_in(self, lines: bytes, user: str, order_id: int | str) -> Status | None:
+        """Returns the order's last status among some lines, or None if they have none."""
         name, text = "oid" if isinstance(order_id, int) else "cloid", str(order_id).encode()
         found = None
         for line in _lines_with(lines, text):
@@ -101,6 +105,7 @@ class OrderSearch:
 
     @contextlib.asynccontextmanager
     async def _turn(self) -> AsyncIterator[None]:
+        """Waits until no other search runs, and turns read errors into `UncoveredError`."""
         if self._waiting >= _MAX_WAITING:
             raise NotYetError("the node's files cannot be searched just now")
         self._waiting += 1

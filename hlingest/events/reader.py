@@ -1,7 +1,7 @@
-"""The one reader that judges a stream's files, for the live feed, replays and the index alike.
+"""Reads a stream's events from the node's files, for the live feed, replays and the index alike.
 
-It goes on from a cursor, whichever layout or file holds the next block. It yields no event twice,
-and gives each block the gaps that lie before it.
+The reader goes on from a cursor, whichever layout or file holds the next block. It yields no event
+twice, and gives each block the gaps that lie before it. Nothing else decides what the files hold.
 """
 
 import time
@@ -28,21 +28,24 @@ _LULL_MS = 1000
 
 
 class EventReader:
-    """`next` never waits for lines: after None, call `wait` and ask again."""
+    """A reader of one stream's blocks after a cursor, across all of the node's files and layouts.
+
+    `next` never waits for lines: after None, call `wait` and ask again.
+    """
 
     def __init__(
         self, files: EventFiles, backend: Backend, reading: Reading, after: Cursor
     ) -> None:
         self.cursor = after
-        self.is_at_end = False  # of all the files, as of the last call
-        self.other_chain_ns: int | None = None  # the first time of one; reading ends there
+        self.is_at_end = False  # every file had been read to its end at the last `next`
+        self.other_chain_ns: int | None = None  # where another chain shows; reading ends there
         self.position: tuple[Layout, FilePosition] | None = None  # where the last block ends
         self.wakeup = files.node.disk.wakeup()
         self._files, self._backend, self._reading = files, backend, reading
         self._tally = Tally()
         self._series: list[Series] = []
         self._open: dict[tuple[Layout, range], SeriesReader] = {}
-        self._leader: SeriesReader | None = None  # which gave the last block
+        self._leader: SeriesReader | None = None  # the reader that gave the last block
         self._late_gaps: list[Gap] = []  # found in blocks that the cursor had passed
         self._list_at = 0.0
         self._changes_seen = -1
@@ -50,7 +53,10 @@ class EventReader:
         self._is_waiting = False
 
     async def next(self) -> EventBlock | None:
-        """Does a bounded amount of work towards the next block. Raises `OSError`."""
+        """Reads a bounded amount, and returns the next block or None if it is not ready yet.
+
+        Raises `OSError` if the files cannot be read.
+        """
         self._notifications_seen = self.wakeup.notifications
         self.is_at_end = self._is_waiting = False
         disk = self._files.node.disk
@@ -72,7 +78,7 @@ class EventReader:
         return block
 
     async def wait(self) -> None:
-        """Returns once `next` may get further, which is at once unless lines are lacking."""
+        """Waits for the files to change if `next` ran out of lines, or else returns at once."""
         if self._is_waiting:
             poll_s = min((each.driver.poll_s for each in self._open.values()), default=5 * POLL_S)
             await self.wakeup.wait(self._notifications_seen, poll_s)
@@ -87,7 +93,7 @@ class EventReader:
         return self.cursor.time_ns
 
     async def other_chain_start_ns(self) -> int:
-        """Returns when the chain began at which reading has ended, or 0 if it has not."""
+        """Returns the start time of the other chain that stopped this reader, or 0 if none has."""
         if not self.other_chain_ns:
             return 0
         places = [self.cursor, *(each.passed for each in self._open.values())]
@@ -98,7 +104,7 @@ class EventReader:
         return await self._files.start_of_chain(old, self.other_chain_ns)
 
     def drain(self) -> tuple[dict[str, int], list[Problem]]:
-        """Returns the counts and the problems since the last call."""
+        """Returns and clears the counts and problems gathered since the last call."""
         counts, problems = self._tally.drain()
         for each in self._open.values():
             more_counts, more_problems = each.source.tally.drain()
@@ -111,7 +117,7 @@ class EventReader:
             await self._open.popitem()[1].close()
 
     async def _list(self) -> bool:
-        """Looks at the files again, and returns whether other series may have blocks now."""
+        """Lists the files again, and returns whether the set of series or their starts changed."""
         disk = self._files.node.disk
         self._changes_seen = disk.folder_changes
         before = {each.key for each in self._series}
@@ -129,7 +135,10 @@ class EventReader:
         return has_changed
 
     async def _nearest(self) -> SeriesReader | None:
-        """Returns the series that has the next block, once all that might have it are read."""
+        """Returns the reader of the series that has the next block, or None if that is not known.
+
+        It is known only once every series that might have the block has been read far enough.
+        """
         nearest: SeriesReader | None = None
         for series in self._series:
             if nearest and nearest.head is not None and nearest.head.time_ns < series.start.time_ns:
@@ -151,7 +160,7 @@ class EventReader:
         return nearest
 
     def _may_follow(self, series: Series) -> bool:
-        """Returns whether a series can have blocks after the cursor."""
+        """Returns whether a series of files can have blocks after the cursor."""
         if not series.layout.promises.heights and self.cursor.height and not self.cursor.time_ns:
             return False
         if series.key in self._open or not (series.files and series.files[-1].compressed):
@@ -182,7 +191,11 @@ class EventReader:
         return None
 
     def _is_nearer(self, one: SeriesReader, other: SeriesReader) -> bool:
-        """Compares two series' next blocks. Of the same block, the sounder copy wins."""
+        """Returns whether the first reader's next block should be taken before the second's.
+
+        Where both have the same block, a copy without gaps wins, then the longer, then the
+        leader's.
+        """
         assert one.head is not None and other.head is not None
         mine, theirs = (Cursor.after(each, BEFORE) for each in (one.head, other.head))
         if mine.is_before(theirs) or theirs.is_before(mine):
@@ -196,7 +209,10 @@ class EventReader:
         return rank(one) > rank(other)
 
     def _finish_before(self, nearest: SeriesReader) -> bool:
-        """Ends the series that the node has left, whose last block nothing else would complete."""
+        """Ends each series that the node has stopped writing, and returns whether there was any.
+
+        Nothing else would complete the last block of such a series.
+        """
         assert nearest.head is not None
         left = [
             reader
@@ -210,7 +226,7 @@ class EventReader:
         return bool(left)
 
     async def _gaps_before(self, reader: SeriesReader, block: EventBlock) -> list[Gap] | None:
-        """Returns a block's gaps, or None if other files have turned up that may fill them."""
+        """Returns the gaps before a block, or None if new files have turned up to try first."""
         is_leader = reader is self._leader
         gaps = list(block.gaps) if is_leader else gaps_after(self.cursor, block)
         gaps += [gap._replace(last=block.height) for gap in self._late_gaps]
@@ -223,11 +239,11 @@ class EventReader:
         return [*gaps, unseen] if unseen else gaps
 
     async def _judge_silence(
-        self, reader: SeriesReader, block: EventBlock, told: list[Gap]
+        self, reader: SeriesReader, block: EventBlock, known_gaps: list[Gap]
     ) -> tuple[Gap | None, bool]:
         """Looks for a gap between the cursor and a block, where the lines themselves show none.
 
-        Also returns whether each block between the two is accounted for.
+        Returns that gap or None, and whether every block between the two is accounted for.
         """
         after, before = self.cursor, Cursor.after(block, BEFORE)
         has_own_block = reader.has_passed(after)
@@ -241,14 +257,14 @@ class EventReader:
         # The stream may have stopped in the middle of the cursor's block.
         lowest = after.height if after.height and after.last_index != END else first
         if block.height and after.height:
-            if any(gap.first <= lowest and gap.last >= block.height - 1 for gap in told):
+            if any(gap.first <= lowest and gap.last >= block.height - 1 for gap in known_gaps):
                 return None, True
             if lowest < min(first, block.height) and not (self._leader or has_own_block):
                 return self._missing(lowest, block.height - 1, _LACKS_CURSORS_BLOCK), False
             if not heights:
                 return None, True
         elif not 0 < after.time_ms < before.time_ms or any(
-            gap.coin is None and gap.user is None for gap in told
+            gap.coin is None and gap.user is None for gap in known_gaps
         ):
             return None, True
         elif after.last_index not in (BEFORE, END) and not (self._leader or has_own_block):
@@ -262,21 +278,20 @@ class EventReader:
         is_certain = not (reader.witness and heights)
         involved = [reader] if reader is self._leader else self._open.values()
         witnesses = [each.witness for each in involved if each.witness]
-        testimonies = [await witness.between(after, before) for witness in witnesses]
-        if any(each.has_filled for each in testimonies):
+        evidence = [await witness.between(after, before) for witness in witnesses]
+        if any(each.has_filled for each in evidence):
             cause = "the statuses show that orders were filled"
-        elif any(each.full_hours > _has_funding(block) for each in testimonies):
+        elif any(each.full_hours > _has_funding(block) for each in evidence):
             cause = "a full hour has passed without funding"
-        elif testimonies and block.height:
-            shown = set().union(*(each.heights for each in testimonies))
+        elif evidence and block.height:
+            shown = set().union(*(each.heights for each in evidence))
             is_certain = len(shown) >= len(heights)
             # A cursor from another daemon may lie inside a hole.
-            start = (
-                not self._leader and max(each.height_before for each in testimonies)
-            ) or first - 1
-            steps = pairwise([*([start] if after.height else []), *sorted(shown), block.height])
+            height_before = 0 if self._leader else max(each.height_before for each in evidence)
+            start = [height_before or first - 1] if after.height else []
+            steps = pairwise([*start, *sorted(shown), block.height])
             max_skip = self._backend.limits.max_streaming_skip
-            leaps = set().union(*(each.leaps for each in testimonies))
+            leaps = set().union(*(each.leaps for each in evidence))
             if is_certain:
                 cause = None
             elif any(
@@ -286,15 +301,17 @@ class EventReader:
                 cause = "the statuses lack them too"
         if not cause:
             return None, is_certain
-        return self._missing(*((lowest, heights[-1]) if heights else (0, 0)), cause), False
+        first_missing, last_missing = (lowest, heights[-1]) if heights else (0, 0)
+        return self._missing(first_missing, last_missing, cause), False
 
     def _missing(self, first: int, last: int, cause: str) -> Gap:
+        """Makes the gap for a range of missing heights. A `last` of 0 means they are unknown."""
         stream, what = self._reading.stream, f"heights {first} to {last}" if last else "some blocks"
         message = f"{what} are missing from the {stream.label}: {cause}"
         return Gap.because(message, stream, first, last)
 
     def _has_jumped(self, reader: SeriesReader) -> bool:
-        """Returns whether that series takes over without having the cursor's own block."""
+        """Returns whether reading moves to a series that lacks the cursor's own block."""
         if reader is self._leader:
             return False
         if self._leader is None or self._leader.series.key not in self._open:

@@ -1,7 +1,7 @@
 """Reads events from the node's files again, for subscribers that memory can no longer serve.
 
-Only so many replays are open at once, and subscribers take turns in the order in which they came.
-A replay that is being read keeps its place until it has got somewhere, so each gets through.
+Only so many replays are open at once, and subscribers take turns in the order in which they came. A
+replay that is being read keeps its slot until it has yielded a block, so each gets through.
 """
 
 import asyncio
@@ -18,19 +18,21 @@ from hlingest.events.reader import EventReader
 from hlingest.events.series_reader import Reading
 from hlingest.node.cursor import Cursor
 
-_IDLE_S = 1  # a subscriber that has not asked for this long loses its place to one that waits
+_IDLE_S = 1  # a subscriber that has not asked for this long loses its slot to one that waits
 _TURN_S = 5  # and so does one that has had it for this long
-_PATIENCE_S = 5  # with files that end before a block which the live feed has had
+_PATIENCE_S = 5  # how long to wait for files that end before a block which the live feed has had
 _POLL_S = 0.02
 
 
 class _Replay:
+    """One subscriber's open reader, with the times that decide when it must give up its slot."""
+
     def __init__(self, reader: EventReader) -> None:
         self.reader = reader
         self.opened_at = self.asked_at = time.monotonic()
         self.has_moved = False
         self.is_in_use = False
-        self.lacking_since: float | None = None
+        self.lacking_since: float | None = None  # since when the files have ended too early
 
     def has_had_its_turn(self) -> bool:
         if self.reader.is_at_end and self.lacking_since is None:
@@ -39,6 +41,8 @@ class _Replay:
 
 
 class Replays:
+    """A bounded pool of file readers, shared in turns by subscribers that are behind the log."""
+
     def __init__(
         self,
         files: EventFiles,
@@ -56,14 +60,16 @@ class Replays:
     async def next(
         self, owner: Hashable, log: EventLog, after: Cursor, *, needs_diffs: bool
     ) -> EventBlock | None:
-        """Does a little work towards the block after a cursor, which is behind the log's head.
+        """Reads a little towards the block after a cursor, and returns it or None for "ask again".
 
-        Raises an `OutOfRangeError` if the files cannot give it.
+        The cursor must be behind the log's head. Raises an `OutOfRangeError` if the files cannot
+        give the block.
         """
-        if (replay := self._open.get(owner)) and replay.has_had_its_turn() and self._asking():
+        replay = self._open.get(owner)
+        if replay and replay.has_had_its_turn() and self._active_waiters():
             self.close(owner)
         is_new = owner not in self._open
-        if is_new and not self._take_place(owner):
+        if is_new and not self._take_slot(owner):
             await asyncio.sleep(_POLL_S)
             return None
         if is_new:
@@ -85,6 +91,7 @@ class Replays:
                 self._discard(replay)
 
     def close(self, owner: Hashable) -> None:
+        """Ends a subscriber's replay, or takes the subscriber out of the queue for one."""
         self._waiting.pop(owner, None)
         if (replay := self._open.pop(owner, None)) and not replay.is_in_use:
             self._discard(replay)
@@ -93,24 +100,26 @@ class Replays:
         self._closing.add(task := asyncio.create_task(replay.reader.aclose()))
         task.add_done_callback(self._closing.discard)
 
-    def _asking(self) -> list[Hashable]:
-        """Returns those that wait and are still being read, longest first."""
+    def _active_waiters(self) -> list[Hashable]:
+        """Returns the subscribers that wait for a replay and still ask for it, earliest first."""
         now = time.monotonic()
         return [owner for owner, asked_at in self._waiting.items() if now - asked_at < _IDLE_S]
 
-    def _take_place(self, owner: Hashable) -> bool:
+    def _take_slot(self, owner: Hashable) -> bool:
+        """Queues a subscriber for a replay slot, and returns whether its turn has come."""
         now = self._waiting[owner] = time.monotonic()
         if len(self._open) >= self._max_open:
             for other, replay in self._open.items():
                 if not replay.is_in_use and now - replay.asked_at >= _IDLE_S:
                     self.close(other)
                     break
-        if owner not in self._asking()[: self._max_open - len(self._open)]:
+        if owner not in self._active_waiters()[: self._max_open - len(self._open)]:
             return False
         del self._waiting[owner]
         return True
 
     async def _require_in_files(self, log: EventLog, after: Cursor) -> None:
+        """Raises an `OutOfRangeError` unless the stream's files reach back to the cursor."""
         series = await self._files.series(log.stream)
         if series and not after.time_ns and not any(each.start.height for each in series):
             raise OutOfRangeError("the node's files have no heights; begin at a time")

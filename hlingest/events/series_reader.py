@@ -1,4 +1,4 @@
-"""Reads the blocks of one series of files, from a cursor on."""
+"""Reads the blocks of one series (a run of hourly files in block order), from a cursor on."""
 
 from typing import NamedTuple
 
@@ -19,24 +19,26 @@ from hlingest.tail.locate import chain_height_key, locate, time_key
 
 
 class Reading(NamedTuple):
-    """What is to be read, and how."""
+    """The options of an event reader: which stream it reads, with diffs or not, live or not."""
 
     stream: Stream
     needs_diffs: bool = False  # the statuses are to come with the book diffs of their block
-    is_live: bool = False  # or else the live feed has been through these files, and no line is late
+    is_live: bool = False  # if False, the live feed has read these files, so no line comes late
 
 
 class SeriesReader:
+    """A reader of the blocks in one run of hourly files, which can peek at the next block."""
+
     def __init__(self, series: Series, source: EventSource, driver: Driver, hour: int) -> None:
         self.series = series
         self.source = source
         self.driver = driver
         self.witness: Witness | None = None
         self.head: EventBlock | None = None  # the next block
-        self.passed: Cursor | None = None  # the end of the block before it
-        self.finished_at_size: int | None = None
+        self.passed: Cursor | None = None  # the end of the last block that was popped
+        self.finished_at_size: int | None = None  # the series' size when `finish` was called
         self._passed_hour = hour
-        self._cut_height: int | None = None  # of a last block that nothing shows to be whole
+        self._cut_height: int | None = None  # the height of a last block that may be incomplete
         self._carrier = GapCarrier()
 
     @classmethod
@@ -49,12 +51,15 @@ class SeriesReader:
         after: Cursor,
         wakeup: Wakeup,
     ) -> "SeriesReader":
-        """Begins with the cursor's own block, whose time shows whether it is of this chain."""
+        """Opens a reader on a series of files, at the block that the cursor `after` lies in.
+
+        That block is read again because its time shows whether the cursor belongs to this chain.
+        """
         layout, node = series.layout, files.node
         height = after.height - 1 if after.height and layout.promises.heights else None
         start = Start(height, chain_start_ns=files.chain_start_ns)
         if reading.stream is Stream.STATUSES:
-            # Streaming, only the diffs show that some blocks' statuses are missing.
+            # In the streaming layout, only the diffs show that some blocks' statuses are missing.
             wants_diffs = reading.needs_diffs or layout is Layout.STREAMING
             with_diffs = wants_diffs and layout.promises.heights and await _has_diffs(files, series)
             source: EventSource = StatusSource(backend, layout, start, with_diffs=with_diffs)
@@ -69,9 +74,8 @@ class SeriesReader:
             if not layout.promises.marked_ends:
                 feeder.lacking_hours = await files.lacking_hours(layout, stream)
             feeders[stream] = feeder
-        opened = cls(
-            series, source, Driver(source, feeders), feeders[reading.stream].follower.position.hour
-        )
+        first_hour = feeders[reading.stream].follower.position.hour
+        opened = cls(series, source, Driver(source, feeders), first_hour)
         if Witness.can_judge(reading.stream, layout):
             opened.witness = Witness(reading.stream, files, series, backend.limits)
         return opened
@@ -86,33 +90,34 @@ class SeriesReader:
 
     @property
     def time_ns(self) -> int:
-        """The time of the last line read."""
+        """The block time of the last line that was read from these files."""
         return max(reader.time_ns for reader in self.source.readers.values())
 
     @property
     def other_chain_ns(self) -> int | None:
-        """When the files turned to another chain, if they have."""
+        """The time at which the files switch to another chain, or None if they have not."""
         times = (reader.other_chain_ns for reader in self.source.readers.values())
         return min(filter(None, times), default=None)
 
     @property
     def skips_hours(self) -> bool:
-        """Whether an hour has no file between the next block and the one before it."""
+        """Whether an hourly file is missing between the last block and the next one."""
         hours = (self._passed_hour, self.head.end.hour if self.head is not None else 0)
         return all(hours) and hour_start_s(hours[1]) - hour_start_s(hours[0]) > 3600
 
     def has_passed(self, cursor: Cursor) -> bool:
-        """Returns whether it has given some of the cursor's block, or a later one."""
+        """Returns whether this reader has popped some of the cursor's block, or a later block."""
         return bool(self.passed and not self.passed.is_before(cursor._replace(last_index=0)))
 
     def peek(self) -> EventBlock | None:
-        """Returns the next block, if the lines that have been read hold one."""
+        """Returns the next block without consuming it, or None if more lines must be read first."""
         while self.head is None and (block := self.source.next()) is not None:
             if block.height == self._cut_height:
                 cause = f"the node may have stopped in the middle of block {block.height}"
                 block.gaps.append(Gap.because(cause, Stream.STATUSES, block.height, block.height))
             self._carrier.carry(block)
-            self.head = block if block.height or block.time_ns else None  # or else it has no place
+            # A block with neither a height nor a time can have no cursor.
+            self.head = block if block.height or block.time_ns else None
         return self.head
 
     def pop(self) -> EventBlock:
@@ -122,7 +127,7 @@ class SeriesReader:
         return block
 
     def finish(self, next_height: int) -> None:
-        """Ends these files and their last block, since others go on at that height."""
+        """Ends this series and its last block, because other files go on at `next_height`."""
         self.finished_at_size = self.series.size
         statuses = self.source.readers.get(Stream.STATUSES)
         if statuses and (last := statuses.open) and statuses.promises.heights:
@@ -137,7 +142,7 @@ class SeriesReader:
 
 
 async def _has_diffs(files: EventFiles, series: Series) -> bool:
-    """Returns whether the diffs go on as far as the statuses, give or take a rollover."""
+    """Returns whether a series' diff files reach as far as its statuses, give or take an hour."""
     if files.node.ignores_diffs:
         return False
     diffs = await files.node.disk.hours(series.layout.folder(Stream.DIFFS))
@@ -146,6 +151,7 @@ async def _has_diffs(files: EventFiles, series: Series) -> bool:
 
 
 async def _locate(files: EventFiles, series: Series, stream: Stream, after: Cursor) -> FilePosition:
+    """Returns a position in a stream's files at or shortly before the cursor's block."""
     disk, layout = files.node.disk, series.layout
     listed = await disk.hours(layout.folder(stream))
     own = [file for file in listed if file.size and file.hour in series.hours]

@@ -1,4 +1,4 @@
-"""The table of streams that have a log, with what turns each one's lines into blocks."""
+"""Lists the streams that have an event log, each with the class that makes blocks of its lines."""
 
 from collections.abc import Callable, Mapping
 from typing import Protocol
@@ -18,6 +18,8 @@ from hlingest.read.tally import Tally
 
 
 class EventSource(BlockMaker, Protocol):
+    """An object that turns the lines fed to its readers into blocks of one stream's events."""
+
     tally: Tally
     readers: Mapping[Stream, AnyReader]
 
@@ -26,7 +28,7 @@ class EventSource(BlockMaker, Protocol):
 
 
 class StatusSource:
-    """Gives the statuses of blocks as the books' engine does, but keeps no books."""
+    """A source of blocks of order statuses, read as the books' engine does but without books."""
 
     def __init__(self, backend: Backend, layout: Layout, start: Start, *, with_diffs: bool) -> None:
         self.tally = Tally()

@@ -1,4 +1,4 @@
-"""Puts the logs, their feeds, the replays and the history index together."""
+"""Puts the event logs, their live feeds, the replays and the history index together."""
 
 import asyncio
 import contextlib
@@ -40,7 +40,7 @@ T = TypeVar("T")
 
 _RECENT_TRADES = 5000
 _OPENING_S = 2  # the longest that the feeds wait for the index
-_SETTLING_S = 1  # and a question, for a stream that is a moment behind
+_SETTLING_S = 1  # the longest that a query waits for a stream that is a moment behind
 _POLL_S = 0.005
 _ABANDONED_NS = 600 * NS_PER_S
 # These streams' errors are reported under kinds of their own, which do not trip the breaker.
@@ -54,7 +54,7 @@ _COUNTED_APART = (
 
 
 class Health(Protocol):
-    """What the store needs of the daemon's monitor."""
+    """The part of the daemon's health monitor that the event store uses."""
 
     output: Output | None
     stale_after_s: float
@@ -68,6 +68,8 @@ class Health(Protocol):
 
 
 class Presence(Enum):
+    """Whether the node writes a stream, as far as the stream's files show."""
+
     UNKNOWN = auto()  # its files are yet to be looked for
     ABSENT = auto()
     ABANDONED = auto()  # its files end long before the books' last block
@@ -79,6 +81,8 @@ class Presence(Enum):
 
 
 class RecentTrade(NamedTuple):
+    """A trade as the web page lists it."""
+
     coin: str
     time_ms: int
     px: str
@@ -88,6 +92,8 @@ class RecentTrade(NamedTuple):
 
 
 class EventStore:
+    """The daemon's access to events: each stream's log, replays, order search and the index."""
+
     def __init__(
         self,
         settings: Settings,
@@ -126,11 +132,12 @@ class EventStore:
             )
 
     def jobs(self) -> list[Coroutine[None, None, None]]:
+        """Returns the coroutines that the daemon runs to keep the logs and the index current."""
         intakes = (intake.run() for intake in self._intakes.values())
         return [self._follow(), self.index.run(), *intakes]
 
     def presence(self, stream: Stream) -> Presence:
-        """Returns whether the node writes a stream beside the books, going by its files."""
+        """Returns whether the node writes a side stream, such as the fills, going by its files."""
         feed, log = self._feeds[stream], self.logs[stream]
         if not feed.has_files:
             return Presence.ABSENT if feed.has_looked.is_set() else Presence.UNKNOWN
@@ -138,7 +145,7 @@ class EventStore:
         return Presence.ABANDONED if is_silent else Presence.WRITTEN
 
     async def known_presence(self, stream: Stream) -> Presence:
-        """Returns a stream's presence, after waiting briefly for the first look at its files."""
+        """Returns whether the node writes a stream, after a brief wait for a file listing."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_OPENING_S + _SETTLING_S):
                 await self._feeds[stream].has_looked.wait()
@@ -156,7 +163,10 @@ class EventStore:
         return time.monotonic() - self._in_step_at[stream] > grace_s
 
     def far_behind(self) -> list[Stream]:
-        """Returns the streams that an answer cannot count on just now, stalled yet or not."""
+        """Returns the side streams that are still loading or far behind the books.
+
+        An answer cannot count on these just now, whether or not they count as stalled yet.
+        """
         return [
             each
             for each in SIDE_STREAMS
@@ -172,7 +182,7 @@ class EventStore:
         return [stream for stream in stalled if not (stream is misc and is_left_over)]
 
     async def settle(self, stream: Stream = Stream.FILLS) -> int:
-        """Waits a moment for a stream to reach the books' block, and for the index to have it.
+        """Waits a moment for a stream and its index to catch up with the books' latest block.
 
         Returns that block's time, in ms.
         """
@@ -199,7 +209,7 @@ class EventStore:
         return present_ms
 
     async def ask(self, question: Callable[[sqlite3.Connection], T]) -> Found[T]:
-        """Asks the index about the present, once the fills have had a moment to reach it."""
+        """Runs a query on the history index, once the fills have had a moment to catch up."""
         return await self.ask_now(question, await self.settle())
 
     async def ask_now(
@@ -210,11 +220,11 @@ class EventStore:
         *,
         needs_funding: bool = False,
     ) -> Found[T]:
-        """Asks the index about all that the logs have had at the moment of this call.
+        """Runs a query on the history index, over all that the logs have published by this call.
 
-        The present is the given time, or by default as far as the log is known of the stream that
-        the question is about. Only with `needs_funding` does it wait until all of an hour's
-        funding is written; otherwise the coverage tells what is lacking.
+        The answer's coverage counts `present_ms` as the present. By default, that is the time up to
+        which the log of the stream `about` is known. Only with `needs_funding` does the query wait
+        until all of an hour's funding is written; otherwise the coverage tells what is lacking.
         """
         stalled, is_stale = self.far_behind(), self._health.stale
         if about in stalled:
@@ -226,7 +236,7 @@ class EventStore:
         for coverage in (found.fills, found.candles, found.twaps, found.misc_events):
             if coverage.stream is about:  # the question itself may have found the index damaged
                 coverage.is_start_known = knew_start and intake.knows_start
-            if not is_stale:  # or else the chain has gone on, and nobody knows how far
+            if not is_stale:  # behind a stale node the chain has gone on, nobody knows how far
                 coverage.present_ms = present_ms
         if Stream.TWAPS not in stalled:  # they come with the fills, and few blocks have any
             found.twaps.known_to_ms = found.fills.known_to_ms
@@ -240,7 +250,10 @@ class EventStore:
         return Coverage(stream, ranges, list(log.gaps))
 
     async def with_all_coins_counted(self, cursor: Cursor) -> Cursor:
-        """Translates an earlier release's plain cursor, whose index counted only allowed coins."""
+        """Converts an earlier release's cursor so that its index counts the fills of all coins.
+
+        In the plain layout, that release's index counted only the fills of `allowed_coins`.
+        """
         if not self._backend.limits.allowed_coins:
             return cursor
         start, indexes = cursor._replace(last_index=BEFORE), list[int]()
@@ -250,13 +263,17 @@ class EventStore:
                 block = await reader.next()
                 if reader.cursor.time_ms > cursor.time_ms or reader.other_chain_ns:
                     break
-                indexes += block.fills if isinstance(block, Fills) else ()
+                if isinstance(block, Fills):
+                    indexes += block.fills
                 await reader.wait()
         is_found = len(indexes) > cursor.last_index
         return cursor._replace(last_index=indexes[cursor.last_index]) if is_found else cursor
 
     def change_chain(self, chain_start_ns: int) -> None:
-        """Turns to another chain. The books and each stream may notice, and the first counts."""
+        """Switches the index and the live feeds to a new chain that began at the given time.
+
+        The books and each stream may all report the same change, and only the first report counts.
+        """
         if chain_start_ns > self.index.chain_start_ns:
             self.index.begin_chain(chain_start_ns)
             self.recent_trades.clear()
@@ -265,6 +282,10 @@ class EventStore:
             feed.change_chain(chain_start_ns)
 
     def on_block(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
+        """Passes a side stream's new block to the index, and keeps its trades for the page.
+
+        A block of statuses only updates the record of which streams keep up with the books.
+        """
         if stream is Stream.STATUSES:
             self._note_streams_in_step(previous)
             return
@@ -275,7 +296,9 @@ class EventStore:
                 self.files.chain_start_ns = max(self.files.chain_start_ns, end.time_ns + NS_PER_MS)
                 self.index.begin_chain(self.files.chain_start_ns)
         self.index.add(stream, block, previous)
-        for (_, leg), (_, maker_leg) in block.trades.values() if isinstance(block, Fills) else ():
+        if not isinstance(block, Fills):
+            return
+        for (_, leg), (_, maker_leg) in block.trades.values():
             is_buy = leg["side"] == "B"
             is_liquidation = bool(leg.get("liquidation") or maker_leg.get("liquidation"))
             self.recent_trades.append(
@@ -292,6 +315,7 @@ class EventStore:
         return head.time_ns if head else 0
 
     def _is_far_behind(self, stream: Stream) -> bool:
+        """Returns whether a stream that the node should be writing lags far behind the books."""
         log, output = self.logs[stream], self._health.output
         if stream not in SIDE_STREAMS or not (output and log.is_live):
             return False
@@ -310,7 +334,7 @@ class EventStore:
         return time_ns - self.logs[stream].known_to_ns <= self._health.stale_after_s * NS_PER_S
 
     def _note_streams_in_step(self, previous: Cursor | None) -> None:
-        """Notes which streams had kept up with the books until the block that has just come."""
+        """Records which side streams had kept up with the books before the books' newest block."""
         for stream in SIDE_STREAMS:
             is_first_block = not self._in_step_at[stream]
             if is_near := bool(previous and self._is_near(stream, previous.time_ns)):
@@ -319,6 +343,7 @@ class EventStore:
                 self._in_step_at[stream] = time.monotonic()
 
     async def _follow(self) -> None:
+        """Runs the live feeds, after giving the index a moment to open."""
         # The index knows where the present chain began, and the feeds must not read before that.
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self.index.write([]), _OPENING_S)
@@ -330,7 +355,7 @@ class EventStore:
     def _record_apart(
         self, stream: Stream, counts: dict[str, int], problems: list[Problem]
     ) -> None:
-        """Reports a stream's errors and counts without letting them move the circuit breaker."""
+        """Reports a stream's errors and counts without letting them trip the circuit breaker."""
         self._health.note({name: counts[name] for name in _COUNTED_APART if counts.get(name)}, [])
         for problem in problems:
             kind = _ERROR_KINDS_APART[stream] if problem.kind in ERROR_KINDS else problem.kind

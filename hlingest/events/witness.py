@@ -1,8 +1,8 @@
-"""Asks the statuses whether another stream's silence is real.
+"""Checks the order statuses to tell whether another stream was quiet or has lost events.
 
 Only the by-block layout writes a line for a block without events. In the others, a silence may as
-well be a stream that stopped. A hole in the statuses' own heights shows that, and for the fills
-so does a `filled` status. For the misc_events, so does a full hour, which always brings funding.
+well be a stream that stopped. A hole in the statuses' own heights shows that, and for the fills so
+does a `filled` status. For the misc_events, so does a full hour, which always brings funding.
 """
 
 import asyncio
@@ -40,18 +40,21 @@ _POLL_S = 0.02
 
 
 class Testimony(NamedTuple):
-    """What the statuses show of a silence."""
+    """What the order statuses show about a span of blocks in which another stream has no events."""
 
-    heights: set[int]  # that have a status
-    has_filled: bool
-    height_before: int  # the last that has one before the silence, or 0
+    heights: set[int]  # the heights in the span that have a status
+    has_filled: bool  # an order was filled in the span
+    height_before: int  # the last height with a status before the span, or 0
     # The heights that a hole follows in the files. A restarted node may have filled a part of it.
     leaps: set[int]
-    full_hours: int  # how many began in the silence, and should have brought funding
+    full_hours: int  # how many hours began in the span, and should have brought funding
 
 
 class Witness:
-    """Skims the statuses beside another stream's series, only ever forwards."""
+    """A scanner of the order statuses, which looks for signs that another stream has lost events.
+
+    It reads the status files of the same layout and hours as that stream, and only ever forwards.
+    """
 
     def __init__(self, stream: Stream, files: EventFiles, series: Series, limits: Limits) -> None:
         self._stream = stream
@@ -60,7 +63,7 @@ class Witness:
         self._wakeup = files.node.disk.wakeup()
         self._follower: Follower | None = None
         self._lines = LineBuffer(self._max_line_bytes)
-        self._after = Cursor(0, 0, END)  # the last events; only later blocks are remembered
+        self._after = Cursor(0, 0, END)  # the stream's last event; only later blocks are remembered
         self._read_to: Cursor | None = None
         self._height_before = 0
         self._blocks: deque[Cursor] = deque(maxlen=_MAX_BLOCKS)
@@ -75,7 +78,7 @@ class Witness:
         return stream is not Stream.TWAPS or layout.promises.heights
 
     async def between(self, after: Cursor, before: Cursor) -> Testimony:
-        """Examines the blocks between two that have events."""
+        """Returns what the statuses show of the blocks between two cursors, both left out."""
         await self._read(after, before)
         heights = {each.height for each in self._blocks if _is_earlier(each, before)}
         has_filled = any(_is_earlier(each, before) for each in self._filled)
@@ -83,7 +86,7 @@ class Witness:
         return Testimony(heights, has_filled, self._height_before, self._leaps, full_hours)
 
     async def silent_until_ns(self, after: Cursor) -> int:
-        """Returns the time up to which the statuses show no sign of an event after that place."""
+        """Returns the time up to which the statuses show no sign of an event after a cursor."""
         await self._read(after, None)
         if self._filled:
             return min(each.time_ns for each in self._filled) - NS_PER_MS
@@ -94,7 +97,7 @@ class Witness:
         return read_to_ns
 
     def _full_hours(self, after: Cursor, until_ns: int) -> int:
-        """Counts the times for funding between a place and a time, as far as statuses are read."""
+        """Counts the fundings due between a cursor and a time, as far as statuses are read."""
         if not (self._stream is Stream.MISC_EVENTS and after.time_ns and self._read_to):
             return 0
         end_ns = min(until_ns, self._read_to.time_ns) - _FUNDING_DELAY_NS
@@ -105,7 +108,7 @@ class Witness:
             await self._follower.close()
 
     async def _read(self, after: Cursor, before: Cursor | None) -> None:
-        """Reads until the question is settled, or the files end."""
+        """Reads statuses from `after` until `before`, a sign of a lost event, or the files' end."""
         self._forget_up_to(after)
         is_far = self._read_to and after.time_ns - self._read_to.time_ns > _FAR_NS
         if self._follower is None or is_far:
@@ -130,6 +133,7 @@ class Witness:
         return bool(place and self._read_to and not _is_earlier(self._read_to, place))
 
     async def _seek(self, after: Cursor) -> None:
+        """Reopens the status files shortly before a cursor."""
         await self.close()
         node, (layout, hours) = self._files.node, self._series.key
         folder, chain_start_ns = layout.folder(Stream.STATUSES), self._files.chain_start_ns
@@ -143,6 +147,7 @@ class Witness:
         self._lines, self._read_to = LineBuffer(self._max_line_bytes), None
 
     def _forget_up_to(self, after: Cursor) -> None:
+        """Drops what has been noted of the blocks up to a cursor."""
         if after.last_index != BEFORE:
             after = after._replace(last_index=END)  # a block with some events is no silence
         if after == self._after:
@@ -154,6 +159,7 @@ class Witness:
         self._leaps = {height for height in self._leaps if height >= self._height_before}
 
     def _skim(self) -> None:
+        """Notes the heights, the holes and the filled orders in the buffered lines."""
         while self._lines.spans:
             span = self._lines.spans.popleft()
             if isinstance(span, Break):
@@ -183,22 +189,23 @@ class Witness:
                 self._height_before = max(self._height_before, block.height)
 
     def _is_new(self, block: Cursor) -> bool:
-        # The times keep out an earlier chain, and an old line with a wild height.
+        """Returns whether a block comes after the stream's last event, on the present chain."""
+        # The times keep out an earlier chain, and an old line with a corrupt height.
         is_old = block.time_ns < max(self._after.time_ns, self._files.chain_start_ns)
         return not is_old and self._after.is_before(block)
 
 
 def _is_earlier(one: Cursor, other: Cursor) -> bool:
-    """Compares the blocks of two cursors."""
+    """Returns whether the first cursor lies in an earlier block than the second."""
     if one.height and other.height:
         return one.height < other.height
     return one.time_ms < other.time_ms
 
 
 def _blocks_in(lines: bytes, first: int, last: int) -> Iterator[Cursor]:
-    """Yields the blocks from the line with one offset to that with another, some of them twice.
+    """Yields a cursor for each block in the lines between two byte offsets, some of them twice.
 
-    A block has a thousand lines, so those between two of one block are not looked at.
+    A block has a thousand lines, so this bisects, and skips all between two lines of one block.
     """
     ends = _block_at(lines, first), _block_at(lines, last)
     middle = lines.find(b"\n", (first + last) // 2, last)
@@ -211,7 +218,7 @@ def _blocks_in(lines: bytes, first: int, last: int) -> Iterator[Cursor]:
 
 
 def _block_at(lines: bytes, offset: int) -> Cursor | None:
-    """Returns the block of the line that holds that offset."""
+    """Returns the cursor after the block whose line holds a byte offset, or None without a time."""
     start = lines.rfind(b"\n", 0, offset) + 1
     head = lines[start : start + HEAD_BYTES].partition(b"\n")[0]
     time_ns = time_key(head)

@@ -1,4 +1,5 @@
-"""Feeds readers from a running node's files, for the books and for the events alike.
+"""Feeds line readers from a running node's files, for the books and for the events alike.
 
-`node_files` joins a follower to a reader, and `driver` is the loop that keeps them fed.
+Read `node_files` first, which joins a file follower to a reader. `driver` is the step that keeps
+the readers fed, and `backlog` tells the lines that were there at startup from new ones.
 """

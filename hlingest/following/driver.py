@@ -1,4 +1,4 @@
-"""The one step by which whatever follows the node's files gets more lines."""
+"""Reads more lines from the node's files for whichever streams hold up the next block."""
 
 import time
 from collections.abc import Mapping
@@ -13,16 +13,20 @@ _QUIET_S = 0.5
 
 
 class BlockMaker(Protocol):
-    """Makes blocks from the lines of one stream or of several."""
+    """An object that makes blocks from the lines of one stream or of several."""
 
     def wanted(self) -> list[Stream]:
         """Returns the streams that hold up the next block."""
 
-    def at_end_of_files(self, *, quiet: bool) -> None: ...
+    def at_end_of_files(self, *, quiet: bool) -> None:
+        """Handles reaching the end of the files. `quiet` means that no line came for a while."""
 
 
 class Driver:
-    """Reads only the streams that a source is waiting for. The others wait on disk."""
+    """The reading step of a block maker, which reads only the streams that it is waiting for.
+
+    The other streams wait on disk.
+    """
 
     def __init__(self, source: BlockMaker, feeders: Mapping[Stream, StreamFeeder]) -> None:
         self.feeders = feeders
@@ -32,11 +36,17 @@ class Driver:
 
     @property
     def poll_s(self) -> float:
-        """How long to wait for news. Each look costs a little, so a quiet node gets fewer."""
+        """The seconds to wait before looking at the files again.
+
+        Each look costs a little, so a quiet node gets fewer.
+        """
         return POLL_S if time.monotonic() - self._read_at < BEHIND_S else 5 * POLL_S
 
     async def step(self) -> bool:
-        """Reads a bounded amount without waiting, and returns whether there was any."""
+        """Feeds each awaited stream a bounded amount, and returns whether any bytes were read.
+
+        It never waits for the files to grow.
+        """
         was_read, wanted = False, self._source.wanted()
         for stream in wanted:
             was_read |= await self.feeders[stream].pull()

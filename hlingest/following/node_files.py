@@ -1,4 +1,4 @@
-"""The node's files as the daemon follows them."""
+"""Opens the node's data folder, locally or in a container, and joins its files to line readers."""
 
 import sys
 from pathlib import Path
@@ -30,18 +30,18 @@ _CONTAINER_DATA_DIR = "/home/hluser/hl/data"
 
 
 class StreamFeeder:
-    """One stream's follower, joined to its reader."""
+    """A link that passes the bytes from one stream's file follower to that stream's line reader."""
 
     def __init__(self, follower: Follower, reader: AnyReader) -> None:
         self.follower = follower
         self.reader = reader
         follower.is_by_block = reader.promises.marked_ends
-        self.lacking_hours: set[int] = set()  # whose files are known to be gone
+        self.lacking_hours: set[int] = set()  # the hours whose files are known to be gone
         self._hour = 0
-        self._rest: Chunk | None = None  # of a chunk that was too large for one step
+        self._rest: Chunk | None = None  # what is left of a chunk too large for one step
 
     async def pull(self) -> bool:
-        """Feeds the reader the next bytes, and returns whether there were any."""
+        """Feeds the reader the next bytes of the files, and returns whether there were any."""
         self.follower.last_height = self.reader.last_height
         chunk, self._rest = self._rest or await self.follower.read(), None
         if isinstance(chunk, Chunk) and len(chunk.data) > (size := self.reader.lines.step_bytes):
@@ -57,6 +57,8 @@ class StreamFeeder:
 
 
 class NodeFiles:
+    """The node's data folder as the settings describe it, and the maker of its file followers."""
+
     def __init__(self, settings: FollowSettings) -> None:
         self.disk = _disk(settings)
         self.layouts = [settings.layout] if settings.layout else list(Layout)
@@ -65,6 +67,10 @@ class NodeFiles:
         self._followers: WeakSet[Follower] = WeakSet()
 
     async def detect(self, *, had_diffs: bool = False) -> tuple[Output, list[Layout]] | None:
+        """Returns what the node writes and the other layouts on disk, or None without statuses.
+
+        It waits for as long as the folder cannot be read.
+        """
         found = await retrying(
             lambda: detect(self.disk, self._settings.layout, had_diffs=had_diffs)
         )
@@ -73,7 +79,7 @@ class NodeFiles:
         return found
 
     async def ends(self) -> dict[str, FilePosition]:
-        """Where each stream's files end now, by its folder."""
+        """Returns the position at which each stream's files end now, keyed by folder."""
         ends = {}
         for folder in FOLDERS.keys() & await self.disk.folders():
             if files := up_to_written(await self.disk.hours(folder)):
@@ -84,13 +90,13 @@ class NodeFiles:
         return ends
 
     async def extent(self, output: Output) -> object:
-        """Changes when the node writes anything."""
+        """Returns the sizes of the node's files, as a value that changes with every write."""
         streams = sorted(output.streams)
         listings = [await self.disk.hours(output.layout.folder(each)) for each in streams]
         return [file.size for files in listings for file in files if not file.compressed]
 
     async def written_at(self, output: Output) -> float:
-        """When the statuses or the diffs were last written, whichever is longer ago."""
+        """Returns when the statuses or the diffs were last written, whichever is longer ago."""
         streams = output.streams.intersection(BOOK_STREAMS)
         listings = [await self.disk.hours(output.layout.folder(each)) for each in streams]
         return min(max((file.modified for file in files), default=0) for files in listings)
@@ -105,19 +111,24 @@ class NodeFiles:
         *,
         is_live: bool = True,
     ) -> StreamFeeder:
+        """Opens a follower of a reader's stream at a file position, and joins it to the reader."""
         folder = layout.folder(reader.stream)
         return StreamFeeder(self.follower(folder, start, wakeup, hours, is_live=is_live), reader)
 
     def follower(
         self, folder: str, start: FilePosition, wakeup: Wakeup, hours: range, *, is_live: bool
     ) -> Follower:
-        """Opens a follower. Only a live one waits at an hour's end for lines that come late."""
+        """Opens a follower of a folder's hourly files, from a position on.
+
+        Only a live follower waits at an hour's end for lines that come late.
+        """
         grace_s = self._settings.rollover_grace_s if is_live else 0
         follower = Follower(self.disk, folder, start, wakeup, grace_s, hours)
         self._followers.add(follower)
         return follower
 
     async def release_deleted(self) -> None:
+        """Closes the deleted files that idle followers hold open, to free their disk space."""
         for follower in list(self._followers):
             await follower.release_if_deleted()
 
@@ -129,6 +140,7 @@ def _disk(settings: FollowSettings) -> Disk:
 
 
 def local_data_dir(settings: FollowSettings) -> Path:
+    """Returns the absolute path of the node's data folder, or raises a `UsageError`."""
     path = expand_home(Path(settings.data_dir or "~/hl/data")).absolute()
     try:
         if path.exists() and not path.is_dir():

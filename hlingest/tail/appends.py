@@ -16,6 +16,10 @@ _POLL_S = 0.002
 
 @contextlib.contextmanager
 def on_append(descriptor: int, wake: Callable[[], None]) -> Iterator[None]:
+    """Calls `wake` whenever an open file grows, for as long as the context lasts.
+
+    It polls if inotify fails. On systems without inotify it does nothing.
+    """
     with contextlib.ExitStack() as stack:
         if HAS_INOTIFY:
             try:
@@ -35,7 +39,8 @@ def warn_of_polling(cause: str) -> None:
 async def _poll(descriptor: int, wake: Callable[[], None]) -> None:
     size = -1
     while True:
-        if size != (size := os.fstat(descriptor).st_size):
+        previous, size = size, os.fstat(descriptor).st_size
+        if size != previous:
             wake()
         await asyncio.sleep(_POLL_S)
 

@@ -1,4 +1,4 @@
-"""Reads finished files in order, and picks those of a range."""
+"""Reads finished hourly files in order, and picks the files that a range of blocks needs."""
 
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
@@ -23,7 +23,7 @@ def files_between(
     last: int | None,
     opener: Opener = open_local,
 ) -> list[HourFile]:
-    """Leaves out the files that hold no key after one value and up to another."""
+    """Returns the files that may hold keys (heights or times) above `after` and up to `last`."""
 
     def first_beyond(value: int, unknown: bool) -> int:
         def is_beyond(file: HourFile) -> bool:
@@ -33,11 +33,15 @@ def files_between(
         return bisect_left(files, True, key=is_beyond)
 
     start = 0 if after is None else max(0, first_beyond(after, True) - 1)
-    # One more at the end: a streaming block is whole only once a later one shows.
-    return files[start : len(files) if last is None else max(start, first_beyond(last, False)) + 1]
+    if last is None:
+        return files[start:]
+    # One more file at the end: a streaming block is whole only once a later one shows.
+    stop = max(start, first_beyond(last, False)) + 1
+    return files[start:stop]
 
 
 def first_key(file: HourFile, key: KeyReader, opener: Opener) -> int | None:
+    """Returns the search key (such as the height) at a file's start, or None if it has none."""
     chunk = next(read_files([file], opener), None)
     return key(chunk.data) if isinstance(chunk, Chunk) else None
 
@@ -47,6 +51,10 @@ def read_files(
     opener: Opener = open_local,
     on_progress: Callable[[int], object] = lambda stored_bytes: None,
 ) -> Iterator[Chunk | Break]:
+    """Yields the files' decompressed bytes in chunks, and a `Break` where a file cannot be read.
+
+    `on_progress` is called with the number of stored bytes that each chunk took.
+    """
     for file in files:
         offset = reported = 0
         try:
@@ -62,6 +70,6 @@ def read_files(
 
 
 def _cause(error: Exception) -> str:
-    return (
-        f"cannot read it: {error.strerror or error}" if isinstance(error, OSError) else str(error)
-    )
+    if isinstance(error, OSError):
+        return f"cannot read it: {error.strerror or error}"
+    return str(error)

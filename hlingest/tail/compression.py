@@ -1,4 +1,4 @@
-"""Reads bare, LZ4, Zstandard, gzip, xz and bzip2 files alike, told apart by their first bytes."""
+"""Reads uncompressed, LZ4, Zstandard, gzip, xz and bzip2 files, told apart by their first bytes."""
 
 import bz2
 import gzip
@@ -34,36 +34,40 @@ _DAMAGE = (EOFError, RuntimeError, OSError, zlib.error, zstd.ZstdError, lzma.LZM
 
 
 class CorruptFileError(InputError):
-    """The compressed data is cut short or damaged."""
+    """Raised when a compressed file is cut short or damaged."""
 
 
 def inflater_of(head: bytes) -> Callable[[IO[bytes]], io.BufferedIOBase] | None:
+    """Returns the decompressor for a file with these first bytes, or None if it is uncompressed."""
     return next((each for magic, each in _OPENERS.items() if head.startswith(magic)), None)
 
 
 def read_chunks(raw: IO[bytes], chunk_bytes: int = CHUNK_BYTES) -> Iterator[bytes]:
-    """Yields all that precedes any damage before it raises."""
+    """Yields a file's contents in chunks, decompressed if need be.
+
+    If the data is damaged, it yields all that precedes the damage and raises a `CorruptFileError`.
+    """
     buffered = raw if isinstance(raw, io.BufferedReader) else io.BufferedReader(raw)  # type: ignore[type-var]
     if (opener := inflater_of(buffered.peek(8))) is None:
         while chunk := buffered.read(chunk_bytes):
             yield chunk
         return
-    pieces: list[bytes] = []
+    parts: list[bytes] = []
     size = 0
     try:
         with opener(buffered) as inflated:
-            while piece := inflated.read1(_INFLATE_BYTES):
-                pieces.append(piece)
-                size += len(piece)
+            while part := inflated.read1(_INFLATE_BYTES):
+                parts.append(part)
+                size += len(part)
                 if size >= chunk_bytes:
-                    yield b"".join(pieces)
-                    pieces, size = [], 0
+                    yield b"".join(parts)
+                    parts, size = [], 0
     except _DAMAGE as error:
         if isinstance(error, OSError) and error.errno:  # the disk's failure, not the data's
             raise
-        if pieces:
-            yield b"".join(pieces)
+        if parts:
+            yield b"".join(parts)
         cause = "is cut short" if isinstance(error, EOFError) else f"is corrupt ({error})"
         raise CorruptFileError(f"the compressed file {cause}") from error
-    if pieces:
-        yield b"".join(pieces)
+    if parts:
+        yield b"".join(parts)

@@ -10,7 +10,7 @@ from hlingest.tail.locate import time_key
 from hlingest.tail.misdated import up_to_written
 
 _SAME_MOMENT_S = 5
-_LAST_LINES = 3  # of which one may have a wild time
+_LAST_LINES = 3  # more than one, since a line may have a corrupt time
 _LONGEST_LINE_BYTES = 16 << 20
 _ABANDONED_FILES = 3
 _ABANDONED_S = 24 * 3600
@@ -18,6 +18,8 @@ _ABANDONED_DIFFS_S = 2 * 3600  # books wait for diffs, which have been seen sile
 
 
 class Output(NamedTuple):
+    """What a node writes: the layout of its files, and its streams."""
+
     layout: Layout
     streams: frozenset[Stream]
 
@@ -25,7 +27,10 @@ class Output(NamedTuple):
 async def detect(
     disk: Disk, only: Layout | None = None, *, had_diffs: bool = False
 ) -> tuple[Output, list[Layout]] | None:
-    """What is being written, and the other layouts on disk. None until there are statuses."""
+    """Returns the layout and streams that the node is writing, and the other layouts on disk.
+
+    Returns None until there is a file of order statuses.
+    """
     folders = set(await disk.folders())
 
     async def newest(layout: Layout, stream: Stream) -> HourFile | None:
@@ -46,8 +51,8 @@ async def detect(
     streams = {Stream.STATUSES}
     for stream in (Stream.DIFFS, Stream.FILLS):
         if layout.folder(stream) in folders:
-            # Silent for long, or with all its files pruned while hours of statuses are left,
-            # a stream has lost its flag.
+            # The node no longer writes a stream that has long been silent, or whose files have
+            # all been pruned while hours of statuses are left.
             is_new_start = stream is Stream.DIFFS and not had_diffs
             patience_s = _ABANDONED_DIFFS_S if is_new_start else _ABANDONED_S
             if file := await newest(layout, stream):
@@ -62,7 +67,7 @@ async def detect(
 
 
 async def _written_last(disk: Disk, newest: dict[Layout, HourFile]) -> Layout:
-    """Returns the layout whose newest file was written last. Of equals, the first wins."""
+    """Returns the layout whose newest file was written last. In a tie, the first wins."""
     # A wrong clock misdates a file's name and its time of change alike, but not its blocks.
     ends_s = {each: await _end_s(disk, file) for each, file in newest.items() if len(newest) > 1}
     last_s = max(filter(None, ends_s.values()), default=0)
@@ -77,7 +82,7 @@ async def _written_last(disk: Disk, newest: dict[Layout, HourFile]) -> Layout:
 
 
 async def _end_s(disk: Disk, file: HourFile) -> float | None:
-    """Returns the time of a file's last blocks, or None if that cannot be had quickly."""
+    """Returns the Unix time of a file's last blocks, or None if that cannot be had quickly."""
     if file.compressed:
         return None
     heads = await last_line_heads(disk, file, _LAST_LINES, _LONGEST_LINE_BYTES)

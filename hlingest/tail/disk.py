@@ -1,4 +1,4 @@
-"""The node's file system, be it this machine's or a container's."""
+"""The interface to the node's file system, be it this machine's or a container's."""
 
 import asyncio
 from collections.abc import AsyncGenerator
@@ -10,7 +10,7 @@ from hlingest.tail.compression import CHUNK_BYTES, read_chunks
 
 
 class Wakeup:
-    """Wakes whoever waits for the files to change."""
+    """A signal that wakes the tasks which wait for the node's files to change."""
 
     def __init__(self) -> None:
         self.notifications = 0
@@ -22,7 +22,10 @@ class Wakeup:
             _release(waiter)
 
     async def wait(self, notifications_seen: int, timeout_s: float) -> None:
-        """Returns at once if it has rung since the caller last looked."""
+        """Waits for the next notification, or until the timeout.
+
+        Returns at once if `notifications` has changed since the caller read `notifications_seen`.
+        """
         if self.notifications != notifications_seen:
             await asyncio.sleep(0)
             return
@@ -43,19 +46,29 @@ def _release(waiter: asyncio.Future[None]) -> None:
 
 
 class Space(NamedTuple):
+    """The free and the total size of a file system."""
+
     free_bytes: int
     size_bytes: int
 
 
 class Tail(Protocol):
+    """An open file that is read as it grows."""
+
     async def read(self) -> bytes:
-        """The next bytes, or none for now. Raises `OSError` when it has to be opened anew."""
+        """Returns the file's next bytes, which are empty if there are none yet.
+
+        Raises `OSError` when the file has to be opened anew.
+        """
 
     async def close(self) -> None: ...
 
 
 class Disk(Protocol):
-    """Failures are `OSError`s: the caller tries again later."""
+    """The file system that holds the node's data folder, on this machine or in a container.
+
+    Its methods fail with `OSError`, after which the caller tries again later.
+    """
 
     data_dir: str
     relist_s: float  # how often an idle follower may list its folder
@@ -65,28 +78,32 @@ class Disk(Protocol):
     async def stop(self) -> None: ...
 
     def wakeup(self) -> Wakeup:
-        """A new bell, which rings when the files change."""
+        """Returns a new `Wakeup`, which is notified when the files change."""
 
     async def folders(self) -> list[str]:
-        """The names in the data folder; none if it does not exist."""
+        """Returns the names in the data folder, or an empty list if that folder does not exist."""
 
     async def hours(self, folder: str) -> list[HourFile]:
-        """The hourly files of a stream's folder, oldest first."""
+        """Returns the hourly files in a stream's folder, oldest first."""
 
-    async def probe(self, path: str, offset: int, size: int) -> bytes: ...
-    async def tail(self, path: str, offset: int, wakeup: Wakeup) -> Tail: ...
+    async def probe(self, path: str, offset: int, size: int) -> bytes:
+        """Returns up to `size` bytes of a file from an offset, without decompressing them."""
+
+    async def tail(self, path: str, offset: int, wakeup: Wakeup) -> Tail:
+        """Opens a file to be read from an offset as it grows, which notifies `wakeup`."""
+
     async def remove(self, path: str) -> None: ...
     async def space(self) -> Space: ...
     async def check_writable(self, folder: str) -> None: ...
 
     def open(self, path: str) -> AbstractContextManager[IO[bytes]]:
-        """A blocking file, for use in a thread."""
+        """Opens a file for blocking reads, which belong in a thread."""
 
 
 async def read_whole(
     disk: Disk, path: str, chunk_bytes: int = CHUNK_BYTES
 ) -> AsyncGenerator[bytes, None]:
-    """A finished file's bytes, read and decompressed off the event loop."""
+    """Yields a finished file's bytes in chunks, read and decompressed off the event loop."""
     with disk.open(path) as raw:
         chunks = read_chunks(raw, chunk_bytes)
         while chunk := await asyncio.to_thread(next, chunks, b""):

@@ -20,14 +20,17 @@ _LAST_READ_BYTES = 64
 _RETRY_S = 0.5
 _RELEASE_S = 3
 _HELD_BACK_S = 1
-_HOLE_PATIENCE = 5  # times the grace, when the old file's end is seen to be missing
+_HOLE_PATIENCE = 5  # multiplies the grace when the old file's end is seen to be missing
 _LATE_WATCH_S = 20
 _LATE_LOOK_S = 0.5  # the longest pause between two looks at the last file, in that time
 _LOOK_AGAIN_S = 0.05
 
 
 class Follower:
-    """`read` never waits for data: with None, wait on the bell and ask again."""
+    """A reader of one stream's bytes as the node appends them, from one hourly file to the next.
+
+    `read` never waits for data: after None, wait on the `Wakeup` and ask again.
+    """
 
     def __init__(
         self,
@@ -38,14 +41,14 @@ class Follower:
         rollover_grace_s: float,
         hours: range = ALL_HOURS,
     ) -> None:
-        # The caller's word, which speeds the rollover:
+        # The caller may set these three, which let the follower move to the next hour sooner:
         self.last_height: int | None = None
         self.is_by_block = False  # then no height is ever left out, and each line is a whole block
-        self.seems_whole: Callable[[], bool] = lambda: self.is_by_block  # the last block
+        self.seems_whole: Callable[[], bool] = lambda: self.is_by_block  # of the last block read
         self.left: FilePosition | None = None  # the end of the last file, if that may yet grow
         self._disk = disk
         self._folder = folder
-        self._hours = hours  # files of other hours are not its to follow
+        self._hours = hours  # files of other hours are ignored
         self._wakeup = wakeup
         self._grace_s = rollover_grace_s
         self._hour, self._offset = start
@@ -60,11 +63,11 @@ class Follower:
         self._left_at = 0.0
         self._late_check_at = math.inf
         self._detours = Detours()
-        self._trouble = ""
+        self._last_error = ""
         self._short_at = (-1, 0.0)  # the offset that the file was seen to exceed, and since when
         self._is_reading = False
         self._read_at = time.monotonic()
-        self._was_read_whole = False  # a file that has been deleted and let go
+        self._was_read_whole = False  # a deleted file was read to its end before it was closed
 
     @property
     def position(self) -> FilePosition:
@@ -72,35 +75,39 @@ class Follower:
 
     @property
     def at_end(self) -> bool:
+        """Whether the newest file has been read as far as it reached at the last listing."""
         return self._end is not None and self._offset >= self._end
 
     def watch_for_late_lines(self, left: FilePosition) -> None:
-        """Makes `read` tell of a break if an earlier file is ever longer than this."""
+        """Makes `read` return a `Break` if an earlier hour's file ever grows beyond a position."""
         self.left = left
         self._left_at = self._late_check_at = time.monotonic()
 
     async def read(self) -> Chunk | Break | None:
+        """Returns the next bytes, a `Break` where some were lost, or None if there are none yet."""
         now = time.monotonic()
         if now < self._retry_at:
             return None
         self._is_reading = True
         try:
-            item = await self._read_file(now) or await self._look_around(now)
+            item = await self._read_file(now) or await self._check_folder(now)
         except OSError as error:
             await self.close()
             self._end, self._retry_at = None, now + self._backoff.next_pause_s()
-            if str(error) != self._trouble:
-                self._trouble = str(error)
-                log.warning("cannot read; trying again", folder=self._folder, cause=self._trouble)
+            if str(error) != self._last_error:
+                self._last_error = str(error)
+                log.warning(
+                    "cannot read; trying again", folder=self._folder, cause=self._last_error
+                )
             return None
         finally:
             self._is_reading = False
         if item:
-            self._trouble, self._read_at, self._was_read_whole = "", now, False
+            self._last_error, self._read_at, self._was_read_whole = "", now, False
         return item
 
     async def release_if_deleted(self) -> None:
-        """A deleted file takes up the disk for as long as it is open."""
+        """Closes the open file if it has been deleted and is idle, to free its disk space."""
 
         def is_idle() -> bool:
             return not self._is_reading and time.monotonic() - self._read_at > _RELEASE_S
@@ -130,12 +137,14 @@ class Follower:
         return self._advance(self._file, data, now) if data else None
 
     async def _fetch_rest(self, file: HourFile, now: float) -> Chunk | None:
+        """Closes a tail that holds bytes back, and reads those bytes from the file directly."""
         await self.close()
         self._short_at = (-1, now)
         data = await self._disk.probe(file.path, self._offset, CHUNK_BYTES)
         return self._advance(file, data, now) if data else None
 
     def _advance(self, file: HourFile, data: bytes, now: float) -> Chunk:
+        """Moves the position over bytes that were just read, and returns them as a chunk."""
         chunk = Chunk(file, self._offset, data)
         self._offset += len(data)
         self._last_read = (self._last_read + data[-_LAST_READ_BYTES:])[-_LAST_READ_BYTES:]
@@ -145,7 +154,8 @@ class Follower:
             self._list_at = min(now + self._disk.relist_s, self._late_check_at)
         return chunk
 
-    async def _look_around(self, now: float) -> Chunk | Break | None:
+    async def _check_folder(self, now: float) -> Chunk | Break | None:
+        """Lists the folder when due, then reads on, reopens the file or moves to another hour."""
         if now < self._list_at and self._changes_seen == self._disk.folder_changes:
             return None
         self._changes_seen = self._disk.folder_changes
@@ -156,7 +166,11 @@ class Follower:
         if growing := self._detours.growing(files, self._hour, now):
             return await self._read_file(now) or await self._go_to(growing, now)
         current = next((file for file in files if file.hour == self._hour), None)
-        later = [file for file in files if file.hour > self._hour and self._detours.has_news(file)]
+        later = [
+            file
+            for file in files
+            if file.hour > self._hour and self._detours.has_unread_bytes(file)
+        ]
 
         if current and not self._has_open(current):
             return await self._read_file(now) or await self._open(current, now)
@@ -178,23 +192,28 @@ class Follower:
         return await self._read_file(now) or await self._roll_over(current, later[0], now)
 
     def _is_held_back(self, size: int, now: float) -> bool:
-        """The tail of uutils keeps an unfinished line to itself."""
+        """Returns whether the file has had bytes for a while that the tail has not delivered.
+
+        The `tail` command of uutils keeps an unfinished line to itself.
+        """
         if size <= self._offset or self._short_at[0] != self._offset:
             self._short_at = (self._offset if size > self._offset else -1, now)
         return now - self._short_at[1] > _HELD_BACK_S
 
     def _has_open(self, file: HourFile) -> bool:
+        """Returns whether a listed file is the one that is open, and has not been truncated."""
         if not self._tail or not self._file:
             return False
         shrunk = not file.compressed and file.size < self._offset
         return (file.path, file.inode) == (self._file.path, self._file.inode) and not shrunk
 
     async def _open(self, file: HourFile, now: float) -> Chunk | Break | None:
+        """Opens a file at the current offset and reads, or returns a `Break` if it was replaced."""
         await self.close()
         self._file = file
         if file.compressed:
             self._tail = _CompressedTail(self._disk, file.path, self._offset)
-        elif await self._still_holds_our_place(file):
+        elif await self._still_has_last_read(file):
             self._tail = await self._disk.tail(file.path, self._offset, self._wakeup)
         else:
             lost = Break(file, self._offset, "the file was truncated or replaced")
@@ -203,7 +222,8 @@ class Follower:
         self._wakeup.notify()
         return await self._read_file(now)
 
-    async def _still_holds_our_place(self, file: HourFile) -> bool:
+    async def _still_has_last_read(self, file: HourFile) -> bool:
+        """Returns whether a file still has the bytes last read, just before the current offset."""
         last_read = self._last_read
         if file.size < self._offset:
             return False
@@ -212,7 +232,10 @@ class Follower:
         )
 
     async def _is_over(self, current: HourFile, following: HourFile, now: float) -> bool:
-        """An old file can still grow for a moment after the next one has appeared."""
+        """Returns whether the current hour's file is finished, so that the next can be followed.
+
+        An old file can still grow for a moment after the next one has appeared.
+        """
         self._next_seen_at = self._next_seen_at or now
         if is_doubtful(following, current) and is_still_written(current, time.time()):
             return False
@@ -230,7 +253,8 @@ class Follower:
     async def _roll_over(
         self, current: HourFile | None, following: HourFile, now: float
     ) -> Chunk | Break | None:
-        # With no file open and none listed, whatever followed our place is gone unread.
+        """Moves on to the next hour's file, with a `Break` if the last one vanished unread."""
+        # With no file open and none listed, whatever followed our offset is gone unread.
         is_there = current or self._tail or self._was_read_whole
         gone = None if is_there or not self._offset else self._hour
         on_trial = current is not None and is_doubtful(following, current)
@@ -248,6 +272,7 @@ class Follower:
         return await self._open(file, now)
 
     async def _leave_for(self, file: HourFile, *, on_trial: bool = False) -> None:
+        """Closes the current file, and sets the position to where another file should be read."""
         await self.close()
         self._detours.leave(self._hour, self._offset, on_trial=on_trial)
         is_back = file.hour < self._hour
@@ -260,6 +285,7 @@ class Follower:
             log.info("following the next file", file=file.path)
 
     def _late_growth(self, files: list[HourFile], now: float) -> Break | None:
+        """Returns a `Break` if the previous hour's file has grown since the follower left it."""
         if not self.left:
             return None
         hour, size = self.left
@@ -274,7 +300,7 @@ class Follower:
 
 
 class _CompressedTail:
-    """An hour that was compressed in place: read through once, from an offset."""
+    """A `Tail` for an hourly file that was compressed in place, read once from an offset."""
 
     def __init__(self, disk: Disk, path: str, offset: int) -> None:
         self._chunks = read_whole(disk, path)

@@ -1,4 +1,4 @@
-"""Reads hourly files as they are now, in pieces of whole lines, for a search."""
+"""Reads hourly files forwards or backwards in chunks of whole lines, without following them."""
 
 import contextlib
 from collections.abc import AsyncGenerator
@@ -7,32 +7,41 @@ from hlingest.node.paths import Chunk, FilePosition, HourFile
 from hlingest.tail.disk import Disk, read_whole
 from hlingest.tail.locate import HEAD_BYTES, line_heads
 
-_PIECE_BYTES = 1 << 20
+_READ_BYTES = 1 << 20
 _USUAL_COMPRESSION = 10
 
 
 def bare_size(file: HourFile) -> int:
+    """Returns a file's uncompressed size, which for a compressed file is an estimate."""
     return file.size * (_USUAL_COMPRESSION if file.compressed else 1)
 
 
 async def forwards(
     disk: Disk, files: list[HourFile], start: FilePosition, max_line_bytes: int
 ) -> AsyncGenerator[Chunk, None]:
+    """Yields the files' contents from a position on, in chunks of whole lines.
+
+    A line longer than `max_line_bytes` is yielded in parts.
+    """
     for file in (each for each in files if each.hour >= start.hour):
-        offset, held = start.offset if file.hour == start.hour else 0, b""
-        async with contextlib.aclosing(raw_pieces(disk, file, offset)) as pieces:
-            async for piece in pieces:
-                held += piece
-                if end := held.rfind(b"\n") + 1 or (len(held) > max_line_bytes) * len(held):
+        offset = start.offset if file.hour == start.hour else 0
+        held = b""
+        async with contextlib.aclosing(_raw_chunks(disk, file, offset)) as chunks:
+            async for chunk in chunks:
+                held += chunk
+                end = held.rfind(b"\n") + 1
+                if not end and len(held) > max_line_bytes:
+                    end = len(held)
+                if end:
                     yield Chunk(file, offset, held[:end])
                     offset, held = offset + end, held[end:]
 
 
 async def backwards(disk: Disk, file: HourFile, max_line_bytes: int) -> AsyncGenerator[bytes, None]:
-    """Of a bare file."""
+    """Yields an uncompressed file's contents in chunks of whole lines, last chunk first."""
     held = b""
-    for end in range(file.size, 0, -_PIECE_BYTES):
-        start = max(end - _PIECE_BYTES, 0)
+    for end in range(file.size, 0, -_READ_BYTES):
+        start = max(end - _READ_BYTES, 0)
         held = await disk.probe(file.path, start, end - start) + held
         cut = held.find(b"\n") + 1 if start and len(held) < max_line_bytes else 0
         if not start or len(held) >= max_line_bytes or 0 < cut < len(held):
@@ -43,12 +52,12 @@ async def backwards(disk: Disk, file: HourFile, max_line_bytes: int) -> AsyncGen
 async def last_line_heads(
     disk: Disk, file: HourFile, count: int, max_line_bytes: int
 ) -> list[bytes]:
-    """Returns the beginnings of up to that many lines at a bare file's end, last first.
+    """Returns the first bytes of up to `count` lines at an uncompressed file's end, last first.
 
     However long the last line is, only a megabyte of it is held at a time.
     """
-    for end in range(file.size, max(file.size - max_line_bytes, 0), -_PIECE_BYTES):
-        start = max(end - _PIECE_BYTES, 0)
+    for end in range(file.size, max(file.size - max_line_bytes, 0), -_READ_BYTES):
+        start = max(end - _READ_BYTES, 0)
         data = await disk.probe(file.path, start, end - start)
         is_last = end == file.size
         first_line = data.find(b"\n", 0, len(data) - is_last) + 1
@@ -59,13 +68,14 @@ async def last_line_heads(
     return []
 
 
-async def raw_pieces(disk: Disk, file: HourFile, offset: int) -> AsyncGenerator[bytes, None]:
+async def _raw_chunks(disk: Disk, file: HourFile, offset: int) -> AsyncGenerator[bytes, None]:
+    """Yields a file's decompressed bytes from an offset on, in chunks that may split a line."""
     if not file.compressed:
-        for at in range(offset, file.size, _PIECE_BYTES):
-            yield await disk.probe(file.path, at, _PIECE_BYTES)
+        for at in range(offset, file.size, _READ_BYTES):
+            yield await disk.probe(file.path, at, _READ_BYTES)
         return
-    async with contextlib.aclosing(read_whole(disk, file.path)) as pieces:
-        async for piece in pieces:
-            piece, offset = piece[offset:], max(offset - len(piece), 0)
-            if piece:
-                yield piece
+    async with contextlib.aclosing(read_whole(disk, file.path)) as chunks:
+        async for chunk in chunks:
+            chunk, offset = chunk[offset:], max(offset - len(chunk), 0)
+            if chunk:
+                yield chunk

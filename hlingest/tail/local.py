@@ -1,4 +1,4 @@
-"""The node's files on this machine."""
+"""Implements `Disk` and `Tail` for a node whose files are on this machine."""
 
 import asyncio
 import contextlib
@@ -25,7 +25,7 @@ _STEP_MS = 50 if HAS_INOTIFY else 1  # watchfiles polls at this pace
 
 
 class LocalDisk:
-    """Implements `Disk`."""
+    """The `Disk` for a node whose data folder is on this machine."""
 
     relist_s = 2.0  # watchfiles tells of a new file sooner
 
@@ -85,6 +85,7 @@ class LocalDisk:
         return Path(path).open("rb")
 
     async def _watch(self) -> None:
+        """Watches the streams' folders until stopped, and starts over whenever watching fails."""
         # The data folder holds much else that changes all the time, so only ours are watched.
         while not self._stopping.is_set():
             try:
@@ -117,11 +118,16 @@ class LocalDisk:
 
 
 def _is_no_append(change: watchfiles.Change, path: str) -> bool:
-    """Each tail hears of its own file's growth, and a second notice would wake every reader."""
+    """Returns whether a change to a file is anything but a write, such as its creation.
+
+    Each tail hears of its own file's growth, and a second notice would wake every reader.
+    """
     return change is not watchfiles.Change.modified
 
 
 class _LocalTail:
+    """A `Tail` that reads a local file as it grows, and raises `OSError` if it is truncated."""
+
     def __init__(self, path: str, offset: int, wakeup: Wakeup) -> None:
         self._fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
         self._cleanup = contextlib.ExitStack()
@@ -135,7 +141,7 @@ class _LocalTail:
         waiting = os.fstat(fd).st_size - offset
         if not waiting:
             return b""
-        # A file can be truncated and grow past our place between two looks.
+        # A file can be truncated and grow beyond our offset between two looks.
         if waiting < 0 or os.pread(fd, len(last_read), offset - len(last_read)) != last_read:
             raise OSError("the file was truncated")
         if waiting > _RECENT_BYTES:
@@ -151,6 +157,7 @@ class _LocalTail:
 
 
 def list_hours(hourly: Path) -> list[HourFile]:
+    """Lists the files in a stream's `hourly` folder, one for each hour and oldest first."""
     files = []
     for day in _entries(str(hourly)):
         for entry in _entries(day.path):

@@ -1,4 +1,4 @@
-"""Finds where to start reading, without reading hours of files."""
+"""Finds where in the hourly files to start reading, by a binary search on height, time or oid."""
 
 import contextlib
 import re
@@ -17,7 +17,7 @@ _NEAR_BYTES = 4 << 20  # this much is quicker read than searched
 _SAMPLES = 16
 _NEAR_HEIGHTS = 1000
 
-HEAD_BYTES = 1000  # of a line, in which its height and time stand
+HEAD_BYTES = 1000  # a line's height and time stand within this many bytes of its start
 HEIGHT = re.compile(rb'"block_number":\s*([0-9]{1,18})\s*[,}]')
 _TIME = re.compile(
     rb'"(?:block_)?time":\s*"(%b)"|"(?:time|timestampMs)":\s*([0-9]{1,13})\s*[,}]'
@@ -25,11 +25,13 @@ _TIME = re.compile(
 )
 _NEW_OID = re.compile(rb'"oid":\s*([0-9]{1,19})[^\n]*"new"')
 
-# Reads a rising number off the start of some lines; None if they show none.
+# A function that reads a search key (a number that rises through the files) from some lines.
+# It returns None if they show none.
 KeyReader = Callable[[bytes], int | None]
 
 
 def time_key(lines: bytes) -> int | None:
+    """Returns the first time in some lines, in nanoseconds, or None if they have none."""
     match = _TIME.search(lines)
     if not match:
         return None
@@ -37,11 +39,15 @@ def time_key(lines: bytes) -> int | None:
 
 
 def oid_key(lines: bytes) -> int | None:
+    """Returns the highest oid among the new orders in some lines of diffs, or None."""
     return max(map(int, _NEW_OID.findall(lines)), default=None)
 
 
 def height_key(lines: bytes) -> int | None:
-    """The first height, unless the two after it show that it is wild."""
+    """Returns the first block height in some lines, or the second if the first is an outlier.
+
+    The first is an outlier if the two heights after it agree with each other but not with it.
+    """
     heights = [int(match[1]) for match in islice(HEIGHT.finditer(lines), 3)]
     if len(heights) == 3 and 0 <= heights[2] - heights[1] <= _NEAR_HEIGHTS:
         return heights[0] if 0 <= heights[1] - heights[0] <= _NEAR_HEIGHTS else heights[1]
@@ -49,7 +55,10 @@ def height_key(lines: bytes) -> int | None:
 
 
 def believed_time_key(lines: bytes) -> int | None:
-    """Returns the time of the block that `height_key` gives, or without heights the first time."""
+    """Returns the time of the first block in some lines whose height is no outlier.
+
+    That is the block that `height_key` picks. Lines without heights give their first time.
+    """
     height = height_key(lines)
     match = next((each for each in HEIGHT.finditer(lines) if int(each[1]) == height), None)
     at = lines.rfind(b'"block_time"', 0, match.start()) if match else 0
@@ -57,7 +66,11 @@ def believed_time_key(lines: bytes) -> int | None:
 
 
 def chain_height_key(chain_start_ns: int, known: tuple[int, int] | None) -> KeyReader:
-    """As `height_key`, but an earlier chain comes first, and a later one after a known block."""
+    """Returns a search key like `height_key` that keeps rising where the node changed chains.
+
+    Lines before `chain_start_ns` count as height 0. `known` is a block's height and time, and lines
+    after that time count as higher than that block.
+    """
 
     def key(lines: bytes) -> int | None:
         height, time_ns = height_key(lines), time_key(lines)
@@ -71,7 +84,7 @@ def chain_height_key(chain_start_ns: int, known: tuple[int, int] | None) -> KeyR
 
 
 def line_heads(lines: bytes, count: int) -> list[bytes]:
-    """Returns the beginnings of the last few lines, last first."""
+    """Returns the first bytes of each of the last `count` lines, last line first."""
     heads, end = list[bytes](), len(lines) - lines.endswith(b"\n")
     while end > 0 and len(heads) < count:
         start = lines.rfind(b"\n", 0, end) + 1
@@ -85,7 +98,10 @@ async def first_height(disk: Disk, file: HourFile) -> int | None:
 
 
 async def key_at(disk: Disk, file: HourFile, offset: int, key: KeyReader) -> int | None:
-    """The key of the line that starts at this offset; a compressed file is only read at 0."""
+    """Returns the search key (such as the height) of the line that starts at an offset in a file.
+
+    A compressed file is always read at its start.
+    """
     if not file.compressed:
         return key(await disk.probe(file.path, offset, _PROBE_BYTES))
     with contextlib.suppress(CorruptFileError):
@@ -95,7 +111,7 @@ async def key_at(disk: Disk, file: HourFile, offset: int, key: KeyReader) -> int
 
 
 async def locate(disk: Disk, files: list[HourFile], key: KeyReader, last: int) -> FilePosition:
-    """The start of a line at or before the first whose key is above `last`."""
+    """Returns the start of a line at or shortly before the first line whose key is above `last`."""
     low, high = 0, len(files)
     while high - low > 1:
         middle = (low + high) // 2
@@ -113,7 +129,11 @@ async def locate(disk: Disk, files: list[HourFile], key: KeyReader, last: int) -
 
 
 async def _before_rewind(disk: Disk, file: HourFile, key: KeyReader, last: int) -> int | None:
-    """A file can end in a rewind that has not yet come back to what it held before."""
+    """Looks for an offset near the key `last` in a file whose heights go back at some point.
+
+    A file can end among a restarted node's repeats, before they have come back to the heights that
+    it held already. A binary search misses those, so this samples the whole file.
+    """
     low, low_key = 0, 0
     for sample in range(1, _SAMPLES + 1):
         high = (file.size - _NEAR_BYTES) * sample // _SAMPLES
@@ -130,6 +150,7 @@ async def _before_rewind(disk: Disk, file: HourFile, key: KeyReader, last: int) 
 
 
 async def _passes(disk: Disk, file: HourFile, key: KeyReader, last: int, offset: int) -> bool:
+    """Returns whether a line in the few megabytes after an offset has a key above `last`."""
     lines = (await disk.probe(file.path, offset, 2 * _NEAR_BYTES)).split(b"\n")
     return any((key(line[:_PROBE_BYTES]) or 0) > last for line in lines)
 
@@ -137,9 +158,10 @@ async def _passes(disk: Disk, file: HourFile, key: KeyReader, last: int, offset:
 async def _bisect(
     disk: Disk, file: HourFile, key: KeyReader, before: range, low: int, high: int
 ) -> tuple[int, bool]:
-    """Nears a place where the keys leave that range, and says if any was above it.
+    """Bisects a file for an offset shortly before the lines' keys leave the range `before`.
 
-    Heights can go back, but blocks written again are equal, so any such place will do.
+    Also returns whether any key that it saw was above that range. Heights can go back, but blocks
+    that are written again are equal, so any such offset will do.
     """
     above = False
     while high - low > _NEAR_BYTES:
@@ -153,7 +175,7 @@ async def _bisect(
 async def _line_after(
     disk: Disk, file: HourFile, offset: int, key: KeyReader
 ) -> tuple[int, int] | None:
-    """The start and the key of the first line that begins after this offset."""
+    """Returns the offset and the search key of the first line that begins after an offset."""
     size, furthest = _PROBE_BYTES, offset + _LONGEST_LINE_BYTES
     while offset < furthest and (data := await disk.probe(file.path, offset, size)):
         if start := data.find(b"\n") + 1:

@@ -1,15 +1,16 @@
-"""Hourly files that are out of order, as after a node's clock was wrong for a while."""
+"""Copes with hourly files that are out of order, as after a node's clock was wrong for a while."""
 
 import math
 
 from hlingest.node.paths import HourFile, hour_start_s
 
-_SILENT_S = 2  # without a write, before a doubtful file is followed or the present one is left
+# How long the present file must go unwritten before it is left for a doubtful or an earlier file.
+_SILENT_S = 2
 _LATE_WRITE_S = 20  # an old file can grow for a moment after the next has appeared
 
 
 def is_doubtful(file: HourFile, before: HourFile) -> bool:
-    """Whether a file may be misdated, given the one before it."""
+    """Returns whether a file may be misdated: it skips hours, or is older than the one before."""
     skips_hours = hour_start_s(file.hour) - hour_start_s(before.hour) > 3600
     is_older = before.modified - file.modified > _LATE_WRITE_S
     return not before.compressed and (skips_hours or is_older)
@@ -20,7 +21,10 @@ def is_still_written(file: HourFile, now_s: float) -> bool:
 
 
 def up_to_written(files: list[HourFile]) -> list[HourFile]:
-    """Without the empty files, and without the later-dated ones that the node has left again."""
+    """Returns the non-empty files up to the one that the node is writing.
+
+    That leaves out later-dated files which the node wrote under a wrong clock and has left again.
+    """
     files = [file for file in files if file.size]
     for index in range(1, len(files)):
         before, later = files[index - 1], files[index:]
@@ -30,29 +34,39 @@ def up_to_written(files: list[HourFile]) -> list[HourFile]:
 
 
 class Detours:
-    """Notices an earlier file that grows while the one being followed does not."""
+    """A tracker of file sizes, which notices when the node goes back to an earlier hour's file.
+
+    The sign is an earlier file that grows while the file being followed does not.
+    """
 
     def __init__(self) -> None:
         self.on_trial = False  # the present file is doubtful, and has not been seen to grow
         self._read_to: dict[int, int] = {}  # by hour
-        self._sizes: dict[int, int] = {}  # when the present file last grew
+        self._sizes: dict[int, int] = {}  # by hour, as of when the present file last grew
         self._grew_at = 0.0
-        self._size = -1  # of the present file
+        self._size = -1  # the present file's size, or -1 before its first listing
 
     def leave(self, hour: int, offset: int, *, on_trial: bool = False) -> None:
+        """Records how far an hour's file was read, as the follower moves to another file."""
         self._read_to[hour] = self._sizes[hour] = offset
         self.on_trial, self._size = on_trial, -1
 
     def resume_at(self, file: HourFile) -> int:
+        """Returns the offset at which a file was left, or 0 if it is new or has shrunk."""
         offset = self._read_to.get(file.hour, 0)
         return offset if file.compressed or offset <= file.size else 0
 
-    def has_news(self, file: HourFile) -> bool:
+    def has_unread_bytes(self, file: HourFile) -> bool:
+        """Returns whether a file has bytes that the follower has not read."""
         read_to = self._read_to.get(file.hour)
         return file.size > 0 if read_to is None else not file.compressed and file.size != read_to
 
     def growing(self, files: list[HourFile], hour: int, now: float) -> HourFile | None:
-        """Call with each listing. The later files are then put aside until they grow."""
+        """Returns an earlier hour's file that grows while the present one is silent, if any.
+
+        Call it with each listing. Once it returns a file, the later files are ignored until they
+        grow.
+        """
         sizes = {file.hour: file.size for file in files}
         self._read_to = {each: at for each, at in self._read_to.items() if each in sizes}
         if (size := sizes.get(hour, 0)) != self._size:

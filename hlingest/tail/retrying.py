@@ -14,7 +14,7 @@ _RETRY_S = 0.5
 
 
 async def retrying(attempt: Callable[[], Awaitable[T]]) -> T:
-    """Returns the result of the first attempt that raises no `OSError`."""
+    """Calls a function again and again until it raises no `OSError`, and returns its result."""
     last_cause, backoff = "", Backoff.steady(_RETRY_S)
     while True:
         try:

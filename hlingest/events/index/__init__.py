@@ -1,6 +1,6 @@
-"""History that outlives the node's files: fills, candles and TWAPs in SQLite.
+"""Keeps history that outlives the node's files in SQLite: fills, candles, TWAPs and funding.
 
-`history` is the daemon's side, a cursor over the logs that answers questions. It hands batches
-(`rows`) to a thread that owns the `database`. `intake` reads whatever the live feed has not given
-it. `schema` is the stored format, and the file to read first.
+Read `schema` first, which is the stored format. `history` is the daemon's side: it takes the logs'
+blocks and runs `queries`. It hands batches of `rows` to a thread that owns the `database`. `intake`
+reads from the node's files whatever the live feed has not given the index.
 """

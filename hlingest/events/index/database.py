@@ -1,4 +1,4 @@
-"""The index's file, used from one thread. Whatever befalls it, the daemon goes on.
+"""Reads and writes the index's SQLite file, from one thread. No failure of it stops the daemon.
 
 Rows are written inside an open transaction, in which questions see them at once. It is committed
 every few seconds, together with the coverage. What a crash or a full disk loses of it is then
@@ -43,16 +43,18 @@ _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
 class IndexFailedError(HlingestError):
-    """The index cannot be read just now."""
+    """Raised when the history index cannot be read or written just now."""
 
 
 class _DamagedError(Exception):
-    """The file is no index, or its progress is unreadable."""
+    """Raised when the file is not a history index, or its record of progress is unreadable."""
 
 
 class Database:
+    """The history index's SQLite file, with the coverage of what it holds and its recovery."""
+
     def __init__(self, folder: Path | None, max_bytes: int) -> None:
-        """Without a folder, the file is a small temporary one that nothing outlives."""
+        """Sets up the index in a folder, or with None in a small temporary file."""
         self.progress = IndexProgress()
         self.problems: list[Problem] = []  # for the caller to take
         self.generation = 0  # rises whenever rows have been lost
@@ -60,7 +62,7 @@ class Database:
         self._max_bytes = max_bytes
         self._connection: sqlite3.Connection | None = None
         self._coverage: dict[Stream, Coverage] = {}
-        self._new_chain_ns = 0  # until the earlier chain has been put aside
+        self._new_chain_ns = 0  # a new chain's start, until the earlier chain is put aside
         self._tidy_at = time.monotonic() + _TIDY_S
 
     def coverage(self, stream: Stream) -> Coverage:
@@ -69,7 +71,10 @@ class Database:
         return replace(held, ranges=list(held.ranges), gaps=list(held.gaps))
 
     def ask(self, question: Callable[[sqlite3.Connection], T]) -> T:
-        """Raises an `IndexFailedError` if the file cannot be read."""
+        """Calls a function with the open connection, and returns its result.
+
+        Raises an `IndexFailedError`, after trying to recover, if the file cannot be used.
+        """
         try:
             if self._new_chain_ns:
                 self._begin_chain(self._new_chain_ns)
@@ -81,7 +86,7 @@ class Database:
             raise IndexFailedError(self._recover(error)) from None
 
     def write(self, entries: list[IndexEntry], *, commits: bool) -> bool:
-        """Adds what the index does not hold of those entries. Returns False if that failed."""
+        """Writes the parts of the entries that the index lacks. Returns False if that failed."""
         try:
             self.ask(lambda connection: self._write(connection, entries, commits=commits))
         except IndexFailedError:
@@ -89,7 +94,7 @@ class Database:
         return True
 
     def begin_chain(self, chain_start_ns: int) -> None:
-        """Puts the history of an earlier chain aside, if there is any."""
+        """Starts a new chain's history, and moves aside a file that holds an earlier chain's."""
         self._new_chain_ns = chain_start_ns
         with contextlib.suppress(IndexFailedError):  # the next use tries again
             self.ask(lambda _: None)
@@ -119,7 +124,7 @@ class Database:
             self._commit(connection)
 
     def _cover(self, entry: IndexEntry, rows: dict[str, list[IndexRow]]) -> None:
-        """Adds an entry to the coverage, and those of its rows that are new to `rows`."""
+        """Adds an entry's range to the coverage, and appends its rows that are new to `rows`."""
         coverage = self._coverage.setdefault(entry.stream, Coverage(entry.stream))
         span = entry.span
         if span.after == span.until and not any(held.holds(span.until) for held in coverage.ranges):
@@ -135,6 +140,7 @@ class Database:
             rows[kind] += [row for _, row in placed]
 
     def _commit(self, connection: sqlite3.Connection) -> None:
+        """Deletes old rows if the file is too large, stores the coverage, and commits."""
         progress = self.progress
         progress.streams = {
             stream: StreamProgress.model_construct(ranges=each.ranges, gaps=each.gaps)
@@ -193,7 +199,10 @@ class Database:
         }
 
     def _recover(self, error: Exception) -> str:
-        """Goes back to what has been committed, or begins anew. Returns the cause."""
+        """Rolls back to the last commit after an error, or replaces a damaged file.
+
+        Returns a message that describes the error.
+        """
         code = getattr(error, "sqlite_errorcode", 0) & 0xFF
         cause = f"the history index cannot be used: {cause_of(error)}"
         self.generation += 1
@@ -214,7 +223,10 @@ class Database:
         return cause
 
     def _put_aside(self, why: str, cause: str) -> None:
-        """Renames the file, which may be the only copy of its history, so that a new one begins."""
+        """Renames the index's file so that a new one begins.
+
+        The old file is not deleted, since it may be the only copy of its history.
+        """
         self.close()
         self._coverage, self.progress = {}, IndexProgress()
         self.generation += 1
@@ -230,9 +242,9 @@ class Database:
 
 
 def stored_progress(folder: Path) -> IndexProgress | None:
-    """Reads what a daemon's index holds, without changing it. Returns None if that fails."""
+    """Reads the record of what a daemon's index holds, read-only. Returns None if that fails."""
     path = (folder / FILE_NAME).absolute()
-    # Without a daemon there is no log, and SQLite would want to make one.
+    # Without a daemon there is no write-ahead log, and SQLite would want to make one.
     mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
     try:
         with contextlib.closing(sqlite3.connect(f"{path.as_uri()}?{mode}", uri=True)) as connection:
@@ -242,7 +254,7 @@ def stored_progress(folder: Path) -> IndexProgress | None:
 
 
 def _prepare(connection: sqlite3.Connection) -> int:
-    """Sets a connection up, adds any tables of later versions, and returns the version."""
+    """Configures a connection, migrates an older file, and returns the file's format version."""
     version: int = connection.execute("PRAGMA user_version").fetchone()[0]
     if version > VERSION:
         return version

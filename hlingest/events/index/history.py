@@ -1,7 +1,7 @@
-"""The history index as the daemon uses it: a cursor over the logs, which answers questions.
+"""The history index as the event loop uses it: it takes the logs' blocks and answers queries.
 
-Blocks wait here for a moment, and go to the index's thread in batches. A question takes the
-waiting ones along, so that its answer is as new as the logs.
+Blocks wait here for a moment, and go to the index's thread in batches. A query takes the waiting
+blocks along, so that its answer is as new as the logs.
 """
 
 import asyncio
@@ -40,17 +40,17 @@ _BUSY = "the history index is busy; ask again"
 
 
 class Found(NamedTuple, Generic[T]):
-    """An answer, with the coverage of each table as it was when the answer was read."""
+    """The result of a query on the index, with each table's coverage at the time of the query."""
 
     value: T
     fills: Coverage
-    candles: Coverage  # and the last trades, and the TWAPs' slices
+    candles: Coverage  # also covers the last trades and the TWAPs' slices
     twaps: Coverage
     misc_events: Coverage
 
 
 class _Outcome(NamedTuple):
-    """How a write has gone, and what the index holds after it."""
+    """The result of a write on the index's thread, with what the index holds after it."""
 
     has_failed: bool
     is_committed: bool
@@ -61,6 +61,8 @@ class _Outcome(NamedTuple):
 
 
 class HistoryIndex:
+    """The event loop's handle on the SQLite index, which queues work for the index's thread."""
+
     def __init__(
         self,
         database: Database,
@@ -76,16 +78,17 @@ class HistoryIndex:
         self._backoff = Backoff(0.5, 60)  # after a write has failed
         self._database, self._logs, self._report = database, logs, report
         self._thread = IndexThread()
-        self._submitted_at: deque[float] = deque()  # of each job that has not ended
+        self._submitted_at: deque[float] = deque()  # when each unfinished job was submitted
         self._last_problem: Problem | None = None
         self._waiting: list[IndexEntry] = []
         self._unwritten_rows = self._questions = 0
-        self._commit_at = self._rest_until = 0.0
+        self._commit_at = self._paused_until = 0.0
         self._has_lost_rows = self._is_stuck = self._is_closing = False
 
     @property
     def is_failing(self) -> bool:
-        return self._is_stuck or time.monotonic() < self._rest_until
+        """Whether a write hangs, or the index is pausing after a write that failed."""
+        return self._is_stuck or time.monotonic() < self._paused_until
 
     @property
     def has_funding_to_write(self) -> bool:
@@ -93,11 +96,11 @@ class HistoryIndex:
 
     @property
     def era(self) -> tuple[int, int]:
-        """Changes when rows have been lost, and as soon as they are about to be put aside."""
+        """A value that changes when the index loses rows, or is about to set them aside."""
         return self.generation, self.chain_start_ns
 
     def add(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
-        """Takes a live block. If the index is stuck it is dropped, and read again later."""
+        """Queues a live block to be written. If the index is stuck, drops it to be reread later."""
         if self._unwritten_rows < _MAX_WAITING_ROWS and not self.is_failing:
             entry = entry_of(stream, previous or Cursor.after(block, BEFORE), block, self.coins)
             self._waiting.append(entry)
@@ -106,10 +109,11 @@ class HistoryIndex:
             self._has_lost_rows = True
 
     async def changed(self) -> None:
-        """Waits for the next write."""
+        """Waits until the index has finished its next write."""
         await self._changed.wait()
 
     async def run(self) -> None:
+        """Writes the queued blocks every few seconds, and reports a write that hangs."""
         while True:
             await asyncio.sleep(_WRITE_S)
             if self._overdue_s > _STUCK_S and not self._is_stuck:
@@ -120,7 +124,7 @@ class HistoryIndex:
                 self._submit([], lambda _: None)
 
     async def write(self, entries: list[IndexEntry], *, commits: bool = False) -> bool:
-        """Writes those entries and the waiting ones. Returns False if rows have been lost."""
+        """Writes the given entries and the queued ones. Returns False if the index lost rows."""
         generation = self.generation
         await asyncio.shield(self._submit(entries, lambda _: None, commits=commits))
         return generation == self.generation
@@ -128,7 +132,7 @@ class HistoryIndex:
     async def ask(
         self, question: Callable[[sqlite3.Connection], T], *, needs_funding: bool = False
     ) -> Found[T]:
-        """Runs a function of `queries` on all that the logs have had at the moment of this call.
+        """Runs a function of `queries` over all that the logs have published by this call.
 
         Without `needs_funding`, it does not wait until all of an hour's funding is written.
         Raises a `NotYetError` if the index is failing or has too many questions.
@@ -162,7 +166,7 @@ class HistoryIndex:
             raise NotYetError(str(error)) from None
 
     def begin_chain(self, chain_start_ns: int) -> None:
-        """Puts aside what is older, before any later block is written."""
+        """Starts the history of a new chain. Older rows are set aside before any later write."""
         self.chain_start_ns = chain_start_ns
         self.coverage = {stream: Coverage(stream) for stream in self._logs}
         self._submit(
@@ -178,6 +182,7 @@ class HistoryIndex:
 
     @property
     def _overdue_s(self) -> float:
+        """The seconds for which the oldest unfinished job has been waiting or running."""
         return time.monotonic() - self._submitted_at[0] if self._submitted_at else 0
 
     def _submit(
@@ -188,16 +193,17 @@ class HistoryIndex:
         commits: bool = False,
         writes_all_funding: bool = False,
     ) -> asyncio.Future[T]:
-        """Has the thread write the waiting entries and those, and then do something else."""
+        """Has the index's thread write the queued and the given entries, and then call `then`."""
         live = self._take_waiting(math.inf if writes_all_funding else _FUNDING_BATCHES_A_WRITE)
         entries, live_rows = live + entries, sum(map(len, live))
         if self._has_lost_rows and not self.is_failing:
-            entries += self._markers()
+            entries += self._empty_entries_at_heads()
             self._has_lost_rows = False
         now, database, loop = time.monotonic(), self._database, asyncio.get_running_loop()
         if entries and not self._commit_at:
             self._commit_at = now + _COMMIT_S
-        if commits := commits or 0 < self._commit_at <= now:
+        commits = commits or 0 < self._commit_at <= now
+        if commits:
             self._commit_at = 0
 
         def work() -> T:
@@ -207,16 +213,25 @@ class HistoryIndex:
             finally:
                 problems, database.problems = database.problems, []
                 coverage = {stream: database.coverage(stream) for stream in self._logs}
-                held = (coverage, database.generation, database.progress.chain_start_ns)
-                outcome = _Outcome(not is_written, is_written and commits, problems, *held)
+                outcome = _Outcome(
+                    has_failed=not is_written,
+                    is_committed=is_written and commits,
+                    problems=problems,
+                    coverage=coverage,
+                    generation=database.generation,
+                    chain_start_ns=database.progress.chain_start_ns,
+                )
                 with contextlib.suppress(RuntimeError):  # the daemon has given up waiting
-                    loop.call_soon_threadsafe(self._note, outcome, live_rows)
+                    loop.call_soon_threadsafe(self._on_written, outcome, live_rows)
 
         self._submitted_at.append(now)
         return loop.run_in_executor(self._thread, work)
 
     def _take_waiting(self, max_funding_batches: float) -> list[IndexEntry]:
-        """Removes and returns the waiting entries, but for the misc_events beyond that funding."""
+        """Removes and returns the queued entries, with at most that many batches of funding.
+
+        The misc_events from the first surplus batch on stay in the queue.
+        """
         taken, left, batches = list[IndexEntry](), list[IndexEntry](), 0
         for entry in self._waiting:
             batches += "funding" in entry.rows
@@ -225,16 +240,16 @@ class HistoryIndex:
         self._waiting = left
         return taken
 
-    def _markers(self) -> list[IndexEntry]:
-        """Returns an empty range at each log's head, up to which lost rows are then read again."""
+    def _empty_entries_at_heads(self) -> list[IndexEntry]:
+        """Returns an empty range at each log's head, so that lost rows before it are read again."""
         heads = {stream: log.head for stream, log in self._logs.items() if log.head}
         return [
             IndexEntry(stream, HeldRange(head, head, self.coins), [])
             for stream, head in heads.items()
         ]
 
-    def _note(self, outcome: _Outcome, live_rows: int) -> None:
-        """Takes in, on the event loop, how a job's write has gone."""
+    def _on_written(self, outcome: _Outcome, live_rows: int) -> None:
+        """Updates the event loop's view of the index with the result of a finished write."""
         self._submitted_at.popleft()
         self._unwritten_rows -= live_rows
         self._is_stuck = False
@@ -243,7 +258,7 @@ class HistoryIndex:
                 self._report(problem)
             self._last_problem = problem
         if outcome.has_failed and not self.is_failing:
-            self._rest_until = time.monotonic() + self._backoff.next_pause_s()
+            self._paused_until = time.monotonic() + self._backoff.next_pause_s()
         if outcome.is_committed:
             self._backoff.reset()
         self._has_lost_rows |= outcome.generation != self.generation
@@ -261,7 +276,7 @@ class HistoryIndex:
 
 
 def _up_to_date(coverage: Coverage, head: Cursor | None, known_to_ns: int) -> Coverage:
-    """Notes in a coverage how far its stream is known, which the log can tell if it is in step."""
+    """Sets a coverage's `known_to_ms`, taking it from the log if the index has the log's head."""
     if coverage.ranges:
         end = coverage.ranges[-1].until
         is_in_step = head and not (end.is_before(head) or head.is_before(end))

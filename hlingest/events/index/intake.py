@@ -22,13 +22,15 @@ from hlingest.node.paths import Stream
 from hlingest.node.times import NS_PER_MS
 
 _BATCH_ROWS = 3000
-_SLICE_S = 0.002  # of reading, before a live block gets its turn
-_PATIENCE_S = 5  # with files that end inside the span
+_SLICE_S = 0.002  # how long to read before a live block gets its turn
+_PATIENCE_S = 5  # how long to wait for files that end inside the span
 _RETRY_S = 1
 _BRIEF_S = 3
 
 
 class Intake:
+    """A background task that reads the events which the index lacks from one stream's files."""
+
     def __init__(
         self,
         stream: Stream,
@@ -40,22 +42,22 @@ class Intake:
     ) -> None:
         self._stream, self._index, self._files, self._backend = stream, index, files, backend
         self._give_way, self._on_other_chain = give_way, on_other_chain
-        self._start_known_in: tuple[int, int] | None = None  # the index's era
+        self._start_known_in: tuple[int, int] | None = None  # the index's `era` at that time
         self._busy_since = 0.0
 
     @property
     def is_done(self) -> bool:
-        """Whether the index, as of its last write, has all that the files can give."""
+        """Whether the index, as of its last write, has all the events that the files can give."""
         return self.knows_start and not self._index.coverage[self._stream].unread()
 
     @property
     def knows_start(self) -> bool:
-        """Whether the coverage shows how far back the files reach."""
+        """Whether the index's coverage shows how far back the stream's files reach."""
         return self._start_known_in == self._index.era
 
     @property
     def has_just_begun(self) -> bool:
-        """Whether the work in hand is so new that it may be about to end."""
+        """Whether catching up is idle, or began so recently that it may be worth waiting for."""
         return not self._busy_since or time.monotonic() - self._busy_since < _BRIEF_S
 
     async def run(self) -> None:
@@ -69,11 +71,12 @@ class Intake:
                 await backoff.pause()
             else:
                 try:
-                    await self._take_next()
+                    await self._catch_up_once()
                 except OSError:  # the live feed reports it
                     await backoff.pause()
 
-    async def _take_next(self) -> None:
+    async def _catch_up_once(self) -> None:
+        """Records where the files begin if that is unknown, or fills the newest unread span."""
         index, era = self._index, self._index.era
         oldest = self._files.oldest(await self._files.series(self._stream))
         coverage = index.coverage[self._stream]
@@ -93,6 +96,7 @@ class Intake:
                 await self._read(after, until)
 
     async def _read(self, after: Cursor, until: Cursor) -> None:
+        """Reads the events between two cursors from the files, and writes them to the index."""
         index, era = self._index, self._index.era
         reader = EventReader(self._files, self._backend, Reading(self._stream), after)
         batch: list[IndexEntry] = []
@@ -125,7 +129,7 @@ class Intake:
             await self._give_up(reader.cursor, until, "the files no longer have them")
 
     async def _give_up(self, after: Cursor, until: Cursor, cause: str) -> None:
-        """Closes a span that cannot be read, with a gap."""
+        """Records a span that cannot be read as a gap, so that it is not tried again."""
         gap = Gap.because(cause, self._stream, after.height, until.height)
         before_ns = until.time_ns + NS_PER_MS * (until.last_index != BEFORE)
         gap = gap._replace(after_ns=after.time_ns - NS_PER_MS, before_ns=before_ns)

@@ -1,4 +1,4 @@
-"""What can be asked of the index. Each runs on its thread, and gives JSON that is ready to send.
+"""The queries on the history index. Each runs on the index's thread, and most return ready JSON.
 
 SQLite joins the rows itself: for each row that it handed to Python, the thread would have to take
 the interpreter's lock from the event loop.
@@ -37,13 +37,15 @@ _CANDLES = f"""
 
 
 class RunningTwap(NamedTuple):
+    """A TWAP order that has not ended, with its latest state."""
+
     twap_id: int
-    state: TwapState  # with what its slices in the index have executed
-    is_waiting: bool  # for its trigger price
+    state: TwapState  # includes the amounts that its slices in the index have executed
+    is_waiting: bool  # its trigger price has not been reached yet
 
 
 class PageRequest(NamedTuple):
-    """Asks for a user's oldest rows in a range of time, or the newest."""
+    """A request for up to `limit` of a user's rows in a range of time: the oldest or the newest."""
 
     user: str
     times_ms: range
@@ -52,13 +54,14 @@ class PageRequest(NamedTuple):
 
 
 class FillKind(Enum):
-    """Whether a list of fills has the slices of TWAPs. Each value is a condition on a row."""
+    """A choice of fills: all, only TWAP slices, or all others. Each value is an SQL condition."""
 
     ALL = "1"
     NO_SLICES = f"NOT ({IS_SLICE})"
     SLICES = IS_SLICE
 
     def has(self, fill: ValidFill) -> bool:
+        """Returns whether a fill is of this kind."""
         return self is FillKind.ALL or bool(fill.get("twapId")) == (self is FillKind.SLICES)
 
 
@@ -71,7 +74,10 @@ def fills(
     *,
     newest: bool,
 ) -> list[bytes]:
-    """Returns a user's oldest fills in a range of time, or the newest. They are oldest first."""
+    """Returns up to `limit` of a user's fills in a range of time, as JSON and oldest first.
+
+    With `newest` they are the last fills of the range, and otherwise the first.
+    """
     order = "time_ms DESC, place DESC" if newest else "time_ms, place"
     index = "slices_by_user" if kind is FillKind.SLICES else "fills_by_user"
     query = f"""
@@ -83,7 +89,7 @@ def fills(
 
 
 def funding(connection: sqlite3.Connection, page: PageRequest) -> list[bytes]:
-    """Returns a page of funding payments, oldest first."""
+    """Returns a page of a user's funding payments as JSON, oldest first."""
     direction = "DESC" if page.is_newest else "ASC"
     query = f"""
         SELECT json_object('time', times.time_ms, 'hash', hash, 'delta', json_object(
@@ -98,7 +104,7 @@ def funding(connection: sqlite3.Connection, page: PageRequest) -> list[bytes]:
 
 
 def ledger_updates(connection: sqlite3.Connection, page: PageRequest) -> list[bytes]:
-    """Returns a page of ledger updates, oldest first."""
+    """Returns a page of a user's ledger updates as JSON, oldest first."""
     direction = "DESC" if page.is_newest else "ASC"
     query = f"""
         SELECT json FROM ledger INDEXED BY ledger_by_user
@@ -115,7 +121,7 @@ def last_trades(connection: sqlite3.Connection, coin: str) -> list[bytes]:
 
 
 def candles(connection: sqlite3.Connection, coin: str, interval: str, starts_ms: range) -> bytes:
-    """Returns the candles that begin in a range of time, between commas."""
+    """Returns a coin's candles that begin in a range of time, as JSON objects joined by commas."""
     values = {
         "coin": coin,
         "quoted_coin": orjson.dumps(coin).decode(),
@@ -142,9 +148,9 @@ def twap_statuses(connection: sqlite3.Connection, user: str) -> list[TwapStatus]
 def running_twaps(
     connection: sqlite3.Connection, user: str | None, now_ms: int
 ) -> list[RunningTwap]:
-    """Returns the TWAPs that have not ended, of one user or of all.
+    """Returns the TWAPs that have not ended, for one user or for all users.
 
-    One whose time has long been up has ended, even if the status that says so was never seen.
+    A TWAP whose time has long been up counts as ended, even if no status that says so was seen.
     """
     query = f"""
         SELECT printf('[%d,%s,"%s","%s",%d,%d]', twap_id, state, sz, notional, since_ms, EXISTS (
@@ -171,7 +177,10 @@ def _page_of(connection: sqlite3.Connection, query: str, page: PageRequest) -> l
 
 
 def _lines(connection: sqlite3.Connection, query: str, *values: object) -> list[bytes]:
-    """Returns the `json` of a query's rows. Its LIMIT makes SQLite keep their order."""
+    """Runs a query and returns each row's `json` column.
+
+    The query needs a LIMIT, which makes SQLite keep the order of its rows.
+    """
     joined = f"SELECT CAST(group_concat(json, char(10)) AS BLOB) FROM ({query})"
     text: bytes | None = connection.execute(joined, values).fetchone()[0]
     return text.split(b"\n") if text else []

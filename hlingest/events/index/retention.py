@@ -1,4 +1,4 @@
-"""Keeps the index within `index_bytes`.
+"""Deletes old history to keep the index within the `index_bytes` setting.
 
 The oldest fills go first, with the funding and ledger updates of their time, and candles last.
 """
@@ -9,7 +9,8 @@ from hlingest.events.index.schema import INTERVALS_MS, MAX_CANDLES, IndexProgres
 
 _KEPT_WITH_FILLS = ("fills", "funding", "ledger")
 _FILLS_AT_ONCE = 5000
-_MAX_FILLS = 200_000  # a commit, so that questions get their turn while a lowered bound is reached
+# The most that one commit deletes, so that queries get their turn while a lowered bound is reached.
+_MAX_FILLS = 200_000
 _PAGES_AT_ONCE = 25_000
 _RESERVE_BYTES_A_FILL = 4000  # so the reserve is about an eighth of a small index
 _MAX_RESERVED_FILLS = 200_000
@@ -23,11 +24,11 @@ _DELETE_CANDLES = """
 def make_room(
     connection: sqlite3.Connection, progress: IndexProgress, max_bytes: int, held_ms: range
 ) -> None:
-    """Deletes a bounded amount if the tables are too large, and notes it in the progress."""
+    """Deletes a bounded number of old rows if the tables are too large, and updates `progress`."""
     fills_left = _MAX_FILLS
     reserve = min(max_bytes // _RESERVE_BYTES_A_FILL, _MAX_RESERVED_FILLS)
     while fills_left > 0 and _used_bytes(connection) > max_bytes:
-        # Or else candles would in time leave no room for even the last few minutes' fills.
+        # Without a reserve, candles would in time crowd out even the last few minutes' fills.
         is_down_to_reserve = _has_fewer_rows(connection, reserve)
         if is_down_to_reserve and _delete_oldest_candles(connection, progress, held_ms):
             fills_left -= _MAX_FILLS // _CANDLE_SHARE
@@ -37,7 +38,7 @@ def make_room(
 
 
 def shrink(connection: sqlite3.Connection, max_bytes: int) -> None:
-    """Gives free pages back, if the file is over the bound. Below it, they are used again."""
+    """Returns free pages to the file system if the file is too large. Otherwise they are reused."""
     excess = _pragma(connection, "page_count") - max_bytes // _pragma(connection, "page_size")
     if excess > 0:
         connection.executescript(f"PRAGMA incremental_vacuum({min(excess, _PAGES_AT_ONCE)})")
@@ -52,9 +53,10 @@ def delete_unreachable_candles(connection: sqlite3.Connection, newest_ms: int) -
 
 
 def _has_fewer_rows(connection: sqlite3.Connection, count: int) -> bool:
-    """Returns whether fewer fills, ledger updates and payments are left than that, in all.
+    """Returns whether the fills, ledger updates and funding payments are fewer than `count`.
 
-    The newest hour's payments do not count, since they alone can be more than any reserve.
+    The three are added up. The newest hour's payments do not count, since they alone can be more
+    than any reserve.
     """
     for table in ("fills", "ledger"):
         query = f"SELECT (SELECT max(rowid) FROM {table}) - (SELECT min(rowid) FROM {table})"
@@ -70,9 +72,9 @@ def _has_fewer_rows(connection: sqlite3.Connection, count: int) -> bool:
 def _delete_oldest_fills(
     connection: sqlite3.Connection, progress: IndexProgress, count: int, held_ms: range
 ) -> int:
-    """Deletes about that many fills, with the funding and ledger updates of their time.
+    """Deletes about `count` of the oldest fills, with the funding and ledger updates of their time.
 
-    Returns how many rows have gone.
+    Returns how many rows were deleted.
     """
     ends_ms = [_end_of_oldest(connection, table, count, held_ms) for table in _KEPT_WITH_FILLS]
     if (last_ms := min((each for each in ends_ms if each is not None), default=None)) is None:
@@ -87,7 +89,7 @@ def _delete_oldest_fills(
 def _end_of_oldest(
     connection: sqlite3.Connection, table: str, count: int, held_ms: range
 ) -> int | None:
-    """Returns the time of the last of a table's oldest rows, or None if it has none."""
+    """Returns the latest time among a table's `count` oldest rows, or None if it has no rows."""
     query = f"""
         SELECT max(time_ms) FROM (
             SELECT time_ms FROM {table} WHERE time_ms < ? ORDER BY time_ms LIMIT ?

@@ -27,21 +27,23 @@ _ROWS_A_FUNDING_BATCH = 25
 
 @dataclass(slots=True)
 class IndexEntry:
-    """A step of a stream's log: the range that it covers, with the rows and gaps in it."""
+    """A unit of writing to the index: a range of a stream's events, with its rows and gaps."""
 
     stream: Stream
     span: HeldRange
     gaps: list[Gap]
-    # By kind, each with its event's index in the block at which the range ends.
+    # The rows by kind. Each comes with its event's index in the block at which the range ends.
     rows: dict[str, list[tuple[int, IndexRow]]] = field(default_factory=dict)
 
     def __len__(self) -> int:
-        """Returns about how many rows' worth of memory and work the entry is."""
+        """Returns the entry's approximate cost in memory and work, counted in rows."""
         funding_rows = _ROWS_A_FUNDING_BATCH * len(self.rows.get("funding", ()))
         return 1 + sum(map(len, self.rows.values())) + funding_rows
 
 
 class TradeRow(NamedTuple):
+    """A trade as the index needs it for the candles and for a coin's last trades."""
+
     coin: str
     place: bytes
     time_ms: int
@@ -52,7 +54,7 @@ class TradeRow(NamedTuple):
 
 
 def entry_of(stream: Stream, after: Cursor, block: EventBlock, coins: frozenset[str]) -> IndexEntry:
-    """Makes the rows of a block that follows that cursor."""
+    """Makes a block's index entry: its rows, its gaps, and the range from `after` to its end."""
     rows = defaultdict[str, list[tuple[int, IndexRow]]](list)
     if isinstance(block, Fills):
         _add_fills(block, rows)
@@ -102,7 +104,8 @@ def _add_misc_events(block: MiscBlock, rows: dict[str, list[tuple[int, IndexRow]
 
 
 def _place(block: EventBlock, index: int, event_ms: int) -> bytes:
-    # The earlier of the two, or one wrong time would make an event the newest for ever.
+    """Returns the bytes that sort an event by its time, then its height, then its index."""
+    # The earlier time counts, or one wrong time would make an event the newest for ever.
     time_ms = min(event_ms, block.time_ns // NS_PER_MS)
     return (time_ms << 72 | min(block.height, _MAX_HEIGHT) << 24 | index).to_bytes(15)
 

@@ -1,6 +1,6 @@
 """The stored format of the history index.
 
-Every later release has to open each version. `fixtures/history-v*` hold it to that.
+Every later release has to open each version. The tests check that with `fixtures/history-v*`.
 """
 
 from pydantic import BaseModel
@@ -15,12 +15,12 @@ VERSION = 2  # SQLite's `user_version`
 _MINUTES = {"m": 1, "h": 60, "d": 1440, "w": 7 * 1440, "M": 30 * 1440}
 _INTERVALS = ("1m", "3m", "5m", "15m", "30m", "1h", "2h", "4h", "8h", "12h", "1d", "3d", "1w", "1M")
 INTERVALS_MS = {name: int(name[:-1]) * _MINUTES[name[-1]] * 60_000 for name in _INTERVALS}
-MAX_CANDLES = 5000  # of an interval that can be asked for, as in the public API
+MAX_CANDLES = 5000  # how many of one interval can be asked for, as in the public API
 TRADES_A_COIN = 10
 VOLUME_DECIMALS = 18
 
 # A `place` sorts events by time, then by height, and then by index.
-# Prices are text, as the node spells them.
+# Prices are text, as the node writes them.
 _VERSION_1 = """
 CREATE TABLE progress (json TEXT NOT NULL);
 CREATE TABLE fills (
@@ -78,14 +78,19 @@ CREATE INDEX IF NOT EXISTS slices_by_user ON fills (user, time_ms, place) WHERE 
 
 
 class StreamProgress(BaseModel):
+    """The stored record of one stream's ranges and gaps in the index."""
+
     ranges: list[HeldRange] = []
     gaps: list[Gap] = []
 
 
 class IndexProgress(BaseModel):
-    """What the tables hold. It is the one row of `progress`, and changes with them."""
+    """The stored record of which events the index's tables hold.
+
+    It is the one row of the `progress` table, and is committed together with the other tables.
+    """
 
     chain_start_ns: int = 0  # the files before this time are another chain's
     fills_since_ms: int = 0  # older fills, funding and ledger updates have been deleted for room
-    candles_since_ms: int = 0  # and so have older candles and TWAPs
+    candles_since_ms: int = 0  # older candles and TWAPs have been deleted for room
     streams: dict[Stream, StreamProgress] = {}

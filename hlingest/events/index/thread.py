@@ -1,4 +1,4 @@
-"""The index's one thread."""
+"""The one thread on which all of the history index's SQLite work runs."""
 
 import contextlib
 import queue
@@ -13,9 +13,9 @@ T = TypeVar("T")
 
 
 class IndexThread(Executor):
-    """Runs jobs in order. Unlike a pool's thread, it cannot keep the process from ending.
+    """An executor that runs jobs in order on one thread, which never keeps the process alive.
 
-    A write to a disk that hangs never returns.
+    A pool's thread would: the process waits for it, and a write to a disk that hangs never returns.
     """
 
     def __init__(self) -> None:

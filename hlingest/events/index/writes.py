@@ -23,7 +23,8 @@ _MAX_INTEGER = (1 << 63) - 1
 
 
 def _by_value(price: str) -> str:
-    # Exact without floats: of two numbers as the node spells them, the longer is the greater.
+    """Returns an SQL expression that orders a column of decimal text by its numeric value."""
+    # Exact without floats: as the node writes numbers, the longer whole part is the greater.
     return f"(instr({price}, '.'), {price})"
 
 
@@ -81,7 +82,7 @@ _ADD_PAYMENTS = f"""
 
 
 def write_rows(connection: sqlite3.Connection, rows: Mapping[str, list[IndexRow]]) -> None:
-    """Adds the rows of events that the index does not hold yet, by their kind."""
+    """Inserts the rows of events that are new to the index. `rows` maps each kind to its rows."""
     _insert(connection, "INSERT INTO fills VALUES {rows}", rows["fills"])
     _insert(connection, "INSERT OR IGNORE INTO twap_statuses VALUES {rows}", rows["twap_statuses"])
     _insert(connection, "INSERT INTO ledger VALUES {rows}", rows["ledger"])
@@ -95,6 +96,7 @@ def write_rows(connection: sqlite3.Connection, rows: Mapping[str, list[IndexRow]
 
 
 def _write_trades(connection: sqlite3.Connection, trades: list[TradeRow]) -> None:
+    """Adds trades to the candles of every interval, and to each coin's last trades."""
     # A volume beyond 64 bits turns into a float in SQLite, by which its readers know it.
     sizes = [
         (coin, place, time_ms, px, whole if whole <= _MAX_INTEGER else float(whole), fraction)
@@ -112,6 +114,7 @@ def _write_trades(connection: sqlite3.Connection, trades: list[TradeRow]) -> Non
 
 
 def _add_slices(connection: sqlite3.Connection, slices: list[tuple[int, int, str, str]]) -> None:
+    """Adds the fills of TWAP slices to each TWAP's executed size and notional."""
     sums: dict[int, tuple[int, Decimal, Decimal]] = {}
     for twap_id, time_ms, px, sz in slices:
         if twap_id not in sums:
@@ -129,9 +132,9 @@ def _add_slices(connection: sqlite3.Connection, slices: list[tuple[int, int, str
 
 
 def _insert(connection: sqlite3.Connection, statement: str, rows: Sequence[IndexRow]) -> None:
-    """Runs a statement for all the rows, which take the place of `{rows}` in it."""
+    """Runs an INSERT for many rows in batches, with their placeholders in place of `{rows}`."""
     for start in range(0, len(rows), _ROWS_AT_ONCE):
-        some = rows[start : start + _ROWS_AT_ONCE]
-        placeholders = f"({','.join('?' * len(some[0]))})"
-        text = statement.replace("{rows}", ",".join([placeholders] * len(some)))
-        connection.execute(text, list(chain.from_iterable(some)))
+        chunk = rows[start : start + _ROWS_AT_ONCE]
+        placeholders = f"({','.join('?' * len(chunk[0]))})"
+        text = statement.replace("{rows}", ",".join([placeholders] * len(chunk)))
+        connection.execute(text, list(chain.from_iterable(chunk)))

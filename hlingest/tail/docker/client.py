@@ -18,18 +18,25 @@ _ENDING_S = 1
 
 
 class Container:
-    """Short questions go to one lasting shell, since each `docker exec` takes some 100 ms."""
+    """A Docker container in which shell scripts can be run.
+
+    Short requests go to one lasting shell, since each `docker exec` takes some 100 ms.
+    """
 
     def __init__(self, name: str) -> None:
         self.name = name
         self._target = "" if forbidden_word([name]) else name
         self._session: Process | None = None
-        self._ending = secrets.token_hex(16).encode()
-        self._asking = asyncio.Lock()
+        self._end_marker = secrets.token_hex(16).encode()
+        self._lock = asyncio.Lock()
 
     async def ask(self, request: str, path: str, *numbers: int) -> bytes:
+        """Runs a function of `scripts.SESSION` on a path in the container, and returns its output.
+
+        Raises `OSError` if the function fails, or docker does not answer in time.
+        """
         question = " ".join([request, *map(str, numbers)]).encode() + b"\n%b\n" % os.fsencode(path)
-        async with self._asking:
+        async with self._lock:
             try:
                 async with asyncio.timeout(TIMEOUT_S):
                     answer, status = await self._exchange(question)
@@ -43,6 +50,7 @@ class Container:
         return answer
 
     def spawn(self, script: str, path: str, *numbers: int) -> "subprocess.Popen[bytes]":
+        """Starts a script in its own `docker exec`, and sends it the path on standard input."""
         command = [*self._command(script), *map(str, numbers)]
         process = subprocess.Popen(command, stdin=PIPE, stdout=PIPE, stderr=PIPE)
         assert process.stdin
@@ -51,6 +59,7 @@ class Container:
         return process
 
     async def close(self) -> None:
+        """Ends the lasting shell. The next request starts a new one."""
         session, self._session = self._session, None
         if self._target != self.name:
             self._target = ""  # a container that is made anew has a new id
@@ -63,31 +72,32 @@ class Container:
                     session.kill()
 
     async def _exchange(self, question: bytes) -> tuple[bytes, int]:
+        """Sends a request to the lasting shell, and returns its output and its exit status."""
         if self._session is None:
             self._target = self._target or await self._find_id()
             self._session = await _start(self._command(scripts.SESSION))
-            question = self._ending + b"\n" + question
+            question = self._end_marker + b"\n" + question
         session = self._session
         assert session.stdin and session.stdout and session.stderr
         session.stdin.write(question)
         try:
-            answer = await session.stdout.readuntil(self._ending)
+            answer = await session.stdout.readuntil(self._end_marker)
             status = int(await session.stdout.readexactly(_STATUS_BYTES))
         except asyncio.IncompleteReadError as error:
-            said = await session.stderr.read(1000) or error.partial
-            raise OSError(complaint(said or b"the container has stopped")) from None
+            error_output = await session.stderr.read(1000) or error.partial
+            raise OSError(complaint(error_output or b"the container has stopped")) from None
         except asyncio.LimitOverrunError:
             raise OSError("docker: the answer is too long") from None
-        return answer.removesuffix(self._ending), status
+        return answer.removesuffix(self._end_marker), status
 
     def _command(self, script: str) -> list[str]:
         return ["docker", "exec", "-i", self._target, "sh", "-c", script, "sh"]
 
     async def _find_id(self) -> str:
         process = await _start(["docker", "ps", "--all", "--format", "{{.ID}} {{.Names}}"])
-        listing, said = await process.communicate()
+        listing, error_output = await process.communicate()
         if process.returncode:
-            raise OSError(complaint(said))
+            raise OSError(complaint(error_output))
         for line in os.fsdecode(listing).splitlines():
             container_id, _, names = line.partition(" ")
             if self.name in names.split(","):
@@ -101,5 +111,6 @@ async def _start(command: list[str]) -> Process:
     )
 
 
-def complaint(said: bytes) -> str:
-    return f"docker: {printable(said.strip(), 300)}"
+def complaint(error_output: bytes) -> str:
+    """Turns docker's error output into a short, printable message."""
+    return f"docker: {printable(error_output.strip(), 300)}"

@@ -1,4 +1,4 @@
-"""`Disk` and `Tail` for a container."""
+"""Implements `Disk` and `Tail` for files inside a Docker container."""
 
 import asyncio
 import contextlib
@@ -17,7 +17,7 @@ from hlingest.tail.docker.client import TIMEOUT_S, Container, complaint
 
 
 class DockerDisk:
-    """Implements `Disk`."""
+    """The `Disk` for a node whose data folder is inside a Docker container."""
 
     relist_s = 0.5
     folder_changes = 0
@@ -30,29 +30,32 @@ class DockerDisk:
         self._root = data_dir.rstrip("/")
 
     async def start(self) -> None:
-        """Fails for what waiting will not mend. A stopped container is waited for."""
+        """Checks access to the container, and raises a `UsageError` for what waiting will not mend.
+
+        A stopped container is no error: the callers wait for it.
+        """
         try:
             await self.folders()
         except FileNotFoundError:
             raise UsageError("--docker needs the docker command, which is not on PATH") from None
         except OSError as error:
-            said = str(error).lower()
-            if "no such container" in said:
+            error_output = str(error).lower()
+            if "no such container" in error_output:
                 cause = (
                     f"no such container: {printable(self._container.name)}; `docker ps` lists them"
                 )
                 raise UsageError(cause) from None
-            if "permission denied" in said:
+            if "permission denied" in error_output:
                 cause = "no permission to use docker; add this user to the docker group"
                 raise UsageError(f"{cause} ({error})") from None
-            if "can't cd" in said:
+            if "can't cd" in error_output:
                 raise UsageError(f"no permission to read {self._root} in the container") from None
 
     async def stop(self) -> None:
         await self._container.close()
 
     def wakeup(self) -> Wakeup:
-        return Wakeup()  # each tail rings it
+        return Wakeup()  # each tail notifies it
 
     async def folders(self) -> list[str]:
         return os.fsdecode(await self._container.ask("folders", self._root + "/")).splitlines()
@@ -99,6 +102,8 @@ class DockerDisk:
 
 
 class _DockerTail:
+    """A `Tail` that reads the output of a `tail` process inside the container."""
+
     def __init__(self, process: "subprocess.Popen[bytes]", wakeup: Wakeup) -> None:
         assert process.stdout and process.stderr
         self._process = process
@@ -113,9 +118,9 @@ class _DockerTail:
     async def read(self) -> bytes:
         data = _read_waiting(self._out)
         # After a truncation tail says so and starts over, which would falsify our offsets.
-        said = _read_waiting(self._err) or b""
-        if data == b"" or b"truncated" in said:
-            raise OSError(complaint(said) if said else "docker exec ended")
+        error_output = _read_waiting(self._err) or b""
+        if data == b"" or b"truncated" in error_output:
+            raise OSError(complaint(error_output) if error_output else "docker exec ended")
         if data is None:
             self._loop.add_reader(self._out, self._wake)
         return data or b""
@@ -131,6 +136,7 @@ class _DockerTail:
 
 
 def _read_waiting(fd: int) -> bytes | None:
+    """Returns the bytes that wait in a pipe: None if there are none yet, and empty at its end."""
     try:
         return os.read(fd, CHUNK_BYTES)
     except BlockingIOError:
@@ -138,6 +144,7 @@ def _read_waiting(fd: int) -> bytes | None:
 
 
 def _end(process: "subprocess.Popen[bytes]", *, grace_s: float) -> None:
+    """Closes a process's input, gives it `grace_s` to exit, and then kills it."""
     assert process.stdin and process.stdout and process.stderr
     process.stdin.close()
     with contextlib.suppress(subprocess.TimeoutExpired):

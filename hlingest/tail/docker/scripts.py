@@ -1,4 +1,4 @@
-"""What runs in the container, with GNU's tools, uutils or BusyBox.
+"""The shell scripts that run in the container, with GNU's tools, uutils or BusyBox.
 
 Every script is fixed text, and reads its path from standard input. So no shell ever interprets a
 path, and none shows in a command line, where the node would take offence at its own name (see
