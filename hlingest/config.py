@@ -1,4 +1,7 @@
-"""Settings: from flags, then `HLINGEST_*` variables, then a TOML file."""
+"""Defines the settings and loads them from flags, `HLINGEST_*` variables and a TOML file.
+
+A flag outranks a variable, and a variable outranks the file.
+"""
 
 import difflib
 import os
@@ -27,11 +30,16 @@ _ANY_CASE = BeforeValidator(lambda word: word.lower() if isinstance(word, str) e
 
 
 class Address(NamedTuple):
+    """A host and a TCP port, to listen on or to connect to."""
+
     host: str
     port: int
 
     def to_reach(self) -> "Address":
-        """From this host, if it is listened on."""
+        """Returns the address at which a client on this host reaches a server listening here.
+
+        A wildcard host such as 0.0.0.0 becomes the loopback address.
+        """
         return self._replace(host={"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host))
 
     def __str__(self) -> str:
@@ -50,7 +58,7 @@ def _address_or_none(value: object) -> Address | None:
 
 
 def _names(value: object) -> object:
-    """A variable holds a JSON list, or names between commas."""
+    """Parses a list of names from text that is a JSON list or is separated by commas."""
     if not isinstance(value, str):
         return value
     if value.lstrip().startswith("["):
@@ -73,11 +81,15 @@ Count = Annotated[int, Field(gt=0, lt=1 << 62)]
 
 
 class SnapshotSettings(BaseModel):
+    """Settings that name the snapshot from which the books start."""
+
     snapshot: UserPath | None = None
     snapshot_height: Annotated[int, Field(ge=0, lt=1 << 63)] | None = None
 
 
 class FollowSettings(BaseModel):
+    """Settings for finding and following a running node's files."""
+
     data_dir: str | None = None
     docker: Annotated[str, Field(pattern=r"^[a-zA-Z0-9][a-zA-Z0-9_.-]*$")] | None = None
     layout: Annotated[Layout | None, _ANY_CASE] = None
@@ -86,6 +98,8 @@ class FollowSettings(BaseModel):
 
 
 class ResyncSettings(BaseModel):
+    """Settings for rebuilding and auditing the books with fresh snapshots from the node."""
+
     resync_dir: str | None = None
     node_resync_dir: str | None = None
     resync_min_interval_s: Seconds = 5
@@ -95,6 +109,8 @@ class ResyncSettings(BaseModel):
 
 
 class HealthSettings(BaseModel):
+    """Settings for when the feed counts as stale, and when the circuit breaker trips."""
+
     stale_after_s: Seconds = 5
     max_lag_s: Seconds | None = None
     breaker_min_errors: Count = BreakerRule.min_errors
@@ -111,6 +127,8 @@ class HealthSettings(BaseModel):
 
 
 class DeliverySettings(BaseModel):
+    """Settings for sending messages to subscribers: batching, buffers and limits."""
+
     heartbeat_s: Seconds = 1
     flush_interval_ms: Annotated[int, Field(ge=0, le=60_000)] = 0
     batch_size: Annotated[int, Field(gt=0, le=2000)] = 250
@@ -122,13 +140,14 @@ class DeliverySettings(BaseModel):
     websocket_compression: bool = False
     twap_slices_in_fills: bool = True
     max_replays: Annotated[int, Field(gt=0, le=100)] = 4
-    candle_bytes: Count = (
-        64 << 20
-    )  # released, so still accepted; the history index has no use for it
+    # Released, and so still accepted, although the history index has no use for it.
+    candle_bytes: Count = 64 << 20
     search_bytes: Count = 2 << 30
 
 
 class ForwardSettings(BaseModel):
+    """Settings for passing info requests on to the node or to an upstream API."""
+
     info_url: Annotated[str, AfterValidator(_url)] | None = None
     node_requests_per_s: Annotated[int, Field(ge=0, le=10**5)] = 20
     upstream_url: Annotated[str, AfterValidator(_url)] | None = None
@@ -136,6 +155,8 @@ class ForwardSettings(BaseModel):
 
 
 class PublishSettings(BaseModel):
+    """Settings of `hlingest publish`: the NATS connection, its streams and the buffer."""
+
     nats: str | None = None
     nats_credentials: UserPath | None = None
     nats_ca: UserPath | None = None
@@ -151,6 +172,8 @@ class PublishSettings(BaseModel):
 
 
 class AccessSettings(BaseModel):
+    """Settings for where the daemon listens and who may connect."""
+
     grpc: Listener = "127.0.0.1:50052"  # type: ignore[assignment]  # defaults are validated too
     http: Listener = "127.0.0.1:8052"  # type: ignore[assignment]
     max_connections: Annotated[int, Field(gt=0, le=10**6)] = 1000
@@ -173,7 +196,10 @@ class Settings(
     AccessSettings,
     BaseSettings,
 ):
-    """docs/configuration.md describes each. A class asks only for the group that it uses."""
+    """All of hlingest's settings, each described in docs/configuration.md.
+
+    A class asks only for the group of settings that it uses.
+    """
 
     model_config = SettingsConfigDict(env_prefix=_PREFIX, env_ignore_empty=True, frozen=True)
 
@@ -215,7 +241,11 @@ class Settings(
 
 
 def load_settings(config: Path | None = None, **flags: object) -> Settings:
-    """A flag that is None or an empty list was not given."""
+    """Returns the validated settings from the flags, the environment and the config file.
+
+    A flag that is None or an empty list counts as not given. A bad value raises a `UsageError` that
+    says where the value came from.
+    """
     if config is None and os.environ.get(f"{_PREFIX}CONFIG"):
         config = Path(os.environ[f"{_PREFIX}CONFIG"])
     given: dict[str, Any] = {
@@ -225,7 +255,8 @@ def load_settings(config: Path | None = None, **flags: object) -> Settings:
     stored = _read_toml(config) if config else {}
     try:
         # Arguments outrank variables, so the file must not pass what a variable sets.
-        return Settings(**{key: stored[key] for key in stored.keys() - variables.keys()} | given)
+        from_file = {key: stored[key] for key in stored.keys() - variables.keys()}
+        return Settings(**from_file | given)
     except SettingsError as error:
         raise UsageError(str(error)) from error
     except ValidationError as error:
@@ -240,7 +271,7 @@ def load_settings(config: Path | None = None, **flags: object) -> Settings:
 
 
 def misspelt_variables() -> list[str]:
-    """A complaint for each `HLINGEST_*` variable that is no setting."""
+    """Returns a warning for each `HLINGEST_*` environment variable that names no setting."""
     known = {*Settings.model_fields, "config"}
     return [
         f"{variable} is no setting{_suggestion(name, _PREFIX)}"
@@ -250,6 +281,7 @@ def misspelt_variables() -> list[str]:
 
 
 def _variables() -> dict[str, str]:
+    """Returns the names of the non-empty `HLINGEST_*` variables, by the setting each would set."""
     ours = (
         name for name, value in os.environ.items() if value and name.upper().startswith(_PREFIX)
     )
@@ -279,5 +311,9 @@ def _read_toml(path: Path) -> dict[str, Any]:
 
 
 def _suggestion(name: str, prefix: str = "") -> str:
+    """Returns a "did you mean" hint with the closest setting's name, or "" if none is close."""
     close = difflib.get_close_matches(name.lower(), Settings.model_fields, n=1)
-    return f"; did you mean {prefix + close[0].upper() if prefix else close[0]}?" if close else ""
+    if not close:
+        return ""
+    suggested = prefix + close[0].upper() if prefix else close[0]
+    return f"; did you mean {suggested}?"

@@ -1,4 +1,4 @@
-"""Reads keys and tokens. No message ever quotes their content."""
+"""Reads keys and tokens from files. No error message ever quotes their content."""
 
 import re
 from pathlib import Path
@@ -16,7 +16,7 @@ def read_secret(path: Path) -> bytes:
 
 
 def read_tokens(path: Path) -> list[str]:
-    """One a line. Blank lines and those that begin with # do not count."""
+    """Returns the access tokens in a file, one to a line, skipping blank lines and # comments."""
     tokens = []
     for number, line in enumerate(read_secret(path).decode("utf-8-sig", "replace").splitlines(), 1):
         token = line.strip()

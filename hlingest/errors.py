@@ -1,33 +1,36 @@
-"""Failures that reach the user as one message, without a traceback."""
+"""The errors that reach the user as one message without a traceback, and helpers to word them."""
 
 
 class HlingestError(Exception):
-    """The root of every error that hlingest raises on purpose."""
+    """The base class of every error that hlingest raises on purpose."""
 
 
 class UsageError(HlingestError):
-    """A wrong flag, setting or path: the user has to change something."""
+    """An error in a flag, setting or path, which the user has to correct."""
 
 
 class InputError(HlingestError):
-    """A file or an answer that cannot be read."""
+    """An error for a file or a server's answer that cannot be read."""
 
 
 class LimitError(InputError):
-    """Input that may be sound, but is larger than a setting allows."""
+    """An error for input that may be valid, but is larger than a setting allows."""
 
 
 class UnreachableError(InputError):
-    """A server that took no connection, and so did no work."""
+    """An error for a server that accepted no connection, and so did no work."""
 
 
 def cause_of(error: Exception) -> str:
-    """Without an `OSError`'s number and path, which the caller words better."""
+    """Returns an exception's message in a short form that is safe to print.
+
+    An `OSError`'s number and path are left out, since the caller words them better.
+    """
     return printable(getattr(error, "strerror", None) or str(error), 400)
 
 
 def printable(text: str | bytes, limit: int = 200) -> str:
-    """Cut foreign text short and escape whatever a terminal would act on."""
+    """Cuts untrusted text to `limit` characters, and escapes whatever a terminal would act on."""
     head = text[:limit]
     if isinstance(head, bytes):
         head = head.decode(errors="backslashreplace")

@@ -1,4 +1,4 @@
-"""The heavy libraries are extras, and a missing one gives its install command."""
+"""Checks that optional dependencies are installed, and tells the user how to get missing ones."""
 
 import importlib.util
 
@@ -12,11 +12,15 @@ _PACKAGES = {
     "nats": ("nats",),
     "dask": ("distributed",),
 }
-_NAMES = {"nats": "'nats-py[nkeys]'"}  # where pip's are not the modules'
+_NAMES = {"nats": "'nats-py[nkeys]'"}  # where pip's name differs from the module's
 
 
 def require_extra(extra: str, purpose: str, only: int | None = None) -> None:
-    """`only` says how many of the extra's packages are needed."""
+    """Raises a `UsageError` with the install command if a pip extra's packages are missing.
+
+    `purpose` names the feature in the message. With `only`, just that many of the extra's packages
+    are needed, counted from the first.
+    """
     packages = _PACKAGES[extra]
     if not all(map(importlib.util.find_spec, packages[:only])):
         names = _NAMES.get(extra) or " ".join(packages)

@@ -1,4 +1,4 @@
-"""Paths as users type them, and files that appear whole or not at all."""
+"""File system helpers: expanding `~`, writing files atomically, and finding open files."""
 
 import contextlib
 import os
@@ -12,6 +12,7 @@ from hlingest.errors import UsageError
 
 
 def expand_home(path: Path) -> Path:
+    """Expands a leading `~` or `~user` in a path, raising `UsageError` for an unknown user."""
     try:
         return path.expanduser()
     except RuntimeError:
@@ -20,6 +21,7 @@ def expand_home(path: Path) -> Path:
 
 @contextlib.contextmanager
 def write_atomically(path: Path) -> Iterator[IO[bytes]]:
+    """Opens a file for writing, so that it appears at `path` whole or not at all."""
     if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
         with path.open("wb") as file:
             yield file
@@ -34,12 +36,13 @@ def write_atomically(path: Path) -> Iterator[IO[bytes]]:
 
 
 def unfinished_path(path: Path) -> Path:
-    # Not the pid: workers on other hosts can have the same one.
+    """Returns a unique hidden name beside `path`, to write to until the file is complete."""
+    # The name is random, since workers on other hosts can have the same pid.
     return path.with_name(f".{path.name}.{secrets.token_hex(6)}.tmp")
 
 
 def publish(unfinished: Path, path: Path, keep_old_as: Path | None = None) -> None:
-    """Renames a file so that a power cut leaves the old one or the whole new one."""
+    """Renames a finished file into place. A power cut leaves the old file or the whole new one."""
     sync(unfinished)
     if keep_old_as and path.exists():
         path.replace(keep_old_as)
@@ -48,6 +51,7 @@ def publish(unfinished: Path, path: Path, keep_old_as: Path | None = None) -> No
 
 
 def sync(path: Path) -> None:
+    """Flushes a file or a folder to disk with fsync."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -56,7 +60,7 @@ def sync(path: Path) -> None:
 
 
 def open_files(*, for_writing: bool = False) -> set[tuple[int, int]]:
-    """Returns the device and inode of each file that is open, as far as this user can see."""
+    """Returns the device and inode of each file that a process visible to this user has open."""
     found = set()
     for process in Path("/proc").glob("[0-9]*"):
         with contextlib.suppress(OSError):

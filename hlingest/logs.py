@@ -1,4 +1,4 @@
-"""Logging to standard error: JSON to a pipe, readable lines to a terminal."""
+"""Sets up logging to standard error: JSON to a pipe, readable lines to a terminal."""
 
 import logging
 import sys
@@ -22,7 +22,7 @@ def configure_logging(level: str) -> None:
         wrapper_class=structlog.make_filtering_bound_logger(level),
         logger_factory=structlog.WriteLoggerFactory(sys.stderr),
     )
-    # The libraries' warnings take the same form.
+    # Warnings that libraries send through `logging` get the same format.
     handler = logging.StreamHandler(sys.stderr)
     handler.setLevel(logging.WARNING)
     handler.setFormatter(

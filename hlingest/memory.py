@@ -1,4 +1,4 @@
-"""Suits the collector and glibc's allocator to a stream of large, short-lived blocks."""
+"""Tunes the garbage collector and glibc's allocator for a stream of large, short-lived blocks."""
 
 import ctypes
 import gc
@@ -10,6 +10,7 @@ _IS_GLIBC = hasattr(_LIBC, "malloc_trim")
 
 
 def tune_memory() -> None:
+    """Makes garbage collection rarer, and makes glibc's allocator reuse freed memory."""
     # A block makes thousands of objects that die with it; collecting during each is wasted time.
     gc.set_threshold(50_000, 10, 10)
     if _IS_GLIBC:
@@ -20,6 +21,7 @@ def tune_memory() -> None:
 
 
 async def keep_returning_freed_memory() -> None:
+    """Returns freed heap memory to the system every few seconds. Does nothing without glibc."""
     import asyncio  # every command loads this module, and most need no event loop
 
     while _IS_GLIBC:

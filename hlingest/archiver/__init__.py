@@ -1,5 +1,5 @@
-"""`hlingest archive`: copies the node's finished hours elsewhere, and makes room on its disk.
+"""Copies the node's finished hours elsewhere and frees its disk, for `hlingest archive`.
 
-Read `run.py` first. Nothing is deleted before its copy has been verified, in an archive that is
+Read `run.py` first. No hour is deleted before its copy has been verified, in an archive that is
 known to be the one that earlier runs wrote to.
 """

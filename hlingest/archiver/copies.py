@@ -1,4 +1,4 @@
-"""Makes compressed copies, and compares them with their originals."""
+"""Makes compressed copies of the node's files, and compares them with their originals."""
 
 import contextlib
 from collections.abc import Generator, Iterator
@@ -18,13 +18,19 @@ _FRAME_HEADER_BYTES = 18
 
 
 class Match(Enum):
+    """The result of comparing an archived copy with its original."""
+
     EQUAL = auto()
-    BEGINNING = auto()  # the copy holds nothing that the original lacks
+    BEGINNING = auto()  # the copy is cut short, but holds nothing that the original lacks
     OTHER = auto()
 
 
 def seems_copied(original: Original, to: Destination) -> bool:
-    """By the size in its header. A compressed original's own is not known without reading it."""
+    """Returns whether a copy looks complete, going only by the size in its zstd header.
+
+    If the original is compressed too, its size is unknown without reading it, so any valid header
+    passes.
+    """
     with to.read(original.name) as copy, contextlib.suppress(zstd.ZstdError):
         size = zstd.get_frame_info(copy.read(_FRAME_HEADER_BYTES)).decompressed_size
         return original.file.compressed or size == original.file.size
@@ -32,7 +38,7 @@ def seems_copied(original: Original, to: Destination) -> bool:
 
 
 def make_copy(original: Original, to: Destination) -> int:
-    """Stores a verified copy, and returns its size."""
+    """Stores a compressed, verified copy of a file in the archive, and returns the copy's size."""
 
     def verify(name: str) -> None:
         if compare(original, to, name) is not Match.EQUAL:
@@ -43,16 +49,17 @@ def make_copy(original: Original, to: Destination) -> int:
 
 
 def compare(original: Original, to: Destination, name: str) -> Match:
+    """Compares the whole content of the archive's file `name` with the original's."""
     ours, waiting = _content(original), b""
     with to.read(name) as copy, contextlib.closing(ours):
-        for piece in _until_damage(read_chunks(copy)):
-            if piece is None:
+        for chunk in _until_damage(read_chunks(copy)):
+            if chunk is None:
                 return Match.BEGINNING
-            while len(waiting) < len(piece) and (more := next(ours, b"")):
+            while len(waiting) < len(chunk) and (more := next(ours, b"")):
                 waiting += more
-            if not waiting.startswith(piece):
+            if not waiting.startswith(chunk):
                 return Match.OTHER
-            waiting = waiting[len(piece) :]
+            waiting = waiting[len(chunk) :]
         return Match.BEGINNING if waiting or next(ours, b"") else Match.EQUAL
 
 
@@ -61,14 +68,15 @@ def _compress(original: Original, copy: Writable) -> int:
     if not file.compressed:
         compressor.set_pledged_input_size(file.size)
     try:
-        for piece in _content(original):
-            written += copy.write(compressor.compress(piece))
+        for chunk in _content(original):
+            written += copy.write(compressor.compress(chunk))
         return written + copy.write(compressor.flush())
     except zstd.ZstdError:
         raise HlingestError("its size changed while it was read") from None
 
 
 def _content(original: Original) -> Generator[bytes, None, None]:
+    """Yields an original's bytes in chunks, decompressed if need be."""
     with Path(original.file.path).open("rb") as file:
         if original.file.compressed:
             yield from read_chunks(file)
@@ -76,8 +84,9 @@ def _content(original: Original) -> Generator[bytes, None, None]:
             yield from iter(lambda: file.read(CHUNK_BYTES), b"")
 
 
-def _until_damage(pieces: Iterator[bytes]) -> Iterator[bytes | None]:
+def _until_damage(chunks: Iterator[bytes]) -> Iterator[bytes | None]:
+    """Yields a file's chunks, and then None if the file turns out to be corrupt."""
     try:
-        yield from pieces
+        yield from chunks
     except CorruptFileError:
         yield None

@@ -1,4 +1,4 @@
-"""Where the copies go: a folder, or an object store."""
+"""Reads and writes the archive that holds the copies, in a local folder or an object store."""
 
 import contextlib
 import io
@@ -16,7 +16,7 @@ from hlingest.files import expand_home, publish, sync
 
 _UPLOAD_PART_BYTES = 16 << 20
 # fsspec also has stores that end with the process, and other names for this machine's own files.
-_LASTING = ("s3", "s3a", "gs", "gcs", "az", "abfs", "oss", "oci", "hdfs", "webhdfs")
+_DURABLE_SCHEMES = ("s3", "s3a", "gs", "gcs", "az", "abfs", "oss", "oci", "hdfs", "webhdfs")
 _NOT_ATOMIC = ("hdfs", "webhdfs")  # in the others, an object appears only once it is whole
 _UNFINISHED = ".part"  # the same each time, so that killed runs leave no litter
 _COPY = re.compile(r"(\w+/hourly/[0-9]{8}/[0-9]{1,2}|snapshots/[0-9]{8}/[0-9]{1,2}\.json)\.zst")
@@ -26,7 +26,7 @@ Verify = Callable[[str], None]
 
 
 def _trust(name: str) -> None:
-    """Verifies nothing."""
+    """Accepts a written file unchecked. It is the default `verify` of `Destination.write`."""
 
 
 class Writable(Protocol):
@@ -34,20 +34,32 @@ class Writable(Protocol):
 
 
 class Destination(Protocol):
+    """The storage that holds an archive, whose files are named by relative paths."""
+
     location: str
 
     def exists(self, name: str) -> bool: ...
     def read(self, name: str) -> IO[bytes]: ...
     def write(self, name: str, verify: Verify = ...) -> AbstractContextManager[Writable]:
-        """Stores a file whole or not at all. `verify` gets a name to read it by, and may raise."""
+        """Opens a file to be stored whole or not at all.
+
+        Once it is written, `verify` is called with a name to read it by, and may raise to reject
+        it.
+        """
 
     def clear_stopped_uploads(self, names: Collection[str]) -> None:
-        """Removes what killed runs have left of these copies, and of any that is a day old."""
+        """Aborts the unfinished uploads that killed runs left in the archive.
 
-    def is_same_file(self, name: str, path: str) -> bool: ...
+        That covers the named copies, and any other copy whose upload is over a day old.
+        """
+
+    def is_same_file(self, name: str, path: str) -> bool:
+        """Returns whether the copy `name` would lie where the original at `path` does."""
 
 
 class FolderDestination:
+    """An archive in a folder of this machine."""
+
     def __init__(self, root: Path) -> None:
         self._root, self.location = root, os.path.normpath(root)
 
@@ -72,10 +84,13 @@ class FolderDestination:
             sync(self._root / folder)
 
     def clear_stopped_uploads(self, names: Collection[str]) -> None:
-        """Does nothing, since the next copy takes over an unfinished file."""
+        """Does nothing, since the next copy overwrites an unfinished file."""
 
     def is_same_file(self, name: str, path: str) -> bool:
-        """Also through a link or another mount, and whether or not the copy exists yet."""
+        """Returns whether the copy `name` would lie where the original at `path` does.
+
+        That holds also through a link or another mount, and whether or not the copy exists yet.
+        """
         copy, original = self._root / name, Path(path)
         with contextlib.suppress(OSError):
             if copy.parent.samefile(original.resolve().parent) or copy.parent.samefile(
@@ -86,6 +101,8 @@ class FolderDestination:
 
 
 class BucketDestination:
+    """An archive in an object store such as S3, reached through fsspec."""
+
     def __init__(self, url: str) -> None:
         require_extra("remote", "a URL", None if url.startswith("s3") else 1)
         import fsspec
@@ -106,7 +123,7 @@ class BucketDestination:
         # A rename would be a copy and a delete, which a bucket may bill, keep or forbid.
         written_as = name if self._is_atomic else name + _UNFINISHED
         path = f"{self._root}/{written_as}"
-        if not self._is_s3:  # there, it would create a mistyped bucket
+        if not self._is_s3:  # on S3, this would create a mistyped bucket
             self._system.makedirs(path.rpartition("/")[0], exist_ok=True)
         upload = self._system.open(path, "wb", block_size=_UPLOAD_PART_BYTES)
         try:
@@ -127,9 +144,10 @@ class BucketDestination:
             self._system.mv(path, f"{self._root}/{name}")
 
     def clear_stopped_uploads(self, names: Collection[str]) -> None:
-        # Other stores drop an unfinished upload by themselves, within a week.
+        if not self._is_s3:  # other stores drop an unfinished upload by themselves, within a week
+            return
         bucket, _, prefix = f"{self._root}/".partition("/")
-        for upload in self._open_uploads(bucket, prefix) if self._is_s3 else ():
+        for upload in self._open_uploads(bucket, prefix):
             name = upload["Key"].removeprefix(prefix).removesuffix(_UNFINISHED)
             is_abandoned = datetime.now(UTC) - upload["Initiated"] > _ABANDONED
             if name in names or (is_abandoned and _COPY.fullmatch(name)):
@@ -151,9 +169,10 @@ class BucketDestination:
 
 
 class _EqualParts:
-    """Ends each write at a part's end, since some stores refuse parts of different sizes.
+    """A wrapper that splits writes so that an upload's parts have equal sizes.
 
-    fsspec uploads its whole buffer as one part once that is full, however much more it holds.
+    Some stores refuse parts of different sizes, and fsspec uploads its whole buffer as one part
+    once that is full, however much more it holds.
     """
 
     def __init__(self, upload: IO[bytes]) -> None:
@@ -168,19 +187,23 @@ class _EqualParts:
 
 
 def open_destination(to: str) -> Destination:
-    if "://" not in (to := to.removeprefix("file://").removeprefix("local://")):
+    """Returns the folder or the bucket that `--to` names."""
+    to = to.removeprefix("file://").removeprefix("local://")
+    if "://" not in to:
         return FolderDestination(expand_home(Path(to)).absolute())
-    if "::" in to or to.partition("://")[0] not in _LASTING:
-        raise UsageError(f"--to {printable(to)}: a URL's scheme is one of {', '.join(_LASTING)}")
+    if "::" in to or to.partition("://")[0] not in _DURABLE_SCHEMES:
+        schemes = ", ".join(_DURABLE_SCHEMES)
+        raise UsageError(f"--to {printable(to)}: a URL's scheme is one of {schemes}")
     with failures(f"use {to}"):
         return BucketDestination(to)
 
 
 @contextlib.contextmanager
 def failures(doing: str) -> Iterator[None]:
+    """Turns any error inside it into an `HlingestError` that says "cannot <doing>: <cause>"."""
     try:
         yield
-    except Exception as error:  # each file system has its own
+    except Exception as error:  # each file system has its own exception types
         kind = type(error) if isinstance(error, HlingestError) else HlingestError
         path = getattr(error, "filename", None)
         where = f" ({printable(str(path), 400)})" if path and str(path) not in doing else ""

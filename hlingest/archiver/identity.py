@@ -1,4 +1,4 @@
-"""Tells the archive that earlier runs wrote to from whatever else is at its path.
+"""Checks that a destination really is the archive that earlier runs wrote to.
 
 A disk that is not mounted leaves an empty folder, and copies made there vanish under the next
 mount. So an archive carries a file with its id, and this host remembers that id outside of it.
@@ -29,11 +29,15 @@ class _Versioned(BaseModel):
 
 
 class _IdFile(_Versioned):
+    """The content of the file inside an archive that holds the archive's id."""
+
     format: Literal["hlingest-archive"] = "hlingest-archive"
     id: str
 
 
-class _Memory(_Versioned):
+class _KnownIdsFile(_Versioned):
+    """The content of the file in which this host remembers the ids of the archives it has used."""
+
     format: Literal["hlingest-known-archives"] = "hlingest-known-archives"
     ids: dict[str, str]  # by the archive's path or URL
 
@@ -42,7 +46,7 @@ _Stored = TypeVar("_Stored", bound=_Versioned)
 
 
 class KnownArchives:
-    """The archives that one data folder has been copied to."""
+    """This host's record of the archives that one data folder has been copied to."""
 
     def __init__(self, data_dir: Path, state_dir: Path | None) -> None:
         key = hashlib.sha256(os.fsencode(data_dir.resolve())).hexdigest()[:16]
@@ -58,11 +62,11 @@ class KnownArchives:
         self._ids: dict[str, str] = {}
         stored = filter(os.path.exists, [*self._paths, self._last_resort])
         for path in sorted(stored, key=os.path.getmtime):
-            with contextlib.suppress(PermissionError):  # another user's, who remembers for itself
-                self._ids |= _parse(_Memory, path.read_bytes(), str(path)).ids
+            with contextlib.suppress(PermissionError):  # that record is another user's
+                self._ids |= _parse(_KnownIdsFile, path.read_bytes(), str(path)).ids
 
     def check(self, to: Destination, *, will_delete: bool) -> None:
-        """Raises `UsageError` if a destination may not be the archive that it is taken for."""
+        """Raises `UsageError` if a destination may not be the archive that earlier runs used."""
         found, expected = _id_in(to), self._ids.get(to.location) or self._id_of_same_folder(to)
         if expected and found != expected:
             cause = "it is another archive" if found else f"it has no {ARCHIVE_ID_FILE}"
@@ -83,13 +87,13 @@ class KnownArchives:
             )
 
     def adopt(self, to: Destination, *, will_delete: bool) -> None:
-        """Gives a destination an id if it has none, and remembers it."""
+        """Gives a destination an id if it has none, and remembers that id on this host."""
         if (found := _id_in(to)) is None:
             found = secrets.token_hex(16)
             with to.write(ARCHIVE_ID_FILE) as file:
                 file.write(_IdFile(id=found).model_dump_json().encode() + b"\n")
         self._ids[to.location] = found
-        text = _Memory(ids=self._ids).model_dump_json().encode() + b"\n"
+        text = _KnownIdsFile(ids=self._ids).model_dump_json().encode() + b"\n"
         is_remembered = any([self._store(path, text) for path in self._paths])  # noqa: C419
         if will_delete and not (is_remembered or self._store(self._last_resort, text)):
             raise HlingestError(
@@ -97,14 +101,15 @@ class KnownArchives:
             )
 
     def _id_of_same_folder(self, to: Destination) -> str | None:
-        """Returns the id of an archive that was written there through another path."""
+        """Returns the id of an archive that was written to this folder through another path."""
         folder = os.path.realpath(to.location)
         same = (each for path, each in self._ids.items() if os.path.realpath(path) == folder)
         return next(same, None)
 
     def _store(self, path: Path, text: bytes) -> bool:
+        """Writes the record of known archives to `path`, and returns whether that worked."""
         try:
-            if path.parent != self._state_dir:  # a mistyped one must not come to exist
+            if path.parent != self._state_dir:  # a mistyped --state-dir must not be created
                 path.parent.mkdir(parents=True, exist_ok=True)
             with write_atomically(path) as file:
                 file.write(text)
@@ -114,7 +119,7 @@ class KnownArchives:
 
 
 def absent_mount(location: str, fstab: Path = _FSTAB) -> str | None:
-    """Returns a mount point above a folder that fstab lists and that is not mounted.
+    """Returns a mount point above `location` that fstab lists but that is not mounted, if any.
 
     That guards the first run too, which has no id to go by.
     """
@@ -137,6 +142,7 @@ def _mount_points(table: Path) -> set[str]:
 
 
 def _id_in(to: Destination) -> str | None:
+    """Returns the archive id that is stored at a destination, or None if there is none."""
     if not to.exists(ARCHIVE_ID_FILE):
         return None
     with to.read(ARCHIVE_ID_FILE) as file:

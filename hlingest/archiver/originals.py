@@ -1,4 +1,4 @@
-"""What there is to archive."""
+"""Lists the files to archive: the node's hourly files and the daemon's hourly snapshots."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,6 +20,8 @@ _QUIET_S = 300
 
 
 class Original(NamedTuple):
+    """A local file to be archived, with the name of its copy and whether the file is finished."""
+
     file: HourFile
     name: str  # of its copy, within the archive
     is_finished: bool
@@ -35,16 +37,20 @@ def stream_folders(data_dir: Path) -> list[Path]:
 
 
 def node_hours(folder: Path, now_s: float) -> Iterator[Original]:
+    """Yields each hourly file in one stream's folder, noting whether the node has finished it."""
     files = list_hours(folder / "hourly")
     present = max((file.hour for file in up_to_written(files)), default=0)
     for file in files:
-        is_long_over = min(now_s - file.modified, now_s - hour_start_s(file.hour) - 3600) > _QUIET_S
+        since_write_s = now_s - file.modified
+        since_hour_end_s = now_s - hour_start_s(file.hour) - 3600
+        is_long_over = min(since_write_s, since_hour_end_s) > _QUIET_S
         name = f"{folder.name}/hourly/{hour_name(file.hour)}.zst"
         yield Original(file, name, file.hour < present or is_long_over, file.hour >= present)
 
 
 def hourly_snapshots(folder: Path) -> Iterator[Original]:
-    folder.stat()  # a mistyped one is an error
+    """Yields each of the daemon's hourly snapshots in a folder, as a file to archive."""
+    folder.stat()  # raises for a mistyped folder, where glob would just find nothing
     for path in sorted(folder.glob(f"*/*{SNAPSHOT_SUFFIX}")):
         if hour := hour_of(str(path).removesuffix(SNAPSHOT_SUFFIX)):
             stat = path.stat()

@@ -1,4 +1,4 @@
-"""Finds and deletes old files in those of the node's other folders that nothing needs."""
+"""Finds and deletes the node's old logs, commands and states, for `--prune-others`."""
 
 import contextlib
 import os
@@ -23,18 +23,24 @@ _FOLDER_ONLY = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 
 
 class OtherFile(NamedTuple):
+    """A file in one of the node's folders that are pruned without a copy, such as its logs."""
+
     parts: tuple[str, ...]  # of its path inside the data folder
     status: os.stat_result
 
     @property
     def identity(self) -> tuple[int, int]:
+        """Returns the file's device and inode."""
         return self.status.st_dev, self.status.st_ino
 
 
 def old_other_files(
     data_dir: Path, old_before_s: float, now_s: float, spared: Collection[Path], errors: list[str]
 ) -> list[OtherFile]:
-    """Returns the files that may be deleted, oldest first. None lies in a spared folder."""
+    """Returns the node's old logs, commands and states that may be deleted, oldest first.
+
+    None of them is open, is the newest of its series, or lies in a `spared` folder.
+    """
     spared_paths = {path.resolve() for path in spared}
     series: defaultdict[tuple[str, ...], list[OtherFile]] = defaultdict(list)
     for name in PRUNABLE_FOLDERS:
@@ -53,9 +59,9 @@ def old_other_files(
 
 
 def delete_other_file(data_dir: Path, file: OtherFile) -> None:
-    """Deletes a file that has not changed, and its dated folder if that is empty then.
+    """Deletes a file unless it has changed, and its dated folders if they are empty then.
 
-    Each folder is opened through the one above, so a link put in its place leads nowhere.
+    Each folder is opened through the one above, so a link put in its place is never followed.
     """
     with contextlib.ExitStack() as stack:
         folders = [os.open(data_dir, os.O_RDONLY | os.O_DIRECTORY)]
@@ -76,6 +82,7 @@ def delete_other_file(data_dir: Path, file: OtherFile) -> None:
 def _regular_files(
     root: Path, parts: tuple[str, ...], spared: set[Path], errors: list[str]
 ) -> Iterator[OtherFile]:
+    """Yields the regular files under a path, following no links and entering no spared folder."""
     path = root.joinpath(*parts)
     try:
         status = path.lstat()
@@ -89,12 +96,13 @@ def _regular_files(
         log.warning("a link is not followed, so nothing in it is deleted", folder=str(path))
     elif stat.S_ISREG(status.st_mode) and len(parts) > 1:
         yield OtherFile(parts, status)
-    for name in names if path not in spared else ():
-        yield from _regular_files(root, (*parts, name), spared, errors)
+    if path not in spared:
+        for name in names:
+            yield from _regular_files(root, (*parts, name), spared, errors)
 
 
 def _newest(files: list[OtherFile]) -> set[OtherFile]:
-    """Returns those of a series that are kept however old they are."""
+    """Returns the files of a series that are kept however old they are, chiefly the newest."""
     by_time = sorted(files, key=lambda file: file.status.st_mtime)
     if files[0].parts[0] != STATES_FOLDER:
         return {by_time[-1]}  # the node may have it open, unseen from this user or container

@@ -1,4 +1,4 @@
-"""One pass over the node's files: copy, verify, and only then delete."""
+"""Runs one pass of the archiver over the node's files: copy, verify, and only then delete."""
 
 import contextlib
 import fcntl
@@ -27,6 +27,8 @@ log = structlog.get_logger()
 
 
 class ArchiveOptions(NamedTuple):
+    """The flags of `hlingest archive` that are not settings."""
+
     prune: bool = False
     prune_others: bool = False
     dry_run: bool = False
@@ -35,6 +37,8 @@ class ArchiveOptions(NamedTuple):
 
 @dataclass
 class Summary:
+    """The counts of what one run of the archiver copied, deleted and kept, with its errors."""
+
     copied: int = 0
     original_bytes: int = 0
     compressed_bytes: int = 0
@@ -49,6 +53,7 @@ class Summary:
 
 
 def archive(settings: Settings, options: ArchiveOptions) -> Summary:
+    """Copies the node's finished hours to the archive, and deletes old files if asked to."""
     if not settings.archive_to and (options.prune or not options.prune_others):
         raise UsageError("--to is needed: a folder or a URL for the copies")
     if settings.docker:
@@ -69,12 +74,15 @@ def archive(settings: Settings, options: ArchiveOptions) -> Summary:
 
 
 class _Pass:
+    """One run of the archiver, with its start time and its running summary."""
+
     def __init__(self, settings: Settings, options: ArchiveOptions) -> None:
         self.summary, self.data_dir = Summary(), local_data_dir(settings)
         self._settings, self._options, self._now_s = settings, options, time.time()
         self._old_before_s = self._now_s - 3600 * settings.keep_hours
 
     def prune_others(self, to: Destination | None) -> None:
+        """Deletes the node's old logs, commands and states, of which no copy is made."""
         settings, summary = self._settings, self.summary
         ours = [settings.state_dir, settings.snapshot_dir, Path(to.location) if to else None]
         spared = [folder for folder in ours if folder]
@@ -90,6 +98,7 @@ class _Pass:
                 summary.freed_bytes += file.status.st_size if file.status.st_nlink == 1 else 0
 
     def copy_and_prune(self, to: Destination) -> None:
+        """Copies each finished file and, if pruning, deletes the old ones that nothing needs."""
         settings, summary, prune = self._settings, self.summary, self._options.prune
         originals = _originals(self.data_dir, settings.snapshot_dir, self._now_s, summary)
         if any(to.is_same_file(each.name, each.file.path) for each in originals):
@@ -110,7 +119,7 @@ class _Pass:
                 is_due = False
             if original.is_finished:
                 with self._noting_errors():
-                    self._attend(original, to, known, delete=is_due)
+                    self._archive_file(original, to, known, delete=is_due)
             else:
                 summary.unfinished += 1
         if summary.kept_for_checkpoint:
@@ -137,22 +146,27 @@ class _Pass:
         except HlingestError as error:  # it takes a permission that copying does not need
             log.warning(str(error))
 
-    def _attend(
+    def _archive_file(
         self, original: Original, to: Destination, known: KnownArchives, *, delete: bool
     ) -> None:
+        """Makes sure that one file has a copy in the archive, then deletes the file if told to."""
         path, is_dry = original.file.path, self._options.dry_run
         with failures(f"copy {path} to the archive"):
             self._ensure_copy(original, to, known, in_full=delete)
         if delete:
             with failures(f"delete {path}"):
                 if not is_dry:
-                    known.check(to, will_delete=True)  # its disk can go at any moment
+                    known.check(to, will_delete=True)  # its disk can be unmounted at any time
                 self.summary.freed_bytes += _delete(original, is_dry=is_dry)
             self.summary.deleted += 1
 
     def _ensure_copy(
         self, original: Original, to: Destination, known: KnownArchives, *, in_full: bool
     ) -> None:
+        """Copies a file unless the archive has an equal copy. Raises if it has other content.
+
+        With `in_full`, an existing copy is compared byte by byte, and not trusted for its size.
+        """
         match, summary = Match.BEGINNING, self.summary
         if to.exists(original.name):
             is_trusted = not in_full and seems_copied(original, to)
@@ -173,7 +187,7 @@ class _Pass:
 
     @contextlib.contextmanager
     def _noting_errors(self) -> Iterator[None]:
-        """Keeps an error in one file from stopping the others."""
+        """Records an error in the summary, so that one file's failure does not stop the others."""
         try:
             yield
         except HlingestError as error:
@@ -196,7 +210,7 @@ def _delete(original: Original, *, is_dry: bool) -> int:
 def _originals(
     data_dir: Path, snapshot_dir: Path | None, now_s: float, summary: Summary
 ) -> list[Original]:
-    """Lists what there is to copy, oldest first, so that a full disk gets room soonest."""
+    """Lists the files to copy, oldest first, so that a full disk gets room soonest."""
     try:
         if not (folders := stream_folders(data_dir)):
             raise UsageError(f"{data_dir} holds no node files (<stream>/hourly/<date>/<hour>)")
@@ -204,7 +218,9 @@ def _originals(
         raise UsageError(f"cannot read {data_dir}: {cause_of(error)}") from error
     found: list[Original] = []
     listings = [node_hours(folder, now_s) for folder in folders]
-    for listing in listings + ([hourly_snapshots(snapshot_dir)] if snapshot_dir else []):
+    if snapshot_dir:
+        listings.append(hourly_snapshots(snapshot_dir))
+    for listing in listings:
         try:
             found += listing
         except OSError as error:
@@ -213,7 +229,11 @@ def _originals(
 
 
 def _first_needed_hour(state_dir: Path | None, summary: Summary) -> float:
-    """Returns the first hour that the daemon needs to go on from its checkpoint."""
+    """Returns the first hour whose files the daemon needs to resume from its checkpoints.
+
+    With no state folder it returns infinity, which protects no hour. If the checkpoints cannot be
+    read it returns 0, which protects all.
+    """
     if state_dir is None:
         log.warning("without --state-dir, hours that a daemon's checkpoint needs may be deleted")
         return math.inf
@@ -229,7 +249,10 @@ def _first_needed_hour(state_dir: Path | None, summary: Summary) -> float:
 
 @contextlib.contextmanager
 def _locked(data_dir: Path) -> Iterator[None]:
-    """Keeps a second run away. The folder itself is the lock, so that it needs no file."""
+    """Locks the data folder against a second archiver.
+
+    The folder is the lock, so it needs no file.
+    """
     try:
         descriptor = os.open(data_dir, os.O_RDONLY)
     except OSError as error:

@@ -1,4 +1,4 @@
-"""Which hours the daemon's history index has yet to read, and should be spared for a while."""
+"""Finds the hours that the daemon's history index has yet to read, so pruning can spare them."""
 
 import shutil
 from pathlib import Path
@@ -15,8 +15,13 @@ _LOW_SPACE = 0.1
 
 
 class UnindexedHours:
+    """The set of hourly files to keep a while longer, since the history index has not read them.
+
+    It is empty when the disk is low on space.
+    """
+
     def __init__(self, state_dir: Path | None, data_dir: Path, old_before_s: float) -> None:
-        """Hours that ended before that time are due to be deleted."""
+        """Reads the index's progress. Hours that ended before `old_before_s` are due to go."""
         self._spared_after_s = old_before_s - _GRACE_S
         self._unread_since_s: dict[Stream, float] = {}
         space = shutil.disk_usage(data_dir)

@@ -1,4 +1,8 @@
-"""The command line."""
+"""The `hlingest` command line.
+
+Read `app.py` first: it lists the commands, most of which have a file of their own. Shared options
+are in `options.py`, and terminal output in `display/`.
+"""
 
 import sys
 
@@ -8,8 +12,9 @@ from hlingest.node.guard import forbidden_word
 
 
 def main() -> None:
+    """Runs the command line, and turns an `HlingestError` into a message and an exit code."""
     try:
-        _spare_the_node()
+        _refuse_words_that_kill_the_node()
         if sys.argv[1:] == ["--version"]:  # typer loads pydantic to parse even this
             print_version()
             return
@@ -25,8 +30,12 @@ def print_version() -> None:
     print(f"hlingest {__version__}")
 
 
-def _spare_the_node() -> None:
-    """Before the slow imports, as every moment counts."""
+def _refuse_words_that_kill_the_node() -> None:
+    """Refuses a command line with a word that makes the node kill itself when it sees it.
+
+    This runs before the slow imports, since the node may look at any moment while the process
+    lives.
+    """
     if sys.argv[1:2] in (["run"], ["doctor"], ["archive"], ["publish"]) and (
         word := forbidden_word(sys.orig_argv)
     ):

@@ -1,7 +1,7 @@
-"""The list of commands.
+"""Registers the commands with typer.
 
-`--help` loads every command's module. So those import only what their signatures need, and each
-command imports the rest when it runs.
+`--help` loads every command's module. So those modules import only what their signatures need, and
+each command imports the rest when it runs.
 """
 
 from typing import Annotated

@@ -1,3 +1,5 @@
+"""The `hlingest archive` command, which copies the node's finished hours and prunes old files."""
+
 import signal
 import sys
 from pathlib import Path
@@ -56,7 +58,7 @@ def archive(
         state_dir=state_dir,
         snapshot_dir=snapshot_dir,
     )
-    # So that an upload under way is taken back, as it is after Ctrl-C.
+    # Exit through an exception, so that an upload under way is aborted as it is after Ctrl-C.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     summary = run.archive(
         settings, run.ArchiveOptions(prune, prune_others, dry_run, new_destination)

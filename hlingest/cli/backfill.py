@@ -1,3 +1,5 @@
+"""The `hlingest backfill` command, which turns archived node files into research datasets."""
+
 import time
 from typing import Annotated
 
@@ -6,7 +8,7 @@ import typer
 from hlingest.backfill.format_table import Format
 from hlingest.cli import options
 
-_Moment = "HEIGHT|TIME"
+_HEIGHT_OR_TIME = "HEIGHT|TIME"
 
 
 def backfill(
@@ -31,10 +33,11 @@ def backfill(
     ] = False,
     coins: options.Coins = None,
     start: Annotated[
-        str | None, typer.Option("--from", metavar=_Moment, help="The first block to write.")
+        str | None,
+        typer.Option("--from", metavar=_HEIGHT_OR_TIME, help="The first block to write."),
     ] = None,
     end: Annotated[
-        str | None, typer.Option("--to", metavar=_Moment, help="The last block to write.")
+        str | None, typer.Option("--to", metavar=_HEIGHT_OR_TIME, help="The last block to write.")
     ] = None,
     depth: Annotated[
         int | None,

@@ -1,4 +1,4 @@
-"""The commands that read a backfill's dataset."""
+"""The `hlingest book` and `hlingest plot` commands, which read a dataset that backfill wrote."""
 
 from itertools import count
 from pathlib import Path
@@ -12,14 +12,16 @@ from hlingest.extras import require_extra
 
 Dataset = Annotated[str, typer.Argument(metavar="DATASET", help="A backfill's --out.")]
 Coin = Annotated[str, typer.Argument(metavar="COIN", help="Such as BTC, @107 or xyz:TSLA.")]
-_MOMENT = "HEIGHT|TIME"
+_HEIGHT_OR_TIME = "HEIGHT|TIME"
 
 
 def book(
     context: typer.Context,
     dataset: Dataset,
     coin: Coin,
-    at: Annotated[str, typer.Option(metavar=_MOMENT, help="After this block, or at this time.")],
+    at: Annotated[
+        str, typer.Option(metavar=_HEIGHT_OR_TIME, help="After this block, or at this time.")
+    ],
     dump: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write all its orders as a snapshot.")
     ] = None,
@@ -76,9 +78,11 @@ def plot(
         typer.Option(metavar="FILE", help="A .png, .svg or .pdf file.", show_default="COIN.png"),
     ] = None,
     start: Annotated[
-        str | None, typer.Option("--from", metavar=_MOMENT, help="Begin here.")
+        str | None, typer.Option("--from", metavar=_HEIGHT_OR_TIME, help="Begin here.")
     ] = None,
-    end: Annotated[str | None, typer.Option("--to", metavar=_MOMENT, help="End here.")] = None,
+    end: Annotated[
+        str | None, typer.Option("--to", metavar=_HEIGHT_OR_TIME, help="End here.")
+    ] = None,
 ) -> None:
     """Draw a coin's depth over time, with its trades, liquidations and stops."""
     require_extra("plot", "hlingest plot")
@@ -96,6 +100,9 @@ def plot(
 
 
 def _free_path(stem: str) -> Path:
-    """A file that was not named is not replaced."""
+    """Returns the first of STEM.png, STEM-2.png and so on that does not exist yet.
+
+    Only a file that the user names may be replaced.
+    """
     paths = (Path(f"{stem}-{number}.png" if number > 1 else f"{stem}.png") for number in count(1))
     return next(path for path in paths if not path.exists())

@@ -1,3 +1,5 @@
+"""The `hlingest demo` command, which runs the daemon on a simulated node and shows a book."""
+
 import contextlib
 import threading
 import time
@@ -10,7 +12,7 @@ from hlingest.cli import options
 if TYPE_CHECKING:
     from hlingest.config import Settings
 
-_OF_A_REAL_NODE = ("docker", "info_url", "state_dir", "layout", "snapshot_height")
+_REAL_NODE_SETTINGS = ("docker", "info_url", "state_dir", "layout", "snapshot_height")
 _FILE_BLOCKS = 2000
 _HOUR_NS = 3600 * 10**9
 _COIN = "BTC"
@@ -27,7 +29,10 @@ def demo(
     import asyncio
     import tempfile
 
-    with tempfile.TemporaryDirectory(prefix="hlingest-demo-") as folder, _node(Path(folder)):
+    with (
+        tempfile.TemporaryDirectory(prefix="hlingest-demo-") as folder,
+        _simulated_node(Path(folder)),
+    ):
         settings = options.set_up(
             None,
             data_dir=folder,
@@ -38,11 +43,13 @@ def demo(
             log_level="warning",
         )
         # Whatever the environment says, made-up books must not touch a real node or its state.
-        asyncio.run(_show(settings.model_copy(update=dict.fromkeys(_OF_A_REAL_NODE)), seconds))
+        settings = settings.model_copy(update=dict.fromkeys(_REAL_NODE_SETTINGS))
+        asyncio.run(_show(settings, seconds))
 
 
 @contextlib.contextmanager
-def _node(folder: Path) -> Iterator[None]:
+def _simulated_node(folder: Path) -> Iterator[None]:
+    """Runs a simulated node in a thread, writing its files to `folder` in real time."""
     from dataclasses import replace
 
     from hlingest.sim import ALL_STREAMS, PROFILES, NodeWriter, SimNode
@@ -55,12 +62,13 @@ def _node(folder: Path) -> Iterator[None]:
     stop = threading.Event()
 
     def write() -> None:
-        # Hours pass quickly and old files go, or a demo left running would fill the disk.
+        # Files roll over early and old ones are deleted, or a long demo would fill the disk.
         for count, block in enumerate(live_blocks(node)):
             hours, within = divmod(count, _FILE_BLOCKS)
             writer.write(block, start_ns + hours * _HOUR_NS)
-            for stream in () if within else ALL_STREAMS:
-                writer.path(stream, start_ns + (hours - 2) * _HOUR_NS).unlink(missing_ok=True)
+            if within == 0:
+                for stream in ALL_STREAMS:
+                    writer.path(stream, start_ns + (hours - 2) * _HOUR_NS).unlink(missing_ok=True)
             if stop.is_set():
                 return
 
@@ -76,8 +84,9 @@ def _node(folder: Path) -> Iterator[None]:
 
 
 async def _show(settings: "Settings", seconds: float | None) -> None:
+    """Starts the daemon, prints its addresses, and shows a live book until it is time to stop."""
     from hlingest.backend import choose_backend
-    from hlingest.cli.display.screen import Looks, show_market
+    from hlingest.cli.display.screen import DisplayOptions, show_market
     from hlingest.cli.display.terminal import out
     from hlingest.client import AsyncClient
     from hlingest.daemon.app import running
@@ -89,5 +98,5 @@ async def _show(settings: "Settings", seconds: float | None) -> None:
         out.print(f"gRPC       {daemon.grpc}")
         client = AsyncClient(str(daemon.grpc))
         await show_market(
-            client, _COIN, Looks(_DEPTH if out.is_terminal else 1), seconds, spare_lines=4
+            client, _COIN, DisplayOptions(_DEPTH if out.is_terminal else 1), seconds, spare_lines=4
         )

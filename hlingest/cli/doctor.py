@@ -1,3 +1,5 @@
+"""The `hlingest doctor` command, which checks a host and its settings and prints the findings."""
+
 import typer
 
 from hlingest.cli import options

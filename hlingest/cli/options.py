@@ -1,4 +1,4 @@
-"""Options that several commands share."""
+"""The options that several commands share, and the steps with which commands start."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -78,7 +78,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
 def set_up(config: Path | None, **flags: object) -> "Settings":
-    """Reads the settings and starts logging."""
+    """Loads and returns the settings, starts logging, and warns of misspelt variables."""
     import structlog
 
     from hlingest.config import load_settings, misspelt_variables
@@ -94,7 +94,10 @@ def set_up(config: Path | None, **flags: object) -> "Settings":
 def connection(
     settings: "Settings", ca: Path | None, cert: Path | None, key: Path | None
 ) -> dict[str, Any]:
-    """A client's arguments. The daemon's own config file will do for most of them."""
+    """Returns the keyword arguments with which a client connects to the daemon.
+
+    Most come from the settings, so the daemon's own config file can be used.
+    """
     return {
         "address": str(settings.grpc.to_reach()),
         "token": read_tokens(settings.token_file)[0] if settings.token_file else None,

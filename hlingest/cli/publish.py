@@ -1,3 +1,5 @@
+"""The `hlingest publish` command, which relays a daemon's streams to NATS JetStream."""
+
 import sys
 from typing import Annotated
 

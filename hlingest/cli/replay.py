@@ -1,3 +1,5 @@
+"""The `hlingest replay` command, which builds books from archived files and can verify them."""
+
 import gc
 import time
 from pathlib import Path

@@ -1,3 +1,5 @@
+"""The `hlingest run` command, which starts the daemon."""
+
 from hlingest.cli import options
 
 

@@ -1,3 +1,5 @@
+"""The `hlingest simulate` command, which writes a simulated node's files."""
+
 import signal
 import threading
 import time
@@ -79,8 +81,9 @@ def simulate(
         node.write_meta(out / "meta")
         node.write_snapshot(out / "opening.json")
         err.print(f"Writing simulated data to {out}. Ctrl-C stops.")
+        block_limit = _DEFAULT_BLOCKS if blocks is None and not live else blocks
         with NodeWriter(out, layout, ALL_STREAMS if account_events else STREAMS) as writer:
-            for block in islice(source, _DEFAULT_BLOCKS if blocks is None and not live else blocks):
+            for block in islice(source, block_limit):
                 writer.write(block)
                 if stop.is_set():
                     break

@@ -1,3 +1,5 @@
+"""The `hlingest status` command, which prints a running daemon's health and counters."""
+
 from typing import TYPE_CHECKING, Any
 
 from hlingest.cli import options
@@ -45,6 +47,7 @@ def status(
 
 
 def _ask(connection: dict[str, Any]) -> dict[str, Any]:
+    """Asks the daemon for its status over gRPC, and returns the answer as plain Python values."""
     from hlingest.client._connection import Connection
     from hlingest.v1 import orderbook_pb2 as pb
 
@@ -61,4 +64,5 @@ def _ask(connection: dict[str, Any]) -> dict[str, Any]:
 
 
 def _plain(message: "Message") -> dict[str, Any]:
+    """Returns a protobuf message's top-level fields as a dict, even those at their defaults."""
     return {field.name: getattr(message, field.name) for field in message.DESCRIPTOR.fields}

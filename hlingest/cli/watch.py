@@ -1,3 +1,5 @@
+"""The `hlingest watch` command, which shows one market of a running daemon live."""
+
 import re
 from typing import Annotated
 
@@ -31,7 +33,7 @@ def watch(
     import asyncio
     from decimal import Decimal
 
-    from hlingest.cli.display.screen import Looks, show_market
+    from hlingest.cli.display.screen import DisplayOptions, show_market
     from hlingest.client import AsyncClient
     from hlingest.v1 import orderbook_pb2 as pb
 
@@ -44,5 +46,7 @@ def watch(
     if coin not in names:
         coin = next((each for each, name in names.items() if name == coin), coin)
     is_listed = coin in {each.coin for each in markets}
-    looks = Looks(depth, Decimal(group) if group else None, usd, names.get(coin, coin), is_listed)
-    asyncio.run(show_market(client, coin, looks, seconds, early=early))
+    display = DisplayOptions(
+        depth, Decimal(group) if group else None, usd, names.get(coin, coin), is_listed
+    )
+    asyncio.run(show_market(client, coin, display, seconds, early=early))

@@ -1,4 +1,4 @@
-"""Runs the checks in the order in which they are shown."""
+"""Runs all the checks of `hlingest doctor`, in the order in which they are shown."""
 
 from hlingest.config import Settings
 from hlingest.doctor import files, growth, host, line_formats, snapshots, stalls
@@ -18,6 +18,7 @@ _NEED_FILES = (
 
 
 async def examine(settings: Settings) -> list[Finding]:
+    """Checks the node's files, the sources of snapshots and the host, and returns the findings."""
     try:
         node_files = NodeFiles(settings)
         await node_files.disk.start()

@@ -1,4 +1,4 @@
-"""What the node writes, how promptly, and how fast its disk fills."""
+"""Checks which streams the node writes, how promptly, and how fast its disk fills."""
 
 import asyncio
 import re
@@ -28,21 +28,25 @@ _LOCAL_TIME = re.compile(rb'"local_time":\s*"(%b)"' % TIME_PATTERN[1:-1].encode(
 
 
 @dataclass
-class _Watch:
-    """Of the statuses, for a few seconds."""
+class _WriteTiming:
+    """The measurements from watching the order statuses' file grow for a few seconds."""
 
     delays_s: list[float] = field(default_factory=list)  # from a line's local_time to its arrival
     rests_inside_line: list[bool] = field(default_factory=list)  # at each pause in its growth
 
 
 async def find_streams(files: NodeFiles, settings: Settings) -> tuple[list[Finding], Output | None]:
+    """Checks that the node's files exist and can be read.
+
+    Returns the findings, and the layout and streams that were detected, if any.
+    """
     disk = files.disk
     try:
         found = await detect(disk, settings.layout)
-        for stream in found[0].streams if found else ():
-            assert found
-            if newest := await _newest(disk, found[0], stream):
-                await disk.probe(newest.path, 0, 1)
+        if found:
+            for stream in found[0].streams:
+                if newest := await _newest(disk, found[0], stream):
+                    await disk.probe(newest.path, 0, 1)
     except OSError as error:
         cure = "start the container" if settings.docker else "run hlingest with the node's group"
         return [Finding("permissions", "fail", f"cannot read the files: {error}", cure)], None
@@ -58,6 +62,7 @@ async def find_streams(files: NodeFiles, settings: Settings) -> tuple[list[Findi
 
 
 async def examine(disk: Disk, output: Output, settings: Settings) -> list[Finding]:
+    """Watches the node's files for a few seconds, and checks its flags, buffering, lag and disk."""
     try:
         before, began = await _sizes(disk, output), time.monotonic()
         watch = await _watch(disk, output)
@@ -75,7 +80,7 @@ async def examine(disk: Disk, output: Output, settings: Settings) -> list[Findin
 
 
 async def _misc_events(disk: Disk, output: Output) -> Finding:
-    """Says that the node writes its optional stream of funding and transfers, or what that adds."""
+    """Reports whether the node writes the optional `misc_events`, or what they would add."""
     stream, state = Stream.MISC_EVENTS, "not written"
     if newest := await _newest(disk, output, stream):
         statuses = await _newest(disk, output, Stream.STATUSES) or newest
@@ -94,8 +99,10 @@ def _written_s(file: HourFile) -> float:
 
 
 def _flags(output: Output, settings: Settings) -> Finding:
+    """Checks that the node was started with the flags that exact books and trades need."""
     missing = [each.node_flag for each in MAIN_STREAMS if each not in output.streams]
-    missing += [] if output.layout.promises.heights else ["--batch-by-block"]
+    if not output.layout.promises.heights:
+        missing.append("--batch-by-block")
     cure = f"start the node with {' '.join(missing)}"
     if settings.statuses_only:
         return Finding("node flags", "fail", "the diffs are ignored", "unset statuses_only")
@@ -106,7 +113,8 @@ def _flags(output: Output, settings: Settings) -> Finding:
     return Finding("node flags", "ok", "none is missing")
 
 
-def _buffering(watch: _Watch) -> Finding:
+def _buffering(watch: _WriteTiming) -> Finding:
+    """Checks whether the node buffers its output, going by late lines and half-written ones."""
     rests = watch.rests_inside_line
     if len(rests) < 3 and len(watch.delays_s) < 3:
         return Finding("buffering", "skip", "the files are not growing")
@@ -118,6 +126,7 @@ def _buffering(watch: _Watch) -> Finding:
 
 
 async def _lag(disk: Disk, output: Output, settings: Settings) -> Finding:
+    """Checks how old the last block of the slowest stream is, leaving the fills aside."""
     times = {}
     for stream in sorted(output.streams - {Stream.FILLS}):
         file = await _newest(disk, output, stream)
@@ -138,6 +147,7 @@ async def _lag(disk: Disk, output: Output, settings: Settings) -> Finding:
 
 
 async def _disk(disk: Disk, bytes_per_s: float) -> Finding:
+    """Checks how soon the disk will be full at the rate at which the node's files grow."""
     free = (await disk.space()).free_bytes
     detail = f"{free / 1e9:,.1f} GB are free"
     if not bytes_per_s:
@@ -149,8 +159,9 @@ async def _disk(disk: Disk, bytes_per_s: float) -> Finding:
     return Finding("disk", "ok", detail)
 
 
-async def _watch(disk: Disk, output: Output) -> _Watch:
-    watch, until = _Watch(), time.monotonic() + _WATCH_S
+async def _watch(disk: Disk, output: Output) -> _WriteTiming:
+    """Polls the newest statuses file for a few seconds, and measures how its lines arrive."""
+    watch, until = _WriteTiming(), time.monotonic() + _WATCH_S
     last, has_grown = await _newest(disk, output, Stream.STATUSES), False
     while time.monotonic() < until:
         await asyncio.sleep(_LOOK_S)
@@ -159,7 +170,8 @@ async def _watch(disk: Disk, output: Output) -> _Watch:
             if file.size > last.size:
                 found = _LOCAL_TIME.search(await disk.probe(file.path, last.size, 4096))
                 delay_s = seen_s - parse_time(found[1].decode()) / NS_PER_S if found else -1
-                watch.delays_s += [delay_s] * (0 <= delay_s < _WATCH_S)
+                if 0 <= delay_s < _WATCH_S:
+                    watch.delays_s.append(delay_s)
             elif has_grown:
                 ending = await disk.probe(file.path, file.size - 1, 1)
                 watch.rests_inside_line.append(ending != b"\n")
@@ -169,6 +181,7 @@ async def _watch(disk: Disk, output: Output) -> _Watch:
 
 
 async def _last_time(disk: Disk, file: HourFile) -> int | None:
+    """Returns the time, in nanoseconds, of the last line of a file that shows a time."""
     end = await disk.probe(file.path, max(0, file.size - _LAST_BYTES), _LAST_BYTES)
     return next(filter(None, map(time_key, reversed(end.splitlines()))), None)
 

@@ -1,4 +1,4 @@
-"""Which of the node's folders fill its disk."""
+"""Checks which of the node's folders are filling its disk."""
 
 import contextlib
 import os
@@ -20,12 +20,15 @@ _MUCH_BYTES = 10**9
 
 
 class _Sizes(NamedTuple):
+    """The bytes that a folder's files take, split by how lately they were written."""
+
     recent: int  # of the files that were written to in the last hour
     old: int  # of those that were not for a day
     total: int
 
 
 def examine(settings: Settings) -> Finding:
+    """Reports the node's fastest-growing folders, and warns if pruning would free much space."""
     if settings.docker:
         return Finding(CHECK, "skip", "the folders are not listed through docker")
     try:
@@ -53,9 +56,12 @@ def _sizes_in(folder: Path) -> _Sizes:
         for name in names:
             with contextlib.suppress(OSError):  # it has just been pruned
                 status = Path(parent, name).lstat()
-                age_s, total = now_s - status.st_mtime, total + status.st_size
-                recent += status.st_size * (age_s < 3600)
-                old += status.st_size * (age_s > _DAY_S)
+                age_s = now_s - status.st_mtime
+                total += status.st_size
+                if age_s < 3600:
+                    recent += status.st_size
+                if age_s > _DAY_S:
+                    old += status.st_size
     return _Sizes(recent, old, total)
 
 

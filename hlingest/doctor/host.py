@@ -1,4 +1,4 @@
-"""What the daemon needs of its host."""
+"""Checks the daemon's host: its folders, ports, file descriptors, inotify and compiled engine."""
 
 import contextlib
 import fcntl
@@ -32,6 +32,7 @@ async def examine(settings: Settings) -> list[Finding]:
 
 
 def _own_files(settings: Settings) -> Finding:
+    """Checks that the market lists can be read, and that the daemon's folders can be written."""
     try:
         if settings.meta:
             read_markets(settings.meta)
@@ -48,6 +49,7 @@ def _own_files(settings: Settings) -> Finding:
 
 
 async def _ports(settings: Settings) -> Finding:
+    """Checks the access settings, and that the daemon's ports are free or held by hlingest."""
     try:
         Access(settings)
     except HlingestError as error:
@@ -78,6 +80,7 @@ def _is_locked(path: Path) -> bool:
 
 
 async def _is_running(settings: Settings) -> bool:
+    """Returns whether an hlingest daemon answers at the configured HTTP address."""
     url = f"{'https' if settings.tls_cert else 'http'}://{settings.http.to_reach()}/healthz"
     with contextlib.suppress(aiohttp.ClientError, TimeoutError):
         async with (

@@ -1,4 +1,4 @@
-"""Whether the compiled scanner takes the node's newest lines, which a node upgrade can change."""
+"""Checks that the compiled scanner can parse the node's newest lines, as upgrades change them."""
 
 from collections import Counter
 from typing import Any
@@ -21,6 +21,7 @@ _SAMPLE_BYTES = 4 << 20  # of each stream
 
 
 async def examine(disk: Disk, output: Output, settings: Settings) -> Finding:
+    """Parses the end of each stream, and warns if events fall back to the slow Python parser."""
     if not compiled or settings.engine == "python":
         return Finding(CHECK, "skip", "the Python engine has no scanner")
     backend, counts = choose_backend("native", settings.limits), Counter[str]()
@@ -42,6 +43,7 @@ async def examine(disk: Disk, output: Output, settings: Settings) -> Finding:
 
 
 async def _last_lines(disk: Disk, folder: str) -> bytes:
+    """Returns the whole lines in the last few megabytes of a stream's newest file."""
     files = [each for each in up_to_written(await disk.hours(folder)) if each.size]
     if not files or files[-1].compressed:
         return b""
@@ -51,6 +53,7 @@ async def _last_lines(disk: Disk, folder: str) -> bytes:
 
 
 def _count(codec: Codec[Any, Any], promises: Promises, lines: bytes) -> Counter[str]:
+    """Parses lines, and counts their events and whatever in them is new to the scanner."""
     decoder, counts, start = Decoder(codec, promises), Counter[str](), 0
     while start < len(lines):
         read = decoder.read(lines, start, len(lines))

@@ -1,4 +1,7 @@
-"""Where the books would come from. No snapshot is asked for, since that slows the node."""
+"""Checks where the daemon would get its first books, and whether it could resync them.
+
+No snapshot is asked for, since that slows the node.
+"""
 
 import contextlib
 import os
@@ -27,17 +30,21 @@ _SET_INFO_URL = "start the node with --serve-info, and set info_url"
 
 
 async def examine(disk: Disk, output: Output | None, settings: Settings) -> list[Finding]:
-    healers = [await _info_server(settings), await _folder(disk, settings)]
-    can_heal = all(each.verdict == "ok" for each in healers)
+    """Checks the node's info server, the snapshot folder, and the source of the first books."""
+    resync_findings = [await _info_server(settings), await _folder(disk, settings)]
+    can_heal = all(each.verdict == "ok" for each in resync_findings)
     try:
         source = await _stored_books(disk, output, settings)
     except HlingestError as error:
-        return [*healers, Finding("first books", "fail", str(error), "correct or remove that file")]
+        return [
+            *resync_findings,
+            Finding("first books", "fail", str(error), "correct or remove that file"),
+        ]
     if source.verdict == "ok":
-        return [*healers, source]
+        return [*resync_findings, source]
     if can_heal:
-        return [*healers, Finding("first books", "ok", "from a snapshot of the node's")]
-    return [*healers, source]
+        return [*resync_findings, Finding("first books", "ok", "from a snapshot of the node's")]
+    return [*resync_findings, source]
 
 
 async def _info_server(settings: Settings) -> Finding:
@@ -55,6 +62,7 @@ async def _info_server(settings: Settings) -> Finding:
 
 
 async def _folder(disk: Disk, settings: Settings) -> Finding:
+    """Checks that both the node and hlingest can use the folder for resync snapshots."""
     if not settings.info_url:
         return Finding("snapshot folder", "skip", "it is used only with info_url")
     folder = Path(snapshot_paths(settings).ours).parent
@@ -72,6 +80,7 @@ async def _folder(disk: Disk, settings: Settings) -> Finding:
 
 
 def _is_open_to_owner_of(folder: Path, data_dir: Path) -> bool:
+    """Returns whether the owner of `data_dir` may write to `folder`, or True if that is unknown."""
     with contextlib.suppress(OSError):
         ours, node = folder.stat(), data_dir.stat()
         groups = {node.st_gid}
@@ -83,7 +92,10 @@ def _is_open_to_owner_of(folder: Path, data_dir: Path) -> bool:
 
 
 async def _stored_books(disk: Disk, output: Output | None, settings: Settings) -> Finding:
-    """The newer of the checkpoint and `--snapshot`, as `run` chooses."""
+    """Checks that the saved books that `run` would start from are exact and can be continued.
+
+    Like `run`, it takes the newer of the checkpoint and `--snapshot`.
+    """
     backend, starts = choose_backend(settings.engine, settings.limits), {}
     promises = (output.layout if output else Layout.BY_BLOCK).promises
     if settings.state_dir and (saved := saved_state(backend, settings.state_dir)):
@@ -98,14 +110,17 @@ async def _stored_books(disk: Disk, output: Output | None, settings: Settings) -
     if quality != Quality.EXACT.label:
         return Finding("first books", "fail", f"{detail}, which is {quality}", _SET_INFO_URL)
     if output and output.layout.promises.heights:
-        with contextlib.suppress(OSError):  # another check tells of that
+        with contextlib.suppress(OSError):  # another check reports unreadable files
             if flaw := await _flaw_after(disk, output, height, settings.max_streaming_skip):
                 return Finding("first books", "fail", f"{detail}, but {flaw}", _SET_INFO_URL)
     return Finding("first books", "ok", detail)
 
 
 async def _flaw_after(disk: Disk, output: Output, height: int, max_skip: int) -> str | None:
-    """As far as the files' names and first lines show."""
+    """Returns why the node's files cannot continue from `height`, or None if they seem able to.
+
+    It goes only by the files' names and first lines.
+    """
     skip = 0 if output.layout.promises.marked_ends else max_skip
     needed = {}
     for stream in sorted(output.streams.intersection(BOOK_STREAMS)):

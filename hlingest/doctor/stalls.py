@@ -1,4 +1,4 @@
-"""Whether the fills have stopped while the statuses go on."""
+"""Checks whether the node has stopped writing fills while its order statuses go on."""
 
 import contextlib
 
@@ -17,7 +17,7 @@ CHECK = "fills"
 
 
 async def examine(node_files: NodeFiles, output: Output, settings: Settings) -> Finding:
-    """Judges the end of the fills as the daemon would."""
+    """Warns if the fills lag behind the statuses, judging their end as the daemon would."""
     if Stream.FILLS not in output.streams:
         return Finding(CHECK, "skip", "the node writes none")
     try:
@@ -33,6 +33,7 @@ async def examine(node_files: NodeFiles, output: Output, settings: Settings) -> 
 
 
 async def _behind_s(files: EventFiles, settings: Settings) -> float | None:
+    """Returns how many seconds before the statuses the fills end, or None if that is unknown."""
     present = await files.newest(await files.series(Stream.STATUSES))
     series = await files.series(Stream.FILLS)
     if not (present and series):

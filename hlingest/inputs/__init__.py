@@ -1,1 +1,5 @@
-"""Finished files as people keep them: in folders, tarballs and buckets, under any name."""
+"""Finds and opens finished node files in folders, tarballs and buckets, under any name.
+
+Read `listing.py` first: it turns the user's paths into a list of files. `shelf.py` then unpacks and
+opens those files, and `archive.py` sorts them into streams.
+"""

@@ -1,4 +1,4 @@
-"""Sorts listed files into streams. Each is either taken, or skipped with a reason."""
+"""Sorts listed files into streams. Each file is either taken, or skipped with a reason."""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
@@ -16,13 +16,16 @@ _NAMED_IN_A_WARNING = 3
 
 @dataclass
 class Archive:
-    layout: Layout  # of the books
-    kinds: dict[FileKind, list[HourFile]]  # in order; of the other layouts, none of the books
+    """The input files of a replay or a backfill, grouped by layout and stream, in reading order."""
+
+    layout: Layout  # the one from which the books are built
+    kinds: dict[FileKind, list[HourFile]]  # has no statuses or diffs of other layouts
     skipped: list[Skipped] = field(default_factory=list)
     open: Opener = open_local
 
     @property
     def files(self) -> dict[Stream, list[HourFile]]:
+        """Returns each stream's files in the layout from which the books are built."""
         return {
             stream: files
             for (layout, stream), files in self.kinds.items()
@@ -30,6 +33,7 @@ class Archive:
         }
 
     def drop(self, kind: FileKind, reason: str) -> None:
+        """Removes all files of one layout and stream, and records them as skipped for a reason."""
         self.skipped += [Skipped(file.path, reason) for file in self.kinds.pop(kind, ())]
 
 
@@ -40,7 +44,11 @@ def sort_out(
     *,
     reads_misc_events: bool = False,
 ) -> Archive:
-    """Of several layouts it takes the one that tells most, unless all its files are `spent`."""
+    """Groups listed files by layout and stream, and chooses the layout to build books from.
+
+    Of several layouts it takes the one that tells most about the books, unless all that layout's
+    files are `spent`, which means that an earlier run has read them.
+    """
     skipped = list(listing.skipped)
     found = dict(_with_kinds(listing, opener, skipped))
     for file, kind in list(found.items()):
@@ -61,8 +69,8 @@ def sort_out(
             for (each, stream), files in kinds.items()
             if each is layout and stream in BOOK_STREAMS
         ]
-        has_news = any(file not in spent for files in books for file in files)
-        return bool(books), has_news, len(books), layout.promises.heights
+        has_unread = any(file not in spent for files in books for file in files)
+        return bool(books), has_unread, len(books), layout.promises.heights
 
     best = max((each for each in Layout if any(kind.layout is each for kind in kinds)), key=worth)
     archive = Archive(best, kinds, skipped, opener)
@@ -75,19 +83,22 @@ def sort_out(
 
 
 def describe_skipped(skipped: Collection[Skipped]) -> Iterator[str]:
-    """A warning for each reason."""
+    """Yields one warning for each reason why files were skipped, naming the first few files."""
     paths: defaultdict[str, list[str]] = defaultdict(list)
     for each in skipped:
         paths[each.reason].append(printable(each.path, 400))
     for reason, some in paths.items():
         more = len(some) - _NAMED_IN_A_WARNING
-        names = ", ".join(some[:_NAMED_IN_A_WARNING]) + f" and {more:,} more" * (more > 0)
+        names = ", ".join(some[:_NAMED_IN_A_WARNING])
+        if more > 0:
+            names += f" and {more:,} more"
         yield f"passed over {names}: {reason}"
 
 
 def _with_kinds(
     listing: Listing, opener: Opener, skipped: list[Skipped]
 ) -> Iterator[tuple[HourFile, FileKind]]:
+    """Yields each usable file with its layout and stream, and adds the others to `skipped`."""
     # A node's data folder holds much else, which is not worth opening.
     has_streams = any(kind_by_name(file.path) for file in listing.files)
     for file in listing.files:
@@ -106,6 +117,7 @@ def _with_kinds(
 
 
 def _confirmed(by_name: FileKind | None, file: HourFile, opener: Opener) -> FileKind:
+    """Returns a file's kind by its content, or the kind by its name if they agree on the stream."""
     kind = kind_by_content(file, opener)
     return by_name if by_name and by_name.stream is kind.stream else kind
 
@@ -118,29 +130,36 @@ def _nothing_found(listing: Listing, skipped: list[Skipped]) -> InputError | Usa
 
 
 def _in_order(files: list[HourFile], opener: Opener, skipped: list[Skipped]) -> list[HourFile]:
-    """By hour, and where names do not tell, by what each file begins with."""
-    twins: defaultdict[tuple[str, int], list[HourFile]] = defaultdict(list)
+    """Sorts one stream's files by hour or, where names do not tell, by their first lines.
+
+    Of several copies of an hour in one folder, only the longest is kept.
+    """
+    copies: defaultdict[tuple[str, int], list[HourFile]] = defaultdict(list)
     for file in files:
-        twins[file.path.rpartition("/")[0] if file.hour else file.path, file.hour].append(file)
-    files = [_longest(each, opener, skipped) for each in twins.values()]
+        place = file.path.rpartition("/")[0] if file.hour else file.path
+        copies[place, file.hour].append(file)
+    files = [_longest(each, opener, skipped) for each in copies.values()]
     if max(Counter(file.hour for file in files).values()) == 1 and all(each.hour for each in files):
         return sorted(files)
     return sorted(files, key=lambda file: first_key(file, _any_key, opener) or 0)
 
 
-def _longest(twins: list[HourFile], opener: Opener, skipped: list[Skipped]) -> HourFile:
-    """Packing or unpacking an hour may have been interrupted, so either can be the short one."""
-    if len(twins) == 1:
-        return twins[0]
+def _longest(copies: list[HourFile], opener: Opener, skipped: list[Skipped]) -> HourFile:
+    """Returns the copy of an hour that has the most content, and adds the others to `skipped`.
+
+    Compressing or decompressing may have been interrupted, so either copy can be the short one.
+    """
+    if len(copies) == 1:
+        return copies[0]
 
     def length(file: HourFile) -> int:
         if file.path[-1].isdigit():
             return file.size
         return sum(len(each.data) for each in read_files([file], opener) if isinstance(each, Chunk))
 
-    best = max(sorted(twins), key=length)
+    best = max(sorted(copies), key=length)
     reason = "another copy of this hour is read, which is no shorter"
-    skipped += [Skipped(file.path, reason) for file in twins if file is not best]
+    skipped += [Skipped(file.path, reason) for file in copies if file is not best]
     return best
 
 

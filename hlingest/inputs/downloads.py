@@ -1,6 +1,7 @@
-"""Notices an hour that is still arriving while later ones are there already.
+"""Detects an hourly file that is still being downloaded while later hours are there already.
 
-A dataset that went on past it could never get the rest, since nothing is inserted into the past.
+A dataset that went on beyond that hour could never get the rest of it, since datasets are only
+appended to.
 """
 
 import contextlib
@@ -22,15 +23,15 @@ from hlingest.tail.locate import HEAD_BYTES, height_key
 _RECENT_S = 600
 _OUT_OF_TURN_S = 20  # a node can write to an old file for this long after the next has begun
 _TAIL_BYTES = 16 << 20
-# As rsync, the AWS command, rclone and browsers name a file until it is whole.
+# The names that rsync, the AWS command, rclone and browsers give a file until it is whole.
 _TEMPORARY = re.compile(r"(.*/[0-9]{8}/)\.?([0-9]{1,2})\.[^/]+")
 _PARTIAL = (".part", ".partial", ".crdownload")
 
 
 def hold_back_unfinished(listing: Listing) -> HourFile | None:
-    """Takes the first hour that is still arriving, and all later ones, out of a listing.
+    """Removes the first hour that is still being downloaded, and all later ones, from a listing.
 
-    Returns that hour's file. All streams stop there, so that they end together.
+    Returns that hour's file, if any. All streams stop there, so that they end together.
     """
     unfinished = min(_unfinished_files(listing), default=None)
     if unfinished:
@@ -39,6 +40,7 @@ def hold_back_unfinished(listing: Listing) -> HourFile | None:
 
 
 def _unfinished_files(listing: Listing) -> Iterator[HourFile]:
+    """Yields the local files that seem to be still downloading, by their names or their state."""
     streams: defaultdict[FileKind, list[HourFile]] = defaultdict(list)
     for file in listing.files:
         if "://" not in file.path and _hour_meant(file) and (kind := kind_by_name(file.path)):
@@ -49,7 +51,7 @@ def _unfinished_files(listing: Listing) -> Iterator[HourFile]:
         hours = {file.hour for file in named}
         for file in files:
             if not file.hour:
-                with contextlib.suppress(OSError):  # it has just been given its name
+                with contextlib.suppress(OSError):  # it has just been given its final name
                     status = Path(file.path).stat()
                     is_open = (status.st_dev, status.st_ino) in being_written
                     # Such a file can have its source's time, or wait for days to be resumed.
@@ -57,7 +59,7 @@ def _unfinished_files(listing: Listing) -> Iterator[HourFile]:
                     if _is_recent(status) or is_open or is_partial:
                         yield file._replace(hour=_hour_meant(file))
         for file, following in pairwise(named):
-            with contextlib.suppress(OSError):  # reading it will tell of that
+            with contextlib.suppress(OSError):  # reading the file will report the error
                 if file.hour < following.hour and _is_arriving(
                     kind, file, following, being_written
                 ):
@@ -67,6 +69,7 @@ def _unfinished_files(listing: Listing) -> Iterator[HourFile]:
 def _is_arriving(
     kind: FileKind, file: HourFile, following: HourFile, being_written: set[tuple[int, int]]
 ) -> bool:
+    """Returns whether a file seems to be still downloading, although a later hour's file exists."""
     status = Path(file.path).stat()
     is_open = (status.st_dev, status.st_ino) in being_written
     if status.st_size != file.size or (is_open and _is_recent(status)):
@@ -80,6 +83,7 @@ def _is_arriving(
 
 
 def _is_torn(file: HourFile) -> bool:
+    """Returns whether a file ends in the middle of a line, or its compressed data is cut short."""
     if file.compressed:
         return not file.size or any(isinstance(each, Break) for each in read_files([file]))
     return bool(file.size) and _tail_of(file, 1) != b"\n"
@@ -92,6 +96,7 @@ def _tail_of(file: HourFile, size: int) -> bytes:
 
 
 def _may_lack_lines(kind: FileKind, file: HourFile, following: HourFile) -> bool:
+    """Returns whether blocks may be missing between the end of a file and the following file."""
     if file.compressed or not file.size:
         return not file.size
     if not (kind.layout and kind.layout.promises.marked_ends):
@@ -103,7 +108,7 @@ def _may_lack_lines(kind: FileKind, file: HourFile, following: HourFile) -> bool
 
 
 def _hour_meant(file: HourFile) -> int:
-    """Returns the hour that a file is of, even under a temporary name, or else 0."""
+    """Returns the hour that a file's name stands for, even a download's temporary name, or 0."""
     match = None if file.hour else _TEMPORARY.fullmatch(file.path)
     return hour_of(match[1] + match[2]) if match else file.hour
 

@@ -1,4 +1,4 @@
-"""Tells a file's stream and layout, by its folder's name or else by its first lines."""
+"""Works out a file's stream and layout, from its folder's name or else from its first lines."""
 
 import re
 from itertools import pairwise
@@ -13,6 +13,7 @@ _HEIGHT = re.compile(rb'"block_number":\s*([0-9]+)')
 _NOT_ONE_EVENT = re.compile(rb'"events":\s*\[\s*\]|\}\s*,\s*\{\s*"(?:time|user)"|\}\s*\]\s*,\s*\[')
 # The payments inside one event look like several events to the pattern above.
 _NOT_ONE_MISC_EVENT = re.compile(rb'"events":\s*\[\s*\]|\}\s*,\s*\{\s*"time"')
+# The JSON keys by which a stream is recognised.
 _SIGNS = {
     b'"raw_book_diff"': Stream.DIFFS,
     b'"status"': Stream.STATUSES,
@@ -24,7 +25,9 @@ _SNIFF_BYTES = 16 << 20
 
 
 class FileKind(NamedTuple):
-    layout: Layout | None  # None where every envelope has one event and a height of its own
+    """The layout and the stream of one of the node's files."""
+
+    layout: Layout | None  # None if unclear: each line has one event and a height of its own
     stream: Stream | None  # None for `node_trades`, the stream that came before the fills
 
 
@@ -36,12 +39,16 @@ _BY_FOLDER["node_trades"] = OLD_TRADES
 
 
 def kind_by_name(path: str) -> FileKind | None:
+    """Returns the layout and stream that a folder in the path names, or None if none does."""
     folders = reversed(path.partition("::")[0].split("/")[:-1])
     return next((_BY_FOLDER[part] for part in folders if part in _BY_FOLDER), None)
 
 
 def kind_by_content(file: HourFile, opener: Opener) -> FileKind:
-    """Raises an `InputError` that says what else it is."""
+    """Works out a file's layout and stream from its first lines.
+
+    If the file is not a stream that can be used, raises an `InputError` that says what it is.
+    """
     head = b""
     for chunk in read_files([file], opener):
         if isinstance(chunk, Break) and not head:

@@ -1,4 +1,4 @@
-"""From the paths that a user gives to the files that they stand for. No file is opened."""
+"""Expands the paths, globs and URLs that a user gives into a list of files, opening none."""
 
 import glob
 import os
@@ -18,12 +18,16 @@ _KNOWN_SUFFIXES = re.compile(r"(\.(jsonl?|ndjson|log|txt|lz4|zstd?|gz|xz|bz2))+$
 
 
 class Skipped(NamedTuple):
+    """An input file that is left out, with the reason to show to the user."""
+
     path: str
     reason: str
 
 
 @dataclass
 class Listing:
+    """The files found under the user's paths, and those that were skipped."""
+
     files: list[HourFile] = field(default_factory=list)
     skipped: list[Skipped] = field(default_factory=list)
     named: set[str] = field(default_factory=set)  # given by themselves, not found in a folder
@@ -36,11 +40,12 @@ class Listing:
 
 
 def without_suffixes(path: str) -> str:
+    """Returns a path without endings such as .jsonl or .zst, and without any `::` part."""
     return _KNOWN_SUFFIXES.sub("", path.partition("::")[0])
 
 
 def local_path(text: str) -> Path | None:
-    """None for a URL of something that is not on this machine."""
+    """Returns the absolute path for a path or a file:// URL, or None for a remote URL."""
     if match := re.match(r"(?:file|local)://(?:localhost(?=/))?(.*)", text, re.S):
         text = match[1] if os.path.lexists(match[1]) else unquote(match[1])
     elif "://" in text:
@@ -49,6 +54,7 @@ def local_path(text: str) -> Path | None:
 
 
 def list_paths(texts: Iterable[str], remote: Remote) -> Listing:
+    """Lists each file that the given files, folders, globs and URLs stand for, once."""
     listing = Listing()
     for text in texts:
         if (path := local_path(text)) is None:
@@ -71,6 +77,7 @@ def list_paths(texts: Iterable[str], remote: Remote) -> Listing:
 
 
 def _matches(path: Path) -> Iterator[Path]:
+    """Yields the path itself if it exists, and otherwise what it matches as a glob."""
     try:
         path.stat()
         yield path
@@ -84,6 +91,7 @@ def _matches(path: Path) -> Iterator[Path]:
 
 
 def _walk(folder: Path, listing: Listing, above: tuple[Path, ...]) -> None:
+    """Adds all files under a folder to a listing, following links but not in a circle."""
     if (real := folder.resolve()) in above:
         listing.skip(str(folder), "a link to a folder above it")
         return

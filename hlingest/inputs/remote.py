@@ -1,4 +1,4 @@
-"""Files at any URL that fsspec knows. What has been fetched is kept on disk for the next reader."""
+"""Lists and reads files at any URL that fsspec knows, and caches the fetched bytes on disk."""
 
 import contextlib
 import fcntl
@@ -15,17 +15,19 @@ from hlingest.errors import HlingestError, UsageError, printable
 from hlingest.extras import require_extra
 
 _SMALL_BYTES = 8 << 20  # such a file is fetched in one request, and never dropped
-_FIRST_PIECE_BYTES = 512 << 10  # planning looks only at the first lines
-_LARGEST_PIECE_BYTES = 64 << 20
+_FIRST_RANGE_BYTES = 512 << 10  # planning looks only at the first lines
+_LARGEST_RANGE_BYTES = 64 << 20
 _KEPT_BYTES = 32 << 30
 
 
 @dataclass(frozen=True)
 class Remote:
+    """Access to remote file systems such as S3, through fsspec."""
+
     requester_pays: bool = False
 
     def system(self, url: str) -> tuple[Any, str]:
-        """fsspec's file system for that URL, and the path in it."""
+        """Returns fsspec's file system for a URL, and the URL's path in that file system."""
         require_extra("remote", "a URL", None if "s3://" in url else 1)
         import fsspec
 
@@ -38,7 +40,7 @@ class Remote:
         return system, path
 
     def find(self, url: str) -> tuple[dict[str, int], bool]:
-        """Each file's URL and size, and whether the URL is that of a single file."""
+        """Returns the size of each file under a URL, and whether the URL names a single file."""
         system, root = self.system(url)
         outer = "".join(url.partition("::")[1:])  # of a chain such as zip://::s3://…
         with failures(f"read {url}"):
@@ -59,8 +61,8 @@ class Remote:
         return sizes, list(found) == [root]
 
 
-class Fetched(io.RawIOBase):
-    """Reads a remote file through a local copy of its beginning, which grows as far as needed."""
+class CachedRemoteFile(io.RawIOBase):
+    """A seekable remote file, read through a local copy of its start that grows as needed."""
 
     def __init__(self, remote: Remote, url: str, size: int, copy: Path) -> None:
         self._remote, self._url, self._size = remote, url, size
@@ -92,24 +94,26 @@ class Fetched(io.RawIOBase):
         super().close()
 
     def _fetch_beyond(self, offset: int) -> None:
+        """Downloads until the local copy includes the byte at `offset`."""
         fcntl.flock(self._copy, fcntl.LOCK_EX)  # two workers can need the same hour
         try:
             while (have := os.fstat(self._copy.fileno()).st_size) <= offset:
                 system, path = self._remote.system(self._url)
                 with failures(f"read {self._url}"):
-                    pieces = self._pieces(system, path, have)
-                    while piece := next(pieces, b""):
-                        self._copy.write(piece)
+                    chunks = self._download(system, path, have)
+                    while chunk := next(chunks, b""):
+                        self._copy.write(chunk)
                 if os.fstat(self._copy.fileno()).st_size == have:
                     raise HlingestError(f"{printable(self._url, 400)} is shorter than its listing")
         finally:
             fcntl.flock(self._copy, fcntl.LOCK_UN)
 
-    def _pieces(self, system: Any, path: str, have: int) -> Iterator[bytes]:  # noqa: ANN401
-        # A web server may ignore a range, and a chain has to start from the beginning.
+    def _download(self, system: Any, path: str, have: int) -> Iterator[bytes]:  # noqa: ANN401
+        """Yields bytes that follow the `have` already cached: one more range, or all the rest."""
+        # A web server may ignore a range, and a chained URL has to be read from the beginning.
         if self._size > _SMALL_BYTES and not ("::" in self._url or self._url.startswith("http")):
-            piece = min(max(3 * have, _FIRST_PIECE_BYTES), _LARGEST_PIECE_BYTES)
-            yield system.cat_file(path, start=have, end=min(have + piece, self._size))
+            range_bytes = min(max(3 * have, _FIRST_RANGE_BYTES), _LARGEST_RANGE_BYTES)
+            yield system.cat_file(path, start=have, end=min(have + range_bytes, self._size))
         elif self._size <= _SMALL_BYTES:
             yield system.cat_file(path)[have:]
         else:
@@ -121,6 +125,7 @@ class Fetched(io.RawIOBase):
 
 
 def _drop_oldest(folder: Path) -> None:
+    """Deletes the least recently used large files once the download cache is over its limit."""
     large = []
     for entry in os.scandir(folder):
         with contextlib.suppress(FileNotFoundError):
@@ -135,12 +140,15 @@ def _drop_oldest(folder: Path) -> None:
 
 @contextlib.contextmanager
 def failures(doing: str) -> Iterator[None]:
-    """A network's failure ends the run, which can go on later. It must not pass for a gap."""
+    """Turns any error of a remote file system into an `HlingestError` that says what failed.
+
+    A network failure must end the run, which can go on later, and not pass for a gap in the data.
+    """
     try:
         yield
     except HlingestError:
         raise
-    except Exception as error:  # each file system has its own
+    except Exception as error:  # each file system has its own exception types
         is_denied = isinstance(error, PermissionError) and doing.startswith("read s3")
         hint = "; a requester-pays bucket needs --requester-pays" if is_denied else ""
         is_mistake = isinstance(error, FileNotFoundError | ValueError | ImportError)

@@ -1,4 +1,4 @@
-"""Opens a listed file wherever it is, and unpacks those that hold others."""
+"""Opens input files, local or remote, and unpacks tarballs and zip files."""
 
 import hashlib
 import io
@@ -16,7 +16,7 @@ from typing import IO, cast
 from hlingest.errors import HlingestError, InputError, cause_of, printable
 from hlingest.files import write_atomically
 from hlingest.inputs.listing import Listing
-from hlingest.inputs.remote import Fetched, Remote
+from hlingest.inputs.remote import CachedRemoteFile, Remote
 from hlingest.node.paths import HourFile
 from hlingest.tail.compression import inflater_of, zstd
 
@@ -29,6 +29,8 @@ _DAMAGE = (
 
 @dataclass
 class Shelf:
+    """An opener of input files, which keeps what it downloads or unpacks in a spool folder."""
+
     spool: Path  # for what is fetched or unpacked
     remote: Remote = field(default_factory=Remote)
     sizes: dict[str, int] = field(default_factory=dict)  # of the remote files
@@ -36,16 +38,20 @@ class Shelf:
     members: dict[str, list[str]] = field(default_factory=dict)  # by tarball or zip file
 
     def open(self, path: str) -> IO[bytes]:
+        """Opens a listed file for reading, be it local, remote, or from a tarball or zip file."""
         if path in self.sizes:
             copy = self._place("fetched", path, self.sizes[path])
-            return io.BufferedReader(Fetched(self.remote, path, self.sizes[path], copy))
+            return io.BufferedReader(CachedRemoteFile(self.remote, path, self.sizes[path], copy))
         try:
             return self.copies.get(path, Path(path)).open("rb")
         except FileNotFoundError:  # compressed or pruned just now, which is no gap
             raise HlingestError(f"{printable(path, 400)} has gone; run the command again") from None
 
     def stock(self, listing: Listing) -> Listing:
-        """Makes these files ready to open. Gives them with each bundle's members in its place."""
+        """Prepares the listed files for `open`, unpacking any tarballs and zip files.
+
+        Returns a listing in which each of those is replaced by its members.
+        """
         self.sizes |= {file.path: file.size for file in listing.files if "://" in file.path}
         stocked = Listing(skipped=list(listing.skipped), named=listing.named)
         for file in listing.files:
@@ -56,7 +62,10 @@ class Shelf:
         return stocked
 
     def keep_piped(self, path: Path) -> int:
-        """A pipe can be read only once, so it is copied. Returns the size."""
+        """Copies a pipe's content to the spool, since it can be read only once.
+
+        Returns the size.
+        """
         copy = self.copies[str(path)] = self._place("unpacked", str(path), 0)
         copy.parent.mkdir(parents=True, exist_ok=True)
         with path.open("rb") as pipe, write_atomically(copy) as file:
@@ -82,12 +91,13 @@ class Shelf:
             raise InputError(cause) from error
 
     def _place(self, kind: str, path: str, size: int) -> Path:
-        """No name from the input enters a path."""
+        """Returns the spool path for a file's copy: a hash, so no name from the input enters it."""
         digest = hashlib.sha256(ascii((path, size)).encode()).hexdigest()
         return self.spool / kind / digest[:24]
 
 
 def _members(raw: IO[bytes]) -> Iterator[tuple[str, IO[bytes] | None]]:
+    """Yields the name and content of each file in a tarball or zip file, with None for a link."""
     head = cast(io.BufferedReader, raw).peek(8)
     if head.startswith(b"PK"):
         with zipfile.ZipFile(raw) as archive:
@@ -104,7 +114,10 @@ def _members(raw: IO[bytes]) -> Iterator[tuple[str, IO[bytes] | None]]:
 
 
 def _store(member: IO[bytes], copy: Path) -> int:
-    """Compressed, since bare hours are huge. Returns the stored size, or 0 if it is empty."""
+    """Writes an unpacked file to the spool, compressed, since uncompressed hours are huge.
+
+    Returns the stored size, or 0 if the file is empty.
+    """
     copy.parent.mkdir(parents=True, exist_ok=True)
     head = member.read(8)
     with write_atomically(copy) as file:

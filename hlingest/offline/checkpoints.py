@@ -1,4 +1,4 @@
-"""Reads a daemon's checkpoints beside the running daemon, and changes nothing."""
+"""Reads a daemon's checkpoints without changing them, so the daemon may be running."""
 
 from pathlib import Path
 
@@ -16,7 +16,10 @@ from hlingest.tail.compression import CorruptFileError, read_chunks
 
 
 def saved_progress(state_dir: Path) -> list[CheckpointProgress]:
-    """Newest first. A restart can need either."""
+    """Returns the height and file positions of the current and the previous checkpoint.
+
+    The newest comes first. A restart can need either.
+    """
     found = []
     for path in (state_dir / CURRENT_NAME, state_dir / PREVIOUS_NAME):
         try:
@@ -30,13 +33,16 @@ def saved_progress(state_dir: Path) -> list[CheckpointProgress]:
 
 
 def saved_state(backend: Backend, state_dir: Path) -> State | None:
-    """Of the newest checkpoint that is whole. Raises where the daemon would not start."""
+    """Returns the state in the newest intact checkpoint, or None if there is no such checkpoint.
+
+    Raises in the cases in which the daemon would refuse to start.
+    """
     for path in (state_dir / CURRENT_NAME, state_dir / PREVIOUS_NAME):
         loader = CheckpointLoader(backend, str(path))
         try:
             with path.open("rb") as file:
-                for piece in read_chunks(file):
-                    loader.feed(piece)
+                for chunk in read_chunks(file):
+                    loader.feed(chunk)
             return loader.finish().state
         except (LimitError, PermissionError) as error:
             raise InputError(f"cannot load {path}: {cause_of(error)}") from error

@@ -1,4 +1,4 @@
-"""Feeds an engine from files that have an end."""
+"""Feeds an engine from finished files, and yields the blocks that it applies."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
@@ -18,13 +18,14 @@ _KEPT_PROBLEMS = 100
 
 
 class Totals:
-    """The counts of a whole run, and its first problems."""
+    """The counters of a whole run, and the first problems that the run met."""
 
     def __init__(self) -> None:
         self.counts: Counter[str] = Counter()
         self.problems: list[Problem] = []
 
     def absorb(self, tally: Tally) -> None:
+        """Moves a tally's counts and problems into these totals, leaving the tally empty."""
         counts, problems = tally.drain()
         self.counts.update(counts)
         self.problems += problems[: _KEPT_PROBLEMS - len(self.problems)]
@@ -37,7 +38,12 @@ def drive(
     more_follows: bool = False,
     before_block: Callable[[Block], object] = bool,
 ) -> Iterator[Update]:
-    """Applies blocks up to the end of the files, or the first that is past. It can go on later."""
+    """Feeds the book engine from files, and yields the update of each block that it applies.
+
+    It stops at the end of the files, or before the first block whose height and time `is_past`
+    accepts. A later call can go on from there. With `more_follows`, the readers are left open when
+    the chunks run out.
+    """
     while True:
         if block := engine.peek():
             if block.overlap:
@@ -49,7 +55,9 @@ def drive(
             yield engine.apply()
         elif wanted := engine.source.wanted():
             for stream in wanted:
-                if not _pull(engine.source.readers[stream], chunks[stream], more_follows):
+                if not _feed_next_chunk(
+                    engine.source.readers[stream], chunks[stream], more_follows
+                ):
                     return
         else:
             return
@@ -60,20 +68,20 @@ def drive_events(
     chunks: Iterator[Chunk | Break],
     more_follows: bool = False,
 ) -> Iterator[Numbered]:
-    """Yields the blocks of a stream beside the books, up to the end of its files."""
+    """Feeds the engine of an event stream, such as the fills, and yields its numbered blocks."""
     while True:
         yield from iter(engine.next, None)
-        if engine.reader.finished or not _pull(engine.reader, chunks, more_follows):
+        if engine.reader.finished or not _feed_next_chunk(engine.reader, chunks, more_follows):
             return
 
 
 def shortfalls(engine: Engine, until: Moment | None) -> Iterator[str]:
-    """What to warn of, once an engine has stopped."""
+    """Yields warnings about input that a stopped engine left unused, or that ended too early."""
     state = engine.state
     if not engine.peek():
         if any(reader.other_chain_ns for reader in engine.source.readers.values()):
             yield f"another chain follows height {state.height}, and is left out; read it by itself"
-        elif engine.cut_height and not _goes_on(engine):
+        elif engine.cut_height and not _has_pending_blocks(engine):
             yield f"the files end inside block {engine.cut_height}, which is left out"
         elif state.height and not state.time_ns:
             yield f"the files have no block after height {state.height}, the snapshot's"
@@ -83,14 +91,18 @@ def shortfalls(engine: Engine, until: Moment | None) -> Iterator[str]:
             yield "the files end before --until"
 
 
-def _goes_on(engine: Engine) -> bool:
+def _has_pending_blocks(engine: Engine) -> bool:
+    """Returns whether any of the engine's readers still holds a whole or a partly read block."""
     return any(reader.peek() or reader.open for reader in engine.source.readers.values())
 
 
-def _pull(
+def _feed_next_chunk(
     reader: AnyReader, chunks: Iterator[Chunk | Span | Break], more_follows: bool = False
 ) -> bool:
-    """False if the reader has to wait for more."""
+    """Gives a reader its next chunk, or tells the reader that its input has ended.
+
+    Returns False if there is no chunk now but more will follow, so the reader has to wait.
+    """
     if chunk := next(chunks, None):
         reader.lines.feed(chunk)
     elif more_follows:

@@ -1,4 +1,4 @@
-"""Heights and times as people give them."""
+"""Parses the block heights and times that users give to flags such as `--from` and `--until`."""
 
 import contextlib
 import re
@@ -21,12 +21,13 @@ _BLOCKS_A_DAY = 1_300_000
 
 
 class Moment(NamedTuple):
-    """A height or a time."""
+    """A point in the chain's history, given as either a block height or a time in nanoseconds."""
 
     value: int
     is_height: bool
 
     def of(self, height: int, time_ns: int) -> int:
+        """Returns a block's height or its time, whichever can be compared with this moment."""
         return height if self.is_height else time_ns
 
     def formatted(self) -> int | str:
@@ -34,18 +35,20 @@ class Moment(NamedTuple):
 
 
 class Extent(NamedTuple):
-    """The lowest and the highest that some data is known to hold; 0 if unknown."""
+    """The lowest and highest heights and times that some data is known to hold; 0 if unknown."""
 
     heights: tuple[int, int]
     times_ns: tuple[int, int]
 
     def is_near(self, moment: Moment) -> bool:
+        """Returns whether a moment lies within the data's range, give or take a day."""
         low, high = self.heights if moment.is_height else self.times_ns
         day = _BLOCKS_A_DAY if moment.is_height else NS_PER_DAY
         return bool(high) and low - day <= moment.value <= high + day
 
 
 def extent_of(archive: Archive) -> Extent:
+    """Estimates an archive's range of heights and times from its streams' first and last files."""
     ends = [file for files in archive.kinds.values() for file in (files[0], files[-1])]
     heights, times = (
         [value for file in ends if (value := first_key(file, key, archive.open))] or [0]
@@ -57,7 +60,11 @@ def extent_of(archive: Archive) -> Extent:
 def parse_moment(
     text: str, flag: str, extent: Callable[[], Extent], *, is_end: bool = False
 ) -> Moment:
-    """Digits such as 20260701 mean what lies near the data. As an end, a date is its whole day."""
+    """Parses a flag's value as a height or a time, using the data's range to settle ambiguity.
+
+    Digits such as 20260701 could be either, and mean whichever lies near the data. With `is_end`, a
+    date means the end of that day.
+    """
     text = text.strip()
     moment, times = literal_moment(text, flag), _times_in_digits(text)
     if times:
@@ -76,13 +83,15 @@ def parse_moment(
 
 
 def literal_moment(text: str, flag: str) -> Moment:
-    """A height, an ISO 8601 time (UTC unless it says otherwise), or epoch ms, µs or ns."""
+    """Parses a height, an ISO 8601 time (UTC by default), or an epoch time in ms, µs or ns."""
     text = text.strip()
     digits = re.sub(r"[_,]", "", text)
     if digits.isascii() and digits.isdigit() and len(digits) < 20:
         if int(digits) < _LOWEST_EPOCH_MS:
             return Moment(int(digits), is_height=True)
-        return Moment(int(digits) * 1000 ** ((19 - len(digits) + 2) // 3), is_height=False)
+        # The length tells the unit: about 13 digits are ms, 16 are µs and 19 are ns.
+        ns_per_unit = 1000 ** ((19 - len(digits) + 2) // 3)
+        return Moment(int(digits) * ns_per_unit, is_height=False)
     if seconds := re.fullmatch(r"([0-9]{10})\.([0-9]+)", text):
         return Moment(int(seconds[1] + seconds[2][:9].ljust(9, "0")), is_height=False)
     formatted, fraction = re.sub(r"\s*(UTC|z)$", "Z", text).replace("/", "-"), ""
@@ -97,6 +106,7 @@ def literal_moment(text: str, flag: str) -> Moment:
 
 
 def _times_in_digits(text: str) -> list[Moment]:
+    """Returns the times that bare digits could mean, as epoch seconds or as a compact date."""
     if not (text.isascii() and text.isdigit() and len(text) in _COMPACT_TIMES):
         return []
     times = [int(text) * NS_PER_S] if int(text) in _EPOCH_SECONDS else []

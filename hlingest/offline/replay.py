@@ -1,4 +1,4 @@
-"""Replays archived files into books."""
+"""Builds books from archived files for `hlingest replay`, and can compare them with a snapshot."""
 
 from collections.abc import Callable, Iterator
 
@@ -23,6 +23,8 @@ from hlingest.tail.locate import height_key
 
 
 class Replay:
+    """One pass over an archive's files, which applies their blocks to a starting state."""
+
     def __init__(
         self,
         backend: Backend,
@@ -55,6 +57,7 @@ class Replay:
         self._engine = Engine(backend, state, archive.layout, files.keys())
 
     def updates(self, until: Moment | None = None) -> Iterator[Update]:
+        """Applies blocks up to and including `until`, and yields the update of each block."""
         engine, state = self._engine, self.state
         if until and until.is_height:
             if not self._promises.heights:
@@ -80,7 +83,10 @@ class Replay:
             pass
 
     def verify(self, expected: State, until: Moment | None) -> list[str]:
-        """Runs to that snapshot's height, and returns the differences."""
+        """Replays up to the height of the `expected` snapshot, and returns how the books differ.
+
+        Where the files or the snapshot have no heights, the replay runs to `until` instead.
+        """
         if self._promises.heights and expected.height:
             self.run(Moment(expected.height, is_height=True))
             reach = self._engine.backend.limits.max_streaming_skip if self._engine else 0
@@ -94,7 +100,10 @@ class Replay:
         return [difference for _, differences in steps for difference in differences]
 
     def finish(self, until: Moment | None) -> None:
-        """Reads the fills, and sums up."""
+        """Reads the fills, and collects the replay's final counts and warnings.
+
+        Raises `InputError` if there were errors and nothing could be read.
+        """
         if engine := self._engine:
             self.warnings += shortfalls(engine, until)
             for coin in sorted(engine.backend.limits.allowed_coins.difference(self.state.coins())):
@@ -116,7 +125,7 @@ class Replay:
 def find_archive(
     paths: list[str], snapshots: set[str], shelf: Shelf, *, statuses_only: bool
 ) -> Archive:
-    """Sorts out the files from which books can be built, leaving out the given snapshots."""
+    """Finds the node files under `paths` that a replay can use, leaving out the `snapshots`."""
     listing = list_paths(paths, shelf.remote)
     listing.files = [file for file in listing.files if file.path not in snapshots]
     archive = sort_out(shelf.stock(listing), shelf.open)

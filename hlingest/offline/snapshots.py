@@ -24,6 +24,7 @@ def read_snapshot(
     keeps: Callable[[str], bool] = bool,
     opener: Opener = open_local,
 ) -> State:
+    """Loads a snapshot file into a new state, with only the coins that `keeps` accepts."""
     loader = SnapshotLoader(backend, str(path), keeps)
     for data in snapshot_chunks(str(path), opener):
         loader.feed(data)
@@ -33,13 +34,13 @@ def read_snapshot(
 
 
 def height_in(head: bytes) -> int | None:
-    """Of the snapshot that begins so."""
+    """Returns the height in the first bytes of a snapshot, or None if they hold no height."""
     match = _HEIGHT.match(head)
     return int(match[1]) if match else None
 
 
 def peek_snapshot_height(settings: SnapshotSettings) -> int | None:
-    """Without loading the snapshot."""
+    """Returns the height of the configured snapshot, if known, without loading its books."""
     if settings.snapshot is None:
         return None
     return settings.snapshot_height or height_in(next(snapshot_chunks(str(settings.snapshot)), b""))
@@ -48,6 +49,7 @@ def peek_snapshot_height(settings: SnapshotSettings) -> int | None:
 def snapshot_chunks(
     path: str, opener: Opener = open_local, chunk_bytes: int = CHUNK_BYTES
 ) -> Iterator[bytes]:
+    """Yields the bytes of a snapshot file in chunks, decompressed if need be."""
     try:
         with opener(path) as raw:
             yield from read_chunks(raw, chunk_bytes)
@@ -60,6 +62,7 @@ def snapshot_chunks(
 def opening_state(
     backend: Backend, settings: SnapshotSettings, promises: Promises, totals: Totals
 ) -> State:
+    """Returns the state that a run starts from: the configured snapshot, or else empty books."""
     snapshot, height = settings.snapshot, settings.snapshot_height
     if snapshot is None:
         if height is not None:

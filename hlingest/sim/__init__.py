@@ -1,6 +1,7 @@
 """A simulated node with its own matching engine, for the demo, tests and benchmarks.
 
-The daemon is tested against it, so the two share no book code.
+Read `node.py` first: `SimNode` makes blocks, and `writer.py` writes them as the node's files. The
+daemon is tested against this package, so the two share no book code.
 """
 
 from hlingest.sim.journal import SimBlock

@@ -1,4 +1,4 @@
-"""One market's resting orders and stops."""
+"""The data structures that hold one simulated market's resting orders and stops."""
 
 from bisect import bisect_left, insort
 from collections.abc import Iterator
@@ -10,7 +10,10 @@ from hlingest.sim.orders import ASK, BID, SimOrder
 
 
 class Ladder:
-    """Queues of orders by price. With `direction` 1 the highest is best, with -1 the lowest."""
+    """One side of a book, or one set of stops: queues of orders sorted by price.
+
+    With `direction` 1 the highest price is best, and with -1 the lowest.
+    """
 
     def __init__(self, direction: int) -> None:
         self._direction = direction
@@ -24,7 +27,7 @@ class Ladder:
         return self._ranks[-1] * self._direction if self._ranks else None
 
     def first_within(self, px: int) -> SimOrder | None:
-        """The order at the head of the best queue, if that is at `px` or better."""
+        """Returns the first order at the best price, if that price is `px` or better."""
         if self._ranks and self._ranks[-1] >= px * self._direction:
             return self._queues[self._ranks[-1]][0]
         return None
@@ -50,7 +53,7 @@ class Ladder:
 
 
 class Pool:
-    """Orders to draw from at random, and how many there should be."""
+    """A set of orders to pick from at random, with the number of orders that it should hold."""
 
     def __init__(self, target: int) -> None:
         self.target = target
@@ -70,10 +73,14 @@ class Pool:
             last.pool_index = order.pool_index
 
     def pick(self, chance: float) -> SimOrder | None:
+        """Returns the order that a random number from 0 to 1 selects, or None if there are none."""
         return self.orders[int(chance * len(self.orders))] if self.orders else None
 
     def surplus(self, chance: float, pick_chance: float) -> SimOrder | None:
-        """An order to cancel, or None to place one: the fuller the pool, the likelier an order."""
+        """Returns a random order to cancel, or None if a new order should be placed instead.
+
+        The fuller the pool, the likelier a cancel. Both arguments are random numbers from 0 to 1.
+        """
         count = len(self.orders)
         if count > self.target + (chance - 0.5) * 8 and count:
             return self.orders[int(pick_chance * count)]
@@ -81,7 +88,10 @@ class Pool:
 
 
 class SimBook:
-    """Quotes are the few orders near the top, which come and go fast; the rest is depth."""
+    """One simulated market's resting orders, stops and mark price.
+
+    `quotes` are the few orders near the top, which come and go fast. The rest are `depth`.
+    """
 
     def __init__(self, market: Market, orders: int, stops: int, users: list[str]) -> None:
         self.market = market
@@ -115,6 +125,6 @@ class SimBook:
         stop.trigger = None
 
     def due_stop(self) -> SimOrder | None:
-        """A stop whose trigger the mark price has reached."""
+        """Returns a stop whose trigger the mark price has reached, if there is one."""
         mark_px = round(self.mark_px)
         return self.stops_above.first_within(mark_px) or self.stops_below.first_within(mark_px)

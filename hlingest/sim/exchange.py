@@ -1,4 +1,4 @@
-"""The matching engine: what happens to an order, and what the node writes about it."""
+"""The simulated matching engine, which handles orders and records the events that they cause."""
 
 from dataclasses import replace
 from random import Random
@@ -15,6 +15,8 @@ _LATE_REMOVE_SHARE = 0.5
 
 
 class Exchange:
+    """A matching engine that places, matches and cancels orders, and journals each event."""
+
     def __init__(self, profile: Profile, journal: Journal, ledger: Ledger, rng: Random) -> None:
         self._profile = profile
         self._journal = journal
@@ -23,6 +25,7 @@ class Exchange:
         self._late_removes: list[SimOrder] = []
 
     def write_late_removes(self) -> None:
+        """Writes the `remove` diffs that were held back for orders filled in the last block."""
         for order in self._late_removes:
             self._journal.removed(order)
         self._late_removes.clear()
@@ -30,7 +33,7 @@ class Exchange:
     def post(
         self, book: SimBook, order: SimOrder, pool: Pool, ahead_of: SimOrder | None = None
     ) -> None:
-        """Rest an order that does not cross."""
+        """Adds an order that does not cross to the book, with any stops attached to the order."""
         self._journal.status(order, "open", self._new_hash())
         book.add(order, pool, ahead_of)
         self._journal.added(order, ahead_of)
@@ -54,7 +57,7 @@ class Exchange:
         self._journal.resized(order, old_sz_text)
 
     def take(self, book: SimBook, order: SimOrder) -> None:
-        """Match an order on arrival. Only a Gtc order rests with what is left."""
+        """Matches an incoming order against the book. Only a Gtc order rests with what is left."""
         tif = order.terms.tif
         if tif != "Gtc" and not book.sides[OPPOSITE[order.side]].first_within(order.px):
             unmatched = "iocCancelRejected" if tif == "Ioc" else "marketOrderNoLiquidityRejected"
@@ -67,6 +70,7 @@ class Exchange:
         self._conclude(book, order, book.quotes)
 
     def take_twap_slice(self, book: SimBook, order: SimOrder, twap_id: int) -> None:
+        """Matches one slice of a TWAP against the book. The slice itself gets no status."""
         self._match(book, order, Cause(twap_id=twap_id))
 
     def post_stop(self, book: SimBook, stop: SimOrder) -> None:
@@ -78,6 +82,7 @@ class Exchange:
         self._journal.status(stop, status)
 
     def fire_due_stops(self, book: SimBook) -> None:
+        """Triggers each of the book's stops whose trigger the mark price has reached."""
         while stop := book.due_stop():
             if stop.terms.whole_position and not self._profile.hidden_changes:
                 # Its size is in no status, so it must not trade.
@@ -86,6 +91,7 @@ class Exchange:
                 self._fire(book, stop)
 
     def _fire(self, book: SimBook, order: SimOrder) -> None:
+        """Turns a stop into a Gtc order, and then either rejects or matches that order."""
         book.remove_stop(order)
         self._journal.status(order, "triggered")
         order.trigger_json = FIRED_TRIGGER
@@ -126,6 +132,7 @@ class Exchange:
             self._journal.removed(maker)
 
     def _conclude(self, book: SimBook, taker: SimOrder, pool: Pool) -> None:
+        """Ends a taker order after matching: reports it filled, or rests or cancels the rest."""
         if not taker.sz:
             self._journal.status(taker, "filled")
         elif taker.terms.tif == "Gtc":

@@ -1,4 +1,4 @@
-"""The order flow: which things happen in a block, and how often."""
+"""Chooses what traders do in each simulated block, and how often."""
 
 from collections.abc import Callable
 from itertools import accumulate
@@ -29,6 +29,8 @@ _MARK_PULL = 0.0002  # back toward the opening price, so that long runs stay pla
 
 
 class OrderFlow:
+    """A generator of random trading activity: placing, cancelling, rejecting and trading."""
+
     def __init__(
         self,
         profile: Profile,
@@ -51,6 +53,7 @@ class OrderFlow:
         self._book_bounds = list(accumulate(activity_weights(len(books))))
 
     def run_block(self) -> None:
+        """Performs one block's worth of random actions, each on a book chosen at random."""
         if self._random() < self._profile.empty_block_share:
             return
         count = round(self._profile.statuses_per_block * self._rng.uniform(0.6, 1.4))
@@ -60,7 +63,7 @@ class OrderFlow:
             action(book)
 
     def _action_shares(self) -> dict[Callable[[SimBook], None], float]:
-        """On average an action writes about one status."""
+        """Returns each action with its relative frequency. An action writes about one status."""
         takers = self._profile.taker_share
         shares: dict[Callable[[SimBook], None], float] = {
             self._churn_quotes: 0.54,
@@ -103,6 +106,7 @@ class OrderFlow:
         self._exchange.reject(self._traders.doomed_order(book, terms, crossing), status)
 
     def _modify(self, book: SimBook) -> None:
+        """Replaces a random quote with a new order from the same user, and cancels the old one."""
         if old := book.quotes.pick(self._random()):
             new = self._traders.quote(book, old.side)
             new.user, new.terms, new.cloid_json = old.user, old.terms, old.cloid_json
@@ -143,12 +147,14 @@ class OrderFlow:
                 return
 
     def _jump_queue(self, book: SimBook) -> None:
+        """Places an order ahead of a resting order at the same price."""
         if anchor := book.quotes.pick(self._random()):
             order = self._traders.quote(book, anchor.side)
             order.px, order.px_text, order.terms = anchor.px, anchor.px_text, ALO
             self._exchange.post(book, order, book.quotes, ahead_of=anchor)
 
     def _post_system_order(self, book: SimBook) -> None:
+        """Places an order of the system user, which has diffs but no statuses."""
         order = self._traders.quote(book)
         order.user, order.terms, order.cloid_json = SYSTEM_USER, ALO, "null"
         self._exchange.post(book, order, book.quotes)

@@ -1,4 +1,4 @@
-"""Numbers and times as the node spells them."""
+"""Formats numbers, times, hashes and addresses as the node writes them."""
 
 from datetime import UTC, datetime
 from functools import lru_cache
@@ -11,7 +11,7 @@ ZERO_HASH = "0x" + "0" * 64
 
 @lru_cache(maxsize=1 << 16)
 def decimal(units: int, places: int) -> str:
-    """Spell `units / 10**places` with at least one decimal and no further trailing zeros."""
+    """Formats `units / 10**places` with at least one decimal and no further trailing zeros."""
     whole, fraction = divmod(abs(units), 10**places)
     sign = "-" if units < 0 else ""
     return f"{sign}{whole}.{str(fraction).zfill(places).rstrip('0') or '0'}"

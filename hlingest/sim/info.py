@@ -1,4 +1,4 @@
-"""Answers to the info requests that a node serves."""
+"""Builds the simulated node's answers to info requests, about markets and accounts."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,6 +15,8 @@ _DEPOSIT = 1_000_000.0
 
 
 class SimInfo:
+    """A responder to info requests, which reads the simulated books and positions."""
+
     def __init__(self, books: list[SimBook], ledger: Ledger) -> None:
         self._books = books
         self._ledger = ledger

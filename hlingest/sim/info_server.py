@@ -1,4 +1,4 @@
-"""A simulated node's info server, with faults on demand."""
+"""Serves a simulated node's `/info` endpoint over HTTP, with faults that tests can inject."""
 
 import json
 import os
@@ -25,7 +25,9 @@ _REFUSAL = (
 
 
 class InfoServer:
-    """Serves on a thread of its own. Whoever advances the node must hold `lock`.
+    """An HTTP server that answers a simulated node's info requests, on a thread of its own.
+
+    Whoever advances the node must hold `lock`.
 
     Each snapshot request uses up the first of `faults`: "slow" takes the snapshot at once and
     answers after `slow_seconds` or on `hurry`, "refuse" answers 422, "half" writes half the file
@@ -53,10 +55,11 @@ class InfoServer:
         self._listener.server_close()
 
     def hurry(self) -> None:
-        """Gives the slow answers at once, from now on."""
+        """Ends the delay of the "slow" fault, for waiting answers and for all later ones."""
         self._hurried.set()
 
     def respond(self, body: bytes) -> tuple[HTTPStatus, bytes]:
+        """Returns the HTTP status and the body that answer one info request."""
         try:
             request = json.loads(body)
             if request["type"] == "fileSnapshot":
@@ -85,7 +88,7 @@ class InfoServer:
 
 
 class _Listener(ThreadingTCPServer):
-    """Not an HTTPServer, which looks up its own host name."""
+    """A threaded TCP server, used because `HTTPServer` would look up its own host name."""
 
     allow_reuse_address = True
     daemon_threads = True
@@ -110,4 +113,4 @@ class _Handler(BaseHTTPRequestHandler):
         self.wfile.write(answer)
 
     def log_message(self, format: str, *args: object) -> None:
-        """Stay quiet."""
+        """Discards the line that the base class would log for each request."""

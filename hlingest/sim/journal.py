@@ -1,4 +1,4 @@
-"""Collects the events of the block being built."""
+"""Collects the events of the simulated block that is being built, as the node's JSON."""
 
 import json
 from collections.abc import Mapping
@@ -10,7 +10,7 @@ from hlingest.sim.orders import SYSTEM_USER, SimOrder
 
 @dataclass(frozen=True)
 class SimBlock:
-    """Each event is one piece of compact JSON."""
+    """One simulated block with the events of each stream, each encoded as compact JSON."""
 
     height: int
     time_ns: int
@@ -21,10 +21,13 @@ class SimBlock:
 
 
 class Journal:
+    """A recorder that encodes statuses, diffs, fills and other events into the current block."""
+
     def __init__(self, height: int, time_ns: int) -> None:
         self.begin(height, time_ns)
 
     def begin(self, height: int, time_ns: int) -> None:
+        """Starts a new, empty block."""
         self.block = SimBlock(height, time_ns, [], [], [])
         self.time_ms = time_ns // NS_PER_MS
         self._time_text = iso_time(time_ns)

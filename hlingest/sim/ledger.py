@@ -1,4 +1,4 @@
-"""Positions, and the fills that change them."""
+"""Tracks the simulated users' positions, and writes the fills that change them."""
 
 from collections import defaultdict
 from random import Random
@@ -14,12 +14,14 @@ _MAKER_FEE = -0.00003
 
 
 class SimPosition(NamedTuple):
+    """A user's position in one market: its signed size and its average entry price."""
+
     sz: int  # negative when short; a balance in markets without positions
     entry_px: float
 
 
 class Cause(NamedTuple):
-    """What made a taker trade."""
+    """The origin of a trade, as its fills report it: a transaction, a TWAP or a liquidation."""
 
     tx_hash: str = ZERO_HASH
     twap_id: int | None = None
@@ -27,12 +29,15 @@ class Cause(NamedTuple):
 
 
 class Ledger:
+    """The positions of all simulated users, by coin and user."""
+
     def __init__(self, journal: Journal, rng: Random) -> None:
         self._journal = journal
         self._rng = rng
         self._positions: dict[str, dict[str, SimPosition]] = defaultdict(dict)
 
     def open_accounts(self, market: Market, users: list[str]) -> None:
+        """Gives each user a random opening position or balance in a market."""
         for user in users:
             if market.has_positions:
                 sz = round(self._rng.uniform(-3, 3) * market.usual_sz)
@@ -44,22 +49,23 @@ class Ledger:
         return self._positions[market.coin].get(user, SimPosition(0, 0.0))
 
     def open_positions(self, market: Market) -> dict[str, SimPosition]:
-        """Returns a copy of the positions that are not zero, by user."""
+        """Returns a copy of a market's positions that are not zero, by user."""
         return {user: held for user, held in self._positions[market.coin].items() if held.sz}
 
     def settle(self, market: Market, user: str, change: int, px: int) -> tuple[int, float]:
-        """Changes a position, and returns its size before and the profit that was closed."""
+        """Applies a fill to a user's position, and returns its size before and the closed PnL."""
         before = self.position(market, user)
         self._positions[market.coin][user], closed_sz = _after_fill(before, change, px)
         return before.sz, market.value(px - before.entry_px, closed_sz)
 
     def trade(self, taker: SimOrder, maker: SimOrder, sz: int, cause: Cause) -> None:
+        """Settles a trade at the maker's price and writes its two fills, the buyer's first."""
         tid = self._rng.getrandbits(50) + 1
         for order in (taker, maker) if taker.side == BID else (maker, taker):
             self._leg(order, taker, maker.px, sz, tid, cause)
 
     def convert_dust(self, market: Market, user: str, px: int, oid: int) -> None:
-        """Write a lone fill of less than one lot."""
+        """Writes a spot dust conversion: a fill of less than one lot, with no counterparty."""
         dust = decimal(self._rng.randrange(1, 10 ** (10 - market.sz_places)), 10)
         self._journal.fill(
             user,
@@ -72,6 +78,7 @@ class Ledger:
     def _leg(
         self, order: SimOrder, taker: SimOrder, px: int, sz: int, tid: int, cause: Cause
     ) -> None:
+        """Settles one side of a trade and writes that side's fill."""
         market, crossed = order.market, order is taker
         change = DIRECTION[order.side] * sz
         start_sz, closed_pnl = self.settle(market, order.user, change, px)
@@ -105,7 +112,7 @@ class Ledger:
 
 
 def _after_fill(before: SimPosition, change: int, px: int) -> tuple[SimPosition, int]:
-    """The position after a fill, and the signed size that the fill closed."""
+    """Returns the position after a fill, and the signed size that the fill closed."""
     sz = before.sz + change
     if before.sz * change >= 0:
         return SimPosition(sz, (before.sz * before.entry_px + change * px) / sz), 0
@@ -115,6 +122,7 @@ def _after_fill(before: SimPosition, change: int, px: int) -> tuple[SimPosition,
 
 
 def _describe(market: Market, start: int, change: int) -> str:
+    """Returns a fill's `dir` field, such as "Open Long" or "Sell"."""
     buying = change > 0
     if not market.has_positions:
         return "Buy" if buying else "Sell"

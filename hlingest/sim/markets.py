@@ -1,4 +1,4 @@
-"""The simulated markets. Prices count ticks and sizes count lots."""
+"""Defines the simulated markets. Prices are whole numbers of ticks, and sizes of lots."""
 
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
@@ -13,6 +13,8 @@ DEX_KINDS: dict[str, MarketKind] = {"": "perp", BUILDER_DEX: "builder"}
 
 @dataclass(frozen=True, slots=True)
 class Market:
+    """A simulated market's fixed facts: its name, decimals, opening price and usual order size."""
+
     coin: str
     kind: MarketKind
     px_places: int
@@ -26,16 +28,16 @@ class Market:
 
     @property
     def pair_index(self) -> int:
-        """A spot market's number."""
+        """Returns a spot market's index, such as 107 for the coin "@107"."""
         return int(self.coin[1:]) if self.coin.startswith("@") else 0
 
     @property
     def base_token(self) -> str:
-        """The token that a spot market trades for USDC."""
+        """Returns the name of the token that a spot market trades for USDC."""
         return {0: "PURR", 107: "HYPE"}.get(self.pair_index, f"TKN{self.pair_index}")
 
     def value(self, px: float, sz: int) -> float:
-        """What `sz` lots cost at `px` ticks, in dollars."""
+        """Returns what `sz` lots cost at a price of `px` ticks, in dollars."""
         return px * sz / 10.0 ** (self.px_places + self.sz_places)
 
 
@@ -54,19 +56,22 @@ _BUSIEST_PERCENT = (10, 8, 6, 5, 4.5, 4, 3.5, 3.2, 3, 2.8)
 
 
 def list_markets(count: int, rng: Random) -> list[Market]:
-    """The busiest market comes first."""
+    """Returns `count` markets, busiest first: a few with real names, then made-up ones."""
     generated = (_generate(rank, rng) for rank in range(len(_FAMILIAR), count))
     return [*_FAMILIAR[:count], *generated]
 
 
 def activity_weights(count: int) -> list[float]:
-    """Of 1,200 markets, the first ten get half of the weight."""
+    """Returns each market's relative share of the activity, busiest first.
+
+    Of 1,200 markets, the first ten get half of the weight.
+    """
     tail = (10.5 / rank for rank in range(len(_BUSIEST_PERCENT) + 1, count + 1))
     return [*_BUSIEST_PERCENT[:count], *tail]
 
 
 def apportion(total: int, weights: list[float]) -> list[int]:
-    """Split `total` by weight into whole numbers that add up to it."""
+    """Splits `total` by weight into whole numbers that add up to it."""
     bounds = list(accumulate(weights, initial=0.0))
     cuts = (round(total * bound / bounds[-1]) for bound in bounds)
     return [high - low for low, high in pairwise(cuts)]

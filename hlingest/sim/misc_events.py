@@ -1,4 +1,4 @@
-"""Funding, transfers and the other events of the node's `misc_events` stream."""
+"""Simulates funding, transfers and the other events of the node's `misc_events` stream."""
 
 from random import Random
 
@@ -16,6 +16,8 @@ _RATE_SPREAD = 150_000  # so that shorts pay now and then
 
 
 class MiscEvents:
+    """A generator of hourly funding payments, and of random transfers and staking events."""
+
     def __init__(self, books: list[SimBook], journal: Journal, ledger: Ledger, rng: Random) -> None:
         self._books = books
         self._journal = journal
@@ -23,19 +25,21 @@ class MiscEvents:
         self._rng = rng
 
     def pay_funding(self) -> None:
-        """Writes one event for each dex, even for one in which nobody holds a position."""
+        """Writes a funding event for each dex, even for a dex in which nobody holds a position."""
         for kind in DEX_KINDS.values():
             books = (book for book in self._books if book.market.kind == kind)
             deltas = [payment for book in books for payment in self._payments(book)]
             self._journal.misc_event(ZERO_HASH, "Funding", {"deltas": deltas})
 
     def run_block(self) -> None:
+        """Adds a transfer or a staking event to the current block, now and then."""
         if self._rng.random() < _TRANSFER_SHARE:
             self._journal.ledger_update(random_hash(self._rng), *self._transfer())
         if self._rng.random() < _STAKING_SHARE:
             self._journal.misc_event(random_hash(self._rng), *self._staking())
 
     def _payments(self, book: SimBook) -> list[dict[str, str]]:
+        """Draws a funding rate for a market, and returns the payment of each open position."""
         market, rate = book.market, round(self._rng.gauss(_USUAL_RATE, _RATE_SPREAD))
         return [
             {
@@ -51,7 +55,7 @@ class MiscEvents:
         ]
 
     def _transfer(self) -> tuple[list[str], dict[str, object]]:
-        """Returns the users and the `delta` of a ledger update."""
+        """Makes up a transfer, and returns the users and the `delta` of its ledger update."""
         user, other = self._rng.sample(self._rng.choice(self._books).users, 2)
         usdc, nonce = self._amount(), self._journal.time_ms
         parties = {"user": user, "destination": other}
@@ -78,7 +82,7 @@ class MiscEvents:
         return self._rng.choice(choices)
 
     def _staking(self) -> tuple[str, dict[str, object]]:
-        """Returns the kind and the fields of an event that hlingest does not serve."""
+        """Returns the kind and fields of a random staking event. hlingest serves none of these."""
         user, amount = self._rng.choice(self._books[0].users), self._amount()
         if self._rng.random() < 0.5:
             return "CDeposit", {"user": user, "amount": amount}

@@ -1,4 +1,4 @@
-"""The simulated node."""
+"""The simulated node, which joins the simulator's parts and makes blocks and snapshots."""
 
 import json
 from collections.abc import Mapping
@@ -15,7 +15,7 @@ from hlingest.sim.ledger import Ledger
 from hlingest.sim.misc_events import MiscEvents
 from hlingest.sim.opening import empty_books, fill_books
 from hlingest.sim.profile import PROFILES, Profile
-from hlingest.sim.snapshot import snapshot_pieces
+from hlingest.sim.snapshot import snapshot_chunks
 from hlingest.sim.takeovers import Takeovers
 from hlingest.sim.traders import Traders
 
@@ -25,7 +25,10 @@ _HOUR_NS = 3600 * NS_PER_SECOND
 
 
 class SimNode:
-    """Makes blocks one at a time. The same seed and profile give the same bytes."""
+    """A simulated node that makes one block at a time.
+
+    The same seed and profile give the same bytes.
+    """
 
     def __init__(
         self,
@@ -35,7 +38,7 @@ class SimNode:
         height: int = 1000,
         start_ns: int = DEFAULT_START_NS,
     ) -> None:
-        """`height` and `start_ns` are those of the opening state."""
+        """Builds the opening books, as they stand at block `height` and time `start_ns`."""
         rng = Random(seed)
         self._journal = Journal(height, start_ns)
         ledger = Ledger(self._journal, rng)
@@ -46,7 +49,8 @@ class SimNode:
         self._flow = OrderFlow(profile, self._books, self._exchange, self._traders, ledger, rng)
         self._info = SimInfo(self._books, ledger)
         self._has_account_events = profile.account_events
-        account_rng = Random(f"accounts {seed}")  # apart, so that it takes no draws from the orders
+        # Account events have their own generator, so that they take no draws from the orders.
+        account_rng = Random(f"accounts {seed}")
         self._misc_events = MiscEvents(self._books, self._journal, ledger, account_rng)
         self._takeovers = Takeovers(self._books, self._journal, ledger, self._traders, account_rng)
 
@@ -59,6 +63,7 @@ class SimNode:
         return self._journal.block.time_ns
 
     def next_block(self, time_ns: int | None = None) -> SimBlock:
+        """Simulates and returns the next block, by default one block interval after the last."""
         if time_ns is None:
             time_ns = self.time_ns + BLOCK_INTERVAL_NS
         begins_hour = time_ns // _HOUR_NS > self.time_ns // _HOUR_NS
@@ -74,7 +79,10 @@ class SimNode:
         return self._journal.block
 
     def listing(self) -> dict[str, list[tuple[str, str, int, str]]]:
-        """Side, price, oid and size by coin: bids then asks, best first, in queue order."""
+        """Returns each coin's resting orders as tuples of side, price, oid and size.
+
+        Bids come before asks, with the best price first and each price in queue order.
+        """
         return {
             book.market.coin: [
                 (order.side, order.px_text, order.oid, order.sz_text)
@@ -89,18 +97,22 @@ class SimNode:
         return set(self.stop_coins())
 
     def stop_coins(self) -> dict[int, str]:
-        """Each stop's coin, by its oid."""
+        """Returns the coin of each untriggered stop, by the stop's oid."""
         return {stop.oid: book.market.coin for book in self._books for stop in book.stops.orders}
 
     def info(self, request: Mapping[str, Any]) -> object:
-        """Raises KeyError for an unknown type or dex, or a missing field."""
+        """Returns the node's answer to an info request.
+
+        Raises KeyError for an unknown type or dex, or a missing field.
+        """
         return self._info.answer(request, self._journal.time_ms)
 
     def write_snapshot(self, path: str | Path, *, with_height: bool = True) -> None:
         with Path(path).open("w", encoding="ascii") as file:
-            file.writelines(snapshot_pieces(self._books, self.height if with_height else None))
+            file.writelines(snapshot_chunks(self._books, self.height if with_height else None))
 
     def write_meta(self, directory: str | Path) -> None:
+        """Writes the market lists (meta.json and the like) to a folder, as `--meta` reads them."""
         Path(directory).mkdir(parents=True, exist_ok=True)
         for name in ("meta", "spotMeta", "perpDexs", "allPerpMetas"):
             answer = json.dumps(self.info({"type": name}), separators=(",", ":"))

@@ -1,4 +1,4 @@
-"""The state that a simulated node starts from."""
+"""Builds the users and the books that a simulated node starts from."""
 
 from random import Random
 
@@ -15,7 +15,10 @@ _HISTORY_MS = 24 * 3_600_000
 
 
 def empty_books(profile: Profile, ledger: Ledger, rng: Random) -> list[SimBook]:
-    """Each book keeps to its own share of the users, which bounds the number of positions."""
+    """Creates an empty book for each market, and opens the accounts of its users.
+
+    Each book keeps to its own share of the users, which bounds the number of positions.
+    """
     everyone = [random_address(rng) for _ in range(_users_for(profile.resting_orders))]
     weights = activity_weights(profile.books)
     books = []
@@ -32,7 +35,10 @@ def empty_books(profile: Profile, ledger: Ledger, rng: Random) -> list[SimBook]:
 
 
 def fill_books(books: list[SimBook], traders: Traders, now_ms: int) -> None:
-    """Depth and stops date from the day before, and the quotes from the opening block."""
+    """Fills empty books with their opening orders and stops.
+
+    Deep orders and stops date from the day before, and the quotes from the opening block.
+    """
     step_ms = _HISTORY_MS // (1 + sum(book.depth.target + book.stops.target for book in books))
     traders.now_ms = now_ms - _HISTORY_MS
     for book in books:

@@ -1,4 +1,4 @@
-"""Orders and their JSON."""
+"""Defines simulated orders, and encodes them as the node's JSON."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -23,7 +23,7 @@ FIRED_TRIGGER = '"triggerCondition":"Triggered","isTrigger":false,"triggerPx":"0
 
 @dataclass(frozen=True)
 class Terms:
-    """What many orders have in common, so that its JSON is built once."""
+    """An order's type, time in force and flags, shared so that their JSON is built only once."""
 
     tif: str | None
     order_type: str = "Limit"
@@ -55,12 +55,16 @@ LIQUIDATION = Terms("LiquidationMarket", "Market")
 
 
 class Trigger(NamedTuple):
+    """A stop's trigger price, and whether the stop fires above or below that price."""
+
     px: int
     above: bool
 
 
 @dataclass(slots=True, eq=False)
 class SimOrder:
+    """A simulated order or stop, which keeps its price and size also as text for fast encoding."""
+
     market: Market
     user: str
     side: str
@@ -87,7 +91,7 @@ class SimOrder:
         self.sz_text = decimal(sz, self.market.sz_places)
 
     def arm(self, trigger: Trigger) -> None:
-        """Make this order a stop."""
+        """Turns this order into a stop with the given trigger."""
         px_text = decimal(trigger.px, self.market.px_places)
         condition = f"{'above' if trigger.above else 'below'} {px_text.removesuffix('.0')}"
         if self.terms.order_type.startswith("Trailing"):
@@ -100,10 +104,14 @@ class SimOrder:
         )
 
     def waiting_children(self) -> list["SimOrder"]:
+        """Returns the attached stops that have neither fired nor been cancelled."""
         return [child for child in self.children if child.trigger]
 
     def json(self, opening: bool = False, oid: int = 0) -> str:
-        """In an order's `open` status, its children carry its own oid."""
+        """Encodes the order as the node's JSON, under another `oid` if one is given.
+
+        `opening` is for the order's `open` status, in which its children carry the parent's oid.
+        """
         children = ""
         if self.children:
             child_oid = self.oid if opening else 0

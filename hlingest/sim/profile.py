@@ -1,4 +1,4 @@
-"""How large and how busy a simulated exchange is."""
+"""Defines the profiles that say how large and how busy a simulated exchange is."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,10 @@ from hlingest.errors import UsageError
 
 @dataclass(frozen=True)
 class Profile:
-    """Counts are averages, held level for as long as the node runs."""
+    """The size, the activity and the optional behaviours of a simulated exchange.
+
+    Counts are averages, held level for as long as the node runs.
+    """
 
     books: int
     resting_orders: int
@@ -23,7 +26,7 @@ class Profile:
     stop_share: float = 0.02
     empty_block_share: float = 0.05
     # Funding, transfers and staking, which go to `misc_events`, and liquidations of every kind
-    # that close real positions. Without it, a liquidation is only a market order marked as one.
+    # that close real positions. Without it, a liquidation is only a market order labelled so.
     account_events: bool = False
 
     def __post_init__(self) -> None:

@@ -1,4 +1,4 @@
-"""The node's L4 snapshot, in pieces small enough to stream."""
+"""Encodes simulated books as the node's L4 snapshot, in chunks small enough to stream."""
 
 from collections.abc import Iterable, Iterator
 
@@ -6,7 +6,8 @@ from hlingest.sim.book import SimBook
 from hlingest.sim.orders import ASK, BID, SimOrder
 
 
-def snapshot_pieces(books: list[SimBook], height: int | None) -> Iterator[str]:
+def snapshot_chunks(books: list[SimBook], height: int | None) -> Iterator[str]:
+    """Yields the JSON text of a snapshot of these books, with the height if one is given."""
     yield "[" if height is None else f"[{height},["
     for index, book in enumerate(books):
         yield f'{"," if index else ""}["{book.market.coin}",{{"book_orders":[['

@@ -1,4 +1,4 @@
-"""The liquidations that do not go through the book: backstop, auto-deleveraging and borrow.
+"""Simulates the liquidations that bypass the book: backstop, auto-deleveraging and borrow.
 
 Each is one trade with no status and no diff. Its two legs share an oid and pay no fee.
 """
@@ -24,6 +24,8 @@ _DISCOUNT = 0.005  # from the mark price: what is left of the liquidated user's 
 
 
 class _Leg(NamedTuple):
+    """One user's side of a liquidation trade."""
+
     user: str
     change: int  # negative for the seller
     direction: str
@@ -31,6 +33,8 @@ class _Leg(NamedTuple):
 
 
 class Takeovers:
+    """A generator of liquidations in which another user takes over a position or collateral."""
+
     def __init__(
         self, books: list[SimBook], journal: Journal, ledger: Ledger, traders: Traders, rng: Random
     ) -> None:
@@ -42,6 +46,7 @@ class Takeovers:
         self._rng = rng
 
     def run_block(self) -> None:
+        """Adds a liquidation in a random market to the current block, now and then."""
         if self._rng.random() >= _TAKEOVER_SHARE:
             return
         [book] = self._rng.choices(self._books, cum_weights=self._book_bounds)
@@ -51,6 +56,7 @@ class Takeovers:
             self._sell_collateral(book)
 
     def _take_position(self, book: SimBook) -> None:
+        """Moves a random user's position to the backstop liquidator, or auto-deleverages it."""
         positions = self._ledger.open_positions(book.market)
         positions.pop(_BACKSTOP_LIQUIDATOR, None)
         if not positions:
@@ -72,6 +78,7 @@ class Takeovers:
         self._trade(book, buyer, seller, user, tx_hash)
 
     def _sell_collateral(self, book: SimBook) -> None:
+        """Writes a borrow liquidation, which sells a user's spot collateral to the liquidator."""
         user, direction = random_address(self._rng), "Partial Borrow Liquidation"
         is_empty = self._rng.random() < _ZERO_SIZE_SHARE
         sz = 0 if is_empty else self._rng.randint(1, book.market.usual_sz)

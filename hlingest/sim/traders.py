@@ -56,7 +56,7 @@ _STOP_TERMS = (
 
 
 class Traders:
-    """Each order gets the next oid and `now_ms` as its timestamp."""
+    """A factory of random orders. Each gets the next oid, and `now_ms` as its timestamp."""
 
     def __init__(self, profile: Profile, ledger: Ledger, rng: Random) -> None:
         self.now_ms = 0
@@ -72,7 +72,7 @@ class Traders:
         return self._oid
 
     def quote(self, book: SimBook, side: str | None = None) -> SimOrder:
-        """A market maker's order near the top."""
+        """Returns a new market maker's order near the top of the book."""
         random = self._random
         side = side or (BID if random() < 0.5 else ASK)
         px = self._passive_px(book, side, int(random() * random() * book.quote_ticks))
@@ -81,7 +81,7 @@ class Traders:
         return self._order(book, user, side, px, terms, cloid_share=0.9)
 
     def deep_order(self, book: SimBook) -> SimOrder:
-        """An order away from the top, some with a stop loss and a take profit attached."""
+        """Returns a new order away from the top, at times with a stop loss and a take profit."""
         random = self._random
         side = BID if random() < 0.5 else ASK
         distance = 0.5 * random() ** 4
@@ -98,7 +98,10 @@ class Traders:
         return order
 
     def taker(self, book: SimBook, terms: Terms) -> SimOrder:
-        """An order priced at or through the other side. Most push the book toward the mark."""
+        """Returns a new order priced at or through the best price of the other side.
+
+        Most such orders push the book toward the mark price.
+        """
         best_ask = book.sides[ASK].best_px()
         buy_share = 0.85 if best_ask is not None and best_ask <= book.mark_px else 0.35
         side = BID if self._random() < buy_share else ASK
@@ -109,7 +112,10 @@ class Traders:
         return self._order(book, self._any_user(book), side, px, terms, cloid_share)
 
     def forced_close(self, book: SimBook) -> SimOrder | None:
-        """A liquidation's order, which reduces the position with the worst entry on its side."""
+        """Returns a liquidation order that reduces the position with the worst entry on its side.
+
+        Returns None if nobody holds a position on the side that was drawn.
+        """
         order = self.taker(book, LIQUIDATION)
         direction = DIRECTION[order.side]
         positions = {user: self._ledger.position(book.market, user) for user in book.users}
@@ -120,7 +126,7 @@ class Traders:
         return replace(order, user=user, sz=min(order.sz, abs(positions[user].sz)))
 
     def doomed_order(self, book: SimBook, terms: Terms, crossing: bool) -> SimOrder:
-        """An order to be rejected."""
+        """Returns a new order for the exchange to reject, priced to cross if `crossing` is set."""
         random = self._random
         side = BID if random() < 0.5 else ASK
         ticks = int(random() * book.quote_ticks)
@@ -129,7 +135,10 @@ class Traders:
         return self._order(book, user, side, px, terms, cloid_share=0.9)
 
     def stop(self, book: SimBook, close_share: float) -> SimOrder:
-        """`close_share` of the stops are a few ticks from the mark, and so will soon fire."""
+        """Returns a new stop order of a random type.
+
+        With probability `close_share` it is a few ticks from the mark price, and so will soon fire.
+        """
         terms = _STOP_TERMS[int(self._random() * len(_STOP_TERMS))]
         user = self._any_user(book)
         side = BID if self._random() < 0.5 else ASK
@@ -141,6 +150,7 @@ class Traders:
         return self._stop(book, user, side, terms, ticks, 0 if terms.whole_position else None)
 
     def _child(self, book: SimBook, parent: SimOrder, terms: Terms) -> SimOrder:
+        """Returns a stop loss or a take profit to attach to a parent order."""
         ticks = self._many_ticks(book)
         if terms is _STOP_MARKET:  # beyond the parent's own price
             ticks += abs(parent.px - round(book.mark_px))
@@ -179,7 +189,7 @@ class Traders:
         return SimOrder(market, user, side, px, sz, terms, self.next_oid(), self.now_ms, cloid_json)
 
     def _passive_px(self, book: SimBook, side: str, ticks: int) -> int:
-        """A price `ticks` behind both the mark and the best price that would not cross."""
+        """Returns a price `ticks` behind both the mark price and the best that would not cross."""
         px = int(book.mark_px)
         if side == BID:
             best_ask = book.sides[ASK].best_px()

@@ -1,4 +1,4 @@
-"""Blocks as the node's hourly files, in each of its layouts."""
+"""Writes simulated blocks as the node's hourly files, in any of the node's layouts."""
 
 from collections.abc import Iterable
 from io import BufferedWriter
@@ -20,7 +20,10 @@ _NODE_DELAY_NS = 40 * NS_PER_MS
 def encode_block(
     block: SimBlock, layout: str, local_ns: int | None = None, streams: Iterable[str] = STREAMS
 ) -> dict[str, bytes]:
-    """The bytes that the node would append to each stream; empty where it writes nothing."""
+    """Returns the bytes that the node would append to each stream's file for a block.
+
+    A stream to which the node would write nothing gets empty bytes.
+    """
     _require("layout", layout, LAYOUTS)
     head = (
         f'{{"local_time":"{iso_time(_local_time(block, local_ns))}",'
@@ -32,7 +35,10 @@ def encode_block(
 
 
 class NodeWriter:
-    """Appends blocks under a data folder. A stream's file appears with its first line."""
+    """A writer that appends blocks to hourly files under a data folder, as the node does.
+
+    A stream's file appears with its first line.
+    """
 
     def __init__(self, data_dir: str | Path, layout: str, streams: Iterable[str] = STREAMS) -> None:
         self._data_dir = Path(data_dir)
@@ -50,12 +56,13 @@ class NodeWriter:
         self.close()
 
     def path(self, stream: str, local_ns: int) -> Path:
+        """Returns the path of a stream's hourly file for a time on the node's clock."""
         moment = utc(local_ns)
         folder = stream + _SUFFIXES[self._layout]
         return self._data_dir / f"{folder}/hourly/{moment:%Y%m%d}/{moment.hour}"
 
     def write(self, block: SimBlock, local_ns: int | None = None) -> None:
-        """Nothing is held back: readers can see the whole block when this returns."""
+        """Appends a block to each stream's file and flushes, so readers can see all of it."""
         local_ns = _local_time(block, local_ns)
         encoded = encode_block(block, self._layout, local_ns, self._streams)
         for stream in self._streams:
@@ -65,7 +72,7 @@ class NodeWriter:
                 file.flush()
 
     def close(self) -> None:
-        """A later write opens the files again, as a restarted node does."""
+        """Closes the open files. A later write opens them again, as a restarted node does."""
         for _, file in self._open.values():
             file.close()
         self._open.clear()
@@ -83,6 +90,7 @@ class NodeWriter:
 
 
 def _lines(events: list[bytes], layout: str, head: bytes) -> bytes:
+    """Joins one stream's events of a block into the lines of the given layout."""
     if layout == "by_block":
         return b"".join((head, b",".join(events), b"]}\n"))
     if not events:

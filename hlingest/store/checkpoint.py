@@ -1,4 +1,4 @@
-"""A checkpoint's content: one line of JSON, then the books and stops as a snapshot.
+"""Encodes and loads checkpoints: one line of JSON, then the books and stops as a snapshot.
 
 Every later release has to read each version. `fixtures/checkpoint-v*` hold it to that.
 """
@@ -34,23 +34,27 @@ _Label = Literal["exact", "approximate", "partial", "damaged"]
 
 
 class _CheckpointVersion(BaseModel):
+    """The header fields that every version of a checkpoint has."""
+
     format: Literal["hlingest-checkpoint"]
     version: int
 
 
 class _Header(_CheckpointVersion):
+    """A checkpoint's first line, which holds all the saved state but the books and stops."""
+
     layout: Layout
     height: int | None
     time_ns: int
     positions: dict[Stream, tuple[int, int]]  # hour and offset
     quality: _Label
     coin_quality: dict[str, _Label]
-    # What was let in. Books outside of it were never built.
+    # The filters that were in force. Books of the coins that they kept out were never built.
     allowed_coins: list[str]
     max_coin_length: int
-    # With statuses alone.
+    # Used only when books are inferred from statuses alone.
     early_endings: list[tuple[int, str]]
-    # In the plain layout.
+    # Used only in the plain layout.
     plain_start_ns: int
     plain_time_ns: int
     plain_lines: int
@@ -68,6 +72,8 @@ _Model = TypeVar("_Model", bound=_CheckpointVersion)
 
 
 class Checkpoint(NamedTuple):
+    """The engine's state, with the layout of the node's files that it was built from."""
+
     layout: Layout
     state: State
 
@@ -75,13 +81,17 @@ class Checkpoint(NamedTuple):
 def encode_checkpoint(
     checkpoint: Checkpoint, limits: Limits, spares: Spares | None = None
 ) -> Iterator[bytes]:
-    """Copies the state at once, and encodes the copy as it is asked for."""
+    """Returns a checkpoint's bytes in chunks.
+
+    The state is copied at once, and the copy is encoded only as the chunks are asked for.
+    """
     state = checkpoint.state
     books = dump(state.height, state.freeze(spares), emptied_in_place=True)
     return chain(encode_header(checkpoint, limits), books)
 
 
 def encode_header(checkpoint: Checkpoint, limits: Limits) -> Iterator[bytes]:
+    """Returns a checkpoint's first line in chunks, from a copy of the state taken now."""
     layout, state = checkpoint
     plain = state.plain
     fields = {
@@ -112,21 +122,24 @@ def encode_header(checkpoint: Checkpoint, limits: Limits) -> Iterator[bytes]:
 def _header(fields: dict[str, object], placings: Iterable[Status]) -> Iterator[bytes]:
     yield orjson.dumps(fields)[:-1] + b',"placings":['
     for index, status in enumerate(placings):
-        yield b"," * (index > 0) + orjson.dumps(status_json(status))
+        separator = b"," if index else b""
+        yield separator + orjson.dumps(status_json(status))
     yield b"]}\n"
 
 
 class CheckpointProgress(BaseModel):
+    """The height and the file positions that the daemon had reached at a checkpoint."""
+
     height: int | None
     positions: dict[Stream, FilePosition]
 
 
-def read_progress(pieces: Iterable[bytes], name: str) -> CheckpointProgress:
-    """From a checkpoint's first line, without its books."""
+def read_progress(chunks: Iterable[bytes], name: str) -> CheckpointProgress:
+    """Reads the height and file positions from a checkpoint's first line, without its books."""
     head = bytearray()
-    for piece in pieces:
-        head += piece
-        if b"\n" in piece or len(head) > _MAX_HEADER_BYTES:
+    for chunk in chunks:
+        head += chunk
+        if b"\n" in chunk or len(head) > _MAX_HEADER_BYTES:
             break
     try:
         return CheckpointProgress.model_validate_json(head.partition(b"\n")[0])
@@ -135,7 +148,7 @@ def read_progress(pieces: Iterable[bytes], name: str) -> CheckpointProgress:
 
 
 class CheckpointLoader:
-    """Call `feed` with each piece, then `finish`."""
+    """An incremental reader of a checkpoint. Call `feed` with each chunk, then `finish`."""
 
     def __init__(self, backend: Backend, name: str, keeps: Callable[[str], bool] = bool) -> None:
         self._backend = backend
@@ -172,7 +185,7 @@ class CheckpointLoader:
         state.lists_stops, state.chain_start_ns = header.lists_stops, header.chain_start_ns
         coins = header.snapshot_coins
         state.snapshot_coins = None if coins is None else frozenset(coins)
-        state.qualities = self._qualities(header, spoiled=self._books.unreadable)
+        state.qualities = self._qualities(header, unreadable=self._books.unreadable)
         state.plain = PlainState(
             state.plain.placings,
             PlainProgress(header.plain_start_ns, header.plain_time_ns, header.plain_lines),
@@ -189,17 +202,19 @@ class CheckpointLoader:
             raise InputError(f"{self._name} is not a checkpoint: {describe(error)}") from error
 
     def _placings(self, header: _Header) -> Iterator[ValidStatus]:
+        """Yields the statuses of newly placed orders saved in the header, if still valid."""
         for status in header.placings:
             with suppress(ValidationError):  # the limits may be lower now
                 yield self._backend.schema.statuses.event.validate_python(status)
 
-    def _qualities(self, header: _Header, spoiled: set[str]) -> Qualities:
+    def _qualities(self, header: _Header, unreadable: set[str]) -> Qualities:
+        """Returns the saved qualities, lowered for unreadable coins and for widened limits."""
         limits = self._backend.limits
         qualities = Qualities(QUALITY_BY_LABEL[header.quality])
         for coin, label in header.coin_quality.items():
             if limits.allows(coin):
                 qualities.lower(coin, QUALITY_BY_LABEL[label])
-        for coin in spoiled:
+        for coin in unreadable:
             qualities.lower(coin, Quality.DAMAGED)
         qualities.widen(header.allowed_coins, limits.allowed_coins)
         if limits.max_coin_length > header.max_coin_length:

@@ -1,4 +1,4 @@
-"""Compares our books and stops with the node's."""
+"""Compares our books and stops with those in a snapshot of the node's."""
 
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
@@ -19,7 +19,11 @@ _Terms = tuple[bool, int, int, int]
 def compare(
     ours: dict[str, FrozenMarket], theirs: dict[str, FrozenMarket], *, stops: bool
 ) -> Iterator[tuple[str, list[str]]]:
-    """Yields a coin and differences in it, in short steps, most of them with none."""
+    """Compares two sets of books, and yields pairs of a coin and differences found in it.
+
+    The work is done in short steps, most of which yield an empty list, so that the caller can do
+    other work in between. Markets are removed from both dicts as they are compared.
+    """
     for coin in sorted({*ours, *theirs}):
         mine, node = ours.pop(coin, _NO_MARKET), theirs.pop(coin, _NO_MARKET)
         my_orders, node_orders = ((o for o in each.orders if o.sz) for each in (mine, node))
@@ -33,6 +37,10 @@ def compare(
 def _compare(
     what: str, ours: Iterable[Order], theirs: Iterable[Order], *, in_order: bool
 ) -> Iterator[list[str]]:
+    """Yields the differences between two lists of orders, after an empty list for each step.
+
+    With `in_order`, the same orders in another queue order count as a difference too.
+    """
     mine: dict[int, _Terms] = {}
     node: dict[int, _Terms] = {}
     for terms, orders in ((mine, iter(ours)), (node, iter(theirs))):
@@ -51,7 +59,8 @@ def _compare(
 
 
 def _terms(order: Order) -> _Terms:
-    if order.is_trailing:  # its prices move unseen
+    """Returns the fields of an order that are compared: side, price, size and trigger price."""
+    if order.is_trailing:  # its prices move without any event that shows it
         return order.is_bid, 0, order.sz, 0
     return order.is_bid, order.px, order.sz, order.trigger_px
 

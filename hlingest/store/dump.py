@@ -1,4 +1,4 @@
-"""Writes books and stops in the node's own snapshot form."""
+"""Writes books and stops in the node's own snapshot format."""
 
 from bisect import bisect_left
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -15,7 +15,7 @@ from hlingest.native import compiled
 from hlingest.node.convert import order_as_written
 from hlingest.node.events import Order
 
-_PIECE_ENTRIES = 100
+_CHUNK_ENTRIES = 100
 
 
 def dump(
@@ -25,24 +25,26 @@ def dump(
     only_coins: Collection[str] = (),
     emptied_in_place: bool = False,
 ) -> Iterator[bytes]:
-    """Yields small pieces, so that the caller can do other work in between.
+    """Encodes markets as a snapshot, in small chunks so that the caller can work in between.
 
-    Where they are needed, markets have more fields than the node's: see docs/books.md.
+    This empties `markets`. Where they are needed, markets have more fields than the node's: see
+    docs/books.md. Orders of size zero are listed apart, unless `emptied_in_place` is set.
     """
-    # Popped, which frees each copy as soon as it is written.
-    each = (
+    # Popping a market frees its copy as soon as it is written.
+    encoded = (
         dump_market(coin, markets.pop(coin), only_coins, emptied_in_place) for coin in list(markets)
     )
-    return join_markets(height, each)
+    return join_markets(height, encoded)
 
 
 def join_markets(height: int | None, markets: Iterable[Iterable[bytes]]) -> Iterator[bytes]:
+    """Joins encoded markets into a snapshot with a height, skipping those that have no bytes."""
     yield b"[%d,[" % (height or 0)
     separator = b""
-    for pieces in map(iter, markets):
-        if first := next(pieces, None):
+    for chunks in map(iter, markets):
+        if first := next(chunks, None):
             yield separator + first
-            yield from pieces
+            yield from chunks
             separator = b","
     yield b"]]"
 
@@ -50,7 +52,7 @@ def join_markets(height: int | None, markets: Iterable[Iterable[bytes]]) -> Iter
 def dump_market(
     coin: str, market: FrozenMarket, only_coins: Collection[str], emptied_in_place: bool = False
 ) -> Iterator[bytes]:
-    """Nothing for a market that is empty and exact."""
+    """Yields one market's part of a snapshot, or nothing if the market is empty and exact."""
     orders, is_exact = market.orders, market.quality is Quality.EXACT
     if is_exact and not (orders or market.stops):
         return
@@ -67,7 +69,7 @@ def dump_market(
         return orjson.dumps([(order.user, order_as_written(order)) for order in current])[1:-1]
 
     if len(orders) > market.shown and not emptied_in_place:
-        # Ahead of the others, where a filled order stands when it is loaded again.
+        # These come first, so that once loaded again a filled order is at the head of its queue.
         yield b'"emptied_orders":[%b],' % encode(order for order in orders if not order.sz)
         orders = [order for order in orders if order.sz]
     bids = bisect_left(orders, True, key=lambda order: not order.is_bid)
@@ -83,19 +85,21 @@ def dump_market(
 def _side(
     orders: Sequence[Order], first: int, end: int, encode: Callable[[Iterable[Order]], bytes]
 ) -> Iterator[bytes]:
-    for start in range(first, end, _PIECE_ENTRIES):
-        stop = min(start + _PIECE_ENTRIES, end)
+    """Yields `orders[first:end]` as JSON entries separated by commas, a chunk at a time."""
+    for start in range(first, end, _CHUNK_ENTRIES):
+        stop = min(start + _CHUNK_ENTRIES, end)
         if compiled and isinstance(orders, compiled.Orders):
             entries = compiled.json_entries(orders, start, stop, lambda order: encode([order]))
         else:
             entries = encode(orders[start:stop])
-        yield b"," * (start > first) + entries
+        separator = b"," if start > first else b""
+        yield separator + entries
 
 
 def write_dump(
     path: Path, height: int | None, markets: dict[str, FrozenMarket], coins: Collection[str]
 ) -> None:
-    """Writes the books to a file as a snapshot, whole or not at all."""
+    """Writes the books to a file as a snapshot, atomically."""
     try:
         with write_atomically(path) as file:
             file.writelines(dump(height, markets, only_coins=coins))

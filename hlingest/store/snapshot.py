@@ -1,4 +1,4 @@
-"""Builds a state from the bytes of a snapshot."""
+"""Builds the engine's state from the bytes of an L4 snapshot."""
 
 import weakref
 from collections import Counter
@@ -28,17 +28,20 @@ _WIDEST = Limits(max_coin_length=1024)
 
 
 class SnapshotLoader:
-    """Call `feed` with each piece, then `finish`. The other methods serve the parser."""
+    """An incremental reader of a snapshot. Call `feed` with each chunk, then `finish`.
+
+    The other public methods are the parser's callbacks: see `SnapshotSink`.
+    """
 
     def __init__(self, backend: Backend, name: str, keeps: Callable[[str], bool] = bool) -> None:
-        """`keeps` chooses the coins whose orders are loaded."""
+        """Starts an empty state, into which only the coins that `keeps` accepts are loaded."""
         self._keeps = keeps
         self.tally = Tally()
         self.unreadable: set[str] = set()  # coins with an entry that was left out
         self._backend = backend
         self._name = name
         self._state = State(backend.table(), qualities=Qualities(Quality.EXACT))
-        # No cycle, or the books of a failed load would wait for the collector.
+        # With a reference cycle, the books of a failed load would wait for the garbage collector.
         self._parser = SnapshotParser(name, weakref.proxy(self), backend.limits.max_snapshot_bytes)
         self._coin: str | None = None  # None while the market is passed over
         self._labelled: str | None = None
@@ -52,6 +55,7 @@ class SnapshotLoader:
         self._parser.feed(data)
 
     def finish(self) -> State:
+        """Ends the parsing and returns the loaded state, with any crossed book set to damaged."""
         self._parser.finish()
         self._flush()
         state = self._state
@@ -62,7 +66,7 @@ class SnapshotLoader:
         for coin in state.table.coins():
             bid, ask = (state.table.first(coin, is_bid) for is_bid in (True, False))
             if bid and ask and bid.px >= ask.px:
-                self._spoil("contradiction", coin, 0, "the book is crossed")
+                self._report_damage("contradiction", coin, 0, "the book is crossed")
         for oid, coin, user, children in self._parents:
             state.stops.add_parent(Order(coin, oid, user, False, 0, 0, 0, 0, children=children), [])
         state.lists_stops &= not self._says_stops_unknown
@@ -107,10 +111,10 @@ class SnapshotLoader:
         try:
             user, order = _validate(self._backend.schema, entry)
         except ValidationError as error:
-            self._spoil("bad_event", self._coin, offset, describe(error), printable(entry))
+            self._report_damage("bad_event", self._coin, offset, describe(error), printable(entry))
             self.unreadable.add(self._coin)
             with suppress(ValidationError):
-                _validate(schema_for(_WIDEST), entry)  # so it is sound, and breaks a limit
+                _validate(schema_for(_WIDEST), entry)  # if this passes, only a limit is broken
                 self._state.incurable.add(self._coin)
             return
         self._count(counters_of([("order", order)]))
@@ -133,11 +137,13 @@ class SnapshotLoader:
             self._backend.names.add_counts(Counter(unknown_fields), self.tally.counts)
 
     def _flush(self) -> None:
+        """Loads the entries that were validated one by one and are waiting to form a batch."""
         if self._waiting:
             waiting, self._waiting = self._waiting, []
             self._load(self._backend.statuses.batch(waiting))
 
     def _load(self, entries: Statuses) -> None:
+        """Adds a batch of entries to the books and stops, and reports those that do not fit."""
         newest_ms, newest_oid = entries.newest()
         self._newest_ms = max(self._newest_ms, newest_ms)
         self._newest_oid = max(self._newest_oid, newest_oid)
@@ -148,25 +154,32 @@ class SnapshotLoader:
             if self._coin and other != self._coin:
                 cause = f"an order of {printable(other)} is listed under {printable(self._coin)}"
                 for coin in (self._coin, other):
-                    self._spoil("contradiction", coin, self._parser.offset, cause)
+                    self._report_damage("contradiction", coin, self._parser.offset, cause)
         self._parents += [(each.oid, each.coin, each.user, each.children) for each in parents]
         for fault, order in faults:
             cause = f"order {order.oid} {FAULT_CAUSES[Fault(fault)]}"
-            self._spoil("contradiction", order.coin, 0, cause)
+            self._report_damage("contradiction", order.coin, 0, cause)
 
-    def _spoil(self, kind: str, coin: str, offset: int, cause: str, excerpt: str = "") -> None:
+    def _report_damage(
+        self, kind: str, coin: str, offset: int, cause: str, excerpt: str = ""
+    ) -> None:
+        """Reports a problem in the snapshot, and lowers that coin's quality to damaged."""
         self.tally.report(Problem(kind, self._name, offset, f"{coin}: {cause}", excerpt))
         self._state.qualities.lower(coin, Quality.DAMAGED)
 
 
 def _validate(schema: Schema, entry: bytes) -> tuple[str, ValidOrder]:
+    """Parses one entry into its user and its order. The user is "" if the entry names none."""
     if entry.startswith(b"["):
         return schema.owned_order.validate_json(entry)
     return "", schema.order.validate_json(entry)
 
 
 def settle_height(state: State, name: str, given: int | None) -> None:
-    """Takes `--snapshot-height` for a snapshot that has none."""
+    """Gives a loaded snapshot the height from `--snapshot-height`, if that flag is set.
+
+    Raises `UsageError` if the snapshot has another height of its own.
+    """
     if given is not None and state.height and state.height != given:
         raise UsageError(f"--snapshot-height is {given}, but {name} is at height {state.height}")
     if given is not None:
@@ -174,6 +187,7 @@ def settle_height(state: State, name: str, given: int | None) -> None:
 
 
 def require_height(state: State, name: str, promises: Promises) -> None:
+    """Raises `UsageError` if the node's files have heights but the loaded snapshot has none."""
     if promises.heights and state.height is None:
         raise UsageError(
             f"{name} has no height; give it with --snapshot-height "

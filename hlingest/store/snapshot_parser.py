@@ -1,4 +1,4 @@
-"""Takes a snapshot apart piece by piece, since a whole one needs gigabytes to parse.
+"""Parses a snapshot incrementally, since parsing a whole one at once needs gigabytes.
 
 ```text
 file   = markets | [height, markets]
@@ -23,7 +23,7 @@ Parsing = Generator[None, None, T]  # yields when it needs more bytes
 
 
 def _value_pattern() -> re.Pattern[bytes]:
-    """Finds the end of a JSON value. Checking the value is left to its reader."""
+    """Builds a regex that finds the end of a JSON value, without checking that it is valid."""
     string = rb'"(?:[^"\\]++|\\.)*+"'
     nested = rb"(?!)"
     for _ in range(_MAX_NESTING):
@@ -36,19 +36,33 @@ _SPACE = re.compile(rb"[ \t\r\n]*")
 
 
 class SnapshotSink(Protocol):
+    """The callbacks through which the parser hands over a snapshot's content, in file order."""
+
     def height(self, height: int) -> None: ...
     def market(self, coin: str) -> None: ...
 
     def field(self, name: str, value: object) -> None:
-        """A field of the present market. Where it holds entries, they follow instead of a value."""
+        """Receives a field of the current market.
 
-    def entry(self, entry: bytes, offset: int) -> None: ...
+        For a field that holds entries, the value is None and the entries follow in later calls.
+        """
+
+    def entry(self, entry: bytes, offset: int) -> None:
+        """Receives the JSON of one order, with its byte offset in the snapshot."""
 
     def entries(self, buffer: bytes, start: int) -> int:
-        """May take a run of entries in one go. Returns the end of the last one taken."""
+        """Takes as many consecutive entries from `start` as it can, and returns where they end.
+
+        If it takes none, the parser passes the next entry to `entry`.
+        """
 
 
 class SnapshotParser:
+    """A parser that is fed a snapshot in chunks, and passes the content to a sink.
+
+    Each rule of the grammar is a generator, which yields when it needs more bytes.
+    """
+
     def __init__(self, name: str, sink: SnapshotSink, max_bytes: int) -> None:
         self._name = name
         self._sink = sink
@@ -77,6 +91,7 @@ class SnapshotParser:
         return self._dropped + self._at
 
     def error(self, cause: str, kind: type[InputError] = InputError) -> InputError:
+        """Returns an exception to raise, which names the snapshot and the current byte offset."""
         return kind(f"snapshot {self._name}, byte {self.offset}: {cause}")
 
     def _file(self) -> Parsing[None]:
@@ -141,6 +156,7 @@ class SnapshotParser:
         yield from self._items(item, b"]")
 
     def _items(self, item: Callable[[], Parsing[None]], closer: bytes) -> Parsing[None]:
+        """Parses items separated by commas, up to and including the closing bracket."""
         if (yield from self._peek()) != closer:
             yield from item()
             while (yield from self._peek()) == b",":
@@ -161,6 +177,7 @@ class SnapshotParser:
             raise self.error(f"{printable(value, 40)} is not JSON") from None
 
     def _value(self) -> Parsing[bytes]:
+        """Consumes the next JSON value and returns its bytes, unparsed."""
         yield from self._peek()
         while True:
             match = _VALUE.match(self._buffer, self._at)
@@ -179,7 +196,7 @@ class SnapshotParser:
         self._at += 1
 
     def _peek(self) -> Parsing[bytes]:
-        """The next byte that is not white space; empty at the end of the file."""
+        """Skips white space and returns the next byte, or no bytes at the end of the file."""
         while True:
             if space := _SPACE.match(self._buffer, self._at):
                 self._at = space.end()

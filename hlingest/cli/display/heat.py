@@ -1,4 +1,4 @@
-"""The last minutes of a ladder's prices in the terminal: a character for each price and moment."""
+"""Draws a terminal heat map of a book's last minutes, with a character for each price and time."""
 
 import time
 from collections import deque
@@ -12,12 +12,15 @@ from hlingest.cli.display.ladder import LadderRow
 _STEP_S = 5
 _COLUMNS = 60
 _SHADES = "·░▒▓█"
-LIQUIDATION_MARK = "◆"
+LIQUIDATION_SYMBOL = "◆"
 LIQUIDATION_STYLE = "bold magenta"
 
 
 class TerminalHeatMap:
+    """A scrolling chart of resting sizes and trades, with a new column every few seconds."""
+
     def __init__(self) -> None:
+        # Each column holds the resting size and the symbol of a trade, both by price.
         self._columns: deque[tuple[dict[Decimal, Decimal], dict[Decimal, Text]]] = deque(
             maxlen=_COLUMNS
         )
@@ -25,22 +28,26 @@ class TerminalHeatMap:
 
     @property
     def is_due(self) -> bool:
+        """Returns whether it is time to add the next column."""
         return time.monotonic() >= self._next_at
 
     def add(self, levels: Sequence[LadderRow]) -> None:
+        """Starts a new column with the sizes of these price levels."""
         self._next_at = time.monotonic() + _STEP_S
         self._columns.append(({px: sz for px, sz, _ in levels}, {}))
 
     def add_trade(self, px: Decimal, *, is_buy: bool, is_liquidation: bool) -> None:
+        """Draws a trade in the newest column. An ordinary trade never hides a liquidation."""
         if not self._columns:
             return
-        marks = self._columns[-1][1]
+        symbols = self._columns[-1][1]
         if is_liquidation:
-            marks[px] = Text(LIQUIDATION_MARK, f"not dim {LIQUIDATION_STYLE}")
-        elif px not in marks or marks[px].plain != LIQUIDATION_MARK:
-            marks[px] = Text("●", "not dim green" if is_buy else "not dim red")
+            symbols[px] = Text(LIQUIDATION_SYMBOL, f"not dim {LIQUIDATION_STYLE}")
+        elif px not in symbols or symbols[px].plain != LIQUIDATION_SYMBOL:
+            symbols[px] = Text("●", "not dim green" if is_buy else "not dim red")
 
     def render(self, prices: Sequence[Decimal | None], width: int) -> Text:
+        """Draws the last `width` columns, with a row for each price and a blank row for None."""
         columns = list(self._columns)[-width:]
         largest = max((sizes.get(px, 0) for sizes, _ in columns for px in prices if px), default=0)
         text = Text(f"a column is {_STEP_S} s"[:width], "dim", no_wrap=True)

@@ -1,4 +1,4 @@
-"""A book as a ladder in the terminal."""
+"""Draws an order book in the terminal as a price ladder, with the asks above the bids."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
@@ -13,7 +13,7 @@ _BAR_WIDTH = 12
 
 
 def merged(levels: Iterable[LadderRow], step: Decimal, *, is_bid: bool) -> Iterator[LadderRow]:
-    """Bids go down to a multiple of the step, and asks up."""
+    """Merges price levels into multiples of `step`, rounding bids down and asks up."""
 
     def bucket(level: LadderRow) -> Decimal:
         return (level[0] / step).to_integral_value(ROUND_FLOOR if is_bid else ROUND_CEILING) * step
@@ -30,7 +30,10 @@ def ladder(
     *,
     in_dollars: bool = False,
 ) -> Table:
-    """`best` is the best bid and ask, where the levels are merged."""
+    """Returns a table of the asks, the spread and the bids, with a bar for each level's size.
+
+    Where the levels are merged, `best` gives the true best bid and ask, for the spread.
+    """
     table = Table(box=None, pad_edge=False)
     for heading in ("price", "size", "orders"):
         table.add_column(heading, justify="right", min_width=9 if heading != "orders" else 6)
@@ -58,4 +61,5 @@ def ladder(
 
 
 def _places(numbers: list[Decimal]) -> int:
+    """Returns how many decimal places are needed to show all these numbers exactly."""
     return max((len(f"{each:f}".partition(".")[2].rstrip("0")) for each in numbers), default=0)

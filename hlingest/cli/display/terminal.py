@@ -1,4 +1,7 @@
-"""Output for people. Markup is off, since much of the text comes from the files."""
+"""Prints the commands' tables, JSON, warnings and progress bars.
+
+Rich's markup is off, since much of the text comes from the node's files.
+"""
 
 import orjson
 from rich.console import Console
@@ -34,6 +37,7 @@ def progress_bar() -> Progress:
 
 
 def print_fields(fields: dict[str, object]) -> None:
+    """Prints names and values as a table of two columns, with thousands separators in counts."""
     table = Table.grid(padding=(0, 2))
     table.add_column(style="bold")
     for name, value in fields.items():
@@ -47,6 +51,7 @@ def print_json(fields: dict[str, object]) -> None:
 
 
 def print_problems(problems: list[Problem], errors: int) -> None:
+    """Prints the first few problems as warnings, and the total of `errors` if there are more."""
     for problem in problems[:_SHOWN_PROBLEMS]:
         err.print(f"warning: {problem}")
     if len(problems) > _SHOWN_PROBLEMS:
