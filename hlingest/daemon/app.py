@@ -1,4 +1,4 @@
-"""Puts the daemon together, runs it, and takes it down."""
+"""Assembles the daemon from its parts, runs it, and shuts it down."""
 
 import asyncio
 import contextlib
@@ -46,13 +46,15 @@ log = structlog.get_logger()
 BackgroundJob = Coroutine[None, None, None]
 
 
-class Running(NamedTuple):
+class ListenAddresses(NamedTuple):
+    """The addresses on which a running daemon serves gRPC and HTTP."""
+
     grpc: Address
     http: Address
 
 
 class Daemon:
-    """All of the daemon but its ports."""
+    """The daemon's state and background jobs, without its gRPC and HTTP servers."""
 
     def __init__(self, settings: Settings, backend: Backend) -> None:
         self._settings, self._backend = settings, backend
@@ -76,7 +78,7 @@ class Daemon:
 
     @contextlib.asynccontextmanager
     async def opened(self) -> AsyncIterator[None]:
-        """Holds the state folder and the node's files while the body runs."""
+        """Locks the state folder and opens the node's files for the length of the `with` block."""
         settings, view = self._settings, self.hub.view
         async with contextlib.AsyncExitStack() as stack:
             if self._state_dir:
@@ -95,8 +97,12 @@ class Daemon:
 
     @contextlib.asynccontextmanager
     async def working(self, set_serving: Callable[[bool], Awaitable[None]]) -> AsyncIterator[None]:
-        """Follows the files while the body runs, and then stops in good order."""
-        async with _jobs(self._jobs(set_serving)):
+        """Runs the background jobs, including the ingest loop, during the `with` block.
+
+        On a normal exit it tells systemd, ends the subscriptions and writes a last checkpoint.
+        `set_serving` sets the gRPC health status.
+        """
+        async with _in_background(self._jobs(set_serving)):
             yield
         self.notifier.send("STOPPING=1")
         self.hub.subscriptions.close()
@@ -105,6 +111,7 @@ class Daemon:
             await self._checkpointer.save()
 
     def _jobs(self, set_serving: Callable[[bool], Awaitable[None]]) -> list[BackgroundJob]:
+        """Returns the background jobs that the settings call for, not yet started."""
         settings, hub, feed, files = self._settings, self.hub, self._feed, self._files
         view, state_dir = hub.view, self._state_dir
         jobs = [
@@ -131,8 +138,11 @@ class Daemon:
 
 
 @contextlib.asynccontextmanager
-async def running(settings: Settings, backend: Backend) -> AsyncIterator[Running]:
-    """Serves while the body runs. A job that fails ends the body."""
+async def running(settings: Settings, backend: Backend) -> AsyncIterator[ListenAddresses]:
+    """Runs the daemon and its servers during the `with` block, and yields their addresses.
+
+    If a background job fails, the block is cancelled and the job's error is raised.
+    """
     settings = _within_descriptors(settings)
     daemon, access = Daemon(settings, backend), Access(settings)
     async with daemon.opened(), contextlib.AsyncExitStack() as stack:
@@ -143,10 +153,11 @@ async def running(settings: Settings, backend: Backend) -> AsyncIterator[Running
         log.info("listening", grpc=str(grpc_address), http=str(http_address), engine=backend.name)
         daemon.notifier.send("READY=1")
         async with daemon.working(grpc.set_serving):
-            yield Running(grpc_address, http_address)
+            yield ListenAddresses(grpc_address, http_address)
 
 
 async def run_daemon(settings: Settings, backend: Backend) -> None:
+    """Runs the daemon until the process gets a signal to stop."""
     signalled = asyncio.create_task(until_signalled())
     async with running(settings, backend):
         await signalled
@@ -154,7 +165,11 @@ async def run_daemon(settings: Settings, backend: Backend) -> None:
 
 
 @contextlib.asynccontextmanager
-async def _jobs(jobs: list[BackgroundJob]) -> AsyncIterator[None]:
+async def _in_background(jobs: list[BackgroundJob]) -> AsyncIterator[None]:
+    """Runs jobs as tasks during the `with` block, and cancels them when it ends.
+
+    A job's `HlingestError` is raised by itself, not in an exception group.
+    """
     try:
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(job) for job in jobs]
@@ -166,6 +181,10 @@ async def _jobs(jobs: list[BackgroundJob]) -> AsyncIterator[None]:
 
 
 def _within_descriptors(settings: Settings) -> Settings:
+    """Returns the settings with `max_connections` lowered to fit the limit on open files.
+
+    It first raises that limit if it can, and raises `UsageError` if the limit stays too low.
+    """
     limit = raise_descriptor_limit(settings)
     if limit < LEAST_DESCRIPTORS:
         raise UsageError(f"only {limit} files may be open; raise LimitNOFILE or ulimit -n")

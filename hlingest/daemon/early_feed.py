@@ -1,4 +1,4 @@
-"""Reads streaming diffs a second time, ahead of the engine, for `early` subscribers."""
+"""Reads the streaming diffs a second time, ahead of the engine, for `early` subscribers."""
 
 from hlingest.backend import Backend
 from hlingest.daemon.pipeline import Pipeline
@@ -13,23 +13,28 @@ _MAX_OPEN_BLOCKS = 4  # beyond that the statuses have stalled, and the diffs wai
 
 
 class EarlyFeed:
+    """Publishes book diffs as soon as the node writes them, before their block is complete."""
+
     def __init__(self, hub: Hub, files: NodeFiles, backend: Backend) -> None:
         self._hub = hub
         self._files = files
         self._backend = backend
         self._tally = Tally()
         self._feeder: StreamFeeder | None = None
-        self._epoch = self._doubted_to = 0
-        self._has_stopped_short = False  # of lines that have been read
+        self._epoch = self._doubted_to_height = 0
+        self._has_unpublished_lines = False  # read, but held back by _MAX_OPEN_BLOCKS
 
     async def step(self, pipeline: Pipeline) -> bool:
-        """True if anything was read."""
+        """Reads and publishes the next diffs, and returns whether anything was read.
+
+        It opens its reader when early updates are wanted, and closes it when they are not.
+        """
         view = self._hub.view
         is_wanted = (
             self._hub.subscriptions.has_early and pipeline.caught_up and not view.books.paused
         )
-        # After an unreadable line or a gap, it begins anew once the engine has judged that.
-        is_wanted &= view.books.height >= self._doubted_to or self._epoch != view.books.epoch
+        # After an unreadable line or a gap, reading restarts once the engine has got that far.
+        is_wanted &= view.books.height >= self._doubted_to_height or self._epoch != view.books.epoch
         if self._feeder and not (is_wanted and self._epoch == view.books.epoch):
             await self.close()
         if is_wanted and not self._feeder:
@@ -37,16 +42,16 @@ class EarlyFeed:
         if not self._feeder or len(view.books.overlay.blocks) >= _MAX_OPEN_BLOCKS:
             return False
         reader: StreamReader[Diffs] = self._feeder.reader
-        if not (reader.peek() or self._has_stopped_short or await self._feeder.pull()):
+        if not (reader.peek() or self._has_unpublished_lines or await self._feeder.pull()):
             return False
-        self._has_stopped_short = True
+        self._has_unpublished_lines = True
         while len(view.books.overlay.blocks) < _MAX_OPEN_BLOCKS:
             is_complete = reader.peek() is not None
             part = reader.pop() if is_complete else reader.open
             if part:
                 self._publish(part)
             if not is_complete:
-                self._has_stopped_short = False
+                self._has_unpublished_lines = False
                 break
         return True
 
@@ -56,18 +61,20 @@ class EarlyFeed:
             await feeder.follower.close()
 
     def _open(self, pipeline: Pipeline) -> None:
+        """Starts reading diffs where the engine has got to, if the layout is streaming."""
         state, layout = pipeline.engine.state, pipeline.output.layout
         promises = layout.promises
         if promises.heights and not promises.marked_ends and (start := pipeline.diffs_applied_to):
-            self._tally, self._doubted_to = Tally(), 0
+            self._tally, self._doubted_to_height = Tally(), 0
             reader = open_stream(self._backend.diffs, layout, state.start, self._tally)
             self._feeder = self._files.feeder(layout, reader, start, pipeline.wakeup)
             self._feeder.follower.seems_whole = lambda: True  # what it gives is provisional anyway
             self._epoch = self._hub.view.books.epoch
 
     def _publish(self, part: BlockPart[Diffs]) -> None:
+        """Publishes a block's diffs so far, unless they are already applied or follow an error."""
         counts, _ = self._tally.drain()  # the engine reports these lines
         if errors_in(counts) or counts.get("gap"):
-            self._doubted_to = min(part.key, self._hub.view.books.height + _MAX_OPEN_BLOCKS)
-        if part.key > self._hub.view.books.height >= self._doubted_to:
+            self._doubted_to_height = min(part.key, self._hub.view.books.height + _MAX_OPEN_BLOCKS)
+        if part.key > self._hub.view.books.height >= self._doubted_to_height:
             self._hub.publish_early(part.key, part.time_ns, part.events)

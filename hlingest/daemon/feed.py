@@ -1,4 +1,4 @@
-"""The ingest loop: follows the files and publishes each block."""
+"""The ingest loop, which follows the node's files and publishes each block."""
 
 import asyncio
 import contextlib
@@ -22,12 +22,17 @@ from hlingest.serve.hub import Hub
 from hlingest.store.checkpoint import Checkpoint
 from hlingest.tail.detect import Output
 
-_RENEW_S = 1
-_LOCKED_S = 0.001
+_RENEW_S = 1  # between two measurements of the backlog
+_LOCKED_S = 0.001  # the loop's pause while another task is switching pipelines
 _START_UP_S = 5  # files that were written as hlingest started show a living node
 
 
 class BooksFeed:
+    """Runs the live pipeline, and passes each block's update to the hub for its subscribers.
+
+    `on_turn` is called on every pass of the loop, to show a watchdog that the loop is alive.
+    """
+
     def __init__(
         self,
         hub: Hub,
@@ -46,16 +51,19 @@ class BooksFeed:
         self._backend = backend
         self._on_turn = on_turn
         self._early = EarlyFeed(hub, files, backend)
-        self._turning = asyncio.Lock()
+        self._pipeline_lock = asyncio.Lock()
         self._has_caught_up = False
         self._started_at = time.monotonic()
         self._disabled_checks: set[Check] = set()
 
     def checkpoint(self) -> Checkpoint | None:
-        """A block is applied in one go, so any other task finds the state between two."""
+        """Returns the live state as a checkpoint, or None if there is nothing safe to save yet.
+
+        A block is applied without yielding, so any other task sees the state between two blocks.
+        """
         if (pipeline := self.pipeline) is None:
             return None
-        # A height that the files have not borne out would beat every later --snapshot.
+        # A saved height that no block has confirmed would win over every later --snapshot.
         state = pipeline.engine.state
         if state.height and not state.time_ns:
             return None
@@ -66,34 +74,38 @@ class BooksFeed:
         return State(self._backend.table())
 
     def serve(self, state: State) -> None:
-        """Books to show until there are files to follow."""
+        """Gives the hub books to show until there are files to follow."""
         self._hub.serve(state, is_loading=self._backlog.may_exist)
 
     async def open(self, output: Output, state: State) -> Pipeline:
+        """Opens a pipeline that continues from a state, without making it the live pipeline."""
         pipeline = await Pipeline.open(self._files, self._backend, output, state)
         pipeline.engine.checks -= self._disabled_checks
         pipeline.engine.damage.listed_coins = lambda: self._hub.view.markets.ids
         return pipeline
 
     def disable(self, check: Check) -> None:
+        """Switches off a consistency check in the live engine and in all later engines."""
         self._disabled_checks.add(check)
         if self.pipeline:
             self.pipeline.engine.checks.discard(check)
 
     async def follow(self, output: Output, state: State) -> None:
-        """Goes on from that state, which may be the one that is being followed."""
-        async with self._turning:
+        """Starts following the node's files from a state, which may be the live state itself."""
+        async with self._pipeline_lock:
             if self.pipeline and state is not self.pipeline.engine.state:
                 await self._backlog.measure()  # or the books would go back in time
                 self._hub.set_loading(True)
             await self._switch(await self.open(output, state))
 
     def change_chain(self) -> None:
+        """Tells the log of order statuses that the node has moved to another chain."""
         self._log.change_chain()
 
     async def switch_to(self, pipeline: Pipeline) -> None:
-        async with self._turning:
-            # The books that are served may have got a block ahead, and none goes back in time.
+        """Makes an open pipeline the live one, after advancing it as far as the served books."""
+        async with self._pipeline_lock:
+            # The served books may have got a block ahead, and must never go back in time.
             served, state = self._hub.view.books.state, pipeline.engine.state
             while state.progress < served.progress and await pipeline.advance():
                 pass
@@ -101,13 +113,14 @@ class BooksFeed:
             await self._switch(pipeline)
 
     async def run(self) -> None:
+        """Applies and publishes blocks until cancelled, sleeping when there is nothing to read."""
         try:
             while True:
                 self._on_turn()
-                if self._turning.locked():  # a long search through the files is no hang
+                if self._pipeline_lock.locked():  # a long search through the files is no hang
                     await asyncio.sleep(_LOCKED_S)
                     continue
-                async with self._turning:
+                async with self._pipeline_lock:
                     pipeline = self.pipeline
                     notifications_seen = pipeline.wakeup.notifications if pipeline else 0
                     was_busy = pipeline and await self._turn(pipeline)
@@ -123,7 +136,11 @@ class BooksFeed:
                 await self.pipeline.close()
 
     async def renew_backlog(self) -> None:
-        """Counts what is written during the loading as old too, while nobody waits for events."""
+        """Extends the backlog over what the node writes while the books are still loading.
+
+        The backlog is the part of the files that counts as old rather than live. Once measured, it
+        grows only while no subscriber is waiting for events.
+        """
         view, backlog = self._hub.view, self._backlog
         while backlog.may_exist and not all(log.is_live for log in view.logs.values()):
             await asyncio.sleep(_RENEW_S)
@@ -133,9 +150,14 @@ class BooksFeed:
                 await backlog.measure()
 
     async def _turn(self, pipeline: Pipeline) -> bool:
+        """Makes one pass of the ingest loop, and returns whether there was anything to do.
+
+        A pass sends early updates, applies and publishes at most one block, and updates the
+        monitor.
+        """
         monitor, hub = self.monitor, self._hub
         if was_early := await self._early.step(pipeline):
-            await asyncio.sleep(0)  # for its messages to leave
+            await asyncio.sleep(0)  # lets the early messages be sent
             # While the node writes the only open block, the engine has nothing to finish.
             if len(hub.view.books.overlay.blocks) == 1:
                 return True
@@ -159,7 +181,7 @@ class BooksFeed:
         hub.follow_pause()
         if pipeline.caught_up and not self._has_caught_up:
             self._has_caught_up = True
-            with contextlib.suppress(OSError):  # old blocks are no news, however recently read
+            with contextlib.suppress(OSError):  # old blocks are no sign of life, even if just read
                 written_at = await self._files.written_at(pipeline.output)
                 reading_s = min(time.monotonic() - self._started_at, _START_UP_S)
                 if monitor.checkpoint_time or time.time() - written_at > _START_UP_S + reading_s:
@@ -168,6 +190,7 @@ class BooksFeed:
         return bool(outcome) or was_early
 
     async def _switch(self, pipeline: Pipeline) -> None:
+        """Replaces the live pipeline, serves the new pipeline's books, and closes the old one."""
         monitor, hub, engine = self.monitor, self._hub, pipeline.engine
         old, self.pipeline = self.pipeline, pipeline
         engine.checks -= self._disabled_checks
@@ -178,14 +201,14 @@ class BooksFeed:
         monitor.readers.update(engine.source.readers)
         if old:
             await old.close()
-        # What lives now lives long, and would stall every full collection.
+        # The objects alive now are long-lived, and would slow every full garbage collection.
         gc.unfreeze()
         gc.collect()
         gc.freeze()
 
 
 def _cursor_of(state: State) -> Cursor | None:
-    """Up to here, an engine that goes on from this state gives no statuses."""
+    """Returns the cursor after which an engine that resumes from a state yields order statuses."""
     if state.height:
         return Cursor(state.height, state.time_ns, END)
     progress = state.plain.progress

@@ -1,4 +1,4 @@
-"""Keeps the market ids current."""
+"""Keeps the market ids up to date by asking the node's info server."""
 
 import asyncio
 import time
@@ -16,14 +16,18 @@ _RETRY_S = 5
 
 
 async def refresh_markets(view: View, info: InfoClient, interval_s: float) -> None:
-    """Asks at the usual interval, and sooner after a failure or for a coin that is new."""
+    """Fetches the node's list of markets every `interval_s` seconds, until cancelled.
+
+    It asks sooner when an unknown coin appears in the books, and after a failure if it has no ids
+    yet.
+    """
     known: set[str] = set()
     due = asked_at = 0.0
     backoff = Backoff.steady(_RETRY_S)
     while True:
         coins, now = set(view.books.state.table.coins()), time.monotonic()
-        is_news = now - asked_at > _RETRY_S and coins - known - view.markets.ids.keys()
-        if now >= due or is_news:
+        has_new_coin = now - asked_at > _RETRY_S and coins - known - view.markets.ids.keys()
+        if now >= due or has_new_coin:
             known, asked_at = coins, now
             try:
                 view.markets.replace_with(await info.markets())

@@ -1,4 +1,4 @@
-"""An engine with the followers that feed it."""
+"""Joins a book engine to the file followers that feed it."""
 
 import time
 from collections.abc import Awaitable, Callable
@@ -20,6 +20,11 @@ BeforeBlock = Callable[[State, Block], Awaitable[None]]
 
 
 class Pipeline:
+    """A book engine together with the followers that feed it from the node's files.
+
+    One pipeline is live. A resync runs a second one until that has caught up.
+    """
+
     def __init__(
         self, engine: Engine, output: Output, wakeup: Wakeup, feeders: dict[Stream, StreamFeeder]
     ) -> None:
@@ -28,7 +33,7 @@ class Pipeline:
         self.wakeup = wakeup
         self.at_end = False
         self.receive_ns = 0
-        self.first_problem: Problem | None = None  # of one whose books are not served yet
+        self.first_problem: Problem | None = None  # kept while its books are not yet served
         self._driver = Driver(engine.source, feeders)
         self._starts = {stream: feeder.follower.position for stream, feeder in feeders.items()}
         self._notifications_seen = -1
@@ -38,11 +43,13 @@ class Pipeline:
     async def open(
         cls, files: NodeFiles, backend: Backend, output: Output, state: State
     ) -> "Pipeline":
-        """Finds the places from which that state goes on."""
+        """Opens a pipeline at the file positions from which the given state continues."""
         disk, layout, streams = files.disk, output.layout, output.streams.intersection(BOOK_STREAMS)
         starts = {stream: await start_position(disk, layout, stream, state) for stream in streams}
         losses = {name: await pruned(disk, layout, name, state, starts[name]) for name in streams}
-        engine, wakeup, feeders = Engine(backend, state, layout, sorted(streams)), disk.wakeup(), {}
+        engine = Engine(backend, state, layout, sorted(streams))
+        wakeup = disk.wakeup()
+        feeders: dict[Stream, StreamFeeder] = {}
         for stream, reader in engine.source.readers.items():
             feeders[stream] = files.feeder(layout, reader, starts[stream], wakeup)
             if not layout.promises.marked_ends:
@@ -55,29 +62,33 @@ class Pipeline:
 
     @property
     def other_chain_ns(self) -> int | None:
-        """When the files turned to another chain, if they have."""
+        """The time at which the node's files switched to another chain, or None."""
         readers = self.engine.source.readers.values()
         return min(filter(None, (reader.other_chain_ns for reader in readers)), default=None)
 
     @property
     def diffs_applied_to(self) -> FilePosition | None:
+        """The file position up to which diffs have been applied, or None if there are no diffs."""
         start = self._starts.get(Stream.DIFFS)
         return start and self.engine.state.positions.get(Stream.DIFFS, start)
 
     @property
     def left_files(self) -> dict[Stream, FilePosition]:
-        """The ends of the earlier files that are still watched for late lines."""
+        """The end positions of the earlier hourly files that are still watched for late lines."""
         ends = {stream: feeder.follower.left for stream, feeder in self._driver.feeders.items()}
         return {stream: end for stream, end in ends.items() if end}
 
     @property
     def caught_up(self) -> bool:
-        """Not while the snapshot is ahead of the files."""
+        """Whether the pipeline is at the end of the files, and they have reached its height.
+
+        This is false while a loaded snapshot is ahead of the files.
+        """
         height = self.engine.state.height
         return self.at_end and (not height or self.engine.source.has_reached(height))
 
     def has_read(self, backlog: Backlog) -> bool:
-        """Whether every block that was complete in it has been applied."""
+        """Returns whether every complete block in the backlog has been applied."""
         if self.engine.peek():
             return False
         return self.at_end or all(
@@ -88,7 +99,11 @@ class Pipeline:
         )
 
     async def advance(self, before_block: BeforeBlock | None = None) -> Update | bool:
-        """Does a bounded amount of work: gives a block's update, or whether anything was read."""
+        """Reads a bounded amount from the files, and applies the next block if it is complete.
+
+        Returns the block's update, or else whether anything was read. `before_block` is awaited
+        just before the block is applied.
+        """
         self._notifications_seen = self.wakeup.notifications
         block = self.engine.peek()
         was_read = not block and await self._driver.step()
@@ -106,9 +121,13 @@ class Pipeline:
         return self.engine.apply()
 
     async def wait(self, notifications_seen: int | None = None) -> None:
-        notifications_seen = (
-            self._notifications_seen if notifications_seen is None else notifications_seen
-        )
+        """Waits until the files change or the polling interval ends.
+
+        It returns at once if there were notifications beyond `notifications_seen`, which by default
+        is their count at the last `advance`.
+        """
+        if notifications_seen is None:
+            notifications_seen = self._notifications_seen
         await self.wakeup.wait(notifications_seen, self._driver.poll_s)
 
     async def close(self) -> None:

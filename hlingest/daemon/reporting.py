@@ -27,7 +27,10 @@ _SLOW_WARNING_S = 600
 async def report_health(
     hub: Hub, feed: BooksFeed, set_serving: Callable[[bool], Awaitable[None]]
 ) -> None:
-    """Passes on what time alone can change."""
+    """Keeps the gRPC health status current, and logs when the feed is ready, stale or stalled.
+
+    It polls, because these conditions can change through the passing of time alone.
+    """
     monitor, view = hub.view.monitor, hub.view
     ready, stale, stalled = False, False, list[Stream]()
     while True:
@@ -36,11 +39,9 @@ async def report_health(
         if monitor.stale != stale:
             stale = monitor.stale
             if stale:
-                waits = (
-                    [each.label for each in feed.pipeline.engine.source.wanted()]
-                    if feed.pipeline
-                    else []
-                )
+                waits: list[str] = []
+                if feed.pipeline:
+                    waits = [each.label for each in feed.pipeline.engine.source.wanted()]
                 log.warning("stale: no new block", height=view.books.height, waiting_for=waits)
         stalled_before, stalled = stalled, view.events.stalled()
         for stream in set(stalled).difference(stalled_before):
@@ -68,6 +69,7 @@ async def watch_slow_path(counts: Counter[str]) -> None:
 
 
 async def watch_disk(view: View, files: NodeFiles) -> None:
+    """Regularly measures the space on the node's disk, and closes files that were deleted."""
     while True:
         with contextlib.suppress(OSError):  # the followers report it
             view.monitor.disk_space = await files.disk.space()
@@ -76,6 +78,7 @@ async def watch_disk(view: View, files: NodeFiles) -> None:
 
 
 async def report_to_systemd(view: View, notifier: Notifier) -> None:
+    """Sends systemd a status line every second, if the daemon runs under systemd."""
     while notifier.is_listened_to:
         books = view.books
         facts = (
@@ -86,6 +89,7 @@ async def report_to_systemd(view: View, notifier: Notifier) -> None:
 
 
 async def log_statistics(hub: Hub, interval_s: float) -> None:
+    """Logs the height, lag, event rate and other main figures every `interval_s` seconds."""
     events_before = 0
     while True:
         await asyncio.sleep(interval_s)

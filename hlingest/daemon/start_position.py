@@ -1,4 +1,4 @@
-"""Where in each stream a state has to go on."""
+"""Finds the position in each stream's files from which a snapshot or checkpoint continues."""
 
 from hlingest.engine.state import State
 from hlingest.node.paths import Break, FilePosition, HourFile, Layout, Stream
@@ -12,6 +12,11 @@ _OID_MARGIN = 2_000_000
 
 
 async def start_position(disk: Disk, layout: Layout, stream: Stream, state: State) -> FilePosition:
+    """Returns the position in a stream's files at which to start reading for a given state.
+
+    That is the state's saved position if it is still valid. Otherwise the files are searched by
+    height, time or oid. A state with none of those starts at the newest hour.
+    """
     files = await disk.hours(layout.folder(stream))
     saved = state.positions.get(stream)
     if saved and await _still_fits(disk, files, saved, state.height):
@@ -34,7 +39,10 @@ async def start_position(disk: Disk, layout: Layout, stream: Stream, state: Stat
 async def pruned(
     disk: Disk, layout: Layout, stream: Stream, state: State, start: FilePosition
 ) -> Break | None:
-    """Streaming heights alone would not show that the lines after a checkpoint are gone."""
+    """Returns a `Break` if the lines that follow a checkpoint have been deleted, or else None.
+
+    Streaming files omit empty blocks, so a jump in their heights would not show the loss.
+    """
     saved = state.positions.get(stream)
     if layout.promises.marked_ends or not saved or start.offset or state.height is None:
         return None
@@ -50,6 +58,7 @@ async def pruned(
 async def _still_fits(
     disk: Disk, files: list[HourFile], saved: FilePosition, height: int | None
 ) -> bool:
+    """Returns whether a saved file position still points at the block after `height`."""
     if height is None:
         return True  # in plain files nothing is better; the follower reports a file that is gone
     file = next((file for file in files if file.hour == saved.hour), None)

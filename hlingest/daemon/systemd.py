@@ -1,4 +1,4 @@
-"""The service manager's notify protocol. Without `NOTIFY_SOCKET` it does nothing."""
+"""Reports to systemd through its notify protocol."""
 
 import contextlib
 import os
@@ -7,6 +7,8 @@ import time
 
 
 class Notifier:
+    """Sends status and watchdog messages to systemd, or nothing if `NOTIFY_SOCKET` is unset."""
+
     def __init__(self) -> None:
         address = os.environ.get("NOTIFY_SOCKET", "")
         self._address = "\0" + address[1:] if address.startswith("@") else address
@@ -26,7 +28,10 @@ class Notifier:
             connection.sendto(message.encode(), socket.MSG_DONTWAIT, self._address)
 
     def beat(self) -> None:
-        """Feeds the watchdog. Only the ingest loop calls this, so it shows that loop alive."""
+        """Tells systemd's watchdog that the daemon is alive, at most four times a watchdog period.
+
+        Only the ingest loop calls this, so the watchdog notices if that loop hangs.
+        """
         if self._beat_s and time.monotonic() >= self._beat_at:
             self._beat_at = time.monotonic() + self._beat_s
             self.send("WATCHDOG=1")

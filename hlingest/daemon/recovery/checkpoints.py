@@ -1,4 +1,4 @@
-"""The state folder with its lock, and when checkpoints are written to it."""
+"""Locks the state folder, loads checkpoints from it, and writes new ones at intervals."""
 
 import asyncio
 import contextlib
@@ -34,6 +34,8 @@ log = structlog.get_logger()
 
 
 class StateDir:
+    """The `--state-dir` folder, which holds the two newest checkpoints and a lock file."""
+
     def __init__(self, folder: Path, backend: Backend, monitor: Monitor) -> None:
         self.token = ""  # random, and the same for every run on this folder
         self._folder = folder
@@ -44,6 +46,7 @@ class StateDir:
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
+        """Locks the folder against other daemons during the `with` block, and sets `token`."""
         with contextlib.ExitStack() as stack:
             try:
                 self._folder.mkdir(parents=True, exist_ok=True)
@@ -61,7 +64,7 @@ class StateDir:
             yield
 
     async def load(self) -> Checkpoint | None:
-        """The newest checkpoint that is whole."""
+        """Returns the newest intact checkpoint, or None. Corrupt ones are set aside."""
         for path in (self._current, self._previous):
             loader = CheckpointLoader(self._backend, str(path))
             try:
@@ -81,7 +84,11 @@ class StateDir:
         return None
 
     async def save(self, checkpoint: Checkpoint, spares: Spares) -> bool:
-        """A failure is reported, and leaves the earlier checkpoints as they are."""
+        """Writes a checkpoint to the folder, and returns whether that succeeded.
+
+        A failure is reported, and leaves the earlier checkpoints as they are. `spares` are earlier
+        copies of the books, whose memory is reused.
+        """
         unfinished = self._folder / ".checkpoint.tmp"  # the lock makes it ours
         began = time.time()
         try:
@@ -101,7 +108,10 @@ class StateDir:
         return True
 
     def _set_aside(self, path: Path, cause: str) -> None:
-        """Or the next checkpoint would make it the previous one, in place of a good one."""
+        """Reports a corrupt checkpoint, and renames it to end in `.corrupt`.
+
+        Otherwise the next save would keep it as the previous checkpoint, in place of a good one.
+        """
         cause = f"the checkpoint is corrupt, and is set aside ({cause})"
         self._monitor.report(Problem("checkpoint_failure", str(path), 0, cause))
         with contextlib.suppress(OSError):
@@ -109,6 +119,8 @@ class StateDir:
 
 
 class Checkpointer:
+    """Saves the live state to the state folder, at intervals and on request."""
+
     def __init__(self, view: View, feed: BooksFeed, state_dir: StateDir) -> None:
         self._view = view
         self._feed = feed
@@ -128,11 +140,11 @@ class Checkpointer:
                 await asyncio.sleep(0)
             # The rest fits between two blocks.
             await self._view.monitor.next_block(timeout_s=0.2)
-            # A shutdown waits for this one, as its threads cannot be stopped half-way.
+            # A shutdown waits for this save, as its threads cannot be stopped half-way.
             await asyncio.shield(self.save(spares))
 
     async def save(self, spares: Spares | None = None) -> None:
-        """Unless nothing has changed since the last one."""
+        """Writes a checkpoint, unless nothing has changed since the last one."""
         async with self._saving:
             checkpoint, progress = self._feed.checkpoint(), self._progress()
             if checkpoint is None or progress == self._saved:
@@ -141,5 +153,6 @@ class Checkpointer:
                 self._saved = progress
 
     def _progress(self) -> object:
+        """Returns a value that changes whenever there is something new to save."""
         left_files = self._feed.pipeline and self._feed.pipeline.left_files
         return self._view.books.epoch, dict(self._view.books.state.positions), left_files

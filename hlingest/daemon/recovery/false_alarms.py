@@ -1,4 +1,4 @@
-"""Switches off a check that keeps failing on right books, or it would resync for ever."""
+"""Switches off a check that keeps failing on correct books, which would cause endless resyncs."""
 
 from collections import Counter
 from collections.abc import Collection, Mapping
@@ -16,17 +16,24 @@ _TOLERATED = 3
 
 
 class FalseAlarms:
+    """Counts how often each check has failed on correct books, and disables repeat offenders."""
+
     def __init__(self, feed: BooksFeed) -> None:
         self._feed = feed
         self._counts: Counter[Check] = Counter()
 
     def review(self, alarms: Mapping[str | None, Alarm], wrong_coins: Collection[str]) -> None:
-        """After a comparison with the node's snapshot, in which those coins differed."""
-        false: set[Check] = set()
+        """Counts a false alarm for each check that failed on a book which proved to be correct.
+
+        `wrong_coins` are the coins that differed from the node's snapshot. `alarms` is by coin,
+        with None for an alarm about all books.
+        """
+        false_checks: set[Check] = set()
         for coin, alarm in alarms.items():
-            if not (wrong_coins if coin is None else coin in wrong_coins):
-                false |= alarm.checks
-        for check in sorted(false):
+            was_justified = bool(wrong_coins) if coin is None else coin in wrong_coins
+            if not was_justified:
+                false_checks |= alarm.checks
+        for check in sorted(false_checks):
             self._counts[check] += 1
             self._feed.monitor.counts["false_alarms"] += 1
             log.warning("a check failed on a book that was right", check=check.value)

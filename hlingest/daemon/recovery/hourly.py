@@ -22,6 +22,8 @@ log = structlog.get_logger()
 
 
 class HourlySnapshots:
+    """Writes a snapshot of the books to `snapshot_dir` at the start of each hourly file."""
+
     def __init__(self, folder: Path, only_coins: Collection[str], monitor: Monitor) -> None:
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -34,7 +36,11 @@ class HourlySnapshots:
         self._writing: asyncio.Task[None] | None = None
 
     async def before_block(self, state: State, block: Block) -> None:
-        """The first exact books from which on both streams are in a new hour's files."""
+        """Starts writing the hour's snapshot in the background, if the hour has none yet.
+
+        It is taken at the first block where the books are exact and both the statuses and the diffs
+        come from the new hour's files.
+        """
         if not (block.statuses and block.diffs) or block.diffs.end.hour == self._hour:
             return
         hour = hour_of(block.statuses.path)
@@ -45,18 +51,19 @@ class HourlySnapshots:
             if path.exists():
                 return
         await self.finish()  # one copy of the books at a time
-        pieces = dump(state.height, state.freeze(), only_coins=self._only_coins)
-        self._writing = asyncio.create_task(self._write(pieces, path))
+        chunks = dump(state.height, state.freeze(), only_coins=self._only_coins)
+        self._writing = asyncio.create_task(self._write(chunks, path))
 
     async def finish(self) -> None:
+        """Waits for the snapshot that is being written, if there is one."""
         if self._writing:
             await asyncio.shield(self._writing)
 
-    async def _write(self, pieces: Iterator[bytes], path: Path) -> None:
+    async def _write(self, chunks: Iterator[bytes], path: Path) -> None:
         unfinished = self._folder / ".snapshot.tmp"
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            await write_in_slices(pieces, unfinished)
+            await write_in_slices(chunks, unfinished)
             await asyncio.to_thread(publish, unfinished, path)
             self._monitor.counts["hourly_snapshots"] += 1
             log.info("hourly snapshot written", file=str(path))
@@ -68,6 +75,9 @@ class HourlySnapshots:
 
 
 def _is_exact(state: State) -> bool:
-    """Coins that no snapshot can heal keep their label in the file."""
+    """Returns whether all books are exact, apart from coins that no snapshot can repair.
+
+    Those coins keep their quality label in the snapshot file.
+    """
     qualities = state.qualities
     return qualities.shared is Quality.EXACT and qualities.single.keys() <= state.incurable

@@ -1,4 +1,8 @@
-"""Heals and audits the books with a snapshot from the node, loaded into a second engine."""
+"""Repairs and audits the books with a snapshot from the node, loaded into a second engine.
+
+The second engine's pipeline is called the candidate. It catches up with the files, and then may
+replace the live pipeline. `ours` is the live state, and `theirs` is the candidate's.
+"""
 
 import asyncio
 import contextlib
@@ -30,6 +34,8 @@ _HOLDS_INTERVALS = 10  # a resync has held if no other is needed for this many m
 
 
 class Resync:
+    """Decides when to ask the node for a snapshot, and repairs or audits the books with it."""
+
     def __init__(
         self, settings: ResyncSettings, snapshots: NodeSnapshots, files: NodeFiles, feed: BooksFeed
     ) -> None:
@@ -48,6 +54,7 @@ class Resync:
         self._skip_backlog_at: float | None = time.monotonic() + _FAR_BEHIND_S
 
     async def first_state(self) -> State | None:
+        """Returns the first books from a snapshot of the node's, or None if that fails."""
         try:
             return await self._fetch()
         except (InputError, OSError) as error:
@@ -55,7 +62,11 @@ class Resync:
             return None
 
     async def attend(self, live: Pipeline) -> None:
-        """Does what is due, if anything."""
+        """Runs a resync or an audit of the live books, if either is due.
+
+        A resync is due when a snapshot could improve the books, when they are far behind the files,
+        or when they are stale although the node goes on. Failures are reported, not raised.
+        """
         now, settings = time.monotonic(), self._settings
         if live.caught_up:
             self._skip_backlog_at = None
@@ -78,7 +89,7 @@ class Resync:
             self._failed(error)
 
     async def _is_stuck(self, live: Pipeline) -> bool:
-        """Whether the node has moved on between two looks while the feed has not."""
+        """Returns whether the node has advanced since the last check while the feed is stale."""
         now, before = time.monotonic(), self._node_progress
         if not self._monitor.stale:
             self._node_progress = None
@@ -93,6 +104,11 @@ class Resync:
         return has_moved and self._monitor.stale
 
     async def _heal(self, live: Pipeline, reason: str, *, must_advance: bool = False) -> None:
+        """Replaces the live books with books built from a new snapshot.
+
+        Raises `InputError` if those are no better. With `must_advance`, the live books also stay if
+        the new ones have got no further.
+        """
         log.info("resync: asking the node for a snapshot", reason=reason)
         async with self._candidate(live) as candidate:
             await self._review_alarms(live, candidate)
@@ -104,6 +120,7 @@ class Resync:
             await self._swap(candidate)
 
     async def _review_alarms(self, live: Pipeline, candidate: Pipeline) -> None:
+        """Compares the live books with the snapshot, to find checks that raised false alarms."""
         ours, theirs = live.engine.state, candidate.engine.state
         snapshot_height = theirs.height or 0
         if live.engine.damage.alarms and await self._meet(candidate, ours, _REVIEW_S):
@@ -113,6 +130,7 @@ class Resync:
             self._false_alarms.review(judged, await _differences(ours, theirs))
 
     async def _audit(self, live: Pipeline) -> None:
+        """Compares the live books with a new snapshot, and replaces them if they differ."""
         async with self._candidate(live) as candidate:
             ours, theirs = live.engine.state, candidate.engine.state
             self._backoff.reset()
@@ -136,10 +154,13 @@ class Resync:
     async def _meet(
         self, candidate: Pipeline, ours: State, timeout_s: float, beyond: int = 0
     ) -> bool:
-        """Returns at a moment when both are at the same height; False if none came."""
+        """Advances the candidate, or waits for the live books, until both are at the same height.
+
+        That height must be above `beyond`. Returns False if the timeout comes first.
+        """
         theirs = candidate.engine.state
         deadline = time.monotonic() + timeout_s
-        # Until it has read a block, its snapshot has not been checked against the files.
+        # Until the candidate has read a block, its snapshot has not been checked against the files.
         while not (
             beyond < (theirs.height or 0) == ours.height and (theirs.time_ns or candidate.at_end)
         ):
@@ -152,6 +173,7 @@ class Resync:
         return True
 
     async def _compare(self, candidate: Pipeline, ours: State) -> dict[str, list[str]]:
+        """Brings the candidate and the live books to one height, and returns their differences."""
         theirs = candidate.engine.state
         if not await self._meet(candidate, ours, self._settings.resync_timeout_s):
             raise InputError(f"the files did not reach the snapshot's height, {theirs.height}")
@@ -161,15 +183,14 @@ class Resync:
     def _report_audit(
         self, live: Pipeline, differences: dict[str, list[str]], height: int | None
     ) -> None:
+        """Reports an audit's result, and labels as damaged the exact books that differed."""
         ours = live.engine.state
         for coin in differences:
             if ours.qualities.of(coin) is Quality.EXACT:
                 live.engine.damage.lose(coin)
         if differences:
-            count, [first, *_] = (
-                sum(map(len, differences.values())),
-                next(iter(differences.values())),
-            )
+            count = sum(map(len, differences.values()))
+            first = next(iter(differences.values()))[0]
             cause = f"{count} differences from the node at height {height}, such as {first}"
             self._monitor.report(Problem("audit_mismatch", "", 0, cause))
         else:
@@ -177,6 +198,7 @@ class Resync:
 
     @contextlib.asynccontextmanager
     async def _candidate(self, live: Pipeline) -> AsyncIterator[Pipeline]:
+        """Yields a pipeline opened on a new snapshot, and then closes it unless it became live."""
         state = await self._fetch()
         state.chain_start_ns = live.engine.state.chain_start_ns
         state.old_chain_end_ns = live.engine.state.old_chain_end_ns
@@ -192,10 +214,14 @@ class Resync:
             await self._step(candidate)
 
     async def _step(self, candidate: Pipeline) -> None:
+        """Advances the candidate once, and waits for the files if there was nothing to read."""
         outcome = await candidate.advance()
         _, problems = candidate.engine.tally.drain()  # the live engine counts these lines
         candidate.first_problem = candidate.first_problem or next(iter(problems), None)
-        await (asyncio.sleep(0) if outcome else candidate.wait())
+        if outcome:
+            await asyncio.sleep(0)
+        else:
+            await candidate.wait()
 
     async def _swap(self, candidate: Pipeline) -> None:
         await self._feed.switch_to(candidate)
@@ -204,6 +230,7 @@ class Resync:
         log.info("resync done", height=state.height, quality=state.qualities.worst().label)
 
     async def _fetch(self) -> State:
+        """Gets a snapshot from the node, and sets the pause before the next request."""
         is_reached = True
         try:
             return await self._snapshots.fetch(self._settings.resync_timeout_s)
@@ -222,7 +249,10 @@ class Resync:
 
 
 async def _differences(ours: State, theirs: State) -> dict[str, list[str]]:
-    """By coin, at this moment. The engines may go on meanwhile."""
+    """Returns the differences between two states, by coin.
+
+    Both states are copied first, so their engines may go on during the comparison.
+    """
     found: dict[str, list[str]] = {}
     stops = ours.lists_stops and theirs.lists_stops
     for coin, differences in compare(ours.freeze(), theirs.freeze(), stops=stops):
@@ -233,27 +263,34 @@ async def _differences(ours: State, theirs: State) -> dict[str, list[str]]:
 
 
 def _is_better(candidate: Pipeline, live: Pipeline) -> bool:
+    """Returns whether the candidate's books should replace the live books."""
     if candidate.other_chain_ns:
         return False
-    harm, old_harm = _harm(candidate), _harm(live)
-    if harm < old_harm or (harm == old_harm and not _needs_healing(candidate)):
+    new_damage, live_damage = _damage(candidate), _damage(live)
+    if new_damage < live_damage or (new_damage == live_damage and not _needs_healing(candidate)):
         return True
-    # Nothing is lost by the swap, and the next snapshot can then show a false alarm for one.
-    is_beyond_review = old_harm[0] >= Quality.PARTIAL and not live.engine.damage.alarms
+    # Nothing is lost by the swap, and the next snapshot can then expose a false alarm.
+    is_beyond_review = live_damage[0] >= Quality.PARTIAL and not live.engine.damage.alarms
     return is_beyond_review and bool(candidate.engine.damage.alarms)
 
 
 def _require_sound(candidate: Pipeline) -> None:
+    """Raises `InputError` if the candidate's own books are damaged or on another chain."""
     if _needs_healing(candidate) or candidate.other_chain_ns:
         raise InputError(f"the audit's own books are damaged{_complaint(candidate)}")
 
 
 def _complaint(candidate: Pipeline) -> str:
+    """Returns the candidate's first problem in parentheses, to end an error message, or ""."""
     return f" ({candidate.first_problem})" if candidate.first_problem else ""
 
 
-def _harm(pipeline: Pipeline) -> tuple[Quality, int]:
-    """The quality that all coins share, and how many that are worse a snapshot could heal."""
+def _damage(pipeline: Pipeline) -> tuple[Quality, int]:
+    """Returns a measure of how bad a pipeline's books are, in which greater is worse.
+
+    It is the quality that all coins share, then the number of worse coins that a snapshot could
+    repair.
+    """
     state, best = pipeline.engine.state, pipeline.engine.best_quality
     single = state.qualities.single
     worse = sum(single[coin] > best for coin in single.keys() - state.incurable)
@@ -261,4 +298,5 @@ def _harm(pipeline: Pipeline) -> tuple[Quality, int]:
 
 
 def _needs_healing(pipeline: Pipeline) -> bool:
-    return _harm(pipeline) > (pipeline.engine.best_quality, 0)
+    """Returns whether a snapshot could improve a pipeline's books."""
+    return _damage(pipeline) > (pipeline.engine.best_quality, 0)

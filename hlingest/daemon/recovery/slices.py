@@ -1,4 +1,4 @@
-"""Writes a large compressed file without holding up the blocks."""
+"""Writes a large compressed file in short steps, so that live blocks are not delayed."""
 
 import asyncio
 import time
@@ -15,12 +15,13 @@ _ZSTD: dict[int, int] = {
 }
 
 
-async def write_in_slices(pieces: Iterator[bytes], path: Path) -> None:
+async def write_in_slices(chunks: Iterator[bytes], path: Path) -> None:
+    """Writes chunks of bytes to a zstd file, yielding to the event loop as they are produced."""
     with zstd.open(path, "wb", options=_ZSTD) as file:
         waiting = bytearray()
         slice_ends = 0.0
-        for piece in pieces:
-            waiting += piece
+        for chunk in chunks:
+            waiting += chunk
             if len(waiting) >= _WRITE_BYTES:
                 await asyncio.to_thread(file.write, waiting)
                 waiting = bytearray()

@@ -1,4 +1,4 @@
-"""Gets snapshots, from the operator or the node, without holding up the event loop."""
+"""Loads book snapshots, from the operator or the node, without blocking the event loop."""
 
 import contextlib
 import secrets
@@ -24,14 +24,15 @@ from hlingest.tail.local import LocalDisk
 
 log = structlog.get_logger()
 
-_PIECE_BYTES = 256 << 10
+_CHUNK_BYTES = 256 << 10
 
 
 async def read_into(feed: Callable[[bytes], None], disk: Disk, path: str) -> None:
+    """Reads a whole file, passing each chunk to `feed`. Raises `InputError` if it is corrupt."""
     try:
-        async with contextlib.aclosing(read_whole(disk, path, _PIECE_BYTES)) as pieces:
-            async for piece in pieces:
-                feed(piece)
+        async with contextlib.aclosing(read_whole(disk, path, _CHUNK_BYTES)) as chunks:
+            async for chunk in chunks:
+                feed(chunk)
     except CorruptFileError as error:
         raise InputError(f"{path}: {error}") from error
 
@@ -45,7 +46,7 @@ async def _load(disk: Disk, path: str, backend: Backend, monitor: Monitor) -> St
 
 
 class GivenSnapshot:
-    """`--snapshot`, which may be unset."""
+    """The snapshot file that the operator named with `--snapshot`, if any."""
 
     def __init__(self, settings: SnapshotSettings, backend: Backend, monitor: Monitor) -> None:
         self._settings = settings
@@ -54,6 +55,7 @@ class GivenSnapshot:
         self._monitor = monitor
 
     async def load(self) -> State | None:
+        """Returns the books in the snapshot file, or None if `--snapshot` is unset."""
         if (path := self._path) is None:
             return None
         try:
@@ -68,7 +70,10 @@ class GivenSnapshot:
         return state
 
     async def unless_older(self, saved: State) -> State:
-        """A checkpoint's state, or this snapshot if it is at least as new."""
+        """Returns the snapshot's state, or the checkpoint's state `saved` if that is newer.
+
+        At equal heights the snapshot wins. Without heights, it must be later in time to win.
+        """
         if self._path is None:
             return saved
         try:
@@ -85,17 +90,24 @@ class GivenSnapshot:
         return given or saved
 
     def require_height(self, state: State, promises: Promises) -> None:
+        """Raises if the node's files have block heights and the given snapshot has none."""
         if self._path:
             require_height(state, str(self._path), promises)
 
 
 class SnapshotPaths(NamedTuple):
+    """The path of the node's snapshot file, as hlingest sees it and as the node sees it."""
+
     ours: str
-    nodes: str  # the same file, as the node sees it
+    nodes: str
 
 
 def snapshot_paths(settings: Settings, token: str = "") -> SnapshotPaths:
-    """A lasting token gives one name, so that a file which could not be deleted is overwritten."""
+    """Chooses the file to which the node is asked to write its snapshots.
+
+    The same `token` always gives the same name, so that a file which could not be deleted is
+    overwritten. Without a token the name is random.
+    """
     folder = settings.resync_dir or ("/tmp" if settings.docker else tempfile.gettempdir())
     name = f"hlingest-snapshot-{token or secrets.token_hex(8)}.json"
     folders = (folder, settings.node_resync_dir or folder)
@@ -103,7 +115,7 @@ def snapshot_paths(settings: Settings, token: str = "") -> SnapshotPaths:
 
 
 class NodeSnapshots:
-    """Has the node write one, reads it and deletes it."""
+    """Gets snapshots of the books from the node, through its info server and a temporary file."""
 
     def __init__(
         self, info: InfoClient, paths: SnapshotPaths, disk: Disk, backend: Backend, monitor: Monitor
@@ -115,10 +127,11 @@ class NodeSnapshots:
         self._monitor = monitor
 
     async def node_time(self) -> object:
-        """Changes while the node executes blocks."""
+        """Returns the node's `exchangeStatus`, which changes as long as it executes blocks."""
         return await self._info.ask({"type": "exchangeStatus"})
 
     async def fetch(self, timeout_s: float) -> State:
+        """Has the node write a snapshot file, loads it, deletes it, and returns its books."""
         try:
             await self._info.write_snapshot(self._nodes_path, timeout_s)
             state = await _load(self._disk, self._path, self._backend, self._monitor)

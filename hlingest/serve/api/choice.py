@@ -1,4 +1,4 @@
-"""From a WebSocket subscription to the channels that serve it."""
+"""Chooses the channels that serve a WebSocket subscription: hlingest's own, or upstream's."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -21,6 +21,8 @@ from hlingest.serve.view import View
 
 
 class ChosenChannel(NamedTuple):
+    """A channel and the subject to subscribe to on it, such as a coin or a user."""
+
     channel: Channel
     subject: str
 
@@ -72,12 +74,15 @@ OWN_CHANNELS = _BY_COIN | _BY_USER | _WITHOUT_SUBJECT
 
 
 def with_usual_type(fields: Json) -> Json:
-    """Returns a subscription under its documented name. The public API also takes its channel's."""
+    """Returns a subscription with the type `user` replaced by its documented name, `userEvents`.
+
+    The public API accepts both, since `user` is the name of the channel in its messages.
+    """
     return fields | {"type": "userEvents"} if fields.get("type") == "user" else fields
 
 
 def own_feed(view: View, fields: Json) -> ChosenChannel | None:
-    """Return the feed that serves a subscription from hlingest's own state, if there is one."""
+    """Returns the channel that serves a subscription from hlingest's own state, or None."""
     wanted = _Subscription.model_validate(fields)
     if wanted.type not in OWN_CHANNELS:
         return None
@@ -89,10 +94,14 @@ def own_feed(view: View, fields: Json) -> ChosenChannel | None:
     return ChosenChannel(channel, normal_user(wanted.user) if wanted.type in _BY_USER else "")
 
 
-async def feeds_for(
+async def channels_for(
     hub: Hub, relay: Relay | None, own: ChosenChannel | None, fields: Json
 ) -> list[ChosenChannel]:
-    """Upstream serves what we have not, or only in part."""
+    """Returns the channels to subscribe to: hlingest's `own`, the relay from upstream, or both.
+
+    Upstream serves what hlingest lacks or has only in part. Raises `ValueError` if neither can
+    serve the subscription.
+    """
     view, kind = hub.view, fields["type"]
     is_whole = own is not None and kind != "userEvents"
     if relay and own and isinstance(own.channel, history_channels.Candle):
@@ -111,15 +120,17 @@ async def feeds_for(
     if not relay:
         raise ValueError(f"hlingest does not serve '{printable(kind)}' without upstream_url")
     relay.check_room(subject := subject_of(fields))
-    return [
-        ChosenChannel(Relayed(relay), subject),
-        *([own] if own and kind == "userEvents" else []),
-    ]
+    chosen = [ChosenChannel(Relayed(relay), subject)]
+    if own and kind == "userEvents":  # upstream adds the events that the node's files lack
+        chosen.append(own)
+    return chosen
 
 
 async def _has_start_of_candle(view: View, interval_ms: int) -> bool:
+    """Returns whether the history of trades reaches back to the start of the current candle."""
     head = view.logs[Stream.FILLS].head
-    start_ms = (head.time_ms if head else shapes.time_ms(view.books)) // interval_ms * interval_ms
+    now_ms = head.time_ms if head else shapes.time_ms(view.books)
+    start_ms = now_ms // interval_ms * interval_ms
     try:
         found = await view.events.ask(lambda _: None)
     except NotYetError:

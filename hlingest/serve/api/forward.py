@@ -1,6 +1,6 @@
-"""Passes info requests on: to the node's info server, and to the operator's `upstream_url`.
+"""Forwards info requests to the node's info server or to the operator's `upstream_url`.
 
-Only the request's JSON travels. No header, path or cookie of the client's does.
+Only the request's JSON is sent, and none of the client's headers, path or cookies.
 """
 
 import asyncio
@@ -29,25 +29,30 @@ _WEIGHTS = dict.fromkeys((*_LIGHT, "exchangeStatus"), 2) | {"userRole": 60}
 _USUAL_WEIGHT = 20
 _ITEMS_A_WEIGHT = 20  # in a history; for candles it is 60
 _HISTORY_WORDS = ("fills", "history", "historical", "funding", "trades", "updates", "rewards")
-_SHARED_S = 1
+_SHARED_S = 1  # how long an answer is reused for identical requests
 _MAX_SHARED = 64
 _MAX_ANSWER_BYTES = 32 << 20
 _TIMEOUT = aiohttp.ClientTimeout(total=8)
-_PATIENCE_S = 1
+_PATIENCE_S = 1  # how long a request may wait for the rate limit
 
 
 class Allowance:
-    """So much weight in any window of that length."""
+    """A rate limiter that allows a total weight of requests in any window of `window_s` seconds."""
 
     def __init__(self, weight: int, window_s: float) -> None:
         self._left, self._window_s = weight, window_s
         self._spent: deque[tuple[float, int]] = deque()
 
     def spend(self, weight: int) -> None:
+        """Counts weight against the limit at once, even if that exceeds the limit."""
         self._left -= weight
         self._spent.append((time.monotonic() + self._window_s, weight))
 
     async def take(self, weight: int, patience_s: float) -> bool:
+        """Waits until the limit has room for `weight`, spends it, and returns True.
+
+        Returns False if there will be no room within `patience_s` seconds.
+        """
         until = time.monotonic() + patience_s
         while True:
             while self._spent and self._spent[0][0] <= time.monotonic():
@@ -61,6 +66,8 @@ class Allowance:
 
 
 class Server:
+    """A rate-limited client of another server's `/info` endpoint."""
+
     def __init__(
         self, name: str, url: str, allowance: Allowance, session: aiohttp.ClientSession
     ) -> None:
@@ -68,6 +75,7 @@ class Server:
         self._url = url.rstrip("/").removesuffix("/info") + "/info"
 
     async def ask(self, request: Json) -> Answer:
+        """Forwards a request and returns the answer. Raises `HttpRefusalError` on any failure."""
         if not await self._allowance.take(self._weight(request), _PATIENCE_S):
             raise HttpRefusalError(
                 429, f"hlingest's limit on requests to the {self._name} is reached"
@@ -104,7 +112,10 @@ class Server:
 
 
 class Upstream(Server):
-    """Counts weight as the public API does. Clients who ask the same of the market share it."""
+    """The `/info` client for `upstream_url`, which weighs requests as the public API does.
+
+    Identical requests that name no user share one answer for a short time.
+    """
 
     def __init__(self, url: str, weight: int, session: aiohttp.ClientSession) -> None:
         super().__init__("upstream", url, Allowance(weight, 60), session)
@@ -120,6 +131,7 @@ class Upstream(Server):
         return await asyncio.shield(self._shared[key])
 
     async def _ask(self, request: Json) -> Answer:
+        """Forwards a request, then spends the extra weight that a long answer costs."""
         answer, kind = await super().ask(request), request["type"].lower()
         if kind == "candlesnapshot":
             self._allowance.spend(answer.body.count(b'"t"') // (3 * _ITEMS_A_WEIGHT))
@@ -128,6 +140,7 @@ class Upstream(Server):
         return answer
 
     def _expire(self, key: bytes, task: asyncio.Task[Answer]) -> None:
+        """Schedules a shared answer to be forgotten, at once if its request failed."""
         has_failed = task.cancelled() or task.exception()
         asyncio.get_running_loop().call_later(0 if has_failed else _SHARED_S, self._shared.pop, key)
 

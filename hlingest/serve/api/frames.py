@@ -1,4 +1,7 @@
-"""Writes WebSocket messages. aiohttp takes a system call for each, and cannot send one in parts."""
+"""Encodes WebSocket messages, and writes their frames directly to the connection.
+
+aiohttp's own writer makes a system call for each message, and cannot send a message in parts.
+"""
 
 import asyncio
 import struct
@@ -11,25 +14,27 @@ import orjson
 from aiohttp import web
 
 _TEXT, _CONTINUATION, _FINAL, _DEFLATED = 0x1, 0x0, 0x80, 0x40
-_FLUSH_MARK = b"\0\0\xff\xff"
+_FLUSH_TRAILER = b"\0\0\xff\xff"
 
 
 class LongMessage(bytes):
-    """The beginning of a message whose rest is encoded as it is sent."""
+    """The first bytes of a large message, whose `rest` is encoded only as it is sent."""
 
     rest: Iterable[bytes]
 
 
 def frame(channel: str, data: object, *, is_partial: bool = False) -> bytes:
+    """Encodes a message of the public API, with its `channel` and `data`, as JSON."""
     message = {"channel": channel, "data": data}
     if is_partial:
         message["partial"] = True
-    return bytes(
-        memoryview(orjson.dumps(message))
-    )  # a copy, since orjson's keeps kilobytes to spare
+    # Copied, because the bytes that orjson returns keep kilobytes of spare memory.
+    return bytes(memoryview(orjson.dumps(message)))
 
 
 class FrameWriter:
+    """Writes messages to one WebSocket as frames, compressed if the connection agreed on that."""
+
     def __init__(
         self,
         request: web.Request,
@@ -44,6 +49,7 @@ class FrameWriter:
         self._deflater = zlib.compressobj(1, wbits=-bits) if bits else None
 
     async def send(self, *messages: bytes) -> None:
+        """Sends messages in order, in a single write unless a `LongMessage` is among them."""
         async with self._writing:
             if not (self._deflater or LongMessage in map(type, messages)):
                 heads = map(_whole_message_head, map(len, messages))
@@ -64,15 +70,16 @@ class FrameWriter:
             await self._write(waiting)
 
     def _packed(self, data: bytes, *, is_last: bool = False) -> bytes:
-        """No deflated message refers to an earlier one, so any client can read it."""
+        """Compresses part of a message, if the connection uses compression.
+
+        No compressed message refers to an earlier one, so any client can read it.
+        """
         if self._deflater is None:
             return data
         packed = self._deflater.compress(data)
-        return (
-            packed + self._deflater.flush(zlib.Z_FULL_FLUSH).removesuffix(_FLUSH_MARK)
-            if is_last
-            else packed
-        )
+        if is_last:
+            packed += self._deflater.flush(zlib.Z_FULL_FLUSH).removesuffix(_FLUSH_TRAILER)
+        return packed
 
     async def _write(self, payloads: Iterable[bytes]) -> None:
         transport = self._request.transport
@@ -92,6 +99,7 @@ def _whole_message_head(size: int) -> bytes:
 
 
 def _head(first_byte: int, size: int) -> bytes:
+    """Encodes the header of a WebSocket frame with a payload of `size` bytes."""
     if size < 126:
         return bytes((first_byte, size))
     if size < 1 << 16:

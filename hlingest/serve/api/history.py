@@ -1,4 +1,8 @@
-"""The info requests that look back. What the coverage lacks is refused, or marked as partial."""
+"""Answers the info requests about history: trades, candles, fills, order statuses and TWAPs.
+
+A request for a period that the history index does not wholly cover is refused, or its answer is
+flagged as partial. A `Shortfall` says why an answer may be incomplete.
+"""
 
 import asyncio
 from bisect import bisect_left
@@ -30,7 +34,7 @@ from hlingest.serve.users import normal_user
 from hlingest.serve.view import View
 
 _PAGE_FILLS = 2000
-# With `aggregateByTime`, a page is made of at most this many: of a period, and of the newest.
+# The most fills that `aggregateByTime` sums into one page: for a period, and for the newest page.
 _MAX_SUMMED_FILLS, _MAX_NEWEST_SUMMED_FILLS = 6000, 10_000
 _JUST_AHEAD_MS = 5000
 _SEARCH_S = 5  # clients give up after ten
@@ -77,6 +81,7 @@ class _Order(_OfUser):
 
 
 async def recent_trades(view: View, request: Json) -> Answer:
+    """Answers `recentTrades` with a coin's latest trades."""
     _require_fills(view)
     coin = present.served_coin(view, _OfCoin.model_validate(request).coin)
     found = await view.events.ask(lambda index: queries.last_trades(index, coin))
@@ -88,6 +93,7 @@ async def recent_trades(view: View, request: Json) -> Answer:
 
 
 async def candle_snapshot(view: View, request: Json) -> Answer:
+    """Answers `candleSnapshot` with a coin's candles for one interval and time range."""
     _require_fills(view)
     asked = _Candles.model_validate(request).req
     coin, step_ms = present.served_coin(view, asked.coin), INTERVALS_MS[asked.interval]
@@ -96,7 +102,8 @@ async def candle_snapshot(view: View, request: Json) -> Answer:
     except UnknownCoinError as error:
         raise UncoveredError(str(error)) from None
     present_ms = await view.events.settle()
-    now_ms = head.time_ms if (head := view.logs[Stream.FILLS].head) else present_ms
+    head = view.logs[Stream.FILLS].head
+    now_ms = head.time_ms if head else present_ms
     start_ms = max(asked.start_ms // step_ms, now_ms // step_ms - MAX_CANDLES + 1) * step_ms
     end_ms = min(NEVER_MS if asked.end_ms is None else asked.end_ms, NEVER_MS)
     starts_ms = range(start_ms, min(end_ms, now_ms) + 1)
@@ -113,7 +120,7 @@ async def candle_snapshot(view: View, request: Json) -> Answer:
 
 
 def ordinary_fills(view: View) -> FillKind:
-    """Returns which fills the requests and channels of a user's fills have."""
+    """Returns the kind of fills that `userFills` and the like list: with TWAP slices or without."""
     return FillKind.ALL if view.delivery.twap_slices_in_fills else FillKind.NO_SLICES
 
 
@@ -134,6 +141,7 @@ async def twap_slice_fills_by_time(view: View, request: Json) -> Answer:
 
 
 async def _newest_page(view: View, request: Json, kind: FillKind) -> Answer:
+    """Answers a request for a user's newest fills of one kind, newest first."""
     _require_fills(view)
     asked, present_ms = _OfUser.model_validate(request), await view.events.settle()
     fills, shortfall = await newest_fills(
@@ -146,7 +154,7 @@ async def _newest_page(view: View, request: Json, kind: FillKind) -> Answer:
 async def newest_fills(
     view: View, user: str, kind: FillKind, present_ms: int = 0, *, is_by_time: bool | None
 ) -> tuple[list[bytes], Shortfall | None]:
-    """Returns a page of a user's newest fills, oldest first, and why it may lack some."""
+    """Returns a page of a user's newest fills, oldest first, and why it may be incomplete."""
     limit = _MAX_NEWEST_SUMMED_FILLS if is_by_time else _PAGE_FILLS
     found = await view.events.ask_now(
         lambda index: queries.fills(index, user, range(NEVER_MS), limit, kind, newest=True),
@@ -154,7 +162,7 @@ async def newest_fills(
     )
     fills, cut_at_ms = found.value, 0
     if is_by_time:
-        if len(fills) == limit:  # the oldest block's may not all be there
+        if len(fills) == limit:  # the limit may have cut off some of the oldest block's fills
             cut_at_ms = _time_of(fills[0]) + 1
             fills = fills[bisect_left(fills, cut_at_ms, key=_time_of) :]
         fills = (await _summed(view, fills))[-_PAGE_FILLS:]
@@ -165,6 +173,7 @@ async def newest_fills(
 
 
 async def _page_of_period(view: View, request: Json, kind: FillKind) -> Answer:
+    """Answers a request for a user's fills in a time range, with the first page of them."""
     _require_fills(view)
     asked = _FillsByTime.model_validate(request)
     end_ms = min(NEVER_MS if asked.end_ms is None else asked.end_ms, NEVER_MS)
@@ -175,10 +184,11 @@ async def _page_of_period(view: View, request: Json, kind: FillKind) -> Answer:
     )
     fills, has_more = found.value, len(found.value) > limit
     if asked.is_by_time:
-        if has_more:  # the last block's may not all be there
+        if has_more:  # the limit may have cut off some of the last block's fills
             fills = fills[: bisect_left(fills, _time_of(fills[-1]), key=_time_of)]
         fills = await _summed(view, fills)
-    if has_more := has_more or len(fills) > _PAGE_FILLS:
+    has_more = has_more or len(fills) > _PAGE_FILLS
+    if has_more:
         if asked.reversed:
             raise UncoveredError(f"more than {_PAGE_FILLS} fills cannot be given `reversed`")
         fills = fills[:_PAGE_FILLS]
@@ -187,12 +197,13 @@ async def _page_of_period(view: View, request: Json, kind: FillKind) -> Answer:
     _refuse_what_is_lost(view, shortfall)
     looks_like_last_page = has_more and len(fills) < _PAGE_FILLS
     listed = listed_fills(fills[::-1] if asked.reversed else fills, kind)
-    return (
-        Answer.of(listed, is_partial=True) if looks_like_last_page else _answer(listed, shortfall)
-    )
+    if looks_like_last_page:
+        return Answer.of(listed, is_partial=True)
+    return _answer(listed, shortfall)
 
 
 async def order_status(view: View, request: Json) -> Answer:
+    """Answers `orderStatus` from the open orders, or else by searching the node's status files."""
     asked = _Order.model_validate(request)
     present.require_books(view)
     shapes.require_sound(view.books, None)
@@ -224,6 +235,7 @@ async def order_status(view: View, request: Json) -> Answer:
 
 
 async def twap_history(view: View, request: Json) -> Answer:
+    """Answers `twapHistory` with a user's TWAP statuses. The answer is always partial."""
     user = _OfUser.model_validate(request).user
     await view.events.settle(Stream.TWAPS)
     found = await view.events.ask_now(lambda index: queries.twap_statuses(index, user))
@@ -234,12 +246,12 @@ async def twap_history(view: View, request: Json) -> Answer:
 
 
 def as_list(items: list[bytes]) -> orjson.Fragment:
-    """Joins encoded items into a JSON list."""
+    """Joins items that are already encoded as JSON into a JSON list."""
     return orjson.Fragment(b"[%b]" % b",".join(items))
 
 
 def listed_fills(fills: list[bytes], kind: FillKind) -> orjson.Fragment:
-    """Joins encoded fills into a JSON list, in the shape that their kind has."""
+    """Joins encoded fills into a JSON list, converting TWAP slices to their own API format."""
     if kind is FillKind.SLICES:
         return orjson.Fragment(
             orjson.dumps([shapes.twap_slice(orjson.loads(each)) for each in fills])
@@ -248,6 +260,7 @@ def listed_fills(fills: list[bytes], kind: FillKind) -> orjson.Fragment:
 
 
 def _require_fills(view: View) -> None:
+    """Raises unless the node writes fills and hlingest is up to date with them."""
     output, log = view.monitor.output, view.logs[Stream.FILLS]
     if view.monitor.lacks(Stream.FILLS):
         raise UncoveredError("this needs the fills; run the node with --write-fills")
@@ -258,12 +271,13 @@ def _require_fills(view: View) -> None:
 
 
 def _require_no_stall(view: View, shortfall: Shortfall | None) -> None:
+    """Raises `WithheldError` if an answer is incomplete while the stream of fills has stalled."""
     if shortfall and view.events.is_stalled(Stream.FILLS):
         raise WithheldError("the fills have stalled")
 
 
 def _refuse_what_is_lost(view: View, shortfall: Shortfall | None) -> None:
-    """Raises where waiting would not make the answer whole."""
+    """Raises if waiting would not complete an answer: its data is too old, lost or stalled."""
     if shortfall and shortfall.reason in (Reason.TOO_OLD, Reason.GAP):
         raise UncoveredError(shortfall.cause)
     _require_no_stall(view, shortfall)
@@ -279,7 +293,10 @@ def _time_of(fill: bytes) -> int:
 
 
 async def _summed(view: View, fills: list[bytes]) -> list[bytes]:
-    """Sums each order's fills in one block, a few at a time so that live blocks do not wait."""
+    """Sums each order's fills within each block into one fill, for `aggregateByTime`.
+
+    It works in short steps, so that live blocks do not wait.
+    """
 
     def sums() -> Iterator[bytes]:
         for _, of_block in groupby(map(orjson.loads, fills), lambda fill: fill["time"]):
@@ -289,6 +306,7 @@ async def _summed(view: View, fills: list[bytes]) -> list[bytes]:
 
 
 def _open_order(view: View, asked: _Order) -> Order | None:
+    """Returns the user's resting or trigger order with the requested oid or cloid, or None."""
     state = view.books.state
     for order in (*state.table.of_user(asked.user), *state.stops.of_user(asked.user)):
         if asked.oid in (order.oid, order.cloid) and not view.books.why_withheld(order.coin):

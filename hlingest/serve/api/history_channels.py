@@ -1,6 +1,6 @@
-"""The WebSocket channels that need the history index.
+"""The WebSocket channels that read the history index: candles, a user's fills, and TWAPs.
 
-A message that may lack something has `"partial": true`.
+A message that may be incomplete has `"partial": true`.
 """
 
 import sqlite3
@@ -31,6 +31,8 @@ from hlingest.serve.view import View
 
 @dataclass(frozen=True)
 class _SocketQueried(Queried):
+    """The base of WebSocket channels that query the history index again after each change."""
+
     needs = Stream.FILLS
 
     def on_failure(self, cause: str) -> bytes:
@@ -39,13 +41,15 @@ class _SocketQueried(Queried):
 
 @dataclass(frozen=True)
 class Candle(_SocketQueried):
+    """The `candle` channel, which sends a coin's current candle whenever the coin trades."""
+
     interval: str
 
     def changed(self, block: EventBlock) -> Iterable[str]:
         return {trade.coin for trade in block.trades.values()} if isinstance(block, Fills) else ()
 
     def on_gap(self, gap: Gap, subject: str) -> bytes | None:
-        # An interval whose trades are all lost has no candle that could be marked as partial.
+        # An interval whose trades are all lost has no candle that could be flagged as partial.
         notice = gap.notice()
         return self.on_failure(notice) if gap.concerns(subject, None) else None
 
@@ -77,6 +81,8 @@ class Candle(_SocketQueried):
 
 @dataclass(frozen=True)
 class TwapStates(_SocketQueried):
+    """The `twapStates` channel, which sends a user's running TWAPs on a dex when they change."""
+
     dex: str
 
     def changed(self, block: EventBlock) -> Iterable[str]:
@@ -110,6 +116,8 @@ class TwapStates(_SocketQueried):
 
 @dataclass(frozen=True)
 class UserFills(SocketEvents, EventsAfterSnapshot):
+    """The `userFills` channel, which sends a user's newest fills and then each new fill."""
+
     by_coin = False
     needs = Stream.FILLS
 
@@ -133,6 +141,8 @@ class UserFills(SocketEvents, EventsAfterSnapshot):
 
 @dataclass(frozen=True)
 class TwapSliceFills(SocketEvents, EventsAfterSnapshot):
+    """The `userTwapSliceFills` channel: the newest fills of a user's TWAPs, then each new one."""
+
     by_coin = False
     needs = Stream.FILLS
 
@@ -152,7 +162,7 @@ class TwapSliceFills(SocketEvents, EventsAfterSnapshot):
 async def _newest(
     view: View, user: str, kind: FillKind, is_by_time: bool
 ) -> tuple[orjson.Fragment, bool]:
-    """Returns the list of a user's newest fills, and whether it may lack some."""
+    """Returns a JSON list of a user's newest fills, and whether it may be incomplete."""
     try:
         fills, shortfall = await history.newest_fills(view, user, kind, is_by_time=is_by_time)
     except NotYetError:
@@ -162,6 +172,8 @@ async def _newest(
 
 @dataclass(frozen=True)
 class TwapHistory(SocketEvents, EventsAfterSnapshot):
+    """The `userTwapHistory` channel: a user's earlier TWAP statuses, then each new one."""
+
     by_coin = False
     needs = Stream.FILLS
 

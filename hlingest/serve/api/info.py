@@ -1,4 +1,4 @@
-"""Info requests, each answered by the nearest source that knows: hlingest, the node, upstream."""
+"""Answers each info request from the first source that can: hlingest, the node or upstream."""
 
 from collections.abc import Awaitable, Callable
 from typing import Any
@@ -51,6 +51,8 @@ class _InfoRequest(BaseModel):
 
 
 class InfoEndpoint:
+    """The `/info` endpoint, which answers requests from hlingest's state or forwards them."""
+
     def __init__(self, hub: Hub, settings: ForwardSettings, session: aiohttp.ClientSession) -> None:
         self._hub = hub
         self._node = self._upstream = None
@@ -63,6 +65,7 @@ class InfoEndpoint:
             )
 
     async def serve(self, request: web.Request) -> web.Response:
+        """Handles a POST to `/info`. Headers name the answer's source and say if it is partial."""
         try:
             answer = await self.answer(orjson.loads(await request.read()))
         except orjson.JSONDecodeError as error:
@@ -81,9 +84,11 @@ class InfoEndpoint:
         return web.Response(body=answer.body, content_type="application/json", headers=headers)
 
     async def answer(self, request: Json) -> Answer:
-        """Returns the best answer that any source has.
+        """Returns the best answer to an info request that hlingest, the node or upstream has.
 
-        Raises `HttpRefusalError`: our own if we have one, which says most, or else the last.
+        A partial answer of hlingest's is used only if no other source answers. Without any answer
+        it raises `HttpRefusalError`: hlingest's own refusal, which explains most, or else the last
+        server's.
         """
         await self._hub.view.monitor.query_turn()
         own, refusal = None, None
@@ -91,8 +96,8 @@ class InfoEndpoint:
             kind = _InfoRequest.model_validate(request).type
             if kind.lower() == "filesnapshot":  # it writes files on the node's host
                 raise ValueError("hlingest does not answer 'fileSnapshot', nor pass it on")
-            orjson.dumps(request)
-            own = await self._own(kind, request)
+            orjson.dumps(request)  # refuses a request that could not be encoded to forward it
+            own = await self._own_answer(kind, request)
         except ValidationError as error:
             raise HttpRefusalError(422, describe(error)) from None
         except (ValueError, orjson.JSONEncodeError) as error:
@@ -119,6 +124,7 @@ class InfoEndpoint:
         raise refusal or last
 
     async def _ask_for_each_dex(self, server: Server, request: Json) -> Answer:
+        """Forwards a request once for each dex, and joins the answers into one."""
         view = self._hub.view
         dexs = sorted({"", *view.markets.dexs, *map(dex_of, view.books.state.coins())})
         of_first = {name: value for name, value in request.items() if name != "dex"}
@@ -127,31 +133,31 @@ class InfoEndpoint:
         ]
         # Without the node's list, a dex is known only by its orders, which books can lack.
         is_partial = not view.markets.dexs and present.lacks_orders(view)
-        body = (
-            _joined([orjson.loads(each.body) for each in (first, *others)])
-            if others
-            else first.body
-        )
+        body = first.body
+        if others:
+            body = _join_dex_answers([orjson.loads(each.body) for each in (first, *others)])
         return first._replace(body=body, is_partial=is_partial)
 
     @property
     def _hint(self) -> str:
         return "" if self._upstream else "; with upstream_url it would be passed on"
 
-    async def _own(self, kind: str, request: Json) -> Answer | None:
+    async def _own_answer(self, kind: str, request: Json) -> Answer | None:
+        """Answers a request from hlingest's own state, or returns None if it does not serve it."""
         if kind in _PRESENT:
             return await _PRESENT[kind](self._hub.view, request)
         return await _HISTORY[kind](self._hub.view, request) if kind in _HISTORY else None
 
     def _servers(self, kind: str) -> list[Server]:
+        """Returns the servers to which a type of request may be forwarded, in the order to try."""
         # A node that lags knows no better than we do. Its webData2 lacks the asset contexts.
         node = self._node if kind in NODE_TYPES and not self._hub.view.monitor.lagging else None
         servers = (self._upstream, node) if kind == "webData2" else (node, self._upstream)
         return [each for each in servers if each]
 
 
-def _joined(answers: list[Any]) -> bytes:
-    """Joins the dexes' mids, or their orders with the newest first."""
+def _join_dex_answers(answers: list[Any]) -> bytes:
+    """Merges the answers for several dexes: mids into one object, or orders newest first."""
     try:
         if isinstance(answers[0], dict):
             return orjson.dumps({coin: mid for each in answers for coin, mid in each.items()})

@@ -1,6 +1,7 @@
-"""The requests and channels of an account's funding and its other ledger updates.
+"""Serves an account's funding payments and other ledger updates, on `/info` and `/ws`.
 
-They need the node's `misc_events`. Without that stream they are passed on like any other.
+They come from the node's `misc_events`. Without that stream, the requests and subscriptions are
+forwarded like any that hlingest does not serve.
 """
 
 import sqlite3
@@ -36,7 +37,10 @@ class _HistoryRequest(BaseModel):
 
 
 class _Table(NamedTuple):
-    """How to read one of the two tables, whose rows are in the shape that `/info` has."""
+    """How to query the history index's table of funding payments or of ledger updates.
+
+    The rows of both are stored in the format that `/info` answers with.
+    """
 
     query: Callable[[sqlite3.Connection, queries.PageRequest], list[bytes]]
     is_by_coin: bool  # so `allowed_coins` keeps some rows out
@@ -55,7 +59,11 @@ async def user_ledger_updates(view: View, request: Json) -> Answer | None:
 
 
 async def _answer(view: View, request: Json, table: _Table) -> Answer | None:
-    """Answers with the first page from `startTime` on, or without one with the newest page."""
+    """Answers a request for a user's funding or ledger updates with one page of rows.
+
+    That is the first page from `startTime` on, or the newest page if there is no `startTime`.
+    Returns None if hlingest has no `misc_events`.
+    """
     presence = await view.events.known_presence(Stream.MISC_EVENTS)
     if not (presence.has_files or view.events.index.coverage[Stream.MISC_EVENTS].ranges):
         return None
@@ -82,7 +90,7 @@ async def _read_page(
     *,
     is_snapshot: bool = False,
 ) -> tuple[list[bytes], Shortfall | None]:
-    """Returns a page's rows, oldest first, and why some may be missing among them."""
+    """Reads a page of a user's funding or ledger rows, oldest first, with why it may lack some."""
     found = await view.events.ask_now(
         lambda index: table.query(index, page),
         present_ms,
@@ -99,7 +107,7 @@ async def _read_page(
 
 @dataclass(frozen=True)
 class _LedgerChannel(SocketEvents, EventsAfterSnapshot):
-    """A user's newest rows of one table, and then each new one."""
+    """The base of channels that send a user's newest funding or ledger rows, then each new row."""
 
     by_coin = False
     needs = Stream.MISC_EVENTS
@@ -124,18 +132,20 @@ class _LedgerChannel(SocketEvents, EventsAfterSnapshot):
             yield user, block.last_index, frame(self.name, {"user": user, self.key: rows})
 
     def _from_index(self, row: bytes) -> object:
-        """Turns a row of the index into the channel's shape."""
+        """Converts a row of the history index to the format that this channel sends."""
         return orjson.Fragment(row)
 
     def _rows_in(
         self, block: MiscBlock, users: Container[str], after: int
     ) -> Iterator[tuple[str, object]]:
-        """Yields those users' rows beyond that index, each with its user."""
+        """Yields (user, row) for the given users' events in a block, after event number `after`."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True)
 class UserFundings(_LedgerChannel):
+    """The `userFundings` channel, which sends a user's funding payments."""
+
     name, key, table = "userFundings", "fundings", _FUNDING
 
     def _from_index(self, row: bytes) -> object:
@@ -153,6 +163,8 @@ class UserFundings(_LedgerChannel):
 
 @dataclass(frozen=True)
 class UserLedgerUpdates(_LedgerChannel):
+    """The `userNonFundingLedgerUpdates` channel: a user's deposits, transfers and the like."""
+
     name, key, table = "userNonFundingLedgerUpdates", "nonFundingLedgerUpdates", _LEDGER
 
     def _rows_in(

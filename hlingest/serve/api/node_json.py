@@ -1,4 +1,8 @@
-"""The JSON that makes up most of what the WebSocket sends, from compiled code if possible."""
+"""Encodes levels, orders, statuses and diffs as JSON, with compiled code where available.
+
+These make up most of what the WebSocket sends. Every function here gives JSON objects separated by
+commas, without the enclosing brackets.
+"""
 
 from collections import defaultdict
 from collections.abc import Container, Iterable, Sequence
@@ -15,7 +19,7 @@ from hlingest.node.numbers import format_number
 
 
 def plain_levels(levels: list[Level]) -> bytes:
-    """Between commas, as all here."""
+    """Encodes price levels as JSON objects separated by commas, without enclosing brackets."""
     return orjson.dumps(
         [{"px": format_number(px), "sz": format_number(sz), "n": n} for px, sz, n in levels]
     )[1:-1]
@@ -25,6 +29,8 @@ levels = compiled.json_levels if compiled else plain_levels
 
 
 def orders(frozen: Sequence[Order], start: int, stop: int, children: ChildOids) -> bytes:
+    """Encodes `frozen[start:stop]` as comma-separated JSON orders, leaving out those of size 0."""
+
     def encode(some: Iterable[Order]) -> bytes:
         current = (with_children(order, children) for order in some if order.sz)
         return orjson.dumps([_with_user(each) for each in current])[1:-1]
@@ -35,11 +41,13 @@ def orders(frozen: Sequence[Order], start: int, stop: int, children: ChildOids) 
 
 
 def _with_user(order: Order) -> dict[str, object]:
+    """Returns an order's fields in the node's format, with its user added."""
     # The user comes first, and no unknown field of that name replaces it.
     return {"user": order.user} | order_as_written(order) | {"user": order.user}
 
 
 def events(batch: Statuses | Diffs, coins: Container[str]) -> dict[str, bytes]:
+    """Encodes a block's statuses or diffs for the given coins as comma-separated JSON, by coin."""
     if compiled and isinstance(batch, compiled.Batch):
         return compiled.json_events(batch, coins, _event)
     by_coin = defaultdict(list)

@@ -1,4 +1,4 @@
-"""The info requests about markets and books as they are now."""
+"""Answers the info requests about the current markets, books and open orders."""
 
 from itertools import chain
 from typing import Any, cast
@@ -19,7 +19,7 @@ from hlingest.serve.served_books import UnknownCoinError
 from hlingest.serve.users import normal_user
 from hlingest.serve.view import View
 
-# What no file of the node's tells.
+# The fields of an asset context that the node's files do not have. They are answered as null.
 _EITHER_CONTEXT = ("prevDayPx", "dayNtlVlm", "dayBaseVlm", "markPx")
 _PERP_CONTEXT = (*_EITHER_CONTEXT, "funding", "openInterest", "premium", "oraclePx", "impactPxs")
 _SPOT_CONTEXT = (*_EITHER_CONTEXT, "circulatingSupply", "totalSupply")
@@ -33,6 +33,7 @@ class _PresentRequest(BaseModel):
 
 
 async def markets(view: View, request: Json) -> Answer:
+    """Answers `meta`, `allPerpMetas`, `spotMeta` and `perpDexs` from the known market lists."""
     asked, known = _PresentRequest.model_validate(request), view.markets
     if asked.type == "allPerpMetas":
         return Answer.of([_meta(view, dex) for dex in _known(known.dexs or None, asked.type)])
@@ -43,6 +44,7 @@ async def markets(view: View, request: Json) -> Answer:
 
 
 async def perp_contexts(view: View, request: Json) -> Answer:
+    """Answers `metaAndAssetCtxs` in part: of each perp's context, only the mid price is known."""
     dex = _PresentRequest.model_validate(request).dex or ""
     meta, mids = _meta(view, dex), _mids(view, dex)
     contexts = [
@@ -53,10 +55,14 @@ async def perp_contexts(view: View, request: Json) -> Answer:
 
 
 async def spot_contexts(view: View, request: Json) -> Answer:
-    """They go by a pair's index, which is not its position."""
+    """Answers `spotMetaAndAssetCtxs` in part: only each pair's name and mid price are known.
+
+    The contexts are listed by a pair's `index`, which is not its position in the universe.
+    """
     meta, mids = _known(view.markets.spot_meta, "spotMeta"), _mids(view, "")
     names = {pair["index"]: pair["name"] for pair in meta["universe"]}
-    coins = (names.get(n, f"@{n}") for n in range(min(max(names, default=-1) + 1, _MAX_PAIRS)))
+    pair_count = min(max(names, default=-1) + 1, _MAX_PAIRS)
+    coins = (names.get(index, f"@{index}") for index in range(pair_count))
     contexts = [
         dict.fromkeys(_SPOT_CONTEXT) | {"midPx": mids.get(coin), "coin": coin} for coin in coins
     ]
@@ -64,11 +70,13 @@ async def spot_contexts(view: View, request: Json) -> Answer:
 
 
 async def all_mids(view: View, request: Json) -> Answer:
-    _require_dex(view, dex := _PresentRequest.model_validate(request).dex)
+    dex = _PresentRequest.model_validate(request).dex
+    _require_dex(view, dex)
     return Answer.of(_mids(view, dex), is_partial=lacks_orders(view))
 
 
 async def l2_book(view: View, request: Json) -> Answer:
+    """Answers `l2Book` with a coin's price levels, or with null if the coin is not listed."""
     options = BookOptions.model_validate(request)
     coin, shape = served_coin(view, options.coin), options.shape()
     require_books(view)
@@ -83,6 +91,7 @@ async def l2_book(view: View, request: Json) -> Answer:
 
 
 async def open_orders(view: View, request: Json) -> Answer:
+    """Answers `openOrders` and `frontendOpenOrders` with a user's orders, newest first."""
     asked, state = _PresentRequest.model_validate(request), view.books.state
     user = normal_user(asked.user)
     require_books(view)
@@ -103,11 +112,13 @@ async def open_orders(view: View, request: Json) -> Answer:
 
 
 def require_books(view: View) -> None:
+    """Raises `WithheldError` if the serving of books is paused."""
     if view.books.paused:
         raise WithheldError(view.books.pause_cause)
 
 
 def served_coin(view: View, coin: str) -> str:
+    """Returns the coin that a request names, or raises `UncoveredError` if it is not served."""
     try:
         return view.books.check_coin(coin)
     except UnknownCoinError as error:
@@ -115,11 +126,15 @@ def served_coin(view: View, coin: str) -> str:
 
 
 def lacks_orders(view: View) -> bool:
+    """Returns whether the books may lack orders, because of `allowed_coins` or no snapshot."""
     return bool(view.limits.allowed_coins) or view.books.state.qualities.shared is Quality.PARTIAL
 
 
 def _require_dex(view: View, dex: str | None) -> None:
-    """An empty answer would pass for that of a quiet dex."""
+    """Raises `UncoveredError` if a dex is known not to exist.
+
+    An empty answer would look like that of a real dex with no activity.
+    """
     metas = view.markets.metas
     if not dex or dex in shapes.ALL_DEXS or not metas or dex in metas:
         return
@@ -140,6 +155,7 @@ def _meta(view: View, dex: str) -> Json:
 
 
 def _known(answer: object, name: str) -> Any:  # noqa: ANN401
-    if answer is None:  # a made-up one would give a bot the wrong asset ids
+    """Returns market metadata as it is given, or raises `WithheldError` if it is None."""
+    if answer is None:  # made-up metadata would give a bot the wrong asset ids
         raise WithheldError(f"{name} is not known; run hlingest with --meta or --info-url")
     return answer

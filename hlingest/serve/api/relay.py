@@ -1,7 +1,8 @@
-"""WebSocket channels that only `upstream_url` has. Each is subscribed to once, for all clients.
+"""Relays the WebSocket channels that only `upstream_url` has, subscribing once for all clients.
 
-Some messages do not name their user, so each user has a connection, and the markets share one.
-A subscription at which upstream may close the connection is first tried on one of its own.
+Some messages do not name their user, so each user has a connection, and the markets share one. A
+subscription that may make upstream close the connection is a "suspect". It is first tried on a
+separate connection, where it cannot interrupt the others.
 """
 
 import asyncio
@@ -33,9 +34,9 @@ _MAX_SUBSCRIPTIONS = 900
 _CONNECTIONS_A_MINUTE = 20
 _TRIAL_CONNECTIONS_A_MINUTE = 6
 _MESSAGES_A_MINUTE = 1500
-_PINGED_SUBSCRIPTIONS = 300  # a ping after each of more would use up the messages
-_TRIAL_S = 1  # for which the connection must hold after a subscription, unless a pong shows more
-_SUSPECT_S = 10  # before a connection is lost
+_PINGED_SUBSCRIPTIONS = 300  # beyond this, a ping after each would use up the message limit
+_TRIAL_S = 1  # how long the connection must hold to clear a suspect, unless a pong comes first
+_SUSPECT_S = 10  # a subscription sent this shortly before a connection is lost becomes a suspect
 _MAX_REMEMBERED = 1000
 _FIRST_PAUSE_S = 0.25
 _LONGEST_PAUSE_S = 30
@@ -47,30 +48,36 @@ _OWN_USER_EVENTS = {"fills", "nonUserCancel", "twapSliceFills"}
 
 
 def subject_of(subscription: Json) -> str:
+    """Returns a subscription as canonical JSON, so that equal subscriptions have the same key."""
     fields = {name: value for name, value in subscription.items() if value is not None}
-    fields |= {"user": str(fields["user"]).lower()} if "user" in fields else {}
+    if "user" in fields:
+        fields["user"] = str(fields["user"]).lower()
     return orjson.dumps(fields, option=orjson.OPT_SORT_KEYS).decode()
 
 
 @dataclass
-class _Shared:
+class _SharedSubscription:
+    """One upstream subscription, shared by all the clients that asked for it."""
+
     fields: Json
     kept: list[bytes] = field(default_factory=list)  # what a later subscriber begins with
     has_snapshot: bool = False
     is_suspect: bool = False  # it is kept off the shared connection
     is_refused: bool = False
-    has_closed: bool = False  # a connection, once; that may have been the network
+    has_closed: bool = False  # a connection closed after it once, which may have been the network
 
 
 @dataclass
-class _Link:
-    shared: dict[str, _Shared] = field(default_factory=dict)  # by subject
+class _UserLink:
+    """The subscriptions that belong on one upstream connection: one user's, or the markets'."""
+
+    shared: dict[str, _SharedSubscription] = field(default_factory=dict)  # by subject
     changed: asyncio.Event = field(default_factory=asyncio.Event)
 
 
 @dataclass(frozen=True)
 class Relayed(Pushes):
-    """A subject is a subscription's JSON."""
+    """The channel of messages relayed from upstream, whose subjects are subscriptions as JSON."""
 
     relay: "Relay"
 
@@ -80,6 +87,8 @@ class Relayed(Pushes):
 
 
 class _RelayTopic(PushTopic):
+    """The topic that subscribes upstream for a subject's first client, until its last leaves."""
+
     def __init__(self, channel: Relayed, view: View) -> None:
         super().__init__(channel, view)
         self._relay = channel.relay
@@ -98,11 +107,13 @@ class _RelayTopic(PushTopic):
 
 
 class Relay:
+    """Keeps the WebSocket connections to upstream, and passes their messages to subscribers."""
+
     def __init__(self, url: str, session: aiohttp.ClientSession) -> None:
         self.topic: PushTopic | None = None
         self._url = "ws" + url.rstrip("/").removesuffix("/info").removeprefix("http") + "/ws"
         self._session = session
-        self._links: dict[str, _Link] = {}  # by user
+        self._links: dict[str, _UserLink] = {}  # by user, with "" for the markets
         self._tasks: dict[str, asyncio.Task[None]] = {}
         self._connections = Allowance(_CONNECTIONS_A_MINUTE, 60)
         self._trial_connections = Allowance(_TRIAL_CONNECTIONS_A_MINUTE, 60)
@@ -111,6 +122,7 @@ class Relay:
         self._messages = Allowance(_MESSAGES_A_MINUTE, 60)
 
     def check_room(self, subject: str) -> None:
+        """Raises `ValueError` if a subscription would exceed one of the relay's limits."""
         user = orjson.loads(subject).get("user", "")
         if user in self._links and subject in self._links[user].shared:
             return
@@ -120,19 +132,20 @@ class Relay:
             raise ValueError(f"at most {_MAX_SUBSCRIPTIONS} subscriptions can be passed upstream")
 
     def subscribe(self, subject: str, *, is_suspect: bool) -> list[bytes]:
-        """Passes a subscription on, and returns the messages that a new subscriber begins with."""
+        """Subscribes upstream if necessary, and returns the first messages for a new subscriber."""
         fields = orjson.loads(subject)
         if (user := fields.get("user", "")) not in self._links:
-            self._links[user] = _Link()
-            self._tasks[user] = asyncio.create_task(self._keep_up(self._links[user]))
+            self._links[user] = _UserLink()
+            self._tasks[user] = asyncio.create_task(self._stay_connected(self._links[user]))
         self._links[user].changed.set()
-        new = _Shared(fields, is_suspect=is_suspect or subject in self._fatal)
+        new = _SharedSubscription(fields, is_suspect=is_suspect or subject in self._fatal)
         shared = self._links[user].shared.setdefault(subject, new)
         self._begin_trials()
         return shared.kept
 
     def unsubscribe(self, subject: str) -> None:
-        link = self._links[user := orjson.loads(subject).get("user", "")]
+        user = orjson.loads(subject).get("user", "")
+        link = self._links[user]
         del link.shared[subject]
         link.changed.set()
         if not link.shared:
@@ -151,12 +164,16 @@ class Relay:
         async with self._session.ws_connect(self._url, max_msg_size=_MAX_MESSAGE_BYTES) as socket:
             yield RelaySocket(socket, self._messages)
 
-    async def _keep_up(self, link: _Link) -> None:
+    async def _stay_connected(self, link: _UserLink) -> None:
+        """Relays one upstream connection's messages, and reconnects whenever it is lost.
+
+        Subscribers get one error message for each outage.
+        """
         backoff, is_told = Backoff(_FIRST_PAUSE_S, _LONGEST_PAUSE_S), False
         while True:
             with contextlib.suppress(aiohttp.ClientError, OSError):
                 async with self._connected(self._connections) as socket:
-                    asking = asyncio.create_task(self._ask(link, socket))
+                    asking = asyncio.create_task(self._sync_subscriptions(link, socket))
                     try:
                         while True:
                             self._pass_on(link, await socket.receive())
@@ -176,9 +193,9 @@ class Relay:
             is_told = True
             await backoff.pause()
 
-    async def _ask(self, link: _Link, socket: RelaySocket) -> None:
-        """Keeps the connection's subscriptions as the link's are."""
-        asked: dict[str, _Shared] = {}
+    async def _sync_subscriptions(self, link: _UserLink, socket: RelaySocket) -> None:
+        """Subscribes and unsubscribes on a connection so that it matches the link, and pings it."""
+        asked: dict[str, _SharedSubscription] = {}
         is_ping_due = False  # its pong shows that upstream has taken the subscriptions before it
         with contextlib.suppress(aiohttp.ClientError, OSError):
             while True:
@@ -192,8 +209,10 @@ class Relay:
                 elif new := next((key for key in trusted if key not in asked), None):
                     asked[new] = link.shared[new]
                     await socket.subscribe(new, asked[new].fields)
-                    # A pong sets a refusal that follows an acknowledgement apart from the next's.
-                    if not (is_ping_due := len(asked) > _PINGED_SUBSCRIPTIONS):
+                    # A refusal can follow an acknowledgement. A pong in between shows whether
+                    # it concerns this subscription or the next.
+                    is_ping_due = len(asked) > _PINGED_SUBSCRIPTIONS
+                    if not is_ping_due:
                         await socket.ping()
                 elif is_ping_due:
                     is_ping_due = False
@@ -205,12 +224,13 @@ class Relay:
                     except TimeoutError:
                         is_ping_due = True
 
-    def _suspect(self, link: _Link, subjects: list[str]) -> None:
+    def _suspect(self, link: _UserLink, subjects: list[str]) -> None:
+        """Flags subscriptions that may have made upstream close a connection, and starts trials."""
         for subject in link.shared.keys() & subjects:
             link.shared[subject].is_suspect = link.shared[subject].has_closed = True
         self._begin_trials()
 
-    def _next_suspect(self) -> tuple[_Link, str] | None:
+    def _next_suspect(self) -> tuple[_UserLink, str] | None:
         for link in self._links.values():
             for subject, shared in link.shared.items():
                 if shared.is_suspect and not shared.is_refused:
@@ -222,6 +242,7 @@ class Relay:
             self._trials = asyncio.create_task(self._try_suspects())
 
     async def _try_suspects(self) -> None:
+        """Tries each suspect subscription on a separate connection, until no suspect is left."""
         backoff = Backoff(_FIRST_PAUSE_S, _LONGEST_PAUSE_S)
         while self._next_suspect():
             try:
@@ -231,8 +252,11 @@ class Relay:
             except (aiohttp.ClientError, OSError):  # upstream is down, whatever it is asked
                 await backoff.pause()
 
-    async def _try(self, link: _Link, subject: str, socket: RelaySocket) -> bool:
-        """Clears or refuses a suspect, and returns whether the connection has held."""
+    async def _try(self, link: _UserLink, subject: str, socket: RelaySocket) -> bool:
+        """Sends a suspect subscription on a trial connection, to clear it or refuse it.
+
+        Returns whether the connection can be used for another trial.
+        """
         shared = link.shared[subject]
         await socket.subscribe(subject, shared.fields)
         try:
@@ -257,19 +281,21 @@ class Relay:
         await socket.unsubscribe(subject)
         return True
 
-    def _refuse(self, shared: _Shared, subject: str, cause: str) -> None:
+    def _refuse(self, shared: _SharedSubscription, subject: str, cause: str) -> None:
+        """Sends an error to a subscription's present clients, and keeps it for later clients."""
         shared.kept, shared.is_refused = [frame("error", cause)], True
         self._send(subject, shared.kept[0])
 
     def _serves_itself(self, event: Json) -> bool:
-        """Returns whether hlingest sends that message of `userEvents` from the node's files."""
+        """Returns whether hlingest already sends a `userEvents` message from the node's files."""
         if not (self.topic and isinstance(funding := event.get("funding"), dict)):
             return event.keys() <= _OWN_USER_EVENTS
         view = self.topic.view
         is_written = view.events.presence(Stream.MISC_EVENTS) is Presence.WRITTEN
         return is_written and view.limits.allows(str(funding.get("coin")))
 
-    def _pass_on(self, link: _Link, message: Message) -> None:
+    def _pass_on(self, link: _UserLink, message: Message) -> None:
+        """Sends a message from upstream to the clients of the subscriptions that it concerns."""
         channel, data, text, refused = message
         if channel == "user" and isinstance(data, dict) and self._serves_itself(data):
             return
@@ -285,7 +311,11 @@ class Relay:
                 self._keep(link, subject, text, data)
                 self._send(subject, text)
 
-    def _keep(self, link: _Link, subject: str, text: bytes, data: object) -> None:
+    def _keep(self, link: _UserLink, subject: str, text: bytes, data: object) -> None:
+        """Stores a message for later subscribers, who need the last snapshot and what followed it.
+
+        For a channel without snapshots it stores the latest message, unless that is a mere event.
+        """
         shared = link.shared[subject]
         is_first_part = isinstance(data, str) and not shared.has_snapshot  # packed; deltas follow
         if is_first_part or (isinstance(data, dict) and data.get("isSnapshot")):
@@ -295,7 +325,7 @@ class Relay:
         elif sum(map(len, shared.kept[1:])) < _KEPT_BYTES:
             shared.kept.append(text)
         else:  # subscribing anew brings a fresh snapshot
-            link.shared[subject] = _Shared(shared.fields)
+            link.shared[subject] = _SharedSubscription(shared.fields)
             link.changed.set()
 
     def _send(self, subject: str, payload: bytes) -> None:
@@ -308,17 +338,18 @@ def _error_text(message: Message) -> str:
 
 
 def _is_for(fields: Json, channel: str, data: Any) -> bool:  # noqa: ANN401
+    """Returns whether a message from upstream belongs to the subscription with these fields."""
     if fields["type"] not in (channel, _TYPES_BY_CHANNEL.get(channel)):
         return False
     item = data[0] if isinstance(data, list) and data else data
     if not isinstance(item, dict):
         return True
-    told = {
+    in_message = {
         "coin": item.get("coin", item.get("s")),
         "interval": item.get("i"),
         "dex": item.get("dex"),
     }
     return all(
         value is None or value == fields.get(name, "" if name == "dex" else value)
-        for name, value in told.items()
+        for name, value in in_message.items()
     )

@@ -1,7 +1,7 @@
-"""One WebSocket to upstream, which knows which subscription each of its answers concerns.
+"""Matches the answers on a WebSocket to upstream with the subscriptions that they concern.
 
 Upstream answers requests in order, but a refusal need not repeat its request. At some mistakes,
-such as a coin that does not exist, it closes the connection without a word.
+such as a coin that does not exist, it closes the connection without any message.
 """
 
 import time
@@ -20,10 +20,12 @@ _MAX_UNANSWERED = 2000
 
 
 class Message(NamedTuple):
+    """A message from upstream, both parsed and as the original text."""
+
     channel: str
     data: Any
     text: bytes
-    # Of an error: the subject that it refuses, if that is known. It is empty if it ends none.
+    # For an error, the subject that it refuses: None if unknown, "" if it ends no subscription.
     refused: str | None = None
 
 
@@ -33,11 +35,14 @@ class _UpstreamRequest(NamedTuple):
 
 
 class RelaySocket:
-    """A subject is a subscription's JSON."""
+    """A WebSocket to upstream that tracks which of its requests were answered or refused.
+
+    Subscriptions are identified by their subject, which is their canonical JSON.
+    """
 
     def __init__(self, socket: aiohttp.ClientWebSocketResponse, allowance: Allowance) -> None:
         self.asked: dict[str, Json] = {}  # the present subscriptions, by subject
-        # Those that no pong has followed yet, with when they were sent and how many pings before.
+        # Subscriptions that no pong has followed yet: the time sent, and the pings sent by then.
         self._unproven: dict[str, tuple[float, int]] = {}
         self._socket, self._allowance = socket, allowance
         self._unanswered: deque[_UpstreamRequest] = deque(maxlen=_MAX_UNANSWERED)
@@ -45,7 +50,7 @@ class RelaySocket:
         self._pings = self._pongs = 0
 
     def suspects(self, within_s: float) -> list[str]:
-        """Returns the recent subscriptions that upstream is not known to have taken well."""
+        """Returns the subscriptions of the last `within_s` seconds that no pong has confirmed."""
         since = time.monotonic() - within_s
         return [subject for subject, (sent_at, _) in self._unproven.items() if sent_at > since]
 
@@ -77,9 +82,8 @@ class RelaySocket:
                 self._on_pong()
             elif channel == "subscriptionResponse" and isinstance(data, dict):
                 self._on_answer(data.get("method"))
-            return Message(
-                channel, data, text, self._refused_by(data) if channel == "error" else None
-            )
+            refused = self._refused_by(data) if channel == "error" else None
+            return Message(channel, data, text, refused)
         raise ConnectionError
 
     def _on_pong(self) -> None:
@@ -89,13 +93,18 @@ class RelaySocket:
         self._unproven = {subject: sent for subject, sent in unproven if sent[1] >= self._pongs}
 
     def _on_answer(self, method: object) -> None:
-        """Takes the oldest request of that method for answered, and all before it."""
+        """Records as answered the oldest open request of a method, and every request before it."""
         if any(each.method == method for each in self._unanswered):
             while (answered := self._unanswered.popleft()).method != method:
                 pass
             self._last_answered = answered
 
     def _refused_by(self, error: object) -> str | None:
+        """Works out which subscription an error from upstream refuses, and forgets it.
+
+        Returns its subject, "" if the error concerns another kind of request, or None if it is
+        unclear.
+        """
         text = error if isinstance(error, str) else orjson.dumps(error).decode()
         named = [each for each, fields in self.asked.items() if _is_named(fields, text)]
         due = self._unanswered[0] if self._unanswered else None
@@ -121,6 +130,9 @@ class RelaySocket:
 
 
 def _is_named(fields: Json, error: str) -> bool:
-    """Returns whether an error repeats a subscription. The quotes tell BTC from BTCC."""
+    """Returns whether an error's text quotes every string field of a subscription.
+
+    Requiring the quotes keeps BTC from matching BTCC.
+    """
     texts = (value for value in fields.values() if isinstance(value, str))
     return all(f'"{each}"' in error or f"'{each}'" in error for each in texts)

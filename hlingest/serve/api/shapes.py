@@ -1,4 +1,4 @@
-"""Our state in the shapes of Hyperliquid's public API."""
+"""Converts books, orders, fills and TWAPs to the JSON formats of Hyperliquid's public API."""
 
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
@@ -26,10 +26,15 @@ ALL_DEXS = (None, "ALL_DEXS")
 
 
 class WithheldError(HlingestError):
-    """These shapes have no room for quality, so what may be wrong is not given."""
+    """Raised in place of an answer that may be wrong or out of date.
+
+    The public API's formats have no field for quality, so such data is not given at all.
+    """
 
 
 class BookOptions(BaseModel):
+    """The fields of an `l2Book` request or subscription: the coin, depth and price rounding."""
+
     coin: str
     n_sig_figs: int | None = Field(None, alias="nSigFigs")
     mantissa: int | None = None
@@ -43,40 +48,47 @@ class BookOptions(BaseModel):
 
 
 def require_sound(books: ServedBooks, coin: str | None) -> None:
+    """Raises `WithheldError` if a coin's book, or with None every book, cannot be trusted."""
     if cause := books.why_withheld(coin):
         raise WithheldError(cause)
 
 
 def time_ms(books: ServedBooks, moment: ShownBook | None = None) -> int:
+    """Returns the block time in milliseconds of the served books, or of `moment` if given."""
     # A snapshot has no time of its own, so until a block comes its newest order's stands in.
     return ((moment or books.state).time_ns or books.state.resume_ns) // NS_PER_MS
 
 
 def l2_levels(coin: str, moment: ShownBook, shape: DepthShape) -> bytes:
+    """Encodes the `levels` field of an `l2Book` message, and `spread` if prices are rounded."""
     bids, asks = shape.sides(moment.levels, coin)
     levels = b'"levels":[[%b],[%b]]' % (node_json.levels(bids), node_json.levels(asks))
-    if shape.n_sig_figs and bids and asks:  # merged levels no longer show it
+    if shape.n_sig_figs and bids and asks:  # merged levels no longer show the spread
         [(bid, _, _)], [(ask, _, _)] = TOP.sides(moment.levels, coin)
-        levels += b',"spread":"%b%b"' % (b"-" * (ask < bid), format_number(abs(ask - bid)).encode())
+        sign = b"-" if ask < bid else b""
+        levels += b',"spread":"%b%b"' % (sign, format_number(abs(ask - bid)).encode())
     return levels
 
 
 def bbo_levels(coin: str, moment: ShownBook) -> bytes:
+    """Encodes the `bbo` field of a message: the best bid and ask, with null for an empty side."""
     bid, ask = TOP.sides(moment.levels, coin)
     return b'"bbo":[%b,%b]' % (node_json.levels(bid) or b"null", node_json.levels(ask) or b"null")
 
 
 def book(books: ServedBooks, coin: str, moment: ShownBook, levels: bytes) -> bytes:
-    mark = b',"provisional":true' if moment.is_provisional else b""
+    """Encodes the data of an `l2Book` or `bbo` message around its already encoded levels."""
+    provisional = b',"provisional":true' if moment.is_provisional else b""
     return b'{"coin":%b,"time":%d,%b%b}' % (
         orjson.dumps(coin),
         time_ms(books, moment),
         levels,
-        mark,
+        provisional,
     )
 
 
 def is_in(coin: str, dex: str | None) -> bool:
+    """Returns whether a coin belongs to a dex. None and "ALL_DEXS" match every coin."""
     return dex in ALL_DEXS or dex_of(coin) == dex
 
 
@@ -87,6 +99,7 @@ def all_mids(books: ServedBooks, dex: str | None) -> dict[str, str]:
 
 
 def basic_order(order: Order) -> Json:
+    """Returns an order in the short format of `openOrders` and `orderUpdates`."""
     fields: Json = {
         "coin": order.coin,
         "side": side_letter(order.is_bid),
@@ -109,7 +122,7 @@ def order_update(status: Status) -> Json:
 
 
 def by_time(fills: Iterable[ValidFill]) -> list[Json]:
-    """An order's fills in one block as one, at their average price."""
+    """Merges each order's fills within one block into a single fill at their average price."""
     groups: dict[tuple[int, int, str], list[Json]] = {}
     for fill in fills:
         groups.setdefault((fill["time"], fill["oid"], fill["coin"]), []).append(dict(fill))
@@ -117,6 +130,7 @@ def by_time(fills: Iterable[ValidFill]) -> list[Json]:
 
 
 def _summed(fills: list[Json]) -> Json:
+    """Merges fills into one, adding up sizes, fees and PnL, and averaging the price by size."""
     names = ("sz", "fee", "closedPnl", "builderFee", "deployerFee")
     sums = {
         name: sum(Decimal(each.get(name) or 0) for each in fills) or Decimal(0) for name in names
@@ -129,15 +143,17 @@ def _summed(fills: list[Json]) -> Json:
 
 
 def twap_slice(fill: Mapping[str, Any]) -> Json:
-    """Returns a slice's fill as the public API lists it, with the TWAP's id outside of it."""
+    """Returns a TWAP slice's fill as the public API lists it, with `twapId` beside the fill."""
     return {"fill": {**fill, "twapId": None}, "twapId": fill["twapId"]}
 
 
 def twap_record(status: TwapStatus) -> Json:
+    """Converts a TWAP status from the node's files to an entry of the public `twapHistory`."""
     name, state = status["status"], status["state"]
-    time_s = (
-        parse_time(status["time"]) // NS_PER_S if "time" in status else state["timestamp"] // 1000
-    )
+    if "time" in status:
+        time_s = parse_time(status["time"]) // NS_PER_S
+    else:
+        time_s = state["timestamp"] // 1000
     outcome = (
         {"status": name}
         if isinstance(name, str)

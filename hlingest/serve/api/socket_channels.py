@@ -1,4 +1,7 @@
-"""The WebSocket channels. A piece is one whole message."""
+"""The WebSocket channels for books, trades and a user's orders, which need no history.
+
+Each payload that these channels produce is one whole WebSocket message.
+"""
 
 from bisect import bisect_left
 from collections import defaultdict
@@ -38,6 +41,7 @@ _L4_UPDATES = (
 
 
 def grouped_by_subject(items: Iterable[tuple[str, T]]) -> dict[str, list[T]]:
+    """Groups (subject, item) pairs into a list of items for each subject, keeping their order."""
     groups = defaultdict(list)
     for subject, item in items:
         groups[subject].append(item)
@@ -46,7 +50,10 @@ def grouped_by_subject(items: Iterable[tuple[str, T]]) -> dict[str, list[T]]:
 
 @dataclass(frozen=True)
 class L2Book(LatestValue[bytes | str]):
-    """Its value is the levels, or why they are withheld."""
+    """The `l2Book` channel, which sends a coin's price levels whenever they change.
+
+    Its value is the encoded levels as bytes, or a string that says why they are withheld.
+    """
 
     name: ClassVar[bytes] = b"l2Book"
 
@@ -63,7 +70,9 @@ class L2Book(LatestValue[bytes | str]):
             subjects, self.name, self.shape, self._ending, books.state.resume_ns
         )
         withheld = list(filter(books.why_withheld, books.state.qualities.single.keys() & found))
-        return found | super().encode_all(books, withheld, early=early) if withheld else found
+        if withheld:
+            return found | super().encode_all(books, withheld, early=early)
+        return found
 
     def batch_size(self, books: ServedBooks) -> int:
         return books_per_slice(books, self.shape)
@@ -88,6 +97,8 @@ class L2Book(LatestValue[bytes | str]):
 
 @dataclass(frozen=True)
 class SocketBbo(L2Book):
+    """The `bbo` channel, which sends a coin's best bid and ask whenever they change."""
+
     name = b"bbo"
 
     shape: DepthShape = TOP
@@ -98,7 +109,10 @@ class SocketBbo(L2Book):
 
 @dataclass(frozen=True)
 class AllMids(LatestValue[int | str]):
-    """Its one subject is the empty name."""
+    """The `allMids` channel, which sends every coin's mid price whenever any book changes.
+
+    It has a single subject, the empty string.
+    """
 
     by_coin = False
 
@@ -118,7 +132,11 @@ class AllMids(LatestValue[int | str]):
 
 @dataclass(frozen=True)
 class SocketEvents(EventChannel):
-    """A message has all of a block's events for its subject. Nobody here asks for its index."""
+    """The base of WebSocket channels that send events, and report a gap as an error message.
+
+    One message holds all of a block's events for its subject, since WebSocket clients never resume
+    from an event's index.
+    """
 
     def on_gap(self, gap: Gap, cursors: Mapping[Stream, Cursor]) -> bytes:
         return frame("error", gap.notice())
@@ -126,6 +144,8 @@ class SocketEvents(EventChannel):
 
 @dataclass(frozen=True)
 class SocketTrades(SocketEvents):
+    """The `trades` channel, which sends each block's trades in a coin."""
+
     needs = Stream.FILLS
 
     def on_fills(
@@ -142,6 +162,8 @@ class SocketTrades(SocketEvents):
 
 @dataclass(frozen=True)
 class OrderUpdates(SocketEvents):
+    """The `orderUpdates` channel, which sends each block's status changes of a user's orders."""
+
     by_coin = False
 
     def on_statuses(
@@ -155,12 +177,15 @@ class OrderUpdates(SocketEvents):
 
 @dataclass(frozen=True)
 class UserEvents(SocketEvents):
-    """Those that the files show: fills, funding, and orders that the exchange has cancelled."""
+    """The `userEvents` channel: a user's fills, funding, and orders that the exchange cancelled.
+
+    Those are the user events that the node's files show.
+    """
 
     by_coin = False
     needs = Stream.FILLS
 
-    kind: FillKind  # of the `fills`; the others come as `twapSliceFills`
+    kind: FillKind  # which fills are sent as `fills`; the others come as `twapSliceFills`
 
     @property
     def streams(self) -> tuple[Stream, ...]:
@@ -199,12 +224,15 @@ class UserEvents(SocketEvents):
 def fills_by_user(
     block: Fills, users: Container[str], after: int, kind: FillKind
 ) -> dict[str, list[ValidFill]]:
+    """Groups the given users' fills of one kind in a block by user, after event number `after`."""
     fills = fills_of(block, users, after)
     return grouped_by_subject((user, fill) for user, _, fill in fills if kind.has(fill))
 
 
 @dataclass(frozen=True)
 class L4Book(ChangesChannel):
+    """The `l4Book` channel: a snapshot of a coin's orders, then each block's statuses and diffs."""
+
     needs = Stream.DIFFS
 
     def is_withheld(self, books: ServedBooks) -> bool:
@@ -214,6 +242,7 @@ class L4Book(ChangesChannel):
         if error := _withheld(books, subject):
             yield error
             return
+        # The 0 is a placeholder at which the message is split, to stream the orders in its place.
         head = {"coin": subject, "time": shapes.time_ms(books), "height": books.height, "levels": 0}
         before, _, after = frame("l4Book", {"Snapshot": head}).rpartition(b"0")
         message = LongMessage(before)
@@ -225,9 +254,11 @@ class L4Book(ChangesChannel):
         self, books: ServedBooks, tick: Tick, subjects: Container[str]
     ) -> Iterator[SubjectPayload]:
         update = tick.update
-        for coin in tick.coins if update.lowered else ():
-            if coin in subjects and update.is_lowered(coin) and (error := _withheld(books, coin)):
-                yield coin, error
+        if update.lowered:
+            for coin in tick.coins:
+                is_lowered = coin in subjects and update.is_lowered(coin)
+                if is_lowered and (error := _withheld(books, coin)):
+                    yield coin, error
         statuses, diffs = (
             node_json.events(each, subjects) for each in (update.statuses, update.diffs)
         )
@@ -238,6 +269,7 @@ class L4Book(ChangesChannel):
 
 
 def _l4_levels(frozen: Sequence[Order], children: ChildOids) -> Iterator[bytes]:
+    """Yields a book's orders as the JSON `[[bids],[asks]]`, a few hundred orders at a time."""
     bids = bisect_left(frozen, True, key=lambda order: not order.is_bid)
     for opening, first, end in ((b"[[", 0, bids), (b"],[", bids, len(frozen))):
         yield opening
@@ -250,5 +282,6 @@ def _l4_levels(frozen: Sequence[Order], children: ChildOids) -> Iterator[bytes]:
 
 
 def _withheld(books: ServedBooks, coin: str) -> bytes | None:
+    """Returns an error message that says why a coin's book is withheld, or None if it is not."""
     cause = books.why_withheld(coin)
     return frame("error", cause) if cause else None

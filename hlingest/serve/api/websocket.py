@@ -1,4 +1,4 @@
-"""`/ws`: Hyperliquid's WebSocket protocol on the hub."""
+"""Serves `/ws`, which speaks Hyperliquid's WebSocket protocol: subscriptions, posts and pings."""
 
 import asyncio
 import contextlib
@@ -12,7 +12,7 @@ from hlingest.errors import HlingestError, printable
 from hlingest.node.paths import Stream
 from hlingest.node.problems import describe
 from hlingest.serve.api.answer import HttpRefusalError
-from hlingest.serve.api.choice import ChosenChannel, feeds_for, own_feed, with_usual_type
+from hlingest.serve.api.choice import ChosenChannel, channels_for, own_feed, with_usual_type
 from hlingest.serve.api.frames import FrameWriter, frame
 from hlingest.serve.api.info import InfoEndpoint
 from hlingest.serve.api.relay import Relay, subject_of
@@ -46,6 +46,7 @@ class _SocketRequest(BaseModel):
 async def serve_socket(
     hub: Hub, info: InfoEndpoint, relay: Relay | None, request: web.Request
 ) -> web.StreamResponse:
+    """Serves one WebSocket client until it disconnects, or answers 503 if it cannot be taken."""
     compress = hub.view.delivery.websocket_compression
     socket = web.WebSocketResponse(
         heartbeat=_PING_S, compress=compress, max_msg_size=_MAX_REQUEST_BYTES
@@ -62,7 +63,7 @@ async def serve_socket(
                     if is_data and not subscriber.failure:
                         await requests.answer(message.data)
                         await asyncio.sleep(0)  # a flood of requests takes turns too
-                if subscriber.failure:  # the sender is saying why
+                if subscriber.failure:  # the sending task is telling the client why
                     await sending
             except ConnectionError:
                 pass
@@ -77,15 +78,19 @@ async def serve_socket(
 async def _send(
     hub: Hub, subscriber: Subscriber, socket: web.WebSocketResponse, writer: FrameWriter
 ) -> None:
-    told = None
+    """Sends a subscriber's messages to its WebSocket, with a notice whenever the feed falters.
+
+    If the subscriber fails or the daemon stops, it sends the reason and closes the socket.
+    """
+    last_notice = None
     with contextlib.suppress(ConnectionError):
         try:
             async with contextlib.aclosing(subscriber.messages()) as messages:
                 async for payloads in messages:
                     await writer.send(*payloads)
-                    if (notice := _notice(hub, subscriber)) and notice != told:
+                    if (notice := _notice(hub, subscriber)) and notice != last_notice:
                         await writer.send(frame("error", notice))
-                    told = notice
+                    last_notice = notice
         except HlingestError as error:
             await writer.send(frame("error", str(error)))
             is_closing = isinstance(error, ClosingError)
@@ -95,7 +100,7 @@ async def _send(
 
 
 def _notice(hub: Hub, who: Subscriber) -> str | None:
-    """Returns why a socket is quiet, or its events are old, if there is a reason."""
+    """Returns why a client is getting no messages or late ones, or None if all is well."""
     view = hub.view
     if not view.monitor.publishing:
         return "the circuit breaker is open; no book is sent until it closes"
@@ -111,7 +116,7 @@ def _notice(hub: Hub, who: Subscriber) -> str | None:
 
 
 class _Requests:
-    """Of one connection."""
+    """Handles the requests of one WebSocket connection, and keeps track of its subscriptions."""
 
     def __init__(
         self,
@@ -123,53 +128,61 @@ class _Requests:
     ) -> None:
         self.posts: set[asyncio.Task[None]] = set()
         self._hub, self._info, self._relay, self._who, self._writer = hub, info, relay, who, writer
-        self._feeds: dict[ChosenChannel | str, list[ChosenChannel]] = {}  # by subscription
+        # The channels that serve each subscription.
+        self._channels: dict[ChosenChannel | str, list[ChosenChannel]] = {}
 
     async def answer(self, text: str | bytes) -> None:
+        """Handles one message from the client, and replies with an error if it is invalid."""
         try:
             request = _SocketRequest.model_validate_json(text)
             if request.method == "post":
                 await self._begin_post(request)
                 return
-            answer = (
-                b'{"channel":"pong"}' if request.method == "ping" else await self._change(request)
-            )
+            if request.method == "ping":
+                answer = b'{"channel":"pong"}'
+            else:
+                answer = await self._change_subscription(request)
         except ValidationError as error:
             answer = frame("error", f"{describe(error)}: {printable(text)}")
         except (ValueError, orjson.JSONEncodeError, HlingestError) as error:
             answer = frame("error", f"{error}: {printable(text)}")
         await self._writer.send(answer)
 
-    async def _change(self, request: _SocketRequest) -> bytes:
+    async def _change_subscription(self, request: _SocketRequest) -> bytes:
+        """Subscribes or unsubscribes as requested, and returns the acknowledgement to send."""
         subscriptions, fields = self._hub.subscriptions, request.subscription
         answer = frame("subscriptionResponse", {"method": request.method, "subscription": fields})
         fields = with_usual_type(fields)
         own = own_feed(self._hub.view, fields)
-        is_subscribed = (key := own or subject_of(fields)) in self._feeds
+        key = own or subject_of(fields)
+        is_subscribed = key in self._channels
         if is_subscribed == (request.method == "subscribe"):
             raise ValueError("Already subscribed" if is_subscribed else "Already unsubscribed")
         if is_subscribed:
-            for channel, subject in self._feeds.pop(key):
+            for channel, subject in self._channels.pop(key):
                 subscriptions.remove(self._who, channel, subject)
             return answer
-        if len(self._feeds) >= _MAX_SUBSCRIPTIONS:
+        if len(self._channels) >= _MAX_SUBSCRIPTIONS:
             raise ValueError(f"a connection has at most {_MAX_SUBSCRIPTIONS} subscriptions")
-        feeds = await feeds_for(self._hub, self._relay, own, fields)
-        for feed in reversed(feeds) if not self._who.failure else ():
-            subscriptions.add(self._who, feed.channel, [feed.subject])
-            self._feeds.setdefault(key, []).append(feed)
+        channels = await channels_for(self._hub, self._relay, own, fields)
+        if not self._who.failure:
+            for chosen in reversed(channels):
+                subscriptions.add(self._who, chosen.channel, [chosen.subject])
+                self._channels.setdefault(key, []).append(chosen)
         return answer
 
     async def _begin_post(self, request: _SocketRequest) -> None:
+        """Starts answering a `post` in the background, once few enough are in progress."""
         if request.request is None or request.id is None:
             raise ValueError("a post needs an id and a request")
-        orjson.dumps(request.id)
+        orjson.dumps(request.id)  # refuses an id that could not be encoded in the response
         if len(self.posts) >= _MAX_POSTS:
             await asyncio.wait(self.posts, return_when=asyncio.FIRST_COMPLETED)
         self.posts.add(task := asyncio.create_task(self._post(request.id, request.request)))
         task.add_done_callback(self.posts.discard)
 
     async def _post(self, number: int | str, post: _Post) -> None:
+        """Answers an info request that came as a `post`, and refuses any other kind of post."""
         try:
             if post.type != "info":
                 raise HttpRefusalError(422, "hlingest takes no actions; send them to the exchange")
@@ -177,10 +190,8 @@ class _Requests:
             payload = {"type": post.payload["type"], "data": orjson.Fragment(answer.body)}
             response, is_partial = {"type": "info", "payload": payload}, answer.is_partial
         except HttpRefusalError as refusal:
-            response, is_partial = (
-                {"type": "error", "payload": f"{refusal.status}: {refusal}"},
-                False,
-            )
+            response = {"type": "error", "payload": f"{refusal.status}: {refusal}"}
+            is_partial = False
         with contextlib.suppress(ConnectionError):
             await self._writer.send(
                 frame("post", {"id": number, "response": response}, is_partial=is_partial)

@@ -1,4 +1,4 @@
-"""Accepts HTTP connections. When there are too many, the one that has been quiet longest goes."""
+"""Accepts HTTP connections, and closes the longest idle one when there are too many."""
 
 import asyncio
 import contextlib
@@ -17,6 +17,8 @@ _RETRY_S = 0.1
 
 
 class Connections:
+    """The HTTP server's open connections, kept within `max_connections` and a few to spare."""
+
     def __init__(self, max_connections: int, tls: ssl.SSLContext | None) -> None:
         self._max_connections = max_connections
         self._tls = tls
@@ -27,6 +29,7 @@ class Connections:
     async def accept(
         self, listener: socket.socket, protocol: Callable[[], asyncio.Protocol]
     ) -> None:
+        """Accepts connections on a listening socket for `protocol` to serve, until cancelled."""
         loop, backoff = asyncio.get_running_loop(), Backoff.steady(_RETRY_S)
         while True:
             try:
@@ -43,12 +46,16 @@ class Connections:
 
     @web.middleware
     async def note_request(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        """Records a request's connection as the most recently used, then runs the handler."""
         if connection := self._by_last_request.pop(descriptor := _descriptor(request), None):
             self._by_last_request[descriptor] = connection
         return await handler(request)
 
     def lasting(self, handler: Handler) -> Handler:
-        """For a WebSocket, which is never closed to make room."""
+        """Wraps a WebSocket handler so that its connection is never closed to make room.
+
+        The wrapper answers 503 if `max_connections` WebSockets are already open.
+        """
 
         async def handle(request: web.Request) -> web.StreamResponse:
             if self._websockets >= self._max_connections:
@@ -74,15 +81,15 @@ class Connections:
             )
 
     def _make_room(self) -> None:
+        """Shuts down the connection that has been idle longest, if the limit is reached."""
         room = self._max_connections + SPARE_CONNECTIONS - self._websockets
         if len(self._by_last_request) >= room:
             still_open = (each for each in self._by_last_request.items() if each[1].fileno() >= 0)
             self._by_last_request = dict(still_open)
         if len(self._by_last_request) >= room:
             with contextlib.suppress(OSError):  # its transport then sees the end, and closes it
-                self._by_last_request.pop(next(iter(self._by_last_request))).shutdown(
-                    socket.SHUT_RDWR
-                )
+                longest_idle = next(iter(self._by_last_request))
+                self._by_last_request.pop(longest_idle).shutdown(socket.SHUT_RDWR)
 
 
 def _descriptor(request: web.Request) -> int:

@@ -1,4 +1,4 @@
-"""Turns away the HTTP requests that have no right to an answer."""
+"""Refuses HTTP requests with a wrong host name, origin, token or client certificate."""
 
 import ipaddress
 import socket
@@ -17,6 +17,10 @@ _PREFLIGHT = {
 
 
 def guard(access: Access) -> Middleware:
+    """Returns middleware that checks each request's origin and credentials, and handles CORS.
+
+    The health endpoints are exempt.
+    """
     settings = access.settings
     origins = {origin.rstrip("/").lower() for origin in settings.allowed_origins}
     names = {"localhost", socket.gethostname().lower(), settings.http.host.lower()}
@@ -27,7 +31,10 @@ def guard(access: Access) -> Middleware:
     )
 
     def check_origin(request: web.Request) -> bool:
-        """True if it is a page of another origin, and allowed."""
+        """Returns whether a request's origin is listed in `allowed_origins`.
+
+        Raises 403 for any other foreign origin, and for a host name that is not allowed.
+        """
         host = _host_of(f"//{request.headers.get('Host', 'localhost')}")
         if checks_names and host not in names and not _is_address(host):
             raise web.HTTPForbidden(text="this host name is not among allowed_origins\n")
@@ -50,21 +57,19 @@ def guard(access: Access) -> Middleware:
     async def check(request: web.Request, handler: Handler) -> web.StreamResponse:
         if request.path in _HEALTH:
             return await handler(request)
-        sharing = (
-            {"Access-Control-Allow-Origin": request.headers["Origin"]}
-            if check_origin(request)
-            else {}
-        )
-        if sharing and request.method == "OPTIONS":
-            return web.Response(headers=sharing | _PREFLIGHT)
+        cors_headers: dict[str, str] = {}
+        if check_origin(request):
+            cors_headers["Access-Control-Allow-Origin"] = request.headers["Origin"]
+        if cors_headers and request.method == "OPTIONS":
+            return web.Response(headers=cors_headers | _PREFLIGHT)
         try:
             check_credentials(request)
             response = await handler(request)
         except web.HTTPException as refusal:
-            refusal.headers.update(sharing)
+            refusal.headers.update(cors_headers)
             raise
         if not response.prepared:
-            response.headers.update(sharing)
+            response.headers.update(cors_headers)
         return response
 
     return check

@@ -1,4 +1,7 @@
-"""Prometheus metrics. No label comes from the files, so every label set is bounded."""
+"""Exports the daemon's counters and gauges as Prometheus metrics.
+
+No label comes from the node's files, so every label set is bounded.
+"""
 
 import time
 from collections.abc import Iterator, Mapping
@@ -67,6 +70,7 @@ _GAUGES = {
 
 
 def registry_for(hub: Hub) -> CollectorRegistry:
+    """Returns a Prometheus registry with the metrics of the daemon and of its process."""
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
     monitor = hub.view.monitor
@@ -76,6 +80,8 @@ def registry_for(hub: Hub) -> CollectorRegistry:
 
 
 class _DaemonCollector(Collector):
+    """Reads the daemon's current counters and gauges each time Prometheus scrapes them."""
+
     def __init__(self, hub: Hub) -> None:
         self._hub = hub
 
@@ -120,11 +126,17 @@ class _DaemonCollector(Collector):
         if head := view.logs[Stream.FILLS].head:
             lags[Stream.FILLS.label] = now - head.time_ns / NS_PER_S
         stalled = {each.label: each in view.events.stalled() for each in SIDE_STREAMS}
-        yield _by("stream_stalled", "1 while it has stopped and the books go on", "stream", stalled)
+        yield _labelled_gauge(
+            "stream_stalled", "1 while it has stopped and the books go on", "stream", stalled
+        )
         breaker = {state.value: state is view.monitor.breaker.state for state in BreakerState}
-        yield _by("lag_seconds", "The clock less the last block time read", "stream", lags)
-        yield _by("books", "Books", "quality", status["books_by_quality"])
-        yield _by("breaker_state", "1 for the circuit breaker's state", "state", breaker)
+        yield _labelled_gauge(
+            "lag_seconds", "The clock less the last block time read", "stream", lags
+        )
+        yield _labelled_gauge("books", "Books", "quality", status["books_by_quality"])
+        yield _labelled_gauge(
+            "breaker_state", "1 for the circuit breaker's state", "state", breaker
+        )
         fullest = max(
             (each.buffered_bytes for each in self._hub.subscriptions.subscribers), default=0
         )
@@ -138,7 +150,8 @@ class _DaemonCollector(Collector):
             yield GaugeMetricFamily("hlingest_checkpoint_age_seconds", "Of the newest", age_s)
 
 
-def _by(name: str, meaning: str, label: str, values: Mapping[str, float]) -> Metric:
+def _labelled_gauge(name: str, meaning: str, label: str, values: Mapping[str, float]) -> Metric:
+    """Returns a gauge with one sample for each key of `values`, which becomes its label's value."""
     family = GaugeMetricFamily(f"hlingest_{name}", meaning, labels=[label])
     for key, value in values.items():
         family.add_metric([key], value)

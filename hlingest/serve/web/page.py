@@ -1,4 +1,4 @@
-"""The live page: its files, and the JSON that it polls."""
+"""Serves the live page: its static files, and the JSON that it polls."""
 
 import asyncio
 import contextlib
@@ -46,11 +46,13 @@ _HEADERS = {
 
 
 class LivePage:
+    """The HTTP handlers of the browser page that shows the daemon's health and books."""
+
     def __init__(self, hub: Hub) -> None:
         self._hub = hub
         self._view = hub.view
         self.heat = PageHeatMap(hub.view)
-        # The time in ms, events a second, and the lag in ms once there is a block.
+        # Each sample has the time in ms, events a second, and the lag in ms once there is a block.
         self._history: deque[tuple[int, int, int | None]] = deque(maxlen=_HISTORY_S)
 
     def routes(self) -> dict[str, Handler]:
@@ -68,7 +70,7 @@ class LivePage:
         return routes
 
     async def keep_history(self) -> None:
-        """Runs for as long as the server does."""
+        """Samples the event rate and lag every second for the page's graphs, until cancelled."""
         view = self._view
         while True:
             began, before = time.monotonic(), events_in(view.monitor.counts)
@@ -104,6 +106,7 @@ class LivePage:
         )
 
     async def _book(self, request: web.Request) -> web.Response:
+        """Answers with a coin's quality, best prices, top levels and recent trades."""
         view, coin = self._view, self._coin(request)
         if early := "early" in request.query:
             self._hub.subscriptions.poll_early(coin)
@@ -115,8 +118,8 @@ class LivePage:
             {
                 "quality": view.books.quality(coin).label,
                 "best": [format_number(side[0][0]) for side in TOP.sides(table, coin) if side],
-                "bids": _rungs(bids),
-                "asks": _rungs(asks),
+                "bids": _ladder_rows(bids),
+                "asks": _ladder_rows(asks),
                 "trades": [trade._asdict() for trade in islice(trades, _TRADES)],
             }
         )
@@ -131,7 +134,10 @@ class LivePage:
         return _json(self.heat.since(self._coin(request), _number(request, "since", int)))
 
     def _coin(self, request: web.Request) -> str:
-        """The coin asked for, if its book can be shown now."""
+        """Returns the coin that a request names.
+
+        Raises 503 if the books are paused, and 404 if the coin is unknown.
+        """
         if self._view.books.paused:
             raise web.HTTPServiceUnavailable(
                 text=f"{self._view.books.pause_cause}\n", headers=_HEADERS
@@ -147,6 +153,7 @@ async def _file(body: bytes, content_type: str, request: web.Request) -> web.Res
 
 
 def _number(request: web.Request, name: str, parse: Callable[[str], int]) -> int:
+    """Parses a numeric query parameter, which is 0 if absent. Raises 400 if it is malformed."""
     text = request.query.get(name, "0")
     if re.fullmatch(r"[0-9]{1,13}(\.[0-9]{1,8})?", text):
         with contextlib.suppress(ValueError):
@@ -158,7 +165,8 @@ def _json(value: object) -> web.Response:
     return web.Response(body=orjson.dumps(value), content_type="application/json", headers=_HEADERS)
 
 
-def _rungs(levels: list[Level]) -> list[dict[str, Any]]:
+def _ladder_rows(levels: list[Level]) -> list[dict[str, Any]]:
+    """Formats one side's levels as rows of the page's price ladder, with cumulative sizes."""
     totals = accumulate(sz for _, sz, _ in levels)
     return [
         {

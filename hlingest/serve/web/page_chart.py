@@ -1,6 +1,7 @@
-"""Bins a book and its stops for the page's chart. It is only drawn, so floats will do.
+"""Groups a book's levels and stops into price bins for the live page's depth chart.
 
-A large book takes many turns of the event loop, so that blocks do not wait for it.
+The result is only drawn, so floats are precise enough. A large book is worked through over many
+turns of the event loop, so that blocks do not wait for it.
 """
 
 import asyncio
@@ -24,7 +25,7 @@ _MAX_BINS_A_SIDE = 100
 
 @dataclass
 class StopBin:
-    """The stops of one side with about the same trigger price."""
+    """The total of the trigger orders on one side that have about the same trigger price."""
 
     px: float
     is_buy: bool
@@ -34,7 +35,11 @@ class StopBin:
 
 
 async def chart_of(state: State, coin: str, span_bps: int | None) -> dict[str, Any] | None:
-    """None if the book is empty. Without a span, it chooses one."""
+    """Returns the data of a coin's chart of depth and stops, or None if its book is empty.
+
+    The chart reaches `span_bps` basis points to each side of the mid. Without a span, it chooses
+    one that fits the book.
+    """
     table = state.table
     best = [px for is_bid in (True, False) for px, _, _ in table.levels(coin, is_bid, 1)]
     if not best:
@@ -50,6 +55,7 @@ async def chart_of(state: State, coin: str, span_bps: int | None) -> dict[str, A
     await asyncio.sleep(0)
     left_out: Counter[str] = Counter()
     bins = await _stop_bins(state.stops, coin, low, high, step, left_out)
+    unpriced_stops = sum([1 async for _ in paced(state.stops.of_coin(coin, 0, 0))])
     return {
         "span_bps": span_bps,
         "low": low / SCALE,
@@ -59,8 +65,7 @@ async def chart_of(state: State, coin: str, span_bps: int | None) -> dict[str, A
         "bids": _curve([(px, sz) for px, sz, _ in bids if px >= low]),
         "asks": _curve([(px, sz) for px, sz, _ in asks if px <= high]),
         "stops": bins,
-        "trailing": left_out["trailing"]
-        + sum([1 async for _ in paced(state.stops.of_coin(coin, 0, 0))]),
+        "trailing": left_out["trailing"] + unpriced_stops,
         "waiting": left_out["waiting"],
         "stops_unknown": state.stops_unknown,
         "all_stops": state.stops.count(coin),
@@ -68,7 +73,7 @@ async def chart_of(state: State, coin: str, span_bps: int | None) -> dict[str, A
 
 
 async def _fitting_span(table: OrderTable, coin: str, mid: int) -> int:
-    """The narrowest that holds half of the orders."""
+    """Returns the narrowest span around the mid, in basis points, with half of a book's orders."""
     for span_bps in SPANS_BPS[: SPANS_BPS.index(_WIDEST_AUTO_BPS)]:
         reach = mid * span_bps // _BPS
         if _orders_between(table, coin, mid - reach, mid + reach) >= table.count(coin) / 2:
@@ -84,12 +89,13 @@ def _orders_between(table: OrderTable, coin: str, low: int, high: int) -> int:
 
 
 def _round_step(least: float) -> int:
+    """Returns the first number of the series 1, 2, 5, 10, 20, 50 and so on that reaches `least`."""
     steps = (digit * int(10**power) for power in count() for digit in (1, 2, 5))
     return next(step for step in steps if step >= least)
 
 
 def _curve(levels: list[tuple[int, int]]) -> list[tuple[float, float]]:
-    """Each price with the size resting at it or better."""
+    """Returns each level's price with the total size resting at that price or better."""
     totals = accumulate(sz for _, sz in levels)
     return [(px / SCALE, total / SCALE) for (px, _), total in zip(levels, totals, strict=True)]
 
@@ -97,7 +103,11 @@ def _curve(levels: list[tuple[int, int]]) -> list[tuple[float, float]]:
 async def _stop_bins(
     stops: Stops, coin: str, low: int, high: int, step: int, left_out: Counter[str]
 ) -> list[StopBin]:
-    """Counts in `left_out` those in the span that would not fire at their trigger price."""
+    """Groups a coin's stops between two prices into bins by side and trigger price.
+
+    Trailing stops and stops that wait for a parent order would not fire at their trigger price, so
+    they are only counted, in `left_out`.
+    """
     half = step // 2
     centres = range((low + half) // step * step, high + half + 1, step)
     # Asked for bin by bin, because `of_coin` copies its whole range at once.

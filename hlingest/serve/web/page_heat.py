@@ -1,4 +1,7 @@
-"""The last minutes of depth and trades for the heat map. It is only drawn, so floats will do."""
+"""Samples the last few minutes of depth and trades for the live page's heat map.
+
+The samples are only drawn, so floats are precise enough.
+"""
 
 import asyncio
 import heapq
@@ -16,20 +19,24 @@ from hlingest.serve.view import View
 _STEP_S = 2
 _SAMPLES = 150
 _LEVELS = 40
-_BUSIEST = 8  # sampled before anybody looks
+_BUSIEST = 8  # this many of the largest books are sampled even if nobody views them
 _MAX_VIEWED = 16
 _VIEWED_S = 600
 
 
 class _Sample(NamedTuple):
+    """One column of a heat map: a book's top levels, and its trades since the last sample."""
+
     time_ms: int
     bids: "array[float]"  # price, size, price, size…
     asks: "array[float]"
     trades: list[tuple[float, bool, float]]  # price, whether bought, size
-    liquidations: list[tuple[float, bool, float]]  # the same, of those trades alone
+    liquidations: list[tuple[float, bool, float]]  # the same, for liquidations alone
 
 
 class PageHeatMap:
+    """Keeps recent samples of the largest books and of the books that somebody has viewed."""
+
     def __init__(self, view: View) -> None:
         self._view = view
         self._samples: dict[str, deque[_Sample]] = {}
@@ -37,6 +44,7 @@ class PageHeatMap:
         self._last_trade: RecentTrade | None = None
 
     def since(self, coin: str, time_ms: int) -> list[dict[str, object]]:
+        """Returns a coin's samples after a time, and keeps the coin sampled for a while."""
         self._viewed_at.pop(coin, None)
         self._viewed_at[coin] = time.monotonic()
         if len(self._viewed_at) > _MAX_VIEWED:
@@ -48,6 +56,7 @@ class PageHeatMap:
         ]
 
     async def keep_sampling(self) -> None:
+        """Samples the largest and the recently viewed books at intervals, until cancelled."""
         view = self._view
         while True:
             await asyncio.sleep(_STEP_S)
@@ -59,11 +68,14 @@ class PageHeatMap:
                 coin: self._samples.get(coin) or deque(maxlen=_SAMPLES) for coin in coins
             }
             # What is not to be trusted stays blank.
-            for coin in () if view.books.paused or view.monitor.stale else coins:
+            if view.books.paused or view.monitor.stale:
+                continue
+            for coin in coins:
                 if not view.books.why_withheld(coin):
                     self._samples[coin].append(self._sample(coin, trades))
 
     def _new_trades(self) -> list[RecentTrade]:
+        """Returns the trades in all coins since the last call, newest first."""
         trades, last = self._view.events.recent_trades, self._last_trade
         self._last_trade = trades[-1] if trades else None
         return list(takewhile(lambda each: each is not last, reversed(trades))) if last else []
@@ -78,11 +90,15 @@ class PageHeatMap:
         of_coin = [trade for trade in trades if trade.coin == coin]
         liquidations = [trade for trade in of_coin if trade.is_liquidation]
         return _Sample(
-            time.time_ns() // NS_PER_MS, bids, asks, _largest(of_coin), _largest(liquidations)
+            time.time_ns() // NS_PER_MS,
+            bids,
+            asks,
+            _largest_trades(of_coin),
+            _largest_trades(liquidations),
         )
 
 
-def _largest(trades: list[RecentTrade]) -> list[tuple[float, bool, float]]:
+def _largest_trades(trades: list[RecentTrade]) -> list[tuple[float, bool, float]]:
     """Sums the trades by price and side, and returns the largest sums."""
     sizes: defaultdict[tuple[float, bool], float] = defaultdict(float)
     for trade in trades:

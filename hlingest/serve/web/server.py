@@ -1,4 +1,4 @@
-"""The HTTP server."""
+"""Runs the HTTP server, and routes its paths to the API, the metrics and the live page."""
 
 import asyncio
 import contextlib
@@ -34,6 +34,8 @@ _log.addFilter(
 
 
 class HttpServer:
+    """The daemon's HTTP server, for `/info`, `/ws`, health checks, metrics and the live page."""
+
     def __init__(self, hub: Hub, access: Access, forwarding: ForwardSettings) -> None:
         self._forwarding = forwarding
         self._hub = hub
@@ -45,25 +47,20 @@ class HttpServer:
 
     @contextlib.asynccontextmanager
     async def serving(self) -> AsyncIterator[Address]:
+        """Serves HTTP during the `with` block, and yields the address that it listens on."""
         address = self._access.settings.http
         listeners = listen_on(address, "--http")
         session, url = ClientSession(cookie_jar=DummyCookieJar()), self._forwarding.upstream_url
-        info, relay = (
-            InfoEndpoint(self._hub, self._forwarding, session),
-            Relay(url, session) if url else None,
-        )
+        info = InfoEndpoint(self._hub, self._forwarding, session)
+        relay = Relay(url, session) if url else None
         runner = web.AppRunner(
             self._app(info, relay), access_log=None, logger=_log, shutdown_timeout=_STOP_GRACE_S
         )
         await runner.setup()
         assert runner.server
         jobs = [self._connections.accept(each, runner.server) for each in listeners]
-        tasks = list(
-            map(
-                asyncio.create_task,
-                [*jobs, self._page.keep_history(), self._page.heat.keep_sampling()],
-            )
-        )
+        jobs += [self._page.keep_history(), self._page.heat.keep_sampling()]
+        tasks = [asyncio.create_task(job) for job in jobs]
         try:
             yield Address(address.host, listeners[0].getsockname()[1])
         finally:
@@ -95,7 +92,10 @@ class HttpServer:
         return app
 
     async def _healthz(self, request: web.Request) -> web.Response:
-        """Alive. A restart mends nothing that `/readyz` can complain of."""
+        """Answers 200 whenever the process is alive, even if it is not ready.
+
+        A restart would fix none of the conditions that make `/readyz` fail.
+        """
         return web.Response(text=f"alive; {self._hub.view.monitor.condition}\n")
 
     async def _readyz(self, request: web.Request) -> web.Response:

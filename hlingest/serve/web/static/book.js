@@ -1,4 +1,4 @@
-// One market's quality, ladder and trades.
+// Shows one market's quality, price ladder and recent trades.
 
 import { byId, element, fillRows, write } from "./dom.js";
 import { clock, padded, placesOf, plain, whole } from "./format.js";
@@ -10,7 +10,7 @@ const QUALITIES = {
   damaged: ["bad", "A gap, a lost change or a contradiction. Do not trust this book until it heals."],
 };
 
-// They only grow while a market is shown, so that the decimal points stay put.
+// The decimal places shown. They only grow while a market is shown, so that the points stay put.
 let places = { px: 0, sz: 0 };
 
 export function showBook({ quality, best, bids, asks, trades }) {
@@ -20,7 +20,7 @@ export function showBook({ quality, best, bids, asks, trades }) {
   showQuality(quality, ...QUALITIES[quality]);
   offerSteps(best);
   showLadder(bids, asks);
-  showTouch(best);
+  showMidAndSpread(best);
   showTrades(trades);
 }
 
@@ -29,7 +29,8 @@ export function resetSteps() {
   byId("step").value = "0";
 }
 
-// Prices have five figures, so the steps begin just above the fifth.
+// Fills the menu of price steps by which levels can be grouped. Prices have five significant
+// figures, so the steps begin just above the fifth.
 function offerSteps([px]) {
   if (!px || byId("step").length > 1) return;
   const tick = 10 ** Math.max(Math.floor(Math.log10(px)) - 4, -8);
@@ -44,7 +45,7 @@ export function withholdBook(refusal) {
   places = { px: 0, sz: 0 };
   showQuality("", refusal ? "warn" : "", refusal && `Not shown: ${refusal}`);
   showLadder([], []);
-  showTouch([]);
+  showMidAndSpread([]);
   showTrades([]);
 }
 
@@ -57,26 +58,26 @@ function showQuality(quality, level, caveat) {
 function showLadder(bids, asks) {
   const inDollars = byId("unit").value === "usd";
   const most = Math.max(...[...bids, ...asks].map(({ total }) => Number(total)));
-  for (const [side, rungs] of [["bid", bids], ["ask", asks]]) {
+  for (const [side, levels] of [["bid", bids], ["ask", asks]]) {
     let dollars = 0;
-    const cells = rungs.map(({ px, sz, total, orders }) => {
+    const cells = levels.map(({ px, sz, total, orders }) => {
       dollars += px * sz;
       const sizes = inDollars ? [px * sz, dollars].map((each) => `$${whole(each)}`) : [sz, total].map((each) => padded(each, places.sz));
       return [[padded(px, places.px), side], [sizes[0]], [sizes[1]], [whole(orders)]];
     });
     fillRows(byId(`${side}s`), cells).forEach((row, index) => {
-      row.style.setProperty("--share", `${(100 * rungs[index].total) / most}%`);
+      row.style.setProperty("--share", `${(100 * levels[index].total) / most}%`);
     });
   }
 }
 
-function showTouch(best) {
-  const [mid, spread] = best.length === 2 ? touch(...best.map(Number)) : ["–", ""];
+function showMidAndSpread(best) {
+  const [mid, spread] = best.length === 2 ? midAndSpread(...best.map(Number)) : ["–", ""];
   write(byId("mid"), mid);
   write(byId("spread"), spread);
 }
 
-function touch(bid, ask) {
+function midAndSpread(bid, ask) {
   const mid = (bid + ask) / 2;
   const bps = ((ask - bid) / mid) * 10_000;
   const spread = plain((ask - bid).toFixed(places.px));
@@ -86,8 +87,8 @@ function touch(bid, ask) {
 function showTrades(trades) {
   const cells = trades.map(({ time_ms, px, sz, is_buy, is_liquidation }) => {
     const side = is_buy ? "bid" : "ask";
-    const mark = [is_liquidation ? "liq" : "", "mark"];
-    return [[clock(time_ms)], [is_buy ? "buy" : "sell", side], mark, [padded(px, places.px), side], [padded(sz, places.sz)]];
+    const liquidationCell = [is_liquidation ? "liq" : "", "mark"];
+    return [[clock(time_ms)], [is_buy ? "buy" : "sell", side], liquidationCell, [padded(px, places.px), side], [padded(sz, places.sz)]];
   });
   fillRows(byId("trade-rows"), cells).forEach((row, index) => {
     row.classList.toggle("liquidation", trades[index].is_liquidation);

@@ -1,4 +1,4 @@
-// Cumulative depth above, and the stops below on the same price axis.
+// Draws the chart: cumulative depth above, and the stops below on the same price axis.
 
 import { byId, label, line, shadedCurve, shape, write } from "./dom.js";
 import { compact, counted, plain, roundUp, whole } from "./format.js";
@@ -55,42 +55,42 @@ function draw() {
 function priceAxis(x, top, bottom) {
   const { low, high } = chart;
   const step = roundUp(((high - low) * LABEL_WIDTH) / Math.max(x(high) - x(low), LABEL_WIDTH));
-  const marks = [];
-  for (let n = Math.ceil(low / step); n * step <= high && marks.length < 100; n++) {
+  const shapes = [];
+  for (let n = Math.ceil(low / step); n * step <= high && shapes.length < 100; n++) {
     const at = x(n * step);
-    marks.push(line(at, top, at, bottom));
-    if (at < x(high) - 14) marks.push(label(at, bottom + 13, plain(n * step), "middle"));
+    shapes.push(line(at, top, at, bottom));
+    if (at < x(high) - 14) shapes.push(label(at, bottom + 13, plain(n * step), "middle"));
   }
-  return marks;
+  return shapes;
 }
 
-// Returns the scale, and the grid with its labels.
+// Returns a function from size to y coordinate, and the size axis's grid lines and labels.
 function sizeAxis(x, top, floor, most, parts) {
   const step = roundUp(most / parts);
   const steps = Math.max(Math.ceil(most / step), 1);
   const y = (sz) => floor - ((floor - top) * sz) / (steps * step);
-  const marks = Array.from({ length: most ? steps + 1 : 1 }, (_, n) => [
+  const shapes = Array.from({ length: most ? steps + 1 : 1 }, (_, n) => [
     line(LEFT, y(n * step), x(chart.high), y(n * step)),
     label(LEFT - 6, y(n * step) + 3, compact(n * step), "end"),
   ]);
-  return [y, marks.flat()];
+  return [y, shapes.flat()];
 }
 
 function depthPane(x, top, floor) {
   const { bids, asks, low, high } = chart;
   const most = Math.max(0, ...[...bids, ...asks].map(([, total]) => total));
-  const [y, marks] = sizeAxis(x, top, floor, most, 5);
+  const [y, shapes] = sizeAxis(x, top, floor, most, 5);
   for (const [side, curve, edge] of [["bid", bids, low], ["ask", asks, high]]) {
     const points = curve.flatMap(([px, total], index) => [
       [x(px), y(curve[index - 1]?.[1] ?? 0)],
       [x(px), y(total)],
     ]);
-    if (points.length) marks.push(...shadedCurve([...points, [x(edge), points.at(-1)[1]]], floor, side));
+    if (points.length) shapes.push(...shadedCurve([...points, [x(edge), points.at(-1)[1]]], floor, side));
   }
-  return marks;
+  return shapes;
 }
 
-// Bars for the sizes that are known, and under them a diamond where some are not.
+// Returns the stops' shapes: bars for known sizes, and a diamond below where a size is unknown.
 function stopPane(x, top, floor) {
   const { stops, mid, step } = chart;
   const stacks = new Map();
@@ -99,20 +99,20 @@ function stopPane(x, top, floor) {
     stacks.set(bin.px, base + bin.sz);
     return { ...bin, base };
   });
-  const [y, marks] = sizeAxis(x, top, floor, Math.max(0, ...stacks.values()), 3);
+  const [y, shapes] = sizeAxis(x, top, floor, Math.max(0, ...stacks.values()), 3);
   const width = Math.min(Math.max(x(mid + step) - x(mid) - 1, 1.5), 8);
   for (const { px, is_buy, sz, base, sized, unsized } of bars) {
     const side = is_buy ? "buy-stop" : "sell-stop";
     if (sized) {
       const height = Math.max(y(base) - y(base + sz), 1.5);
-      marks.push(shape("rect", { x: x(px) - width / 2, y: y(base) - height, width, height, class: side }));
+      shapes.push(shape("rect", { x: x(px) - width / 2, y: y(base) - height, width, height, class: side }));
     }
     if (unsized) {
       const d = `M${x(px)},${floor + (is_buy ? 3 : 10)}l3,3l-3,3l-3,-3z`;
-      marks.push(shape("path", { d, class: `unsized ${side}` }));
+      shapes.push(shape("path", { d, class: `unsized ${side}` }));
     }
   }
-  return [...marks, label(LEFT - 6, floor + 15, "unknown", "end", "caption")];
+  return [...shapes, label(LEFT - 6, floor + 15, "unknown", "end", "caption")];
 }
 
 const sum = (bins, field) => bins.reduce((total, bin) => total + bin[field], 0);

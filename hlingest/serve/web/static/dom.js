@@ -1,4 +1,4 @@
-// All text enters the page through here, and only ever as text.
+// Builds HTML and SVG elements. All text enters the page through here, and never as markup.
 
 export const byId = (id) => document.getElementById(id);
 
@@ -6,14 +6,15 @@ export function element(tag, text = "", className = "") {
   return write(document.createElement(tag), text, className);
 }
 
-// Leaves unchanged text alone, so that it can be selected and copied.
+// Sets a node's text and class. Unchanged text is left alone, so that it can be selected and copied.
 export function write(node, text, className) {
   if (node.textContent !== text) node.textContent = text;
   if (className !== undefined && node.className !== className) node.className = className;
   return node;
 }
 
-// Reuses the rows that are there. Each row is a list of [text, className] cells.
+// Fills a parent with rows, reusing its existing elements, and returns the rows' elements.
+// Each row is a list of [text, className] cells.
 export function fillRows(parent, rows, tag = "div") {
   while (parent.children.length > rows.length) parent.lastChild.remove();
   const nodes = [...parent.children];
@@ -36,7 +37,7 @@ export const line = (x1, y1, x2, y2, kind = "grid") => shape("line", { x1, y1, x
 export const label = (x, y, text, anchor = "start", kind = "") =>
   shape("text", { x, y, "text-anchor": anchor, class: kind }, text);
 
-// A line through the points, shaded down to the floor.
+// Returns the SVG paths of a line through the points, shaded down to the floor.
 export function shadedCurve(points, floor, kind = "") {
   if (!points.length) return [];
   const d = `M${points.join("L")}`;

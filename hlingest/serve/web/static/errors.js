@@ -1,4 +1,4 @@
-// The error ring, newest first.
+// Lists the daemon's recent errors, newest first.
 
 import { byId, element, write } from "./dom.js";
 import { dateAndTime, whole } from "./format.js";

@@ -1,4 +1,4 @@
-// Numbers and times as text.
+// Formats numbers and times as text.
 
 const formatter = (options) => new Intl.NumberFormat("en-US", options).format;
 
@@ -8,10 +8,11 @@ export const compact = formatter({ notation: "compact", maximumSignificantDigits
 
 export const counted = (count, noun) => `${whole(count)} ${noun}${count === 1 ? "" : "s"}`;
 
-// Of a decimal string, without trailing zeros.
+// Counts the decimal places of a decimal string, without trailing zeros.
 export const placesOf = (text) => (text.split(".")[1] ?? "").replace(/0+$/, "").length;
 
-// Works on the digits, because a float would change large sizes.
+// Formats a decimal string with thousands separators and a fixed number of places.
+// It works on the digits, because a float would change large sizes.
 export function padded(text, places) {
   const [units, fraction = ""] = text.split(".");
   const grouped = units.replace(/\B(?=(\d{3})+$)/g, ",");
@@ -25,11 +26,11 @@ export function duration(ms) {
   return `${size > 1 && Math.abs(value) < 10 ? value.toFixed(1) : whole(value)} ${unit}`;
 }
 
-// Empty for a time that no calendar has.
+// Formats milliseconds since 1970 as a UTC date and time, or as "" if they are out of range.
 export const dateAndTime = (ms) => (new Date(ms).toJSON() ?? "").slice(0, 19).replace("T", " ");
 export const clock = (ms) => dateAndTime(ms).slice(11);
 
-// The least of 1, 2, 5, 10, 20… that reaches the value.
+// Returns the least of 1, 2, 5, 10, 20… that reaches the value.
 export function roundUp(value) {
   const power = 10 ** Math.floor(Math.log10(value || 1));
   return power * [1, 2, 5, 10].find((digit) => digit * power >= value);

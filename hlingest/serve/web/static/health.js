@@ -1,4 +1,4 @@
-// The banner and the tiles: whether all is well.
+// Shows the daemon's health in the banner and the tiles.
 
 import { byId, label, line, shadedCurve, write } from "./dom.js";
 import { clock, compact, counted, duration, roundUp, whole } from "./format.js";
@@ -45,12 +45,12 @@ export function showLost(refusal) {
   showBanner("bad", "disconnected", `${cause}${age} Retrying.`, "frozen lost");
 }
 
-// A hidden page asks nothing, so it must not go on claiming that all is well.
+// Shows the "paused" banner. A hidden page does not poll, so it must not keep saying all is well.
 export function showWaiting() {
   showBanner("", "paused", "Updates resume when this page is in view.", "frozen lost");
 }
 
-// The level, its name and the reason, worst first.
+// Returns the banner's severity, title and explanation for the worst condition that holds.
 function verdict(status, inexact, lagging) {
   const { condition } = status;
   if (status.breaker !== "closed") {
@@ -85,6 +85,7 @@ function showBanner(level, name, reason, mood) {
   write(byId("reason"), reason);
 }
 
+// Reduces samples to the highest in each time slot.
 // There are more samples than pixels, and a spike must not be averaged away.
 function peaksOf(history) {
   const peaks = new Map();
@@ -95,7 +96,7 @@ function peaksOf(history) {
   return [...peaks];
 }
 
-function drawTrend(svg, history, spell) {
+function drawTrend(svg, history, formatValue) {
   const samples = peaksOf(history);
   const { width, height } = svg.getBoundingClientRect();
   const [right, top, floor] = [width - 46, 5, height - 13];
@@ -111,7 +112,7 @@ function drawTrend(svg, history, spell) {
     line(0, top, right, top),
     line(0, floor, right, floor),
     ...shadedCurve(points, floor),
-    label(right + 4, top + 4, spell(most)),
+    label(right + 4, top + 4, formatValue(most)),
     label(right + 4, floor + 2, "0"),
     label(0, height - 1, "−5 min"),
     label(right, height - 1, "now", "end"),

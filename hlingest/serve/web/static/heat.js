@@ -1,4 +1,4 @@
-// The last minutes of depth as a heat map, with the trades and liquidations on it.
+// Draws the last minutes of depth as a heat map, with the trades and liquidations on it.
 
 import { byId } from "./dom.js";
 import { clock, plain, roundUp } from "./format.js";
@@ -6,8 +6,10 @@ import { clock, plain, roundUp } from "./format.js";
 const SPAN_MS = 300_000;
 const LEAST_SPAN_MS = 20_000;
 const STEP_MS = 2000;
-const REACH = 4; // times the distance from the best price within which a quarter of the levels lie
-const MOST_SHARE = 0.05; // of the price
+// The price axis reaches this multiple of the distance from the best price that holds a quarter of
+// the levels, but no more than MOST_SHARE of the price.
+const REACH = 4;
+const MOST_SHARE = 0.05;
 const RIGHT = 64;
 const BOTTOM = 18;
 
@@ -21,9 +23,9 @@ export function clearHeat() {
   draw();
 }
 
-export function addHeat(news) {
+export function addHeat(newSamples) {
   const pairs = (flat) => Array.from({ length: flat.length / 2 }, (_, n) => flat.slice(2 * n, 2 * n + 2));
-  for (const { time_ms, bids, asks, trades, liquidations } of news) {
+  for (const { time_ms, bids, asks, trades, liquidations } of newSamples) {
     if (time_ms > lastHeatMs()) samples.push({ time_ms, bids: pairs(bids), asks: pairs(asks), trades, liquidations });
   }
   samples = samples.filter(({ time_ms }) => time_ms > lastHeatMs() - SPAN_MS);
@@ -32,7 +34,8 @@ export function addHeat(news) {
 
 const quantile = (values, share) => values.toSorted((a, b) => a - b)[Math.floor(share * (values.length - 1))];
 
-// Covers the best prices and the levels near them. In a thin book the others can be very far away.
+// Returns the price range to draw, which covers the best prices and the levels near them.
+// In a thin book the others can be very far away.
 function priceRange() {
   const sides = samples.flatMap(({ bids, asks }) => [bids, asks]).filter((side) => side.length);
   const best = sides.map(([[px]]) => px);

@@ -1,4 +1,4 @@
-// Ties the panels to the daemon and to the address bar.
+// The page's entry point: polls the daemon for each panel, and selects the coin that the URL names.
 
 import { resetSteps, showBook, withholdBook } from "./book.js";
 import { showChart, withholdChart } from "./chart.js";
@@ -67,9 +67,9 @@ function coinInAddress() {
   }
 }
 
-// With no answer at all, the last book stays in view under the banner.
 const early = new URLSearchParams(location.search).has("early") ? "&early" : "";
 const bookPath = () => hasMarkets && coin && `page/book?${query({ coin, step: byId("step").value })}${early}`;
+// A refusal empties the panel. With no answer at all, the last book stays in view under the banner.
 const askBook = poll(250, bookPath, showBook, (refusal) => {
   if (refusal) withholdBook(refusal);
 });

@@ -1,4 +1,4 @@
-// The searchable list of markets.
+// Shows the searchable list of markets.
 
 import { byId, fillRows, write } from "./dom.js";
 import { whole } from "./format.js";

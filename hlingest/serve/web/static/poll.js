@@ -5,8 +5,9 @@ const RETRY_MS = 1000;
 
 class Refusal extends Error {}
 
+// Fetches JSON every `everyMs` and passes it to `onAnswer`. Returns a function that asks at once.
 // `path` gives the next request, or nothing to skip a turn. `onFailure` gets the daemon's
-// words if it refused, and nothing if it did not answer. Returns a function that asks at once.
+// message if it refused, and "" if it did not answer.
 export function poll(everyMs, path, onAnswer, onFailure = () => {}) {
   let timer;
   let latest = 0;
