@@ -1,4 +1,9 @@
-"""All in which the compiled engine and the Python one differ: scanning, batches, the table."""
+"""Holds everything in which the compiled engine and the pure Python one differ.
+
+That is the scanning of lines, the batches of events, and the tables of orders. Read `reference.py`
+first: its `Backend` is both the Python engine and the interface that `compiled.py` overrides.
+`codec.py` describes how one stream is decoded.
+"""
 
 import structlog
 
@@ -10,6 +15,11 @@ __all__ = ["Backend", "choose_backend"]
 
 
 def choose_backend(engine: str, limits: Limits) -> Backend:
+    """Returns the backend that the `engine` setting asks for.
+
+    If the compiled engine is not built, "native" raises `UsageError`, and the automatic choice
+    falls back to Python with a warning.
+    """
     if engine == "python":
         return Backend(limits)
     try:

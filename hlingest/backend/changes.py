@@ -1,4 +1,4 @@
-"""Looks at a table's changes without unpacking them, where the engine can."""
+"""Inspects an order table's changes, without unpacking them if the engine is the compiled one."""
 
 from collections.abc import Sequence
 
@@ -7,6 +7,7 @@ from hlingest.native import compiled
 
 
 def places_of(changes: Sequence[Change]) -> set[tuple[int, bool]]:
+    """Returns the price levels that the changes touch, each as `(px, is_bid)`."""
     if compiled and isinstance(changes, compiled.Changes):
         return changes.places()
     return {(change.order.px, change.order.is_bid) for change in changes}

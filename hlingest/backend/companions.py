@@ -1,4 +1,4 @@
-"""Makes what goes with an order table, for the engine that the table is of."""
+"""Creates the tables that accompany an order table, compiled or in Python to match that table."""
 
 from hlingest.book.overlay import OpenBooks, PythonOpenBooks
 from hlingest.book.placings import MAX_PLACINGS, Placings, PythonPlacings

@@ -1,4 +1,4 @@
-"""The compiled engine."""
+"""Implements the backend that uses the compiled scanner, batches and order table."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -20,6 +20,8 @@ from hlingest.node.unknown_fields import counters_of, with_encodable_unknowns
 
 
 class NativeBackend(Backend):
+    """The backend that uses compiled code, and leaves to pydantic only what its scanner refuses."""
+
     name = "native"
 
     def __init__(self, limits: Limits) -> None:
@@ -66,7 +68,11 @@ class NativeBackend(Backend):
         convert: Callable[[Event], object],
         new_batch: Callable[[bool], Any],
     ) -> Scan[B]:
-        """Returns a stream's scanner. `new_batch` is told whether other coins are dropped."""
+        """Builds the function that decodes one stream's lines with the compiled scanner.
+
+        `new_batch` makes an empty batch, and is told whether coins that are not allowed are
+        dropped.
+        """
         scan_lines = self._scanner.lines
 
         def validate(text: bytes) -> tuple[object, str, list[str]] | None:

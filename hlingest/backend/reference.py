@@ -1,4 +1,4 @@
-"""The Python engine, which is the reference."""
+"""Implements the pure Python backend, which is the reference that the compiled one must match."""
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
@@ -23,18 +23,23 @@ from hlingest.node.unknown_fields import (
     with_encodable_unknowns,
 )
 
-Unpacker = Callable[[Stream, Any], Statuses | Diffs]  # from a sorter's parcel
+# Turns a shard's batch, as `Sorter.split` made it, back into statuses or diffs.
+Unpacker = Callable[[Stream, Any], Statuses | Diffs]
 
 
 class Sorter(Protocol):
+    """A splitter that divides batches of events by coin among the shards of a backfill."""
+
     def split(self, batch: Statuses | Diffs) -> Sequence[object]:
-        """By coin, into a parcel for each shard that can be pickled."""
+        """Splits a batch by coin, and returns one batch for each shard, ready to be pickled."""
 
     def texts(self) -> list[str]:
-        """What `Backend.unpacker` needs for all the parcels so far."""
+        """Returns the strings that `Backend.unpacker` needs to unpack all batches split so far."""
 
 
 class Backend:
+    """The codecs of all streams and the maker of order tables, here in pure Python."""
+
     name = "python"
 
     def __init__(self, limits: Limits) -> None:
@@ -102,23 +107,30 @@ class Backend:
         )
 
     def table(self) -> OrderTable:
+        """Returns a new, empty order table."""
         return PythonTable(self.limits.max_markets)
 
     def book_codec(self, stream: Stream) -> Codec[Any, Statuses] | Codec[Any, Diffs]:
+        """Returns the codec of the statuses or of the diffs."""
         return self.statuses if stream is Stream.STATUSES else self.diffs
 
     def scan_entries(self, data: bytes, start: int) -> tuple[int, Statuses | None, Iterable[str]]:
-        """Reads the snapshot entries that need no pydantic.
+        """Reads a snapshot's orders from `start` for as long as pydantic is not needed.
 
-        Returns their end, them as `open` statuses, and a counter for each unknown field.
+        Returns the index at which it stopped, the orders as `open` statuses, and a counter's name
+        for each unknown field. The Python backend has no scanner, so it reads none.
         """
         return start, None, ()
 
     def sorter(self, shard_of: Callable[[str], int], shards: int, for_books_only: bool) -> Sorter:
-        """For books only, a status may lose the fields that books and stops do not use."""
+        """Returns a `Sorter` that sends each coin's events to the shard that `shard_of` names.
+
+        With `for_books_only`, a status may lose the fields that books and stops do not use.
+        """
         return _PythonSorter(shard_of, shards)
 
     def unpacker(self, texts: list[str]) -> Unpacker:
+        """Returns a function that restores the batches that a `Sorter` split, given its texts."""
         return lambda stream, shard_batch: self.book_codec(stream).batch(shard_batch)
 
 

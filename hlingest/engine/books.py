@@ -1,4 +1,4 @@
-"""One engine for `run`, `replay` and `backfill`: feed its source, and apply the blocks."""
+"""Applies blocks of statuses and diffs to the order books, for `run`, `replay` and `backfill`."""
 
 import math
 from collections.abc import Collection
@@ -28,7 +28,7 @@ from hlingest.read.tally import Tally
 
 @dataclass(slots=True)
 class Update:
-    """What one block did."""
+    """The result of applying one block: its events, and how the books and stops changed."""
 
     height: int
     time_ns: int
@@ -39,15 +39,21 @@ class Update:
     stop_changes: list[StopChange]
     statuses: Statuses
     diffs: Diffs
-    events: StatusBlock | None  # None where the block is no news to the statuses
+    events: StatusBlock | None  # None for a snapshot's overlap, and for plain-layout diffs
     released_stops: list[Order]  # they waited for a parent, which has filled or been modified
     is_overlap: bool  # no new block: only the verdict on a snapshot
 
     def is_lowered(self, coin: str) -> bool:
+        """Returns whether this block lowered the quality of the coin's book."""
         return None in self.lowered or coin in self.lowered
 
 
 class Engine:
+    """The book engine, which checks each block and applies it to the books and stop orders.
+
+    Feed the readers of `source` until `peek` gives a block, then call `apply`.
+    """
+
     def __init__(
         self, backend: Backend, state: State, layout: Layout, streams: Collection[Stream]
     ) -> None:
@@ -70,10 +76,13 @@ class Engine:
         if self.source.promises.marked_ends:
             self.checks -= FOR_SINGLE_LINES
         self._compares_streams = has_heights and len(self.source.readers) > 1
-        self.cut_height: int | None = None  # of a last block that is left out
+        self.cut_height: int | None = None  # the height of an incomplete last block, left out
 
     def peek(self) -> Block | None:
-        """The next block, once it is complete. Files can end inside one; that one never is."""
+        """Returns the next complete block without applying it, or None if there is none yet.
+
+        Files can end inside a block. Such a block is never returned, and ends the source.
+        """
         block = self.source.peek()
         may_be_cut = block and block.may_be_cut and not block.gaps
         is_cut = block and may_be_cut and (self._lacks_half(block) or self._failures(block))
@@ -84,7 +93,10 @@ class Engine:
         return block
 
     def next_block_seems_whole(self) -> bool:
-        """Returns whether the lines of the next block so far have been checked, and pass."""
+        """Returns whether the next block's statuses and diffs, as read so far, pass the checks.
+
+        Returns False where the two streams cannot be compared.
+        """
         parts = {name: each.peek() or each.open for name, each in self.source.readers.items()}
         height = min((part.key for part in parts.values() if part), default=0)
         due = {name: part for name, part in parts.items() if part and part.key == height}
@@ -93,7 +105,7 @@ class Engine:
         )
 
     def apply(self) -> Update:
-        """Applies the block that `peek` gave."""
+        """Applies the block that `peek` gave to the books, and returns what changed."""
         block, state = self.source.pop(), self.state
         state.time_ns = block.time_ns or state.time_ns
         state.chain_start_ns = min(state.chain_start_ns, block.time_ns or state.chain_start_ns)
@@ -148,18 +160,24 @@ class Engine:
         )
 
     def _lacks_half(self, block: Block) -> bool:
+        """Returns whether the block lacks its statuses or its diffs, if that check is enabled."""
         return block.half is not None and Check.HALF_BLOCK in self.checks
 
     def _failures(self, block: Block) -> list[Failure]:
+        """Returns the checks that the block fails when its statuses and diffs are compared."""
         if not self._compares_streams:
             return []
         failures = check_block(self.state.table, *self._events(block), self.checks)
-        # An invalid event is judged by itself.
+        # An invalid event is handled separately, so the failures that it causes are left out.
         bad_oids = {event.oid for event in block.statuses.bad} if block.statuses else set()
         bad_coins = {event.coin for event in block.diffs.bad} if block.diffs else set()
         return [each for each in failures if not (each.oid in bad_oids or each.coin in bad_coins)]
 
     def _check_snapshot(self, overlap: SnapshotOverlap) -> None:
+        """Checks the starting snapshot against the last blocks that it includes.
+
+        It also restores the filled orders that the snapshot omits and a later diff will remove.
+        """
         table, diffs = self.state.table, [part.events for part in overlap.diffs]
         if Check.SNAPSHOT_BLOCK in self.checks and (parts := overlap.diffs or overlap.statuses):
             statuses = [part.events for part in overlap.statuses]
@@ -172,6 +190,7 @@ class Engine:
                 table.add(emptied)
 
     def _apply_statuses(self, part: BlockPart[Statuses]) -> list[StopChange]:
+        """Applies statuses to the stop orders, and to the books too if there are no diffs."""
         statuses = part.events
         stop_changes = self.state.stops.apply(statuses)
         for event in part.bad:

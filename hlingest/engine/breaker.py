@@ -1,4 +1,4 @@
-"""The circuit breaker: stops publishing while too much of the input is bad."""
+"""Implements the circuit breaker, which stops publishing while too much of the input is bad."""
 
 from collections import deque
 from dataclasses import dataclass
@@ -8,6 +8,8 @@ _BUCKETS = 50
 
 
 class BreakerState(StrEnum):
+    """The circuit breaker's state: healthy (closed), tripped (open) or on trial (half open)."""
+
     CLOSED = "closed"
     OPEN = "open"
     HALF_OPEN = "half_open"
@@ -15,6 +17,8 @@ class BreakerState(StrEnum):
 
 @dataclass(frozen=True)
 class BreakerRule:
+    """The thresholds at which the circuit breaker opens, and the times that it takes to recover."""
+
     min_errors: int = 100
     error_ratio: float = 0.05
     window_s: float = 10
@@ -23,6 +27,8 @@ class BreakerRule:
 
 
 class Breaker:
+    """A circuit breaker that opens when too many records in a sliding time window are bad."""
+
     def __init__(self, rule: BreakerRule) -> None:
         self.state = BreakerState.CLOSED
         self._rule = rule
@@ -31,7 +37,10 @@ class Breaker:
         self._records = self._errors = 0
 
     def record(self, now: float, records: int = 0, errors: int = 0) -> BreakerState:
-        """Counts records, the bad ones among them too. With none, only lets time pass."""
+        """Counts input records and errors, and returns the circuit breaker's new state.
+
+        `records` includes the bad ones. A call without records only lets time pass.
+        """
         rule = self._rule
         if self.state is BreakerState.OPEN:
             if now - self._since >= rule.cooldown_s:
@@ -48,6 +57,7 @@ class Breaker:
         return self.state
 
     def _count(self, now: float, records: int, errors: int) -> None:
+        """Adds counts to the sliding window, and drops those that have become too old."""
         buckets, window_s = self._buckets, self._rule.window_s
         self._records += records
         self._errors += errors

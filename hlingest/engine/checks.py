@@ -21,10 +21,12 @@ from hlingest.node.events import (
 from hlingest.node.numbers import format_number, same_as_floats
 
 _FLOAT_NOISE = 1e-12  # diffs pass through the node's floats
-_OF_A_BLOCK = frozenset(Check) - {Check.HALF_BLOCK, Check.SNAPSHOT_BLOCK}
+_BLOCK_CHECKS = frozenset(Check) - {Check.HALF_BLOCK, Check.SNAPSHOT_BLOCK}
 
 
 class Failure(NamedTuple):
+    """A consistency check that one order failed, and why."""
+
     check: Check
     coin: str
     oid: int
@@ -33,7 +35,7 @@ class Failure(NamedTuple):
 
 @dataclass(slots=True)
 class _OrderHistory:
-    """What a block says of one order."""
+    """The statuses and diffs that one block has for one order."""
 
     placing: Status | None = None
     ending: Status | None = None
@@ -45,8 +47,11 @@ class _OrderHistory:
 def check_block(
     table: OrderTable, statuses: Statuses, diffs: Diffs, checks: Collection[Check]
 ) -> list[Failure]:
-    """Before the block is applied."""
-    if _OF_A_BLOCK.isdisjoint(checks):
+    """Compares a block's statuses with its diffs, and returns the checks that fail.
+
+    It must be called before the block is applied to the table.
+    """
+    if _BLOCK_CHECKS.isdisjoint(checks):
         return []
     odd_statuses, odd_diffs = table.unusual(statuses, diffs)
     histories: dict[int, _OrderHistory] = {}
@@ -70,6 +75,7 @@ def check_block(
 
 
 def _check_order(table: OrderTable, history: _OrderHistory) -> Iterator[Failure]:
+    """Yields the checks that one order's statuses and diffs in a block fail."""
     placing, ending, new, last = history.placing, history.ending, history.new, history.last_diff
     if ending:
         coin, oid = ending.order.coin, ending.order.oid
@@ -98,6 +104,7 @@ def _check_order(table: OrderTable, history: _OrderHistory) -> Iterator[Failure]
 
 
 def _exceeds(placing: Status, new: Diff) -> bool:
+    """Returns whether a `new` diff goes beyond its order's limit or size, or has the other side."""
     order = placing.order
     is_beyond_limit = (new.px > order.px) == order.is_bid and not same_as_floats(new.px, order.px)
     is_larger = new.sz > order.sz and not same_as_floats(new.sz, order.sz)
@@ -105,6 +112,7 @@ def _exceeds(placing: Status, new: Diff) -> bool:
 
 
 def _is_as_placed(placing: Status, new: Diff) -> bool:
+    """Returns whether a `new` diff has the side, price and size with which its order was placed."""
     order = placing.order
     return (
         new.is_bid in (None, order.is_bid)
@@ -120,7 +128,10 @@ def _check_traded_sizes(
     histories: dict[int, _OrderHistory],
     odd: list[Diff],
 ) -> Iterator[Failure]:
-    """Makers must shrink by what takers traded, at least: a TWAP slice has no status."""
+    """Yields a failure for each side of a book whose makers shrank by less than takers traded.
+
+    Makers may shrink by more, since a TWAP slice trades without a status.
+    """
     owed: Counter[tuple[str, bool]] = Counter()  # by the makers' coin and side
     takers = {}
     for oid, history in histories.items():
@@ -128,16 +139,20 @@ def _check_traded_sizes(
             side = (history.placing.order.coin, not history.placing.order.is_bid)
             owed[side] += traded - int(traded * _FLOAT_NOISE)
             takers[side] = oid
+    if not owed:
+        return
     updated = set()
-    for diff in odd if owed else ():
+    for diff in odd:
         if diff.kind == "update":
             updated.add(diff.oid)
             shrunk = max(0, diff.old_sz - diff.sz) + int(diff.old_sz * _FLOAT_NOISE)
             for is_bid in (True, False) if diff.is_bid is None else (diff.is_bid,):
                 owed[diff.coin, is_bid] -= shrunk
+    if not +owed:  # the unary plus keeps only the sizes above zero
+        return
     # A maker that leaves the book needs no update.
-    placed = {diff.oid: diff for diff in diffs if diff.kind == "new"} if +owed else {}
-    for status in statuses if +owed else ():
+    placed = {diff.oid: diff for diff in diffs if diff.kind == "new"}
+    for status in statuses:
         coin, oid = status.order.coin, status.order.oid
         if status.name in PLACING or oid in updated:
             continue
@@ -149,7 +164,7 @@ def _check_traded_sizes(
 
 
 def _traded(placing: Status, history: _OrderHistory) -> int:
-    """On arrival, as far as that is certain."""
+    """Returns the size that an order is certain to have traded on arrival."""
     order = placing.order
     # A reduce-only order can shrink unseen, and an outcome can trade in its mirror's book.
     if order.reduce_only or order.tif == "Alo" or order.coin.startswith("#"):
@@ -162,15 +177,17 @@ def _traded(placing: Status, history: _OrderHistory) -> int:
 
 
 def check_snapshot(state: State, statuses: list[Statuses], diffs: list[Diffs]) -> Iterator[Failure]:
-    """Each order must stand as the last blocks before the snapshot left it."""
+    """Yields a failure for each order on which a snapshot and its last blocks disagree."""
     for diff in {diff.oid: diff for batch in diffs for diff in batch}.values():
         order = state.table.get(diff.coin, diff.oid)
         if not same_as_floats(sz := order.sz if order else 0, diff.sz):
             in_snapshot, in_files = format_number(sz), format_number(diff.sz)
             cause = f"has size {in_snapshot} in the snapshot, but {in_files} in the files"
             yield Failure(Check.SNAPSHOT_BLOCK, diff.coin, diff.oid, cause)
+    if not state.lists_stops:
+        return
     last = {each.order.oid: each for batch in statuses for each in batch}
-    for oid, status in last.items() if state.lists_stops else ():
+    for oid, status in last.items():
         is_stop = status.name == OPEN and status.order.is_trigger
         if is_stop != (oid in state.stops.oids):
             cause = f"is {status.name} in the files, but {'no' if is_stop else 'a'} stop here"

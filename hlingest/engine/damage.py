@@ -28,13 +28,18 @@ FAULT_CAUSES = {
 
 
 class Alarm(NamedTuple):
-    """Damage that only failed checks speak for. A snapshot from this height on can tell."""
+    """A record that a book was judged damaged only because consistency checks failed.
+
+    A snapshot from this height or later can show whether the damage is real.
+    """
 
     height: int
     checks: set[Check]
 
 
 class Damage:
+    """The judge of bad input, which reports it and lowers the quality of the affected books."""
+
     def __init__(self, state: State, limits: Limits, tally: Tally) -> None:
         self.alarms: dict[str | None, Alarm] = {}  # by coin; None stands for all
         self.listed_coins: Callable[[], Collection[str]] = tuple  # empty without a market list
@@ -46,52 +51,65 @@ class Damage:
         self._snapshot_lacks_markets = False
 
     def take_lowered(self) -> list[str | None]:
-        """The coins whose quality fell since the last call. None stands for all."""
+        """Returns the coins whose book quality fell since the last call. None stands for all."""
         lowered, self._lowered = self._lowered, []
         return lowered
 
     def lose(self, coin: str | None) -> None:
+        """Declares a coin's book damaged for certain, or every book if the coin is None."""
         for disproved in list(self.alarms) if coin is None else (coin, None):
             self.alarms.pop(disproved, None)
         self._lower(coin, Quality.DAMAGED)
 
     def fail_checks(self, failures: list[Failure], part: BookPart, *, all_coins: bool) -> None:
-        """With `all_coins`, they are a sign of more than they show."""
+        """Reports failed consistency checks, and declares their coins' books damaged, with alarms.
+
+        With `all_coins`, the failures suggest a wider loss, so every book is declared damaged.
+        """
         for check, coin, oid, cause in failures:
             if self._note_contradiction(coin, f"order {oid} {cause} (check {check})", part):
                 self._alarm(None if all_coins else coin, check)
 
     def fail_snapshot(self, failures: list[Failure], part: BookPart) -> None:
+        """Handles the differences between a snapshot and the last blocks that it includes."""
         for failure in failures:
             if self._state.qualities.of(failure.coin) is not Quality.EXACT:
                 continue
-            if self._is_in_snapshot(failure.coin):  # then its height is wrong
+            if self._is_in_snapshot(failure.coin):  # then the snapshot's height is wrong
                 self.fail_checks([failure], part, all_coins=True)
             else:
                 self.order_fault(Fault.UNKNOWN_ORDER, failure.coin, failure.oid, part)
 
     def doubt_unknown_markets(self, touched: list[str]) -> None:
-        """A snapshot that lacks one market with orders cannot vouch for any other that it lacks."""
-        for coin in touched if self._snapshot_lacks_markets else ():
+        """Lowers to partial the touched books that an incomplete snapshot did not list.
+
+        A snapshot that lacks one market with orders cannot vouch for any other that it lacks.
+        """
+        if not self._snapshot_lacks_markets:
+            return
+        for coin in touched:
             if not self._is_in_snapshot(coin):
                 self._lower(coin, Quality.PARTIAL)
 
     def bad_status(self, event: BadEvent, *, has_diffs: bool) -> None:
+        """Declares a book damaged by an invalid status, unless the status cannot affect it."""
         is_rejected = is_rejection(event.status or "")
         is_left_to_diffs = has_diffs and event.is_trigger is False
         if event.oid in self._state.stops.oids or not (is_rejected or is_left_to_diffs):
             self.bad_event(event)
 
     def bad_event(self, event: BadEvent) -> None:
+        """Declares damaged the book of an invalid event's coin, or all if the coin is unknown."""
         # A coin whose name is too long has no book here that could be wrong.
         if event.coin is None or len(event.coin) <= self._limits.max_coin_length:
             self.lose(event.coin)
 
     def diff_fault(self, fault: int, diff: Diff, had_sz: int, part: BookPart) -> None:
+        """Handles a diff that did not fit the book. `had_sz` is the size that its order had."""
         if fault == Fault.MISSING_ANCHOR:
             self._tally.counts["missing_anchors"] += 1
             if diff.coin in self.listed_coins():
-                self._had_orders(diff.coin)
+                self._note_market_had_orders(diff.coin)
         elif fault != Fault.WRONG_SIZE:
             self.order_fault(fault, diff.coin, diff.oid, part)
         elif not same_as_floats(had_sz, diff.old_sz):
@@ -100,6 +118,7 @@ class Damage:
             self.contradiction(diff.coin, cause, part)
 
     def order_fault(self, fault: int, coin: str, oid: int, part: BookPart) -> None:
+        """Handles an order that could not be added, changed or removed, by the kind of fault."""
         cause = f"order {oid} {FAULT_CAUSES[Fault(fault)]}"
         if fault == Fault.TOO_MANY_MARKETS:
             self._tally.report(Problem("bad_event", part.path, part.offset, f"{coin}: {cause}"))
@@ -109,24 +128,29 @@ class Damage:
             self.contradiction(owner, f"order {oid} is changed under another coin's name", part)
         self.contradiction(coin, cause, part)
         if fault == Fault.UNKNOWN_ORDER:
-            self._had_orders(coin)
+            self._note_market_had_orders(coin)
 
     def half_a_block(self, gap: Gap) -> None:
+        """Reports a block that lacks its statuses or its diffs, and declares every book damaged."""
         if self._state.qualities.shared is not Quality.PARTIAL:  # streams start unevenly there
             self._tally.report_gap(gap)
             self._alarm(None, Check.HALF_BLOCK)
 
     def contradiction(self, coin: str, cause: str, part: BookPart) -> None:
+        """Reports an event that contradicts a book, which is then damaged unless it is partial."""
         if self._state.qualities.of(coin) is Quality.EXACT:
             self.contradicted.add(coin)
         if not self._note_contradiction(coin, cause, part):
             return
-        # A snapshot with an order as new as this block holds it already: its height is too low.
+        # A snapshot with an order as new as this block includes the block: its height is too low.
         is_too_low = 0 < part.time_ns < self._state.plain.progress.start_ns and self._state.height
         self.lose(None if is_too_low else coin)
 
     def _note_contradiction(self, coin: str, cause: str, part: BookPart) -> bool:
-        """False if it says nothing against the book."""
+        """Counts or reports a contradiction, and returns whether it shows that the book is wrong.
+
+        It does not for a partial book, which is known to lack orders.
+        """
         quality = self._state.qualities.of(coin)
         if quality is Quality.PARTIAL:  # it lacks orders, so this is to be expected
             self._tally.counts["unknown_diffs"] += 1
@@ -139,24 +163,29 @@ class Damage:
         return quality is not Quality.PARTIAL
 
     def _alarm(self, coin: str | None, check: Check) -> None:
+        """Declares a book damaged, and records the failed check so that a snapshot can clear it."""
         if self._lower(coin, Quality.DAMAGED):
             self.alarms[coin] = Alarm(self._state.height or 0, set())
         if coin in self.alarms:
             self.alarms[coin].checks.add(check)
 
     def _other_owner(self, coin: str, oid: int) -> str | None:
-        """Books that are known to be wrong have too many unknown orders for this search."""
+        """Returns the coin whose book holds an order that this coin's book lacks, if any.
+
+        The search is skipped for books that are known to be wrong, which have too many such orders.
+        """
         table, qualities = self._state.table, self._state.qualities
         is_expected = qualities.of(coin) >= Quality.PARTIAL and table.count(coin)
         if is_expected or qualities.shared >= Quality.PARTIAL:
             return None
         return next((other for other in table.coins() if table.get(other, oid)), None)
 
-    def _had_orders(self, coin: str) -> None:
+    def _note_market_had_orders(self, coin: str) -> None:
+        """Concludes that the snapshot is incomplete if it lacks this market, which had orders."""
         listed = self.listed_coins()
-        if not (self._snapshot_lacks_markets or self._is_in_snapshot(coin)) and (
-            not listed or coin in listed
-        ):
+        if self._snapshot_lacks_markets or self._is_in_snapshot(coin):
+            return
+        if not listed or coin in listed:
             self._snapshot_lacks_markets = True
             coins = {*filter(self._limits.allows, listed), *self._state.coins()}
             self.doubt_unknown_markets(sorted(coins))
@@ -165,6 +194,7 @@ class Damage:
         return self._state.snapshot_coins is None or coin in self._state.snapshot_coins
 
     def _lower(self, coin: str | None, quality: Quality) -> bool:
+        """Lowers the quality of a coin's book, or of all for None, and returns whether it fell."""
         qualities = self._state.qualities
         if len(qualities.single) >= self._limits.max_markets:
             coin = None

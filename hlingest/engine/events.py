@@ -1,4 +1,4 @@
-"""A block's events of one stream: each has a place, and what is missing is said."""
+"""Defines the blocks of numbered events that subscribers get, with the gaps in them."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -14,13 +14,13 @@ from hlingest.read.blocks import Block
 
 @dataclass(slots=True)
 class EventBlock:
-    """A block's events of one stream, or as many as the files have shown so far."""
+    """One stream's events in one block, or as many of them as the files have shown so far."""
 
     height: int
     time_ns: int
-    last_index: int
+    last_index: int  # the last index that this part covers, or `END` if the block is complete
     gaps: list[Gap]
-    end: FilePosition  # of their last line, or before that where it is not known
+    end: FilePosition  # the end of the events' last line, or an earlier position if unknown
     # For a cursor inside a block: the gaps of its earlier parts. Where no part is known to be
     # the last, the next block has them.
     earlier_gaps: tuple[Gap, ...] = field(default=(), kw_only=True)
@@ -30,32 +30,34 @@ class EventBlock:
 
     @property
     def memory_bytes(self) -> int:
-        """Roughly how much memory the block holds on to."""
+        """A rough estimate of the memory that the block occupies, in bytes."""
         return (len(self) + 10) * 1500
 
     @property
     def last_event_index(self) -> int:
-        """The index of the last event that it holds, or -1 if it holds none."""
+        """The index of the block's last event, or -1 if it has no events."""
         raise NotImplementedError
 
     @property
     def known_to_ns(self) -> int:
-        """The time up to which the stream has no events beyond these, as far as is known."""
+        """The time up to which the stream is known to have no further events after this block's."""
         return self.time_ns
 
     def counts(self) -> dict[str, int]:
-        """Returns what the block adds to the counters, if its reader has not counted it."""
+        """Returns the block's event counts for the metrics, unless its reader has counted them."""
         return {}
 
     def drop_through(self, index: int) -> None:
-        """Leaves out the events up to that index, where the kind of block allows it."""
+        """Removes the events up to and including an index, if this kind of block supports that."""
 
 
 @dataclass(slots=True)
 class StatusBlock(EventBlock):
+    """The order statuses of one block, with the block's diffs."""
+
     statuses: Statuses
     diffs: Diffs
-    index_of: Callable[[int], int]  # from a status's index in the batch
+    index_of: Callable[[int], int]  # maps a status's index in the batch to that in the block
     # With statuses alone: what each order that traded on arrival had left, by oid.
     inferred_left: dict[int, int] | None
 
@@ -70,7 +72,7 @@ class StatusBlock(EventBlock):
 def status_block(
     block: Block, statuses: Statuses, diffs: Diffs, inferred_left: dict[int, int] | None = None
 ) -> StatusBlock:
-    """Gives the statuses of a block of the books their places."""
+    """Builds the `StatusBlock` for a block that the book engine read, with indexes and gaps."""
     part, first = block.statuses, block.first_index
     gaps = gaps_of(Stream.STATUSES, block.height, block.gaps, part.bad if part else ())
     if block.half:
@@ -80,13 +82,20 @@ def status_block(
     last_index = END if block.height else first + find(len(statuses)) - 1
     end = either.end if (either := part or block.diffs) else FilePosition(0, 0)
     return StatusBlock(
-        *(block.height, block.time_ns, last_index, gaps, end),
-        *(statuses, diffs, lambda index: first + find(index), inferred_left),
+        height=block.height,
+        time_ns=block.time_ns,
+        last_index=last_index,
+        gaps=gaps,
+        end=end,
+        statuses=statuses,
+        diffs=diffs,
+        index_of=lambda index: first + find(index),
+        inferred_left=inferred_left,
     )
 
 
 def gaps_of(stream: Stream, height: int, found: list[Gap], bad: Iterable[BadEvent]) -> list[Gap]:
-    """Returns the gaps that a block's subscribers are told of: the reader's, and bad events."""
+    """Returns the gaps to tell subscribers of: those the reader found, and unreadable events."""
     gaps = [gap for gap in found if not gap.is_stray]
     unreadable = {(event.coin, event.user): event for event in bad if not event.is_stray}
     for (coin, user), event in unreadable.items():

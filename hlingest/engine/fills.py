@@ -1,4 +1,7 @@
-"""Fills, and the trades among them. They run beside the books and never hold them up."""
+"""Numbers the fills of each block, and pairs them into trades and liquidations.
+
+Fills are read independently of the books, and never hold them up.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
@@ -16,6 +19,8 @@ from hlingest.read.stream import BlockPart
 
 
 class Trade(NamedTuple):
+    """The taker's and the maker's fill of one trade."""
+
     taker: Fill
     maker: Fill
 
@@ -37,10 +42,12 @@ class Trade(NamedTuple):
 
 @dataclass(slots=True)
 class Fills(EventBlock):
+    """The fills of one block, or of one part of a block, with their trades and liquidations."""
+
     local_ns: int
     fills: dict[int, Fill]  # by their index in the block
-    trades: dict[int, Trade]  # by that of the second leg
-    liquidations: dict[int, LiquidationTrade] = field(default_factory=dict)  # the same
+    trades: dict[int, Trade]  # by the index of the second fill
+    liquidations: dict[int, LiquidationTrade] = field(default_factory=dict)  # keyed likewise
 
     def __len__(self) -> int:
         return len(self.fills)
@@ -59,10 +66,10 @@ class Fills(EventBlock):
 
 
 class FillEngine(NumberingEngine[Fill, Fills]):
-    """Numbers the fills, and pairs them. A trade is complete with its second leg."""
+    """An engine that numbers fills and pairs them into trades, each complete at its second fill."""
 
-    _liquidations: LiquidationFinder | None = None  # of the present block
-    _gaps_of_last_block: list[Gap]  # they go out with the present one
+    _liquidations: LiquidationFinder | None = None  # of the current block
+    _gaps_of_last_block: list[Gap]  # they go out with the current block
 
     def _empty_block(self, height: int, time_ns: int, part: BlockPart[list[Fill]]) -> Fills:
         gaps, self._gaps_of_last_block = self._gaps_of_last_block, []
@@ -83,20 +90,24 @@ class FillEngine(NumberingEngine[Fill, Fills]):
         self._liquidations = LiquidationFinder()
 
     def _end_block(self, block: Fills) -> None:
-        self._pass_over(block)
+        self._on_filtered_event(block)  # either way, no second fill can follow
 
-    def _pass_over(self, block: Fills) -> None:
+    def _on_filtered_event(self, block: Fills) -> None:
         assert self._liquidations
         block.liquidations |= self._liquidations.take_waiting()
 
     def _gap_of(self, lone: LiquidationTrade) -> Gap:
-        """Tells of a liquidation that still waited as its block ended, and can have no place."""
+        """Returns the gap for a liquidation that still lacked its second fill when its block ended.
+
+        The block has gone out by then, so the liquidation can no longer be given an index.
+        """
         height = self._key if self.reader.promises.heights else 0
         gap = Gap.because("a liquidation lacks its second fill", Stream.FILLS, height, height)
         return gap._replace(coin=lone.fill[1]["coin"])
 
     def _keep(self, block: Fills, index: int, event: Fill) -> None:
-        block.fills[index], leg = event, event[1]
+        block.fills[index] = event
+        leg = event[1]
         assert self._liquidations
         if liquidations := self._liquidations.add(index, event):
             block.liquidations |= liquidations

@@ -14,6 +14,8 @@ _AUTO_DELEVERAGING = "Auto-Deleveraging"  # the `dir` of the counterparty's leg
 
 
 class LiquidationKind(StrEnum):
+    """The way in which a liquidated position was closed."""
+
     MARKET = "market"  # closed on the book
     BACKSTOP = "backstop"  # taken over by a liquidator
     AUTO_DELEVERAGING = "adl"  # closed against a profitable position
@@ -22,7 +24,7 @@ class LiquidationKind(StrEnum):
 
 
 class LiquidationTrade(NamedTuple):
-    """One trade of a liquidation."""
+    """One trade of a liquidation: the liquidated user's fill and the counterparty's."""
 
     fill: Fill  # the liquidated user's
     fill_index: int  # among the block's fills
@@ -43,7 +45,7 @@ class LiquidationTrade(NamedTuple):
 
 
 class LiquidationFinder:
-    """Pairs the legs of one block's liquidations, as its fills are read in order.
+    """A matcher that pairs the two fills (legs) of each liquidation in one block.
 
     The node writes a trade's legs next to each other, and a liquidation has the index of the
     second. A liquidated leg waits for the next fill only. If that is not its counterparty's, it
@@ -52,10 +54,10 @@ class LiquidationFinder:
 
     def __init__(self) -> None:
         self._waiting: LiquidationTrade | None = None
-        self._counterparties: dict[tuple[str, int], Fill] = {}  # those that came first
+        self._counterparties: dict[tuple[str, int], Fill] = {}  # legs that came before their match
 
     def add(self, index: int, fill: Fill) -> dict[int, LiquidationTrade]:
-        """Takes the block's next fill, and returns the liquidations that it settles, by index."""
+        """Takes the block's next fill, and returns the liquidations that it completes, by index."""
         if not fill[1].get("liquidation"):
             return self.take_waiting()
         trade, waiting = _trade_of(fill), self._waiting
@@ -74,21 +76,23 @@ class LiquidationFinder:
         return settled
 
     def take_waiting(self) -> dict[int, LiquidationTrade]:
-        """Returns the liquidation that waits for its second leg, if any, which will not come."""
+        """Stops waiting for a second fill, and returns any unpaired liquidation by its index."""
         waiting, self._waiting = self._waiting, None
         return {waiting.fill_index + 1: waiting} if waiting else {}
 
 
 def _trade_of(fill: Fill) -> tuple[str, int]:
+    """Returns the coin and trade id, which both fills of a trade share."""
     return fill[1]["coin"], fill[1]["tid"]
 
 
 def _is_liquidated(fill: Fill) -> bool:
+    """Returns whether a fill is the liquidated user's, and not the counterparty's."""
     user, leg = fill
     terms = _terms_of(leg)
     if liquidated_user := terms.get("liquidatedUser"):
         return user.lower() == liquidated_user.lower()
-    # Without the name: the liquidated leg is the taker, except in a takeover of its position.
+    # Without that field: the liquidated leg is the taker, except in a takeover of its position.
     is_takeover = terms["method"] == "backstop" and not _is_borrow(leg)
     return leg["crossed"] != is_takeover
 
@@ -98,6 +102,7 @@ def _is_borrow(leg: ValidFill) -> bool:
 
 
 def _terms_of(leg: ValidFill) -> LiquidationJson:
+    """Returns the `liquidation` field of a fill that is known to have one."""
     terms = leg.get("liquidation")
     assert terms
     return terms

@@ -1,4 +1,4 @@
-"""Funding payments and ledger updates, each with its place in its block.
+"""Extracts funding payments and ledger updates from `misc_events`, and numbers them in each block.
 
 Each payment counts as an event. A block with funding goes out in parts of one batch each, so that
 no step has to handle all of an hour's payments.
@@ -31,11 +31,13 @@ class LedgerUpdate(NamedTuple):
     delta: bytes  # JSON, as the node wrote it
 
     def public(self) -> dict[str, object]:
-        """Returns the update as Hyperliquid's API lists it."""
+        """Returns the ledger update as Hyperliquid's API lists it."""
         return {"time": self.time_ms, "hash": self.hash, "delta": orjson.Fragment(self.delta)}
 
 
 class FundingBatch(NamedTuple):
+    """A batch of funding payments, with the time and hash of the event that they came in."""
+
     time_ms: int
     hash: str
     payments: PaymentBatch
@@ -43,9 +45,11 @@ class FundingBatch(NamedTuple):
 
 @dataclass(slots=True)
 class MiscBlock(EventBlock):
+    """The ledger updates and funding payments of one block, or of one part of a block."""
+
     local_ns: int
     ledger: dict[int, LedgerUpdate] = field(default_factory=dict)  # by their index in the block
-    funding: dict[int, FundingBatch] = field(default_factory=dict)  # by that of the first payment
+    funding: dict[int, FundingBatch] = field(default_factory=dict)  # by the first payment's index
     has_funding: bool = False  # even if nobody has a position
     has_more: bool = False  # further parts of this block have been read already
     _dropped_through: int = BEFORE
@@ -68,7 +72,7 @@ class MiscBlock(EventBlock):
         return self.time_ns - NS_PER_MS * self.has_more
 
     def payments(self, after: int = BEFORE) -> Iterator[tuple[int, int, Payment]]:
-        """Yields each payment beyond that index, with its own index and its time in ms."""
+        """Yields the index, time in ms and content of each funding payment after index `after`."""
         after = max(after, self._dropped_through)
         for first_index, batch in self.funding.items():
             for index, payment in batch.payments.numbered(first_index):
@@ -89,12 +93,15 @@ class MiscBlock(EventBlock):
 
 
 class MiscEventEngine(NumberingEngine[MiscEvent, MiscBlock]):
-    """Numbers the events of `misc_events`. Kinds that are not served are counted and skipped."""
+    """An engine that numbers the funding payments and ledger updates in `misc_events`.
+
+    Other kinds of event are counted and skipped.
+    """
 
     def next(self) -> MiscBlock | None:
         block = super().next()
         if block is not None and len(block.funding) > 1:
-            block, *later = _in_parts(block)
+            block, *later = _split_by_batch(block)
             self._ready.extendleft(reversed(later))
         return block
 
@@ -136,6 +143,7 @@ class MiscEventEngine(NumberingEngine[MiscEvent, MiscBlock]):
             self.tally.counts["unserved_misc_events" if is_known else "unknown_misc_events"] += 1
 
     def _report_unreadable(self, block: MiscBlock, payments: Payments) -> None:
+        """Reports the invalid payments of a funding event, and adds gaps for them to the block."""
         for each in payments.unreadable:
             self.tally.report(Problem("bad_event", *self._place_in_file, each.cause, each.excerpt))
         block.gaps += gaps_of(Stream.MISC_EVENTS, block.height, [], payments.unreadable)
@@ -146,8 +154,8 @@ def _payments_in(event: MiscEvent) -> Payments | None:
     return None if isinstance(inner, str) or "Funding" not in inner else inner["Funding"]["deltas"]
 
 
-def _in_parts(block: MiscBlock) -> list[MiscBlock]:
-    """Divides a block so that each part has one batch of payments. The first has its gaps."""
+def _split_by_batch(block: MiscBlock) -> list[MiscBlock]:
+    """Splits a block into parts of one batch of payments each. The first part gets the gaps."""
     parts = []
     for first_index, batch in block.funding.items():
         last_index = first_index + batch.payments.size - 1

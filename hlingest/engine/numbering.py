@@ -1,7 +1,7 @@
-"""Gives each event of a stream beside the books its place, as soon as its line is read.
+"""Gives each event of a side stream, such as fills, its index in its block as soon as it is read.
 
 An event's index counts the block's events of all coins, and an event that the node wrote twice
-counts once. So places are the same on every daemon, whatever its `allowed_coins`.
+counts once. So indexes are the same on every daemon, whatever its `allowed_coins`.
 """
 
 from abc import ABC, abstractmethod
@@ -28,9 +28,10 @@ _MAX_GAPS = 1000
 
 
 class NumberingEngine(ABC, Generic[Event, Numbered]):
-    """Turns one stream's lines into blocks of numbered events. Feed `reader`, and call `next`.
+    """The base class of the engines that turn one stream's lines into blocks of numbered events.
 
-    Where nothing marks a block's end, a block can come in several parts.
+    Feed `reader`, and call `next`. Where nothing marks a block's end, a block can come in several
+    parts.
     """
 
     def __init__(
@@ -42,7 +43,7 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
         *,
         infers_ends: bool = True,
     ) -> None:
-        """`start_ns` takes the place of the start's height where the files have none.
+        """Sets up reading after `start`, or from `start_ns` where the files have no heights.
 
         With `infers_ends`, a streaming block counts as complete once a later one shows.
         """
@@ -53,18 +54,19 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
         self._codec = codec
         self._ready: deque[Numbered] = deque()
         self._part: BlockPart[list[Event]] | None = None
-        self._taken = self._bad_taken = 0  # of that part
+        self._taken = self._bad_taken = 0  # how many events of `_part` have been handled
         self._waiting_gaps: list[Gap] = []  # without heights, only the next event places them
         self._begin_block(0 if layout.promises.heights else start_ns // NS_PER_MS)
 
     def wanted(self) -> list[Stream]:
+        """Returns the streams to feed: this engine's only stream, until that has ended."""
         return [] if self.reader.finished else [self.reader.stream]
 
     def at_end_of_files(self, *, quiet: bool) -> None:
         self.reader.at_end_of_files(quiet=quiet)
 
     def next(self) -> Numbered | None:
-        """Returns the next events, or None if the reader needs more lines."""
+        """Returns the next block of numbered events, or None if the reader needs more lines."""
         while not self._ready:
             is_complete = self.reader.peek() is not None
             part = self.reader.pop() if is_complete else self.reader.open
@@ -80,40 +82,43 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
         return self._ready.popleft() if self._ready else None
 
     @abstractmethod
-    def _empty_block(self, height: int, time_ns: int, part: BlockPart[list[Event]]) -> Numbered: ...
+    def _empty_block(self, height: int, time_ns: int, part: BlockPart[list[Event]]) -> Numbered:
+        """Returns a block without events, for `_keep` to fill."""
 
     @abstractmethod
     def _identity(self, event: Event) -> Hashable:
-        """Returns what is equal only if the node wrote the event twice."""
+        """Returns a key that two events share only if the node wrote the same event twice."""
 
     @abstractmethod
     def _time_ms(self, event: Event) -> int | None:
         """Returns the time of the event's block, if the event has it."""
 
     @abstractmethod
-    def _keep(self, block: Numbered, index: int, event: Event) -> None: ...
+    def _keep(self, block: Numbered, index: int, event: Event) -> None:
+        """Stores an event in the block under its index."""
 
     def _width(self, event: Event) -> int:
         """Returns how many consecutive indexes an event takes."""
         return 1
 
-    def _pass_over(self, block: Numbered) -> None:
-        """Learns that the block's next event is of a coin that is not allowed."""
+    def _on_filtered_event(self, block: Numbered) -> None:
+        """Lets a subclass react to an event that is left out because its coin is not allowed."""
 
     def _end_block(self, block: Numbered) -> None:
-        """Adds what has waited for a block's end to its last part."""
+        """Lets a subclass add whatever waited for a block's end to the block's last part."""
 
     def _begin_block(self, key: int) -> None:
-        """Forgets the last block. The key is a height, or without heights a time in ms."""
+        """Resets the numbering for a new block, whose key is its height or else its time in ms."""
         self._key, self._last_index = key, BEFORE
-        self._lines = 0  # without heights: those of the block's time
+        self._lines = 0  # without heights: how many lines have had the block's time
         self._forget_lines()
 
     def _forget_lines(self) -> None:
         self._seen: set[Hashable] = set()
-        self._shift = 0  # from an event's place among the lines to its index
+        self._shift = 0  # added to an event's position among the lines to get its index
 
     def _number(self, block: Numbered, line_index: int, event: Event) -> None:
+        """Gives an event its index and stores it, unless it is a repeat or its coin is filtered."""
         if (identity := self._identity(event)) in self._seen:
             self._shift -= 1
             return
@@ -128,12 +133,13 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
             self._keep(block, index, event)
         else:
             self.tally.counts["filtered"] += 1
-            self._pass_over(block)
+            self._on_filtered_event(block)
 
     def _number_by_height(self, part: BlockPart[list[Event]], *, is_complete: bool) -> None:
+        """Numbers the events that a block has gained since the last call, and queues them."""
         if part.key != self._key:
             self._begin_block(part.key)
-        if part is not self._part:  # if the node writes a block again, the places are the same
+        if part is not self._part:  # if the node writes a block again, the indexes are the same
             self._part, self._taken, self._bad_taken = part, 0, 0
             self._forget_lines()
         block, index_before = self._empty_block(part.key, part.time_ns, part), self._last_index
@@ -151,6 +157,7 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
             self._ready.append(block)
 
     def _number_by_time(self, part: BlockPart[list[Event]]) -> None:
+        """Groups events of the plain layout into blocks by time, and numbers and queues them."""
         self._waiting_gaps += gaps_of(self.reader.stream, 0, [], part.bad)
         del self._waiting_gaps[_MAX_GAPS:]
         for given_ms, events in groupby(part.events, self._time_ms):

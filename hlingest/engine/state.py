@@ -1,4 +1,4 @@
-"""All that an engine knows at a block boundary."""
+"""Holds the books, the stop orders and the reading position, as they stand between two blocks."""
 
 from collections.abc import Container, Sequence
 from dataclasses import dataclass, field
@@ -19,9 +19,11 @@ Spares = dict[str, Sequence[Order]]  # see `OrderTable.freeze`
 
 
 class FrozenMarket(NamedTuple):
+    """A copy of one market's resting orders, stop orders and quality at one block."""
+
     quality: Quality
     orders: Sequence[Order]
-    shown: int
+    shown: int  # how many orders the book shows: see `OrderTable.count`
     stops: Sequence[Order]
     stops_unknown: bool = False
     children: ChildOids = MappingProxyType({})
@@ -29,20 +31,23 @@ class FrozenMarket(NamedTuple):
 
 @dataclass
 class State:
+    """Everything that the book engine knows between two blocks, and needs in order to continue."""
+
     table: OrderTable
     stops: Stops = field(init=False)
     qualities: Qualities = field(default_factory=lambda: Qualities(Quality.PARTIAL))
     height: int | None = None
     time_ns: int = 0
     positions: dict[Stream, FilePosition] = field(default_factory=dict)
-    # Of the files before, as of the last checkpoint. What they have gained since came too late.
+    # Where each stream's previous file ended, as of the last checkpoint. Whatever has been appended
+    # to such a file since then came too late.
     left_files: dict[Stream, FilePosition] = field(default_factory=dict)
     plain: PlainState = field(init=False)
-    early_endings: dict[int, str] = field(default_factory=dict)
+    early_endings: dict[int, str] = field(default_factory=dict)  # see `book.inference`
     # Coins whose snapshot broke the limits: another snapshot would not heal them.
     incurable: set[str] = field(default_factory=set)
     lists_stops: bool = False  # whether the snapshot was taken with trigger orders
-    snapshot_coins: frozenset[str] | None = None  # the markets that it had
+    snapshot_coins: frozenset[str] | None = None  # the markets that the snapshot had
     chain_start_ns: int = 0  # lines before this time are another chain's
     old_chain_end_ns: int = 0  # the time of that chain's last block, if this run has read it
 
@@ -51,17 +56,20 @@ class State:
 
     @property
     def stops_unknown(self) -> bool:
-        """Whether stops are missing although the books' quality does not say so."""
+        """Whether stop orders are missing from the state although the books' quality hides that."""
         return not self.lists_stops and self.qualities.shared is not Quality.PARTIAL
 
     @property
     def progress(self) -> int:
-        """Rises with every block."""
+        """A number that rises with every block: the height, or without heights the time in ns."""
         return self.height or self.resume_ns
 
     @property
     def start(self) -> Start:
-        """A snapshot has no time, but is not older than its newest order."""
+        """The height and time after which readers must continue these books.
+
+        A snapshot has no time of its own, so the time of its newest order serves as a lower bound.
+        """
         time_ns = self.time_ns or self.plain.progress.start_ns
         chains = (self.chain_start_ns, self.old_chain_end_ns)
         return Start(self.height, time_ns, bool(self.time_ns), *chains)
@@ -72,14 +80,14 @@ class State:
 
     @property
     def resume_ns(self) -> int:
-        """The time from which plain files are news; 0 if that is not known."""
+        """The time from which lines of the plain layout are new to these books, or 0 if unknown."""
         return max(self.plain.progress.start_ns, self.plain.progress.time_ns)
 
     def coins(self) -> list[str]:
         return sorted({*self.table.coins(), *self.stops.coins(), *self.qualities.single})
 
     def freeze(self, spares: Spares | None = None) -> dict[str, FrozenMarket]:
-        """A quick copy, to be read at leisure while the engine goes on."""
+        """Returns a quick copy of every market, which can be read while the engine goes on."""
         children = self.stops.families.freeze()
         return {
             coin: FrozenMarket(

@@ -1,4 +1,4 @@
-"""The orders of a block that traded on arrival, or tried to."""
+"""Finds the taker orders of a block: those that traded on arrival, or tried to."""
 
 from collections.abc import Container, Iterator
 from typing import NamedTuple
@@ -19,6 +19,8 @@ PARTLY_FILLED = "partiallyFilled"  # our word: the node may write no ending for 
 
 
 class Taker(NamedTuple):
+    """An order that traded on arrival or tried to, and how it stood at the end of the block."""
+
     place: int  # the index of its first status in the block
     order: Order  # as it arrived
     outcome: str  # the status that ended it, or `open`, or `PARTLY_FILLED`
@@ -26,6 +28,7 @@ class Taker(NamedTuple):
 
 
 def takers(block: StatusBlock, coins: Container[str]) -> Iterator[Taker]:
+    """Yields the block's orders of the given coins that traded on arrival, or tried to."""
     arrivals: dict[int, Status] = {}
     endings: dict[int, Status] = {}
     places: dict[int, int] = {}
@@ -42,7 +45,7 @@ def takers(block: StatusBlock, coins: Container[str]) -> Iterator[Taker]:
                 arrivals.setdefault(oid, endings[oid]._replace(order=order))
         if oid in arrivals:
             places.setdefault(oid, index)
-    rested = _rested(block, arrivals)
+    rested = _resting_sizes(block, arrivals)
     for oid, arrival in arrivals.items():
         order, ending = arrival.order, endings.get(oid)
         place = block.index_of(places[oid])
@@ -58,11 +61,12 @@ def takers(block: StatusBlock, coins: Container[str]) -> Iterator[Taker]:
 
 
 def _is_urgent(arrival: Status) -> bool:
+    """Returns whether an order is meant to trade at once: a fired stop, or an immediate tif."""
     return arrival.name == TRIGGERED or arrival.order.tif in IMMEDIATE_TIFS
 
 
-def _rested(block: StatusBlock, arrivals: dict[int, Status]) -> dict[int, int]:
-    """The size with which each order went onto the book, if it did."""
+def _resting_sizes(block: StatusBlock, arrivals: dict[int, Status]) -> dict[int, int]:
+    """Returns, by oid, the size with which each arriving order went onto the book, if it did."""
     lasting = {oid for oid, each in arrivals.items() if each.order.tif not in IMMEDIATE_TIFS}
     if block.inferred_left is None:
         diffs = block.diffs if arrivals else ()

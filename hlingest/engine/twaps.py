@@ -1,4 +1,4 @@
-"""The statuses of TWAPs, each with its place."""
+"""Numbers the status events of TWAP orders within each block."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -13,6 +13,8 @@ from hlingest.read.stream import BlockPart
 
 @dataclass(slots=True)
 class TwapBlock(EventBlock):
+    """The TWAP statuses of one block, or of one part of a block."""
+
     statuses: dict[int, TwapStatus]  # by their index in the block
 
     def __len__(self) -> int:
@@ -23,6 +25,8 @@ class TwapBlock(EventBlock):
 
 
 class TwapEngine(NumberingEngine[TwapStatus, TwapBlock]):
+    """An engine that turns the lines of `node_twap_statuses` into blocks of numbered statuses."""
+
     def _empty_block(
         self, height: int, time_ns: int, part: BlockPart[list[TwapStatus]]
     ) -> TwapBlock:

@@ -1,4 +1,7 @@
-"""A block's events of one stream. Layers pass these on, and unpack only the events they need."""
+"""Defines batches, which hold one stream's events of one block.
+
+Layers pass batches on whole, and unpack only the events that they need.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Container, Hashable, Iterator, Sequence
@@ -14,6 +17,8 @@ Outline = tuple[str, str, int, str | None, bool]
 
 
 class Batch(Protocol):
+    """A sequence of one stream's events that can be extended with another of its kind."""
+
     def __len__(self) -> int: ...
     def __iter__(self) -> Iterator[object]: ...
     def extend(self, other: Self, /) -> None: ...
@@ -23,26 +28,28 @@ B = TypeVar("B", bound=Batch)
 
 
 class Statuses(Batch, Protocol):
+    """A batch of order statuses, with queries that avoid unpacking every status."""
+
     def __getitem__(self, index: int, /) -> Status: ...
     def __iter__(self) -> Iterator[Status]: ...
 
     def names(self) -> dict[str, int]:
-        """How often each status name occurs."""
+        """Returns how often each status name, such as `open`, occurs in the batch."""
 
     def outline(self) -> list[Outline]:
-        """A few fields of every status, much cheaper than the statuses."""
+        """Returns each status's name, coin, oid, tif and trigger flag, without unpacking it."""
 
     def endings(self) -> dict[int, str]:
-        """For each oid, the name of its last status that ends an order."""
+        """Returns, for each order that ends in the batch, the name of its last ending status."""
 
     def ending_finder(self) -> Callable[[int], Status | None]:
-        """From an oid to its last status that ends an order."""
+        """Returns a function that finds, for an oid, the last status that ends that order."""
 
     def users(self) -> list[str]:
-        """Each status's user, in lower case."""
+        """Returns the user of each status, in lower case."""
 
     def of_users(self, users: set[str]) -> list[Status]:
-        """Returns the statuses of those users, who are given in lower case."""
+        """Returns the statuses of the given users, whose addresses must be in lower case."""
 
     def about_families(
         self, parents: Container[int], children: Container[int], sieve: bytearray
@@ -55,21 +62,29 @@ class Statuses(Batch, Protocol):
         """
 
     def drop_repeats(self) -> list[int]:
-        """Drops each status that equals the last one of its oid and name. Returns the indexes."""
+        """Removes each status that equals the previous one with its oid and name.
+
+        Returns the indexes that the removed statuses had.
+        """
 
     def newest(self) -> tuple[int, int]:
-        """The highest order timestamp and the highest oid."""
+        """Returns the highest order timestamp and the highest oid in the batch."""
 
 
 class Diffs(Batch, Protocol):
+    """A batch of book diffs."""
+
     def __iter__(self) -> Iterator[Diff]: ...
 
     def drop_repeats(self) -> list[int]:
-        """Drops each diff that equals the last one of its oid. Returns the indexes."""
+        """Removes each diff that equals the previous one of its oid, and returns their indexes."""
 
 
 class PythonStatuses:
-    """Keeps validated JSON as it is: most statuses are never looked at."""
+    """The Python engine's batch of order statuses.
+
+    It keeps the validated JSON unconverted, since most statuses are never looked at.
+    """
 
     def __init__(self, events: list[ValidStatus]) -> None:
         self.events = events
@@ -143,7 +158,7 @@ class PythonStatuses:
         return lambda oid: to_status(last[oid]) if oid in last else None
 
     def openings(self) -> dict[int, int]:
-        """For each oid, the index of its last `open` or `triggered`, a stop's too."""
+        """Returns the index of each oid's last `open` or `triggered` status, stops included."""
         return {
             event["order"]["oid"]: index
             for index, event in enumerate(self.events)
@@ -152,6 +167,8 @@ class PythonStatuses:
 
 
 class PythonDiffs:
+    """The Python engine's batch of book diffs, which are converted from JSON as they are read."""
+
     def __init__(self, events: list[ValidDiff]) -> None:
         self.events = events
 
@@ -171,6 +188,10 @@ class PythonDiffs:
 def _drop_repeats(
     events: list[Event], keys: Sequence[Hashable], meaning: Callable[[Event], object]
 ) -> list[int]:
+    """Removes in place each event that means the same as the previous one with its key.
+
+    Returns the indexes that the removed events had.
+    """
     last: dict[Hashable, Event] = {}
     kept, repeats = [], []
     for index, (key, event) in enumerate(zip(keys, events, strict=True)):

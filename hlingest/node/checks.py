@@ -1,9 +1,11 @@
-"""The rules that the node's output keeps, by name. docs/books.md describes them."""
+"""Names the consistency checks on the node's output. docs/books.md describes them."""
 
 from enum import StrEnum
 
 
 class Check(StrEnum):
+    """The name of a consistency check, as `disabled_checks` and error messages give it."""
+
     ENDED_ORDER = "ended_order"
     ALO_OPEN = "alo_open"
     NEW_TERMS = "new_terms"

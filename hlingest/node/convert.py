@@ -1,4 +1,4 @@
-"""Between validated JSON and typed events, both ways."""
+"""Converts the node's validated JSON to typed orders, statuses and diffs, and back."""
 
 from sys import intern
 from typing import Any
@@ -16,7 +16,7 @@ _IS_BID = {"B": True, "Bid": True, "A": False, "Ask": False, None: None}
 
 
 def to_order(user: str, order: ValidOrder) -> Order:
-    """Fills in what the short form leaves out."""
+    """Converts an order's validated JSON to an `Order`, with defaults for the missing fields."""
     px = scaled(order["limitPx"])
     sz = scaled(order["sz"])
     is_trigger = order.get("isTrigger", False)
@@ -52,6 +52,7 @@ def to_order(user: str, order: ValidOrder) -> Order:
 
 
 def status_time(status: ValidStatus) -> int:
+    """Returns a status's time in ns, from `time` or `timestampMs`, or 0 if it has neither."""
     if "time" in status:
         return parse_time(status["time"])
     return status.get("timestampMs", 0) * NS_PER_MS
@@ -92,7 +93,7 @@ def side_letter(is_bid: bool) -> str:
 
 
 def order_json(order: Order) -> dict[str, Any]:
-    """An order in the node's form, for `orjson.dumps`."""
+    """Returns an order as a dict in the node's format, ready for `orjson.dumps`."""
     return {
         "coin": order.coin,
         "side": "B" if order.is_bid else "A",
@@ -114,11 +115,12 @@ def order_json(order: Order) -> dict[str, Any]:
 
 
 def order_as_written(order: Order) -> dict[str, Any]:
-    """Returns `order_json` with the fields that the schema does not know."""
+    """Returns an order as a dict in the node's format, with the fields unknown to the schema."""
     return order_json(order) | fields_in(order.unknown) if order.unknown else order_json(order)
 
 
 def status_json(status: Status) -> dict[str, Any]:
+    """Returns a status as a dict in the node's format, ready for `orjson.dumps`."""
     in_status, in_builder = map(fields_in, status.unknown or (b"", b""))
     builder = status.builder
     return {
@@ -133,6 +135,7 @@ def status_json(status: Status) -> dict[str, Any]:
 
 
 def diff_json(diff: Diff) -> dict[str, Any]:
+    """Returns a diff as a dict in the node's format, ready for `orjson.dumps`."""
     in_diff, in_change, in_terms = map(fields_in, diff.unknown or (b"", b"", b""))
     change: object = "remove"
     if diff.kind == "update":

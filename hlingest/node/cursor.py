@@ -1,4 +1,4 @@
-"""A place in the order of a stream's events, and its text for clients."""
+"""Defines cursors, which are positions among a stream's events, and their text for clients."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -36,7 +36,7 @@ class _PlacedBlock(Protocol):
 
 
 class Cursor(NamedTuple):
-    """A place among a stream's events: a block, and the last event of it that has been passed.
+    """A position among a stream's events: a block, and the index of the last event passed in it.
 
     The height is 0 in the plain layout, where the time stands for the block. The time is 0 where
     only a height was asked for.
@@ -48,7 +48,7 @@ class Cursor(NamedTuple):
 
     @classmethod
     def after(cls, block: _PlacedBlock, index: int | None = None) -> "Cursor":
-        """Returns the place after that event of the block, or by default after its last."""
+        """Returns the cursor just after the block's event at `index`, by default its last event."""
         return cls(block.height, block.time_ns, block.last_index if index is None else index)
 
     @property
@@ -56,19 +56,23 @@ class Cursor(NamedTuple):
         return self.time_ns // NS_PER_MS
 
     def is_before(self, other: "Cursor") -> bool:
+        """Returns whether this cursor comes before the other, by height or else by time."""
         if not (self.height and other.height):
             mine, theirs = self._times(other)
             return (mine, self.last_index) < (theirs, other.last_index)
         return self._place() < other._place()
 
     def index_in(self, block: _PlacedBlock) -> int:
-        """Returns the last index of that block that this cursor has passed."""
+        """Returns the index of the given block's last event that this cursor has passed.
+
+        That is `BEFORE` if the cursor has not reached the block, and `END` if it is beyond it.
+        """
         if not Cursor.after(block, BEFORE).is_before(self):
             return BEFORE
         return self.last_index if self.is_before(Cursor.after(block, END)) else END
 
     def is_of_other_chain(self, other: "Cursor") -> bool:
-        """Returns whether the two places cannot be on one chain, where time rises with height."""
+        """Returns whether two cursors cannot be on the same chain, where time rises with height."""
         if not (self.height and self.time_ns and other.height and other.time_ns):
             return False
         steps, elapsed_ns = other.height - self.height, other.time_ns - self.time_ns
@@ -78,12 +82,14 @@ class Cursor(NamedTuple):
         return f"height {self.height}" if self.height else f"{format_time(self.time_ns)}Z"
 
     def _place(self) -> tuple[int, int]:
+        """Returns the height and index by which cursors are compared."""
         # A block's end is the next one's start.
         return (
             (self.height + 1, BEFORE) if self.last_index == END else (self.height, self.last_index)
         )
 
     def _times(self, other: "Cursor") -> tuple[int, int]:
+        """Returns the times of both cursors in the finest unit that both have, ns or ms."""
         # Plain fills, and a time to begin at, have only milliseconds.
         if self.time_ns % NS_PER_MS and other.time_ns % NS_PER_MS:
             return self.time_ns, other.time_ns
@@ -91,7 +97,7 @@ class Cursor(NamedTuple):
 
 
 def format_cursors(cursors: Mapping[Stream, Cursor]) -> str:
-    """Returns the text that clients store, for a place in one stream or in several."""
+    """Returns the cursor text that clients store, for a position in one stream or in several."""
     return ",".join(
         f"{_LETTERS[stream]}{height or _NO_HEIGHT}.{_WORDS.get(index, index)}@{time_ns}"
         for stream, (height, time_ns, index) in cursors.items()
@@ -99,13 +105,13 @@ def format_cursors(cursors: Mapping[Stream, Cursor]) -> str:
 
 
 def cursor_formatter(stream: Stream, height: int, time_ns: int) -> Callable[[int], str]:
-    """Returns a quick way from the index of each of a block's events to its cursor's text."""
+    """Returns a fast function that gives the cursor text for an event's index in one block."""
     template = format_cursors({stream: Cursor(height, time_ns, END)}).replace(_WORDS[END], "%d")
     return template.__mod__
 
 
 def parse_cursors(text: str) -> dict[Stream, Cursor]:
-    """Reads what `format_cursors` wrote. Raises `ValueError` for any other text."""
+    """Parses a client's cursor text into a cursor for each stream, or raises `ValueError`."""
     streams = {letter: stream for stream, letter in _LETTERS.items()}
     indexes = {word: index for index, word in _WORDS.items()}
     cursors = {}
@@ -120,5 +126,8 @@ def parse_cursors(text: str) -> dict[Stream, Cursor]:
 
 
 def counts_only_allowed_coins(text: str) -> bool:
-    """Returns whether this is an earlier release's cursor for fills in the plain layout."""
+    """Returns whether a cursor text is from before 0.3.0, and for fills in the plain layout.
+
+    The index in such a cursor counts only the fills of the allowed coins.
+    """
     return bool(_EARLIER_PLAIN_FILL.search(text))

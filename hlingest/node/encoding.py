@@ -1,4 +1,4 @@
-"""Byte-order marks, which a file picks up when it passes through an editor."""
+"""Recognises byte-order marks and encodings that a file can pick up in a text editor."""
 
 import codecs
 
@@ -6,8 +6,8 @@ BOM = codecs.BOM_UTF8
 
 
 def foreign_encoding(head: bytes) -> str | None:
-    """Why a file that starts with these bytes is not UTF-8, if that shows."""
-    # Without a mark, UTF-16 shows by the zero beside each ASCII character.
+    """Returns an error message if a file's first bytes show UTF-16 or UTF-32, or else None."""
+    # Without a BOM, UTF-16 shows by the zero beside each ASCII character.
     every_other_zero = [byte == 0 for byte in head[:4]] in ([False, True] * 2, [True, False] * 2)
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         name = "UTF-32"

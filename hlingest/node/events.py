@@ -1,4 +1,4 @@
-"""The node's events, typed. Prices and sizes are scaled integers (see `numbers`)."""
+"""Defines typed orders, statuses and diffs, whose prices and sizes are integers scaled by 10^8."""
 
 from typing import Final, Literal, NamedTuple
 
@@ -9,7 +9,7 @@ PLACING: Final = frozenset({OPEN, TRIGGERED})  # every other status ends an orde
 IMMEDIATE_TIFS: Final = frozenset({"Ioc", "FrontendMarket", "LiquidationMarket"})
 VAULT_CLOSE: Final = "Vault Close"  # an order type that can be `filled` without an `open`
 SYSTEM_USERS: Final = ("0x" + "ff" * 20, "0x" + "fe" * 20)  # their orders have no statuses
-REJECTIONS: Final = ("Rejected", "rejected")  # how their names end
+REJECTIONS: Final = ("Rejected", "rejected")  # how the names of rejections end
 
 _CANCELS = """
     delisted liquidated margin openInterestCap outcomeSettled reduceOnly selfTrade siblingFilled
@@ -35,6 +35,8 @@ def is_rejection(status_name: str) -> bool:
 
 
 class Order(NamedTuple):
+    """A limit or stop order, with the fields that the node gives it."""
+
     coin: str
     oid: int
     user: str
@@ -56,7 +58,10 @@ class Order(NamedTuple):
 
     @property
     def is_trailing(self) -> bool:
-        """Such a stop's prices follow the mark, and no status says so."""
+        """Whether the order is a trailing stop, whose prices follow the mark price.
+
+        No status reports those moves.
+        """
         return self.is_trigger and (
             self.order_type.startswith("Trailing")
             or self.trigger_condition.startswith("Activation")
@@ -64,6 +69,8 @@ class Order(NamedTuple):
 
 
 class Status(NamedTuple):
+    """An event in an order's life, such as `open` or `filled`, with the order as it then stood."""
+
     name: str
     time_ns: int
     order: Order
@@ -73,6 +80,8 @@ class Status(NamedTuple):
 
 
 class Diff(NamedTuple):
+    """A change to one resting order in a book: it is added, resized or removed."""
+
     kind: Literal["new", "update", "remove"]
     coin: str
     oid: int
@@ -87,7 +96,7 @@ class Diff(NamedTuple):
 
 
 def resting_order(diff: Diff, status: Status | None, time_ns: int) -> Order | None:
-    """The order that a `new` diff puts on the book; None if nothing tells its side."""
+    """Returns the order that a `new` diff puts on the book, or None if its side is unknown."""
     if status is None:
         if diff.is_bid is None:
             return None
@@ -109,7 +118,7 @@ def resting_order(diff: Diff, status: Status | None, time_ns: int) -> Order | No
 
 
 def fired(stop: Order, time_ns: int) -> Order:
-    """A stop as it would rest after firing at that time."""
+    """Returns a stop order as it would rest on the book after being triggered at the given time."""
     return stop._replace(
         is_trigger=False,
         trigger_px=0,
@@ -120,7 +129,10 @@ def fired(stop: Order, time_ns: int) -> Order:
 
 
 def unannounced_taker(ending: Status) -> Order | None:
-    """The order as it arrived, if this ending is the only status that it gets."""
+    """Returns the order as it arrived, if it is a taker whose only status is its ending.
+
+    A vault's closing order can be filled without an `open`. For any other, this returns None.
+    """
     order = ending.order
     is_taker = order.order_type == VAULT_CLOSE and not is_rejection(ending.name)
     return order._replace(sz=order.orig_sz) if is_taker else None

@@ -1,4 +1,4 @@
-"""Funding payments, packed into batches, since some 400,000 of them come in one block."""
+"""Validates funding payments and packs them into batches, as some 400,000 come in one block."""
 
 import hashlib
 from collections.abc import Iterable, Iterator
@@ -19,26 +19,26 @@ _MAX_BAD_PAYMENTS = 100
 
 
 class Payment(NamedTuple):
-    """What one account has received for one position. Numbers are as the node spells them."""
+    """The funding that one account received or paid for one position."""
 
     user: str  # in lower case
     coin: str
-    amount: str  # negative if it was paid
+    amount: str  # as the node wrote it, like the next two; negative if it was paid
     szi: str  # the position, negative for a short
     rate: str
 
 
 class PaymentBatch(NamedTuple):
-    """Consecutive payments, as a JSON list of `Payment` rows.
+    """Consecutive funding payments, packed as a JSON list of `Payment` rows.
 
-    A payment that is unreadable or of another coin is a null, so the others keep their indexes.
+    A payment that is unreadable or filtered out is a null, so the others keep their indexes.
     """
 
     json: bytes
     size: int
 
     def numbered(self, first_index: int) -> Iterator[tuple[int, Payment]]:
-        """Yields each payment with its index, given that of the batch's first."""
+        """Yields each payment with its index, counting from `first_index` for the batch's first."""
         for index, row in enumerate(orjson.loads(self.json), first_index):
             if row:
                 yield index, tuple.__new__(Payment, row)
@@ -46,19 +46,19 @@ class PaymentBatch(NamedTuple):
 
 @dataclass(frozen=True)
 class Payments:
-    """The payments of one `Funding` event. Equal payments always give equal batches."""
+    """All payments of one `Funding` event, packed. Equal payments always give equal batches."""
 
     digest: str
     batches: tuple[PaymentBatch, ...] = field(compare=False, repr=False)
     unreadable: tuple[BadEvent, ...] = field(compare=False, repr=False)
-    left_out_crc: int = field(compare=False, repr=False)  # of those that the batches have as null
+    left_out_crc: int = field(compare=False, repr=False)  # of the payments that are null
 
 
 class PaymentPacker:
-    """Validates the `deltas` of a `Funding` event a few at a time, and packs them."""
+    """A builder that validates a `Funding` event's payments a few at a time, and packs them."""
 
     def __init__(self, limits: Limits, earlier: Payments | None = None) -> None:
-        """With `earlier`, it goes on after those payments."""
+        """Starts with no payments, or with those of `earlier` if that is given."""
         self._limits = limits
         self._one, self._list = _validators(limits)
         self._batches: list[PaymentBatch] = []
@@ -67,18 +67,23 @@ class PaymentPacker:
         self._digest = hashlib.blake2b(digest_size=16)
         # So that two events are equal or not whatever `allowed_coins` leaves out of them.
         self._left_out_crc = earlier.left_out_crc if earlier else 0
-        for batch in earlier.batches if earlier else ():
-            self._add_rows(orjson.loads(batch.json))
+        if earlier:
+            for batch in earlier.batches:
+                self._add_rows(orjson.loads(batch.json))
 
     def add_json(self, deltas: bytes) -> None:
-        """Adds a JSON list of deltas. Raises `ValidationError`, and adds none, if it is no list."""
+        """Adds the payments in a JSON list of `deltas`.
+
+        Raises `ValidationError`, and adds none, if the text is not a JSON list.
+        """
         self._add_rows(map(self._row_of, self._list.validate_json(deltas)))
 
     def add_values(self, deltas: list[object]) -> None:
-        """Adds deltas that have been parsed already."""
+        """Adds payments from a list of `deltas` that has already been parsed from JSON."""
         self._add_rows(map(self._row_of, self._list.validate_python(deltas)))
 
     def finish(self) -> Payments:
+        """Packs the last batch, and returns all the payments with their digest."""
         if self._rows:
             self._pack()
         digest = f"{self._digest.hexdigest()}{self._left_out_crc:08x}"
@@ -96,6 +101,7 @@ class PaymentPacker:
         self._batches.append(PaymentBatch(json, len(rows)))
 
     def _row_of(self, delta: dict[str, str] | Invalid) -> tuple[str, ...] | None:
+        """Returns the row to pack for a payment, or None if it is invalid or filtered out."""
         if isinstance(delta, Invalid):
             self._note_unreadable(delta.value)
             self._left_out_crc = crc32(repr(delta.value).encode(), self._left_out_crc)
@@ -124,7 +130,7 @@ class PaymentPacker:
 
 @lru_cache(maxsize=4)
 def _validators(limits: Limits) -> tuple[TypeAdapter[Any], TypeAdapter[list[Any]]]:
-    """Returns the validators of one delta, and of a list in which some may be invalid."""
+    """Returns the validators of one funding payment, and of a list in which some may be invalid."""
 
     class Delta(TypedDict):
         user: Annotated[str, StringConstraints(max_length=128, to_lower=True)]

@@ -1,4 +1,4 @@
-"""What a stream may lack."""
+"""Defines the gap: a range of blocks in which a stream's events may be missing."""
 
 from typing import NamedTuple
 
@@ -19,13 +19,13 @@ class Gap(NamedTuple):
     problem: Problem
     after_ns: int = 0
     before_ns: int = 0
-    is_stray: bool = False  # all that speaks for it is a line with no likeness to an event
-    coin: str | None = None  # these two where it is known whose events are missing
+    is_stray: bool = False  # its only evidence is a line that does not look like an event
+    coin: str | None = None  # the coin and user are set if it is known whose events are missing
     user: str | None = None
 
     @classmethod
     def because(cls, cause: str, stream: Stream, first: int, last: int) -> "Gap":
-        """Returns a gap that has no one place in a file."""
+        """Returns a gap with the given cause, which points to no position in a file."""
         return cls(stream, first, last, Problem("gap", "", 0, cause))
 
     @property
@@ -37,7 +37,7 @@ class Gap(NamedTuple):
         return f"{self.stream.label} may be missing: {self.cause}"
 
     def concerns(self, coin: str | None, user: str | None) -> bool:
-        """Returns whether that coin's or user's events may be missing. None stands for any."""
+        """Returns whether the gap may include events of this coin and user. None matches any."""
         is_other_coin = None not in (coin, self.coin) and coin != self.coin
         is_other_user = None not in (user, self.user) and user != self.user
         return not (is_other_coin or is_other_user)

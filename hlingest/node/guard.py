@@ -1,4 +1,7 @@
-"""The node kills itself when it finds its name in another process's command line."""
+"""Detects command-line arguments that would make the node exit.
+
+The node kills itself when it finds its name in another process's command line.
+"""
 
 from collections.abc import Iterable
 
@@ -6,5 +9,6 @@ _FORBIDDEN = ("hl-node", "hl-visor")
 
 
 def forbidden_word(arguments: Iterable[str]) -> str | None:
+    """Returns the name of the node's program if the arguments contain it, or else None."""
     line = " ".join(arguments)
     return next((word for word in _FORBIDDEN if word in line), None)

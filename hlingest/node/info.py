@@ -1,4 +1,4 @@
-"""A client of the node's info server (`--serve-info`)."""
+"""Asks the node's info server (`--serve-info`) for markets, snapshots and account holdings."""
 
 from collections.abc import Iterable
 from typing import Any, NotRequired
@@ -39,10 +39,13 @@ class _SpotState(TypedDict):
 
 
 class InfoClient:
+    """An HTTP client of the node's info server. Its requests raise `InputError` on failure."""
+
     def __init__(self, url: str) -> None:
         self.url = url.rstrip("/").removesuffix("/info") + "/info"
 
     async def ask(self, request: dict[str, Any]) -> object:
+        """Sends one request to the info server, and returns the parsed JSON answer."""
         body = await self._post(request, _TIMEOUT_S)
         try:
             return orjson.loads(body)
@@ -57,8 +60,8 @@ class InfoClient:
                 aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=timeout_s)) as session,
                 session.post(self.url, json=request, allow_redirects=False) as response,
             ):
-                async for piece in response.content.iter_any():
-                    body += piece
+                async for chunk in response.content.iter_any():
+                    body += chunk
                     if len(body) > _MAX_ANSWER_BYTES:
                         raise InputError(f"{asking} answered with too many bytes")
         except TimeoutError as error:
@@ -72,7 +75,7 @@ class InfoClient:
         return bytes(body)
 
     async def write_snapshot(self, path: str, timeout_s: float) -> None:
-        """Has the node write all its orders to a path in its own file system."""
+        """Asks the node to write a snapshot of all its orders to a path in its own file system."""
         request = {
             "type": "fileSnapshot",
             "request": {"type": "l4Snapshots", "includeUsers": True, "includeTriggerOrders": True},
@@ -84,6 +87,7 @@ class InfoClient:
     async def holdings(
         self, user: str, dexs: Iterable[str]
     ) -> tuple[list[Position], list[Balance]]:
+        """Fetches a user's perpetual positions on the given dexes, and the user's spot balances."""
         positions = []
         for dex in dexs:
             request = {"type": "clearinghouseState", "user": user} | ({"dex": dex} if dex else {})
@@ -93,6 +97,7 @@ class InfoClient:
         return positions, checked(_SpotState, spot, self.url)["balances"]
 
     async def markets(self) -> Markets:
+        """Fetches the list of spot markets and of every dex's perpetual markets."""
         markets = Markets()
         markets.add_spot(await self.ask({"type": "spotMeta"}), self.url)
         dexs = markets.add_dexs(await self.ask({"type": "perpDexs"}), self.url)

@@ -1,4 +1,4 @@
-"""Market ids, from the node's `meta`, `spotMeta` and `perpDexs` answers."""
+"""Derives market ids from the node's answers to `meta`, `spotMeta` and `perpDexs`."""
 
 from dataclasses import dataclass, field
 from functools import cache
@@ -45,7 +45,7 @@ class _SpotMeta(TypedDict):
 
 @dataclass
 class Markets:
-    """The node's answers as it gave them, and the ids that follow from them."""
+    """The list of markets: the node's metadata as it was given, and the ids derived from it."""
 
     metas: dict[str, object] = field(default_factory=dict)  # by dex; the first one is named ""
     spot_meta: object = None
@@ -55,7 +55,7 @@ class Markets:
     dexs: list[str] = field(default_factory=list)
 
     def replace_with(self, newer: "Markets") -> None:
-        """Takes on a newer listing in place, so that all who hold this object see it."""
+        """Replaces this market list with a newer one in place, so that all its holders see it."""
         vars(self).update(vars(newer))
 
     def id_of(self, coin: str) -> int | None:
@@ -72,6 +72,7 @@ class Markets:
         return next((coin for coin, known in self.ids.items() if known == market_id), None)
 
     def add_perps(self, dex_position: int, meta: object, source: str) -> None:
+        """Adds the perpetual markets in a `meta` answer, given their dex's index in `perpDexs`."""
         base = _DEX_BASE + _DEX_STRIDE * dex_position if dex_position else 0
         coins = [perp["name"] for perp in checked(_Meta, meta, source)["universe"]]
         self.ids.update({coin: base + position for position, coin in enumerate(coins)})
@@ -83,11 +84,10 @@ class Markets:
             self.metas[self.dexs[dex_position]] = meta
 
     def add_spot(self, spot_meta: object, source: str) -> None:
+        """Adds the spot pairs in a `spotMeta` answer, with their ids and readable names."""
         spot = checked(_SpotMeta, spot_meta, source)
-        pairs, tokens = (
-            spot["universe"],
-            {each["index"]: each["name"] for each in spot.get("tokens", ())},
-        )
+        pairs = spot["universe"]
+        tokens = {each["index"]: each["name"] for each in spot.get("tokens", ())}
         self.names = {
             pair["name"]: "/".join(tokens[each] for each in pair["tokens"])
             for pair in pairs
@@ -97,19 +97,22 @@ class Markets:
         self.spot_meta = spot_meta
 
     def add_dexs(self, perp_dexs: object, source: str) -> list[str]:
-        """Returns the dexes' names by position."""
+        """Stores a `perpDexs` answer, and returns the names of its dexes in order."""
         dexs = checked(list[_Named | None], perp_dexs, source)
         self.perp_dexs, self.dexs = perp_dexs, [dex["name"] if dex else "" for dex in dexs]
         return self.dexs
 
 
 def dex_of(coin: str) -> str:
-    """The first dex, which spot and outcome markets count as, is named ""."""
+    """Returns the name of a coin's dex, which is empty for the first dex, spot and outcomes."""
     return coin.partition(":")[0] if ":" in coin else ""
 
 
 def read_markets(folder: Path) -> Markets:
-    """Reads those of meta.json, spotMeta.json, perpDexs.json and allPerpMetas.json that exist."""
+    """Builds the market list from a folder of saved answers of the node's info server.
+
+    It reads whichever of meta.json, spotMeta.json, perpDexs.json and allPerpMetas.json exist.
+    """
     paths = {name: folder / f"{name}.json" for name in _ANSWERS}
     answers = {name: _read_json(path) for name, path in paths.items() if path.is_file()}
     if not answers:
@@ -142,6 +145,7 @@ _adapter = cache(TypeAdapter)
 
 
 def checked(shape: type[T], answer: object, source: str) -> T:
+    """Validates an answer against a type and returns it, or raises `InputError` naming `source`."""
     try:
         return cast(T, _adapter(cast(Any, shape)).validate_python(answer))
     except ValidationError as error:

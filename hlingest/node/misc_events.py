@@ -1,4 +1,4 @@
-"""The lines of `misc_events`: funding, transfers and other changes to accounts."""
+"""Defines the schema of `misc_events`: funding, transfers and other changes to accounts."""
 
 from functools import lru_cache, partial
 from typing import Annotated, Any, Generic, NotRequired, TypeVar
@@ -33,6 +33,7 @@ def _encode_delta(delta: object) -> bytes:
 
 
 def _pack_payments(limits: Limits, deltas: object) -> Payments:
+    """Validates and packs a funding event's `deltas`, restoring any that were cut out before."""
     if not isinstance(deltas, list):
         raise ValueError("is not a list")
     cut_out = CUT_OUT_PAYMENTS.get(deltas[0]) if deltas and isinstance(deltas[0], str) else None
@@ -54,7 +55,7 @@ class FundingJson(TypedDict, Generic[Deltas]):
 
 @with_config(ConfigDict(extra="allow"))
 class InnerJson(TypedDict, Generic[Deltas]):
-    """An event's content, under the name of its kind."""
+    """The `inner` object of a `misc_events` event: its content, keyed by the name of its kind."""
 
     Funding: NotRequired[FundingJson[Deltas]]
     LedgerUpdate: NotRequired[LedgerUpdateJson]

@@ -1,6 +1,6 @@
-"""Names and describes the counters of what a node upgrade can bring.
+"""Counts and reports the changes in the node's output that an upgrade of the node can bring.
 
-One kind counts the fields that the schema does not know. The other counts the events that the
+One kind of counter is for fields that the schema does not know. The other is for events that the
 compiled scanner left to pydantic, by the field at which it gave up.
 """
 
@@ -22,23 +22,26 @@ _SHOWN_FIELDS = 3
 
 
 def unknown_field(place: str, key: str) -> str:
-    """Returns the counter of an unknown key in an object such as `order`."""
+    """Returns the name of the counter for an unknown key in an object such as `order`."""
     return f"{UNKNOWN_FIELD}{place}.{printable(key, _MAX_NAME_LENGTH)}"
 
 
 def slow_field(key: str) -> str:
-    """Returns the counter of events that were refused at this key, or with "" outside any field."""
+    """Returns the name of the counter for events that the compiled scanner refused at this key.
+
+    The key is empty for a refusal outside any field.
+    """
     return SLOW_FIELD + printable(key, _MAX_NAME_LENGTH)
 
 
 class BoundedNames:
-    """Limits how many field names get a counter of their own, since the input chooses them."""
+    """A limit on how many field names get a counter of their own, since the input chooses them."""
 
     def __init__(self) -> None:
         self._names: dict[str, set[str]] = {UNKNOWN_FIELD: set(), SLOW_FIELD: set()}
 
     def add_counts(self, found: Mapping[str, int], totals: Counter[str]) -> None:
-        """Adds to the totals. Names beyond the limit are counted together."""
+        """Adds counts of fields to `totals`, with all names beyond the limit under one counter."""
         for counter, count in found.items():
             totals[self._counter_for(counter)] += count
 
@@ -51,11 +54,12 @@ class BoundedNames:
 
 
 def counts_of(kind: str, counts: Mapping[str, int]) -> dict[str, int]:
-    """Returns the counters of one kind, by the names of their fields."""
+    """Returns the non-zero counters with the prefix `kind`, keyed by their field's name."""
     return {name.removeprefix(kind): n for name, n in counts.items() if n and name.startswith(kind)}
 
 
 def is_novelty(counter: str) -> bool:
+    """Returns whether a counter counts an unknown field, or one that the scanner refused."""
     return counter.startswith((UNKNOWN_FIELD, SLOW_FIELD))
 
 
@@ -64,7 +68,7 @@ def events_read(counts: Mapping[str, int]) -> int:
 
 
 def slow_path_warning(counts: Mapping[str, int]) -> str | None:
-    """Says how many events took the slow path and why, if that is more than a hundredth."""
+    """Returns a warning with the causes if over 1% of events needed pydantic, or else None."""
     by_field, events = counts_of(SLOW_FIELD, counts), events_read(counts)
     if (slow := sum(by_field.values())) <= _MOST_SLOW_SHARE * events:
         return None
@@ -77,7 +81,7 @@ def slow_path_warning(counts: Mapping[str, int]) -> str | None:
 
 
 def warnings(counts: Mapping[str, int]) -> Iterator[str]:
-    """Yields what to tell the user after a run over files."""
+    """Yields the warnings about unknown fields and slow parsing to show after a run over files."""
     for field, count in sorted(counts_of(UNKNOWN_FIELD, counts).items()):
         yield f"{UNKNOWN_FIELD_WARNING}: {field} ({count:,} in all)"
     if warning := slow_path_warning(counts):

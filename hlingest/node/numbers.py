@@ -1,4 +1,4 @@
-"""Prices and sizes: integers scaled by 10^8 inside, the node's spelling outside."""
+"""Converts prices and sizes between the node's decimal strings and integers scaled by 10^8."""
 
 import math
 import re
@@ -14,25 +14,26 @@ _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,3})?")
 
 @lru_cache(maxsize=1 << 10)
 def scaled(text: str) -> int:
-    """The scaled value of plain digits with at most eight decimals."""
+    """Converts a plain decimal string with at most eight decimals to an integer scaled by 10^8."""
     whole, _, fraction = text.partition(".")
     return int(whole + fraction.ljust(DECIMALS, "0"))
 
 
 @lru_cache(maxsize=1 << 13)
 def format_number(value: int) -> str:
-    """A scaled value as the node spells it: `81307.0`, `0.00033`."""
+    """Formats an integer scaled by 10^8 as the node writes numbers: `81307.0`, `0.00033`."""
     digits = str(value).rjust(DECIMALS + 1, "0")
     return f"{digits[:-DECIMALS]}.{digits[-DECIMALS:].rstrip('0') or '0'}"
 
 
 def format_decimal(value: Decimal) -> str:
+    """Formats a `Decimal` as the node writes numbers: no exponent, and at least one decimal."""
     whole, _, fraction = f"{value:f}".partition(".")
     return f"{whole if value else '0'}.{fraction.rstrip('0') or '0'}"
 
 
 def to_decimal(value: object) -> Decimal:
-    """A finite number from a JSON string or a JSON number."""
+    """Converts a JSON string or number to a finite `Decimal`, or raises `ValueError`."""
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise ValueError("is not a number")
     text = str(value)
@@ -44,7 +45,10 @@ def to_decimal(value: object) -> Decimal:
 
 
 def format_book_number(number: Decimal) -> str:
-    """Spell a number with at most eight decimals, undoing the noise of the node's floats."""
+    """Formats a price or size with at most eight decimals, removing the node's float noise.
+
+    Raises `ValueError` if the number really has more decimals.
+    """
     text = format_decimal(number)
     if _decimals(text) > DECIMALS:
         nearest = float(number)
@@ -57,7 +61,10 @@ def format_book_number(number: Decimal) -> str:
 
 
 def same_as_floats(first: int, second: int) -> bool:
-    """Diffs pass through a 64-bit float, so a huge size can differ from its exact twin."""
+    """Returns whether two scaled numbers are equal once both are rounded to 64-bit floats.
+
+    The node passes diffs through such floats, so a huge size can differ from its exact value.
+    """
     return first / SCALE == second / SCALE
 
 

@@ -1,4 +1,4 @@
-"""Where the node puts its files: `<stream><suffix>/hourly/<YYYYMMDD>/<H>`."""
+"""Names the node's streams, layouts and files: `<stream><suffix>/hourly/<YYYYMMDD>/<H>`."""
 
 import calendar
 import re
@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 
 class Stream(StrEnum):
+    """A kind of output that the node writes, with the base name of its folder as the value."""
+
     STATUSES = "node_order_statuses"
     DIFFS = "node_raw_book_diffs"
     FILLS = "node_fills"
@@ -16,10 +18,12 @@ class Stream(StrEnum):
 
     @property
     def label(self) -> str:
+        """The stream's short name in messages and counters, such as `fills`."""
         return self.name.lower()
 
     @property
     def node_flag(self) -> str:
+        """The command-line flag that makes the node write this stream."""
         flagged = Stream.FILLS if self is Stream.TWAPS else self
         return "--write-" + flagged.removeprefix("node_").replace("_", "-")
 
@@ -29,13 +33,18 @@ MAIN_STREAMS = (*BOOK_STREAMS, Stream.FILLS)  # those that every command reads
 
 
 class Promises(NamedTuple):
-    """What a layout's lines tell. Code outside `read` asks this, never for a layout's name."""
+    """The guarantees that a file layout gives about block heights and the ends of blocks.
+
+    Code outside `read` asks for these, and never for a layout's name.
+    """
 
     heights: bool  # each line names its block
     marked_ends: bool  # each block is one line, even an empty block
 
 
 class Layout(StrEnum):
+    """A way in which the node arranges events in lines: by block, streaming or plain."""
+
     # Best first: where two are written equally recently, the earlier one is taken.
     BY_BLOCK = "by_block"
     STREAMING = "streaming"
@@ -60,6 +69,8 @@ _HOURLY = re.compile(
 
 
 class HourFile(NamedTuple):
+    """One hourly file of a stream, with its size and identity when it was listed."""
+
     hour: int  # YYYYMMDDHH, so that 9 sorts before 10; 0 for a file with another name
     path: str
     size: int = 0
@@ -72,20 +83,22 @@ class HourFile(NamedTuple):
 
 
 class FilePosition(NamedTuple):
-    """A place in a stream. The offset counts decompressed bytes."""
+    """A position in a stream's files: an hour, and an offset in its decompressed bytes."""
 
     hour: int
     offset: int
 
 
 class Chunk(NamedTuple):
+    """Bytes read from a file at an offset. They can begin and end in the middle of a line."""
+
     file: HourFile
     offset: int
     data: bytes
 
 
 class Break(NamedTuple):
-    """Says that bytes may be missing from the stream here."""
+    """A notice that bytes may be missing from a stream at this position, with the cause."""
 
     file: HourFile
     offset: int
@@ -93,27 +106,32 @@ class Break(NamedTuple):
 
 
 def hour_of(path: str) -> int:
+    """Returns the hour in an hourly file's path as YYYYMMDDHH, or 0 for any other path."""
     match = _HOURLY.search(path)
     return int(match[1]) * 100 + int(match[2]) if match else 0
 
 
 def hour_start_s(hour: int) -> int:
-    """The start of an hour, in seconds since the epoch."""
+    """Returns the start of an hour given as YYYYMMDDHH, in seconds since the epoch."""
     year, month, day = hour // 10**6, hour // 10**4 % 100, hour // 100 % 100
     return calendar.timegm((year, month, day, hour % 100, 0, 0))
 
 
 def hour_name(hour: int) -> str:
+    """Returns the relative path that the node gives an hour's file: `<YYYYMMDD>/<H>`."""
     return f"{hour // 100}/{hour % 100}"
 
 
 def snapshot_name(hour: int) -> str:
-    """Of hlingest's own snapshot of the books at that hour's start."""
+    """Returns the relative path of hlingest's own snapshot of the books at an hour's start."""
     return hour_name(hour) + SNAPSHOT_SUFFIX
 
 
 def one_per_hour(files: Iterable[HourFile]) -> list[HourFile]:
-    """Oldest first. A bare file wins, as its compressed twin may be unfinished."""
+    """Returns one file for each hour, oldest first.
+
+    An uncompressed file is preferred, since its compressed copy may be unfinished.
+    """
     bare_last = sorted(files, key=lambda file: (file.hour, not file.compressed))
     return list({file.hour: file for file in bare_last if file.hour}.values())
 

@@ -1,4 +1,4 @@
-"""Bad input, described for whoever has to find it."""
+"""Describes bad input in words and file positions that help an operator to find it."""
 
 from typing import NamedTuple, TypeVar
 
@@ -11,7 +11,11 @@ T = TypeVar("T")
 
 
 class Problem(NamedTuple):
-    """One entry of the error ring. `kind` is one of a few fixed words, fit for a metric's label."""
+    """A report of bad input: its kind, where it lies in a file, and its cause.
+
+    It is one entry in the list of recent errors. `kind` is one of a few fixed words, so that it can
+    be a metric's label.
+    """
 
     kind: str
     file: str
@@ -34,11 +38,11 @@ class BadEvent(NamedTuple):
     status: str | None = None
     is_trigger: bool | None = None
     user: str | None = None  # in lower case
-    is_stray: bool = False  # it bears no likeness to an event
+    is_stray: bool = False  # it does not look like an event at all
 
 
 def describe(error: ValidationError) -> str:
-    """The most telling of pydantic's complaints, in one line."""
+    """Returns the most informative message in a pydantic validation error, as one line."""
     # A union reports every branch. The deepest went furthest, and the last has our own wording.
     complaints = error.errors(include_url=False)
     first_field = complaints[0]["loc"][:1]
@@ -56,6 +60,7 @@ def describe(error: ValidationError) -> str:
 
 
 def bad_event(value: object, cause: str) -> BadEvent:
+    """Builds a `BadEvent` from invalid JSON data, with whichever of its fields are readable."""
     fields = value[-1] if isinstance(value, list) and value else value
     fields = fields if isinstance(fields, dict) else {}
     order = fields["order"] if isinstance(fields.get("order"), dict) else fields
@@ -78,5 +83,5 @@ def bad_event(value: object, cause: str) -> BadEvent:
 
 
 def _is_field(part: str | int) -> bool:
-    """Tells field names from the names that pydantic gives the branches of a union."""
+    """Returns whether part of a pydantic error's location is a field, and not a union's branch."""
     return isinstance(part, int) or (part.isidentifier() and not part[0].isupper())

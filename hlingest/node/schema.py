@@ -1,4 +1,4 @@
-"""The definition of a valid line, as pydantic schemas over `TypedDict`s."""
+"""Defines what a valid line of the node's is, as pydantic schemas over `TypedDict`s."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ from hlingest.node.times import TIME_PATTERN
 
 @dataclass(frozen=True)
 class Limits:
-    """What input is accepted. The defaults pass all that mainnet brings."""
+    """The bounds on the input that is accepted. The defaults accept everything seen on mainnet."""
 
     max_price: Decimal = Decimal("10000000000")
     max_size: Decimal = Decimal("1000000000000000000")
@@ -38,6 +38,7 @@ class Limits:
     disabled_checks: frozenset[Check] = frozenset()
 
     def allows(self, coin: str) -> bool:
+        """Returns whether a coin passes the `allowed_coins` filter."""
         return not self.allowed_coins or coin in self.allowed_coins
 
 
@@ -128,7 +129,10 @@ class UpdateDiffJson(TypedDict, Generic[Sz]):
 
 
 def _without_new(change: Mapping[str, object]) -> Mapping[str, object]:
-    """Keeps an invalid `new` from passing for an unknown field beside an `update`."""
+    """Rejects an `update` diff that also has a `new` key.
+
+    An invalid `new` would otherwise pass for an unknown field.
+    """
     if "new" in change:
         raise ValueError("has an invalid new beside its update")
     return change
@@ -184,6 +188,8 @@ class FillJson(TypedDict, Generic[Coin, Px, Sz]):
 
 @_keeps_unknown_fields
 class Envelope(TypedDict, Generic[Event]):
+    """A line of the by-block or streaming layout: events, with their block's height and time."""
+
     local_time: Time
     block_time: Time
     block_number: Whole
@@ -199,34 +205,36 @@ Fill = tuple[str, ValidFill]  # with its user
 
 @dataclass(frozen=True)
 class Invalid:
-    """Stands in for a bad event, so that the rest of its line is kept."""
+    """A stand-in for an event that failed validation, so that the rest of its line is kept."""
 
     value: object
 
 
 @dataclass(frozen=True)
 class EventSchema(Generic[Event]):
-    """One stream's validators."""
+    """The pydantic validators of one stream: for a bare event, and for a line with an envelope."""
 
     event: TypeAdapter[Event]
     envelope: TypeAdapter[Envelope[Event | Invalid]]
 
 
 class Schema:
-    """The validators for one set of limits."""
+    """The pydantic validators of coins, orders, statuses, diffs and fills under given limits."""
 
     def __init__(self, limits: Limits) -> None:
         coin = coin_type(limits)
         px = _book_number("max_price", limits.max_price, positive=True)
         sz = _book_number("max_size", limits.max_size, positive=False)
-        order = _of(OrderJson, coin, px, sz)
-        fill = _of(tuple, Text, _of(FillJson, coin, FillNumber, FillNumber))
+        order = _subscript(OrderJson, coin, px, sz)
+        fill = _subscript(tuple, Text, _subscript(FillJson, coin, FillNumber, FillNumber))
 
         self.coin: TypeAdapter[str] = TypeAdapter(coin)
         self.order: TypeAdapter[ValidOrder] = TypeAdapter(order)
-        self.owned_order: TypeAdapter[tuple[str, ValidOrder]] = TypeAdapter(_of(tuple, Text, order))
-        self.statuses: EventSchema[ValidStatus] = event_schema(_of(StatusJson, coin, px, sz))
-        self.diffs: EventSchema[ValidDiff] = event_schema(_of(DiffJson, coin, px, sz))
+        self.owned_order: TypeAdapter[tuple[str, ValidOrder]] = TypeAdapter(
+            _subscript(tuple, Text, order)
+        )
+        self.statuses: EventSchema[ValidStatus] = event_schema(_subscript(StatusJson, coin, px, sz))
+        self.diffs: EventSchema[ValidDiff] = event_schema(_subscript(DiffJson, coin, px, sz))
         self.fills: EventSchema[Fill] = event_schema(fill)
 
 
@@ -234,7 +242,7 @@ schema_for = lru_cache(maxsize=4)(Schema)  # they are slow to build
 
 
 def event_schema(event: type[Event]) -> EventSchema[Event]:
-    return EventSchema(TypeAdapter(event), TypeAdapter(_of(Envelope, or_invalid(event))))
+    return EventSchema(TypeAdapter(event), TypeAdapter(_subscript(Envelope, or_invalid(event))))
 
 
 def or_invalid(kind: object) -> object:
@@ -243,26 +251,30 @@ def or_invalid(kind: object) -> object:
 
 
 def list_of(kind: object) -> Any:  # noqa: ANN401
-    return _of(list, kind)
+    """Returns the type `list[kind]`, for a kind that is known only at run time."""
+    return _subscript(list, kind)
 
 
 def coin_type(limits: Limits) -> Any:  # noqa: ANN401
-    """Returns the type of a coin's name under those limits."""
+    """Returns the pydantic type of a coin's name under the given limits."""
     length = limits.max_coin_length
     return Annotated[str, StringConstraints(min_length=1, max_length=length, pattern=_NO_CONTROLS)]
 
 
-def _of(generic: object, *parameters: object) -> Any:  # noqa: ANN401
-    """Subscripts a type at run time, which a type checker cannot follow."""
+def _subscript(generic: object, *parameters: object) -> Any:  # noqa: ANN401
+    """Returns `generic[parameters]`, built at run time where a type checker cannot follow."""
     return generic[parameters]  # type: ignore[index]
 
 
 def _first_of(first: object, second: object) -> object:
-    return _of(Annotated, _of(Union, first, second), Field(union_mode="left_to_right"))
+    """Returns a pydantic union that tries the first type, and the second only if that fails."""
+    return _subscript(
+        Annotated, _subscript(Union, first, second), Field(union_mode="left_to_right")
+    )
 
 
 def _book_number(setting: str, maximum: Decimal, *, positive: bool) -> object:
-    """A price or size, as digits with at most eight decimals."""
+    """Returns the pydantic type of a price or size, which yields digits with at most 8 decimals."""
 
     def check(value: object) -> str:
         number = to_decimal(value)

@@ -1,4 +1,4 @@
-"""Times: UTC nanoseconds since the epoch inside, the node's spelling outside."""
+"""Converts between the node's time strings and UTC nanoseconds since the epoch."""
 
 import calendar
 import time
@@ -16,7 +16,7 @@ TIME_PATTERN = (
 
 @lru_cache(maxsize=256)
 def parse_time(text: str) -> int:
-    """The nanoseconds of a text that matches `TIME_PATTERN`."""
+    """Returns the nanoseconds since the epoch of a time string that matches `TIME_PATTERN`."""
     fields = (text[:4], text[5:7], text[8:10], text[11:13], text[14:16], text[17:19])
     seconds = calendar.timegm(tuple(map(int, fields)))
     return seconds * NS_PER_S + int(text[20:].rstrip("Z").ljust(9, "0"))
@@ -24,10 +24,11 @@ def parse_time(text: str) -> int:
 
 @lru_cache(maxsize=256)
 def format_time(time_ns: int) -> str:
+    """Formats nanoseconds since the epoch as the node does, with nine decimals and no zone."""
     seconds, fraction = divmod(time_ns, NS_PER_S)
     return f"{time.strftime('%Y-%m-%dT%H:%M:%S', time.gmtime(seconds))}.{fraction:09d}"
 
 
 def format_date(day: int) -> str:
-    """Of a number of days since the epoch."""
+    """Formats a number of days since the epoch as YYYY-MM-DD."""
     return format_time(day * NS_PER_DAY)[:10]

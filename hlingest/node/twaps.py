@@ -1,4 +1,4 @@
-"""The lines of `node_twap_statuses`. A TWAP is an order that the exchange works in slices."""
+"""Defines the schema of `node_twap_statuses`. A TWAP is an order that is executed in slices."""
 
 from functools import cache
 from typing import Annotated, Literal, NotRequired

@@ -39,11 +39,12 @@ _KNOWN_KEYS = {
 
 
 def compact_json(value: object) -> bytes:
-    """Encodes any parsed value. orjson would refuse an integer beyond 64 bits."""
+    """Encodes any parsed JSON value without spaces, even integers too large for orjson."""
     return to_json(value, inf_nan_mode="null")
 
 
 def unknown_keys(place: str, fields: Json) -> list[str]:
+    """Returns the keys that the schema does not know in an object of the kind named `place`."""
     known = _KNOWN_KEYS[place]
     if place == "raw_book_diff" and "new" not in fields:
         known = frozenset(schema.UpdateDiffJson.__annotations__)
@@ -51,6 +52,7 @@ def unknown_keys(place: str, fields: Json) -> list[str]:
 
 
 def unknown_members(place: str, fields: Json | None) -> bytes:
+    """Encodes an object's unknown fields as JSON members, each after a comma."""
     if not fields or _KNOWN_KEYS[place].issuperset(fields):
         return b""
     keys = unknown_keys(place, fields)
@@ -61,16 +63,18 @@ def unknown_members(place: str, fields: Json | None) -> bytes:
 
 
 def fields_in(members: bytes) -> dict[str, orjson.Fragment]:
-    """Turns members back into fields, for `orjson.dumps`."""
+    """Parses what `unknown_members` encoded into a dict of fields, for `orjson.dumps`."""
     parsed = from_json(b"{%b}" % members[1:]) if members else {}
     return {key: orjson.Fragment(compact_json(value)) for key, value in parsed.items()}
 
 
 def parts_of_status(status: schema.ValidStatus) -> Parts:
+    """Returns the JSON objects of a status that can have unknown fields, with their names."""
     return ("status", status), ("builder", status.get("builder")), ("order", status["order"])
 
 
 def parts_of_diff(diff: schema.ValidDiff) -> Parts:
+    """Returns the JSON objects of a diff that can have unknown fields, with their names."""
     if isinstance(change := diff["raw_book_diff"], str):
         return (("diff", diff),)
     terms = ("new", change["new"]) if "new" in change else ("update", change["update"])
@@ -78,11 +82,12 @@ def parts_of_diff(diff: schema.ValidDiff) -> Parts:
 
 
 def parts_of_fill(fill: schema.Fill) -> Parts:
+    """Returns the JSON objects of a fill that can have unknown fields, with their names."""
     return ("fill", fill[1]), ("liquidation", fill[1].get("liquidation"))
 
 
 def counters_of(parts: Iterable[tuple[str, Json | None]]) -> list[str]:
-    """Returns the counter of each unknown field in those objects."""
+    """Returns the name of the counter for each unknown field in an event's JSON objects."""
     return [
         unknown_field(place, key)
         for place, fields in parts
@@ -92,7 +97,7 @@ def counters_of(parts: Iterable[tuple[str, Json | None]]) -> list[str]:
 
 
 def with_encodable_unknowns(fill: schema.Fill) -> schema.Fill:
-    """Changes a fill's unknown values in place, where `orjson.dumps` would fail on them."""
+    """Returns the fill, with its unknown fields changed in place so that orjson can encode them."""
     for place, fields in parts_of_fill(fill):
         for key in unknown_keys(place, fields) if fields else ():
             values = cast(dict[str, Any], fields)
@@ -115,6 +120,7 @@ _shared_fragment = lru_cache(maxsize=1024)(orjson.Fragment)  # a fragment equals
 
 
 def _fits_a_snapshot(field: Json) -> bool:
+    """Returns whether an order's unknown field is small and shallow enough for a checkpoint."""
     return len(compact_json(field)) <= _MAX_ORDER_FIELD_BYTES and _depth(field) <= 1 + _MAX_DEPTH
 
 

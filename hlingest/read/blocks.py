@@ -1,4 +1,4 @@
-"""What the engine sees of the files: blocks, and what their source can promise."""
+"""Defines the blocks that the book engine consumes, and the interface of their source."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -14,14 +14,18 @@ from hlingest.read.stream import AnyReader, BlockPart
 
 
 class LooseDiffs(NamedTuple):
-    """Diffs that are no block of the chain's, so their statuses came in other blocks."""
+    """What is needed to apply diffs of the plain layout, which belong to no known block.
+
+    Their statuses were delivered in earlier blocks, and wait in `placings`.
+    """
 
     placings: Placings
-    sifted: Iterable[Diff] | None  # without those that the snapshot holds, while there may be some
+    # The diffs without those that the snapshot already holds. None once reading is beyond it.
+    sifted: Iterable[Diff] | None
 
 
 class SnapshotOverlap(NamedTuple):
-    """The last blocks that a snapshot holds already, without a hole. It can be checked by them."""
+    """The last consecutive blocks that a snapshot already includes, used to check the snapshot."""
 
     statuses: list[BlockPart[Statuses]]
     diffs: list[BlockPart[Diffs]]
@@ -29,6 +33,8 @@ class SnapshotOverlap(NamedTuple):
 
 @dataclass(slots=True)
 class Block:
+    """The statuses and diffs of one block, with what is known to be missing from them."""
+
     height: int  # 0 where the source has none
     time_ns: int
     local_ns: int
@@ -36,35 +42,45 @@ class Block:
     diffs: BlockPart[Diffs] | None = None
     loose: LooseDiffs | None = None
     gaps: list[Gap] = field(default_factory=list)  # any book may have missed a change
-    half: Problem | None = None  # one stream lacks this block, and by the other's events cannot
-    first_index: int = 0  # of its statuses among those of their time, where that is all they have
+    # Set if one stream lacks this block, although the other's events show that it must have it.
+    half: Problem | None = None
+    first_index: int = 0  # plain layout: how many statuses of the same time came before these
     may_be_cut: bool = False  # a stream ends here, and nothing marks the block's end
     overlap: SnapshotOverlap | None = None  # in place of events, at the snapshot's own height
 
 
 class BlockSource(Protocol):
-    """Feed the readers that are `wanted` until `peek` gives a block, then `pop` it."""
+    """A producer of complete blocks from the bytes of the status and diff streams.
+
+    Feed the readers that `wanted` names until `peek` gives a block, then `pop` that block.
+    """
 
     promises: Promises
     readers: Mapping[Stream, AnyReader]
 
     def wanted(self) -> list[Stream]:
-        """The streams that hold up the next block. Empty once there will be none."""
+        """Returns the streams that the next block is waiting for, or none if no block will come."""
 
-    def peek(self) -> Block | None: ...
-    def pop(self) -> Block: ...
+    def peek(self) -> Block | None:
+        """Returns the next block without consuming it, or None if it is not complete yet."""
+
+    def pop(self) -> Block:
+        """Removes and returns the block that `peek` gave."""
 
     def end_here(self) -> None:
-        """Leaves out the block that `peek` gave, which may be cut, and all after it."""
+        """Ends the source before the block that `peek` gave, as that block may be incomplete."""
 
     def at_end_of_files(self, *, quiet: bool) -> None:
-        """Nothing more to read for now, and if `quiet`, nothing has come for a while."""
+        """Tells the source that there is nothing more to read for now.
+
+        `quiet` means that nothing has been written for a while.
+        """
 
     def complete_to(self) -> int:
-        """No block up to this height is still to come; 0 without heights."""
+        """Returns the height up to which no more blocks will come, or 0 without heights."""
 
     def has_reached(self, height: int) -> bool:
-        """False while the files are known to end before that height."""
+        """Returns whether the files reach the given height. Always True without heights."""
 
     def has_leftovers(self) -> bool:
-        """Once no block comes any more: whether one stream goes on beyond the other's end."""
+        """Returns whether one stream goes on beyond the other's end, after the last block."""

@@ -1,11 +1,13 @@
-"""The by-block layout: one line a block, empty blocks too. Its one state is the last height.
+"""Reads the by-block layout, in which the node writes one line for each block, even an empty one.
+
+The reader's only state is the last height.
 
 | The next line         | What it does                                                |
 |-----------------------|-------------------------------------------------------------|
 | Lower or equal height | Skipped unread: the node is writing blocks again            |
 | The next height       | Delivered at once                                           |
 | A far height          | A gap is reported, and the block is delivered               |
-| Against its time      | Held until the next line tells what it was: see `heights`   |
+| At odds with its time | Held until the next line tells what it was: see `heights`   |
 | Unreadable            | Nothing: the next height shows whether any are gone         |
 """
 
@@ -27,6 +29,8 @@ _ENVELOPE = re.compile(
 
 
 class ByBlockReader(HeightReader[B]):
+    """A reader of one stream in the by-block layout, where each line is a whole block."""
+
     promises = Promises(heights=True, marked_ends=True)
 
     @property
@@ -34,7 +38,10 @@ class ByBlockReader(HeightReader[B]):
         return self.done
 
     def _decode(self, span: Span, end: int) -> Run[B] | None:
-        """An old block is known by its envelope alone."""
+        """Decodes the next line, but skips the events of a block that was delivered before.
+
+        The height and time in the line's envelope are enough to recognise such a block.
+        """
         if not span.decoded and (match := _ENVELOPE.match(span.data, span.start, end)):
             height, time_ns = int(match["height"]), parse_time(match["time"].decode())
             if height <= self.done and self._is_plainly_old(height, time_ns):
@@ -52,4 +59,4 @@ class ByBlockReader(HeightReader[B]):
         self._close()
 
     def _lose(self, problem: Problem, event: BadEvent) -> None:
-        pass
+        """Ignores an unreadable line, since the next height shows whether a block is missing."""

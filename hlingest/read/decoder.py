@@ -1,4 +1,4 @@
-"""Turns lines into validated events, a run of one block's lines at a time."""
+"""Parses and validates lines into events, taking the consecutive lines of one block at a time."""
 
 import re
 from collections.abc import Callable
@@ -21,7 +21,8 @@ from hlingest.node.unknown_fields import counters_of
 ENVELOPE_START = b'{"local_time":'
 _LOCAL_TIME = re.compile(rb'"local_time"\s*:\s*"[^"]*"')  # it differs in a line written again
 _MAX_LOG_BYTES = 1000
-# Words, with no quoted key, no end of an event, and no control character but a tab and a colour's.
+# Matches a log message that got into the file: words, with no quoted key, no end of an event, and
+# no control character except a tab or the escape of a colour code.
 _LOG_TEXT = re.compile(
     rb'(?=.*[A-Za-z]{2}[^ ]? +\S)(?!.*(?:":|["\]}]}))(?:[^\x00-\x1f]|[\t\x1b])+\r?\n?'
 )
@@ -29,13 +30,17 @@ _STRAY_TEXT = re.compile(rb"[ !#-z|~]{1,100}\r?\n?")  # shorter than any event
 
 
 class BadLine(NamedTuple):
+    """A line that could not be read as events, and the position at which reading continues."""
+
     end: int  # where reading goes on: inside the line, if a whole one is joined to a torn one
     event: BadEvent
     is_json: bool = False
-    is_log_text: bool = False  # nothing of the node's can be lost in it
+    is_log_text: bool = False  # it is a log message, so no event can be lost in it
 
 
 class Decoder(Generic[Event, B]):
+    """A parser of one stream's lines that tries the compiled scanner first, and then pydantic."""
+
     def __init__(self, codec: Codec[Event, B], promises: Promises) -> None:
         self._codec = codec
         self._promises = promises
@@ -46,7 +51,10 @@ class Decoder(Generic[Event, B]):
         self._line_start = ENVELOPE_START if promises.heights else codec.bare_start
 
     def read(self, data: bytes, start: int, end: int) -> Run[B] | BadLine:
-        """Reads on from `start`, which is not at a blank line. `end` follows a newline."""
+        """Decodes the consecutive lines of one block at `start`, or describes a bad line there.
+
+        `start` must not be at a blank line, and `end` must follow a newline.
+        """
         read = self._read(data, start, end)
         if isinstance(read, Run):
             read.size = len(read.events) + read.filtered + len(read.bad)
@@ -79,6 +87,7 @@ class Decoder(Generic[Event, B]):
         return run
 
     def _validate(self, data: bytes, start: int, end: int) -> Run[B] | BadLine:
+        """Decodes the consecutive lines of one block with pydantic alone."""
         try:
             read = self._read_envelopes if self._promises.heights else self._read_bare
             run = read(data, start, end)
@@ -101,6 +110,7 @@ class Decoder(Generic[Event, B]):
         )
 
     def _read_envelopes(self, data: bytes, start: int, end: int) -> Run[list[Event | Invalid]]:
+        """Validates consecutive lines whose envelopes name the same block height and time."""
         stop = data.index(b"\n", start) + 1
         envelope = self._validate_envelope(data[start:stop])
         height, time_ns = envelope["block_number"], parse_time(envelope["block_time"])
@@ -124,6 +134,7 @@ class Decoder(Generic[Event, B]):
         return run
 
     def _read_bare(self, data: bytes, start: int, end: int) -> Run[list[Event | Invalid]]:
+        """Validates consecutive lines of the plain layout whose events have the same time."""
         stop = data.index(b"\n", start) + 1
         event = self._validate_event(data[start:stop])
         time_ns = self._codec.time_of(event)
@@ -141,6 +152,7 @@ class Decoder(Generic[Event, B]):
         return run
 
     def _note_invalid(self, events: list[Event | Invalid], run: Run[list[Event | Invalid]]) -> None:
+        """Records each invalid event of a line in `run.bad`, with the reason why it is invalid."""
         for index, event in enumerate(events):
             if isinstance(event, Invalid):
                 try:
@@ -151,24 +163,23 @@ class Decoder(Generic[Event, B]):
                 run.bad.append((run.end, bad_event(event.value, f"event {index}: {cause}")))
 
     def _keep(self, run: Run[list[Event | Invalid]]) -> list[Event]:
-        """The valid events of the allowed coins. The run notes the others."""
+        """Returns the valid events of the allowed coins, and records the others in the run."""
         limits, coin_of = self._codec.limits, self._codec.coin_of
         drops_coins = limits.allowed_coins and self._codec.drops_other_coins
         if not (run.bad or drops_coins):
             return cast(list[Event], run.events)
         kept: list[Event] = []
         for index, event in enumerate(run.events):
-            if not isinstance(event, Invalid) and (
-                not drops_coins or limits.allows(coin_of(event))
-            ):
-                kept.append(event)
-            else:
+            if isinstance(event, Invalid) or (drops_coins and not limits.allows(coin_of(event))):
                 run.left_out[len(kept)] = index + 1 - len(kept)
+            else:
+                kept.append(event)
         run.bad = [(at, bad) for at, bad in run.bad if bad.coin is None or limits.allows(bad.coin)]
         run.filtered = len(run.events) - len(kept) - len(run.bad)
         return kept
 
     def _bad_line(self, data: bytes, start: int, error: ValidationError) -> BadLine:
+        """Describes a line that failed validation, and finds where reading can continue."""
         end = data.index(b"\n", start) + 1
         if error.errors()[0]["type"] != "json_invalid":
             if not self._promises.heights:

@@ -20,12 +20,15 @@ _LIST_START = re.compile(rb'"inner"\s?:\s?\{\s?"Funding"\s?:\s?\{\s?"deltas"\s?:
 _LONGEST_LIST_START = 48
 _LIST_END = re.compile(rb"\}\s*\]")
 _COMMA = re.compile(rb"\s*,")
-# A whole line that is joined to a torn one would pass for an invalid payment. Each has such a key.
+# A whole line that is joined to a torn one would pass for an invalid payment. Every line has one
+# of these keys, which gives it away.
 _KEYS_OF_A_LINE = (b'"events"', b'"inner"')
 _LONGEST_PAYMENT = 16 << 10
 
 
 class _Cut(NamedTuple):
+    """A list of payments that was cut out of a line and replaced by its digest."""
+
     start: int  # in the shortened line
     saved_bytes: int
     payments: Payments
@@ -33,6 +36,8 @@ class _Cut(NamedTuple):
 
 @dataclass(slots=True)
 class _ShortenedSpan(Span):
+    """A line with its payments cut out, whose offsets still refer to the original file."""
+
     cuts: tuple[_Cut, ...] = ()
 
     def offset(self, index: int) -> int:
@@ -41,9 +46,10 @@ class _ShortenedSpan(Span):
 
 
 class FundingLineBuffer(LineBuffer):
-    """Gives each line as a span of its own, shortened by its lists of payments.
+    """A line buffer that replaces each list of funding payments with a short digest.
 
-    Whatever is not plainly a list of objects stays in the line, for the decoder to judge.
+    Each line becomes a span of its own. Whatever is not plainly a list of objects stays in the
+    line, for the decoder to judge.
     """
 
     step_bytes = 64 << 10
@@ -54,11 +60,11 @@ class FundingLineBuffer(LineBuffer):
         self._begin_line()
 
     def _begin_line(self) -> None:
-        # The last of the held pieces is yet to be searched. These count those before it.
+        # The size of all held fragments but the last, which is yet to be searched for a list.
         self._searched_bytes = 0
         self._cuts: list[_Cut] = []
         self._packer: PaymentPacker | None = None  # while inside a list
-        self._packed_bytes = 0  # of that list
+        self._packed_bytes = 0  # of the list being packed
 
     def _split(self, data: bytes) -> None:
         start = 0
@@ -71,10 +77,11 @@ class FundingLineBuffer(LineBuffer):
                 self._skipping_line = False
             start = end or start + self.step_bytes
 
-    def _hold_and_shorten(self, piece: bytes) -> None:
+    def _hold_and_shorten(self, fragment: bytes) -> None:
+        """Adds bytes to the unfinished line, and packs the payments that they complete."""
         if not self._held:
             self._begin_line()
-        self._hold(piece)
+        self._hold(fragment)
         if not self._held:  # the line is too long, and is being skipped
             self._begin_line()
             return
@@ -93,16 +100,18 @@ class FundingLineBuffer(LineBuffer):
         self._held.append(text)
 
     def _pack(self, packer: PaymentPacker, text: bytes) -> bytes:
-        """Packs the whole payments that the text begins with, and returns the rest."""
+        """Packs the complete payments at the start of the text, and returns the remaining text."""
         list_end = _LIST_END.search(text)
         end = list_end.start() + 1 if list_end else text.rfind(b"}") + 1
         comma = _COMMA.match(text)
         is_packed = False
         has_line = any(text.find(key, 0, end) >= 0 for key in _KEYS_OF_A_LINE)
+        # A comma must come before every payment but the list's first.
         if end and not has_line and bool(comma) == bool(self._packed_bytes):
             try:
                 packer.add_json(b"[%b]" % text[comma.end() if comma else 0 : end])
-                self._packed_bytes, text, is_packed = self._packed_bytes + end, text[end:], True
+                self._packed_bytes += end
+                text, is_packed = text[end:], True
             except ValidationError:  # a torn line, or a brace inside a payment
                 pass
         may_go_on = not list_end and (is_packed or len(text) < _LONGEST_PAYMENT)
@@ -111,7 +120,7 @@ class FundingLineBuffer(LineBuffer):
         return text
 
     def _end_list(self) -> None:
-        """Puts the digest of the packed payments in their place."""
+        """Ends the current list of payments, and leaves their digest in the line in their place."""
         packer, packed_bytes = self._packer, self._packed_bytes
         self._packer, self._packed_bytes = None, 0
         if packer and packed_bytes:
@@ -122,6 +131,7 @@ class FundingLineBuffer(LineBuffer):
             self._keep(stand_in)
 
     def _keep(self, text: bytes) -> None:
+        """Appends text that needs no further search to the shortened line."""
         if text:
             self._held.append(text)
             self._searched_bytes += len(text)

@@ -1,11 +1,11 @@
-"""What the two layouts with heights share: judging each line's height by its time.
+"""Checks each line's block height against its time, for the by-block and streaming layouts.
 
 Block time rises with height. A line that breaks this is held, and the next height decides:
 
 | The next height                   | The held line was                                          |
 |-----------------------------------|------------------------------------------------------------|
 | Goes on from the last block       | A bad line                                                 |
-| Goes on from it, ahead            | A real jump                                                |
+| Goes on from the held line, ahead | A real jump                                                |
 | Goes on from it, within our jump  | Right, and the jump was a bad line: reading goes back      |
 | Goes on from it, further back     | Another chain: reading ends                                |
 """
@@ -25,7 +25,7 @@ from hlingest.read.lines import Span
 from hlingest.read.stream import BlockPart, StreamReader
 from hlingest.read.tally import Tally
 
-NEVER = 1 << 65  # beyond any height, and any skip from it
+NEVER = 1 << 65  # beyond any height, even with the longest skip added
 MAX_BLOCK_EVENTS = 1_000_000
 OVERLAP_BLOCKS = 3  # a snapshot is checked against this many of the blocks that it holds
 SHORTEST_BLOCK_NS = 20 * NS_PER_MS  # mainnet's take about 69 ms
@@ -35,13 +35,14 @@ _QUIET_NS = 86_400_000 * NS_PER_MS  # no snapshot's newest order is older than a
 
 
 class Start(NamedTuple):
-    """Where reading goes on from."""
+    """The block or snapshot after which a reader begins to deliver."""
 
     height: int | None = None
     time_ns: int = 0
-    is_block_time: bool = False  # or else only a time that is no later than the block's
-    chain_start_ns: int = 0
-    old_chain_end_ns: int = 0  # unlike the start, this holds even if the new chain's time is wrong
+    is_block_time: bool = False  # if False, `time_ns` is only a lower bound of the block's time
+    chain_start_ns: int = 0  # lines before this time belong to an earlier chain
+    # The time of the earlier chain's last block. It holds even if the new chain's time is wrong.
+    old_chain_end_ns: int = 0
 
 
 class _BlockStamp(NamedTuple):
@@ -50,31 +51,43 @@ class _BlockStamp(NamedTuple):
 
 
 class HeightReader(StreamReader[B]):
+    """The base class of the readers whose lines carry heights.
+
+    It skips blocks that were written twice, holds back lines whose height is implausible, and
+    records the gaps.
+    """
+
     def __init__(
         self, codec: Codec[Event, B], tally: Tally, start: Start, overlap: int = 0
     ) -> None:
-        """`overlap` blocks up to the start are delivered too, where the files have them."""
+        """Sets up reading of the blocks after `start`.
+
+        The last `overlap` blocks up to the start are delivered too, where the files have them.
+        """
         super().__init__(codec, tally)
         self._start = start
-        self._after = -1 if start.height is None else start.height
-        self.done = max(self._after - overlap, -1)  # nothing up to here will be delivered any more
+        self._start_height = -1 if start.height is None else start.height
+        self.done = max(
+            self._start_height - overlap, -1
+        )  # nothing up to here will be delivered any more
         self.seen = -1  # the highest height in the files so far
         self._chain_start_ns = start.chain_start_ns
-        # The last two blocks. Until there is one, the first stands for the last line skipped.
+        # The last two blocks read. Until one is read, `_last` stands for the last line skipped.
         self._last: _BlockStamp | None = None
         self._before_last: _BlockStamp | None = None
         if start.is_block_time and start.height is not None:
             self._last = self._before_last = _BlockStamp(start.height, start.time_ns)
-        self._clock_runs: bool | None = None  # made-up files can have one time for all blocks
+        # Whether time rises with height, once known. Made-up files can give all blocks one time.
+        self._clock_runs: bool | None = None
         self._held: list[tuple[Span, Run[B]]] = []
         self._is_held_reported = False
-        self._believed = 0  # the lines ahead that were held, and are now read again
-        self._old_events = 0  # in a row
+        self._held_to_reread = 0  # held lines that were accepted, and are queued again
+        self._old_events = 0  # consecutive events of blocks that were delivered before
         self._open_events = 0
         self._gaps: list[Gap] = []
 
     def floor(self) -> int:
-        """The lowest height that may still be delivered."""
+        """Returns the lowest height that this reader may still deliver, or `NEVER` at its end."""
         if part := self.peek():
             return part.key
         if self.open and self._before_last and (self._held or self._open_events < 2):
@@ -90,37 +103,41 @@ class HeightReader(StreamReader[B]):
         return due
 
     def refute_start(self) -> Gap | None:
-        """If the last line read puts the start's height long after its snapshot's newest order."""
+        """Reports and returns a gap if the files show that the snapshot's height is too high.
+
+        That is so if, going by the last line read, the chain would reach that height only long
+        after the snapshot's newest order.
+        """
         last, start = self._last, self._start
         if not last or self._before_last or not start.time_ns:
             return None
-        steps = self._after - last.height
+        steps = self._start_height - last.height
         is_late = last.time_ns + steps * SHORTEST_BLOCK_NS > start.time_ns + _QUIET_NS
         if steps <= _BLIND_STEPS or not is_late:
             return None
         cause = (
-            f"the snapshot's height, {self._after}, cannot be right: the files are at height "
-            f"{last.height} at {format_time(last.time_ns)}"
+            f"the snapshot's height, {self._start_height}, cannot be right: the files are at "
+            f"height {last.height} at {format_time(last.time_ns)}"
         )
         self._tally.report(problem := Problem("contradiction", "", 0, cause))
-        return Gap(self.stream, self._after, self._after, problem)
+        return Gap(self.stream, self._start_height, self._start_height, problem)
 
     def at_end_of_files(self, *, quiet: bool) -> None:
         super().at_end_of_files(quiet=quiet)
         if not self.peek():
-            self._chain_start_ns = 0  # or one with a wrong time would hide the real chain for ever
+            self._chain_start_ns = 0  # a wrong start time would hide the real chain for ever
             if self._held and not self._is_held_reported:
                 self._believe_held()
 
     @abstractmethod
     def _on_new(self, span: Span, run: Run[B]) -> None:
-        """A line above `done` whose height is believed."""
+        """Handles lines of a block that is not yet delivered, once their height is trusted."""
 
     def _on_old(self, span: Span, run: Run[B]) -> None:
-        """A line of a block that has been delivered."""
+        """Handles lines of a block that has already been delivered."""
 
     def _on_bad_height(self, problem: Problem) -> None:
-        """A line is dropped, and it is not known which block it was of."""
+        """Handles a line that is dropped for its implausible height. Its block is unknown."""
 
     def _read(self, span: Span) -> None:
         if not (run := self._decode(span, span.end)):
@@ -128,8 +145,8 @@ class HeightReader(StreamReader[B]):
         stamp = _BlockStamp(run.key, run.time_ns)
         if self.other_chain_ns or self._is_of_old_chain(run.time_ns):
             pass
-        elif self._believed:
-            self._believed -= 1
+        elif self._held_to_reread:
+            self._held_to_reread -= 1
             self._take(span, run)
         elif self._is_wild_and_old(stamp):
             self._on_bad_height(self._report(span, run))
@@ -142,6 +159,7 @@ class HeightReader(StreamReader[B]):
         span.start = run.end
 
     def _take(self, span: Span, run: Run[B]) -> None:
+        """Passes lines with a trusted height to `_on_old` or `_on_new`, and tracks the progress."""
         stamp, last = _BlockStamp(run.key, run.time_ns), self._last
         self._chain_start_ns, self.seen = 0, max(self.seen, run.key)
         if run.key <= self.done:
@@ -152,12 +170,13 @@ class HeightReader(StreamReader[B]):
             self._open_events = 0
             if last and stamp.height > last.height and stamp.time_ns >= last.time_ns:
                 self._clock_runs = self._clock_runs or stamp.time_ns > last.time_ns
-            self._before_last, self._last = last or _BlockStamp(self._after, 0), stamp
+            self._before_last, self._last = last or _BlockStamp(self._start_height, 0), stamp
         self._on_new(span, run)
         self._open_events += run.size
         self._old_events = 0
 
     def _note_old(self, stamp: _BlockStamp, size: int) -> None:
+        """Counts skipped events of an old block, and counts a rewind at the second in a row."""
         if self._before_last is None:
             self._last = stamp
         elif self._old_events < 2 <= self._old_events + size and self.seen > stamp.height:
@@ -168,18 +187,23 @@ class HeightReader(StreamReader[B]):
         return time_ns < self._chain_start_ns or 0 < time_ns <= self._start.old_chain_end_ns
 
     def _is_wild_and_old(self, stamp: _BlockStamp) -> bool:
-        """A line from before the start is no jump ahead of it, however many agree with it."""
-        is_far = stamp.height > max(self._after, self.seen) + _BLIND_STEPS
-        return is_far and self._after >= 0 and stamp.time_ns < self._start.time_ns
+        """Returns whether a line's height is far beyond the start although its time is before it.
+
+        Such a line is never a real jump ahead, however many lines agree with it.
+        """
+        is_far = stamp.height > max(self._start_height, self.seen) + _BLIND_STEPS
+        return is_far and self._start_height >= 0 and stamp.time_ns < self._start.time_ns
 
     def _is_plainly_old(self, height: int, time_ns: int) -> bool:
+        """Returns whether a line with a delivered height can be skipped without further checks."""
         return not self._held and self._fits(_BlockStamp(height, time_ns))
 
     def _fits(self, stamp: _BlockStamp) -> bool:
+        """Returns whether a line's height and time are plausible after the blocks read so far."""
         last, before = self._last, self._before_last
         if last is None:  # the first line: only a start can vouch for it
             reach = 1 if self.promises.marked_ends else self._limits.max_streaming_skip
-            return self._after >= 0 and stamp.height <= self._after + reach
+            return self._start_height >= 0 and stamp.height <= self._start_height + reach
         if stamp.height > last.height:
             return self._follows(last, stamp)
         if before is None:
@@ -191,6 +215,7 @@ class HeightReader(StreamReader[B]):
         return stamp.time_ns < max(last.time_ns, before.time_ns) and stamp.height <= self.done
 
     def _follows(self, last: _BlockStamp, stamp: _BlockStamp) -> bool:
+        """Returns whether enough time lies between two blocks for their difference in height."""
         steps = stamp.height - last.height
         if steps == 1 and (self.promises.marked_ends or stamp.time_ns != last.time_ns):
             return True
@@ -199,6 +224,7 @@ class HeightReader(StreamReader[B]):
         return steps <= 1 + (stamp.time_ns - last.time_ns) // SHORTEST_BLOCK_NS
 
     def _hold(self, span: Span, run: Run[B]) -> None:
+        """Sets aside lines with an implausible height, until a later line shows what they are."""
         self._held.append((replace(span, end=run.end, decoded=run), run))
         if len(self._held) == 1:
             self._is_held_reported = False
@@ -212,17 +238,26 @@ class HeightReader(StreamReader[B]):
         return sum(run.size for _, run in self._held)
 
     def _is_merely_unproven(self, stamp: _BlockStamp) -> bool:
-        """Nothing speaks for it or against it. At the end of the files, that will do."""
+        """Returns whether there is no evidence either for or against a held line's height.
+
+        Such a line is not reported, and is accepted if the files end after it.
+        """
         last, start = self._last, self._start
         if last:
             is_near = 0 < stamp.height - last.height <= _BLIND_STEPS
             return is_near and stamp.time_ns == last.time_ns and not self._clock_runs
-        if self._after < 0 or stamp.height - self._after <= _BLIND_STEPS:
+        if self._start_height < 0 or stamp.height - self._start_height <= _BLIND_STEPS:
             return True
-        return start.time_ns > 0 and self._follows(_BlockStamp(self._after, start.time_ns), stamp)
+        return start.time_ns > 0 and self._follows(
+            _BlockStamp(self._start_height, start.time_ns), stamp
+        )
 
     def _settle_held(self, span: Span, run: Run[B]) -> bool:
-        """True if the held lines are to be read after all."""
+        """Decides by the next line whether to accept or reject the held lines, or end the chain.
+
+        Returns True if the next line must not be consumed now: the held lines are queued again
+        before it, or reading has ended.
+        """
         stamp, last = _BlockStamp(run.key, run.time_ns), self._last
         held = _BlockStamp(self._held[0][1].key, self._held[0][1].time_ns)
         if stamp == held:
@@ -257,19 +292,20 @@ class HeightReader(StreamReader[B]):
         return False
 
     def _doubt_skipped_line(self, skipped: _BlockStamp, held: _BlockStamp) -> None:
-        """Adds a gap if the line before the first that is needed may only have seemed old."""
+        """Adds a gap if the last line that was skipped as old may have had a wrong height."""
         if skipped.time_ns == held.time_ns:
             self._add_gap(held.height, held.height, self._report_held())
         elif self.done + 1 < held.height and not self.promises.marked_ends:
             self._add_gap(self.done + 1, held.height - 1, self._report_held())
 
     def _believe_held(self) -> None:
+        """Queues the held lines to be read as valid, undoing a jump that they disprove."""
         height = self._held[0][1].key
         if self._last and height <= self._last.height and self._before_last:
             self._add_gap(height, self._last.height, self._report_held())
             self.open, self._last, self.seen = None, self._before_last, height
             self.done = height - 1
-        self._believed = len(self._held)
+        self._held_to_reread = len(self._held)
         self.lines.spans.extendleft(span for span, _ in reversed(self._held))
         self._held = []
 
@@ -278,24 +314,26 @@ class HeightReader(StreamReader[B]):
         self._held = []
 
     def _report_held(self) -> Problem:
-        problem = self._report(*self._held[0], is_news=not self._is_held_reported)
+        problem = self._report(*self._held[0], is_unreported=not self._is_held_reported)
         self._is_held_reported = True
         return problem
 
-    def _report(self, span: Span, run: Run[B], *, is_news: bool = True) -> Problem:
+    def _report(self, span: Span, run: Run[B], *, is_unreported: bool = True) -> Problem:
+        """Describes a line whose height does not fit, and tallies it if it is still unreported."""
         cause = f"height {run.key} at {format_time(run.time_ns)} does not fit"
         if self._last:
             cause += f" after height {self._last.height} at {format_time(self._last.time_ns)}"
         problem = Problem("bad_line", span.file.path, span.offset(span.start), cause)
-        if is_news:
+        if is_unreported:
             self._tally.report(problem)
         return problem
 
     def _end_chain(self) -> None:
+        """Ends reading, because the held lines belong to another chain."""
         span, run = self._held[0]
         cause = (
             f"another chain begins: height {run.key} has a later time, {format_time(run.time_ns)}, "
-            f"than height {max(self.seen, self._after)}"
+            f"than height {max(self.seen, self._start_height)}"
         )
         self._tally.report(Problem("other_chain", span.file.path, span.offset(span.start), cause))
         self.other_chain_ns, self.finished, self._held = run.time_ns, True, []
@@ -314,33 +352,41 @@ class HeightReader(StreamReader[B]):
             self._close_last()
 
     def _is_held_another_chain(self) -> bool:
-        """Judges held lines that no other will follow. Several that agree are no accident."""
+        """Returns whether the lines still held at the end of the input belong to another chain.
+
+        No later line can decide that, but several events that agree are no accident.
+        """
         if not (self._held_events > 1 and self._last and self._before_last):
             return False
         run = self._held[0][1]
         return run.key < self._before_last.height and run.time_ns > self._last.time_ns
 
     def _close_last(self) -> None:
-        """No line will follow."""
+        """Finishes the last block, once no more lines will come."""
 
     def _check_gap(
         self, span: Span, height: int, most_skipped: int, cut: BlockPart[B] | None
     ) -> None:
-        """`cut` is the block before, if nothing marked its end."""
-        reached = max(cut.key if cut else self.done, self._after)
+        """Records a gap if more than `most_skipped` heights are missing before `height`.
+
+        `cut` is the previous block if nothing marked its end, so that the gap may include it.
+        """
+        reached = max(cut.key if cut else self.done, self._start_height)
         last_line = reached
         if self._before_last and not self.promises.marked_ends:
             # A start inside a hole does not make the hole any shorter.
             last_line = min(reached, self._before_last.height)
         if reached >= 0 and height > reached + 1 and height - last_line > most_skipped + 1:
             self._report_gap(span, reached + 1, height, cut)
-        elif self.promises.marked_ends and self.done + 1 < height <= self._after + 1:
+        elif self.promises.marked_ends and self.done + 1 < height <= self._start_height + 1:
             unreported = Problem("gap", span.file.path, 0, "")  # the start holds those blocks
             self._add_gap(self.done + 1, height - 1, unreported)
 
     def _report_gap(self, span: Span, first: int, height: int, cut: BlockPart[B] | None) -> None:
+        """Reports that the heights from `first` to just before `height` are missing."""
         cause = f"heights {first} to {height - 1} are missing"
-        cause += f" from the {self.stream.label}" * (self.stream not in BOOK_STREAMS)
+        if self.stream not in BOOK_STREAMS:
+            cause += f" from the {self.stream.label}"
         problem = Problem("gap", span.file.path, span.offset(span.start), cause)
         before, after = (stamp.time_ns if stamp else 0 for stamp in (self._before_last, self._last))
         times = (before or self._start.time_ns, after)
@@ -348,6 +394,7 @@ class HeightReader(StreamReader[B]):
         self._add_gap(cut.key if cut else self.done + 1, height - 1, problem)
 
     def _add_gap(self, first: int, last: int, problem: Problem, is_stray: bool = False) -> None:
+        """Keeps a gap for `take_gaps`. At the limit, it is merged with the previous gap."""
         if len(self._gaps) >= _MAX_GAPS:  # nobody has asked for a long time
             first = min(first, self._gaps.pop().first)
         self._gaps.append(Gap(self.stream, first, last, problem, is_stray=is_stray))

@@ -1,4 +1,4 @@
-"""The one place that gives a layout its reader."""
+"""Chooses and builds the readers for a file layout."""
 
 from collections.abc import Collection, Container
 from typing import Protocol
@@ -21,7 +21,10 @@ from hlingest.read.tally import Tally
 
 
 class StartingBooks(Protocol):
-    """The books that reading goes on from. Without heights, only their orders tell what is new."""
+    """The state of the books from which reading continues.
+
+    In the plain layout, which has no heights, only the books' orders tell which lines are new.
+    """
 
     plain: PlainState
     table: OrderTable
@@ -39,6 +42,7 @@ def open_blocks(
     books: StartingBooks,
     tally: Tally,
 ) -> BlockSource:
+    """Builds the source of blocks that continues the given books from files of this layout."""
     statuses = backend.statuses if Stream.STATUSES in streams else None
     diffs = backend.diffs if Stream.DIFFS in streams else None
     if layout is Layout.PLAIN:
@@ -63,7 +67,7 @@ def open_blocks(
 def open_stream(
     codec: Codec[Event, B], layout: Layout, start: Start, tally: Tally
 ) -> StreamReader[B]:
-    """A stream that is read by itself."""
+    """Builds a reader for a single stream, such as the fills, that is joined with no other."""
     if layout is Layout.PLAIN:
         return PlainReader(codec, tally)
     return _height_reader(codec, layout, start, tally, 0)

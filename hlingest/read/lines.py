@@ -1,4 +1,4 @@
-"""Turns chunks that end anywhere into spans of whole lines."""
+"""Cuts chunks of a file, which can end in the middle of a line, into spans of whole lines."""
 
 import re
 import sys
@@ -18,7 +18,10 @@ BLANK = re.compile(rb"\s*\n")
 
 @dataclass(slots=True)
 class Span:
-    """`data[start:end]` holds whole lines, and `data[0]` lies at `base` in the file."""
+    """One or more whole lines of a file, as the slice `data[start:end]`.
+
+    `base` is the offset of `data[0]` in the file.
+    """
 
     file: HourFile
     base: int
@@ -30,11 +33,12 @@ class Span:
     decoded: Run[Any] | BadLine | None = None
 
     def offset(self, index: int) -> int:
+        """Returns the offset in the file that corresponds to an index into `data`."""
         return self.base + index - (self.padded and index == self.end)
 
 
 class LineBuffer:
-    """Holds back the end of each chunk until the rest of its line has come."""
+    """A buffer that queues whole lines, and holds back an unfinished line until its end comes."""
 
     step_bytes = sys.maxsize  # the most that a follower should feed it before others get a turn
 
@@ -50,9 +54,11 @@ class LineBuffer:
 
     @property
     def mid_line(self) -> bool:
+        """Whether the bytes so far end in an unfinished line."""
         return bool(self._held)
 
     def feed(self, chunk: Chunk | Span | Break) -> None:
+        """Adds a file's next bytes, or queues a ready-made span or break after the lines so far."""
         if not isinstance(chunk, Chunk):
             self.end_file()
             self.spans.append(chunk)
@@ -67,18 +73,18 @@ class LineBuffer:
         if self._skipping_file:
             self._next_offset += len(data)
             return
-        # Only a line that spans two pieces is measured, so no piece may hide a longer one.
+        # Only a line that crosses slices is measured, so no slice may hold an overlong one.
         for start in range(0, len(data), self._max_line_bytes):
             self._split(data[start : start + self._max_line_bytes])
 
     def end_file(self) -> None:
-        """A file's last line counts even without its newline."""
+        """Ends the current file, and queues its last line even if that lacks a newline."""
         if self._held:
             self._release(padded=True)
         self._skipping_line = self._skipping_file = False
 
     def release_if_whole(self) -> None:
-        """Lets a last line pass that lacks only its newline."""
+        """Queues the unfinished last line if it is complete JSON that lacks only its newline."""
         if self._held and self._held[-1].rstrip().endswith((b"}", b"]")):
             try:
                 orjson.loads(b"".join(self._held).removeprefix(BOM))
@@ -87,6 +93,7 @@ class LineBuffer:
             self._release(padded=True)
 
     def _check_encoding(self, head: bytes) -> None:
+        """Skips the whole file, with a break, if its first bytes show that it is not UTF-8."""
         if len(head) >= 4 and (cause := foreign_encoding(head)):
             self.spans.append(Break(self._file, 0, cause))
             self._held, self._held_bytes, self._skipping_file = [], 0, True
@@ -106,18 +113,20 @@ class LineBuffer:
         if end < len(data):
             self._hold(data[end:])
 
-    def _hold(self, piece: bytes | memoryview) -> None:
-        self._next_offset += len(piece)
+    def _hold(self, fragment: bytes | memoryview) -> None:
+        """Adds bytes to the unfinished line, and starts skipping that line if it gets too long."""
+        self._next_offset += len(fragment)
         if self._skipping_line:
             return
-        self._held.append(piece)  # type: ignore[arg-type]  # a view is joined at once
-        self._held_bytes += len(piece)
+        self._held.append(fragment)  # type: ignore[arg-type]  # a view is joined at once
+        self._held_bytes += len(fragment)
         if self._held_bytes > self._max_line_bytes:
             cause = f"the line is longer than max_line_bytes ({self._max_line_bytes})"
             self.spans.append(Break(self._file, self._next_offset - self._held_bytes, cause))
             self._held, self._held_bytes, self._skipping_line = [], 0, True
 
     def _release(self, *, padded: bool) -> None:
+        """Queues the held bytes as one line. With `padded`, it adds the missing newline."""
         line = b"".join([*self._held, b"\n"] if padded else self._held)
         self._add(
             Span(self._file, self._next_offset - self._held_bytes, line, 0, len(line), padded)

@@ -17,7 +17,7 @@ _BOOK_STATUSES = {"Alo": (OPEN, "filled", "canceled"), "Gtc": ("canceled",)}
 
 
 class HeightMerge:
-    """A `BlockSource` that releases a height once every stream has passed it."""
+    """A `BlockSource` that delivers a block once every stream has been read beyond its height."""
 
     def __init__(
         self,
@@ -26,7 +26,10 @@ class HeightMerge:
         max_skip: int,
         overlap_to: int | None,
     ) -> None:
-        """The blocks up to `overlap_to` come as one recap."""
+        """Joins the given readers, of which one may be None.
+
+        The blocks up to `overlap_to`, a snapshot's height, are delivered as one `SnapshotOverlap`.
+        """
         self._statuses, self._diffs = statuses, diffs
         self._readers: list[HeightReader[Any]] = [each for each in (statuses, diffs) if each]
         self.readers: Mapping[Stream, AnyReader] = {each.stream: each for each in self._readers}
@@ -50,7 +53,7 @@ class HeightMerge:
                 self._join() if self._overlap_to is None else self._overlap_up_to(self._overlap_to)
             )
             if self._next is None and self._readers[0].finished:
-                self._judge_start()
+                self._check_start_height()
         return self._next
 
     def end_here(self) -> None:
@@ -65,7 +68,7 @@ class HeightMerge:
         for reader in self._readers:
             reader.at_end_of_files(quiet=quiet)
         if self.peek() is None:
-            self._judge_start()
+            self._check_start_height()
 
     def complete_to(self) -> int:
         height = self._next.height if self._next else self._next_height()
@@ -77,12 +80,18 @@ class HeightMerge:
     def has_leftovers(self) -> bool:
         return self._is_ended or any(reader.peek() for reader in self._readers)
 
-    def _judge_start(self) -> None:
+    def _check_start_height(self) -> None:
+        """Queues a block with only a gap, once, if the files disprove the snapshot's height."""
         if not self._is_start_refuted and (gap := self._readers[0].refute_start()):
             self._is_start_refuted = True
             self._next = Block(gap.last, 0, 0, gaps=[gap], overlap=SnapshotOverlap([], []))
 
     def _overlap_up_to(self, last: int) -> Block | None:
+        """Gathers the blocks up to the snapshot's height, `last`, into one overlap block.
+
+        Returns None while more lines are needed, and the next ordinary block if there is no usable
+        overlap.
+        """
         while (height := self._next_height()) is not None and height <= last:
             if not (block := self._join()):
                 return None
@@ -97,7 +106,7 @@ class HeightMerge:
                 )
             elif block.gaps or block.half:
                 self._overlap = SnapshotOverlap([], [])
-            if any(part.bad for part in parts) or not self._is_in_all(block):
+            if any(part.bad for part in parts) or not self._is_in_every_stream(block):
                 self._overlap = SnapshotOverlap([], [])
         # The snapshot may be ahead of these lines by blocks that are not in the files.
         self._gaps += [gap for reader in self._readers for gap in reader.take_gaps(last)]
@@ -109,12 +118,16 @@ class HeightMerge:
             return self._join()
         return Block(last, self._overlap_time_ns, 0, overlap=overlap)
 
-    def _is_in_all(self, block: Block) -> bool:
-        """Or else has no need to be, since empty blocks leave no line."""
+    def _is_in_every_stream(self, block: Block) -> bool:
+        """Returns whether every stream has this block.
+
+        Streaming files omit empty blocks, so there a block always counts as present.
+        """
         parts = (block.statuses is not None) + (block.diffs is not None)
         return parts == len(self._readers) or not self.promises.marked_ends
 
     def _join(self) -> Block | None:
+        """Takes the next height's part from each stream as one block, or None if one must wait."""
         if not any(reader.peek() for reader in self._readers):  # the usual answer, when live
             return None
         height = self._next_height()
@@ -147,7 +160,10 @@ class HeightMerge:
         return block
 
     def _next_height(self) -> int | None:
-        """None once a stream has ended: what the other holds beyond that is half of each block."""
+        """Returns the lowest height that any stream may still deliver.
+
+        Returns None once a stream has ended, since the other has only half of each later block.
+        """
         floors = [reader.floor() for reader in self._readers]
         height = min(floors)
         for reader, floor in zip(self._readers, floors, strict=True):
@@ -164,7 +180,10 @@ def _pop_if_due(
 
 
 def needs_other_stream(events: Statuses | Diffs) -> str | None:
-    """Streaming leaves out empty blocks. Says why the other stream's cannot be empty, if so."""
+    """Returns why the other book stream must have events in this block too, or else None.
+
+    The streaming layout omits empty blocks, so only this tells a lost block from an empty one.
+    """
     if hasattr(events, "outline"):
         for name, _, oid, tif, is_trigger in events.outline():
             if name in _BOOK_STATUSES.get(tif or "", ()) and not is_trigger:

@@ -1,6 +1,9 @@
-"""The plain layout: bare events. Statuses of one time make a block; others go out as they come.
+"""Reads the plain layout, in which each line is a bare event without a block height.
 
-Only statuses can be told from a repeat, by their time:
+Statuses with the same time make up a block. Other events are delivered as they come. A rewind is a
+restarted node writing old blocks again.
+
+Only statuses can be recognised as repeats, by their time:
 
 | The next time     | Reading                             | After a rewind                     |
 |-------------------|-------------------------------------|------------------------------------|
@@ -34,7 +37,10 @@ _LONGEST_HALT_NS = 24 * 3600 * NS_PER_S  # of the chain, which a rewind may reac
 
 @dataclass
 class PlainProgress:
-    """How far plain statuses have been delivered, which only their times can tell."""
+    """The position up to which statuses in the plain layout have been delivered.
+
+    Without heights, the position is a time and a count of the lines that have that time.
+    """
 
     start_ns: int = 0  # anything earlier is in the snapshot
     time_ns: int = 0
@@ -42,6 +48,8 @@ class PlainProgress:
 
 
 class PlainReader(StreamReader[B]):
+    """A reader of one stream in the plain layout, which groups events by their time."""
+
     promises = Promises(heights=False, marked_ends=False)
 
     def __init__(
@@ -55,7 +63,7 @@ class PlainReader(StreamReader[B]):
         self._recent_times_ns: deque[int] = deque(maxlen=_KEPT_TIMES)
 
     def at_end_of_files(self, *, quiet: bool) -> None:
-        """Takes the open block as complete, since nothing marks its end."""
+        """Treats the open block as complete when the input runs out, since no line ends it."""
         super().at_end_of_files(quiet=quiet)
         if self.peek() is None and not self.lines.mid_line:
             self._close()
@@ -70,8 +78,10 @@ class PlainReader(StreamReader[B]):
         if self.open and (run.key != self.open.key or not self.open.path):
             self._close()
         lines = len(run.events) + run.filtered
-        self._read_to.lines = lines + self._read_to.lines * (run.key == self._read_to.time_ns)
-        if run.key != self._read_to.time_ns:
+        if run.key == self._read_to.time_ns:
+            self._read_to.lines += lines
+        else:
+            self._read_to.lines = lines
             self._time_before_ns, self._read_to.time_ns = self._read_to.time_ns, run.key
             self._recent_times_ns.append(run.key)
         part = self._accept(span, run)
@@ -80,9 +90,10 @@ class PlainReader(StreamReader[B]):
             self._close()
 
     def _skip_old(self, span: Span, run: Run[B]) -> bool:
+        """Skips lines that the snapshot holds or that were read before. Returns True if it did."""
         read_to = self._read_to
         if 0 < run.key < read_to.start_ns:
-            _, highest_oid = cast(Statuses, run.events).newest()  # only they have a start
+            _, highest_oid = cast(Statuses, run.events).newest()  # only statuses have a start
             self.highest_skipped_oid = max(self.highest_skipped_oid, highest_oid)
         elif not self._is_rewound(run.key):
             if not self._lines_to_skip or run.key != read_to.time_ns:
@@ -103,13 +114,13 @@ class PlainReader(StreamReader[B]):
         return True
 
     def _is_late(self, time_ns: int) -> bool:
-        """Returns whether an old line is of a block that was never read, and so is no repeat."""
+        """Returns whether an old line belongs to a block that was never read, so is no repeat."""
         times = self._recent_times_ns
         return bool(times) and times[0] < time_ns and time_ns not in times
 
     def _is_rewound(self, time_ns: int) -> bool:
         """Returns whether a line's time shows that a restarted node is writing old blocks again."""
-        if not time_ns % NS_PER_MS:  # the short form makes no promise of order
+        if not time_ns % NS_PER_MS:  # statuses with only `timestampMs` need not be in order
             return False
         # After one wild time, the lines go on from the block before it. A rewind goes further back.
         is_further_back = time_ns < self._time_before_ns + bool(self._lines_to_skip)

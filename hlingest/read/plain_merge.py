@@ -1,4 +1,4 @@
-"""Keeps plain statuses and plain diffs in step. They have no heights, so oids must do."""
+"""Keeps the statuses and diffs of the plain layout in step by oid, since they have no heights."""
 
 from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -17,6 +17,8 @@ from hlingest.read.stream import AnyReader, BlockPart
 
 @dataclass
 class PlainState:
+    """The progress through files of the plain layout, which is kept with the books."""
+
     placings: Placings
     progress: PlainProgress = field(default_factory=PlainProgress)
     snapshot_oid: int | None = None  # the snapshot's highest, until the diffs have passed it
@@ -24,7 +26,10 @@ class PlainState:
 
 
 class PlainMerge:
-    """A `BlockSource`. Statuses run just far enough ahead for each new order to find its own."""
+    """A `BlockSource` for the plain layout, whose blocks hold either statuses or diffs.
+
+    Statuses are read just far enough ahead for each `new` diff to find the status of its order.
+    """
 
     def __init__(
         self,
@@ -43,20 +48,23 @@ class PlainMerge:
         self._state = state
         self._stop_oids = stop_oids
         self._lead = 0  # placings read since diffs were last released
-        self._new_oids: list[int] | None = None  # of the waiting diffs
-        self._patient = True
-        self._diffs_are_dry = False
+        self._new_oids: list[int] | None = None  # of the waiting diffs that still lack a status
+        self._waits_for_statuses = True
+        self._diffs_ran_out = False
 
     def at_end_of_files(self, *, quiet: bool) -> None:
-        """Statuses may now go on without diffs, and after a quiet spell diffs without statuses."""
+        """Lets one stream go on without the other, now that there is nothing more to read.
+
+        Statuses may go on without diffs at once. Diffs may go on without statuses only if `quiet`.
+        """
         for reader in self._readers:
             reader.at_end_of_files(quiet=quiet)
-        self._diffs_are_dry = not (self._diffs and self._diffs.peek())
-        self._patient = self._diffs_are_dry or not quiet
+        self._diffs_ran_out = not (self._diffs and self._diffs.peek())
+        self._waits_for_statuses = self._diffs_ran_out or not quiet
 
     def wanted(self) -> list[Stream]:
-        hungry = [each for each in self._readers if not each.peek() and not each.finished]
-        return [reader.stream for reader in hungry]
+        needing_lines = [each for each in self._readers if not each.peek() and not each.finished]
+        return [reader.stream for reader in needing_lines]
 
     def peek(self) -> Block | None:
         self._next = self._next or self._choose()
@@ -66,7 +74,7 @@ class PlainMerge:
         block, self._next = self._next, None
         assert block is not None
         if block.statuses:
-            self._note(block.statuses)
+            self._record_statuses(block.statuses)
             lines = len(block.statuses.events) + block.statuses.filtered
             block.first_index = self._state.progress.lines - lines if block.statuses.path else 0
         return block
@@ -84,39 +92,40 @@ class PlainMerge:
         return any(reader.peek() for reader in self._readers)
 
     def _choose(self) -> Block | None:
+        """Returns the next diffs if their statuses have been read, or else the next statuses."""
         diffs, statuses = self._diffs, self._statuses
         if diffs and (part := diffs.peek()) and not self._awaits_statuses(part):
-            self._lead, self._new_oids, self._diffs_are_dry = 0, None, False
-            is_past_snapshot = self._state.snapshot_oid is None
-            sifted = None if is_past_snapshot else self._after_snapshot(part.events)
+            self._lead, self._new_oids, self._diffs_ran_out = 0, None, False
+            is_beyond_snapshot = self._state.snapshot_oid is None
+            sifted = None if is_beyond_snapshot else self._after_snapshot(part.events)
             loose = LooseDiffs(self._state.placings, sifted)
             return Block(0, 0, 0, diffs=diffs.pop(), loose=loose)
         may_lead = (
-            not diffs or diffs.finished or (self._diffs_are_dry and self._lead < MAX_PLACINGS // 2)
+            not diffs or diffs.finished or (self._diffs_ran_out and self._lead < MAX_PLACINGS // 2)
         )
         if statuses and statuses.peek() and (may_lead or (diffs and diffs.peek())):
             placed = statuses.pop()
-            self._patient = True
+            self._waits_for_statuses = True
             return Block(0, placed.time_ns, 0, statuses=placed)
         return None
 
-    def _note(self, part: BlockPart[Statuses]) -> None:
-        """Remembers a block of statuses as it is applied."""
+    def _record_statuses(self, part: BlockPart[Statuses]) -> None:
+        """Records the progress and the placed orders of a block of statuses that is applied."""
         state, progress = self._state, self._state.progress
         if part.path:
             lines = len(part.events) + part.filtered
-            progress.lines = lines + progress.lines * (part.key == progress.time_ns)
+            progress.lines = progress.lines + lines if part.key == progress.time_ns else lines
             progress.time_ns = part.key
         if not self._diffs:
             return
         if state.snapshot_oid is not None:
-            state.snapshot_oid = max(state.snapshot_oid, self._skipped())
+            state.snapshot_oid = max(state.snapshot_oid, self._highest_skipped_oid())
         count, highest_oid = state.placings.add(part.events)
         state.highest_oid = max(state.highest_oid, highest_oid)
         self._lead += count
 
     def _after_snapshot(self, diffs: Diffs) -> Iterator[Diff]:
-        """Leaves out the diffs that the snapshot already holds."""
+        """Yields the diffs whose effect is not already in the starting snapshot."""
         state = self._state
         for diff in diffs:
             if state.snapshot_oid is None:
@@ -125,22 +134,26 @@ class PlainMerge:
                 order = self._table.get(diff.coin, diff.oid)
                 if order and (diff.kind == "remove" or order.sz == diff.old_sz):
                     yield diff
-            elif diff.oid in state.placings or diff.oid > max(state.snapshot_oid, self._skipped()):
+            elif diff.oid in state.placings or diff.oid > max(
+                state.snapshot_oid, self._highest_skipped_oid()
+            ):
                 state.snapshot_oid = None
                 yield diff
 
-    def _skipped(self) -> int:
+    def _highest_skipped_oid(self) -> int:
+        """Returns the highest oid among the statuses skipped for being older than the snapshot."""
         return self._statuses.highest_skipped_oid if self._statuses else 0
 
     def _awaits_statuses(self, part: BlockPart[Diffs]) -> bool:
+        """Returns whether these diffs must wait for the status of an order that they add."""
         statuses, state = self._statuses, self._state
-        if not statuses or not self._patient or self._lead >= MAX_PLACINGS:
+        if not statuses or not self._waits_for_statuses or self._lead >= MAX_PLACINGS:
             return False
         if not statuses.peek() and statuses.finished:
             return False
         if self._new_oids is None:
             self._new_oids = state.placings.missing(part.events)
-        passed = max(state.highest_oid, self._skipped())
+        passed = max(state.highest_oid, self._highest_skipped_oid())
         unplaced = filterfalse(state.placings.__contains__, self._new_oids)
         self._new_oids = [oid for oid in unplaced if oid > passed or oid in self._stop_oids]
         return bool(self._new_oids)

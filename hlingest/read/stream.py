@@ -1,4 +1,4 @@
-"""What the readers of all layouts share: from one stream's lines to its parts of blocks."""
+"""Defines the base of every layout's reader, which groups one stream's lines into blocks."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -22,33 +22,37 @@ _FLOOD_LINES = 5000
 
 @dataclass(slots=True)
 class BlockPart(Generic[B]):
-    """One stream's share of a block."""
+    """The events that one stream has for one block, and where they lie in the files."""
 
-    key: int
+    key: int  # the block's height, or in the plain layout its time in ns
     time_ns: int
     local_ns: int
     events: B
     path: str
     offset: int
     end: FilePosition
-    filtered: int = 0
-    needs_other: str | None = None
+    filtered: int = 0  # how many events `allowed_coins` left out
+    needs_other: str | None = None  # see `merge.needs_other_stream`
     bad: list[BadEvent] = field(default_factory=list)
     left_out: LeftOut = field(default_factory=dict)
 
 
 class StreamReader(ABC, Generic[B]):
-    """Decodes only as far as the next whole block; the rest waits as bytes."""
+    """The base class of the readers that turn one stream's lines into parts of blocks.
+
+    Feed `lines`, then call `peek` and `pop`. A reader decodes only as far as the next whole block,
+    and the rest waits as bytes.
+    """
 
     promises: Promises
 
     def __init__(self, codec: Codec[Event, B], tally: Tally) -> None:
         self.stream = codec.stream
         self.lines = _line_buffer(codec.stream, codec.limits)
-        self.open: BlockPart[B] | None = None
+        self.open: BlockPart[B] | None = None  # the block that is still being read
         self.finished = False
         self.time_ns = 0  # of the last block read
-        self.other_chain_ns: int | None = None  # the first time of one; reading ends there
+        self.other_chain_ns: int | None = None  # when another chain begins; reading ends there
         self._ready: BlockPart[B] | None = None
         self._bad_in_a_row = 0
         self._limits = codec.limits
@@ -60,33 +64,41 @@ class StreamReader(ABC, Generic[B]):
 
     @property
     def last_height(self) -> int | None:
-        """The height of the last block read, if the next hour's file may simply go on from it."""
+        """The height of the last block read, or None if the next file cannot simply continue it."""
         return None
 
     @property
     def is_in_doubt(self) -> bool:
-        """Whether the open block may lack a line, which is no gap as yet."""
+        """Whether an unreadable line may belong to the open block, and is not yet a gap."""
         return False
 
     @property
     def is_torn(self) -> bool:
-        """Whether the last line so far is unfinished or unreadable."""
+        """Whether the last line read so far is unfinished or unreadable."""
         return self.lines.mid_line or self.is_in_doubt
 
     def finish(self) -> None:
+        """Tells the reader that no more bytes will ever come."""
         self.lines.end_file()
         self.finished = True
 
     def take_gaps(self, height: int) -> list[Gap]:
-        """Those that begin at this height or before it. Without heights, parts carry them."""
+        """Removes and returns the gaps that begin at or before this height.
+
+        Without heights there are none, since each `BlockPart` carries its losses in `bad`.
+        """
         return []
 
     def at_end_of_files(self, *, quiet: bool) -> None:
-        """Nothing more to read for now, and if `quiet`, nothing has come for a while."""
+        """Tells the reader that there is nothing more to read for now.
+
+        `quiet` means that nothing has been written for a while.
+        """
         if quiet:
             self.lines.release_if_whole()
 
     def peek(self) -> BlockPart[B] | None:
+        """Decodes lines until a block is complete and returns it, or None if more are needed."""
         spans = self.lines.spans
         while self._ready is None and spans:
             span = spans[0]
@@ -105,15 +117,19 @@ class StreamReader(ABC, Generic[B]):
         return self._ready
 
     def pop(self) -> BlockPart[B]:
+        """Removes and returns the part of a block that `peek` gave."""
         part, self._ready = self._ready, None
         assert part is not None
-        if self.stream in BOOK_STREAMS:  # the others go out before their block is whole
+        if self.stream in BOOK_STREAMS:  # other streams' events go out before their block is whole
             self._tally.counts[self.stream.label] += len(part.events)
         self._tally.counts["filtered"] += part.filtered
         return part
 
     def _decode(self, span: Span, end: int) -> Run[B] | None:
-        """The next run, not yet consumed; None if a bad line was passed over."""
+        """Decodes the next lines of one block without consuming them.
+
+        If the next line is bad, it reports and consumes that line, and returns None.
+        """
         read: Run[B] | BadLine = span.decoded or self._decoder.read(span.data, span.start, end)
         if not isinstance(read, BadLine):
             self._bad_in_a_row = 0
@@ -134,7 +150,10 @@ class StreamReader(ABC, Generic[B]):
         return None
 
     def _skip_flood(self, span: Span) -> None:
-        """Counts the lines before the next brace in one go; singly they would take seconds."""
+        """Skips and counts all lines before the next opening brace, in a flood of bad lines.
+
+        Reporting them one by one would take seconds.
+        """
         brace = span.data.find(b"{", span.start, span.end)
         end = span.data.rfind(b"\n", span.start, brace) + 1 if brace >= 0 else span.end
         if end > span.start:
@@ -142,6 +161,7 @@ class StreamReader(ABC, Generic[B]):
             span.start = end
 
     def _accept(self, span: Span, run: Run[B]) -> BlockPart[B]:
+        """Consumes decoded lines and adds their events to the open block, opening one if needed."""
         end = FilePosition(span.file.hour, span.offset(run.end))
         if part := self.open:
             if run.left_out:
@@ -165,22 +185,28 @@ class StreamReader(ABC, Generic[B]):
             if len(part.bad) < _MAX_BAD_EVENTS:
                 part.bad.append(event)
             else:
-                part.bad[-1] = BadEvent(event.cause, "")  # without a coin, it stands for any
+                part.bad[-1] = BadEvent(event.cause, "")  # without a coin, it counts for all
         span.start = run.end
         return part
 
     def _end(self) -> None:
-        """The last line has been read. Called again after each part that it makes ready."""
+        """Delivers what is still held once the stream's last line has been read.
+
+        It is called again after each part that it makes ready.
+        """
         self._close()
 
     def _close(self) -> None:
+        """Makes the open block ready for `pop`."""
         self._ready, self.open = self.open, None
 
     @abstractmethod
-    def _read(self, span: Span) -> None: ...
+    def _read(self, span: Span) -> None:
+        """Reads the next lines of the span, and advances `span.start` beyond those consumed."""
 
     @abstractmethod
-    def _lose(self, problem: Problem, event: BadEvent) -> None: ...
+    def _lose(self, problem: Problem, event: BadEvent) -> None:
+        """Records that an unreadable line or a break in the file may have cost events."""
 
 
 def _line_buffer(stream: Stream, limits: Limits) -> LineBuffer:
@@ -189,4 +215,4 @@ def _line_buffer(stream: Stream, limits: Limits) -> LineBuffer:
     return LineBuffer(limits.max_line_bytes)
 
 
-AnyReader = StreamReader[Any]  # for whoever only feeds it
+AnyReader = StreamReader[Any]  # for code that only feeds a reader, whatever its events

@@ -1,4 +1,7 @@
-"""The streaming layout: one line an event. Nothing marks a block's end, or an empty block.
+"""Reads the streaming layout, in which each line holds one event and its block's height.
+
+Nothing marks a block's end, and an empty block leaves no line. A rewind is a restarted node writing
+old blocks again.
 
 A block is open until a higher height shows. After a lower height, it is interrupted.
 
@@ -33,22 +36,27 @@ _COMPARED_EVENTS = 100
 
 
 def _skips_an_hour(part: BlockPart[B], span: Span) -> bool:
-    """Blocks without fills can be many in a row, but not for an hour."""
+    """Returns whether a whole hourly file is missing between a block and the next lines.
+
+    Many blocks in a row can be without fills, but not a whole hour of them.
+    """
     hours = (part.end.hour, span.file.hour)
     return all(hours) and hour_start_s(hours[1]) - hour_start_s(hours[0]) > 3600
 
 
 class StreamingReader(HeightReader[B]):
+    """A reader of one stream in the streaming layout, which gathers lines into blocks by height."""
+
     promises = Promises(heights=True, marked_ends=False)
 
     def __init__(
         self, codec: Codec[Event, B], tally: Tally, start: Start, overlap: int = 0
     ) -> None:
         super().__init__(codec, tally, start, overlap)
-        self._doubt: Problem | None = None
+        self._doubt: Problem | None = None  # an unreadable line that may yet become a gap
         self._is_doubt_stray = False
-        self._opening = 0  # of the open block
-        self._superseded: B | None = None  # its events before it started anew
+        self._opening = 0  # the checksum of the open block's first line
+        self._superseded: B | None = None  # the open block's events before it started anew
         self._file_end = self._earlier_file_end = ("", 0)  # a file's path, and its last height
         self._delivered: deque[BlockPart[B]] = deque(maxlen=_KEPT_BLOCKS)
 
@@ -83,12 +91,15 @@ class StreamingReader(HeightReader[B]):
             part.events = self._no_events()
 
     def _on_old(self, span: Span, run: Run[B]) -> None:
+        """Reports a gap if a line of a delivered block is late and not merely a repeat."""
         if not self.open and self._old_events + run.size > 1:
-            self._doubt = None  # it lay among blocks that are not needed
+            self._doubt = None  # the unreadable line lay among blocks that are not needed
         if self._old_events or not self._delivered or run.key < self._delivered[0].key:
             return
-        had = [event for part in self._delivered if part.key == run.key for event in part.events]
-        if any(event not in had for event in islice(run.events, _COMPARED_EVENTS)):
+        delivered_events = [
+            event for part in self._delivered if part.key == run.key for event in part.events
+        ]
+        if any(event not in delivered_events for event in islice(run.events, _COMPARED_EVENTS)):
             cause = f"a line of height {run.key} comes after its block"
             problem = Problem("bad_line", span.file.path, span.offset(span.start), cause)
             self._tally.report(problem)
@@ -99,19 +110,24 @@ class StreamingReader(HeightReader[B]):
 
     def _lose(self, problem: Problem, event: BadEvent) -> None:
         path, last_height = self._earlier_file_end
-        if path and problem.file == path:  # it has grown since, by lines of its last block or later
+        if path and problem.file == path:
+            # The previous file has grown since it was left, by lines of its last block or later.
             self._add_gap(last_height, self.done + 1, problem)
         elif not self._doubt or (self._is_doubt_stray and not event.is_stray):
             self._doubt, self._is_doubt_stray = problem, event.is_stray
 
     def _start_anew(self, part: BlockPart[B]) -> None:
-        """A restarted node writes the block again that it left unfinished."""
+        """Discards the open block, because a restarted node is writing it again from its start.
+
+        The discarded events are kept until the block closes, to be compared with the new ones.
+        """
         self._drop_repeats(part.events)
         if self._superseded is None or len(part.events) > len(self._superseded):
             self._superseded = part.events
         self.open = self._doubt = None
 
     def _settle_doubt(self, next_height: int) -> None:
+        """Turns a pending unreadable line into a gap that reaches to `next_height`."""
         if self._doubt:
             self._add_gap(self.done + 1, next_height, self._doubt, self._is_doubt_stray)
         self._doubt = None
@@ -136,6 +152,7 @@ class StreamingReader(HeightReader[B]):
         self._close()
 
     def _lose_from(self, part: BlockPart[B], cause: str) -> None:
+        """Reports that a block may lack events, and records a gap at its height."""
         problem = Problem("bad_line", part.path, part.offset, cause)
         self._tally.report(problem)
         self._add_gap(part.key, part.key, problem)

@@ -1,4 +1,4 @@
-"""What an engine has counted and met since it was last asked."""
+"""Collects the counters, problems and gaps that come up while the node's files are read."""
 
 from collections import Counter, deque
 
@@ -14,17 +14,20 @@ _MAX_GAPS = 10_000
 
 
 class Tally:
+    """The counters, problems and gaps that an engine has gathered since they were last taken."""
+
     def __init__(self) -> None:
         self.counts: Counter[str] = Counter()
         self.gaps: deque[Gap] = deque(maxlen=_MAX_GAPS)
         self._problems: list[Problem] = []
 
     def report(self, problem: Problem) -> None:
+        """Counts a problem and keeps it for the next `drain`."""
         self.counts[problem.kind] += 1
-        # A file's name need not be text.
+        # A file's name can hold bytes that are not valid text.
         self._problems.append(problem._replace(file=printable(problem.file, 1000)))
         if len(self._problems) > _MAX_PROBLEMS:
-            # Keep both ends: the first tell what began it, the last fill the error ring.
+            # Keep both ends: the first show the cause, the last fill the list of recent errors.
             del self._problems[_MAX_PROBLEMS // 4 : -_MAX_PROBLEMS // 4]
 
     def report_gap(self, gap: Gap) -> None:
@@ -32,6 +35,7 @@ class Tally:
         self.gaps.append(gap)
 
     def drain(self) -> tuple[dict[str, int], list[Problem]]:
+        """Returns the counters and problems gathered so far, and resets both."""
         counts, problems = dict(self.counts), self._problems
         self.counts.clear()
         self._problems = []
@@ -39,13 +43,18 @@ class Tally:
 
 
 def shown_counts(counts: Counter[str]) -> dict[str, int]:
-    """Returns the counters above zero, and those that programs have always found there."""
+    """Returns the counters to show: those above zero, and always `read_by_pydantic`.
+
+    Programs that read the output have always found that one there.
+    """
     return {"read_by_pydantic": 0, **+counts}
 
 
 def errors_in(counts: dict[str, int]) -> int:
+    """Returns the total of the counters of bad input."""
     return sum(counts.get(kind, 0) for kind in ERROR_KINDS)
 
 
 def events_in(counts: dict[str, int]) -> int:
+    """Returns the total of the counters of statuses, diffs and fills."""
     return sum(counts.get(kind, 0) for kind in EVENT_KINDS)
