@@ -1,6 +1,7 @@
-"""Connects to one server of a cluster after another.
+"""Connects to the servers of a NATS cluster, trying the next one on each call.
 
-The library's own reconnecting would send what it had buffered, however old, and hide the break.
+The library's own reconnecting is off, since it would send what it had buffered, however old, and
+hide the break.
 """
 
 import asyncio
@@ -26,10 +27,12 @@ TIMEOUT_S = 3
 
 
 class RefusedError(HlingestError):
-    """Trying again would not help."""
+    """A refusal by NATS that trying again cannot mend, such as a wrong password."""
 
 
 class Servers:
+    """The addresses of a NATS cluster, with the credentials and TLS files to connect with."""
+
     def __init__(
         self,
         urls: Sequence[str],
@@ -52,10 +55,14 @@ class Servers:
         return len(self._urls)
 
     def __str__(self) -> str:
-        """The one that was tried last, without its password."""
+        """Returns the host and port of the server that was tried last, without any password."""
         return printable(urlsplit(self._urls[-1]).netloc.rpartition("@")[2])
 
     async def connect(self, name: str) -> Client:
+        """Connects to the next server in turn, under a client name that the server shows.
+
+        Raises `RefusedError` if the login or TLS fails, and `ConnectionError` for other failures.
+        """
         self._urls.append(self._urls.pop(0))
         client, causes = Client(), list[Exception]()
 
@@ -72,36 +79,38 @@ class Servers:
                 reconnect_time_wait=0,
                 connect_timeout=1,
                 pending_size=64 << 20,
-                skip_subject_validation=True,  # ours are escaped
+                skip_subject_validation=True,  # our subjects are already escaped
                 **self._options,
             )
         except (*FAILURES, ValueError) as error:
             cause = causes[0] if causes else error
             await close(client)
-            if "authorization" in str(cause).lower() or isinstance(
-                cause, ssl.SSLError | ValueError
-            ):
+            is_login_refused = "authorization" in str(cause).lower()
+            if is_login_refused or isinstance(cause, ssl.SSLError | ValueError):
                 raise RefusedError(f"NATS at {self} refuses: {cause_of(cause)}") from None
             raise ConnectionError(cause_of(cause) or "no answer") from None
         return client
 
 
 async def close(client: Client) -> None:
+    """Closes a NATS connection in any state, waiting a second at most and ignoring failures."""
     # A client that never connected lacks much of what `close` uses.
     with contextlib.suppress(*FAILURES, AttributeError, AssertionError):
         await asyncio.wait_for(client.close(), 1)
 
 
 def raise_if_cancelled() -> None:
-    """Raises a cancellation that was swallowed, as it is when it comes together with an answer.
+    """Raises `CancelledError` if the current task's cancellation has been swallowed.
 
-    The NATS library waits with `asyncio.wait_for`, which does that before Python 3.12.
+    The NATS library waits with `asyncio.wait_for`. Before Python 3.12, that swallows a cancellation
+    that comes together with the answer.
     """
     if (task := asyncio.current_task()) and task.cancelling():
         raise asyncio.CancelledError
 
 
 def _checked(url: str) -> str:
+    """Returns a NATS URL unchanged, or raises `UsageError` if it is malformed."""
     with contextlib.suppress(ValueError):
         parts = urlsplit(url)
         if parts.scheme in ("nats", "tls") and parts.hostname and parts.port != 0:
@@ -110,7 +119,10 @@ def _checked(url: str) -> str:
 
 
 def _login(path: Path) -> dict[str, Any]:
-    """A .creds file, an NKey seed, `user:password` or a token."""
+    """Reads a credentials file, and returns the NATS library's options for logging in with it.
+
+    The file is a .creds file, or holds an NKey seed, `user:password` or a token.
+    """
     if b"BEGIN NATS USER JWT" in read_secret(path):
         return {"user_credentials": str(path)}
     secret = read_tokens(path)[0]

@@ -1,4 +1,4 @@
-"""What to do about each error that JetStream can answer. docs/nats.md has the same as a table."""
+"""Sorts JetStream's error codes by what to do about them. docs/nats.md has the same as a table."""
 
 from nats.aio.client import Client
 from nats.js.errors import APIError
@@ -9,19 +9,20 @@ from hlingest.errors import cause_of, printable
 NO_STREAM = 10059
 SUBJECTS_TAKEN = 10065
 
-# Of a message to store. Nothing is wrong with the connection, so it is sent again at once.
-PASSING = frozenset(
+# Errors in storing a message where the connection is fine, so the message is sent again at once.
+TRANSIENT = frozenset(
     {
-        10158,  # another publisher's twin of it is being stored
+        10158,  # another publisher's copy of the message is being stored
         10167,  # too many requests
     }
 )
 
-# Of a message that is to be stored only directly after another. Its writer looks again.
+# Errors that say that a message was to be stored directly after another, but a third came between.
+# Its writer looks up the subject's last message again.
 OVERTAKEN = frozenset({10071, 10163, 10164})
 
-# Of any request. Only a person can mend these.
-_LASTING = frozenset(
+# Errors of any request that only a person can mend.
+_PERMANENT = frozenset(
     {
         10003,  # a bad request
         10025,  # invalid JSON
@@ -36,8 +37,8 @@ _LASTING = frozenset(
     }
 )
 
-# Of the request to create the stream, whose other errors are lasting: a setting or a limit.
-_WHILE_CREATING = frozenset(
+# Errors in creating the stream that may pass. Any other is due to a setting or a limit, and lasts.
+_TRANSIENT_WHILE_CREATING = frozenset(
     {
         10004,  # incomplete results
         10005,  # too few servers are up
@@ -53,27 +54,32 @@ _WHILE_CREATING = frozenset(
 
 
 def refuse_if_lasting(error: Exception, request: str) -> None:
-    """Raises `RefusedError` if trying again cannot help. Other errors call for a new connection."""
-    if isinstance(error, APIError) and error.err_code in _LASTING:
+    """Raises `RefusedError` if an error is one of JetStream's that trying again cannot mend.
+
+    Any other error calls for a new connection. `request` names the action, for the message.
+    """
+    if isinstance(error, APIError) and error.err_code in _PERMANENT:
         raise _refusal(error, request) from None
 
 
 def refuse_if_forbidden(client: Client) -> None:
-    """Raises `RefusedError` if the connection has lacked a permission.
+    """Raises `RefusedError` if the NATS server has denied this connection a permission.
 
-    The server says so apart from the request, which only times out.
+    The server reports that separately from the request, which only times out.
     """
     if "permissions violation" in (cause := cause_of(client.last_error or Exception())):
         raise RefusedError(f"NATS refuses: {cause} (the subject is shown in lower case)")
 
 
 def refuse_unless_creation_may_succeed(error: APIError) -> None:
+    """Raises `RefusedError` if an error in creating the stream would come again on a retry."""
     has_no_responders = error.err_code is None
-    if not (has_no_responders or error.err_code in _WHILE_CREATING):
+    if not (has_no_responders or error.err_code in _TRANSIENT_WHILE_CREATING):
         raise _refusal(error, "create the stream") from None
 
 
 def describe(error: APIError) -> str:
+    """Returns a JetStream error as one line for the user."""
     if error.err_code is None:
         return "JetStream does not answer: is it enabled, and has the stream a leader?"
     return f"{printable(error.description or '', 300)} (error {error.err_code})"

@@ -1,4 +1,7 @@
-"""The stream's subjects, ids and headers. docs/nats.md describes them, and they are version 1."""
+"""The subjects, message ids and headers of the NATS stream, in version 1 of its format.
+
+docs/nats.md describes them for consumers.
+"""
 
 import re
 import secrets
@@ -11,11 +14,14 @@ from hlingest.node.paths import Stream
 
 STREAM = "HLINGEST"
 VERSION = 1
-MARKS = "hlingest.marks"  # a further token tells publishers of different coins apart
+# The subject of the publishers' progress reports (`PublisherMark`). A further token tells
+# publishers of different coins apart.
+REPORTS = "hlingest.marks"
 
-ID = "Nats-Msg-Id"
+# The names of headers.
+ID = "Nats-Msg-Id"  # JetStream drops a message whose id it has seen lately
 EXPECTED = "Nats-Expected-Last-Subject-Sequence"
-SNAPSHOT = "Hlingest-Snapshot"  # the sequence at which the coin's last snapshot begins; 0 for here
+SNAPSHOT = "Hlingest-Snapshot"  # the sequence where the coin's last snapshot begins; 0 if here
 ORIGIN = "Hlingest-Origin"  # a daemon's epoch and sequence, for its own publisher to resume by
 PREVIOUS = "Hlingest-Previous"  # the sequence of the subject's message before
 STORED = "Hlingest-Stored"  # all coins' trades up to this cursor are earlier in the stream
@@ -24,15 +30,17 @@ _DESCRIPTION = re.compile(r"hlingest version ([0-9]+)(?:, snapshots every ([0-9]
 
 
 class MessageId(NamedTuple):
-    """Orders the messages of one subject. Every publisher gives a message the same one."""
+    """A message's place in the order of its subject, which is the same from every publisher."""
 
     height: int
-    rank: int = 0  # of a trade, its index in the block
-    part: int = 0  # among trades, 1 for a gap
+    rank: int = (
+        0  # a trade's index in its block, or the kind of a book's message (see publish.book)
+    )
+    part: int = 0  # the number of a book update's part; among trades, 1 for a gap
 
     @property
     def is_gap(self) -> bool:
-        """Whether it is the id of a gap, on a subject of trades."""
+        """Whether this id, on a subject of trades, belongs to a notice of missing trades."""
         return bool(self.part)
 
     def of_gap(self) -> "MessageId":
@@ -45,16 +53,17 @@ class MessageId(NamedTuple):
 
     @classmethod
     def of_header(cls, text: str) -> "MessageId":
+        """Parses a message id from the value of a `Nats-Msg-Id` header."""
         return cls(*map(int, text.rpartition(":")[2].split(".")))
 
     @classmethod
     def at(cls, cursor: Cursor) -> "MessageId":
-        """Returns the highest id of a trade that the cursor has passed."""
+        """Returns the highest id that a trade at or before a cursor can have."""
         return cls(cursor.height, cursor.last_index)
 
 
 def trade_cursor(text: str) -> Cursor:
-    """Returns a cursor's place among the trades. Raises `ValueError` if it has none."""
+    """Parses a cursor's text into its position among the trades, or raises `ValueError`."""
     cursors = parse_cursors(text)
     if Stream.FILLS not in cursors:
         raise ValueError("this cursor has no place in the fills")
@@ -63,19 +72,24 @@ def trade_cursor(text: str) -> Cursor:
 
 @lru_cache(maxsize=1 << 14)
 def subject_of(kind: str, coin: str) -> str:
-    """No name can split a subject or act as a wildcard.
+    """Returns the NATS subject for a coin's messages of one kind: "deltas", "bbo" or "trades".
 
-    An `@` is escaped too: a cluster of servers from before April 2025 cuts the subject there.
+    The coin's name is escaped, so that it cannot split the subject or act as a wildcard. An `@` is
+    escaped too: a cluster of servers from before April 2025 cuts the subject there.
     """
     return f"hlingest.{kind}." + quote(coin, safe="#:/").replace(".", "%2E")
 
 
 def coin_of(subject: str) -> str:
+    """Returns the unescaped name of the coin that a NATS subject ends with."""
     return unquote(subject.rpartition(".")[2])
 
 
 def description(snapshot_blocks: int) -> str:
-    """Of a new stream, which it tells from any earlier one."""
+    """Returns the description for a new stream: its format version, snapshot interval and id.
+
+    The id is random, and tells the stream from any earlier one of the same name.
+    """
     return (
         f"hlingest version {VERSION}, snapshots every {snapshot_blocks} blocks, "
         f"id {secrets.token_hex(8)}"
@@ -83,6 +97,12 @@ def description(snapshot_blocks: int) -> str:
 
 
 def version_in(text: str | None) -> tuple[int, int | None] | None:
-    """With the blocks between snapshots. None for a stream that somebody else has made."""
+    """Parses a stream's description into its format version and the blocks between snapshots.
+
+    Returns None for a stream that hlingest did not create.
+    """
     match = _DESCRIPTION.match(text or "")
-    return (int(match[1]), int(match[2]) if match[2] else None) if match else None
+    if not match:
+        return None
+    snapshot_blocks = int(match[2]) if match[2] else None
+    return int(match[1]), snapshot_blocks

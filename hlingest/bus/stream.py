@@ -1,4 +1,4 @@
-"""Questions to the stream that publishers and consumers both ask."""
+"""Look-ups in the JetStream stream that both publishers and consumers make."""
 
 import asyncio
 import contextlib
@@ -11,30 +11,34 @@ from nats.js.errors import NotFoundError
 
 from hlingest.bus.connection import RefusedError
 from hlingest.bus.errors import NO_STREAM
-from hlingest.bus.layout import MARKS, STREAM, VERSION, coin_of, trade_cursor, version_in
+from hlingest.bus.layout import REPORTS, STREAM, VERSION, coin_of, trade_cursor, version_in
 from hlingest.errors import InputError, printable
 from hlingest.v1 import orderbook_pb2 as pb
 
-_AT_ONCE = 32
+_REQUESTS_AT_ONCE = 32
 
 
 async def last_message(stream: JetStreamContext, subject: str) -> RawStreamMsg | None:
-    return await _if_there(stream.get_last_msg(STREAM, subject))
+    """Returns the last message stored on a subject, or None if it has none."""
+    return await _none_if_missing(stream.get_last_msg(STREAM, subject))
 
 
 async def last_messages(stream: JetStreamContext, subjects: list[str]) -> list[RawStreamMsg | None]:
+    """Returns the last stored message of each subject in order, with None for an empty subject."""
     found: list[RawStreamMsg | None] = []
-    for start in range(0, len(subjects), _AT_ONCE):
-        some = subjects[start : start + _AT_ONCE]
+    for start in range(0, len(subjects), _REQUESTS_AT_ONCE):
+        some = subjects[start : start + _REQUESTS_AT_ONCE]
         found += await asyncio.gather(*(last_message(stream, each) for each in some))
     return found
 
 
 async def message_at(stream: JetStreamContext, sequence: int) -> RawStreamMsg | None:
-    return await _if_there(stream.get_msg(STREAM, sequence))
+    """Returns the message with a stream sequence, or None if the stream does not have it."""
+    return await _none_if_missing(stream.get_msg(STREAM, sequence))
 
 
-async def _if_there(message: Awaitable[RawStreamMsg]) -> RawStreamMsg | None:
+async def _none_if_missing(message: Awaitable[RawStreamMsg]) -> RawStreamMsg | None:
+    """Awaits a look-up, and returns None if the message is missing. A missing stream raises."""
     try:
         return await message
     except NotFoundError as error:
@@ -44,6 +48,7 @@ async def _if_there(message: Awaitable[RawStreamMsg]) -> RawStreamMsg | None:
 
 
 async def stored_coins(stream: JetStreamContext, kind: str) -> list[str]:
+    """Returns the coins for which the stream has messages of one kind, such as "deltas"."""
     info = await stream.stream_info(STREAM, subjects_filter=f"hlingest.{kind}.*")
     return [coin_of(subject) for subject in info.state.subjects or ()]
 
@@ -51,14 +56,14 @@ async def stored_coins(stream: JetStreamContext, kind: str) -> list[str]:
 async def last_reports(stream: JetStreamContext) -> list[pb.PublisherMark]:
     """Returns the last progress report for each set of coins that has been published."""
     scopes = await stored_coins(stream, "marks")
+    messages = await last_messages(stream, [f"{REPORTS}.{each}" for each in scopes])
     reports = []
-    for message in filter(
-        None, await last_messages(stream, [f"{MARKS}.{each}" for each in scopes])
-    ):
+    for message in filter(None, messages):
         with expecting_ours(message):
-            reports.append(report := pb.PublisherMark.FromString(message.data or b""))
+            report = pb.PublisherMark.FromString(message.data or b"")
+            reports.append(report)
             if report.cursor:
-                trade_cursor(report.cursor)
+                trade_cursor(report.cursor)  # only to check it
     return reports
 
 
@@ -73,11 +78,15 @@ def expecting_ours(message: RawStreamMsg) -> Iterator[None]:
 
 
 def identity(info: StreamInfo) -> str:
-    """Differs for a stream that was deleted and made anew, whose sequences mean other things."""
+    """Returns a text that identifies a stream, and changes if it is deleted and created again.
+
+    The new stream's sequences stand for other messages than the old one's.
+    """
     description = info.config.description
     return str(description if version_in(description) else info.created)
 
 
 def check_version(info: StreamInfo) -> None:
+    """Raises `RefusedError` if the stream has a newer format than this release can read."""
     if (found := version_in(info.config.description)) and found[0] > VERSION:
         raise RefusedError(f"the stream {STREAM} has version {found[0]}; upgrade hlingest")

@@ -1,3 +1,5 @@
+"""The client's local copy of an order book, which it keeps from the daemon's deltas."""
+
 import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -14,15 +16,23 @@ from hlingest.v1 import orderbook_pb2 as pb
 
 Quality = Literal["exact", "approximate", "partial", "damaged"]
 
-# Each look-up through a generated enum is slow.
+# Looked up once, since each look-up through a generated enum is slow.
 _PLACE, _RESIZE = pb.OrderChange.KIND_PLACE, pb.OrderChange.KIND_RESIZE
-_LABELS = {
+_QUALITY_NAMES = {
     number: cast(Quality, name.removeprefix("QUALITY_").lower())
     for name, number in pb.Quality.items()
 }
 
 
 class Level(NamedTuple):
+    """The total of all resting orders at one price, on one side of a book.
+
+    Attributes:
+        px: The price.
+        sz: The sum of the orders' remaining sizes.
+        n: The number of orders.
+    """
+
     px: Decimal
     sz: Decimal
     n: int
@@ -30,6 +40,16 @@ class Level(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Order:
+    """An order that rests in a book.
+
+    Attributes:
+        oid: The exchange's order id.
+        is_bid: True for a buy order, False for a sell order.
+        px: The limit price.
+        sz: The size that is still unfilled.
+        user: The address of the account that placed the order.
+    """
+
     oid: int
     is_bid: bool
     px: Decimal
@@ -38,36 +58,63 @@ class Order:
 
 
 @dataclass(slots=True)
-class _Queue:
+class _PriceQueue:
+    """The orders at one price in queue order, with their total size as a scaled integer."""
+
     sz: int = 0
     orders: dict[int, tuple[int, str]] = field(default_factory=dict)  # size and user, by oid
-    text: str = ""  # for the checksum; empty after a change
+    text: str = ""  # the level's text for the checksum, cached until the next change
 
 
 class Book:
-    """One coin's book. The client changes it in place, and only between the times it yields it."""
+    """One coin's order book, as `Client.books` yields it.
+
+    The client updates the same object in place, but only between iterations of your loop, so copy
+    what you want to keep. Before relying on a book, check that `quality` is "exact" and that
+    `stale` is false.
+
+    Attributes:
+        coin: The market's name, such as "BTC".
+        height: The number of the block of the book's last change or snapshot.
+        quality: How far the orders can be trusted.
+            "exact": built from a snapshot and every change since.
+            "approximate": built from a snapshot, then from order statuses alone or from files
+                without heights.
+            "partial": built without a snapshot, so older orders are missing.
+            "damaged": a change was lost or a check has failed since the last snapshot.
+        provisional: True if the book holds only a part of the block at `height`. That happens only
+            with `early=True`.
+        stale: True while the book is not being kept up to date: there is no connection, no blocks
+            arrive, or the daemon has paused publishing.
+    """
 
     def __init__(self, coin: str) -> None:
+        """Creates an empty, stale book for a coin. The client does this for you."""
         self.coin = coin
         self.height = 0
         self.quality: Quality = "partial"
-        self.provisional = False  # it holds only a part of the block at `height`
-        self.stale = True  # not being kept up to date: no connection, no blocks, or a pause
-        # Indexed by is_bid, and keyed so that the best price comes first.
-        self._sides: tuple[SortedDict[int, _Queue], ...] = (SortedDict(), SortedDict())
+        self.provisional = False
+        self.stale = True
+        # Asks, then bids. The keys are scaled prices, negated for bids so that the best is first.
+        self._sides: tuple[SortedDict[int, _PriceQueue], ...] = (SortedDict(), SortedDict())
 
     def __repr__(self) -> str:
-        return f"<Book {self.coin} at {self.height}: {self.quality}{', stale' * self.stale}>"
+        staleness = ", stale" if self.stale else ""
+        return f"<Book {self.coin} at {self.height}: {self.quality}{staleness}>"
 
     def bids(self, depth: int | None = None) -> list[Level]:
-        """Best first; all of them by default."""
+        """Returns the best `depth` bid levels, highest price first. By default it returns all."""
         return self._decimal_levels(True, depth)
 
     def asks(self, depth: int | None = None) -> list[Level]:
+        """Returns the best `depth` ask levels, lowest price first. By default it returns all."""
         return self._decimal_levels(False, depth)
 
     def orders(self) -> Iterator[Order]:
-        """Bids then asks, best price first, in queue order."""
+        """Yields every resting `Order`: bids and then asks, best price first, in queue order.
+
+        The iterator reads the live book, so finish with it before your loop takes the next book.
+        """
         for is_bid in (True, False):
             for key, queue in self._sides[is_bid].items():
                 px = _decimal(abs(key))
@@ -78,22 +125,26 @@ class Book:
         return [Level(_decimal(px), _decimal(sz), n) for px, sz, n in self._levels(is_bid, depth)]
 
     def _levels(self, is_bid: bool, depth: int | None) -> list[tuple[int, int, int]]:
+        """Returns one side's best levels as scaled price, scaled size and number of orders."""
         queues = islice(self._sides[is_bid].items(), depth)
         return [(abs(key), queue.sz, len(queue.orders)) for key, queue in queues]
 
     def _apply(self, parts: list[pb.BookUpdate]) -> bool:
-        """False if the update does not fit this book, or leaves another one than the daemon's."""
+        """Applies the parts of one update or snapshot, and returns whether the book is still right.
+
+        The result is False if a change does not fit the book, or the daemon's checksum differs.
+        """
         last = parts[-1]
         if parts[0].reset:
             self._sides = (SortedDict(), SortedDict())
         try:
             for part in parts:
                 for change in part.changes:
-                    self._change(change)
+                    self._apply_change(change)
         except (KeyError, ValueError):
             return False
         self.height, self.provisional = last.height, last.provisional
-        self.quality = _LABELS[last.quality]
+        self.quality = _QUALITY_NAMES[last.quality]
         if last.provisional:
             return True
         return self._has_checksum(last.checksum)
@@ -117,6 +168,7 @@ class Book:
         return checksum_of_texts(self._checked_texts(True), self._checked_texts(False)) == expected
 
     def _checked_texts(self, is_bid: bool) -> list[str]:
+        """Returns the texts of one side's best levels, from which the checksum is computed."""
         side, texts = self._sides[is_bid], []
         for key in islice(side, CHECKED_LEVELS):
             if not (queue := side[key]).text:
@@ -124,13 +176,18 @@ class Book:
             texts.append(queue.text)
         return texts
 
-    def _change(self, change: pb.OrderChange) -> None:
+    def _apply_change(self, change: pb.OrderChange) -> None:
+        """Places, resizes or removes one order.
+
+        Raises `KeyError` or `ValueError` if the change names an order that the book lacks.
+        """
         order = change.order
         is_bid, oid, sz = order.side == pb.SIDE_BID, order.oid, scaled(order.sz)
-        side, key = self._sides[is_bid], scaled(order.px) * (-1 if is_bid else 1)
+        side = self._sides[is_bid]
+        key = -scaled(order.px) if is_bid else scaled(order.px)
         if (kind := change.kind) == _PLACE:
             if (queue := side.get(key)) is None:
-                queue = side[key] = _Queue()
+                queue = side[key] = _PriceQueue()
             queue.sz, queue.text = queue.sz + sz, ""
             if change.HasField("before_oid"):
                 entries = list(queue.orders.items())
@@ -140,7 +197,8 @@ class Book:
                 queue.orders[oid] = (sz, order.user)
             return
         queue = side[key]
-        (old_sz, user), queue.text = queue.orders[oid], ""
+        old_sz, user = queue.orders[oid]
+        queue.text = ""
         if kind == _RESIZE:
             queue.orders[oid] = (sz, user)
             queue.sz += sz - old_sz

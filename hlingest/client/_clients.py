@@ -1,3 +1,5 @@
+"""The two public clients, blocking and asyncio, with the loops that read from daemons."""
+
 import asyncio
 import time
 from collections.abc import AsyncGenerator, Generator
@@ -30,73 +32,130 @@ T = TypeVar("T")
 
 
 class Client(Connection):
-    """Follows one daemon or several. Each loop has a connection of its own, which ends with it."""
+    """A blocking client that streams books, trades, fills and order updates from hlingest.
+
+    Example:
+        from hlingest.client import Client
+
+        for book in Client("127.0.0.1:50052").books("BTC"):
+            if book.quality == "exact" and not book.stale:
+                print(book.height, book.bids(1), book.asks(1))
+
+    The constructor's arguments are described under `__init__`. For the fields of what is yielded,
+    see `help()` of `Book`, `Trade`, `Fill`, `Liquidation` and `OrderUpdate`.
+
+    Each method returns an endless generator. A loop over it opens its own connection, which closes
+    when the loop ends, so the client itself needs no closing. After a lost connection the loop
+    reconnects, or moves to another daemon, and goes on where it left off. Once it has been
+    connected, it keeps trying for as long as all daemons are merely unreachable.
+    """
 
     def books(self, *coins: str, early: bool = False) -> Generator[Book, None, None]:
-        """Yields a coin's `Book` whenever it, its quality or its staleness changes.
+        """Yields a coin's `Book` whenever its orders, its quality or its staleness change.
 
-        No coins means all. With `early`, it also yields inside a block, and the book is then
-        `provisional`. Raises `ClientError` if no daemon can be reached at first, or none will
-        serve these coins.
+        Each coin has one `Book` object, which is updated in place between iterations.
+
+        Args:
+            coins: The markets to follow, such as "BTC". Name none to follow all.
+            early: Whether to yield changes before their block is complete, too. The book is then
+                `provisional`. This has no effect with NATS.
+
+        Raises:
+            ClientError: No daemon can be reached at first, or none will serve these coins.
         """
         if self._nats:
             return self._nats.blocking(self._nats.books(coins))
         return self._follow(BookStream(coins, early))
 
     def trades(self, *coins: str, after: str | None = None) -> Generator[Trade, None, None]:
-        """Yields each `Trade` of these coins, or of all, once and in order across any break.
+        """Yields each `Trade` in some coins, once and in order, even across reconnections.
 
-        `after` is the cursor of an earlier one, or of a `GapError`. Raises `GapError` if no daemon
-        has the next events, and `ClientError` if none can be reached at first, or none will serve
-        this cursor and these coins.
+        Args:
+            coins: The markets to follow, such as "BTC". Name none to follow all.
+            after: The `cursor` of an earlier trade or of a `GapError`, to resume after it. By
+                default only new trades are yielded.
+
+        Raises:
+            GapError: No daemon has the next trades.
+            ClientError: No daemon can be reached at first, or none will serve this cursor and these
+                coins. With NATS, also if the stream has dropped or lost unread trades, or no single
+                publisher stores all these coins.
         """
         if self._nats:
             return self._nats.blocking(self._nats.trades(coins, after))
         return self._follow(TradeStream(coins, after))
 
     def fills(self, *users: str, after: str | None = None) -> Generator[Fill, None, None]:
-        """Yields each `Fill` of these accounts, once and in order across any break.
+        """Yields each `Fill` of some accounts, once and in order, even across reconnections.
 
-        `after` is the cursor of an earlier one, or of a `GapError`. Raises `GapError` if no daemon
-        has the next events, and `ClientError` if none can be reached at first, or none will serve
-        this cursor with all the coins that any of them has.
+        Args:
+            users: The accounts' addresses ("0x..."), from 1 to 100 of them.
+            after: The `cursor` of an earlier fill or of a `GapError`, to resume after it. By
+                default only new fills are yielded.
+
+        Raises:
+            GapError: No daemon has the next fills.
+            ClientError: No daemon can be reached at first, or none will serve this cursor with all
+                the coins that any of them has, or the address is a NATS server's.
         """
         return self._follow(FillStream(users, after))
 
     def builder_fills(
         self, *builders: str, after: str | None = None
     ) -> Generator[Fill, None, None]:
-        """Yields each `Fill` whose order named one of these builders, once and in order.
+        """Yields each `Fill` whose order named one of some builders, once and in order.
 
-        `builders` are addresses, at least one. `after` is the cursor of an earlier fill, or of a
-        `GapError`. Raises `GapError` if no daemon has the next events, and `ClientError` if none
-        can be reached at first, or none will serve this cursor with all coins.
+        A builder is an application that sends orders for its users and takes a fee for that.
+
+        Args:
+            builders: The builders' addresses ("0x..."), at least one.
+            after: The `cursor` of an earlier fill or of a `GapError`, to resume after it. By
+                default only new fills are yielded.
+
+        Raises:
+            GapError: No daemon has the next fills.
+            ClientError: No builder is named, no daemon can be reached at first, none will serve
+                this cursor with all the coins that any of them has, or the address is a NATS
+                server's.
         """
         return self._follow(BuilderFillStream(builders, after))
 
     def liquidations(
         self, *coins: str, after: str | None = None
     ) -> Generator[Liquidation, None, None]:
-        """Yields each `Liquidation` in these coins, or in all, once and in order.
+        """Yields each `Liquidation` in some coins, once and in order, even across reconnections.
 
-        `after` is the cursor of an earlier one, or of a `GapError`. Raises `GapError` if no daemon
-        has the next events, and `ClientError` if none can be reached at first, or none will serve
-        this cursor and these coins.
+        Args:
+            coins: The markets to follow, such as "BTC". Name none to follow all.
+            after: The `cursor` of an earlier liquidation or of a `GapError`, to resume after it. By
+                default only new liquidations are yielded.
+
+        Raises:
+            GapError: No daemon has the next liquidations.
+            ClientError: No daemon can be reached at first, or none will serve this cursor and these
+                coins, or the address is a NATS server's.
         """
         return self._follow(LiquidationStream(coins, after))
 
     def order_updates(
         self, *users: str, after: str | None = None
     ) -> Generator[OrderUpdate, None, None]:
-        """Yields each `OrderUpdate` of these accounts, once and in order across any break.
+        """Yields each `OrderUpdate` of some accounts, once and in order, even across reconnections.
 
-        `after` is the cursor of an earlier one, or of a `GapError`. Raises `GapError` if no daemon
-        has the next events, and `ClientError` if none can be reached at first, or none will serve
-        this cursor with all the coins that any of them has.
+        Args:
+            users: The accounts' addresses ("0x..."), from 1 to 100 of them.
+            after: The `cursor` of an earlier update or of a `GapError`, to resume after it. By
+                default only new updates are yielded.
+
+        Raises:
+            GapError: No daemon has the next updates.
+            ClientError: No daemon can be reached at first, or none will serve this cursor with all
+                the coins that any of them has, or the address is a NATS server's.
         """
         return self._follow(OrderUpdateStream(users, after))
 
     def _follow(self, stream: ClientStream[M, T]) -> Generator[T, None, None]:
+        """Yields a subscription's items without end, reconnecting or failing over as needed."""
         self._require_daemon()
         failover = Failover(self._addresses, stream, self._known_coins, time.monotonic)
         while True:
@@ -109,7 +168,7 @@ class Client(Connection):
             time.sleep(pause_s)
 
     def _read(self, stream: ClientStream[M, T], failover: Failover) -> Generator[T, None, float]:
-        """Yields the items of one connection, and returns the pause before the next."""
+        """Yields the items of one connection, and returns the seconds to wait before the next."""
         has_books = stream.need().stream is None
         error: grpc.RpcError | GapError | None = None
         with self._stub(failover.address) as stub:
@@ -123,14 +182,14 @@ class Client(Connection):
                     error = caught
                     break
                 failover.on_message()
-                if stream.is_troubled and failover.may_look_around():
+                if stream.is_troubled and failover.is_survey_due():
                     reports = self._survey(failover.survey_timeout_s, with_markets=has_books)
                     if failover.move_if_better(reports):
                         return 0
         return failover.on_end(error)
 
     def _survey(self, timeout_s: float, *, with_markets: bool = False) -> list[Report]:
-        """Asks all daemons at once what they have."""
+        """Asks all daemons at once which coins and blocks they have, and returns their reports."""
 
         def report_of(address: str) -> Report:
             questions = Questionnaire(address, with_markets=with_markets)
@@ -149,71 +208,132 @@ class Client(Connection):
 
 
 class AsyncClient(Connection):
-    """Follows one daemon or several as `Client` does, for `async for`."""
+    """An asyncio client that streams books, trades, fills and order updates from hlingest.
+
+    Example:
+        import asyncio
+
+        from hlingest.client import AsyncClient
+
+        async def main():
+            async for trade in AsyncClient("127.0.0.1:50052").trades("BTC", "ETH"):
+                print(trade.coin, trade.sz, "at", trade.px)
+
+        asyncio.run(main())
+
+    The constructor's arguments are described under `__init__`. For the fields of what is yielded,
+    see `help()` of `Book`, `Trade`, `Fill`, `Liquidation` and `OrderUpdate`.
+
+    Each method returns an endless generator for `async for`. It opens its own connection, which
+    closes with the generator, so the client itself needs no closing. After a lost connection the
+    loop reconnects, or moves to another daemon, and goes on where it left off. Once it has been
+    connected, it keeps trying for as long as all daemons are merely unreachable.
+    """
 
     def books(self, *coins: str, early: bool = False) -> AsyncGenerator[Book, None]:
-        """Yields a coin's `Book` whenever it, its quality or its staleness changes.
+        """Yields a coin's `Book` whenever its orders, its quality or its staleness change.
 
-        No coins means all. With `early`, it also yields inside a block, and the book is then
-        `provisional`. Raises `ClientError` if no daemon can be reached at first, or none will
-        serve these coins.
+        Each coin has one `Book` object, which is updated in place between iterations.
+
+        Args:
+            coins: The markets to follow, such as "BTC". Name none to follow all.
+            early: Whether to yield changes before their block is complete, too. The book is then
+                `provisional`. This has no effect with NATS.
+
+        Raises:
+            ClientError: No daemon can be reached at first, or none will serve these coins.
         """
         if self._nats:
             return self._nats.books(coins)
         return self._follow(BookStream(coins, early))
 
     def trades(self, *coins: str, after: str | None = None) -> AsyncGenerator[Trade, None]:
-        """Yields each `Trade` of these coins, or of all, once and in order across any break.
+        """Yields each `Trade` in some coins, once and in order, even across reconnections.
 
-        `after` is the cursor of an earlier one, or of a `GapError`. Raises `GapError` if no daemon
-        has the next events, and `ClientError` if none can be reached at first, or none will serve
-        this cursor and these coins.
+        Args:
+            coins: The markets to follow, such as "BTC". Name none to follow all.
+            after: The `cursor` of an earlier trade or of a `GapError`, to resume after it. By
+                default only new trades are yielded.
+
+        Raises:
+            GapError: No daemon has the next trades.
+            ClientError: No daemon can be reached at first, or none will serve this cursor and these
+                coins. With NATS, also if the stream has dropped or lost unread trades, or no single
+                publisher stores all these coins.
         """
         if self._nats:
             return self._nats.trades(coins, after)
         return self._follow(TradeStream(coins, after))
 
     def fills(self, *users: str, after: str | None = None) -> AsyncGenerator[Fill, None]:
-        """Yields each `Fill` of these accounts, once and in order across any break.
+        """Yields each `Fill` of some accounts, once and in order, even across reconnections.
 
-        `after` is the cursor of an earlier one, or of a `GapError`. Raises `GapError` if no daemon
-        has the next events, and `ClientError` if none can be reached at first, or none will serve
-        this cursor with all the coins that any of them has.
+        Args:
+            users: The accounts' addresses ("0x..."), from 1 to 100 of them.
+            after: The `cursor` of an earlier fill or of a `GapError`, to resume after it. By
+                default only new fills are yielded.
+
+        Raises:
+            GapError: No daemon has the next fills.
+            ClientError: No daemon can be reached at first, or none will serve this cursor with all
+                the coins that any of them has, or the address is a NATS server's.
         """
         return self._follow(FillStream(users, after))
 
     def builder_fills(self, *builders: str, after: str | None = None) -> AsyncGenerator[Fill, None]:
-        """Yields each `Fill` whose order named one of these builders, once and in order.
+        """Yields each `Fill` whose order named one of some builders, once and in order.
 
-        `builders` are addresses, at least one. `after` is the cursor of an earlier fill, or of a
-        `GapError`. Raises `GapError` if no daemon has the next events, and `ClientError` if none
-        can be reached at first, or none will serve this cursor with all coins.
+        A builder is an application that sends orders for its users and takes a fee for that.
+
+        Args:
+            builders: The builders' addresses ("0x..."), at least one.
+            after: The `cursor` of an earlier fill or of a `GapError`, to resume after it. By
+                default only new fills are yielded.
+
+        Raises:
+            GapError: No daemon has the next fills.
+            ClientError: No builder is named, no daemon can be reached at first, none will serve
+                this cursor with all the coins that any of them has, or the address is a NATS
+                server's.
         """
         return self._follow(BuilderFillStream(builders, after))
 
     def liquidations(
         self, *coins: str, after: str | None = None
     ) -> AsyncGenerator[Liquidation, None]:
-        """Yields each `Liquidation` in these coins, or in all, once and in order.
+        """Yields each `Liquidation` in some coins, once and in order, even across reconnections.
 
-        `after` is the cursor of an earlier one, or of a `GapError`. Raises `GapError` if no daemon
-        has the next events, and `ClientError` if none can be reached at first, or none will serve
-        this cursor and these coins.
+        Args:
+            coins: The markets to follow, such as "BTC". Name none to follow all.
+            after: The `cursor` of an earlier liquidation or of a `GapError`, to resume after it. By
+                default only new liquidations are yielded.
+
+        Raises:
+            GapError: No daemon has the next liquidations.
+            ClientError: No daemon can be reached at first, or none will serve this cursor and these
+                coins, or the address is a NATS server's.
         """
         return self._follow(LiquidationStream(coins, after))
 
     def order_updates(
         self, *users: str, after: str | None = None
     ) -> AsyncGenerator[OrderUpdate, None]:
-        """Yields each `OrderUpdate` of these accounts, once and in order across any break.
+        """Yields each `OrderUpdate` of some accounts, once and in order, even across reconnections.
 
-        `after` is the cursor of an earlier one, or of a `GapError`. Raises `GapError` if no daemon
-        has the next events, and `ClientError` if none can be reached at first, or none will serve
-        this cursor with all the coins that any of them has.
+        Args:
+            users: The accounts' addresses ("0x..."), from 1 to 100 of them.
+            after: The `cursor` of an earlier update or of a `GapError`, to resume after it. By
+                default only new updates are yielded.
+
+        Raises:
+            GapError: No daemon has the next updates.
+            ClientError: No daemon can be reached at first, or none will serve this cursor with all
+                the coins that any of them has, or the address is a NATS server's.
         """
         return self._follow(OrderUpdateStream(users, after))
 
     async def _follow(self, stream: ClientStream[M, T]) -> AsyncGenerator[T, None]:
+        """Yields a subscription's items without end, reconnecting or failing over as needed."""
         self._require_daemon()
         clock = asyncio.get_running_loop().time
         failover = Failover(self._addresses, stream, self._known_coins, clock)
@@ -238,7 +358,7 @@ class AsyncClient(Connection):
                         error = caught
                         break
                     failover.on_message()
-                    if stream.is_troubled and failover.may_look_around():
+                    if stream.is_troubled and failover.is_survey_due():
                         timeout_s = failover.survey_timeout_s
                         reports = await self._survey(timeout_s, with_markets=has_books)
                         has_moved = failover.move_if_better(reports)
@@ -248,7 +368,7 @@ class AsyncClient(Connection):
             await asyncio.sleep(pause_s)
 
     async def _survey(self, timeout_s: float, *, with_markets: bool = False) -> list[Report]:
-        """Asks all daemons at once what they have."""
+        """Asks all daemons at once which coins and blocks they have, and returns their reports."""
 
         async def report_of(address: str) -> Report:
             questions = Questionnaire(address, with_markets=with_markets)

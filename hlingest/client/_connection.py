@@ -1,3 +1,5 @@
+"""What both clients share: addresses, credentials, gRPC channels and the sorting of errors."""
+
 import contextlib
 import sys
 from collections.abc import AsyncIterator, Iterator, Sequence
@@ -22,7 +24,7 @@ M = TypeVar("M", bound=Message)
 File = str | PathLike[str]
 
 _TIMEOUT_S = 10
-_PASSING = {
+_TRANSIENT_CODES = {
     grpc.StatusCode.UNAVAILABLE,
     grpc.StatusCode.RESOURCE_EXHAUSTED,
     grpc.StatusCode.INTERNAL,
@@ -35,7 +37,7 @@ _OPTIONS = [
     ("grpc.use_local_subchannel_pool", 1),
     ("grpc.initial_reconnect_backoff_ms", 100),
     ("grpc.max_reconnect_backoff_ms", 2000),
-    # Finds a daemon that has gone without closing the connection.
+    # Keepalive pings detect a daemon that has gone without closing the connection.
     ("grpc.keepalive_time_ms", 3000),
     ("grpc.keepalive_timeout_ms", 5000),
     ("grpc.http2.ping_timeout_ms", 5000),
@@ -44,6 +46,8 @@ _OPTIONS = [
 
 
 class Connection:
+    """The addresses and credentials with which a client reaches daemons or NATS."""
+
     def __init__(
         self,
         address: str | Sequence[str] = "127.0.0.1:50052",
@@ -54,10 +58,26 @@ class Connection:
         key: File | None = None,
         credentials: File | None = None,
     ) -> None:
-        """`ca` turns TLS on: the PEM file that the daemon's certificate is checked against.
+        """Checks and keeps the addresses and credentials. Nothing connects until a loop begins.
 
-        `cert` and `key` are this client's own, for a daemon that asks for them. `credentials` is
-        for NATS: a .creds file, or one with an NKey seed, `user:password` or a token.
+        Args:
+            address: A daemon's gRPC address as "host:port", or a list of them to fail over between.
+                It can instead be a "nats://" or "tls://" URL of a NATS server, or a list of those.
+                NATS has only `books` and `trades`, and needs the `nats` extra.
+            token: The access token, for a daemon or a NATS server that requires one.
+            ca: The path of a PEM file against which the server's certificate is checked. Giving it
+                turns TLS on.
+            cert: The path of this client's own PEM certificate, for a server that asks for one. It
+                needs `ca` and `key`.
+            key: The path of the PEM private key that belongs to `cert`.
+            credentials: For NATS only, the path of a .creds file, or of a file that holds an NKey
+                seed, `user:password` or a token. It is used in place of `token`.
+
+        Raises:
+            ClientError: The list of addresses is empty, or `cert` or `key` is given without both of
+                the other TLS files.
+            hlingest.HlingestError: A file cannot be read, a NATS URL is malformed, or the `nats`
+                extra is not installed.
         """
         if (cert or key) and not (ca and cert and key):
             raise ClientError("a client certificate needs all of ca, cert and key")
@@ -79,6 +99,7 @@ class Connection:
         self._known_coins = KnownCoins()
 
     def _require_daemon(self) -> None:
+        """Raises `ClientError` if the addresses are NATS servers' instead of daemons'."""
         if self._nats:
             raise ClientError("NATS has books and trades; this needs a daemon's gRPC address")
 
@@ -111,6 +132,7 @@ class Connection:
         return grpc.aio.insecure_channel(address, _OPTIONS)
 
     def _ask(self, call: str, request: Message, answer: type[M]) -> M:
+        """Makes one unary gRPC call to the first daemon. Raises `ClientError` if the call fails."""
         self._require_daemon()
         address = self._addresses[0]
         with self._stub(address) as stub:
@@ -122,12 +144,13 @@ class Connection:
 
 
 def failure(address: str, error: grpc.RpcError) -> ClientError:
+    """Returns the `ClientError` that explains a failed gRPC call to the user."""
     details = printable(error.details() or "", 300)
     if error.code() in (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED):
         return ClientError(f"no answer from {address}: is `hlingest run` there? ({details})")
     return ClientError(f"{address} refuses: {details}")
 
 
-def may_pass(error: grpc.RpcError) -> bool:
-    """Returns whether the same request may succeed later, unlike one that has been refused."""
-    return error.code() in _PASSING
+def is_transient(error: grpc.RpcError) -> bool:
+    """Returns whether a failed gRPC call may succeed later, unlike one that the daemon refused."""
+    return error.code() in _TRANSIENT_CODES

@@ -1,4 +1,8 @@
-"""Judges from a daemon's coverage whether it can serve a subscription. No I/O and no clock."""
+"""Judges whether a daemon can serve a subscription, without I/O or a clock.
+
+It goes by the daemon's coverage: its coins and, for each of the node's streams, its first block,
+its last block and the gaps between them.
+"""
 
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -12,24 +16,24 @@ from hlingest.v1 import orderbook_pb2 as pb
 
 @dataclass(frozen=True)
 class Need:
-    """What a subscription asks of a daemon."""
+    """The stream, coins, users and starting cursor that a subscription asks of a daemon."""
 
     stream: Stream | None = None  # None for books
-    coins: frozenset[str] = frozenset()  # empty for all
+    coins: frozenset[str] = frozenset()  # empty for all coins
     users: frozenset[str] = frozenset()  # in lower case
-    cursor: Cursor | None = None  # None to begin with what is new
+    cursor: Cursor | None = None  # None to receive only new events
 
 
 @dataclass
 class Report:
-    """What one daemon has answered in a survey."""
+    """One daemon's answers about its coverage and health, or the reason why it gave none."""
 
     address: str
     coverage: pb.GetCoverageResponse | None = None
     status: pb.GetStatusResponse | None = None  # from a release that has no `GetCoverage`
     markets: list[pb.Market] = field(default_factory=list)
     failure: str = ""  # why there is no answer
-    is_down: bool = False  # that failure may pass
+    is_down: bool = False  # the failure is transient, and not a refusal
 
     @property
     def is_ready(self) -> bool:
@@ -37,22 +41,23 @@ class Report:
         return answer is not None and answer.ready
 
     def held(self, stream: Stream | None) -> pb.StreamCoverage | None:
-        """Returns the coverage of one stream, or None if the daemon has told none."""
+        """Returns which blocks of a stream the daemon has, or None if it has not said."""
         if self.coverage is None or stream is None:
             return None
         return next((each for each in self.coverage.streams if each.stream == stream.label), None)
 
 
 class KnownCoins:
-    """The coins that any daemon has been seen to have."""
+    """The set of coins that any of a client's daemons has been seen to serve."""
 
     def __init__(self) -> None:
         self._names: set[str] = set()
         self._has_all = False
 
     def learn(self, report: Report) -> None:
+        """Adds the coins that a daemon's report shows it to serve."""
         if report.coverage is None:
-            # An earlier release does not tell its filter, but it has at least these.
+            # An earlier release does not list its allowed coins, but it has at least its markets.
             self._names.update(market.coin for market in report.markets)
         elif report.coverage.coins:
             self._names.update(report.coverage.coins)
@@ -60,19 +65,22 @@ class KnownCoins:
             self._has_all = True
 
     def are_among(self, allowed_coins: set[str]) -> bool:
+        """Returns whether a daemon that is limited to `allowed_coins` has every known coin."""
         return not self._has_all and self._names <= allowed_coins
 
 
 class DaemonVerdict(Enum):
-    ABLE = auto()  # as far as it knows, it has what comes next
-    BEHIND = auto()  # it has not got that far yet
-    LACKING = auto()  # it has gone on without what comes next, and says so if it is asked
-    DOWN = auto()
+    """The answer to whether a daemon can serve the next events that a subscription needs."""
+
+    ABLE = auto()  # as far as the daemon knows, it has the next events
+    BEHIND = auto()  # it has not reached them yet
+    LACKING = auto()  # it has gone on without them, and reports a gap or an error if asked
+    DOWN = auto()  # it does not answer
     UNSUITED = auto()  # it refuses this client, or lacks coins or the whole stream
 
 
 def judge(need: Need, report: Report, known_coins: KnownCoins) -> DaemonVerdict:
-    """Returns whether a daemon can give a subscription what it needs next."""
+    """Returns a verdict on whether a daemon can give a subscription its next events."""
     if report.is_down:
         return DaemonVerdict.DOWN
     if why_unsuited(need, report, known_coins):
@@ -117,28 +125,30 @@ def is_sound(need: Need, report: Report) -> bool:
 
 
 def is_on_other_chain(cursor: Cursor, held: pb.StreamCoverage) -> bool:
+    """Returns whether a cursor and a daemon's last block cannot belong to the same chain."""
     return cursor.is_of_other_chain(_last_of(held))
 
 
 def place_before_gap(
-    need: Need, first_height: int, past_gap: Cursor, held: pb.StreamCoverage
+    need: Need, first_height: int, after_gap: Cursor, held: pb.StreamCoverage
 ) -> Cursor | None:
-    """Returns the place just before a gap, given the coverage of the daemon that has told of it.
+    """Returns the cursor just before a gap, or None if the gap's start is unknown.
 
-    `past_gap` is the gap's own cursor. The result is None if the gap's start is unknown.
+    `after_gap` is the gap's own cursor, which resumes after the gap. `held` is the coverage of the
+    daemon that reported the gap.
     """
-    if past_gap.height:
+    if after_gap.height:
         return Cursor(first_height - 1, 0, END) if first_height > 1 else None
     starts_ns = [
         gap.after_time_ns
         for gap in held.gaps
-        if _concerns(gap, need) and 0 < gap.after_time_ns < past_gap.time_ns <= gap.before_time_ns
+        if _concerns(gap, need) and 0 < gap.after_time_ns < after_gap.time_ns <= gap.before_time_ns
     ]
     return Cursor(0, min(starts_ns), END) if starts_ns else None
 
 
 def last_lacking_height(need: Need, held: pb.StreamCoverage) -> int | None:
-    """Returns the height up to which a daemon lacks what comes next, or None if that is unknown."""
+    """Returns the last height of a daemon's gap right after the cursor, or None if unknown."""
     if need.cursor is None or is_on_other_chain(need.cursor, held):
         return None
     if held.first_height and _begins_after(need.cursor, held):
@@ -147,7 +157,7 @@ def last_lacking_height(need: Need, held: pb.StreamCoverage) -> int | None:
 
 
 def _judge_by_status(cursor: Cursor, report: Report) -> DaemonVerdict:
-    """Judges a daemon of an earlier release, which tells only the height of its books."""
+    """Judges a daemon of an earlier release, which reports only the height of its books."""
     height = report.status.height if report.status else 0
     if height and cursor.height:
         has_more = height > cursor.height - (cursor.last_index == BEFORE)
@@ -157,23 +167,27 @@ def _judge_by_status(cursor: Cursor, report: Report) -> DaemonVerdict:
 
 
 def _last_of(held: pb.StreamCoverage) -> Cursor:
+    """Returns the cursor at the end of the last block that a daemon has."""
     return Cursor(held.last_height, held.last_time_ns, END)
 
 
 def _begins_after(cursor: Cursor, held: pb.StreamCoverage) -> bool:
+    """Returns whether a daemon's oldest block is too late to resume from a cursor."""
     if not (cursor.time_ns or held.first_height):
-        # A height cannot be compared with a time. It is of use only where later files have heights.
+        # The cursor has only a height, and the daemon's first block only a time, so the two cannot
+        # be compared. Such a cursor is of use only if the daemon's later files have heights.
         return not held.last_height
     return cursor.is_before(Cursor(held.first_height, held.first_time_ns, BEFORE))
 
 
 def _gaps_next(need: Need, held: pb.StreamCoverage) -> list[pb.CoverageGap]:
-    """Returns the listed gaps that the subscription would meet in the next block that it needs."""
+    """Returns the daemon's gaps that cover the next block that a subscription needs."""
     assert need.cursor
     return [gap for gap in held.gaps if _concerns(gap, need) and _is_next(gap, need.cursor)]
 
 
 def _is_next(gap: pb.CoverageGap, cursor: Cursor) -> bool:
+    """Returns whether a gap covers the next block to be read after a cursor."""
     is_block_done = cursor.last_index == END
     if cursor.height and gap.last_height:
         return gap.first_height <= cursor.height + is_block_done <= gap.last_height
@@ -182,6 +196,7 @@ def _is_next(gap: pb.CoverageGap, cursor: Cursor) -> bool:
 
 
 def _concerns(gap: pb.CoverageGap, need: Need) -> bool:
+    """Returns whether a gap can affect the coins and users of a subscription."""
     is_other_coin = gap.coin and need.coins and gap.coin not in need.coins
     is_other_user = gap.user and need.users and gap.user not in need.users
     return not (is_other_coin or is_other_user)

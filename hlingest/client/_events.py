@@ -1,4 +1,4 @@
-"""Trades, fills and order updates, and what their subscriptions remember across connections."""
+"""The events that the client yields, and the subscriptions that make them from gRPC messages."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -31,9 +31,19 @@ _LIQUIDATION_KINDS: dict[int, str] = {
 
 
 class GapError(ClientError):
-    """No daemon has all events of some heights. To do without them, pass `cursor` as `after`."""
+    """The error that a loop raises when no daemon has all the events of the next blocks.
+
+    To go on without those events, start a new loop with `after=error.cursor`.
+
+    Attributes:
+        first_height: The number of the first block whose events may be missing.
+        last_height: The number of the last such block. Both heights are 0 if the node's files have
+            no heights, or the node is on another chain.
+        cursor: The cursor that resumes after the gap.
+    """
 
     def __init__(self, gap: pb.Gap) -> None:
+        """Creates the error from a daemon's `Gap` message. The client does this for you."""
         super().__init__(f"events are missing: {gap.cause}")
         self.first_height: int = gap.first_height
         self.last_height: int = gap.last_height
@@ -43,22 +53,46 @@ class GapError(ClientError):
 
 @dataclass(frozen=True, kw_only=True)
 class LiquidationTerms:
-    """Marks a trade, or either of its fills, as part of a liquidation."""
+    """The details of the liquidation that a trade, or either of its two fills, is part of.
 
-    liquidated_user: str | None  # None if the node does not say
-    method: str  # "market" or "backstop"
+    Attributes:
+        liquidated_user: The liquidated account's address, or None if the node does not say.
+        method: The node's word for how the position was closed: "market" (on the book) or
+            "backstop" (in any other way).
+        mark_px: The mark price at the time of the liquidation.
+    """
+
+    liquidated_user: str | None
+    method: str
     mark_px: Decimal
 
 
 @dataclass(frozen=True, kw_only=True)
 class Trade:
+    """One match between a taker's order and a maker's resting order.
+
+    Attributes:
+        coin: The market's name, such as "BTC".
+        tid: The exchange's trade id.
+        height: The number of the block, or 0 if the node's files have no heights.
+        time_ms: The time of the trade, in milliseconds since the Unix epoch.
+        px: The price.
+        sz: The size that was traded.
+        is_buy: True if the taker bought, False if the taker sold.
+        taker: The address of the account whose order took liquidity.
+        maker: The address of the account whose order was resting.
+        index: The place of the trade's second fill among the block's fills.
+        cursor: The value to pass as `after` to resume after this trade.
+        liquidation: The `LiquidationTerms` if the trade is part of a liquidation, or else None.
+    """
+
     coin: str
     tid: int
     height: int
     time_ms: int
     px: Decimal
     sz: Decimal
-    is_buy: bool  # the taker's side
+    is_buy: bool
     taker: str
     maker: str
     index: int = 0
@@ -68,6 +102,35 @@ class Trade:
 
 @dataclass(frozen=True, kw_only=True)
 class Fill:
+    """One account's side of a trade.
+
+    Attributes:
+        user: The account's address, in lower case.
+        coin: The market's name, such as "BTC".
+        oid: The id of the account's order.
+        tid: The exchange's trade id, which both fills of a trade share.
+        height: The number of the block, or 0 if the node's files have no heights.
+        time_ms: The time of the fill, in milliseconds since the Unix epoch.
+        px: The price.
+        sz: The size that was filled.
+        is_buy: True if this account bought, False if it sold.
+        is_taker: True if this account's order took liquidity, False if it was resting.
+        fee: The fee paid, negative for a rebate, or None if the node does not say.
+        fee_token: The token in which the fee is paid, such as "USDC".
+        position: The account's position in this coin after the fill, negative if short, or None if
+            the node does not say.
+        cloid: The client order id that the order was given, or None.
+        index: The fill's place among the block's fills.
+        cursor: The value to pass as `after` to resume after this fill.
+        dir: The direction in the node's words, such as "Open Long".
+        closed_pnl: The profit or loss that the fill realised, or None if the node does not say.
+        builder: The address of the builder that the order named, or None.
+        builder_fee: The builder's fee, which `fee` includes, or None.
+        twap_id: The id of the TWAP order of which this fill is a slice, or None.
+        liquidation: The `LiquidationTerms` if the trade is part of a liquidation, or else None. The
+            counterparty's fill has them too.
+    """
+
     user: str
     coin: str
     oid: int
@@ -80,33 +143,63 @@ class Fill:
     is_taker: bool
     fee: Decimal | None
     fee_token: str
-    position: Decimal | None  # in this coin, after the fill
+    position: Decimal | None
     cloid: str | None
     index: int
     cursor: str
-    dir: str = ""  # the direction in the node's words, such as "Open Long"
+    dir: str = ""
     closed_pnl: Decimal | None = None
     builder: str | None = None
-    builder_fee: Decimal | None = None  # `fee` includes it
+    builder_fee: Decimal | None = None
     twap_id: int | None = None
-    liquidation: LiquidationTerms | None = None  # on the counterparty's fill too
+    liquidation: LiquidationTerms | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Liquidation(Fill):
     """The liquidated user's fill in one trade of a liquidation.
 
-    Those with the same `height`, `user` and `oid` are one liquidation.
+    Fills with the same `height`, `user` and `oid` belong to one liquidation. This class has all the
+    attributes of `Fill`, where `index` is that of the trade's second fill, and four more.
+
+    Attributes:
+        kind: How the position was closed.
+            "market": on the book.
+            "backstop": a liquidator took it over.
+            "adl": by auto-deleveraging, against a profitable position.
+            "borrow": collateral was sold to repay a loan, and `sz` can be zero.
+            "unknown": the daemon cannot tell.
+        method: The node's own word, which is "backstop" for all kinds but "market".
+        mark_px: The mark price at the time of the liquidation.
+        counterparty: The address on the other side, or None if the node's files lack that fill.
     """
 
-    kind: str  # "market", "backstop", "adl" (auto-deleveraging), "borrow" or "unknown"
-    method: str  # the node's word, which is "backstop" for all kinds but "market"
+    kind: str
+    method: str
     mark_px: Decimal
-    counterparty: str | None  # None if the node's files lack that fill
+    counterparty: str | None
 
 
 @dataclass(frozen=True, kw_only=True)
 class OrderUpdate:
+    """A change in the status of an account's order, such as its being opened, filled or canceled.
+
+    Attributes:
+        user: The account's address, in lower case.
+        coin: The market's name, such as "BTC".
+        oid: The exchange's order id.
+        status: The new status in the node's words, such as "open", "filled" or "canceled".
+        height: The number of the block, or 0 if the node's files have no heights.
+        time_ms: The time of the status, in milliseconds since the Unix epoch.
+        px: The order's limit price. For a stop order, this is not the trigger price.
+        sz: The size that is still unfilled, or None for a stop that closes a whole position.
+        is_buy: True for a buy order, False for a sell order.
+        is_trigger: True for a stop or take-profit order.
+        cloid: The client order id that the order was given, or None.
+        index: The update's place among the block's order statuses.
+        cursor: The value to pass as `after` to resume after this update.
+    """
+
     user: str
     coin: str
     oid: int
@@ -114,7 +207,7 @@ class OrderUpdate:
     height: int
     time_ms: int
     px: Decimal
-    sz: Decimal | None  # what is left; None for a stop that closes a whole position
+    sz: Decimal | None
     is_buy: bool
     is_trigger: bool
     cloid: str | None
@@ -123,7 +216,7 @@ class OrderUpdate:
 
 
 def cursor_in(text: str, stream: Stream) -> Cursor | None:
-    """Returns a cursor's place in one stream, or None if the text has none."""
+    """Parses a cursor's text, and returns its position in one stream, or None if it has none."""
     try:
         return parse_cursors(text).get(stream)
     except ValueError:
@@ -131,8 +224,13 @@ def cursor_in(text: str, stream: Stream) -> Cursor | None:
 
 
 class _EventStream(Generic[Response, T]):
-    source: Stream  # of the node's
-    is_by_user = True  # or else the subjects are coins
+    """The base of subscriptions to events, which keeps the cursor from which to resume.
+
+    It implements `ClientStream`. A subclass gives the gRPC call, its request and `_events`.
+    """
+
+    source: Stream  # the node's stream that the events come from
+    is_by_user = True  # whether `subjects` are users' addresses or coins
 
     def __init__(self, subjects: Sequence[str], after: str | None) -> None:
         self.is_troubled = False
@@ -150,6 +248,7 @@ class _EventStream(Generic[Response, T]):
         self._cursor = format_cursors({self.source: cursor})
 
     def on_message(self, message: Response) -> Iterator[T]:
+        """Yields a response's events and moves the cursor. Raises `GapError` at a gap."""
         if message.gaps:
             raise GapError(min(message.gaps, key=lambda gap: gap.first_height))
         self.is_troubled = message.heartbeat.stale
@@ -160,10 +259,13 @@ class _EventStream(Generic[Response, T]):
         return iter(())
 
     def _events(self, message: Response) -> Iterator[T]:
+        """Converts the events in a gRPC response to the client's public objects."""
         raise NotImplementedError
 
 
 class TradeStream(_EventStream[pb.SubscribeTradesResponse, Trade]):
+    """A subscription to the trades of some coins, or of all."""
+
     call = "SubscribeTrades"
     source = Stream.FILLS
     is_by_user = False
@@ -176,6 +278,7 @@ class TradeStream(_EventStream[pb.SubscribeTradesResponse, Trade]):
 
 
 def trade_of(trade: pb.Trade) -> Trade:
+    """Converts a protobuf trade to the client's `Trade`."""
     return Trade(
         coin=trade.coin,
         tid=trade.tid,
@@ -193,6 +296,7 @@ def trade_of(trade: pb.Trade) -> Trade:
 
 
 def _terms_of(event: pb.Trade | pb.Fill) -> LiquidationTerms | None:
+    """Returns the liquidation details of a trade or a fill, or None if it is an ordinary one."""
     if not event.HasField("liquidation"):
         return None
     terms = event.liquidation
@@ -204,7 +308,11 @@ def _terms_of(event: pb.Trade | pb.Fill) -> LiquidationTerms | None:
 
 
 def _fill_fields(fill: pb.Fill, place: pb.Fill | pb.AccountEvent) -> dict[str, Any]:
-    """Returns the arguments of a `Fill`. `place` is the message with its user and its cursor."""
+    """Returns the keyword arguments for a `Fill`, taken from a protobuf fill.
+
+    `place` is the message that has the user, height, index and cursor: either the fill itself or
+    the account event around it.
+    """
     return {
         "user": place.user,
         "coin": fill.coin,
@@ -232,6 +340,8 @@ def _fill_fields(fill: pb.Fill, place: pb.Fill | pb.AccountEvent) -> dict[str, A
 
 
 class FillStream(_EventStream[pb.SubscribeAccountsResponse, Fill]):
+    """A subscription to the fills of some accounts."""
+
     call = "SubscribeAccounts"
     source = Stream.FILLS
 
@@ -245,6 +355,8 @@ class FillStream(_EventStream[pb.SubscribeAccountsResponse, Fill]):
 
 
 class BuilderFillStream(_EventStream[pb.SubscribeFillsResponse, Fill]):
+    """A subscription to the fills of orders that named one of some builders."""
+
     call = "SubscribeFills"
     source = Stream.FILLS
     is_by_user = False
@@ -263,6 +375,8 @@ class BuilderFillStream(_EventStream[pb.SubscribeFillsResponse, Fill]):
 
 
 class LiquidationStream(_EventStream[pb.SubscribeLiquidationsResponse, Liquidation]):
+    """A subscription to the liquidations in some coins, or in all."""
+
     call = "SubscribeLiquidations"
     source = Stream.FILLS
     is_by_user = False
@@ -282,6 +396,8 @@ class LiquidationStream(_EventStream[pb.SubscribeLiquidationsResponse, Liquidati
 
 
 class OrderUpdateStream(_EventStream[pb.SubscribeAccountsResponse, OrderUpdate]):
+    """A subscription to the order statuses of some accounts."""
+
     call = "SubscribeAccounts"
     source = Stream.STATUSES
 

@@ -1,13 +1,13 @@
 """Decides which daemon a subscription uses next, or that it waits, or that it fails.
 
-There is no I/O here and the clock is passed in, so both clients share it. They survey the daemons,
-and hand over the reports.
+There is no I/O here and the clock is passed in, so both clients share this code. They survey the
+daemons (ask each what it can serve), and hand over the reports.
 
 | What has happened | Goes to | If there is none |
 |---|---|---|
 | A start, or a lost connection | Any that has the coins | Waits for any that is down |
 | A gap or a refusal | Another that has what comes next | Waits for any that is down or behind |
-| The daemon is stale or damaged | Another that has more, or is sound | Stays |
+| The daemon is stale or damaged | Another that has more, or is healthy | Stays |
 
 Waiting ends after `PATIENCE_S` with an error, unless all daemons are merely down.
 """
@@ -20,7 +20,7 @@ from typing import Protocol
 import grpc
 
 from hlingest.backoff import Backoff
-from hlingest.client._connection import failure, may_pass
+from hlingest.client._connection import failure, is_transient
 from hlingest.client._coverage import (
     DaemonVerdict,
     KnownCoins,
@@ -39,33 +39,42 @@ from hlingest.node.cursor import END, Cursor, format_cursors
 from hlingest.v1 import orderbook_pb2 as pb
 
 PATIENCE_S = 5
-_FIRST_SURVEY_S = 5  # longer, since a daemon that misses it cannot say which coins are needed
+# Timeouts. The first survey's is longer, since the coins of a daemon that misses it stay unknown.
+_FIRST_SURVEY_S = 5
 _SURVEY_S = 2
-_LOOK_INTERVAL_S = 1
+_SURVEY_INTERVAL_S = 1
 _FIRST_PAUSE_S = 0.05
 _LONGEST_PAUSE_S = 2
-_CALM_S = 3 * _LONGEST_PAUSE_S  # after this long without a failure, the pauses begin anew
+_CALM_S = 3 * _LONGEST_PAUSE_S  # after this long without a failure, pauses are short again
 
 
 class Subscription(Protocol):
-    def need(self) -> Need: ...
+    """The part of a subscription that failover uses to choose a daemon for it."""
+
+    def need(self) -> Need:
+        """Returns the stream, coins, users and cursor that a daemon must be able to serve now."""
+
     def skip_to(self, cursor: Cursor) -> None:
         """Moves the cursor over blocks that are known to hold nothing for this subscription."""
 
 
 @dataclass
 class _Setback:
-    """The gap or refusal that is raised unless another daemon gets the subscription further."""
+    """A gap or a refusal that is raised unless another daemon gets the subscription past it."""
 
     error: ClientError
-    address: str
-    cursor: Cursor | None  # the subscription's, at that moment
+    address: str  # of the daemon that gave the error
+    cursor: Cursor | None  # the subscription's, when the error came
     give_up_at: float
     has_had_last_try: bool = False
 
 
 class Failover:
-    """One subscription's way among the daemons. `address` is the one to connect to."""
+    """The state machine that chooses a daemon for one subscription.
+
+    `address` is the daemon to connect to. While `needs_survey` is true, the client must first ask
+    all daemons what they have, and pass their reports to `choose`.
+    """
 
     def __init__(
         self,
@@ -82,10 +91,12 @@ class Failover:
         self.needs_survey = self._has_peers and not subscription.need().coins
         self._has_connected = False
         self._setback: _Setback | None = None
-        self._stranded_until: float | None = None  # while those that answer are all unsuited
+        self._stranded_until: float | None = (
+            None  # the end of waiting, if only unsuited ones answer
+        )
         self._backoff = Backoff(_FIRST_PAUSE_S, _LONGEST_PAUSE_S)
         self._failures = 0
-        self._paused_at = self._looked_at = -math.inf
+        self._paused_at = self._surveyed_at = -math.inf
 
     @property
     def survey_timeout_s(self) -> float:
@@ -97,7 +108,7 @@ class Failover:
         self._forget_setback_if_passed()
 
     def on_end(self, error: grpc.RpcError | GapError | None) -> float:
-        """Notes why a connection has ended, and returns the pause before the next step.
+        """Notes why a connection has ended, and returns the seconds to wait before the next try.
 
         Raises `ClientError` if there is plainly nothing else to try.
         """
@@ -105,21 +116,23 @@ class Failover:
         self._has_connected |= not isinstance(error, grpc.RpcError)
         if isinstance(error, GapError):
             self._note_setback(error)
-        elif error and not may_pass(error):
+        elif error and not is_transient(error):
             self._note_setback(failure(self.address, error))
         elif error and not self._has_connected and self._failures >= len(self._addresses):
             raise self._setback.error if self._setback else failure(self.address, error) from None
         if error:
-            self.address = self._in_turn()[1 % len(self._addresses)]
+            self.address = self._addresses_from_current()[1 % len(self._addresses)]
         self.needs_survey = self._has_peers
-        return 0 if self._failures % len(self._addresses) else self.next_pause_s()
+        has_tried_all = self._failures % len(self._addresses) == 0
+        return self.next_pause_s() if has_tried_all else 0
 
     def choose(self, reports: Sequence[Report]) -> None:
-        """Sets `address` from a survey. `needs_survey` stays true if the client is to wait.
+        """Picks the next daemon from the daemons' reports, and sets `address` to it.
 
-        Raises `ClientError`, or the `GapError` that it has been given, if waiting is of no use.
+        `needs_survey` stays true if the client is to wait and ask again. If waiting is of no use,
+        this raises `ClientError`, or the `GapError` that `on_end` was given.
         """
-        reports = self._take_in(reports)
+        reports = self._learn_and_order(reports)
         if not self._has_connected and all(report.is_down for report in reports):
             raise self._setback.error if self._setback else ClientError(reports[0].failure)
         if self._setback:
@@ -138,17 +151,18 @@ class Failover:
         give_up_at = self._setback.give_up_at if self._setback else self._stranded_until
         return pause_s if give_up_at is None else min(pause_s, max(give_up_at - now, 0))
 
-    def may_look_around(self) -> bool:
-        """Returns whether a subscription whose daemon is in trouble is due for a survey."""
-        return self._has_peers and self._clock() - self._looked_at > _LOOK_INTERVAL_S
+    def is_survey_due(self) -> bool:
+        """Returns whether it is time to look for a better daemon than a stale or damaged one."""
+        return self._has_peers and self._clock() - self._surveyed_at > _SURVEY_INTERVAL_S
 
     def move_if_better(self, reports: Sequence[Report]) -> bool:
-        """Turns from a daemon that is stale or damaged to a better one. Returns whether it has.
+        """Switches from a stale or damaged daemon to a better one, and returns whether it did.
 
-        Raises the last gap or refusal if the daemon that was to get past it has not done so.
+        Raises the last gap or refusal if the daemon that was to get past it has not done so in
+        time.
         """
-        self._looked_at = self._clock()
-        reports, need = self._take_in(reports), self._subscription.need()
+        self._surveyed_at = self._clock()
+        reports, need = self._learn_and_order(reports), self._subscription.need()
         present, *others = reports
         if need.cursor and present.coverage and self._judge(need, present) is DaemonVerdict.ABLE:
             return False  # it is stale, but has more to send first
@@ -156,13 +170,18 @@ class Failover:
             raise self._narrowed(self._setback.error, need, reports)
         better = [each for each in others if self._is_better(need, each)]
         if not (better or self._setback):
-            # The chain has gone on without what comes next. That daemon's error will say so.
+            # Move to a daemon that has gone on without the next events: its error tells the user.
             better = [each for each in others if self._judge(need, each) is DaemonVerdict.LACKING]
         if better:
             self.address = better[0].address
         return bool(better)
 
     def _choose_any(self, reports: list[Report]) -> Report | None:
+        """Returns the report of the first usable daemon, or None if the client is to wait.
+
+        Raises `ClientError` if all daemons that answer are unsuited, and no other is worth waiting
+        for.
+        """
         need = self._subscription.need()
         verdicts = [self._judge(need, report) for report in reports]
         for report, verdict in zip(reports, verdicts, strict=True):
@@ -179,10 +198,15 @@ class Failover:
         raise ClientError("; ".join(causes))
 
     def _choose_after_setback(self, setback: _Setback, reports: list[Report]) -> Report | None:
+        """Returns the report of a daemon that can get past a gap or a refusal, or None to wait.
+
+        Raises the gap or the refusal once time is up, or no daemon is worth waiting for.
+        """
         own_need = self._subscription.need()
         [failed] = [report for report in reports if report.address == setback.address]
         need = _advanced_to_gap(own_need, setback.error, failed)
-        is_late, is_worth_waiting = self._clock() >= setback.give_up_at, False
+        is_late = self._clock() >= setback.give_up_at
+        is_worth_waiting = False
         for report in reports:
             if report is failed:
                 continue
@@ -199,6 +223,7 @@ class Failover:
         return None
 
     def _is_better(self, need: Need, report: Report) -> bool:
+        """Returns whether another daemon is worth leaving a stale or damaged one for."""
         has_failed = self._setback is not None and self._setback.address == report.address
         if has_failed or self._judge(need, report) is not DaemonVerdict.ABLE:
             return False
@@ -206,7 +231,7 @@ class Failover:
         return is_known_to_have_more or is_sound(need, report)
 
     def _narrowed(self, error: ClientError, need: Need, reports: list[Report]) -> ClientError:
-        """Returns the error, with a gap cut down to the heights that every daemon lacks."""
+        """Returns the error to raise, with a gap cut down to the heights that all daemons lack."""
         if not (isinstance(error, GapError) and need.stream):
             return error
         last_height = error.last_height
@@ -225,6 +250,7 @@ class Failover:
         return GapError(gap)
 
     def _note_setback(self, error: ClientError) -> None:
+        """Keeps a gap or a refusal while other daemons are tried, or raises it if none can help."""
         cursor = self._subscription.need().cursor
         if not self._has_peers or _lies_behind(error, cursor):
             raise error from None
@@ -236,19 +262,20 @@ class Failover:
             self._setback.error, self._setback.address = error, self.address
 
     def _forget_setback_if_passed(self) -> None:
+        """Drops the pending gap or refusal once the subscription's cursor has moved on."""
         if self._setback:
             then, now = self._setback.cursor, self._subscription.need().cursor
             if then is None or (now and then.is_before(now)):
                 self._setback = None
 
-    def _take_in(self, reports: Sequence[Report]) -> list[Report]:
+    def _learn_and_order(self, reports: Sequence[Report]) -> list[Report]:
         """Learns the daemons' coins, and returns the reports in the order in which to try them."""
         for report in reports:
             self._known_coins.learn(report)
         by_address = {report.address: report for report in reports}
-        return [by_address[address] for address in self._in_turn()]
+        return [by_address[address] for address in self._addresses_from_current()]
 
-    def _in_turn(self) -> list[str]:
+    def _addresses_from_current(self) -> list[str]:
         at = self._addresses.index(self.address)
         return self._addresses[at:] + self._addresses[:at]
 
@@ -257,34 +284,38 @@ class Failover:
 
 
 def _lies_behind(error: ClientError, cursor: Cursor | None) -> bool:
-    """Returns whether a gap was noticed late, so that no daemon can fill it from the cursor on."""
+    """Returns whether an error is a gap that the cursor has passed, so failover cannot fill it."""
     if not (isinstance(error, GapError) and error.first_height and cursor and cursor.height):
         return False
     return not cursor.is_before(Cursor(error.first_height, 0, END))
 
 
 def _advanced_to_gap(need: Need, error: ClientError, failed: Report) -> Need:
-    """Returns the need with its cursor just before the gap, if the error is one.
+    """Returns a subscription's need with its cursor moved to just before a reported gap.
 
-    A quiet subscription's cursor lags, but the daemon has sent all that lies before its gap.
-    Earlier releases, which have no coverage, could tell of a gap ahead of the events before it.
+    The need is unchanged if the error is not a gap. A quiet subscription's cursor lags, but the
+    daemon has sent all that lies before its gap. That does not hold for earlier releases, which
+    have no coverage: they could report a gap ahead of the events before it.
     """
     held = failed.held(need.stream)
     if not (isinstance(error, GapError) and need.stream and need.cursor and held):
         return need
-    past_gap = cursor_in(error.cursor, need.stream)
-    place = past_gap and place_before_gap(need, error.first_height, past_gap, held)
+    after_gap = cursor_in(error.cursor, need.stream)
+    place = after_gap and place_before_gap(need, error.first_height, after_gap, held)
     if place is None or not need.cursor.is_before(place):
         return need
     return replace(need, cursor=place)
 
 
 def _can_skip(need: Need, advanced: Need, report: Report) -> bool:
-    """Returns whether a daemon may be given the advanced cursor, which has a height or a time."""
+    """Returns whether a daemon can be asked to resume from a cursor that was moved up to a gap.
+
+    That cursor, in `advanced`, has either a height or a time, but not both.
+    """
     held = report.held(need.stream)
     if not (need.cursor and advanced.cursor and held):
         return False
-    # Only a cursor with both shows that it is of another chain, so that is checked first.
+    # Only a cursor with both can reveal another chain, so the original cursor is checked first.
     if is_on_other_chain(need.cursor, held):
         return False
     return bool(advanced.cursor.time_ns or held.last_height)

@@ -1,4 +1,7 @@
-"""What a subscription remembers across connections. No I/O, so both clients share it."""
+"""The interface of a subscription that outlives its connections, and the one for books.
+
+There is no I/O here, so the blocking and the asyncio client share this code.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Protocol, TypeVar
@@ -16,21 +19,30 @@ T_co = TypeVar("T_co", covariant=True)
 
 
 class OutOfStepError(Exception):
-    """A sequence or a checksum is wrong, and the stream has to be opened anew."""
+    """A sign that a sequence number or a checksum is wrong, so the client must subscribe again."""
 
 
 class ClientStream(Subscription, Protocol[M_contra, T_co]):
-    call: str
-    is_troubled: bool  # by the last message, another daemon may serve it better
+    """A subscription that turns gRPC messages into items, and can resume on a new connection."""
+
+    call: str  # the name of the gRPC method
+    is_troubled: (
+        bool  # the last message showed staleness or damage, so another daemon may be better
+    )
 
     def request(self) -> Message:
-        """For a new connection."""
+        """Returns the gRPC request that starts or resumes the subscription on a new connection."""
 
-    def on_message(self, message: M_contra) -> Iterator[T_co]: ...
-    def on_disconnect(self) -> Iterator[T_co]: ...
+    def on_message(self, message: M_contra) -> Iterator[T_co]:
+        """Takes in one gRPC response, and yields the items for the user."""
+
+    def on_disconnect(self) -> Iterator[T_co]:
+        """Yields the items that a lost connection changes, such as books that are now stale."""
 
 
 class BookStream:
+    """A subscription to deltas that keeps local books, and checks their sequences and checksums."""
+
     call = "SubscribeDeltas"
 
     def __init__(self, coins: Sequence[str], early: bool) -> None:
@@ -38,13 +50,13 @@ class BookStream:
         self._coins = coins
         self.is_troubled = False
         self._newest = (0, 0)  # the height and the time of the newest update, from any daemon
-        self._is_behind = False  # this daemon has not reached them yet
+        self._is_behind = False  # the present daemon has not reached `_newest` yet
         self._books: dict[str, Book] = {}
         self._epoch = 0
         self._is_new_epoch = False
         self._sequences: dict[str, int] = {}  # of the books that are in step with this epoch
-        self._parts: dict[str, list[pb.BookUpdate]] = {}
-        self._messages = 0
+        self._parts: dict[str, list[pb.BookUpdate]] = {}  # by coin, of an unfinished update
+        self._message_count = 0
 
     def need(self) -> Need:
         return Need(coins=frozenset(self._coins))
@@ -53,19 +65,20 @@ class BookStream:
         """Does nothing, since books have no cursor."""
 
     def request(self) -> Message:
-        self._messages = 0
+        self._message_count = 0
         self._parts.clear()
-        # Among all coins, a daemon knows only by this which books have to be emptied.
+        # A request for all coins names every book that we hold, or the daemon could not know which
+        # of them have to be emptied.
         unsure = {} if self._coins else dict.fromkeys(self._books, 0)
         for coin in [coin for coin, book in self._books.items() if book.provisional]:
-            self._sequences.pop(coin, None)  # it holds a part of an update, which would come again
+            self._sequences.pop(coin, None)  # or the part that the book holds would come again
         resume = pb.Resume(epoch=self._epoch, sequences=unsure | self._sequences)
         return pb.SubscribeDeltasRequest(coins=self._coins, resume=resume, early=self._early)
 
     def on_message(self, message: pb.SubscribeDeltasResponse) -> Iterator[Book]:
-        self._messages += 1
+        self._message_count += 1
         self.is_troubled = False
-        if message.sequence != self._messages:
+        if message.sequence != self._message_count:
             raise OutOfStepError
         if message.epoch != self._epoch:
             self._epoch, self._is_new_epoch = message.epoch, True
@@ -77,7 +90,7 @@ class BookStream:
             self._is_behind &= heartbeat.height < self._newest[0]
             is_stale = heartbeat.stale or heartbeat.paused or self._is_behind
             self.is_troubled = is_stale or heartbeat.quality == pb.QUALITY_DAMAGED
-            yield from self._mark(stale=is_stale)
+            yield from self._set_staleness(stale=is_stale)
         for update in message.updates:
             if update.reset:
                 self._parts[update.coin] = []
@@ -86,9 +99,10 @@ class BookStream:
                 yield from self._on_update(self._parts.pop(update.coin))
 
     def on_disconnect(self) -> Iterator[Book]:
-        return self._mark(stale=True)
+        return self._set_staleness(stale=True)
 
     def _on_update(self, parts: list[pb.BookUpdate]) -> Iterator[Book]:
+        """Applies one coin's update and yields its book, unless that would go back in time."""
         last, was_behind = parts[-1], self._is_behind
         book = self._apply(parts)
         self.is_troubled |= last.quality == pb.QUALITY_DAMAGED
@@ -104,9 +118,13 @@ class BookStream:
             self._newest = (last.height, last.block_time_ns)
         yield book
         if was_behind:
-            yield from self._mark(stale=False)
+            yield from self._set_staleness(stale=False)
 
-    def _mark(self, *, stale: bool) -> Iterator[Book]:
+    def _set_staleness(self, *, stale: bool) -> Iterator[Book]:
+        """Sets `stale` on all books, and returns those for which it has changed.
+
+        A book that is not in step with the daemon's present epoch stays stale in any case.
+        """
         changed = [
             book
             for coin, book in self._books.items()
@@ -117,6 +135,7 @@ class BookStream:
         return iter(changed)
 
     def _apply(self, parts: list[pb.BookUpdate]) -> Book:
+        """Applies a coin's update and returns its book, or raises `OutOfStepError` at a misfit."""
         coin, sequence = parts[0].coin, parts[0].sequence
         if coin not in self._books:
             self._books[coin] = Book(coin)
@@ -125,5 +144,7 @@ class BookStream:
         if not ((parts[0].reset or follows) and book._apply(parts)):
             book.quality, book.stale = "damaged", False  # so that the disconnect yields it
             raise OutOfStepError
-        self._sequences[coin], book.stale = sequence - book.provisional, False
+        # The rest of a provisional update will come with the same sequence.
+        self._sequences[coin] = sequence - 1 if book.provisional else sequence
+        book.stale = False
         return book

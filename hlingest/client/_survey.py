@@ -1,24 +1,30 @@
-"""The questions that a survey puts to each daemon. The clients do the asking."""
+"""The gRPC calls of a survey, in which a client asks each daemon what it can serve.
+
+There is no I/O here: the clients make the calls.
+"""
 
 from collections.abc import Iterator
 
 import grpc
 from google.protobuf.message import Message
 
-from hlingest.client._connection import failure, may_pass
+from hlingest.client._connection import failure, is_transient
 from hlingest.client._coverage import Report
 from hlingest.v1 import orderbook_pb2 as pb
 
 
 class Questionnaire:
-    """Gives the calls to make to one daemon, and gathers their answers into a report."""
+    """A survey of one daemon: it lists the calls to make, and gathers the answers into a report."""
 
     def __init__(self, address: str, *, with_markets: bool) -> None:
         self.report = Report(address)
         self._with_markets = with_markets
 
     def calls(self) -> Iterator[tuple[str, Message]]:
-        """Yields each call's name and request. Its outcome must be given before the next."""
+        """Yields the name and the request of each gRPC call to make.
+
+        Pass each call's outcome to `on_answer` or `on_error` before taking the next call.
+        """
         yield "GetCoverage", pb.GetCoverageRequest()
         is_earlier_release = self.report.coverage is None
         if is_earlier_release and not self.report.failure:
@@ -35,6 +41,7 @@ class Questionnaire:
             self.report.markets = list(answer.markets)
 
     def on_error(self, error: grpc.RpcError) -> None:
+        """Records a failed call in the report, unless the daemon is merely too old to have it."""
         if error.code() is not grpc.StatusCode.UNIMPLEMENTED:
             self.report.failure = str(failure(self.report.address, error))
-            self.report.is_down = may_pass(error)
+            self.report.is_down = is_transient(error)

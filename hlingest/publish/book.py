@@ -1,4 +1,4 @@
-"""Turns one coin's updates into messages that are the same whichever daemon they come from."""
+"""Turns one coin's updates into NATS messages that are the same whichever daemon they come from."""
 
 import zlib
 from collections.abc import Sequence
@@ -14,35 +14,38 @@ from hlingest.v1 import orderbook_pb2 as pb
 _PART_CHANGES = 1000
 _EMPTY_TOP: Top = (None,) * 6
 
-# The ranks order a book's messages at one height.
-CHANGES: Final = 0
+# The ranks in a `MessageId`, which order a book's messages at one height.
+CHANGES: Final = 0  # the block's own changes
 PERIODIC: Final = 1  # a snapshot at a height that all publishers agree on
-WITHHELD: Final = 2  # an empty book that is not exact
-REPAIR: Final = 3  # a snapshot out of turn. Further ones at the same height count on from here.
+WITHHELD: Final = 2  # an empty book, which says that no publisher has an exact one
+REPAIR: Final = 3  # an unscheduled snapshot. Further ones at the same height count on from here.
 
 
 class Origin(NamedTuple):
-    """A step of a book on the daemon that gave it."""
+    """The daemon's epoch and book sequence that a message came from, by which to resume there."""
 
     epoch: int
     sequence: int
 
 
 class UpdatePart(NamedTuple):
-    """One message of a coin's deltas."""
+    """One NATS message of a coin's deltas: all or part of a block's changes or of a snapshot."""
 
     id: MessageId
-    # The book has not changed between that height and this one. None if it follows from nothing.
+    # The height of the book's previous change, which this part builds on. None after a gap.
     since: int | None
     update: bytes  # a `BookUpdate` that lacks only `previous_height`
-    is_last: bool  # of its block's changes or its snapshot
+    is_last: bool  # the last part of its block's changes or of its snapshot
     origin: Origin
     time_ns: int
-    bbo: bytes | None  # to be stored with it
+    bbo: bytes | None  # the encoded best bid and offer, if they are to be stored with this part
 
 
 class Join(NamedTuple):
-    """A queue entry with the book's state that later messages build on. NATS may lack it."""
+    """A queue entry with the state of a book that the following messages build on.
+
+    NATS may lack that state, so the writer must connect it to the last stored message first.
+    """
 
     height: int
     origin: Origin
@@ -52,7 +55,10 @@ class Join(NamedTuple):
 
 
 class PublishedBook:
-    """One coin's exact book in the mirror, from a snapshot of the daemon's on."""
+    """One coin's exact book, kept in the mirror, which turns updates into messages to store.
+
+    It begins with a snapshot from the daemon, and is replaced when the daemon sends another.
+    """
 
     def __init__(
         self, mirror: Mirror, snapshot: Sequence[CoinUpdate], epoch: int, snapshot_blocks: int
@@ -62,16 +68,20 @@ class PublishedBook:
         mirror.clear(self._coin)
         self._apply(snapshot)
         self._top = mirror.top(self._coin)
-        # Each coin has its own turn, so that snapshots do not all come at once.
-        blocks_to_turn = (zlib.crc32(self._coin.encode()) - self.height) % snapshot_blocks
-        self.snapshot_due_at = self.height + blocks_to_turn
+        # Each coin has its own offset, so that the periodic snapshots do not all come at once.
+        blocks_to_snapshot = (zlib.crc32(self._coin.encode()) - self.height) % snapshot_blocks
+        self.snapshot_due_at = self.height + blocks_to_snapshot
 
     def join(self) -> Join:
+        """Returns the book's present state, as the queue entry that later messages build on."""
         head, origin = self._head_at(self.height), Origin(self._epoch, self._sequence)
         return Join(self.height, origin, self._time_ns, _bbo(head, self._top), head.checksum)
 
     def change(self, updates: Sequence[CoinUpdate]) -> list[UpdatePart]:
-        """Applies one block's updates, and returns their parts after any snapshot that is due."""
+        """Applies one block's updates, and returns the messages to store for them.
+
+        Any periodic snapshot that was due before this block comes first.
+        """
         last, since, bbo = updates[-1], self.height, None
         due = self.periodic_snapshots(last.height - 1) if self.snapshot_due_at < last.height else []
         if self._apply(updates) and (top := self._mirror.top(self._coin)) != self._top:
@@ -79,7 +89,10 @@ class PublishedBook:
         return due + parts_of_changes(updates, since, self._epoch, bbo)
 
     def periodic_snapshots(self, unchanged_to: int) -> list[UpdatePart]:
-        """Returns the snapshots that are due up to a height, before which no change will come."""
+        """Returns the messages of all periodic snapshots that are due up to a height.
+
+        The caller must know that the book does not change at or below that height any more.
+        """
         parts = []
         while self.snapshot_due_at <= unchanged_to:
             parts += self.snapshot(MessageId(self.snapshot_due_at, PERIODIC), after_gap=False)
@@ -87,13 +100,19 @@ class PublishedBook:
         return parts
 
     def snapshot(self, first_id: MessageId, *, after_gap: bool) -> list[UpdatePart]:
-        """Returns the book's parts under an id, up to whose height it must not have changed."""
+        """Returns the messages of a snapshot of the book, with ids that begin at `first_id`.
+
+        The book must be unchanged up to that id's height. With `after_gap`, the snapshot does not
+        follow from the message before it.
+        """
         head = self._head_at(first_id.height)
         orders = self._mirror.encode_orders(self._coin, _PART_CHANGES)
-        since, origin = None if after_gap else self.height, Origin(self._epoch, self._sequence)
+        since = None if after_gap else self.height
+        origin = Origin(self._epoch, self._sequence)
         return _parts(head, orders, first_id, since, origin, _bbo(head, self._top))
 
     def _apply(self, updates: Sequence[CoinUpdate]) -> bool:
+        """Applies updates to the mirror, and returns whether the best prices may have changed."""
         may_change_top = False
         for update in updates:
             may_change_top |= self._mirror.apply(self._coin, update.changes)
@@ -102,6 +121,7 @@ class PublishedBook:
         return may_change_top
 
     def _head_at(self, height: int) -> pb.BookUpdate:
+        """Returns the last update without its changes, relabelled with another height."""
         head = pb.BookUpdate.FromString(self._head)
         head.sequence = head.height = height
         return head
@@ -110,7 +130,10 @@ class PublishedBook:
 def parts_of_changes(
     updates: Sequence[CoinUpdate], since: int, epoch: int, bbo: bytes | None
 ) -> list[UpdatePart]:
-    """Cuts one block's changes into parts anew, since daemons can differ in their `batch_size`."""
+    """Returns the messages for one coin's changes in one block.
+
+    The changes are split anew, since daemons can differ in their `batch_size`.
+    """
     last = updates[-1]
     first_id, origin = MessageId(last.height, CHANGES), Origin(epoch, last.sequence)
     changes, count = last.changes, last.change_count
@@ -127,8 +150,8 @@ def parts_of_changes(
     return _parts(pb.BookUpdate.FromString(last.head), cut, first_id, since, origin, bbo)
 
 
-def withheld(update: CoinUpdate, height: int) -> list[UpdatePart]:
-    """Returns an empty book at a height, with the quality of an update."""
+def withheld_book(update: CoinUpdate, height: int) -> list[UpdatePart]:
+    """Returns the message that empties a book which is not exact, and gives its quality."""
     head = pb.BookUpdate.FromString(update.head)
     head.sequence, head.height, head.checksum = height, height, zlib.crc32(b"|")
     bbo = _bbo(head, _EMPTY_TOP)
@@ -136,6 +159,7 @@ def withheld(update: CoinUpdate, height: int) -> list[UpdatePart]:
 
 
 def _bbo(head: pb.BookUpdate, top: Top) -> bytes:
+    """Encodes a book's best bid and offer as the message for its `bbo` subject."""
     response = pb.SubscribeBboResponse()
     bbo = response.updates.add(
         coin=head.coin,
@@ -160,12 +184,14 @@ def _parts(
     origin: Origin,
     bbo: bytes | None,
 ) -> list[UpdatePart]:
-    """Returns a part for each run of encoded changes. The best prices go with the last."""
+    """Returns one message for each batch of encoded changes, with the best prices on the last."""
     parts = []
-    for number, some in enumerate(changes):
+    for number, batch in enumerate(changes):
         is_last = number == len(changes) - 1
-        head.reset, head.more = first_id.rank != CHANGES and not number, not is_last
-        update, own_bbo = head.SerializeToString() + some, bbo if is_last else None
+        head.reset = first_id.rank != CHANGES and not number
+        head.more = not is_last
+        update = head.SerializeToString() + batch
+        own_bbo = bbo if is_last else None
         own_id = first_id._replace(part=number)
         parts.append(
             UpdatePart(own_id, since, update, is_last, origin, head.block_time_ns, own_bbo)

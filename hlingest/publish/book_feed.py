@@ -1,4 +1,4 @@
-"""Follows the daemon's deltas, and hands each coin's to its writer."""
+"""Subscribes to the daemon's book deltas, and hands each coin's updates to that coin's writer."""
 
 import asyncio
 import contextlib
@@ -14,14 +14,14 @@ from hlingest.bus.stream import stored_coins
 from hlingest.config import PublishSettings
 from hlingest.errors import UsageError
 from hlingest.publish.book import Origin, PublishedBook, UpdatePart, parts_of_changes
-from hlingest.publish.book_writer import Shared
+from hlingest.publish.book_writer import WriterContext
 from hlingest.publish.broker import Broker
 from hlingest.publish.delay import Delay
 from hlingest.publish.joining import JoiningWriter
 from hlingest.publish.mirror import Mirror
 from hlingest.publish.peers import Peers
 from hlingest.publish.source import DaemonSource
-from hlingest.publish.subject_writer import Jobs
+from hlingest.publish.subject_writer import JobRunner
 from hlingest.publish.updates import CoinUpdate, read_response
 from hlingest.v1 import orderbook_pb2 as pb
 
@@ -30,13 +30,15 @@ log = structlog.get_logger()
 _OPENING_S = 1  # without a snapshot for this long, the daemon has sent all its books
 _BEHIND_S = 2
 _SILENT_S = 2
-_FETCH_S = 10
+_FETCH_TIMEOUT_S = 10
 _FETCHES_AT_ONCE = 8
-_COMPLAIN_S = 10
-_SURVEY_S = 0.4
+_WARNING_INTERVAL_S = 10
+_PROGRESS_CACHE_S = 0.4
 
 
 class BookFeed:
+    """The publisher's subscription to the daemon's books, with one writer for each coin."""
+
     def __init__(
         self,
         source: DaemonSource,
@@ -49,30 +51,31 @@ class BookFeed:
         report_soon: Callable[[], None],
         on_gap: Callable[[], None],
     ) -> None:
-        self._shared = Shared(broker, peers, Jobs(), self._survey_soon, on_gap)
+        self._context = WriterContext(broker, peers, JobRunner(), self._report_afresh, on_gap)
         self._source, self._coins, self._report_soon = source, coins, report_soon
         self._backend, self._settings = backend, settings
         self._writers: dict[str, JoiningWriter] = {}
         self._mirror = Mirror(backend)
-        self._unfinished: dict[str, list[CoinUpdate]] = {}  # by coin, those that more will follow
+        self._unfinished: dict[str, list[CoinUpdate]] = {}  # by coin, parts that await their last
         self._fetches = asyncio.Semaphore(_FETCHES_AT_ONCE)
         self._delay = Delay()
         self._epoch = 0
         self._has_all_books = self._is_daemon_stale = self._is_behind = False
         self._snapshot_at = self._heard_at = 0.0
-        self._warned_at = self._surveyed_at = -math.inf
-        self._survey = pb.PublisherMark()
-        self._surveyed_generation = 0
+        self._warned_at = self._measured_at = -math.inf
+        self._progress = pb.PublisherMark()
+        self._measured_generation = 0
         self.behind_s = 0.0
         peers.on_lock = self._on_lock
 
     @property
     def queued_bytes(self) -> int:
-        return self._shared.queued_bytes
+        return self._context.queued_bytes
 
     async def run(self) -> None:
+        """Publishes books until it is cancelled, subscribing again whenever the daemon fails."""
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._shared.jobs.run())
+            tasks.create_task(self._context.jobs.run())
             tasks.create_task(self._ask_when_silent())
             while True:
                 try:
@@ -82,22 +85,26 @@ class BookFeed:
                     await self._source.after_failure("books", error)
 
     def report(self) -> pb.PublisherMark:
-        """Returns the books' part of a progress report, which may be a moment old."""
-        is_old = time.monotonic() - self._surveyed_at > _SURVEY_S
-        if is_old or self._surveyed_generation != self._shared.broker.generation:
+        """Returns the books' part of a progress report, which may be a moment old.
+
+        Whenever it measures anew, it also lets each writer do its periodic work.
+        """
+        is_old = time.monotonic() - self._measured_at > _PROGRESS_CACHE_S
+        if is_old or self._measured_generation != self._context.broker.generation:
             for writer in self._writers.values():
-                writer.look_after()
-            self._surveyed_generation = self._shared.broker.generation
-            self._survey, self._surveyed_at = self.survey(), time.monotonic()
-        return self._survey
+                writer.do_periodic_work()
+            self._measured_generation = self._context.broker.generation
+            self._progress, self._measured_at = self.measure_progress(), time.monotonic()
+        return self._progress
 
     def note_stored(self, report: pb.PublisherMark) -> None:
-        self._shared.reported_locks = report.claims
+        """Notes that a progress report is stored, so that peers can see the locks in it."""
+        self._context.reported_locks = report.claims
 
-    def survey(self) -> pb.PublisherMark:
-        """Returns how far the books are stored."""
+    def measure_progress(self) -> pb.PublisherMark:
+        """Returns a report of how far the books are stored, and which are lacking or locked."""
         report = pb.PublisherMark(epoch=self._epoch)
-        height, queued_heights = self._shared.complete_to, []
+        height, queued_heights = self._context.complete_to, []
         for coin, writer in self._writers.items():
             if (stored_to := writer.stored_to) is None:
                 report.lacking.append(coin)
@@ -114,9 +121,11 @@ class BookFeed:
         return report
 
     async def _follow(self) -> None:
-        broker, resume = self._shared.broker, pb.Resume()
+        """Subscribes to the daemon's deltas, and handles the responses until the call ends."""
+        broker, resume = self._context.broker, pb.Resume()
         coins = list(self._coins) or await broker.ask(lambda each: stored_coins(each, "deltas"))
-        for coin in filter(self._writer_of, sorted(coins)):  # each is lacking until it has come
+        for coin in sorted(coins):
+            self._writer_of(coin)  # so that the book is reported as lacking until it has come
             resume.sequences[coin] = 0  # or the daemon would leave out a book that has been emptied
         request = pb.SubscribeDeltasRequest(coins=sorted(self._coins), resume=resume)
         self._delay.forget_blocks()
@@ -124,36 +133,41 @@ class BookFeed:
             self._source.subscribe("SubscribeDeltas", request)
         ) as responses:
             async for response in responses:
-                self._take(*read_response(response))
+                self._on_response(*read_response(response))
 
     async def _ask_when_silent(self) -> None:
-        """Finds out that the daemon is stale, if its heartbeats are too far apart to say so."""
+        """Asks the daemon whether it is stale, each time it has sent nothing for a while.
+
+        Its heartbeats may be too far apart to say so in time.
+        """
         while True:
             await asyncio.sleep(_SILENT_S / 2)
-            if not self._shared.broker.is_up.is_set():
-                self.survey()  # no report is made, and the log is to tell of the delay
+            if not self._context.broker.is_up.is_set():
+                self.measure_progress()  # no report is made now, but the delay must be logged
             if self._epoch and time.monotonic() - (heard_at := self._heard_at) > _SILENT_S:
                 is_stale = await self._source.is_stale()
                 if heard_at == self._heard_at:
                     self._is_daemon_stale = is_stale
 
     def _begin_epoch(self, epoch: int) -> None:
+        """Drops all books, since the daemon will send them anew. Epoch 0 means no connection."""
         self._epoch, self._has_all_books, self._snapshot_at = epoch, False, time.monotonic()
-        self._shared.complete_to = 0
+        self._context.complete_to = 0
         self._unfinished.clear()
         for writer in self._writers.values():
             writer.book = None
         self._mirror = Mirror(self._backend)
-        self._survey_soon()
+        self._report_afresh()
 
-    def _take(self, response: pb.SubscribeDeltasResponse, updates: list[CoinUpdate]) -> None:
-        shared, unfinished, self._heard_at = self._shared, self._unfinished, time.monotonic()
+    def _on_response(self, response: pb.SubscribeDeltasResponse, updates: list[CoinUpdate]) -> None:
+        """Handles a response from the daemon, and passes on each coin's update once it is whole."""
+        context, unfinished, self._heard_at = self._context, self._unfinished, time.monotonic()
         if response.epoch != self._epoch:
             self._begin_epoch(response.epoch)
         if response.HasField("heartbeat"):
-            beat = response.heartbeat
-            self._has_all_books, self._is_daemon_stale = not beat.paused, beat.stale
-            shared.complete_to = 0 if beat.paused else beat.height
+            heartbeat = response.heartbeat
+            self._has_all_books, self._is_daemon_stale = not heartbeat.paused, heartbeat.stale
+            context.complete_to = 0 if heartbeat.paused else heartbeat.height
         for update in updates:
             if update.is_reset:
                 unfinished[update.coin], self._snapshot_at = [], self._heard_at
@@ -163,14 +177,14 @@ class BookFeed:
                 self._on_updates([*unfinished.pop(update.coin, ()), update])
         if updates and not unfinished:
             # A large block comes in several responses.
-            shared.complete_to = max(shared.complete_to, updates[-1].height - 1)
+            context.complete_to = max(context.complete_to, updates[-1].height - 1)
             self._has_all_books |= self._heard_at - self._snapshot_at > _OPENING_S
             if self._snapshot_at != self._heard_at:
                 self._is_daemon_stale = False
                 self._delay.note_read(updates[-1].height, updates[-1].receive_ns)
 
     def _on_updates(self, updates: list[CoinUpdate]) -> None:
-        """Takes a coin's whole snapshot, or all its changes in one block."""
+        """Hands a coin's whole snapshot, or all its changes in one block, to the coin's writer."""
         first = updates[0]
         if not first.height and first.time_ns:
             raise UsageError("the node's files have no heights; run it with --batch-by-block")
@@ -184,24 +198,28 @@ class BookFeed:
             writer.begin(PublishedBook(self._mirror, updates, self._epoch, snapshot_blocks))
         elif writer.book:
             writer.add(writer.book.change(updates))
-            if self._shared.queued_bytes > self._settings.publish_buffer_bytes:
+            if self._context.queued_bytes > self._settings.publish_buffer_bytes:
                 writer.shed_queue()
 
     def _writer_of(self, coin: str) -> JoiningWriter:
+        """Returns a coin's writer, which it creates on first use."""
         if coin not in self._writers:
-            self._writers[coin] = JoiningWriter(coin, self._shared, self._fetch_missed)
+            self._writers[coin] = JoiningWriter(coin, self._context, self._fetch_missed)
         return self._writers[coin]
 
     def _on_lock(self, coin: str) -> None:
+        """Makes a coin's writer look up the last message again, since a peer's lock was on it."""
         if writer := self._writers.get(coin):
             writer.forget_last()
 
-    def _survey_soon(self) -> None:
-        self._surveyed_at = -math.inf
+    def _report_afresh(self) -> None:
+        """Discards the cached progress, and asks for a progress report to be stored soon."""
+        self._measured_at = -math.inf
         self._report_soon()
 
     def _note_delay(self, behind_s: float) -> None:
-        if not self._shared.broker.is_up.is_set():  # queues may be shed, but nothing is stored
+        """Records how far the publisher is behind its daemon, and logs when that starts or ends."""
+        if not self._context.broker.is_up.is_set():  # queues may be shed, but nothing is stored
             behind_s = max(behind_s, self.behind_s)
         self.behind_s, was_behind = behind_s, self._is_behind
         self._is_behind = behind_s > (_BEHIND_S / 2 if was_behind else _BEHIND_S)
@@ -211,7 +229,7 @@ class BookFeed:
             log.info("caught up with the daemon")
 
     def _warn_of_quality(self, update: CoinUpdate) -> None:
-        if time.monotonic() - self._warned_at > _COMPLAIN_S:
+        if time.monotonic() - self._warned_at > _WARNING_INTERVAL_S:
             self._warned_at, quality = time.monotonic(), pb.Quality.Name(update.quality)
             log.warning(
                 "a book that is not exact is not published", coin=update.coin, quality=quality
@@ -220,7 +238,11 @@ class BookFeed:
     async def _fetch_missed(
         self, coin: str, after: Origin, last_sequence: int
     ) -> list[UpdatePart] | None:
-        """Returns a coin's parts after one step and up to another, if the daemon still has them."""
+        """Fetches a coin's missed changes from the daemon's history, as messages to store.
+
+        They are those after `after` and up to `last_sequence`. Returns None if the daemon no longer
+        has them, or does not answer in time.
+        """
         if after.sequence >= last_sequence:
             return []
         resume = pb.Resume(epoch=after.epoch, sequences={coin: after.sequence})
@@ -230,7 +252,7 @@ class BookFeed:
         with contextlib.suppress(grpc.RpcError, TimeoutError):
             async with (
                 self._fetches,
-                asyncio.timeout(_FETCH_S),
+                asyncio.timeout(_FETCH_TIMEOUT_S),
                 contextlib.aclosing(
                     self._source.subscribe("SubscribeDeltas", request)
                 ) as responses,

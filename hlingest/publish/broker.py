@@ -1,4 +1,4 @@
-"""The connection to JetStream. After a failure it is made anew, and its users try again."""
+"""The publisher's connection to JetStream, which is made anew after every failure."""
 
 import asyncio
 import math
@@ -34,8 +34,8 @@ log = structlog.get_logger()
 
 _PAUSE_S = 0.25
 _TICK_S = 0.125
-_STALL_S = 2  # a little longer, and its peers take a publisher for dead
-_COMPLAIN_S = 10
+_STALL_S = 2  # if a publisher stands still a little longer, its peers take it for dead
+_WARNING_INTERVAL_S = 10
 _QUESTIONS_AT_ONCE = 32
 
 
@@ -44,10 +44,11 @@ class NotStoredError(Exception):
 
 
 class Broker:
-    """`generation` changes whenever the stream may have changed in ways that went unheard.
+    """The publisher's access to JetStream, which stores and looks up messages, and reconnects.
 
-    That is after a failure, and after this process has stood still. What was known of the stream
-    holds only within one generation, and only until `trusted_until`.
+    `generation` changes whenever the stream may have changed without this publisher's hearing of
+    it: after a failure, and after this process has stood still. What was known of the stream holds
+    only within one generation, and only until `trusted_until`.
     """
 
     outbox: Outbox
@@ -67,8 +68,11 @@ class Broker:
         self._failure: Exception = ConnectionError()
 
     async def run(self) -> None:
-        """Keeps a connection. Raises `RefusedError` at a failure that only a person can mend."""
-        complained_at, backoff = -math.inf, Backoff.steady(_PAUSE_S)
+        """Keeps a connection to NATS open until it is cancelled, reconnecting after failures.
+
+        Raises `RefusedError` at a failure that only a person can mend.
+        """
+        warned_at, backoff = -math.inf, Backoff.steady(_PAUSE_S)
         while True:
             try:
                 await self._connect()
@@ -82,15 +86,18 @@ class Broker:
             raise_if_cancelled()
             refuse_if_lasting(self._failure, "take or give messages")
             refuse_if_forbidden(self._client)
-            if time.monotonic() - complained_at > _COMPLAIN_S:
-                complained_at, failure = time.monotonic(), self._failure
+            if time.monotonic() - warned_at > _WARNING_INTERVAL_S:
+                warned_at, failure = time.monotonic(), self._failure
                 cause = describe(failure) if isinstance(failure, APIError) else cause_of(failure)
                 server, cause = str(self._servers), cause or "no answer"
                 log.warning("cannot store in NATS; trying again", server=server, cause=cause)
             await backoff.pause()
 
     async def store(self, subject: str, body: bytes, message_id: str | None = None) -> int:
-        """Stores a progress report, and returns its sequence. Raises `NotStoredError`."""
+        """Stores a progress report in the stream, and returns its sequence there.
+
+        Raises `NotStoredError` if the connection is down, or fails meanwhile.
+        """
         if not self.is_up.is_set():
             raise NotStoredError
         stored: asyncio.Future[int] = asyncio.get_running_loop().create_future()
@@ -106,7 +113,7 @@ class Broker:
         return sequence
 
     async def ask(self, question: Callable[[JetStreamContext], Awaitable[T]]) -> T:
-        """Puts a question to JetStream, on one connection after another, until it is answered."""
+        """Runs a look-up against JetStream, retrying on new connections until it is answered."""
         async with self._questions:
             while True:
                 await self.is_up.wait()
@@ -120,7 +127,7 @@ class Broker:
                     raise_if_cancelled()
 
     def fail(self, failure: Exception) -> None:
-        """Gives up the present connection, if there is one."""
+        """Gives up the present NATS connection because of a failure, so that `run` reconnects."""
         if self.is_up.is_set():
             self._failure, self.trusted_until = failure, 0
             self.generation += 1
@@ -129,6 +136,7 @@ class Broker:
             self.outbox.close()
 
     async def _connect(self) -> None:
+        """Connects to the next server, opens the stream, and subscribes to the peers' reports."""
         try:
             client = self._client = await self._servers.connect("hlingest publish")
         except RefusedError as error:
@@ -143,17 +151,19 @@ class Broker:
         self.window_s = info.config.duplicate_window or 0
         self.outbox = Outbox(client, self.counts, self.fail)
         await self.outbox.open()
-        await client.subscribe(f"{layout.MARKS}.*", cb=self._pass_report)
+        await client.subscribe(f"{layout.REPORTS}.*", cb=self._pass_report)
         self._has_connected, self.trusted_until = True, time.monotonic() + _STALL_S
         self.is_down.clear()
         self.is_up.set()
-        if time.monotonic() - self._connected_at > _COMPLAIN_S:  # or it would bury the cause
+        if (
+            time.monotonic() - self._connected_at > _WARNING_INTERVAL_S
+        ):  # or it would bury the warning
             log.info("connected", server=str(self._servers))
         self._connected_at = time.monotonic()
 
     async def _watch(self) -> None:
-        """Returns once the connection has failed."""
-        # In ticks, so that a stall of this process is not blamed on the broker.
+        """Watches the connection for closing or overdue acknowledgements, until it fails."""
+        # Waiting is counted in ticks, so that a stall of this process is not blamed on the broker.
         oldest, ticks_waited = None, 0
         while self.is_up.is_set():
             if time.monotonic() > self.trusted_until:
@@ -166,6 +176,7 @@ class Broker:
             await asyncio.sleep(_TICK_S)
 
     async def _pass_report(self, message: Msg) -> None:
-        # One with an id proposes where the trades begin, and JetStream may have dropped it.
+        # A report with an id header only proposes where the trades begin, and JetStream may have
+        # dropped it as a duplicate.
         if not message.headers:
             self._on_report(message.data)

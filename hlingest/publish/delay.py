@@ -1,4 +1,4 @@
-"""Measures how long after its daemon a publisher has stored a block."""
+"""Measures how far a publisher is behind its daemon, in seconds."""
 
 import math
 import time
@@ -12,6 +12,8 @@ _MAX_BLOCKS = 10_000
 
 
 class Delay:
+    """A record of when the daemon had each recent block, from which the publisher's lag follows."""
+
     def __init__(self) -> None:
         # Each height, and when the daemon had it.
         self._blocks: deque[tuple[int, float]] = deque(maxlen=_MAX_BLOCKS)
@@ -19,7 +21,10 @@ class Delay:
         self._least_age_s = math.inf  # stands for the difference between the two hosts' clocks
 
     def note_read(self, height: int, receive_ns: int) -> None:
-        """Notes that a block has just been read, which the daemon had at that time of its clock."""
+        """Notes that a block has just been read from the daemon.
+
+        `receive_ns` is when the daemon had the block, by the daemon's clock.
+        """
         age_s = time.time() - receive_ns / NS_PER_S
         self._least_age_s = min(self._least_age_s, age_s)
         self._read_at, self._reading_s = time.monotonic(), age_s - self._least_age_s
@@ -29,10 +34,14 @@ class Delay:
         self._blocks.clear()
 
     def seconds(self, lowest_queued: int | None) -> float:
-        """Returns the age of the oldest block that waits, in a queue or to be read."""
+        """Returns the age of the oldest block that is still waiting to be read or stored.
+
+        `lowest_queued` is the lowest height in any writer's queue.
+        """
         now, queued_s = time.monotonic(), 0.0
-        if lowest_queued and (place := bisect_left(self._blocks, (lowest_queued,))) < len(
-            self._blocks
-        ):
-            queued_s = now - self._blocks[place][1]
-        return max(queued_s, self._reading_s if now - self._read_at < _QUIET_S else 0)
+        if lowest_queued:
+            place = bisect_left(self._blocks, (lowest_queued,))
+            if place < len(self._blocks):
+                queued_s = now - self._blocks[place][1]
+        unread_s = self._reading_s if now - self._read_at < _QUIET_S else 0
+        return max(queued_s, unread_s)

@@ -2,7 +2,7 @@
 
 | The stream's last message | What a publisher with an exact book does |
 |---|---|
-| Reaches its book's height | Goes on, and skips what the stream has |
+| Reaches its book's height | Goes on, and skips what the stream already has |
 | Is older, and a peer is storing this coin | Waits until the peer has caught up |
 | Is older, and came from its own daemon | Fetches the changes between from the daemon's history |
 | Is older or broken, or there is none | Locks the coin, and stores a gap and a snapshot |
@@ -10,6 +10,9 @@
 Where it can go on, the stream may still hold a book that an audit or a resync has corrected since.
 So it also stores a snapshot if its daemon has replaced the book, or if the stream's last snapshot
 is from an epoch that no publisher's daemon has any more.
+
+Joining means connecting the daemon's book to the stream's last message in one of these ways. It
+takes several steps, and the stream can change between them, so each step checks it again.
 """
 
 import asyncio
@@ -26,57 +29,63 @@ from hlingest.publish.book import (
     Origin,
     PublishedBook,
     UpdatePart,
-    withheld,
+    withheld_book,
 )
-from hlingest.publish.book_writer import BookWriter, LastMessage, Shared, origin_of
+from hlingest.publish.book_writer import BookWriter, LastMessage, WriterContext, origin_of
 from hlingest.publish.peers import SETTLE_S
 from hlingest.publish.updates import CoinUpdate
 
-# Gives a coin's parts after a step of the daemon's and up to a sequence, if it still has them.
+# Fetches a coin's messages after an origin and up to a sequence, if the daemon still has them.
 FetchMissed = Callable[[str, Origin, int], Awaitable[list[UpdatePart] | None]]
 
 _POLL_S = 0.2
-_PATIENCE_S = 10  # with a peer that lags
+_PATIENCE_S = 10  # how long to wait for a peer that lags
 _NEAR_BLOCKS = 30  # peers wait for a publisher that is at most this far behind
-_LONGEST_LOCK_S = 3  # without having caught up
+_LONGEST_LOCK_S = 3  # how long to hold a lock while still behind the stream
 
 
 class JoiningWriter(BookWriter):
-    def __init__(self, coin: str, shared: Shared, fetch_missed: FetchMissed) -> None:
-        super().__init__(coin, shared)
+    """A book writer that can also resume after a break, by waiting, fetching or a snapshot."""
+
+    def __init__(self, coin: str, context: WriterContext, fetch_missed: FetchMissed) -> None:
+        super().__init__(coin, context)
         self._fetch_missed = fetch_missed
-        self._epoch = 0  # of the last book that it was given
-        self._snapshot_epoch = 0  # of the last that it has queued out of turn
+        self._epoch = 0  # of the last book that the daemon has sent
+        self._snapshot_epoch = 0  # of the last unscheduled snapshot that was queued
         self._is_replaced = False  # the daemon has sent a book that may differ from the one before
-        self._owes_snapshot = False
+        self._owes_snapshot = False  # one is needed, but had to be put off
         self._locked_at = self._next_lock_at = 0.0
 
     def begin(self, book: PublishedBook) -> None:
-        """Goes on with a book that the daemon has sent anew."""
+        """Starts publishing from a book that the daemon has just sent as a snapshot."""
         self.book, join = book, book.join()
         self._is_replaced |= self._epoch not in (0, join.origin.epoch)
         self._epoch = join.origin.epoch
         self.put(join)
 
     def withhold(self, update: CoinUpdate) -> None:
-        """Stops publishing the book, since the daemon's is not exact."""
+        """Stops publishing the coin's book, because the daemon's copy is not exact."""
         self.book = None
         self.put(update._replace(changes=b""))
 
-    def look_after(self) -> None:
-        """Does what is due while the book does not change. Call it a few times a second."""
+    def do_periodic_work(self) -> None:
+        """Queues any snapshot that is due, and checks the stream again after a reconnection.
+
+        Call it a few times a second, since nothing else drives a book that does not change.
+        """
         if not self.book:
             return
-        if self.book.snapshot_due_at <= self._shared.complete_to:
-            self.add(self.book.periodic_snapshots(self._shared.complete_to))
+        if self.book.snapshot_due_at <= self._context.complete_to:
+            self.add(self.book.periodic_snapshots(self._context.complete_to))
         if self._owes_snapshot and self.stored_to is not None and self._may_lock(self._last):
-            self._owes_snapshot = False  # joining finds that out again
+            self._owes_snapshot = False  # `_join` decides that anew
             self.put(self.book.join())
         elif self._generation != self._broker.generation and not self._is_busy:
             self._start_job(self._prepare)
 
     async def _prepare(self) -> None:
-        peers = self._shared.peers
+        """Waits out any peer's lock, and then handles a queue item that cannot simply be sent."""
+        peers = self._context.peers
         await peers.are_known.wait()
         while peers.has_lock(self._coin, self.lock_height):
             if self.queue and not isinstance(self.queue[0], UpdatePart):
@@ -91,12 +100,12 @@ class JoiningWriter(BookWriter):
             await self._look_up_last()
 
     async def _join(self, join: Join) -> None:
-        """Takes a `Join` off the queue, once there is a way on from it."""
-        self._is_joined, peers = False, self._shared.peers
+        """Connects the daemon's book to the stream's last message, and dequeues `join`."""
+        self._is_joined, peers = False, self._context.peers
         give_up_at = time.monotonic() + _PATIENCE_S
         while self._is_first(join):
             await peers.are_known.wait()
-            vouched = peers.vouched_height(self._coin)  # before the look-up, which then holds it
+            vouched = peers.vouched_height(self._coin)  # first, so that the look-up includes it
             last = await self._look_up_anew()
             if last and last.is_of_other_chain(join):
                 raise UsageError(f"the stream {STREAM} holds another chain's blocks; delete it")
@@ -115,12 +124,12 @@ class JoiningWriter(BookWriter):
             else:
                 self._owes_snapshot = bool(owes_snapshot)
                 self._unlock()
-                self._go_on(join, missed)
+                self._resume(join, missed)
 
     async def _missed_since(
         self, last: LastMessage | None, join: Join, vouched: int
     ) -> list[UpdatePart] | None:
-        """Returns the parts between the stream's last message and a join, if they can be had."""
+        """Returns the messages that NATS lacks before a join, or None if they cannot be had."""
         if last is None:
             return None
         if last.is_whole and max(last.id.height, vouched) >= join.height:
@@ -128,7 +137,9 @@ class JoiningWriter(BookWriter):
         is_in_snapshot = not last.is_whole and bool(last.id.rank)
         if vouched or is_in_snapshot or last.origin.epoch != join.origin.epoch:
             return None
-        after = Origin(last.origin.epoch, last.origin.sequence - (not last.is_whole))
+        # A block whose changes are stored only in part is fetched again.
+        sequence = last.origin.sequence if last.is_whole else last.origin.sequence - 1
+        after = Origin(last.origin.epoch, sequence)
         parts = await self._fetch_missed(self._coin, after, join.origin.sequence)
         return [*parts[:-1], parts[-1]._replace(bbo=join.bbo)] if parts else parts
 
@@ -137,18 +148,19 @@ class JoiningWriter(BookWriter):
         if self._is_replaced:
             return True
         snapshot = await self._broker.ask(lambda stream: message_at(stream, last.snapshot_sequence))
-        epochs = {join.origin.epoch, *self._shared.peers.epochs()}
+        epochs = {join.origin.epoch, *self._context.peers.epochs()}
         return snapshot is None or origin_of(snapshot).epoch not in epochs
 
-    def _go_on(self, join: Join, missed: list[UpdatePart]) -> None:
+    def _resume(self, join: Join, missed: list[UpdatePart]) -> None:
+        """Replaces the join at the head of the queue with the messages that NATS lacks."""
         self.queue.popleft()
         self.queue.extendleft(reversed(missed))
-        self._shared.queued_bytes += sum(len(part.update) for part in missed)
+        self._context.queued_bytes += sum(len(part.update) for part in missed)
         self._is_joined, self._unchanged_to = True, join.height
-        self._shared.report_soon()
+        self._context.report_soon()
 
     async def _repair(self, last: LastMessage | None) -> None:
-        """Gets a step nearer to storing a gap and a snapshot."""
+        """Takes the next step towards storing a gap and a snapshot: waits, locks or queues them."""
         if not (self.book and self._has_reached(last)):  # the daemon is away, or behind the stream
             self._unlock()
             if not self._drop_to_next_start():
@@ -162,7 +174,7 @@ class JoiningWriter(BookWriter):
     async def _refresh(
         self, last: LastMessage | None, join: Join, missed: list[UpdatePart], *, is_alone: bool
     ) -> None:
-        """Gets a step nearer to storing a snapshot of a book whose changes are all there."""
+        """Takes the next step towards storing a correcting snapshot where no change is missing."""
         if not self.lock_height:
             await self._lock(self._height)
         elif not self._has_reached(last):
@@ -170,12 +182,13 @@ class JoiningWriter(BookWriter):
                 self._next_lock_at = time.monotonic() + _PATIENCE_S
             await asyncio.sleep(_POLL_S / 4)
         else:
-            self._go_on(join, missed)
+            self._resume(join, missed)
             self._is_joined = False  # until consumers have the snapshot
             # Clients before 0.3.0 can miss a correction unless it follows from nothing.
             self._add_snapshot(last, after_gap=is_alone and self._is_replaced)
 
     def _add_snapshot(self, last: LastMessage | None, *, after_gap: bool) -> None:
+        """Queues an unscheduled snapshot of the book, with an id above the stream's last."""
         assert self.book
         first_id = MessageId(self._height, REPAIR)
         if last and last.id >= first_id:
@@ -190,9 +203,10 @@ class JoiningWriter(BookWriter):
         self._owes_snapshot = self._is_replaced
 
     async def _withhold(self, update: CoinUpdate) -> None:
-        """Gets a step nearer to storing an empty book, unless a peer has an exact one."""
-        peers, was_joined, self._is_joined = self._shared.peers, self._is_joined, False
-        if was_joined and len(peers):  # one that has just joined may not have said so yet
+        """Takes the next step towards storing an empty book, unless a peer has an exact one."""
+        peers, was_joined = self._context.peers, self._is_joined
+        self._is_joined = False
+        if was_joined and len(peers):  # a peer that has just joined may not have reported yet
             await asyncio.sleep(2 * SETTLE_S)
             return
         if len(self.queue) == 1 and peers.vouched_height(self._coin):
@@ -210,53 +224,63 @@ class JoiningWriter(BookWriter):
         else:
             after_last = last.id.height + (last.id.rank > WITHHELD) if last else 0
             self.queue.popleft()
-            self.add(withheld(update, max(update.height, after_last)))
+            self.add(withheld_book(update, max(update.height, after_last)))
 
     async def _lock(self, height: int) -> None:
-        """Gets a step nearer to holding the coin's lock. The stream may change between steps."""
-        if not self._has_lock_place:
-            await self._shared.lock_places.acquire()
-            self._has_lock_place = True
+        """Takes the next step towards locking the coin: gets a slot, or announces the lock.
+
+        The stream may change between steps, so the caller must look at it again.
+        """
+        if not self._has_lock_slot:
+            await self._context.lock_slots.acquire()
+            self._has_lock_slot = True
             return
         self.lock_height, self._locked_at = max(height, 1), time.monotonic()
-        self._shared.report_soon()
-        while self.lock_height and self._shared.reported_locks.get(self._coin) != self.lock_height:
+        self._context.report_soon()
+        while self.lock_height and self._context.reported_locks.get(self._coin) != self.lock_height:
             await asyncio.sleep(_POLL_S / 4)
         await asyncio.sleep(SETTLE_S)
 
     async def _look_up_anew(self) -> LastMessage | None:
+        """Looks up the coin's last stored message, even if it is already known."""
         self.forget_last()
         await self._look_up_last()
         return self._last
 
     @property
     def _height(self) -> int:
-        """The height up to which the book in the mirror is known to hold."""
-        return max(self.book.height, self._shared.complete_to) if self.book else 0
+        """The height up to which the book in the mirror is known to be current."""
+        return max(self.book.height, self._context.complete_to) if self.book else 0
 
     def _has_reached(self, last: LastMessage | None) -> bool:
+        """Returns whether the book in the mirror is at least as new as the last stored message."""
         return last is None or last.id.height <= self._height
 
     def _may_lock(self, last: LastMessage | None) -> bool:
-        """Returns whether peers would have to wait only briefly for this publisher to catch up."""
-        furthest = max(last.id.height if last else 0, self._shared.peers.vouched_height(self._coin))
+        """Returns whether a lock is allowed now, and would hold up the peers only briefly."""
+        furthest = max(
+            last.id.height if last else 0, self._context.peers.vouched_height(self._coin)
+        )
         return furthest - self._height <= _NEAR_BLOCKS and time.monotonic() > self._next_lock_at
 
     def _is_first(self, item: Join | CoinUpdate) -> bool:
         return bool(self.queue) and self.queue[0] is item
 
     def _is_newest(self, join: Join) -> bool:
-        """Returns whether the queue leads from a join to the book in the mirror without a break."""
+        """Returns whether a join is the latest, with only ordinary messages queued after it."""
         return bool(self.book) and all(
             each is join or isinstance(each, UpdatePart) for each in self.queue
         )
 
     def _drop_to_next_start(self) -> bool:
-        """Drops the first join and its parts, if anything else follows them."""
+        """Drops the first join and its messages if a newer state of the book is queued.
+
+        Returns whether it has dropped them.
+        """
         if all(isinstance(each, UpdatePart) for each in list(self.queue)[1:]):
             return False
         self.queue.popleft()
         while isinstance(first := self.queue[0], UpdatePart):
-            self._shared.queued_bytes -= len(first.update)
+            self._context.queued_bytes -= len(first.update)
             self.queue.popleft()
         return True

@@ -28,7 +28,9 @@ _GAUGES = {
 }
 
 
-class Figures(NamedTuple):
+class PublisherMetrics(NamedTuple):
+    """The values of the publisher's Prometheus metrics at one moment."""
+
     messages: Counter[tuple[str, str]]  # by kind of subject, and outcome
     gaps: int
     connected: bool
@@ -42,7 +44,7 @@ class Figures(NamedTuple):
 
 @contextlib.asynccontextmanager
 async def serving_metrics(
-    address: Address | None, figures: Callable[[], Figures]
+    address: Address | None, figures: Callable[[], PublisherMetrics]
 ) -> AsyncIterator[None]:
     """Serves `/metrics` at an address, if there is one, for as long as the context lasts."""
     registry, app = CollectorRegistry(), web.Application()
@@ -66,7 +68,9 @@ async def serving_metrics(
 
 
 class _PublisherCollector(Collector):
-    def __init__(self, figures: Callable[[], Figures]) -> None:
+    """A Prometheus collector that reads the publisher's metrics afresh on each scrape."""
+
+    def __init__(self, figures: Callable[[], PublisherMetrics]) -> None:
         self._figures = figures
 
     def collect(self) -> Iterator[Metric]:

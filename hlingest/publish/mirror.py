@@ -15,12 +15,16 @@ from hlingest.v1 import orderbook_pb2 as pb
 
 
 class Mirror:
+    """An order table that holds the publisher's copy of all the daemon's exact books."""
+
     def __init__(self, backend: Backend) -> None:
         self._table = backend.table()
         self._is_compiled = is_compiled(self._table)
 
     def clear(self, coin: str) -> None:
-        for order in self._table.freeze(coin) if self._table.count(coin) else ():
+        if not self._table.count(coin):
+            return
+        for order in self._table.freeze(coin):
             self._table.remove(coin, order.oid)
 
     def apply(self, coin: str, changes: bytes) -> bool:
@@ -35,10 +39,14 @@ class Mirror:
         return True
 
     def top(self, coin: str) -> Top:
+        """Returns the price, size and order count of a coin's best bid and best ask."""
         return self._table.tops([coin])[0]
 
     def encode_orders(self, coin: str, part_size: int) -> list[bytes]:
-        """Returns the changes that place a book's orders, in at least one part."""
+        """Encodes a book's orders as changes that place them, in batches of `part_size`.
+
+        An empty book gives one empty batch.
+        """
         orders = self._table.freeze(coin)
         starts = range(0, len(orders) or 1, part_size)
         return [encode_changes(orders, range(start, start + part_size), {}) for start in starts]

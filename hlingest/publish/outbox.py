@@ -1,8 +1,9 @@
-"""Sends the messages of one turn of the event loop in one write, and reads their answers in bulk.
+"""Sends messages to JetStream in batches, and reads their acknowledgements in bulk.
 
-The NATS library spends more on one message and its answer than a publisher has for it in all. So
-this writes to the library's connection itself, and picks the plain acknowledgements out of what
-comes back before the library's parser gets the rest.
+The NATS library spends more time on one message and its answer than a publisher has for it in all.
+So this module writes each turn of the event loop's messages to the library's connection itself, in
+one write. It also picks the plain acknowledgements out of what comes back, before the library's
+parser gets the rest.
 """
 
 import asyncio
@@ -16,9 +17,10 @@ from nats.aio.client import Client
 from nats.aio.msg import Msg
 from nats.js.errors import APIError
 
-from hlingest.bus.errors import OVERTAKEN, PASSING
+from hlingest.bus.errors import OVERTAKEN, TRANSIENT
 
-# Gets the message's sequence, or its twin's, and whether it is that; 0 if it may not be stored.
+# Called with the message's stream sequence, and whether it was a duplicate. A duplicate has the
+# sequence of the copy that was stored first. The sequence is 0 if it may not have been stored.
 OnStored = Callable[[int, bool], None]
 
 _RESEND_S = 0.01
@@ -29,7 +31,10 @@ _ACK = (
 
 
 class Outbox:
-    """Belongs to one connection. `on_error` gets each answer that ends its use."""
+    """The messages on their way to JetStream over one connection, until they are acknowledged.
+
+    `on_error` is called with each error after which the connection must not be used.
+    """
 
     def __init__(
         self,
@@ -46,6 +51,7 @@ class Outbox:
         self._is_closed = False
 
     async def open(self) -> None:
+        """Subscribes to JetStream's answers, and puts the fast parser before the library's own."""
         client: Any = self._client
         await client.subscribe(f"{self._inbox.decode()}.*", cb=self._on_other_answer)
         await client.flush()  # our writes would overtake the subscription
@@ -53,13 +59,17 @@ class Outbox:
 
     @property
     def oldest_unanswered(self) -> int | None:
-        """The number of the message that has waited longest."""
+        """The number of the message that has waited longest for its acknowledgement, or None."""
         return next(iter(self._unanswered), None)
 
     def send(
         self, kind: str, subject: bytes, headers: bytes, body: bytes, on_stored: OnStored
     ) -> None:
-        """Has a message stored. Each of its headers ends with CRLF, and `kind` is for counting."""
+        """Queues a message for JetStream, and has `on_stored` called with the outcome.
+
+        Each line of `headers` ends with CRLF. `kind` is the label under which the message is
+        counted.
+        """
         self._number += 1
         head_size = len(headers) + len(b"NATS/1.0\r\n\r\n")
         command = b"HPUB %b %b.%d %d %d\r\nNATS/1.0\r\n%b\r\n%b\r\n" % (
@@ -70,7 +80,7 @@ class Outbox:
         self._write_soon(command)
 
     def close(self) -> None:
-        """Tells all who wait that their message may or may not have been stored."""
+        """Stops sending, and reports each unacknowledged message as possibly not stored."""
         self._is_closed = True
         unanswered, self._unanswered = self._unanswered, {}
         for _, _, on_stored in unanswered.values():
@@ -88,12 +98,14 @@ class Outbox:
             client._transport.write(b"".join(commands))
 
     def _settle(self, number: int, sequence: int, is_duplicate: bool) -> None:
+        """Counts an acknowledged message, and calls its sender's callback."""
         if waiting := self._unanswered.pop(number, None):
             _, kind, on_stored = waiting
             self._counts[kind, "duplicate" if is_duplicate else "stored"] += 1
             on_stored(sequence, is_duplicate)
 
     async def _on_other_answer(self, message: Msg) -> None:
+        """Handles an answer that is not a plain acknowledgement: resends, gives up or fails."""
         number = int(message.subject.rpartition(".")[2])
         if number not in self._unanswered:
             return
@@ -101,8 +113,8 @@ class Outbox:
         error, is_duplicate = answer.get("error", {}), bool(answer.get("duplicate"))
         if answer.get("seq") and not error:
             self._settle(number, answer["seq"], is_duplicate)
-        # Before there was a code for it, a twin that is being stored was a duplicate of sequence 0.
-        elif error.get("err_code") in PASSING or (is_duplicate and not error):
+        # Older servers answer "duplicate" with sequence 0 while a peer's copy is being stored.
+        elif error.get("err_code") in TRANSIENT or (is_duplicate and not error):
             self._loop.call_later(_RESEND_S, self._write_soon, self._unanswered[number][0])
         elif error.get("err_code") in OVERTAKEN:
             _, _, on_stored = self._unanswered.pop(number)
@@ -114,7 +126,10 @@ class Outbox:
 
 
 class _AckFilter:
-    """Stands before the library's parser, and gives it whole commands other than plain acks."""
+    """A wrapper of the NATS library's parser that handles plain acknowledgements itself.
+
+    It passes all other commands on, each one whole.
+    """
 
     def __init__(self, parser: Any, inbox: bytes, settle: Callable[[int, int, bool], None]) -> None:  # noqa: ANN401
         self._parser, self._settle = parser, settle
@@ -142,7 +157,7 @@ class _AckFilter:
 
 
 def _end_of_command(data: bytes, start: int) -> int | None:
-    """Returns where a server's command ends, with its payload, or None if some is yet to come."""
+    """Returns the offset at which a NATS command and its payload end, or None if incomplete."""
     if (line_end := data.find(b"\r\n", start)) < 0:
         return None
     end = line_end + 2

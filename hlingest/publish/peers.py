@@ -1,4 +1,4 @@
-"""The other publishers of the stream, as their progress reports show them."""
+"""Tracks the other publishers of the NATS stream, from the progress reports that they store."""
 
 import asyncio
 import contextlib
@@ -19,6 +19,8 @@ _MAX_PEERS = 100
 
 
 class _Peer(NamedTuple):
+    """Another publisher's latest progress report, and when it arrived."""
+
     report: pb.PublisherMark
     coins: frozenset[str]
     lacking: frozenset[str]
@@ -26,48 +28,58 @@ class _Peer(NamedTuple):
 
 
 class Peers:
-    """A publisher *locks* a coin while it stores a snapshot out of turn, and its peers wait."""
+    """The other live publishers of the stream, with their progress and their locks.
+
+    A publisher locks a coin while it stores an unscheduled snapshot, and its peers wait. The locks
+    are in the `claims` field of its progress reports.
+    """
 
     def __init__(self) -> None:
         self.name = f"{socket.gethostname()}-{secrets.token_hex(4)}"
-        self.on_lock: Callable[[str], None] = lambda coin: None  # or on its release
-        self.are_known = asyncio.Event()  # it has listened for long enough
+        # Called for each coin on which a peer's report holds or releases a lock.
+        self.on_lock: Callable[[str], None] = lambda coin: None
+        self.are_known = asyncio.Event()  # set once every live peer has had time to report
         self._peers: dict[str, _Peer] = {}
-        self._locked: set[str] = set()  # this is asked before every message
+        self._locked: set[str] = set()  # kept apart, since it is checked before every message
 
     def __len__(self) -> int:
         return len(list(self._alive()))
 
     def hear(self, data: bytes) -> None:
+        """Takes in an encoded progress report, unless it is this publisher's own or unreadable."""
         with contextlib.suppress(DecodeError):
             report = pb.PublisherMark.FromString(data)
             if report.name != self.name:
                 self._note(report)
 
     def forget(self) -> None:
-        """Drops what they have said, since the broker may have lost what it was about."""
+        """Drops all peers' reports, since the broker may have lost the messages that they cover."""
         self.are_known.clear()
         self._peers.clear()
         self._locked.clear()
 
     def vouched_height(self, coin: str) -> int:
-        """Returns up to which height a peer has stored a book's changes; 0 if none is doing so."""
+        """Returns the height up to which a peer has stored a coin's book, or 0 if none does."""
         having = (each for each in self._alive() if not each.coins or coin in each.coins)
         return max((each.report.height for each in having if coin not in each.lacking), default=0)
 
     def has_lock(self, coin: str, own_height: int) -> bool:
-        """Returns whether a peer's lock on a coin goes before ours, which has that height or 0."""
+        """Returns whether a peer holds a lock on a coin that takes precedence over ours.
+
+        `own_height` is the height of our own lock, or 0 without one. The greater height wins, and
+        then the greater name.
+        """
         if coin not in self._locked:
             return False
         reports = (each.report for each in self._alive() if coin in each.report.claims)
         return any((each.claims[coin], each.name) > (own_height, self.name) for each in reports)
 
     def epochs(self) -> set[int]:
-        """Returns the present epochs of their daemons."""
+        """Returns the present epochs of the live peers' daemons."""
         return {each.report.epoch for each in self._alive()}
 
     def reports_covering(self, coins: frozenset[str]) -> list[pb.PublisherMark]:
-        """Returns the reports of those who publish all these coins. Empty stands for all."""
+        """Returns the reports of the peers that publish all these coins. No coins means all."""
         return [
             each.report
             for each in self._alive()

@@ -1,4 +1,4 @@
-"""Puts the publisher together."""
+"""Runs the publisher: wires its feeds to the broker, and stores its progress reports."""
 
 import asyncio
 import contextlib
@@ -8,13 +8,13 @@ import structlog
 
 from hlingest.backend import Backend
 from hlingest.bus.connection import Servers
-from hlingest.bus.layout import MARKS
+from hlingest.bus.layout import REPORTS
 from hlingest.config import PublishSettings
 from hlingest.errors import HlingestError
 from hlingest.memory import keep_returning_freed_memory
 from hlingest.publish.book_feed import BookFeed
 from hlingest.publish.broker import Broker, NotStoredError
-from hlingest.publish.metrics import Figures, serving_metrics
+from hlingest.publish.metrics import PublisherMetrics, serving_metrics
 from hlingest.publish.peers import Peers
 from hlingest.publish.source import DaemonSource, OtherCoinsError
 from hlingest.publish.trade_feed import TradeFeed
@@ -25,11 +25,14 @@ log = structlog.get_logger()
 
 _REPORT_S = 0.5
 _LEAST_REPORT_S = 0.01
-_LISTEN_S = 1.2  # for the peers' reports
+_LISTEN_S = 1.2  # how long to listen for the peers' reports on a new connection
 
 
 class Publisher:
-    """Publishes those coins, or without any, all that its daemon has."""
+    """The service that copies a daemon's books and trades into NATS.
+
+    It publishes `coins`, or all that the daemon has if that set is empty.
+    """
 
     def __init__(
         self,
@@ -46,7 +49,7 @@ class Publisher:
         self._gaps = 0
 
     async def run(self) -> None:
-        """Publishes until a signal comes. Being killed is as good a way to end as any."""
+        """Publishes and serves metrics until a signal comes. Killing the process is safe too."""
         async with serving_metrics(self._settings.publish_metrics, self.figures):
             working = asyncio.create_task(self.work())
             signalled = asyncio.create_task(until_signalled())
@@ -59,7 +62,7 @@ class Publisher:
                 await working
 
     async def work(self) -> None:
-        """Publishes until it is cancelled, or raises a `HlingestError`."""
+        """Publishes until it is cancelled. Raises `HlingestError` if trying again cannot help."""
         try:
             async with self._source.connected(), asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._broker.run())
@@ -74,34 +77,38 @@ class Publisher:
                 error = error.exceptions[0]
             raise error from None
 
-    def figures(self) -> Figures:
+    def figures(self) -> PublisherMetrics:
+        """Returns the present values of the publisher's metrics."""
         broker = self._broker
-        figures = Figures(broker.counts, self._gaps, broker.is_up.is_set(), len(self._peers))
+        figures = PublisherMetrics(
+            broker.counts, self._gaps, broker.is_up.is_set(), len(self._peers)
+        )
         if not self._feeds:
             return figures
         books, trades = self._feeds
-        survey = books.survey()
+        progress = books.measure_progress()
         return figures._replace(
-            height=survey.height,
+            height=progress.height,
             trades_height=trades.stored_to.height,
             behind_seconds=books.behind_s,
-            lacking_books=len(survey.lacking),
+            lacking_books=len(progress.lacking),
             queued_bytes=books.queued_bytes,
         )
 
     async def _publish(self, coins: frozenset[str]) -> None:
+        """Publishes the books and trades of a fixed set of coins, across NATS connections."""
         scope = hashlib.sha256(ascii(sorted(coins)).encode()).hexdigest()[:12] if coins else "all"
-        subject, broker = f"{MARKS}.{scope}", self._broker
+        subject, broker = f"{REPORTS}.{scope}", self._broker
         common = (self._source, broker, self._peers, coins)
-        hurry, on_gap = self._is_report_due.set, self._count_gap
+        report_soon, on_gap = self._is_report_due.set, self._count_gap
         books = BookFeed(
             *common,
             backend=self._backend,
             settings=self._settings,
-            report_soon=hurry,
+            report_soon=report_soon,
             on_gap=on_gap,
         )
-        trades = TradeFeed(*common, reports_subject=subject, report_soon=hurry, on_gap=on_gap)
+        trades = TradeFeed(*common, reports_subject=subject, report_soon=report_soon, on_gap=on_gap)
         self._feeds = (books, trades)
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(books.run())
@@ -113,8 +120,11 @@ class Publisher:
                 using.cancel()
 
     async def _use_connection(self, books: BookFeed, trades: TradeFeed, subject: str) -> None:
-        """Goes on from what the stream holds now, since the broker may have lost some of it."""
-        await trades.resume()  # before the first report, which would hide the last
+        """Publishes trades and progress reports for as long as one NATS connection lasts.
+
+        It resumes from what the stream holds now, since the broker may have lost some messages.
+        """
+        await trades.resume()  # before our first report, which would hide the last stored one
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(trades.run())
             tasks.create_task(self._keep_reporting(books, trades, subject))
@@ -124,6 +134,7 @@ class Publisher:
             log.info("publishing", name=self._peers.name, peers=len(self._peers), coins=coins)
 
     async def _keep_reporting(self, books: BookFeed, trades: TradeFeed, subject: str) -> None:
+        """Stores a progress report twice a second, or sooner on request, until storing fails."""
         last_sequence = 0
         with contextlib.suppress(NotStoredError):
             while True:

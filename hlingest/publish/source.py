@@ -1,4 +1,4 @@
-"""The publisher's daemon, which it calls as an ordinary client does."""
+"""The publisher's gRPC calls to its daemon, which it makes as an ordinary client does."""
 
 import contextlib
 import math
@@ -22,7 +22,7 @@ log = structlog.get_logger()
 _SERVICE = "/hlingest.v1.OrderbookService/"
 _PAUSE_S = 0.5
 _TIMEOUT_S = 10
-_COMPLAIN_S = 30
+_WARNING_INTERVAL_S = 30
 _NO_SUCH_COIN = "?"
 _REFUSALS = (
     grpc.StatusCode.UNAUTHENTICATED,
@@ -37,18 +37,21 @@ class OtherCoinsError(Exception):
 
 
 class DaemonSource(Connection):
+    """The publisher's gRPC client of its daemon, which leaves streamed responses encoded."""
+
     @contextlib.asynccontextmanager
     async def connected(self) -> AsyncIterator[None]:
-        self._complained_at: dict[str, float] = {}
+        """Keeps a channel to the daemon open for the context. All other methods need it."""
+        self._warned_at: dict[str, float] = {}
         self._backoff = Backoff.steady(_PAUSE_S)
         self._expected_coins: frozenset[str] | None = None
         async with self._async_channel(self._addresses[0]) as self._channel:
             yield
 
     async def adopt_coins(self) -> frozenset[str]:
-        """Waits for the daemon, and returns the coins that it is limited to; none if it has all.
+        """Waits for the daemon, and returns its `allowed_coins`, which are empty if it has all.
 
-        From then on, a subscription raises `OtherCoinsError` if that has changed.
+        From then on, a subscription raises `OtherCoinsError` if they have changed.
         """
         while True:
             try:
@@ -59,7 +62,11 @@ class DaemonSource(Connection):
                 return self._expected_coins
 
     async def subscribe(self, call: str, request: Message) -> AsyncGenerator[bytes, None]:
-        """Yields a stream's encoded responses. Raises `grpc.RpcError`."""
+        """Makes a streaming call to the daemon, and yields its responses still encoded.
+
+        Raises `grpc.RpcError` if the call fails, and `OtherCoinsError` if the daemon's coins
+        changed.
+        """
         is_checked = False
         try:
             async with contextlib.aclosing(self._responses(call, request)) as responses:
@@ -97,17 +104,20 @@ class DaemonSource(Connection):
             return True
 
     async def after_failure(self, what: str, error: grpc.RpcError) -> None:
-        """Waits before a call is tried again. Raises `ClientError` if that cannot help."""
+        """Logs a failed call to the daemon, and waits before it is tried again.
+
+        Raises `ClientError` if the daemon has refused the call, so that trying again cannot help.
+        """
         cause = failure(self._addresses[0], error)
         if error.code() in _REFUSALS:
             raise cause from None
-        if time.monotonic() - self._complained_at.get(what, -math.inf) > _COMPLAIN_S:
-            self._complained_at[what] = time.monotonic()
+        if time.monotonic() - self._warned_at.get(what, -math.inf) > _WARNING_INTERVAL_S:
+            self._warned_at[what] = time.monotonic()
             log.warning(f"no {what} from the daemon; trying again", cause=str(cause))
         await self._backoff.pause()
 
     async def _get(self, call: str) -> bytes:
-        """Makes a call whose request is empty."""
+        """Makes a unary gRPC call with an empty request, and returns the encoded answer."""
         method: grpc.aio.UnaryUnaryMultiCallable[bytes, bytes]
         method = self._channel.unary_unary(_SERVICE + call)
         return await method(b"", metadata=self._metadata, timeout=_TIMEOUT_S)
@@ -138,7 +148,10 @@ class DaemonSource(Connection):
         return frozenset()
 
     async def _require_all_coins(self) -> None:
-        """Probes a daemon that does not list its coins. One with a limit refuses any other."""
+        """Raises `UsageError` if a daemon that is too old to list its coins is limited to some.
+
+        It subscribes to a coin that does not exist, which only a daemon with a limit refuses.
+        """
         probe = self._responses("SubscribeBbo", pb.SubscribeBboRequest(coins=[_NO_SUCH_COIN]))
         try:
             async with contextlib.aclosing(probe):

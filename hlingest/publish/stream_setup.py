@@ -1,4 +1,4 @@
-"""Creates the stream, or checks that the one that exists will do."""
+"""Creates the JetStream stream, or checks that the existing one suits the publisher."""
 
 import structlog
 from nats.js import JetStreamContext
@@ -17,11 +17,14 @@ log = structlog.get_logger()
 LARGEST_MESSAGE = 1 << 20
 
 _SUBJECTS = "hlingest.>"
-_BLOCK_S = 0.07
+_BLOCK_S = 0.07  # the usual time between blocks
 
 
 async def open_stream(jetstream: JetStreamContext, settings: PublishSettings) -> StreamInfo:
-    """Returns the stream, which it creates if need be. Raises `RefusedError` if it will not do."""
+    """Returns the JetStream stream's info, after creating the stream if it does not exist.
+
+    Raises `RefusedError` if the stream cannot be created, or its configuration is unusable.
+    """
     try:
         info = await jetstream.stream_info(layout.STREAM)
     except NotFoundError:
@@ -33,7 +36,7 @@ async def open_stream(jetstream: JetStreamContext, settings: PublishSettings) ->
 
 
 def warn_of_settings(config: StreamConfig, settings: PublishSettings) -> None:
-    """Logs where a stream differs from what the settings ask for, or keeps too little."""
+    """Logs a warning if the stream differs from the settings, or drops snapshots too early."""
     keeps_too_briefly = 0 < (config.max_age or 0) < 2 * _BLOCK_S * settings.nats_snapshot_blocks
     keeps_too_few = 0 < (config.max_msgs_per_subject or 0) < 2 * settings.nats_snapshot_blocks
     if keeps_too_briefly or keeps_too_few:
@@ -66,6 +69,7 @@ async def _refuse_if_another_has_the_subjects(jetstream: JetStreamContext) -> No
 
 
 def _flaw_of(config: StreamConfig, settings: PublishSettings) -> str | None:
+    """Returns why a stream's configuration is unusable, or None if it is fine."""
     made_with = layout.version_in(config.description)
     if config.subjects != [_SUBJECTS] or config.retention != RetentionPolicy.LIMITS:
         return f"must take {_SUBJECTS} and keep by limits"

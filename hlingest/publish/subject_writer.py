@@ -1,4 +1,4 @@
-"""Stores one subject's messages one at a time, so that no failure can put them out of order."""
+"""Stores one NATS subject's messages one at a time, so that no failure can reorder them."""
 
 import asyncio
 import time
@@ -16,8 +16,11 @@ T = TypeVar("T")
 WriteJob = Callable[[], Coroutine[None, None, None]]
 
 
-class Jobs:
-    """Runs the writers' jobs as tasks. Unlike a task group, it takes them from any callback."""
+class JobRunner:
+    """A runner of the writers' coroutines as tasks, which any callback can hand a job to.
+
+    A plain task group cannot be used in that way.
+    """
 
     def __init__(self) -> None:
         self._waiting: asyncio.Queue[WriteJob] = asyncio.Queue()  # a writer has one job at a time
@@ -32,13 +35,16 @@ class Jobs:
 
 
 class SubjectWriter(Generic[T]):
-    """Works through a queue. The usual item is sent from a callback, and needs no task.
+    """The base of writers that store a queue of items on one NATS subject, in order.
 
-    A writer sends only while it knows the subject's last message. Whatever the stream has gained
-    since then, JetStream still knows by its id, so a publisher that lags adds nothing twice.
+    The usual item is sent from a callback, and needs no task.
+
+    A writer sends only while it knows the subject's last message. That knowledge expires within
+    JetStream's duplicate window, so JetStream still knows the id of whatever the stream has gained
+    since. Thus a publisher that lags adds nothing twice.
     """
 
-    def __init__(self, broker: Broker, jobs: Jobs, kind: str, coin: str) -> None:
+    def __init__(self, broker: Broker, jobs: JobRunner, kind: str, coin: str) -> None:
         self.queue: deque[T] = deque()
         self._broker, self._jobs, self._kind = broker, jobs, kind
         self._subject = subject_of(kind, coin)
@@ -49,25 +55,28 @@ class SubjectWriter(Generic[T]):
         self._is_busy = False  # a message or a job is under way
 
     def put(self, item: T) -> None:
+        """Queues an item, and starts on it if the writer is idle."""
         self.queue.append(item)
         self._advance()
 
     def forget_last(self) -> None:
+        """Makes the writer look up the subject's last message again before it sends another."""
         self._known_until = 0
 
     def _step(self) -> bool:
-        """Sends or skips the first item. Returns False if `_prepare` has to come first."""
+        """Sends or skips the first queued item, or returns False if `_prepare` must run first."""
         raise NotImplementedError
 
     async def _prepare(self) -> None:
-        """Does what has to be waited for before the first item can be dealt with."""
+        """Readies the writer for the first queued item. By default, looks up the last message."""
         await self._look_up_last()
 
     def _on_last(self, message: RawStreamMsg | None) -> None:
-        """Takes note of the subject's last message."""
+        """Records the subject's last stored message after a look-up, or None if it has none."""
         raise NotImplementedError
 
     def _advance(self) -> None:
+        """Works through the queue until it is empty, or a message or a job is under way."""
         while self.queue and not self._is_busy:
             if not (self._knows_last() and self._step()):
                 self._start_job(self._prepare)
@@ -82,23 +91,23 @@ class SubjectWriter(Generic[T]):
         self._jobs.start(run)
 
     def _knows_last(self) -> bool:
+        """Returns whether the writer's knowledge of the subject's last message is still valid."""
         now, broker = time.monotonic(), self._broker
         is_recent = now < self._known_until and now < broker.trusted_until
         return is_recent and self._generation == broker.generation
 
     async def _look_up_last(self) -> None:
-        """Asks for the subject's last message, unless that is known."""
+        """Asks JetStream for the subject's last message, unless the writer already knows it."""
         broker = self._broker
         while not self._knows_last():
             await broker.is_up.wait()
-            generation, self._known_until = (
-                broker.generation,
-                self._end_of_knowledge(time.monotonic()),
-            )
+            generation = broker.generation
+            self._known_until = self._expiry_of_last(time.monotonic())
             self._on_last(await broker.ask(lambda stream: last_message(stream, self._subject)))
             self._generation = generation
 
-    def _end_of_knowledge(self, asked_at: float) -> float:
+    def _expiry_of_last(self, asked_at: float) -> float:
+        """Returns until when a look-up of the last message holds: for half the duplicate window."""
         return asked_at + max(self._broker.window_s / 2, 0.5)
 
     def _begin_sending(self) -> None:
@@ -107,7 +116,7 @@ class SubjectWriter(Generic[T]):
     def _note_stored(self, *, is_duplicate: bool) -> None:
         # A message that the stream did not have yet is its last, which is as good as asking.
         if self._known_until and not is_duplicate:
-            self._known_until = self._end_of_knowledge(self._sent_at)
+            self._known_until = self._expiry_of_last(self._sent_at)
 
     def _count_skipped(self) -> None:
         self._broker.counts[self._kind, "skipped"] += 1

@@ -1,4 +1,7 @@
-"""Follows the daemon's trades from where the stream's reports end. Each is a message of its own."""
+"""Subscribes to the daemon's trades, and hands each to its coin's writer as one NATS message.
+
+It resumes from the cursor in the last progress reports that the stream holds.
+"""
 
 import asyncio
 import contextlib
@@ -18,7 +21,7 @@ from hlingest.node.paths import Stream
 from hlingest.publish.broker import Broker, NotStoredError
 from hlingest.publish.peers import SETTLE_S, Peers
 from hlingest.publish.source import DaemonSource, reason_of
-from hlingest.publish.subject_writer import Jobs
+from hlingest.publish.subject_writer import JobRunner
 from hlingest.publish.trade_writer import TradeMessage, TradeWriter
 from hlingest.v1 import orderbook_pb2 as pb
 
@@ -31,16 +34,19 @@ _OTHER_CHAIN = f"the stream {STREAM} holds another chain's trades; delete it"
 
 
 @dataclass
-class _Response:
-    """One of the daemon's, whose cursor holds once all its trades are stored."""
+class _PendingResponse:
+    """A daemon's response whose trades are being stored. Its cursor counts once they all are."""
 
     cursor: str
     has_trades: bool
-    unstored: int = 1  # the one stands for those that are yet to be queued
+    unstored: int = 1  # begins at 1, which stands for the trades that are yet to be queued
 
 
 class TradeFeed:
-    """Call `resume` and then `run` on each connection to the broker."""
+    """The publisher's subscription to the daemon's trades, with one writer for each coin.
+
+    Call `resume` and then `run` on each new connection to the broker.
+    """
 
     def __init__(
         self,
@@ -54,22 +60,22 @@ class TradeFeed:
         on_gap: Callable[[], None],
     ) -> None:
         self.coins = coins
-        self.stored_to = Cursor(0, 0, BEFORE)  # all up to here is in the stream
+        self.stored_to = Cursor(0, 0, BEFORE)  # all trades up to here are in the stream
         self.cursor = ""  # the same as text, once the stream has a start
         self._source, self._broker, self._peers = source, broker, peers
         self._reports_subject, self._report_soon = reports_subject, report_soon
         self._count_gap = on_gap
         self._first_cursor = ""
-        self._jobs = Jobs()
+        self._jobs = JobRunner()
         self._writers: dict[str, TradeWriter] = {}
-        self._waiting: deque[_Response] = deque()
-        self._sequence = 0  # those trades are at or before it
+        self._waiting: deque[_PendingResponse] = deque()
+        self._sequence = 0  # the trades up to `stored_to` are at or before this stream sequence
         self._is_flowing = self._lacks_fills = self._has_unseen_loss = False
 
     async def resume(self) -> None:
-        """Takes the cursor from the stream's last reports, even if that means going back."""
+        """Sets the trade cursor from the stream's last progress reports, even if that goes back."""
         reports = await self._broker.ask(last_reports)
-        self._jobs, self._writers, self._waiting = Jobs(), {}, deque()
+        self._jobs, self._writers, self._waiting = JobRunner(), {}, deque()
         self._sequence = max((each.trades_sequence for each in reports), default=0)
         self._is_flowing = False
         # With no report at all, the stream is new or purged, and consumers can see that.
@@ -78,10 +84,11 @@ class TradeFeed:
             self._advance(cursor, 0)
 
     async def run(self) -> None:
+        """Publishes trades until it is cancelled, subscribing again whenever the daemon fails."""
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._jobs.run())
             if self._has_unseen_loss and self.cursor:
-                await self._tell_of_unseen_loss()
+                await self._store_gap_for_unseen_loss()
             while True:
                 try:
                     await self._follow()
@@ -89,7 +96,7 @@ class TradeFeed:
                     await self._on_failure(error)
 
     def note_unseen_loss(self) -> None:
-        """Notes that the stream has lost messages while the connection held."""
+        """Notes that the broker lost messages while connected, so the next `run` stores a gap."""
         self._has_unseen_loss = True
 
     def report(self) -> pb.PublisherMark:
@@ -103,6 +110,10 @@ class TradeFeed:
         )
 
     async def _follow(self) -> None:
+        """Subscribes to the daemon's trades after the cursor, and handles them until the call ends.
+
+        Without a cursor yet, it only settles where the trades begin, and returns.
+        """
         await self._drain()
         self._catch_up_with_peers()
         request = pb.SubscribeTradesRequest(coins=sorted(self.coins), after=self.cursor)
@@ -110,13 +121,14 @@ class TradeFeed:
             self._source.subscribe("SubscribeTrades", request)
         ) as responses:
             async for encoded in responses:
-                response, self._lacks_fills = pb.SubscribeTradesResponse.FromString(encoded), False
+                response = pb.SubscribeTradesResponse.FromString(encoded)
+                self._lacks_fills = False
                 if response.cursor and not trade_cursor(response.cursor).height:
                     raise UsageError(
                         "the node's files have no heights; run it with --batch-by-block"
                     )
                 if request.after:
-                    await self._take(response)
+                    await self._on_response(response)
                 elif response.cursor:
                     await self._agree_on_start(response)
                     return
@@ -130,7 +142,8 @@ class TradeFeed:
             await self._skip_pruned(cause=error.details() or "")
         await self._source.after_failure("trades", error)
 
-    async def _take(self, message: pb.SubscribeTradesResponse) -> None:
+    async def _on_response(self, message: pb.SubscribeTradesResponse) -> None:
+        """Queues a response's gaps and trades, and waits while too many blocks are unstored."""
         for gap in message.gaps:
             if not (gap.last_height or gap.cursor):  # only a change of chain leaves no way on
                 raise UsageError(_OTHER_CHAIN)
@@ -139,7 +152,8 @@ class TradeFeed:
             self._is_flowing = False
         elif not self._is_flowing:
             await self._begin_flowing()
-        self._waiting.append(response := _Response(message.cursor, bool(message.trades)))
+        response = _PendingResponse(message.cursor, bool(message.trades))
+        self._waiting.append(response)
         for trade in message.trades:
             body = pb.SubscribeTradesResponse(trades=[trade], cursor=trade.cursor)
             self._put(trade.coin, MessageId(trade.height, trade.index), body, response)
@@ -152,7 +166,10 @@ class TradeFeed:
             await asyncio.sleep(_POLL_S / 5)
 
     async def _begin_flowing(self) -> None:
-        """Tells the peers, and lets any gap of theirs be stored before our next trades."""
+        """Reports that this publisher has trades again, and waits for any peer's gap to be stored.
+
+        Such a gap must lie in the stream before our next trades.
+        """
         self._is_flowing = True
         self._report_soon()
         if len(self._peers) or not self._peers.are_known.is_set():
@@ -160,7 +177,8 @@ class TradeFeed:
         for writer in self._writers.values():
             writer.forget_last()
 
-    def _on_stored(self, response: _Response, sequence: int) -> None:
+    def _on_stored(self, response: _PendingResponse, sequence: int) -> None:
+        """Counts one of a response's trades as stored, and moves the cursor past finished ones."""
         response.unstored -= 1
         self._sequence = max(self._sequence, sequence)
         while self._waiting and not self._waiting[0].unstored:
@@ -170,7 +188,11 @@ class TradeFeed:
                 self._report_soon()
 
     async def _agree_on_start(self, message: pb.SubscribeTradesResponse) -> None:
-        """Stores where the trades begin. Of two that find an empty stream, the first decides."""
+        """Stores a report that proposes where the trades begin, and adopts the one that counts.
+
+        If two publishers find an empty stream, the first decides, since the reports have the same
+        id.
+        """
         first = message.cursor
         if message.trades:
             block_start = trade_cursor(message.trades[0].cursor)._replace(last_index=BEFORE)
@@ -181,9 +203,8 @@ class TradeFeed:
             sequence = await self._broker.store(subject, body, f"{subject}:start")
             agreed = await self._broker.ask(lambda stream: message_at(stream, sequence))
             # The broker knows an id even after a purge has taken its message.
-            self._advance(
-                pb.PublisherMark.FromString(agreed.data or b"").cursor if agreed else first, 0
-            )
+            start = pb.PublisherMark.FromString(agreed.data or b"").cursor if agreed else first
+            self._advance(start, 0)
             log.info("publishing trades", after=self.cursor)
 
     async def _skip_pruned(self, cause: str) -> None:
@@ -202,7 +223,7 @@ class TradeFeed:
             self._advance(cursor, 0)
 
     async def _on_gap(self, gap: pb.Gap) -> None:
-        """Stores a gap on each subject, unless a peer's node has the trades that ours lacks."""
+        """Stores a gap on each trades subject, unless a peer stores the trades that we lack."""
         await self._drain()
         coins = self.coins or await self._known_coins()
         self._is_flowing, end = False, trade_cursor(gap.cursor)
@@ -217,8 +238,11 @@ class TradeFeed:
             return
         await self._store_gap(gap, coins)
 
-    async def _tell_of_unseen_loss(self) -> None:
-        """Stores a gap, since later trades may lie after the hole, which thus cannot be filled."""
+    async def _store_gap_for_unseen_loss(self) -> None:
+        """Stores a gap for the trades that the broker may have lost while it was connected.
+
+        They cannot be stored again in order, since later trades may already lie after the hole.
+        """
         first, last = trade_cursor(self._first_cursor).height, self.stored_to.height
         cause = "the broker has lost messages"
         gap = pb.Gap(first_height=first, last_height=last, cause=cause, cursor=self.cursor)
@@ -226,11 +250,12 @@ class TradeFeed:
         self._has_unseen_loss = False
 
     async def _store_gap(self, gap: pb.Gap, coins: frozenset[str]) -> None:
+        """Stores a notice of missing trades on each coin's subject, and waits for them all."""
         log.warning("trades are missing", cause=gap.cause)
         self._count_gap()
-        # Before those of the last block's trades that are still to come.
+        # The gap's id must sort before any trades of its last block that are still to come.
         before = max(MessageId(gap.last_height, BEFORE), MessageId.at(self.stored_to))
-        message_id, response = before.of_gap(), _Response("", has_trades=True)
+        message_id, response = before.of_gap(), _PendingResponse("", has_trades=True)
         self._waiting.append(response)
         for coin in sorted(coins):
             self._put(
@@ -243,6 +268,7 @@ class TradeFeed:
         await self._drain()
 
     async def _known_coins(self) -> frozenset[str]:
+        """Returns every coin that the stream has messages for, or that the daemon knows of."""
         books: list[str] = await self._broker.ask(partial(stored_coins, kind="deltas"))
         trades: list[str] = await self._broker.ask(partial(stored_coins, kind="trades"))
         return frozenset({*books, *trades, *await self._source.markets()})
@@ -252,7 +278,7 @@ class TradeFeed:
         coin: str,
         message_id: MessageId,
         body: pb.SubscribeTradesResponse,
-        response: _Response,
+        response: _PendingResponse,
     ) -> None:
         if coin not in self._writers:
             self._writers[coin] = TradeWriter(self._broker, self._jobs, coin, self)
@@ -261,10 +287,12 @@ class TradeFeed:
         self._writers[coin].put(TradeMessage(message_id, body.SerializeToString(), on_stored))
 
     def _catch_up_with_peers(self) -> None:
+        """Moves the cursor up to that of any peer that has stored more of our coins' trades."""
         for report in self._peers.reports_covering(self.coins):
             self._advance(report.cursor, report.trades_sequence)
 
     def _advance(self, cursor: str, sequence: int) -> None:
+        """Moves the cursor of stored trades forward to `cursor`, unless it is already further."""
         if not cursor:
             return
         place = trade_cursor(cursor)
@@ -274,12 +302,13 @@ class TradeFeed:
             self._sequence = max(self._sequence, sequence)
 
     async def _drain(self) -> None:
+        """Waits until all queued trades are stored."""
         while self._waiting:
             await asyncio.sleep(_POLL_S / 5)
 
 
 def _cursor_for(coins: frozenset[str], reports: list[pb.PublisherMark]) -> str:
-    """Returns the cursor up to which the reports say that all those coins' trades are stored.
+    """Returns the cursor up to which, by the progress reports, all these coins' trades are stored.
 
     Coins that were never published do not count, and with only such coins the result is empty.
     """
@@ -288,9 +317,10 @@ def _cursor_for(coins: frozenset[str], reports: list[pb.PublisherMark]) -> str:
         return MessageId.at(trade_cursor(cursor))
 
     reports = [each for each in reports if each.cursor]
-    any_other = ""
+    unlisted_coin = ""  # stands for a coin that only a publisher of all coins has
     furthest = []
-    for coin in coins or {any_other}.union(*(each.coins for each in reports)):
+    for coin in coins or {unlisted_coin}.union(*(each.coins for each in reports)):
         cursors = [each.cursor for each in reports if not each.coins or coin in each.coins]
-        furthest += [max(cursors, key=place)] if cursors else []
+        if cursors:
+            furthest.append(max(cursors, key=place))
     return min(furthest, key=place, default="")

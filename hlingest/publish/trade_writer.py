@@ -1,4 +1,4 @@
-"""Stores one coin's trades, each with the sequence of the one before."""
+"""Stores one coin's trades in NATS, each with a header that gives the previous one's sequence."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -9,19 +9,19 @@ from hlingest.bus.layout import EXPECTED, ID, PREVIOUS, STORED, MessageId
 from hlingest.bus.stream import expecting_ours
 from hlingest.node.cursor import Cursor
 from hlingest.publish.broker import Broker
-from hlingest.publish.subject_writer import Jobs, SubjectWriter
+from hlingest.publish.subject_writer import JobRunner, SubjectWriter
 
 
 class TradeMessage(NamedTuple):
-    """A trade, or a gap."""
+    """An encoded trade, or a notice of missing trades, that waits to be stored in NATS."""
 
     id: MessageId
     body: bytes
-    on_stored: Callable[[int], None]  # gets a sequence at or before which it is
+    on_stored: Callable[[int], None]  # called with a sequence at or before which it is stored
 
 
 class TradeProgress(Protocol):
-    """How far the trades of all the publisher's coins are in the stream."""
+    """A view of how far the trades of all the publisher's coins are stored in NATS."""
 
     coins: frozenset[str]
     stored_to: Cursor
@@ -29,7 +29,9 @@ class TradeProgress(Protocol):
 
 
 class TradeWriter(SubjectWriter[TradeMessage]):
-    def __init__(self, broker: Broker, jobs: Jobs, coin: str, progress: TradeProgress) -> None:
+    """A writer that stores one coin's trades and gaps in order, and skips those already stored."""
+
+    def __init__(self, broker: Broker, jobs: JobRunner, coin: str, progress: TradeProgress) -> None:
         super().__init__(broker, jobs, "trades", coin)
         self._progress = progress
         self._last_id, self._last_sequence = MessageId(0), 0

@@ -1,4 +1,4 @@
-"""Takes a daemon's response apart into its books' updates, whose changes stay encoded."""
+"""Splits a daemon's deltas response into one update for each book, leaving the changes encoded."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,10 @@ from hlingest.v1 import orderbook_pb2 as pb
 
 
 class CoinUpdate(NamedTuple):
-    """A `BookUpdate`. On the stream it is `head + changes`, with the flags that it needs there."""
+    """A daemon's `BookUpdate`, with its main fields decoded and its changes still encoded.
+
+    In NATS it is stored as `head + changes`, with the `reset` and `more` flags that it needs there.
+    """
 
     coin: str
     height: int
@@ -17,13 +20,13 @@ class CoinUpdate(NamedTuple):
     receive_ns: int
     is_reset: bool
     has_more: bool
-    head: bytes  # the fields that every daemon gives alike, with the height for a sequence
+    head: bytes  # the encoded fields that all daemons give alike, with the height as the sequence
     changes: bytes
     change_count: int
 
 
 def read_response(response: bytes) -> tuple[pb.SubscribeDeltasResponse, list[CoinUpdate]]:
-    """Returns a response's other fields, and its updates."""
+    """Splits an encoded deltas response into the response without updates, and the updates."""
     if not compiled:
         return read_response_in_python(response)
     rest, updates = compiled.split_updates(response, CoinUpdate)
@@ -31,13 +34,14 @@ def read_response(response: bytes) -> tuple[pb.SubscribeDeltasResponse, list[Coi
 
 
 def read_response_in_python(response: bytes) -> tuple[pb.SubscribeDeltasResponse, list[CoinUpdate]]:
+    """Splits an encoded deltas response as `read_response` does, without compiled code."""
     message = pb.SubscribeDeltasResponse.FromString(response)
-    updates = list(map(_taken_apart, message.updates))
+    updates = list(map(_coin_update_of, message.updates))
     message.ClearField("updates")
     return message, updates
 
 
-def _taken_apart(update: pb.BookUpdate) -> CoinUpdate:
+def _coin_update_of(update: pb.BookUpdate) -> CoinUpdate:
     head = pb.BookUpdate()
     head.CopyFrom(update)
     head.sequence, head.receive_time_ns, head.reset, head.more = update.height, 0, False, False

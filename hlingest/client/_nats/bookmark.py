@@ -1,7 +1,8 @@
-"""Finds out how much of what a consumer has seen is still in the stream.
+"""Finds out how much of what a consumer has seen is still in the NATS stream.
 
 JetStream acknowledges a message before it is on the disk. A broker that loses power comes back
-without its last messages, and gives their sequences to new ones. Those have later times.
+without its last messages, and reuses their sequences for new ones. The new messages can be told
+from the lost ones by their later times.
 """
 
 from datetime import datetime, timedelta
@@ -16,12 +17,14 @@ _ROUNDING = timedelta(microseconds=5)  # a delivered message's time has passed t
 
 
 class Survived(NamedTuple):
+    """The part of a stream that is unchanged since a consumer read it."""
+
     sequence: int  # up to here, the stream is the one that was seen
-    is_loss: bool
+    is_loss: bool  # the broker has lost later messages that were seen
 
 
 class Bookmark:
-    """The newest message that a consumer has seen."""
+    """The sequence and time of the newest message that a consumer has seen, to detect losses."""
 
     def __init__(self) -> None:
         self._stream = ""
@@ -33,7 +36,11 @@ class Bookmark:
             self._sequence, self._time = sequence, time
 
     async def check(self, stream: JetStreamContext, info: StreamInfo) -> Survived | None:
-        """Compares a stream with what was seen of it. Returns None if it is seen the first time."""
+        """Returns how much of what the consumer has read is still in the stream.
+
+        Returns None for a stream that it has not seen before. After a loss, the bookmark moves back
+        to the last surviving message, which is found by binary search.
+        """
         dropped_to = max(info.state.first_seq - 1, 0)
         if self._stream != identity(info):
             last = await message_at(stream, info.state.last_seq) if info.state.messages else None
@@ -47,7 +54,10 @@ class Bookmark:
         low, high = dropped_to, min(self._sequence, info.state.last_seq + 1)
         while high - low > 1:
             middle = (low + high) // 2
-            low, high = (middle, high) if await self._is_old(stream, middle) else (low, middle)
+            if await self._is_old(stream, middle):
+                low = middle
+            else:
+                high = middle
         survivor = await message_at(stream, low) if low else None
         self._sequence, self._time = low, survivor.time if survivor else None
         return Survived(low, is_loss=True)

@@ -1,4 +1,4 @@
-"""What a client with a `nats://` address does."""
+"""The entry point through which a client with a `nats://` address gets books and trades."""
 
 import asyncio
 import contextlib
@@ -18,6 +18,8 @@ T = TypeVar("T")
 
 
 class NatsFeed:
+    """A source of books and trades that opens a NATS connection for each loop."""
+
     def __init__(self, servers: Callable[[], Servers]) -> None:
         servers()  # so that a wrong address or file is an error at once
         self._servers = servers
@@ -29,7 +31,10 @@ class NatsFeed:
         return follow(self._servers(), TradeHandler(coins, after))
 
     def blocking(self, items: AsyncGenerator[T, None]) -> Generator[T, None, None]:
-        """On a thread of its own, which moves on only while the caller waits for the next item."""
+        """Turns an async generator into a blocking one, by running it on a thread of its own.
+
+        The async generator advances only while the caller waits for the next item.
+        """
         loop = asyncio.new_event_loop()
         thread = threading.Thread(target=loop.run_forever, daemon=True)
         thread.start()
@@ -41,7 +46,7 @@ class NatsFeed:
 
         async def finish() -> None:
             others = asyncio.all_tasks() - {asyncio.current_task()}
-            with contextlib.suppress(RuntimeError):  # it is running, if the caller was interrupted
+            with contextlib.suppress(RuntimeError):  # still running if the caller was interrupted
                 await items.aclose()
             for task in others:
                 task.cancel()

@@ -1,4 +1,4 @@
-"""Reads the stream in order, over one connection after another."""
+"""Reads the NATS stream in order for a client, reconnecting whenever the connection fails."""
 
 import asyncio
 import contextlib
@@ -15,7 +15,7 @@ from nats.js.errors import NotFoundError
 from hlingest.backoff import Backoff
 from hlingest.bus.connection import FAILURES, TIMEOUT_S, RefusedError, Servers, close
 from hlingest.bus.errors import refuse_if_forbidden, refuse_if_lasting
-from hlingest.bus.layout import MARKS, STREAM
+from hlingest.bus.layout import REPORTS, STREAM
 from hlingest.bus.stream import check_version
 from hlingest.client._errors import ClientError
 from hlingest.client._nats.bookmark import Bookmark
@@ -26,29 +26,42 @@ T_co = TypeVar("T_co", covariant=True)
 
 _TICK_S = 0.25
 _RETRY_S = 0.25
-_BEAT_S = 1
+_HEARTBEAT_S = 1
 _SILENT_S = 3.5
-_FIRST_MARK_S = 1.5
-_QUEUED = 64  # beyond these, the server's flow control holds the rest back
+_FIRST_REPORT_S = 1.5
+_MAX_QUEUED = 64  # beyond these, the server's flow control holds the rest back
 
 
 class MessageHandler(Protocol[T_co]):
-    """What a loop remembers across connections."""
+    """A subscription that turns NATS messages into items, and can resume on a new connection."""
 
     async def starts(self, client: Client, info: StreamInfo) -> dict[str, int]:
-        """The subjects to read, each with the first sequence."""
+        """Returns the subjects to read, each with the stream sequence at which to begin."""
 
-    def on_message(self, message: Msg, sequence: int) -> Iterator[T_co]: ...
+    def on_message(self, message: Msg, sequence: int) -> Iterator[T_co]:
+        """Takes in a stored message with its stream sequence, and yields the items now ready."""
+
     def on_end(self, subject: str, sequence: int = 0) -> Iterator[T_co]:
-        """All that is stored of one of the `starts` has been read, up to that sequence at least."""
+        """Notes that a subject has been read to its end, and yields the items now ready.
 
-    def on_marks(self, alive: list[pb.PublisherMark]) -> Iterator[T_co]: ...
-    def on_disconnect(self) -> Iterator[T_co]: ...
+        The subject is one that `starts` returned. Reading has reached at least `sequence`.
+        """
+
+    def on_reports(self, alive: list[pb.PublisherMark]) -> Iterator[T_co]:
+        """Takes in each live publisher's latest progress report, and yields the items now ready."""
+
+    def on_disconnect(self) -> Iterator[T_co]:
+        """Yields the items that a lost connection changes, such as books that are now stale."""
+
     def rewind(self, sequence: int, *, is_loss: bool) -> None:
-        """Goes back to a sequence, since later ones may stand for other messages now."""
+        """Moves the reading position back to a sequence, since later ones may have been reused."""
 
 
-async def follow(servers: Servers, follower: MessageHandler[T_co]) -> AsyncGenerator[T_co, None]:
+async def follow(servers: Servers, handler: MessageHandler[T_co]) -> AsyncGenerator[T_co, None]:
+    """Yields a handler's items from the NATS stream without end, reconnecting as needed.
+
+    Raises `ClientError` if no server can be reached at first, or NATS refuses for good.
+    """
     has_connected, failures = False, 0
     backoff, bookmark = Backoff.steady(_RETRY_S), Bookmark()
     while True:
@@ -59,8 +72,8 @@ async def follow(servers: Servers, follower: MessageHandler[T_co]) -> AsyncGener
             check_version(info := await stream.stream_info(STREAM))
             has_connected = True
             if survived := await bookmark.check(stream, info):
-                follower.rewind(survived.sequence, is_loss=survived.is_loss)
-            reading = _Reading(client, follower, bookmark)
+                handler.rewind(survived.sequence, is_loss=survived.is_loss)
+            reading = _Reading(client, handler, bookmark)
             async with contextlib.aclosing(reading.items(info)) as items:
                 async for item in items:
                     yield item
@@ -82,19 +95,19 @@ async def follow(servers: Servers, follower: MessageHandler[T_co]) -> AsyncGener
                 ) from None
         finally:
             await close(client)
-        for item in follower.on_disconnect():
+        for item in handler.on_disconnect():
             yield item
         await backoff.pause()
 
 
 async def consume(client: Client, subject: str, inbox: str, config: ConsumerConfig) -> bool:
-    """Has the server send a subject's messages to an inbox. False if there are none yet."""
+    """Has the server push a subject's messages to an inbox, and returns whether any are stored."""
     config = config.evolve(
         filter_subject=subject,
         deliver_subject=inbox,
         ack_policy=AckPolicy.NONE,
         flow_control=True,
-        idle_heartbeat=_BEAT_S,
+        idle_heartbeat=_HEARTBEAT_S,
         mem_storage=True,
         num_replicas=1,
     )
@@ -103,22 +116,28 @@ async def consume(client: Client, subject: str, inbox: str, config: ConsumerConf
 
 
 class _Reading(Generic[T_co]):
-    def __init__(self, client: Client, follower: MessageHandler[T_co], bookmark: Bookmark) -> None:
-        self._client, self._follower, self._bookmark = client, follower, bookmark
-        self._queue: asyncio.Queue[Msg | None] = asyncio.Queue(_QUEUED)
-        self._marks: dict[str, tuple[float, pb.PublisherMark]] = {}
-        self._has_mark = asyncio.Event()
-        self._heard_at: dict[str, float] = {}  # by inbox
-        self._delivered: dict[str, int] = {}
+    """The reading of the stream over one connection, which feeds a handler."""
+
+    def __init__(self, client: Client, handler: MessageHandler[T_co], bookmark: Bookmark) -> None:
+        self._client, self._handler, self._bookmark = client, handler, bookmark
+        # None in the queue is a prompt to look at the publishers' reports and at the timeouts.
+        self._queue: asyncio.Queue[Msg | None] = asyncio.Queue(_MAX_QUEUED)
+        self._reports: dict[str, tuple[float, pb.PublisherMark]] = {}  # by publisher, with arrival
+        self._has_report = asyncio.Event()
+        self._heard_at: dict[str, float] = {}  # by subject
+        self._delivered: dict[str, int] = {}  # the number of messages, by subject
 
     async def items(self, info: StreamInfo) -> AsyncGenerator[T_co, None]:
-        """Ends when a message has been lost, or the server has gone quiet."""
-        client, follower, began = self._client, self._follower, time.monotonic()
-        starts = await follower.starts(client, info)
-        await client.subscribe(f"{MARKS}.*", cb=self._on_mark)
+        """Yields the handler's items until the connection closes or the server goes quiet.
+
+        Raises `ConnectionError` if a message was lost on the way.
+        """
+        client, handler, began = self._client, self._handler, time.monotonic()
+        starts = await handler.starts(client, info)
+        await client.subscribe(f"{REPORTS}.*", cb=self._on_report)
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._has_mark.wait(), _FIRST_MARK_S)
-        for item in follower.on_marks(self._alive()):
+            await asyncio.wait_for(self._has_report.wait(), _FIRST_REPORT_S)
+        for item in handler.on_reports(self._live_reports()):
             yield item
         subjects: dict[int, str] = {}
         for subject, sequence in starts.items():
@@ -128,7 +147,7 @@ class _Reading(Generic[T_co]):
                 deliver_policy=DeliverPolicy.BY_START_SEQUENCE, opt_start_seq=sequence
             )
             if not await consume(client, subject, inbox, config):
-                for item in follower.on_end(subject):
+                for item in handler.on_end(subject):
                     yield item
         self._heard_at = dict.fromkeys(starts, time.monotonic())
         self._delivered = dict.fromkeys(starts, 0)
@@ -140,13 +159,14 @@ class _Reading(Generic[T_co]):
                 elif self._queue.empty() and self._is_silent(began):
                     return
                 else:
-                    found = follower.on_marks(self._alive())
+                    found = handler.on_reports(self._live_reports())
                 for item in found:
                     yield item
         finally:
             ticking.cancel()
 
     async def _on_message(self, message: Msg, subject: str) -> Iterator[T_co]:
+        """Handles a stored message, a heartbeat or flow control, and returns any ready items."""
         self._heard_at[subject], headers = time.monotonic(), message.headers or {}
         if Header.STATUS in headers:
             if answer_to := message.reply or headers.get(Header.CONSUMER_STALLED):
@@ -154,19 +174,19 @@ class _Reading(Generic[T_co]):
                 return iter(())
             if int(headers.get(Header.LAST_CONSUMER, -1)) != self._delivered[subject]:
                 raise ConnectionError("a message was lost")
-            return self._follower.on_end(subject, int(headers.get(Header.LAST_STREAM, 0)))
-        facts = message.metadata
+            return self._handler.on_end(subject, int(headers.get(Header.LAST_STREAM, 0)))
+        metadata = message.metadata
         self._delivered[subject] += 1
-        if facts.sequence.consumer != self._delivered[subject]:
+        if metadata.sequence.consumer != self._delivered[subject]:
             raise ConnectionError("a message was lost")
-        self._bookmark.move_to(facts.sequence.stream, facts.timestamp)
-        found = self._follower.on_message(message, facts.sequence.stream)
-        return found if facts.num_pending else chain(found, self._follower.on_end(subject))
+        self._bookmark.move_to(metadata.sequence.stream, metadata.timestamp)
+        found = self._handler.on_message(message, metadata.sequence.stream)
+        return found if metadata.num_pending else chain(found, self._handler.on_end(subject))
 
-    async def _on_mark(self, message: Msg) -> None:
-        mark = pb.PublisherMark.FromString(message.data)
-        self._marks[mark.name] = (time.monotonic(), mark)
-        self._has_mark.set()
+    async def _on_report(self, message: Msg) -> None:
+        report = pb.PublisherMark.FromString(message.data)
+        self._reports[report.name] = (time.monotonic(), report)
+        self._has_report.set()
         with contextlib.suppress(asyncio.QueueFull):
             self._queue.put_nowait(None)
 
@@ -175,15 +195,19 @@ class _Reading(Generic[T_co]):
             await asyncio.sleep(_TICK_S)
             await self._queue.put(None)
 
-    def _alive(self) -> list[pb.PublisherMark]:
+    def _live_reports(self) -> list[pb.PublisherMark]:
+        """Forgets the publishers that have gone silent, and returns the others' latest reports."""
         now = time.monotonic()
-        self._marks = {
-            name: each for name, each in self._marks.items() if now - each[0] < _SILENT_S
+        self._reports = {
+            name: each for name, each in self._reports.items() if now - each[0] < _SILENT_S
         }
-        return [mark for _, mark in self._marks.values()]
+        return [report for _, report in self._reports.values()]
 
     def _is_silent(self, began: float) -> bool:
-        """A server that is cut off from its cluster still answers, but hears no publisher."""
+        """Returns whether the server, or else every publisher, has been silent for too long.
+
+        A server that is cut off from its cluster still answers, but hears no publisher.
+        """
         now = time.monotonic()
-        is_alone = not self._alive() and now - began > 2 * _SILENT_S
+        is_alone = not self._live_reports() and now - began > 2 * _SILENT_S
         return is_alone or now - min(self._heard_at.values()) > _SILENT_S

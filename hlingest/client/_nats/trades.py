@@ -1,4 +1,8 @@
-"""Trades from the stream. Each coin's are in order there, and the marks put several in order."""
+"""Yields the trades in the NATS stream once each, in the daemon's order.
+
+Each coin's trades are stored in order, but different coins' are not. So with several coins, trades
+are held back until a publisher reports that all earlier ones are stored.
+"""
 
 import heapq
 import time
@@ -12,8 +16,8 @@ from nats.js.api import ConsumerConfig, DeliverPolicy, StreamInfo
 from hlingest.bus.connection import TIMEOUT_S
 from hlingest.bus.layout import (
     ID,
-    MARKS,
     PREVIOUS,
+    REPORTS,
     STORED,
     MessageId,
     coin_of,
@@ -30,14 +34,16 @@ from hlingest.node.times import NS_PER_S
 from hlingest.v1 import orderbook_pb2 as pb
 
 _CLOCKS_APART_S = 600
-_PATIENCE_S = 10  # for a publisher that has all the coins
+_PATIENCE_S = 10  # how long to wait for a publisher that has all the coins
 _DROPPED = "the stream has dropped trades that were not read yet"
-_ANY_OTHER = ""  # a coin that only a publisher of all coins has
+_ANY_OTHER = ""  # stands for a coin that only a publisher of all coins has
 _MAX_HELD = 100_000
-_FAR_BLOCKS = 1000  # no publisher has stored a trade that far beyond its mark
+_FAR_BLOCKS = 1000  # no publisher has stored a trade that far beyond its progress report
 
 
 class TradeHandler:
+    """A `MessageHandler` that puts trades from NATS in order, and drops duplicates."""
+
     def __init__(self, coins: Sequence[str], after: str | None) -> None:
         self._subjects = {subject_of("trades", coin) for coin in coins}
         self._asked = (
@@ -50,20 +56,26 @@ class TradeHandler:
             raise ClientError(f"'{text}' is not the cursor of a trade") from None
         self._passed_id = MessageId.at(self._after) if self._after else MessageId(0)
         self._begin = self._read_to = -1
-        self._last: dict[str, tuple[MessageId, int]] = {}  # by subject, with the sequence
-        self._held: list[tuple[MessageId, str, bytes]] = []  # a heap
-        self._marked: list[tuple[int, str]] = []  # sequences and cursors
+        self._last: dict[str, tuple[MessageId, int]] = {}  # last id and sequence, by subject
+        self._held: list[tuple[MessageId, str, bytes]] = []  # a heap of trades that wait their turn
+        self._reported: list[tuple[int, str]] = []  # each publisher's trade sequence and cursor
         self._coins = set(coins)  # if none was named, those seen so far
         self._uncovered_since: float | None = None
         self._stream = ""
         self._lost_after: int | None = None  # the last sequence that a broker's loss has left
 
     async def starts(self, client: Client, info: StreamInfo) -> dict[str, int]:
+        """Returns the subject to read, with the stream sequence at which to begin.
+
+        Raises `ClientError` if the stream lacks trades that have not been read yet.
+        """
         if self._read_to < 0:
             if not self._after and len(self._subjects) != 1:
                 self._passed_id = await self._newest_id(client, info.state.last_seq)
             self._begin = self._read_to = (
-                await self._before(client, info) if self._after else info.state.last_seq
+                await self._sequence_before_cursor(client, info)
+                if self._after
+                else info.state.last_seq
             )
             self._stream = identity(info)
         elif self._stream != identity(info):
@@ -89,19 +101,19 @@ class TradeHandler:
                 heapq.heappush(self._held, (message_id, subject, message.data))
         if len(self._subjects) == 1 or headers.get(STORED):
             yield from self._release(None if len(self._subjects) == 1 else headers[STORED])
-        yield from self._release_marked()
+        yield from self._release_reported()
 
     def on_end(self, subject: str, sequence: int = 0) -> Iterator[Trade]:
-        self._read_to = max(self._read_to, sequence)  # so that a quiet coin's is not outdated
+        self._read_to = max(self._read_to, sequence)  # or a quiet coin's place would age out
         return iter(())
 
-    def on_marks(self, alive: list[pb.PublisherMark]) -> Iterator[Trade]:
+    def on_reports(self, alive: list[pb.PublisherMark]) -> Iterator[Trade]:
         if not self._subjects:
             self._coins.update(*(each.coins or [_ANY_OTHER] for each in alive))
         covering = [each for each in alive if _covers(each, self._coins)]
-        self._note_cover(not alive or not all(each.without_fills for each in covering))
-        self._marked = [(each.trades_sequence, each.cursor) for each in covering if each.cursor]
-        return self._release_marked()
+        self._note_coverage(not alive or not all(each.without_fills for each in covering))
+        self._reported = [(each.trades_sequence, each.cursor) for each in covering if each.cursor]
+        return self._release_reported()
 
     def on_disconnect(self) -> Iterator[Trade]:
         return iter(())
@@ -112,12 +124,15 @@ class TradeHandler:
         self._last = {
             subject: (id_, min(at, sequence)) for subject, (id_, at) in self._last.items()
         }
-        self._marked = []
+        self._reported = []
         if is_loss:
             self._lost_after = sequence
 
     async def _require_surviving_report(self, client: Client, lost_after: int) -> None:
-        """Raises unless a report has survived from which the publishers can go on."""
+        """Raises `ClientError` if the broker has lost every progress report with a trade cursor.
+
+        Publishers need such a report to know from where to store the lost trades again.
+        """
         from_start = ConsumerConfig(deliver_policy=DeliverPolicy.ALL)
         oldest = await _first_cursor(client, from_start, self._coins)
         if oldest is None or oldest[1] > lost_after:
@@ -125,23 +140,35 @@ class TradeHandler:
                 "the broker has lost the stream's messages, and trades may be missing"
             )
 
-    def _note_cover(self, is_covered: bool) -> None:
-        """Publishers of different coins go at their own paces, so no cursor holds for both."""
+    def _note_coverage(self, is_covered: bool) -> None:
+        """Raises `ClientError` once no single publisher has had all the wanted coins for too long.
+
+        Publishers of different coins go at their own paces, so no cursor holds for both.
+        """
         now = time.monotonic()
-        self._uncovered_since = None if is_covered else self._uncovered_since or now
-        if now - (self._uncovered_since or now) > _PATIENCE_S:
+        if is_covered:
+            self._uncovered_since = None
+            return
+        self._uncovered_since = self._uncovered_since or now
+        if now - self._uncovered_since > _PATIENCE_S:
             is_all = _ANY_OTHER in self._coins or not self._coins
             coins = "all coins" if is_all else printable(", ".join(sorted(self._coins)), 200)
             advice = "see its --coin, its daemon's allowed_coins and its node's --write-fills"
             raise ClientError(f"no one publisher stores the trades of {coins}; {advice}")
 
-    def _release_marked(self) -> Iterator[Trade]:
-        for sequence, cursor in self._marked if self._held else ():
+    def _release_reported(self) -> Iterator[Trade]:
+        """Yields the held trades up to where a publisher reports that all trades are stored."""
+        if not self._held:
+            return
+        for sequence, cursor in self._reported:
             if sequence <= self._read_to:
                 yield from self._release(cursor)
 
     def _release(self, cursor: str | None) -> Iterator[Trade]:
-        """Those up to the cursor. A gap is told once all before it has been."""
+        """Yields the held trades up to a cursor in order, or all of them if there is no cursor.
+
+        Raises `GapError` at a gap, once all trades before it have been yielded.
+        """
         end = MessageId.at(trade_cursor(cursor)) if cursor and self._held else None
         while self._held:
             first = self._held[0][0]
@@ -171,22 +198,25 @@ class TradeHandler:
                 newest = max(newest, MessageId.of_header((message.headers or {})[ID]))
         return newest
 
-    async def _before(self, client: Client, info: StreamInfo) -> int:
-        """A sequence before the first trade after the cursor."""
+    async def _sequence_before_cursor(self, client: Client, info: StreamInfo) -> int:
+        """Returns a stream sequence that lies before the first trade after the user's cursor.
+
+        Raises `ClientError` if the stream does not reach back that far.
+        """
         assert self._after
         from_start = ConsumerConfig(deliver_policy=DeliverPolicy.ALL)
         oldest = await _first_cursor(client, from_start, self._coins)
-        self._note_cover(oldest is not None)
+        self._note_coverage(oldest is not None)
         if oldest is None:
             raise ConnectionError("no publisher has said where its trades begin")
         reach = trade_cursor(oldest[0])
-        if info.state.first_seq > 1:  # trades beyond that mark can have been dropped before it
+        if info.state.first_seq > 1:  # trades beyond that report can have been dropped before it
             reach = Cursor(reach.height + _FAR_BLOCKS, 0, 0)
         if not self._after.height or self._after.is_before(reach):
             raise ClientError(
                 f"the stream does not reach that cursor: the oldest is height {reach.height}"
             )
-        # No trade is stored before it is made, so a mark of that time is early enough.
+        # No trade is stored before it is made, so a report of that time is early enough.
         after_s = self._after.time_ns / NS_PER_S
         start = datetime.fromtimestamp(max(after_s - _CLOCKS_APART_S, 1), UTC)
         by_time = ConsumerConfig(deliver_policy=DeliverPolicy.BY_START_TIME, opt_start_time=start)
@@ -203,24 +233,28 @@ class TradeHandler:
 async def _first_cursor(
     client: Client, config: ConsumerConfig, coins: set[str]
 ) -> tuple[str, int] | None:
-    """Of the marks from there on, with its sequence."""
+    """Returns the trade cursor and the sequence of the first progress report that covers the coins.
+
+    `config` says where in the stream the search begins. Returns None if there is no such report.
+    """
     subscription = await client.subscribe(inbox := client.new_inbox())
     try:
-        has_more = await consume(client, f"{MARKS}.*", inbox, config)
+        has_more = await consume(client, f"{REPORTS}.*", inbox, config)
         while has_more:
             message = await subscription.next_msg(TIMEOUT_S)
             if not message.data:
                 if message.reply:  # flow control
                     await client.publish(message.reply)
                 continue
-            mark = pb.PublisherMark.FromString(message.data)
-            if mark.cursor and _covers(mark, coins):
-                return mark.cursor, message.metadata.sequence.stream
+            report = pb.PublisherMark.FromString(message.data)
+            if report.cursor and _covers(report, coins):
+                return report.cursor, message.metadata.sequence.stream
             has_more = bool(message.metadata.num_pending)
         return None
     finally:
         await subscription.unsubscribe()
 
 
-def _covers(mark: pb.PublisherMark, coins: set[str]) -> bool:
-    return not mark.coins or coins.issubset(mark.coins)
+def _covers(report: pb.PublisherMark, coins: set[str]) -> bool:
+    """Returns whether a progress report comes from a publisher of all these coins."""
+    return not report.coins or coins.issubset(report.coins)
