@@ -1,4 +1,4 @@
-"""Who may connect: TLS, client certificates and bearer tokens."""
+"""Decides who may connect, by TLS, client certificates and bearer tokens."""
 
 import hashlib
 import hmac
@@ -15,6 +15,8 @@ from hlingest.errors import UsageError
 
 
 class Tls(NamedTuple):
+    """The server's TLS files as PEM bytes for gRPC, and as an SSL context for HTTP."""
+
     cert: bytes
     key: bytes
     client_ca: bytes | None
@@ -22,6 +24,12 @@ class Tls(NamedTuple):
 
 
 class Access:
+    """The TLS setup and the tokens that both servers check their clients against.
+
+    Raises `UsageError` if a port would be open to other hosts without authentication, unless
+    `allow_unauthenticated` is set.
+    """
+
     def __init__(self, settings: AccessSettings) -> None:
         self.settings = settings
         self.tls = _tls(settings)
@@ -41,18 +49,23 @@ class Access:
                 structlog.get_logger().warning(f"without TLS, tokens reach {address} in the clear")
 
     def accepts(self, token: str) -> bool:
-        """Takes the same time whichever token matches, and however nearly."""
+        """Returns whether a bearer token is valid, or no token is required.
+
+        The check takes the same time whichever token matches, and however nearly.
+        """
         given = _digest(token)
         matches = [hmac.compare_digest(given, digest) for digest in self._digests]
         return not self.needs_token or any(matches)
 
 
 def bearer_token(authorization: str) -> str:
+    """Returns the token in an Authorization header, or "" if its scheme is not Bearer."""
     scheme, _, token = authorization.partition(" ")
     return token.strip() if scheme.lower() == "bearer" else ""
 
 
 def is_loopback(address: Address) -> bool:
+    """Returns whether a listening address can be reached only from this host."""
     try:
         found = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)
     except (OSError, UnicodeError):
@@ -65,6 +78,7 @@ def _digest(token: str) -> bytes:
 
 
 def _tls(settings: AccessSettings) -> Tls | None:
+    """Loads the certificate files that the settings name. Returns None if TLS is off."""
     cert, key, client_ca = settings.tls_cert, settings.tls_key, settings.tls_client_ca
     if not (cert or key or client_ca):
         return None
@@ -82,5 +96,5 @@ def _tls(settings: AccessSettings) -> Tls | None:
             context.load_verify_locations(client_ca)
         except ssl.SSLError as error:
             raise UsageError(f"{client_ca} holds no PEM certificate") from error
-        context.verify_mode = ssl.CERT_OPTIONAL  # each route but health then demands one
+        context.verify_mode = ssl.CERT_OPTIONAL  # every route but the health checks demands one
     return Tls(*pems, context)

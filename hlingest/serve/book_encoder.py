@@ -10,8 +10,8 @@ from hlingest.serve.served_books import ServedBooks
 if TYPE_CHECKING:
     from hlingest.native.core import BookEncoder
 
-_SLICE_LEVELS = 3000  # of one side; a message's head costs about as much as three
-_MERGED_BOOKS = 8
+_SLICE_LEVELS = 3000  # levels a side in one slice; a message's header costs about three
+_MERGED_BOOKS = 8  # books in one slice, if their levels are merged to significant figures
 
 
 def book_encoder(books: ServedBooks, *, early: bool = False) -> "BookEncoder | None":
@@ -33,8 +33,8 @@ def book_encoder(books: ServedBooks, *, early: bool = False) -> "BookEncoder | N
 
 
 def books_per_slice(books: ServedBooks, shape: DepthShape) -> int:
-    """Returns how many books of that shape are encoded before others get a turn."""
+    """Returns how many books to encode at a given depth before other tasks get a turn."""
     if not is_compiled(books.state.table):
         return 1
-    # To merge its levels can take a walk through a whole book.
+    # Merging levels may have to walk through a whole book, whatever the depth.
     return _MERGED_BOOKS if shape.n_sig_figs else max(_SLICE_LEVELS // (shape.depth + 3), 1)

@@ -7,16 +7,18 @@ from hlingest.config import Settings
 
 SPARE_CONNECTIONS = 16  # beyond max_connections, so that health checks get through
 LEAST_DESCRIPTORS = 100
-_OWN = 150  # files, inotify, docker's pipes, a second engine, and connections being turned away
-_PER_REPLAY = 10
+# For files, inotify, docker's pipes, a second engine, and connections being turned away.
+_DAEMON_DESCRIPTORS = 150
+_DESCRIPTORS_PER_REPLAY = 10
 
 
 def descriptors_needed(settings: Settings) -> int:
+    """Returns how many file descriptors the daemon needs when both its ports are full."""
     return 2 * settings.max_connections + _reserved(settings)
 
 
 def raise_descriptor_limit(settings: Settings) -> int:
-    """As far as is needed and allowed. Returns the limit."""
+    """Raises the process's limit on open files as far as needed and allowed, and returns it."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     wanted = descriptors_needed(settings)
     if soft == resource.RLIM_INFINITY:
@@ -28,9 +30,10 @@ def raise_descriptor_limit(settings: Settings) -> int:
 
 
 def connections_within(limit: int, settings: Settings) -> int:
-    """For each of the two ports."""
+    """Returns how many connections each of the two ports may accept under a limit on open files."""
     return max(1, min(settings.max_connections, (limit - _reserved(settings)) // 2))
 
 
 def _reserved(settings: Settings) -> int:
-    return _OWN + _PER_REPLAY * settings.max_replays + SPARE_CONNECTIONS
+    """Returns how many file descriptors are kept back from ordinary client connections."""
+    return _DAEMON_DESCRIPTORS + _DESCRIPTORS_PER_REPLAY * settings.max_replays + SPARE_CONNECTIONS

@@ -15,29 +15,41 @@ from hlingest.serve.view import View
 
 
 class Hub:
+    """The link from the feed to the clients: it passes each block to the subscribed topics.
+
+    It also listens to the event logs, and is the only part that changes `ServedBooks`.
+    """
+
     def __init__(self, view: View) -> None:
         self.view = view
         self._books = view.books
         self.subscriptions = Subscriptions(view)
-        self._freshness = (False, False)
+        self._freshness = (False, False)  # (stale, lagging), as the topics last heard
         for log in view.logs.values():
             log.listeners.append(self)
 
     def serve(self, state: State, *, is_loading: bool) -> None:
-        """Switches to other books. Subscribers get fresh snapshots."""
+        """Starts serving the books of another engine state. Subscribers get fresh snapshots."""
         self._books.switch_to(state, is_loading=is_loading)
         self._begin_epoch()
 
     def set_loading(self, is_loading: bool) -> None:
-        """Notes whether the books are behind what the files held. `follow_pause` acts on it."""
+        """Notes whether the books are still catching up with what the files held at the start.
+
+        The pause itself begins or ends at the next `follow_pause`.
+        """
         self._books.set_loading(is_loading)
 
     def follow_pause(self) -> None:
-        """For when the breaker may have moved, or the books have been loaded."""
+        """Pauses or resumes the publishing of books if that is due, which begins a new epoch.
+
+        Call it whenever the circuit breaker may have changed state or the books have loaded.
+        """
         if self._books.needs_epoch:
             self._begin_epoch()
 
     def follow_freshness(self) -> None:
+        """Tells the book topics if the feed has gone stale, begun to lag, or recovered."""
         freshness = (self.view.monitor.stale, self.view.monitor.lagging)
         if freshness != self._freshness:
             self._freshness = freshness
@@ -64,7 +76,7 @@ class Hub:
         self.subscriptions.tidy()
 
     def publish_early(self, height: int, time_ns: int, diffs: Diffs) -> None:
-        """Takes all that has been read of a block which is not complete yet."""
+        """Sends the diffs read so far of an incomplete block to subscribers of early updates."""
         if coins := self._books.extend_early(height, time_ns, diffs):
             for topic in self.subscriptions.early_topics:
                 topic.on_early(coins)
@@ -75,31 +87,37 @@ class Hub:
         self._tell_topics(lambda topic: topic.on_events(stream, block, previous))
 
     def on_jump(self, stream: Stream) -> None:
+        """Tells the event topics that a stream's log has skipped blocks without publishing them."""
         self._tell_topics(lambda topic: topic.on_jump(stream))
 
     def on_live(self, stream: Stream) -> None:
+        """Tells the event topics that a stream has caught up with what its files first held."""
         self._tell_topics(lambda topic: topic.on_live(stream))
 
     def on_chain(self, stream: Stream) -> None:
+        """Tells the event topics that a stream now carries another chain's events."""
         self._tell_topics(lambda topic: topic.on_chain(stream))
 
     def _tell_topics(self, tell: Callable[[LogTopic], None]) -> None:
+        """Calls a function on every event topic, then queues the payloads that they staged."""
         if topics := self.subscriptions.log_topics:
             for topic in topics:
                 tell(topic)
             self._commit()
 
     def _changed_coins(self, update: Update) -> list[str]:
+        """Returns the coins whose book changed in a block, or whose quality fell."""
         if not update.lowered:
             return update.touched
         coins = {*update.touched, *update.lowered}
-        if None in coins:
+        if None in coins:  # the quality of every book fell
             coins.update(self._books.state.coins())
             for channel, topic in self.subscriptions.book_topics.items():
                 coins.update(topic.wanted() if channel.by_coin else ())
         return sorted(coin for coin in coins if coin is not None)
 
     def _commit(self) -> None:
+        """Queues every subscriber's staged payloads, and disconnects those that are too slow."""
         for subscriber in list(self.subscriptions.subscribers):
             subscriber.commit()
             if isinstance(subscriber.failure, TooSlowError):
@@ -107,6 +125,7 @@ class Hub:
                 self.subscriptions.disconnect(subscriber)
 
     def _begin_epoch(self) -> None:
+        """Starts a new epoch: drops the queued book updates and schedules fresh snapshots."""
         self._books.begin_epoch()
         self.subscriptions.tidy(anew=True)
         for subscriber in self.subscriptions.subscribers:

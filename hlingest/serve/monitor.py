@@ -1,4 +1,4 @@
-"""How the daemon is doing: counters, the error ring, the breaker and freshness."""
+"""Tracks the daemon's health: counters, recent errors, the circuit breaker and freshness."""
 
 import asyncio
 import contextlib
@@ -23,26 +23,31 @@ from hlingest.tail.disk import Space
 log = structlog.get_logger()
 
 _LOGGED_PER_SECOND = 20
-_TURNS_TO_WAKE = 3  # of the event loop, from a file's change to the feed
-_LONGEST_WAY_S = 0.01
-_SENDING_S = 0.003
+_TURNS_TO_WAKE = 3  # turns of the event loop between a file's change and the feed waking
+_MAX_FEED_WAIT_S = 0.01  # how long background work waits for a busy feed
+_SENDING_S = 0.003  # left free after each block, for its messages to be sent
 _BUCKETS_S = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.025, 0.07, 0.25, 1)
 
 
 class Monitor:
+    """The daemon's health and counters, which every part reports to.
+
+    It also lets queries and background work wait, so that live blocks go first.
+    """
+
     def __init__(self, settings: HealthSettings, engine_name: str) -> None:
         self.engine_name = engine_name
-        self.output: Output | None = None
+        self.output: Output | None = None  # what the node writes, once that is known
         self.budget = Budget()
-        self.node_is_new_until = 0.0  # its first files have just come, and others may follow
+        self.node_is_new_until = 0.0  # until then, a new node may still start other streams
         self.caught_up = False
-        self.awaits_snapshot = False  # the node has been asked for the first one
+        self.awaits_snapshot = False  # the node has been asked for the first snapshot
         self.block_time_ns = 0
         self.counts: Counter[str] = Counter()
         self.errors: deque[tuple[int, Problem]] = deque(maxlen=settings.error_ring_size)
         self.breaker = Breaker(settings.breaker_rule)
         self.readers: dict[Stream, AnyReader] = {}
-        self.checkpoint_time = 0.0
+        self.checkpoint_time = 0.0  # Unix time of the last checkpoint, or 0
         self.block_seconds = _histogram(
             "block", "From reading a block's last bytes to its fan-out's end"
         )
@@ -51,7 +56,7 @@ class Monitor:
         )
         self.disk_space: Space | None = None
         self._queries = asyncio.Lock()
-        self.feed_rests = asyncio.Event()
+        self.feed_rests = asyncio.Event()  # set while the feed waits for the files to grow
         self._block_seen = asyncio.Event()
         self.stale_after_s = settings.stale_after_s
         self._max_lag_s = settings.max_lag_s
@@ -60,17 +65,20 @@ class Monitor:
 
     @property
     def stale(self) -> bool:
+        """Whether no block has arrived for longer than `stale_after_s`."""
         return time.monotonic() - self._last_block_at > self.stale_after_s
 
     @property
     def lagging(self) -> bool:
-        # A block is at least as old as its line, whatever time it claims.
+        """Whether `max_lag_s` is set and the last block is older than that."""
+        # A block is at least as old as its line, whatever time the line gives.
         silent_s = time.monotonic() - self._last_block_at
         lag_s = max(time.time() - self.block_time_ns / NS_PER_S, silent_s)
         return self._max_lag_s is not None and lag_s > self._max_lag_s
 
     @property
     def publishing(self) -> bool:
+        """Whether the circuit breaker is closed, so that books may be published."""
         return self.breaker.state is BreakerState.CLOSED
 
     @property
@@ -79,6 +87,7 @@ class Monitor:
 
     @property
     def condition(self) -> str:
+        """The daemon's state in a few words: "ready", or the first reason why it is not."""
         if not self.publishing:
             return "circuit breaker " + self.breaker.state.replace("_", "-")
         if self.output is None:
@@ -98,17 +107,22 @@ class Monitor:
         return time.monotonic() > self.node_is_new_until
 
     def backdate(self, written_at_s: float) -> None:
-        """The last block is no newer than this time of the wall clock."""
+        """Moves the last block's arrival back to a Unix time, unless it is earlier already.
+
+        The feed then counts as stale from when the node wrote the block, not from when it was read.
+        """
         silent_s = time.time() - written_at_s
         self._last_block_at = min(self._last_block_at, time.monotonic() - silent_s)
 
     def saw_block(self, seconds: float) -> None:
+        """Records that a block has just been handled, and how many seconds that took."""
         self._last_block_at = time.monotonic()
         self.counts["blocks"] += 1
         self.block_seconds.observe(seconds)
         self._block_seen.set()
 
     async def next_block(self, timeout_s: float) -> None:
+        """Waits until the next block has been handled and sent, or until the timeout."""
         self._block_seen.clear()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(timeout_s):
@@ -121,20 +135,24 @@ class Monitor:
             await asyncio.sleep(0)
 
     async def give_way(self) -> None:
-        """For background work, between its steps: lets a live block go first, all the way out."""
+        """Pauses background work between its steps, so that a live block is read and sent first."""
         for _ in range(_TURNS_TO_WAKE):
             await asyncio.sleep(0)
         if not self.feed_rests.is_set():
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self.feed_rests.wait(), _LONGEST_WAY_S)
+                await asyncio.wait_for(self.feed_rests.wait(), _MAX_FEED_WAIT_S)
         if (left_s := self._last_block_at + _SENDING_S - time.monotonic()) > 0:
             await asyncio.sleep(left_s)
 
     def report(self, problem: Problem) -> None:
+        """Counts and logs one problem, without counting it towards the circuit breaker."""
         self.note({problem.kind: 1}, [problem])
 
     def record(self, counts: dict[str, int], problems: list[Problem]) -> None:
-        """Takes in what an engine has met. With nothing, it only lets the breaker's time pass."""
+        """Records an engine's counts and problems, and feeds them to the circuit breaker.
+
+        With no counts and no problems, it only lets the breaker's time pass.
+        """
         errors = errors_in(counts)
         before = self.breaker.state
         records = events_in(counts) + counts.get("filtered", 0) + errors
@@ -150,10 +168,11 @@ class Monitor:
             log.info(f"circuit breaker {after.replace('_', '-')}")
 
     def note(self, counts: dict[str, int], problems: list[Problem]) -> None:
-        """As `record`, but past the breaker."""
-        for field in counts_of(UNKNOWN_FIELD, counts) if counts else ():
-            if not self.counts[UNKNOWN_FIELD + field]:
-                log.warning(UNKNOWN_FIELD_WARNING, field=field)
+        """Adds to the counters, and keeps and logs problems, bypassing the circuit breaker."""
+        if counts:
+            for field in counts_of(UNKNOWN_FIELD, counts):
+                if not self.counts[UNKNOWN_FIELD + field]:
+                    log.warning(UNKNOWN_FIELD_WARNING, field=field)
         self.counts.update(counts)
         for problem in problems:
             self.errors.append((time.time_ns(), problem))
@@ -162,6 +181,7 @@ class Monitor:
                 log.warning(fields.pop("kind").replace("_", " "), **fields)
 
     def _may_log(self) -> bool:
+        """Counts one log line, and returns whether it is within this second's limit."""
         second = int(time.monotonic())
         self._logged = self._logged + 1 if second == self._log_second else 1
         self._log_second = second

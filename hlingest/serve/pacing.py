@@ -14,46 +14,56 @@ _BUDGET_SHARE = 0.05
 
 
 class Budget:
-    """For work that cannot be cut into slices. All of it together gets a share of the time."""
+    """A rate limit for heavy jobs that cannot be cut into slices.
+
+    All such jobs together get a fixed share of the daemon's time.
+    """
 
     def __init__(self) -> None:
         self._queue = asyncio.Lock()
         self._free_at = 0.0
 
     async def turn(self) -> None:
+        """Waits until the budget allows the next heavy job to start."""
         async with self._queue:
             await asyncio.sleep(self._free_at - time.monotonic())
 
     @contextmanager
     def spending(self) -> Iterator[None]:
+        """Times the enclosed job, and delays the next heavy job in proportion."""
         began = time.monotonic()
         yield
         self._free_at = max(self._free_at, began) + (time.monotonic() - began) / _BUDGET_SHARE
 
 
 async def next_turn() -> None:
+    """Lets the event loop run the other tasks once."""
     await asyncio.sleep(0)
 
 
 async def in_slices(
     items: Iterable[T], give_way: Callable[[], Awaitable[None]], slice_s: float = _SLICE_S
 ) -> AsyncIterator[list[T]]:
-    """Cuts the work of making the items by time. Once it proves heavy, it gives way to others."""
-    some: list[T] = []
+    """Yields a slow iterable's items in lists, each holding about `slice_s` of work.
+
+    Other tasks run between the lists. After the first few, the work counts as heavy and `give_way`
+    is awaited instead, which can wait longer.
+    """
+    batch: list[T] = []
     count, until = 0, time.perf_counter() + slice_s
     for item in items:
-        some.append(item)
+        batch.append(item)
         if time.perf_counter() > until:
-            yield some
+            yield batch
             count += 1
             await (give_way() if count >= _LIGHT_SLICES else next_turn())
-            some, until = [], time.perf_counter() + slice_s
-    if some:
-        yield some
+            batch, until = [], time.perf_counter() + slice_s
+    if batch:
+        yield batch
 
 
 async def paced(items: Iterable[T]) -> AsyncIterator[T]:
-    """For work that the caller does on each item."""
+    """Yields the items, and lets other tasks run whenever the caller has used up a time slice."""
     until = time.perf_counter() + _SLICE_S
     for item in items:
         yield item

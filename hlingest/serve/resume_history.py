@@ -5,27 +5,38 @@ from collections.abc import Hashable, Mapping, Sequence
 from itertools import chain
 from typing import NamedTuple
 
-_UPDATE_BYTES, _BLOCK_BYTES = 200, 500  # what keeping one takes, besides its messages
+_UPDATE_BYTES, _BLOCK_BYTES = 200, 500  # memory overhead of each, besides the payloads
 
-# By subject: its update, in as many messages as it takes.
+# By coin: its update in one block, in as many payloads as that takes.
 Updates = Mapping[str, Sequence[bytes]]
 
 
 class _KeptBlock(NamedTuple):
+    """One block's encoded updates for one topic, and the bytes of memory that they take."""
+
     updates: Updates
     steps: Mapping[str, int]  # by coin: how many updates it has had in the epoch, with this one
     size: int
 
 
 class ResumeHistory:
+    """Recent encoded book updates, from which a client that reconnects gets what it missed.
+
+    A coin's step is the number of updates that it has had in the epoch. The oldest blocks are
+    dropped to stay within `max_bytes`.
+    """
+
     def __init__(self, max_bytes: int) -> None:
         self._max_bytes = max_bytes
         self._bytes = 0
         self._blocks: dict[Hashable, deque[_KeptBlock]] = {}  # by topic, the oldest first
-        self._arrivals: deque[Hashable] = deque()
+        self._arrivals: deque[Hashable] = deque()  # each kept block's topic, the oldest first
 
     def add(self, topic: Hashable, updates: Updates, steps: Mapping[str, int]) -> None:
-        """Keeps a block's updates. `steps` counts every coin's, and may change afterwards."""
+        """Keeps one block's updates for a topic.
+
+        `steps` gives every coin's update count. The caller goes on changing it, so it is copied.
+        """
         if not updates:
             return
         size = sum(map(len, chain.from_iterable(updates.values())))
@@ -41,9 +52,13 @@ class ResumeHistory:
                 del self._blocks[oldest]
 
     def since(self, topic: Hashable, coin: str, after: int, now: int) -> list[bytes] | None:
-        """Returns a coin's messages after one step and up to another, or None if any is gone."""
+        """Returns a coin's payloads that follow update number `after`, up to number `now`.
+
+        Returns None if any of those updates is no longer kept.
+        """
         newest_first: list[Sequence[bytes]] = []
-        for block in reversed(self._blocks.get(topic, ())) if 0 <= after < now else ():
+        blocks = self._blocks.get(topic, ()) if 0 <= after < now else ()
+        for block in reversed(blocks):
             if coin in block.steps:
                 if block.steps[coin] != now - len(newest_first):
                     return None

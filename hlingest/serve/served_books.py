@@ -30,11 +30,15 @@ LAG_CAUSE = "the last block is older than max_lag_s"
 
 
 class UnknownCoinError(HlingestError):
-    """A coin that this daemon does not serve."""
+    """Raised when a client names a coin that this daemon does not serve."""
 
 
 class ShownBook(NamedTuple):
-    """A book as it is shown: after the last complete block, or with what is known of the next."""
+    """One book's levels, sequence, height and time, as a client is to see them.
+
+    It stands after the last complete block or, if provisional, includes the early changes of a
+    block that is not complete yet.
+    """
 
     levels: Levels
     sequence: int
@@ -44,6 +48,12 @@ class ShownBook(NamedTuple):
 
 
 class ServedBooks:
+    """The engine's books, with the epoch, sequences and early changes that clients see.
+
+    An epoch is a period of unbroken updates. Within it, a book's sequence rises by one with each
+    block that changes the book.
+    """
+
     def __init__(
         self,
         state: State,
@@ -54,23 +64,23 @@ class ServedBooks:
         *,
         can_resync: bool,
     ) -> None:
-        """`can_resync` says whether the node's info server is there to give a snapshot."""
+        """Starts paused. `can_resync` says whether the node's info server can give a snapshot."""
         self.limits, self.delivery, self.monitor, self.markets = limits, delivery, monitor, markets
         self.state = state
-        self.is_loading = True  # the books are not yet as new as the files were at the start
+        self.is_loading = True  # the books are still behind what the files first held
         self.paused = True
         self.epoch = 0
-        self.sequences: Counter[str] = Counter()  # by coin, its updates in this epoch
+        self.sequences: Counter[str] = Counter()  # by coin, how many updates in this epoch
         self.receive_ns = 0  # when the last bytes that changed a book were read
         self.overlay = self._new_overlay()
         self.resume_history = ResumeHistory(delivery.history_bytes)
         self._can_resync = can_resync
-        self._mids: dict[str, str | None] = {}  # of the books that have not changed since
+        self._mids: dict[str, str | None] = {}  # cached mid prices, until a book changes
 
     # For the hub.
 
     def switch_to(self, state: State, *, is_loading: bool) -> None:
-        """Serves other books from now on. A new epoch must follow."""
+        """Serves the books of another engine state from now on. A new epoch must follow."""
         self.state, self.is_loading = state, is_loading
         is_partial = state.qualities.shared is Quality.PARTIAL
         self.monitor.awaits_snapshot = is_partial and self._can_resync
@@ -81,13 +91,14 @@ class ServedBooks:
 
     @property
     def needs_epoch(self) -> bool:
-        """Whether a pause is due to begin or to end."""
+        """Whether publishing is due to pause or to resume, either of which begins a new epoch."""
         return self.paused != self._should_pause
 
     def begin_epoch(self) -> None:
-        """Breaks continuity, so that no sequence goes on from an earlier one."""
+        """Starts a new epoch, so that no book's sequence continues from an earlier one."""
         self.paused = self._should_pause
-        # From the clock, so that no two runs share one; in µs, so that JavaScript can hold it.
+        # The epoch comes from the clock, so that no two runs share one. It is in microseconds, so
+        # that a JavaScript number can hold it.
         last_sequence = self.epoch + max(self.sequences.values(), default=0)
         self.epoch = max(last_sequence + 1, time.time_ns() // 1000)
         self.sequences.clear()
@@ -96,7 +107,7 @@ class ServedBooks:
         self.overlay = self._new_overlay()
 
     def note_block(self, receive_ns: int) -> None:
-        """Notes that the engine has applied a block, whose last bytes were read at that time."""
+        """Notes that the engine has applied a block whose last bytes were read at `receive_ns`."""
         self.receive_ns, self.monitor.block_time_ns = receive_ns, self.state.start.time_ns
 
     def close_block(self, height: int, changed_coins: list[str]) -> list[str]:
@@ -108,12 +119,13 @@ class ServedBooks:
         if self.overlay.blocks:
             coins = list(dict.fromkeys(coins + self.overlay.close(height)))
         self.sequences.update(coins)
-        for coin in self._mids.keys() & coins if self._mids else ():
-            del self._mids[coin]
+        if self._mids:
+            for coin in self._mids.keys() & coins:
+                del self._mids[coin]
         return coins
 
     def extend_early(self, height: int, time_ns: int, diffs: Diffs) -> Collection[str]:
-        """Takes the diffs read so far of an incomplete block, and returns the coins they change."""
+        """Applies an incomplete block's diffs to the overlay, and returns the coins changed."""
         if coins := self.overlay.extend(height, time_ns, diffs):
             self.receive_ns = time.time_ns()
         return coins
@@ -132,6 +144,7 @@ class ServedBooks:
         return self.epoch + self.sequences[coin]
 
     def moment(self, coin: str, *, early: bool = False) -> ShownBook:
+        """Returns a coin's book as it stands now, including early changes if `early` is set."""
         sequence = self.epoch + self.sequences[coin]
         if early and (progress := self.overlay.books.progress(coin)):
             blocks, height, time_ns = progress
@@ -151,6 +164,7 @@ class ServedBooks:
         if not (bids and asks):
             return None
         half, is_odd = divmod(bids[0][0] + asks[0][0], 2)
+        # Half of an odd sum needs a ninth decimal place, one more than prices have.
         return f"{Decimal(10 * half + 5).scaleb(-9):f}" if is_odd else format_number(half)
 
     @property
@@ -159,14 +173,20 @@ class ServedBooks:
 
     @property
     def lag_ms(self) -> int:
+        """The age of the last block by the wall clock, or 0 if no block's time is known."""
         return (time.time_ns() - self.state.time_ns) // NS_PER_MS if self.state.time_ns else 0
 
     @property
     def pause_cause(self) -> str:
+        """The reason to give a client while the books are paused."""
         return "the books are loading" if self.monitor.publishing else "the circuit breaker is open"
 
     def check_coin(self, coin: str) -> str:
-        """One that can be subscribed to, listed yet or not."""
+        """Returns the coin if a client may subscribe to it, whether or not it is listed yet.
+
+        Raises `ValueError` for a malformed name, and `UnknownCoinError` for a coin outside
+        `allowed_coins`.
+        """
         longest = self.limits.max_coin_length
         if not (0 < len(coin) <= longest and coin.isprintable()):
             raise ValueError(
@@ -177,22 +197,31 @@ class ServedBooks:
         return coin
 
     def check_listed(self, coin: str) -> str:
+        """Returns the coin if it is allowed, and is listed or has had orders.
+
+        Otherwise it raises as `check_coin` does, or `UnknownCoinError` if there is no such market.
+        """
         self.check_coin(coin)
         if not self.state.table.count(coin) and coin not in (served := self.markets_served()):
-            twin = next((each for each in served if each.lower() == coin.lower()), None)
+            same_but_case = next((each for each in served if each.lower() == coin.lower()), None)
             raise UnknownCoinError(
-                f"no market {coin}" + (f"; did you mean {twin}?" if twin else "")
+                f"no market {coin}" + (f"; did you mean {same_but_case}?" if same_but_case else "")
             )
         return coin
 
     def knows_coin(self, coin: str) -> bool:
+        """Returns whether a coin is listed or has resting orders."""
         return coin in self.markets.ids or bool(self.state.table.count(coin))
 
     def quality(self, coin: str) -> Quality:
         return self.state.qualities.of(coin)
 
     def why_withheld(self, coin: str | None = None) -> str | None:
-        """Why a format without room for a label must not show this book, or with None any book."""
+        """Returns why a book must be left out of formats that cannot state its quality.
+
+        Returns None if the book may be shown. Without a coin, it gives only a reason that holds for
+        every book.
+        """
         qualities = self.state.qualities
         quality = qualities.shared if coin is None else qualities.of(coin)
         book = "every book" if coin is None else f"the book of {coin}"
@@ -203,5 +232,5 @@ class ServedBooks:
         return f"{book} is withheld: {LAG_CAUSE}" if self.monitor.lagging else None
 
     def markets_served(self) -> list[str]:
-        """The coins that have had orders, and those that are listed."""
+        """Returns, sorted, the coins that have had orders and the allowed coins that are listed."""
         return sorted({*self.state.coins(), *filter(self.limits.allows, self.markets.ids)})

@@ -9,6 +9,7 @@ from hlingest.serve.view import View
 
 
 def status_of(hub: Hub) -> dict[str, Any]:
+    """Returns the daemon's health, counters and recent errors as a plain dictionary."""
     view, monitor, state = hub.view, hub.view.monitor, hub.view.books.state
     books = state.qualities.count(state.coins())
     counts = monitor.counts
@@ -43,6 +44,7 @@ def status_of(hub: Hub) -> dict[str, Any]:
 
 
 def markets_of(view: View) -> list[dict[str, Any]]:
+    """Returns each served market's names, id, book quality, and counts of orders and stops."""
     return [
         {
             "coin": coin,

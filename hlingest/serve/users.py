@@ -1,4 +1,4 @@
-"""An account's events, for every protocol."""
+"""Checks user addresses and picks a user's events out of a block, for every protocol."""
 
 import re
 from collections.abc import Container, Iterator
@@ -17,7 +17,11 @@ _EXACT = Context(prec=200)
 
 
 def normal_user(user: str) -> str:
-    """In lower case. Short statuses allow any name, so only near-addresses are refused."""
+    """Returns a user's address or name in lower case. Raises `ValueError` if it is malformed.
+
+    The short form of order statuses allows any name as a user, so a printable name of up to 128
+    characters is refused only if it looks like a mistyped address.
+    """
     lower = user.lower()
     is_name = (
         0 < len(lower) <= 128
@@ -43,21 +47,24 @@ def _no_address(text: str) -> ValueError:
 def statuses_of(
     block: StatusBlock, users: Container[str], after: int
 ) -> Iterator[tuple[str, int, Status]]:
-    for kept, user in enumerate(block.statuses.users()):
-        if user in users and (index := block.index_of(kept)) > after:
-            yield user, index, block.statuses[kept]
+    """Yields (user, index, status) for the given users' statuses in a block after an index."""
+    for row, user in enumerate(block.statuses.users()):
+        if user in users and (index := block.index_of(row)) > after:
+            yield user, index, block.statuses[row]
 
 
 def fills_of(
     block: Fills, users: Container[str], after: int
 ) -> Iterator[tuple[str, int, ValidFill]]:
+    """Yields (user, index, fill) for the given users' fills in a block after an index."""
     for index, (user, fill) in block.fills.items():
         if index > after and user.lower() in users:
             yield user.lower(), index, fill
 
 
 def position_after(fill: ValidFill) -> str | None:
+    """Returns the user's position after a fill, or None if the fill has no start position."""
     if "startPosition" not in fill:
         return None
-    move = _EXACT.add if fill["side"] == "B" else _EXACT.subtract
-    return format_decimal(move(Decimal(fill["startPosition"]), Decimal(fill["sz"])))
+    apply_fill = _EXACT.add if fill["side"] == "B" else _EXACT.subtract
+    return format_decimal(apply_fill(Decimal(fill["startPosition"]), Decimal(fill["sz"])))

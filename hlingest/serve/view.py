@@ -16,7 +16,10 @@ from hlingest.serve.served_books import ServedBooks
 
 @dataclass(frozen=True)
 class View:
-    """Holds no state of its own. Code that needs only one of these parts is given that part."""
+    """References to the parts of the daemon that request handlers and channels may read.
+
+    It holds no state of its own. Code that needs only one of these parts is given that part.
+    """
 
     limits: Limits
     delivery: DeliverySettings

@@ -1,4 +1,4 @@
-"""Channels that begin with a snapshot, and go on with what changes it."""
+"""Channels that send a snapshot first, and then the changes to it."""
 
 import time
 from collections.abc import AsyncIterator, Collection, Container, Iterable, Sequence, Set
@@ -17,17 +17,26 @@ _MAX_LINGERING = 10_000
 
 @dataclass(frozen=True)
 class ChangesChannel(Channel):
+    """A channel that sends a snapshot of each subject, and then each block's changes to it."""
+
     def snapshot(self, books: ServedBooks, subject: str) -> AsyncIterator[bytes]:
-        """The subject as it is now. It must be copied before the first `yield` or `await`."""
+        """Yields the payloads of a subject's present state.
+
+        The state must be copied before the first `yield` or `await`, since blocks may follow.
+        """
         raise NotImplementedError
 
     def on_block(
         self, books: ServedBooks, tick: Tick, subjects: Container[str]
     ) -> Iterable[SubjectPayload]:
+        """Encodes a block's changes to the given subjects, as (subject, payload) pairs."""
         raise NotImplementedError
 
     def is_withheld(self, books: ServedBooks) -> bool:
-        """Whether it is too old to be sent. When this changes, a new snapshot is taken."""
+        """Returns whether the channel's data is too old to be sent.
+
+        When the answer changes, subscribers get a new snapshot.
+        """
         return False
 
     def topic(self, view: View) -> Topic:
@@ -36,21 +45,31 @@ class ChangesChannel(Channel):
 
 @dataclass(frozen=True)
 class BookChanges(ChangesChannel):
-    """Has one update for each step of a book's sequence, so a client can resume."""
+    """A channel of changes to books that a client can resume after reconnecting.
+
+    It sends exactly one update for each step of a book's sequence.
+    """
 
     def updates(self, books: ServedBooks, tick: Tick, coins: list[str]) -> Updates:
-        """Encodes each coin's update by itself. With the compiled engine, one call does all."""
+        """Encodes a block's update for each of the given coins.
+
+        This default goes coin by coin. With the compiled engine, subclasses do all in one call.
+        """
         return {coin: tuple(self.closing(books, tick, coin, [])) for coin in coins}
 
     def closing(
         self, books: ServedBooks, tick: Tick, coin: str, sent: list[EarlyChange]
     ) -> Iterable[bytes]:
-        """The block's update, for a subscriber who has been sent these changes early."""
+        """Encodes the final update of one coin for a complete block.
+
+        `sent` holds the block's changes that subscribers have already been sent early.
+        """
         raise NotImplementedError
 
     def provisional(
         self, books: ServedBooks, coin: str, moment: ShownBook, changes: list[EarlyChange]
     ) -> Iterable[bytes]:
+        """Encodes early changes to one coin's book, from a block that is not complete yet."""
         raise NotImplementedError
 
     def topic(self, view: View) -> Topic:
@@ -58,6 +77,8 @@ class BookChanges(ChangesChannel):
 
 
 class _ChangeTopic(BookTopic):
+    """The topic of a `ChangesChannel`, which sends changes to those who have the snapshot."""
+
     def __init__(self, channel: ChangesChannel, view: View) -> None:
         super().__init__(view)
         self._channel = channel
@@ -78,16 +99,23 @@ class _ChangeTopic(BookTopic):
         return self._channel.snapshot(self.books, subject)
 
     def send(self, subject: str, payloads: Sequence[bytes]) -> None:
+        """Stages payloads for a subject's subscribers, or schedules the snapshot that one lacks."""
         self.books.monitor.counts["pieces_encoded"] += len(payloads)
         for subscriber in self.subscribers(subject):
             subscriber.stage_after_snapshot((self, subject), payloads)
 
 
 class _ResumableTopic(_ChangeTopic):
+    """The topic of a `BookChanges` channel, which keeps updates for clients that reconnect.
+
+    A coin is still encoded for `resume_window_s` after its last subscriber has left.
+    """
+
     def __init__(self, channel: BookChanges, view: View) -> None:
         super().__init__(channel, view)
         self._book_channel = channel
-        # Coins that are still encoded for the history, in the order of their expiry.
+        # Coins without subscribers that are still encoded for the resume history, each with the
+        # time at which that ends, the earliest first.
         self._lingering: dict[str | None, float] = {}
 
     def leave(self, who: Subscriber, subject: str | None) -> None:
@@ -99,10 +127,12 @@ class _ResumableTopic(_ChangeTopic):
 
     def open(self, who: Subscriber, subject: str | None) -> None:
         super().open(who, subject)
-        for coin in who.resume_from if subject is None else ():  # it may have no book any more
-            who.make_due((self, coin))
+        if subject is None:
+            for coin in who.resume_from:  # a resumed coin may have no book any more
+                who.make_due((self, coin))
 
     def wanted(self) -> Set[str | None]:
+        """Returns the coins that have subscribers, or had some within the resume window."""
         while self._lingering and next(iter(self._lingering.values())) < time.monotonic():
             del self._lingering[next(iter(self._lingering))]
         return self.audience.keys() | self._lingering if self._lingering else self.audience.keys()
@@ -111,6 +141,7 @@ class _ResumableTopic(_ChangeTopic):
         return self.wanted()
 
     async def snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[bytes]:
+        """Yields the updates that a resuming client missed if all are kept, or else a snapshot."""
         books, missed = self.books, None
         epoch, sequence = who.resume_from.pop(subject, (0, 0))
         if epoch == books.epoch:
@@ -130,13 +161,17 @@ class _ResumableTopic(_ChangeTopic):
             self.send_block(updates)
 
     def send_block(self, updates: Updates) -> None:
-        """Stages a block's updates. Those who follow all coins share one copy of their bytes."""
+        """Stages a block's updates for their subscribers.
+
+        Subscribers that follow all coins share one copy of the bytes.
+        """
         if not (payloads := list(chain.from_iterable(updates.values()))):
             return
         self.books.monitor.counts["pieces_encoded"] += len(payloads)
-        if of_all_coins := self.audience.get(None, ()):
-            payloads = [b"".join(payloads)] if sum(map(len, payloads)) < MESSAGE_BYTES else payloads
-        for who in of_all_coins:
+        all_coin_subscribers = self.audience.get(None, ())
+        if all_coin_subscribers and sum(map(len, payloads)) < MESSAGE_BYTES:
+            payloads = [b"".join(payloads)]
+        for who in all_coin_subscribers:
             if who.has_snapshots(self, updates):
                 for payload in payloads:
                     who.stage(payload)
@@ -150,13 +185,18 @@ class _ResumableTopic(_ChangeTopic):
 
 @dataclass
 class _OpenUpdate:
+    """The changes and payloads sent early for one coin, in a block that is not complete yet."""
+
     height: int
     changes: list[EarlyChange] = field(default_factory=list)
     payloads: list[bytes] = field(default_factory=list)
 
 
 class _EarlyTopic(_ResumableTopic):
-    """A coin has one open update at a time. The next block's parts wait until that is closed."""
+    """The topic of a `BookChanges` channel that sends changes before their block is complete.
+
+    A coin has one open update at a time. The next block's changes wait until that is closed.
+    """
 
     def __init__(self, channel: BookChanges, view: View) -> None:
         super().__init__(channel, view)
@@ -167,10 +207,13 @@ class _EarlyTopic(_ResumableTopic):
         super().on_epoch()
 
     def on_early(self, coins: Collection[str]) -> None:
+        """Sends the given coins' early changes that have not been sent yet."""
         books, open_books = self.books, self.books.overlay.books
-        for coin in self.wanted_among(coins) if coins else ():
+        if not coins:
+            return
+        for coin in self.wanted_among(coins):
             blocks, height, _ = open_books.progress(coin) or (0, 0, 0)
-            if blocks != 1:
+            if blocks != 1:  # nothing is open, or a later block waits for the first to close
                 continue
             update = self._open.setdefault(coin, _OpenUpdate(height))
             if changes := open_books.changes_in(coin, update.height, len(update.changes)):
@@ -181,6 +224,7 @@ class _EarlyTopic(_ResumableTopic):
                 self.send(coin, payloads)
 
     def on_block(self, tick: Tick) -> None:
+        """Closes the open updates by sending each changed coin's final update for the block."""
         books, channel = self.books, self._book_channel
         closed = {coin: self._open.pop(coin, _OpenUpdate(0)) for coin in tick.coins}
         closings = {
@@ -193,8 +237,9 @@ class _EarlyTopic(_ResumableTopic):
         self._open = {coin: self._open[coin] for coin in self.wanted_among(self._open)}
 
     async def snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[bytes]:
+        """Yields a coin's snapshot or missed updates, then what others were already sent early."""
         sent_early = list(self._open[subject].payloads) if subject in self._open else []
-        self.on_early([subject])  # nobody may have followed it yet
+        self.on_early([subject])  # this may be the coin's first subscriber
         for subscriber in self.subscribers(subject):
             subscriber.commit()
         async for payload in super().snapshot(who, subject):

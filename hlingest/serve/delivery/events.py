@@ -1,7 +1,8 @@
-"""Channels of things that happen. Each subscriber has a cursor in each stream that it follows.
+"""Channels of events, such as trades and fills, which a client can follow from a cursor.
 
-One that is in step with a stream gets each block as it is published. One that is behind reads
-from memory or the files, at its own pace, until it is in step again.
+Each subscriber has a cursor in each stream that it follows. A subscriber that is in step with a
+stream gets each block as it is published. One that is behind reads from memory or the files, at its
+own pace, until it is in step again.
 """
 
 import asyncio
@@ -24,45 +25,56 @@ from hlingest.serve.delivery.subscriber import EventPayload, LeadingPayload, Sub
 from hlingest.serve.delivery.topic import Channel, Everything, LogTopic, Topic
 from hlingest.serve.view import View
 
-# An encoded event, with its subject and its index in the block.
+# An event's subject, its index in the block, and its payload.
 EncodedEvent = tuple[str, int, bytes]
 
-_CATCH_UP = ""  # due in place of a subject's snapshot
-_ROUND_S = 0.1  # of catching up, before the subscriber's other business gets a turn
+_CATCH_UP = ""  # the subject to make due, which stands for a round of catching up
+_ROUND_S = 0.1  # how long a subscriber catches up before its other messages get a turn
 _ROUND_BYTES = 256 << 10
 _LOADING_POLL_S = 0.02
 
 
 @dataclass(frozen=True)
 class EventChannel(Channel):
-    needs_books: ClassVar[bool] = False  # to tell its events from the statuses
-    # One block can be larger than a subscriber's buffer. A slow reader is then served at its own
-    # pace, like one that began at an old cursor, and is not dropped.
+    """A channel that sends each event once and in order, live or from a cursor.
+
+    Subclasses override the `on_...` methods of the streams that they use. Each method yields
+    (subject, index in the block, payload) in order, for the events that concern one of `subjects`
+    and whose index is above `after`.
+    """
+
+    needs_books: ClassVar[bool] = False  # whether deriving its events from statuses takes books
+    # Whether one block can be larger than a subscriber's buffer. A slow reader is then served at
+    # its own pace, like one that began at an old cursor, and is not dropped.
     comes_in_bursts: ClassVar[bool] = False
 
     @property
     def streams(self) -> tuple[Stream, ...]:
+        """The node's streams that this channel's events come from."""
         return (self.needs or Stream.STATUSES,)
 
     def on_statuses(
         self, block: StatusBlock, subjects: Container[str], after: int
     ) -> Iterable[EncodedEvent]:
-        """Encodes those subjects' events beyond that index, in order."""
+        """Encodes a block's order statuses about the given subjects after an index, in order."""
         return ()
 
     def on_fills(
         self, block: Fills, subjects: Container[str], after: int
     ) -> Iterable[EncodedEvent]:
+        """Encodes a block's fills about the given subjects after an index, in order."""
         return ()
 
     def on_twaps(
         self, block: TwapBlock, subjects: Container[str], after: int
     ) -> Iterable[EncodedEvent]:
+        """Encodes a block's TWAP statuses about the given subjects after an index, in order."""
         return ()
 
     def on_misc_events(
         self, block: MiscBlock, subjects: Container[str], after: int
     ) -> Iterable[EncodedEvent]:
+        """Encodes a block's misc_events about the given subjects after an index, in order."""
         return ()
 
     def subject_of_gap(self, gap: Gap) -> str | None:
@@ -70,7 +82,7 @@ class EventChannel(Channel):
         return gap.coin if self.by_coin else gap.user
 
     def on_gap(self, gap: Gap, cursors: Mapping[Stream, Cursor]) -> bytes:
-        """Encodes the notice that events are missing. Those cursors go on after them."""
+        """Encodes the notice that events are missing. `cursors` resume just after the gap."""
         raise NotImplementedError
 
     def topic(self, view: View) -> Topic:
@@ -79,10 +91,13 @@ class EventChannel(Channel):
 
 @dataclass(frozen=True)
 class EventsAfterSnapshot(EventChannel):
-    """Events of one stream that go on, for each subject, exactly where its snapshot ends."""
+    """A channel that sends a snapshot of each subject's history, and then its new events.
+
+    It follows one stream, whose events go on exactly where the snapshot ends.
+    """
 
     async def snapshot(self, view: View, subject: str) -> bytes:
-        """Encodes the subject's events up to the log's head, as it stands at this call."""
+        """Encodes a subject's past events, up to the newest that the log has at this call."""
         raise NotImplementedError
 
     def topic(self, view: View) -> Topic:
@@ -91,15 +106,20 @@ class EventsAfterSnapshot(EventChannel):
 
 @dataclass
 class _SubscriberProgress:
-    """Where one subscriber stands. A stream that has no cursor yet begins with a live block."""
+    """How far one subscriber has got in each stream of events.
 
-    queued: dict[Stream, Cursor]
-    behind: set[Stream] = field(default_factory=set)
-    ahead: set[Stream] = field(default_factory=set)  # it has asked for what is yet to come
-    told: dict[Stream, Gap] = field(default_factory=dict)  # one that later blocks will repeat
+    A stream that has no cursor yet begins with the next live block.
+    """
+
+    queued: dict[Stream, Cursor]  # up to where events have been queued for it
+    behind: set[Stream] = field(default_factory=set)  # where it is catching up
+    ahead: set[Stream] = field(default_factory=set)  # where the log has yet to pass its cursor
+    told: dict[Stream, Gap] = field(default_factory=dict)  # a sent gap that later blocks repeat
 
 
 class EventTopic(LogTopic):
+    """The topic of an `EventChannel`, which sends live events and replays older ones."""
+
     def __init__(self, channel: EventChannel, view: View) -> None:
         super().__init__(view)
         self._channel = channel
@@ -130,6 +150,10 @@ class EventTopic(LogTopic):
             who.wake()  # for a snapshot that has waited
 
     def on_jump(self, stream: Stream, subscribers: Iterable[Subscriber] | None = None) -> None:
+        """Compares subscribers' cursors with the log's head, and has those behind it catch up.
+
+        A subscriber without a cursor starts at the head, once the log is live.
+        """
         if (log := self._logs.get(stream)) is None:
             return
         log.want()
@@ -166,6 +190,7 @@ class EventTopic(LogTopic):
                 who.stage_cursor(stream, None)
 
     def on_events(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
+        """Stages a new block's events and gaps for subscribers that are in step with the log."""
         if stream is Stream.STATUSES and self.view.logs[stream].is_live:
             self._begin_without_events(self._progress, Cursor.after(block))
         if (log := self._logs.get(stream)) is None:
@@ -193,23 +218,29 @@ class EventTopic(LogTopic):
         subjects = self.subjects()
         if self._channel.comes_in_bursts and len(in_step) < len(self._progress):
             subjects = self._subjects_of(in_step)
-        for subject, payload in (
-            self._payloads(stream, block, subjects, first_index) if in_step else ()
-        ):
+        if not in_step:
+            return
+        for subject, payload in self._payloads(stream, block, subjects, first_index):
             for who in in_step.intersection(self.subscribers(subject)):
                 self.stage(who, stream, subject, payload)
 
     def stage(self, who: Subscriber, stream: Stream, subject: str, payload: bytes) -> None:
+        """Stages one event for a subscriber. Subclasses leave out events that a snapshot covers."""
         who.stage(payload)
 
     def is_behind(self, who: Subscriber) -> bool:
+        """Returns whether a subscriber is still catching up in any stream."""
         return bool(self._progress[who].behind)
 
     def queued_to(self, who: Subscriber, stream: Stream) -> Cursor | None:
+        """Returns the cursor up to which a stream's events have been queued for a subscriber."""
         return self._progress[who].queued.get(stream)
 
     def cursors_of(self, who: Subscriber) -> dict[Stream, Cursor]:
-        """Returns where a subscriber can go on after its last message, once every stream can."""
+        """Returns the cursors from which a subscriber could resume after its last message.
+
+        The result is empty until there is a cursor for every stream of the channel.
+        """
         if present := self.view.logs[Stream.STATUSES].proven_head:
             self._begin_without_events([who], present)
         has_all = all(stream in who.sent_to for stream in self._logs)
@@ -219,17 +250,20 @@ class EventTopic(LogTopic):
         return self._catch_up(who) if subject == _CATCH_UP else super().messages(who, subject)
 
     def _begin_without_events(self, subscribers: Iterable[Subscriber], present: Cursor) -> None:
-        """Starts subscribers at the statuses' block, in each stream that has had no event yet.
+        """Gives subscribers a starting cursor in each stream that has had no event yet.
 
-        It must be the first block that they are connected for: the stream may only be late.
+        The cursor is just before `present`, a block of the statuses. That must be the first block
+        that the subscribers are connected for, since the stream may only be late.
         """
         for stream, log in self._logs.items():
-            for who in subscribers if log.is_live and not log.head else ():
+            if not log.is_live or log.head:
+                continue
+            for who in subscribers:
                 if not who.buffered_bytes:
                     who.sent_to.setdefault(stream, present._replace(last_index=BEFORE))
 
     def _is_new(self, who: Subscriber, stream: Stream, place: Cursor) -> bool:
-        """Returns whether a subscriber that has asked for what is new can begin with that block."""
+        """Returns whether a subscriber that asked only for new events can begin at a cursor."""
         present = who.sent_to.get(stream)  # what it was told while the stream had no events
         is_late = present and not present.is_of_other_chain(place) and place.is_before(present)
         return self._logs[stream].is_live and not is_late
@@ -242,7 +276,11 @@ class EventTopic(LogTopic):
     def _wait_for(
         self, who: Subscriber, stream: Stream, block: EventBlock, cursor: Cursor, previous: Cursor
     ) -> None:
-        """Handles a block for a subscriber whose cursor the log had not passed before it."""
+        """Handles a new block for a subscriber whose cursor was at or ahead of the log's head.
+
+        The subscriber fails if its cursor is of another chain, catches up if the log has skipped
+        over the cursor, and is in step once a block passes the cursor.
+        """
         if cursor == who.cursors.get(stream) and (
             cursor.is_of_other_chain(Cursor.after(block))
             or is_out_of_reach(cursor, block, time.time_ns())
@@ -256,10 +294,15 @@ class EventTopic(LogTopic):
         who.wake()  # for a snapshot that has waited
 
     def _fall_behind(self, who: Subscriber, stream: Stream) -> None:
+        """Takes a subscriber off a stream's live blocks, and schedules its catching up."""
         self._progress[who].behind.add(stream)
         who.make_due((self, _CATCH_UP), at_once=True)
 
     async def _catch_up(self, who: Subscriber) -> AsyncIterator[list[bytes]]:
+        """Queues missed blocks for a subscriber that is behind, for one round of limited size.
+
+        It schedules another round if the subscriber is still behind.
+        """
         progress, until = self._progress.get(who), time.monotonic() + _ROUND_S
         room_bytes = min(_ROUND_BYTES, self.view.delivery.subscriber_buffer_bytes // 2)
         while progress and progress.behind and time.monotonic() < until:
@@ -283,6 +326,10 @@ class EventTopic(LogTopic):
         yield []
 
     async def _next_block(self, who: Subscriber, stream: Stream) -> EventBlock | None:
+        """Returns the block after a subscriber's cursor, from memory or from the files.
+
+        Returns None if there is none to give for now.
+        """
         view, log, cursor = self.view, self._logs[stream], self._progress[who].queued[stream]
         if self._awaits_present_chain(stream, cursor):
             await asyncio.sleep(_LOADING_POLL_S)
@@ -301,7 +348,11 @@ class EventTopic(LogTopic):
         return await view.events.replays.next(owner, log, cursor, needs_diffs=needs_diffs)
 
     def _awaits_present_chain(self, stream: Stream, cursor: Cursor) -> bool:
-        """Returns True for a bare height while the files being loaded may lead to another chain."""
+        """Returns whether a cursor must wait until it is known which chain the node is on.
+
+        That holds for a height without a time, while the files being loaded may still lead to
+        another chain.
+        """
         logs = self.view.logs
         return not (cursor.time_ns or (logs[stream].is_live and logs[Stream.FILLS].is_live))
 
@@ -310,14 +361,14 @@ class EventTopic(LogTopic):
             self.view.events.replays.close((self, who, stream))
 
     def _stage_rest(self, who: Subscriber, stream: Stream, block: EventBlock) -> None:
-        """Stages what one subscriber lacks of a block."""
+        """Stages the gaps and events of a block that lie after one subscriber's cursor."""
         cursor, end = self._progress[who].queued[stream], Cursor.after(block)
-        is_own = cursor == who.cursors.get(stream)
-        if is_own and cursor.is_of_other_chain(end):
+        is_clients_cursor = cursor == who.cursors.get(stream)
+        if is_clients_cursor and cursor.is_of_other_chain(end):
             who.fail(OtherChainError())
         elif cursor.is_before(end):
             self._stage_gaps(
-                who, stream, block, gaps_after(cursor, block) if is_own else block.gaps
+                who, stream, block, gaps_after(cursor, block) if is_clients_cursor else block.gaps
             )
             subjects = self._subjects_of([who])
             for subject, payload in self._payloads(stream, block, subjects, cursor.index_in(block)):
@@ -331,6 +382,7 @@ class EventTopic(LogTopic):
     def _payloads(
         self, stream: Stream, block: EventBlock, subjects: Container[str], after: int
     ) -> Iterable[tuple[str, bytes]]:
+        """Has the channel encode a block's events, and yields (subject, payload with cursor)."""
         if isinstance(block, Fills):
             items = self._channel.on_fills(block, subjects, after)
         elif isinstance(block, TwapBlock):
@@ -349,42 +401,50 @@ class EventTopic(LogTopic):
     def _stage_gaps(
         self, who: Subscriber, stream: Stream, block: EventBlock, gaps: list[Gap]
     ) -> None:
+        """Stages a notice of each gap that concerns a subscriber, unless it has had one."""
         told = self._progress[who].told
         for gap in gaps:
             if (earlier := told.get(stream)) and _is_rest_of(gap, earlier):
                 continue
             if gap.last > block.height or not gap.last:
                 told[stream] = gap
-            whose, wanted = self._channel.subject_of_gap(gap), who.subjects[self]
+            gap_subject, wanted = self._channel.subject_of_gap(gap), who.subjects[self]
             is_of_stream = gap.stream is stream or self._channel.needs_books
-            if is_of_stream and (whose is None or None in wanted or whose in wanted):
+            if is_of_stream and (gap_subject is None or None in wanted or gap_subject in wanted):
                 resume = self._progress[who].queued | {stream: cursor_past(gap, block)}
                 who.stage(LeadingPayload(self._channel.on_gap(gap, resume)))
 
 
 def _is_rest_of(gap: Gap, earlier: Gap) -> bool:
+    """Returns whether a gap only continues an earlier gap, and so needs no notice of its own."""
     if not gap.last:
         return gap.problem is earlier.problem
     return gap.first > earlier.first and (gap.problem, gap.last) == (earlier.problem, earlier.last)
 
 
 class _SnapshotTopic(EventTopic):
+    """The topic of an `EventsAfterSnapshot` channel, which sends events only after a snapshot."""
+
     def __init__(self, channel: EventsAfterSnapshot, view: View) -> None:
         super().__init__(channel, view)
         self._encode_snapshot = channel.snapshot
         [self._stream] = channel.streams
-        self._unopened: set[tuple[Subscriber, str | None]] = set()
+        # The subscriptions whose snapshot has not been taken yet.
+        self._awaiting_snapshot: set[tuple[Subscriber, str | None]] = set()
 
     def open(self, who: Subscriber, subject: str | None) -> None:
-        self._unopened.add((who, subject))
+        self._awaiting_snapshot.add((who, subject))
         who.make_due((self, subject or ""), at_once=True)
 
     def leave(self, who: Subscriber, subject: str | None) -> None:
-        self._unopened.discard((who, subject))
+        self._awaiting_snapshot.discard((who, subject))
         super().leave(who, subject)
 
     def stage(self, who: Subscriber, stream: Stream, subject: str, payload: bytes) -> None:
-        if (who, subject) not in self._unopened:  # or else its snapshot will have the event
+        if (
+            who,
+            subject,
+        ) not in self._awaiting_snapshot:  # or else its snapshot will have the event
             who.stage(payload)
 
     def messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]] | None:
@@ -394,21 +454,25 @@ class _SnapshotTopic(EventTopic):
         return self._send_snapshot(who, subject) if is_in_step else None
 
     async def _send_snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]]:
+        """Yields a subject's snapshot once the history index has caught up with the log."""
         await self.view.events.settle(self._stream)
-        if (who, subject) not in self._unopened:
+        if (who, subject) not in self._awaiting_snapshot:
             return
         if self.is_behind(who):
             self.open(who, subject)
             return
-        self._unopened.discard((who, subject))
-        self._pass_indexed(who)
+        self._awaiting_snapshot.discard((who, subject))
+        self._skip_indexed(who)
         yield [await self._encode_snapshot(self.view, subject)]
 
-    def _pass_indexed(self, who: Subscriber) -> None:
-        """Moves a subscriber past what the index has from an earlier run, and the log not yet."""
+    def _skip_indexed(self, who: Subscriber) -> None:
+        """Skips the events that the index has from an earlier run and the log has yet to reach.
+
+        The snapshot comes from the index, so it holds those events already.
+        """
         stream, progress = self._stream, self._progress[who]
         ranges, head = self.view.events.index.coverage[stream].ranges, self._logs[stream].head
         if ranges and (head.time_ns if head else 0) < ranges[-1].until.time_ns:
-            # Without its height, the place holds even if the chain has changed since.
+            # Without its height, the cursor holds even if the chain has changed since.
             progress.queued[stream] = ranges[-1].until._replace(height=0)
             progress.ahead.add(stream)

@@ -1,7 +1,7 @@
 """Channels where each message replaces the last, so that a slow reader skips to the newest.
 
-A block only marks subjects as outdated. The work is done in each subscriber's own time, for many
-subjects in one call, and shared.
+A block only flags subjects as outdated. They are encoded when a subscriber is ready to send, many
+in one call, and the result is cached for the other subscribers.
 """
 
 from collections.abc import AsyncIterator, Collection, Iterator
@@ -18,27 +18,37 @@ from hlingest.serve.view import View
 
 V = TypeVar("V")
 
-# A subject's value, its message, and the height at which it is provisional or else 0.
+# A subject's value, its encoded message, and the height of the incomplete block that the value
+# includes, which is 0 if the value is final.
 Latest = tuple[object, bytes, int]
 
 _EARLY_SLICE_S = 0.002
-_ALL_OUTDATED = ""  # due in place of a subject
+_ALL_OUTDATED = ""  # the subject to make due, which stands for all outdated subjects
 _NOT_SENT: Latest = (None, b"", 0)
 
 
 @dataclass(frozen=True)
 class LatestValue(Channel, Generic[V]):
+    """A channel that sends each subject's newest value, such as a book's best bid and offer."""
+
     def value(self, books: ServedBooks, subject: str, moment: ShownBook) -> V:
-        """Returns what a message shows. While that stays the same, nothing is sent."""
+        """Returns the data that a subject's message would show.
+
+        No message is sent while this value stays the same.
+        """
         raise NotImplementedError
 
     def encode(self, books: ServedBooks, subject: str, moment: ShownBook, value: V) -> bytes:
+        """Encodes a subject's value as a message."""
         raise NotImplementedError
 
     def encode_all(
         self, books: ServedBooks, subjects: list[str], *, early: bool
     ) -> dict[str, Latest]:
-        """Encodes each subject by itself. Channels about books do it in one compiled call."""
+        """Returns the value and the encoded message of each of the given subjects.
+
+        This default goes one by one. Channels about books override it with one compiled call.
+        """
         found: dict[str, Latest] = {}
         for subject in subjects:
             moment = books.moment(subject, early=early)
@@ -48,14 +58,18 @@ class LatestValue(Channel, Generic[V]):
         return found
 
     def batch_size(self, books: ServedBooks) -> int:
-        """Returns how many subjects can be encoded in about the time of one slice."""
+        """Returns how many subjects can be encoded in about one time slice."""
         return 1
 
     def is_heavy(self, books: ServedBooks, subject: str) -> bool:
-        """Returns whether one value takes much longer than a slice. Only batches of one can."""
+        """Returns whether encoding a subject takes much longer than one time slice.
+
+        It may be true only where `batch_size` is 1.
+        """
         return False
 
     async def latest(self, books: ServedBooks, subject: str) -> bytes:
+        """Returns a subject's present message for a single query, rate-limited if it is heavy."""
         if is_heavy := self.is_heavy(books, subject):
             await books.monitor.budget.turn()
         with books.monitor.budget.spending() if is_heavy else nullcontext():
@@ -67,12 +81,15 @@ class LatestValue(Channel, Generic[V]):
 
 
 @dataclass
-class _Reader:
+class _SubscriberState:
+    """One subscriber's state in a topic: which subjects are outdated, and what was last sent."""
+
     outdated: dict[str, None] = field(default_factory=dict)
     sent: dict[str, Latest] = field(default_factory=dict)
     heavy: dict[str, None] = field(default_factory=dict)  # outdated, and waiting for the budget
 
     def take_outdated(self, most: int) -> list[str]:
+        """Removes and returns up to `most` outdated subjects, the longest waiting first."""
         subjects = list(islice(self.outdated, most))
         if len(subjects) == len(self.outdated):
             self.outdated.clear()
@@ -83,15 +100,17 @@ class _Reader:
 
 
 class _LatestTopic(BookTopic):
+    """The topic of a `LatestValue` channel, which encodes values only as they are sent."""
+
     def __init__(self, channel: LatestValue[Any], view: View) -> None:
         super().__init__(view)
         self._channel = channel
         self._latest: dict[str, Latest] = {}
-        self._readers: dict[Subscriber, _Reader] = {}
+        self._readers: dict[Subscriber, _SubscriberState] = {}
 
     def open(self, who: Subscriber, subject: str | None) -> None:
-        reader = self._readers.setdefault(who, _Reader())
-        # For all coins, also those that it had before, which may have no book any more.
+        reader = self._readers.setdefault(who, _SubscriberState())
+        # "All coins" includes those that the subscriber had before, whose book may be gone.
         subjects = {*self.books.state.coins(), *reader.sent} if subject is None else {subject}
         for each in sorted(subjects):
             reader.sent.pop(each, None)
@@ -131,6 +150,7 @@ class _LatestTopic(BookTopic):
         return None if self.books.paused else self._messages(who)
 
     def _outdate(self, subjects: Collection[str]) -> None:
+        """Drops changed subjects from the cache, and schedules them for their subscribers."""
         outdated = dict.fromkeys(subjects)
         if self._channel.batch_size(self.books) > 1:
             self._latest.clear()  # it is quicker to encode a few again than to pick them out
@@ -138,11 +158,13 @@ class _LatestTopic(BookTopic):
             del self._latest[subject]
         for who, reader in self._readers.items():
             wanted = who.subjects[self]
-            if changed := outdated if None in wanted else dict.fromkeys(outdated.keys() & wanted):
+            changed = outdated if None in wanted else dict.fromkeys(outdated.keys() & wanted)
+            if changed:
                 reader.outdated |= changed
                 who.make_due((self, _ALL_OUTDATED))
 
     async def _messages(self, who: Subscriber) -> AsyncIterator[list[bytes]]:
+        """Yields the new messages of a subscriber's outdated subjects, the heavy ones last."""
         reader = self._readers[who]
         batches = self._batches(reader)
         # The feed never rests inside a block, and with short slices it would outrun the messages.
@@ -151,19 +173,23 @@ class _LatestTopic(BookTopic):
             if self._channel.early
             else in_slices(batches, self.books.monitor.give_way)
         )
-        async for some in slices:
-            if payloads := [payload for batch in some for payload in batch]:
+        async for time_slice in slices:
+            if payloads := [payload for batch in time_slice for payload in batch]:
                 yield payloads
         while reader.heavy and who in self._readers:
             await self.books.monitor.budget.turn()
-            del reader.heavy[subject := next(iter(reader.heavy))]
+            subject = next(iter(reader.heavy))
+            del reader.heavy[subject]
             if not self.books.paused and {None, subject} & who.subjects.get(self, set()):
                 with self.books.monitor.budget.spending():
                     payloads = self._changed(reader, [subject])
                 yield payloads
 
-    def _batches(self, reader: _Reader) -> Iterator[list[bytes]]:
-        """Yields the messages of the subjects that are outdated now, a batch at a time."""
+    def _batches(self, reader: _SubscriberState) -> Iterator[list[bytes]]:
+        """Yields the messages of the subjects that are outdated now, a batch at a time.
+
+        Heavy subjects are set aside in `reader.heavy`.
+        """
         books, epoch, size = self.books, self.books.epoch, self._channel.batch_size(self.books)
         for _ in range(0, len(reader.outdated), size):
             if books.epoch != epoch or not (subjects := reader.take_outdated(size)):
@@ -173,14 +199,14 @@ class _LatestTopic(BookTopic):
             else:
                 yield self._changed(reader, subjects)
 
-    def _changed(self, reader: _Reader, subjects: list[str]) -> list[bytes]:
-        """Returns the messages that tell the reader something new, and notes them as sent."""
+    def _changed(self, reader: _SubscriberState, subjects: list[str]) -> list[bytes]:
+        """Returns the subjects' messages that a subscriber has not had, and notes them as sent."""
         cache, sent, messages = self._latest, reader.sent, []
         if missing := list(filterfalse(cache.__contains__, subjects)):
             cache |= self._channel.encode_all(self.books, missing, early=self._channel.early)
         for subject in subjects:
             latest, last = cache[subject], sent.get(subject, _NOT_SENT)
-            if latest[0] == last[0]:
+            if latest[0] == last[0]:  # the same value is sent again only to confirm an early one
                 if not (last[2] and (confirmation := self._confirmation(subject, last, latest))):
                     continue
                 latest = confirmation
@@ -195,6 +221,6 @@ class _LatestTopic(BookTopic):
             return latest
         if sent_height > self.books.height:
             return None
-        # Its block is complete, and the next one has changed the book elsewhere.
+        # The value's block is complete, and the next block has changed the book elsewhere.
         final = self._channel.encode_all(self.books, [subject], early=False)[subject]
         return final if final[0] == value else None

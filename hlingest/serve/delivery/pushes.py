@@ -1,4 +1,4 @@
-"""Channels whose messages follow from no block: there is no cursor, and no way to catch up."""
+"""Channels whose messages do not come from blocks, so there is no cursor and no catching up."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -10,9 +10,12 @@ from hlingest.serve.view import View
 
 @dataclass(frozen=True)
 class Pushes(Channel):
+    """A channel whose messages are pushed from outside, such as those relayed from upstream."""
+
     by_coin = False
 
     def greeting(self, view: View, subject: str) -> Iterable[bytes]:
+        """Returns the payloads that a new subscriber of a subject is sent first."""
         return ()
 
     def topic(self, view: View) -> Topic:
@@ -20,6 +23,8 @@ class Pushes(Channel):
 
 
 class PushTopic(Topic):
+    """The subscribers of a `Pushes` channel, to whom `send` passes messages as they come."""
+
     def __init__(self, channel: Pushes, view: View) -> None:
         super().__init__(view)
         self._channel = channel
@@ -31,6 +36,7 @@ class PushTopic(Topic):
         who.commit()
 
     def send(self, subject: str, payload: bytes) -> None:
+        """Queues a payload at once for every subscriber of a subject."""
         for who in self.subscribers(subject):
             who.stage(payload)
             who.commit()

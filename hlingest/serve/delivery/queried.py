@@ -1,4 +1,4 @@
-"""Channels whose messages are read from the history index, again after each block that matters."""
+"""Channels whose messages are queried from the history index whenever a block changes them."""
 
 import asyncio
 import contextlib
@@ -18,27 +18,32 @@ from hlingest.serve.delivery.topic import Channel, LogTopic, SubjectPayload, Top
 from hlingest.serve.view import View
 
 _RETRY_S = 0.5
-_STREAMS = (Stream.FILLS, Stream.TWAPS)  # that these channels' values come from
+_STREAMS = (Stream.FILLS, Stream.TWAPS)  # the streams that these channels' values come from
 
 
 @dataclass(frozen=True)
 class Queried(Channel):
+    """A channel whose value for each subject, such as a candle, is read from the history index."""
+
     by_coin = False
 
     def changed(self, block: EventBlock) -> Iterable[str]:
-        """Returns the subjects whose message that block changes."""
+        """Returns the subjects whose value a block of events changes."""
         raise NotImplementedError
 
     async def query(self, view: View, changed_ms: Mapping[str, int]) -> list[SubjectPayload]:
-        """Returns the messages of those subjects, each of which has changed since that time."""
+        """Reads the given subjects' values from the history index, and returns them encoded.
+
+        `changed_ms` gives, for each subject, the time since which it has changed.
+        """
         raise NotImplementedError
 
     def on_failure(self, cause: str) -> bytes:
-        """Returns the message that says why there is no other for now."""
+        """Encodes a notice that the history index cannot answer for now, with the cause."""
         raise NotImplementedError
 
     def on_gap(self, gap: Gap, subject: str) -> bytes | None:
-        """Returns a notice, if the gap may have swallowed whole messages of that subject."""
+        """Encodes a notice if a gap in the events may have cost a subject whole messages."""
         return None
 
     def topic(self, view: View) -> Topic:
@@ -46,14 +51,18 @@ class Queried(Channel):
 
 
 class _QueriedTopic(LogTopic):
-    """Asks in one task, so that no subscriber gets an older answer after a newer one."""
+    """The topic of a `Queried` channel, which queries the index and sends the answers.
+
+    All queries run in one task, so that no subscriber gets an older answer after a newer one.
+    """
 
     def __init__(self, channel: Queried, view: View) -> None:
         super().__init__(view)
         self._channel = channel
         self._newcomers: list[tuple[Subscriber, str]] = []
         self._changed_ms: dict[str, int] = {}
-        self._told: list[Problem] = []  # of the last block's gaps, which the next may repeat
+        # The problems behind the last block's gaps, which the next block may repeat.
+        self._reported_problems: list[Problem] = []
         self._task: asyncio.Task[None] | None = None
 
     def open(self, who: Subscriber, subject: str | None) -> None:
@@ -68,45 +77,55 @@ class _QueriedTopic(LogTopic):
         if stream not in _STREAMS or not self.view.logs[stream].is_live:
             return
         if stream is self._channel.needs:
-            self._tell_of(block.gaps)
+            self._report_gaps(block.gaps)
         subjects = self.audience if block.gaps else self._channel.changed(block)
         for subject in subjects:
             if subject and subject in self.audience:
                 self._changed_ms.setdefault(subject, block.time_ns // NS_PER_MS)
         self._start()
 
-    def _tell_of(self, gaps: list[Gap]) -> None:
-        told, self._told = self._told, [gap.problem for gap in gaps]
+    def _report_gaps(self, gaps: list[Gap]) -> None:
+        """Sends subscribers a notice of each gap that the previous block did not already report."""
+        reported, self._reported_problems = self._reported_problems, [gap.problem for gap in gaps]
         for gap in gaps:
-            for subject in () if gap.problem in told else list(self.audience):
+            if gap.problem in reported:
+                continue
+            for subject in list(self.audience):
                 if subject and (notice := self._channel.on_gap(gap, subject)):
                     for who in list(self.subscribers(subject)):
                         who.stage(notice)
                         who.commit()
 
     def _start(self) -> None:
+        """Starts the query task if there is work, the streams are live, and it is not running."""
         is_live = all(self.view.logs[stream].is_live for stream in _STREAMS)
         if is_live and (self._newcomers or self._changed_ms) and not self._task:
             self._task = asyncio.create_task(self._keep_sending())
 
     async def _keep_sending(self) -> None:
-        is_told, backoff = False, Backoff.steady(_RETRY_S)
+        """Sends changed values and first values until none is pending.
+
+        While the index cannot answer, it retries, and tells the subscribers once.
+        """
+        is_failure_reported, backoff = False, Backoff.steady(_RETRY_S)
         try:
             while self.audience and (self._newcomers or self._changed_ms):
                 try:
                     await self._send_changes()
                     await self._greet()
-                    is_told = False
+                    is_failure_reported = False
                 except NotYetError as error:
-                    for who in () if is_told else set().union(*self.audience.values()):
-                        who.stage(self._channel.on_failure(str(error)))
-                        who.commit()
-                    is_told = True
+                    if not is_failure_reported:
+                        for who in set().union(*self.audience.values()):
+                            who.stage(self._channel.on_failure(str(error)))
+                            who.commit()
+                    is_failure_reported = True
                     await backoff.pause()
         finally:
             self._task = None
 
     async def _send_changes(self) -> None:
+        """Queries and sends the changed subjects' values. If the query fails, they stay pending."""
         changed_ms = {each: ms for each, ms in self._changed_ms.items() if each in self.audience}
         self._changed_ms = {}
         with contextlib.ExitStack() as on_failure:
@@ -119,6 +138,7 @@ class _QueriedTopic(LogTopic):
                 who.commit()
 
     async def _greet(self) -> None:
+        """Sends each new subscriber the present value of its subject."""
         if not (newcomers := list(self._newcomers)):
             return
         await self.view.events.settle()

@@ -1,4 +1,4 @@
-"""One client's share of the hub: what it still has to be sent."""
+"""Queues what one connected client still has to be sent, and paces the sending."""
 
 import asyncio
 from collections import defaultdict, deque
@@ -10,7 +10,7 @@ from hlingest.errors import HlingestError
 from hlingest.node.cursor import Cursor
 from hlingest.node.paths import Stream
 
-MESSAGE_BYTES = 1 << 20  # with one more piece, still well under gRPC's default limit of 4 MB
+MESSAGE_BYTES = 1 << 20  # with one more payload, still well under gRPC's default limit of 4 MB
 
 
 class MessageSource(Protocol):
@@ -24,50 +24,56 @@ TopicSubject = tuple[MessageSource, str]  # a topic, and one of its subjects
 
 
 class TooSlowError(HlingestError):
-    """The subscriber's buffer overflowed."""
+    """Raised when a client reads so slowly that its buffer overflows."""
 
 
 class ClosingError(HlingestError):
-    """The daemon is shutting down."""
+    """Raised to end or refuse a subscription because the daemon is shutting down."""
 
 
 class LeadingPayload(bytes):
-    """It begins a message, so that a client which stops at it has all that came before."""
+    """A payload that must begin a new message, such as the notice of a gap.
+
+    A client that stops at this payload then has everything that came before it.
+    """
 
 
 class EventPayload(bytes):
-    """An encoded event, which has its cursor from the moment it is built."""
+    """An encoded event, with its stream and its cursor, which are set as soon as it is built."""
 
     stream: Stream
     cursor: Cursor
 
 
 class _Batch(NamedTuple):
-    """What one block has for a subscriber."""
+    """The payloads that one block has for a subscriber, and the cursors that follow them."""
 
     payloads: list[bytes]
-    cursors: dict[Stream, Cursor | None]  # where it stands once it has them; None for nowhere
+    cursors: dict[Stream, Cursor | None]  # for `sent_to` once they are sent; None clears one
 
 
 class Subscriber:
-    """A subject gets no pieces until its snapshot is taken, since that will hold them.
+    """One client's outgoing queue, with the snapshots that are due to it.
 
-    So a snapshot and the deltas after it meet exactly, and only one is held at a time.
+    Topics `stage` payloads and `commit` them, and the protocol sends what `messages` yields. A
+    subject gets no payloads until its snapshot is taken, since the snapshot will include those
+    changes. So a snapshot and the deltas after it meet exactly, and only one snapshot is held at a
+    time.
     """
 
     def __init__(self, settings: DeliverySettings, interval_s: float | None = None) -> None:
         self.subjects: dict[MessageSource, set[str | None]] = {}  # None stands for all coins
-        self.resume_from: dict[str, tuple[int, int]] = {}  # by coin, epoch and sequence
+        self.resume_from: dict[str, tuple[int, int]] = {}  # by coin: (epoch, sequence)
         self.cursors: dict[Stream, Cursor] = {}  # where its events are to begin
-        self.sent_to: dict[Stream, Cursor] = {}  # as of the last message
-        self.follows_events = False  # then its queue outlives an epoch
+        self.sent_to: dict[Stream, Cursor] = {}  # where its events stand after the last message
+        self.follows_events = False  # if so, a new epoch does not drop its queue
         self.buffered_bytes = 0
         self.failure: HlingestError | None = None
         self._max_bytes = settings.subscriber_buffer_bytes
         self._heartbeat_s = settings.heartbeat_s
         self._interval_s = settings.flush_interval_ms / 1000 if interval_s is None else interval_s
         self._due: dict[TopicSubject, None] = {}
-        self._opened: dict[TopicSubject, None] = {}  # those that have ever been due
+        self._opened: dict[TopicSubject, None] = {}  # the subjects that have ever been due
         # By topic, the subjects whose snapshot has been taken and still holds.
         self._live: defaultdict[MessageSource, set[str]] = defaultdict(set)
         self._staged: list[bytes] = []
@@ -77,21 +83,26 @@ class Subscriber:
         self._is_hurried = False
 
     def make_due(self, key: TopicSubject, *, at_once: bool = False) -> None:
-        """`at_once` spares it the rest of a flush interval."""
+        """Schedules a subject's snapshot, or other messages that a topic builds at sending time.
+
+        `at_once` cuts the present flush interval short.
+        """
         self._is_hurried |= at_once
         self._live[key[0]].discard(key[1])
         self._due[key] = self._opened[key] = None
         self._wake.set()
 
     def repeat_snapshots(self) -> None:
-        """Without a break in the pieces."""
+        """Schedules every subject's snapshot again, without interrupting its updates."""
         self._due.update(self._opened)
         self._wake.set()
 
     def opened(self, topic: MessageSource) -> list[str]:
+        """Returns the subjects of a topic for which a snapshot has ever been scheduled."""
         return [subject for each, subject in self._opened if each is topic]
 
     def forget(self, topic: MessageSource, subject: str | None) -> None:
+        """Drops the subscriber's own record of its subscription to a topic's subject."""
         self.subjects[topic].discard(subject)
         if not self.subjects[topic]:
             del self.subjects[topic]
@@ -100,32 +111,40 @@ class Subscriber:
             self.forget_due((topic, subject))
 
     def forget_due(self, key: TopicSubject) -> None:
+        """Cancels a subject's scheduled snapshot, and forgets that it ever had one."""
         self._due.pop(key, None)
         self._opened.pop(key, None)
         if key[0] in self._live:
             self._live[key[0]].discard(key[1])
 
     def wake(self) -> None:
+        """Wakes the sending loop, so that it tries again the snapshots that had to wait."""
         self._wake.set()
 
     def stage(self, payload: bytes) -> None:
+        """Adds a payload to those that the next `commit` will queue."""
         self._staged.append(payload)
 
     def stage_cursor(self, stream: Stream, cursor: Cursor | None) -> None:
-        """Moves `sent_to` there, but only once all that has been staged so far is sent."""
+        """Moves a stream's `sent_to` to a cursor once everything staged so far has been sent."""
         self._staged_cursors[stream] = cursor
 
     def has_snapshots(self, topic: MessageSource, subjects: Collection[str]) -> bool:
+        """Returns whether a valid snapshot has been taken of each of the given subjects."""
         return self._live[topic].issuperset(subjects)
 
     def stage_after_snapshot(self, key: TopicSubject, payloads: Iterable[bytes]) -> None:
+        """Stages a subject's payloads if it has had its snapshot, or else schedules that."""
         if key[1] in self._live[key[0]]:
             self._staged += payloads
         else:
             self.make_due(key)
 
     def commit(self, *, may_overflow: bool = False) -> None:
-        """Queues what was staged, as one message."""
+        """Queues the staged payloads as one message.
+
+        If the buffer overflows, the subscriber fails with `TooSlowError`, unless `may_overflow`.
+        """
         if not (self._staged or self._staged_cursors):
             return
         payloads, self._staged = self._staged, []
@@ -150,14 +169,15 @@ class Subscriber:
         self.buffered_bytes = 0
 
     def fail(self, failure: HlingestError) -> None:
+        """Ends the subscription: drops the queue, and has `messages` raise the first failure."""
         self.failure = self.failure or failure
         self.drop_queue()
         self._wake.set()
 
     async def messages(self, *, greets: bool = False) -> AsyncGenerator[list[bytes], None]:
-        """Yields each message's pieces, and none when it is time for a heartbeat.
+        """Yields each message to send as a list of payloads, which is empty for a heartbeat.
 
-        With `greets`, that time is at once.
+        With `greets`, the first heartbeat is due at once.
         """
         loop = asyncio.get_running_loop()
         heartbeat_at = loop.time() + (0 if greets else self._heartbeat_s)
@@ -177,7 +197,10 @@ class Subscriber:
                 timer.cancel()
 
     async def _round(self) -> AsyncIterator[list[bytes]]:
-        """An empty message is a chance for a heartbeat."""
+        """Yields the queued messages, and the snapshots that were due when the round began.
+
+        An empty message is a chance for a heartbeat.
+        """
         keys = deque(self._due)
         while True:
             if self.failure:
@@ -205,7 +228,10 @@ class Subscriber:
                     await asyncio.sleep(0)
 
     def _next_message(self) -> list[bytes]:
-        """One block's pieces, or with a flush interval those of all waiting blocks."""
+        """Takes the next message's payloads off the queue, up to about `MESSAGE_BYTES`.
+
+        They are those of one block or, with a flush interval, of all waiting blocks.
+        """
         message: list[bytes] = []
         size = 0
         while self._queue and size < MESSAGE_BYTES and (self._interval_s or not message):
@@ -224,6 +250,7 @@ class Subscriber:
         return message
 
     def _note_sent(self, cursors: dict[Stream, Cursor | None]) -> None:
+        """Records the cursors up to which the client has been sent each stream's events."""
         for stream, cursor in cursors.items():
             if cursor:
                 self.sent_to[stream] = cursor
@@ -231,6 +258,7 @@ class Subscriber:
                 self.sent_to.pop(stream, None)
 
     async def _rest(self, seconds: float) -> None:
+        """Sleeps for the rest of a flush interval, unless the subscriber fails or is hurried."""
         # In steps, so that a long interval does not hold up a shutdown.
         while seconds > 0 and not (self.failure or self._is_hurried):
             await asyncio.sleep(min(seconds, 0.25))

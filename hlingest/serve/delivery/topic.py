@@ -1,4 +1,4 @@
-"""A channel is a kind of stream, and its topic is who follows it."""
+"""The base classes of channels, which encode messages, and topics, which track subscribers."""
 
 from collections.abc import AsyncIterator, Collection, Container, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field
@@ -14,84 +14,110 @@ from hlingest.serve.delivery.subscriber import Subscriber
 from hlingest.serve.served_books import ServedBooks
 from hlingest.serve.view import View
 
-# An encoded item, with its subject: the coin or the user that it is about.
+# A subject (a coin or a user), and an encoded part of a message about it.
 SubjectPayload = tuple[str, bytes]
 
 
 class Tick:
-    """A block's update, with what several channels work out from it."""
+    """One block's update, with cached values that several channels derive from it."""
 
     def __init__(self, update: Update, coins: list[str]) -> None:
         self.update = update
-        self.coins = coins  # whose book or quality changed
+        self.coins = coins  # the coins whose book or quality changed
 
     @cached_property
     def changes(self) -> Mapping[str, Sequence[Change]]:
-        """For `BookChanges` channels only: the table records none for other subscribers."""
+        """The block's order changes by coin.
+
+        Only `BookChanges` channels may use this: the table records no changes for other
+        subscribers.
+        """
         return self.update.changes.by_coin()
 
     @cached_property
     def endings(self) -> dict[int, str]:
+        """By oid, the name of the status that ended the order in this block."""
         return self.update.statuses.endings()
 
 
 @dataclass(frozen=True)
 class Channel:
-    """Equal channels share a topic, so each message is encoded once. Subclass one of its kinds."""
+    """A kind of stream that clients can subscribe to, with its parameters, such as a depth.
 
-    needs: ClassVar[Stream | None] = None  # besides the statuses
-    by_coin: ClassVar[bool] = True  # its subjects are coins
+    Equal channels share a topic, so each message is encoded once. Subclass one of the kinds of
+    channel in this package, not this class.
+    """
+
+    needs: ClassVar[Stream | None] = None  # a stream that it requires besides the statuses
+    by_coin: ClassVar[bool] = True  # whether its subjects are coins
 
     early: bool = field(default=False, kw_only=True)  # it shows blocks that are not complete yet
 
     def topic(self, view: View) -> "Topic":
+        """Creates the topic that will hold this channel's subscribers."""
         raise NotImplementedError
 
 
 class Everything:
+    """A container that contains every subject, for subscriptions to all coins."""
+
     def __contains__(self, subject: object) -> bool:
         return True
 
 
 class Topic:
-    """Subscribers by subject. Those under None follow all coins."""
+    """The subscribers of one channel, by the subject (coin or user) that they follow.
+
+    Subscribers under the subject None follow all coins.
+    """
 
     def __init__(self, view: View) -> None:
         self.view = view
         self.audience: dict[str | None, set[Subscriber]] = {}
 
     def join(self, who: Subscriber, subject: str | None) -> None:
+        """Subscribes a client to a subject, or to all coins if the subject is None."""
         self.audience.setdefault(subject, set()).add(who)
         who.subjects.setdefault(self, set()).add(subject)
         self.open(who, subject)
 
     def leave(self, who: Subscriber, subject: str | None) -> None:
+        """Ends a client's subscription to a subject."""
         who.forget(self, subject)
         self.audience[subject].discard(who)
         if not self.audience[subject]:
             del self.audience[subject]
 
     def wanted(self) -> Set[str | None]:
-        """The subjects that are encoded. With none, the topic can go."""
+        """Returns the subjects that messages must be encoded for, where None means all coins.
+
+        A topic that wants no subject is dropped.
+        """
         return self.audience.keys()
 
     def subjects(self) -> Container[str]:
+        """Returns a container for testing whether messages about a subject are wanted."""
         wanted = self.wanted()
         return Everything() if None in wanted else cast(Set[str], wanted)
 
     def wanted_among(self, subjects: Collection[str]) -> list[str]:
+        """Returns those of the given subjects that messages must be encoded for."""
         wanted = self.wanted()
         return list(subjects if None in wanted else filter(wanted.__contains__, subjects))
 
     def subscribers(self, subject: str) -> Iterator[Subscriber]:
+        """Yields the subscribers that follow a subject, by name or as one of all coins."""
         yield from self.audience.get(subject, ())
         yield from self.audience.get(None, ())
 
     def open(self, who: Subscriber, subject: str | None) -> None:
-        """Starts a subscriber on a subject that it has just joined."""
+        """Schedules a subscriber's first messages about a subject that it has just joined."""
 
     def messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]] | None:
-        """Returns the messages that were made due to a subscriber, or None while it has to wait."""
+        """Returns the messages, such as a snapshot, that `Subscriber.make_due` scheduled.
+
+        Returns None if the subscriber has to wait for them.
+        """
         return None
 
 
@@ -107,8 +133,8 @@ class BookTopic(Topic):
         return set()
 
     def open(self, who: Subscriber, subject: str | None) -> None:
-        """Has the subscriber take a `snapshot` when its turn comes."""
-        # For all coins, also those that it had before, which may have no book any more.
+        """Schedules a snapshot of the subject, to be taken when it is about to be sent."""
+        # "All coins" includes those that the subscriber had before, whose book may be gone.
         subjects = (
             {*self.view.books.state.coins(), *who.opened(self)} if subject is None else {subject}
         )
@@ -116,13 +142,15 @@ class BookTopic(Topic):
             who.make_due((self, each))
 
     def snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[bytes]:
+        """Yields the payloads of a subject's snapshot. An empty payload only allows a heartbeat."""
         raise NotImplementedError
 
     def messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]] | None:
-        """What is due to it, or None while that cannot be had."""
+        """Returns the messages of a subject's snapshot, or None while the books are paused."""
         return None if self.view.books.paused else self._snapshot_messages(who, subject)
 
     async def _snapshot_messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]]:
+        """Yields a snapshot one payload at a time, and abandons it if a new epoch begins."""
         epoch, is_first = self.view.books.epoch, True
         async for payload in self.snapshot(who, subject):
             if not is_first:
@@ -133,31 +161,32 @@ class BookTopic(Topic):
             yield [payload] if payload else []
 
     def on_epoch(self) -> None:
+        """Schedules fresh snapshots for all subscribers, because a new epoch has begun."""
         for subject, subscribers in self.audience.items():
             for subscriber in subscribers:
                 self.open(subscriber, subject)
 
     def on_freshness(self) -> None:
-        """The feed has gone stale or begun to lag, or has recovered."""
+        """Handles the feed going stale, beginning to lag, or recovering."""
 
     def on_block(self, tick: Tick) -> None:
         """Handles a block that the books have applied."""
 
     def on_early(self, coins: Collection[str]) -> None:
-        """Handles early changes to the books of these coins."""
+        """Handles changes to the given coins' books from a block that is not complete yet."""
 
 
 class LogTopic(Topic):
     """A topic that follows the logs of events, which go on through pauses and epochs."""
 
     def on_events(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
-        """Handles a stream's new block. `previous` is where its log stood before that."""
+        """Handles a stream's new block of events. `previous` is the log's cursor before it."""
 
     def on_jump(self, stream: Stream) -> None:
-        """Learns that a stream's log has moved on without publishing the blocks between."""
+        """Handles a stream's log skipping ahead without publishing the blocks in between."""
 
     def on_live(self, stream: Stream) -> None:
-        """Learns that what a stream's files held at the start has been read."""
+        """Handles a stream having caught up with what its files held at the start."""
 
     def on_chain(self, stream: Stream) -> None:
-        """Learns that a stream goes on with another chain's events."""
+        """Handles a stream going on with the events of another chain."""

@@ -1,4 +1,4 @@
-"""The gRPC channel of accounts."""
+"""The gRPC channels of `SubscribeAccounts`: users' snapshots, order statuses and fills."""
 
 import asyncio
 import math
@@ -35,25 +35,26 @@ _HEARTBEAT_CHANCE_S = 0.05
 
 @dataclass(frozen=True)
 class AccountStatuses(RpcEvents):
+    """The gRPC channel of the subscribed users' order statuses."""
+
     by_coin = False
 
     def on_statuses(
         self, block: StatusBlock, subjects: Container[str], after: int
     ) -> Iterator[EncodedEvent]:
         for user, index, (name, time_ns, order, *_) in statuses_of(block, subjects, after):
-            about = (
+            order_or_stop = (
                 {"stop": stop_fields(order)} if order.is_trigger else {"order": order_fields(order)}
             )
-            status = {"coin": order.coin, "status": name, "time_ns": time_ns, **about}
-            yield (
-                user,
-                index,
-                _event(user, place_fields(Stream.STATUSES, block, index), status=status),
-            )
+            status = {"coin": order.coin, "status": name, "time_ns": time_ns, **order_or_stop}
+            place = place_fields(Stream.STATUSES, block, index)
+            yield user, index, _event(user, place, status=status)
 
 
 @dataclass(frozen=True)
 class AccountFills(RpcEvents):
+    """The gRPC channel of the subscribed users' fills."""
+
     by_coin = False
     needs = Stream.FILLS
 
@@ -67,7 +68,7 @@ class AccountFills(RpcEvents):
 
 @dataclass(frozen=True)
 class Accounts(AccountStatuses, AccountFills):
-    """Accounts' statuses and fills, with a snapshot of each whenever the books begin anew."""
+    """The gRPC channel of users' statuses and fills, with account snapshots in every epoch."""
 
     needs = Stream.FILLS
 
@@ -80,104 +81,124 @@ class Accounts(AccountStatuses, AccountFills):
 
 
 class _AccountTopic(EventTopic, BookTopic):
+    """The topic of `Accounts`, which fits account snapshots from the books in among the events."""
+
     def __init__(self, channel: Accounts, view: View) -> None:
         super().__init__(channel, view)
-        self._unopened: set[tuple[Subscriber, str | None]] = set()  # with no cursor or snapshot yet
-        self._hung_at = -math.inf  # the node's info server
+        # The subscriptions that began without a cursor and have had no snapshot yet.
+        self._awaiting_snapshot: set[tuple[Subscriber, str | None]] = set()
+        self._timed_out_at = -math.inf  # when the node's info server last timed out
 
     def join(self, who: Subscriber, subject: str | None) -> None:
         if not who.cursors:
-            self._unopened.add((who, subject))
+            self._awaiting_snapshot.add((who, subject))
         super().join(who, subject)
 
     def leave(self, who: Subscriber, subject: str | None) -> None:
-        self._unopened.discard((who, subject))
+        self._awaiting_snapshot.discard((who, subject))
         super().leave(who, subject)
 
     def stage(self, who: Subscriber, stream: Stream, subject: str, payload: bytes) -> None:
-        # The first snapshot will hold what the statuses before it did, but it lists no fills.
-        if stream is Stream.FILLS or (who, subject) not in self._unopened:
+        # The first snapshot will show the effect of earlier statuses, but it lists no fills.
+        if stream is Stream.FILLS or (who, subject) not in self._awaiting_snapshot:
             who.stage(payload)
 
     def cursors_of(self, who: Subscriber) -> dict[Stream, Cursor]:
+        """Returns a subscriber's cursors for resuming, or none until it has its first snapshots."""
         cursors = super().cursors_of(who)
-        has_begun = not any((who, each) in self._unopened for each in who.subjects.get(self, ()))
+        has_begun = not any(
+            (who, each) in self._awaiting_snapshot for each in who.subjects.get(self, ())
+        )
         return cursors if has_begun else {}
 
     def messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]] | None:
-        """Holds a snapshot back until the subscriber and the books are at the same block."""
+        """Returns a subscriber's due messages, or None while an account's snapshot has to wait.
+
+        A snapshot waits until the subscriber's events and the books are at the same block.
+        """
         if subject and (self.is_behind(who) or self._may_be_ahead_of_books(who)):
             return None
         return super().messages(who, subject)
 
     def _may_be_ahead_of_books(self, who: Subscriber) -> bool:
+        """Returns whether a subscriber's cursor in the statuses may be later than the books."""
         view, cursor = self.view, self.queued_to(who, Stream.STATUSES)
         if cursor is None:
             return False
-        if not ((head := view.logs[Stream.STATUSES].head) and is_comparable(head, cursor)):
+        head = view.logs[Stream.STATUSES].head
+        if not (head and is_comparable(head, cursor)):
             return True
-        books = (
-            Cursor(view.books.height, view.books.state.time_ns, END) if view.books.height else head
-        )
-        return books.is_before(cursor)
+        height = view.books.height
+        books_cursor = Cursor(height, view.books.state.time_ns, END) if height else head
+        return books_cursor.is_before(cursor)
 
     async def snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[bytes]:
+        """Yields a user's open orders and stops in parts, with positions and balances in the last.
+
+        While it waits for the node's info server, it yields empty payloads to allow heartbeats.
+        """
         view = self.view
-        self._unopened.discard((who, subject))
-        state, height, quality = (
-            view.books.state,
-            view.books.height,
-            view.books.state.qualities.worst(),
-        )
+        self._awaiting_snapshot.discard((who, subject))
+        state, height = view.books.state, view.books.height
+        quality = state.qualities.worst()
         orders = sorted(state.table.of_user(subject), key=lambda order: order.oid)
         parent_of, stops_unknown = state.stops.families.parent_of, state.stops_unknown
         stops = [stop_fields(stop, parent_of(stop.oid)) for stop in state.stops.of_user(subject)]
-        asking = asyncio.create_task(self._holdings(subject))
+        holdings_task = asyncio.create_task(self._holdings(subject))
         try:
-            while not (await asyncio.wait([asking], timeout=_HEARTBEAT_CHANCE_S))[0]:
+            while not (await asyncio.wait([holdings_task], timeout=_HEARTBEAT_CHANCE_S))[0]:
                 yield b""
         finally:
-            asking.cancel()
-        holdings = asking.result()
+            holdings_task.cancel()
+        holdings = holdings_task.result()
         for part, reset, more in parts(view.books, max(len(orders), len(stops)), True):
-            some = slice(part.start, part.stop)
+            in_part = slice(part.start, part.stop)
             snapshot = {
                 "reset": reset,
                 "more": more,
                 "quality": quality,
                 "orders": [
-                    {"coin": each.coin, "order": order_fields(each)} for each in orders[some]
+                    {"coin": each.coin, "order": order_fields(each)} for each in orders[in_part]
                 ],
-                "stops": stops[some],
+                "stops": stops[in_part],
                 "stops_unknown": stops_unknown,
                 **({} if more else holdings),
             }
             yield _event(subject, {"height": height}, snapshot=snapshot)
 
     async def _holdings(self, user: str) -> Fields:
-        if time.monotonic() - self._hung_at > _HOLDINGS_RETRY_S:
+        """Returns a user's positions and balances, or a note if the info server is too slow.
+
+        After a timeout, the server is not asked again for a while.
+        """
+        if time.monotonic() - self._timed_out_at > _HOLDINGS_RETRY_S:
             try:
                 return await asyncio.wait_for(_holdings(self.view, user), _HOLDINGS_TIMEOUT_S)
             except TimeoutError:
-                self._hung_at = time.monotonic()
-        return {"holdings_note": f"{_UNKNOWN}: the node's info server gives no answer"}
+                self._timed_out_at = time.monotonic()
+        return {"holdings_note": f"{_POSITIONS_UNKNOWN}: the node's info server gives no answer"}
 
 
-_UNKNOWN = "positions are unknown until a fill"
+_POSITIONS_UNKNOWN = "positions are unknown until a fill"
 
 
 def _event(user: str, place: Fields, **event: Fields) -> bytes:
+    """Encodes an `AccountEvent` of a user as a payload. `place` holds its height and cursor."""
     fields: Fields = place | event
     return as_item(pb.AccountEvent(user=user, **fields).SerializeToString())
 
 
 async def _holdings(view: View, user: str) -> Fields:
+    """Asks the node's info server for a user's positions and balances, as snapshot fields.
+
+    If they cannot be had, the fields hold a note that says why.
+    """
     if view.info is None:
-        return {"holdings_note": f"{_UNKNOWN}: hlingest runs without --info-url"}
+        return {"holdings_note": f"{_POSITIONS_UNKNOWN}: hlingest runs without --info-url"}
     try:
         positions, balances = await view.info.holdings(user, list(view.markets.metas) or [""])
     except InputError as error:
-        return {"holdings_note": f"{_UNKNOWN}: {error}"}
+        return {"holdings_note": f"{_POSITIONS_UNKNOWN}: {error}"}
     return {
         "holdings_known": True,
         "positions": [

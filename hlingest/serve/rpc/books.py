@@ -1,6 +1,7 @@
-"""The gRPC channels about books.
+"""The gRPC channels about books: depth snapshots, best bid and offer, levels and order deltas.
 
-A piece is a whole response that holds one item. Joined end to end, protobuf reads several as one.
+Except for depth snapshots, each payload is a whole response that holds one item. Protobuf reads
+several such responses, joined end to end, as one.
 """
 
 import sys
@@ -23,13 +24,15 @@ from hlingest.serve.rpc.messages import parts
 from hlingest.serve.served_books import ServedBooks, ShownBook
 from hlingest.v1 import orderbook_pb2 as pb
 
-_PROVISIONAL = 15  # its field in every message about a book
+_PROVISIONAL_FIELD = 15  # the number of the field `provisional` in every message about a book
 
-_LIGHT_LEVELS = 500
+_LIGHT_LEVELS = 500  # a deeper snapshot of a large book is rate-limited as heavy work
 
 
 @dataclass(frozen=True)
 class Depth(LatestValue[tuple[bytes, int, bool]]):
+    """The gRPC channel that sends a snapshot of a book's best levels whenever the book changes."""
+
     shape: DepthShape
 
     def encode_all(
@@ -62,6 +65,8 @@ class Depth(LatestValue[tuple[bytes, int, bool]]):
 
 @dataclass(frozen=True)
 class RpcBbo(LatestValue[tuple[Sides, Quality]]):
+    """The gRPC channel that sends a book's best bid and offer when they or its quality change."""
+
     def encode_all(
         self, books: ServedBooks, subjects: list[str], *, early: bool
     ) -> dict[str, Latest]:
@@ -88,6 +93,8 @@ class RpcBbo(LatestValue[tuple[Sides, Quality]]):
 
 @dataclass(frozen=True)
 class RpcLevels(BookChanges):
+    """The gRPC channel that sends all of a book's price levels, and then the levels that change."""
+
     async def snapshot(self, books: ServedBooks, subject: str) -> AsyncIterator[bytes]:
         sides = DepthShape(sys.maxsize).sides(books.state.table, subject)
         for payload in _level_updates(books, subject, books.moment(subject), sides, reset=True):
@@ -114,6 +121,8 @@ class RpcLevels(BookChanges):
 
 @dataclass(frozen=True)
 class Deltas(BookChanges):
+    """The gRPC channel that sends all of a book's orders, and then each change to an order."""
+
     async def snapshot(self, books: ServedBooks, subject: str) -> AsyncIterator[bytes]:
         for payload in _updates(books, subject, books.state.table.freeze(subject), {}, reset=True):
             yield payload
@@ -132,6 +141,7 @@ class Deltas(BookChanges):
     def closing(
         self, books: ServedBooks, tick: Tick, coin: str, sent: list[EarlyChange]
     ) -> Iterator[bytes]:
+        """Encodes a coin's final update for a block, or a snapshot if an early change was wrong."""
         changes = tick.changes.get(coin, ())
         if len(sent) > len(changes) or not all(map(_is_confirmed, sent, changes)):
             return _updates(books, coin, books.state.table.freeze(coin), {}, reset=True)
@@ -147,13 +157,22 @@ class Deltas(BookChanges):
 
 
 def _is_confirmed(early: EarlyChange, change: Change) -> bool:
+    """Returns whether a change that was sent early matches the one in the complete block."""
     (kind, diff, sz), order = early, change.order
     before_oid = diff.before_oid if kind == ChangeKind.PLACE else None
-    told = (kind, diff.oid, diff.is_bid, diff.px, sz, before_oid)
-    return told == (change.kind, order.oid, order.is_bid, order.px, order.sz, change.before_oid)
+    sent_early = (kind, diff.oid, diff.is_bid, diff.px, sz, before_oid)
+    return sent_early == (
+        change.kind,
+        order.oid,
+        order.is_bid,
+        order.px,
+        order.sz,
+        change.before_oid,
+    )
 
 
 def _early_places(changes: list[EarlyChange]) -> set[tuple[int, bool]]:
+    """Returns the price levels that early changes touch, as (price, is_bid) pairs."""
     return {(change.diff.px, bool(change.diff.is_bid)) for change in changes}
 
 
@@ -166,6 +185,11 @@ def _updates(
     reset: bool = False,
     confirmed: int = 0,
 ) -> Iterator[bytes]:
+    """Encodes a coin's changes, or a snapshot's orders, as `BookUpdate` payloads in batches.
+
+    The first `confirmed` items were sent early, and go into the field of that name. `causes` gives,
+    by oid, the status that ended an order.
+    """
     head = _update_head(books, coin, books.moment(coin))
     head += wire.integers(pb.BookUpdate.CHECKSUM_FIELD_NUMBER, books.state.table.checksum(coin))
     for part, is_first, more in parts(books, len(items), reset):
@@ -179,6 +203,7 @@ def _updates(
 def _level_updates(
     books: ServedBooks, coin: str, moment: ShownBook, sides: Sides, *, reset: bool = False
 ) -> Iterator[bytes]:
+    """Encodes a coin's price levels as `LevelUpdate` payloads in batches."""
     head, (bids, asks) = _update_head(books, coin, moment), sides
     if not moment.is_provisional:
         head += wire.integers(
@@ -194,16 +219,22 @@ def _level_updates(
 
 
 def _head(books: ServedBooks, coin: str, moment: ShownBook, *following: int) -> bytes:
-    """What every message about a book begins with, and the integer fields that follow."""
+    """Encodes the fields that every message about a book begins with.
+
+    They are the coin, market id, sequence, height and quality, and `provisional` if it is set.
+    `following` holds the values of the integer fields that come after the quality.
+    """
     numbers = (moment.sequence, moment.height, books.quality(coin), *following)
     head = wire.naming(coin, books.markets.id_of(coin))
     head += wire.integers(pb.Bbo.SEQUENCE_FIELD_NUMBER, *numbers)
-    return head + wire.integers(_PROVISIONAL, True) if moment.is_provisional else head
+    return head + wire.integers(_PROVISIONAL_FIELD, True) if moment.is_provisional else head
 
 
 def _update_head(books: ServedBooks, coin: str, moment: ShownBook) -> bytes:
+    """Encodes the leading fields of a `BookUpdate` or `LevelUpdate`, up to the receive time."""
     return _head(books, coin, moment, moment.time_ns, books.receive_ns)
 
 
 def _flags(*, reset: bool, more: bool) -> bytes:
+    """Encodes the `reset` and `more` fields of a `BookUpdate` or `LevelUpdate`."""
     return wire.integers(pb.BookUpdate.RESET_FIELD_NUMBER, reset, more)

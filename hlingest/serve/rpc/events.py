@@ -1,4 +1,4 @@
-"""What the gRPC channels of events share."""
+"""Base classes and helpers for the gRPC channels of events."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,22 +14,26 @@ from hlingest.v1 import orderbook_pb2 as pb
 
 @dataclass(frozen=True)
 class RpcEvents(EventChannel):
+    """The base of the gRPC channels of events, which encodes their notices of gaps."""
+
     def on_gap(self, gap: Gap, cursors: Mapping[Stream, Cursor]) -> bytes:
         cursor = format_cursors(cursors) if len(cursors) == len(self.streams) else ""
-        told = pb.Gap(first_height=gap.first, last_height=gap.last, cause=gap.cause, cursor=cursor)
-        # The field is the same in every response with events.
-        return pb.SubscribeTradesResponse(gaps=[told]).SerializeToString()
+        notice = pb.Gap(
+            first_height=gap.first, last_height=gap.last, cause=gap.cause, cursor=cursor
+        )
+        # `gaps` has the same field number in every response with events, so any type will do.
+        return pb.SubscribeTradesResponse(gaps=[notice]).SerializeToString()
 
 
 @dataclass(frozen=True)
 class FilteredEvents(RpcEvents):
-    """Events that can be asked for by coin, by user, or by both."""
+    """A gRPC channel whose events a client can filter by coin, by user, or by both."""
 
-    is_by_user: bool  # or else the subjects are coins
+    is_by_user: bool  # whether the subjects are users, and not coins
     coins: frozenset[str]  # a further filter where the subjects are users; empty for all
 
     def subject_of(self, coin: str, user: str) -> str | None:
-        """Returns the subject of an event, or None if the further filter leaves it out."""
+        """Returns an event's subject (its user or its coin), or None if `coins` excludes it."""
         if self.coins and coin not in self.coins:
             return None
         return user if self.is_by_user else coin
@@ -39,5 +43,6 @@ class FilteredEvents(RpcEvents):
 
 
 def place_fields(stream: Stream, block: EventBlock, index: int) -> Fields:
+    """Returns the `height`, `index` and `cursor` fields that locate an event in its stream."""
     cursor = format_cursors({stream: Cursor.after(block, index)})
     return {"height": block.height, "index": index, "cursor": cursor}

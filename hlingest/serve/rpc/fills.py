@@ -24,6 +24,8 @@ _KINDS = {
 
 @dataclass(frozen=True)
 class FillsChannel(FilteredEvents):
+    """The gRPC channel of fills, filtered by coin, user or builder."""
+
     needs = Stream.FILLS
 
     builders: frozenset[str] = frozenset()  # in lower case; empty for all fills
@@ -43,6 +45,8 @@ class FillsChannel(FilteredEvents):
 
 @dataclass(frozen=True)
 class LiquidationsChannel(FilteredEvents):
+    """The gRPC channel that sends the liquidated user's fill in each trade of a liquidation."""
+
     needs = Stream.FILLS
 
     def on_fills(

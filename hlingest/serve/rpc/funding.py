@@ -16,10 +16,12 @@ from hlingest.v1 import orderbook_pb2 as pb
 
 @dataclass(frozen=True)
 class FundingChannel(FilteredEvents):
+    """The gRPC channel of hourly funding payments, filtered by coin or user."""
+
     needs = Stream.MISC_EVENTS
     comes_in_bursts = True
 
-    is_unfiltered: bool = False  # then all payments are of one subject, and are encoded together
+    is_unfiltered: bool = False  # if so, all payments share a subject and are encoded together
 
     def on_misc_events(
         self, block: MiscBlock, subjects: Container[str], after: int
@@ -44,7 +46,7 @@ class FundingChannel(FilteredEvents):
     def _wanted(
         self, block: MiscBlock, subjects: Container[str], after: int
     ) -> Iterator[tuple[str, int, int, Payment]]:
-        """Yields each payment that somebody follows, after its subject, index and time in ms."""
+        """Yields (subject, index, time in ms, payment) for each payment that somebody follows."""
         for index, time_ms, payment in block.payments(after):
             subject = "" if self.is_unfiltered else self.subject_of(payment.coin, payment.user)
             if subject is not None and subject in subjects:

@@ -1,4 +1,4 @@
-"""Protobuf messages that several calls share."""
+"""Builds the fields of protobuf messages that several gRPC calls share."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -33,6 +33,7 @@ def side(is_bid: bool) -> pb.Side:
 
 
 def short_order_fields(order: Order) -> Fields:
+    """Returns the few `Order` fields that a resize or a removal carries."""
     return {
         "oid": order.oid,
         "side": pb.SIDE_BID if order.is_bid else pb.SIDE_ASK,
@@ -43,6 +44,7 @@ def short_order_fields(order: Order) -> Fields:
 
 
 def order_fields(order: Order) -> Fields:
+    """Returns all fields of the `Order` message for an order."""
     return {
         **short_order_fields(order),
         "user": order.user,
@@ -55,14 +57,14 @@ def order_fields(order: Order) -> Fields:
 
 
 def stop_fields(stop: Order, parent_oid: int | None = None) -> Fields:
+    """Returns the fields of a `StopOrder`. `parent_oid` is the order that it waits for, if any."""
+    has_trigger_px = stop.trigger_px and not stop.is_trailing
     return {
         "coin": stop.coin,
         "oid": stop.oid,
         "user": stop.user,
         "side": side(stop.is_bid),
-        "trigger_px": format_number(stop.trigger_px)
-        if stop.trigger_px and not stop.is_trailing
-        else None,
+        "trigger_px": format_number(stop.trigger_px) if has_trigger_px else None,
         "trigger_condition": stop.trigger_condition,
         "limit_px": format_number(stop.px),
         "sz": format_number(stop.sz) if stop.sz else None,
@@ -78,6 +80,7 @@ def stop_fields(stop: Order, parent_oid: int | None = None) -> Fields:
 
 
 def fill_fields(fill: ValidFill) -> Fields:
+    """Returns the fields of a `Fill` message, except for its user, height, index and cursor."""
     return {
         **{name: fill.get(name) for name in _SAME_IN_FILL},
         "time_ms": fill["time"],
@@ -92,6 +95,7 @@ def fill_fields(fill: ValidFill) -> Fields:
 
 
 def liquidation_fields(*legs: ValidFill) -> Fields | None:
+    """Returns the `Liquidation` fields from the first of the fills that has any, or None."""
     found = next(filter(None, (leg.get("liquidation") for leg in legs)), None)
     if found is None:
         return None
@@ -100,13 +104,18 @@ def liquidation_fields(*legs: ValidFill) -> Fields | None:
 
 
 def parts(books: ServedBooks, count: int, reset: bool) -> Iterator[tuple[range, bool, bool]]:
-    """At least one range of items, each with its `reset` and `more`."""
+    """Splits `count` items into batches, and yields each one's index range, `reset` and `more`.
+
+    There is always at least one batch. Only the first can have `reset`, and all but the last have
+    `more`.
+    """
     size = books.delivery.batch_size
     for start in range(0, count or 1, size):
         yield range(start, start + size), reset and not start, start + size < count
 
 
 def heartbeat_fields(books: ServedBooks, coins: list[str]) -> Fields:
+    """Returns the fields of a `Heartbeat`, with the worst quality among the coins, or of all."""
     return {
         "height": books.height,
         "lag_ms": books.lag_ms,

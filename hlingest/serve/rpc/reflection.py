@@ -1,4 +1,7 @@
-"""Server reflection. grpcio ships only v1alpha, from which v1 differs in nothing but its name."""
+"""Offers gRPC server reflection, as both v1 and v1alpha.
+
+grpcio ships only v1alpha, from which v1 differs in nothing but its name.
+"""
 
 import grpc
 from google.protobuf import descriptor_pool, text_format
@@ -9,6 +12,7 @@ _V1 = reflection.SERVICE_NAME.replace("v1alpha", "v1")
 
 
 def enable_reflection(server: grpc.aio.Server, services: list[str]) -> None:
+    """Adds both versions of the reflection service to a server, listing the given services."""
     _describe_v1()
     names = [*services, reflection.SERVICE_NAME, _V1]
     reflection.enable_server_reflection(names, server)
@@ -22,7 +26,10 @@ def enable_reflection(server: grpc.aio.Server, services: list[str]) -> None:
 
 
 def _describe_v1() -> None:
-    """Clients ask for the description of every service that is listed."""
+    """Registers a descriptor for the v1 reflection service, by renaming that of v1alpha.
+
+    Clients ask for the descriptor of every service that is listed.
+    """
     file = FileDescriptorProto.FromString(reflection_pb2.DESCRIPTOR.serialized_pb)
     renamed = text_format.MessageToString(file).replace("v1alpha", "v1")
     descriptor_pool.Default().AddSerializedFile(

@@ -1,4 +1,4 @@
-"""Checks what a client asks for."""
+"""Checks the fields of gRPC requests, and turns them into the daemon's own types."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -23,29 +23,33 @@ MAX_USERS = 100
 _MAX_TIME_MS = 9 * 10**12
 
 
-class OfMarkets(Protocol):
+class MarketsRequest(Protocol):
+    """Any request that selects markets by coin or by market id."""
+
     @property
     def coins(self) -> Sequence[str]: ...
     @property
     def market_ids(self) -> Sequence[int]: ...
 
 
-OfFilteredEvents = (
+FilteredEventsRequest = (
     pb.SubscribeFillsRequest | pb.SubscribeLiquidationsRequest | pb.SubscribeFundingRequest
 )
-OfEvents = (
+EventsRequest = (
     pb.SubscribeTradesRequest
     | pb.SubscribeTakerOrdersRequest
     | pb.SubscribeAccountsRequest
-    | OfFilteredEvents
+    | FilteredEventsRequest
 )
 
 
-# Who is asking, so that one client's queries cannot crowd out another's.
+# The address of the client being served, so that one client's queries cannot crowd out another's.
 peer: ContextVar[str] = ContextVar("peer", default="")
 
 
 class RpcRefusalError(HlingestError):
+    """Raised to refuse a request with a gRPC status code and a reason."""
+
     def __init__(self, code: grpc.StatusCode, cause: str) -> None:
         super().__init__(cause)
         self.code = code
@@ -61,6 +65,7 @@ def not_found(cause: str) -> RpcRefusalError:
 
 @contextmanager
 def _checking() -> Iterator[None]:
+    """Turns `ValueError` into INVALID_ARGUMENT, and `UnknownCoinError` into NOT_FOUND."""
     try:
         yield
     except ValueError as error:
@@ -71,12 +76,14 @@ def _checking() -> Iterator[None]:
 
 @_checking()
 def shape_of(request: pb.GetOrderbookRequest | pb.SubscribeOrderbookRequest) -> DepthShape:
+    """Returns the depth and the merging of price levels that a request asks for."""
     depth = min(request.depth or DEFAULT_DEPTH, MAX_DEPTH)
     return DepthShape(depth, request.n_sig_figs, request.mantissa or 1)
 
 
 @_checking()
 def users_of(users: Sequence[str]) -> list[str]:
+    """Returns a request's 1 to `MAX_USERS` users in lower case, without repeats."""
     if not 0 < len(users) <= MAX_USERS:
         raise invalid(f"name 1 to {MAX_USERS} users")
     return list(dict.fromkeys(map(normal_user, users)))
@@ -91,19 +98,24 @@ def addresses_of(addresses: Sequence[str], normal: Callable[[str], str] = normal
 
 
 def require_books(books: ServedBooks) -> None:
+    """Refuses the request as UNAVAILABLE while the books are paused."""
     if books.paused:
         raise RpcRefusalError(grpc.StatusCode.UNAVAILABLE, books.pause_cause)
 
 
 @_checking()
 def known_coin(books: ServedBooks, coin: str) -> str:
+    """Returns the coin if its book can be queried now, and otherwise refuses the request."""
     require_books(books)
     return books.check_listed(coin)
 
 
 @_checking()
 def coins_of(books: ServedBooks, coins: Sequence[str], market_ids: Sequence[int] = ()) -> list[str]:
-    """Empty for all coins."""
+    """Returns the checked coins that a request names directly or by market id, without repeats.
+
+    An empty list means all coins.
+    """
     if len(coins) + len(market_ids) > MAX_SUBJECTS:
         raise invalid(f"a subscription names at most {MAX_SUBJECTS} markets")
     named = list(coins)
@@ -116,7 +128,10 @@ def coins_of(books: ServedBooks, coins: Sequence[str], market_ids: Sequence[int]
 
 
 def sequences_of(books: ServedBooks, resume: pb.Resume) -> dict[str, int]:
-    """Without the coins that this daemon could not have given."""
+    """Returns the last sequence that a resuming client has of each coin.
+
+    Coins that this daemon could not have served are left out.
+    """
     if len(resume.sequences) > books.limits.max_markets:
         raise invalid(f"resume names at most {books.limits.max_markets} markets")
     return {
@@ -125,17 +140,19 @@ def sequences_of(books: ServedBooks, resume: pb.Resume) -> dict[str, int]:
 
 
 @_checking()
-def cursors_of(request: OfEvents, streams: Sequence[Stream]) -> dict[Stream, Cursor]:
-    """Empty to begin with what is new."""
+def cursors_of(request: EventsRequest, streams: Sequence[Stream]) -> dict[Stream, Cursor]:
+    """Returns the cursor at which a request asks each stream of events to begin.
+
+    The result is empty if the request asks only for new events.
+    """
     match request.WhichOneof("start"):
         case "from_height":
             return dict.fromkeys(streams, Cursor(max(request.from_height, 1), 0, BEFORE))
         case "from_time_ms":
             if request.from_time_ms >= _MAX_TIME_MS:
                 raise invalid("from_time_ms is in milliseconds since the epoch")
-            return dict.fromkeys(
-                streams, Cursor(0, max(request.from_time_ms, 1) * NS_PER_MS, BEFORE)
-            )
+            time_ns = max(request.from_time_ms, 1) * NS_PER_MS
+            return dict.fromkeys(streams, Cursor(0, time_ns, BEFORE))
     cursors = parse_cursors(request.after) if request.after else {}
     if cursors and (lacking := [each.label for each in streams if each not in cursors]):
         raise invalid(f"this cursor has no place in the {lacking[0]}; use a response's own cursor")

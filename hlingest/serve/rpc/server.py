@@ -38,6 +38,8 @@ else:
 
 
 class GrpcServer:
+    """The daemon's gRPC server, which checks access and routes each call to `Service`."""
+
     def __init__(self, hub: Hub, access: Access) -> None:
         self._hub = hub
         self._access = access
@@ -60,7 +62,10 @@ class GrpcServer:
 
     @contextlib.asynccontextmanager
     async def serving(self) -> AsyncIterator[Address]:
-        """Gives the address, with the port that was chosen if it was 0."""
+        """Runs the server for the length of a `with` block, and yields the address it listens on.
+
+        If the configured port is 0, the address has the port that was chosen.
+        """
         address = self._access.settings.grpc
         check_free(address, "--grpc")
         self._server.add_generic_rpc_handlers([self._handlers()])
@@ -79,11 +84,13 @@ class GrpcServer:
             await self._server.stop(_STOP_GRACE_S)
 
     async def set_serving(self, serving: bool) -> None:
+        """Sets whether the standard health service answers SERVING or NOT_SERVING."""
         states = health_pb2.HealthCheckResponse
         for name in ("", _SERVICE.full_name):
             await self._health.set(name, states.SERVING if serving else states.NOT_SERVING)
 
     def _bind(self, address: str) -> int:
+        """Binds the server to an address, with TLS if that is configured, and returns the port."""
         if (tls := self._access.tls) is None:
             return self._server.add_insecure_port(address)
         credentials = grpc.ssl_server_credentials(
@@ -92,10 +99,12 @@ class GrpcServer:
         return self._server.add_secure_port(address, credentials)
 
     def _handlers(self) -> grpc.GenericRpcHandler:
+        """Maps each call in the proto to the `Service` method of the same name in snake case."""
         service = Service(self._hub)
         handlers: dict[str, Any] = {}
         for method in _SERVICE.methods:
-            call = getattr(service, re.sub("(?<!^)([A-Z])", r"_\1", method.name).lower())
+            snake_case_name = re.sub("(?<!^)([A-Z])", r"_\1", method.name).lower()
+            call = getattr(service, snake_case_name)
             parse = GetMessageClass(method.input_type).FromString
             if method.server_streaming:
                 handlers[method.name] = grpc.unary_stream_rpc_method_handler(
@@ -108,6 +117,8 @@ class GrpcServer:
         return grpc.method_handlers_generic_handler(_SERVICE.full_name, handlers)
 
     def _unary(self, call: Callable[[Message], Awaitable[bytes]]) -> Handler:
+        """Wraps a `Service` method that returns one response as a gRPC handler."""
+
         async def handle(request: Message, context: Context) -> bytes:
             peer.set(context.peer())
             async with _errors_as_status(context):
@@ -117,6 +128,7 @@ class GrpcServer:
         return handle
 
     def _stream(self, call: Callable[[Message], AsyncGenerator[bytes, None]]) -> Handler:
+        """Wraps a `Service` method that yields responses as a gRPC handler."""
         counts = self._hub.view.monitor.counts
 
         async def handle(request: Message, context: Context) -> None:
@@ -129,6 +141,8 @@ class GrpcServer:
 
 
 class _TokenCheck(grpc.aio.ServerInterceptor):
+    """An interceptor that refuses every call without a valid bearer token, except health checks."""
+
     def __init__(self, access: Access) -> None:
         self._access = access
 
@@ -150,6 +164,7 @@ async def _refuse(requests: object, context: Context) -> None:
 
 @contextlib.asynccontextmanager
 async def _errors_as_status(context: Context) -> AsyncIterator[None]:
+    """Ends the call with the matching gRPC status if the enclosed code raises a known error."""
     try:
         yield
     except RpcRefusalError as error:

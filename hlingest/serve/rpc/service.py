@@ -1,4 +1,4 @@
-"""The calls of `OrderbookService`. Each gives encoded responses."""
+"""Implements the calls of the gRPC `OrderbookService`, which return encoded responses."""
 
 import time
 from collections.abc import AsyncIterator, Callable
@@ -35,7 +35,10 @@ _ACCOUNT_CHANNELS: dict[int, EventChannel] = {
 
 
 class Service:
-    """A method's name is its call's, in snake case."""
+    """The handlers of the gRPC calls, which the proto file documents.
+
+    The server finds each handler by its call's name in snake case.
+    """
 
     def __init__(self, hub: Hub) -> None:
         self._hub = hub
@@ -57,16 +60,18 @@ class Service:
         requests.require_books(view.books)
         table = view.books.state.table
         coins = [requests.known_coin(view.books, request.coin)] if request.coin else table.coins()
-        for coin in coins if oid < 1 << 63 else ():
+        if oid >= 1 << 63:  # too large for the order table
+            coins = []
+        for coin in coins:
             if (order := table.get(coin, oid)) and order.sz:
                 count, sz = table.ahead(coin, oid)
-                place: Fields = {
+                queue_fields: Fields = {
                     "orders_ahead": count,
                     "sz_ahead": format_number(sz),
                     "quality": view.books.quality(coin),
                 }
                 found = pb.GetOrderResponse(
-                    coin=coin, height=view.books.height, order=order_fields(order), **place
+                    coin=coin, height=view.books.height, order=order_fields(order), **queue_fields
                 )
                 return found.SerializeToString()
         is_stop = oid in view.books.state.stops.oids
@@ -92,10 +97,8 @@ class Service:
     async def subscribe_orderbook(
         self, request: pb.SubscribeOrderbookRequest
     ) -> AsyncIterator[bytes]:
-        coins, channel = (
-            self._coins(request),
-            Depth(requests.shape_of(request), early=request.early),
-        )
+        coins = self._coins(request)
+        channel = Depth(requests.shape_of(request), early=request.early)
         with self._hub.subscriptions.connect(request.interval_ms / 1000) as subscriber:
             self._hub.subscriptions.add(subscriber, channel, coins or [None])
             async for payloads in subscriber.messages():
@@ -144,12 +147,14 @@ class Service:
     def subscribe_stop_orders(self, request: pb.SubscribeStopOrdersRequest) -> AsyncIterator[bytes]:
         return self._stream(StopOrders(), self._coins(request))
 
-    def _coins(self, request: requests.OfMarkets) -> list[str]:
+    def _coins(self, request: requests.MarketsRequest) -> list[str]:
+        """Returns the checked coins that a request names. An empty list means all coins."""
         return requests.coins_of(self._view.books, request.coins, request.market_ids)
 
     def _book_changes(
         self, channel: BookChanges, request: pb.SubscribeDeltasRequest | pb.SubscribeLevelsRequest
     ) -> AsyncIterator[bytes]:
+        """Checks a request for deltas or levels, and returns the stream of its responses."""
         coins, repeat_s = self._coins(request), request.snapshot_interval_ms / 1000
         if 0 < repeat_s < 1:
             raise requests.invalid("snapshot_interval_ms is 0, or at least 1000")
@@ -162,6 +167,10 @@ class Service:
         resume: pb.Resume | None = None,
         repeat_s: float = 0,
     ) -> AsyncIterator[bytes]:
+        """Subscribes to a channel about books, and yields its numbered responses and heartbeats.
+
+        No coins means all coins. `repeat_s`, unless 0, is how often snapshots are repeated.
+        """
         view = self._view
         repeat_at = time.monotonic() + repeat_s
         with self._hub.subscriptions.connect() as subscriber:
@@ -187,14 +196,19 @@ class Service:
         channel: EventChannel,
         request: pb.SubscribeTradesRequest | pb.SubscribeTakerOrdersRequest,
     ) -> AsyncIterator[bytes]:
+        """Streams a channel's events for the coins that a request names."""
         coins = self._coins(request)
         return self._events(channel, coins, coins, request)
 
     def _filtered_events(
         self,
         make_channel: Callable[[bool, frozenset[str]], FilteredEvents],
-        request: requests.OfFilteredEvents,
+        request: requests.FilteredEventsRequest,
     ) -> AsyncIterator[bytes]:
+        """Streams the events that match a request's coins and users.
+
+        The subjects are the users if it names any, and otherwise the coins.
+        """
         coins, users = self._coins(request), requests.addresses_of(request.users)
         channel = make_channel(bool(users), frozenset(coins if users else ()))
         return self._events(channel, users or coins, coins, request)
@@ -204,9 +218,12 @@ class Service:
         channel: EventChannel,
         subjects: list[str],
         coins: list[str],
-        request: requests.OfEvents,
+        request: requests.EventsRequest,
     ) -> AsyncIterator[bytes]:
-        """Streams the events of those subjects, or of all. Heartbeats rate those coins' books."""
+        """Subscribes to a channel of events, and yields its responses, each with a cursor.
+
+        No subjects means all. Heartbeats give the worst quality among the books of `coins`.
+        """
         view, subscriptions = self._view, self._hub.subscriptions
         with subscriptions.connect() as subscriber:
             subscriber.cursors = requests.cursors_of(request, channel.streams)
@@ -218,7 +235,7 @@ class Service:
             subscriptions.add(subscriber, channel, subjects or [None])
             topic, sequence = subscriptions.topics[channel], 0
             assert isinstance(topic, EventTopic)
-            # So that even a stream that breaks before its first event has a cursor.
+            # A heartbeat at once gives a cursor even to a stream that breaks before any event.
             greets = not isinstance(channel, Accounts)
             async for payloads in subscriber.messages(greets=greets):
                 sequence += 1

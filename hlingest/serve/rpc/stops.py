@@ -1,4 +1,4 @@
-"""The gRPC channel of stops, and their paged query."""
+"""Serves stop orders over gRPC, as a stream of changes and as a query with pages."""
 
 import asyncio
 import contextlib
@@ -26,10 +26,11 @@ from hlingest.v1 import orderbook_pb2 as pb
 
 _DEFAULT_PAGE = 100
 _MAX_PAGE = 1000
-_KEPT_QUERIES = 32  # of all clients; the one that has most gives one up
-_WIDE_SEARCHES = 4  # at once, and one for each client
-_RUN_STOPS = 1000  # sorted in one go
-# Our words: no status says that a child has stopped waiting, or waits for another order.
+_KEPT_QUERIES = 32  # for all clients together
+_WIDE_SEARCHES = 4  # searches of all stops at once; each client runs one search at a time
+_RUN_STOPS = 1000  # how many stops are sorted without a pause, before the runs are merged
+# These causes are hlingest's own. No status of the node says that a child order has stopped
+# waiting for its parent, or now waits for another order.
 _RELEASED, _MOVED = "parentFilled", "parentModified"
 
 StopsRequest = pb.GetStopOrdersRequest
@@ -37,6 +38,8 @@ StopsRequest = pb.GetStopOrdersRequest
 
 @dataclass(frozen=True)
 class StopOrders(ChangesChannel):
+    """The gRPC channel that sends each coin's stop orders, and then their adds and removes."""
+
     async def snapshot(self, books: ServedBooks, subject: str) -> AsyncIterator[bytes]:
         stops = books.state.stops
         adds = (StopChange(True, stop, "") for stop in stops.of_coin(subject))
@@ -56,14 +59,12 @@ class StopOrders(ChangesChannel):
         for stop in tick.update.released_stops:
             if stop.oid not in added:
                 cause = _MOVED if parent_of(stop.oid) else _RELEASED
-                renewal = (StopChange(is_added, stop, cause) for is_added in (False, True))
-                by_coin.setdefault(stop.coin, []).extend(renewal)
+                remove_then_add = (StopChange(is_added, stop, cause) for is_added in (False, True))
+                by_coin.setdefault(stop.coin, []).extend(remove_then_add)
         for coin, changes in by_coin.items():
             if coin in subjects:
-                yield from (
-                    (coin, each)
-                    for each in _updates(books, coin, iter(changes), len(changes), parent_of)
-                )
+                for payload in _updates(books, coin, iter(changes), len(changes), parent_of):
+                    yield coin, payload
 
 
 def _updates(
@@ -74,6 +75,7 @@ def _updates(
     parent_of: Callable[[int], int | None],
     reset: bool = False,
 ) -> Iterator[bytes]:
+    """Encodes `count` changes to a coin's stops as `StopUpdate` payloads, a batch in each."""
     head: Fields = {"coin": coin, "height": books.height, "quality": books.quality(coin)}
     head["stops_unknown"] = books.state.stops_unknown
     for part, is_first, more in parts(books, count, reset):
@@ -86,19 +88,24 @@ def _updates(
 
 
 class StopQueries:
-    """Keeps each query's order, so that paging neither repeats nor skips as the mid moves."""
+    """The handler of `GetStopOrders`, which searches the stops and returns them in pages.
+
+    It keeps each query's sorted oids, so that paging neither repeats nor skips a stop as the mid
+    price moves.
+    """
 
     def __init__(self, books: ServedBooks) -> None:
         self._books = books
-        self._kept: dict[str, array[int]] = {}
-        self._owners: dict[str, str] = {}
+        self._kept: dict[str, array[int]] = {}  # by query id, its sorted oids
+        self._owners: dict[str, str] = {}  # by query id, its client; least recently used first
         self._wide_searches = asyncio.Semaphore(_WIDE_SEARCHES)
         self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()  # by client
 
     async def page(self, request: StopsRequest) -> pb.GetStopOrdersResponse:
+        """Returns the first page of a new search, or the page that the request's token names."""
         books = self._books
         requests.require_books(books)
-        name, _, place = request.page_token.partition(":")
+        name, _, offset = request.page_token.partition(":")
         if not request.page_token:
             is_wide = not (request.coin or request.user)
             async with (
@@ -106,8 +113,8 @@ class StopQueries:
                 self._wide_searches if is_wide else contextlib.nullcontext(),
             ):
                 name, start, oids = secrets.token_hex(8), 0, await self._search(request)
-        elif name in self._kept and place.isascii() and place.isdigit() and len(place) < 10:
-            start, oids = int(place), self._kept[name]
+        elif name in self._kept and offset.isascii() and offset.isdigit() and len(offset) < 10:
+            start, oids = int(offset), self._kept[name]
         else:
             raise requests.invalid("the page token is unknown or has expired; ask again without it")
         end = start + min(request.page_size or _DEFAULT_PAGE, _MAX_PAGE)
@@ -131,6 +138,10 @@ class StopQueries:
         )
 
     def _keep(self, name: str, oids: "array[int]") -> None:
+        """Keeps a query's oids for its later pages.
+
+        If too many queries are kept, the client that has the most loses its least recently used.
+        """
         self._owners.pop(name, None)
         self._kept[name], self._owners[name] = oids, requests.peer.get()
         if len(self._kept) > _KEPT_QUERIES:
@@ -139,6 +150,7 @@ class StopQueries:
             del self._kept[oldest], self._owners[oldest]
 
     async def _search(self, request: StopsRequest) -> "array[int]":
+        """Returns the oids of the stops that pass a request's filters, in the order it asks for."""
         books, stops = self._books, self._books.state.stops
         if request.sort not in StopsRequest.Sort.values() or request.side not in pb.Side.values():
             raise requests.invalid("the sort or the side is unknown")
@@ -159,11 +171,13 @@ class StopQueries:
         return array("q", [oid async for _, oid in paced(heapq.merge(*runs))])
 
     async def _rated(self, by_coin: Iterable[Order]) -> AsyncIterator[tuple[Order, Rating]]:
-        async for some in in_slices(self._ratings(by_coin), self._books.monitor.give_way):
-            for each in some:
+        """Yields each stop with its rating, and lets live blocks go first between time slices."""
+        async for batch in in_slices(self._ratings(by_coin), self._books.monitor.give_way):
+            for each in batch:
                 yield each
 
     def _ratings(self, by_coin: Iterable[Order]) -> Iterator[tuple[Order, Rating]]:
+        """Yields each stop with its rating against the book. Stops must come grouped by coin."""
         for coin, stops in groupby(by_coin, lambda stop: stop.coin):
             rater = Rater(self._books.state.table, coin)
             for stop in stops:
@@ -172,6 +186,10 @@ class StopQueries:
 
 
 def _within(figure: float | None, request: StopsRequest, name: str) -> bool:
+    """Returns whether a figure is within the request's `min_<name>` and `max_<name>`, if set.
+
+    A figure of None fails any bound that is set.
+    """
     bounds = [(f"min_{name}", -1), (f"max_{name}", 1)]
     return all(
         figure is not None and sign * figure <= sign * getattr(request, field)
@@ -181,6 +199,7 @@ def _within(figure: float | None, request: StopsRequest, name: str) -> bool:
 
 
 def _rank(rating: Rating, sort: int) -> float:
+    """Returns a stop's sort key, lowest first. A stop that lacks the figure sorts last."""
     if sort in (StopsRequest.SORT_UNSPECIFIED, StopsRequest.SORT_DISTANCE):
         return math.inf if rating.distance_bps is None else rating.distance_bps
     figure = rating.slippage_bps if sort == StopsRequest.SORT_SLIPPAGE else rating.risk

@@ -19,6 +19,8 @@ from hlingest.v1 import orderbook_pb2 as pb
 
 @dataclass(frozen=True)
 class RpcTrades(RpcEvents):
+    """The gRPC channel of trades, each of which joins a taker's fill and a maker's."""
+
     needs = Stream.FILLS
 
     markets: Markets = field(compare=False)
@@ -51,6 +53,8 @@ class RpcTrades(RpcEvents):
 
 @dataclass(frozen=True)
 class TakerOrders(RpcEvents):
+    """The gRPC channel of the orders that traded on arrival, or tried to."""
+
     needs_books = True
 
     def on_statuses(

@@ -1,4 +1,4 @@
-"""`GetTwaps`."""
+"""Answers `GetTwaps`, which lists the running TWAP orders from the history index."""
 
 from hlingest.events.index import queries
 from hlingest.node.paths import Stream
@@ -13,6 +13,7 @@ from hlingest.v1 import orderbook_pb2 as pb
 
 
 async def running_twaps(view: View, request: pb.GetTwapsRequest) -> pb.GetTwapsResponse:
+    """Returns the running TWAPs that match a request, and since when the list is complete."""
     coins = set(request.coins)
     users = set(requests.users_of(request.users)) if request.users else set()
     await view.events.settle(Stream.TWAPS)
@@ -21,7 +22,7 @@ async def running_twaps(view: View, request: pb.GetTwapsRequest) -> pb.GetTwapsR
     if found.twaps.since_ms is None:
         raise MissingStreamError("no TWAP statuses have been read; the node needs --write-fills")
     response = pb.GetTwapsResponse(since_ms=twaps.whole_since_ms(found))
-    # While either is behind, any of the TWAPs may have ended.
+    # While the fills or the TWAP statuses are far behind, any of the TWAPs may have ended.
     if {Stream.FILLS, Stream.TWAPS}.intersection(view.events.far_behind()):
         response.since_ms = max(response.since_ms, view.books.state.time_ns // NS_PER_MS)
     async for twap_id, state, is_waiting in paced(found.value):

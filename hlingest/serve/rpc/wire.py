@@ -1,4 +1,4 @@
-"""Encodes order changes and levels, which are most of what the daemon sends."""
+"""Encodes order changes and levels as protobuf bytes. They are most of what the daemon sends."""
 
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
@@ -11,8 +11,8 @@ from hlingest.node.numbers import format_number
 from hlingest.serve.rpc.messages import Fields, order_fields, short_order_fields, side
 from hlingest.v1 import orderbook_pb2 as pb
 
-_ITEMS_TAG = b"\x22"  # field 4 of a response, sized
-_SIZED = 2
+_ITEMS_TAG = b"\x22"  # the tag of a response's field 4, which is length-delimited
+_LENGTH_DELIMITED = 2  # protobuf's wire type
 _FIELDS = {each.name: each.number for each in pb.BookUpdate.DESCRIPTOR.fields}
 
 
@@ -22,7 +22,11 @@ def encode_changes(
     causes: dict[int, str],
     field: str = "changes",
 ) -> bytes:
-    """A `BookUpdate` with only these changes. An order stands for its place."""
+    """Encodes the items in the range `part` as a `BookUpdate` with only `field` set.
+
+    An item that is an order is encoded as the change that places it. `causes` gives, by oid, the
+    status that ended an order.
+    """
     if compiled and isinstance(items, compiled.Orders):
         return compiled.wire_changes(
             items,
@@ -36,6 +40,7 @@ def encode_changes(
 
 
 def encode_early_changes(changes: list[EarlyChange]) -> bytes:
+    """Encodes an incomplete block's changes as a `BookUpdate` with only `changes` set."""
     fields: list[Fields] = []
     for kind, diff, sz in changes:
         order = {
@@ -53,19 +58,23 @@ def encode_early_changes(changes: list[EarlyChange]) -> bytes:
 
 @lru_cache(maxsize=1 << 14)
 def naming(coin: str, market_id: int | None) -> bytes:
+    """Encodes the `coin` and `market_id` fields that every message about a book begins with."""
     return pb.Bbo(coin=coin, market_id=market_id).SerializeToString()
 
 
 def plain_levels(levels: list[Level], field: int) -> bytes:
+    """Encodes price levels as a repeated `Level` field with the given number, in pure Python."""
     messages = (
         pb.Level(px=format_number(px), sz=format_number(sz), n=n).SerializeToString()
         for px, sz, n in levels
     )
-    return b"".join(_varint(field << 3 | _SIZED) + _varint(len(each)) + each for each in messages)
+    return b"".join(
+        _varint(field << 3 | _LENGTH_DELIMITED) + _varint(len(each)) + each for each in messages
+    )
 
 
 def plain_integers(first_field: int, *values: int) -> bytes:
-    """Fields with consecutive numbers."""
+    """Encodes integers as protobuf fields numbered from `first_field` up, leaving out zeros."""
     numbered = enumerate(values, first_field)
     return b"".join(_varint(field << 3) + _varint(value) for field, value in numbered if value)
 
@@ -75,7 +84,7 @@ integers = compiled.wire_integers if compiled else plain_integers
 
 
 def as_item(message: bytes) -> bytes:
-    """A response with only this message among its items."""
+    """Wraps an encoded message as a streaming response that has it as its only item (field 4)."""
     return _ITEMS_TAG + _varint(len(message)) + message
 
 
@@ -88,6 +97,7 @@ def _varint(value: int) -> bytes:
 
 
 def _encode(items: Iterable[Change | Order], causes: dict[int, str], field: str) -> bytes:
+    """Encodes changes or orders as a `BookUpdate` in pure Python, leaving out any of size zero."""
     changes = (
         Change(ChangeKind.PLACE, each) if isinstance(each, Order) else each for each in items
     )
@@ -96,6 +106,7 @@ def _encode(items: Iterable[Change | Order], causes: dict[int, str], field: str)
 
 
 def _fields(change: Change, causes: dict[int, str]) -> Fields:
+    """Returns the fields of the `OrderChange` message for a change."""
     kind, order, before_oid = change
     if kind == ChangeKind.PLACE:
         return {"kind": kind, "order": order_fields(order), "before_oid": before_oid}
