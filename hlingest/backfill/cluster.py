@@ -1,4 +1,4 @@
-"""Runs the work on Dask: this machine's cores and a cluster take the same path."""
+"""Runs a job's tasks on Dask, in the same way on this machine's cores as on a remote cluster."""
 
 import logging
 import math
@@ -43,6 +43,10 @@ _BUILDING_SHARE = 1 - _DECODING_SHARE
 
 @contextmanager
 def connected(workers: int | None, scheduler: str | None) -> Iterator["Cluster"]:
+    """Connects to a Dask scheduler, or starts a local cluster if no scheduler is given.
+
+    Refuses workers with another version of hlingest, and turns Dask's failures into user errors.
+    """
     with ExitStack() as stack:
         stack.enter_context(distributed_config.set(_QUIET))
         if scheduler is None:
@@ -84,7 +88,7 @@ def connected(workers: int | None, scheduler: str | None) -> Iterator["Cluster"]
 
 
 def _version_guard() -> Callable[..., object]:
-    """Return a function that checks a worker's hlingest version, and then makes a pickled call.
+    """Returns a function that checks a worker's hlingest version, and then makes a pickled call.
 
     The worker may have any hlingest or none. So the function is a closure, which Dask sends as
     code and not by name, and it uses nothing of hlingest's until the versions have matched.
@@ -109,7 +113,7 @@ def _version_guard() -> Callable[..., object]:
 
 
 def _refusal(error: RuntimeError) -> str | None:
-    """Return the user's message if `_version_guard` raised this error."""
+    """Returns the message for the user if the error reports a worker's wrong version, or None."""
     if error.args[:1] != (_OTHER_VERSION,):
         return None
     _, address, version = error.args
@@ -121,6 +125,8 @@ def _refusal(error: RuntimeError) -> str | None:
 
 
 class Cluster:
+    """A `Runner` that sends tasks to Dask workers."""
+
     def __init__(self, client: distributed.Client) -> None:
         self._client = client
         self._guard = _version_guard()  # on every task, since a worker can join at any time
@@ -138,7 +144,11 @@ class Cluster:
         return self._gather([self._submit(task, each) for each in arguments])
 
     def build_sharded(self, job: Job, block_range: BlockRange) -> list[list[BookOutcome]]:
-        """Decoding runs ahead of the books, but only so far: its output waits on disk."""
+        """Builds a block range's books in shards, and returns the outcomes by segment and shard.
+
+        Files are decoded only a few segments ahead of the books, since the decoded events wait on
+        disk.
+        """
         ahead = 1 + math.ceil(self.cores / 4)
         last: list[distributed.Future | None] = [None] * job.shards
         running: deque[list[distributed.Future]] = deque()
@@ -176,7 +186,7 @@ class Cluster:
     def _submit(
         self, task: Task[object], argument: object, *waited_for: object, weight: float = 1
     ) -> distributed.Future:
-        # Each task is safe to run again, which is all that a dead worker takes.
+        # Each task is safe to run again, so a dead worker needs no other recovery.
         call = pickle.dumps((_run, self._topic, self._job_path, task, argument, weight))
         key = f"hlingest-{uuid.uuid4()}"
         return self._client.submit(self._guard, call, *waited_for, key=key)
@@ -186,29 +196,30 @@ class Cluster:
 
 
 class _WorkerProgress:
-    """Tells the command, about once a second."""
+    """A progress callback that sends a worker's bytes read to the command about once a second."""
 
     def __init__(self, topic: str, weight: float = 1) -> None:
         self._topic, self._weight = topic, weight
-        self._bytes, self._told_at = 0, 0.0
+        self._bytes, self._reported_at = 0, 0.0
 
     def __call__(self, stored_bytes: int) -> None:
         self._bytes += stored_bytes
-        if time.monotonic() - self._told_at > 1:
-            self.tell()
+        if time.monotonic() - self._reported_at > 1:
+            self.report()
 
-    def tell(self) -> None:
+    def report(self) -> None:
         distributed.get_worker().log_event(self._topic, int(self._bytes * self._weight))
-        self._bytes, self._told_at = 0, time.monotonic()
+        self._bytes, self._reported_at = 0, time.monotonic()
 
 
 def _run(topic: str, job_path: str, task: Task[object], argument: object, weight: float) -> object:
+    """Runs one task on a worker, after loading the job from the shared work folder."""
     if not Path(job_path).exists():
         raise UsageError(f"a worker cannot see {job_path}; all need the same paths")
     tune_memory()
     progress = _WorkerProgress(topic, weight)
     result = task(pickle.loads(Path(job_path).read_bytes()), argument, progress)
-    progress.tell()
+    progress.report()
     return result
 
 

@@ -1,4 +1,4 @@
-"""What became of each input file, and where the result is less than what was asked for."""
+"""Records which input files were read or skipped, and warns where a dataset is incomplete."""
 
 from collections.abc import Iterator
 from functools import reduce
@@ -33,15 +33,18 @@ _SLACK_NS = 5 * NS_PER_S
 def account_for_files(
     manifest: Manifest, job: Job, archive: Archive, whole: Outcome, books: BuiltBooks
 ) -> tuple[list[Skipped], set[str]]:
-    """Lists each as read or skipped. Returns the skipped, and those that hold nothing more."""
+    """Lists each input file in the manifest as read or skipped.
+
+    Returns the skipped files, and the paths of the files that `--append` will not need again.
+    """
     inputs = {each.path: each for each in manifest.inputs}
     skipped, finished = list(archive.skipped), set(whole.finished)
     reading = {path for each in books.last for path in each.carried.reading.values()}
     began = "the dataset's end" if manifest.inputs else "the snapshot"
-    before = (
+    too_early = (
         OUT_OF_RANGE if job.window.start and not manifest.inputs else f"it is older than {began}"
     )
-    after = OUT_OF_RANGE if job.window.end else "it lies beyond the end of another stream"
+    too_late = OUT_OF_RANGE if job.window.end else "it lies beyond the end of another stream"
     for kind, files in archive.kinds.items():
         opened = [index for index, file in enumerate(files) if file.path in whole.opened]
         current = max((index for index in opened if files[index].path in reading), default=0)
@@ -51,7 +54,7 @@ def account_for_files(
                 label = kind.stream.label if kind.stream else "node_trades"
                 inputs[path] = Input(stream=label, path=path, bytes=file.size)
             elif path not in inputs:
-                reason = before if not opened or index < opened[0] else after
+                reason = too_early if not opened or index < opened[0] else too_late
                 eras = job.misc_eras if kind.stream is Stream.MISC_EVENTS else job.eras
                 if len(eras) > 1 and kind.stream not in job.files:
                     reason = _COVERED.format((kind.stream or Stream.FILLS).label)
@@ -64,9 +67,9 @@ def account_for_files(
 
 
 def late_snapshots(manifest: Manifest, job: Job, found: list[SnapshotFile]) -> list[Skipped]:
-    """Returns the snapshots inside the time of a dataset's books that it was not compared with.
+    """Returns the snapshots that arrived after the dataset's books had passed their height.
 
-    Any other that an earlier release has listed as late is taken out of the manifest.
+    Any other snapshot that an earlier release has listed as late is taken out of the manifest.
     """
     books = [manifest.streams[name] for name in BOOK_STREAMS if name in manifest.streams]
     if not (job.request.append and books and job.start):
@@ -82,7 +85,7 @@ def late_snapshots(manifest: Manifest, job: Job, found: list[SnapshotFile]) -> l
 
 
 def grown_files(listing: Listing, resume: Resume) -> Iterator[str]:
-    """Yields a warning for each file that has grown since the dataset went on past it."""
+    """Yields a warning for each input file that has grown since a run treated it as finished."""
     sizes = dict(resume.finished)
     for file in listing.files:
         if file.hour and file.size > sizes.get(file.path, file.size):
@@ -93,6 +96,7 @@ def grown_files(listing: Listing, resume: Resume) -> Iterator[str]:
 
 
 def list_skipped(manifest: Manifest, skipped: list[Skipped]) -> None:
+    """Adds files to the manifest's skipped list, and removes from it any that have been read."""
     reasons = {each.path: each.reason for each in manifest.skipped}
     reasons |= {printable(each.path, 1000): each.reason for each in skipped}
     read = {each.path for each in manifest.inputs}
@@ -102,7 +106,10 @@ def list_skipped(manifest: Manifest, skipped: list[Skipped]) -> None:
 
 
 def finished_files(job: Job, listing: Listing, paths: set[str]) -> list[tuple[str, int]]:
-    """A tarball is finished when all of the node's files in it are."""
+    """Returns the path and size of each input file that `--append` will not need again.
+
+    A tarball is finished when all of the node's files in it are.
+    """
     members = job.shelf.members
     done = [
         (file.path, file.size)
@@ -113,6 +120,7 @@ def finished_files(job: Job, listing: Listing, paths: set[str]) -> list[tuple[st
 
 
 def shortfalls(manifest: Manifest, job: Job, whole: Outcome, books: BuiltBooks) -> Iterator[str]:
+    """Yields a warning for each way in which the dataset is less than what was asked for."""
     start, end = job.window
     first, last = manifest.first, manifest.last
     is_first_seen = whole.saw_before or job.resume.streams or job.resume.fills or job.resume.funding
@@ -120,10 +128,12 @@ def shortfalls(manifest: Manifest, job: Job, whole: Outcome, books: BuiltBooks) 
         yield f"--from is before the data, which begins at {first}"
     if last and end and not whole.saw_past and _lead(end, last.height, last.time) < 0:
         yield f"--to is after the data, which ends at {last}"
-    for coin in sorted(job.settings.allowed_coins - whole.coins) if whole.ranges else ():
-        yield f"--coin {printable(coin)} is not in the files; case matters"
+    if whole.ranges:
+        for coin in sorted(job.settings.allowed_coins - whole.coins):
+            yield f"--coin {printable(coin)} is not in the files; case matters"
     if not manifest.files:
-        yield "no rows" + (": the files have nothing between --from and --to" * bool(start or end))
+        cause = ": the files have nothing between --from and --to" if start or end else ""
+        yield "no rows" + cause
     yield from _uneven_ends(manifest, job)
     misc, hour_ns = manifest.streams.get(Stream.MISC_EVENTS.label), FUNDING_INTERVAL_NS
     if misc and last and (last.time - _SLACK_NS) // hour_ns > misc.last.time // hour_ns:
@@ -144,12 +154,16 @@ def shortfalls(manifest: Manifest, job: Job, whole: Outcome, books: BuiltBooks) 
 
 
 def _lead(moment: Moment, height: int | None, time_ns: int) -> int:
-    """How far a block is after the moment. No block falls exactly on a given time."""
+    """Returns how far a block is after a moment, in blocks or nanoseconds; negative if before.
+
+    A few seconds count as 0, since no block falls exactly on a given time.
+    """
     lead = moment.of(height or 0, time_ns) - moment.value
     return lead if moment.is_height or abs(lead) > _SLACK_NS else 0
 
 
 def _uneven_ends(manifest: Manifest, job: Job) -> Iterator[str]:
+    """Yields a warning where the books and the fills begin or end at different blocks."""
     groups = [
         [manifest.streams[name] for name in names if name in manifest.streams]
         for names in (BOOK_STREAMS, FILL_STREAMS)
@@ -161,7 +175,9 @@ def _uneven_ends(manifest: Manifest, job: Job) -> Iterator[str]:
     books, fills = (reduce(Range.__or__, each) for each in groups)
     is_strict = job.promises.marked_ends and not job.request.append
     ends = [("end", books.last, fills.last)]
-    ends += [] if job.resume.header else [("begin", books.first, fills.first)]
-    for verb, mine, its in ends:
-        if abs(mine.time - its.time) > _SLACK_NS or (is_strict and mine.height != its.height):
-            yield f"the books {verb} at {mine}, but the fills at {its}"
+    if not job.resume.header:
+        ends.append(("begin", books.first, fills.first))
+    for verb, in_books, in_fills in ends:
+        times_differ = abs(in_books.time - in_fills.time) > _SLACK_NS
+        if times_differ or (is_strict and in_books.height != in_fills.height):
+            yield f"the books {verb} at {in_books}, but the fills at {in_fills}"

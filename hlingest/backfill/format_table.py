@@ -1,9 +1,11 @@
-"""The table of output formats, each of which is a module in `formats/`."""
+"""Lists the output formats, each of which is a module in `formats/`."""
 
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 
 class OutputFormat(NamedTuple):
+    """The facts about an output format that are needed without importing its module."""
+
     extra: str | None  # the optional dependencies that it needs
     omits_damaged_books: bool  # or else it writes their rows like any others
 

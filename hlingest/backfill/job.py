@@ -1,4 +1,4 @@
-"""What a backfill is to do, in a form that travels to the workers."""
+"""Defines the `Job`: a backfill's request and plan, which is pickled and sent to the workers."""
 
 import zlib
 from dataclasses import dataclass, field
@@ -15,12 +15,14 @@ from hlingest.inputs.shelf import Shelf
 from hlingest.node.paths import HourFile, Layout, Promises, Stream
 from hlingest.offline.moments import Moment
 
-WORK_VERSION = 3  # of what an unfinished run keeps; work of another version is done again
-SHARES_VERSION = 2  # the same for the engine's records, which only a run with shards keeps
+# The format version of an unfinished run's work files. Work of another version is done again.
+WORK_VERSION = 3
+# The format version of the decoded events, which only a run with shards stores.
+SHARES_VERSION = 2
 
 
 class BackfillRequest(NamedTuple):
-    """As it was typed."""
+    """The arguments of the `backfill` command, as the user typed them."""
 
     paths: list[str]
     out: str
@@ -35,6 +37,8 @@ class BackfillRequest(NamedTuple):
 
 
 class Window(NamedTuple):
+    """The range of blocks that `--from` and `--to` ask for. None leaves that end open."""
+
     start: Moment | None
     end: Moment | None
 
@@ -46,6 +50,8 @@ class Window(NamedTuple):
 
 
 class SnapshotFile(NamedTuple):
+    """The path of a snapshot of the books, with its block height if that is known."""
+
     path: str
     height: int | None
 
@@ -69,6 +75,8 @@ class Era(NamedTuple):
 
 @dataclass
 class Job:
+    """Everything that a backfill's tasks need: the request, the input files and their division."""
+
     request: BackfillRequest
     window: Window
     work: Path
@@ -77,15 +85,13 @@ class Job:
     layout: Layout
     resume: Resume  # empty for a new dataset
     start: SnapshotFile | None  # with `--append`, the dataset's closing snapshot
-    snapshots: list[SnapshotFile] = field(default_factory=list)  # the later ones, in order
-    files: dict[Stream, list[HourFile]] = field(default_factory=dict)  # of the books
-    segments: list[int] = field(
-        default_factory=list
-    )  # the last hour of each; books are saved there
+    snapshots: list[SnapshotFile] = field(default_factory=list)  # those after `start`, in order
+    files: dict[Stream, list[HourFile]] = field(default_factory=dict)  # the statuses and diffs
+    segments: list[int] = field(default_factory=list)  # the last hour of each segment
     eras: list[Era] = field(default_factory=list)  # of the fills
     misc_eras: list[Era] = field(default_factory=list)
     shards: int = 1  # groups of coins, each with books of its own
-    placed_coins: dict[str, int] = field(default_factory=dict)
+    placed_coins: dict[str, int] = field(default_factory=dict)  # the shard of each busy coin
 
     @property
     def settings(self) -> Settings:
@@ -102,6 +108,9 @@ class Job:
         return self.placed_coins.get(coin, zlib.crc32(coin.encode()) % self.shards)
 
     def new_staged(self) -> Path:
-        """A name of its own, since a task can run twice."""
+        """Returns an unused path for an output file in the work folder.
+
+        Every call gives a new name, since a task can run twice.
+        """
         (self.work / "staged").mkdir(exist_ok=True)
         return self.work / "staged" / unfinished_path(Path("file")).name.lstrip(".")

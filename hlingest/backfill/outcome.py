@@ -1,4 +1,4 @@
-"""What a piece of the work has done. It is stored, so that a later run need not do it again."""
+"""Defines a task's result, which is stored so that a resumed run need not repeat the task."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -20,17 +20,23 @@ RECENT_PROBLEMS = 1000
 
 
 class Outcome(BaseModel):
+    """The files that a task wrote, the blocks that it covered, and the problems that it met.
+
+    Unfinished runs of earlier releases have stored this as JSON, so keep its field names, and those
+    of its subclasses.
+    """
+
     counts: Counter[str] = Field(default_factory=Counter)
     problems: list[Problem] = []
-    recent_problems: list[Problem] = []
+    recent_problems: list[Problem] = []  # kept so that rereading a line does not report it again
     gaps: list[GapRecord] = []
     files: list[Written] = []
     ranges: dict[str, Range] = {}  # of the blocks written, by stream
-    opened: set[str] = set()
+    opened: set[str] = set()  # the input files that were read
     finished: set[str] = set()  # the files that `--append` will not need again
-    coins: set[str] = set()  # those of `--coin` that turned up
-    saw_before: bool = False  # a block before `--from`
-    saw_past: bool = False
+    coins: set[str] = set()  # the coins of `--coin` that were found
+    saw_before: bool = False  # whether a block before `--from` was read
+    saw_past: bool = False  # whether a block after `--to` was read
     warnings: list[str] = []
     seconds: float = 0
 
@@ -45,7 +51,10 @@ class Outcome(BaseModel):
     def note(
         self, counts: dict[str, int], problems: list[Problem], known: Iterable[Problem] = ()
     ) -> None:
-        """The `known` problems have been reported, and were met again in the same lines."""
+        """Adds a reader's error counts and problems to this outcome.
+
+        The `known` problems have been reported before, so they are not counted or listed again.
+        """
         places = {_place(each) for each in known}
         self.counts.update({kind: counts[kind] for kind in ERROR_KINDS if kind in counts})
         self.counts.update(
@@ -75,6 +84,7 @@ class Outcome(BaseModel):
         )
 
     def cover(self, stream: str, height: int, time_ns: int) -> None:
+        """Extends the range of blocks written for a stream to include this block."""
         block_ref = BlockRef(height=height or None, time=time_ns)
         if (known := self.ranges.get(stream)) is None:
             self.ranges[stream] = Range(first=block_ref, last=block_ref)
@@ -83,6 +93,6 @@ class Outcome(BaseModel):
 
 
 def _place(problem: Problem) -> tuple[object, ...]:
-    """The same after the file has been compressed."""
+    """Returns a key for a problem's file, offset and cause that survives compressing the file."""
     folder, _, name = problem.file.rpartition("/")
     return folder, name.partition(".")[0], problem.offset, problem.cause

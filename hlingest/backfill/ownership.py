@@ -1,4 +1,4 @@
-"""Whose the output folder is, and what a command may do with what it holds."""
+"""Decides whether a command may append to a dataset, or reuse a killed run's work."""
 
 import shutil
 from pathlib import Path
@@ -27,12 +27,14 @@ _FLAGS = {"coins": "--coin", "depth": "--depth", "depth_interval_s": "--depth-in
 
 
 def another_run(folder: DatasetFolder) -> UsageError:
+    """Returns the error for an output folder that holds a different run's data."""
     return UsageError(
         f"{folder} holds another run's data; choose another --out, or --append, or --overwrite"
     )
 
 
 def new_manifest(request: BackfillRequest, window: Window, job: Job) -> Manifest:
+    """Returns an empty manifest that records the request's options."""
     settings = request.settings
     options = DatasetOptions(
         snapshot=request.snapshot and printable(request.snapshot, 1000),
@@ -55,10 +57,14 @@ def new_manifest(request: BackfillRequest, window: Window, job: Job) -> Manifest
 
 
 def check_append(folder: DatasetFolder, old: Manifest, new: Manifest) -> None:
-    """A dataset's rows must mean the same throughout."""
+    """Raises `UsageError` if `--append` has other options than the dataset was written with.
+
+    A dataset's rows must mean the same throughout.
+    """
     had_statuses = old.options.statuses or "statuses" in old.rows
     pairs: dict[str, tuple[object, object]] = {"--format": (old.output, new.output)}
-    pairs |= {"--statuses": (had_statuses, new.options.statuses)} if old.output == "parquet" else {}
+    if old.output == "parquet":
+        pairs["--statuses"] = (had_statuses, new.options.statuses)
     pairs |= {
         flag: (getattr(old.options, name), getattr(new.options, name))
         for name, flag in _FLAGS.items()
@@ -78,14 +84,17 @@ def read_resume(folder: DatasetFolder) -> Resume:
 
 
 def missing_files(folder: DatasetFolder, manifest: Manifest) -> list[str]:
+    """Returns the files that the manifest lists but the dataset's folder lacks."""
     names = manifest.own_paths()
     return sorted(names - folder.existing(names))
 
 
 def take_over_work(job: Job, folder: DatasetFolder, sources: Sources, *, may_discard: bool) -> None:
-    """Keep a killed run's work if it had the same command, input and division into tasks.
+    """Keeps a killed run's work if it had the same command, input and division into tasks.
 
-    Any release may have done that work: the versions in `job` say whether it can be used.
+    Other work is deleted, except that another command's saved books raise `UsageError` unless
+    `may_discard` is set. Any release may have done the work: `WORK_VERSION` and `SHARES_VERSION`
+    say whether it can be used.
     """
     cut = [WORK_VERSION, job.engine, job.segments, job.shards, job.placed_coins]
     cut += [
@@ -94,24 +103,30 @@ def take_over_work(job: Job, folder: DatasetFolder, sources: Sources, *, may_dis
         job.resume.fills and [*job.resume.fills],
     ]
     cut += [SHARES_VERSION] if job.shards > 1 else []
-    mine = {"command": sources.command_id, "run": sources.run_id, "cut": cut}
-    begun = orjson.loads(path.read_bytes()) if (path := job.work / "run.json").exists() else {}
-    if begun in (mine, mine | {"cut": [_RELEASE_IN_CUT, *cut]}):
+    this_run = {"command": sources.command_id, "run": sources.run_id, "cut": cut}
+    path = job.work / "run.json"
+    begun = orjson.loads(path.read_bytes()) if path.exists() else {}
+    if begun in (this_run, this_run | {"cut": [_RELEASE_IN_CUT, *cut]}):
         return
     if begun.get("command") != sources.command_id and has_progress(job.work) and not may_discard:
         raise another_run(folder)
     for each in job.work.iterdir():
-        if each.name not in _INPUT_COPIES:
-            shutil.rmtree(each) if each.is_dir() else each.unlink()
+        if each.name in _INPUT_COPIES:
+            continue
+        if each.is_dir():
+            shutil.rmtree(each)
+        else:
+            each.unlink()
     with write_atomically(path) as file:
-        file.write(orjson.dumps(mine))
+        file.write(orjson.dumps(this_run))
 
 
 def has_progress(work: Path) -> bool:
+    """Returns whether the work folder holds saved books that a run could resume from."""
     return any(work.glob("books-*/*.zst"))
 
 
 def tidy(folder: DatasetFolder, work: Path) -> None:
-    """A run that failed early does not stand in the way of a corrected one."""
+    """Deletes a failed run's work unless it has saved books, so a corrected command can run."""
     if not has_progress(work):
         discard_work(folder, work)

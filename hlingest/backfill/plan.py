@@ -1,4 +1,4 @@
-"""Chooses the files and the snapshots, and cuts the work by time."""
+"""Chooses a job's input files and snapshots, and divides the book files into segments."""
 
 from dataclasses import replace
 from itertools import groupby, pairwise
@@ -22,7 +22,10 @@ _USUAL_COMPRESSION = 15
 
 
 def plan(job: Job, archive: Archive, snapshots: Snapshots) -> Job:
-    """Fills in a job that has only its request, and the dataset's end if there is one."""
+    """Returns the job with its input files, eras, snapshots and segments filled in.
+
+    The job comes with only its request and, for `--append`, the state at the dataset's end.
+    """
     job = replace(job, files=_book_files(job, archive), eras=eras_of(archive, Stream.FILLS))
     job.misc_eras = eras_of(archive, Stream.MISC_EVENTS)
     _check_window(job)
@@ -33,7 +36,7 @@ def plan(job: Job, archive: Archive, snapshots: Snapshots) -> Job:
             raise UsageError("plain files have no heights to match a folder of snapshots by")
         is_new = job.start is None
         job.start = job.start or best_start(job, snapshots.found)
-        # One at the dataset's very end may heal it.
+        # A snapshot at an existing dataset's last height is kept, since it may repair the books.
         lowest = (job.start.height or 0) + is_new if job.start else 0
         later = [each for each in snapshots.found if (each.height or -1) >= lowest]
         job.snapshots = later if job.promises.heights else []
@@ -60,7 +63,8 @@ def first_funding_cursor(
     job: Job, snapshots: Snapshots, began_ns: int, manifest: Manifest
 ) -> StoredCursor | None:
     """Returns where the funding begins, for a dataset that has no cursor in the misc_events."""
-    if read := manifest.streams.get(Stream.MISC_EVENTS.label):  # an earlier release has dropped it
+    if read := manifest.streams.get(Stream.MISC_EVENTS.label):
+        # The dataset had a cursor, which an earlier release dropped when it appended.
         return StoredCursor(read.last.height or 0, read.last.time, END, is_read=False)
     if first := manifest.first:
         height = first.height - 1 if first.height else 0
@@ -71,7 +75,11 @@ def first_funding_cursor(
 def _cursor_by_snapshot(
     name: str, job: Job, snapshots: Snapshots, began_ns: int
 ) -> StoredCursor | None:
-    """Returns where a single snapshot says that the rows ended, or else where the books begin."""
+    """Returns the cursor after which the fills or funding begin, judging by a lone `--snapshot`.
+
+    A dataset's closing snapshot records that cursor. With any other snapshot, the rows begin where
+    the books do.
+    """
     if snapshots.is_folder or not snapshots.found:
         return None
     if cursor := cursor_in(snapshots.head, name):
@@ -81,7 +89,7 @@ def _cursor_by_snapshot(
 
 
 def trim_eras(job: Job, eras: list[Era], stored: StoredCursor | None) -> list[Era]:
-    """Keeps only the files that can hold events after the cursor and inside the window."""
+    """Returns the eras, cut to the files that can hold events after the cursor, in the window."""
     cursor, trimmed = stored.cursor if stored else None, []
     for era in eras:
         has_heights, files = era.layout.promises.heights, era.files
@@ -102,6 +110,7 @@ def trim_eras(job: Job, eras: list[Era], stored: StoredCursor | None) -> list[Er
 
 
 def between(files: list[HourFile], window: Window, opener: Opener) -> list[HourFile]:
+    """Returns the hourly files that can hold blocks inside the window."""
     first, last = window
     if first:
         key = height_key if first.is_height else time_key
@@ -113,6 +122,10 @@ def between(files: list[HourFile], window: Window, opener: Opener) -> list[HourF
 
 
 def _book_files(job: Job, archive: Archive) -> dict[Stream, list[HourFile]]:
+    """Returns the status and diff files to build books from.
+
+    If they cannot give books, they are marked as skipped in the archive and none is returned.
+    """
     streams = [stream for stream in BOOK_STREAMS if stream in archive.files]
     reason = None
     if streams == [Stream.DIFFS] and not job.promises.heights:
@@ -139,12 +152,16 @@ def _check_window(job: Job) -> None:
 
 
 def _have_own_hours(files: dict[Stream, list[HourFile]]) -> bool:
-    """A saved position names its file by the hour."""
+    """Returns whether each file of a stream is named for an hour later than the file before it.
+
+    Resuming needs that, since a saved position names its file by the hour.
+    """
     hours = ([0, *(file.hour for file in each)] for each in files.values())
     return all(first < second for each in hours for first, second in pairwise(each))
 
 
 def _segments(files: dict[Stream, list[HourFile]], segment_bytes: int) -> list[int]:
+    """Groups the hours into segments of about `segment_bytes`, and returns each one's last hour."""
     every = sorted(file for stream in files.values() for file in stream)
     if not every or not _have_own_hours(files):
         return [file.hour for file in every[-1:]]

@@ -1,4 +1,4 @@
-"""A backfill from start to end. Until its last step, the dataset is as it was."""
+"""Runs a backfill from start to end. The dataset is not changed until the final commit."""
 
 from contextlib import ExitStack
 from pathlib import Path
@@ -42,19 +42,25 @@ from hlingest.inputs.shelf import Shelf
 from hlingest.node import novelties
 from hlingest.node.paths import Stream
 from hlingest.node.problems import Problem
-from hlingest.offline.moments import extent_of, literal_moment, parse_moment
+from hlingest.offline.moments import Moment, extent_of, literal_moment, parse_moment
 from hlingest.offline.snapshots import height_in
 
 
 class Result(NamedTuple):
+    """The dataset's manifest after a backfill, with what the command reports about the run."""
+
     manifest: Manifest
     warnings: list[str]
-    gaps: list[GapRecord]  # these three are this run's alone
+    gaps: list[GapRecord]  # this field and those below cover only this run
     problems: list[Problem]
-    seconds: float  # of reading and writing rows, without the snapshots
+    seconds: float  # spent reading blocks and writing rows, without loading snapshots
 
 
 def backfill(request: BackfillRequest, machines: Machines, *, overwrite: bool) -> Result:
+    """Writes or extends the dataset that the request describes, while holding its lock.
+
+    First completes any commit that a killed run has left half done.
+    """
     if extra := FORMATS[request.format].extra:
         require_extra(extra, f"--format {request.format}")
     if request.append and overwrite:
@@ -80,6 +86,8 @@ def backfill(request: BackfillRequest, machines: Machines, *, overwrite: bool) -
 
 
 class _Run:
+    """The steps of one backfill, and the state that they share."""
+
     def __init__(
         self, request: BackfillRequest, folder: DatasetFolder, work: Path, *, overwrite: bool
     ) -> None:
@@ -110,10 +118,10 @@ class _Run:
         is_parquet = request.format == "parquet"
         archive = sort_out(stocked, self._shelf.open, spent, reads_misc_events=is_parquet)
         archive.skipped += sources.snapshots.skipped
-        is_repeat = old and old.version == 1 and old.run_id == self._first_id(archive, sources)
+        is_repeat = old and old.version == 1 and old.run_id == self._version_1_id(archive, sources)
         if old and is_repeat and not request.append and self._is_finished(old):
             return self._nothing_done(old, "this run was finished before")
-        self._claim(archive, sources)
+        self._check_output_folder(archive, sources)
         job, manifest = self._begin(archive, resume)
         job = plan(job, archive, sources.snapshots)
         with ExitStack() as stack:
@@ -127,16 +135,20 @@ class _Run:
             return self._finish(job, runner, done, manifest, archive, sources)
 
     def _note_arriving(self, sources: Sources) -> None:
+        """Warns that an input file is still being copied, or raises if nothing else is usable."""
         cause = f"{printable(sources.arriving or '', 400)} seems to be still arriving"
         if not (self._base or any(file.hour for file in sources.listing.files)):
             raise InputError(f"{cause}; run the command again once it is whole")
         self._warnings.append(f"{cause}, so its hour and the later ones are left for the next run")
 
-    def _first_id(self, archive: Archive, sources: Sources) -> str:
+    def _version_1_id(self, archive: Archive, sources: Sources) -> str:
         return version1.run_id(self._request, archive, sources.snapshots)
 
     def _is_finished(self, old: Manifest) -> bool:
-        """If files have gone, the same command writes them again."""
+        """Returns whether a repeated command has nothing left to do.
+
+        If some of the dataset's files have gone, the run switches to overwriting it.
+        """
         if self._overwrite or self._request.append:
             return self._request.append
         if missing := ownership.missing_files(self._folder, old):
@@ -148,11 +160,12 @@ class _Run:
         discard_work(self._folder, self._work)
         return Result(manifest, [*self._warnings, f"{cause}; nothing was done"], [], [], 0)
 
-    def _claim(self, archive: Archive, sources: Sources) -> None:
+    def _check_output_folder(self, archive: Archive, sources: Sources) -> None:
+        """Raises `UsageError` if the run would replace files that it has no right to replace."""
         folder = self._folder
         if killed := version1.unfinished(folder):
             self._ours |= {name for name in killed[1] if not self._old or name.startswith(".")}
-        is_taken = self._old or (killed and killed[0] != self._first_id(archive, sources))
+        is_taken = self._old or (killed and killed[0] != self._version_1_id(archive, sources))
         if is_taken and not (self._overwrite or self._base):
             raise ownership.another_run(folder)
         if not self._base:
@@ -160,16 +173,15 @@ class _Run:
         refuse_foreign(folder, [CLOSING, RESUME], self._ours)
 
     def _begin(self, archive: Archive, resume: Resume) -> tuple[Job, Manifest]:
-        """The job and the manifest as they stand before anything is read."""
+        """Returns the job and the manifest as they stand before any block is read."""
         request, settings, base = self._request, self._request.settings, self._base
-        window = Window(
-            *(
-                parse_moment(text, flag, lambda: extent_of(archive), is_end=flag == "--to")
-                if text
-                else None
-                for flag, text in (("--from", request.start), ("--to", request.end))
-            )
-        )
+
+        def moment_of(flag: str, text: str | None) -> Moment | None:
+            if not text:
+                return None
+            return parse_moment(text, flag, lambda: extent_of(archive), is_end=flag == "--to")
+
+        window = Window(moment_of("--from", request.start), moment_of("--to", request.end))
         engine = choose_backend(settings.engine, settings.limits).name
         job = Job(request, window, self._work, self._shelf, engine, archive.layout, resume, None)
         manifest = ownership.new_manifest(request, window, job)
@@ -213,6 +225,7 @@ class _Run:
         archive: Archive,
         sources: Sources,
     ) -> Result:
+        """Updates the manifest, commits the staged files, and gathers the run's warnings."""
         books, whole, resume, others = done
         before = manifest.model_copy(deep=True) if self._base else None
         archive.skipped += coverage.late_snapshots(manifest, job, sources.snapshots.found)
@@ -234,12 +247,12 @@ class _Run:
             new[name].write_text(model.model_dump_json(indent=indent) + "\n")
         commit(self._folder, self._work, new, self._ours, manifest.own_paths())
         known = {each.path for each in before.skipped} if before else set()
-        news = [
+        newly_skipped = [
             each
             for each in skipped
             if each.path not in known and each.reason != coverage.OUT_OF_RANGE
         ]
-        warnings = [*describe_skipped(news), *self._warnings, *whole.warnings, *notes]
+        warnings = [*describe_skipped(newly_skipped), *self._warnings, *whole.warnings, *notes]
         warnings += novelties.warnings(whole.counts)
         warnings += coverage.shortfalls(manifest, job, whole, books)
         if before and not whole.ranges:
@@ -252,9 +265,15 @@ class _Run:
 
 
 def _with_free_names(files: list[Written], manifest: Manifest, job: Job) -> list[Written]:
-    """A block can be shared by two runs, where nothing marks its end."""
+    """Renames the new Parquet files whose paths are already taken, and returns all the files.
+
+    Names come from the first block, and two runs can share a block in a layout that does not show
+    where blocks end.
+    """
+    if job.request.format != "parquet":
+        return files
     taken = {each.path for each in manifest.files}
-    for file in files if job.request.format == "parquet" else ():
+    for file in files:
         while file.path in taken:
             file.path = file.path.replace(".parquet", "_.parquet")
         taken.add(file.path)

@@ -1,4 +1,4 @@
-"""What a command's paths stand for: the node's files and the snapshots, but none of our own."""
+"""Finds the node files and snapshots that a command names, and computes the ids of the run."""
 
 import hashlib
 from collections.abc import Collection, Sequence
@@ -34,24 +34,29 @@ _VERSION_2_LIMITS = (*VERSION_1_LIMITS, "disabled_checks")
 
 @dataclass
 class Snapshots:
-    found: list[SnapshotFile] = field(default_factory=list)  # by height
+    """The snapshot files that `--snapshot` names, which may be one file or a folder."""
+
+    found: list[SnapshotFile] = field(default_factory=list)  # in order of height
     is_folder: bool = False
-    head: bytes = b""  # of a single one
+    head: bytes = b""  # the file's first bytes, unless a folder was given
     skipped: list[Skipped] = field(default_factory=list)
     sizes: dict[str, int] = field(default_factory=dict)
 
 
 class Sources(NamedTuple):
+    """A command's input files and snapshots, with hashes that recognise a repeated run."""
+
     listing: Listing
     snapshots: Snapshots
-    command_id: str  # the same for the same command
-    run_id: str  # and for the same files
-    arriving: str | None  # a file that is not whole yet, before whose hour the listing ends
+    command_id: str  # a hash of the options and the paths as given
+    run_id: str  # a hash of the options and the files found, with their sizes
+    arriving: str | None  # a file that is still being copied; the listing ends before its hour
 
 
 def find_sources(
     request: BackfillRequest, folder: DatasetFolder, old: Manifest | None, shelf: Shelf
 ) -> Sources:
+    """Lists a request's input files and snapshots, leaving out the dataset's own files."""
     snapshots = _snapshots(request, shelf, is_needed=not (request.append and old))
     listing = list_paths(request.paths, shelf.remote)
     ours = {folder.real_path(name) for name in (old.own_paths() if old else ())}
@@ -81,7 +86,7 @@ def find_sources(
 
 
 def identifying_limits(limits: Limits, always: Sequence[str]) -> dict[str, object]:
-    """Return the limits that go into a run's id: those named, and any other that is set.
+    """Returns the limits that are hashed into a run's id: those in `always`, and any that is set.
 
     A limit at its default is left out, so that adding one does not change the ids of stored runs.
     """
@@ -94,6 +99,7 @@ def identifying_limits(limits: Limits, always: Sequence[str]) -> dict[str, objec
 
 
 def refuse_own_snapshot(snapshots: Snapshots, folder: DatasetFolder) -> None:
+    """Raises `UsageError` if `--snapshot` is the closing snapshot that this run would replace."""
     if folder.real_path(CLOSING) in map(_real, snapshots.sizes):
         raise UsageError(
             f"--snapshot is {folder}/{CLOSING}, which this run would replace; "
@@ -102,7 +108,10 @@ def refuse_own_snapshot(snapshots: Snapshots, folder: DatasetFolder) -> None:
 
 
 def without_finished(listing: Listing, finished: Collection[tuple[str, int]]) -> Listing:
-    """An hour may have been compressed since."""
+    """Returns the listing without the files that earlier runs have read to the end.
+
+    An hourly file is recognised even if it has been compressed since.
+    """
     sizes = dict(finished)
     stems = {without_suffixes(path) for path in sizes}
     files = [
@@ -115,6 +124,7 @@ def without_finished(listing: Listing, finished: Collection[tuple[str, int]]) ->
 
 
 def _snapshots(request: BackfillRequest, shelf: Shelf, *, is_needed: bool) -> Snapshots:
+    """Finds the snapshots that `--snapshot` names, in a file, a pipe or a folder."""
     text, given = request.snapshot, request.settings.snapshot_height
     if text is None:
         if given is not None:

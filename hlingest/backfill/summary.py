@@ -1,4 +1,4 @@
-"""Adds what a run's tasks have done to the dataset's manifest."""
+"""Adds the results of a run's tasks to the dataset's manifest."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -27,12 +27,13 @@ _LATER_TABLES = {"liquidations": "fills", "funding": "misc_events"}
 
 
 def total(books: BuiltBooks, fills: Iterable[Outcome]) -> Outcome:
+    """Merges the outcomes of all book tasks and hour tasks into one."""
     whole = Outcome()
     segments: list[list[Outcome]] = [[*each] for built in books.built for each in built.segments]
     for shards in (*segments, *([each] for each in fills)):
         for shard, outcome in enumerate(shards):
             counts = outcome.counts.items()
-            # Every shard meets the same lines, and has only its events to itself.
+            # All shards see the same bad lines, so only the first shard's count of them is used.
             whole.counts.update(
                 {
                     name: n
@@ -58,18 +59,23 @@ def total(books: BuiltBooks, fills: Iterable[Outcome]) -> Outcome:
 
 
 def openings_of(books: BuiltBooks) -> list[Opening]:
+    """Returns the points at which this run stored all orders, without repeats from other shards."""
     found = (each for built in books.built for done in built.outcomes for each in done.openings)
     return list({each.rank: each for each in found}.values())
 
 
 def add_run(manifest: Manifest, job: Job, books: BuiltBooks, whole: Outcome) -> None:
-    """All but the files."""
+    """Adds a run's block ranges, counts, errors, gaps and book qualities to the manifest.
+
+    The manifest's list of output files is left to the caller.
+    """
     _add_books(manifest, job, books)
     for name, added in whole.ranges.items():
         manifest.streams[name] = added | manifest.streams.get(name)
-    for table, stream in _LATER_TABLES.items() if job.request.format == "parquet" else ():
-        if stream in whole.ranges:
-            manifest.tables_since.setdefault(table, whole.ranges[stream].first)
+    if job.request.format == "parquet":
+        for table, stream in _LATER_TABLES.items():
+            if stream in whole.ranges:
+                manifest.tables_since.setdefault(table, whole.ranges[stream].first)
     manifest.streams = dict(sorted(manifest.streams.items()))
     if manifest.streams:
         span = reduce(Range.__or__, manifest.streams.values())
@@ -77,11 +83,13 @@ def add_run(manifest: Manifest, job: Job, books: BuiltBooks, whole: Outcome) -> 
     manifest.events += events_in(whole.counts)
     manifest.error_count += errors_in(whole.counts)
     manifest.errors = list(dict.fromkeys(manifest.errors + whole.problems))[:KEPT_PROBLEMS]
-    gaps = [*whole.gaps, *filter(lambda gap: _is_inside(gap, manifest), _missing_hours(job))]
-    manifest.gaps = merge_gaps([*manifest.gaps, *filter(lambda gap: _matters(gap, job), gaps)])
+    missing_files = [gap for gap in _missing_hours(job) if _is_inside(gap, manifest)]
+    new_gaps = [gap for gap in (*whole.gaps, *missing_files) if _matters(gap, job)]
+    manifest.gaps = merge_gaps([*manifest.gaps, *new_gaps])
 
 
 def count_rows(manifest: Manifest) -> None:
+    """Sets the manifest's row count for each table from its list of files."""
     rows: Counter[str] = Counter()
     for file in manifest.files:
         rows[file.dataset] += file.rows
@@ -89,7 +97,10 @@ def count_rows(manifest: Manifest) -> None:
 
 
 def merge_gaps(gaps: list[GapRecord]) -> list[GapRecord]:
-    """The books' streams share a gap if theirs overlap, and the fills if theirs is the same."""
+    """Merges the gaps that several streams report, and returns them in order of time.
+
+    Gaps in the statuses and diffs merge if they overlap. Others merge only if their ends are equal.
+    """
     merged: list[GapRecord] = []
     for gap in sorted(gaps, key=lambda gap: (not gap.is_in_books, _ends(gap), gap.streams)):
         first, last = _ends(gap)
@@ -106,10 +117,12 @@ def merge_gaps(gaps: list[GapRecord]) -> list[GapRecord]:
 
 
 def _ends(gap: GapRecord) -> tuple[int, int]:
+    """Returns a gap's start and end as heights, or as times where it has no heights."""
     return gap.first_height or gap.after_time or 0, gap.last_height or gap.before_time or 0
 
 
 def _missing_hours(job: Job) -> list[GapRecord]:
+    """Returns the gaps that show only as missing hourly files."""
     plain = {} if job.promises.heights else job.files
     books = (gap for stream, files in plain.items() for gap in missing_hours(files, stream.label))
     return [*books, *holes_in(job.eras), *holes_in(job.misc_eras)]
@@ -120,7 +133,10 @@ def _is_inside(gap: GapRecord, manifest: Manifest) -> bool:
 
 
 def _matters(gap: GapRecord, job: Job) -> bool:
-    """One before `--from` does to books that were built through it."""
+    """Returns whether a gap affects the rows between `--from` and `--to`.
+
+    A gap before `--from` does if the books were built through it.
+    """
     if job.window.is_past(gap.first_height or 0, gap.after_time or 0):
         return False
     is_before = job.window.is_before((gap.last_height or 0) + 1, gap.before_time or 1 << 63)
@@ -128,13 +144,14 @@ def _matters(gap: GapRecord, job: Job) -> bool:
 
 
 def _add_books(manifest: Manifest, job: Job, books: BuiltBooks) -> None:
+    """Adds the books' qualities, openings and snapshot checks to the manifest."""
     previous = max(
         (each.last for stream in job.files if (each := manifest.streams.get(stream.label))),
         key=lambda block_ref: block_ref.rank,
         default=None,
     )
-    for built in books.built[:1] if previous else ():
-        _doubt_earlier_runs(manifest, built.block_range.entry.doubted, previous)
+    if previous and books.built:
+        _doubt_earlier_runs(manifest, books.built[0].block_range.entry.doubted, previous)
     for built in books.built:
         if ranges := [each for outcome in built.outcomes for each in outcome.ranges.values()]:
             covered = reduce(Range.__or__, ranges)
@@ -154,7 +171,10 @@ def _add_books(manifest: Manifest, job: Job, books: BuiltBooks) -> None:
 
 
 def _doubt_earlier_runs(manifest: Manifest, coins: Iterable[str], last: BlockRef | None) -> None:
-    """Their rows stay as they are, but the manifest has the benefit of hindsight."""
+    """Lists coins as damaged in earlier runs' rows, back to the last snapshot that was checked.
+
+    A snapshot has just shown these books to be wrong. Only the manifest changes, not the rows.
+    """
     checked = max((each.height for each in manifest.checks), default=0)
     before = [each for each in manifest.openings if (each.after_height or 0) <= checked]
     if last and (start := before[-1] if before else manifest.first):
@@ -167,11 +187,16 @@ def _doubt_earlier_runs(manifest: Manifest, coins: Iterable[str], last: BlockRef
 def _add_inexact(
     known: list[Inexact], spans: list[Inexact], covered: Range, previous: BlockRef | None
 ) -> None:
-    """A quality only falls within a stretch, so each span lasts to its end."""
+    """Adds a block range's spans of inexact books to `known`, joining those that continue a span.
+
+    A quality can only fall within a block range, so each span lasts to the range's end.
+    """
     for span in sorted(spans, key=lambda each: (each.first.rank, each.coin or "")):
-        goes_on = [covered.last, *([previous] * (span.first.rank <= covered.first.rank))]
+        joinable_ends: list[BlockRef | None] = [covered.last]
+        if span.first.rank <= covered.first.rank:
+            joinable_ends.append(previous)
         alike = (each for each in known if (each.coin, each.quality) == (span.coin, span.quality))
-        if same := next((each for each in alike if each.last in goes_on), None):
+        if same := next((each for each in alike if each.last in joinable_ends), None):
             same.last = covered.last
         else:
             known.append(span.model_copy(update={"last": covered.last}))

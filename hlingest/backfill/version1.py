@@ -1,4 +1,4 @@
-"""Datasets of format version 1: knowing their commands, and bringing them up to date."""
+"""Recognises runs that wrote dataset format version 1, and upgrades their datasets."""
 
 import gzip
 import hashlib
@@ -38,7 +38,11 @@ _WORK = re.compile(
 
 
 def run_id(request: BackfillRequest, archive: Archive, snapshots: Snapshots) -> str:
-    """As version 1 worked it out, from the files that it would have chosen."""
+    """Returns the id that format version 1 would have given this run.
+
+    The id is a hash of the options and of the files that version 1 would have chosen. Stored
+    datasets bear it, so the hashed text must not change.
+    """
     settings, promises = request.settings, archive.layout.promises
     start, end = (
         (each and literal_moment(each, "")) or None for each in (request.start, request.end)
@@ -64,7 +68,10 @@ def run_id(request: BackfillRequest, archive: Archive, snapshots: Snapshots) -> 
 
 
 def unfinished(folder: DatasetFolder) -> tuple[str, set[str]] | None:
-    """The id of a run that was killed, and its files. It put them in their places as it went."""
+    """Returns the id and the files of a killed version 1 run in the folder, or None.
+
+    Version 1 wrote its files straight into the dataset, without staging them.
+    """
     try:
         begun = orjson.loads(folder.read(".work/run.json") or b"")
     except orjson.JSONDecodeError:
@@ -80,7 +87,11 @@ def unfinished(folder: DatasetFolder) -> tuple[str, set[str]] | None:
 
 
 def migrate(folder: DatasetFolder, old: Manifest, job: Job) -> tuple[Resume, list[Written]]:
-    """Adds to the manifest what version 1 did not record, and gives the files to replace."""
+    """Upgrades a version 1 dataset so that `--append` can continue it.
+
+    Adds to the manifest what version 1 did not record. Returns the state to resume from, and the
+    rewritten trade files that are to replace the old ones.
+    """
     if old.closing_snapshot and not old.layout.promises.heights:
         raise UsageError(
             f"{folder} has format version 1, which did not record where its plain files ended; "
@@ -113,7 +124,10 @@ def migrate(folder: DatasetFolder, old: Manifest, job: Job) -> tuple[Resume, lis
 
 
 def _with_new_decimals(folder: DatasetFolder, file: Written, job: Job) -> Written:
-    """One table cannot hold files with different numbers of decimals."""
+    """Stages a copy of a version 1 trades file with the current number of decimals.
+
+    One table cannot hold files with different numbers of decimals.
+    """
     import pyarrow as pa
     import pyarrow.parquet as pq
 

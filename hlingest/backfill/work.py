@@ -1,4 +1,4 @@
-"""Does a planned job, up to the files that are to be committed."""
+"""Runs the tasks of a planned job, which leave staged files for the commit."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -24,10 +24,12 @@ from hlingest.errors import InputError
 from hlingest.extras import require_extra
 from hlingest.read.tally import errors_in, events_in
 
-_USEFUL_SHARDS = 16  # the busiest coin holds up any more
+_USEFUL_SHARDS = 16  # with more, the busiest coin's shard sets the pace anyway
 
 
 class Machines(NamedTuple):
+    """The workers that a backfill is to run on, and the callbacks for its progress bar."""
+
     workers: int | None
     scheduler: str | None
     on_total: Callable[[int], object]
@@ -35,14 +37,20 @@ class Machines(NamedTuple):
 
 
 class Done(NamedTuple):
+    """The results of all of a job's tasks, ready to be committed."""
+
     books: BuiltBooks
-    whole: Outcome
+    whole: Outcome  # all tasks' outcomes, merged
     resume: Resume
-    others: dict[str, Path]  # files besides the rows
+    others: dict[str, Path]  # staged files that hold no rows, by their name in the dataset
 
 
 def connect(job: Job, machines: Machines, stack: ExitStack, warnings: list[str]) -> Runner:
-    """Also parts the coins among the workers, if there are too few snapshots to part the time."""
+    """Returns the runner for a job: this process, or a Dask cluster that `stack` will close.
+
+    If there are too few snapshots to give each worker a block range, this also divides the job's
+    coins into shards.
+    """
     if not machines.scheduler and (machines.workers or 1) == 1:
         return ThisProcess()
     require_extra("dask", "--workers or --scheduler")
@@ -63,7 +71,10 @@ def connect(job: Job, machines: Machines, stack: ExitStack, warnings: list[str])
 def work(
     job: Job, runner: Runner, snapshots: Snapshots, machines: Machines, manifest: Manifest
 ) -> Done:
-    """Writes the books' rows, the fills' and the funding's. `manifest` is as before this run."""
+    """Runs the tasks that write the rows of the books, the fills and the funding.
+
+    `manifest` describes the dataset as it was before this run.
+    """
     resumed = job.resume.fills
     eras = trim_eras(job, job.eras, resumed) + trim_eras(job, job.misc_eras, job.resume.funding)
     every = [*job.files.values(), *(era.files for era in eras)]
@@ -100,6 +111,7 @@ def _last_cursor(outcomes: list[HourOutcome]) -> StoredCursor | None:
 
 
 def _builder(job: Job, runner: Runner) -> Builder:
+    """Returns the function that builds block ranges: one task for each, or split into shards."""
     if job.shards == 1:
         return partial(runner.map, build_block_range)
     from hlingest.backfill.cluster import Cluster
@@ -109,6 +121,10 @@ def _builder(job: Job, runner: Runner) -> Builder:
 
 
 def _close_books(job: Job, books: BuiltBooks, resume: Resume) -> dict[str, Path]:
+    """Stages the closing snapshot, and records in `resume` how to continue the books from it.
+
+    Returns the staged file by its name in the dataset, or nothing if the run built no books.
+    """
     if not (last := books.last):
         return {}
     parts = [each.closing.part for each in last if each.closing]

@@ -1,1 +1,5 @@
-"""The books' share of a backfill: cut by time at each snapshot, and if need be by coin."""
+"""Rebuilds the order books for a backfill, and hands each block to the output format.
+
+The work is divided into block ranges at each snapshot, and if need be into shards by coin. Read
+`build.py` first, and then `shard.py`, which runs the engine.
+"""

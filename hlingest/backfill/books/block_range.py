@@ -1,4 +1,4 @@
-"""A stretch is the blocks from one snapshot to the next. It needs no other stretch's books."""
+"""Defines a block range: the blocks from one snapshot to the next, built as a unit of work."""
 
 import hashlib
 from bisect import bisect_left
@@ -10,27 +10,38 @@ from hlingest.node.paths import HourFile, Stream
 
 
 class Handover(NamedTuple):
-    """What a stretch has to know of its neighbours. It is guessed, and corrected afterwards."""
+    """The facts that a block range needs from the ranges before and after it.
+
+    Ranges are built in parallel, so these are guessed at first. A range is built again if the guess
+    was wrong.
+    """
 
     restarts: bool = False  # its first books do not follow from the rows before them
-    emptied: tuple[str, ...] = ()  # the books that lose all their orders by that
+    emptied: tuple[str, ...] = ()  # the coins whose books lose all their orders in that restart
     previous_ns: int = 0  # the time of the block before; 0 for a guess
-    doubted: tuple[str, ...] = ()  # the books that the next snapshot shows to be wrong
+    doubted: tuple[str, ...] = ()  # the coins whose books the next snapshot shows to be wrong
 
 
 class BlockRange(NamedTuple):
+    """The blocks from one snapshot to the next, which can be built without other ranges' books."""
+
     start: SnapshotFile | None  # None for the job's own start
     end: SnapshotFile | None
-    first_files: dict[Stream, int]
+    first_files: dict[Stream, int]  # where to start reading, as an index into `job.files`
     entry: Handover
 
     def folder(self, job: Job) -> Path:
+        """Returns the folder for this range's saved books and outcomes, creating it if need be."""
         path = job.work / f"books-{hashlib.sha256(self._stored_key().encode()).hexdigest()[:16]}"
         path.mkdir(exist_ok=True)
         return path
 
     def _stored_key(self) -> str:
-        """Returns the text that names the work folder. Unfinished runs are found by it: keep it."""
+        """Returns the text whose hash names this range's work folder.
+
+        Unfinished runs of earlier releases are found by that hash, so the text must not change,
+        although it has the classes' former names.
+        """
         start, end = (
             each and f"Snapshot(path={each.path!a}, height={each.height})"
             for each in (self.start, self.end)
@@ -42,11 +53,15 @@ class BlockRange(NamedTuple):
         )
 
     def segments(self, job: Job) -> range:
-        """It stops before their end once it reaches its own."""
+        """Returns the indexes of the segments from this range's first to the job's last.
+
+        The caller stops early, at the segment in which the range ends.
+        """
         hour = min(job.files[stream][index].hour for stream, index in self.first_files.items())
         return range(min(bisect_left(job.segments, hour), len(job.segments) - 1), len(job.segments))
 
     def files(self, job: Job, stream: Stream, segment: int) -> list[HourFile]:
+        """Returns the files of one stream that this range reads in a segment."""
         files = job.files[stream][self.first_files[stream] :]
         if len(job.segments) == 1:
             return files

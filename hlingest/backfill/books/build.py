@@ -1,4 +1,4 @@
-"""Builds all stretches at once, and again those that were built on a wrong guess."""
+"""Builds all block ranges in parallel, and rebuilds those whose `Handover` was guessed wrong."""
 
 from bisect import bisect_right
 from collections.abc import Callable
@@ -17,13 +17,16 @@ from hlingest.read.heights import OVERLAP_BLOCKS
 from hlingest.tail.archive import first_key
 from hlingest.tail.locate import height_key
 
+# Builds block ranges, and returns their outcomes by range, segment and shard.
 Builder = Callable[[list[BlockRange]], list[list[list[BookOutcome]]]]
 
 
 @dataclass
 class Built:
+    """A block range together with the outcomes of building it."""
+
     block_range: BlockRange
-    segments: list[list[BookOutcome]]  # each by shard
+    segments: list[list[BookOutcome]]  # by segment, then by shard
 
     @property
     def outcomes(self) -> list[BookOutcome]:
@@ -44,21 +47,28 @@ class Built:
 
 @dataclass
 class BuiltBooks:
+    """All of a job's built block ranges, and the results of checking them against snapshots."""
+
     built: list[Built] = field(default_factory=list)
     checks: dict[SnapshotFile, SnapshotCheck] = field(default_factory=dict)
-    unusable: list[Unread] = field(default_factory=list)
+    unusable: list[Unread] = field(default_factory=list)  # snapshots that had to be skipped
 
     @property
     def last(self) -> list[BookOutcome]:
-        """Each shard's, where the books closed."""
+        """The final outcome of each shard, which describes its closing books."""
         return [each for built in self.built[-1:] for each in built.outcomes if each.closing]
 
 
 def build_books(job: Job, runner: Runner, build: Builder) -> BuiltBooks:
-    books, cutter = BuiltBooks(), _Cutter(job, runner)
+    """Builds a job's block ranges, in rounds, until none has to be added or built again.
+
+    Another round is needed if a snapshot was unusable, the files go on after the last range, or a
+    range's `Handover` was wrong.
+    """
+    books, planner = BuiltBooks(), _RangePlanner(job, runner)
     done: dict[str, Built] = {}
     while True:
-        block_ranges = cutter.block_ranges()
+        block_ranges = planner.block_ranges()
         due = [each for each in block_ranges if ascii(each) not in done]
         done |= {ascii(a): Built(a, b) for a, b in zip(due, build(due), strict=True)}
         built = [done[ascii(each)] for each in block_ranges]
@@ -67,14 +77,16 @@ def build_books(job: Job, runner: Runner, build: Builder) -> BuiltBooks:
         outcomes = [outcome for each in books.built for outcome in each.outcomes]
         if unusable := {each.unusable.path: each.unusable for each in outcomes if each.unusable}:
             books.unusable += unusable.values()
-            cutter.snapshots = [each for each in cutter.snapshots if each.path not in unusable]
+            planner.snapshots = [each for each in planner.snapshots if each.path not in unusable]
         elif last is None:
-            cutter.count += runner.cores
-        elif not _correct(job, books, cutter.entries):
+            planner.count += runner.cores
+        elif not _correct(job, books, planner.entries):
             return books
 
 
-class _Cutter:
+class _RangePlanner:
+    """The current division of a job into block ranges, which changes between rounds of building."""
+
     def __init__(self, job: Job, runner: Runner) -> None:
         self.snapshots = list(job.snapshots)
         self.entries: dict[SnapshotFile | None, Handover] = {}
@@ -113,8 +125,11 @@ def _first_height(job: Job, file: HourFile, on_progress: OnProgress) -> int:
 
 
 def _correct(job: Job, books: BuiltBooks, entries: dict[SnapshotFile | None, Handover]) -> bool:
-    """Notes each snapshot's verdict. True if a stretch has to be built again."""
-    is_due, previous_ns, pending = False, 0, books.built[0].block_range.entry
+    """Records each snapshot's check, and corrects the wrongly guessed handovers in `entries`.
+
+    Returns whether any block range has to be built again.
+    """
+    needs_rebuild, previous_ns, pending = False, 0, books.built[0].block_range.entry
     for built in books.built:
         block_range, verdicts = built.block_range, built.verdicts
         entry = block_range.entry._replace(restarts=pending.restarts, emptied=pending.emptied)
@@ -127,14 +142,14 @@ def _correct(job: Job, books: BuiltBooks, entries: dict[SnapshotFile | None, Han
         if block_range.end and verdicts and (wrong or not entry.doubted):
             books.checks[block_range.end] = _check(block_range.end, verdicts)
         if entry != block_range.entry and (built.has_rows or built.is_last):
-            entries[block_range.start], is_due = entry, True
+            entries[block_range.start], needs_rebuild = entry, True
         if built.has_rows:
             pending = Handover()
         if any(each.heals for each in verdicts) or _is_before_window(built):
             emptied = {*pending.emptied, *(coin for each in verdicts for coin in each.emptied)}
             pending = Handover(restarts=True, emptied=tuple(sorted(emptied)))
         previous_ns = max(previous_ns, *(each.time_ns for each in built.outcomes))
-    return is_due
+    return needs_rebuild
 
 
 def _is_before_window(built: Built) -> bool:
@@ -142,6 +157,7 @@ def _is_before_window(built: Built) -> bool:
 
 
 def _check(snapshot: SnapshotFile, verdicts: list[SnapshotVerdict]) -> SnapshotCheck:
+    """Combines all shards' verdicts on a snapshot into the record for the manifest."""
     differences = sorted(chain(*(each.differences for each in verdicts)))[:SHOWN_DIFFERENCES]
     heals = any(each.heals for each in verdicts)
     return SnapshotCheck(

@@ -1,4 +1,4 @@
-"""A stretch's two ends: the books that it starts from, and what becomes of its last ones."""
+"""Loads the books that a block range starts from, and checks or saves those that it ends with."""
 
 import heapq
 import pickle
@@ -27,20 +27,21 @@ from hlingest.store.compare import compare
 from hlingest.store.dump import dump_market, join_markets
 from hlingest.store.snapshot import require_height, settle_height
 
-Keeps = Callable[[str], bool]
+Keeps = Callable[[str], bool]  # says whether a coin belongs to the shard
 SHOWN_DIFFERENCES = 10
 
 
 class SnapshotVerdict(BaseModel):
-    """A shard's books against the snapshot at the end of its stretch."""
+    """The result of comparing a shard's books with the snapshot at the end of its block range."""
 
     heals: bool  # the snapshot's books are not ours, or have another quality
-    emptied: list[str]
-    wrong: list[str]  # they passed for exact
+    emptied: list[str]  # the coins with orders in our books but none in the snapshot
+    wrong: list[str]  # the coins whose books differ although they were labelled exact
     differences: list[str]
 
 
 def first_state(job: Job, backend: Backend, keeps: Keeps, totals: Totals) -> State:
+    """Returns the books that a job starts from: empty, a snapshot's, or the dataset's last."""
     if job.start is None:
         return State(backend.table())
     path, height = job.start
@@ -61,7 +62,11 @@ def first_state(job: Job, backend: Backend, keeps: Keeps, totals: Totals) -> Sta
 def later_state(
     job: Job, backend: Backend, snapshot: SnapshotFile, keeps: Keeps, totals: Totals
 ) -> State:
-    """Raises an `InputError` if the run is better off without that snapshot."""
+    """Loads the books from a snapshot that lies between two block ranges.
+
+    Raises `InputError` if the snapshot is unreadable, partial or damaged, since the run is then
+    better off without it.
+    """
     state = read_snapshot(backend, snapshot.path, totals, keeps, job.shelf.open)
     state.height = snapshot.height
     if state.qualities.shared >= Quality.PARTIAL:
@@ -70,6 +75,10 @@ def later_state(
 
 
 def judge(engine: Engine, node: State, keeps: Keeps, *, is_comparable: bool) -> SnapshotVerdict:
+    """Compares the engine's books with `node`, the books of the node's snapshot.
+
+    Without `is_comparable` the orders are not compared, and the snapshot counts as healing.
+    """
     ours, has_statuses = engine.state, Stream.STATUSES in engine.source.readers
     node.qualities.lower(None, engine.best_quality)
     coins = list(filter(keeps, sorted({*ours.coins(), *node.coins()})))
@@ -82,16 +91,21 @@ def judge(engine: Engine, node: State, keeps: Keeps, *, is_comparable: bool) -> 
     emptied = [coin for coin in coins if ours.table.count(coin) and not node.table.count(coin)]
     wrong: dict[str, list[str]] = {}
     stops = ours.lists_stops and node.lists_stops
-    for coin, found in compare(ours.freeze(), node.freeze(), stops=stops) if is_comparable else ():
-        heals |= bool(found)
-        if found and ours.qualities.of(coin) is node.qualities.of(coin) is Quality.EXACT:
-            wrong.setdefault(coin, found[:SHOWN_DIFFERENCES])
+    if is_comparable:
+        for coin, found in compare(ours.freeze(), node.freeze(), stops=stops):
+            heals |= bool(found)
+            if found and ours.qualities.of(coin) is node.qualities.of(coin) is Quality.EXACT:
+                wrong.setdefault(coin, found[:SHOWN_DIFFERENCES])
     differences = list(islice(chain(*wrong.values()), SHOWN_DIFFERENCES))
     return SnapshotVerdict(heals=heals, emptied=emptied, wrong=list(wrong), differences=differences)
 
 
 def save_closing_part(job: Job, backend: Backend, state: State, keeps: Keeps, path: Path) -> None:
-    """A checkpoint's header, and then each market with its coin, in order."""
+    """Saves one shard's final books, for `join_closing` to merge into the closing snapshot.
+
+    The file is a series of pickles: a checkpoint's header, then (coin, JSON) for each market in
+    order.
+    """
     with write_atomically(path) as file:
         pickle.dump(b"".join(encode_header(Checkpoint(job.layout, state), backend.limits)), file)
         for coin, market in state.freeze().items():
@@ -101,9 +115,10 @@ def save_closing_part(job: Job, backend: Backend, state: State, keeps: Keeps, pa
 
 
 def join_closing(parts: list[Path], ends: dict[str, Cursor], path: Path) -> str:
-    """Writes the closing snapshot, and returns the header that makes a checkpoint of it.
+    """Merges the shards' final books into the dataset's closing snapshot at `path`.
 
-    `ends` has the cursors of the fills and of the funding, under those names.
+    Returns the header line that turns the snapshot into a checkpoint. `ends` has the cursors of the
+    fills and of the funding, under those names.
     """
     with ExitStack() as stack:
         files = [stack.enter_context(part.open("rb")) for part in parts]
@@ -121,7 +136,10 @@ def join_closing(parts: list[Path], ends: dict[str, Cursor], path: Path) -> str:
 
 
 def _with_cursors(markets: Iterator[tuple[str, bytes]], ends: dict[str, Cursor]) -> Iterator[bytes]:
-    """Writes the cursors into the first market, for a run that goes on from the snapshot."""
+    """Yields each market's JSON, with the cursors of the fills and funding added to the first.
+
+    A later run that starts from the snapshot reads them to know where to continue.
+    """
     fields = b"".join(b'"%b_to":[%d,%d,%d],' % (name.encode(), *at) for name, at in ends.items())
     for coin, text in markets:
         if fields:

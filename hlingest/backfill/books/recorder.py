@@ -1,4 +1,4 @@
-"""Hands a segment's blocks to the format's sink, and notes for the manifest what they were."""
+"""Passes a segment's blocks to the output format, and records what the manifest needs of them."""
 
 from pydantic import BaseModel, Field
 
@@ -18,25 +18,32 @@ _USUAL_BLOCK_NS = 69 * NS_PER_MS
 
 
 class Carried(BaseModel):
-    """From one segment to the next."""
+    """The state, apart from the books, that a shard carries from one segment to the next."""
 
-    restarts: bool = False
+    restarts: bool = False  # the next block's books do not follow from the rows so far
     has_blocks: bool = False
     has_rows: bool = False
     next_seq: dict[str, dict[str, int]] = {}  # by dataset and coin; only without heights
-    contradicted: list[str] = []  # since the last snapshot
+    contradicted: list[str] = []  # coins that an event has contradicted since the last snapshot
     reading: dict[Stream, str] = {}  # the files of the last block
 
 
 class RowsOutcome(Outcome):
+    """The part of a book task's outcome that the `Recorder` fills in."""
+
     carried: Carried = Carried()
     began_ns: int = 0  # fills from this time on are not in the first books
-    assumed_ns: int = 0  # as the time of the block before the stretch, if that mattered
+    assumed_ns: int = 0  # the time assumed for the block before the range, if that mattered
     openings: list[Opening] = Field(default_factory=list)
-    inexact: list[Inexact] = Field(default_factory=list)  # each lasts to the stretch's end
+    inexact: list[Inexact] = Field(default_factory=list)  # each lasts to the range's end
 
 
 class Recorder:
+    """A filter that passes the blocks inside the window to the output format's book sink.
+
+    It notes in the outcome the blocks covered, the openings, and where books became inexact.
+    """
+
     def __init__(
         self, job: Job, entry: Handover, shard: int, state: State, outcome: RowsOutcome
     ) -> None:
@@ -46,6 +53,7 @@ class Recorder:
         self._last_height: int | None = None
 
     def before_block(self, block: Block) -> None:
+        """Prepares for the block about to be applied, and lets the sink store the books first."""
         state, outcome, carried = self._state, self._outcome, self._outcome.carried
         time_ns, previous_ns = block.time_ns or state.time_ns, state.time_ns
         if not carried.has_blocks:
@@ -55,7 +63,9 @@ class Recorder:
         for stream, part in ((Stream.STATUSES, block.statuses), (Stream.DIFFS, block.diffs)):
             if part and part.path:
                 carried.reading[stream] = part.path
-        is_first, carried.has_blocks, self._context = not carried.has_blocks, True, None
+        is_first = not carried.has_blocks
+        carried.has_blocks = True
+        self._context = None  # stays None before the window, so that `add` writes no rows
         if not time_ns or self._job.window.is_before(block.height, time_ns):
             outcome.saw_before, carried.restarts = outcome.saw_before or bool(time_ns), True
             return
@@ -86,6 +96,7 @@ class Recorder:
                 outcome.cover(stream.label, block.height, time_ns)
 
     def add(self, update: Update) -> None:
+        """Counts an applied block's events, and writes its rows if it is inside the window."""
         self._outcome.counts.update(statuses=len(update.statuses), diffs=len(update.diffs))
         if context := self._context:
             self._sink.add(update, context)
@@ -100,6 +111,7 @@ class Recorder:
         self._outcome.files = self._sink.close()
 
     def _note_inexact(self, coins: list[str | None], first: BlockRef) -> None:
+        """Starts an inexact span for each given coin whose book is not exact (None: all coins)."""
         qualities = self._state.qualities
         for coin in coins:
             quality = qualities.shared if coin is None else qualities.of(coin)

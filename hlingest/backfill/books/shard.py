@@ -1,4 +1,4 @@
-"""Runs one shard's engine through a stretch, writing rows and saving the books by the segment."""
+"""Runs one shard's engine through a block range, writing rows and saving books at each segment."""
 
 import time
 from collections import deque
@@ -43,6 +43,8 @@ InputItem = Chunk | Span | Break
 
 
 class Closing(BaseModel):
+    """The file that holds a shard's final books, with their height and quality."""
+
     part: Path
     height: int | None
     quality: Label
@@ -50,19 +52,19 @@ class Closing(BaseModel):
 
 
 class BookOutcome(RowsOutcome):
-    """Of one shard in one segment."""
+    """The result of building one shard's books for one segment."""
 
-    is_over: bool = False
+    is_over: bool = False  # the block range ends in this segment, or has ended before it
     cut_height: int | None = None  # of a last block that the files end inside
-    # Only where the stretch ended:
+    # These are set only for the segment in which the block range ends:
     time_ns: int = 0
     verdict: SnapshotVerdict | None = None
-    unusable: Unread | None = None  # one of its two snapshots
-    closing: Closing | None = None  # None if the next stretch goes on
+    unusable: Unread | None = None  # the range's start or end snapshot, if it could not be used
+    closing: Closing | None = None  # None if another block range follows
 
 
 class _Backlog:
-    """A stream's files, to which more can be added after it has run dry."""
+    """An iterator over the contents of a stream's files, which continues when files are added."""
 
     def __init__(
         self, read: Callable[[HourFile, int], Iterator[InputItem]], start: FilePosition
@@ -86,7 +88,10 @@ class _Backlog:
 
 
 class Shard:
-    """Kept from one segment to the next, it saves loading the books again."""
+    """The builder of one shard's books for one block range, a segment at a time.
+
+    Reusing an instance for the next segment saves loading the books again.
+    """
 
     def __init__(
         self, job: Job, block_range: BlockRange, shard: int, on_progress: OnProgress
@@ -102,12 +107,16 @@ class Shard:
         self._opened: set[str] = set()
 
     def build(self, segment: int, cut_height: int | None = None) -> BookOutcome:
-        """With `cut_height`, it is built again without the block that another shard found cut."""
+        """Builds one segment and stores its outcome, or returns the outcome of an earlier attempt.
+
+        `cut_height` names a last block that another shard found incomplete. The segment is then
+        built again without that block.
+        """
         job, block_range = self._job, self._block_range
         outcome = BookOutcome.load(path := self._path(segment, "json"))
         if outcome and cut_height in (None, outcome.cut_height):
             return outcome
-        before = BookOutcome.load(self._path(segment - 1, "json")) or self._nothing_yet()
+        before = BookOutcome.load(self._path(segment - 1, "json")) or self._initial_outcome()
         outcome = BookOutcome(
             is_over=before.is_over,
             carried=deepcopy(before.carried),
@@ -125,12 +134,14 @@ class Shard:
         outcome.save(path)
         if self._engine and segment < len(job.segments) - 1:  # the last may have to be built again
             self._path(segment - 1, "zst").unlink(missing_ok=True)
-            for stream, (hour, _) in self._engine.state.positions.items() if job.shards > 1 else ():
-                passed = [each for each in job.files[stream] if each.hour < hour]
-                discard_shares(self._folder, self._shard, stream, passed)
+            if job.shards > 1:
+                for stream, (hour, _) in self._engine.state.positions.items():
+                    passed = [each for each in job.files[stream] if each.hour < hour]
+                    discard_shares(self._folder, self._shard, stream, passed)
         return outcome
 
-    def _nothing_yet(self) -> BookOutcome:
+    def _initial_outcome(self) -> BookOutcome:
+        """Returns a stand-in for the previous segment's outcome, for a range's first segment."""
         outcome, resume = BookOutcome(), self._job.resume
         outcome.carried.restarts = self._block_range.entry.restarts
         if self._block_range.start is None:
@@ -140,6 +151,7 @@ class Shard:
         return outcome
 
     def _run(self, engine: Engine, segment: int, outcome: BookOutcome) -> None:
+        """Applies a segment's blocks to the engine, and writes their rows."""
         job, block_range = self._job, self._block_range
         is_last = segment == len(job.segments) - 1
         recorder = Recorder(job, block_range.entry, self._shard, engine.state, outcome)
@@ -167,7 +179,10 @@ class Shard:
         engine.tally.gaps.clear()
 
     def _hours_missing_before(self, block: Block, state: State) -> Iterator[Gap]:
-        """Without heights, only the names of the files show that blocks are missing."""
+        """Yields a gap for each run of hourly files missing between the last block and this one.
+
+        Without heights, only the names of the files show that blocks are missing.
+        """
         for stream, part in ((Stream.STATUSES, block.statuses), (Stream.DIFFS, block.diffs)):
             last_hour = state.positions.get(stream, FilePosition(0, 0)).hour
             if part and 0 < last_hour < part.end.hour:
@@ -179,7 +194,7 @@ class Shard:
                         yield Gap.because(gap.cause, stream, 0, 0)
 
     def _forget_older_errors(self, engine: Engine, outcome: BookOutcome) -> None:
-        """The stretch before has read these lines too."""
+        """Drops the errors from before this range's first block; the range before reports them."""
         _, problems = engine.tally.drain()
         outcome.note({}, [each for each in problems if each.kind not in ERROR_KINDS])
 
@@ -194,6 +209,7 @@ class Shard:
         return self._job.shard_of(coin) == self._shard
 
     def _open(self, segment: int, outcome: BookOutcome) -> Engine | None:
+        """Creates the engine for a segment, or returns None if the range's snapshot is unusable."""
         job, block_range = self._job, self._block_range
         earlier = range(block_range.segments(job).start, segment)
         state = self._saved_state(segment - 1) if earlier else self._opening_state(outcome)
@@ -213,6 +229,7 @@ class Shard:
         return engine
 
     def _opening_state(self, outcome: BookOutcome) -> State | None:
+        """Loads the range's first books, or notes in the outcome that its snapshot is unusable."""
         job, start, totals = self._job, self._block_range.start, Totals()
         try:
             if start:
@@ -247,11 +264,12 @@ class Shard:
         return loader.finish().state
 
     def _read(self, stream: Stream, file: HourFile, offset: int) -> Iterator[InputItem]:
+        """Yields a file's contents from an offset: raw chunks, or decoded events if sharded."""
         job = self._job
         self._opened.add(file.path)
         if job.shards > 1:
             yield from read_share(self._folder, self._backend, self._shard, stream, file, offset)
-            self._on_progress(file.size // job.shards * (not offset))
+            self._on_progress(0 if offset else file.size // job.shards)
             return
         for item in read_files([file], job.shelf.open, self._on_progress):
             if isinstance(item, Break) or item.offset >= offset:
@@ -260,6 +278,7 @@ class Shard:
                 yield Chunk(file, offset, item.data[offset - item.offset :])
 
     def _close(self, engine: Engine, outcome: BookOutcome) -> None:
+        """Ends the block range: checks the books, and saves them if no other range follows."""
         job, state, block = self._job, engine.state, engine.peek()
         outcome.time_ns, outcome.cut_height = state.time_ns, engine.cut_height
         outcome.coins = set(self._backend.limits.allowed_coins).intersection(state.coins())
@@ -284,6 +303,7 @@ class Shard:
         )
 
     def _check(self, engine: Engine, outcome: BookOutcome) -> None:
+        """Compares the books with the range's end snapshot, if the engine has got that far."""
         end, block = self._block_range.end, engine.peek()
         is_at_end = end is not None and engine.state.height == end.height
         if not end or not (is_at_end or (block and self._is_next_block_range(block.height))):
@@ -306,7 +326,7 @@ class Shard:
 def build_block_range(
     job: Job, block_range: BlockRange, on_progress: OnProgress
 ) -> list[list[BookOutcome]]:
-    """With all coins in one shard."""
+    """Builds a block range with all coins in one shard, and returns its outcomes by segment."""
     shard, done = Shard(job, block_range, 0, on_progress), []
     for segment in block_range.segments(job):
         done.append([shard.build(segment)])

@@ -1,7 +1,7 @@
-"""Decodes each file once, and hands every shard the events of its coins.
+"""Decodes each book file once, and splits its events by coin into one file for each shard.
 
-A shard gets every run of lines, empty or not, and every error. So each sees the same heights,
-rewinds and gaps as one engine that read it all.
+Such a file is called a share. A shard gets every run of lines, empty or not, and every error. So
+each shard sees the same heights, rewinds and gaps as one engine that read it all.
 """
 
 import hashlib
@@ -33,7 +33,10 @@ _SAMPLED_RUNS = 30
 
 
 def spread_coins(job: Job, shards: int) -> None:
-    """Deals the busiest coins out evenly. The others go by a hash."""
+    """Divides a job into shards, balancing the coins that are busiest in a sample of the input.
+
+    Coins that are not in the sample get their shard from a hash.
+    """
     stream, files = next(iter(job.files.items()))
     load: Counter[str] = Counter()
     for span in islice(decode(job, job.backend(), stream, files[0]), _SAMPLED_RUNS):
@@ -54,7 +57,10 @@ def decode(
     file: HourFile,
     on_progress: Callable[[int], object] = int,
 ) -> Iterator[Span | Break]:
-    """Each span holds one decoded run or bad line, with offsets in the file."""
+    """Yields a file's decoded contents, as one span for each run of lines or bad line.
+
+    The spans' offsets are positions in the file.
+    """
     codec: Codec[Any, Any] = backend.book_codec(stream)
     lines, decoder = LineBuffer(backend.limits.max_line_bytes), Decoder(codec, job.promises)
     for chunk in chain(read_files([file], job.shelf.open, on_progress), [None]):
@@ -84,6 +90,7 @@ def _decode_span(decoder: Decoder[Any, Any], span: Span) -> Iterator[Span]:
 def split(
     job: Job, folder: Path, stream: Stream, file: HourFile, on_progress: Callable[[int], object]
 ) -> None:
+    """Decodes one of the node's files and writes each shard's share, unless already done."""
     words_path = _path(folder, stream, file, "words")
     if words_path.exists():  # it is written last
         on_progress(file.size)
@@ -119,7 +126,7 @@ def split(
 def read_share(
     folder: Path, backend: Backend, shard: int, stream: Stream, file: HourFile, offset: int
 ) -> Iterator[Span | Break]:
-    """That shard's part of a file that was split, from an offset in the node's file."""
+    """Yields a shard's decoded events of a split file, from an offset in the node's file."""
     unpack = backend.unpacker(pickle.loads(_path(folder, stream, file, "words").read_bytes()))
     with _path(folder, stream, file, shard).open("rb") as share:
         while frame := share.read(_FRAME.size):

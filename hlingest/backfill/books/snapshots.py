@@ -1,4 +1,4 @@
-"""Finds the snapshots that `--snapshot` stands for, and the one to start from."""
+"""Recognises the snapshots among the files of `--snapshot`, and chooses the one to start from."""
 
 import re
 from collections.abc import Iterator
@@ -19,17 +19,24 @@ _CURSOR_FIELD = rb'"%b_to":\[([0-9]{1,19}),([0-9]{1,19}),(-?[0-9]{1,10})\]'
 
 
 def head_of(path: str, shelf: Shelf) -> bytes:
+    """Returns the first few kilobytes of a snapshot file, decompressed."""
     return next(snapshot_chunks(path, shelf.open, _HEAD_BYTES), b"")
 
 
 def cursor_in(head: bytes, name: str) -> Cursor | None:
-    """Returns where the `fills` or the `funding` ended, if this is a closing snapshot's head."""
+    """Returns the cursor of the `fills` or `funding` from a closing snapshot's first bytes.
+
+    Returns None for a snapshot that records no such cursor.
+    """
     match = re.search(_CURSOR_FIELD % name.encode(), head)
     return Cursor(int(match[1]), int(match[2]), int(match[3])) if match else None
 
 
 def snapshots_among(listing: Listing, shelf: Shelf) -> Iterator[SnapshotFile | Skipped]:
-    """A snapshot without a height has the one in its name, as `compute-l4-snapshots` leaves it."""
+    """Yields each listed file as a snapshot with its height, or as skipped with the reason.
+
+    If a snapshot holds no height, its file name gives it, as `compute-l4-snapshots` writes it.
+    """
     yield from listing.skipped
     for file in listing.files:
         name = file.path.rpartition("/")[2]
@@ -48,7 +55,11 @@ def snapshots_among(listing: Listing, shelf: Shelf) -> Iterator[SnapshotFile | S
 
 
 def best_start(job: Job, snapshots: list[SnapshotFile]) -> SnapshotFile | None:
-    """The last one before `--from`. Without that flag, the first that the files go on from."""
+    """Chooses the snapshot to build the books from, or None to start with empty books.
+
+    That is the last snapshot before `--from`. Without that flag, it is the first that the files
+    continue from.
+    """
     opener, start = job.shelf.open, job.window.start
     first = max(first_key(files[0], height_key, opener) or 0 for files in job.files.values())
     wanted = first

@@ -1,1 +1,4 @@
-"""What a backfill stores, and how that changes without ever being half-changed."""
+"""Stores a dataset: its manifest, its folder, and the commit that changes it in one step.
+
+Read `manifest.py` first for what is stored, and then `commit.py`.
+"""

@@ -1,6 +1,7 @@
-"""Changes a dataset in one step: the new files wait beside it, and a journal says where they go.
+"""Commits new files to a dataset so that a crash cannot leave it half changed for good.
 
-Once the journal is written, whoever comes next finishes the change.
+The files are first copied beside the dataset, and a journal then says where they go. Once the
+journal is written, the next run finishes the change if this one is killed.
 """
 
 import fcntl
@@ -23,13 +24,18 @@ _AT_ONCE = 16
 
 
 class _Journal(BaseModel):
+    """The record of a commit in progress: the files to move into the dataset or to delete."""
+
     names: list[InnerPath]  # of the new files, which wait under their index
     obsolete: list[InnerPath]
 
 
 @contextmanager
 def locked(folder: DatasetFolder, work: Path) -> Iterator[None]:
-    """A URL cannot be locked, so there it keeps out only this host's other runs."""
+    """Locks a dataset against other backfills, or raises `UsageError` if one holds the lock.
+
+    A URL cannot be locked, so there the lock keeps out only this host's other runs.
+    """
     path = folder.root if isinstance(folder, LocalFolder) else work.parent
     with ExitStack() as stack:
         try:
@@ -45,6 +51,7 @@ def locked(folder: DatasetFolder, work: Path) -> Iterator[None]:
 
 
 def refuse_foreign(folder: DatasetFolder, names: Collection[str], ours: Collection[str]) -> None:
+    """Raises `UsageError` if a named file exists in the folder but is not one of `ours`."""
     if foreign := folder.existing(set(names).difference(ours)):
         raise UsageError(
             f"{folder}/{printable(min(foreign), 400)} is in the way, and no manifest lists it; "
@@ -55,7 +62,11 @@ def refuse_foreign(folder: DatasetFolder, names: Collection[str], ours: Collecti
 def commit(
     folder: DatasetFolder, work: Path, new: Mapping[str, Path], ours: set[str], kept: set[str]
 ) -> None:
-    """Of the files that are `ours`, only the `kept` stay."""
+    """Moves the `new` files into the dataset, and deletes the old files that are no longer needed.
+
+    `new` maps names in the dataset to staged files. `ours` names the existing files that may be
+    replaced or deleted, and `kept` those of them that are to stay.
+    """
     refuse_foreign(folder, new, ours)
     journal = _Journal(names=list(new), obsolete=sorted(ours - kept - new.keys()))
     with ThreadPoolExecutor(_AT_ONCE) as pool:
@@ -66,7 +77,7 @@ def commit(
 
 
 def finish_commit(folder: DatasetFolder, work: Path) -> bool:
-    """False if there is none to finish."""
+    """Carries out the moves and deletions in the journal. Returns False if there is no journal."""
     if (data := folder.read(JOURNAL)) is None:
         return False
     try:
@@ -92,4 +103,5 @@ def discard_work(folder: DatasetFolder, work: Path) -> None:
 
 
 def _waiting(index: int) -> str:
+    """Returns the temporary name under which a new file waits to be moved into the dataset."""
     return f"{WORK}/new/{index}"

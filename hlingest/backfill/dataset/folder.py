@@ -1,4 +1,4 @@
-"""A dataset's folder, on this machine or at a URL."""
+"""Reads and writes the files in a dataset's folder, on this machine or at a URL."""
 
 import contextlib
 import errno
@@ -18,7 +18,7 @@ WORK = ".work/hlingest"
 
 
 class DatasetFolder(ABC):
-    """Names are relative to it."""
+    """The folder that holds a dataset, local or remote. All file names are relative to it."""
 
     def __init__(self, location: str) -> None:
         self.location = location
@@ -31,7 +31,7 @@ class DatasetFolder(ABC):
         return None if data is None else parse_manifest(data, f"{self}/{MANIFEST}")
 
     def fetch(self, name: str, spool: Path) -> Path:
-        """One of its files on this machine."""
+        """Returns a local path for a file of the dataset, downloading a remote one to `spool`."""
         if not (path := self._local_copy(name, spool)).is_file():
             raise UsageError(f"{self}/{printable(name, 400)} is in the manifest, but has gone")
         return path
@@ -40,6 +40,7 @@ class DatasetFolder(ABC):
         return f"{self.location}/{name}"
 
     def work_folder(self, work_dir: Path | None) -> Path:
+        """Returns the local folder in which runs for this dataset keep their unfinished work."""
         cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hlingest"
         digest = hashlib.sha256(ascii(self.location).encode()).hexdigest()[:16]
         return (work_dir or cache).absolute() / f"backfill-{digest}" / "hlingest"
@@ -47,21 +48,26 @@ class DatasetFolder(ABC):
     @abstractmethod
     def _local_copy(self, name: str, spool: Path) -> Path: ...
     @abstractmethod
-    def read(self, name: str) -> bytes | None: ...
+    def read(self, name: str) -> bytes | None:
+        """Returns a file's contents, or None if the file does not exist."""
+
     @abstractmethod
-    def existing(self, names: set[str]) -> set[str]: ...
+    def existing(self, names: set[str]) -> set[str]:
+        """Returns those of the given file names that exist in the folder."""
+
     @abstractmethod
     def take(self, file: Path, name: str) -> None:
-        """Stores a local file, which is kept."""
+        """Copies a local file into the folder under the given name, and keeps the original."""
 
     @abstractmethod
     def move(self, name: str, new_name: str) -> None:
-        """Does nothing if it has been moved already."""
+        """Renames a file within the folder. Does nothing if the file has been moved already."""
 
     @abstractmethod
     def delete(self, name: str) -> None: ...
     @abstractmethod
-    def clear_work(self) -> None: ...
+    def clear_work(self) -> None:
+        """Deletes the temporary files that runs keep inside the dataset's folder."""
 
 
 class LocalFolder(DatasetFolder):
@@ -169,6 +175,7 @@ class RemoteFolder(DatasetFolder):
                 self._system.rm_file(path)
 
     def _with_folder(self, name: str) -> str:
+        """Returns a file's full remote path, after creating its parent folder if necessary."""
         path = f"{self._root}/{name}"
         if "s3" not in self._system.protocol:  # there, it would create a mistyped bucket
             self._system.makedirs(path.rpartition("/")[0], exist_ok=True)

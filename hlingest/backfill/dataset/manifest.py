@@ -1,6 +1,6 @@
-"""`manifest.json`, for people and programs, and `resume.json`, for the next `--append`.
+"""Defines `manifest.json`, which describes a dataset, and `resume.json`, which `--append` reads.
 
-Every later release has to read each version. `fixtures/backfill-v*` hold it to that.
+Every later release has to read each version of these files. `fixtures/backfill-v*` test that.
 """
 
 from typing import Annotated, Final, Literal, NamedTuple
@@ -46,56 +46,67 @@ InnerPath = Annotated[str, AfterValidator(_inside)]
 
 
 class BlockRef(BaseModel):
-    """A block. The plain layout has no heights."""
+    """A block's height and time. The height is None in the plain layout, which has no heights."""
 
     height: int | None
     time: StoredTime
 
     @property
     def rank(self) -> tuple[int, int]:
+        """The key that sorts blocks from oldest to newest."""
         return self.time, self.height or 0
 
     def __str__(self) -> str:
-        return f"height {self.height}, " * bool(self.height) + format_time(self.time)[:23]
+        height = f"height {self.height}, " if self.height else ""
+        return height + format_time(self.time)[:23]
 
 
 class Range(BaseModel):
+    """A span of blocks, including both ends. `a
+
+    b` is the smallest span that covers both.
+    """
+
     first: BlockRef
     last: BlockRef
 
     def __or__(self, other: "Range | None") -> "Range":
-        block_refs = [
-            block_ref for each in (self, other) if each for block_ref in (each.first, each.last)
-        ]
-        block_refs.sort(key=lambda block_ref: block_ref.rank)
-        return Range(first=block_refs[0], last=block_refs[-1])
+        ends = [end for each in (self, other) if each for end in (each.first, each.last)]
+        ends.sort(key=lambda end: end.rank)
+        return Range(first=ends[0], last=ends[-1])
 
 
 class Written(BaseModel):
-    dataset: str
+    """An output file of a dataset, as the manifest lists it."""
+
+    dataset: str  # the table that the file belongs to, such as `trades`
     path: InnerPath
     rows: int
     coin: str | None = Field(default=None, exclude_if=lambda value: value is None)
     first: BlockRef | None = Field(default=None, exclude_if=lambda value: value is None)
-    # Of a Tardis file: its highest `local_timestamp`, which no later row may fall below.
+    # A Tardis file's highest `local_timestamp`, which no later row may fall below.
     last_local_us: int | None = Field(default=None, exclude_if=lambda value: value is None)
-    # In the work folder, until the run is committed.
+    # The file's path in the work folder, until the run is committed.
     staged: str | None = Field(default=None, exclude_if=lambda value: value is None)
 
 
 class Input(BaseModel):
+    """An input file that was read, as the manifest lists it."""
+
     stream: str
     path: str
     bytes: int
 
 
 class Unread(BaseModel):
+    """An input file or snapshot that was skipped, with the reason."""
+
     path: str
     reason: str
 
 
 class GapRecord(BaseModel):
-    """A gap, as a manifest stores it."""
+    """A span of blocks that is missing from the input, as the manifest stores it."""
 
     first_height: int | None
     last_height: int | None
@@ -116,19 +127,26 @@ class GapRecord(BaseModel):
 
 
 class Inexact(Range):
-    coin: str | None  # None for all
+    """A span of blocks in which the book of one coin, or of all coins, is not known to be exact."""
+
+    coin: str | None  # None for all coins
     quality: Label
 
 
 class Opening(BlockRef):
-    """A block before which all orders and stops are stored."""
+    """A block just before which the dataset stores a full copy of all resting orders and stops.
 
-    after_height: int | None
+    A reader can rebuild the books from there, without earlier rows.
+    """
+
+    after_height: int | None  # of the last block that the copy includes
     after_time: StoredTime | None = None
     stops_unknown: bool
 
 
 class SnapshotCheck(BaseModel):
+    """The result of comparing the rebuilt books with one of the node's snapshots."""
+
     snapshot: str
     height: int
     result: Literal["equal", "healed", "differs"]
@@ -136,6 +154,8 @@ class SnapshotCheck(BaseModel):
 
 
 class DatasetOptions(BaseModel, serialize_by_alias=True, validate_by_name=True):
+    """The command-line options that a dataset was written with."""
+
     snapshot: str | None = None
     start: int | str | None = Field(
         default=None, validation_alias="from", serialization_alias="from"
@@ -148,11 +168,15 @@ class DatasetOptions(BaseModel, serialize_by_alias=True, validate_by_name=True):
 
 
 class _ManifestVersion(BaseModel):
+    """The fields that every version of the manifest has, which are checked before the rest."""
+
     format: Literal["hlingest-backfill"]
     version: int
 
 
 class Manifest(_ManifestVersion):
+    """The contents of `manifest.json`: a dataset's options, coverage, quality, inputs and files."""
+
     hlingest: str
     run_id: str
     output: Format
@@ -161,7 +185,7 @@ class Manifest(_ManifestVersion):
     first: BlockRef | None = None
     last: BlockRef | None = None
     streams: dict[str, Range] = {}
-    # Of `liquidations` and `funding`, which an older dataset lacks: the first block they cover.
+    # The first block that `liquidations` and `funding` cover, since older datasets lack them.
     tables_since: dict[str, BlockRef] = {}
     events: int = 0
     rows: dict[str, int] = {}
@@ -179,18 +203,18 @@ class Manifest(_ManifestVersion):
     files: list[Written] = []
 
     def own_paths(self) -> set[str]:
-        """All that may be replaced or deleted."""
+        """Returns the paths of the dataset's own files. A run may replace or delete no others."""
         others = [MANIFEST, self.closing_snapshot, RESUME if self.version > 1 else None]
         return {*filter(None, others), *(file.path for file in self.files)}
 
 
 class StoredCursor(NamedTuple):
-    """How the cursor of the last event that has been dealt with is stored: as a list of four."""
+    """The position of the last event that a run has processed, stored as a JSON list of four."""
 
     height: int  # this or the time is 0 if unknown
     time_ns: int
     last_index: int
-    is_read: bool = True  # or else only inferred, and the files need not go on from it
+    is_read: bool = True  # False if only inferred, so the files need not continue from it
 
     @classmethod
     def of(cls, cursor: Cursor, *, is_read: bool = True) -> "StoredCursor":
@@ -202,11 +226,13 @@ class StoredCursor(NamedTuple):
 
 
 class Resume(BaseModel):
-    streams: list[Stream] = []  # of the books
+    """The contents of `resume.json`: the state that `--append` needs to continue a dataset."""
+
+    streams: list[Stream] = []  # those that the books were built from
     header: str | None = None  # a checkpoint's first line, whose books are in closing.json
-    is_last_block_open: bool = False  # nothing showed that it was complete
-    needs_opening: bool = True
-    contradicted: list[str] = []  # since the last snapshot
+    is_last_block_open: bool = False  # nothing showed that the last block was complete
+    needs_opening: bool = True  # the next rows must begin with a full copy of the books
+    contradicted: list[str] = []  # coins that an event has contradicted since the last snapshot
     next_seq: dict[str, dict[str, int]] = {}
     recent_problems: list[Problem] = []
     fills: StoredCursor | None = None

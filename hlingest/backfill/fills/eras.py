@@ -1,4 +1,7 @@
-"""The node has written trades in several forms. Each is read for the time that it covers."""
+"""Chooses which kind of file to read for each span of time, and finds missing hourly files.
+
+The node has written its trades in several forms over time, and an archive may mix them.
+"""
 
 import math
 import time
@@ -18,7 +21,10 @@ _HOUR_S = 3600
 
 
 def eras_of(archive: Archive, stream: Stream) -> list[Era]:
-    """Each hour goes to the best form that has it, and at a change both give their part."""
+    """Divides a stream's files into eras, giving each hour to the best kind of file that has it.
+
+    In the hour where the kind changes, both kinds are read, each for its part of the hour.
+    """
     best_first = [FileKind(layout, stream) for layout in Layout]
     best_first += [OLD_TRADES] if stream is Stream.FILLS else []
     kinds = [kind for kind in best_first if kind in archive.kinds]
@@ -48,7 +54,10 @@ def eras_of(archive: Archive, stream: Stream) -> list[Era]:
 
 
 def missing_hours(files: list[HourFile], label: str) -> list[GapRecord]:
-    """For files without heights, where nothing else would show them."""
+    """Returns a gap for each run of hours that is missing between hourly files.
+
+    This is for files without heights, where nothing else would show the gap.
+    """
     gaps = []
     for before, after in pairwise(file for file in files if file.hour):
         start_s, end_s = hour_start_s(before.hour) + _HOUR_S, hour_start_s(after.hour)
@@ -69,6 +78,7 @@ def missing_hours(files: list[HourFile], label: str) -> list[GapRecord]:
 
 
 def holes_in(eras: list[Era]) -> list[GapRecord]:
+    """Returns the gaps from missing hourly files, between eras and within eras without heights."""
     spans = [(era.files, era.label) for era in eras if not era.layout.promises.heights]
     spans += [([a.files[-1], b.files[0]], b.label) for a, b in pairwise(eras)]
     return [gap for files, label in spans for gap in missing_hours(files, label)]

@@ -22,7 +22,7 @@ def write_funding(job: Job, runner: Runner, stored: StoredCursor | None) -> list
 def _write_rows(
     job: Job, hour: Hour, chunks: Iterator[Chunk | Break], outcome: HourOutcome
 ) -> Tally:
-    from hlingest.backfill.formats.fill_rows import ParquetFunding  # which needs the extra
+    from hlingest.backfill.formats.fill_rows import ParquetFunding  # imports optional pyarrow
 
     sink = ParquetFunding(job, outcome.warnings)
     engine = MiscEventEngine(job.backend().misc_events, hour.era.layout, hour.start)

@@ -1,4 +1,4 @@
-"""Cuts a stream beside the books into hours, and picks out the blocks of each hour's task."""
+"""Divides the fills or misc_events into hour tasks, and selects the blocks of each task."""
 
 import math
 import time
@@ -23,19 +23,22 @@ BlockT = TypeVar("BlockT", bound=EventBlock)
 
 
 class HourOutcome(Outcome):
+    """The result of writing one hour of fills or funding."""
+
     cursor: StoredCursor | None = None  # after the last event that the task has dealt with
 
 
 class Hour(NamedTuple):
-    """The blocks after one key and up to another, which is the first of the next hour's files.
+    """An hour task: the files and blocks of fills or misc_events that one task writes rows for.
 
-    So a block that straddles two files, or is in both, belongs to exactly one task. A key is a
-    height, or in the plain layout a time.
+    Its blocks have keys above `after` and up to `last`, the first key in the next hour's files. So
+    a block that straddles two files, or is in both, belongs to exactly one task. A key is a height,
+    or in the plain layout a time.
     """
 
     name: str  # of its stored outcome
     era: Era
-    files: range  # among the era's
+    files: range  # indexes into `era.files`
     after: float
     last: float
     cursor: Cursor | None  # up to which earlier runs have written the stream
@@ -50,7 +53,7 @@ HourWriter = Callable[[Job, Hour, Iterator[Chunk | Break], HourOutcome], Tally]
 def cut_into_hours(
     job: Job, runner: Runner, name: str, eras: list[Era], stored: StoredCursor | None
 ) -> list[Hour]:
-    """Returns a task for each hour of those eras, to write what follows the stored cursor."""
+    """Returns a task for each hour of the eras, to write the events after the stored cursor."""
     hours = []
     for number, era in enumerate(eras):
         has_heights = era.layout.promises.heights
@@ -59,7 +62,8 @@ def cut_into_hours(
         highest = keys[0] or 0
         for index, key in enumerate(keys):
             if key is not None and key > highest:
-                starts.append((index, highest := key))
+                highest = key
+                starts.append((index, key))
         ends = [*starts[1:], (len(keys), math.inf)]
         hours += [
             Hour(
@@ -78,7 +82,7 @@ def cut_into_hours(
 
 
 def write_hour(write: HourWriter, job: Job, hour: Hour, on_progress: OnProgress) -> HourOutcome:
-    """Does an hour's task, unless an earlier attempt has left its outcome."""
+    """Runs an hour task and stores its outcome, or returns the outcome of an earlier attempt."""
     files = hour.era.files
     own, later = files[hour.files.start : hour.files.stop], files[hour.files.stop :]
     if outcome := HourOutcome.load(path := job.work / f"{hour.name}.json"):
@@ -88,7 +92,7 @@ def write_hour(write: HourWriter, job: Job, hour: Hour, on_progress: OnProgress)
     chunks = chain(read_files(own, job.shelf.open, on_progress), read_files(later, job.shelf.open))
     tally = write(job, hour, chunks, outcome)
     counts, problems = tally.drain()
-    # What is wrong in the next hour's files is for that one to report.
+    # Problems in the next hour's files are for the next task to report.
     others = [each for each in problems if each.file not in outcome.opened]
     outcome.note(counts, problems, [*others, *job.resume.recent_problems])
     outcome.note_gaps(tally.gaps)
@@ -100,9 +104,9 @@ def write_hour(write: HourWriter, job: Job, hour: Hour, on_progress: OnProgress)
 def new_events(
     job: Job, hour: Hour, blocks: Iterable[BlockT], outcome: HourOutcome
 ) -> Iterator[BlockT]:
-    """Yields the hour's blocks inside the window, without the events that were written before.
+    """Yields an hour task's blocks inside the window, without the events already written.
 
-    It notes in the outcome how far it has got.
+    The position reached and the blocks covered are recorded in `outcome`.
     """
     era, last_key, last_index = hour.era, None, -1
     for block in blocks:
@@ -131,6 +135,7 @@ def _first_key(job: Job, which: tuple[HourFile, bool], on_progress: OnProgress) 
 
 
 def _start_of(after: float, stored: StoredCursor | None, *, is_first_era: bool) -> Start:
+    """Returns the height from which an hour task's reader expects its blocks to continue."""
     # The first block's rows belong to the task before, but its faults are this one's to report.
     start = Start(int(after) - 1 if after > 0 else None)
     # Heights must go on from the cursor only where no files have been left out on purpose.
@@ -141,22 +146,28 @@ def _start_of(after: float, stored: StoredCursor | None, *, is_first_era: bool) 
 
 
 def _last_index(era: Era, block: EventBlock) -> int:
-    """Returns how far a block has been read. Where nothing marks its end, it may have more."""
+    """Returns the index up to which a block has been read, or `END` if it is surely complete.
+
+    In a layout that does not show where blocks end, more of the block may follow.
+    """
     if era.layout.promises.marked_ends:
         return END
     return block.last_event_index if block.last_index == END else block.last_index
 
 
 def _done_of(cursor: Cursor | None, block: EventBlock) -> int:
-    """Returns the index of the last of this block's events that the cursor has passed."""
+    """Returns the index of the block's last event that the cursor has passed.
+
+    That is `END` if the cursor has passed the whole block, and -2 if it has not reached the block.
+    """
     if cursor is None:
         return -2
     if cursor.height and block.height:
-        mine, its = cursor.height, block.height
+        cursor_key, block_key = cursor.height, block.height
     elif cursor.time_ns:
-        mine, its = cursor.time_ns // NS_PER_MS, block.time_ns // NS_PER_MS
+        cursor_key, block_key = cursor.time_ns // NS_PER_MS, block.time_ns // NS_PER_MS
     else:
         return -2
-    if mine == its:
+    if cursor_key == block_key:
         return cursor.last_index if bool(cursor.height) == bool(block.height) else END
-    return END if its < mine else -2
+    return END if block_key < cursor_key else -2

@@ -41,7 +41,10 @@ _TRADE = TypeAdapter(_Trade)
 def read_old_trades(
     chunks: Iterator[Chunk | Break], limits: Limits, tally: Tally, *, more_follows: bool
 ) -> Iterator[Fills]:
-    """As the fills that they would have been, without a `tid`, fees or a direction."""
+    """Yields the trades in `node_trades` files as blocks of fills, two fills for each trade.
+
+    These fills have no `tid`, fees or direction, since the files lack them.
+    """
     newest_ns, taken = 0, 0
     trades = _trades(_lines(chunks, limits, tally, more_follows), tally)
     for time_ns, group in groupby(trades, lambda trade: parse_time(trade["time"])):
@@ -62,6 +65,7 @@ def read_old_trades(
 def _lines(
     chunks: Iterator[Chunk | Break], limits: Limits, tally: Tally, more_follows: bool
 ) -> Iterator[tuple[str, int, bytes]]:
+    """Yields each line that is not blank, with its file's path and its offset."""
     lines = LineBuffer(limits.max_line_bytes)
     for chunk in chain(chunks, [None]):
         if chunk:
@@ -89,6 +93,7 @@ def _trades(lines: Iterator[tuple[str, int, bytes]], tally: Tally) -> Iterator[_
 
 
 def _fill(trade: _Trade, side: str, time_ns: int) -> Fill:
+    """Returns the buyer's ("B") or the seller's ("A") side of a trade as a fill."""
     party = trade["side_info"][side == "A"]
     leg = {
         **{name: trade.get(name) for name in ("coin", "px", "sz", "hash")},

@@ -40,9 +40,10 @@ def _write_rows(
 
 
 def _numbering_trades(blocks: Iterable[Fills], numbers: dict[int, int]) -> Iterator[Fills]:
-    """Passes blocks on, and keeps in `numbers` each trade's index among those of the last block.
+    """Yields the blocks unchanged, and fills `numbers` for each block before yielding it.
 
-    A block can come in several parts, of which an earlier run may have written some.
+    `numbers` maps each key of `block.trades` to the trade's index among the block's trades. A block
+    can come in several parts, of which an earlier run may have written some.
     """
     last_key, trades_before = None, 0
     for block in blocks:
@@ -60,7 +61,7 @@ def _read_blocks(
     if hour.era.kind.stream is None:
         tally, limits = Tally(), job.settings.limits
         return read_old_trades(chunks, limits, tally, more_follows=hour.more_follows), tally
-    # Datasets that exist number the plain fills of their own coins alone, and are appended to.
+    # Existing datasets number plain fills among their own coins only, and appends must match.
     codec = replace(job.backend().fills, drops_other_coins=True)
     engine = FillEngine(codec, hour.era.layout, hour.start)
     return drive_events(engine, chunks, hour.more_follows), engine.tally

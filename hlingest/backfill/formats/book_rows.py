@@ -1,4 +1,4 @@
-"""The rows of the Parquet datasets that come from the books."""
+"""Writes the Parquet tables that come from the books: orders, stops, depth, bbo and statuses."""
 
 from collections.abc import Iterator
 
@@ -18,12 +18,16 @@ _LABELS = {quality: quality.label for quality in Quality}
 
 
 class ParquetBooks:
+    """The `BookSink` that writes each block's changes, and copies of the books, as Parquet."""
+
     def __init__(
         self, job: Job, shard: int, state: State, next_seq: dict[str, dict[str, int]]
     ) -> None:
         names = ["orders", "order_events", "bbo"]  # all that the order-level exports need
         if job.request.format == "parquet":
-            names += ["depth", "stops", "stop_events"] + ["statuses"] * job.request.statuses
+            names += ["depth", "stops", "stop_events"]
+            if job.request.statuses:
+                names.append("statuses")
         self._datasets = {
             name: TableWriter(job, name, shard, next_seq.setdefault(name, {})) for name in names
         }
@@ -71,12 +75,14 @@ class ParquetBooks:
         return [written for dataset in self._datasets.values() for written in dataset.close()]
 
     def _cut(self) -> None:
+        """Ends every table's current file, so that later rows go into new files."""
         for columns in self._columns.values():
             columns.flush()
         for dataset in self._datasets.values():
             dataset.cut()
 
     def _store_books(self, context: BlockContext) -> None:
+        """Writes a full copy of the resting orders and stops as they stand before a block."""
         table, stops = self._state.table, self._state.stops
 
         def quality(coin: str) -> str:
@@ -91,7 +97,9 @@ class ParquetBooks:
                 self._datasets["orders"].add_rows(rows)
         if self._columns:
             self._columns["orders"].flush()
-        for coin in stops.coins() if "stops" in self._datasets else ():
+        if "stops" not in self._datasets:
+            return
+        for coin in stops.coins():
             start = (*_head(context), coin, quality(coin))
             self._datasets["stops"].add_rows(
                 [
@@ -104,7 +112,7 @@ class ParquetBooks:
         return _LABELS[self._state.qualities.of(coin)]
 
     def _bbo(self, head: TableRow, update: Update) -> Iterator[TableRow]:
-        """A row for each change of the top or of its quality."""
+        """Yields a row for each coin whose best bid, best ask or quality the block changed."""
         table, tops = self._state.table, self._tops
         named = table.coins() if None in update.lowered else update.lowered
         forced = {coin for coin in named if coin and table.count(coin)} | self._restarted
@@ -143,6 +151,7 @@ class ParquetBooks:
 
 
 def _head(context: BlockContext) -> TableRow:
+    """Returns the first columns of every row of a block: time, local time and height."""
     return context.time_ns, context.local_ns or None, context.height or None
 
 

@@ -1,4 +1,4 @@
-"""One-minute candles. A day's are made from all its trades, and anew whenever it gains some."""
+"""Makes one-minute candles from the trades, rewriting a day's file whenever it gains trades."""
 
 from collections import defaultdict
 from functools import reduce
@@ -22,11 +22,14 @@ _BATCH_ROWS = 1 << 20
 
 
 class _DayOfTrades(NamedTuple):
+    """The input for one day's candles: its trade files, and the times that may lack trades."""
+
     trades: list[Path]  # in order
     unknown: list[tuple[int, int]]  # between these times, trades may be missing
 
 
 def with_candles(job: Job, runner: Runner, staged: Staged) -> Finished:
+    """Finishes a Parquet dataset by adding new candles for each day whose trades have changed."""
     before, new = staged.before, {each.path: each for each in staged.files}
     due = {_date(each) for each in staged.files if each.dataset == "trades"}
     if before and (covered := _covered(before)) and covered != _covered(staged.after):
@@ -49,11 +52,13 @@ def _date(file: Written) -> str:
 
 
 def _covered(manifest: Manifest) -> Range | None:
+    """Returns the span of blocks for which the dataset has fills, if it has any."""
     ranges = [manifest.streams[name] for name in FILL_STREAMS if name in manifest.streams]
     return reduce(Range.__or__, ranges) if ranges else None
 
 
 def _unknown_times(manifest: Manifest) -> list[tuple[int, int]]:
+    """Returns the time spans that may lack trades: before and after the fills, and their gaps."""
     if not (covered := _covered(manifest)):
         return []
     first, last = covered.first.time, covered.last.time
@@ -63,7 +68,8 @@ def _unknown_times(manifest: Manifest) -> list[tuple[int, int]]:
 
 
 def _write_day(job: Job, day: _DayOfTrades, on_progress: OnProgress) -> Written:
-    pieces, firsts = [], []
+    """Stages one day's candles. A candle is `complete` if none of its trades can be missing."""
+    partial_candles, firsts = [], []
     for path in day.trades:
         batches = pq.ParquetFile(path).iter_batches(
             _BATCH_ROWS, columns=["time", "height", "coin", "px", "sz"]
@@ -75,10 +81,10 @@ def _write_day(job: Job, day: _DayOfTrades, on_progress: OnProgress) -> Written:
             minutes = pa.array(times // _MINUTE_NS * _MINUTE_NS, TIME)
             prices = dict.fromkeys(("open", "high", "low", "close"), trades["px"])
             rest = {"volume": trades["sz"], "trades": np.ones(len(trades), np.int64)}
-            pieces.append(
+            partial_candles.append(
                 _merge(pa.table({"time": minutes, "coin": trades["coin"]} | prices | rest))
             )
-    candles = _merge(pa.concat_tables(pieces))
+    candles = _merge(pa.concat_tables(partial_candles))
     starts, is_complete = whole_numbers(candles["time"]), np.ones(len(candles), bool)
     for after, before in day.unknown:
         is_complete &= (starts + _MINUTE_NS <= after) | (starts >= before)
@@ -91,7 +97,7 @@ def _write_day(job: Job, day: _DayOfTrades, on_progress: OnProgress) -> Written:
 
 
 def _merge(candles: pa.Table) -> pa.Table:
-    """Those of one coin and minute, which come in order of time."""
+    """Combines partial candles, given in order of time, into one for each coin and minute."""
     rules = [("row", "min"), ("row", "max"), ("high", "max"), ("low", "min")]
     groups = (
         candles.append_column("row", pa.array(np.arange(len(candles))))

@@ -1,4 +1,4 @@
-"""The rows of the Parquet datasets that come from the fills and from the funding."""
+"""Writes the Parquet tables of trades, fills, liquidations and funding."""
 
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
@@ -22,7 +22,10 @@ _NO_LIQUIDATION = (None, None, None)
 
 
 class _BlockTables:
-    """Some datasets whose rows begin with their block, and whose files end with each period."""
+    """A group of Parquet tables whose rows begin with a block's times and height.
+
+    All the tables start new files together, at each new day or hour (see `file_period_ns`).
+    """
 
     def __init__(self, job: Job, names: list[str], warnings: list[str]) -> None:
         self._datasets = {name: TableWriter(job, name) for name in names}
@@ -46,6 +49,8 @@ class _BlockTables:
 
 
 class ParquetFills(_BlockTables):
+    """The `FillSink` that writes the `trades`, `fills` and `liquidations` tables."""
+
     def __init__(self, job: Job, warnings: list[str]) -> None:
         others = ["fills", "liquidations"] if job.request.format == "parquet" else []
         super().__init__(job, ["trades", *others], warnings)
@@ -57,6 +62,8 @@ class ParquetFills(_BlockTables):
 
 
 class ParquetFunding(_BlockTables):
+    """The writer of the `funding` table, with one row for each payment."""
+
     def __init__(self, job: Job, warnings: list[str]) -> None:
         super().__init__(job, ["funding"], warnings)
 
@@ -69,7 +76,10 @@ class ParquetFunding(_BlockTables):
 
 
 def _rounded(number: str) -> str:
-    """Rounds off a float's tail, which the node leaves on some positions."""
+    """Rounds a number to the decimals that its column holds.
+
+    The node leaves floating-point noise in the last digits of some positions.
+    """
     if len(number) - number.index(".") - 1 <= FILL_NUMBER.scale:
         return number
     return f"{Decimal(number):.{FILL_NUMBER.scale}f}"
@@ -95,6 +105,7 @@ def _fill(index: int, fill: Fill) -> TableRow:
 
 
 def _liquidation(fill: Fill) -> TableRow:
+    """Returns a fill's liquidated user, liquidation method and mark price, or three nulls."""
     if not (found := fill[1].get("liquidation")):
         return _NO_LIQUIDATION
     return found.get("liquidatedUser"), found["method"], found["markPx"]

@@ -1,4 +1,4 @@
-"""hftbacktest's level-3 events: a NumPy file for each coin and hour."""
+"""Writes `--format hftbacktest`: level-3 events in one NumPy file for each coin and hour."""
 
 import zipfile
 import zlib
@@ -37,6 +37,7 @@ _TYPES = {
 
 
 def write_events(job: Job, part: CoinHour, warnings: list[str]) -> list[Written]:
+    """Stages the file for one coin and hour, including any events that the dataset already has."""
     start = format_time(part.hour * NS_PER_HOUR)
     path = f"hftbacktest/{start[:10]}/{file_stem(part.coin)}-{start[11:13]}.npz"
     book, trades = _converted(part.book), _converted(part.trades)
@@ -65,6 +66,7 @@ def write_events(job: Job, part: CoinHour, warnings: list[str]) -> list[Written]
 
 
 def _converted(events: EventArray) -> EventArray:
+    """Converts our order-level events to hftbacktest's record layout."""
     out = np.zeros(len(events), _EVENT)
     types = np.array([_TYPES[kind] for kind in EventKind])[events["kind"]]
     sides = np.where(events["is_bid"], _BUY, _SELL) * (types != _CLEAR)
@@ -80,9 +82,11 @@ def _floats(numbers: EventArray) -> NDArray[np.float64]:
 
 
 def _with_trades(book: EventArray, trades: EventArray) -> EventArray:
-    """Each goes just before the change that it made to its maker, with the fill of that order.
+    """Inserts each trade among the book's events, just before the change to its maker's order.
 
-    The fill is what moves a backtest's queue. Naming an order that does not rest is an error.
+    A fill event for that order goes with the trade, since the fill is what moves a backtest's
+    queue. If there is no such change the fill is left out, since hftbacktest treats a fill of an
+    order that is not resting as an error.
     """
     changes: defaultdict[tuple[int, int], deque[int]] = defaultdict(deque)
     is_change = np.isin(book["ev"] & _TYPE_BITS, (_CANCEL, _MODIFY))

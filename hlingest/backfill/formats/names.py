@@ -1,11 +1,11 @@
-"""Coins' names where they become part of a path."""
+"""Turns coin names into safe file names."""
 
 import hashlib
 import re
 
 
 def file_stem(coin: str) -> str:
-    """Safe in any path, and distinct even where case is ignored."""
+    """Returns a coin's file name, which is safe in any path and unique even ignoring case."""
     if re.fullmatch("[A-Z0-9]{1,64}", coin):
         return coin
     digest = hashlib.sha256(coin.encode()).hexdigest()[:10]

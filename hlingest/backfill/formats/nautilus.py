@@ -1,4 +1,4 @@
-"""A NautilusTrader catalog, written by that library: instruments, order deltas and trades."""
+"""Writes `--format nautilus`: a NautilusTrader catalog of instruments, order deltas and trades."""
 
 import re
 from collections.abc import Iterator
@@ -37,13 +37,14 @@ _ACTIONS = {
 
 
 def write_catalog(job: Job, part: CoinHour, warnings: list[str]) -> list[Written]:
+    """Stages the catalog files for one coin and hour: its instrument, order deltas and trades."""
     is_spot = part.coin[0] in "@#" or "/" in part.coin
     # The library makes folder and table names of an id, and takes one with "_" for a spread.
     is_plain = re.fullmatch("k[A-Z0-9]{1,64}", part.coin)
     stem = part.coin if is_plain else file_stem(part.coin).replace("_", "")
     name = InstrumentId(Symbol(f"{stem}-{'SPOT' if is_spot else 'USD-PERP'}"), Venue("HYPERLIQUID"))
     written = [_write(job, part.coin, [_instrument(name, part.coin, stem, is_spot=is_spot)])]
-    # It orders events by this time alone, so no two may share one.
+    # The library orders events by this time alone, so no two may share one.
     times = _rising(part.book["time"] + _AFTER_TRADES_NS)
     is_last = np.append(np.diff(part.book["time"]) != 0, True)
     for at in range(0, len(part.book), _FILE_ROWS):
@@ -60,6 +61,7 @@ def write_catalog(job: Job, part: CoinHour, warnings: list[str]) -> list[Written
 
 
 def _write(job: Job, coin: str, items: list[object]) -> Written:
+    """Writes items to one staged catalog file, through NautilusTrader's own writer."""
     (folder := job.new_staged()).mkdir()
     ParquetDataCatalog(folder).write_data(items)
     [file] = folder.rglob("*.parquet")
@@ -70,7 +72,10 @@ def _write(job: Job, coin: str, items: list[object]) -> Written:
 
 
 def _instrument(name: InstrumentId, coin: str, stem: str, *, is_spot: bool) -> object:
-    """The files name no tick or lot size, so these are the finest that the exchange has."""
+    """Returns the NautilusTrader instrument for a coin.
+
+    The node's files name no tick or lot size, so both are the finest that the exchange has.
+    """
     usdc, step = objects.Currency.from_str("USDC"), f"{1 / SCALE:.{DECIMALS}f}"
     terms = {
         "instrument_id": name,
@@ -115,15 +120,18 @@ def _trades(name: InstrumentId, events: EventArray) -> Iterator[object]:
 
 
 def _rising(times: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Returns the times, each raised just enough to be later than the one before it."""
     steps = np.arange(len(times))
     return np.asarray(np.maximum.accumulate(times - steps) + steps)
 
 
 def _numbers(wide: EventArray) -> list[int]:
+    """Converts 128-bit scaled numbers to integers, capped at NautilusTrader's limit."""
     return [min(high << 64 | low, _LARGEST) for low, high in wide.tolist()]
 
 
 def _is_cut(wide: EventArray) -> bool:
+    """Returns whether any of the 128-bit numbers reaches NautilusTrader's limit."""
     return _LARGEST in _numbers(np.compress(wide["high"] > 0, wide))
 
 

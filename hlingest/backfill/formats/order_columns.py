@@ -1,4 +1,7 @@
-"""Orders and their events, which are most of the rows, from the compiled engine's columns."""
+"""Writes the `orders` and `order_events` tables straight from the compiled engine's columns.
+
+These tables have most of a dataset's rows, so no Python object is made for each row.
+"""
 
 from collections.abc import Sequence
 from copy import deepcopy
@@ -22,6 +25,8 @@ _SIDES = pa.array(["A", "B"])
 
 
 class OrderColumns:
+    """A buffer that gathers one table's orders in compiled columns, and writes them in batches."""
+
     def __init__(self, dataset: TableWriter, qualities: Qualities) -> None:
         self._dataset = dataset
         self._qualities = qualities
@@ -31,6 +36,7 @@ class OrderColumns:
         self._rows = 0
 
     def add(self, update: Update) -> None:
+        """Buffers the changes that a block made to orders."""
         if update.lowered or not 0 < self._rows < SORTED_ROWS:
             self.flush()
             self._as_gathered = deepcopy(self._qualities)
@@ -40,6 +46,7 @@ class OrderColumns:
             self._rows += count
 
     def add_book(self, context: BlockContext, orders: Sequence[Order], shown: int) -> None:
+        """Buffers a full copy of one coin's resting orders, of which `shown` give rows."""
         if not 0 < self._rows < SORTED_ROWS:
             self.flush()
             self._as_gathered = deepcopy(self._qualities)
@@ -86,6 +93,6 @@ class OrderColumns:
 
 
 def _texts(rows: int, ends: bytes, data: bytes) -> pa.Array:
-    """An empty text stands for null."""
+    """Builds an Arrow string array from offsets and bytes, with null for each empty string."""
     is_there = np.packbits(np.diff(np.frombuffer(ends, np.int32)) > 0, bitorder="little")
     return pa.Array.from_buffers(pa.string(), rows, [*map(pa.py_buffer, (is_there, ends, data))])

@@ -1,6 +1,6 @@
-"""From the Parquet rows to each coin's order-level events, an hour at a time, for backtesters.
+"""Converts staged Parquet rows to order-level events by coin and hour, for the backtesters.
 
-Their formats have no room for a quality, so a damaged book is cleared until it heals.
+The backtesters' formats have no room for a quality, so a damaged book is cleared until it heals.
 """
 
 import shutil
@@ -39,16 +39,28 @@ _READ |= {"oid", "maker_oid", "tid", "index"}
 
 
 class EventKind(IntEnum):
+    """The kind of an order-level event. Within a block, the first three sort before the others."""
+
     CLEAR = 0
     RESTING = 1  # an order of the book that follows a clear
-    WITHHOLD = 2
+    WITHHOLD = 2  # the book is damaged, and is to be cleared
     PLACE = 3
     RESIZE = 4
     REMOVE = 5
     TRADE = 6  # with the taker's side and the maker's oid
 
 
+# The tables whose rows all give the same kind of event.
+_KIND_OF_TABLE = {
+    "orders": EventKind.RESTING,
+    "bbo": EventKind.WITHHOLD,
+    "trades": EventKind.TRADE,
+}
+
+
 class CoinHour(NamedTuple):
+    """One coin's book events and trades for one hour, which a backtester's format writes out."""
+
     coin: str
     hour: int  # since the epoch
     book: EventArray
@@ -57,6 +69,8 @@ class CoinHour(NamedTuple):
 
 
 class _Hour(NamedTuple):
+    """The input of the task that exports an hour: its staged files, openings and old files."""
+
     hour: int
     files: list[Written]
     openings: list[tuple[int, int]]  # time and height
@@ -67,7 +81,7 @@ Writer = Callable[[Job, CoinHour, list[str]], list[Written]]
 
 
 def export(write: Writer, job: Job, runner: Runner, staged: Staged) -> Finished:
-    """Gives `write` each coin's events of each hour that has new rows."""
+    """Finishes a backtester's format by calling `write` for each coin and hour with new rows."""
     by_hour: defaultdict[int, list[Written]] = defaultdict(list)
     for file in staged.files:
         assert file.first
@@ -76,7 +90,8 @@ def export(write: Writer, job: Job, runner: Runner, staged: Staged) -> Finished:
     for opening in staged.openings:
         if hour := hours.get(opening.time // NS_PER_HOUR):
             hour.openings.append(opening.rank)
-    for file in staged.before.files if staged.before else ():
+    old_files = staged.before.files if staged.before else []
+    for file in old_files:
         is_hourly = file.dataset == "hftbacktest" and file.first
         if is_hourly and file.first and (hour := hours.get(file.first.time // NS_PER_HOUR)):
             hour.old[file.path] = staged.fetch(file.path)
@@ -86,6 +101,7 @@ def export(write: Writer, job: Job, runner: Runner, staged: Staged) -> Finished:
 
 
 def _export_hour(write: Writer, job: Job, hour: _Hour, on_progress: OnProgress) -> Finished:
+    """Sorts one hour's rows into a temporary file for each coin, and then writes each coin."""
     (spool := job.new_staged()).mkdir()
     spools: dict[str, Path] = {}
     for file in hour.files:
@@ -104,6 +120,11 @@ def _export_hour(write: Writer, job: Job, hour: _Hour, on_progress: OnProgress) 
 
 
 def _by_coin(file: Written) -> Iterator[tuple[str, EventArray]]:
+    """Yields a staged Parquet file's rows as events, in batches of one coin.
+
+    Rows of damaged books are dropped, except in `bbo`, where only those are kept, to clear the
+    book.
+    """
     source = pq.ParquetFile(file.staged)
     columns = [name for name in source.schema_arrow.names if name in _READ]
     for batch in source.iter_batches(_BATCH_ROWS, columns=columns):
@@ -123,8 +144,11 @@ def _by_coin(file: Written) -> Iterator[tuple[str, EventArray]]:
 
 
 def _events(dataset: str, table: pa.Table) -> EventArray:
+    """Converts rows of the named table to an array of order-level events."""
     events = np.zeros(len(table), _EVENT)
-    for column in table.column_names if len(table) else ():
+    if not len(table):
+        return events
+    for column in table.column_names:
         values = table[column]
         if column in ("px", "sz"):
             numbers = values.cast(NUMBER, safe=False).chunk(0)
@@ -136,16 +160,13 @@ def _events(dataset: str, table: pa.Table) -> EventArray:
             events["kind"] = pc.index_in(values, names)
         elif column not in ("coin", "quality"):
             events[column.removeprefix("maker_")] = whole_numbers(values)
-    if kind := {
-        "orders": EventKind.RESTING,
-        "bbo": EventKind.WITHHOLD,
-        "trades": EventKind.TRADE,
-    }.get(dataset):
+    if kind := _KIND_OF_TABLE.get(dataset):
         events["kind"] = kind
     return events
 
 
 def _in_order(events: EventArray, openings: list[tuple[int, int]]) -> EventArray:
+    """Sorts a coin's book events by block, with a clear at each opening but never two in a row."""
     clears = np.zeros(len(openings), _EVENT)
     clears["time"], clears["height"] = np.array(openings, np.int64).reshape(-1, 2).T
     events = np.concatenate([clears, events])

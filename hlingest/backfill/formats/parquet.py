@@ -1,4 +1,4 @@
-"""`--format parquet`: the research tables, with candles made from the trades at the end."""
+"""Writes `--format parquet`: the research tables, with candles made from the trades at the end."""
 
 from hlingest.backfill.formats.book_rows import ParquetBooks
 from hlingest.backfill.formats.candles import with_candles

@@ -1,4 +1,4 @@
-"""The Parquet datasets' columns. docs/datasets.md describes them."""
+"""Defines the columns of each Parquet table. docs/datasets.md describes them."""
 
 import numpy as np
 import pyarrow as pa

@@ -18,22 +18,23 @@ from hlingest.node.times import NS_PER_DAY, NS_PER_S
 
 
 class BlockContext(NamedTuple):
-    """A block that is about to be applied."""
+    """The facts that a book sink is given about a block that is about to be applied."""
 
     height: int
     time_ns: int
     local_ns: int
     previous_ns: int  # of the block before
     restarts: bool  # the books do not follow from the rows so far
-    emptied: tuple[str, ...]  # the books that have lost all their orders by that
+    emptied: tuple[str, ...]  # the coins whose books lost all their orders in that restart
     follows_gap: bool = False  # so the books as they stand are not those before this block
 
     def opens(self, interval_ns: int) -> bool:
+        """Returns whether this block is the first of a new time interval, or the books restart."""
         return self.restarts or self.time_ns // interval_ns != self.previous_ns // interval_ns
 
 
 class Intervals(NamedTuple):
-    """In nanoseconds, between one copy of the books and the next."""
+    """The nanoseconds between stored copies of the books: daily, of depth, and of all orders."""
 
     day: int = NS_PER_DAY
     depth: int = NS_PER_DAY
@@ -41,36 +42,54 @@ class Intervals(NamedTuple):
 
 
 class BookSink(Protocol):
-    def before_block(self, context: BlockContext) -> bool:
-        """True if it has stored all orders."""
+    """The part of an output format that writes rows from the books, block by block."""
 
-    def add(self, update: Update, context: BlockContext) -> None: ...
-    def close(self) -> list[Written]: ...
+    def before_block(self, context: BlockContext) -> bool:
+        """Lets the sink store the books before a block changes them.
+
+        Returns whether it has stored a full copy of all orders, which makes the block an opening.
+        """
+
+    def add(self, update: Update, context: BlockContext) -> None:
+        """Writes the rows for a block that has just been applied."""
+
+    def close(self) -> list[Written]:
+        """Finishes writing, and returns the staged files."""
 
 
 class FillSink(Protocol):
-    def add(self, block: Fills, trades: dict[int, Trade]) -> None:
-        """Takes a block's new fills, and its new trades by their index among the trades."""
+    """The part of an output format that writes rows from the fills and trades."""
 
-    def close(self) -> list[Written]: ...
+    def add(self, block: Fills, trades: dict[int, Trade]) -> None:
+        """Writes the rows for a block's new fills and trades.
+
+        `trades` is keyed by each trade's index among all the trades of the block.
+        """
+
+    def close(self) -> list[Written]:
+        """Finishes writing, and returns the staged files."""
 
 
 class Staged(NamedTuple):
+    """The input of a format's `finish` step: the staged files, and the dataset's manifests."""
+
     files: list[Written]  # each coin's in order of time
     openings: list[Opening]
-    before: Manifest | None  # of the dataset that they are added to
-    after: Manifest  # without its files
-    fetch: Callable[[str], Path]  # a file of that dataset
+    before: Manifest | None  # the dataset's before this run; None unless appending
+    after: Manifest  # the new manifest, whose list of files is not yet updated
+    fetch: Callable[[str], Path]  # returns a local path for a file of the existing dataset
 
 
 class Finished(NamedTuple):
-    files: list[Written]  # one of an old name replaces the old file
+    """The result of a format's `finish` step: files to commit, files to delete, and warnings."""
+
+    files: list[Written]  # each replaces any existing file with the same path
     obsolete: list[str]
     warnings: list[str]
 
 
 class FormatModule(Protocol):
-    """What an output format's module has."""
+    """The three functions that the module of every output format must provide."""
 
     def book_sink(
         self, job: Job, shard: int, state: State, next_seq: dict[str, dict[str, int]]
@@ -84,10 +103,11 @@ class FormatModule(Protocol):
         """Opens the sink for one task's fills. What it adds to `warnings` reaches the user."""
 
     def finish(self, job: Job, runner: Runner, staged: Staged) -> Finished:
-        """Turns the files that the tasks have left into those that the dataset gets."""
+        """Turns the tasks' staged files into the final files to commit to the dataset."""
 
 
 def intervals_ns(job: Job) -> Intervals:
+    """Returns how often the job's output format stores copies of the books."""
     if job.request.format != "parquet":
         return Intervals()
     seconds = (job.settings.depth_interval_s, job.settings.orders_interval_s)

@@ -1,4 +1,4 @@
-"""Writes one dataset's rows as Parquet files."""
+"""Writes the rows of one table as Parquet files."""
 
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -32,15 +32,24 @@ _RISING = {"seq", "oid", "timestamp_ms"}
 
 
 def file_period_ns(job: Job) -> int:
-    """No file spans two of these. The other formats are made from these files, by the hour."""
+    """Returns the period, a day or an hour, at whose boundaries new Parquet files are started.
+
+    It is an hour when the files are only the input for another format, which is made by the hour.
+    """
     return NS_PER_DAY if job.request.format == "parquet" else NS_PER_HOUR
 
 
 class TableWriter:
+    """A writer that buffers a table's rows, sorts each batch by coin, and stages Parquet files."""
+
     def __init__(
         self, job: Job, name: str, shard: int = 0, next_seq: dict[str, int] | None = None
     ) -> None:
-        """With `next_seq`, the rows get a last column, `seq`, that orders each coin's."""
+        """Creates a writer for the table `name`.
+
+        With `next_seq`, the rows get a last column, `seq`, that gives the order of each coin's
+        rows.
+        """
         self.schema = SCHEMAS[name]
         self.has_cut_digits = False
         self._job, self._name, self._shard, self._next_seq = job, name, shard, next_seq
@@ -53,12 +62,16 @@ class TableWriter:
         self._encoding: Future[None] | None = None
 
     def add_rows(self, rows: Sequence[TableRow]) -> None:
-        """All that a block has for each of their coins. Book numbers are scaled integers."""
+        """Buffers rows for writing. The books' prices and sizes are given as scaled integers.
+
+        All of a block's rows for one coin must come in the same call.
+        """
         self._rows += rows
         if len(self._rows) >= _LISTED_ROWS:
             self._convert_rows()
 
     def write_sorted(self, table: pa.Table) -> None:
+        """Appends rows that are already sorted by coin to the current file, in the background."""
         if self._next_seq is not None:
             table = table.append_column("seq", pa.array(_sequence(table, self._next_seq)))
         if self._writer is None:
@@ -76,7 +89,7 @@ class TableWriter:
         self._written[-1].rows += len(table)
 
     def cut(self) -> None:
-        """Later rows go into a new file."""
+        """Writes the buffered rows and closes the current file. Later rows start a new file."""
         self._convert_rows()
         self._flush()
         self._wait_for_encoder()
@@ -126,7 +139,10 @@ class TableWriter:
 
 
 def part_path(dataset: str, first: BlockRef, shard: int = 0) -> str:
-    """Names sort as their first blocks do, whichever run wrote them."""
+    """Returns the path in the dataset for a table's Parquet file that begins at block `first`.
+
+    Paths sort in the order of their first blocks, whichever run wrote them.
+    """
     time = format_time(first.time)
     digits = time[:23].translate(str.maketrans("", "", "-:."))
     return f"{dataset}/date={time[:10]}/part-{digits}-{first.height or 0:012d}-{shard:03d}.parquet"
@@ -145,7 +161,11 @@ def open_writer(path: Path, dataset: str, schema: pa.Schema) -> pq.ParquetWriter
 
 
 def _sequence(table: pa.Table, next_seq: dict[str, int]) -> NDArray[np.int64]:
-    """It follows from the block, so that tasks and runs agree on it without meeting."""
+    """Returns the `seq` column, which numbers each coin's rows in rising order.
+
+    The numbers derive from the block's height or time, so that tasks and runs agree on them without
+    communicating.
+    """
     coins, places = table["coin"], np.arange(len(table))
     is_first = np.append(True, np.asarray(pc.not_equal(coins[1:], coins[:-1]), bool))
     if not table["height"].null_count:

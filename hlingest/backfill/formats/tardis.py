@@ -1,7 +1,7 @@
-"""Tardis's daily CSV files for each coin.
+"""Writes `--format tardis`: a CSV file for each coin and day, of level-2 changes or of trades.
 
-Each task appends to parts of its own, since a thousand open gzip streams would take too much
-memory. `tardis_days` joins them.
+Each task appends to partial files of its own, since a thousand open gzip streams would take too
+much memory. `tardis_days` joins them.
 """
 
 import re
@@ -27,19 +27,23 @@ from hlingest.tail.compression import zstd
 
 _BUFFER_CHARACTERS = 32 << 20
 _ALL_LEVELS = DepthShape(sys.maxsize)
-_EMPTY_SNAPSHOT = ["true,bid,0.0,0.0"]  # it takes a row to say so
+_EMPTY_SNAPSHOT = ["true,bid,0.0,0.0"]  # an empty book needs a row to say that it is empty
 
 
 @lru_cache(maxsize=4096)
 def _symbol(coin: str) -> str:
+    """Returns a coin's name as a CSV field that is safe to open in a spreadsheet."""
     if re.fullmatch("[A-Za-z][A-Za-z0-9]*", coin):
         return coin
-    # A spreadsheet would run these as formulas. No real coin is spelled so; `@107` is harmless.
+    # A spreadsheet would run these as formulas. No real coin has such a name; `@107` is harmless.
     is_formula = re.match(r"\s*([=+-]|@(?![0-9]+$))", coin)
-    return '"' + "'" * bool(is_formula) + coin.replace('"', '""') + '"'
+    prefix = "'" if is_formula else ""
+    return '"' + prefix + coin.replace('"', '""') + '"'
 
 
 class _Parts:
+    """One task's partial CSV files for one table, with a file for each day and coin."""
+
     def __init__(self, job: Job, dataset: str) -> None:
         self._dataset = dataset
         self._folder = job.new_staged()
@@ -50,6 +54,7 @@ class _Parts:
         self._last_local_us: Counter[tuple[int, str]] = Counter()
 
     def add(self, coin: str, time_ns: int, local_ns: int, ends: list[str]) -> None:
+        """Buffers a coin's rows for one block. `ends` has each row's text after the times."""
         if not ends:
             return
         # Backtesters replay by the local time, so it must not fall when the node's clock does.
@@ -95,6 +100,8 @@ def _name(day: int, coin: str) -> str:
 
 
 class TardisBooks:
+    """The `BookSink` that writes Tardis's `incremental_book_L2` rows."""
+
     def __init__(self, job: Job, state: State) -> None:
         self._parts = _Parts(job, "incremental_book_L2")
         self._table = state.table
@@ -117,9 +124,14 @@ class TardisBooks:
                 if is_snapshot
                 else levels_at(table, coin, places_of(changes[coin]))
             )
-            rows = _level_rows(sides, is_snapshot) or _EMPTY_SNAPSHOT * (coin in shown)
+            rows = _level_rows(sides, is_snapshot)
+            if not rows and coin in shown:
+                rows = _EMPTY_SNAPSHOT
             self._parts.add(coin, update.time_ns, update.local_ns, rows)
-            (self._filled.add if table.count(coin) else self._filled.discard)(coin)
+            if table.count(coin):
+                self._filled.add(coin)
+            else:
+                self._filled.discard(coin)
 
     def close(self) -> list[Written]:
         return self._parts.close()
@@ -138,6 +150,8 @@ def _level_rows(sides: Sides, is_snapshot: bool) -> list[str]:
 
 
 class TardisTrades:
+    """The `FillSink` that writes Tardis's `trades` rows."""
+
     def __init__(self, job: Job) -> None:
         self._parts = _Parts(job, "trades")
 

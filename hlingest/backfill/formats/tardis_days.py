@@ -1,4 +1,4 @@
-"""Joins the parts of each Tardis file, after the rows that it has already.
+"""Joins the tasks' partial Tardis files into daily files, after any rows that those already have.
 
 A file is one gzip member, since some readers, NautilusTrader among them, stop after the first.
 """
@@ -28,15 +28,16 @@ _EARLY_RELEASES = "0.1.0"  # the first of which wrote the header as a gzip membe
 
 
 class _DayFile(NamedTuple):
-    """One coin's file of one day."""
+    """The inputs for writing one coin's Tardis file of one day: the existing file and new parts."""
 
     file: Written  # as it is so far; without rows if it is new
     old: Path | None
     parts: list[Written]
-    least_local_us: int  # of the coin's rows in earlier files
+    least_local_us: int  # the highest local time in the coin's earlier files; no row may be lower
 
 
 def join_parts(runner: Runner, staged: Staged) -> Finished:
+    """Stages each daily Tardis file that has new rows, or a header in a separate gzip member."""
     old = {each.path: each for each in staged.before.files} if staged.before else {}
     parts: defaultdict[str, list[Written]] = defaultdict(list)
     for part in staged.files:
@@ -56,6 +57,7 @@ def join_parts(runner: Runner, staged: Staged) -> Finished:
 
 
 def _has_header_apart(staged: Staged, path: str) -> bool:
+    """Returns whether an existing file has its CSV header in a gzip member of its own."""
     inflater = zlib.decompressobj(zlib.MAX_WBITS | 16)
     try:
         with staged.fetch(path).open("rb") as file:
@@ -86,7 +88,7 @@ def _write(day: _DayFile, staged: Path) -> Written:
 
 
 def _copy_old(file: Written, path: Path, out: BufferedIOBase) -> int:
-    """Copies the rows that a file has, and returns the last one's local time."""
+    """Copies an existing daily file to `out`, and returns the local time of its last row."""
     tail = b""
     try:
         with path.open("rb") as old:
@@ -99,7 +101,10 @@ def _copy_old(file: Written, path: Path, out: BufferedIOBase) -> int:
 
 
 def _copy_part(part: Written, least_us: int, out: BufferedIOBase) -> None:
-    """Copies a part, whose local times do not fall, and raises those that are too low."""
+    """Copies a partial file's rows to `out`, raising any local time that is below `least_us`.
+
+    Local times never fall within a partial file, so only its first rows need checking.
+    """
     with zstd.open(str(part.staged), "rb") as rows:
         while row := rows.readline():
             before, local_us, *after = _around_local_time(row)
@@ -111,5 +116,6 @@ def _copy_part(part: Written, least_us: int, out: BufferedIOBase) -> None:
 
 
 def _around_local_time(row: bytes) -> list[bytes]:
+    """Splits a CSV row into the text before the local time, that time, and the later fields."""
     # From the right, since a quoted symbol can hold a comma.
     return row.rsplit(b",", _FIELDS_AFTER_LOCAL_TIME + 1)

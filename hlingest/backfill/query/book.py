@@ -1,4 +1,4 @@
-"""The book of a moment: the last stored copy before it, and the events since."""
+"""Rebuilds a coin's book at a given moment, from the last stored copy and the events since."""
 
 import math
 from collections.abc import Iterator
@@ -29,6 +29,8 @@ _LAST_PLACE = math.inf
 
 @dataclass
 class StoredBook:
+    """One coin's resting orders and stops at a moment, as rebuilt from a dataset."""
+
     coin: str
     height: int | None
     time_ns: int  # of the last block that is known to lie before the moment
@@ -36,15 +38,17 @@ class StoredBook:
     stops_unknown: bool
     resting: pa.Table  # in no order
     stops: pa.Table
-    placings: pa.Table  # of the resting orders and of those that they were placed ahead of
+    placings: pa.Table  # the rows that placed the resting orders, and those they went ahead of
 
     def levels(self, side: str, depth: int) -> list[Level]:
+        """Returns the best `depth` price levels of the bids ("B") or the asks ("A")."""
         sums = self.resting.filter(pc.equal(self.resting["side"], side)).group_by("px")
         levels = sums.aggregate([("sz", "sum"), ("oid", "count")])
         best = levels.sort_by([("px", "descending" if side == "B" else "ascending")])[:depth]
         return [(row["px"], row["sz_sum"], row["oid_count"]) for row in _scaled_rows(best)]
 
     def freeze(self) -> FrozenMarket:
+        """Returns the book in the engine's form, with its orders in price and queue order."""
         places = _queue_places(self.placings)
         orders = sorted(
             (self._order(row) for row in _scaled_rows(self.resting)),
@@ -69,6 +73,7 @@ class StoredBook:
 
 
 def book_at(reader: DatasetReader, coin: str, at: Moment) -> StoredBook:
+    """Rebuilds a coin's book at a height or time. Raises `UsageError` if the dataset lacks it."""
     opening = _opening(reader, at)
     whole = Moment(opening.height, True) if opening.height else Moment(opening.time, False)
     orders, stops = (reader.rows(name, coin, opening, whole) for name in ("orders", "stops"))
@@ -78,9 +83,9 @@ def book_at(reader: DatasetReader, coin: str, at: Moment) -> StoredBook:
     only = reader.manifest.options.coins
     if (only and coin not in only) or not any(map(len, (orders, stops, events, stop_events))):
         _require_coin(reader, coin)
-    changes = _after(orders, events, [*_TERMS, "before_oid"], "place")
+    changes = _as_changes(orders, events, [*_TERMS, "before_oid"], "place")
     resting, placings = _survivors(changes, "place")
-    stops, _ = _survivors(_after(stops, stop_events, _TERMS + _TRIGGER, "add"), "add")
+    stops, _ = _survivors(_as_changes(stops, stop_events, _TERMS + _TRIGGER, "add"), "add")
     last = _last_block(reader, opening, at, events)
     height = at.value if at.is_height else last.height
     quality = quality_at(reader.manifest, coin, opening, at)
@@ -90,6 +95,7 @@ def book_at(reader: DatasetReader, coin: str, at: Moment) -> StoredBook:
 
 
 def quality_at(manifest: Manifest, coin: str, opening: Opening, at: Moment) -> Quality:
+    """Returns the quality of a coin's book at a moment, from the manifest's `inexact` and gaps."""
     spans = [
         QUALITY_BY_LABEL[span.quality]
         for span in manifest.inexact
@@ -105,16 +111,20 @@ def quality_at(manifest: Manifest, coin: str, opening: Opening, at: Moment) -> Q
 
 
 def _holds(gap: GapRecord, at: Moment) -> bool:
+    """Returns whether the moment lies inside the gap."""
     if at.is_height:
         return (gap.first_height or 0) <= at.value <= (gap.last_height or 0)
     return bool(gap.after_time) and (gap.after_time or 0) < at.value < (gap.before_time or math.inf)
 
 
 def _precedes(gap: GapRecord, at: Moment) -> bool:
+    """Returns whether the gap begins before the moment, which must be a time."""
     return (gap.after_time or math.inf) < at.value
 
 
 def _opening(reader: DatasetReader, at: Moment) -> Opening:
+    """Returns the latest stored copy of the books from which the moment can be reached."""
+
     def is_usable(opening: Opening) -> bool:
         return not is_after(opening, at) or (
             at.is_height and at.value >= (opening.after_height or math.inf)
@@ -138,14 +148,17 @@ def _opening(reader: DatasetReader, at: Moment) -> Opening:
 
 
 def _require_coin(reader: DatasetReader, coin: str) -> None:
-    """An empty book may be a typing mistake."""
+    """Raises `UsageError` if the dataset has no book for the coin at any time.
+
+    An empty book may come from a mistyped name, which should not pass silently.
+    """
     tops = reader.tables(reader.files("bbo", None, None), coin, ["coin"], None)
     if not any(map(len, tops)):
         raise reader.unknown_coin(coin)
 
 
-def _after(stored: pa.Table, events: pa.Table, columns: list[str], begins: str) -> pa.Table:
-    """The stored orders as if they were placed, and then the events."""
+def _as_changes(stored: pa.Table, events: pa.Table, columns: list[str], begins: str) -> pa.Table:
+    """Returns one table of changes: the stored orders as events of kind `begins`, then `events`."""
     stored = stored.append_column("kind", pa.repeat(begins, len(stored)))
     stored = stored.append_column("before_oid", pa.nulls(len(stored), pa.int64()))
     events = events.append_column(
@@ -156,6 +169,10 @@ def _after(stored: pa.Table, events: pa.Table, columns: list[str], begins: str) 
 
 
 def _survivors(changes: pa.Table, begins: str) -> tuple[pa.Table, pa.Table]:
+    """Returns the orders that remain after the changes, and the rows that placed them.
+
+    The second table also has the placing of any order that another was placed ahead of.
+    """
     rows = changes.append_column("row", pa.array(np.arange(len(changes))))
     last = changes.take(
         rows.select(["oid", "row"]).group_by("oid").aggregate([("row", "max")])["row_max"]
@@ -173,7 +190,11 @@ def _survivors(changes: pa.Table, begins: str) -> tuple[pa.Table, pa.Table]:
 
 
 def _queue_places(placings: pa.Table) -> dict[int, tuple[float, ...]]:
-    """An order that is placed ahead of another sorts after all others that were."""
+    """Returns a key for each oid that sorts the orders of a price level into queue order.
+
+    An order that is placed ahead of another goes directly before it, behind any that were placed
+    ahead of it earlier.
+    """
     places: dict[int, tuple[float, ...]] = {}
     pairs = zip(placings["oid"].to_pylist(), placings["before_oid"].to_pylist(), strict=True)
     for index, (oid, before_oid) in enumerate(pairs):
@@ -182,9 +203,12 @@ def _queue_places(placings: pa.Table) -> dict[int, tuple[float, ...]]:
 
 
 def _last_block(reader: DatasetReader, opening: Opening, at: Moment, events: pa.Table) -> BlockRef:
-    """Only blocks with a row are known. The best prices of all coins show nearly every one."""
+    """Returns the last block up to the moment that the dataset has a row for.
+
+    Blocks without rows are unknown, but the best prices of all coins show nearly every block.
+    """
     tops = reader.tables(reader.files("bbo", opening, at), None, ["time", "height"], at)
-    block_refs = [
+    last_blocks = [
         BlockRef(height=pc.max(table["height"]).as_py(), time=pc.max(table["time"]).value)
         for table in (events, *tops)
         if len(table)
@@ -194,17 +218,17 @@ def _last_block(reader: DatasetReader, opening: Opening, at: Moment, events: pa.
         if is_after(opening, at)
         else opening
     )
-    return max([stored, *block_refs], key=lambda block_ref: block_ref.rank)
+    return max([stored, *last_blocks], key=lambda block_ref: block_ref.rank)
 
 
 def _scaled_rows(table: pa.Table) -> Iterator[dict[str, Any]]:
-    columns = [
-        [
-            value and int(value)
-            for value in column.combine_chunks().view(pa.decimal128(38, 0)).to_pylist()
-        ]
-        if column.type == NUMBER
-        else column.to_pylist()
-        for column in table.columns
-    ]
+    """Yields a table's rows as dicts, with prices and sizes as scaled integers."""
+    columns = [_scaled_values(column) for column in table.columns]
     return (dict(zip(table.column_names, row, strict=True)) for row in zip(*columns, strict=True))
+
+
+def _scaled_values(column: pa.ChunkedArray) -> list[Any]:
+    if column.type != NUMBER:
+        return list(column.to_pylist())
+    unscaled = column.combine_chunks().view(pa.decimal128(38, 0))
+    return [value and int(value) for value in unscaled.to_pylist()]

@@ -1,4 +1,4 @@
-"""Depth over time as a heat map, with trades, liquidations, stops and what is not to be trusted."""
+"""Draws a coin's depth over time as a heat map, with trades, liquidations, stops and gaps."""
 
 from collections.abc import Iterator
 from datetime import UTC
@@ -27,7 +27,7 @@ from hlingest.offline.moments import Moment
 Floats = NDArray[np.float64]
 
 _COLUMNS, _ROWS = 1200, 400
-_MOST_BLOCK_REFS = 3000  # trades, liquidations or stops; the largest are drawn
+_MOST_MARKERS = 3000  # trades, liquidations or stops; the largest are drawn
 
 
 class _Span(NamedTuple):
@@ -38,6 +38,7 @@ class _Span(NamedTuple):
 def plot(
     reader: DatasetReader, coin: str, start: Moment | None, end: Moment | None, path: Path
 ) -> None:
+    """Draws a coin's chart between two moments, and saves it as an image at `path`."""
     span = _Span(start, end)
     depth = _depth(reader, coin, span)
     if not len(depth):
@@ -51,11 +52,11 @@ def plot(
         figure = Figure(figsize=(12, 6), dpi=110, layout="constrained")
         axes = figure.subplots()
         interval_ns = round(reader.manifest.options.depth_interval_s * NS_PER_S)
-        figure.colorbar(_heat(axes, depth, interval_ns), pad=0.01, label="resting size")
+        figure.colorbar(_draw_heat_map(axes, depth, interval_ns), pad=0.01, label="resting size")
         limits = axes.axis()
-        _trades(axes, reader, coin, span, limits[2:])
-        _stops(axes, reader, coin, span, limits[2:])
-        _doubts(axes, reader, coin)
+        _draw_trades(axes, reader, coin, span, limits[2:])
+        _draw_stops(axes, reader, coin, span, limits[2:])
+        _shade_unreliable(axes, reader, coin)
         axes.axis(limits)
         axes.xaxis.set_major_locator(locator := dates.AutoDateLocator(tz=UTC))
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=UTC))
@@ -75,6 +76,7 @@ def plot(
 
 
 def _files(reader: DatasetReader, dataset: str, span: _Span) -> list[Written]:
+    """Returns a table's files that can have rows inside the span."""
     files = reader.files(dataset, None, span.end)
     starts = [
         f.first for f in files if f.first and span.start and not is_after(f.first, span.start)
@@ -97,7 +99,7 @@ def _tables(
 
 
 def _depth(reader: DatasetReader, coin: str, span: _Span) -> pa.Table:
-    """Of a long time, only as many copies as the picture has room for."""
+    """Returns a coin's depth rows in the span, thinned to as many times as fit in the image."""
     kept, step_ns = pa.table({}), 1
     for table in _tables(reader, "depth", coin, ["px", "sz"], span):
         kept = pa.concat_tables([kept, table]) if len(kept) else table
@@ -109,10 +111,11 @@ def _depth(reader: DatasetReader, coin: str, span: _Span) -> pa.Table:
 
 
 def _thinned(times: NDArray[np.int64], step_ns: int) -> NDArray[np.int64]:
+    """Returns the first of the sorted times in each interval of `step_ns`."""
     return times.take(np.unique(times // step_ns, return_index=True)[1])
 
 
-def _heat(axes: Axes, depth: pa.Table, interval_ns: int) -> QuadMesh:
+def _draw_heat_map(axes: Axes, depth: pa.Table, interval_ns: int) -> QuadMesh:
     times, column = np.unique(whole_numbers(depth["time"]), return_inverse=True)
     prices, sizes = _floats(depth["px"]), _floats(depth["sz"])
     low, high = np.quantile(prices, [0.005, 0.995])
@@ -131,11 +134,11 @@ def _heat(axes: Axes, depth: pa.Table, interval_ns: int) -> QuadMesh:
     )
 
 
-def _trades(
+def _draw_trades(
     axes: Axes, reader: DatasetReader, coin: str, span: _Span, prices: tuple[float, float]
 ) -> None:
-    """Draws a dot for each trade, and a ring around those of liquidations."""
-    # `trades` marks liquidations even in datasets that are older than the `liquidations` table.
+    """Draws a dot for each trade, and a ring around each trade that is a liquidation."""
+    # `trades` flags liquidations even in datasets that are older than the `liquidations` table.
     trades = liquidations = pa.table({})
     for table in _tables(reader, "trades", coin, ["side", "px", "sz", "liquidation_method"], span):
         trades = _largest(trades, table)
@@ -158,10 +161,10 @@ def _trades(
         axes.scatter(days, px, rings, "none", edgecolors="white", lw=1.2, label="liquidations")
 
 
-def _stops(
+def _draw_stops(
     axes: Axes, reader: DatasetReader, coin: str, span: _Span, prices: tuple[float, float]
 ) -> None:
-    """Each is a line at its trigger price, for as long as it waits."""
+    """Draws each waiting stop order as a line at its trigger price, with a cross if it fires."""
     columns, (first_day, last_day) = ["time", "oid", "trigger_px"], axes.get_xlim()
     waiting: dict[int, tuple[float, float]] = {}
     lines, fired = [], []
@@ -175,23 +178,25 @@ def _stops(
     ):
         px = _floats(table["trigger_px"])
         table = table.append_column("day", pa.array(_days(table))).append_column("px", pa.array(px))
-        for row in (
-            table.drop_columns("time").filter((px >= prices[0]) & (px <= prices[1])).to_pylist()
-        ):
+        is_visible = (px >= prices[0]) & (px <= prices[1])
+        for row in table.drop_columns("time").filter(is_visible).to_pylist():
             if row.get("kind") != "remove":
                 waiting[row["oid"]] = (row["px"], row["day"])
                 continue
             lines.append((*waiting.pop(row["oid"], (row["px"], first_day)), row["day"]))
-            fired += [(row["day"], row["px"])] * (row["cause"] == "triggered")
+            if row["cause"] == "triggered":
+                fired.append((row["day"], row["px"]))
     lines += [(*each, last_day) for each in waiting.values()]
-    if lines := sorted(lines, key=lambda line: line[1] - line[2])[:_MOST_BLOCK_REFS]:
+    if lines := sorted(lines, key=lambda line: line[1] - line[2])[:_MOST_MARKERS]:
         axes.hlines(*zip(*lines, strict=True), color="#d67bff", lw=0.6, alpha=0.5, label="stops")
     if fired:
-        days, levels = zip(*fired[:: 1 + len(fired) // _MOST_BLOCK_REFS], strict=True)
+        days, levels = zip(*fired[:: 1 + len(fired) // _MOST_MARKERS], strict=True)
         axes.scatter(days, levels, s=22, c="#d67bff", marker="x", lw=1, label="stops fired")
 
 
-def _doubts(axes: Axes, reader: DatasetReader, coin: str) -> None:
+def _shade_unreliable(axes: Axes, reader: DatasetReader, coin: str) -> None:
+    """Shades the times at which the coin's book is inexact or the input has a gap."""
+
     def shade(first_ns: int, last_ns: int, label: str, **looks: Any) -> None:  # noqa: ANN401
         axes.axvspan(first_ns / NS_PER_DAY, last_ns / NS_PER_DAY, lw=0, label=label, **looks)
 
@@ -210,8 +215,9 @@ def _doubts(axes: Axes, reader: DatasetReader, coin: str) -> None:
 
 
 def _largest(kept: pa.Table, more: pa.Table) -> pa.Table:
+    """Returns the rows with the largest sizes from both tables, as many as are drawn."""
     both = pa.concat_tables([kept, more]) if len(kept) else more
-    return both.sort_by([("sz", "descending")])[:_MOST_BLOCK_REFS]
+    return both.sort_by([("sz", "descending")])[:_MOST_MARKERS]
 
 
 def _days(table: pa.Table) -> Floats:

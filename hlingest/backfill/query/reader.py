@@ -1,4 +1,4 @@
-"""One coin's rows of a dataset."""
+"""Reads a Parquet dataset's rows by table, coin and range of blocks."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,6 +18,8 @@ _LAST_NS = (1 << 63) - 1
 
 
 class DatasetReader:
+    """A reader of a finished Parquet dataset that has books. Remote files are copied to `spool`."""
+
     def __init__(self, location: str, spool: Path) -> None:
         self.folder, self._spool = open_folder(location), spool
         if not (manifest := self.folder.manifest()):
@@ -35,6 +37,7 @@ class DatasetReader:
         )
 
     def moment(self, text: str, flag: str, *, is_end: bool) -> Moment:
+        """Parses the value of a flag such as `--at` into a height or time of this dataset."""
         first, last = self.range.first, self.range.last
         extent = Extent((first.height or 0, last.height or 0), (first.time, last.time))
         moment = parse_moment(text, flag, lambda: extent, is_end=is_end)
@@ -45,6 +48,7 @@ class DatasetReader:
         return moment
 
     def unknown_coin(self, coin: str) -> UsageError:
+        """Returns the error for a coin that the dataset has no rows of."""
         only = self.manifest.options.coins
         hint = (
             f"it was written for {', '.join(only)}" if only and coin not in only else "case matters"
@@ -54,7 +58,10 @@ class DatasetReader:
         )
 
     def files(self, dataset: str, since: BlockRef | None, until: Moment | None) -> list[Written]:
-        """Those that begin in that time, and any that do not say."""
+        """Returns a table's files whose first block lies between `since` and `until`.
+
+        Files with no recorded first block are included only if `since` is None.
+        """
         return [
             file
             for file in self.manifest.files
@@ -66,6 +73,7 @@ class DatasetReader:
     def tables(
         self, files: list[Written], coin: str | None, columns: list[str], until: Moment | None
     ) -> Iterator[pa.Table]:
+        """Yields each file's rows up to `until`, for one coin or, with None, for all coins."""
         for file in files:
             try:
                 source = pq.ParquetFile(self.folder.fetch(file.path, self._spool))
@@ -77,18 +85,16 @@ class DatasetReader:
                 ) from error
             keep = pc.equal(table["coin"], coin) if coin is not None else pc.is_valid(table["coin"])
             if until:
-                limit = (
-                    until.value
-                    if until.is_height
-                    else pa.scalar(min(max(until.value, 0), _LAST_NS), TIME)
-                )
-                keep = pc.and_(
-                    keep, pc.less_equal(table["height" if until.is_height else "time"], limit)
-                )
+                if until.is_height:
+                    is_in_range = pc.less_equal(table["height"], until.value)
+                else:
+                    last_time = pa.scalar(min(max(until.value, 0), _LAST_NS), TIME)
+                    is_in_range = pc.less_equal(table["time"], last_time)
+                keep = pc.and_(keep, is_in_range)
             yield table.select(columns).filter(keep)
 
     def rows(self, dataset: str, coin: str, since: BlockRef, until: Moment) -> pa.Table:
-        """In order."""
+        """Returns a coin's rows of a table in order, from the files since `since` up to `until`."""
         columns = [*SCHEMAS[dataset].names, "seq"]
         tables = list(self.tables(self.files(dataset, since, until), coin, columns, until))
         if not tables:
@@ -101,5 +107,6 @@ def is_after(block_ref: BlockRef, moment: Moment) -> bool:
 
 
 def _may_hold(source: pq.ParquetFile, group: int, coin: str | None) -> bool:
+    """Returns whether a Parquet row group can have rows of the coin, judging by its statistics."""
     known = source.metadata.row_group(group).column(source.schema.names.index("coin")).statistics
     return not (coin and known and known.has_min_max) or known.min <= coin <= known.max
