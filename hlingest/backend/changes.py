@@ -6,7 +6,7 @@ from hlingest.book.table import Change
 from hlingest.native import compiled
 
 
-def places_of(changes: Sequence[Change]) -> set[tuple[int, bool]]:
+def touched_levels(changes: Sequence[Change]) -> set[tuple[int, bool]]:
     """Returns the price levels that the changes touch, each as `(px, is_bid)`."""
     if compiled and isinstance(changes, compiled.Changes):
         return changes.places()

@@ -8,7 +8,7 @@ from typing import Generic
 
 from hlingest.node.batches import B
 from hlingest.node.novelties import BoundedNames
-from hlingest.node.paths import Promises, Stream
+from hlingest.node.paths import LayoutGuarantees, Stream
 from hlingest.node.problems import BadEvent
 from hlingest.node.schema import Event, EventSchema, Limits
 from hlingest.node.unknown_fields import Parts
@@ -69,10 +69,10 @@ class Run(Generic[B]):
             self.novelties.update(novelties)
 
 
-# A compiled scanner, called as `scan(promises, drops_coins, data, span, key)`. It decodes the lines
+# A compiled scanner, called as `scan(guarantees, drops_coins, data, span, key)`. It decodes the lines
 # in the span as far as it can prove them valid, and only those of one block if `key` names one.
 # If it can decode no line, it returns the name of the `slow_field` counter that says why.
-Scan = Callable[[Promises, bool, bytes, range, int | None], Run[B] | str]
+Scan = Callable[[LayoutGuarantees, bool, bytes, range, int | None], Run[B] | str]
 
 
 @dataclass(frozen=True)

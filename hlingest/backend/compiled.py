@@ -8,13 +8,13 @@ from typing import Any
 from pydantic import ValidationError
 
 from hlingest.backend.codec import Codec, Run, Scan
-from hlingest.backend.reference import Backend, Sorter, Unpacker
+from hlingest.backend.reference import Backend, ShardSplitter, Unpacker
 from hlingest.book.table import OrderTable
 from hlingest.native import core
 from hlingest.native.rules import Rules
 from hlingest.node.batches import B, Statuses
 from hlingest.node.convert import to_diff, to_status
-from hlingest.node.paths import Promises, Stream
+from hlingest.node.paths import LayoutGuarantees, Stream
 from hlingest.node.schema import Event, Limits
 from hlingest.node.unknown_fields import counters_of, with_encodable_unknowns
 
@@ -51,8 +51,10 @@ class NativeBackend(Backend):
         end, novelties = self._scanner.entries(entries, data, start)
         return end, entries, novelties
 
-    def sorter(self, shard_of: Callable[[str], int], shards: int, for_books_only: bool) -> Sorter:
-        return core.Sorter(self._words, shard_of, shards, for_books_only)
+    def sorter(
+        self, shard_of: Callable[[str], int], shards: int, for_books_only: bool
+    ) -> ShardSplitter:
+        return core.ShardSplitter(self._words, shard_of, shards, for_books_only)
 
     def unpacker(self, texts: list[str]) -> Unpacker:
         unpack = core.Unpacker(self._words, texts).unpack
@@ -83,10 +85,16 @@ class NativeBackend(Backend):
             return convert(event), codec.coin_of(event), counters_of(codec.parts_of(event))
 
         def scan(
-            promises: Promises, drops_coins: bool, data: bytes, span: range, key: int | None
+            guarantees: LayoutGuarantees,
+            drops_coins: bool,
+            data: bytes,
+            span: range,
+            key: int | None,
         ) -> Run[B] | str:
             batch, wanted_key = new_batch(drops_coins), -1 if key is None else key
-            found = scan_lines(batch, validate, data, span.start, span.stop, *promises, wanted_key)
+            found = scan_lines(
+                batch, validate, data, span.start, span.stop, *guarantees, wanted_key
+            )
             if isinstance(found, str):
                 return found
             end, key, time_ns, local_ns, filtered, validated, left_out, novelties = found

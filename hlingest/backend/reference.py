@@ -23,11 +23,11 @@ from hlingest.node.unknown_fields import (
     with_encodable_unknowns,
 )
 
-# Turns a shard's batch, as `Sorter.split` made it, back into statuses or diffs.
+# Turns a shard's batch, as `ShardSplitter.split` made it, back into statuses or diffs.
 Unpacker = Callable[[Stream, Any], Statuses | Diffs]
 
 
-class Sorter(Protocol):
+class ShardSplitter(Protocol):
     """A splitter that divides batches of events by coin among the shards of a backfill."""
 
     def split(self, batch: Statuses | Diffs) -> Sequence[object]:
@@ -122,19 +122,21 @@ class Backend:
         """
         return start, None, ()
 
-    def sorter(self, shard_of: Callable[[str], int], shards: int, for_books_only: bool) -> Sorter:
-        """Returns a `Sorter` that sends each coin's events to the shard that `shard_of` names.
+    def sorter(
+        self, shard_of: Callable[[str], int], shards: int, for_books_only: bool
+    ) -> ShardSplitter:
+        """Returns a `ShardSplitter` that sends each coin's events to the shard that `shard_of` names.
 
         With `for_books_only`, a status may lose the fields that books and stops do not use.
         """
-        return _PythonSorter(shard_of, shards)
+        return _PythonShardSplitter(shard_of, shards)
 
     def unpacker(self, texts: list[str]) -> Unpacker:
-        """Returns a function that restores the batches that a `Sorter` split, given its texts."""
+        """Returns a function that restores the batches that a `ShardSplitter` split, given its texts."""
         return lambda stream, shard_batch: self.book_codec(stream).batch(shard_batch)
 
 
-class _PythonSorter:
+class _PythonShardSplitter:
     def __init__(self, shard_of: Callable[[str], int], shards: int) -> None:
         self._shard_of = shard_of
         self._shards = shards

@@ -173,7 +173,7 @@ def _uneven_ends(manifest: Manifest, job: Job) -> Iterator[str]:
     if not all(groups):
         return
     books, fills = (reduce(Range.__or__, each) for each in groups)
-    is_strict = job.promises.marked_ends and not job.request.append
+    is_strict = job.guarantees.one_line_per_block and not job.request.append
     ends = [("end", books.last, fills.last)]
     if not job.resume.header:
         ends.append(("begin", books.first, fills.first))

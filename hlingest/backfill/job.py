@@ -11,8 +11,8 @@ from hlingest.backfill.format_table import Format
 from hlingest.config import Settings
 from hlingest.files import unfinished_path
 from hlingest.inputs.kinds import FileKind
-from hlingest.inputs.shelf import Shelf
-from hlingest.node.paths import HourFile, Layout, Promises, Stream
+from hlingest.inputs.shelf import InputOpener
+from hlingest.node.paths import HourFile, Layout, LayoutGuarantees, Stream
 from hlingest.offline.moments import Moment
 
 # The format version of an unfinished run's work files. Work of another version is done again.
@@ -80,7 +80,7 @@ class Job:
     request: BackfillRequest
     window: Window
     work: Path
-    shelf: Shelf
+    shelf: InputOpener
     engine: str
     layout: Layout
     resume: Resume  # empty for a new dataset
@@ -98,8 +98,8 @@ class Job:
         return self.request.settings
 
     @property
-    def promises(self) -> Promises:
-        return self.layout.promises
+    def guarantees(self) -> LayoutGuarantees:
+        return self.layout.guarantees
 
     def backend(self) -> Backend:
         return choose_backend(self.engine, self.settings.limits)

@@ -32,24 +32,24 @@ def plan(job: Job, archive: Archive, snapshots: Snapshots) -> Job:
     if job.start is None and not snapshots.is_folder:
         job.start = snapshots.found[0] if snapshots.found else None
     elif job.files and snapshots.found:
-        if not job.promises.heights and snapshots.is_folder:
+        if not job.guarantees.heights and snapshots.is_folder:
             raise UsageError("plain files have no heights to match a folder of snapshots by")
         is_new = job.start is None
         job.start = job.start or best_start(job, snapshots.found)
         # A snapshot at an existing dataset's last height is kept, since it may repair the books.
         lowest = (job.start.height or 0) + is_new if job.start else 0
         later = [each for each in snapshots.found if (each.height or -1) >= lowest]
-        job.snapshots = later if job.promises.heights else []
+        job.snapshots = later if job.guarantees.heights else []
     first = job.window.start
     if job.start:  # the books need every block since, wanted or not
         first = (
-            Moment(job.start.height, True) if job.start.height and job.promises.heights else None
+            Moment(job.start.height, True) if job.start.height and job.guarantees.heights else None
         )
     for stream, files in job.files.items():
-        if job.promises.heights or stream is not Stream.DIFFS:
+        if job.guarantees.heights or stream is not Stream.DIFFS:
             job.files[stream] = between(files, Window(first, job.window.end), archive.open)
     job.segments = _segments(job.files, job.settings.segment_bytes)
-    if job.resume.header and not job.promises.heights and not _have_own_hours(job.files):
+    if job.resume.header and not job.guarantees.heights and not _have_own_hours(job.files):
         raise UsageError("--append goes on in plain files only if they are named <date>/<hour>")
     return job
 
@@ -84,7 +84,7 @@ def _cursor_by_snapshot(
         return None
     if cursor := cursor_in(snapshots.head, name):
         return StoredCursor.of(cursor, is_read=job.window.start is None)
-    height = snapshots.found[0].height if job.promises.heights else 0
+    height = snapshots.found[0].height if job.guarantees.heights else 0
     return StoredCursor(height or 0, max(began_ns - NS_PER_MS, 0), END, is_read=False)
 
 
@@ -92,7 +92,7 @@ def trim_eras(job: Job, eras: list[Era], stored: StoredCursor | None) -> list[Er
     """Returns the eras, cut to the files that can hold events after the cursor, in the window."""
     cursor, trimmed = stored.cursor if stored else None, []
     for era in eras:
-        has_heights, files = era.layout.promises.heights, era.files
+        has_heights, files = era.layout.guarantees.heights, era.files
         windows = [job.window]
         if cursor and (cursor.time_ns or (has_heights and cursor.height)):
             by_height = has_heights and bool(cursor.height)
@@ -128,7 +128,7 @@ def _book_files(job: Job, archive: Archive) -> dict[Stream, list[HourFile]]:
     """
     streams = [stream for stream in BOOK_STREAMS if stream in archive.files]
     reason = None
-    if streams == [Stream.DIFFS] and not job.promises.heights:
+    if streams == [Stream.DIFFS] and not job.guarantees.heights:
         reason = "plain diffs carry no time, and there are no statuses beside them to give one"
         if len(archive.kinds) == 1:
             raise UsageError(f"{reason}; `hlingest replay` can still build their final book")
@@ -145,7 +145,7 @@ def _check_window(job: Job) -> None:
     start, end = job.window
     layouts = [job.layout] if job.files else [era.layout for era in job.eras or job.misc_eras]
     is_by_height = any(each and each.is_height for each in job.window)
-    if is_by_height and not any(layout.promises.heights for layout in layouts):
+    if is_by_height and not any(layout.guarantees.heights for layout in layouts):
         raise UsageError("plain files have no heights; give --from and --to as times")
     if start and end and start.is_height == end.is_height and start.value > end.value:
         raise UsageError("--from is after --to")

@@ -36,9 +36,9 @@ from hlingest.backfill.summary import add_run, count_rows, openings_of
 from hlingest.backfill.work import Done, Machines, connect, work
 from hlingest.errors import HlingestError, InputError, UsageError, printable
 from hlingest.extras import require_extra
-from hlingest.inputs.archive import Archive, describe_skipped, sort_out
+from hlingest.inputs.archive import Archive, describe_skipped, group_by_stream
 from hlingest.inputs.remote import Remote
-from hlingest.inputs.shelf import Shelf
+from hlingest.inputs.shelf import InputOpener
 from hlingest.node import novelties
 from hlingest.node.paths import Stream
 from hlingest.node.problems import Problem
@@ -92,7 +92,7 @@ class _Run:
         self, request: BackfillRequest, folder: DatasetFolder, work: Path, *, overwrite: bool
     ) -> None:
         self._request, self._folder, self._work, self._overwrite = request, folder, work, overwrite
-        self._shelf = Shelf(work, Remote(request.requester_pays))
+        self._shelf = InputOpener(work, Remote(request.requester_pays))
         self._warnings: list[str] = []
         self._old = folder.manifest()
         self._ours = self._old.own_paths() if self._old else set()
@@ -116,7 +116,7 @@ class _Run:
         read = {(each.path, each.bytes) for each in self._base.inputs} if self._base else set()
         spent = {file for file in stocked.files if (file.path, file.size) in read}
         is_parquet = request.format == "parquet"
-        archive = sort_out(stocked, self._shelf.open, spent, reads_misc_events=is_parquet)
+        archive = group_by_stream(stocked, self._shelf.open, spent, reads_misc_events=is_parquet)
         archive.skipped += sources.snapshots.skipped
         is_repeat = old and old.version == 1 and old.run_id == self._version_1_id(archive, sources)
         if old and is_repeat and not request.append and self._is_finished(old):
@@ -193,7 +193,7 @@ class _Run:
             self._warnings.append(f"{gone}, such as {printable(missing[0], 400)}")
         if base.closing_snapshot:
             has_books = archive.files.keys() & {Stream.STATUSES, Stream.DIFFS}
-            if has_books and base.layout.promises.heights != job.promises.heights:
+            if has_books and base.layout.guarantees.heights != job.guarantees.heights:
                 raise UsageError(
                     f"{self._folder} is from {base.layout} files, and these are {job.layout}"
                 )

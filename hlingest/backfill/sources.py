@@ -14,7 +14,7 @@ from hlingest.inputs.archive import describe_skipped
 from hlingest.inputs.downloads import hold_back_unfinished
 from hlingest.inputs.kinds import kind_by_name
 from hlingest.inputs.listing import Listing, Skipped, list_paths, local_path, without_suffixes
-from hlingest.inputs.shelf import Shelf
+from hlingest.inputs.shelf import InputOpener
 from hlingest.node.schema import Limits
 from hlingest.offline.snapshots import height_in
 
@@ -54,7 +54,7 @@ class Sources(NamedTuple):
 
 
 def find_sources(
-    request: BackfillRequest, folder: DatasetFolder, old: Manifest | None, shelf: Shelf
+    request: BackfillRequest, folder: DatasetFolder, old: Manifest | None, shelf: InputOpener
 ) -> Sources:
     """Lists a request's input files and snapshots, leaving out the dataset's own files."""
     snapshots = _snapshots(request, shelf, is_needed=not (request.append and old))
@@ -123,7 +123,7 @@ def without_finished(listing: Listing, finished: Collection[tuple[str, int]]) ->
     return Listing(files, listing.skipped, listing.named)
 
 
-def _snapshots(request: BackfillRequest, shelf: Shelf, *, is_needed: bool) -> Snapshots:
+def _snapshots(request: BackfillRequest, shelf: InputOpener, *, is_needed: bool) -> Snapshots:
     """Finds the snapshots that `--snapshot` names, in a file, a pipe or a folder."""
     text, given = request.snapshot, request.settings.snapshot_height
     if text is None:
@@ -156,7 +156,7 @@ def _snapshots(request: BackfillRequest, shelf: Shelf, *, is_needed: bool) -> Sn
     return snapshots
 
 
-def _single(path: str, size: int, given: int | None, shelf: Shelf) -> Snapshots:
+def _single(path: str, size: int, given: int | None, shelf: InputOpener) -> Snapshots:
     head = head_of(path, shelf)
     height = height_in(head) if given is None else given
     return Snapshots([SnapshotFile(path, height)], head=head, sizes={path: size})

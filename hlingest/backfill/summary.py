@@ -123,7 +123,7 @@ def _ends(gap: GapRecord) -> tuple[int, int]:
 
 def _missing_hours(job: Job) -> list[GapRecord]:
     """Returns the gaps that show only as missing hourly files."""
-    plain = {} if job.promises.heights else job.files
+    plain = {} if job.guarantees.heights else job.files
     books = (gap for stream, files in plain.items() for gap in missing_hours(files, stream.label))
     return [*books, *holes_in(job.eras), *holes_in(job.misc_eras)]
 

@@ -43,14 +43,14 @@ def run_id(request: BackfillRequest, archive: Archive, snapshots: Snapshots) -> 
     The id is a hash of the options and of the files that version 1 would have chosen. Stored
     datasets bear it, so the hashed text must not change.
     """
-    settings, promises = request.settings, archive.layout.promises
+    settings, guarantees = request.settings, archive.layout.guarantees
     start, end = (
         (each and literal_moment(each, "")) or None for each in (request.start, request.end)
     )
     snapshot, height = None, None
     if snapshots.found and (path := local_path(snapshots.found[0].path)):
         snapshot = (path.resolve(), snapshots.sizes[snapshots.found[0].path])
-        height = snapshots.found[0].height if promises.heights else None
+        height = snapshots.found[0].height if guarantees.heights else None
     inputs = []
     for stream, files in archive.files.items():
         if stream is Stream.MISC_EVENTS:  # version 1 passed them over
@@ -58,7 +58,7 @@ def run_id(request: BackfillRequest, archive: Archive, snapshots: Snapshots) -> 
         files = [file for file in files if hour_of(file.path)] or files
         needs_all = snapshot and stream is not Stream.FILLS
         first = start if start and not needs_all else Moment(height, True) if height else None
-        if promises.heights or stream is not Stream.DIFFS:
+        if guarantees.heights or stream is not Stream.DIFFS:
             files = between(files, Window(first, end), archive.open)
         inputs += [(file.path, file.size) for file in files]
     limits = identifying_limits(settings.limits, always=VERSION_1_LIMITS)
@@ -92,7 +92,7 @@ def migrate(folder: DatasetFolder, old: Manifest, job: Job) -> tuple[Resume, lis
     Adds to the manifest what version 1 did not record. Returns the state to resume from, and the
     rewritten trade files that are to replace the old ones.
     """
-    if old.closing_snapshot and not old.layout.promises.heights:
+    if old.closing_snapshot and not old.layout.guarantees.heights:
         raise UsageError(
             f"{folder} has format version 1, which did not record where its plain files ended; "
             "write it anew with --overwrite, and append to that"

@@ -59,7 +59,7 @@ def connect(job: Job, machines: Machines, stack: ExitStack, warnings: list[str])
     runner = stack.enter_context(connected(machines.workers, machines.scheduler))
     shards = machines.workers or min(runner.cores, _USEFUL_SHARDS)
     if job.files and len(job.snapshots) + 1 < min(shards, _USEFUL_SHARDS):
-        if job.promises.heights:
+        if job.guarantees.heights:
             spread_coins(job, shards)
         else:
             warnings.append(
@@ -135,6 +135,8 @@ def _close_books(job: Job, books: BuiltBooks, resume: Resume) -> dict[str, Path]
     resume.contradicted = sorted({coin for each in last for coin in each.carried.contradicted})
     resume.needs_opening = last[0].carried.restarts
     if any(each.carried.has_blocks for each in last):
-        is_known_complete = job.promises.marked_ends or job.request.append or last[0].saw_past
-        resume.is_last_block_open = job.promises.heights and not is_known_complete
+        is_known_complete = (
+            job.guarantees.one_line_per_block or job.request.append or last[0].saw_past
+        )
+        resume.is_last_block_open = job.guarantees.heights and not is_known_complete
     return {CLOSING: closing}

@@ -51,7 +51,7 @@ def replay(
         progress_bar,
     )
     from hlingest.inputs.archive import describe_skipped
-    from hlingest.inputs.shelf import Shelf
+    from hlingest.inputs.shelf import InputOpener
     from hlingest.offline.drive import Totals
     from hlingest.offline.moments import extent_of, parse_moment
     from hlingest.offline.replay import Replay, find_archive, summarize
@@ -68,7 +68,7 @@ def replay(
     )
     if dump and (dump.is_dir() or not dump.parent.is_dir()):
         raise UsageError(f"--dump {dump}: not a file in an existing folder")
-    shelf = Shelf(options.temporary_folder(context))
+    shelf = InputOpener(options.temporary_folder(context))
     given = {str(each.absolute()) for each in (settings.snapshot, verify) if each}
     archive = find_archive(paths, given, shelf, statuses_only=statuses_only)
     end = parse_moment(until, "--until", lambda: extent_of(archive), is_end=True) if until else None
@@ -76,7 +76,7 @@ def replay(
     differences = None
     with progress_bar() as progress:
         task = progress.add_task("replay", total=None)
-        state = opening_state(backend, settings, archive.layout.promises, totals)
+        state = opening_state(backend, settings, archive.layout.guarantees, totals)
         expected = read_snapshot(backend, verify, totals) if verify else None
         gc.freeze()
         began = time.perf_counter()

@@ -10,7 +10,7 @@ import grpc
 
 from hlingest.client._book import Book
 from hlingest.client._connection import Connection
-from hlingest.client._coverage import Report
+from hlingest.client._coverage import DaemonReport
 from hlingest.client._events import (
     BuilderFillStream,
     Fill,
@@ -188,10 +188,10 @@ class Client(Connection):
                         return 0
         return failover.on_end(error)
 
-    def _survey(self, timeout_s: float, *, with_markets: bool = False) -> list[Report]:
+    def _survey(self, timeout_s: float, *, with_markets: bool = False) -> list[DaemonReport]:
         """Asks all daemons at once which coins and blocks they have, and returns their reports."""
 
-        def report_of(address: str) -> Report:
+        def report_of(address: str) -> DaemonReport:
             questions = Questionnaire(address, with_markets=with_markets)
             with self._stub(address) as stub:
                 for name, request in questions.calls():
@@ -367,10 +367,10 @@ class AsyncClient(Connection):
                 yield item
             await asyncio.sleep(pause_s)
 
-    async def _survey(self, timeout_s: float, *, with_markets: bool = False) -> list[Report]:
+    async def _survey(self, timeout_s: float, *, with_markets: bool = False) -> list[DaemonReport]:
         """Asks all daemons at once which coins and blocks they have, and returns their reports."""
 
-        async def report_of(address: str) -> Report:
+        async def report_of(address: str) -> DaemonReport:
             questions = Questionnaire(address, with_markets=with_markets)
             async with self._async_stub(address) as stub:
                 for name, request in questions.calls():

@@ -25,7 +25,7 @@ class Need:
 
 
 @dataclass
-class Report:
+class DaemonReport:
     """One daemon's answers about its coverage and health, or the reason why it gave none."""
 
     address: str
@@ -54,7 +54,7 @@ class KnownCoins:
         self._names: set[str] = set()
         self._has_all = False
 
-    def learn(self, report: Report) -> None:
+    def learn(self, report: DaemonReport) -> None:
         """Adds the coins that a daemon's report shows it to serve."""
         if report.coverage is None:
             # An earlier release does not list its allowed coins, but it has at least its markets.
@@ -79,7 +79,7 @@ class DaemonVerdict(Enum):
     UNSUITED = auto()  # it refuses this client, or lacks coins or the whole stream
 
 
-def judge(need: Need, report: Report, known_coins: KnownCoins) -> DaemonVerdict:
+def judge(need: Need, report: DaemonReport, known_coins: KnownCoins) -> DaemonVerdict:
     """Returns a verdict on whether a daemon can give a subscription its next events."""
     if report.is_down:
         return DaemonVerdict.DOWN
@@ -98,7 +98,7 @@ def judge(need: Need, report: Report, known_coins: KnownCoins) -> DaemonVerdict:
     return DaemonVerdict.ABLE if block_end.is_before(_last_of(held)) else DaemonVerdict.BEHIND
 
 
-def why_unsuited(need: Need, report: Report, known_coins: KnownCoins) -> str:
+def why_unsuited(need: Need, report: DaemonReport, known_coins: KnownCoins) -> str:
     """Returns why a daemon cannot serve a subscription from any cursor, or "" if it may."""
     if report.failure or report.coverage is None:
         return report.failure
@@ -113,7 +113,7 @@ def why_unsuited(need: Need, report: Report, known_coins: KnownCoins) -> str:
     return ""
 
 
-def is_sound(need: Need, report: Report) -> bool:
+def is_sound(need: Need, report: DaemonReport) -> bool:
     """Returns whether a daemon is up to date, with no damage to the books that are needed."""
     if need.stream:
         held = report.held(need.stream)
@@ -156,7 +156,7 @@ def last_lacking_height(need: Need, held: pb.StreamCoverage) -> int | None:
     return max((gap.last_height for gap in _gaps_next(need, held)), default=0) or None
 
 
-def _judge_by_status(cursor: Cursor, report: Report) -> DaemonVerdict:
+def _judge_by_status(cursor: Cursor, report: DaemonReport) -> DaemonVerdict:
     """Judges a daemon of an earlier release, which reports only the height of its books."""
     height = report.status.height if report.status else 0
     if height and cursor.height:

@@ -22,10 +22,10 @@ import grpc
 from hlingest.backoff import Backoff
 from hlingest.client._connection import failure, is_transient
 from hlingest.client._coverage import (
+    DaemonReport,
     DaemonVerdict,
     KnownCoins,
     Need,
-    Report,
     is_on_other_chain,
     is_sound,
     judge,
@@ -126,7 +126,7 @@ class Failover:
         has_tried_all = self._failures % len(self._addresses) == 0
         return self.next_pause_s() if has_tried_all else 0
 
-    def choose(self, reports: Sequence[Report]) -> None:
+    def choose(self, reports: Sequence[DaemonReport]) -> None:
         """Picks the next daemon from the daemons' reports, and sets `address` to it.
 
         `needs_survey` stays true if the client is to wait and ask again. If waiting is of no use,
@@ -155,7 +155,7 @@ class Failover:
         """Returns whether it is time to look for a better daemon than a stale or damaged one."""
         return self._has_peers and self._clock() - self._surveyed_at > _SURVEY_INTERVAL_S
 
-    def move_if_better(self, reports: Sequence[Report]) -> bool:
+    def move_if_better(self, reports: Sequence[DaemonReport]) -> bool:
         """Switches from a stale or damaged daemon to a better one, and returns whether it did.
 
         Raises the last gap or refusal if the daemon that was to get past it has not done so in
@@ -176,7 +176,7 @@ class Failover:
             self.address = better[0].address
         return bool(better)
 
-    def _choose_any(self, reports: list[Report]) -> Report | None:
+    def _choose_any(self, reports: list[DaemonReport]) -> DaemonReport | None:
         """Returns the report of the first usable daemon, or None if the client is to wait.
 
         Raises `ClientError` if all daemons that answer are unsuited, and no other is worth waiting
@@ -197,7 +197,9 @@ class Failover:
         causes = (why_unsuited(need, report, self._known_coins) for report in reports)
         raise ClientError("; ".join(causes))
 
-    def _choose_after_setback(self, setback: _Setback, reports: list[Report]) -> Report | None:
+    def _choose_after_setback(
+        self, setback: _Setback, reports: list[DaemonReport]
+    ) -> DaemonReport | None:
         """Returns the report of a daemon that can get past a gap or a refusal, or None to wait.
 
         Raises the gap or the refusal once time is up, or no daemon is worth waiting for.
@@ -222,7 +224,7 @@ class Failover:
             raise self._narrowed(setback.error, need, reports)
         return None
 
-    def _is_better(self, need: Need, report: Report) -> bool:
+    def _is_better(self, need: Need, report: DaemonReport) -> bool:
         """Returns whether another daemon is worth leaving a stale or damaged one for."""
         has_failed = self._setback is not None and self._setback.address == report.address
         if has_failed or self._judge(need, report) is not DaemonVerdict.ABLE:
@@ -230,7 +232,7 @@ class Failover:
         is_known_to_have_more = need.cursor is not None and report.coverage is not None
         return is_known_to_have_more or is_sound(need, report)
 
-    def _narrowed(self, error: ClientError, need: Need, reports: list[Report]) -> ClientError:
+    def _narrowed(self, error: ClientError, need: Need, reports: list[DaemonReport]) -> ClientError:
         """Returns the error to raise, with a gap cut down to the heights that all daemons lack."""
         if not (isinstance(error, GapError) and need.stream):
             return error
@@ -268,7 +270,7 @@ class Failover:
             if then is None or (now and then.is_before(now)):
                 self._setback = None
 
-    def _learn_and_order(self, reports: Sequence[Report]) -> list[Report]:
+    def _learn_and_order(self, reports: Sequence[DaemonReport]) -> list[DaemonReport]:
         """Learns the daemons' coins, and returns the reports in the order in which to try them."""
         for report in reports:
             self._known_coins.learn(report)
@@ -279,7 +281,7 @@ class Failover:
         at = self._addresses.index(self.address)
         return self._addresses[at:] + self._addresses[:at]
 
-    def _judge(self, need: Need, report: Report) -> DaemonVerdict:
+    def _judge(self, need: Need, report: DaemonReport) -> DaemonVerdict:
         return judge(need, report, self._known_coins)
 
 
@@ -290,7 +292,7 @@ def _lies_behind(error: ClientError, cursor: Cursor | None) -> bool:
     return not cursor.is_before(Cursor(error.first_height, 0, END))
 
 
-def _advanced_to_gap(need: Need, error: ClientError, failed: Report) -> Need:
+def _advanced_to_gap(need: Need, error: ClientError, failed: DaemonReport) -> Need:
     """Returns a subscription's need with its cursor moved to just before a reported gap.
 
     The need is unchanged if the error is not a gap. A quiet subscription's cursor lags, but the
@@ -307,7 +309,7 @@ def _advanced_to_gap(need: Need, error: ClientError, failed: Report) -> Need:
     return replace(need, cursor=place)
 
 
-def _can_skip(need: Need, advanced: Need, report: Report) -> bool:
+def _can_skip(need: Need, advanced: Need, report: DaemonReport) -> bool:
     """Returns whether a daemon can be asked to resume from a cursor that was moved up to a gap.
 
     That cursor, in `advanced`, has either a height or a time, but not both.

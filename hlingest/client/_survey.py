@@ -9,7 +9,7 @@ import grpc
 from google.protobuf.message import Message
 
 from hlingest.client._connection import failure, is_transient
-from hlingest.client._coverage import Report
+from hlingest.client._coverage import DaemonReport
 from hlingest.v1 import orderbook_pb2 as pb
 
 
@@ -17,7 +17,7 @@ class Questionnaire:
     """A survey of one daemon: it lists the calls to make, and gathers the answers into a report."""
 
     def __init__(self, address: str, *, with_markets: bool) -> None:
-        self.report = Report(address)
+        self.report = DaemonReport(address)
         self._with_markets = with_markets
 
     def calls(self) -> Iterator[tuple[str, Message]]:

@@ -63,8 +63,12 @@ class EarlyFeed:
     def _open(self, pipeline: Pipeline) -> None:
         """Starts reading diffs where the engine has got to, if the layout is streaming."""
         state, layout = pipeline.engine.state, pipeline.output.layout
-        promises = layout.promises
-        if promises.heights and not promises.marked_ends and (start := pipeline.diffs_applied_to):
+        guarantees = layout.guarantees
+        if (
+            guarantees.heights
+            and not guarantees.one_line_per_block
+            and (start := pipeline.diffs_applied_to)
+        ):
             self._tally, self._doubted_to_height = Tally(), 0
             reader = open_stream(self._backend.diffs, layout, state.start, self._tally)
             self._feeder = self._files.feeder(layout, reader, start, pipeline.wakeup)

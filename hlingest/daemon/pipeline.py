@@ -52,7 +52,7 @@ class Pipeline:
         feeders: dict[Stream, StreamFeeder] = {}
         for stream, reader in engine.source.readers.items():
             feeders[stream] = files.feeder(layout, reader, starts[stream], wakeup)
-            if not layout.promises.marked_ends:
+            if not layout.guarantees.one_line_per_block:
                 feeders[stream].follower.seems_whole = engine.next_block_seems_whole
             if (left := state.left_files.get(stream)) and left < starts[stream]:
                 feeders[stream].follower.watch_for_late_lines(left)

@@ -22,13 +22,13 @@ async def start_position(disk: Disk, layout: Layout, stream: Stream, state: Stat
     if saved and await _still_fits(disk, files, saved, state.height):
         return saved
     files, start = up_to_written(files), state.start
-    if layout.promises.heights and state.height is not None:
+    if layout.guarantees.heights and state.height is not None:
         known = (state.height, start.time_ns) if start.is_block_time else None
         last = state.height if known else state.height - OVERLAP_BLOCKS
         return await locate(disk, files, chain_height_key(start.chain_start_ns, known), last)
     if start.chain_start_ns:
         return await locate(disk, files, time_key, start.chain_start_ns - 1)
-    if not layout.promises.heights and (start_ns := state.resume_ns):
+    if not layout.guarantees.heights and (start_ns := state.resume_ns):
         if stream is Stream.DIFFS:
             return await locate(disk, files, oid_key, state.plain.highest_oid - _OID_MARGIN)
         return await locate(disk, files, time_key, start_ns - 1)
@@ -44,7 +44,7 @@ async def pruned(
     Streaming files omit empty blocks, so a jump in their heights would not show the loss.
     """
     saved = state.positions.get(stream)
-    if layout.promises.marked_ends or not saved or start.offset or state.height is None:
+    if layout.guarantees.one_line_per_block or not saved or start.offset or state.height is None:
         return None
     files = await disk.hours(layout.folder(stream))
     file = next((each for each in files if each.hour == start.hour), None)

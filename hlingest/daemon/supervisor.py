@@ -93,7 +93,7 @@ class Supervisor:
     async def _change_output(self, state: State, old: Output, new: Output) -> None:
         """Has the feed follow the node's new layout or streams, keeping the books if possible."""
         statuses, start = self._events.logs[Stream.STATUSES], state.start
-        if start.time_ns and not (statuses.proven_head or new.layout.promises.heights):
+        if start.time_ns and not (statuses.proven_head or new.layout.guarantees.heights):
             # The log has only the snapshot's height, which would not keep old plain lines out.
             statuses.continue_from(Cursor(0, start.time_ns, END))
         await self._follow(new, await self._carry_over(state, old, new))
@@ -112,7 +112,7 @@ class Supervisor:
 
         That is the same state where possible, and otherwise `--snapshot` or empty books.
         """
-        if old.layout.promises.heights != new.layout.promises.heights:
+        if old.layout.guarantees.heights != new.layout.guarantees.heights:
             log.warning(f"books from {old.layout} files cannot go on in {new.layout} ones")
             return self._feed.empty_state()
         if Stream.DIFFS in new.streams - old.streams and time.monotonic() < self._early_until:
@@ -124,7 +124,7 @@ class Supervisor:
 
     async def _follow(self, output: Output, state: State) -> None:
         if state.qualities.shared is not Quality.PARTIAL:
-            self._given.require_height(state, output.layout.promises)
+            self._given.require_height(state, output.layout.guarantees)
         files = self._events.files
         files.chain_start_ns = max(files.chain_start_ns, state.chain_start_ns)
         await retrying(lambda: self._feed.follow(output, state))
@@ -171,7 +171,7 @@ def _announce(output: Output, other_layouts: list[Layout]) -> Output:
     others = {"older_layouts_ignored": list(map(str, other_layouts))} if other_layouts else {}
     log.info("following the node's files", layout=str(output.layout), streams=streams, **others)
     flags = [] if Stream.DIFFS in output.streams else [Stream.DIFFS.node_flag]
-    if not output.layout.promises.heights:
+    if not output.layout.guarantees.heights:
         flags.append("--batch-by-block")
     if flags:
         log.warning(f"books are at best approximate; exact ones need the node's {' '.join(flags)}")

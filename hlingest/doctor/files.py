@@ -85,7 +85,7 @@ async def _misc_events(disk: Disk, output: Output) -> Finding:
     if newest := await _newest(disk, output, stream):
         statuses = await _newest(disk, output, Stream.STATUSES) or newest
         # Where empty blocks leave no line, only each hour's funding is sure to come.
-        quiet_s = 0 if output.layout.promises.marked_ends else _HOUR_S
+        quiet_s = 0 if output.layout.guarantees.one_line_per_block else _HOUR_S
         if _written_s(statuses) - _written_s(newest) <= quiet_s + _ABANDONED_S:
             return Finding(stream.label, "ok", "the node writes funding and transfers")
         state = f"not written since hour {hour_name(newest.hour)}"
@@ -101,7 +101,7 @@ def _written_s(file: HourFile) -> float:
 def _flags(output: Output, settings: Settings) -> Finding:
     """Checks that the node was started with the flags that exact books and trades need."""
     missing = [each.node_flag for each in MAIN_STREAMS if each not in output.streams]
-    if not output.layout.promises.heights:
+    if not output.layout.guarantees.heights:
         missing.append("--batch-by-block")
     cure = f"start the node with {' '.join(missing)}"
     if settings.statuses_only:

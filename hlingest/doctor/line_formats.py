@@ -9,7 +9,7 @@ from hlingest.config import Settings
 from hlingest.doctor.finding import Finding
 from hlingest.native import compiled
 from hlingest.node import novelties
-from hlingest.node.paths import Promises
+from hlingest.node.paths import LayoutGuarantees
 from hlingest.read.decoder import Decoder
 from hlingest.tail.detect import Output
 from hlingest.tail.disk import Disk
@@ -29,7 +29,7 @@ async def examine(disk: Disk, output: Output, settings: Settings) -> Finding:
     try:
         for codec in (each for each in codecs if each.stream in output.streams):
             lines = await _last_lines(disk, output.layout.folder(codec.stream))
-            counts += _count(codec, output.layout.promises, lines)
+            counts += _count(codec, output.layout.guarantees, lines)
     except OSError as error:
         return Finding(CHECK, "fail", f"the files became unreadable: {error}", "try again")
     if not (events := novelties.events_read(counts)):
@@ -52,9 +52,9 @@ async def _last_lines(disk: Disk, folder: str) -> bytes:
     return data[data.find(b"\n") + 1 if start else 0 : data.rfind(b"\n") + 1]
 
 
-def _count(codec: Codec[Any, Any], promises: Promises, lines: bytes) -> Counter[str]:
+def _count(codec: Codec[Any, Any], guarantees: LayoutGuarantees, lines: bytes) -> Counter[str]:
     """Parses lines, and counts their events and whatever in them is new to the scanner."""
-    decoder, counts, start = Decoder(codec, promises), Counter[str](), 0
+    decoder, counts, start = Decoder(codec, guarantees), Counter[str](), 0
     while start < len(lines):
         read = decoder.read(lines, start, len(lines))
         start = read.end

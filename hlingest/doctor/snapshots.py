@@ -97,11 +97,11 @@ async def _stored_books(disk: Disk, output: Output | None, settings: Settings) -
     Like `run`, it takes the newer of the checkpoint and `--snapshot`.
     """
     backend, starts = choose_backend(settings.engine, settings.limits), {}
-    promises = (output.layout if output else Layout.BY_BLOCK).promises
+    guarantees = (output.layout if output else Layout.BY_BLOCK).guarantees
     if settings.state_dir and (saved := saved_state(backend, settings.state_dir)):
         starts["the checkpoint"] = saved
     if settings.snapshot and not (starts and not settings.snapshot.exists()):
-        starts = {"--snapshot": opening_state(backend, settings, promises, Totals())} | starts
+        starts = {"--snapshot": opening_state(backend, settings, guarantees, Totals())} | starts
     if not starts:
         return Finding("first books", "fail", "there is no snapshot to be had", _SET_INFO_URL)
     name = max(starts, key=lambda each: starts[each].height or 0)
@@ -109,7 +109,7 @@ async def _stored_books(disk: Disk, output: Output | None, settings: Settings) -
     detail = f"from {name}, at height {height}"
     if quality != Quality.EXACT.label:
         return Finding("first books", "fail", f"{detail}, which is {quality}", _SET_INFO_URL)
-    if output and output.layout.promises.heights:
+    if output and output.layout.guarantees.heights:
         with contextlib.suppress(OSError):  # another check reports unreadable files
             if flaw := await _flaw_after(disk, output, height, settings.max_streaming_skip):
                 return Finding("first books", "fail", f"{detail}, but {flaw}", _SET_INFO_URL)
@@ -121,7 +121,7 @@ async def _flaw_after(disk: Disk, output: Output, height: int, max_skip: int) ->
 
     It goes only by the files' names and first lines.
     """
-    skip = 0 if output.layout.promises.marked_ends else max_skip
+    skip = 0 if output.layout.guarantees.one_line_per_block else max_skip
     needed = {}
     for stream in sorted(output.streams.intersection(BOOK_STREAMS)):
         files = up_to_written(await disk.hours(output.layout.folder(stream)))

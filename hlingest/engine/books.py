@@ -67,13 +67,13 @@ class Engine:
         self.source = open_blocks(backend, layout, streams, state, self.tally)
         self.damage = Damage(state, backend.limits, self.tally)
         self._inference = Inference(state.table, state.early_endings, self.tally.counts)
-        has_heights = self.source.promises.heights
+        has_heights = self.source.guarantees.heights
         self.best_quality = Quality.EXACT if self.has_diffs and has_heights else Quality.APPROXIMATE
         self.lowered_at_start = state.qualities.lower(None, self.best_quality)
         if not has_heights:
             state.height = None
         self.checks = set(Check) - backend.limits.disabled_checks
-        if self.source.promises.marked_ends:
+        if self.source.guarantees.one_line_per_block:
             self.checks -= FOR_SINGLE_LINES
         self._compares_streams = has_heights and len(self.source.readers) > 1
         self.cut_height: int | None = None  # the height of an incomplete last block, left out
@@ -109,7 +109,7 @@ class Engine:
         block, state = self.source.pop(), self.state
         state.time_ns = block.time_ns or state.time_ns
         state.chain_start_ns = min(state.chain_start_ns, block.time_ns or state.chain_start_ns)
-        if self.source.promises.heights:
+        if self.source.guarantees.heights:
             state.height = block.height
         if block.gaps:
             self.damage.lose(None)
@@ -129,7 +129,7 @@ class Engine:
         state.stops.list_modified_children(state.table)
         if failures and (first := block.diffs or block.statuses):
             # Of several lines that are missing, some may have left no trace.
-            all_coins = len(failures) > 1 and not self.source.promises.marked_ends
+            all_coins = len(failures) > 1 and not self.source.guarantees.one_line_per_block
             self.damage.fail_checks(failures, first, all_coins=all_coins)
         for stream, part in ((Stream.STATUSES, block.statuses), (Stream.DIFFS, block.diffs)):
             if part and part.path:

@@ -101,7 +101,7 @@ class FillEngine(NumberingEngine[Fill, Fills]):
 
         The block has gone out by then, so the liquidation can no longer be given an index.
         """
-        height = self._key if self.reader.promises.heights else 0
+        height = self._key if self.reader.guarantees.heights else 0
         gap = Gap.because("a liquidation lacks its second fill", Stream.FILLS, height, height)
         return gap._replace(coin=lone.fill[1]["coin"])
 

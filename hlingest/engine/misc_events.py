@@ -115,7 +115,9 @@ class MiscEventEngine(NumberingEngine[MiscEvent, MiscBlock]):
         # Events share hashes, so only the whole content tells one from another.
         if payments := _payments_in(event):
             return payments.digest
-        if self.reader.promises.marked_ends:  # a block is one line, so equal events are both real
+        if (
+            self.reader.guarantees.one_line_per_block
+        ):  # a block is one line, so equal events are both real
             return object()
         return event["hash"], compact_json(event["inner"])
 

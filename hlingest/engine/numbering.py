@@ -47,7 +47,7 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
 
         With `infers_ends`, a streaming block counts as complete once a later one shows.
         """
-        self._knows_ends = infers_ends or layout.promises.marked_ends
+        self._knows_ends = infers_ends or layout.guarantees.one_line_per_block
         self.tally = Tally()
         self.reader = open_stream(codec, layout, start, self.tally)
         self.readers: Mapping[Stream, AnyReader] = {codec.stream: self.reader}
@@ -56,7 +56,7 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
         self._part: BlockPart[list[Event]] | None = None
         self._taken = self._bad_taken = 0  # how many events of `_part` have been handled
         self._waiting_gaps: list[Gap] = []  # without heights, only the next event places them
-        self._begin_block(0 if layout.promises.heights else start_ns // NS_PER_MS)
+        self._begin_block(0 if layout.guarantees.heights else start_ns // NS_PER_MS)
 
     def wanted(self) -> list[Stream]:
         """Returns the streams to feed: this engine's only stream, until that has ended."""
@@ -73,7 +73,7 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
             # After an unreadable line, the events must wait to go out together with its gap.
             if part is None or (not is_complete and self.reader.is_in_doubt):
                 return None
-            if self.reader.promises.heights:
+            if self.reader.guarantees.heights:
                 self._number_by_height(part, is_complete=is_complete)
             else:
                 self._number_by_time(part)

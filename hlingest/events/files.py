@@ -104,7 +104,7 @@ class EventFiles:
             return new_ns
         starts_ns = [new_ns]
         for layout in self.node.layouts:
-            if layout.promises.heights:
+            if layout.guarantees.heights:
                 starts_ns.append(await self._start_in_statuses(layout, old, new_ns))
         return min(starts_ns)
 
@@ -148,7 +148,7 @@ class EventFiles:
             groups[-1].append(newer)
         bounds = [ALL_HOURS.start, *(group[0].hour for group in groups[1:]), ALL_HOURS.stop]
         # The blocks before a stream's first line may have been empty, which the statuses show.
-        has_all_blocks = layout.promises.marked_ends or stream is Stream.STATUSES
+        has_all_blocks = layout.guarantees.one_line_per_block or stream is Stream.STATUSES
         statuses = [] if has_all_blocks else await self._list(layout, Stream.STATUSES)
         found = []
         for group, (first_hour, stop_hour) in zip(groups, pairwise(bounds), strict=True):

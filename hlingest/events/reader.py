@@ -86,7 +86,7 @@ class EventReader:
     async def known_to_ns(self) -> int:
         """Returns the time up to which the stream is known to have no event beyond the cursor."""
         latest = self._leader or next(reversed(self._open.values()), None)
-        if latest and latest.is_torn and not latest.series.layout.promises.marked_ends:
+        if latest and latest.is_torn and not latest.series.layout.guarantees.one_line_per_block:
             return self.cursor.time_ns - NS_PER_MS  # that line may be of the last block
         if latest and latest.witness and self.is_at_end:
             return max(self.cursor.time_ns, await latest.witness.silent_until_ns(self.cursor))
@@ -161,7 +161,7 @@ class EventReader:
 
     def _may_follow(self, series: Series) -> bool:
         """Returns whether a series of files can have blocks after the cursor."""
-        if not series.layout.promises.heights and self.cursor.height and not self.cursor.time_ns:
+        if not series.layout.guarantees.heights and self.cursor.height and not self.cursor.time_ns:
             return False
         if series.key in self._open or not (series.files and series.files[-1].compressed):
             return True
@@ -230,7 +230,7 @@ class EventReader:
         is_leader = reader is self._leader
         gaps = list(block.gaps) if is_leader else gaps_after(self.cursor, block)
         gaps += [gap._replace(last=block.height) for gap in self._late_gaps]
-        unseen, is_certain = await self._judge_silence(reader, block, gaps)
+        unseen, is_certain = await self._find_hidden_gap(reader, block, gaps)
         is_certain &= reader.series.is_in_turn(block.end.hour, block.time_ns)
         if (gaps or unseen or not is_certain) and await self._list():
             return None
@@ -238,7 +238,7 @@ class EventReader:
             self._tally.report(unseen.problem)
         return [*gaps, unseen] if unseen else gaps
 
-    async def _judge_silence(
+    async def _find_hidden_gap(
         self, reader: SeriesReader, block: EventBlock, known_gaps: list[Gap]
     ) -> tuple[Gap | None, bool]:
         """Looks for a gap between the cursor and a block, where the lines themselves show none.

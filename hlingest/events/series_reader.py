@@ -56,12 +56,14 @@ class SeriesReader:
         That block is read again because its time shows whether the cursor belongs to this chain.
         """
         layout, node = series.layout, files.node
-        height = after.height - 1 if after.height and layout.promises.heights else None
+        height = after.height - 1 if after.height and layout.guarantees.heights else None
         start = Start(height, chain_start_ns=files.chain_start_ns)
         if reading.stream is Stream.STATUSES:
             # In the streaming layout, only the diffs show that some blocks' statuses are missing.
             wants_diffs = reading.needs_diffs or layout is Layout.STREAMING
-            with_diffs = wants_diffs and layout.promises.heights and await _has_diffs(files, series)
+            with_diffs = (
+                wants_diffs and layout.guarantees.heights and await _has_diffs(files, series)
+            )
             source: EventSource = StatusSource(backend, layout, start, with_diffs=with_diffs)
         else:
             source = SIDE_STREAMS[reading.stream](backend, layout, start)
@@ -71,7 +73,7 @@ class SeriesReader:
             feeder = node.feeder(
                 layout, reader, position, wakeup, series.hours, is_live=reading.is_live
             )
-            if not layout.promises.marked_ends:
+            if not layout.guarantees.one_line_per_block:
                 feeder.lacking_hours = await files.lacking_hours(layout, stream)
             feeders[stream] = feeder
         first_hour = feeders[reading.stream].follower.position.hour
@@ -130,7 +132,7 @@ class SeriesReader:
         """Ends this series and its last block, because other files go on at `next_height`."""
         self.finished_at_size = self.series.size
         statuses = self.source.readers.get(Stream.STATUSES)
-        if statuses and (last := statuses.open) and statuses.promises.heights:
+        if statuses and (last := statuses.open) and statuses.guarantees.heights:
             self._cut_height = last.key if next_height != last.key + 1 else None
         for reader in self.source.readers.values():
             reader.finish()
@@ -155,7 +157,7 @@ async def _locate(files: EventFiles, series: Series, stream: Stream, after: Curs
     disk, layout = files.node.disk, series.layout
     listed = await disk.hours(layout.folder(stream))
     own = [file for file in listed if file.size and file.hour in series.hours]
-    if after.height and layout.promises.heights:
+    if after.height and layout.guarantees.heights:
         key = chain_height_key(files.chain_start_ns, None)
         return await locate(disk, own, key, after.height - 1)
     return await locate(disk, own, time_key, max(after.time_ns, files.chain_start_ns) - NS_PER_MS)

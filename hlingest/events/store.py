@@ -20,7 +20,7 @@ from hlingest.events.feed import LiveFeed
 from hlingest.events.files import EventFiles
 from hlingest.events.index.database import Database
 from hlingest.events.index.history import Found, HistoryIndex
-from hlingest.events.index.intake import Intake
+from hlingest.events.index.intake import IndexCatchUp
 from hlingest.events.log import EventLog
 from hlingest.events.order_search import OrderSearch
 from hlingest.events.reader import EventReader
@@ -127,7 +127,7 @@ class EventStore:
             self._feeds[stream] = LiveFeed(
                 log, self.logs[Stream.STATUSES], files, backend, backlog, record, self.change_chain
             )
-            self._intakes[stream] = Intake(
+            self._intakes[stream] = IndexCatchUp(
                 stream, self.index, files, backend, health.give_way, self.change_chain
             )
 
@@ -319,7 +319,7 @@ class EventStore:
         log, output = self.logs[stream], self._health.output
         if stream not in SIDE_STREAMS or not (output and log.is_live):
             return False
-        has_all_blocks = output.layout.promises.marked_ends
+        has_all_blocks = output.layout.guarantees.one_line_per_block
         if stream is Stream.TWAPS:  # in the other layouts, nothing shows that one is missing
             is_expected = self.presence(stream).has_files and has_all_blocks
         elif stream is Stream.MISC_EVENTS:

@@ -73,9 +73,9 @@ class Witness:
     @staticmethod
     def can_judge(stream: Stream, layout: Layout) -> bool:
         """Returns whether the statuses can show a loss that the stream's own lines would not."""
-        if stream is Stream.STATUSES or layout.promises.marked_ends:
+        if stream is Stream.STATUSES or layout.guarantees.one_line_per_block:
             return False
-        return stream is not Stream.TWAPS or layout.promises.heights
+        return stream is not Stream.TWAPS or layout.guarantees.heights
 
     async def between(self, after: Cursor, before: Cursor) -> Testimony:
         """Returns what the statuses show of the blocks between two cursors, both left out."""
@@ -138,7 +138,7 @@ class Witness:
         node, (layout, hours) = self._files.node, self._series.key
         folder, chain_start_ns = layout.folder(Stream.STATUSES), self._files.chain_start_ns
         files = [file for file in await node.disk.hours(folder) if file.hour in hours]
-        if after.height and layout.promises.heights:
+        if after.height and layout.guarantees.heights:
             key, last = chain_height_key(chain_start_ns, None), after.height - 1
         else:
             key, last = time_key, max(after.time_ns, chain_start_ns) - 1
@@ -170,7 +170,7 @@ class Witness:
             if last and last.time_ns < self._after.time_ns:
                 self._note_blocks([last])
                 continue
-            has_heights = self._series.layout.promises.heights
+            has_heights = self._series.layout.guarantees.heights
             blocks = list(dict.fromkeys(_blocks_in(data, span.start, end))) if has_heights else []
             self._note_blocks(blocks)
             for low, high in pairwise([before, *blocks] if before else blocks):

@@ -35,7 +35,7 @@ class StreamFeeder:
     def __init__(self, follower: Follower, reader: AnyReader) -> None:
         self.follower = follower
         self.reader = reader
-        follower.is_by_block = reader.promises.marked_ends
+        follower.is_by_block = reader.guarantees.one_line_per_block
         self.lacking_hours: set[int] = set()  # the hours whose files are known to be gone
         self._hour = 0
         self._rest: Chunk | None = None  # what is left of a chunk too large for one step

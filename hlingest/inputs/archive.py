@@ -37,7 +37,7 @@ class Archive:
         self.skipped += [Skipped(file.path, reason) for file in self.kinds.pop(kind, ())]
 
 
-def sort_out(
+def group_by_stream(
     listing: Listing,
     opener: Opener,
     spent: Collection[HourFile] = (),
@@ -70,7 +70,7 @@ def sort_out(
             if each is layout and stream in BOOK_STREAMS
         ]
         has_unread = any(file not in spent for files in books for file in files)
-        return bool(books), has_unread, len(books), layout.promises.heights
+        return bool(books), has_unread, len(books), layout.guarantees.heights
 
     best = max((each for each in Layout if any(kind.layout is each for kind in kinds)), key=worth)
     archive = Archive(best, kinds, skipped, opener)

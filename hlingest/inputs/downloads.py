@@ -99,7 +99,7 @@ def _may_lack_lines(kind: FileKind, file: HourFile, following: HourFile) -> bool
     """Returns whether blocks may be missing between the end of a file and the following file."""
     if file.compressed or not file.size:
         return not file.size
-    if not (kind.layout and kind.layout.promises.marked_ends):
+    if not (kind.layout and kind.layout.guarantees.one_line_per_block):
         return True  # it cannot be told, and waiting costs only some minutes
     last_line = _tail_of(file, _TAIL_BYTES)[:-1].rpartition(b"\n")[2]
     last_height = height_key(last_line[:HEAD_BYTES])

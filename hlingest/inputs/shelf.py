@@ -28,7 +28,7 @@ _DAMAGE = (
 
 
 @dataclass
-class Shelf:
+class InputOpener:
     """An opener of input files, which keeps what it downloads or unpacks in a spool folder."""
 
     spool: Path  # for what is fetched or unpacked

@@ -213,10 +213,10 @@ class ChangeColumns:
         sorted by coin, and the column `row` gives each one's position before the sort.
         """
 
-class Sorter:
+class ShardSplitter:
     """Splits batches of events by coin into shards that can be sent to other processes.
 
-    It implements `backend.reference.Sorter`.
+    It implements `backend.reference.ShardSplitter`.
     """
 
     def __init__(
@@ -226,7 +226,7 @@ class Sorter:
     def texts(self) -> list[str]: ...
 
 class Unpacker:
-    """Rebuilds batches of events from the shards that a `Sorter` made in another process."""
+    """Rebuilds batches of events from the shards that a `ShardSplitter` made in another process."""
 
     def __init__(self, words: Words, texts: list[str]) -> None: ...
     def unpack(

@@ -32,14 +32,14 @@ BOOK_STREAMS = (Stream.STATUSES, Stream.DIFFS)
 MAIN_STREAMS = (*BOOK_STREAMS, Stream.FILLS)  # those that every command reads
 
 
-class Promises(NamedTuple):
+class LayoutGuarantees(NamedTuple):
     """The guarantees that a file layout gives about block heights and the ends of blocks.
 
     Code outside `read` asks for these, and never for a layout's name.
     """
 
     heights: bool  # each line names its block
-    marked_ends: bool  # each block is one line, even an empty block
+    one_line_per_block: bool  # each block is one line, even an empty block
 
 
 class Layout(StrEnum):
@@ -51,8 +51,10 @@ class Layout(StrEnum):
     PLAIN = "plain"
 
     @property
-    def promises(self) -> Promises:
-        return Promises(heights=self is not Layout.PLAIN, marked_ends=self is Layout.BY_BLOCK)
+    def guarantees(self) -> LayoutGuarantees:
+        return LayoutGuarantees(
+            heights=self is not Layout.PLAIN, one_line_per_block=self is Layout.BY_BLOCK
+        )
 
     def folder(self, stream: Stream) -> str:
         return stream.value if self is Layout.PLAIN else f"{stream}_{self}"

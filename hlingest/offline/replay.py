@@ -7,10 +7,10 @@ from hlingest.engine.books import Engine, Update
 from hlingest.engine.fills import FillEngine
 from hlingest.engine.state import State
 from hlingest.errors import InputError, UsageError, printable
-from hlingest.inputs.archive import Archive, sort_out
+from hlingest.inputs.archive import Archive, group_by_stream
 from hlingest.inputs.kinds import FileKind
 from hlingest.inputs.listing import list_paths
-from hlingest.inputs.shelf import Shelf
+from hlingest.inputs.shelf import InputOpener
 from hlingest.node import novelties
 from hlingest.node.paths import Stream
 from hlingest.node.times import NS_PER_MS, format_time
@@ -36,7 +36,7 @@ class Replay:
         self.state = state
         self.totals = totals
         self.warnings: list[str] = []
-        self._promises = archive.layout.promises
+        self._promises = archive.layout.guarantees
         files = archive.files
         if state.height and self._promises.heights:
             files = {
@@ -91,7 +91,7 @@ class Replay:
             self.run(Moment(expected.height, is_height=True))
             reach = self._engine.backend.limits.max_streaming_skip if self._engine else 0
             short_by = expected.height - (self.state.height or 0)
-            if short_by > (0 if self._promises.marked_ends else reach):
+            if short_by > (0 if self._promises.one_line_per_block else reach):
                 return [f"the files reach height {self.state.height}, not {expected.height}"]
         else:
             self.run(until)
@@ -123,12 +123,12 @@ class Replay:
 
 
 def find_archive(
-    paths: list[str], snapshots: set[str], shelf: Shelf, *, statuses_only: bool
+    paths: list[str], snapshots: set[str], shelf: InputOpener, *, statuses_only: bool
 ) -> Archive:
     """Finds the node files under `paths` that a replay can use, leaving out the `snapshots`."""
     listing = list_paths(paths, shelf.remote)
     listing.files = [file for file in listing.files if file.path not in snapshots]
-    archive = sort_out(shelf.stock(listing), shelf.open)
+    archive = group_by_stream(shelf.stock(listing), shelf.open)
     for kind in list(archive.kinds):
         if kind.layout is not archive.layout or not kind.stream:
             archive.drop(kind, "trades of another layout, which only backfill reads")

@@ -8,7 +8,7 @@ from hlingest.backend import Backend
 from hlingest.config import SnapshotSettings
 from hlingest.engine.state import State
 from hlingest.errors import InputError, UsageError
-from hlingest.node.paths import Promises
+from hlingest.node.paths import LayoutGuarantees
 from hlingest.offline.drive import Totals
 from hlingest.store.snapshot import SnapshotLoader, require_height, settle_height
 from hlingest.tail.archive import Opener, open_local
@@ -60,7 +60,7 @@ def snapshot_chunks(
 
 
 def opening_state(
-    backend: Backend, settings: SnapshotSettings, promises: Promises, totals: Totals
+    backend: Backend, settings: SnapshotSettings, guarantees: LayoutGuarantees, totals: Totals
 ) -> State:
     """Returns the state that a run starts from: the configured snapshot, or else empty books."""
     snapshot, height = settings.snapshot, settings.snapshot_height
@@ -70,5 +70,5 @@ def opening_state(
         return State(backend.table())
     state = read_snapshot(backend, snapshot, totals)
     settle_height(state, str(snapshot), height)
-    require_height(state, str(snapshot), promises)
+    require_height(state, str(snapshot), guarantees)
     return state

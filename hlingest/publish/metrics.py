@@ -23,7 +23,7 @@ _GAUGES = {
     "trades_height": "Up to which trades are stored",
     "behind_seconds": "How long ago the daemon had the oldest block that is not stored yet",
     "lacking_books": "Books that it is not storing",
-    "queued_bytes": "Of books' messages that wait",
+    "queued_bytes": "Bytes of book messages that wait to be stored",
     "peers": "Other publishers that are alive",
 }
 

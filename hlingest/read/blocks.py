@@ -8,7 +8,7 @@ from hlingest.book.placings import Placings
 from hlingest.node.batches import Diffs, Statuses
 from hlingest.node.events import Diff
 from hlingest.node.gap import Gap
-from hlingest.node.paths import Promises, Stream
+from hlingest.node.paths import LayoutGuarantees, Stream
 from hlingest.node.problems import Problem
 from hlingest.read.stream import AnyReader, BlockPart
 
@@ -55,7 +55,7 @@ class BlockSource(Protocol):
     Feed the readers that `wanted` names until `peek` gives a block, then `pop` that block.
     """
 
-    promises: Promises
+    guarantees: LayoutGuarantees
     readers: Mapping[Stream, AnyReader]
 
     def wanted(self) -> list[Stream]:

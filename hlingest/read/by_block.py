@@ -15,7 +15,7 @@ import re
 
 from hlingest.backend.codec import Run
 from hlingest.node.batches import B
-from hlingest.node.paths import Promises
+from hlingest.node.paths import LayoutGuarantees
 from hlingest.node.problems import BadEvent, Problem
 from hlingest.node.times import TIME_PATTERN, parse_time
 from hlingest.read.decoder import ENVELOPE_START
@@ -31,7 +31,7 @@ _ENVELOPE = re.compile(
 class ByBlockReader(HeightReader[B]):
     """A reader of one stream in the by-block layout, where each line is a whole block."""
 
-    promises = Promises(heights=True, marked_ends=True)
+    guarantees = LayoutGuarantees(heights=True, one_line_per_block=True)
 
     @property
     def last_height(self) -> int:

@@ -12,7 +12,7 @@ from pydantic_core import from_json
 from hlingest.backend.codec import Codec, Run
 from hlingest.errors import printable
 from hlingest.node.batches import B
-from hlingest.node.paths import Promises
+from hlingest.node.paths import LayoutGuarantees
 from hlingest.node.problems import BadEvent, bad_event, describe
 from hlingest.node.schema import Envelope, Event, Invalid
 from hlingest.node.times import parse_time
@@ -41,14 +41,14 @@ class BadLine(NamedTuple):
 class Decoder(Generic[Event, B]):
     """A parser of one stream's lines that tries the compiled scanner first, and then pydantic."""
 
-    def __init__(self, codec: Codec[Event, B], promises: Promises) -> None:
+    def __init__(self, codec: Codec[Event, B], guarantees: LayoutGuarantees) -> None:
         self._codec = codec
-        self._promises = promises
+        self._promises = guarantees
         self._validate_event: Callable[[bytes], Event] = codec.schema.event.validator.validate_json
         self._validate_envelope: Callable[[bytes], Envelope[Event | Invalid]] = (
             codec.schema.envelope.validator.validate_json
         )
-        self._line_start = ENVELOPE_START if promises.heights else codec.bare_start
+        self._line_start = ENVELOPE_START if guarantees.heights else codec.bare_start
 
     def read(self, data: bytes, start: int, end: int) -> Run[B] | BadLine:
         """Decodes the consecutive lines of one block at `start`, or describes a bad line there.
@@ -58,7 +58,7 @@ class Decoder(Generic[Event, B]):
         read = self._read(data, start, end)
         if isinstance(read, Run):
             read.size = len(read.events) + read.filtered + len(read.bad)
-            if self._promises.heights and not self._promises.marked_ends:
+            if self._promises.heights and not self._promises.one_line_per_block:
                 line = data[start : data.index(b"\n", start)]
                 read.opening = crc32(_LOCAL_TIME.sub(b"", line).rstrip())
         return read
@@ -79,7 +79,7 @@ class Decoder(Generic[Event, B]):
 
         # The run ends where the Python engine's would, whoever reads each of its lines.
         run = lines_from(start, None)
-        while isinstance(run, Run) and run.end < end and not self._promises.marked_ends:
+        while isinstance(run, Run) and run.end < end and not self._promises.one_line_per_block:
             more = lines_from(run.end, run.key)
             if not isinstance(more, Run) or (more.key, more.time_ns) != (run.key, run.time_ns):
                 break
@@ -121,7 +121,7 @@ class Decoder(Generic[Event, B]):
             run.events += envelope["events"]
             run.note(counters_of([("envelope", envelope)]))
             run.end, local_time = stop, envelope["local_time"]
-            if stop == end or self._promises.marked_ends:
+            if stop == end or self._promises.one_line_per_block:
                 break
             stop = data.index(b"\n", stop) + 1
             try:

@@ -202,7 +202,7 @@ class HeightReader(StreamReader[B]):
         """Returns whether a line's height and time are plausible after the blocks read so far."""
         last, before = self._last, self._before_last
         if last is None:  # the first line: only a start can vouch for it
-            reach = 1 if self.promises.marked_ends else self._limits.max_streaming_skip
+            reach = 1 if self.guarantees.one_line_per_block else self._limits.max_streaming_skip
             return self._start_height >= 0 and stamp.height <= self._start_height + reach
         if stamp.height > last.height:
             return self._follows(last, stamp)
@@ -217,7 +217,7 @@ class HeightReader(StreamReader[B]):
     def _follows(self, last: _BlockStamp, stamp: _BlockStamp) -> bool:
         """Returns whether enough time lies between two blocks for their difference in height."""
         steps = stamp.height - last.height
-        if steps == 1 and (self.promises.marked_ends or stamp.time_ns != last.time_ns):
+        if steps == 1 and (self.guarantees.one_line_per_block or stamp.time_ns != last.time_ns):
             return True
         if stamp.time_ns == last.time_ns:
             return self._clock_runs is False and steps <= _BLIND_STEPS
@@ -295,7 +295,7 @@ class HeightReader(StreamReader[B]):
         """Adds a gap if the last line that was skipped as old may have had a wrong height."""
         if skipped.time_ns == held.time_ns:
             self._add_gap(held.height, held.height, self._report_held())
-        elif self.done + 1 < held.height and not self.promises.marked_ends:
+        elif self.done + 1 < held.height and not self.guarantees.one_line_per_block:
             self._add_gap(self.done + 1, held.height - 1, self._report_held())
 
     def _believe_held(self) -> None:
@@ -373,12 +373,14 @@ class HeightReader(StreamReader[B]):
         """
         reached = max(cut.key if cut else self.done, self._start_height)
         last_line = reached
-        if self._before_last and not self.promises.marked_ends:
+        if self._before_last and not self.guarantees.one_line_per_block:
             # A start inside a hole does not make the hole any shorter.
             last_line = min(reached, self._before_last.height)
         if reached >= 0 and height > reached + 1 and height - last_line > most_skipped + 1:
             self._report_gap(span, reached + 1, height, cut)
-        elif self.promises.marked_ends and self.done + 1 < height <= self._start_height + 1:
+        elif (
+            self.guarantees.one_line_per_block and self.done + 1 < height <= self._start_height + 1
+        ):
             unreported = Problem("gap", span.file.path, 0, "")  # the start holds those blocks
             self._add_gap(self.done + 1, height - 1, unreported)
 

@@ -33,8 +33,8 @@ class HeightMerge:
         self._statuses, self._diffs = statuses, diffs
         self._readers: list[HeightReader[Any]] = [each for each in (statuses, diffs) if each]
         self.readers: Mapping[Stream, AnyReader] = {each.stream: each for each in self._readers}
-        self.promises = self._readers[0].promises
-        self._max_skip = 0 if self.promises.marked_ends else max_skip
+        self.guarantees = self._readers[0].guarantees
+        self._max_skip = 0 if self.guarantees.one_line_per_block else max_skip
         self._next: Block | None = None
         self._is_ended = False
         self._is_start_refuted = False
@@ -100,7 +100,7 @@ class HeightMerge:
             self._overlap_time_ns = block.time_ns if height == last else 0
             parts: list[BlockPart[Any]] = [*self._overlap.statuses, *self._overlap.diffs]
             # By block, what is lost lies before the block. Streaming, it may be part of it.
-            if block.gaps and self.promises.marked_ends:
+            if block.gaps and self.guarantees.one_line_per_block:
                 self._overlap = SnapshotOverlap(
                     self._overlap.statuses[-1:], self._overlap.diffs[-1:]
                 )
@@ -124,7 +124,7 @@ class HeightMerge:
         Streaming files omit empty blocks, so there a block always counts as present.
         """
         parts = (block.statuses is not None) + (block.diffs is not None)
-        return parts == len(self._readers) or not self.promises.marked_ends
+        return parts == len(self._readers) or not self.guarantees.one_line_per_block
 
     def _join(self) -> Block | None:
         """Takes the next height's part from each stream as one block, or None if one must wait."""
@@ -149,11 +149,11 @@ class HeightMerge:
             diffs,
             gaps=gaps,
         )
-        if not self.promises.marked_ends:
+        if not self.guarantees.one_line_per_block:
             block.may_be_cut = any(
                 each.finished and each.floor() == NEVER for each in self._readers
             )
-        if len(due) < len(self._readers) and not self.promises.marked_ends:
+        if len(due) < len(self._readers) and not self.guarantees.one_line_per_block:
             [part] = parts
             if cause := part.needs_other or needs_other_stream(part.events):
                 block.half = Problem("gap", part.path, part.offset, f"height {height}: {cause}")

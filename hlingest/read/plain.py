@@ -20,7 +20,7 @@ from typing import cast
 
 from hlingest.backend.codec import Codec, Run
 from hlingest.node.batches import B, Statuses
-from hlingest.node.paths import FilePosition, Promises, Stream
+from hlingest.node.paths import FilePosition, LayoutGuarantees, Stream
 from hlingest.node.problems import BadEvent, Problem
 from hlingest.node.schema import Event
 from hlingest.node.times import NS_PER_MS, NS_PER_S, format_time
@@ -50,7 +50,7 @@ class PlainProgress:
 class PlainReader(StreamReader[B]):
     """A reader of one stream in the plain layout, which groups events by their time."""
 
-    promises = Promises(heights=False, marked_ends=False)
+    guarantees = LayoutGuarantees(heights=False, one_line_per_block=False)
 
     def __init__(
         self, codec: Codec[Event, B], tally: Tally, progress: PlainProgress | None = None

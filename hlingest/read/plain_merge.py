@@ -42,7 +42,7 @@ class PlainMerge:
         self._statuses, self._diffs = statuses, diffs
         self._readers: list[PlainReader[Any]] = [each for each in (statuses, diffs) if each]
         self.readers: Mapping[Stream, AnyReader] = {each.stream: each for each in self._readers}
-        self.promises = PlainReader.promises
+        self.guarantees = PlainReader.guarantees
         self._next: Block | None = None
         self._table = table
         self._state = state

@@ -8,7 +8,7 @@ from typing import Any, Generic
 from hlingest.backend.codec import Codec, LeftOut, Run, left_out_after
 from hlingest.node.batches import B
 from hlingest.node.gap import Gap
-from hlingest.node.paths import BOOK_STREAMS, Break, FilePosition, Promises, Stream
+from hlingest.node.paths import BOOK_STREAMS, Break, FilePosition, LayoutGuarantees, Stream
 from hlingest.node.problems import BadEvent, Problem
 from hlingest.node.schema import Event, Limits
 from hlingest.read.decoder import BadLine, Decoder
@@ -44,7 +44,7 @@ class StreamReader(ABC, Generic[B]):
     and the rest waits as bytes.
     """
 
-    promises: Promises
+    guarantees: LayoutGuarantees
 
     def __init__(self, codec: Codec[Event, B], tally: Tally) -> None:
         self.stream = codec.stream
@@ -60,7 +60,7 @@ class StreamReader(ABC, Generic[B]):
         self._drop_repeats = codec.drop_repeats
         self._no_events: Callable[[], B] = lambda: codec.batch([])
         self._tally = tally
-        self._decoder = Decoder(codec, self.promises)
+        self._decoder = Decoder(codec, self.guarantees)
 
     @property
     def last_height(self) -> int | None:

@@ -23,7 +23,7 @@ from itertools import islice
 
 from hlingest.backend.codec import Codec, Run
 from hlingest.node.batches import B
-from hlingest.node.paths import BOOK_STREAMS, Promises, hour_start_s
+from hlingest.node.paths import BOOK_STREAMS, LayoutGuarantees, hour_start_s
 from hlingest.node.problems import BadEvent, Problem
 from hlingest.node.schema import Event
 from hlingest.read.heights import MAX_BLOCK_EVENTS, NEVER, HeightReader, Start
@@ -47,7 +47,7 @@ def _skips_an_hour(part: BlockPart[B], span: Span) -> bool:
 class StreamingReader(HeightReader[B]):
     """A reader of one stream in the streaming layout, which gathers lines into blocks by height."""
 
-    promises = Promises(heights=True, marked_ends=False)
+    guarantees = LayoutGuarantees(heights=True, one_line_per_block=False)
 
     def __init__(
         self, codec: Codec[Event, B], tally: Tally, start: Start, overlap: int = 0

@@ -10,7 +10,7 @@ from hlingest.node.cursor import Cursor
 from hlingest.node.paths import Stream
 from hlingest.serve.delivery.subscriber import TooSlowError
 from hlingest.serve.delivery.subscriptions import Subscriptions
-from hlingest.serve.delivery.topic import LogTopic, Tick
+from hlingest.serve.delivery.topic import AppliedBlock, LogTopic
 from hlingest.serve.view import View
 
 
@@ -68,9 +68,9 @@ class Hub:
         if not self.subscriptions.topics:
             return
         with view.monitor.flush_seconds.time():
-            tick, open_coins = Tick(update, coins), books.overlay.coins()
+            applied, open_coins = AppliedBlock(update, coins), books.overlay.coins()
             for topic in self.subscriptions.book_topics.values():
-                topic.on_block(tick)
+                topic.on_block(applied)
                 topic.on_early(open_coins)
             self._commit()
         self.subscriptions.tidy()

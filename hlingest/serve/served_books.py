@@ -143,7 +143,7 @@ class ServedBooks:
         """Returns a book's sequence. It counts on from the epoch, so no two epochs share one."""
         return self.epoch + self.sequences[coin]
 
-    def moment(self, coin: str, *, early: bool = False) -> ShownBook:
+    def shown_book(self, coin: str, *, early: bool = False) -> ShownBook:
         """Returns a coin's book as it stands now, including early changes if `early` is set."""
         sequence = self.epoch + self.sequences[coin]
         if early and (progress := self.overlay.books.progress(coin)):

@@ -15,7 +15,7 @@ from hlingest.engine.state import State
 from hlingest.errors import LimitError, UsageError, printable
 from hlingest.node.batches import Statuses
 from hlingest.node.events import Order
-from hlingest.node.paths import Promises
+from hlingest.node.paths import LayoutGuarantees
 from hlingest.node.problems import Problem, describe
 from hlingest.node.schema import Limits, Schema, ValidOrder, ValidStatus, schema_for
 from hlingest.node.times import NS_PER_MS
@@ -186,9 +186,9 @@ def settle_height(state: State, name: str, given: int | None) -> None:
         state.height = given
 
 
-def require_height(state: State, name: str, promises: Promises) -> None:
+def require_height(state: State, name: str, guarantees: LayoutGuarantees) -> None:
     """Raises `UsageError` if the node's files have heights but the loaded snapshot has none."""
-    if promises.heights and state.height is None:
+    if guarantees.heights and state.height is None:
         raise UsageError(
             f"{name} has no height; give it with --snapshot-height "
             "(for compute-l4-snapshots, it is the number in the .rmp file's name)"

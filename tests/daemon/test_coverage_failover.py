@@ -7,7 +7,7 @@ import grpc
 import pytest
 
 from hlingest.client import AsyncClient, Client, ClientError, GapError
-from hlingest.client._coverage import KnownCoins, Report
+from hlingest.client._coverage import DaemonReport, KnownCoins
 from hlingest.client._events import FillStream, TradeStream
 from hlingest.client._failover import PATIENCE_S, Failover
 from hlingest.client._streams import BookStream
@@ -43,16 +43,18 @@ def has(address, first=1, last=200, gaps=(), coins=(), *, stale=False, plain=Fal
         )
         if not plain:
             gap.first_height, gap.last_height = start, end
-    return Report(address, pb.GetCoverageResponse(coins=coins, streams=[held], ready=not stale))
+    return DaemonReport(
+        address, pb.GetCoverageResponse(coins=coins, streams=[held], ready=not stale)
+    )
 
 
 def down(address):
-    return Report(address, failure=f"no answer from {address}", is_down=True)
+    return DaemonReport(address, failure=f"no answer from {address}", is_down=True)
 
 
 def earlier_release(address, height=200, coins=()):
     status = pb.GetStatusResponse(height=height, ready=True)
-    return Report(address, status=status, markets=[pb.Market(coin=coin) for coin in coins])
+    return DaemonReport(address, status=status, markets=[pb.Market(coin=coin) for coin in coins])
 
 
 def gap_error(first, last):

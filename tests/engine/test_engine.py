@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 
-from hlingest.inputs.archive import sort_out
+from hlingest.inputs.archive import group_by_stream
 from hlingest.inputs.listing import list_paths
 from hlingest.inputs.remote import Remote
 from hlingest.node.numbers import format_number
@@ -46,7 +46,7 @@ def test_the_real_capture_gives_every_top_of_book_and_the_hash(backend, capture,
     state = read_snapshot(backend, capture.snapshot, totals)
     replay = Replay(
         backend,
-        sort_out(list_paths([str(capture.folder(layout))], Remote()), open_local),
+        group_by_stream(list_paths([str(capture.folder(layout))], Remote()), open_local),
         state,
         totals,
     )

@@ -12,7 +12,7 @@ from hlingest.node.paths import Chunk, HourFile, Layout, Stream
 from hlingest.node.schema import Limits
 from hlingest.offline.drive import drive
 from hlingest.serve.api import socket_channels
-from hlingest.serve.delivery.topic import Everything, Tick
+from hlingest.serve.delivery.topic import AppliedBlock, Everything
 from hlingest.serve.monitor import Monitor
 from hlingest.serve.rpc import books
 from hlingest.serve.served_books import ServedBooks
@@ -63,9 +63,9 @@ def messages(engine_name, opening, statuses, diffs, batch_size):
     for update in drive(engine, chunks, before_block=before_block):
         closed = served.overlay.close(update.height)
         served.sequences.update(update.touched)
-        tick = Tick(update, coins)
+        applied = AppliedBlock(update, coins)
         updates = [
-            each.updates(served, tick, coins) for each in (books.Deltas(), books.RpcLevels())
+            each.updates(served, applied, coins) for each in (books.Deltas(), books.RpcLevels())
         ]
         yield list(early), closed, updates, latest(is_early=False)
 

@@ -6,7 +6,7 @@ from hlingest.client._coverage import KnownCoins
 from hlingest.engine import liquidations
 from hlingest.engine.misc_events import MiscBlock
 from hlingest.events import coverage, witness
-from hlingest.events.index.intake import Intake
+from hlingest.events.index.intake import IndexCatchUp
 from hlingest.events.reader import EventReader
 from hlingest.serve.delivery.events import EventTopic
 from hlingest.serve.rpc.accounts import _AccountTopic
@@ -46,13 +46,13 @@ KNOWN_FAULTS = {
     ),
     "history passes for whole across a gap": KnownFault(24, coverage, "add_gaps", lambda *_: None),
     "history passes for whole after its files were pruned": KnownFault(
-        17, Intake, "_give_up", _close_without_gap
+        17, IndexCatchUp, "_give_up", _close_without_gap
     ),
     "history has a block twice that was read twice": KnownFault(
         5, coverage.Coverage, "_parts_not_held", _take_all_as_new
     ),
     "a hole in streaming files, or between layouts, is not told": KnownFault(
-        7, EventReader, "_judge_silence", _find_no_gap
+        7, EventReader, "_find_hidden_gap", _find_no_gap
     ),
     "a cursor is past events that were not sent": KnownFault(
         0, EventTopic, "cursors_of", _cursors_of_the_queue

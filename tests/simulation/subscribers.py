@@ -6,7 +6,7 @@ import contextlib
 import orjson
 
 from hlingest.errors import HlingestError
-from hlingest.serve.api.choice import own_feed
+from hlingest.serve.api.choice import own_channel
 from hlingest.serve.delivery.subscriber import ClosingError, TooSlowError
 from hlingest.v1 import orderbook_pb2 as pb
 from tests.simulation import answers
@@ -261,7 +261,9 @@ class SocketUser(User):
         ledger.coins = host.coins
         ledger.begin_live(self.host)
         named = {"coin" if self.kind == "candle" else "user": self.subject}
-        channel, subject = own_feed(host.hub.view, {"type": self.kind, "interval": "1m", **named})
+        channel, subject = own_channel(
+            host.hub.view, {"type": self.kind, "interval": "1m", **named}
+        )
         with host.hub.subscriptions.connect() as subscriber:
             host.hub.subscriptions.add(subscriber, channel, [subject])
             async with contextlib.aclosing(subscriber.messages()) as messages:

@@ -48,13 +48,13 @@ def first_state(job: Job, backend: Backend, keeps: Keeps, totals: Totals) -> Sta
     if job.resume.header is None:
         state = read_snapshot(backend, path, totals, keeps, job.shelf.open)
         settle_height(state, path, height)
-        require_height(state, path, job.promises)
+        require_height(state, path, job.guarantees)
         return state
     loader = CheckpointLoader(backend, path, keeps)
     for data in chain([job.resume.header.encode(), b"\n"], snapshot_chunks(path, job.shelf.open)):
         loader.feed(data)
     state = loader.finish().state
-    if job.promises.heights:
+    if job.guarantees.heights:
         state.positions.clear()  # the files may be another node's
     return state
 

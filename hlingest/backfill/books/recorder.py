@@ -58,7 +58,7 @@ class Recorder:
         time_ns, previous_ns = block.time_ns or state.time_ns, state.time_ns
         if not carried.has_blocks:
             previous_ns = self._entry.previous_ns or previous_ns or time_ns - _USUAL_BLOCK_NS
-            if self._job.promises.heights:
+            if self._job.guarantees.heights:
                 outcome.began_ns = time_ns
         for stream, part in ((Stream.STATUSES, block.statuses), (Stream.DIFFS, block.diffs)):
             if part and part.path:

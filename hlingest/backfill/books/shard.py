@@ -160,7 +160,7 @@ class Shard:
         def before_block(block: Block) -> None:
             if block_range.start and not outcome.carried.has_blocks:
                 self._forget_older_errors(engine, outcome)
-            if not job.promises.heights:
+            if not job.guarantees.heights:
                 block.gaps += self._hours_missing_before(block, engine.state)
             recorder.before_block(block)
 

@@ -62,7 +62,7 @@ def decode(
     The spans' offsets are positions in the file.
     """
     codec: Codec[Any, Any] = backend.book_codec(stream)
-    lines, decoder = LineBuffer(backend.limits.max_line_bytes), Decoder(codec, job.promises)
+    lines, decoder = LineBuffer(backend.limits.max_line_bytes), Decoder(codec, job.guarantees)
     for chunk in chain(read_files([file], job.shelf.open, on_progress), [None]):
         if chunk:
             lines.feed(chunk)
@@ -105,7 +105,7 @@ def split(
         for item in decode(job, backend, stream, file, on_progress):
             shares = [item] * job.shards
             if isinstance(item, Span) and isinstance(run := item.decoded, Run):
-                if not job.promises.marked_ends:
+                if not job.guarantees.one_line_per_block:
                     run.needs_other = needs_other_stream(run.events)
                 shard_batches = sorter.split(run.events)
                 shares = [

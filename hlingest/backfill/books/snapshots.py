@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from hlingest.backfill.job import Job, SnapshotFile
 from hlingest.errors import InputError
 from hlingest.inputs.listing import Listing, Skipped
-from hlingest.inputs.shelf import Shelf
+from hlingest.inputs.shelf import InputOpener
 from hlingest.node.cursor import Cursor
 from hlingest.offline.snapshots import height_in, snapshot_chunks
 from hlingest.tail.archive import files_between, first_key
@@ -18,7 +18,7 @@ _HEIGHT_IN_NAME = re.compile(r"(?:^|[^0-9])([0-9]{4,18})(?:\.[a-z][a-z0-9]*)*$")
 _CURSOR_FIELD = rb'"%b_to":\[([0-9]{1,19}),([0-9]{1,19}),(-?[0-9]{1,10})\]'
 
 
-def head_of(path: str, shelf: Shelf) -> bytes:
+def head_of(path: str, shelf: InputOpener) -> bytes:
     """Returns the first few kilobytes of a snapshot file, decompressed."""
     return next(snapshot_chunks(path, shelf.open, _HEAD_BYTES), b"")
 
@@ -32,7 +32,7 @@ def cursor_in(head: bytes, name: str) -> Cursor | None:
     return Cursor(int(match[1]), int(match[2]), int(match[3])) if match else None
 
 
-def snapshots_among(listing: Listing, shelf: Shelf) -> Iterator[SnapshotFile | Skipped]:
+def snapshots_among(listing: Listing, shelf: InputOpener) -> Iterator[SnapshotFile | Skipped]:
     """Yields each listed file as a snapshot with its height, or as skipped with the reason.
 
     If a snapshot holds no height, its file name gives it, as `compute-l4-snapshots` writes it.
@@ -68,7 +68,7 @@ def best_start(job: Job, snapshots: list[SnapshotFile]) -> SnapshotFile | None:
     elif start:
         files = files_between(next(iter(job.files.values())), time_key, start.value, None, opener)
         wanted = max(first, first_key(files[0], height_key, opener) or 0)
-    reach = 1 if job.promises.marked_ends else job.settings.max_streaming_skip
+    reach = 1 if job.guarantees.one_line_per_block else job.settings.max_streaming_skip
     usable = [each for each in snapshots if (each.height or 0) + reach >= first]
     if before := [each for each in usable if (each.height or 0) < wanted]:
         return before[-1]

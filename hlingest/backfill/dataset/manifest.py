@@ -62,10 +62,7 @@ class BlockRef(BaseModel):
 
 
 class Range(BaseModel):
-    """A span of blocks, including both ends. `a
-
-    b` is the smallest span that covers both.
-    """
+    """A span of blocks, including both ends. `a | b` is the smallest span that covers both."""
 
     first: BlockRef
     last: BlockRef

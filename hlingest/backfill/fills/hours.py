@@ -56,7 +56,7 @@ def cut_into_hours(
     """Returns a task for each hour of the eras, to write the events after the stored cursor."""
     hours = []
     for number, era in enumerate(eras):
-        has_heights = era.layout.promises.heights
+        has_heights = era.layout.guarantees.heights
         keys = runner.map(_first_key, [(file, has_heights) for file in era.files])
         starts: list[tuple[int, float]] = [(0, -math.inf)]
         highest = keys[0] or 0
@@ -124,7 +124,7 @@ def new_events(
             outcome.saw_before = True
             continue
         block.drop_through(done)
-        if len(block) or era.layout.promises.marked_ends:
+        if len(block) or era.layout.guarantees.one_line_per_block:
             outcome.cover(era.label, block.height, block.time_ns)
         yield block
 
@@ -150,7 +150,7 @@ def _last_index(era: Era, block: EventBlock) -> int:
 
     In a layout that does not show where blocks end, more of the block may follow.
     """
-    if era.layout.promises.marked_ends:
+    if era.layout.guarantees.one_line_per_block:
         return END
     return block.last_event_index if block.last_index == END else block.last_index
 

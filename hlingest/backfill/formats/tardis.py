@@ -9,7 +9,7 @@ import sys
 from collections import Counter, defaultdict
 from functools import lru_cache
 
-from hlingest.backend.changes import places_of
+from hlingest.backend.changes import touched_levels
 from hlingest.backfill.dataset.manifest import Written
 from hlingest.backfill.formats.names import file_stem
 from hlingest.backfill.formats.sinks import BlockContext, Finished, Staged
@@ -122,7 +122,7 @@ class TardisBooks:
             sides = (
                 _ALL_LEVELS.sides(table, coin)
                 if is_snapshot
-                else levels_at(table, coin, places_of(changes[coin]))
+                else levels_at(table, coin, touched_levels(changes[coin]))
             )
             rows = _level_rows(sides, is_snapshot)
             if not rows and coin in shown:

@@ -104,7 +104,7 @@ def quality_at(manifest: Manifest, coin: str, opening: Opening, at: Moment) -> Q
         and span.last.rank >= opening.rank
     ]
     # Plain books never heal, and earlier releases left them out of `inexact` after a missing hour.
-    lies_in = _holds if manifest.layout.promises.heights else _precedes
+    lies_in = _holds if manifest.layout.guarantees.heights else _precedes
     is_lost = any(gap.is_in_books and lies_in(gap, at) for gap in manifest.gaps)
     is_stored = at.is_height and at.value == opening.after_height
     return Quality.DAMAGED if is_lost and not is_stored else max(spans, default=Quality.EXACT)

@@ -136,7 +136,7 @@ class Resync:
             self._backoff.reset()
             self._audited_at, self._pause_s = time.monotonic(), self._backoff.next_pause_s()
             # Without heights there is no common moment to compare at, so the books are replaced.
-            differs = not live.engine.source.promises.heights
+            differs = not live.engine.source.guarantees.heights
             if not differs:
                 snapshot_height = theirs.height or 0
                 differences = await self._compare(candidate, ours)

@@ -14,7 +14,7 @@ from hlingest.config import Settings, SnapshotSettings
 from hlingest.engine.state import State
 from hlingest.errors import HlingestError, InputError, UsageError
 from hlingest.node.info import InfoClient
-from hlingest.node.paths import Promises
+from hlingest.node.paths import LayoutGuarantees
 from hlingest.offline.snapshots import peek_snapshot_height
 from hlingest.serve.monitor import Monitor
 from hlingest.store.snapshot import SnapshotLoader, require_height, settle_height
@@ -89,10 +89,10 @@ class GivenSnapshot:
             log.info("the checkpoint is newer than --snapshot, and is used")
         return given or saved
 
-    def require_height(self, state: State, promises: Promises) -> None:
+    def require_height(self, state: State, guarantees: LayoutGuarantees) -> None:
         """Raises if the node's files have block heights and the given snapshot has none."""
         if self._path:
-            require_height(state, str(self._path), promises)
+            require_height(state, str(self._path), guarantees)
 
 
 class SnapshotPaths(NamedTuple):

@@ -28,7 +28,7 @@ _RETRY_S = 1
 _BRIEF_S = 3
 
 
-class Intake:
+class IndexCatchUp:
     """A background task that reads the events which the index lacks from one stream's files."""
 
     def __init__(

@@ -2,7 +2,7 @@
 # a tuple of the records' bytes, their details, and the events that are kept as Python objects.
 
 @cython.final
-cdef class Sorter:
+cdef class ShardSplitter:
     """Splits batches of events by coin into shards that can be sent to other processes."""
 
     cdef Words words
@@ -73,7 +73,7 @@ cdef class Sorter:
 
 @cython.final
 cdef class Unpacker:
-    """Rebuilds batches from a `Sorter`'s shards, translating its word numbers to this process's."""
+    """Rebuilds batches from a `ShardSplitter`'s shards, translating its word numbers to this process's."""
 
     cdef Words ours, theirs
     cdef uint16_t *our_word

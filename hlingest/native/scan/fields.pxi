@@ -126,7 +126,7 @@ cdef class Reading:
         self.notes.append(self.unknown_notes[number])
         cursor.met_space = False
         return (
-            take_mark(cursor, c':')
+            take_punctuation(cursor, c':')
             and skip_value(cursor, MAX_DEPTH)
             and (place != IN_ORDER or cursor.at - start <= MAX_ORDER_FIELD_BYTES)
             and (text == NOT_KEPT or self.keep(text, start, cursor.at, cursor.met_space))
@@ -234,7 +234,7 @@ cdef inline char *write_excerpt(char *out, const Excerpt *excerpt) noexcept:
 cdef inline Fields open_fields(Cursor *cursor) noexcept:
     """Consumes a JSON object's opening brace, and returns the state for reading its fields."""
     cdef Fields fields = Fields(cursor, cursor.blamed, NULL, 0, 0, FIELDS_OPEN)
-    if take_mark(cursor, c'{'):
+    if take_punctuation(cursor, c'{'):
         fields.key = fields.round_key = cursor.at
     else:
         refuse(&fields)
@@ -254,7 +254,7 @@ cdef inline void end_field(Fields *fields, uint32_t field, bint is_valid) noexce
         fields.key = cursor.at = cursor.at + 1
     elif take_byte(cursor, c'}'):
         fields.state = FIELDS_CLOSED
-    elif take_mark(cursor, c','):
+    elif take_punctuation(cursor, c','):
         fields.key = cursor.at
     elif take_byte(cursor, c'}'):
         fields.state = FIELDS_CLOSED

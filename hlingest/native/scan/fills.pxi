@@ -56,10 +56,10 @@ cdef list LIQUIDATION_RULES = [
 
 cdef tuple take_fill(Reading reading, Cursor *cursor):
     """Parses a JSON `[user, fill]` pair into a tuple. Returns None if the scanner refuses it."""
-    if not take_mark(cursor, c'['):
+    if not take_punctuation(cursor, c'['):
         return None
     user = take_text(cursor)
-    if user is REFUSED or not take_mark(cursor, c','):
+    if user is REFUSED or not take_punctuation(cursor, c','):
         return None
     fill = take_by_rules(reading, cursor, FILL_RULES, IN_FILL, UNKNOWN_IN_EVENT)
     skip_space(cursor)
@@ -101,7 +101,7 @@ cdef inline bint take_key_of(Fields *fields, bytes quoted) noexcept:
     if memcmp(cursor.at, <const char *>quoted, size):
         return False
     cursor.at += size
-    return take_mark(cursor, c':') or refuse(fields)
+    return take_punctuation(cursor, c':') or refuse(fields)
 
 
 cdef int add_unknown(dict fill, const Excerpt *field) except -1:

@@ -79,13 +79,13 @@ cdef bint take_snapshot_entry(Reading reading, Cursor *cursor, StatusRecord *rec
     """Parses a snapshot's order, or its `[user, order]` pair, into an `open` status."""
     record.name, record.time_ns = OPEN_WORD, 0
     record.entry.flags, record.has_hash, record.builder_fee = 0, False, -1
-    if not take_mark(cursor, c'['):
+    if not take_punctuation(cursor, c'['):
         return take_order(reading, cursor, &record.entry)
     if not take(cursor, b'""'):  # as a checkpoint has it for an order without a user
         record.entry.flags = HAS_USER
         if not take_hex(cursor, record.entry.user, 20):
             return False
-    if not (take_mark(cursor, c',') and take_order(reading, cursor, &record.entry)):
+    if not (take_punctuation(cursor, c',') and take_order(reading, cursor, &record.entry)):
         return False
     skip_space(cursor)
     return take_byte(cursor, c']')
@@ -172,7 +172,7 @@ cdef inline bint take_condition(Reading reading, Cursor *cursor, bint *is_take_p
 
 cdef inline bint take_children(Reading reading, Cursor *cursor, Entry *entry) noexcept:
     cdef const uint8_t *start = cursor.at
-    if not take_mark(cursor, c'['):
+    if not take_punctuation(cursor, c'['):
         return False
     if take_byte(cursor, c']'):
         return True

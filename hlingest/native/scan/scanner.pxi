@@ -73,7 +73,7 @@ cdef class Scanner:
         cdef list notes = []
         self.reading.notes = notes
         skip_space(&cursor)
-        while done == start or take_mark(&cursor, c','):
+        while done == start or take_punctuation(&cursor, c','):
             batch.make_room(1)
             record = <StatusRecord *>batch.next_record()
             self.reading.begin_event(&cursor)
@@ -115,7 +115,7 @@ cdef class Scanner:
         cdef const uint8_t *start
         cdef int64_t time_ns = 0
         cdef Py_ssize_t note_count
-        if not take_mark(cursor, c'['):
+        if not take_punctuation(cursor, c'['):
             return False
         if take_byte(cursor, c']'):
             return True
@@ -126,7 +126,7 @@ cdef class Scanner:
                 del self.reading.notes[note_count:]
                 if not self.hand_over_event(cursor, batch):
                     return False
-            if not take_mark(cursor, c','):
+            if not take_punctuation(cursor, c','):
                 cursor.blamed = NULL
                 return take_byte(cursor, c']')
 

@@ -53,7 +53,7 @@ cdef extern from *:
     bint take(Cursor *cursor, const char *literal)
     bint take_byte(Cursor *cursor, uint8_t byte)
     void skip_space(Cursor *cursor)
-    bint take_mark(Cursor *cursor, uint8_t symbol)
+    bint take_punctuation(Cursor *cursor, uint8_t symbol)
 
 cdef enum:
     MAX_DIGITS = 18

@@ -26,11 +26,11 @@ cdef bint skip_items(Cursor *cursor, bint have_keys, int depth) noexcept:
     if take_byte(cursor, closer):
         return True
     while True:
-        if have_keys and not (skip_string(cursor) and take_mark(cursor, c':')):
+        if have_keys and not (skip_string(cursor) and take_punctuation(cursor, c':')):
             return False
         if not skip_value(cursor, depth):
             return False
-        if not take_mark(cursor, c','):
+        if not take_punctuation(cursor, c','):
             return take_byte(cursor, closer)
 
 

@@ -81,7 +81,7 @@ def with_usual_type(fields: Json) -> Json:
     return fields | {"type": "userEvents"} if fields.get("type") == "user" else fields
 
 
-def own_feed(view: View, fields: Json) -> ChosenChannel | None:
+def own_channel(view: View, fields: Json) -> ChosenChannel | None:
     """Returns the channel that serves a subscription from hlingest's own state, or None."""
     wanted = _Subscription.model_validate(fields)
     if wanted.type not in OWN_CHANNELS:

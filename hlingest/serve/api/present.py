@@ -85,8 +85,8 @@ async def l2_book(view: View, request: Json) -> Answer:
     except UnknownCoinError:
         return Answer.of(None)
     shapes.require_sound(view.books, coin)
-    moment = view.books.moment(coin)
-    book = shapes.book(view.books, coin, moment, shapes.l2_levels(coin, moment, shape))
+    shown_book = view.books.shown_book(coin)
+    book = shapes.book(view.books, coin, shown_book, shapes.l2_levels(coin, shown_book, shape))
     return Answer(book, is_partial=view.books.quality(coin) is Quality.PARTIAL)
 
 

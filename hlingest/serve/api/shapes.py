@@ -53,35 +53,35 @@ def require_sound(books: ServedBooks, coin: str | None) -> None:
         raise WithheldError(cause)
 
 
-def time_ms(books: ServedBooks, moment: ShownBook | None = None) -> int:
-    """Returns the block time in milliseconds of the served books, or of `moment` if given."""
+def time_ms(books: ServedBooks, shown_book: ShownBook | None = None) -> int:
+    """Returns the block time in milliseconds of the served books, or of `shown_book` if given."""
     # A snapshot has no time of its own, so until a block comes its newest order's stands in.
-    return ((moment or books.state).time_ns or books.state.resume_ns) // NS_PER_MS
+    return ((shown_book or books.state).time_ns or books.state.resume_ns) // NS_PER_MS
 
 
-def l2_levels(coin: str, moment: ShownBook, shape: DepthShape) -> bytes:
+def l2_levels(coin: str, shown_book: ShownBook, shape: DepthShape) -> bytes:
     """Encodes the `levels` field of an `l2Book` message, and `spread` if prices are rounded."""
-    bids, asks = shape.sides(moment.levels, coin)
+    bids, asks = shape.sides(shown_book.levels, coin)
     levels = b'"levels":[[%b],[%b]]' % (node_json.levels(bids), node_json.levels(asks))
     if shape.n_sig_figs and bids and asks:  # merged levels no longer show the spread
-        [(bid, _, _)], [(ask, _, _)] = TOP.sides(moment.levels, coin)
+        [(bid, _, _)], [(ask, _, _)] = TOP.sides(shown_book.levels, coin)
         sign = b"-" if ask < bid else b""
         levels += b',"spread":"%b%b"' % (sign, format_number(abs(ask - bid)).encode())
     return levels
 
 
-def bbo_levels(coin: str, moment: ShownBook) -> bytes:
+def bbo_levels(coin: str, shown_book: ShownBook) -> bytes:
     """Encodes the `bbo` field of a message: the best bid and ask, with null for an empty side."""
-    bid, ask = TOP.sides(moment.levels, coin)
+    bid, ask = TOP.sides(shown_book.levels, coin)
     return b'"bbo":[%b,%b]' % (node_json.levels(bid) or b"null", node_json.levels(ask) or b"null")
 
 
-def book(books: ServedBooks, coin: str, moment: ShownBook, levels: bytes) -> bytes:
+def book(books: ServedBooks, coin: str, shown_book: ShownBook, levels: bytes) -> bytes:
     """Encodes the data of an `l2Book` or `bbo` message around its already encoded levels."""
-    provisional = b',"provisional":true' if moment.is_provisional else b""
+    provisional = b',"provisional":true' if shown_book.is_provisional else b""
     return b'{"coin":%b,"time":%d,%b%b}' % (
         orjson.dumps(coin),
-        time_ms(books, moment),
+        time_ms(books, shown_book),
         levels,
         provisional,
     )

@@ -27,7 +27,7 @@ from hlingest.serve.book_encoder import book_encoder, books_per_slice
 from hlingest.serve.delivery.changes import ChangesChannel
 from hlingest.serve.delivery.events import EncodedEvent, EventChannel
 from hlingest.serve.delivery.latest import Latest, LatestValue
-from hlingest.serve.delivery.topic import SubjectPayload, Tick
+from hlingest.serve.delivery.topic import AppliedBlock, SubjectPayload
 from hlingest.serve.served_books import ServedBooks, ShownBook
 from hlingest.serve.users import fills_of, statuses_of
 
@@ -81,17 +81,17 @@ class L2Book(LatestValue[bytes | str]):
     def _ending(self) -> bytes:
         return b',"fast":true' if self.is_fast else b""
 
-    def value(self, books: ServedBooks, subject: str, moment: ShownBook) -> bytes | str:
-        return books.why_withheld(subject) or shapes.l2_levels(subject, moment, self.shape)
+    def value(self, books: ServedBooks, subject: str, shown_book: ShownBook) -> bytes | str:
+        return books.why_withheld(subject) or shapes.l2_levels(subject, shown_book, self.shape)
 
     def encode(
-        self, books: ServedBooks, subject: str, moment: ShownBook, value: bytes | str
+        self, books: ServedBooks, subject: str, shown_book: ShownBook, value: bytes | str
     ) -> bytes:
         if isinstance(value, str):
             return frame("error", value)
         return b'{"channel":"%b","data":%b}' % (
             self.name,
-            shapes.book(books, subject, moment, value + self._ending),
+            shapes.book(books, subject, shown_book, value + self._ending),
         )
 
 
@@ -103,8 +103,8 @@ class SocketBbo(L2Book):
 
     shape: DepthShape = TOP
 
-    def value(self, books: ServedBooks, subject: str, moment: ShownBook) -> bytes | str:
-        return books.why_withheld(subject) or shapes.bbo_levels(subject, moment)
+    def value(self, books: ServedBooks, subject: str, shown_book: ShownBook) -> bytes | str:
+        return books.why_withheld(subject) or shapes.bbo_levels(subject, shown_book)
 
 
 @dataclass(frozen=True)
@@ -118,11 +118,11 @@ class AllMids(LatestValue[int | str]):
 
     dex: str | None
 
-    def value(self, books: ServedBooks, subject: str, moment: ShownBook) -> int | str:
+    def value(self, books: ServedBooks, subject: str, shown_book: ShownBook) -> int | str:
         return books.why_withheld() or books.sequences.total()
 
     def encode(
-        self, books: ServedBooks, subject: str, moment: ShownBook, value: int | str
+        self, books: ServedBooks, subject: str, shown_book: ShownBook, value: int | str
     ) -> bytes:
         if cause := books.why_withheld():
             return frame("error", cause)
@@ -251,11 +251,11 @@ class L4Book(ChangesChannel):
         yield message
 
     def on_block(
-        self, books: ServedBooks, tick: Tick, subjects: Container[str]
+        self, books: ServedBooks, applied: AppliedBlock, subjects: Container[str]
     ) -> Iterator[SubjectPayload]:
-        update = tick.update
+        update = applied.update
         if update.lowered:
-            for coin in tick.coins:
+            for coin in applied.coins:
                 is_lowered = coin in subjects and update.is_lowered(coin)
                 if is_lowered and (error := _withheld(books, coin)):
                     yield coin, error

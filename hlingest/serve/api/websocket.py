@@ -12,7 +12,7 @@ from hlingest.errors import HlingestError, printable
 from hlingest.node.paths import Stream
 from hlingest.node.problems import describe
 from hlingest.serve.api.answer import HttpRefusalError
-from hlingest.serve.api.choice import ChosenChannel, channels_for, own_feed, with_usual_type
+from hlingest.serve.api.choice import ChosenChannel, channels_for, own_channel, with_usual_type
 from hlingest.serve.api.frames import FrameWriter, frame
 from hlingest.serve.api.info import InfoEndpoint
 from hlingest.serve.api.relay import Relay, subject_of
@@ -153,7 +153,7 @@ class _Requests:
         subscriptions, fields = self._hub.subscriptions, request.subscription
         answer = frame("subscriptionResponse", {"method": request.method, "subscription": fields})
         fields = with_usual_type(fields)
-        own = own_feed(self._hub.view, fields)
+        own = own_channel(self._hub.view, fields)
         key = own or subject_of(fields)
         is_subscribed = key in self._channels
         if is_subscribed == (request.method == "subscribe"):

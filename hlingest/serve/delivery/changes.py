@@ -7,7 +7,7 @@ from itertools import chain
 
 from hlingest.book.overlay import EarlyChange
 from hlingest.serve.delivery.subscriber import MESSAGE_BYTES, Subscriber
-from hlingest.serve.delivery.topic import BookTopic, Channel, SubjectPayload, Tick, Topic
+from hlingest.serve.delivery.topic import AppliedBlock, BookTopic, Channel, SubjectPayload, Topic
 from hlingest.serve.resume_history import Updates
 from hlingest.serve.served_books import ServedBooks, ShownBook
 from hlingest.serve.view import View
@@ -27,7 +27,7 @@ class ChangesChannel(Channel):
         raise NotImplementedError
 
     def on_block(
-        self, books: ServedBooks, tick: Tick, subjects: Container[str]
+        self, books: ServedBooks, applied: AppliedBlock, subjects: Container[str]
     ) -> Iterable[SubjectPayload]:
         """Encodes a block's changes to the given subjects, as (subject, payload) pairs."""
         raise NotImplementedError
@@ -50,15 +50,15 @@ class BookChanges(ChangesChannel):
     It sends exactly one update for each step of a book's sequence.
     """
 
-    def updates(self, books: ServedBooks, tick: Tick, coins: list[str]) -> Updates:
+    def updates(self, books: ServedBooks, applied: AppliedBlock, coins: list[str]) -> Updates:
         """Encodes a block's update for each of the given coins.
 
         This default goes coin by coin. With the compiled engine, subclasses do all in one call.
         """
-        return {coin: tuple(self.closing(books, tick, coin, [])) for coin in coins}
+        return {coin: tuple(self.closing(books, applied, coin, [])) for coin in coins}
 
     def closing(
-        self, books: ServedBooks, tick: Tick, coin: str, sent: list[EarlyChange]
+        self, books: ServedBooks, applied: AppliedBlock, coin: str, sent: list[EarlyChange]
     ) -> Iterable[bytes]:
         """Encodes the final update of one coin for a complete block.
 
@@ -67,7 +67,7 @@ class BookChanges(ChangesChannel):
         raise NotImplementedError
 
     def provisional(
-        self, books: ServedBooks, coin: str, moment: ShownBook, changes: list[EarlyChange]
+        self, books: ServedBooks, coin: str, shown_book: ShownBook, changes: list[EarlyChange]
     ) -> Iterable[bytes]:
         """Encodes early changes to one coin's book, from a block that is not complete yet."""
         raise NotImplementedError
@@ -89,10 +89,10 @@ class _ChangeTopic(BookTopic):
             self._is_withheld = not self._is_withheld
             self.on_epoch()
 
-    def on_block(self, tick: Tick) -> None:
+    def on_block(self, applied: AppliedBlock) -> None:
         self.on_freshness()
         if not self._is_withheld:
-            for subject, payload in self._channel.on_block(self.books, tick, self.subjects()):
+            for subject, payload in self._channel.on_block(self.books, applied, self.subjects()):
                 self.send(subject, (payload,))
 
     def snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[bytes]:
@@ -154,9 +154,9 @@ class _ResumableTopic(_ChangeTopic):
         for payload in missed or ():
             yield payload
 
-    def on_block(self, tick: Tick) -> None:
-        if coins := self.wanted_among(tick.coins):
-            updates = self._book_channel.updates(self.books, tick, coins)
+    def on_block(self, applied: AppliedBlock) -> None:
+        if coins := self.wanted_among(applied.coins):
+            updates = self._book_channel.updates(self.books, applied, coins)
             self.books.resume_history.add(self, updates, self.books.sequences)
             self.send_block(updates)
 
@@ -217,19 +217,19 @@ class _EarlyTopic(_ResumableTopic):
                 continue
             update = self._open.setdefault(coin, _OpenUpdate(height))
             if changes := open_books.changes_in(coin, update.height, len(update.changes)):
-                moment = books.moment(coin, early=True)
-                payloads = list(self._book_channel.provisional(books, coin, moment, changes))
+                shown_book = books.shown_book(coin, early=True)
+                payloads = list(self._book_channel.provisional(books, coin, shown_book, changes))
                 update.changes += changes
                 update.payloads += payloads
                 self.send(coin, payloads)
 
-    def on_block(self, tick: Tick) -> None:
+    def on_block(self, applied: AppliedBlock) -> None:
         """Closes the open updates by sending each changed coin's final update for the block."""
         books, channel = self.books, self._book_channel
-        closed = {coin: self._open.pop(coin, _OpenUpdate(0)) for coin in tick.coins}
+        closed = {coin: self._open.pop(coin, _OpenUpdate(0)) for coin in applied.coins}
         closings = {
-            coin: list(channel.closing(books, tick, coin, closed[coin].changes))
-            for coin in self.wanted_among(tick.coins)
+            coin: list(channel.closing(books, applied, coin, closed[coin].changes))
+            for coin in self.wanted_among(applied.coins)
         }
         whole = {coin: closed[coin].payloads + closing for coin, closing in closings.items()}
         books.resume_history.add(self, whole, books.sequences)

@@ -11,7 +11,7 @@ from itertools import filterfalse, islice
 from typing import Any, Generic, TypeVar
 
 from hlingest.serve.delivery.subscriber import Subscriber
-from hlingest.serve.delivery.topic import BookTopic, Channel, Tick, Topic
+from hlingest.serve.delivery.topic import AppliedBlock, BookTopic, Channel, Topic
 from hlingest.serve.pacing import in_slices, next_turn
 from hlingest.serve.served_books import ServedBooks, ShownBook
 from hlingest.serve.view import View
@@ -31,14 +31,14 @@ _NOT_SENT: Latest = (None, b"", 0)
 class LatestValue(Channel, Generic[V]):
     """A channel that sends each subject's newest value, such as a book's best bid and offer."""
 
-    def value(self, books: ServedBooks, subject: str, moment: ShownBook) -> V:
+    def value(self, books: ServedBooks, subject: str, shown_book: ShownBook) -> V:
         """Returns the data that a subject's message would show.
 
         No message is sent while this value stays the same.
         """
         raise NotImplementedError
 
-    def encode(self, books: ServedBooks, subject: str, moment: ShownBook, value: V) -> bytes:
+    def encode(self, books: ServedBooks, subject: str, shown_book: ShownBook, value: V) -> bytes:
         """Encodes a subject's value as a message."""
         raise NotImplementedError
 
@@ -51,10 +51,10 @@ class LatestValue(Channel, Generic[V]):
         """
         found: dict[str, Latest] = {}
         for subject in subjects:
-            moment = books.moment(subject, early=early)
-            value = self.value(books, subject, moment)
-            open_height = moment.height if moment.is_provisional else 0
-            found[subject] = (value, self.encode(books, subject, moment, value), open_height)
+            shown_book = books.shown_book(subject, early=early)
+            value = self.value(books, subject, shown_book)
+            open_height = shown_book.height if shown_book.is_provisional else 0
+            found[subject] = (value, self.encode(books, subject, shown_book, value), open_height)
         return found
 
     def batch_size(self, books: ServedBooks) -> int:
@@ -136,10 +136,10 @@ class _LatestTopic(BookTopic):
             reader.outdated.update(dict.fromkeys(reader.sent))
             who.make_due((self, _ALL_OUTDATED))
 
-    def on_block(self, tick: Tick) -> None:
+    def on_block(self, applied: AppliedBlock) -> None:
         if self._channel.by_coin:
-            self._outdate(tick.coins)
-        elif tick.coins:
+            self._outdate(applied.coins)
+        elif applied.coins:
             self._outdate([each for each in self.audience if each is not None])
 
     def on_early(self, coins: Collection[str]) -> None:

@@ -18,7 +18,7 @@ from hlingest.serve.view import View
 SubjectPayload = tuple[str, bytes]
 
 
-class Tick:
+class AppliedBlock:
     """One block's update, with cached values that several channels derive from it."""
 
     def __init__(self, update: Update, coins: list[str]) -> None:
@@ -169,7 +169,7 @@ class BookTopic(Topic):
     def on_freshness(self) -> None:
         """Handles the feed going stale, beginning to lag, or recovering."""
 
-    def on_block(self, tick: Tick) -> None:
+    def on_block(self, applied: AppliedBlock) -> None:
         """Handles a block that the books have applied."""
 
     def on_early(self, coins: Collection[str]) -> None:

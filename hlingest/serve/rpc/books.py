@@ -8,7 +8,7 @@ import sys
 from collections.abc import AsyncIterator, Iterator, Sequence
 from dataclasses import dataclass
 
-from hlingest.backend.changes import places_of
+from hlingest.backend.changes import touched_levels
 from hlingest.book.depth import TOP, DepthShape, Sides, levels_at
 from hlingest.book.overlay import EarlyChange
 from hlingest.book.quality import Quality
@@ -17,7 +17,7 @@ from hlingest.node.events import Order
 from hlingest.serve.book_encoder import book_encoder, books_per_slice
 from hlingest.serve.delivery.changes import BookChanges
 from hlingest.serve.delivery.latest import Latest, LatestValue
-from hlingest.serve.delivery.topic import Tick
+from hlingest.serve.delivery.topic import AppliedBlock
 from hlingest.serve.resume_history import Updates
 from hlingest.serve.rpc import wire
 from hlingest.serve.rpc.messages import parts
@@ -48,19 +48,25 @@ class Depth(LatestValue[tuple[bytes, int, bool]]):
     def is_heavy(self, books: ServedBooks, subject: str) -> bool:
         return self.shape.depth > _LIGHT_LEVELS and books.state.table.count(subject) > _LIGHT_LEVELS
 
-    def value(self, books: ServedBooks, subject: str, moment: ShownBook) -> tuple[bytes, int, bool]:
-        bids, asks = self.shape.sides(moment.levels, subject)
+    def value(
+        self, books: ServedBooks, subject: str, shown_book: ShownBook
+    ) -> tuple[bytes, int, bool]:
+        bids, asks = self.shape.sides(shown_book.levels, subject)
         levels = wire.levels(bids, pb.OrderbookSnapshot.BIDS_FIELD_NUMBER)
         levels += wire.levels(asks, pb.OrderbookSnapshot.ASKS_FIELD_NUMBER)
         return levels, books.sequence(subject), books.monitor.stale
 
     def encode(
-        self, books: ServedBooks, subject: str, moment: ShownBook, value: tuple[bytes, int, bool]
+        self,
+        books: ServedBooks,
+        subject: str,
+        shown_book: ShownBook,
+        value: tuple[bytes, int, bool],
     ) -> bytes:
         levels, _, is_stale = value
-        rest = (moment.time_ns, books.epoch, is_stale)
+        rest = (shown_book.time_ns, books.epoch, is_stale)
         rest_field = pb.OrderbookSnapshot.BLOCK_TIME_NS_FIELD_NUMBER
-        return _head(books, subject, moment) + levels + wire.integers(rest_field, *rest)
+        return _head(books, subject, shown_book) + levels + wire.integers(rest_field, *rest)
 
 
 @dataclass(frozen=True)
@@ -77,15 +83,17 @@ class RpcBbo(LatestValue[tuple[Sides, Quality]]):
     def batch_size(self, books: ServedBooks) -> int:
         return books_per_slice(books, TOP)
 
-    def value(self, books: ServedBooks, subject: str, moment: ShownBook) -> tuple[Sides, Quality]:
-        return TOP.sides(moment.levels, subject), books.quality(subject)
+    def value(
+        self, books: ServedBooks, subject: str, shown_book: ShownBook
+    ) -> tuple[Sides, Quality]:
+        return TOP.sides(shown_book.levels, subject), books.quality(subject)
 
     def encode(
-        self, books: ServedBooks, subject: str, moment: ShownBook, value: tuple[Sides, Quality]
+        self, books: ServedBooks, subject: str, shown_book: ShownBook, value: tuple[Sides, Quality]
     ) -> bytes:
         (bid, ask), _ = value
         return wire.as_item(
-            _head(books, subject, moment, moment.time_ns)
+            _head(books, subject, shown_book, shown_book.time_ns)
             + wire.levels(bid, pb.Bbo.BID_FIELD_NUMBER)
             + wire.levels(ask, pb.Bbo.ASK_FIELD_NUMBER)
         )
@@ -97,26 +105,26 @@ class RpcLevels(BookChanges):
 
     async def snapshot(self, books: ServedBooks, subject: str) -> AsyncIterator[bytes]:
         sides = DepthShape(sys.maxsize).sides(books.state.table, subject)
-        for payload in _level_updates(books, subject, books.moment(subject), sides, reset=True):
+        for payload in _level_updates(books, subject, books.shown_book(subject), sides, reset=True):
             yield payload
 
-    def updates(self, books: ServedBooks, tick: Tick, coins: list[str]) -> Updates:
+    def updates(self, books: ServedBooks, applied: AppliedBlock, coins: list[str]) -> Updates:
         if encoder := book_encoder(books):
-            return encoder.levels(coins, tick.update.changes, books.delivery.batch_size)
-        return super().updates(books, tick, coins)
+            return encoder.levels(coins, applied.update.changes, books.delivery.batch_size)
+        return super().updates(books, applied, coins)
 
     def closing(
-        self, books: ServedBooks, tick: Tick, coin: str, sent: list[EarlyChange]
+        self, books: ServedBooks, applied: AppliedBlock, coin: str, sent: list[EarlyChange]
     ) -> Iterator[bytes]:
-        places = places_of(tick.changes.get(coin, ())) | _early_places(sent)
+        places = touched_levels(applied.changes.get(coin, ())) | _early_places(sent)
         sides = levels_at(books.state.table, coin, places)
-        return _level_updates(books, coin, books.moment(coin), sides)
+        return _level_updates(books, coin, books.shown_book(coin), sides)
 
     def provisional(
-        self, books: ServedBooks, coin: str, moment: ShownBook, changes: list[EarlyChange]
+        self, books: ServedBooks, coin: str, shown_book: ShownBook, changes: list[EarlyChange]
     ) -> Iterator[bytes]:
-        sides = levels_at(moment.levels, coin, _early_places(changes))
-        return _level_updates(books, coin, moment, sides)
+        sides = levels_at(shown_book.levels, coin, _early_places(changes))
+        return _level_updates(books, coin, shown_book, sides)
 
 
 @dataclass(frozen=True)
@@ -127,30 +135,30 @@ class Deltas(BookChanges):
         for payload in _updates(books, subject, books.state.table.freeze(subject), {}, reset=True):
             yield payload
 
-    def updates(self, books: ServedBooks, tick: Tick, coins: list[str]) -> Updates:
+    def updates(self, books: ServedBooks, applied: AppliedBlock, coins: list[str]) -> Updates:
         def encode_unusual(change: Change) -> bytes:
-            return wire.encode_changes([change], range(1), tick.endings)
+            return wire.encode_changes([change], range(1), applied.endings)
 
         if encoder := book_encoder(books):
-            update, batch_size = tick.update, books.delivery.batch_size
+            update, batch_size = applied.update, books.delivery.batch_size
             return encoder.deltas(
                 coins, update.changes, update.statuses, batch_size, encode_unusual
             )
-        return super().updates(books, tick, coins)
+        return super().updates(books, applied, coins)
 
     def closing(
-        self, books: ServedBooks, tick: Tick, coin: str, sent: list[EarlyChange]
+        self, books: ServedBooks, applied: AppliedBlock, coin: str, sent: list[EarlyChange]
     ) -> Iterator[bytes]:
         """Encodes a coin's final update for a block, or a snapshot if an early change was wrong."""
-        changes = tick.changes.get(coin, ())
+        changes = applied.changes.get(coin, ())
         if len(sent) > len(changes) or not all(map(_is_confirmed, sent, changes)):
             return _updates(books, coin, books.state.table.freeze(coin), {}, reset=True)
-        return _updates(books, coin, changes, tick.endings, confirmed=len(sent))
+        return _updates(books, coin, changes, applied.endings, confirmed=len(sent))
 
     def provisional(
-        self, books: ServedBooks, coin: str, moment: ShownBook, changes: list[EarlyChange]
+        self, books: ServedBooks, coin: str, shown_book: ShownBook, changes: list[EarlyChange]
     ) -> Iterator[bytes]:
-        head = _update_head(books, coin, moment)
+        head = _update_head(books, coin, shown_book)
         for part, _, _ in parts(books, len(changes), False):
             encoded = wire.encode_early_changes(changes[part.start : part.stop])
             yield wire.as_item(head + _flags(reset=False, more=True) + encoded)
@@ -190,7 +198,7 @@ def _updates(
     The first `confirmed` items were sent early, and go into the field of that name. `causes` gives,
     by oid, the status that ended an order.
     """
-    head = _update_head(books, coin, books.moment(coin))
+    head = _update_head(books, coin, books.shown_book(coin))
     head += wire.integers(pb.BookUpdate.CHECKSUM_FIELD_NUMBER, books.state.table.checksum(coin))
     for part, is_first, more in parts(books, len(items), reset):
         encoded = wire.encode_changes(items, range(max(part.start, confirmed), part.stop), causes)
@@ -201,38 +209,38 @@ def _updates(
 
 
 def _level_updates(
-    books: ServedBooks, coin: str, moment: ShownBook, sides: Sides, *, reset: bool = False
+    books: ServedBooks, coin: str, shown_book: ShownBook, sides: Sides, *, reset: bool = False
 ) -> Iterator[bytes]:
     """Encodes a coin's price levels as `LevelUpdate` payloads in batches."""
-    head, (bids, asks) = _update_head(books, coin, moment), sides
-    if not moment.is_provisional:
+    head, (bids, asks) = _update_head(books, coin, shown_book), sides
+    if not shown_book.is_provisional:
         head += wire.integers(
             pb.LevelUpdate.CHECKSUM_FIELD_NUMBER, books.state.table.checksum(coin)
         )
     for part, is_first, more in parts(books, max(len(bids), len(asks)), reset):
         yield wire.as_item(
             head
-            + _flags(reset=is_first, more=more or moment.is_provisional)
+            + _flags(reset=is_first, more=more or shown_book.is_provisional)
             + wire.levels(bids[part.start : part.stop], pb.LevelUpdate.BIDS_FIELD_NUMBER)
             + wire.levels(asks[part.start : part.stop], pb.LevelUpdate.ASKS_FIELD_NUMBER)
         )
 
 
-def _head(books: ServedBooks, coin: str, moment: ShownBook, *following: int) -> bytes:
+def _head(books: ServedBooks, coin: str, shown_book: ShownBook, *following: int) -> bytes:
     """Encodes the fields that every message about a book begins with.
 
     They are the coin, market id, sequence, height and quality, and `provisional` if it is set.
     `following` holds the values of the integer fields that come after the quality.
     """
-    numbers = (moment.sequence, moment.height, books.quality(coin), *following)
+    numbers = (shown_book.sequence, shown_book.height, books.quality(coin), *following)
     head = wire.naming(coin, books.markets.id_of(coin))
     head += wire.integers(pb.Bbo.SEQUENCE_FIELD_NUMBER, *numbers)
-    return head + wire.integers(_PROVISIONAL_FIELD, True) if moment.is_provisional else head
+    return head + wire.integers(_PROVISIONAL_FIELD, True) if shown_book.is_provisional else head
 
 
-def _update_head(books: ServedBooks, coin: str, moment: ShownBook) -> bytes:
+def _update_head(books: ServedBooks, coin: str, shown_book: ShownBook) -> bytes:
     """Encodes the leading fields of a `BookUpdate` or `LevelUpdate`, up to the receive time."""
-    return _head(books, coin, moment, moment.time_ns, books.receive_ns)
+    return _head(books, coin, shown_book, shown_book.time_ns, books.receive_ns)
 
 
 def _flags(*, reset: bool, more: bool) -> bytes:

@@ -16,7 +16,7 @@ from hlingest.book.ratings import UNRATED, Rater, Rating
 from hlingest.book.stop_table import StopChange
 from hlingest.node.events import Order
 from hlingest.serve.delivery.changes import ChangesChannel
-from hlingest.serve.delivery.topic import SubjectPayload, Tick
+from hlingest.serve.delivery.topic import AppliedBlock, SubjectPayload
 from hlingest.serve.pacing import in_slices, paced
 from hlingest.serve.rpc import requests
 from hlingest.serve.rpc.messages import Fields, parts, side, stop_fields
@@ -48,15 +48,15 @@ class StopOrders(ChangesChannel):
             yield payload
 
     def on_block(
-        self, books: ServedBooks, tick: Tick, subjects: Container[str]
+        self, books: ServedBooks, applied: AppliedBlock, subjects: Container[str]
     ) -> Iterator[SubjectPayload]:
-        lowered = filter(tick.update.is_lowered, tick.coins) if tick.update.lowered else ()
+        lowered = filter(applied.update.is_lowered, applied.coins) if applied.update.lowered else ()
         by_coin: dict[str, list[StopChange]] = {coin: [] for coin in lowered}
-        for change in tick.update.stop_changes:
+        for change in applied.update.stop_changes:
             by_coin.setdefault(change.order.coin, []).append(change)
-        added = {change.order.oid for change in tick.update.stop_changes if change.added}
+        added = {change.order.oid for change in applied.update.stop_changes if change.added}
         parent_of = books.state.stops.families.parent_of
-        for stop in tick.update.released_stops:
+        for stop in applied.update.released_stops:
             if stop.oid not in added:
                 cause = _MOVED if parent_of(stop.oid) else _RELEASED
                 remove_then_add = (StopChange(is_added, stop, cause) for is_added in (False, True))

@@ -110,7 +110,7 @@ class LivePage:
         view, coin = self._view, self._coin(request)
         if early := "early" in request.query:
             self._hub.subscriptions.poll_early(coin)
-        table = view.books.moment(coin, early=early).levels
+        table = view.books.shown_book(coin, early=early).levels
         trades = (trade for trade in reversed(view.events.recent_trades) if trade.coin == coin)
         step = _number(request, "step", scaled)
         bids, asks = grouped(table, coin, _LADDER_DEPTH, step)
