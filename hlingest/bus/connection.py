@@ -1,7 +1,7 @@
-"""Connects to the servers of a NATS cluster, trying the next one on each call.
+"""Connects to the servers of a NATS cluster, trying the next server on each call.
 
-The library's own reconnecting is off, since it would send what it had buffered, however old, and
-hide the break.
+The NATS library's own reconnecting is off, since it would send what it had buffered, however old,
+and hide the lost connection from its caller.
 """
 
 import asyncio

@@ -56,7 +56,8 @@ _TRANSIENT_WHILE_CREATING = frozenset(
 def refuse_if_lasting(error: Exception, request: str) -> None:
     """Raises `RefusedError` if an error is one of JetStream's that trying again cannot mend.
 
-    Any other error calls for a new connection. `request` names the action, for the message.
+    Any other error calls for a new connection. `request` names the refused action in the error's
+    text, such as "give messages".
     """
     if isinstance(error, APIError) and error.err_code in _PERMANENT:
         raise _refusal(error, request) from None
@@ -65,7 +66,7 @@ def refuse_if_lasting(error: Exception, request: str) -> None:
 def refuse_if_forbidden(client: Client) -> None:
     """Raises `RefusedError` if the NATS server has denied this connection a permission.
 
-    The server reports that separately from the request, which only times out.
+    The server reports a denial separately from the denied request, which only times out.
     """
     if "permissions violation" in (cause := cause_of(client.last_error or Exception())):
         raise RefusedError(f"NATS refuses: {cause} (the subject is shown in lower case)")

@@ -30,7 +30,7 @@ _DESCRIPTION = re.compile(r"hlingest version ([0-9]+)(?:, snapshots every ([0-9]
 
 
 class MessageId(NamedTuple):
-    """A message's place in the order of its subject, which is the same from every publisher."""
+    """The id that orders a message within its NATS subject. All publishers give it the same id."""
 
     height: int
     rank: int = (
@@ -63,7 +63,7 @@ class MessageId(NamedTuple):
 
 
 def trade_cursor(text: str) -> Cursor:
-    """Parses a cursor's text into its position among the trades, or raises `ValueError`."""
+    """Parses a cursor's text into its position in the fills stream, or raises `ValueError`."""
     cursors = parse_cursors(text)
     if Stream.FILLS not in cursors:
         raise ValueError("this cursor has no place in the fills")

@@ -19,12 +19,12 @@ _REQUESTS_AT_ONCE = 32
 
 
 async def last_message(stream: JetStreamContext, subject: str) -> RawStreamMsg | None:
-    """Returns the last message stored on a subject, or None if it has none."""
+    """Returns the last message stored on a NATS subject, or None if the subject is empty."""
     return await _none_if_missing(stream.get_last_msg(STREAM, subject))
 
 
 async def last_messages(stream: JetStreamContext, subjects: list[str]) -> list[RawStreamMsg | None]:
-    """Returns the last stored message of each subject in order, with None for an empty subject."""
+    """Returns the last stored message of each NATS subject, with None for an empty subject."""
     found: list[RawStreamMsg | None] = []
     for start in range(0, len(subjects), _REQUESTS_AT_ONCE):
         some = subjects[start : start + _REQUESTS_AT_ONCE]
@@ -33,7 +33,7 @@ async def last_messages(stream: JetStreamContext, subjects: list[str]) -> list[R
 
 
 async def message_at(stream: JetStreamContext, sequence: int) -> RawStreamMsg | None:
-    """Returns the message with a stream sequence, or None if the stream does not have it."""
+    """Returns the message with a JetStream sequence number, or None if the stream lacks it."""
     return await _none_if_missing(stream.get_msg(STREAM, sequence))
 
 
@@ -78,9 +78,9 @@ def expecting_ours(message: RawStreamMsg) -> Iterator[None]:
 
 
 def identity(info: StreamInfo) -> str:
-    """Returns a text that identifies a stream, and changes if it is deleted and created again.
+    """Returns a text that identifies a NATS stream, and changes if the stream is made anew.
 
-    The new stream's sequences stand for other messages than the old one's.
+    A stream that is deleted and created again reuses the old sequence numbers for other messages.
     """
     description = info.config.description
     return str(description if version_in(description) else info.created)

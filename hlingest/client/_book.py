@@ -130,7 +130,7 @@ class Book:
         return [(abs(key), queue.sz, len(queue.orders)) for key, queue in queues]
 
     def _apply(self, parts: list[pb.BookUpdate]) -> bool:
-        """Applies the parts of one update or snapshot, and returns whether the book is still right.
+        """Applies the messages of one update or snapshot, and returns whether the book is right.
 
         The result is False if a change does not fit the book, or the daemon's checksum differs.
         """

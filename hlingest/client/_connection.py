@@ -121,7 +121,8 @@ class Connection:
     async def _async_stub(self, address: str) -> AsyncIterator[OrderbookServiceStub]:
         """Opens an asyncio channel to a daemon, for as long as the context lasts.
 
-        `AsyncClient` reaches daemons only through this, so a test can replace the network here.
+        `AsyncClient` reaches daemons only through this method, so a test can replace the network
+        here.
         """
         async with self._async_channel(address) as channel:
             yield OrderbookServiceStub(channel)  # type: ignore[no-untyped-call]

@@ -1,4 +1,4 @@
-"""Judges whether a daemon can serve a subscription, without I/O or a clock.
+"""Decides whether a daemon can serve a subscription, without I/O or a clock.
 
 It goes by the daemon's coverage: its coins and, for each of the node's streams, its first block,
 its last block and the gaps between them.
@@ -114,7 +114,7 @@ def why_unsuited(need: Need, report: DaemonReport, known_coins: KnownCoins) -> s
 
 
 def is_sound(need: Need, report: DaemonReport) -> bool:
-    """Returns whether a daemon is up to date, with no damage to the books that are needed."""
+    """Returns whether a daemon is up to date, with no damage to any books that are needed."""
     if need.stream:
         held = report.held(need.stream)
         return report.is_ready and not (held and held.stale)
@@ -148,7 +148,10 @@ def place_before_gap(
 
 
 def last_lacking_height(need: Need, held: pb.StreamCoverage) -> int | None:
-    """Returns the last height of a daemon's gap right after the cursor, or None if unknown."""
+    """Returns the last height of the blocks that a daemon lacks right after a need's cursor.
+
+    `held` is the daemon's coverage. Returns None if there is no such gap, or its end is unknown.
+    """
     if need.cursor is None or is_on_other_chain(need.cursor, held):
         return None
     if held.first_height and _begins_after(need.cursor, held):
@@ -157,7 +160,10 @@ def last_lacking_height(need: Need, held: pb.StreamCoverage) -> int | None:
 
 
 def _judge_by_status(cursor: Cursor, report: DaemonReport) -> DaemonVerdict:
-    """Judges a daemon of an earlier release, which reports only the height of its books."""
+    """Returns whether a daemon without coverage has blocks after a cursor: `ABLE` or `BEHIND`.
+
+    Such a daemon is of an earlier release, which reports only the height of its books.
+    """
     height = report.status.height if report.status else 0
     if height and cursor.height:
         has_more = height > cursor.height - (cursor.last_index == BEFORE)

@@ -216,7 +216,10 @@ class OrderUpdate:
 
 
 def cursor_in(text: str, stream: Stream) -> Cursor | None:
-    """Parses a cursor's text, and returns its position in one stream, or None if it has none."""
+    """Returns the position in one of the node's streams that a cursor's text gives.
+
+    Returns None if the text is malformed, or has no position in that stream.
+    """
     try:
         return parse_cursors(text).get(stream)
     except ValueError:
@@ -296,7 +299,7 @@ def trade_of(trade: pb.Trade) -> Trade:
 
 
 def _terms_of(event: pb.Trade | pb.Fill) -> LiquidationTerms | None:
-    """Returns the liquidation details of a trade or a fill, or None if it is an ordinary one."""
+    """Returns the liquidation details of a trade or a fill, or None if it is no liquidation."""
     if not event.HasField("liquidation"):
         return None
     terms = event.liquidation

@@ -49,7 +49,7 @@ _CALM_S = 3 * _LONGEST_PAUSE_S  # after this long without a failure, pauses are 
 
 
 class Subscription(Protocol):
-    """The part of a subscription that failover uses to choose a daemon for it."""
+    """The methods of a subscription that failover uses to choose a daemon for it."""
 
     def need(self) -> Need:
         """Returns the stream, coins, users and cursor that a daemon must be able to serve now."""
@@ -103,14 +103,19 @@ class Failover:
         return _SURVEY_S if self._has_connected else _FIRST_SURVEY_S
 
     def on_message(self) -> None:
-        """Notes that the subscription has taken in a message without a gap."""
+        """Records that a daemon has delivered a message without a gap.
+
+        From then on, unreachable daemons are waited for instead of raising an error. A pending gap
+        or refusal is dropped if the subscription's cursor has moved on.
+        """
         self._has_connected = True
         self._forget_setback_if_passed()
 
     def on_end(self, error: grpc.RpcError | GapError | None) -> float:
-        """Notes why a connection has ended, and returns the seconds to wait before the next try.
+        """Moves to the next daemon if a connection ended in error, and returns the seconds to wait.
 
-        Raises `ClientError` if there is plainly nothing else to try.
+        A gap or a refusal is kept while other daemons are tried. Raises `ClientError` if there is
+        plainly nothing else to try.
         """
         self._failures += 1
         self._has_connected |= not isinstance(error, grpc.RpcError)
@@ -143,7 +148,7 @@ class Failover:
             self.address, self.needs_survey, self._stranded_until = chosen.address, False, None
 
     def next_pause_s(self) -> float:
-        """Returns how long to wait before trying again."""
+        """Returns the seconds to wait before the next try, and advances the backoff."""
         now = self._clock()
         if now - self._paused_at > _CALM_S:
             self._backoff.reset()
@@ -179,8 +184,8 @@ class Failover:
     def _choose_any(self, reports: list[DaemonReport]) -> DaemonReport | None:
         """Returns the report of the first usable daemon, or None if the client is to wait.
 
-        Raises `ClientError` if all daemons that answer are unsuited, and no other is worth waiting
-        for.
+        Raises `ClientError` if all daemons that answer refuse this client or lack its coins or
+        stream, and no daemon that is down is still worth waiting for.
         """
         need = self._subscription.need()
         verdicts = [self._judge(need, report) for report in reports]
@@ -202,7 +207,8 @@ class Failover:
     ) -> DaemonReport | None:
         """Returns the report of a daemon that can get past a gap or a refusal, or None to wait.
 
-        Raises the gap or the refusal once time is up, or no daemon is worth waiting for.
+        This may move the subscription's cursor up to the gap. Raises the gap or the refusal once
+        time is up, or no daemon is worth waiting for.
         """
         own_need = self._subscription.need()
         [failed] = [report for report in reports if report.address == setback.address]
@@ -271,7 +277,7 @@ class Failover:
                 self._setback = None
 
     def _learn_and_order(self, reports: Sequence[DaemonReport]) -> list[DaemonReport]:
-        """Learns the daemons' coins, and returns the reports in the order in which to try them."""
+        """Records the daemons' coins, and returns the reports in the order in which to try them."""
         for report in reports:
             self._known_coins.learn(report)
         by_address = {report.address: report for report in reports}
@@ -295,9 +301,10 @@ def _lies_behind(error: ClientError, cursor: Cursor | None) -> bool:
 def _advanced_to_gap(need: Need, error: ClientError, failed: DaemonReport) -> Need:
     """Returns a subscription's need with its cursor moved to just before a reported gap.
 
-    The need is unchanged if the error is not a gap. A quiet subscription's cursor lags, but the
-    daemon has sent all that lies before its gap. That does not hold for earlier releases, which
-    have no coverage: they could report a gap ahead of the events before it.
+    The need is unchanged if the error is not a gap. A quiet subscription's cursor lags, and moving
+    it skips nothing, since a daemon sends all earlier events before it reports a gap. Earlier
+    releases could report the gap first, so the cursor stays if `failed`, the report of the daemon
+    with the gap, has no coverage.
     """
     held = failed.held(need.stream)
     if not (isinstance(error, GapError) and need.stream and need.cursor and held):
@@ -312,7 +319,8 @@ def _advanced_to_gap(need: Need, error: ClientError, failed: DaemonReport) -> Ne
 def _can_skip(need: Need, advanced: Need, report: DaemonReport) -> bool:
     """Returns whether a daemon can be asked to resume from a cursor that was moved up to a gap.
 
-    That cursor, in `advanced`, has either a height or a time, but not both.
+    `need` has the original cursor. The moved cursor, in `advanced`, has either a height or a time,
+    but not both.
     """
     held = report.held(need.stream)
     if not (need.cursor and advanced.cursor and held):

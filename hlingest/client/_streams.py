@@ -1,4 +1,4 @@
-"""The interface of a subscription that outlives its connections, and the one for books.
+"""The interface of a subscription that outlives its connections, and the subscription to books.
 
 There is no I/O here, so the blocking and the asyncio client share this code.
 """
@@ -34,7 +34,7 @@ class ClientStream(Subscription, Protocol[M_contra, T_co]):
         """Returns the gRPC request that starts or resumes the subscription on a new connection."""
 
     def on_message(self, message: M_contra) -> Iterator[T_co]:
-        """Takes in one gRPC response, and yields the items for the user."""
+        """Updates the subscription from one gRPC response, and yields the items for the user."""
 
     def on_disconnect(self) -> Iterator[T_co]:
         """Yields the items that a lost connection changes, such as books that are now stale."""
@@ -102,7 +102,11 @@ class BookStream:
         return self._set_staleness(stale=True)
 
     def _on_update(self, parts: list[pb.BookUpdate]) -> Iterator[Book]:
-        """Applies one coin's update and yields its book, unless that would go back in time."""
+        """Applies the messages of one coin's update, and yields the coin's book.
+
+        While a daemon that has taken over is behind what the user has seen, the book is made stale
+        instead, and is not yielded.
+        """
         last, was_behind = parts[-1], self._is_behind
         book = self._apply(parts)
         self.is_troubled |= last.quality == pb.QUALITY_DAMAGED
@@ -135,7 +139,11 @@ class BookStream:
         return iter(changed)
 
     def _apply(self, parts: list[pb.BookUpdate]) -> Book:
-        """Applies a coin's update and returns its book, or raises `OutOfStepError` at a misfit."""
+        """Applies the messages of one coin's update, and returns the coin's book.
+
+        If the sequence, a change or the checksum does not fit, this labels the book damaged and
+        raises `OutOfStepError`.
+        """
         coin, sequence = parts[0].coin, parts[0].sequence
         if coin not in self._books:
             self._books[coin] = Book(coin)

@@ -23,7 +23,8 @@ class Questionnaire:
     def calls(self) -> Iterator[tuple[str, Message]]:
         """Yields the name and the request of each gRPC call to make.
 
-        Pass each call's outcome to `on_answer` or `on_error` before taking the next call.
+        Pass each call's answer to `on_answer`, or its error to `on_error`, before taking the next
+        call.
         """
         yield "GetCoverage", pb.GetCoverageRequest()
         is_earlier_release = self.report.coverage is None

@@ -22,7 +22,7 @@ REPAIR: Final = 3  # an unscheduled snapshot. Further ones at the same height co
 
 
 class Origin(NamedTuple):
-    """The daemon's epoch and book sequence that a message came from, by which to resume there."""
+    """The daemon's epoch and book sequence that a message came from, for resubscribing after it."""
 
     epoch: int
     sequence: int
@@ -42,9 +42,10 @@ class UpdatePart(NamedTuple):
 
 
 class Join(NamedTuple):
-    """A queue entry with the state of a book that the following messages build on.
+    """A queue entry with the state of a book that the entries behind it build on.
 
-    NATS may lack that state, so the writer must connect it to the last stored message first.
+    NATS may lack that state, so the writer must first make sure that the stream leads up to it, by
+    fetching the missed changes, waiting for another publisher or storing a snapshot.
     """
 
     height: int
@@ -55,7 +56,7 @@ class Join(NamedTuple):
 
 
 class PublishedBook:
-    """One coin's exact book, kept in the mirror, which turns updates into messages to store.
+    """The publisher's copy of one coin's exact book, which turns updates into NATS messages.
 
     It begins with a snapshot from the daemon, and is replaced when the daemon sends another.
     """
@@ -89,7 +90,7 @@ class PublishedBook:
         return due + parts_of_changes(updates, since, self._epoch, bbo)
 
     def periodic_snapshots(self, unchanged_to: int) -> list[UpdatePart]:
-        """Returns the messages of all periodic snapshots that are due up to a height.
+        """Returns the messages of periodic snapshots due up to a height, and schedules the next.
 
         The caller must know that the book does not change at or below that height any more.
         """
@@ -102,8 +103,8 @@ class PublishedBook:
     def snapshot(self, first_id: MessageId, *, after_gap: bool) -> list[UpdatePart]:
         """Returns the messages of a snapshot of the book, with ids that begin at `first_id`.
 
-        The book must be unchanged up to that id's height. With `after_gap`, the snapshot does not
-        follow from the message before it.
+        The book must be unchanged up to that id's height. With `after_gap`, changes may be missing
+        between the stream's last message and this snapshot.
         """
         head = self._head_at(first_id.height)
         orders = self._mirror.encode_orders(self._coin, _PART_CHANGES)
@@ -112,7 +113,7 @@ class PublishedBook:
         return _parts(head, orders, first_id, since, origin, _bbo(head, self._top))
 
     def _apply(self, updates: Sequence[CoinUpdate]) -> bool:
-        """Applies updates to the mirror, and returns whether the best prices may have changed."""
+        """Applies updates to the copied book, and returns whether its best prices may differ."""
         may_change_top = False
         for update in updates:
             may_change_top |= self._mirror.apply(self._coin, update.changes)
@@ -132,7 +133,9 @@ def parts_of_changes(
 ) -> list[UpdatePart]:
     """Returns the messages for one coin's changes in one block.
 
-    The changes are split anew, since daemons can differ in their `batch_size`.
+    `since` is the height of the book's previous change, and `bbo` is the encoded best bid and
+    offer, if any are to be stored. The changes are split anew, since daemons can differ in their
+    `batch_size`.
     """
     last = updates[-1]
     first_id, origin = MessageId(last.height, CHANGES), Origin(epoch, last.sequence)
@@ -151,7 +154,7 @@ def parts_of_changes(
 
 
 def withheld_book(update: CoinUpdate, height: int) -> list[UpdatePart]:
-    """Returns the message that empties a book which is not exact, and gives its quality."""
+    """Returns the message that empties consumers' copies of an inexact book, with its quality."""
     head = pb.BookUpdate.FromString(update.head)
     head.sequence, head.height, head.checksum = height, height, zlib.crc32(b"|")
     bbo = _bbo(head, _EMPTY_TOP)

@@ -85,7 +85,7 @@ class BookFeed:
                     await self._source.after_failure("books", error)
 
     def report(self) -> pb.PublisherMark:
-        """Returns the books' part of a progress report, which may be a moment old.
+        """Returns the books' fields of a progress report, which may be a moment old.
 
         Whenever it measures anew, it also lets each writer do its periodic work.
         """
@@ -98,11 +98,14 @@ class BookFeed:
         return self._progress
 
     def note_stored(self, report: pb.PublisherMark) -> None:
-        """Notes that a progress report is stored, so that peers can see the locks in it."""
+        """Records the locks in a progress report that has been stored, since peers now see them."""
         self._context.reported_locks = report.claims
 
     def measure_progress(self) -> pb.PublisherMark:
-        """Returns a report of how far the books are stored, and which are lacking or locked."""
+        """Returns a report of how far the books are stored, and which are lacking or locked.
+
+        It also updates `behind_s`, and logs when the publisher falls behind or catches up.
+        """
         report = pb.PublisherMark(epoch=self._epoch)
         height, queued_heights = self._context.complete_to, []
         for coin, writer in self._writers.items():
@@ -121,7 +124,7 @@ class BookFeed:
         return report
 
     async def _follow(self) -> None:
-        """Subscribes to the daemon's deltas, and handles the responses until the call ends."""
+        """Subscribes to the daemon's deltas, and passes them to the writers until the call ends."""
         broker, resume = self._context.broker, pb.Resume()
         coins = list(self._coins) or await broker.ask(lambda each: stored_coins(each, "deltas"))
         for coin in sorted(coins):
@@ -138,7 +141,7 @@ class BookFeed:
     async def _ask_when_silent(self) -> None:
         """Asks the daemon whether it is stale, each time it has sent nothing for a while.
 
-        Its heartbeats may be too far apart to say so in time.
+        The daemon's heartbeats may be too far apart to report staleness in time.
         """
         while True:
             await asyncio.sleep(_SILENT_S / 2)
@@ -160,7 +163,10 @@ class BookFeed:
         self._report_afresh()
 
     def _on_response(self, response: pb.SubscribeDeltasResponse, updates: list[CoinUpdate]) -> None:
-        """Handles a response from the daemon, and passes on each coin's update once it is whole."""
+        """Passes each coin's update in a daemon's response to its writer, once the update is whole.
+
+        It also records the daemon's epoch, height and staleness.
+        """
         context, unfinished, self._heard_at = self._context, self._unfinished, time.monotonic()
         if response.epoch != self._epoch:
             self._begin_epoch(response.epoch)
@@ -208,7 +214,10 @@ class BookFeed:
         return self._writers[coin]
 
     def _on_lock(self, coin: str) -> None:
-        """Makes a coin's writer look up the last message again, since a peer's lock was on it."""
+        """Makes a coin's writer look up the last message again, since a peer has locked the coin.
+
+        A peer that holds or has just released a lock may have stored a snapshot.
+        """
         if writer := self._writers.get(coin):
             writer.forget_last()
 
@@ -218,7 +227,7 @@ class BookFeed:
         self._report_soon()
 
     def _note_delay(self, behind_s: float) -> None:
-        """Records how far the publisher is behind its daemon, and logs when that starts or ends."""
+        """Records the publisher's lag behind its daemon, and logs falling behind or catching up."""
         if not self._context.broker.is_up.is_set():  # queues may be shed, but nothing is stored
             behind_s = max(behind_s, self.behind_s)
         self.behind_s, was_behind = behind_s, self._is_behind
@@ -240,8 +249,8 @@ class BookFeed:
     ) -> list[UpdatePart] | None:
         """Fetches a coin's missed changes from the daemon's history, as messages to store.
 
-        They are those after `after` and up to `last_sequence`. Returns None if the daemon no longer
-        has them, or does not answer in time.
+        The changes run from just after the book sequence in `after` up to `last_sequence`. Returns
+        None if the daemon no longer has them, or does not answer in time.
         """
         if after.sequence >= last_sequence:
             return []

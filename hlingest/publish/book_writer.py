@@ -69,7 +69,7 @@ class BookWriter(SubjectWriter[UpdatePart | Join | CoinUpdate]):
 
     Its queue holds three kinds of item. An `UpdatePart` is a message to store. A `Join` is a book
     that the daemon has sent anew, and a `CoinUpdate` says that the daemon's book is not exact. The
-    subclass `JoiningWriter` handles those last two.
+    subclass `JoiningWriter` turns those last two into messages.
     """
 
     def __init__(self, coin: str, context: WriterContext) -> None:
@@ -99,7 +99,7 @@ class BookWriter(SubjectWriter[UpdatePart | Join | CoinUpdate]):
 
     @property
     def lowest_queued(self) -> int | None:
-        """The height of the next message to store, or None while the writer is idle or joining."""
+        """The height of the next message to store, or None while idle or deciding how to resume."""
         first = self.queue[0] if self.queue and self._is_joined else None
         return first.id.height if isinstance(first, UpdatePart) else None
 
@@ -147,7 +147,7 @@ class BookWriter(SubjectWriter[UpdatePart | Join | CoinUpdate]):
         return part.since <= last.id.height or part.since <= self._unchanged_to
 
     def _send(self, last: LastMessage | None, part: UpdatePart) -> None:
-        """Sends one message and any best prices, and moves on once all are acknowledged."""
+        """Sends one deltas message and any best prices, and dequeues it once both are stored."""
         _, rank, number = part.id
         begins_snapshot = rank != CHANGES and not number
         snapshot_sequence = last.snapshot_sequence if last and not begins_snapshot else 0
@@ -215,7 +215,10 @@ class BookWriter(SubjectWriter[UpdatePart | Join | CoinUpdate]):
                 self._on_own_snapshot(is_exact=part.id.rank != WITHHELD, is_stored=is_stored)
 
     def _on_own_snapshot(self, *, is_exact: bool, is_stored: bool) -> None:
-        """Releases the coin's lock once this writer's unscheduled snapshot is stored or skipped."""
+        """Releases the coin's lock once this writer's unscheduled snapshot is stored or skipped.
+
+        `is_exact` is false for the empty book that stands in for an inexact one.
+        """
         self._is_joined = is_exact
         self._unlock()
 

@@ -47,8 +47,8 @@ class Broker:
     """The publisher's access to JetStream, which stores and looks up messages, and reconnects.
 
     `generation` changes whenever the stream may have changed without this publisher's hearing of
-    it: after a failure, and after this process has stood still. What was known of the stream holds
-    only within one generation, and only until `trusted_until`.
+    it: after a failure, and after this process has been paused for a while. What was known of the
+    stream holds only within one generation, and only until the monotonic time `trusted_until`.
     """
 
     outbox: Outbox
@@ -162,7 +162,11 @@ class Broker:
         self._connected_at = time.monotonic()
 
     async def _watch(self) -> None:
-        """Watches the connection for closing or overdue acknowledgements, until it fails."""
+        """Watches the connection for closing or overdue acknowledgements, until it fails.
+
+        Meanwhile it keeps extending `trusted_until`, and begins a new generation if that has
+        passed.
+        """
         # Waiting is counted in ticks, so that a stall of this process is not blamed on the broker.
         oldest, ticks_waited = None, 0
         while self.is_up.is_set():

@@ -21,9 +21,9 @@ class Delay:
         self._least_age_s = math.inf  # stands for the difference between the two hosts' clocks
 
     def note_read(self, height: int, receive_ns: int) -> None:
-        """Notes that a block has just been read from the daemon.
+        """Records when the daemon had a block that has just been read, and how late it was read.
 
-        `receive_ns` is when the daemon had the block, by the daemon's clock.
+        `receive_ns` is when the daemon had the block, by the wall clock of the daemon's host.
         """
         age_s = time.time() - receive_ns / NS_PER_S
         self._least_age_s = min(self._least_age_s, age_s)
@@ -34,9 +34,9 @@ class Delay:
         self._blocks.clear()
 
     def seconds(self, lowest_queued: int | None) -> float:
-        """Returns the age of the oldest block that is still waiting to be read or stored.
+        """Returns the seconds since the daemon had the oldest block that is not yet read or stored.
 
-        `lowest_queued` is the lowest height in any writer's queue.
+        `lowest_queued` is the lowest height in any writer's queue, or None if nothing is queued.
         """
         now, queued_s = time.monotonic(), 0.0
         if lowest_queued:

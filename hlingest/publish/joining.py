@@ -45,7 +45,10 @@ _LONGEST_LOCK_S = 3  # how long to hold a lock while still behind the stream
 
 
 class JoiningWriter(BookWriter):
-    """A book writer that can also resume after a break, by waiting, fetching or a snapshot."""
+    """A book writer that can also resume when its book does not follow from what NATS has.
+
+    It waits for a peer (another publisher), fetches the missed changes, or stores a snapshot.
+    """
 
     def __init__(self, coin: str, context: WriterContext, fetch_missed: FetchMissed) -> None:
         super().__init__(coin, context)
@@ -64,7 +67,10 @@ class JoiningWriter(BookWriter):
         self.put(join)
 
     def withhold(self, update: CoinUpdate) -> None:
-        """Stops publishing the coin's book, because the daemon's copy is not exact."""
+        """Stops publishing the coin's book, because the daemon's copy is not exact.
+
+        It queues `update`, so that an empty book is stored unless a peer has an exact one.
+        """
         self.book = None
         self.put(update._replace(changes=b""))
 
@@ -84,7 +90,10 @@ class JoiningWriter(BookWriter):
             self._start_job(self._prepare)
 
     async def _prepare(self) -> None:
-        """Waits out any peer's lock, and then handles a queue item that cannot simply be sent."""
+        """Waits until no peer locks the coin, then does what the first queue item needs.
+
+        It joins a new book to the stream, withholds an inexact book, or looks up the last message.
+        """
         peers = self._context.peers
         await peers.are_known.wait()
         while peers.has_lock(self._coin, self.lock_height):
@@ -100,7 +109,10 @@ class JoiningWriter(BookWriter):
             await self._look_up_last()
 
     async def _join(self, join: Join) -> None:
-        """Connects the daemon's book to the stream's last message, and dequeues `join`."""
+        """Makes the stream lead up to the book state in `join`, and takes `join` off the queue.
+
+        It waits for a peer, fetches the missed changes, or queues a snapshot.
+        """
         self._is_joined, peers = False, self._context.peers
         give_up_at = time.monotonic() + _PATIENCE_S
         while self._is_first(join):
@@ -129,7 +141,11 @@ class JoiningWriter(BookWriter):
     async def _missed_since(
         self, last: LastMessage | None, join: Join, vouched: int
     ) -> list[UpdatePart] | None:
-        """Returns the messages that NATS lacks before a join, or None if they cannot be had."""
+        """Returns the messages between the stream's last message and the book state in `join`.
+
+        Returns None if they cannot be had from the daemon, or are left to a peer. `vouched` is the
+        height up to which a peer has stored this book, or 0.
+        """
         if last is None:
             return None
         if last.is_whole and max(last.id.height, vouched) >= join.height:
@@ -152,7 +168,7 @@ class JoiningWriter(BookWriter):
         return snapshot is None or origin_of(snapshot).epoch not in epochs
 
     def _resume(self, join: Join, missed: list[UpdatePart]) -> None:
-        """Replaces the join at the head of the queue with the messages that NATS lacks."""
+        """Replaces the `Join` at the head of the queue with the messages that NATS lacks."""
         self.queue.popleft()
         self.queue.extendleft(reversed(missed))
         self._context.queued_bytes += sum(len(part.update) for part in missed)
@@ -160,7 +176,7 @@ class JoiningWriter(BookWriter):
         self._context.report_soon()
 
     async def _repair(self, last: LastMessage | None) -> None:
-        """Takes the next step towards storing a gap and a snapshot: waits, locks or queues them."""
+        """Takes the next step towards storing a gap and a snapshot: waits, locks or queues both."""
         if not (self.book and self._has_reached(last)):  # the daemon is away, or behind the stream
             self._unlock()
             if not self._drop_to_next_start():
@@ -174,7 +190,11 @@ class JoiningWriter(BookWriter):
     async def _refresh(
         self, last: LastMessage | None, join: Join, missed: list[UpdatePart], *, is_alone: bool
     ) -> None:
-        """Takes the next step towards storing a correcting snapshot where no change is missing."""
+        """Takes the next step towards storing a snapshot that corrects the stream's book.
+
+        No change is lost here: `missed` has any that NATS lacks. `is_alone` says that no peer is
+        storing this coin.
+        """
         if not self.lock_height:
             await self._lock(self._height)
         elif not self._has_reached(last):
@@ -203,7 +223,10 @@ class JoiningWriter(BookWriter):
         self._owes_snapshot = self._is_replaced
 
     async def _withhold(self, update: CoinUpdate) -> None:
-        """Takes the next step towards storing an empty book, unless a peer has an exact one."""
+        """Takes the next step towards storing an empty book in place of one that is not exact.
+
+        Nothing is stored while a peer has an exact book.
+        """
         peers, was_joined = self._context.peers, self._is_joined
         self._is_joined = False
         if was_joined and len(peers):  # a peer that has just joined may not have reported yet
@@ -227,9 +250,10 @@ class JoiningWriter(BookWriter):
             self.add(withheld_book(update, max(update.height, after_last)))
 
     async def _lock(self, height: int) -> None:
-        """Takes the next step towards locking the coin: gets a slot, or announces the lock.
+        """Takes the next step towards locking the coin, which makes other publishers wait.
 
-        The stream may change between steps, so the caller must look at it again.
+        The first call gets one of the limited slots for locks, and the second announces the lock in
+        a progress report. The stream may change between steps, so the caller must look at it again.
         """
         if not self._has_lock_slot:
             await self._context.lock_slots.acquire()
@@ -249,15 +273,15 @@ class JoiningWriter(BookWriter):
 
     @property
     def _height(self) -> int:
-        """The height up to which the book in the mirror is known to be current."""
+        """The height up to which our copy of the daemon's book is current, or 0 without a copy."""
         return max(self.book.height, self._context.complete_to) if self.book else 0
 
     def _has_reached(self, last: LastMessage | None) -> bool:
-        """Returns whether the book in the mirror is at least as new as the last stored message."""
+        """Returns whether our copy of the book is at least as new as the last stored message."""
         return last is None or last.id.height <= self._height
 
     def _may_lock(self, last: LastMessage | None) -> bool:
-        """Returns whether a lock is allowed now, and would hold up the peers only briefly."""
+        """Returns whether we may lock the coin now, and would hold up the peers only briefly."""
         furthest = max(
             last.id.height if last else 0, self._context.peers.vouched_height(self._coin)
         )
@@ -267,13 +291,13 @@ class JoiningWriter(BookWriter):
         return bool(self.queue) and self.queue[0] is item
 
     def _is_newest(self, join: Join) -> bool:
-        """Returns whether a join is the latest, with only ordinary messages queued after it."""
+        """Returns whether `join` is the latest book state queued, with only messages behind it."""
         return bool(self.book) and all(
             each is join or isinstance(each, UpdatePart) for each in self.queue
         )
 
     def _drop_to_next_start(self) -> bool:
-        """Drops the first join and its messages if a newer state of the book is queued.
+        """Drops the first queued `Join` and its messages if a newer state of the book is queued.
 
         Returns whether it has dropped them.
         """

@@ -1,6 +1,7 @@
 """The publisher's copy of the daemon's books, from which it makes snapshots and best prices.
 
-The daemon cannot give those, since the stream needs them at heights that it has left behind.
+The daemon cannot supply them, since the NATS stream needs them at heights that the daemon has
+already passed.
 """
 
 from hlingest.backend import Backend
@@ -28,9 +29,9 @@ class Mirror:
             self._table.remove(coin, order.oid)
 
     def apply(self, coin: str, changes: bytes) -> bool:
-        """Applies an update's changes, and returns whether the best levels may have changed.
+        """Applies encoded order changes to a book, and returns whether its top may have changed.
 
-        Raises `InputError` if they do not fit the book.
+        The top is the best bid and ask. Raises `InputError` if the changes do not fit the book.
         """
         if self._is_compiled:
             return compiled.apply_changes(self._table, coin, changes, self._apply_encoded)

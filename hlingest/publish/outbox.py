@@ -1,9 +1,9 @@
 """Sends messages to JetStream in batches, and reads their acknowledgements in bulk.
 
-The NATS library spends more time on one message and its answer than a publisher has for it in all.
-So this module writes each turn of the event loop's messages to the library's connection itself, in
-one write. It also picks the plain acknowledgements out of what comes back, before the library's
-parser gets the rest.
+The NATS library spends more time on one message and its answer than a publisher can afford for each
+message. So this module writes each turn of the event loop's messages to the library's connection
+itself, in one write. It also picks the plain acknowledgements out of what comes back, before the
+library's parser gets the rest.
 """
 
 import asyncio
@@ -65,10 +65,10 @@ class Outbox:
     def send(
         self, kind: str, subject: bytes, headers: bytes, body: bytes, on_stored: OnStored
     ) -> None:
-        """Queues a message for JetStream, and has `on_stored` called with the outcome.
+        """Queues a message for JetStream, and has `on_stored` called once it is stored or given up.
 
-        Each line of `headers` ends with CRLF. `kind` is the label under which the message is
-        counted.
+        Each line of `headers` ends with CRLF. `kind` is the metrics label under which the message
+        is counted, such as "trades".
         """
         self._number += 1
         head_size = len(headers) + len(b"NATS/1.0\r\n\r\n")
@@ -98,14 +98,17 @@ class Outbox:
             client._transport.write(b"".join(commands))
 
     def _settle(self, number: int, sequence: int, is_duplicate: bool) -> None:
-        """Counts an acknowledged message, and calls its sender's callback."""
+        """Stops waiting for an acknowledged message, counts it, and calls its sender's callback."""
         if waiting := self._unanswered.pop(number, None):
             _, kind, on_stored = waiting
             self._counts[kind, "duplicate" if is_duplicate else "stored"] += 1
             on_stored(sequence, is_duplicate)
 
     async def _on_other_answer(self, message: Msg) -> None:
-        """Handles an answer that is not a plain acknowledgement: resends, gives up or fails."""
+        """Completes, resends or gives up a message whose answer `_AckFilter` did not recognise.
+
+        Any error that calls for none of these goes to `on_error`, which ends the connection.
+        """
         number = int(message.subject.rpartition(".")[2])
         if number not in self._unanswered:
             return
@@ -126,7 +129,7 @@ class Outbox:
 
 
 class _AckFilter:
-    """A wrapper of the NATS library's parser that handles plain acknowledgements itself.
+    """A wrapper of the NATS library's parser that reads plain acknowledgements itself, for speed.
 
     It passes all other commands on, each one whole.
     """

@@ -19,7 +19,7 @@ _MAX_PEERS = 100
 
 
 class _Peer(NamedTuple):
-    """Another publisher's latest progress report, and when it arrived."""
+    """Another publisher's latest progress report, and the monotonic time at which it arrived."""
 
     report: pb.PublisherMark
     coins: frozenset[str]
@@ -46,7 +46,7 @@ class Peers:
         return len(list(self._alive()))
 
     def hear(self, data: bytes) -> None:
-        """Takes in an encoded progress report, unless it is this publisher's own or unreadable."""
+        """Records a peer's encoded progress report. Ignores our own, and any that is unreadable."""
         with contextlib.suppress(DecodeError):
             report = pb.PublisherMark.FromString(data)
             if report.name != self.name:
@@ -59,7 +59,7 @@ class Peers:
         self._locked.clear()
 
     def vouched_height(self, coin: str) -> int:
-        """Returns the height up to which a peer has stored a coin's book, or 0 if none does."""
+        """Returns the greatest height up to which a live peer has stored a coin's book, or 0."""
         having = (each for each in self._alive() if not each.coins or coin in each.coins)
         return max((each.report.height for each in having if coin not in each.lacking), default=0)
 
@@ -79,7 +79,10 @@ class Peers:
         return {each.report.epoch for each in self._alive()}
 
     def reports_covering(self, coins: frozenset[str]) -> list[pb.PublisherMark]:
-        """Returns the reports of the peers that publish all these coins. No coins means all."""
+        """Returns the progress reports of the live peers that publish all of `coins`.
+
+        An empty `coins` stands for every coin.
+        """
         return [
             each.report
             for each in self._alive()

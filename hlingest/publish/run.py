@@ -1,4 +1,4 @@
-"""Runs the publisher: wires its feeds to the broker, and stores its progress reports."""
+"""Runs the publisher: connects its subscriptions to NATS, and stores its progress reports."""
 
 import asyncio
 import contextlib
@@ -122,7 +122,8 @@ class Publisher:
     async def _use_connection(self, books: BookFeed, trades: TradeFeed, subject: str) -> None:
         """Publishes trades and progress reports for as long as one NATS connection lasts.
 
-        It resumes from what the stream holds now, since the broker may have lost some messages.
+        Publishing resumes from what the stream holds now, since the broker may have lost some
+        messages.
         """
         await trades.resume()  # before our first report, which would hide the last stored one
         async with asyncio.TaskGroup() as tasks:

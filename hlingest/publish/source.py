@@ -51,7 +51,7 @@ class DaemonSource(Connection):
     async def adopt_coins(self) -> frozenset[str]:
         """Waits for the daemon, and returns its `allowed_coins`, which are empty if it has all.
 
-        From then on, a subscription raises `OtherCoinsError` if they have changed.
+        From then on, a subscription raises `OtherCoinsError` if the daemon's coins have changed.
         """
         while True:
             try:
@@ -81,7 +81,10 @@ class DaemonSource(Connection):
             raise
 
     async def coverage(self, stream: Stream) -> pb.StreamCoverage | None:
-        """Returns which blocks of a stream the daemon has, or None if it does not say just now."""
+        """Returns which blocks the daemon has of one of the node's streams.
+
+        Returns None if the call fails, or the daemon does not list that stream.
+        """
         try:
             answer = pb.GetCoverageResponse.FromString(await self._get("GetCoverage"))
         except grpc.RpcError:
@@ -89,7 +92,7 @@ class DaemonSource(Connection):
         return next((each for each in answer.streams if each.stream == stream.label), None)
 
     async def markets(self) -> list[str]:
-        """Returns the coins that the daemon knows of, or none if it does not say just now."""
+        """Returns the coins that the daemon knows of, or an empty list if the call fails."""
         try:
             answer = pb.GetMarketsResponse.FromString(await self._get("GetMarkets"))
         except grpc.RpcError:
@@ -106,7 +109,8 @@ class DaemonSource(Connection):
     async def after_failure(self, what: str, error: grpc.RpcError) -> None:
         """Logs a failed call to the daemon, and waits before it is tried again.
 
-        Raises `ClientError` if the daemon has refused the call, so that trying again cannot help.
+        `what` names what was asked for, such as "books". Raises `ClientError` if the daemon has
+        refused the call, so that trying again cannot help.
         """
         cause = failure(self._addresses[0], error)
         if error.code() in _REFUSALS:

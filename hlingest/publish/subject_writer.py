@@ -19,7 +19,7 @@ WriteJob = Callable[[], Coroutine[None, None, None]]
 class JobRunner:
     """A runner of the writers' coroutines as tasks, which any callback can hand a job to.
 
-    A plain task group cannot be used in that way.
+    A plain task group accepts tasks only while it is running, whereas jobs here wait for `run`.
     """
 
     def __init__(self) -> None:
@@ -39,9 +39,10 @@ class SubjectWriter(Generic[T]):
 
     The usual item is sent from a callback, and needs no task.
 
-    A writer sends only while it knows the subject's last message. That knowledge expires within
-    JetStream's duplicate window, so JetStream still knows the id of whatever the stream has gained
-    since. Thus a publisher that lags adds nothing twice.
+    A writer sends only while it knows the subject's last message. That knowledge expires within the
+    duplicate window, the time for which JetStream remembers message ids. So JetStream still knows
+    the id of any message that another publisher has stored since the look-up, and drops a lagging
+    publisher's copy.
     """
 
     def __init__(self, broker: Broker, jobs: JobRunner, kind: str, coin: str) -> None:
@@ -68,11 +69,17 @@ class SubjectWriter(Generic[T]):
         raise NotImplementedError
 
     async def _prepare(self) -> None:
-        """Readies the writer for the first queued item. By default, looks up the last message."""
+        """Does the slow work that must come before the first queued item can be sent.
+
+        By default, this looks up the subject's last stored message.
+        """
         await self._look_up_last()
 
     def _on_last(self, message: RawStreamMsg | None) -> None:
-        """Records the subject's last stored message after a look-up, or None if it has none."""
+        """Records the result of looking up the last message stored on the writer's NATS subject.
+
+        `message` is None if the subject is empty.
+        """
         raise NotImplementedError
 
     def _advance(self) -> None:
@@ -107,7 +114,10 @@ class SubjectWriter(Generic[T]):
             self._generation = generation
 
     def _expiry_of_last(self, asked_at: float) -> float:
-        """Returns until when a look-up of the last message holds: for half the duplicate window."""
+        """Returns the monotonic time until which a look-up of the last message can be trusted.
+
+        It holds for half the time for which JetStream remembers message ids, and at least 0.5 s.
+        """
         return asked_at + max(self._broker.window_s / 2, 0.5)
 
     def _begin_sending(self) -> None:

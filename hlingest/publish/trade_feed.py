@@ -35,7 +35,10 @@ _OTHER_CHAIN = f"the stream {STREAM} holds another chain's trades; delete it"
 
 @dataclass
 class _PendingResponse:
-    """A daemon's response whose trades are being stored. Its cursor counts once they all are."""
+    """A daemon's response whose trades are being stored in NATS.
+
+    The publisher's cursor moves to the response's only once all its trades are stored.
+    """
 
     cursor: str
     has_trades: bool
@@ -96,11 +99,11 @@ class TradeFeed:
                     await self._on_failure(error)
 
     def note_unseen_loss(self) -> None:
-        """Notes that the broker lost messages while connected, so the next `run` stores a gap."""
+        """Makes the next `run` store a gap, because the broker lost messages while connected."""
         self._has_unseen_loss = True
 
     def report(self) -> pb.PublisherMark:
-        """Returns the trades' part of a progress report."""
+        """Adopts any peer's later cursor, and returns the trade fields of a progress report."""
         self._catch_up_with_peers()
         return pb.PublisherMark(
             cursor=self.cursor,
@@ -110,9 +113,9 @@ class TradeFeed:
         )
 
     async def _follow(self) -> None:
-        """Subscribes to the daemon's trades after the cursor, and handles them until the call ends.
+        """Subscribes to the daemon's trades after the cursor, and queues them until the call ends.
 
-        Without a cursor yet, it only settles where the trades begin, and returns.
+        Without a cursor yet, it only agrees with any peers on a starting cursor, and returns.
         """
         await self._drain()
         self._catch_up_with_peers()
@@ -178,7 +181,10 @@ class TradeFeed:
             writer.forget_last()
 
     def _on_stored(self, response: _PendingResponse, sequence: int) -> None:
-        """Counts one of a response's trades as stored, and moves the cursor past finished ones."""
+        """Counts a response's trade as stored, and moves the cursor past finished responses.
+
+        `sequence` is a stream sequence at or before which the trade is stored.
+        """
         response.unstored -= 1
         self._sequence = max(self._sequence, sequence)
         while self._waiting and not self._waiting[0].unstored:
@@ -188,10 +194,10 @@ class TradeFeed:
                 self._report_soon()
 
     async def _agree_on_start(self, message: pb.SubscribeTradesResponse) -> None:
-        """Stores a report that proposes where the trades begin, and adopts the one that counts.
+        """Stores a report that proposes where the trades begin, and adopts the first such proposal.
 
-        If two publishers find an empty stream, the first decides, since the reports have the same
-        id.
+        If two publishers find an empty stream, their reports have the same message id, so JetStream
+        keeps only the first.
         """
         first = message.cursor
         if message.trades:
@@ -208,7 +214,10 @@ class TradeFeed:
             log.info("publishing trades", after=self.cursor)
 
     async def _skip_pruned(self, cause: str) -> None:
-        """Treats the blocks between the stream's cursor and the daemon's oldest as a gap."""
+        """Moves the cursor up to the daemon's oldest block, over blocks that the daemon has lost.
+
+        A gap is stored for those blocks, unless a peer stores their trades.
+        """
         held = await self._source.coverage(Stream.FILLS)
         if held is None:
             return
@@ -241,7 +250,7 @@ class TradeFeed:
     async def _store_gap_for_unseen_loss(self) -> None:
         """Stores a gap for the trades that the broker may have lost while it was connected.
 
-        They cannot be stored again in order, since later trades may already lie after the hole.
+        The lost trades cannot be stored again in order, since later trades may already be stored.
         """
         first, last = trade_cursor(self._first_cursor).height, self.stored_to.height
         cause = "the broker has lost messages"
@@ -292,7 +301,10 @@ class TradeFeed:
             self._advance(report.cursor, report.trades_sequence)
 
     def _advance(self, cursor: str, sequence: int) -> None:
-        """Moves the cursor of stored trades forward to `cursor`, unless it is already further."""
+        """Moves the cursor of stored trades forward to `cursor`, unless it is already further.
+
+        `sequence` is a stream sequence at or before which those trades are stored, or 0 if unknown.
+        """
         if not cursor:
             return
         place = trade_cursor(cursor)
@@ -310,7 +322,8 @@ class TradeFeed:
 def _cursor_for(coins: frozenset[str], reports: list[pb.PublisherMark]) -> str:
     """Returns the cursor up to which, by the progress reports, all these coins' trades are stored.
 
-    Coins that were never published do not count, and with only such coins the result is empty.
+    An empty `coins` stands for every coin. Coins that were never published do not count, and with
+    only such coins the result is "".
     """
 
     def place(cursor: str) -> MessageId:

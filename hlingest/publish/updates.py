@@ -9,7 +9,8 @@ from hlingest.v1 import orderbook_pb2 as pb
 class CoinUpdate(NamedTuple):
     """A daemon's `BookUpdate`, with its main fields decoded and its changes still encoded.
 
-    In NATS it is stored as `head + changes`, with the `reset` and `more` flags that it needs there.
+    The update is stored in NATS as `head + changes`. `head` omits the `reset` and `more` flags,
+    which the publisher sets anew for each NATS message.
     """
 
     coin: str

@@ -38,8 +38,9 @@ class Bookmark:
     async def check(self, stream: JetStreamContext, info: StreamInfo) -> Survived | None:
         """Returns how much of what the consumer has read is still in the stream.
 
-        Returns None for a stream that it has not seen before. After a loss, the bookmark moves back
-        to the last surviving message, which is found by binary search.
+        For a stream that the consumer has not seen before, this moves the bookmark to the stream's
+        end and returns None. After a loss, the bookmark moves back to the last surviving message,
+        which is found by binary search.
         """
         dropped_to = max(info.state.first_seq - 1, 0)
         if self._stream != identity(info):
@@ -63,7 +64,7 @@ class Bookmark:
         return Survived(low, is_loss=True)
 
     async def _is_old(self, stream: JetStreamContext, sequence: int) -> bool:
-        """Returns whether a message was stored no later than the newest that was seen."""
+        """Returns whether a message exists, and was stored no later than the bookmarked one."""
         message = await message_at(stream, sequence)
         if not (message and message.time and self._time):
             return False

@@ -56,8 +56,8 @@ class BookHandler:
     async def starts(self, client: Client, info: StreamInfo) -> dict[str, int]:
         """Returns the subjects to read, each with the stream sequence at which to begin.
 
-        Reading resumes where it left off if the stream still has that place. Otherwise each coin
-        begins at its last snapshot.
+        Reading resumes where it left off if the stream still has that sequence. Otherwise each
+        coin's reading state is reset, and it begins at its last snapshot.
         """
         stream = client.jetstream(timeout=TIMEOUT_S)
         kept = range(info.state.first_seq - 1, info.state.last_seq + 1)
@@ -158,7 +158,10 @@ class BookHandler:
 
 
 def _apply(coin: _CoinState) -> None:
-    """Applies a coin's complete update or snapshot to its book, and labels any misfit damaged."""
+    """Applies a coin's collected update or snapshot to its book.
+
+    The book is labelled damaged if an update was missed, or a change or the checksum does not fit.
+    """
     parts, coin.parts, book = coin.parts, [], coin.book
     first = parts[0]
     follows = coin.whole_at is not None and first.previous_height <= coin.whole_at

@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 
 class NatsFeed:
-    """A source of books and trades that opens a NATS connection for each loop."""
+    """A source of books and trades that opens a NATS connection for each subscription."""
 
     def __init__(self, servers: Callable[[], Servers]) -> None:
         servers()  # so that a wrong address or file is an error at once

@@ -39,22 +39,27 @@ class MessageHandler(Protocol[T_co]):
         """Returns the subjects to read, each with the stream sequence at which to begin."""
 
     def on_message(self, message: Msg, sequence: int) -> Iterator[T_co]:
-        """Takes in a stored message with its stream sequence, and yields the items now ready."""
+        """Updates the subscription from a stored NATS message, and yields the items now ready."""
 
     def on_end(self, subject: str, sequence: int = 0) -> Iterator[T_co]:
-        """Notes that a subject has been read to its end, and yields the items now ready.
+        """Records that a NATS subject has been read to its end, and yields the items now ready.
 
-        The subject is one that `starts` returned. Reading has reached at least `sequence`.
+        The subject is one that `starts` returned. Reading has reached at least the stream sequence
+        `sequence`.
         """
 
     def on_reports(self, alive: list[pb.PublisherMark]) -> Iterator[T_co]:
-        """Takes in each live publisher's latest progress report, and yields the items now ready."""
+        """Records how far each live publisher has stored, and yields the items now ready."""
 
     def on_disconnect(self) -> Iterator[T_co]:
         """Yields the items that a lost connection changes, such as books that are now stale."""
 
     def rewind(self, sequence: int, *, is_loss: bool) -> None:
-        """Moves the reading position back to a sequence, since later ones may have been reused."""
+        """Moves the reading position back to a stream sequence, if it is beyond that sequence.
+
+        A broker that has lost messages reuses their sequences. `is_loss` says that it has lost some
+        that were already read.
+        """
 
 
 async def follow(servers: Servers, handler: MessageHandler[T_co]) -> AsyncGenerator[T_co, None]:
@@ -166,7 +171,10 @@ class _Reading(Generic[T_co]):
             ticking.cancel()
 
     async def _on_message(self, message: Msg, subject: str) -> Iterator[T_co]:
-        """Handles a stored message, a heartbeat or flow control, and returns any ready items."""
+        """Passes a stored message or a heartbeat to the handler, and returns the items now ready.
+
+        A flow control request is only answered. Raises `ConnectionError` if a message was lost.
+        """
         self._heard_at[subject], headers = time.monotonic(), message.headers or {}
         if Header.STATUS in headers:
             if answer_to := message.reply or headers.get(Header.CONSUMER_STALLED):

@@ -67,6 +67,7 @@ class TradeHandler:
     async def starts(self, client: Client, info: StreamInfo) -> dict[str, int]:
         """Returns the subject to read, with the stream sequence at which to begin.
 
+        The first call sets the starting point, from the user's cursor or else at the stream's end.
         Raises `ClientError` if the stream lacks trades that have not been read yet.
         """
         if self._read_to < 0:
@@ -131,7 +132,8 @@ class TradeHandler:
     async def _require_surviving_report(self, client: Client, lost_after: int) -> None:
         """Raises `ClientError` if the broker has lost every progress report with a trade cursor.
 
-        Publishers need such a report to know from where to store the lost trades again.
+        `lost_after` is the last stream sequence that survived the loss. Publishers need such a
+        report to know from where to store the lost trades again.
         """
         from_start = ConsumerConfig(deliver_policy=DeliverPolicy.ALL)
         oldest = await _first_cursor(client, from_start, self._coins)
@@ -141,9 +143,10 @@ class TradeHandler:
             )
 
     def _note_coverage(self, is_covered: bool) -> None:
-        """Raises `ClientError` once no single publisher has had all the wanted coins for too long.
+        """Raises `ClientError` if for too long no single publisher has had all the wanted coins.
 
-        Publishers of different coins go at their own paces, so no cursor holds for both.
+        `is_covered` says whether one has them now, which resets the timer. Publishers of different
+        coins go at their own paces, so no cursor holds for both.
         """
         now = time.monotonic()
         if is_covered:
@@ -167,7 +170,8 @@ class TradeHandler:
     def _release(self, cursor: str | None) -> Iterator[Trade]:
         """Yields the held trades up to a cursor in order, or all of them if there is no cursor.
 
-        Raises `GapError` at a gap, once all trades before it have been yielded.
+        Trades beyond the cursor are yielded too if too many are held. Raises `GapError` at a gap,
+        once all trades before it have been yielded.
         """
         end = MessageId.at(trade_cursor(cursor)) if cursor and self._held else None
         while self._held:
@@ -181,9 +185,10 @@ class TradeHandler:
             yield from map(trade_of, response.trades)
 
     async def _newest_id(self, client: Client, sequence: int) -> MessageId:
-        """Returns the highest id of the wanted trades up to a sequence.
+        """Returns the highest message id among the wanted trades stored up to a stream sequence.
 
-        While a publisher catches up, one coin's trades can be stored far ahead of another's.
+        While a publisher catches up, one coin's trades can be stored far ahead of another's, so
+        every wanted coin is looked up.
         """
         stream = client.jetstream(timeout=TIMEOUT_S)
         subjects = sorted(self._subjects) or [
