@@ -76,7 +76,10 @@ class EarlyFeed:
             self._epoch = self._hub.view.books.epoch
 
     def _publish(self, part: BlockPart[Diffs]) -> None:
-        """Publishes a block's diffs so far, unless they are already applied or follow an error."""
+        """Publishes a block's diffs so far, unless they are already applied or follow an error.
+
+        After an unreadable line or a gap, nothing is published until the engine has passed it.
+        """
         counts, _ = self._tally.drain()  # the engine reports these lines
         if errors_in(counts) or counts.get("gap"):
             self._doubted_to_height = min(part.key, self._hub.view.books.height + _MAX_OPEN_BLOCKS)

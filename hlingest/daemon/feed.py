@@ -60,6 +60,7 @@ class BooksFeed:
         """Returns the live state as a checkpoint, or None if there is nothing safe to save yet.
 
         A block is applied without yielding, so any other task sees the state between two blocks.
+        The state is not copied, and its `left_files` is brought up to date.
         """
         if (pipeline := self.pipeline) is None:
             return None
@@ -74,7 +75,7 @@ class BooksFeed:
         return State(self._backend.table())
 
     def serve(self, state: State) -> None:
-        """Gives the hub books to show until there are files to follow."""
+        """Has the servers show a state's books while the daemon waits for files to follow."""
         self._hub.serve(state, is_loading=self._backlog.may_exist)
 
     async def open(self, output: Output, state: State) -> Pipeline:
@@ -91,7 +92,11 @@ class BooksFeed:
             self.pipeline.engine.checks.discard(check)
 
     async def follow(self, output: Output, state: State) -> None:
-        """Starts following the node's files from a state, which may be the live state itself."""
+        """Opens a pipeline that continues from a state, and makes it the live pipeline.
+
+        If `state` replaces other live books, it counts as loading until it has read what the files
+        hold now, so that subscribers never see the books go back in time.
+        """
         async with self._pipeline_lock:
             if self.pipeline and state is not self.pipeline.engine.state:
                 await self._backlog.measure()  # or the books would go back in time
@@ -139,7 +144,7 @@ class BooksFeed:
         """Extends the backlog over what the node writes while the books are still loading.
 
         The backlog is the part of the files that counts as old rather than live. Once measured, it
-        grows only while no subscriber is waiting for events.
+        grows only while there are no subscribers, who would otherwise miss events.
         """
         view, backlog = self._hub.view, self._backlog
         while backlog.may_exist and not all(log.is_live for log in view.logs.values()):
@@ -208,7 +213,11 @@ class BooksFeed:
 
 
 def _cursor_of(state: State) -> Cursor | None:
-    """Returns the cursor after which an engine that resumes from a state yields order statuses."""
+    """Returns the cursor of the last order status that a state includes.
+
+    An engine that resumes from the state yields the statuses after it. Returns None if the state
+    has neither a height nor a time.
+    """
     if state.height:
         return Cursor(state.height, state.time_ns, END)
     progress = state.plain.progress

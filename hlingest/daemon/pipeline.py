@@ -62,7 +62,7 @@ class Pipeline:
 
     @property
     def other_chain_ns(self) -> int | None:
-        """The time at which the node's files switched to another chain, or None."""
+        """The block time of the first line read from another chain, or None if there was none."""
         readers = self.engine.source.readers.values()
         return min(filter(None, (reader.other_chain_ns for reader in readers)), default=None)
 
@@ -80,7 +80,7 @@ class Pipeline:
 
     @property
     def caught_up(self) -> bool:
-        """Whether the pipeline is at the end of the files, and they have reached its height.
+        """Whether the pipeline has read to the end of the files, and they reach the books' height.
 
         This is false while a loaded snapshot is ahead of the files.
         """
@@ -88,7 +88,7 @@ class Pipeline:
         return self.at_end and (not height or self.engine.source.has_reached(height))
 
     def has_read(self, backlog: Backlog) -> bool:
-        """Returns whether every complete block in the backlog has been applied."""
+        """Returns whether every complete block in the backlog (the files' old lines) is applied."""
         if self.engine.peek():
             return False
         return self.at_end or all(

@@ -41,7 +41,8 @@ async def pruned(
 ) -> Break | None:
     """Returns a `Break` if the lines that follow a checkpoint have been deleted, or else None.
 
-    Streaming files omit empty blocks, so a jump in their heights would not show the loss.
+    `start` is where reading will begin. Only streaming files are checked: they omit empty blocks,
+    so a jump in their heights would not show the loss.
     """
     saved = state.positions.get(stream)
     if layout.guarantees.one_line_per_block or not saved or start.offset or state.height is None:
@@ -58,7 +59,11 @@ async def pruned(
 async def _still_fits(
     disk: Disk, files: list[HourFile], saved: FilePosition, height: int | None
 ) -> bool:
-    """Returns whether a saved file position still points at the block after `height`."""
+    """Returns whether a saved file position still points at the block after `height`.
+
+    Returns True without checking if `height` is None. Otherwise a file that is compressed or gone
+    gives False.
+    """
     if height is None:
         return True  # in plain files nothing is better; the follower reports a file that is gone
     file = next((file for file in files if file.hour == saved.hour), None)

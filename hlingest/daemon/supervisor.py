@@ -1,4 +1,4 @@
-"""Decides which books the feed follows: at the start, and when the node or the books change."""
+"""Decides which books the ingest loop keeps: at the start, and when the node or books change."""
 
 import asyncio
 import time
@@ -28,7 +28,7 @@ _EARLY_S = 600  # for this long, new streams are looked for often and --snapshot
 
 
 class Supervisor:
-    """Picks the feed's first books, and replaces them when the node changes or they go wrong."""
+    """Picks the first live books, and replaces them when the node changes or they go wrong."""
 
     def __init__(
         self,
@@ -110,7 +110,8 @@ class Supervisor:
     async def _carry_over(self, state: State, old: Output, new: Output) -> State:
         """Returns the state to continue from after the node's layout or streams have changed.
 
-        That is the same state where possible, and otherwise `--snapshot` or empty books.
+        That is the same state where possible, with its file positions cleared if the layout is new.
+        Otherwise it is the books of `--snapshot`, or empty books.
         """
         if old.layout.guarantees.heights != new.layout.guarantees.heights:
             log.warning(f"books from {old.layout} files cannot go on in {new.layout} ones")
@@ -146,9 +147,9 @@ class Supervisor:
         return _announce(*found)
 
     async def _changed_output(self, output: Output) -> Output | None:
-        """Returns the node's layout and streams if the feed should switch to them, or else None.
+        """Returns the node's layout and streams if the daemon should switch to them, or else None.
 
-        The feed switches when a stream is added, or when it is stale and another layout is found.
+        It switches when a stream is added, or when the books are stale and another layout is found.
         """
         found = await self._files.detect()
         if not found:

@@ -86,11 +86,18 @@ class Coverage:
         return worst._replace(whole_since_ms=max(starts) if len(starts) == len(found) else None)
 
     def of_all_coins(self) -> "Coverage":
-        """Returns a copy that ignores `allowed_coins`, for events that belong to no coin."""
+        """Returns a copy whose ranges count as holding all coins, whatever `allowed_coins` was.
+
+        It is for events that belong to no coin, which that setting never keeps out.
+        """
         return replace(self, ranges=[each._replace(coins=frozenset()) for each in self.ranges])
 
     def unbroken_since_ms(self, user: str | None = None) -> int | None:
-        """Returns the time since which the held events have no hole, however early they end."""
+        """Returns the time in ms since which the held events have no hole, however early they end.
+
+        Returns None if no such time is known, as when nothing is held. With `user`, gaps that
+        concern only other users are ignored.
+        """
         starts = (each.whole_since_ms for each in self._shortfalls(0, NEVER_MS, None, user))
         return max(filter(None, starts), default=None)
 
@@ -114,7 +121,7 @@ class Coverage:
     def insert(self, new: HeldRange) -> None:
         """Inserts a range that overlaps no other, and joins it to the neighbours that it touches.
 
-        An empty range records where the stream begins.
+        An empty range is kept too, since it records where the stream begins.
         """
         at = sum(not new.after.is_before(each.until) for each in self.ranges)
         self.ranges.insert(at, new)

@@ -50,7 +50,10 @@ class LiveFeed:
             self._reader.wakeup.notify()
 
     def change_chain(self, chain_start_ns: int) -> None:
-        """Restarts reading for a chain that began at the given time, unless already on it."""
+        """Restarts reading on a new chain that began at the given block time.
+
+        Does nothing if the feed is on that chain already, or has not begun to read.
+        """
         reader, head = self._reader, self._log.head
         reached_ns = max(self._chain_start_ns, head.time_ns if head else 0)
         if reader and (reader.other_chain_ns or reached_ns < chain_start_ns):
@@ -96,7 +99,7 @@ class LiveFeed:
         return recent if is_recent_later else oldest
 
     async def _step(self) -> None:
-        """Publishes the next block, or reports a change of chain, or waits for more lines."""
+        """Publishes the stream's next block, or reports a change of chain, or waits for lines."""
         reader, log = self._reader, self._log
         if reader is None:
             return
@@ -123,7 +126,7 @@ class LiveFeed:
             await reader.wait()
 
     async def _other_chain_start_ns(self, reader: EventReader) -> int:
-        """Returns the start time of a new chain that the node has switched to, or 0 if none.
+        """Returns the block time at which the node switched to a new chain, or 0 if it has not.
 
         A stream with few events may not show the switch, so the order statuses are checked too.
         """

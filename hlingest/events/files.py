@@ -41,16 +41,20 @@ class Series(NamedTuple):
         return sum(file.size for file in self.files)
 
     def is_in_turn(self, hour: int, time_ns: int) -> bool:
-        """Returns whether a line's time fits the hour of the file that it was found in.
+        """Returns whether a line's block time fits `hour`, the hour of the file that has the line.
 
-        It does not if the node has gone back to an earlier file after beginning the series' last.
+        Returns False only if the file is an earlier one and the line is later than the start of the
+        series' last file, which means that the node went back to the earlier file.
         """
         is_in_earlier_file = bool(self.files) and 0 < hour < self.files[-1].hour
         return not (is_in_earlier_file and 0 < self.last_file_start_ns < time_ns)
 
 
 class EventFiles:
-    """A catalogue of the node's files, which groups them into series and notices a new chain."""
+    """A catalogue of the node's files, which groups them into series and notices a new chain.
+
+    A series is a run of hourly files of one layout whose blocks are in order.
+    """
 
     def __init__(self, node: NodeFiles, max_line_bytes: int) -> None:
         self.node = node
@@ -60,7 +64,10 @@ class EventFiles:
         self._lasts: dict[tuple[str, int], Cursor | None] = {}  # by path and size
 
     async def series(self, stream: Stream) -> list[Series]:
-        """Lists a stream's series of files that may hold the present chain, oldest first."""
+        """Lists a stream's series of files that may hold the present chain, oldest first.
+
+        It also moves `chain_start_ns` forward if the files show that a new chain has begun.
+        """
         folders = await self.node.disk.folders()
         found = []
         for layout in self.node.layouts:
@@ -71,7 +78,10 @@ class EventFiles:
         return found
 
     def oldest(self, found: list[Series]) -> Cursor | None:
-        """Returns the cursor at which the present chain's blocks begin in the given series."""
+        """Returns the cursor at which the present chain's blocks begin in the given series.
+
+        Returns None if the list is empty.
+        """
         if not found:
             return None
         if found[0].start.time_ns < self.chain_start_ns:
@@ -79,7 +89,10 @@ class EventFiles:
         return found[0].start
 
     async def newest(self, found: list[Series]) -> Cursor | None:
-        """Returns a cursor near the end of the given series, going by their last lines."""
+        """Returns a cursor near the end of the given series, going by their last lines.
+
+        Returns None if the last file of no series shows a time.
+        """
         last_files = [each.files[-1] for each in found if each.files]
         ends = [
             await self._last_cursor(file) or await self._first_cursor(file) for file in last_files
@@ -95,10 +108,11 @@ class EventFiles:
         return set(finished) - hours[stream]
 
     async def start_of_chain(self, old: Cursor, new_ns: int) -> int:
-        """Returns when a new chain began, given a cursor on the old chain and a time on the new.
+        """Returns the block time at which a new chain began.
 
-        That time may be that of the new chain's first fill or first whole file. Its order statuses
-        begin earlier, so they are searched.
+        `old` is a cursor on the old chain, and `new_ns` any block time on the new one, such as that
+        of its first fill. The new chain's order statuses may begin before `new_ns`, so they are
+        searched. Returns `new_ns` if they show no earlier start.
         """
         if not (old.height and old.time_ns):
             return new_ns
@@ -109,7 +123,11 @@ class EventFiles:
         return min(starts_ns)
 
     async def _start_in_statuses(self, layout: Layout, old: Cursor, new_ns: int) -> int:
-        """Returns the time of the new chain's first status in one layout, or `new_ns` if none."""
+        """Returns the block time of the new chain's first order status in one layout's files.
+
+        `old` is a cursor on the old chain, and `new_ns` a block time on the new one. Returns
+        `new_ns` if no status of the new chain is earlier.
+        """
 
         def side(lines: bytes) -> int:
             """Returns 1 if the lines are from after the node changed chains, and 0 if before."""
@@ -194,9 +212,10 @@ class EventFiles:
         return self._firsts[key]
 
     async def _last_cursor(self, file: HourFile) -> Cursor | None:
-        """Returns the cursor before a file's last block, or None if that cannot be had quickly.
+        """Returns the cursor before a file's last block, or None if its last lines show no time.
 
-        A compressed file gives None, so it is taken to be in order with the next file.
+        A compressed file also gives None, since its end is slow to reach. Such a file is then taken
+        to be in order with the next file.
         """
         if file.compressed:
             return None

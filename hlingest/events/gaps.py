@@ -16,7 +16,8 @@ class GapCarrier:
     """A memory of gaps that span several blocks, which repeats them on each block that they span.
 
     Otherwise a cursor at the first block's end would hide the rest of the gap from whoever resumes
-    there. Likewise, what one part of a block lacks is noted on all later parts of that block.
+    at that cursor. Likewise, when a block is published in several parts, the gaps of one part are
+    repeated on all later parts.
     """
 
     def __init__(self) -> None:
@@ -24,7 +25,7 @@ class GapCarrier:
         self._open_block_gaps: tuple[Gap, ...] = ()
 
     def carry(self, block: EventBlock) -> None:
-        """Adds to a block the earlier gaps that reach it, and remembers the gaps that go on."""
+        """Adds to a block the earlier gaps that reach it, and keeps those that reach further."""
         block.earlier_gaps, self._open_block_gaps = self._open_block_gaps, ()
         if block.gaps or self._pending:
             self._carry_pending(block)
@@ -91,8 +92,8 @@ def _is_among(gap: Gap, others: list[Gap]) -> bool:
 def cursor_past(gap: Gap, block: EventBlock) -> Cursor:
     """Returns the cursor just after one of a block's gaps.
 
-    The cursor has the block's time where the gap touches the block, since only a time tells which
-    chain a cursor belongs to.
+    Where the gap ends in or just before the block, the cursor is given the block's time, since a
+    height alone does not tell which chain a cursor belongs to.
     """
     if not gap.last:
         return Cursor.after(block)
@@ -102,10 +103,11 @@ def cursor_past(gap: Gap, block: EventBlock) -> Cursor:
 
 
 def is_out_of_reach(cursor: Cursor, block: EventBlock, now_ns: int) -> bool:
-    """Returns whether a gap's cursor has a height that this block's chain cannot have reached yet.
+    """Returns whether a cursor from `cursor_past` is higher than a block's chain can be by now.
 
-    Such a cursor has no time. Unlike a height that a user asks to begin at, it names a block that
-    has existed, so it must belong to another chain.
+    Such a cursor has a height but no time. Unlike a height that a user asks to begin at, it names a
+    block that has existed, so if it is too high it must belong to another chain. Any other cursor
+    gives False. `now_ns` is the wall clock.
     """
     if cursor.time_ns or cursor.last_index != END or not block.height:
         return False
@@ -114,7 +116,10 @@ def is_out_of_reach(cursor: Cursor, block: EventBlock, now_ns: int) -> bool:
 
 
 def date_gaps(block: EventBlock, previous: Cursor | None) -> None:
-    """Sets the times before and after each of a block's gaps, and sorts the gaps by height."""
+    """Sets the block times before and after each of a block's gaps, and sorts them by height.
+
+    `previous` is the cursor after the block before, if there was one.
+    """
     if block.gaps:
         dated = (_dated(gap, block, previous) for gap in block.gaps)
         block.gaps = sorted(dated, key=lambda gap: (gap.last, gap.first))

@@ -17,16 +17,16 @@ class LogListener(Protocol):
     """An object that an `EventLog` tells of its new blocks and its changes of state."""
 
     def on_block(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
-        """Handles a newly published block. `previous` is the log's head before that block."""
+        """Is called with each block that the log publishes. `previous` is the cursor before it."""
 
     def on_jump(self, stream: Stream) -> None:
-        """Handles the log's head moving forward without the blocks between being published."""
+        """Is called when the log's newest cursor moves on without the blocks between going out."""
 
     def on_live(self, stream: Stream) -> None:
-        """Handles the log going live: all that the files held at startup has been read."""
+        """Is called once, when all that the stream's files held at startup has been read."""
 
     def on_chain(self, stream: Stream) -> None:
-        """Handles a change of chain: the stream's next events will be another chain's."""
+        """Is called when the node changes chains: the stream's next events are the new chain's."""
 
 
 class EventLog:
@@ -52,18 +52,22 @@ class EventLog:
 
     @property
     def proven_head(self) -> Cursor | None:
-        """The cursor after the last published event, or None unless a block has given it a time.
+        """The cursor after the last published event, or None if that cursor has no block time yet.
 
         A head that comes from a snapshot has only a height until a block follows, and may be wrong.
         """
         return self.head if self.head and self.head.time_ns else None
 
     def want(self) -> None:
-        """Keeps recent blocks in memory for a while longer, for a subscriber that may resume."""
+        """Keeps recent blocks in memory for the next `resume_window_s`, so clients can resume."""
         self._wanted_until = time.monotonic() + self._window_s
 
     def append(self, block: EventBlock) -> None:
-        """Publishes a block to the listeners, unless a new reader is repeating an old block."""
+        """Publishes a block to the listeners, unless a new reader is repeating an old block.
+
+        A block with neither a height nor a time is not published, and its gaps go out with the next
+        block.
+        """
         if not (
             block.height or block.time_ns
         ):  # it has only gaps, which go out with the next block
@@ -98,9 +102,11 @@ class EventLog:
             listener.on_block(self.stream, block, previous)
 
     def continue_from(self, start: Cursor | None) -> None:
-        """Prepares the log for a new reader that begins at a cursor, or with None anywhere.
+        """Moves the log's head forward to `start`, the cursor at which a new reader begins.
 
-        Blocks that the reader repeats are dropped. Those that it skips are left to the replays.
+        If `start` is None, the reader's first new block moves the head instead. Blocks that the
+        reader repeats are dropped, and subscribers get those that it skips from the files. If
+        `start` is on a later chain, the log changes chains.
         """
         self._is_repeating, self._may_skip = True, start is None
         if start:
@@ -129,7 +135,10 @@ class EventLog:
         return any(map(cursor.is_of_other_chain, filter(None, known)))
 
     def next_after(self, cursor: Cursor) -> EventBlock | None:
-        """Returns the block after a cursor, or None unless memory holds all that follows it."""
+        """Returns the block after a cursor from memory.
+
+        Returns None if no block follows yet, or if memory does not reach back to the cursor.
+        """
         at = bisect_left(
             self._blocks, True, key=lambda each: cursor.is_before(Cursor.after(each[1]))
         )

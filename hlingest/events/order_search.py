@@ -105,7 +105,10 @@ class OrderSearch:
 
     @contextlib.asynccontextmanager
     async def _turn(self) -> AsyncIterator[None]:
-        """Waits until no other search runs, and turns read errors into `UncoveredError`."""
+        """Lets one search run at a time, and turns its read errors into `UncoveredError`.
+
+        Raises a `NotYetError` if too many searches are waiting.
+        """
         if self._waiting >= _MAX_WAITING:
             raise NotYetError("the node's files cannot be searched just now")
         self._waiting += 1

@@ -84,7 +84,7 @@ class EventReader:
             await self.wakeup.wait(self._notifications_seen, poll_s)
 
     async def known_to_ns(self) -> int:
-        """Returns the time up to which the stream is known to have no event beyond the cursor."""
+        """Returns the block time up to which the stream surely has no event beyond the cursor."""
         latest = self._leader or next(reversed(self._open.values()), None)
         if latest and latest.is_torn and not latest.series.layout.guarantees.one_line_per_block:
             return self.cursor.time_ns - NS_PER_MS  # that line may be of the last block
@@ -93,7 +93,7 @@ class EventReader:
         return self.cursor.time_ns
 
     async def other_chain_start_ns(self) -> int:
-        """Returns the start time of the other chain that stopped this reader, or 0 if none has."""
+        """Returns the first block time of the other chain that stopped this reader, or else 0."""
         if not self.other_chain_ns:
             return 0
         places = [self.cursor, *(each.passed for each in self._open.values())]
@@ -117,7 +117,10 @@ class EventReader:
             await self._open.popitem()[1].close()
 
     async def _list(self) -> bool:
-        """Lists the files again, and returns whether the set of series or their starts changed."""
+        """Lists the files again, and returns whether the series (runs of hourly files) changed.
+
+        It closes the readers of series that are gone, or that have grown since they were finished.
+        """
         disk = self._files.node.disk
         self._changes_seen = disk.folder_changes
         before = {each.key for each in self._series}
@@ -135,9 +138,11 @@ class EventReader:
         return has_changed
 
     async def _nearest(self) -> SeriesReader | None:
-        """Returns the reader of the series that has the next block, or None if that is not known.
+        """Returns the reader of the series (run of hourly files) that has the next block.
 
-        It is known only once every series that might have the block has been read far enough.
+        Returns None if there is no next block yet, or if a series that might have it has not been
+        read far enough. It opens readers and reads a bounded amount to find out, and sets
+        `is_at_end`.
         """
         nearest: SeriesReader | None = None
         for series in self._series:
@@ -160,7 +165,7 @@ class EventReader:
         return nearest
 
     def _may_follow(self, series: Series) -> bool:
-        """Returns whether a series of files can have blocks after the cursor."""
+        """Returns whether a series (a run of hourly files) can have blocks after the cursor."""
         if not series.layout.guarantees.heights and self.cursor.height and not self.cursor.time_ns:
             return False
         if series.key in self._open or not (series.files and series.files[-1].compressed):
@@ -174,7 +179,11 @@ class EventReader:
         )
 
     def _skip_passed(self, reader: SeriesReader) -> EventBlock | None:
-        """Drops the blocks that the cursor has passed, and returns the first that it has not."""
+        """Drops a reader's blocks that the cursor has passed, and returns its next block.
+
+        Returns None if more lines are needed, or if the next block is another chain's, which sets
+        `other_chain_ns`.
+        """
         while (block := reader.peek()) is not None:
             end, is_leader = Cursor.after(block), reader is self._leader
             is_earlier_chain = block.time_ns < self._files.chain_start_ns and not reader.passed
@@ -193,8 +202,8 @@ class EventReader:
     def _is_nearer(self, one: SeriesReader, other: SeriesReader) -> bool:
         """Returns whether the first reader's next block should be taken before the second's.
 
-        Where both have the same block, a copy without gaps wins, then the longer, then the
-        leader's.
+        Where both have the same block, a copy without gaps wins, then the longer copy, then that of
+        the reader which gave the last block.
         """
         assert one.head is not None and other.head is not None
         mine, theirs = (Cursor.after(each, BEFORE) for each in (one.head, other.head))
@@ -209,9 +218,11 @@ class EventReader:
         return rank(one) > rank(other)
 
     def _finish_before(self, nearest: SeriesReader) -> bool:
-        """Ends each series that the node has stopped writing, and returns whether there was any.
+        """Ends each series (run of hourly files) that the node has stopped writing.
 
-        Nothing else would complete the last block of such a series.
+        Those are the series that are read to their end, and end before the next block, which the
+        reader `nearest` has. Nothing else would complete their last block. Returns whether any
+        series was ended.
         """
         assert nearest.head is not None
         left = [
@@ -226,7 +237,11 @@ class EventReader:
         return bool(left)
 
     async def _gaps_before(self, reader: SeriesReader, block: EventBlock) -> list[Gap] | None:
-        """Returns the gaps before a block, or None if new files have turned up to try first."""
+        """Returns the gaps between the cursor and a block, and reports any that is newly found.
+
+        If blocks may be missing, it lists the files again. It returns None if they have changed,
+        since other files may now have those blocks.
+        """
         is_leader = reader is self._leader
         gaps = list(block.gaps) if is_leader else gaps_after(self.cursor, block)
         gaps += [gap._replace(last=block.height) for gap in self._late_gaps]
@@ -311,7 +326,10 @@ class EventReader:
         return Gap.because(message, stream, first, last)
 
     def _has_jumped(self, reader: SeriesReader) -> bool:
-        """Returns whether reading moves to a series that lacks the cursor's own block."""
+        """Returns whether reading moves on to a run of files that lacks the cursor's own block.
+
+        Blocks may then be missing between the cursor and those files.
+        """
         if reader is self._leader:
             return False
         if self._leader is None or self._leader.series.key not in self._open:
@@ -323,5 +341,8 @@ class EventReader:
 
 
 def _has_funding(block: EventBlock) -> bool:
-    """Returns whether a block has funding, as the first one after a halt of the chain may."""
+    """Returns whether a block has funding payments.
+
+    The first block after a halt of the chain may bring the funding that fell due meanwhile.
+    """
     return isinstance(block, MiscBlock) and block.has_funding

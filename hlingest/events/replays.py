@@ -60,10 +60,11 @@ class Replays:
     async def next(
         self, owner: Hashable, log: EventLog, after: Cursor, *, needs_diffs: bool
     ) -> EventBlock | None:
-        """Reads a little towards the block after a cursor, and returns it or None for "ask again".
+        """Reads a little towards the block after the cursor `after`, and returns that block.
 
-        The cursor must be behind the log's head. Raises an `OutOfRangeError` if the files cannot
-        give the block.
+        Returns None if the caller should ask again. `owner` identifies the subscriber, and
+        `needs_diffs` asks for book diffs with the statuses. The cursor must be behind the log's
+        head. Raises an `OutOfRangeError` if the files cannot give the block.
         """
         replay = self._open.get(owner)
         if replay and replay.has_had_its_turn() and self._active_waiters():
@@ -106,7 +107,10 @@ class Replays:
         return [owner for owner, asked_at in self._waiting.items() if now - asked_at < _IDLE_S]
 
     def _take_slot(self, owner: Hashable) -> bool:
-        """Queues a subscriber for a replay slot, and returns whether its turn has come."""
+        """Queues a subscriber for a replay slot, and returns whether its turn has come.
+
+        If all slots are taken, it closes a replay whose subscriber has stopped asking.
+        """
         now = self._waiting[owner] = time.monotonic()
         if len(self._open) >= self._max_open:
             for other, replay in self._open.items():

@@ -97,7 +97,7 @@ class SeriesReader:
 
     @property
     def other_chain_ns(self) -> int | None:
-        """The time at which the files switch to another chain, or None if they have not."""
+        """The block time of the first line from another chain, or None if none has been read."""
         times = (reader.other_chain_ns for reader in self.source.readers.values())
         return min(filter(None, times), default=None)
 
@@ -129,7 +129,11 @@ class SeriesReader:
         return block
 
     def finish(self, next_height: int) -> None:
-        """Ends this series and its last block, because other files go on at `next_height`."""
+        """Ends this run of files and its last block, because other files go on at `next_height`.
+
+        Unless that is the very next height, an unfinished block of statuses gets a gap, since the
+        node may have stopped in the middle of it.
+        """
         self.finished_at_size = self.series.size
         statuses = self.source.readers.get(Stream.STATUSES)
         if statuses and (last := statuses.open) and statuses.guarantees.heights:

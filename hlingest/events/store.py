@@ -137,7 +137,7 @@ class EventStore:
         return [self._follow(), self.index.run(), *intakes]
 
     def presence(self, stream: Stream) -> Presence:
-        """Returns whether the node writes a side stream, such as the fills, going by its files."""
+        """Returns whether the node writes a stream, such as the fills, going by its files."""
         feed, log = self._feeds[stream], self.logs[stream]
         if not feed.has_files:
             return Presence.ABSENT if feed.has_looked.is_set() else Presence.UNKNOWN
@@ -154,8 +154,9 @@ class EventStore:
     def is_stalled(self, stream: Stream) -> bool:
         """Returns whether a stream has stopped, or fallen behind, while the books go on.
 
-        The statuses of a new node, or of a chain that has halted, are far ahead of the other
-        streams from the first block on. So each stream is given time to write and to be read.
+        When a node starts, or a chain goes on after a halt, the first block of statuses is at once
+        far ahead of the other streams. So a stream counts as stalled only after it has had time to
+        be written and read.
         """
         if not self._is_far_behind(stream):
             return False
@@ -163,9 +164,9 @@ class EventStore:
         return time.monotonic() - self._in_step_at[stream] > grace_s
 
     def far_behind(self) -> list[Stream]:
-        """Returns the side streams that are still loading or far behind the books.
+        """Returns the streams, other than the books', that are still loading or lag far behind.
 
-        An answer cannot count on these just now, whether or not they count as stalled yet.
+        An answer cannot count on these streams just now, even if they do not count as stalled yet.
         """
         return [
             each
@@ -182,9 +183,9 @@ class EventStore:
         return [stream for stream in stalled if not (stream is misc and is_left_over)]
 
     async def settle(self, stream: Stream = Stream.FILLS) -> int:
-        """Waits a moment for a stream and its index to catch up with the books' latest block.
+        """Waits up to about a second for a stream and its index to reach the books' latest block.
 
-        Returns that block's time, in ms.
+        Returns that block's time in ms, whether or not they have reached it.
         """
         log, intake = self.logs[stream], self._intakes[stream]
         present_ms, deadline = self._present_ns // NS_PER_MS, time.monotonic() + _SETTLING_S
@@ -222,8 +223,9 @@ class EventStore:
     ) -> Found[T]:
         """Runs a query on the history index, over all that the logs have published by this call.
 
-        The answer's coverage counts `present_ms` as the present. By default, that is the time up to
-        which the log of the stream `about` is known. Only with `needs_funding` does the query wait
+        The answer counts as complete if it reaches the block time `present_ms`. By default, that is
+        the time up to which the stream `about` has been read. If that stream is far behind, the
+        books' latest block time is used instead. Only with `needs_funding` does the query wait
         until all of an hour's funding is written; otherwise the coverage tells what is lacking.
         """
         stalled, is_stale = self.far_behind(), self._health.stale
@@ -250,9 +252,10 @@ class EventStore:
         return Coverage(stream, ranges, list(log.gaps))
 
     async def with_all_coins_counted(self, cursor: Cursor) -> Cursor:
-        """Converts an earlier release's cursor so that its index counts the fills of all coins.
+        """Converts an earlier release's cursor so that its event number counts all coins' fills.
 
-        In the plain layout, that release's index counted only the fills of `allowed_coins`.
+        In the plain layout, that release numbered only the fills of `allowed_coins`. The cursor is
+        returned unchanged if the files do not have its fill.
         """
         if not self._backend.limits.allowed_coins:
             return cursor
@@ -270,7 +273,7 @@ class EventStore:
         return cursor._replace(last_index=indexes[cursor.last_index]) if is_found else cursor
 
     def change_chain(self, chain_start_ns: int) -> None:
-        """Switches the index and the live feeds to a new chain that began at the given time.
+        """Switches the index and the live feeds to a new chain that began at the given block time.
 
         The books and each stream may all report the same change, and only the first report counts.
         """
@@ -282,9 +285,10 @@ class EventStore:
             feed.change_chain(chain_start_ns)
 
     def on_block(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
-        """Passes a side stream's new block to the index, and keeps its trades for the page.
+        """Passes a new block of fills, TWAP statuses or misc_events to the history index.
 
-        A block of statuses only updates the record of which streams keep up with the books.
+        It also keeps the block's trades for the web page. A block of order statuses only updates
+        the record of which streams keep up with the books.
         """
         if stream is Stream.STATUSES:
             self._note_streams_in_step(previous)
@@ -334,7 +338,7 @@ class EventStore:
         return time_ns - self.logs[stream].known_to_ns <= self._health.stale_after_s * NS_PER_S
 
     def _note_streams_in_step(self, previous: Cursor | None) -> None:
-        """Records which side streams had kept up with the books before the books' newest block."""
+        """Records which streams had kept up with the books' last block but one, `previous`."""
         for stream in SIDE_STREAMS:
             is_first_block = not self._in_step_at[stream]
             if is_near := bool(previous and self._is_near(stream, previous.time_ns)):

@@ -1,8 +1,8 @@
 """Checks the order statuses to tell whether another stream was quiet or has lost events.
 
-Only the by-block layout writes a line for a block without events. In the others, a silence may as
-well be a stream that stopped. A hole in the statuses' own heights shows that, and for the fills so
-does a `filled` status. For the misc_events, so does a full hour, which always brings funding.
+Only the by-block layout writes a line for a block without events. In the others, a silent stream
+may be quiet or may have stopped. A hole in the statuses' own heights shows a loss. So does a
+`filled` status for the fills, and for the misc_events a new hour, which always brings funding.
 """
 
 import asyncio
@@ -86,7 +86,10 @@ class Witness:
         return Testimony(heights, has_filled, self._height_before, self._leaps, full_hours)
 
     async def silent_until_ns(self, after: Cursor) -> int:
-        """Returns the time up to which the statuses show no sign of an event after a cursor."""
+        """Returns the block time up to which the statuses show no sign of an event after a cursor.
+
+        The signs are a filled order for the fills, and the start of an hour for the misc_events.
+        """
         await self._read(after, None)
         if self._filled:
             return min(each.time_ns for each in self._filled) - NS_PER_MS
@@ -97,7 +100,11 @@ class Witness:
         return read_to_ns
 
     def _full_hours(self, after: Cursor, until_ns: int) -> int:
-        """Counts the fundings due between a cursor and a time, as far as statuses are read."""
+        """Counts the hourly fundings that fell due between a cursor and a block time.
+
+        It counts only as far as the statuses have been read, and gives 0 for any stream but the
+        misc_events.
+        """
         if not (self._stream is Stream.MISC_EVENTS and after.time_ns and self._read_to):
             return 0
         end_ns = min(until_ns, self._read_to.time_ns) - _FUNDING_DELAY_NS
@@ -147,7 +154,7 @@ class Witness:
         self._lines, self._read_to = LineBuffer(self._max_line_bytes), None
 
     def _forget_up_to(self, after: Cursor) -> None:
-        """Drops what has been noted of the blocks up to a cursor."""
+        """Forgets the heights, holes and filled orders that were recorded up to a cursor."""
         if after.last_index != BEFORE:
             after = after._replace(last_index=END)  # a block with some events is no silence
         if after == self._after:
@@ -159,7 +166,7 @@ class Witness:
         self._leaps = {height for height in self._leaps if height >= self._height_before}
 
     def _skim(self) -> None:
-        """Notes the heights, the holes and the filled orders in the buffered lines."""
+        """Consumes the buffered statuses, and records their heights, holes and filled orders."""
         while self._lines.spans:
             span = self._lines.spans.popleft()
             if isinstance(span, Break):
@@ -189,7 +196,7 @@ class Witness:
                 self._height_before = max(self._height_before, block.height)
 
     def _is_new(self, block: Cursor) -> bool:
-        """Returns whether a block comes after the stream's last event, on the present chain."""
+        """Returns whether a block follows the watched stream's last event, on this chain."""
         # The times keep out an earlier chain, and an old line with a corrupt height.
         is_old = block.time_ns < max(self._after.time_ns, self._files.chain_start_ns)
         return not is_old and self._after.is_before(block)
@@ -218,7 +225,10 @@ def _blocks_in(lines: bytes, first: int, last: int) -> Iterator[Cursor]:
 
 
 def _block_at(lines: bytes, offset: int) -> Cursor | None:
-    """Returns the cursor after the block whose line holds a byte offset, or None without a time."""
+    """Returns the cursor after the block whose line holds a byte offset.
+
+    Returns None if that line shows no time.
+    """
     start = lines.rfind(b"\n", 0, offset) + 1
     head = lines[start : start + HEAD_BYTES].partition(b"\n")[0]
     time_ns = time_key(head)

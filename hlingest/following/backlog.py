@@ -31,7 +31,11 @@ class Backlog:
             self._ends = await self._files.ends()
 
     def is_passed(self, layout: Layout, stream: Stream, position: FilePosition | None) -> bool:
-        """Returns whether the data that ends at a file position was written after startup."""
+        """Returns whether the data that ends at a file position was written after startup.
+
+        Returns False until the files' ends have been measured, and True for a stream that had no
+        files then.
+        """
         if self._ends is None:
             return False
         end = self._ends.get(layout.folder(stream))

@@ -19,11 +19,14 @@ class BlockMaker(Protocol):
         """Returns the streams that hold up the next block."""
 
     def at_end_of_files(self, *, quiet: bool) -> None:
-        """Handles reaching the end of the files. `quiet` means that no line came for a while."""
+        """Is called when the awaited streams have no more lines, so that a last block may be ended.
+
+        `quiet` means that no line has come for half a second.
+        """
 
 
 class Driver:
-    """The reading step of a block maker, which reads only the streams that it is waiting for.
+    """Feeds lines to a `BlockMaker`, reading only the streams that hold up its next block.
 
     The other streams wait on disk.
     """

@@ -41,7 +41,10 @@ class StreamFeeder:
         self._rest: Chunk | None = None  # what is left of a chunk too large for one step
 
     async def pull(self) -> bool:
-        """Feeds the reader the next bytes of the files, and returns whether there were any."""
+        """Feeds the reader the next bytes of the files, and returns whether there were any.
+
+        If they come after an hour in `lacking_hours`, the reader is first told of that loss.
+        """
         self.follower.last_height = self.reader.last_height
         chunk, self._rest = self._rest or await self.follower.read(), None
         if isinstance(chunk, Chunk) and len(chunk.data) > (size := self.reader.lines.step_bytes):
@@ -67,9 +70,11 @@ class NodeFiles:
         self._followers: WeakSet[Follower] = WeakSet()
 
     async def detect(self, *, had_diffs: bool = False) -> tuple[Output, list[Layout]] | None:
-        """Returns what the node writes and the other layouts on disk, or None without statuses.
+        """Returns the layout and streams that the node writes, and the other layouts on disk.
 
-        It waits for as long as the folder cannot be read.
+        Returns None if there is no file of order statuses yet. It waits for as long as the folder
+        cannot be read. `had_diffs` says that the saved books were built from diffs, so silent diffs
+        are given up on later.
         """
         found = await retrying(
             lambda: detect(self.disk, self._settings.layout, had_diffs=had_diffs)
@@ -96,7 +101,7 @@ class NodeFiles:
         return [file.size for files in listings for file in files if not file.compressed]
 
     async def written_at(self, output: Output) -> float:
-        """Returns when the statuses or the diffs were last written, whichever is longer ago."""
+        """Returns the earlier of the Unix times when statuses and diffs were last written."""
         streams = output.streams.intersection(BOOK_STREAMS)
         listings = [await self.disk.hours(output.layout.folder(each)) for each in streams]
         return min(max((file.modified for file in files), default=0) for files in listings)

@@ -23,7 +23,10 @@ def files_between(
     last: int | None,
     opener: Opener = open_local,
 ) -> list[HourFile]:
-    """Returns the files that may hold keys (heights or times) above `after` and up to `last`."""
+    """Returns the files that may hold keys (heights or times) above `after` and up to `last`.
+
+    `key` reads that number from a file's lines. An `after` or `last` of None leaves that end open.
+    """
 
     def first_beyond(value: int, unknown: bool) -> int:
         def is_beyond(file: HourFile) -> bool:

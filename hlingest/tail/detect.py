@@ -29,7 +29,9 @@ async def detect(
 ) -> tuple[Output, list[Layout]] | None:
     """Returns the layout and streams that the node is writing, and the other layouts on disk.
 
-    Returns None until there is a file of order statuses.
+    Returns None until there is a file of order statuses. `only` restricts the choice to one layout.
+    Diffs that have been silent for two hours count as no longer written, or for a day with
+    `had_diffs`, which says that the saved books were built from diffs.
     """
     folders = set(await disk.folders())
 
@@ -67,7 +69,10 @@ async def detect(
 
 
 async def _written_last(disk: Disk, newest: dict[Layout, HourFile]) -> Layout:
-    """Returns the layout whose newest file was written last. In a tie, the first wins."""
+    """Returns the layout that the node wrote last, given each layout's newest file.
+
+    In a tie, the first in `newest` wins.
+    """
     # A wrong clock misdates a file's name and its time of change alike, but not its blocks.
     ends_s = {each: await _end_s(disk, file) for each, file in newest.items() if len(newest) > 1}
     last_s = max(filter(None, ends_s.values()), default=0)
@@ -82,7 +87,10 @@ async def _written_last(disk: Disk, newest: dict[Layout, HourFile]) -> Layout:
 
 
 async def _end_s(disk: Disk, file: HourFile) -> float | None:
-    """Returns the Unix time of a file's last blocks, or None if that cannot be had quickly."""
+    """Returns the block time at a file's end, in Unix seconds.
+
+    Returns None if the file is compressed, or if its last lines show no time.
+    """
     if file.compressed:
         return None
     heads = await last_line_heads(disk, file, _LAST_LINES, _LONGEST_LINE_BYTES)

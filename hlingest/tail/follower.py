@@ -79,7 +79,10 @@ class Follower:
         return self._end is not None and self._offset >= self._end
 
     def watch_for_late_lines(self, left: FilePosition) -> None:
-        """Makes `read` return a `Break` if an earlier hour's file ever grows beyond a position."""
+        """Makes `read` return a `Break` if an earlier hour's file grows beyond its end, `left`.
+
+        Only one file is watched, so this replaces any earlier call.
+        """
         self.left = left
         self._left_at = self._late_check_at = time.monotonic()
 
@@ -137,7 +140,7 @@ class Follower:
         return self._advance(self._file, data, now) if data else None
 
     async def _fetch_rest(self, file: HourFile, now: float) -> Chunk | None:
-        """Closes a tail that holds bytes back, and reads those bytes from the file directly."""
+        """Closes a `Tail` that holds bytes back, and reads those bytes from the file directly."""
         await self.close()
         self._short_at = (-1, now)
         data = await self._disk.probe(file.path, self._offset, CHUNK_BYTES)
@@ -192,9 +195,10 @@ class Follower:
         return await self._read_file(now) or await self._roll_over(current, later[0], now)
 
     def _is_held_back(self, size: int, now: float) -> bool:
-        """Returns whether the file has had bytes for a while that the tail has not delivered.
+        """Returns whether the file has for over a second had bytes that its `Tail` has not given.
 
-        The `tail` command of uutils keeps an unfinished line to itself.
+        The `tail` command of uutils keeps an unfinished line to itself. `size` is the file's listed
+        size, and `now` is monotonic time. The first call that sees such bytes starts the timer.
         """
         if size <= self._offset or self._short_at[0] != self._offset:
             self._short_at = (self._offset if size > self._offset else -1, now)
@@ -253,7 +257,10 @@ class Follower:
     async def _roll_over(
         self, current: HourFile | None, following: HourFile, now: float
     ) -> Chunk | Break | None:
-        """Moves on to the next hour's file, with a `Break` if the last one vanished unread."""
+        """Moves on to the next hour's file and reads from it.
+
+        Returns a `Break` instead if the file being left was deleted before it was read to its end.
+        """
         # With no file open and none listed, whatever followed our offset is gone unread.
         is_there = current or self._tail or self._was_read_whole
         gone = None if is_there or not self._offset else self._hour
@@ -272,7 +279,10 @@ class Follower:
         return await self._open(file, now)
 
     async def _leave_for(self, file: HourFile, *, on_trial: bool = False) -> None:
-        """Closes the current file, and sets the position to where another file should be read."""
+        """Closes the current file, and sets the position to where another file should be read.
+
+        `on_trial` means that the other file may be misdated, so the follower is quick to go back.
+        """
         await self.close()
         self._detours.leave(self._hour, self._offset, on_trial=on_trial)
         is_back = file.hour < self._hour
@@ -285,7 +295,11 @@ class Follower:
             log.info("following the next file", file=file.path)
 
     def _late_growth(self, files: list[HourFile], now: float) -> Break | None:
-        """Returns a `Break` if the previous hour's file has grown since the follower left it."""
+        """Returns a `Break` if the previous hour's file has grown since the follower left it.
+
+        The growth is reported only once. Each call also schedules the next check, from the
+        monotonic time `now`.
+        """
         if not self.left:
             return None
         hour, size = self.left

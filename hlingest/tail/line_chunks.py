@@ -54,7 +54,8 @@ async def last_line_heads(
 ) -> list[bytes]:
     """Returns the first bytes of up to `count` lines at an uncompressed file's end, last first.
 
-    However long the last line is, only a megabyte of it is held at a time.
+    However long the last line is, only a megabyte of it is held at a time. If it is longer than
+    that, only its own first bytes are returned, and beyond `max_line_bytes` nothing is.
     """
     for end in range(file.size, max(file.size - max_line_bytes, 0), -_READ_BYTES):
         start = max(end - _READ_BYTES, 0)

@@ -68,8 +68,8 @@ def believed_time_key(lines: bytes) -> int | None:
 def chain_height_key(chain_start_ns: int, known: tuple[int, int] | None) -> KeyReader:
     """Returns a search key like `height_key` that keeps rising where the node changed chains.
 
-    Lines before `chain_start_ns` count as height 0. `known` is a block's height and time, and lines
-    after that time count as higher than that block.
+    Lines before the block time `chain_start_ns` count as height 0. `known`, if given, is a block's
+    height and time, and lines after that time count as higher than that block.
     """
 
     def key(lines: bytes) -> int | None:
@@ -111,7 +111,11 @@ async def key_at(disk: Disk, file: HourFile, offset: int, key: KeyReader) -> int
 
 
 async def locate(disk: Disk, files: list[HourFile], key: KeyReader, last: int) -> FilePosition:
-    """Returns the start of a line at or shortly before the first line whose key is above `last`."""
+    """Returns the start of a line at or shortly before the first line whose key is above `last`.
+
+    `key` reads a rising number, such as the height, from lines. In a compressed file the position
+    is always the file's start, and without files it is hour 0, offset 0.
+    """
     low, high = 0, len(files)
     while high - low > 1:
         middle = (low + high) // 2
@@ -132,7 +136,8 @@ async def _before_rewind(disk: Disk, file: HourFile, key: KeyReader, last: int) 
     """Looks for an offset near the key `last` in a file whose heights go back at some point.
 
     A file can end among a restarted node's repeats, before they have come back to the heights that
-    it held already. A binary search misses those, so this samples the whole file.
+    it held already. A binary search misses those heights, so this samples the whole file. Returns
+    None if no sample leads to a key above `last`.
     """
     low, low_key = 0, 0
     for sample in range(1, _SAMPLES + 1):
@@ -160,8 +165,9 @@ async def _bisect(
 ) -> tuple[int, bool]:
     """Bisects a file for an offset shortly before the lines' keys leave the range `before`.
 
-    Also returns whether any key that it saw was above that range. Heights can go back, but blocks
-    that are written again are equal, so any such offset will do.
+    It searches between the byte offsets `low` and `high`, and also returns whether any key that it
+    saw was above the range. Heights can go back, so there may be several such offsets. Any will do,
+    since blocks that are written again are equal.
     """
     above = False
     while high - low > _NEAR_BYTES:
@@ -175,7 +181,10 @@ async def _bisect(
 async def _line_after(
     disk: Disk, file: HourFile, offset: int, key: KeyReader
 ) -> tuple[int, int] | None:
-    """Returns the offset and the search key of the first line that begins after an offset."""
+    """Returns the offset and the search key of the first line that begins after an offset.
+
+    Returns None if no line begins there, or if the line shows no key.
+    """
     size, furthest = _PROBE_BYTES, offset + _LONGEST_LINE_BYTES
     while offset < furthest and (data := await disk.probe(file.path, offset, size)):
         if start := data.find(b"\n") + 1:

@@ -10,7 +10,11 @@ _LATE_WRITE_S = 20  # an old file can grow for a moment after the next has appea
 
 
 def is_doubtful(file: HourFile, before: HourFile) -> bool:
-    """Returns whether a file may be misdated: it skips hours, or is older than the one before."""
+    """Returns whether a file may be misdated, judging by `before`, the file listed before it.
+
+    It may be if hours are missing between the two, or if `before` was written to well after it.
+    Returns False if `before` is compressed.
+    """
     skips_hours = hour_start_s(file.hour) - hour_start_s(before.hour) > 3600
     is_older = before.modified - file.modified > _LATE_WRITE_S
     return not before.compressed and (skips_hours or is_older)
@@ -47,7 +51,11 @@ class Detours:
         self._size = -1  # the present file's size, or -1 before its first listing
 
     def leave(self, hour: int, offset: int, *, on_trial: bool = False) -> None:
-        """Records how far an hour's file was read, as the follower moves to another file."""
+        """Records how far an hour's file was read, as the follower moves to another file.
+
+        `on_trial` means that the other file may be misdated, so `growing` will not wait for it to
+        fall silent.
+        """
         self._read_to[hour] = self._sizes[hour] = offset
         self.on_trial, self._size = on_trial, -1
 
@@ -62,9 +70,10 @@ class Detours:
         return file.size > 0 if read_to is None else not file.compressed and file.size != read_to
 
     def growing(self, files: list[HourFile], hour: int, now: float) -> HourFile | None:
-        """Returns an earlier hour's file that grows while the present one is silent, if any.
+        """Returns an earlier hour's file that grows while the followed file does not, or None.
 
-        Call it with each listing. Once it returns a file, the later files are ignored until they
+        Call it with each listing, since it records the files' sizes. `hour` is the followed file's,
+        and `now` is monotonic time. Once it returns a file, the later files are ignored until they
         grow.
         """
         sizes = {file.hour: file.size for file in files}

@@ -64,7 +64,11 @@ class StateDir:
             yield
 
     async def load(self) -> Checkpoint | None:
-        """Returns the newest intact checkpoint, or None. Corrupt ones are set aside."""
+        """Returns the newest intact checkpoint, or None if there is none.
+
+        Corrupt ones are reported and renamed. Raises `UsageError` if a checkpoint exceeds the
+        limits, or may not be read.
+        """
         for path in (self._current, self._previous):
             loader = CheckpointLoader(self._backend, str(path))
             try:

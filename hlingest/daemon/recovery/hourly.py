@@ -22,7 +22,10 @@ log = structlog.get_logger()
 
 
 class HourlySnapshots:
-    """Writes a snapshot of the books to `snapshot_dir` at the start of each hourly file."""
+    """Writes at most one snapshot of the books to `snapshot_dir` for each hourly file.
+
+    It is taken at the hour's first block where the books are exact, which can be mid-hour or never.
+    """
 
     def __init__(self, folder: Path, only_coins: Collection[str], monitor: Monitor) -> None:
         try:
@@ -32,7 +35,7 @@ class HourlySnapshots:
         self._folder = folder
         self._only_coins = only_coins
         self._monitor = monitor
-        self._hour = 0  # the last one that has a snapshot
+        self._hour = 0  # the last hour for which a snapshot was begun or found
         self._writing: asyncio.Task[None] | None = None
 
     async def before_block(self, state: State, block: Block) -> None:

@@ -54,7 +54,10 @@ class Resync:
         self._skip_backlog_at: float | None = time.monotonic() + _FAR_BEHIND_S
 
     async def first_state(self) -> State | None:
-        """Returns the first books from a snapshot of the node's, or None if that fails."""
+        """Asks the node for a snapshot, and returns its books for the daemon to start from.
+
+        If that fails, it reports the failure and returns None.
+        """
         try:
             return await self._fetch()
         except (InputError, OSError) as error:
@@ -89,7 +92,10 @@ class Resync:
             self._failed(error)
 
     async def _is_stuck(self, live: Pipeline) -> bool:
-        """Returns whether the node has advanced since the last check while the feed is stale."""
+        """Returns whether no block is arriving although the node has advanced since the last look.
+
+        It looks at the files' sizes and asks the info server, and keeps both for the next call.
+        """
         now, before = time.monotonic(), self._node_progress
         if not self._monitor.stale:
             self._node_progress = None
@@ -106,8 +112,8 @@ class Resync:
     async def _heal(self, live: Pipeline, reason: str, *, must_advance: bool = False) -> None:
         """Replaces the live books with books built from a new snapshot.
 
-        Raises `InputError` if those are no better. With `must_advance`, the live books also stay if
-        the new ones have got no further.
+        Raises `InputError` if the new books are no better. With `must_advance`, the live books also
+        stay if the new ones have got no further.
         """
         log.info("resync: asking the node for a snapshot", reason=reason)
         async with self._candidate(live) as candidate:
@@ -120,7 +126,11 @@ class Resync:
             await self._swap(candidate)
 
     async def _review_alarms(self, live: Pipeline, candidate: Pipeline) -> None:
-        """Compares the live books with the snapshot, to find checks that raised false alarms."""
+        """Counts a false alarm for each failed check whose book turns out to equal the snapshot's.
+
+        `candidate` is the pipeline built from the snapshot, and is advanced to the live books'
+        height for the comparison.
+        """
         ours, theirs = live.engine.state, candidate.engine.state
         snapshot_height = theirs.height or 0
         if live.engine.damage.alarms and await self._meet(candidate, ours, _REVIEW_S):
@@ -130,7 +140,11 @@ class Resync:
             self._false_alarms.review(judged, await _differences(ours, theirs))
 
     async def _audit(self, live: Pipeline) -> None:
-        """Compares the live books with a new snapshot, and replaces them if they differ."""
+        """Compares the live books with a new snapshot, and replaces them if they differ.
+
+        They are also replaced if the files have no heights to compare at, or if the snapshot has
+        stops that the live books could not know.
+        """
         async with self._candidate(live) as candidate:
             ours, theirs = live.engine.state, candidate.engine.state
             self._backoff.reset()
@@ -154,9 +168,10 @@ class Resync:
     async def _meet(
         self, candidate: Pipeline, ours: State, timeout_s: float, beyond: int = 0
     ) -> bool:
-        """Advances the candidate, or waits for the live books, until both are at the same height.
+        """Brings `candidate`, the snapshot's pipeline, and the live books `ours` to one height.
 
-        That height must be above `beyond`. Returns False if the timeout comes first.
+        It advances the candidate or waits for the live books, whichever is behind. The height must
+        be above `beyond`. Returns False if the timeout comes first.
         """
         theirs = candidate.engine.state
         deadline = time.monotonic() + timeout_s
@@ -173,7 +188,11 @@ class Resync:
         return True
 
     async def _compare(self, candidate: Pipeline, ours: State) -> dict[str, list[str]]:
-        """Brings the candidate and the live books to one height, and returns their differences."""
+        """Returns the differences between the snapshot's pipeline and the live books, by coin.
+
+        It first brings both to one height. Raises `InputError` if that takes too long, or if the
+        snapshot's books are damaged.
+        """
         theirs = candidate.engine.state
         if not await self._meet(candidate, ours, self._settings.resync_timeout_s):
             raise InputError(f"the files did not reach the snapshot's height, {theirs.height}")
@@ -214,7 +233,7 @@ class Resync:
             await self._step(candidate)
 
     async def _step(self, candidate: Pipeline) -> None:
-        """Advances the candidate once, and waits for the files if there was nothing to read."""
+        """Advances the snapshot's pipeline once, and waits for the files if nothing was read."""
         outcome = await candidate.advance()
         _, problems = candidate.engine.tally.drain()  # the live engine counts these lines
         candidate.first_problem = candidate.first_problem or next(iter(problems), None)
@@ -263,7 +282,7 @@ async def _differences(ours: State, theirs: State) -> dict[str, list[str]]:
 
 
 def _is_better(candidate: Pipeline, live: Pipeline) -> bool:
-    """Returns whether the candidate's books should replace the live books."""
+    """Returns whether a new snapshot's books (`candidate`) should replace the live books."""
     if candidate.other_chain_ns:
         return False
     new_damage, live_damage = _damage(candidate), _damage(live)
@@ -275,21 +294,27 @@ def _is_better(candidate: Pipeline, live: Pipeline) -> bool:
 
 
 def _require_sound(candidate: Pipeline) -> None:
-    """Raises `InputError` if the candidate's own books are damaged or on another chain."""
+    """Raises `InputError` if the books built from an audit's snapshot are themselves damaged.
+
+    It also raises if their pipeline has met another chain.
+    """
     if _needs_healing(candidate) or candidate.other_chain_ns:
         raise InputError(f"the audit's own books are damaged{_complaint(candidate)}")
 
 
 def _complaint(candidate: Pipeline) -> str:
-    """Returns the candidate's first problem in parentheses, to end an error message, or ""."""
+    """Returns a pipeline's first problem in parentheses, to end an error message.
+
+    Returns an empty string if it has had no problem.
+    """
     return f" ({candidate.first_problem})" if candidate.first_problem else ""
 
 
 def _damage(pipeline: Pipeline) -> tuple[Quality, int]:
     """Returns a measure of how bad a pipeline's books are, in which greater is worse.
 
-    It is the quality that all coins share, then the number of worse coins that a snapshot could
-    repair.
+    The measure is the quality that all coins share, then the number of single coins whose quality a
+    snapshot could raise.
     """
     state, best = pipeline.engine.state, pipeline.engine.best_quality
     single = state.qualities.single

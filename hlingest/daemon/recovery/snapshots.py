@@ -55,7 +55,10 @@ class GivenSnapshot:
         self._monitor = monitor
 
     async def load(self) -> State | None:
-        """Returns the books in the snapshot file, or None if `--snapshot` is unset."""
+        """Returns the books in the snapshot file, or None if `--snapshot` is unset.
+
+        Raises `UsageError` if the file cannot be read, or contradicts `--snapshot-height`.
+        """
         if (path := self._path) is None:
             return None
         try:
@@ -73,6 +76,7 @@ class GivenSnapshot:
         """Returns the snapshot's state, or the checkpoint's state `saved` if that is newer.
 
         At equal heights the snapshot wins. Without heights, it must be later in time to win.
+        `saved` is also returned if `--snapshot` is unset, or its height cannot be read.
         """
         if self._path is None:
             return saved

@@ -1,8 +1,8 @@
 """Reads and writes the index's SQLite file, from one thread. No failure of it stops the daemon.
 
-Rows are written inside an open transaction, in which questions see them at once. It is committed
-every few seconds, together with the coverage. What a crash or a full disk loses of it is then
-simply not covered, and is read from the node's files again.
+Rows are written inside an open transaction, where queries see them at once. The transaction is
+committed every few seconds, together with the coverage. So rows that a crash or a full disk loses
+are not covered either, and are read from the node's files again.
 """
 
 import contextlib
@@ -51,10 +51,13 @@ class _DamagedError(Exception):
 
 
 class Database:
-    """The history index's SQLite file, with the coverage of what it holds and its recovery."""
+    """The history index's SQLite file, with a record of which events it holds.
+
+    After an error it rolls back to the last commit, or replaces the file if that is damaged.
+    """
 
     def __init__(self, folder: Path | None, max_bytes: int) -> None:
-        """Sets up the index in a folder, or with None in a small temporary file."""
+        """Sets up the index in `folder`. If `folder` is None, a small temporary file is used."""
         self.progress = IndexProgress()
         self.problems: list[Problem] = []  # for the caller to take
         self.generation = 0  # rises whenever rows have been lost
@@ -86,7 +89,7 @@ class Database:
             raise IndexFailedError(self._recover(error)) from None
 
     def write(self, entries: list[IndexEntry], *, commits: bool) -> bool:
-        """Writes the parts of the entries that the index lacks. Returns False if that failed."""
+        """Writes the entries' events that the index lacks, and returns whether that worked."""
         try:
             self.ask(lambda connection: self._write(connection, entries, commits=commits))
         except IndexFailedError:
@@ -225,7 +228,8 @@ class Database:
     def _put_aside(self, why: str, cause: str) -> None:
         """Renames the index's file so that a new one begins.
 
-        The old file is not deleted, since it may be the only copy of its history.
+        The old file is not deleted, since it may be the only copy of its history. `why` goes into
+        its new name, and `cause` into the problem that is reported.
         """
         self.close()
         self._coverage, self.progress = {}, IndexProgress()
@@ -242,7 +246,10 @@ class Database:
 
 
 def stored_progress(folder: Path) -> IndexProgress | None:
-    """Reads the record of what a daemon's index holds, read-only. Returns None if that fails."""
+    """Reads the record of which events the index in a state folder holds, without writing.
+
+    Returns None if the index is missing or unreadable.
+    """
     path = (folder / FILE_NAME).absolute()
     # Without a daemon there is no write-ahead log, and SQLite would want to make one.
     mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
@@ -254,7 +261,11 @@ def stored_progress(folder: Path) -> IndexProgress | None:
 
 
 def _prepare(connection: sqlite3.Connection) -> int:
-    """Configures a connection, migrates an older file, and returns the file's format version."""
+    """Configures a connection, migrates an older file, and returns the file's format version.
+
+    A file of a newer version is left untouched. Raises `_DamagedError` if the file is some other
+    database or lacks tables.
+    """
     version: int = connection.execute("PRAGMA user_version").fetchone()[0]
     if version > VERSION:
         return version

@@ -40,7 +40,7 @@ _BUSY = "the history index is busy; ask again"
 
 
 class Found(NamedTuple, Generic[T]):
-    """The result of a query on the index, with each table's coverage at the time of the query."""
+    """The result of a query on the index, with the coverage of each kind of data at that time."""
 
     value: T
     fills: Coverage
@@ -96,11 +96,18 @@ class HistoryIndex:
 
     @property
     def era(self) -> tuple[int, int]:
-        """A value that changes when the index loses rows, or is about to set them aside."""
+        """A value that changes when the index loses rows, or is told that a new chain has begun.
+
+        Work that began under another value is out of date.
+        """
         return self.generation, self.chain_start_ns
 
     def add(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
-        """Queues a live block to be written. If the index is stuck, drops it to be reread later."""
+        """Queues a live block to be written. `previous` is the cursor just before the block.
+
+        If the index is failing or the queue is full, the block is dropped, and is read from the
+        node's files again later.
+        """
         if self._unwritten_rows < _MAX_WAITING_ROWS and not self.is_failing:
             entry = entry_of(stream, previous or Cursor.after(block, BEFORE), block, self.coins)
             self._waiting.append(entry)
@@ -124,7 +131,10 @@ class HistoryIndex:
                 self._submit([], lambda _: None)
 
     async def write(self, entries: list[IndexEntry], *, commits: bool = False) -> bool:
-        """Writes the given entries and the queued ones. Returns False if the index lost rows."""
+        """Writes the given entries and the queued ones. Returns False if the index lost rows.
+
+        Rows are lost when an error rolls them back, or when the file is set aside.
+        """
         generation = self.generation
         await asyncio.shield(self._submit(entries, lambda _: None, commits=commits))
         return generation == self.generation
@@ -132,10 +142,10 @@ class HistoryIndex:
     async def ask(
         self, question: Callable[[sqlite3.Connection], T], *, needs_funding: bool = False
     ) -> Found[T]:
-        """Runs a function of `queries` over all that the logs have published by this call.
+        """Runs a function of `queries` on the index, after writing the blocks that are queued.
 
-        Without `needs_funding`, it does not wait until all of an hour's funding is written.
-        Raises a `NotYetError` if the index is failing or has too many questions.
+        Without `needs_funding`, it does not wait until all of an hour's funding is written. Raises
+        a `NotYetError` if the index fails, is too slow or has too many questions.
         """
         if self._questions >= _MAX_QUESTIONS:
             raise NotYetError("the history index has too many questions; ask again")
@@ -228,7 +238,7 @@ class HistoryIndex:
         return loop.run_in_executor(self._thread, work)
 
     def _take_waiting(self, max_funding_batches: float) -> list[IndexEntry]:
-        """Removes and returns the queued entries, with at most that many batches of funding.
+        """Removes and returns the queued entries, with at most `max_funding_batches` of funding.
 
         The misc_events from the first surplus batch on stay in the queue.
         """
@@ -241,7 +251,11 @@ class HistoryIndex:
         return taken
 
     def _empty_entries_at_heads(self) -> list[IndexEntry]:
-        """Returns an empty range at each log's head, so that lost rows before it are read again."""
+        """Returns an entry without events at the newest cursor of each stream's log.
+
+        Once these are written, the rows lost before them show as a hole in the coverage, which
+        `IndexCatchUp` fills from the node's files.
+        """
         heads = {stream: log.head for stream, log in self._logs.items() if log.head}
         return [
             IndexEntry(stream, HeldRange(head, head, self.coins), [])
@@ -276,7 +290,11 @@ class HistoryIndex:
 
 
 def _up_to_date(coverage: Coverage, head: Cursor | None, known_to_ns: int) -> Coverage:
-    """Sets a coverage's `known_to_ms`, taking it from the log if the index has the log's head."""
+    """Sets the block time up to which a coverage is complete (`known_to_ms`), and returns it.
+
+    `head` and `known_to_ns` are those of the stream's log. The log's time is used if the index
+    reaches exactly to `head`. Otherwise the time is just before the index's last block.
+    """
     if coverage.ranges:
         end = coverage.ranges[-1].until
         is_in_step = head and not (end.is_before(head) or head.is_before(end))

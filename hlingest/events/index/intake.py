@@ -76,7 +76,10 @@ class IndexCatchUp:
                     await backoff.pause()
 
     async def _catch_up_once(self) -> None:
-        """Records where the files begin if that is unknown, or fills the newest unread span."""
+        """Records where the files begin if that is unknown, or reads the index's newest hole.
+
+        A hole whose files have been deleted is recorded as a gap instead.
+        """
         index, era = self._index, self._index.era
         oldest = self._files.oldest(await self._files.series(self._stream))
         coverage = index.coverage[self._stream]
@@ -96,7 +99,11 @@ class IndexCatchUp:
                 await self._read(after, until)
 
     async def _read(self, after: Cursor, until: Cursor) -> None:
-        """Reads the events between two cursors from the files, and writes them to the index."""
+        """Reads the events between two cursors from the files, and writes them to the index.
+
+        Events that the files no longer have are recorded as a gap. If the chain changed between the
+        cursors, that is reported instead.
+        """
         index, era = self._index, self._index.era
         reader = EventReader(self._files, self._backend, Reading(self._stream), after)
         batch: list[IndexEntry] = []

@@ -121,7 +121,10 @@ def last_trades(connection: sqlite3.Connection, coin: str) -> list[bytes]:
 
 
 def candles(connection: sqlite3.Connection, coin: str, interval: str, starts_ms: range) -> bytes:
-    """Returns a coin's candles that begin in a range of time, as JSON objects joined by commas."""
+    """Returns a coin's candles that begin in a range of time, as JSON objects joined by commas.
+
+    Raises an `UncoveredError` if a candle's volume is too large to be exact.
+    """
     values = {
         "coin": coin,
         "quoted_coin": orjson.dumps(coin).decode(),
@@ -148,9 +151,10 @@ def twap_statuses(connection: sqlite3.Connection, user: str) -> list[TwapStatus]
 def running_twaps(
     connection: sqlite3.Connection, user: str | None, now_ms: int
 ) -> list[RunningTwap]:
-    """Returns the TWAPs that have not ended, for one user or for all users.
+    """Returns the TWAPs that have not ended: those of `user`, or everybody's if `user` is None.
 
-    A TWAP whose time has long been up counts as ended, even if no status that says so was seen.
+    A TWAP whose duration ran out over five minutes before `now_ms` counts as ended, even if no
+    status that says so was seen, unless it still waits for its trigger price.
     """
     query = f"""
         SELECT printf('[%d,%s,"%s","%s",%d,%d]', twap_id, state, sz, notional, since_ms, EXISTS (

@@ -24,7 +24,11 @@ _DELETE_CANDLES = """
 def make_room(
     connection: sqlite3.Connection, progress: IndexProgress, max_bytes: int, held_ms: range
 ) -> None:
-    """Deletes a bounded number of old rows if the tables are too large, and updates `progress`."""
+    """Deletes a bounded number of old rows if the tables take more than `max_bytes`.
+
+    It records in `progress` up to when rows were deleted. `held_ms` is the range of block times
+    that the index holds.
+    """
     fills_left = _MAX_FILLS
     reserve = min(max_bytes // _RESERVE_BYTES_A_FILL, _MAX_RESERVED_FILLS)
     while fills_left > 0 and _used_bytes(connection) > max_bytes:
@@ -38,7 +42,10 @@ def make_room(
 
 
 def shrink(connection: sqlite3.Connection, max_bytes: int) -> None:
-    """Returns free pages to the file system if the file is too large. Otherwise they are reused."""
+    """Gives SQLite's free pages back to the file system if the file exceeds `max_bytes`.
+
+    In a smaller file they stay, and are reused.
+    """
     excess = _pragma(connection, "page_count") - max_bytes // _pragma(connection, "page_size")
     if excess > 0:
         connection.executescript(f"PRAGMA incremental_vacuum({min(excess, _PAGES_AT_ONCE)})")
@@ -55,8 +62,8 @@ def delete_unreachable_candles(connection: sqlite3.Connection, newest_ms: int) -
 def _has_fewer_rows(connection: sqlite3.Connection, count: int) -> bool:
     """Returns whether the fills, ledger updates and funding payments are fewer than `count`.
 
-    The three are added up. The newest hour's payments do not count, since they alone can be more
-    than any reserve.
+    The three are added up. The newest hour's payments do not count, since they alone can outnumber
+    the rows that `make_room` tries to keep.
     """
     for table in ("fills", "ledger"):
         query = f"SELECT (SELECT max(rowid) FROM {table}) - (SELECT min(rowid) FROM {table})"
@@ -89,7 +96,10 @@ def _delete_oldest_fills(
 def _end_of_oldest(
     connection: sqlite3.Connection, table: str, count: int, held_ms: range
 ) -> int | None:
-    """Returns the latest time among a table's `count` oldest rows, or None if it has no rows."""
+    """Returns the latest time among a table's `count` oldest rows, or None if it has no rows.
+
+    Rows later than `held_ms`, the block times that the index holds, are ignored.
+    """
     query = f"""
         SELECT max(time_ms) FROM (
             SELECT time_ms FROM {table} WHERE time_ms < ? ORDER BY time_ms LIMIT ?
@@ -102,7 +112,10 @@ def _end_of_oldest(
 def _delete_oldest_candles(
     connection: sqlite3.Connection, progress: IndexProgress, held_ms: range
 ) -> bool:
-    """Deletes the oldest candles and TWAPs. Returns False if only the newest are left."""
+    """Deletes the candles and TWAPs of the oldest tenth of the time that still has any.
+
+    Returns False, and deletes nothing, if that tenth is less than a minute.
+    """
     since_ms = max(progress.candles_since_ms, held_ms.start)
     if (step_ms := (held_ms.stop - since_ms) // _CANDLE_SHARE) < INTERVALS_MS["1m"]:
         return False

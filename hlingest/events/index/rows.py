@@ -54,7 +54,10 @@ class TradeRow(NamedTuple):
 
 
 def entry_of(stream: Stream, after: Cursor, block: EventBlock, coins: frozenset[str]) -> IndexEntry:
-    """Makes a block's index entry: its rows, its gaps, and the range from `after` to its end."""
+    """Makes a block's index entry: its rows, its gaps, and the range from `after` to its end.
+
+    `coins` is the `allowed_coins` setting under which the block was read.
+    """
     rows = defaultdict[str, list[tuple[int, IndexRow]]](list)
     if isinstance(block, Fills):
         _add_fills(block, rows)

@@ -30,7 +30,7 @@ class DockerDisk:
         self._root = data_dir.rstrip("/")
 
     async def start(self) -> None:
-        """Checks access to the container, and raises a `UsageError` for what waiting will not mend.
+        """Checks access to the container, and raises a `UsageError` if waiting would not help.
 
         A stopped container is no error: the callers wait for it.
         """

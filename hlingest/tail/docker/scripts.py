@@ -1,8 +1,8 @@
 """The shell scripts that run in the container, with GNU's tools, uutils or BusyBox.
 
 Every script is fixed text, and reads its path from standard input. So no shell ever interprets a
-path, and none shows in a command line, where the node would take offence at its own name (see
-`node.guard`).
+path, and none shows in a command line, where a path with the node's name in it would make the node
+exit (see `node.guard`).
 """
 
 PROBE_BLOCK_BYTES = 64 << 10
