@@ -15,7 +15,10 @@ _MERGED_BOOKS = 8  # books in one slice, if their levels are merged to significa
 
 
 def book_encoder(books: ServedBooks, *, early: bool = False) -> "BookEncoder | None":
-    """Returns an encoder for the books as they are now, or None with the Python engine."""
+    """Returns the compiled encoder for the present books, or None with the Python engine.
+
+    With `early`, it includes the changes of blocks that are not complete yet.
+    """
     state = books.state
     if not is_compiled(state.table):
         return None

@@ -15,7 +15,7 @@ from hlingest.serve.view import View
 
 
 class Hub:
-    """The link from the feed to the clients: it passes each block to the subscribed topics.
+    """The link from the daemon's engine to its clients, which passes each block to the topics.
 
     It also listens to the event logs, and is the only part that changes `ServedBooks`.
     """
@@ -34,9 +34,10 @@ class Hub:
         self._begin_epoch()
 
     def set_loading(self, is_loading: bool) -> None:
-        """Notes whether the books are still catching up with what the files held at the start.
+        """Sets whether the books are still catching up with what the files held at the start.
 
-        The pause itself begins or ends at the next `follow_pause`.
+        Books are not published while they load, but that pause begins or ends only at the next
+        `follow_pause`.
         """
         self._books.set_loading(is_loading)
 
@@ -49,7 +50,7 @@ class Hub:
             self._begin_epoch()
 
     def follow_freshness(self) -> None:
-        """Tells the book topics if the feed has gone stale, begun to lag, or recovered."""
+        """Tells the book topics if the books have gone stale, begun to lag, or recovered."""
         freshness = (self.view.monitor.stale, self.view.monitor.lagging)
         if freshness != self._freshness:
             self._freshness = freshness
@@ -57,7 +58,11 @@ class Hub:
                 topic.on_freshness()
 
     def publish(self, update: Update, receive_ns: int) -> None:
-        """Sends a block that the engine has applied to the subscribers."""
+        """Sends a block that the engine has applied to the subscribers.
+
+        While the books are paused, only its order statuses go out. `receive_ns` is the wall-clock
+        time at which the block's last bytes were read.
+        """
         view, books = self.view, self._books
         books.note_block(receive_ns)
         if update.events is not None:
@@ -83,7 +88,10 @@ class Hub:
             self._commit()
 
     def on_block(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
-        """Sends a block's events to their subscribers, even while the books are paused."""
+        """Sends a block's events to their subscribers, even while the books are paused.
+
+        `previous` is where the stream's log ended before this block.
+        """
         self._tell_topics(lambda topic: topic.on_events(stream, block, previous))
 
     def on_jump(self, stream: Stream) -> None:
@@ -91,7 +99,7 @@ class Hub:
         self._tell_topics(lambda topic: topic.on_jump(stream))
 
     def on_live(self, stream: Stream) -> None:
-        """Tells the event topics that a stream has caught up with what its files first held."""
+        """Tells the event topics that a stream has been read to the end for the first time."""
         self._tell_topics(lambda topic: topic.on_live(stream))
 
     def on_chain(self, stream: Stream) -> None:

@@ -70,7 +70,7 @@ class Monitor:
 
     @property
     def lagging(self) -> bool:
-        """Whether `max_lag_s` is set and the last block is older than that."""
+        """Whether `max_lag_s` is set, and the last block is older than that by the wall clock."""
         # A block is at least as old as its line, whatever time the line gives.
         silent_s = time.monotonic() - self._last_block_at
         lag_s = max(time.time() - self.block_time_ns / NS_PER_S, silent_s)
@@ -109,20 +109,23 @@ class Monitor:
     def backdate(self, written_at_s: float) -> None:
         """Moves the last block's arrival back to a Unix time, unless it is earlier already.
 
-        The feed then counts as stale from when the node wrote the block, not from when it was read.
+        Staleness is then measured from when the node wrote the block, not from when it was read.
         """
         silent_s = time.time() - written_at_s
         self._last_block_at = min(self._last_block_at, time.monotonic() - silent_s)
 
     def saw_block(self, seconds: float) -> None:
-        """Records that a block has just been handled, and how many seconds that took."""
+        """Counts a block that has just been published, and restarts the timer for staleness.
+
+        `seconds` is how long the block took, from being read to being queued for subscribers.
+        """
         self._last_block_at = time.monotonic()
         self.counts["blocks"] += 1
         self.block_seconds.observe(seconds)
         self._block_seen.set()
 
     async def next_block(self, timeout_s: float) -> None:
-        """Waits until the next block has been handled and sent, or until the timeout."""
+        """Waits until the next block has been applied and sent, or until the timeout."""
         self._block_seen.clear()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(timeout_s):
@@ -151,7 +154,7 @@ class Monitor:
     def record(self, counts: dict[str, int], problems: list[Problem]) -> None:
         """Records an engine's counts and problems, and feeds them to the circuit breaker.
 
-        With no counts and no problems, it only lets the breaker's time pass.
+        Call it with neither to let the breaker change state just because time has passed.
         """
         errors = errors_in(counts)
         before = self.breaker.state

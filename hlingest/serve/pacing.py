@@ -14,9 +14,9 @@ _BUDGET_SHARE = 0.05
 
 
 class Budget:
-    """A rate limit for heavy jobs that cannot be cut into slices.
+    """A rate limit for slow jobs that cannot pause, such as encoding a very deep book.
 
-    All such jobs together get a fixed share of the daemon's time.
+    All such heavy jobs together get a fixed share of the daemon's time.
     """
 
     def __init__(self) -> None:
@@ -44,10 +44,10 @@ async def next_turn() -> None:
 async def in_slices(
     items: Iterable[T], give_way: Callable[[], Awaitable[None]], slice_s: float = _SLICE_S
 ) -> AsyncIterator[list[T]]:
-    """Yields a slow iterable's items in lists, each holding about `slice_s` of work.
+    """Yields a slow iterable's items in lists, each made in about `slice_s` seconds.
 
-    Other tasks run between the lists. After the first few, the work counts as heavy and `give_way`
-    is awaited instead, which can wait longer.
+    Other tasks get one turn between the lists. After the first few lists it awaits `give_way`
+    instead, the caller's function for pausing, which can wait longer.
     """
     batch: list[T] = []
     count, until = 0, time.perf_counter() + slice_s

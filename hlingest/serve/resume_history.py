@@ -52,9 +52,10 @@ class ResumeHistory:
                 del self._blocks[oldest]
 
     def since(self, topic: Hashable, coin: str, after: int, now: int) -> list[bytes] | None:
-        """Returns a coin's payloads that follow update number `after`, up to number `now`.
+        """Returns the encoded updates of a coin's book that a reconnecting client has missed.
 
-        Returns None if any of those updates is no longer kept.
+        Updates are numbered within the epoch: `after` is the client's last, and `now` is the
+        newest. Returns None if one in between is no longer kept, or if `after` is out of range.
         """
         newest_first: list[Sequence[bytes]] = []
         blocks = self._blocks.get(topic, ()) if 0 <= after < now else ()

@@ -36,7 +36,7 @@ class UnknownCoinError(HlingestError):
 class ShownBook(NamedTuple):
     """One book's levels, sequence, height and time, as a client is to see them.
 
-    It stands after the last complete block or, if provisional, includes the early changes of a
+    The book is as of the last complete block or, if provisional, includes the early changes of a
     block that is not complete yet.
     """
 
@@ -107,13 +107,14 @@ class ServedBooks:
         self.overlay = self._new_overlay()
 
     def note_block(self, receive_ns: int) -> None:
-        """Notes that the engine has applied a block whose last bytes were read at `receive_ns`."""
+        """Records the latest block's time, and the wall-clock time at which it was read."""
         self.receive_ns, self.monitor.block_time_ns = receive_ns, self.state.start.time_ns
 
     def close_block(self, height: int, changed_coins: list[str]) -> list[str]:
         """Advances the sequences of the books that a block has changed, and returns their coins.
 
-        A book that was shown early counts as changed, since its update has to be closed.
+        It also ends the block's early changes. A book that had any counts as changed, since its
+        subscribers are waiting for the block's final update.
         """
         coins = changed_coins
         if self.overlay.blocks:
@@ -140,7 +141,10 @@ class ServedBooks:
     # For channels and calls.
 
     def sequence(self, coin: str) -> int:
-        """Returns a book's sequence. It counts on from the epoch, so no two epochs share one."""
+        """Returns a book's sequence, which is the epoch plus the book's updates in that epoch.
+
+        No sequence is therefore used in two epochs.
+        """
         return self.epoch + self.sequences[coin]
 
     def shown_book(self, coin: str, *, early: bool = False) -> ShownBook:
@@ -154,7 +158,7 @@ class ServedBooks:
         )
 
     def mid(self, coin: str) -> str | None:
-        """Returns a book's mid price, or None if a side is empty or the book is withheld."""
+        """Returns a book's mid price, or None if a side is empty or the book cannot be trusted."""
         if coin not in self._mids:
             self._mids[coin] = None if self.why_withheld(coin) else self._compute_mid(coin)
         return self._mids[coin]
@@ -197,9 +201,9 @@ class ServedBooks:
         return coin
 
     def check_listed(self, coin: str) -> str:
-        """Returns the coin if it is allowed, and is listed or has had orders.
+        """Returns the coin if it is allowed, and is a listed market or has had orders.
 
-        Otherwise it raises as `check_coin` does, or `UnknownCoinError` if there is no such market.
+        Raises `ValueError` for a malformed name, and `UnknownCoinError` for any other coin.
         """
         self.check_coin(coin)
         if not self.state.table.count(coin) and coin not in (served := self.markets_served()):
@@ -217,10 +221,10 @@ class ServedBooks:
         return self.state.qualities.of(coin)
 
     def why_withheld(self, coin: str | None = None) -> str | None:
-        """Returns why a book must be left out of formats that cannot state its quality.
+        """Returns why a book cannot be trusted, or None if it may be shown.
 
-        Returns None if the book may be shown. Without a coin, it gives only a reason that holds for
-        every book.
+        Formats that cannot state a book's quality leave such a book out. If `coin` is None, only
+        the reasons that hold for every book are checked.
         """
         qualities = self.state.qualities
         quality = qualities.shared if coin is None else qualities.of(coin)

@@ -1,4 +1,4 @@
-"""Judges how complete the history index's record of running TWAPs is, for every protocol."""
+"""Works out whether the history index has missed any TWAP or slice, for every protocol."""
 
 from typing import Any
 
@@ -7,7 +7,11 @@ from hlingest.node.twaps import LONGEST_MS, TwapState
 
 
 def whole_since_ms(found: Found[Any], user: str | None = None) -> int | None:
-    """Returns the time since which no TWAP can have begun or ended unseen, or None if unknown."""
+    """Returns the block time since which no TWAP can have begun or ended unseen.
+
+    `found` is an answer of the history index, with its coverage. Returns None if the coverage gives
+    no such time.
+    """
     # Most layouts leave no trace of a missing TWAP status. A node that was down lost fills too,
     # so the coverage of the candles, which are built from fills, is checked as well.
     starts = [each.unbroken_since_ms(user) for each in (found.twaps, found.candles)]
@@ -21,11 +25,11 @@ def are_all_known(found: Found[Any], now_ms: int, user: str) -> bool:
 
 
 def is_executed_known(found: Found[Any], state: TwapState) -> bool:
-    """Returns whether all of a TWAP's slices so far have been counted."""
+    """Returns whether the history index has seen every fill of a TWAP so far."""
     coin, user = state["coin"], state["user"].lower()
     return not found.candles.shortfall(state["timestamp"], coin=coin, user=user)
 
 
 def is_surely_running(found: Found[Any], state: TwapState) -> bool:
-    """Returns whether no status can have been missed that would have ended a TWAP."""
+    """Returns whether the statuses have no gap since a TWAP began, which could hide its end."""
     return not found.twaps.shortfall(state["timestamp"], user=state["user"].lower())

@@ -19,8 +19,8 @@ _EXACT = Context(prec=200)
 def normal_user(user: str) -> str:
     """Returns a user's address or name in lower case. Raises `ValueError` if it is malformed.
 
-    The short form of order statuses allows any name as a user, so a printable name of up to 128
-    characters is refused only if it looks like a mistyped address.
+    The short form of order statuses, which hlingest also reads, allows any name as a user. So a
+    printable name of up to 128 characters is refused only if it looks like a mistyped address.
     """
     lower = user.lower()
     is_name = (
@@ -47,7 +47,7 @@ def _no_address(text: str) -> ValueError:
 def statuses_of(
     block: StatusBlock, users: Container[str], after: int
 ) -> Iterator[tuple[str, int, Status]]:
-    """Yields (user, index, status) for the given users' statuses in a block after an index."""
+    """Yields (user, index, status) for the users' statuses in a block, past index `after`."""
     for row, user in enumerate(block.statuses.users()):
         if user in users and (index := block.index_of(row)) > after:
             yield user, index, block.statuses[row]
@@ -56,7 +56,7 @@ def statuses_of(
 def fills_of(
     block: Fills, users: Container[str], after: int
 ) -> Iterator[tuple[str, int, ValidFill]]:
-    """Yields (user, index, fill) for the given users' fills in a block after an index."""
+    """Yields (user, index, fill) for the users' fills in a block, past index `after`."""
     for index, (user, fill) in block.fills.items():
         if index > after and user.lower() in users:
             yield user.lower(), index, fill

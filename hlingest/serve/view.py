@@ -1,4 +1,4 @@
-"""The parts of the daemon that calls and channels may read, each of which has one owner."""
+"""Bundles the parts of the daemon that request handlers and channels may read."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -82,7 +82,10 @@ def with_usual_type(fields: Json) -> Json:
 
 
 def own_channel(view: View, fields: Json) -> ChosenChannel | None:
-    """Returns the channel that serves a subscription from hlingest's own state, or None."""
+    """Returns the channel and subject that serve a subscription from hlingest's own state.
+
+    Returns None if hlingest has no channel of that type, and raises if a field is invalid.
+    """
     wanted = _Subscription.model_validate(fields)
     if wanted.type not in OWN_CHANNELS:
         return None
@@ -97,10 +100,10 @@ def own_channel(view: View, fields: Json) -> ChosenChannel | None:
 async def channels_for(
     hub: Hub, relay: Relay | None, own: ChosenChannel | None, fields: Json
 ) -> list[ChosenChannel]:
-    """Returns the channels to subscribe to: hlingest's `own`, the relay from upstream, or both.
+    """Returns the channels that serve a subscription: hlingest's own, the relay, or both.
 
-    Upstream serves what hlingest lacks or has only in part. Raises `ValueError` if neither can
-    serve the subscription.
+    `own` is hlingest's channel for it, if there is one. Upstream serves what hlingest lacks or has
+    only in part. Raises `ValueError` if neither can serve the subscription.
     """
     view, kind = hub.view, fields["type"]
     is_whole = own is not None and kind != "userEvents"

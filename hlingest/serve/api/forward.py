@@ -37,7 +37,7 @@ _PATIENCE_S = 1  # how long a request may wait for the rate limit
 
 
 class Allowance:
-    """A rate limiter that allows a total weight of requests in any window of `window_s` seconds."""
+    """A rate limiter that caps the total cost, or weight, of requests in any `window_s` seconds."""
 
     def __init__(self, weight: int, window_s: float) -> None:
         self._left, self._window_s = weight, window_s
@@ -112,9 +112,10 @@ class Server:
 
 
 class Upstream(Server):
-    """The `/info` client for `upstream_url`, which weighs requests as the public API does.
+    """The `/info` client for `upstream_url`, which keeps within the public API's rate limit.
 
-    Identical requests that name no user share one answer for a short time.
+    Each request counts with the cost, or weight, that the public API gives it. Identical requests
+    that name no user share one answer for a short time.
     """
 
     def __init__(self, url: str, weight: int, session: aiohttp.ClientSession) -> None:
@@ -131,7 +132,7 @@ class Upstream(Server):
         return await asyncio.shield(self._shared[key])
 
     async def _ask(self, request: Json) -> Answer:
-        """Forwards a request, then spends the extra weight that a long answer costs."""
+        """Forwards a request, then counts a long answer's extra cost against the rate limit."""
         answer, kind = await super().ask(request), request["type"].lower()
         if kind == "candlesnapshot":
             self._allowance.spend(answer.body.count(b'"t"') // (3 * _ITEMS_A_WEIGHT))

@@ -24,7 +24,10 @@ class LongMessage(bytes):
 
 
 def frame(channel: str, data: object, *, is_partial: bool = False) -> bytes:
-    """Encodes a message of the public API, with its `channel` and `data`, as JSON."""
+    """Encodes a message of the public API, with its `channel` and `data`, as JSON.
+
+    `is_partial` adds `"partial": true`, which tells a client that the data may be incomplete.
+    """
     message = {"channel": channel, "data": data}
     if is_partial:
         message["partial"] = True

@@ -154,7 +154,11 @@ async def _newest_page(view: View, request: Json, kind: FillKind) -> Answer:
 async def newest_fills(
     view: View, user: str, kind: FillKind, present_ms: int = 0, *, is_by_time: bool | None
 ) -> tuple[list[bytes], Shortfall | None]:
-    """Returns a page of a user's newest fills, oldest first, and why it may be incomplete."""
+    """Returns a page of a user's newest fills, oldest first, and why it may be incomplete.
+
+    The reason is None for a complete page. `present_ms` is the block time that the page should
+    reach. `is_by_time` merges each order's fills within a block.
+    """
     limit = _MAX_NEWEST_SUMMED_FILLS if is_by_time else _PAGE_FILLS
     found = await view.events.ask_now(
         lambda index: queries.fills(index, user, range(NEVER_MS), limit, kind, newest=True),
@@ -260,7 +264,7 @@ def listed_fills(fills: list[bytes], kind: FillKind) -> orjson.Fragment:
 
 
 def _require_fills(view: View) -> None:
-    """Raises unless the node writes fills and hlingest is up to date with them."""
+    """Raises if the node writes no fills, they are still loading, or the daemon is lagging."""
     output, log = view.monitor.output, view.logs[Stream.FILLS]
     if view.monitor.lacks(Stream.FILLS):
         raise UncoveredError("this needs the fills; run the node with --write-fills")
@@ -277,7 +281,7 @@ def _require_no_stall(view: View, shortfall: Shortfall | None) -> None:
 
 
 def _refuse_what_is_lost(view: View, shortfall: Shortfall | None) -> None:
-    """Raises if waiting would not complete an answer: its data is too old, lost or stalled."""
+    """Raises if an answer lacks data that is too old, in a gap, or in a stalled stream."""
     if shortfall and shortfall.reason in (Reason.TOO_OLD, Reason.GAP):
         raise UncoveredError(shortfall.cause)
     _require_no_stall(view, shortfall)
@@ -306,7 +310,10 @@ async def _summed(view: View, fills: list[bytes]) -> list[bytes]:
 
 
 def _open_order(view: View, asked: _Order) -> Order | None:
-    """Returns the user's resting or trigger order with the requested oid or cloid, or None."""
+    """Returns the user's resting or trigger order with the requested oid or cloid.
+
+    Returns None if there is no such order, or if its coin's book cannot be trusted.
+    """
     state = view.books.state
     for order in (*state.table.of_user(asked.user), *state.stops.of_user(asked.user)):
         if asked.oid in (order.oid, order.cloid) and not view.books.why_withheld(order.coin):

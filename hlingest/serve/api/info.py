@@ -65,7 +65,7 @@ class InfoEndpoint:
             )
 
     async def serve(self, request: web.Request) -> web.Response:
-        """Handles a POST to `/info`. Headers name the answer's source and say if it is partial."""
+        """Answers a POST to `/info`, with headers for the source and for a partial answer."""
         try:
             answer = await self.answer(orjson.loads(await request.read()))
         except orjson.JSONDecodeError as error:
@@ -87,8 +87,8 @@ class InfoEndpoint:
         """Returns the best answer to an info request that hlingest, the node or upstream has.
 
         A partial answer of hlingest's is used only if no other source answers. Without any answer
-        it raises `HttpRefusalError`: hlingest's own refusal, which explains most, or else the last
-        server's.
+        it raises `HttpRefusalError`, with hlingest's own reason if there is one, since that
+        explains most, or else with that of the last server asked.
         """
         await self._hub.view.monitor.query_turn()
         own, refusal = None, None
@@ -143,7 +143,7 @@ class InfoEndpoint:
         return "" if self._upstream else "; with upstream_url it would be passed on"
 
     async def _own_answer(self, kind: str, request: Json) -> Answer | None:
-        """Answers a request from hlingest's own state, or returns None if it does not serve it."""
+        """Answers a request from hlingest's own state. Returns None for a type it cannot serve."""
         if kind in _PRESENT:
             return await _PRESENT[kind](self._hub.view, request)
         return await _HISTORY[kind](self._hub.view, request) if kind in _HISTORY else None

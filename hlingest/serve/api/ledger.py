@@ -37,7 +37,7 @@ class _HistoryRequest(BaseModel):
 
 
 class _Table(NamedTuple):
-    """How to query the history index's table of funding payments or of ledger updates.
+    """How to query the history index's SQLite table of funding payments or of ledger updates.
 
     The rows of both are stored in the format that `/info` answers with.
     """
@@ -62,7 +62,8 @@ async def _answer(view: View, request: Json, table: _Table) -> Answer | None:
     """Answers a request for a user's funding or ledger updates with one page of rows.
 
     That is the first page from `startTime` on, or the newest page if there is no `startTime`.
-    Returns None if hlingest has no `misc_events`.
+    Returns None if hlingest has no `misc_events`. Raises if they are still loading, or if rows
+    after `startTime` may be lost.
     """
     presence = await view.events.known_presence(Stream.MISC_EVENTS)
     if not (presence.has_files or view.events.index.coverage[Stream.MISC_EVENTS].ranges):
@@ -90,7 +91,11 @@ async def _read_page(
     *,
     is_snapshot: bool = False,
 ) -> tuple[list[bytes], Shortfall | None]:
-    """Reads a page of a user's funding or ledger rows, oldest first, with why it may lack some."""
+    """Returns a page of a user's funding or ledger rows, and why it may be incomplete.
+
+    The oldest row comes first, and the reason is None for a complete page. `present_ms` is the
+    block time that the page should reach.
+    """
     found = await view.events.ask_now(
         lambda index: table.query(index, page),
         present_ms,

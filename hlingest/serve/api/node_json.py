@@ -29,7 +29,10 @@ levels = compiled.json_levels if compiled else plain_levels
 
 
 def orders(frozen: Sequence[Order], start: int, stop: int, children: ChildOids) -> bytes:
-    """Encodes `frozen[start:stop]` as comma-separated JSON orders, leaving out those of size 0."""
+    """Encodes `frozen[start:stop]` as comma-separated JSON orders, leaving out those of size 0.
+
+    `frozen` is a copy of a book's orders. `children` says which stops are attached to each order.
+    """
 
     def encode(some: Iterable[Order]) -> bytes:
         current = (with_children(order, children) for order in some if order.sz)

@@ -118,7 +118,10 @@ def require_books(view: View) -> None:
 
 
 def served_coin(view: View, coin: str) -> str:
-    """Returns the coin that a request names, or raises `UncoveredError` if it is not served."""
+    """Returns the coin that a request names, after checking it.
+
+    Raises `ValueError` for a malformed name, and `UncoveredError` if it is outside `allowed_coins`.
+    """
     try:
         return view.books.check_coin(coin)
     except UnknownCoinError as error:
@@ -126,7 +129,7 @@ def served_coin(view: View, coin: str) -> str:
 
 
 def lacks_orders(view: View) -> bool:
-    """Returns whether the books may lack orders, because of `allowed_coins` or no snapshot."""
+    """Returns whether orders may be missing: some coins are left out, or no snapshot was loaded."""
     return bool(view.limits.allowed_coins) or view.books.state.qualities.shared is Quality.PARTIAL
 
 
@@ -155,7 +158,7 @@ def _meta(view: View, dex: str) -> Json:
 
 
 def _known(answer: object, name: str) -> Any:  # noqa: ANN401
-    """Returns market metadata as it is given, or raises `WithheldError` if it is None."""
+    """Returns market metadata unchanged. If it is None, raises `WithheldError` with its `name`."""
     if answer is None:  # made-up metadata would give a bot the wrong asset ids
         raise WithheldError(f"{name} is not known; run hlingest with --meta or --info-url")
     return answer

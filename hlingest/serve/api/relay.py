@@ -87,7 +87,7 @@ class Relayed(Pushes):
 
 
 class _RelayTopic(PushTopic):
-    """The topic that subscribes upstream for a subject's first client, until its last leaves."""
+    """The topic of relayed messages, which holds an upstream subscription while it has clients."""
 
     def __init__(self, channel: Relayed, view: View) -> None:
         super().__init__(channel, view)
@@ -132,7 +132,11 @@ class Relay:
             raise ValueError(f"at most {_MAX_SUBSCRIPTIONS} subscriptions can be passed upstream")
 
     def subscribe(self, subject: str, *, is_suspect: bool) -> list[bytes]:
-        """Subscribes upstream if necessary, and returns the first messages for a new subscriber."""
+        """Subscribes upstream if necessary, and returns the first messages for a new subscriber.
+
+        `subject` is the subscription as JSON. `is_suspect` says that it may make upstream close the
+        connection, so it is first tried on a separate one.
+        """
         fields = orjson.loads(subject)
         if (user := fields.get("user", "")) not in self._links:
             self._links[user] = _UserLink()
@@ -194,7 +198,10 @@ class Relay:
             await backoff.pause()
 
     async def _sync_subscriptions(self, link: _UserLink, socket: RelaySocket) -> None:
-        """Subscribes and unsubscribes on a connection so that it matches the link, and pings it."""
+        """Keeps a connection subscribed to just what `link` lists, and pings upstream.
+
+        Subscriptions that may make upstream close the connection are left out.
+        """
         asked: dict[str, _SharedSubscription] = {}
         is_ping_due = False  # its pong shows that upstream has taken the subscriptions before it
         with contextlib.suppress(aiohttp.ClientError, OSError):
@@ -242,7 +249,7 @@ class Relay:
             self._trials = asyncio.create_task(self._try_suspects())
 
     async def _try_suspects(self) -> None:
-        """Tries each suspect subscription on a separate connection, until no suspect is left."""
+        """Tests each subscription that may make upstream disconnect, on a separate connection."""
         backoff = Backoff(_FIRST_PAUSE_S, _LONGEST_PAUSE_S)
         while self._next_suspect():
             try:
@@ -253,9 +260,10 @@ class Relay:
                 await backoff.pause()
 
     async def _try(self, link: _UserLink, subject: str, socket: RelaySocket) -> bool:
-        """Sends a suspect subscription on a trial connection, to clear it or refuse it.
+        """Tests on a spare connection whether upstream accepts a subscription that is in doubt.
 
-        Returns whether the connection can be used for another trial.
+        If so, the subscription may join the shared connection. An error, or a second disconnection,
+        refuses it to its clients. Returns whether the spare connection can be used again.
         """
         shared = link.shared[subject]
         await socket.subscribe(subject, shared.fields)
@@ -314,7 +322,8 @@ class Relay:
     def _keep(self, link: _UserLink, subject: str, text: bytes, data: object) -> None:
         """Stores a message for later subscribers, who need the last snapshot and what followed it.
 
-        For a channel without snapshots it stores the latest message, unless that is a mere event.
+        A channel without snapshots keeps only its latest message, or none if it carries events such
+        as trades. When too much has piled up, the relay subscribes anew for a fresh snapshot.
         """
         shared = link.shared[subject]
         is_first_part = isinstance(data, str) and not shared.has_snapshot  # packed; deltas follow

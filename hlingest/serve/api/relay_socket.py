@@ -50,7 +50,10 @@ class RelaySocket:
         self._pings = self._pongs = 0
 
     def suspects(self, within_s: float) -> list[str]:
-        """Returns the subscriptions of the last `within_s` seconds that no pong has confirmed."""
+        """Returns the subscriptions that may have made upstream close this connection.
+
+        They were sent in the last `within_s` seconds, and no later ping has been answered.
+        """
         since = time.monotonic() - within_s
         return [subject for subject, (sent_at, _) in self._unproven.items() if sent_at > since]
 
@@ -71,7 +74,10 @@ class RelaySocket:
         await self._send("ping")
 
     async def receive(self, timeout_s: float = 2 * PING_S) -> Message:
-        """Returns upstream's next message. Raises `OSError` if the socket ends or is silent."""
+        """Returns upstream's next message, and records which request it answers or refuses.
+
+        Raises `OSError` if the socket ends, or is silent for `timeout_s` seconds.
+        """
         while (frame := await self._socket.receive(timeout_s)).type is aiohttp.WSMsgType.TEXT:
             try:
                 parsed = orjson.loads(text := frame.data.encode())
@@ -93,7 +99,7 @@ class RelaySocket:
         self._unproven = {subject: sent for subject, sent in unproven if sent[1] >= self._pongs}
 
     def _on_answer(self, method: object) -> None:
-        """Records as answered the oldest open request of a method, and every request before it."""
+        """Drops the oldest unanswered request of a method, and all before it, as answered."""
         if any(each.method == method for each in self._unanswered):
             while (answered := self._unanswered.popleft()).method != method:
                 pass
@@ -102,8 +108,8 @@ class RelaySocket:
     def _refused_by(self, error: object) -> str | None:
         """Works out which subscription an error from upstream refuses, and forgets it.
 
-        Returns its subject, "" if the error concerns another kind of request, or None if it is
-        unclear.
+        Returns the subscription as JSON, "" if the error concerns another kind of request, or None
+        if it is unclear which request is meant.
         """
         text = error if isinstance(error, str) else orjson.dumps(error).decode()
         named = [each for each, fields in self.asked.items() if _is_named(fields, text)]

@@ -48,7 +48,10 @@ class BookOptions(BaseModel):
 
 
 def require_sound(books: ServedBooks, coin: str | None) -> None:
-    """Raises `WithheldError` if a coin's book, or with None every book, cannot be trusted."""
+    """Raises `WithheldError` if a coin's book cannot be trusted.
+
+    If `coin` is None, only the faults that affect every book are checked.
+    """
     if cause := books.why_withheld(coin):
         raise WithheldError(cause)
 
@@ -88,7 +91,7 @@ def book(books: ServedBooks, coin: str, shown_book: ShownBook, levels: bytes) ->
 
 
 def is_in(coin: str, dex: str | None) -> bool:
-    """Returns whether a coin belongs to a dex. None and "ALL_DEXS" match every coin."""
+    """Returns whether a coin belongs to a dex. A `dex` of None or "ALL_DEXS" matches every coin."""
     return dex in ALL_DEXS or dex_of(coin) == dex
 
 

@@ -134,8 +134,8 @@ class AllMids(LatestValue[int | str]):
 class SocketEvents(EventChannel):
     """The base of WebSocket channels that send events, and report a gap as an error message.
 
-    One message holds all of a block's events for its subject, since WebSocket clients never resume
-    from an event's index.
+    A message may hold all of a block's events for its coin or user, since WebSocket clients never
+    resume from the middle of a block.
     """
 
     def on_gap(self, gap: Gap, cursors: Mapping[Stream, Cursor]) -> bytes:
@@ -282,6 +282,6 @@ def _l4_levels(frozen: Sequence[Order], children: ChildOids) -> Iterator[bytes]:
 
 
 def _withheld(books: ServedBooks, coin: str) -> bytes | None:
-    """Returns an error message that says why a coin's book is withheld, or None if it is not."""
+    """Returns an error message if a coin's book cannot be trusted, and otherwise None."""
     cause = books.why_withheld(coin)
     return frame("error", cause) if cause else None

@@ -46,7 +46,7 @@ class _SocketRequest(BaseModel):
 async def serve_socket(
     hub: Hub, info: InfoEndpoint, relay: Relay | None, request: web.Request
 ) -> web.StreamResponse:
-    """Serves one WebSocket client until it disconnects, or answers 503 if it cannot be taken."""
+    """Serves one WebSocket client until it disconnects. Answers 503 if full or shutting down."""
     compress = hub.view.delivery.websocket_compression
     socket = web.WebSocketResponse(
         heartbeat=_PING_S, compress=compress, max_msg_size=_MAX_REQUEST_BYTES
@@ -78,7 +78,7 @@ async def serve_socket(
 async def _send(
     hub: Hub, subscriber: Subscriber, socket: web.WebSocketResponse, writer: FrameWriter
 ) -> None:
-    """Sends a subscriber's messages to its WebSocket, with a notice whenever the feed falters.
+    """Sends a subscriber's messages to its WebSocket, with a notice when data is late or paused.
 
     If the subscriber fails or the daemon stops, it sends the reason and closes the socket.
     """
@@ -116,7 +116,7 @@ def _notice(hub: Hub, who: Subscriber) -> str | None:
 
 
 class _Requests:
-    """Handles the requests of one WebSocket connection, and keeps track of its subscriptions."""
+    """Answers the requests of one WebSocket connection, and keeps track of its subscriptions."""
 
     def __init__(
         self,
@@ -132,7 +132,7 @@ class _Requests:
         self._channels: dict[ChosenChannel | str, list[ChosenChannel]] = {}
 
     async def answer(self, text: str | bytes) -> None:
-        """Handles one message from the client, and replies with an error if it is invalid."""
+        """Carries out a client's subscribe, unsubscribe, ping or post, or replies with an error."""
         try:
             request = _SocketRequest.model_validate_json(text)
             if request.method == "post":

@@ -20,9 +20,10 @@ class ChangesChannel(Channel):
     """A channel that sends a snapshot of each subject, and then each block's changes to it."""
 
     def snapshot(self, books: ServedBooks, subject: str) -> AsyncIterator[bytes]:
-        """Yields the payloads of a subject's present state.
+        """Yields the encoded snapshot of one subject, such as a coin's book, in payloads.
 
-        The state must be copied before the first `yield` or `await`, since blocks may follow.
+        The state must be copied before the first `yield` or `await`, since new blocks may change it
+        while the generator is suspended.
         """
         raise NotImplementedError
 
@@ -33,7 +34,7 @@ class ChangesChannel(Channel):
         raise NotImplementedError
 
     def is_withheld(self, books: ServedBooks) -> bool:
-        """Returns whether the channel's data is too old to be sent.
+        """Returns whether the channel must send no changes for now, because the books lag.
 
         When the answer changes, subscribers get a new snapshot.
         """
@@ -53,7 +54,8 @@ class BookChanges(ChangesChannel):
     def updates(self, books: ServedBooks, applied: AppliedBlock, coins: list[str]) -> Updates:
         """Encodes a block's update for each of the given coins.
 
-        This default goes coin by coin. With the compiled engine, subclasses do all in one call.
+        This default goes coin by coin. With the compiled engine, subclasses encode all the coins in
+        one call.
         """
         return {coin: tuple(self.closing(books, applied, coin, [])) for coin in coins}
 
@@ -77,7 +79,7 @@ class BookChanges(ChangesChannel):
 
 
 class _ChangeTopic(BookTopic):
-    """The topic of a `ChangesChannel`, which sends changes to those who have the snapshot."""
+    """The topic of a `ChangesChannel`, which sends a subscriber changes after its snapshot."""
 
     def __init__(self, channel: ChangesChannel, view: View) -> None:
         super().__init__(view)
@@ -99,7 +101,10 @@ class _ChangeTopic(BookTopic):
         return self._channel.snapshot(self.books, subject)
 
     def send(self, subject: str, payloads: Sequence[bytes]) -> None:
-        """Stages payloads for a subject's subscribers, or schedules the snapshot that one lacks."""
+        """Stages a coin's payloads for its subscribers.
+
+        A subscriber that still lacks the coin's snapshot has that scheduled instead.
+        """
         self.books.monitor.counts["pieces_encoded"] += len(payloads)
         for subscriber in self.subscribers(subject):
             subscriber.stage_after_snapshot((self, subject), payloads)
@@ -108,7 +113,8 @@ class _ChangeTopic(BookTopic):
 class _ResumableTopic(_ChangeTopic):
     """The topic of a `BookChanges` channel, which keeps updates for clients that reconnect.
 
-    A coin is still encoded for `resume_window_s` after its last subscriber has left.
+    A coin's updates are still encoded and kept for `resume_window_s` after its last subscriber has
+    left.
     """
 
     def __init__(self, channel: BookChanges, view: View) -> None:
@@ -141,7 +147,10 @@ class _ResumableTopic(_ChangeTopic):
         return self.wanted()
 
     async def snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[bytes]:
-        """Yields the updates that a resuming client missed if all are kept, or else a snapshot."""
+        """Yields the updates of a coin that a resuming client missed, or else a snapshot.
+
+        The snapshot is for a new client, and for one whose missed updates are no longer all kept.
+        """
         books, missed = self.books, None
         epoch, sequence = who.resume_from.pop(subject, (0, 0))
         if epoch == books.epoch:
@@ -195,7 +204,8 @@ class _OpenUpdate:
 class _EarlyTopic(_ResumableTopic):
     """The topic of a `BookChanges` channel that sends changes before their block is complete.
 
-    A coin has one open update at a time. The next block's changes wait until that is closed.
+    A coin's changes are sent for one incomplete block at a time. Those of the next block wait until
+    the earlier block's final update has been sent.
     """
 
     def __init__(self, channel: BookChanges, view: View) -> None:
@@ -224,7 +234,10 @@ class _EarlyTopic(_ResumableTopic):
                 self.send(coin, payloads)
 
     def on_block(self, applied: AppliedBlock) -> None:
-        """Closes the open updates by sending each changed coin's final update for the block."""
+        """Sends each changed coin's final update for a block, which completes its early ones.
+
+        The early and final payloads are kept together, for clients that reconnect.
+        """
         books, channel = self.books, self._book_channel
         closed = {coin: self._open.pop(coin, _OpenUpdate(0)) for coin in applied.coins}
         closings = {
@@ -237,7 +250,10 @@ class _EarlyTopic(_ResumableTopic):
         self._open = {coin: self._open[coin] for coin in self.wanted_among(self._open)}
 
     async def snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[bytes]:
-        """Yields a coin's snapshot or missed updates, then what others were already sent early."""
+        """Yields a coin's snapshot or missed updates, then the early changes sent so far.
+
+        Those changes, of the incomplete block, bring a new subscriber level with the others.
+        """
         sent_early = list(self._open[subject].payloads) if subject in self._open else []
         self.on_early([subject])  # this may be the coin's first subscriber
         for subscriber in self.subscribers(subject):

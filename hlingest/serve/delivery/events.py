@@ -56,33 +56,36 @@ class EventChannel(Channel):
     def on_statuses(
         self, block: StatusBlock, subjects: Container[str], after: int
     ) -> Iterable[EncodedEvent]:
-        """Encodes a block's order statuses about the given subjects after an index, in order."""
+        """Encodes a block's order statuses past index `after`, for the given coins or users."""
         return ()
 
     def on_fills(
         self, block: Fills, subjects: Container[str], after: int
     ) -> Iterable[EncodedEvent]:
-        """Encodes a block's fills about the given subjects after an index, in order."""
+        """Encodes a block's fills past index `after`, for the given coins or users."""
         return ()
 
     def on_twaps(
         self, block: TwapBlock, subjects: Container[str], after: int
     ) -> Iterable[EncodedEvent]:
-        """Encodes a block's TWAP statuses about the given subjects after an index, in order."""
+        """Encodes a block's TWAP statuses past index `after`, for the given coins or users."""
         return ()
 
     def on_misc_events(
         self, block: MiscBlock, subjects: Container[str], after: int
     ) -> Iterable[EncodedEvent]:
-        """Encodes a block's misc_events about the given subjects after an index, in order."""
+        """Encodes a block's misc_events past index `after`, for the given coins or users."""
         return ()
 
     def subject_of_gap(self, gap: Gap) -> str | None:
-        """Returns the one subject whose events a gap concerns, or None if it may be any."""
+        """Returns the one coin or user whose events a gap lacks, or None if any may be missing."""
         return gap.coin if self.by_coin else gap.user
 
     def on_gap(self, gap: Gap, cursors: Mapping[Stream, Cursor]) -> bytes:
-        """Encodes the notice that events are missing. `cursors` resume just after the gap."""
+        """Encodes the notice that events are missing.
+
+        `cursors` are where a client would resume each stream, just after the gap.
+        """
         raise NotImplementedError
 
     def topic(self, view: View) -> Topic:
@@ -93,11 +96,11 @@ class EventChannel(Channel):
 class EventsAfterSnapshot(EventChannel):
     """A channel that sends a snapshot of each subject's history, and then its new events.
 
-    It follows one stream, whose events go on exactly where the snapshot ends.
+    It follows one of the node's streams, and the new events begin exactly where the snapshot ends.
     """
 
     async def snapshot(self, view: View, subject: str) -> bytes:
-        """Encodes a subject's past events, up to the newest that the log has at this call."""
+        """Encodes a subject's earlier events, up to the newest that has been published by now."""
         raise NotImplementedError
 
     def topic(self, view: View) -> Topic:
@@ -152,7 +155,8 @@ class EventTopic(LogTopic):
     def on_jump(self, stream: Stream, subscribers: Iterable[Subscriber] | None = None) -> None:
         """Compares subscribers' cursors with the log's head, and has those behind it catch up.
 
-        A subscriber without a cursor starts at the head, once the log is live.
+        `subscribers` defaults to all. One without a cursor starts at the head, once the stream has
+        been read to its end.
         """
         if (log := self._logs.get(stream)) is None:
             return
@@ -190,7 +194,11 @@ class EventTopic(LogTopic):
                 who.stage_cursor(stream, None)
 
     def on_events(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
-        """Stages a new block's events and gaps for subscribers that are in step with the log."""
+        """Stages a new block's events and gaps for the subscribers that are not catching up.
+
+        In a channel whose events come in bursts, a subscriber whose buffer is half full is instead
+        left to catch up at its own pace.
+        """
         if stream is Stream.STATUSES and self.view.logs[stream].is_live:
             self._begin_without_events(self._progress, Cursor.after(block))
         if (log := self._logs.get(stream)) is None:
@@ -239,7 +247,8 @@ class EventTopic(LogTopic):
     def cursors_of(self, who: Subscriber) -> dict[Stream, Cursor]:
         """Returns the cursors from which a subscriber could resume after its last message.
 
-        The result is empty until there is a cursor for every stream of the channel.
+        It first gives the subscriber a starting cursor in streams that have had no event yet. The
+        result is empty until there is a cursor for every stream of the channel.
         """
         if present := self.view.logs[Stream.STATUSES].proven_head:
             self._begin_without_events([who], present)
@@ -250,10 +259,12 @@ class EventTopic(LogTopic):
         return self._catch_up(who) if subject == _CATCH_UP else super().messages(who, subject)
 
     def _begin_without_events(self, subscribers: Iterable[Subscriber], present: Cursor) -> None:
-        """Gives subscribers a starting cursor in each stream that has had no event yet.
+        """Gives subscribers a cursor to resume from in each stream that has had no event yet.
 
-        The cursor is just before `present`, a block of the statuses. That must be the first block
-        that the subscribers are connected for, since the stream may only be late.
+        The cursor is just before `present`, a block of the order statuses. Such a stream may be
+        lagging, not empty, so `present` must be no later than the first block since the subscribers
+        connected, or a resume could skip events. Streams that are still loading and subscribers
+        with unsent data are skipped, and an existing cursor is kept.
         """
         for stream, log in self._logs.items():
             if not log.is_live or log.head:
@@ -263,23 +274,27 @@ class EventTopic(LogTopic):
                     who.sent_to.setdefault(stream, present._replace(last_index=BEFORE))
 
     def _is_new(self, who: Subscriber, stream: Stream, place: Cursor) -> bool:
-        """Returns whether a subscriber that asked only for new events can begin at a cursor."""
+        """Returns whether a subscriber that asked only for new events may begin at cursor `place`.
+
+        It may not while the stream is still loading, or if it was already given a later cursor.
+        """
         present = who.sent_to.get(stream)  # what it was told while the stream had no events
         is_late = present and not present.is_of_other_chain(place) and place.is_before(present)
         return self._logs[stream].is_live and not is_late
 
     def _move(self, who: Subscriber, stream: Stream, cursor: Cursor) -> None:
-        """Notes that all up to the cursor is staged for the subscriber, or is about to be."""
+        """Advances a subscriber's cursor in a stream, past events that are being staged for it."""
         self._progress[who].queued[stream] = cursor
         who.stage_cursor(stream, cursor)
 
     def _wait_for(
         self, who: Subscriber, stream: Stream, block: EventBlock, cursor: Cursor, previous: Cursor
     ) -> None:
-        """Handles a new block for a subscriber whose cursor was at or ahead of the log's head.
+        """Starts sending a waiting subscriber events once a new block passes its cursor.
 
-        The subscriber fails if its cursor is of another chain, catches up if the log has skipped
-        over the cursor, and is in step once a block passes the cursor.
+        It waits because its cursor was not behind the log. `previous` is where the log ended before
+        this block. The subscriber fails if its cursor is of another chain, and catches up if the
+        log has skipped over the cursor.
         """
         if cursor == who.cursors.get(stream) and (
             cursor.is_of_other_chain(Cursor.after(block))
@@ -328,7 +343,8 @@ class EventTopic(LogTopic):
     async def _next_block(self, who: Subscriber, stream: Stream) -> EventBlock | None:
         """Returns the block after a subscriber's cursor, from memory or from the files.
 
-        Returns None if there is none to give for now.
+        Returns None if there is no block to give yet. Raises `OutOfRangeError` if the block cannot
+        be replayed from the files.
         """
         view, log, cursor = self.view, self._logs[stream], self._progress[who].queued[stream]
         if self._awaits_present_chain(stream, cursor):
@@ -350,8 +366,8 @@ class EventTopic(LogTopic):
     def _awaits_present_chain(self, stream: Stream, cursor: Cursor) -> bool:
         """Returns whether a cursor must wait until it is known which chain the node is on.
 
-        That holds for a height without a time, while the files being loaded may still lead to
-        another chain.
+        A cursor with a height but no time could mean a block of any chain. It waits while the files
+        are loading, since their later blocks may be of another chain.
         """
         logs = self.view.logs
         return not (cursor.time_ns or (logs[stream].is_live and logs[Stream.FILLS].is_live))
@@ -361,7 +377,10 @@ class EventTopic(LogTopic):
             self.view.events.replays.close((self, who, stream))
 
     def _stage_rest(self, who: Subscriber, stream: Stream, block: EventBlock) -> None:
-        """Stages the gaps and events of a block that lie after one subscriber's cursor."""
+        """Stages a block's gaps and events past one subscriber's cursor, and advances the cursor.
+
+        The subscriber fails instead if the cursor that it asked for is of another chain.
+        """
         cursor, end = self._progress[who].queued[stream], Cursor.after(block)
         is_clients_cursor = cursor == who.cursors.get(stream)
         if is_clients_cursor and cursor.is_of_other_chain(end):
@@ -382,7 +401,7 @@ class EventTopic(LogTopic):
     def _payloads(
         self, stream: Stream, block: EventBlock, subjects: Container[str], after: int
     ) -> Iterable[tuple[str, bytes]]:
-        """Has the channel encode a block's events, and yields (subject, payload with cursor)."""
+        """Yields (subject, payload with its cursor) for a block's events past index `after`."""
         if isinstance(block, Fills):
             items = self._channel.on_fills(block, subjects, after)
         elif isinstance(block, TwapBlock):
@@ -401,7 +420,7 @@ class EventTopic(LogTopic):
     def _stage_gaps(
         self, who: Subscriber, stream: Stream, block: EventBlock, gaps: list[Gap]
     ) -> None:
-        """Stages a notice of each gap that concerns a subscriber, unless it has had one."""
+        """Stages a notice of each gap that concerns a subscriber, without repeating a notice."""
         told = self._progress[who].told
         for gap in gaps:
             if (earlier := told.get(stream)) and _is_rest_of(gap, earlier):
@@ -454,7 +473,10 @@ class _SnapshotTopic(EventTopic):
         return self._send_snapshot(who, subject) if is_in_step else None
 
     async def _send_snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]]:
-        """Yields a subject's snapshot once the history index has caught up with the log."""
+        """Yields a subject's snapshot, after a short wait for the history index to catch up.
+
+        If the subscriber has fallen behind meanwhile, the snapshot is scheduled again instead.
+        """
         await self.view.events.settle(self._stream)
         if (who, subject) not in self._awaiting_snapshot:
             return
@@ -466,9 +488,10 @@ class _SnapshotTopic(EventTopic):
         yield [await self._encode_snapshot(self.view, subject)]
 
     def _skip_indexed(self, who: Subscriber) -> None:
-        """Skips the events that the index has from an earlier run and the log has yet to reach.
+        """Moves a subscriber's cursor past the events that its snapshot will already hold.
 
-        The snapshot comes from the index, so it holds those events already.
+        The snapshot comes from the history index, which after a restart can have events that the
+        log has yet to read again.
         """
         stream, progress = self._stream, self._progress[who]
         ranges, head = self.view.events.index.coverage[stream].ranges, self._logs[stream].head

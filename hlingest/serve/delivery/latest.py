@@ -58,18 +58,21 @@ class LatestValue(Channel, Generic[V]):
         return found
 
     def batch_size(self, books: ServedBooks) -> int:
-        """Returns how many subjects can be encoded in about one time slice."""
+        """Returns how many subjects to encode in one call, before other tasks get a turn."""
         return 1
 
     def is_heavy(self, books: ServedBooks, subject: str) -> bool:
-        """Returns whether encoding a subject takes much longer than one time slice.
+        """Returns whether a subject is so slow to encode that the work must be rate-limited.
 
-        It may be true only where `batch_size` is 1.
+        Subclasses may return True only where their `batch_size` is 1.
         """
         return False
 
     async def latest(self, books: ServedBooks, subject: str) -> bytes:
-        """Returns a subject's present message for a single query, rate-limited if it is heavy."""
+        """Returns a subject's present message, for a one-off request such as `GetOrderbook`.
+
+        If the subject is slow to encode, this first waits for the rate limit on such work.
+        """
         if is_heavy := self.is_heavy(books, subject):
             await books.monitor.budget.turn()
         with books.monitor.budget.spending() if is_heavy else nullcontext():
@@ -164,7 +167,10 @@ class _LatestTopic(BookTopic):
                 who.make_due((self, _ALL_OUTDATED))
 
     async def _messages(self, who: Subscriber) -> AsyncIterator[list[bytes]]:
-        """Yields the new messages of a subscriber's outdated subjects, the heavy ones last."""
+        """Yields a subscriber's new messages about the subjects that have changed.
+
+        Subjects that are slow to encode come last, under the rate limit on such work.
+        """
         reader = self._readers[who]
         batches = self._batches(reader)
         # The feed never rests inside a block, and with short slices it would outrun the messages.
@@ -186,9 +192,9 @@ class _LatestTopic(BookTopic):
                 yield payloads
 
     def _batches(self, reader: _SubscriberState) -> Iterator[list[bytes]]:
-        """Yields the messages of the subjects that are outdated now, a batch at a time.
+        """Yields the messages of a subscriber's outdated subjects, a batch at a time.
 
-        Heavy subjects are set aside in `reader.heavy`.
+        Subjects that are slow to encode are set aside in `reader.heavy` instead.
         """
         books, epoch, size = self.books, self.books.epoch, self._channel.batch_size(self.books)
         for _ in range(0, len(reader.outdated), size):
@@ -200,7 +206,7 @@ class _LatestTopic(BookTopic):
                 yield self._changed(reader, subjects)
 
     def _changed(self, reader: _SubscriberState, subjects: list[str]) -> list[bytes]:
-        """Returns the subjects' messages that a subscriber has not had, and notes them as sent."""
+        """Returns the subjects' messages that a subscriber lacks, and records them as sent."""
         cache, sent, messages = self._latest, reader.sent, []
         if missing := list(filterfalse(cache.__contains__, subjects)):
             cache |= self._channel.encode_all(self.books, missing, early=self._channel.early)
@@ -215,7 +221,11 @@ class _LatestTopic(BookTopic):
         return messages
 
     def _confirmation(self, subject: str, provisional: Latest, latest: Latest) -> Latest | None:
-        """Returns the final message of a value that was sent early, once its block is complete."""
+        """Returns the final message that confirms a value which was sent early.
+
+        `provisional` is what was sent, and `latest` is the present entry, with the same value.
+        Returns None if the value's block is not complete yet, or ended with a different value.
+        """
         (value, _, sent_height), (_, _, open_height) = provisional, latest
         if not open_height:
             return latest

@@ -34,7 +34,7 @@ class Queried(Channel):
     async def query(self, view: View, changed_ms: Mapping[str, int]) -> list[SubjectPayload]:
         """Reads the given subjects' values from the history index, and returns them encoded.
 
-        `changed_ms` gives, for each subject, the time since which it has changed.
+        `changed_ms` gives, for each subject, the block time of its first change not yet sent.
         """
         raise NotImplementedError
 
@@ -43,7 +43,10 @@ class Queried(Channel):
         raise NotImplementedError
 
     def on_gap(self, gap: Gap, subject: str) -> bytes | None:
-        """Encodes a notice if a gap in the events may have cost a subject whole messages."""
+        """Encodes a notice that a gap may have cost a subject whole messages, such as a candle.
+
+        Returns None if the gap needs no notice.
+        """
         return None
 
     def topic(self, view: View) -> Topic:
@@ -97,15 +100,15 @@ class _QueriedTopic(LogTopic):
                         who.commit()
 
     def _start(self) -> None:
-        """Starts the query task if there is work, the streams are live, and it is not running."""
+        """Starts the query task if there is work, no stream is loading, and it is not running."""
         is_live = all(self.view.logs[stream].is_live for stream in _STREAMS)
         if is_live and (self._newcomers or self._changed_ms) and not self._task:
             self._task = asyncio.create_task(self._keep_sending())
 
     async def _keep_sending(self) -> None:
-        """Sends changed values and first values until none is pending.
+        """Sends changed values, and new subscribers' first values, until none is pending.
 
-        While the index cannot answer, it retries, and tells the subscribers once.
+        While the history index cannot answer, it retries, and tells the subscribers once.
         """
         is_failure_reported, backoff = False, Backoff.steady(_RETRY_S)
         try:

@@ -53,11 +53,11 @@ class _Batch(NamedTuple):
 
 
 class Subscriber:
-    """One client's outgoing queue, with the snapshots that are due to it.
+    """One client's outgoing queue, with the snapshots that it has yet to be sent.
 
     Topics `stage` payloads and `commit` them, and the protocol sends what `messages` yields. A
-    subject gets no payloads until its snapshot is taken, since the snapshot will include those
-    changes. So a snapshot and the deltas after it meet exactly, and only one snapshot is held at a
+    subject's changes are left out until its snapshot is taken, since the snapshot will include
+    them. So a snapshot and the deltas after it meet exactly, and only one snapshot is held at a
     time.
     """
 
@@ -83,9 +83,11 @@ class Subscriber:
         self._is_hurried = False
 
     def make_due(self, key: TopicSubject, *, at_once: bool = False) -> None:
-        """Schedules a subject's snapshot, or other messages that a topic builds at sending time.
+        """Schedules a snapshot of a subject, and stops its live updates until that is taken.
 
-        `at_once` cuts the present flush interval short.
+        `key` is the topic and the subject. The topic builds the messages only when they can be
+        sent, so topics also schedule catching up and latest values this way. `at_once` ends the
+        pause between two sends (the flush interval) early.
         """
         self._is_hurried |= at_once
         self._live[key[0]].discard(key[1])
@@ -98,7 +100,7 @@ class Subscriber:
         self._wake.set()
 
     def opened(self, topic: MessageSource) -> list[str]:
-        """Returns the subjects of a topic for which a snapshot has ever been scheduled."""
+        """Returns a topic's subjects whose snapshot has been scheduled during this subscription."""
         return [subject for each, subject in self._opened if each is topic]
 
     def forget(self, topic: MessageSource, subject: str | None) -> None:
@@ -126,7 +128,10 @@ class Subscriber:
         self._staged.append(payload)
 
     def stage_cursor(self, stream: Stream, cursor: Cursor | None) -> None:
-        """Moves a stream's `sent_to` to a cursor once everything staged so far has been sent."""
+        """Sets the cursor from which the client can resume once all that is staged has been sent.
+
+        A cursor of None leaves the client without one for that stream.
+        """
         self._staged_cursors[stream] = cursor
 
     def has_snapshots(self, topic: MessageSource, subjects: Collection[str]) -> bool:
@@ -134,16 +139,20 @@ class Subscriber:
         return self._live[topic].issuperset(subjects)
 
     def stage_after_snapshot(self, key: TopicSubject, payloads: Iterable[bytes]) -> None:
-        """Stages a subject's payloads if it has had its snapshot, or else schedules that."""
+        """Stages a subject's payloads if its snapshot has been taken, or else schedules that.
+
+        In the second case the payloads are dropped, since the snapshot will include their changes.
+        """
         if key[1] in self._live[key[0]]:
             self._staged += payloads
         else:
             self.make_due(key)
 
     def commit(self, *, may_overflow: bool = False) -> None:
-        """Queues the staged payloads as one message.
+        """Moves the staged payloads to the outgoing queue, as one batch.
 
-        If the buffer overflows, the subscriber fails with `TooSlowError`, unless `may_overflow`.
+        If that would overflow the buffer, the subscriber fails with `TooSlowError` instead, unless
+        `may_overflow` is set.
         """
         if not (self._staged or self._staged_cursors):
             return
@@ -177,7 +186,8 @@ class Subscriber:
     async def messages(self, *, greets: bool = False) -> AsyncGenerator[list[bytes], None]:
         """Yields each message to send as a list of payloads, which is empty for a heartbeat.
 
-        With `greets`, the first heartbeat is due at once.
+        With `greets`, the first heartbeat is due at once. Once the subscriber has failed, for
+        example by being too slow, this raises the failure.
         """
         loop = asyncio.get_running_loop()
         heartbeat_at = loop.time() + (0 if greets else self._heartbeat_s)
@@ -197,9 +207,9 @@ class Subscriber:
                 timer.cancel()
 
     async def _round(self) -> AsyncIterator[list[bytes]]:
-        """Yields the queued messages, and the snapshots that were due when the round began.
+        """Yields the queued messages, and the snapshots that were already scheduled at the call.
 
-        An empty message is a chance for a heartbeat.
+        An empty list means that there is nothing to send just now, so a heartbeat may go out.
         """
         keys = deque(self._due)
         while True:
@@ -230,7 +240,8 @@ class Subscriber:
     def _next_message(self) -> list[bytes]:
         """Takes the next message's payloads off the queue, up to about `MESSAGE_BYTES`.
 
-        They are those of one block or, with a flush interval, of all waiting blocks.
+        They come from one block or, with a flush interval, from all waiting blocks. `sent_to`
+        advances past the events among them.
         """
         message: list[bytes] = []
         size = 0
@@ -258,7 +269,7 @@ class Subscriber:
                 self.sent_to.pop(stream, None)
 
     async def _rest(self, seconds: float) -> None:
-        """Sleeps for the rest of a flush interval, unless the subscriber fails or is hurried."""
+        """Sleeps out the pause between two sends, which a failure or urgent work ends early."""
         # In steps, so that a long interval does not hold up a shutdown.
         while seconds > 0 and not (self.failure or self._is_hurried):
             await asyncio.sleep(min(seconds, 0.25))

@@ -50,8 +50,8 @@ class Subscriptions:
     def connect(self, interval_s: float | None = None) -> Iterator[Subscriber]:
         """Registers a new subscriber for the length of a `with` block.
 
-        `interval_s` overrides the flush interval. Raises `FullError` if `max_subscribers` are
-        connected, and `ClosingError` during shutdown.
+        `interval_s` overrides `flush_interval_ms`, the least time between two sends. Raises
+        `FullError` if `max_subscribers` are connected, and `ClosingError` during shutdown.
         """
         if self._closing:
             raise ClosingError("hlingest is shutting down")
@@ -73,7 +73,7 @@ class Subscriptions:
         self.tidy()
 
     def add(self, who: Subscriber, channel: Channel, subjects: Iterable[str | None]) -> None:
-        """Subscribes a client to some subjects of a channel, where None means all coins.
+        """Subscribes a client to some coins or users on a channel. A None among them means all.
 
         Raises `MissingStreamError` if the node does not write what the channel needs.
         """
@@ -91,9 +91,10 @@ class Subscriptions:
         self.tidy()
 
     def tidy(self, *, anew: bool = False) -> None:
-        """Drops the topics that nobody follows, and tells the table whose changes to record.
+        """Drops the topics that nobody follows, and tells the order table which coins to track.
 
-        `anew` tells it even if those coins are unchanged, as a new epoch's table and overlay need.
+        The table records changes only for those coins. `anew` repeats the list even if it is
+        unchanged, because a new epoch may have a new table and overlay.
         """
         self.topics = {channel: topic for channel, topic in self.topics.items() if topic.wanted()}
         self.book_topics = {
@@ -122,7 +123,7 @@ class Subscriptions:
     def check_streams(self) -> None:
         """Fails the subscribers of channels that need a stream which the node does not write.
 
-        They subscribed before it was known what the node writes.
+        Such clients were let in because they came before it was known what the node writes.
         """
         for channel, topic in self.topics.items():
             if missing := self._missing_stream(channel):

@@ -42,7 +42,7 @@ class AppliedBlock:
 
 @dataclass(frozen=True)
 class Channel:
-    """A kind of stream that clients can subscribe to, with its parameters, such as a depth.
+    """A kind of subscription, together with its options, such as a depth.
 
     Equal channels share a topic, so each message is encoded once. Subclass one of the kinds of
     channel in this package, not this class.
@@ -89,7 +89,7 @@ class Topic:
             del self.audience[subject]
 
     def wanted(self) -> Set[str | None]:
-        """Returns the subjects that messages must be encoded for, where None means all coins.
+        """Returns the subjects that messages must be encoded for. A None among them means all.
 
         A topic that wants no subject is dropped.
         """
@@ -116,7 +116,7 @@ class Topic:
     def messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]] | None:
         """Returns the messages, such as a snapshot, that `Subscriber.make_due` scheduled.
 
-        Returns None if the subscriber has to wait for them.
+        Returns None if they cannot be built yet. They then stay scheduled, and are asked for again.
         """
         return None
 
@@ -142,7 +142,10 @@ class BookTopic(Topic):
             who.make_due((self, each))
 
     def snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[bytes]:
-        """Yields the payloads of a subject's snapshot. An empty payload only allows a heartbeat."""
+        """Yields the payloads of a subject's snapshot.
+
+        An empty payload is not sent, but lets a heartbeat go out during a long wait.
+        """
         raise NotImplementedError
 
     def messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]] | None:
@@ -167,26 +170,29 @@ class BookTopic(Topic):
                 self.open(subscriber, subject)
 
     def on_freshness(self) -> None:
-        """Handles the feed going stale, beginning to lag, or recovering."""
+        """Lets a topic resend its data when the books go stale, begin to lag, or recover."""
 
     def on_block(self, applied: AppliedBlock) -> None:
-        """Handles a block that the books have applied."""
+        """Sends or schedules the subscribers' updates for a block that has just been applied."""
 
     def on_early(self, coins: Collection[str]) -> None:
-        """Handles changes to the given coins' books from a block that is not complete yet."""
+        """Sends or schedules early updates of the coins that an incomplete block has changed."""
 
 
 class LogTopic(Topic):
     """A topic that follows the logs of events, which go on through pauses and epochs."""
 
     def on_events(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
-        """Handles a stream's new block of events. `previous` is the log's cursor before it."""
+        """Sends or schedules the subscribers' messages for a stream's new block of events.
+
+        `previous` is where the stream's log ended before this block.
+        """
 
     def on_jump(self, stream: Stream) -> None:
-        """Handles a stream's log skipping ahead without publishing the blocks in between."""
+        """Has subscribers catch up after a stream's log has skipped blocks without publishing."""
 
     def on_live(self, stream: Stream) -> None:
-        """Handles a stream having caught up with what its files held at the start."""
+        """Starts the work that had to wait until a stream's files were first read to the end."""
 
     def on_chain(self, stream: Stream) -> None:
-        """Handles a stream going on with the events of another chain."""
+        """Resets subscribers' cursors when a stream goes on with another chain's events."""

@@ -104,7 +104,11 @@ class _AccountTopic(EventTopic, BookTopic):
             who.stage(payload)
 
     def cursors_of(self, who: Subscriber) -> dict[Stream, Cursor]:
-        """Returns a subscriber's cursors for resuming, or none until it has its first snapshots."""
+        """Returns a subscriber's cursors for resuming, by stream.
+
+        The result is empty until a subscriber that began without a cursor has had the first
+        snapshot of each of its accounts.
+        """
         cursors = super().cursors_of(who)
         has_begun = not any(
             (who, each) in self._awaiting_snapshot for each in who.subjects.get(self, ())
@@ -112,16 +116,17 @@ class _AccountTopic(EventTopic, BookTopic):
         return cursors if has_begun else {}
 
     def messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]] | None:
-        """Returns a subscriber's due messages, or None while an account's snapshot has to wait.
+        """Returns a subscriber's scheduled messages: an account's snapshot, or missed events.
 
-        A snapshot waits until the subscriber's events and the books are at the same block.
+        Returns None while a snapshot has to wait for the subscriber's events and the books to reach
+        the same block.
         """
         if subject and (self.is_behind(who) or self._may_be_ahead_of_books(who)):
             return None
         return super().messages(who, subject)
 
     def _may_be_ahead_of_books(self, who: Subscriber) -> bool:
-        """Returns whether a subscriber's cursor in the statuses may be later than the books."""
+        """Returns whether a subscriber's cursor in the statuses may be past the books' block."""
         view, cursor = self.view, self.queued_to(who, Stream.STATUSES)
         if cursor is None:
             return False
@@ -133,7 +138,7 @@ class _AccountTopic(EventTopic, BookTopic):
         return books_cursor.is_before(cursor)
 
     async def snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[bytes]:
-        """Yields a user's open orders and stops in parts, with positions and balances in the last.
+        """Yields a user's open orders and stops in batches, the last with positions and balances.
 
         While it waits for the node's info server, it yields empty payloads to allow heartbeats.
         """
@@ -167,9 +172,9 @@ class _AccountTopic(EventTopic, BookTopic):
             yield _event(subject, {"height": height}, snapshot=snapshot)
 
     async def _holdings(self, user: str) -> Fields:
-        """Returns a user's positions and balances, or a note if the info server is too slow.
+        """Returns a user's positions and balances as snapshot fields, or a note of why not.
 
-        After a timeout, the server is not asked again for a while.
+        After a timeout, the node's info server is not asked again for a while.
         """
         if time.monotonic() - self._timed_out_at > _HOLDINGS_RETRY_S:
             try:

@@ -195,8 +195,8 @@ def _updates(
 ) -> Iterator[bytes]:
     """Encodes a coin's changes, or a snapshot's orders, as `BookUpdate` payloads in batches.
 
-    The first `confirmed` items were sent early, and go into the field of that name. `causes` gives,
-    by oid, the status that ended an order.
+    The first `confirmed` items were already sent early, and go into the message's `confirmed`
+    field. `causes` gives, by oid, the status that ended an order. `reset` flags a snapshot.
     """
     head = _update_head(books, coin, books.shown_book(coin))
     head += wire.integers(pb.BookUpdate.CHECKSUM_FIELD_NUMBER, books.state.table.checksum(coin))

@@ -1,4 +1,4 @@
-"""Answers `GetCoverage`, which tells a client the blocks that this daemon has events of."""
+"""Answers `GetCoverage`, which tells a client for which blocks this daemon has events."""
 
 from hlingest.events.errors import NotYetError
 from hlingest.node.paths import MAIN_STREAMS, Stream

@@ -95,7 +95,10 @@ def fill_fields(fill: ValidFill) -> Fields:
 
 
 def liquidation_fields(*legs: ValidFill) -> Fields | None:
-    """Returns the `Liquidation` fields from the first of the fills that has any, or None."""
+    """Returns the fields of a `Liquidation` message from the first fill that tells of one.
+
+    Returns None if none of the fills is part of a liquidation.
+    """
     found = next(filter(None, (leg.get("liquidation") for leg in legs)), None)
     if found is None:
         return None
@@ -106,8 +109,8 @@ def liquidation_fields(*legs: ValidFill) -> Fields | None:
 def parts(books: ServedBooks, count: int, reset: bool) -> Iterator[tuple[range, bool, bool]]:
     """Splits `count` items into batches, and yields each one's index range, `reset` and `more`.
 
-    There is always at least one batch. Only the first can have `reset`, and all but the last have
-    `more`.
+    There is always at least one batch. `reset` tells a client that a snapshot begins, so only the
+    first can have it. `more` says that another batch follows.
     """
     size = books.delivery.batch_size
     for start in range(0, count or 1, size):
@@ -115,7 +118,10 @@ def parts(books: ServedBooks, count: int, reset: bool) -> Iterator[tuple[range, 
 
 
 def heartbeat_fields(books: ServedBooks, coins: list[str]) -> Fields:
-    """Returns the fields of a `Heartbeat`, with the worst quality among the coins, or of all."""
+    """Returns the fields of a `Heartbeat`, whose quality is the worst among the coins' books.
+
+    If `coins` is empty, all books count.
+    """
     return {
         "height": books.height,
         "lag_ms": books.lag_ms,

@@ -76,14 +76,17 @@ def _checking() -> Iterator[None]:
 
 @_checking()
 def shape_of(request: pb.GetOrderbookRequest | pb.SubscribeOrderbookRequest) -> DepthShape:
-    """Returns the depth and the merging of price levels that a request asks for."""
+    """Returns the depth and price rounding that a request asks for, or refuses invalid ones."""
     depth = min(request.depth or DEFAULT_DEPTH, MAX_DEPTH)
     return DepthShape(depth, request.n_sig_figs, request.mantissa or 1)
 
 
 @_checking()
 def users_of(users: Sequence[str]) -> list[str]:
-    """Returns a request's 1 to `MAX_USERS` users in lower case, without repeats."""
+    """Returns a request's users in lower case, without repeats.
+
+    Refuses the request unless it names 1 to `MAX_USERS` users, all well-formed.
+    """
     if not 0 < len(users) <= MAX_USERS:
         raise invalid(f"name 1 to {MAX_USERS} users")
     return list(dict.fromkeys(map(normal_user, users)))
@@ -91,7 +94,11 @@ def users_of(users: Sequence[str]) -> list[str]:
 
 @_checking()
 def addresses_of(addresses: Sequence[str], normal: Callable[[str], str] = normal_user) -> list[str]:
-    """Returns the addresses of a filter, which may be empty, in lower case."""
+    """Returns the addresses that a request filters by, in lower case and without repeats.
+
+    There may be none. `normal` checks and lowers each. Too many addresses, or a malformed one,
+    refuse the request.
+    """
     if len(addresses) > MAX_SUBJECTS:
         raise invalid(f"a filter names at most {MAX_SUBJECTS} addresses")
     return list(dict.fromkeys(map(normal, addresses)))
@@ -112,9 +119,10 @@ def known_coin(books: ServedBooks, coin: str) -> str:
 
 @_checking()
 def coins_of(books: ServedBooks, coins: Sequence[str], market_ids: Sequence[int] = ()) -> list[str]:
-    """Returns the checked coins that a request names directly or by market id, without repeats.
+    """Returns the coins that a request names directly or by market id, without repeats.
 
-    An empty list means all coins.
+    An empty result means all coins. Refuses the request if it names too many markets, an unknown
+    id, or a coin that is malformed or not allowed.
     """
     if len(coins) + len(market_ids) > MAX_SUBJECTS:
         raise invalid(f"a subscription names at most {MAX_SUBJECTS} markets")
@@ -130,7 +138,7 @@ def coins_of(books: ServedBooks, coins: Sequence[str], market_ids: Sequence[int]
 def sequences_of(books: ServedBooks, resume: pb.Resume) -> dict[str, int]:
     """Returns the last sequence that a resuming client has of each coin.
 
-    Coins that this daemon could not have served are left out.
+    Coins outside `allowed_coins` are left out. Refuses a request that names too many coins.
     """
     if len(resume.sequences) > books.limits.max_markets:
         raise invalid(f"resume names at most {books.limits.max_markets} markets")
@@ -143,7 +151,7 @@ def sequences_of(books: ServedBooks, resume: pb.Resume) -> dict[str, int]:
 def cursors_of(request: EventsRequest, streams: Sequence[Stream]) -> dict[Stream, Cursor]:
     """Returns the cursor at which a request asks each stream of events to begin.
 
-    The result is empty if the request asks only for new events.
+    The result is empty if the request asks only for new events. An invalid start is refused.
     """
     match request.WhichOneof("start"):
         case "from_height":

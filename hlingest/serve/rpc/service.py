@@ -169,7 +169,8 @@ class Service:
     ) -> AsyncIterator[bytes]:
         """Subscribes to a channel about books, and yields its numbered responses and heartbeats.
 
-        No coins means all coins. `repeat_s`, unless 0, is how often snapshots are repeated.
+        An empty `coins` means all coins. `resume` says which updates a reconnecting client already
+        has. `repeat_s`, unless 0, is how often snapshots are repeated.
         """
         view = self._view
         repeat_at = time.monotonic() + repeat_s
@@ -207,7 +208,8 @@ class Service:
     ) -> AsyncIterator[bytes]:
         """Streams the events that match a request's coins and users.
 
-        The subjects are the users if it names any, and otherwise the coins.
+        If the request names users, the client subscribes to those and the coins are a further
+        filter. Otherwise it subscribes to the coins.
         """
         coins, users = self._coins(request), requests.addresses_of(request.users)
         channel = make_channel(bool(users), frozenset(coins if users else ()))
@@ -222,7 +224,8 @@ class Service:
     ) -> AsyncIterator[bytes]:
         """Subscribes to a channel of events, and yields its responses, each with a cursor.
 
-        No subjects means all. Heartbeats give the worst quality among the books of `coins`.
+        `subjects` are the coins or users to follow, or all if it is empty. Heartbeats give the
+        worst quality among the books of `coins`.
         """
         view, subscriptions = self._view, self._hub.subscriptions
         with subscriptions.connect() as subscriber:

@@ -75,7 +75,10 @@ def _updates(
     parent_of: Callable[[int], int | None],
     reset: bool = False,
 ) -> Iterator[bytes]:
-    """Encodes `count` changes to a coin's stops as `StopUpdate` payloads, a batch in each."""
+    """Encodes `count` changes to a coin's stops as `StopUpdate` payloads, a batch in each.
+
+    `parent_of` gives the order that a stop waits for, by oid. `reset` flags a snapshot.
+    """
     head: Fields = {"coin": coin, "height": books.height, "quality": books.quality(coin)}
     head["stops_unknown"] = books.state.stops_unknown
     for part, is_first, more in parts(books, count, reset):
@@ -138,9 +141,10 @@ class StopQueries:
         )
 
     def _keep(self, name: str, oids: "array[int]") -> None:
-        """Keeps a query's oids for its later pages.
+        """Keeps a query's oids for its later pages, under the query's id `name`.
 
-        If too many queries are kept, the client that has the most loses its least recently used.
+        If too many queries are kept, the client that has the most loses its least recently used
+        query.
         """
         self._owners.pop(name, None)
         self._kept[name], self._owners[name] = oids, requests.peer.get()
@@ -171,13 +175,16 @@ class StopQueries:
         return array("q", [oid async for _, oid in paced(heapq.merge(*runs))])
 
     async def _rated(self, by_coin: Iterable[Order]) -> AsyncIterator[tuple[Order, Rating]]:
-        """Yields each stop with its rating, and lets live blocks go first between time slices."""
+        """Yields each stop with its estimated value, distance and slippage, pausing for blocks."""
         async for batch in in_slices(self._ratings(by_coin), self._books.monitor.give_way):
             for each in batch:
                 yield each
 
     def _ratings(self, by_coin: Iterable[Order]) -> Iterator[tuple[Order, Rating]]:
-        """Yields each stop with its rating against the book. Stops must come grouped by coin."""
+        """Yields each stop with its value, distance and slippage, estimated from its coin's book.
+
+        The stops must come grouped by coin. A stop that waits for a parent order gets no estimates.
+        """
         for coin, stops in groupby(by_coin, lambda stop: stop.coin):
             rater = Rater(self._books.state.table, coin)
             for stop in stops:
@@ -186,9 +193,9 @@ class StopQueries:
 
 
 def _within(figure: float | None, request: StopsRequest, name: str) -> bool:
-    """Returns whether a figure is within the request's `min_<name>` and `max_<name>`, if set.
+    """Returns whether a stop's figure is within the request's `min_<name>` and `max_<name>`.
 
-    A figure of None fails any bound that is set.
+    Only bounds that are set apply. A figure of None, which could not be estimated, fails them.
     """
     bounds = [(f"min_{name}", -1), (f"max_{name}", 1)]
     return all(
@@ -199,7 +206,10 @@ def _within(figure: float | None, request: StopsRequest, name: str) -> bool:
 
 
 def _rank(rating: Rating, sort: int) -> float:
-    """Returns a stop's sort key, lowest first. A stop that lacks the figure sorts last."""
+    """Returns a stop's sort key, so that the nearest, most slipping or riskiest comes first.
+
+    `sort` chooses among those three. A stop that lacks the chosen estimate sorts last.
+    """
     if sort in (StopsRequest.SORT_UNSPECIFIED, StopsRequest.SORT_DISTANCE):
         return math.inf if rating.distance_bps is None else rating.distance_bps
     figure = rating.slippage_bps if sort == StopsRequest.SORT_SLIPPAGE else rating.risk

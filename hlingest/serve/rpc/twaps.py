@@ -13,7 +13,10 @@ from hlingest.v1 import orderbook_pb2 as pb
 
 
 async def running_twaps(view: View, request: pb.GetTwapsRequest) -> pb.GetTwapsResponse:
-    """Returns the running TWAPs that match a request, and since when the list is complete."""
+    """Returns the running TWAPs that match a request, and since when the list is complete.
+
+    Raises `MissingStreamError` if no TWAP statuses have been read.
+    """
     coins = set(request.coins)
     users = set(requests.users_of(request.users)) if request.users else set()
     await view.events.settle(Stream.TWAPS)

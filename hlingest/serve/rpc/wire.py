@@ -22,7 +22,7 @@ def encode_changes(
     causes: dict[int, str],
     field: str = "changes",
 ) -> bytes:
-    """Encodes the items in the range `part` as a `BookUpdate` with only `field` set.
+    """Encodes the items whose indexes are in `part` as a `BookUpdate` with only `field` set.
 
     An item that is an order is encoded as the change that places it. `causes` gives, by oid, the
     status that ended an order.

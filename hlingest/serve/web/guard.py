@@ -17,7 +17,7 @@ _PREFLIGHT = {
 
 
 def guard(access: Access) -> Middleware:
-    """Returns middleware that checks each request's origin and credentials, and handles CORS.
+    """Returns middleware that checks each request's origin and credentials, and adds CORS headers.
 
     The health endpoints are exempt.
     """

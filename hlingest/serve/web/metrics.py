@@ -141,13 +141,19 @@ class _DaemonCollector(Collector):
             (each.buffered_bytes for each in self._hub.subscriptions.subscribers), default=0
         )
         fill = fullest / view.delivery.subscriber_buffer_bytes
-        yield GaugeMetricFamily("hlingest_buffer_fill_ratio", "How full the fullest subscriber's buffer is", fill)
+        yield GaugeMetricFamily(
+            "hlingest_buffer_fill_ratio", "How full the fullest subscriber's buffer is", fill
+        )
         if space := view.monitor.disk_space:
             for name, value in space._asdict().items():
-                yield GaugeMetricFamily(f"hlingest_disk_{name}", "Space on the disk of the node's data folder", value)
+                yield GaugeMetricFamily(
+                    f"hlingest_disk_{name}", "Space on the disk of the node's data folder", value
+                )
         if view.monitor.checkpoint_time:
             age_s = now - view.monitor.checkpoint_time
-            yield GaugeMetricFamily("hlingest_checkpoint_age_seconds", "Age of the newest checkpoint", age_s)
+            yield GaugeMetricFamily(
+                "hlingest_checkpoint_age_seconds", "Age of the newest checkpoint", age_s
+            )
 
 
 def _labelled_gauge(name: str, meaning: str, label: str, values: Mapping[str, float]) -> Metric:

@@ -37,8 +37,8 @@ class StopBin:
 async def chart_of(state: State, coin: str, span_bps: int | None) -> dict[str, Any] | None:
     """Returns the data of a coin's chart of depth and stops, or None if its book is empty.
 
-    The chart reaches `span_bps` basis points to each side of the mid. Without a span, it chooses
-    one that fits the book.
+    The chart reaches `span_bps` basis points to each side of the mid price. If `span_bps` is None,
+    a span that fits the book is chosen.
     """
     table = state.table
     best = [px for is_bid in (True, False) for px, _, _ in table.levels(coin, is_bid, 1)]
@@ -73,7 +73,10 @@ async def chart_of(state: State, coin: str, span_bps: int | None) -> dict[str, A
 
 
 async def _fitting_span(table: OrderTable, coin: str, mid: int) -> int:
-    """Returns the narrowest span around the mid, in basis points, with half of a book's orders."""
+    """Returns the narrowest span around the mid, in basis points, with half of a book's orders.
+
+    It is one of `SPANS_BPS`, and at most `_WIDEST_AUTO_BPS`, even if that holds fewer orders.
+    """
     for span_bps in SPANS_BPS[: SPANS_BPS.index(_WIDEST_AUTO_BPS)]:
         reach = mid * span_bps // _BPS
         if _orders_between(table, coin, mid - reach, mid + reach) >= table.count(coin) / 2:
@@ -89,7 +92,7 @@ def _orders_between(table: OrderTable, coin: str, low: int, high: int) -> int:
 
 
 def _round_step(least: float) -> int:
-    """Returns the first number of the series 1, 2, 5, 10, 20, 50 and so on that reaches `least`."""
+    """Returns the first of the numbers 1, 2, 5, 10, 20, 50 and so on that is at least `least`."""
     steps = (digit * int(10**power) for power in count() for digit in (1, 2, 5))
     return next(step for step in steps if step >= least)
 

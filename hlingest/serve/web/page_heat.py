@@ -44,7 +44,7 @@ class PageHeatMap:
         self._last_trade: RecentTrade | None = None
 
     def since(self, coin: str, time_ms: int) -> list[dict[str, object]]:
-        """Returns a coin's samples after a time, and keeps the coin sampled for a while."""
+        """Returns a coin's samples after a wall-clock time, and keeps it sampled for a while."""
         self._viewed_at.pop(coin, None)
         self._viewed_at[coin] = time.monotonic()
         if len(self._viewed_at) > _MAX_VIEWED:
