@@ -144,10 +144,10 @@ class Cluster:
         return self._gather([self._submit(task, each) for each in arguments])
 
     def build_sharded(self, job: Job, block_range: BlockRange) -> list[list[BookOutcome]]:
-        """Builds a block range's books in shards, and returns the outcomes by segment and shard.
+        """Builds a block range's books in shards, and returns the results by segment and shard.
 
-        Files are decoded only a few segments ahead of the books, since the decoded events wait on
-        disk.
+        Files are decoded only a few segments ahead of the books, since the decoded events take up
+        disk space until they are used.
         """
         ahead = 1 + math.ceil(self.cores / 4)
         last: list[distributed.Future | None] = [None] * job.shards

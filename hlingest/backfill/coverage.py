@@ -69,7 +69,8 @@ def account_for_files(
 def late_snapshots(manifest: Manifest, job: Job, found: list[SnapshotFile]) -> list[Skipped]:
     """Returns the snapshots that arrived after the dataset's books had passed their height.
 
-    Any other snapshot that an earlier release has listed as late is taken out of the manifest.
+    Also removes from the manifest's skipped list any snapshot that an earlier release wrongly
+    listed as late.
     """
     books = [manifest.streams[name] for name in BOOK_STREAMS if name in manifest.streams]
     if not (job.request.append and books and job.start):
@@ -154,9 +155,9 @@ def shortfalls(manifest: Manifest, job: Job, whole: Outcome, books: BuiltBooks) 
 
 
 def _lead(moment: Moment, height: int | None, time_ns: int) -> int:
-    """Returns how far a block is after a moment, in blocks or nanoseconds; negative if before.
+    """Returns how far a block is after a given height or time, in blocks or ns; negative if before.
 
-    A few seconds count as 0, since no block falls exactly on a given time.
+    A difference of a few seconds counts as 0, since blocks seldom fall exactly on a given time.
     """
     lead = moment.of(height or 0, time_ns) - moment.value
     return lead if moment.is_height or abs(lead) > _SLACK_NS else 0

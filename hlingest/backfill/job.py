@@ -37,7 +37,7 @@ class BackfillRequest(NamedTuple):
 
 
 class Window(NamedTuple):
-    """The range of blocks that `--from` and `--to` ask for. None leaves that end open."""
+    """The range of blocks that `--from` and `--to` ask for. An end is None if it has no limit."""
 
     start: Moment | None
     end: Moment | None

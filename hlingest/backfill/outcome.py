@@ -51,7 +51,7 @@ class Outcome(BaseModel):
     def note(
         self, counts: dict[str, int], problems: list[Problem], known: Iterable[Problem] = ()
     ) -> None:
-        """Adds a reader's error counts and problems to this outcome.
+        """Adds a reader's error counts and problems to this task's result.
 
         The `known` problems have been reported before, so they are not counted or listed again.
         """
@@ -93,6 +93,6 @@ class Outcome(BaseModel):
 
 
 def _place(problem: Problem) -> tuple[object, ...]:
-    """Returns a key for a problem's file, offset and cause that survives compressing the file."""
+    """Returns a key that identifies a problem in the input, even after its file is compressed."""
     folder, _, name = problem.file.rpartition("/")
     return folder, name.partition(".")[0], problem.offset, problem.cause

@@ -92,9 +92,9 @@ def missing_files(folder: DatasetFolder, manifest: Manifest) -> list[str]:
 def take_over_work(job: Job, folder: DatasetFolder, sources: Sources, *, may_discard: bool) -> None:
     """Keeps a killed run's work if it had the same command, input and division into tasks.
 
-    Other work is deleted, except that another command's saved books raise `UsageError` unless
-    `may_discard` is set. Any release may have done the work: `WORK_VERSION` and `SHARES_VERSION`
-    say whether it can be used.
+    Otherwise deletes that work, and records this run in the work folder. If another command has
+    saved books there, raises `UsageError` instead, unless `may_discard` is set. Any release may
+    have done the work: `WORK_VERSION` and `SHARES_VERSION` say whether it can be used.
     """
     cut = [WORK_VERSION, job.engine, job.segments, job.shards, job.placed_coins]
     cut += [
@@ -127,6 +127,9 @@ def has_progress(work: Path) -> bool:
 
 
 def tidy(folder: DatasetFolder, work: Path) -> None:
-    """Deletes a failed run's work unless it has saved books, so a corrected command can run."""
+    """Deletes a failed run's work folder, unless it holds saved books that a run could resume from.
+
+    This leaves the output folder free for a corrected command.
+    """
     if not has_progress(work):
         discard_work(folder, work)

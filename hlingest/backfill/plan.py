@@ -1,4 +1,4 @@
-"""Chooses a job's input files and snapshots, and divides the book files into segments."""
+"""Chooses a job's input files and snapshots, and groups the statuses and diffs into segments."""
 
 from dataclasses import replace
 from itertools import groupby, pairwise
@@ -22,9 +22,10 @@ _USUAL_COMPRESSION = 15
 
 
 def plan(job: Job, archive: Archive, snapshots: Snapshots) -> Job:
-    """Returns the job with its input files, eras, snapshots and segments filled in.
+    """Returns a copy of the job with its input files, eras, snapshots and segments filled in.
 
-    The job comes with only its request and, for `--append`, the state at the dataset's end.
+    The given job has only its request and, for `--append`, the state at the dataset's end. Raises
+    `UsageError` if the options do not suit the files.
     """
     job = replace(job, files=_book_files(job, archive), eras=eras_of(archive, Stream.FILLS))
     job.misc_eras = eras_of(archive, Stream.MISC_EVENTS)
@@ -55,14 +56,22 @@ def plan(job: Job, archive: Archive, snapshots: Snapshots) -> Job:
 
 
 def first_fills_cursor(job: Job, snapshots: Snapshots, began_ns: int) -> StoredCursor | None:
-    """Returns where the fills begin, for a dataset that has no cursor in them."""
+    """Returns the cursor after which to write fills, for a dataset that has no such cursor.
+
+    Returns None if all the input's fills are to be written. `began_ns` is the block time at which
+    the books begin.
+    """
     return _cursor_by_snapshot("fills", job, snapshots, began_ns)
 
 
 def first_funding_cursor(
     job: Job, snapshots: Snapshots, began_ns: int, manifest: Manifest
 ) -> StoredCursor | None:
-    """Returns where the funding begins, for a dataset that has no cursor in the misc_events."""
+    """Returns the cursor after which to write funding, for a dataset that has no such cursor.
+
+    Returns None if all the input's funding is to be written. `began_ns` is the block time at which
+    the books begin.
+    """
     if read := manifest.streams.get(Stream.MISC_EVENTS.label):
         # The dataset had a cursor, which an earlier release dropped when it appended.
         return StoredCursor(read.last.height or 0, read.last.time, END, is_read=False)
@@ -75,10 +84,10 @@ def first_funding_cursor(
 def _cursor_by_snapshot(
     name: str, job: Job, snapshots: Snapshots, began_ns: int
 ) -> StoredCursor | None:
-    """Returns the cursor after which the fills or funding begin, judging by a lone `--snapshot`.
+    """Returns the cursor after which the "fills" or "funding" begin, according to `--snapshot`.
 
-    A dataset's closing snapshot records that cursor. With any other snapshot, the rows begin where
-    the books do.
+    A dataset's final snapshot, `closing.json`, records that cursor. With any other snapshot, the
+    rows begin where the books do. Returns None unless `--snapshot` names a single file.
     """
     if snapshots.is_folder or not snapshots.found:
         return None
@@ -89,7 +98,10 @@ def _cursor_by_snapshot(
 
 
 def trim_eras(job: Job, eras: list[Era], stored: StoredCursor | None) -> list[Era]:
-    """Returns the eras, cut to the files that can hold events after the cursor, in the window."""
+    """Returns the eras with only the files that may be needed between `--from` and `--to`.
+
+    Files whose events all lie before the cursor `stored` are left out too.
+    """
     cursor, trimmed = stored.cursor if stored else None, []
     for era in eras:
         has_heights, files = era.layout.guarantees.heights, era.files
@@ -110,7 +122,7 @@ def trim_eras(job: Job, eras: list[Era], stored: StoredCursor | None) -> list[Er
 
 
 def between(files: list[HourFile], window: Window, opener: Opener) -> list[HourFile]:
-    """Returns the hourly files that can hold blocks inside the window."""
+    """Returns the hourly files that can hold blocks between the heights or times of `window`."""
     first, last = window
     if first:
         key = height_key if first.is_height else time_key
@@ -124,7 +136,8 @@ def between(files: list[HourFile], window: Window, opener: Opener) -> list[HourF
 def _book_files(job: Job, archive: Archive) -> dict[Stream, list[HourFile]]:
     """Returns the status and diff files to build books from.
 
-    If they cannot give books, they are marked as skipped in the archive and none is returned.
+    If they cannot give books, they are listed as skipped in `archive` and the result is empty.
+    Raises `UsageError` if the input has nothing but plain diffs.
     """
     streams = [stream for stream in BOOK_STREAMS if stream in archive.files]
     reason = None

@@ -57,7 +57,7 @@ class Result(NamedTuple):
 
 
 def backfill(request: BackfillRequest, machines: Machines, *, overwrite: bool) -> Result:
-    """Writes or extends the dataset that the request describes, while holding its lock.
+    """Writes or extends the dataset that the request describes, while holding the dataset's lock.
 
     First completes any commit that a killed run has left half done.
     """
@@ -135,7 +135,10 @@ class _Run:
             return self._finish(job, runner, done, manifest, archive, sources)
 
     def _note_arriving(self, sources: Sources) -> None:
-        """Warns that an input file is still being copied, or raises if nothing else is usable."""
+        """Warns that an input file is still being copied, and is left for the next run.
+
+        Raises `InputError` instead if the dataset is new and no earlier hour can be read.
+        """
         cause = f"{printable(sources.arriving or '', 400)} seems to be still arriving"
         if not (self._base or any(file.hour for file in sources.listing.files)):
             raise InputError(f"{cause}; run the command again once it is whole")
@@ -147,7 +150,8 @@ class _Run:
     def _is_finished(self, old: Manifest) -> bool:
         """Returns whether a repeated command has nothing left to do.
 
-        If some of the dataset's files have gone, the run switches to overwriting it.
+        Without `--append`, if some of the dataset's files have gone, this also adds a warning and
+        switches the run to overwriting the dataset.
         """
         if self._overwrite or self._request.append:
             return self._request.append
@@ -161,7 +165,10 @@ class _Run:
         return Result(manifest, [*self._warnings, f"{cause}; nothing was done"], [], [], 0)
 
     def _check_output_folder(self, archive: Archive, sources: Sources) -> None:
-        """Raises `UsageError` if the run would replace files that it has no right to replace."""
+        """Raises `UsageError` if the run would replace files that it has no right to replace.
+
+        First adds what a killed run of format version 1 left behind to the files it may replace.
+        """
         folder = self._folder
         if killed := version1.unfinished(folder):
             self._ours |= {name for name in killed[1] if not self._old or name.startswith(".")}
@@ -173,7 +180,11 @@ class _Run:
         refuse_foreign(folder, [CLOSING, RESUME], self._ours)
 
     def _begin(self, archive: Archive, resume: Resume) -> tuple[Job, Manifest]:
-        """Returns the job and the manifest as they stand before any block is read."""
+        """Creates the job and the manifest that the run starts with, before any block is read.
+
+        With `--append`, also fetches the dataset's last snapshot, warns of files that have gone,
+        and raises `UsageError` if the options or the input's layout do not match the dataset.
+        """
         request, settings, base = self._request, self._request.settings, self._base
 
         def moment_of(flag: str, text: str | None) -> Moment | None:

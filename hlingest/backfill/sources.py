@@ -1,4 +1,4 @@
-"""Finds the node files and snapshots that a command names, and computes the ids of the run."""
+"""Finds the node files and snapshots that a command names, and hashes them to identify the run."""
 
 import hashlib
 from collections.abc import Collection, Sequence
@@ -56,7 +56,11 @@ class Sources(NamedTuple):
 def find_sources(
     request: BackfillRequest, folder: DatasetFolder, old: Manifest | None, shelf: InputOpener
 ) -> Sources:
-    """Lists a request's input files and snapshots, leaving out the dataset's own files."""
+    """Lists a request's input files and snapshots, and hashes them to recognise a repeated run.
+
+    The dataset's own files are left out. With `--append`, so are an hour that is still being
+    downloaded and all later hours.
+    """
     snapshots = _snapshots(request, shelf, is_needed=not (request.append and old))
     listing = list_paths(request.paths, shelf.remote)
     ours = {folder.real_path(name) for name in (old.own_paths() if old else ())}
@@ -86,9 +90,10 @@ def find_sources(
 
 
 def identifying_limits(limits: Limits, always: Sequence[str]) -> dict[str, object]:
-    """Returns the limits that are hashed into a run's id: those in `always`, and any that is set.
+    """Returns the input limits to hash into a run's id: those named in `always`, and any changed.
 
-    A limit at its default is left out, so that adding one does not change the ids of stored runs.
+    Any other limit is left out while it has its default, so that a new limit in a later release
+    does not change the ids of stored runs.
     """
     changed = {each.name for each in fields(limits) if getattr(limits, each.name) != each.default}
     values = {name: getattr(limits, name) for name in (*always, *sorted(changed - {*always}))}
@@ -99,7 +104,7 @@ def identifying_limits(limits: Limits, always: Sequence[str]) -> dict[str, objec
 
 
 def refuse_own_snapshot(snapshots: Snapshots, folder: DatasetFolder) -> None:
-    """Raises `UsageError` if `--snapshot` is the closing snapshot that this run would replace."""
+    """Raises `UsageError` if `--snapshot` is the `closing.json` that this run would replace."""
     if folder.real_path(CLOSING) in map(_real, snapshots.sizes):
         raise UsageError(
             f"--snapshot is {folder}/{CLOSING}, which this run would replace; "

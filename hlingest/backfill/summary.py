@@ -27,7 +27,7 @@ _LATER_TABLES = {"liquidations": "fills", "funding": "misc_events"}
 
 
 def total(books: BuiltBooks, fills: Iterable[Outcome]) -> Outcome:
-    """Merges the outcomes of all book tasks and hour tasks into one."""
+    """Merges the results of all tasks, for the books, the fills and the funding, into one."""
     whole = Outcome()
     segments: list[list[Outcome]] = [[*each] for built in books.built for each in built.segments]
     for shards in (*segments, *([each] for each in fills)):
@@ -59,15 +59,15 @@ def total(books: BuiltBooks, fills: Iterable[Outcome]) -> Outcome:
 
 
 def openings_of(books: BuiltBooks) -> list[Opening]:
-    """Returns the points at which this run stored all orders, without repeats from other shards."""
+    """Returns the blocks at which this run stored a full copy of the books, each block once."""
     found = (each for built in books.built for done in built.outcomes for each in done.openings)
     return list({each.rank: each for each in found}.values())
 
 
 def add_run(manifest: Manifest, job: Job, books: BuiltBooks, whole: Outcome) -> None:
-    """Adds a run's block ranges, counts, errors, gaps and book qualities to the manifest.
+    """Adds to the manifest the blocks that a run covered, its counts, errors, gaps and qualities.
 
-    The manifest's list of output files is left to the caller.
+    `whole` is the merged result of all tasks. The list of output files is left to the caller.
     """
     _add_books(manifest, job, books)
     for name, added in whole.ranges.items():
@@ -135,7 +135,8 @@ def _is_inside(gap: GapRecord, manifest: Manifest) -> bool:
 def _matters(gap: GapRecord, job: Job) -> bool:
     """Returns whether a gap affects the rows between `--from` and `--to`.
 
-    A gap before `--from` does if the books were built through it.
+    A gap in the statuses or diffs before `--from` does so too if the books start from a snapshot,
+    since they are then built through the gap.
     """
     if job.window.is_past(gap.first_height or 0, gap.after_time or 0):
         return False
@@ -144,7 +145,7 @@ def _matters(gap: GapRecord, job: Job) -> bool:
 
 
 def _add_books(manifest: Manifest, job: Job, books: BuiltBooks) -> None:
-    """Adds the books' qualities, openings and snapshot checks to the manifest."""
+    """Adds to the manifest the books' qualities, stored copies and comparisons with snapshots."""
     previous = max(
         (each.last for stream in job.files if (each := manifest.streams.get(stream.label))),
         key=lambda block_ref: block_ref.rank,
@@ -187,9 +188,10 @@ def _doubt_earlier_runs(manifest: Manifest, coins: Iterable[str], last: BlockRef
 def _add_inexact(
     known: list[Inexact], spans: list[Inexact], covered: Range, previous: BlockRef | None
 ) -> None:
-    """Adds a block range's spans of inexact books to `known`, joining those that continue a span.
+    """Adds a block range's spans of inexact books to `known`, the manifest's list of such spans.
 
-    A quality can only fall within a block range, so each span lasts to the range's end.
+    A quality can only fall within a block range, so each span lasts to the end of `covered`, the
+    range's blocks. A span is joined to a like one that ends at `previous`, the block before them.
     """
     for span in sorted(spans, key=lambda each: (each.first.rank, each.coin or "")):
         joinable_ends: list[BlockRef | None] = [covered.last]

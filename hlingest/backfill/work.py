@@ -49,7 +49,7 @@ def connect(job: Job, machines: Machines, stack: ExitStack, warnings: list[str])
     """Returns the runner for a job: this process, or a Dask cluster that `stack` will close.
 
     If there are too few snapshots to give each worker a block range, this also divides the job's
-    coins into shards.
+    coins into shards. Plain files cannot be divided so, and add to `warnings` instead.
     """
     if not machines.scheduler and (machines.workers or 1) == 1:
         return ThisProcess()
@@ -111,7 +111,7 @@ def _last_cursor(outcomes: list[HourOutcome]) -> StoredCursor | None:
 
 
 def _builder(job: Job, runner: Runner) -> Builder:
-    """Returns the function that builds block ranges: one task for each, or split into shards."""
+    """Returns the function that builds block ranges: each in one task, or split into shards."""
     if job.shards == 1:
         return partial(runner.map, build_block_range)
     from hlingest.backfill.cluster import Cluster
@@ -121,9 +121,9 @@ def _builder(job: Job, runner: Runner) -> Builder:
 
 
 def _close_books(job: Job, books: BuiltBooks, resume: Resume) -> dict[str, Path]:
-    """Stages the closing snapshot, and records in `resume` how to continue the books from it.
+    """Stages the run's final books as `closing.json`, and records in `resume` how to continue them.
 
-    Returns the staged file by its name in the dataset, or nothing if the run built no books.
+    Returns the staged file by its name in the dataset, or an empty dict if the run built no books.
     """
     if not (last := books.last):
         return {}

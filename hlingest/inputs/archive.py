@@ -1,4 +1,4 @@
-"""Sorts listed files into streams. Each file is either taken, or skipped with a reason."""
+"""Sorts listed files by layout and stream. Each file is either used, or skipped with a reason."""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
@@ -33,7 +33,7 @@ class Archive:
         }
 
     def drop(self, kind: FileKind, reason: str) -> None:
-        """Removes all files of one layout and stream, and records them as skipped for a reason."""
+        """Stops using the files of one layout and stream, and lists them as skipped."""
         self.skipped += [Skipped(file.path, reason) for file in self.kinds.pop(kind, ())]
 
 
@@ -46,8 +46,9 @@ def group_by_stream(
 ) -> Archive:
     """Groups listed files by layout and stream, and chooses the layout to build books from.
 
-    Of several layouts it takes the one that tells most about the books, unless all that layout's
-    files are `spent`, which means that an earlier run has read them.
+    `spent` has the files that an earlier run has read. Of several layouts it prefers one with
+    unread statuses or diffs, then one with both streams, then one with heights. Raises if no file
+    is usable.
     """
     skipped = list(listing.skipped)
     found = dict(_with_kinds(listing, opener, skipped))
@@ -117,7 +118,10 @@ def _with_kinds(
 
 
 def _confirmed(by_name: FileKind | None, file: HourFile, opener: Opener) -> FileKind:
-    """Returns a file's kind by its content, or the kind by its name if they agree on the stream."""
+    """Returns a file's layout and stream, as its first lines show them.
+
+    `by_name` is what the file's folder suggests, and is returned instead if the stream agrees.
+    """
     kind = kind_by_content(file, opener)
     return by_name if by_name and by_name.stream is kind.stream else kind
 
@@ -130,9 +134,9 @@ def _nothing_found(listing: Listing, skipped: list[Skipped]) -> InputError | Usa
 
 
 def _in_order(files: list[HourFile], opener: Opener, skipped: list[Skipped]) -> list[HourFile]:
-    """Sorts one stream's files by hour or, where names do not tell, by their first lines.
+    """Sorts one stream's files by the hour in their names or, failing that, by their first lines.
 
-    Of several copies of an hour in one folder, only the longest is kept.
+    Of several files for one hour in one folder, the longest is kept and the rest go to `skipped`.
     """
     copies: defaultdict[tuple[str, int], list[HourFile]] = defaultdict(list)
     for file in files:
@@ -145,9 +149,10 @@ def _in_order(files: list[HourFile], opener: Opener, skipped: list[Skipped]) -> 
 
 
 def _longest(copies: list[HourFile], opener: Opener, skipped: list[Skipped]) -> HourFile:
-    """Returns the copy of an hour that has the most content, and adds the others to `skipped`.
+    """Returns the longest of several files for one hour, and adds the others to `skipped`.
 
-    Compressing or decompressing may have been interrupted, so either copy can be the short one.
+    Lengths are compared decompressed. Compressing or decompressing may have been interrupted, so
+    either file can be the short one.
     """
     if len(copies) == 1:
         return copies[0]

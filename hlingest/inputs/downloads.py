@@ -1,7 +1,7 @@
-"""Detects an hourly file that is still being downloaded while later hours are there already.
+"""Detects an hourly file that is still being downloaded while later hours have already arrived.
 
-A dataset that went on beyond that hour could never get the rest of it, since datasets are only
-appended to.
+A dataset that went on beyond that hour could never get the rest of the hour, since datasets are
+only appended to.
 """
 
 import contextlib
@@ -40,7 +40,10 @@ def hold_back_unfinished(listing: Listing) -> HourFile | None:
 
 
 def _unfinished_files(listing: Listing) -> Iterator[HourFile]:
-    """Yields the local files that seem to be still downloading, by their names or their state."""
+    """Yields the local files that seem to be still downloading.
+
+    The signs are a temporary name, a changing size, a recent change or writer, and a cut-off end.
+    """
     streams: defaultdict[FileKind, list[HourFile]] = defaultdict(list)
     for file in listing.files:
         if "://" not in file.path and _hour_meant(file) and (kind := kind_by_name(file.path)):
@@ -96,7 +99,10 @@ def _tail_of(file: HourFile, size: int) -> bytes:
 
 
 def _may_lack_lines(kind: FileKind, file: HourFile, following: HourFile) -> bool:
-    """Returns whether blocks may be missing between the end of a file and the following file."""
+    """Returns whether blocks may be missing between the end of a file and the following file.
+
+    A compressed file that is not empty counts as whole, since `_is_torn` finds one that is cut.
+    """
     if file.compressed or not file.size:
         return not file.size
     if not (kind.layout and kind.layout.guarantees.one_line_per_block):
@@ -108,7 +114,10 @@ def _may_lack_lines(kind: FileKind, file: HourFile, following: HourFile) -> bool
 
 
 def _hour_meant(file: HourFile) -> int:
-    """Returns the hour that a file's name stands for, even a download's temporary name, or 0."""
+    """Returns the hour in a file's name as YYYYMMDDHH, or 0 if the name has none.
+
+    A download's temporary name counts as the name that the file will get.
+    """
     match = None if file.hour else _TEMPORARY.fullmatch(file.path)
     return hour_of(match[1] + match[2]) if match else file.hour
 

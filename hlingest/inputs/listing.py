@@ -40,7 +40,10 @@ class Listing:
 
 
 def without_suffixes(path: str) -> str:
-    """Returns a path without endings such as .jsonl or .zst, and without any `::` part."""
+    """Returns a path without endings such as .jsonl or .zst.
+
+    Of a chained fsspec URL, such as `zip://a::s3://b`, only the text before `::` is kept.
+    """
     return _KNOWN_SUFFIXES.sub("", path.partition("::")[0])
 
 
@@ -54,7 +57,7 @@ def local_path(text: str) -> Path | None:
 
 
 def list_paths(texts: Iterable[str], remote: Remote) -> Listing:
-    """Lists each file that the given files, folders, globs and URLs stand for, once."""
+    """Lists the files that the given paths, folders, globs and URLs stand for, without repeats."""
     listing = Listing()
     for text in texts:
         if (path := local_path(text)) is None:
@@ -91,7 +94,10 @@ def _matches(path: Path) -> Iterator[Path]:
 
 
 def _walk(folder: Path, listing: Listing, above: tuple[Path, ...]) -> None:
-    """Adds all files under a folder to a listing, following links but not in a circle."""
+    """Adds all files under a folder to a listing, following symbolic links.
+
+    `above` has the folders that lead to this one, so that a link back to any of them is skipped.
+    """
     if (real := folder.resolve()) in above:
         listing.skip(str(folder), "a link to a folder above it")
         return

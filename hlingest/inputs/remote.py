@@ -109,7 +109,10 @@ class CachedRemoteFile(io.RawIOBase):
             fcntl.flock(self._copy, fcntl.LOCK_UN)
 
     def _download(self, system: Any, path: str, have: int) -> Iterator[bytes]:  # noqa: ANN401
-        """Yields bytes that follow the `have` already cached: one more range, or all the rest."""
+        """Downloads and yields the next part of the file, or all the rest.
+
+        `have` is the number of bytes that are cached already.
+        """
         # A web server may ignore a range, and a chained URL has to be read from the beginning.
         if self._size > _SMALL_BYTES and not ("::" in self._url or self._url.startswith("http")):
             range_bytes = min(max(3 * have, _FIRST_RANGE_BYTES), _LARGEST_RANGE_BYTES)
@@ -142,7 +145,8 @@ def _drop_oldest(folder: Path) -> None:
 def failures(doing: str) -> Iterator[None]:
     """Turns any error of a remote file system into an `HlingestError` that says what failed.
 
-    A network failure must end the run, which can go on later, and not pass for a gap in the data.
+    `doing` is the action for the message, such as "read URL". A network failure must end the run,
+    which can go on later, and not be mistaken for a gap in the data.
     """
     try:
         yield

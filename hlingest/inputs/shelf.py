@@ -29,7 +29,7 @@ _DAMAGE = (
 
 @dataclass
 class InputOpener:
-    """An opener of input files, which keeps what it downloads or unpacks in a spool folder."""
+    """An opener of input files, which keeps what it downloads or unpacks in the folder `spool`."""
 
     spool: Path  # for what is fetched or unpacked
     remote: Remote = field(default_factory=Remote)
@@ -48,9 +48,9 @@ class InputOpener:
             raise HlingestError(f"{printable(path, 400)} has gone; run the command again") from None
 
     def stock(self, listing: Listing) -> Listing:
-        """Prepares the listed files for `open`, unpacking any tarballs and zip files.
+        """Unpacks the listed tarballs and zip files, and records remote files' sizes, for `open`.
 
-        Returns a listing in which each of those is replaced by its members.
+        Returns a listing in which each tarball or zip file is replaced by the files inside it.
         """
         self.sizes |= {file.path: file.size for file in listing.files if "://" in file.path}
         stocked = Listing(skipped=list(listing.skipped), named=listing.named)
@@ -62,9 +62,9 @@ class InputOpener:
         return stocked
 
     def keep_piped(self, path: Path) -> int:
-        """Copies a pipe's content to the spool, since it can be read only once.
+        """Saves a pipe's content to a file for `open`, since a pipe can be read only once.
 
-        Returns the size.
+        Returns the size in bytes.
         """
         copy = self.copies[str(path)] = self._place("unpacked", str(path), 0)
         copy.parent.mkdir(parents=True, exist_ok=True)
@@ -91,7 +91,10 @@ class InputOpener:
             raise InputError(cause) from error
 
     def _place(self, kind: str, path: str, size: int) -> Path:
-        """Returns the spool path for a file's copy: a hash, so no name from the input enters it."""
+        """Returns the local path at which a downloaded or unpacked file is kept.
+
+        The name is a hash, so that a name from the input cannot lead outside the folder `spool`.
+        """
         digest = hashlib.sha256(ascii((path, size)).encode()).hexdigest()
         return self.spool / kind / digest[:24]
 
@@ -114,9 +117,9 @@ def _members(raw: IO[bytes]) -> Iterator[tuple[str, IO[bytes] | None]]:
 
 
 def _store(member: IO[bytes], copy: Path) -> int:
-    """Writes an unpacked file to the spool, compressed, since uncompressed hours are huge.
+    """Writes a file from a tarball or zip file to `copy`, compressing it unless it is compressed.
 
-    Returns the stored size, or 0 if the file is empty.
+    Uncompressed hourly files would be huge. Returns the stored size, or 0 if the file is empty.
     """
     copy.parent.mkdir(parents=True, exist_ok=True)
     head = member.read(8)

@@ -18,7 +18,8 @@ from hlingest.tail.compression import CorruptFileError, read_chunks
 def saved_progress(state_dir: Path) -> list[CheckpointProgress]:
     """Returns the height and file positions of the current and the previous checkpoint.
 
-    The newest comes first. A restart can need either.
+    The newest comes first, and a missing one is left out. A restart can need either, since it falls
+    back to the previous checkpoint. Raises `InputError` if one cannot be read.
     """
     found = []
     for path in (state_dir / CURRENT_NAME, state_dir / PREVIOUS_NAME):
@@ -35,7 +36,8 @@ def saved_progress(state_dir: Path) -> list[CheckpointProgress]:
 def saved_state(backend: Backend, state_dir: Path) -> State | None:
     """Returns the state in the newest intact checkpoint, or None if there is no such checkpoint.
 
-    Raises in the cases in which the daemon would refuse to start.
+    Raises `InputError` where the daemon would refuse to start: if a checkpoint exceeds the
+    configured limits, or permission to read it is denied.
     """
     for path in (state_dir / CURRENT_NAME, state_dir / PREVIOUS_NAME):
         loader = CheckpointLoader(backend, str(path))

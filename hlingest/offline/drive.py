@@ -25,7 +25,10 @@ class Totals:
         self.problems: list[Problem] = []
 
     def absorb(self, tally: Tally) -> None:
-        """Moves a tally's counts and problems into these totals, leaving the tally empty."""
+        """Moves a tally's counts and problems into these totals, leaving the tally without them.
+
+        Problems beyond the first `_KEPT_PROBLEMS` are dropped.
+        """
         counts, problems = tally.drain()
         self.counts.update(counts)
         self.problems += problems[: _KEPT_PROBLEMS - len(self.problems)]
@@ -40,9 +43,9 @@ def drive(
 ) -> Iterator[Update]:
     """Feeds the book engine from files, and yields the update of each block that it applies.
 
-    It stops at the end of the files, or before the first block whose height and time `is_past`
-    accepts. A later call can go on from there. With `more_follows`, the readers are left open when
-    the chunks run out.
+    It stops at the end of the files, or before the first block for which `is_past(height, time_ns)`
+    is true. A later call can go on from that point. `more_follows` says that more chunks may come
+    later, so the readers are not told that their input has ended.
     """
     while True:
         if block := engine.peek():
@@ -68,7 +71,11 @@ def drive_events(
     chunks: Iterator[Chunk | Break],
     more_follows: bool = False,
 ) -> Iterator[Numbered]:
-    """Feeds the engine of an event stream, such as the fills, and yields its numbered blocks."""
+    """Feeds the engine of an event stream, such as the fills, and yields its blocks of events.
+
+    `more_follows` says that more chunks may come later, so the reader is not told that its input
+    has ended.
+    """
     while True:
         yield from iter(engine.next, None)
         if engine.reader.finished or not _feed_next_chunk(engine.reader, chunks, more_follows):
@@ -99,9 +106,10 @@ def _has_pending_blocks(engine: Engine) -> bool:
 def _feed_next_chunk(
     reader: AnyReader, chunks: Iterator[Chunk | Span | Break], more_follows: bool = False
 ) -> bool:
-    """Gives a reader its next chunk, or tells the reader that its input has ended.
+    """Gives a reader its next chunk of a file, or tells the reader that its input has ended.
 
-    Returns False if there is no chunk now but more will follow, so the reader has to wait.
+    If there is no chunk but `more_follows` is set, does neither and returns False, since the reader
+    has to wait.
     """
     if chunk := next(chunks, None):
         reader.lines.feed(chunk)

@@ -21,7 +21,7 @@ _BLOCKS_A_DAY = 1_300_000
 
 
 class Moment(NamedTuple):
-    """A point in the chain's history, given as either a block height or a time in nanoseconds."""
+    """A point in the chain's history, given as a block height or as a block time in nanoseconds."""
 
     value: int
     is_height: bool
@@ -41,7 +41,7 @@ class Extent(NamedTuple):
     times_ns: tuple[int, int]
 
     def is_near(self, moment: Moment) -> bool:
-        """Returns whether a moment lies within the data's range, give or take a day."""
+        """Returns whether a height or time lies within the data's range, give or take a day."""
         low, high = self.heights if moment.is_height else self.times_ns
         day = _BLOCKS_A_DAY if moment.is_height else NS_PER_DAY
         return bool(high) and low - day <= moment.value <= high + day
@@ -60,10 +60,11 @@ def extent_of(archive: Archive) -> Extent:
 def parse_moment(
     text: str, flag: str, extent: Callable[[], Extent], *, is_end: bool = False
 ) -> Moment:
-    """Parses a flag's value as a height or a time, using the data's range to settle ambiguity.
+    """Parses a flag's value as a height or a time, using the data's range to resolve ambiguity.
 
-    Digits such as 20260701 could be either, and mean whichever lies near the data. With `is_end`, a
-    date means the end of that day.
+    Digits such as 20260701 could be either, and mean whichever lies near the range that `extent`
+    returns. Raises `UsageError` if that leaves several readings. With `is_end`, a date means the
+    end of that day.
     """
     text = text.strip()
     moment, times = literal_moment(text, flag), _times_in_digits(text)

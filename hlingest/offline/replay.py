@@ -23,7 +23,7 @@ from hlingest.tail.locate import height_key
 
 
 class Replay:
-    """One pass over an archive's files, which applies their blocks to a starting state."""
+    """One pass of `hlingest replay` over archived files, applying their blocks to the books."""
 
     def __init__(
         self,
@@ -57,7 +57,7 @@ class Replay:
         self._engine = Engine(backend, state, archive.layout, files.keys())
 
     def updates(self, until: Moment | None = None) -> Iterator[Update]:
-        """Applies blocks up to and including `until`, and yields the update of each block."""
+        """Applies blocks up to and including the height or time `until`, yielding each update."""
         engine, state = self._engine, self.state
         if until and until.is_height:
             if not self._promises.heights:
@@ -100,7 +100,7 @@ class Replay:
         return [difference for _, differences in steps for difference in differences]
 
     def finish(self, until: Moment | None) -> None:
-        """Reads the fills, and collects the replay's final counts and warnings.
+        """Counts the fills up to `until`, and collects the replay's final counts and warnings.
 
         Raises `InputError` if there were errors and nothing could be read.
         """

@@ -24,7 +24,10 @@ def read_snapshot(
     keeps: Callable[[str], bool] = bool,
     opener: Opener = open_local,
 ) -> State:
-    """Loads a snapshot file into a new state, with only the coins that `keeps` accepts."""
+    """Loads a snapshot file into a new state, with only the coins that `keeps` accepts.
+
+    The counts and problems from reading the file are added to `totals`.
+    """
     loader = SnapshotLoader(backend, str(path), keeps)
     for data in snapshot_chunks(str(path), opener):
         loader.feed(data)

@@ -31,7 +31,7 @@ class BlockRange(NamedTuple):
     entry: Handover
 
     def folder(self, job: Job) -> Path:
-        """Returns the folder for this range's saved books and outcomes, creating it if need be."""
+        """Returns the folder for this range's saved books and results, creating it if need be."""
         path = job.work / f"books-{hashlib.sha256(self._stored_key().encode()).hexdigest()[:16]}"
         path.mkdir(exist_ok=True)
         return path
@@ -40,7 +40,7 @@ class BlockRange(NamedTuple):
         """Returns the text whose hash names this range's work folder.
 
         Unfinished runs of earlier releases are found by that hash, so the text must not change,
-        although it has the classes' former names.
+        although it has the former names of `BlockRange`, `Handover` and `SnapshotFile`.
         """
         start, end = (
             each and f"Snapshot(path={each.path!a}, height={each.height})"

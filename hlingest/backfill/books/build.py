@@ -1,4 +1,4 @@
-"""Builds all block ranges in parallel, and rebuilds those whose `Handover` was guessed wrong."""
+"""Builds all block ranges in parallel, and rebuilds any that guessed wrong about its neighbours."""
 
 from bisect import bisect_right
 from collections.abc import Callable
@@ -23,7 +23,7 @@ Builder = Callable[[list[BlockRange]], list[list[list[BookOutcome]]]]
 
 @dataclass
 class Built:
-    """A block range together with the outcomes of building it."""
+    """A block range together with the results of the tasks that built its books."""
 
     block_range: BlockRange
     segments: list[list[BookOutcome]]  # by segment, then by shard
@@ -55,7 +55,7 @@ class BuiltBooks:
 
     @property
     def last(self) -> list[BookOutcome]:
-        """The final outcome of each shard, which describes its closing books."""
+        """Each shard's last task result, which describes the books that the run ends with."""
         return [each for built in self.built[-1:] for each in built.outcomes if each.closing]
 
 
@@ -63,7 +63,7 @@ def build_books(job: Job, runner: Runner, build: Builder) -> BuiltBooks:
     """Builds a job's block ranges, in rounds, until none has to be added or built again.
 
     Another round is needed if a snapshot was unusable, the files go on after the last range, or a
-    range's `Handover` was wrong.
+    range was built on a wrong guess about its neighbours (its `Handover`).
     """
     books, planner = BuiltBooks(), _RangePlanner(job, runner)
     done: dict[str, Built] = {}
@@ -125,8 +125,9 @@ def _first_height(job: Job, file: HourFile, on_progress: OnProgress) -> int:
 
 
 def _correct(job: Job, books: BuiltBooks, entries: dict[SnapshotFile | None, Handover]) -> bool:
-    """Records each snapshot's check, and corrects the wrongly guessed handovers in `entries`.
+    """Records each snapshot's comparison in `books`, and corrects wrong guesses in `entries`.
 
+    `entries` has what each block range assumes about its neighbours, by the range's first snapshot.
     Returns whether any block range has to be built again.
     """
     needs_rebuild, previous_ns, pending = False, 0, books.built[0].block_range.entry
@@ -157,7 +158,7 @@ def _is_before_window(built: Built) -> bool:
 
 
 def _check(snapshot: SnapshotFile, verdicts: list[SnapshotVerdict]) -> SnapshotCheck:
-    """Combines all shards' verdicts on a snapshot into the record for the manifest."""
+    """Combines all shards' comparisons with a snapshot into one record for the manifest."""
     differences = sorted(chain(*(each.differences for each in verdicts)))[:SHOWN_DIFFERENCES]
     heals = any(each.heals for each in verdicts)
     return SnapshotCheck(

@@ -41,7 +41,10 @@ class SnapshotVerdict(BaseModel):
 
 
 def first_state(job: Job, backend: Backend, keeps: Keeps, totals: Totals) -> State:
-    """Returns the books that a job starts from: empty, a snapshot's, or the dataset's last."""
+    """Returns the books that a job starts from: empty, a snapshot's, or the dataset's last.
+
+    Only the coins that `keeps` accepts are loaded. A snapshot's errors are added to `totals`.
+    """
     if job.start is None:
         return State(backend.table())
     path, height = job.start
@@ -64,8 +67,8 @@ def later_state(
 ) -> State:
     """Loads the books from a snapshot that lies between two block ranges.
 
-    Raises `InputError` if the snapshot is unreadable, partial or damaged, since the run is then
-    better off without it.
+    Raises `InputError` if the snapshot is unreadable, partial or damaged. The run then builds on
+    past that snapshot, since starting from it could make the books worse.
     """
     state = read_snapshot(backend, snapshot.path, totals, keeps, job.shelf.open)
     state.height = snapshot.height
@@ -77,7 +80,9 @@ def later_state(
 def judge(engine: Engine, node: State, keeps: Keeps, *, is_comparable: bool) -> SnapshotVerdict:
     """Compares the engine's books with `node`, the books of the node's snapshot.
 
-    Without `is_comparable` the orders are not compared, and the snapshot counts as healing.
+    `is_comparable` is False if a gap kept the engine from reaching the snapshot's height. The
+    orders are then not compared, and the snapshot counts as repairing the books. Also lowers the
+    qualities in `node` to the best that the engine's input allows.
     """
     ours, has_statuses = engine.state, Stream.STATUSES in engine.source.readers
     node.qualities.lower(None, engine.best_quality)
@@ -101,7 +106,7 @@ def judge(engine: Engine, node: State, keeps: Keeps, *, is_comparable: bool) -> 
 
 
 def save_closing_part(job: Job, backend: Backend, state: State, keeps: Keeps, path: Path) -> None:
-    """Saves one shard's final books, for `join_closing` to merge into the closing snapshot.
+    """Saves one shard's final books, which `join_closing` merges into the dataset's last snapshot.
 
     The file is a series of pickles: a checkpoint's header, then (coin, JSON) for each market in
     order.
@@ -115,10 +120,10 @@ def save_closing_part(job: Job, backend: Backend, state: State, keeps: Keeps, pa
 
 
 def join_closing(parts: list[Path], ends: dict[str, Cursor], path: Path) -> str:
-    """Merges the shards' final books into the dataset's closing snapshot at `path`.
+    """Merges the shards' final books into one snapshot at `path`, the dataset's `closing.json`.
 
-    Returns the header line that turns the snapshot into a checkpoint. `ends` has the cursors of the
-    fills and of the funding, under those names.
+    Returns the header line that turns the snapshot into a checkpoint. `ends` has the cursors up to
+    which the dataset has "fills" and "funding", and is stored in the snapshot too.
     """
     with ExitStack() as stack:
         files = [stack.enter_context(part.open("rb")) for part in parts]
@@ -136,9 +141,9 @@ def join_closing(parts: list[Path], ends: dict[str, Cursor], path: Path) -> str:
 
 
 def _with_cursors(markets: Iterator[tuple[str, bytes]], ends: dict[str, Cursor]) -> Iterator[bytes]:
-    """Yields each market's JSON, with the cursors of the fills and funding added to the first.
+    """Yields each market's JSON, with the fills' and funding's cursors added to the first market.
 
-    A later run that starts from the snapshot reads them to know where to continue.
+    A later run that starts from this snapshot reads the cursors to know where to continue.
     """
     fields = b"".join(b'"%b_to":[%d,%d,%d],' % (name.encode(), *at) for name, at in ends.items())
     for coin, text in markets:

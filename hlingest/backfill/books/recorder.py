@@ -1,4 +1,4 @@
-"""Passes a segment's blocks to the output format, and records what the manifest needs of them."""
+"""Passes a segment's blocks to the output format, and records facts about them for the manifest."""
 
 from pydantic import BaseModel, Field
 
@@ -29,7 +29,7 @@ class Carried(BaseModel):
 
 
 class RowsOutcome(Outcome):
-    """The part of a book task's outcome that the `Recorder` fills in."""
+    """The fields of a book-building task's result that the `Recorder` sets while writing rows."""
 
     carried: Carried = Carried()
     began_ns: int = 0  # fills from this time on are not in the first books
@@ -39,9 +39,10 @@ class RowsOutcome(Outcome):
 
 
 class Recorder:
-    """A filter that passes the blocks inside the window to the output format's book sink.
+    """A filter that passes the blocks between `--from` and `--to` to the output format's book sink.
 
-    It notes in the outcome the blocks covered, the openings, and where books became inexact.
+    It records in the task's result which blocks were written, where a full copy of the books was
+    stored, and where books became inexact.
     """
 
     def __init__(
@@ -53,7 +54,11 @@ class Recorder:
         self._last_height: int | None = None
 
     def before_block(self, block: Block) -> None:
-        """Prepares for the block about to be applied, and lets the sink store the books first."""
+        """Lets the sink store a copy of the books before a block changes them, if a copy is due.
+
+        Also records the block, and any such copy, in the task's result. A block before `--from`
+        gets no rows, so a copy is then due at the first block that does.
+        """
         state, outcome, carried = self._state, self._outcome, self._outcome.carried
         time_ns, previous_ns = block.time_ns or state.time_ns, state.time_ns
         if not carried.has_blocks:
@@ -96,7 +101,10 @@ class Recorder:
                 outcome.cover(stream.label, block.height, time_ns)
 
     def add(self, update: Update) -> None:
-        """Counts an applied block's events, and writes its rows if it is inside the window."""
+        """Counts an applied block's events, and writes its rows unless it is before `--from`.
+
+        Also records in the task's result any book whose quality the block lowered.
+        """
         self._outcome.counts.update(statuses=len(update.statuses), diffs=len(update.diffs))
         if context := self._context:
             self._sink.add(update, context)
@@ -111,7 +119,10 @@ class Recorder:
         self._outcome.files = self._sink.close()
 
     def _note_inexact(self, coins: list[str | None], first: BlockRef) -> None:
-        """Starts an inexact span for each given coin whose book is not exact (None: all coins)."""
+        """Records in the task's result which of these coins' books are inexact from block `first`.
+
+        A None among `coins` stands for the quality that all coins share.
+        """
         qualities = self._state.qualities
         for coin in coins:
             quality = qualities.shared if coin is None else qualities.of(coin)

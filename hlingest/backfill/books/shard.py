@@ -1,4 +1,4 @@
-"""Runs one shard's engine through a block range, writing rows and saving books at each segment."""
+"""Builds one shard's books for a block range, writing rows and saving books after each segment."""
 
 import time
 from collections import deque
@@ -107,10 +107,11 @@ class Shard:
         self._opened: set[str] = set()
 
     def build(self, segment: int, cut_height: int | None = None) -> BookOutcome:
-        """Builds one segment and stores its outcome, or returns the outcome of an earlier attempt.
+        """Builds one segment's books and rows, and stores and returns the task's result.
 
-        `cut_height` names a last block that another shard found incomplete. The segment is then
-        built again without that block.
+        If an earlier attempt has stored a result, that is returned instead. `cut_height` is the
+        height of a last block that another shard found incomplete. The segment is then built again
+        without that block.
         """
         job, block_range = self._job, self._block_range
         outcome = BookOutcome.load(path := self._path(segment, "json"))
@@ -141,7 +142,11 @@ class Shard:
         return outcome
 
     def _initial_outcome(self) -> BookOutcome:
-        """Returns a stand-in for the previous segment's outcome, for a range's first segment."""
+        """Returns the task result that a block range's first segment continues from.
+
+        Every other segment (a group of hours) continues from the stored result of the one before
+        it. At the start of a job, this stand-in has the state that `--append` resumes from.
+        """
         outcome, resume = BookOutcome(), self._job.resume
         outcome.carried.restarts = self._block_range.entry.restarts
         if self._block_range.start is None:
@@ -194,7 +199,10 @@ class Shard:
                         yield Gap.because(gap.cause, stream, 0, 0)
 
     def _forget_older_errors(self, engine: Engine, outcome: BookOutcome) -> None:
-        """Drops the errors from before this range's first block; the range before reports them."""
+        """Drops the input errors found before this block range's first block.
+
+        The previous range reads the same lines and reports those errors, so they would count twice.
+        """
         _, problems = engine.tally.drain()
         outcome.note({}, [each for each in problems if each.kind not in ERROR_KINDS])
 
@@ -209,7 +217,10 @@ class Shard:
         return self._job.shard_of(coin) == self._shard
 
     def _open(self, segment: int, outcome: BookOutcome) -> Engine | None:
-        """Creates the engine for a segment, or returns None if the range's snapshot is unusable."""
+        """Loads the books that a segment starts from, and returns an engine for them.
+
+        If the block range's first snapshot is unusable, records that in `outcome` and returns None.
+        """
         job, block_range = self._job, self._block_range
         earlier = range(block_range.segments(job).start, segment)
         state = self._saved_state(segment - 1) if earlier else self._opening_state(outcome)
@@ -229,7 +240,11 @@ class Shard:
         return engine
 
     def _opening_state(self, outcome: BookOutcome) -> State | None:
-        """Loads the range's first books, or notes in the outcome that its snapshot is unusable."""
+        """Loads the books that the block range starts from, recording any errors in `outcome`.
+
+        Returns None if the range's snapshot is unusable, but raises if the job's first snapshot is.
+        Books that the next snapshot has shown to be wrong start as damaged.
+        """
         job, start, totals = self._job, self._block_range.start, Totals()
         try:
             if start:
@@ -278,7 +293,7 @@ class Shard:
                 yield Chunk(file, offset, item.data[offset - item.offset :])
 
     def _close(self, engine: Engine, outcome: BookOutcome) -> None:
-        """Ends the block range: checks the books, and saves them if no other range follows."""
+        """Compares the books with the range's end snapshot, and saves them if no range follows."""
         job, state, block = self._job, engine.state, engine.peek()
         outcome.time_ns, outcome.cut_height = state.time_ns, engine.cut_height
         outcome.coins = set(self._backend.limits.allowed_coins).intersection(state.coins())
@@ -303,7 +318,10 @@ class Shard:
         )
 
     def _check(self, engine: Engine, outcome: BookOutcome) -> None:
-        """Compares the books with the range's end snapshot, if the engine has got that far."""
+        """Compares the books with the range's end snapshot, if the engine has reached its height.
+
+        Records the differences in `outcome`, or else that the snapshot is unusable.
+        """
         end, block = self._block_range.end, engine.peek()
         is_at_end = end is not None and engine.state.height == end.height
         if not end or not (is_at_end or (block and self._is_next_block_range(block.height))):
@@ -326,7 +344,7 @@ class Shard:
 def build_block_range(
     job: Job, block_range: BlockRange, on_progress: OnProgress
 ) -> list[list[BookOutcome]]:
-    """Builds a block range with all coins in one shard, and returns its outcomes by segment."""
+    """Builds a block range with all coins in one shard, and returns each segment's task result."""
     shard, done = Shard(job, block_range, 0, on_progress), []
     for segment in block_range.segments(job):
         done.append([shard.build(segment)])

@@ -1,7 +1,8 @@
-"""Decodes each book file once, and splits its events by coin into one file for each shard.
+"""Decodes each file of statuses or diffs once, and splits its events into a file for each shard.
 
-Such a file is called a share. A shard gets every run of lines, empty or not, and every error. So
-each shard sees the same heights, rewinds and gaps as one engine that read it all.
+Such a file is called a share. A shard gets every run of lines, even one with none of its coins'
+events, and every error. So each shard sees the same heights, rewinds and gaps as a single engine
+that read all the input.
 """
 
 import hashlib
@@ -33,9 +34,9 @@ _SAMPLED_RUNS = 30
 
 
 def spread_coins(job: Job, shards: int) -> None:
-    """Divides a job into shards, balancing the coins that are busiest in a sample of the input.
+    """Assigns a job's coins to `shards` groups of about equal work, by a sample of the input.
 
-    Coins that are not in the sample get their shard from a hash.
+    Coins that are not in the sample get their shard from a hash of their name.
     """
     stream, files = next(iter(job.files.items()))
     load: Counter[str] = Counter()
@@ -57,9 +58,9 @@ def decode(
     file: HourFile,
     on_progress: Callable[[int], object] = int,
 ) -> Iterator[Span | Break]:
-    """Yields a file's decoded contents, as one span for each run of lines or bad line.
+    """Yields a file's decoded contents: a `Span` for each run of one block's lines, or bad line.
 
-    The spans' offsets are positions in the file.
+    The spans' offsets are positions in the file. A `Break` is yielded where bytes may be missing.
     """
     codec: Codec[Any, Any] = backend.book_codec(stream)
     lines, decoder = LineBuffer(backend.limits.max_line_bytes), Decoder(codec, job.guarantees)
@@ -90,7 +91,10 @@ def _decode_span(decoder: Decoder[Any, Any], span: Span) -> Iterator[Span]:
 def split(
     job: Job, folder: Path, stream: Stream, file: HourFile, on_progress: Callable[[int], object]
 ) -> None:
-    """Decodes one of the node's files and writes each shard's share, unless already done."""
+    """Decodes one of the node's files, and writes each shard's events to a file in `folder`.
+
+    Does nothing if an earlier attempt has finished the split.
+    """
     words_path = _path(folder, stream, file, "words")
     if words_path.exists():  # it is written last
         on_progress(file.size)
@@ -126,7 +130,10 @@ def split(
 def read_share(
     folder: Path, backend: Backend, shard: int, stream: Stream, file: HourFile, offset: int
 ) -> Iterator[Span | Break]:
-    """Yields a shard's decoded events of a split file, from an offset in the node's file."""
+    """Yields the decoded events that `split` stored for one shard from one of the node's files.
+
+    `offset` is where to start, as a position in the node's file.
+    """
     unpack = backend.unpacker(pickle.loads(_path(folder, stream, file, "words").read_bytes()))
     with _path(folder, stream, file, shard).open("rb") as share:
         while frame := share.read(_FRAME.size):

@@ -24,9 +24,10 @@ def head_of(path: str, shelf: InputOpener) -> bytes:
 
 
 def cursor_in(head: bytes, name: str) -> Cursor | None:
-    """Returns the cursor of the `fills` or `funding` from a closing snapshot's first bytes.
+    """Returns the cursor up to which a dataset has "fills" or "funding", whichever `name` says.
 
-    Returns None for a snapshot that records no such cursor.
+    `head` is the first bytes of the dataset's final snapshot, `closing.json`. Returns None for a
+    snapshot that records no such cursor.
     """
     match = re.search(_CURSOR_FIELD % name.encode(), head)
     return Cursor(int(match[1]), int(match[2]), int(match[3])) if match else None
@@ -35,7 +36,8 @@ def cursor_in(head: bytes, name: str) -> Cursor | None:
 def snapshots_among(listing: Listing, shelf: InputOpener) -> Iterator[SnapshotFile | Skipped]:
     """Yields each listed file as a snapshot with its height, or as skipped with the reason.
 
-    If a snapshot holds no height, its file name gives it, as `compute-l4-snapshots` writes it.
+    If a snapshot holds no height, the height is taken from its file name, as is needed for the
+    output of the node's `compute-l4-snapshots` command.
     """
     yield from listing.skipped
     for file in listing.files:
@@ -55,10 +57,10 @@ def snapshots_among(listing: Listing, shelf: InputOpener) -> Iterator[SnapshotFi
 
 
 def best_start(job: Job, snapshots: list[SnapshotFile]) -> SnapshotFile | None:
-    """Chooses the snapshot to build the books from, or None to start with empty books.
+    """Returns the snapshot to build the books from, or None if they must start empty.
 
-    That is the last snapshot before `--from`. Without that flag, it is the first that the files
-    continue from.
+    The choice is the last snapshot before `--from` that the files continue from. Without that flag,
+    it is the earliest snapshot that they continue from, or failing that the newest of all.
     """
     opener, start = job.shelf.open, job.window.start
     first = max(first_key(files[0], height_key, opener) or 0 for files in job.files.values())

@@ -32,9 +32,9 @@ class _Journal(BaseModel):
 
 @contextmanager
 def locked(folder: DatasetFolder, work: Path) -> Iterator[None]:
-    """Locks a dataset against other backfills, or raises `UsageError` if one holds the lock.
+    """Locks a dataset against other backfills, or raises `UsageError` if another holds the lock.
 
-    A URL cannot be locked, so there the lock keeps out only this host's other runs.
+    A dataset at a URL cannot be locked itself, so its lock keeps out only this host's other runs.
     """
     path = folder.root if isinstance(folder, LocalFolder) else work.parent
     with ExitStack() as stack:
@@ -51,7 +51,10 @@ def locked(folder: DatasetFolder, work: Path) -> Iterator[None]:
 
 
 def refuse_foreign(folder: DatasetFolder, names: Collection[str], ours: Collection[str]) -> None:
-    """Raises `UsageError` if a named file exists in the folder but is not one of `ours`."""
+    """Raises `UsageError` if writing the named files would replace a file that is not hlingest's.
+
+    `ours` names the existing files that may be replaced.
+    """
     if foreign := folder.existing(set(names).difference(ours)):
         raise UsageError(
             f"{folder}/{printable(min(foreign), 400)} is in the way, and no manifest lists it; "
@@ -77,7 +80,11 @@ def commit(
 
 
 def finish_commit(folder: DatasetFolder, work: Path) -> bool:
-    """Carries out the moves and deletions in the journal. Returns False if there is no journal."""
+    """Completes a commit by making the moves and deletions that its journal file lists.
+
+    Then deletes the journal and the work folder. Returns False if there is no journal, which means
+    that no commit was under way.
+    """
     if (data := folder.read(JOURNAL)) is None:
         return False
     try:

@@ -31,7 +31,10 @@ class DatasetFolder(ABC):
         return None if data is None else parse_manifest(data, f"{self}/{MANIFEST}")
 
     def fetch(self, name: str, spool: Path) -> Path:
-        """Returns a local path for a file of the dataset, downloading a remote one to `spool`."""
+        """Returns a local path for a dataset's file, or raises `UsageError` if the file has gone.
+
+        A remote file is first downloaded into the folder `spool`.
+        """
         if not (path := self._local_copy(name, spool)).is_file():
             raise UsageError(f"{self}/{printable(name, 400)} is in the manifest, but has gone")
         return path

@@ -1,6 +1,7 @@
 """Defines `manifest.json`, which describes a dataset, and `resume.json`, which `--append` reads.
 
-Every later release has to read each version of these files. `fixtures/backfill-v*` test that.
+Every later release has to read each version of these files, which the datasets in
+`fixtures/backfill-v*` test.
 """
 
 from typing import Annotated, Final, Literal, NamedTuple
@@ -133,7 +134,7 @@ class Inexact(Range):
 class Opening(BlockRef):
     """A block just before which the dataset stores a full copy of all resting orders and stops.
 
-    A reader can rebuild the books from there, without earlier rows.
+    A reader can rebuild the books from that copy, without earlier rows.
     """
 
     after_height: int | None  # of the last block that the copy includes

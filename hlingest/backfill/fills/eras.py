@@ -78,7 +78,10 @@ def missing_hours(files: list[HourFile], label: str) -> list[GapRecord]:
 
 
 def holes_in(eras: list[Era]) -> list[GapRecord]:
-    """Returns the gaps from missing hourly files, between eras and within eras without heights."""
+    """Returns a gap for each run of hourly files that is missing between two eras or inside one.
+
+    Eras whose files have heights are not searched inside, since their readers report the gaps.
+    """
     spans = [(era.files, era.label) for era in eras if not era.layout.guarantees.heights]
     spans += [([a.files[-1], b.files[0]], b.label) for a, b in pairwise(eras)]
     return [gap for files, label in spans for gap in missing_hours(files, label)]

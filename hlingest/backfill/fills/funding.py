@@ -14,7 +14,7 @@ from hlingest.read.tally import Tally
 
 
 def write_funding(job: Job, runner: Runner, stored: StoredCursor | None) -> list[HourOutcome]:
-    """Writes the funding payments after the stored cursor."""
+    """Writes the funding payments that follow the cursor `stored`, in one task for each hour."""
     hours = cut_into_hours(job, runner, "funding", job.misc_eras, stored)
     return runner.map(partial(write_hour, _write_rows), hours)
 

@@ -1,4 +1,4 @@
-"""Divides the fills or misc_events into hour tasks, and selects the blocks of each task."""
+"""Divides the fills or misc_events into a task for each hour, and selects each task's blocks."""
 
 import math
 import time
@@ -29,11 +29,11 @@ class HourOutcome(Outcome):
 
 
 class Hour(NamedTuple):
-    """An hour task: the files and blocks of fills or misc_events that one task writes rows for.
+    """The files and blocks of fills or misc_events that one hour's task writes rows for.
 
-    Its blocks have keys above `after` and up to `last`, the first key in the next hour's files. So
-    a block that straddles two files, or is in both, belongs to exactly one task. A key is a height,
-    or in the plain layout a time.
+    A block's key is its height, or in the plain layout its time. The task's blocks have keys above
+    `after` and up to `last`, the first key in the next hour's files. So a block that straddles two
+    files, or is in both, belongs to exactly one task.
     """
 
     name: str  # of its stored outcome
@@ -53,7 +53,10 @@ HourWriter = Callable[[Job, Hour, Iterator[Chunk | Break], HourOutcome], Tally]
 def cut_into_hours(
     job: Job, runner: Runner, name: str, eras: list[Era], stored: StoredCursor | None
 ) -> list[Hour]:
-    """Returns a task for each hour of the eras, to write the events after the stored cursor."""
+    """Returns a task for each hour of the eras, to write the events after the cursor `stored`.
+
+    `name` begins the file name under which each task stores its result.
+    """
     hours = []
     for number, era in enumerate(eras):
         has_heights = era.layout.guarantees.heights
@@ -82,7 +85,10 @@ def cut_into_hours(
 
 
 def write_hour(write: HourWriter, job: Job, hour: Hour, on_progress: OnProgress) -> HourOutcome:
-    """Runs an hour task and stores its outcome, or returns the outcome of an earlier attempt."""
+    """Writes one hour's fills or funding by calling `write`, and stores and returns the result.
+
+    If an earlier attempt has stored a result, that is returned instead.
+    """
     files = hour.era.files
     own, later = files[hour.files.start : hour.files.stop], files[hour.files.stop :]
     if outcome := HourOutcome.load(path := job.work / f"{hour.name}.json"):
@@ -104,9 +110,9 @@ def write_hour(write: HourWriter, job: Job, hour: Hour, on_progress: OnProgress)
 def new_events(
     job: Job, hour: Hour, blocks: Iterable[BlockT], outcome: HourOutcome
 ) -> Iterator[BlockT]:
-    """Yields an hour task's blocks inside the window, without the events already written.
+    """Yields an hour's blocks between `--from` and `--to`, without events that were written before.
 
-    The position reached and the blocks covered are recorded in `outcome`.
+    The cursor reached and the blocks covered are recorded in `outcome`, the task's result.
     """
     era, last_key, last_index = hour.era, None, -1
     for block in blocks:
@@ -135,7 +141,10 @@ def _first_key(job: Job, which: tuple[HourFile, bool], on_progress: OnProgress) 
 
 
 def _start_of(after: float, stored: StoredCursor | None, *, is_first_era: bool) -> Start:
-    """Returns the height from which an hour task's reader expects its blocks to continue."""
+    """Returns the height after which one hour's reader expects blocks, so that it can report gaps.
+
+    `after` is the last block of the previous hour's task, and `stored` is where earlier runs ended.
+    """
     # The first block's rows belong to the task before, but its faults are this one's to report.
     start = Start(int(after) - 1 if after > 0 else None)
     # Heights must go on from the cursor only where no files have been left out on purpose.
@@ -146,7 +155,7 @@ def _start_of(after: float, stored: StoredCursor | None, *, is_first_era: bool) 
 
 
 def _last_index(era: Era, block: EventBlock) -> int:
-    """Returns the index up to which a block has been read, or `END` if it is surely complete.
+    """Returns the event index up to which a block has been read, or `END` if it is surely complete.
 
     In a layout that does not show where blocks end, more of the block may follow.
     """
@@ -158,7 +167,8 @@ def _last_index(era: Era, block: EventBlock) -> int:
 def _done_of(cursor: Cursor | None, block: EventBlock) -> int:
     """Returns the index of the block's last event that the cursor has passed.
 
-    That is `END` if the cursor has passed the whole block, and -2 if it has not reached the block.
+    The result is `END` if the cursor has passed the whole block, and -2 if the cursor has not
+    reached the block or is None.
     """
     if cursor is None:
         return -2

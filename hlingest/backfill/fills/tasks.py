@@ -20,7 +20,7 @@ _TASK_NAME = "fills-and-liquidations"
 
 
 def write_fills(job: Job, runner: Runner, stored: StoredCursor | None) -> list[HourOutcome]:
-    """Writes the fills after the stored cursor, with their trades and liquidations."""
+    """Writes the fills that follow the cursor `stored`, with their trades and liquidations."""
     hours = cut_into_hours(job, runner, _TASK_NAME, job.eras, stored)
     return runner.map(partial(write_hour, _write_rows), hours)
 
@@ -40,10 +40,11 @@ def _write_rows(
 
 
 def _numbering_trades(blocks: Iterable[Fills], numbers: dict[int, int]) -> Iterator[Fills]:
-    """Yields the blocks unchanged, and fills `numbers` for each block before yielding it.
+    """Yields the blocks unchanged, and refills the dict `numbers` before yielding each block.
 
-    `numbers` maps each key of `block.trades` to the trade's index among the block's trades. A block
-    can come in several parts, of which an earlier run may have written some.
+    `numbers` maps each key of `block.trades` to the trade's index among the block's trades. The
+    trades are counted before any are dropped, since a block can come in several batches, of which
+    an earlier run may have written some.
     """
     last_key, trades_before = None, 0
     for block in blocks:

@@ -112,7 +112,11 @@ class ParquetBooks:
         return _LABELS[self._state.qualities.of(coin)]
 
     def _bbo(self, head: TableRow, update: Update) -> Iterator[TableRow]:
-        """Yields a row for each coin whose best bid, best ask or quality the block changed."""
+        """Yields a row for each coin whose best bid, best ask or quality the block changed.
+
+        At the first block, and after a snapshot has repaired the books, every book gets a row. The
+        best prices are remembered for the next block. `head` has the block's times and height.
+        """
         table, tops = self._state.table, self._tops
         named = table.coins() if None in update.lowered else update.lowered
         forced = {coin for coin in named if coin and table.count(coin)} | self._restarted
@@ -151,7 +155,7 @@ class ParquetBooks:
 
 
 def _head(context: BlockContext) -> TableRow:
-    """Returns the first columns of every row of a block: time, local time and height."""
+    """Returns the first columns of every row of a block: block time, node's clock and height."""
     return context.time_ns, context.local_ns or None, context.height or None
 
 

@@ -29,7 +29,10 @@ class _DayOfTrades(NamedTuple):
 
 
 def with_candles(job: Job, runner: Runner, staged: Staged) -> Finished:
-    """Finishes a Parquet dataset by adding new candles for each day whose trades have changed."""
+    """Stages new one-minute candles for each day whose trades have changed, as a run's last step.
+
+    Returns all the files to commit, and the old candle files to delete.
+    """
     before, new = staged.before, {each.path: each for each in staged.files}
     due = {_date(each) for each in staged.files if each.dataset == "trades"}
     if before and (covered := _covered(before)) and covered != _covered(staged.after):
@@ -97,7 +100,7 @@ def _write_day(job: Job, day: _DayOfTrades, on_progress: OnProgress) -> Written:
 
 
 def _merge(candles: pa.Table) -> pa.Table:
-    """Combines partial candles, given in order of time, into one for each coin and minute."""
+    """Combines partial candles, given in time order, into one candle for each coin and minute."""
     rules = [("row", "min"), ("row", "max"), ("high", "max"), ("low", "min")]
     groups = (
         candles.append_column("row", pa.array(np.arange(len(candles))))

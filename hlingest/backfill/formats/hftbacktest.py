@@ -84,9 +84,9 @@ def _floats(numbers: EventArray) -> NDArray[np.float64]:
 def _with_trades(book: EventArray, trades: EventArray) -> EventArray:
     """Inserts each trade among the book's events, just before the change to its maker's order.
 
-    A fill event for that order goes with the trade, since the fill is what moves a backtest's
-    queue. If there is no such change the fill is left out, since hftbacktest treats a fill of an
-    order that is not resting as an error.
+    A fill event for that order goes with the trade, since hftbacktest advances a simulated order in
+    the queue on fills. If the maker's order has no such change the fill is left out, since
+    hftbacktest treats a fill of an order that is not resting as an error.
     """
     changes: defaultdict[tuple[int, int], deque[int]] = defaultdict(deque)
     is_change = np.isin(book["ev"] & _TYPE_BITS, (_CANCEL, _MODIFY))

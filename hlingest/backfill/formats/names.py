@@ -5,7 +5,7 @@ import re
 
 
 def file_stem(coin: str) -> str:
-    """Returns a coin's file name, which is safe in any path and unique even ignoring case."""
+    """Returns a coin's file name (no suffix), safe in any path and unique even ignoring case."""
     if re.fullmatch("[A-Z0-9]{1,64}", coin):
         return coin
     digest = hashlib.sha256(coin.encode()).hexdigest()[:10]

@@ -46,7 +46,10 @@ class OrderColumns:
             self._rows += count
 
     def add_book(self, context: BlockContext, orders: Sequence[Order], shown: int) -> None:
-        """Buffers a full copy of one coin's resting orders, of which `shown` give rows."""
+        """Buffers one row for each of a coin's resting orders.
+
+        `shown` is the number of rows, since orders of size zero get none.
+        """
         if not 0 < self._rows < SORTED_ROWS:
             self.flush()
             self._as_gathered = deepcopy(self._qualities)

@@ -1,6 +1,7 @@
 """Converts staged Parquet rows to order-level events by coin and hour, for the backtesters.
 
-The backtesters' formats have no room for a quality, so a damaged book is cleared until it heals.
+The backtesters' formats have no room for a quality, so a damaged book is shown as empty until a
+snapshot repairs it.
 """
 
 import shutil
@@ -39,7 +40,10 @@ _READ |= {"oid", "maker_oid", "tid", "index"}
 
 
 class EventKind(IntEnum):
-    """The kind of an order-level event. Within a block, the first three sort before the others."""
+    """The kind of an event in a backtester's output, such as a placed order or a trade.
+
+    Within a block, `CLEAR`, `RESTING` and `WITHHOLD` sort before the other kinds.
+    """
 
     CLEAR = 0
     RESTING = 1  # an order of the book that follows a clear
@@ -69,7 +73,11 @@ class CoinHour(NamedTuple):
 
 
 class _Hour(NamedTuple):
-    """The input of the task that exports an hour: its staged files, openings and old files."""
+    """The input of the task that converts one hour's staged rows to a backtester's format.
+
+    `openings` has the blocks at which a full copy of the books was stored, and `old` has the
+    dataset's existing files for the hour.
+    """
 
     hour: int
     files: list[Written]
@@ -81,7 +89,7 @@ Writer = Callable[[Job, CoinHour, list[str]], list[Written]]
 
 
 def export(write: Writer, job: Job, runner: Runner, staged: Staged) -> Finished:
-    """Finishes a backtester's format by calling `write` for each coin and hour with new rows."""
+    """Converts the staged rows to a backtester's format, calling `write` for each coin and hour."""
     by_hour: defaultdict[int, list[Written]] = defaultdict(list)
     for file in staged.files:
         assert file.first
@@ -122,8 +130,8 @@ def _export_hour(write: Writer, job: Job, hour: _Hour, on_progress: OnProgress) 
 def _by_coin(file: Written) -> Iterator[tuple[str, EventArray]]:
     """Yields a staged Parquet file's rows as events, in batches of one coin.
 
-    Rows of damaged books are dropped, except in `bbo`, where only those are kept, to clear the
-    book.
+    Rows of damaged books are dropped. From the `bbo` table only the rows of damaged books are kept,
+    and each becomes an event that clears the book.
     """
     source = pq.ParquetFile(file.staged)
     columns = [name for name in source.schema_arrow.names if name in _READ]
@@ -166,7 +174,10 @@ def _events(dataset: str, table: pa.Table) -> EventArray:
 
 
 def _in_order(events: EventArray, openings: list[tuple[int, int]]) -> EventArray:
-    """Sorts a coin's book events by block, with a clear at each opening but never two in a row."""
+    """Sorts a coin's book events by block, and clears the book before each full copy of its orders.
+
+    `openings` has the time and height of each such copy. Of several clears in a row, one is kept.
+    """
     clears = np.zeros(len(openings), _EVENT)
     clears["time"], clears["height"] = np.array(openings, np.int64).reshape(-1, 2).T
     events = np.concatenate([clears, events])

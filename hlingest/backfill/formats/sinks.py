@@ -1,4 +1,4 @@
-"""The interface of an output format: sinks for blocks and fills, and a step that finishes.
+"""Defines an output format's interface: sinks for books and fills, and a final conversion step.
 
 Sinks write into the work folder, where their files wait until the run is committed.
 """
@@ -29,12 +29,15 @@ class BlockContext(NamedTuple):
     follows_gap: bool = False  # so the books as they stand are not those before this block
 
     def opens(self, interval_ns: int) -> bool:
-        """Returns whether this block is the first of a new time interval, or the books restart."""
+        """Returns whether this block is the first in a new `interval_ns` of block time.
+
+        Also returns True if the books do not follow from the rows so far, as at a dataset's start.
+        """
         return self.restarts or self.time_ns // interval_ns != self.previous_ns // interval_ns
 
 
 class Intervals(NamedTuple):
-    """The nanoseconds between stored copies of the books: daily, of depth, and of all orders."""
+    """The block time, in ns, between stored copies of the books, for each kind of copy."""
 
     day: int = NS_PER_DAY
     depth: int = NS_PER_DAY
@@ -45,9 +48,9 @@ class BookSink(Protocol):
     """The part of an output format that writes rows from the books, block by block."""
 
     def before_block(self, context: BlockContext) -> bool:
-        """Lets the sink store the books before a block changes them.
+        """Stores a copy of the books before a block changes them, if the format needs one now.
 
-        Returns whether it has stored a full copy of all orders, which makes the block an opening.
+        Returns whether it stored a full copy of all orders, from which a reader can start.
         """
 
     def add(self, update: Update, context: BlockContext) -> None:
@@ -71,7 +74,7 @@ class FillSink(Protocol):
 
 
 class Staged(NamedTuple):
-    """The input of a format's `finish` step: the staged files, and the dataset's manifests."""
+    """The input of an output format's last step: staged files, and the old and new manifests."""
 
     files: list[Written]  # each coin's in order of time
     openings: list[Opening]
@@ -81,7 +84,7 @@ class Staged(NamedTuple):
 
 
 class Finished(NamedTuple):
-    """The result of a format's `finish` step: files to commit, files to delete, and warnings."""
+    """The result of an output format's last step: files to commit and to delete, and warnings."""
 
     files: list[Written]  # each replaces any existing file with the same path
     obsolete: list[str]
@@ -94,20 +97,21 @@ class FormatModule(Protocol):
     def book_sink(
         self, job: Job, shard: int, state: State, next_seq: dict[str, dict[str, int]]
     ) -> BookSink:
-        """Opens the sink for one task's blocks. `state` holds the books as the blocks change them.
+        """Creates the sink for one task's blocks.
 
-        `next_seq` is kept from task to task, for a format that numbers each table's rows by coin.
+        `state` holds the books as the blocks change them. `next_seq` has the next row number by
+        table and coin. It is kept from task to task, for a format that numbers its rows.
         """
 
     def fill_sink(self, job: Job, warnings: list[str]) -> FillSink:
-        """Opens the sink for one task's fills. What it adds to `warnings` reaches the user."""
+        """Creates the sink for one task's fills. What it adds to `warnings` reaches the user."""
 
     def finish(self, job: Job, runner: Runner, staged: Staged) -> Finished:
         """Turns the tasks' staged files into the final files to commit to the dataset."""
 
 
 def intervals_ns(job: Job) -> Intervals:
-    """Returns how often the job's output format stores copies of the books."""
+    """Returns how often, in block time, the job's output format stores copies of the books."""
     if job.request.format != "parquet":
         return Intervals()
     seconds = (job.settings.depth_interval_s, job.settings.orders_interval_s)

@@ -32,9 +32,10 @@ _RISING = {"seq", "oid", "timestamp_ms"}
 
 
 def file_period_ns(job: Job) -> int:
-    """Returns the period, a day or an hour, at whose boundaries new Parquet files are started.
+    """Returns the period of block time, a day or an hour, at which new Parquet files are started.
 
-    It is an hour when the files are only the input for another format, which is made by the hour.
+    The period is an hour when the files are only the input for another format, since those formats
+    are made by the hour.
     """
     return NS_PER_DAY if job.request.format == "parquet" else NS_PER_HOUR
 
@@ -47,8 +48,8 @@ class TableWriter:
     ) -> None:
         """Creates a writer for the table `name`.
 
-        With `next_seq`, the rows get a last column, `seq`, that gives the order of each coin's
-        rows.
+        With `next_seq`, a dict of each coin's next row number, the rows get a last column, `seq`,
+        that gives the order of each coin's rows.
         """
         self.schema = SCHEMAS[name]
         self.has_cut_digits = False
@@ -104,7 +105,7 @@ class TableWriter:
         return self._written
 
     def _wait_for_encoder(self) -> None:
-        """Waits until the last table is written, and raises whatever kept it from that."""
+        """Waits until the background thread has written its rows, and raises any error it met."""
         encoding, self._encoding = self._encoding, None
         if encoding:
             encoding.result()
@@ -164,7 +165,7 @@ def _sequence(table: pa.Table, next_seq: dict[str, int]) -> NDArray[np.int64]:
     """Returns the `seq` column, which numbers each coin's rows in rising order.
 
     The numbers derive from the block's height or time, so that tasks and runs agree on them without
-    communicating.
+    communicating. For rows without heights, this also advances each coin's number in `next_seq`.
     """
     coins, places = table["coin"], np.arange(len(table))
     is_first = np.append(True, np.asarray(pc.not_equal(coins[1:], coins[:-1]), bool))

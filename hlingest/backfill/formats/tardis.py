@@ -54,7 +54,10 @@ class _Parts:
         self._last_local_us: Counter[tuple[int, str]] = Counter()
 
     def add(self, coin: str, time_ns: int, local_ns: int, ends: list[str]) -> None:
-        """Buffers a coin's rows for one block. `ends` has each row's text after the times."""
+        """Buffers a coin's rows for one block. `ends` has each row's text after the two timestamps.
+
+        `time_ns` is the block time, and `local_ns` the node's clock, or 0 if that is unknown.
+        """
         if not ends:
             return
         # Backtesters replay by the local time, so it must not fall when the node's clock does.

@@ -1,6 +1,7 @@
-"""Joins the tasks' partial Tardis files into daily files, after any rows that those already have.
+"""Joins the tasks' partial Tardis files into daily files, keeping the rows of earlier runs.
 
-A file is one gzip member, since some readers, NautilusTrader among them, stop after the first.
+A file is one gzip member (a single compressed stream), since some readers, NautilusTrader among
+them, stop after the first member.
 """
 
 import gzip
@@ -28,7 +29,7 @@ _EARLY_RELEASES = "0.1.0"  # the first of which wrote the header as a gzip membe
 
 
 class _DayFile(NamedTuple):
-    """The inputs for writing one coin's Tardis file of one day: the existing file and new parts."""
+    """The inputs for one coin's Tardis file of one day: any existing file, and new rows."""
 
     file: Written  # as it is so far; without rows if it is new
     old: Path | None
@@ -37,7 +38,11 @@ class _DayFile(NamedTuple):
 
 
 def join_parts(runner: Runner, staged: Staged) -> Finished:
-    """Stages each daily Tardis file that has new rows, or a header in a separate gzip member."""
+    """Joins the tasks' partial Tardis files into staged daily files, after any existing rows.
+
+    Also rewrites files in which an early release compressed the CSV header separately, since some
+    readers stop after that header.
+    """
     old = {each.path: each for each in staged.before.files} if staged.before else {}
     parts: defaultdict[str, list[Written]] = defaultdict(list)
     for part in staged.files:
@@ -57,7 +62,10 @@ def join_parts(runner: Runner, staged: Staged) -> Finished:
 
 
 def _has_header_apart(staged: Staged, path: str) -> bool:
-    """Returns whether an existing file has its CSV header in a gzip member of its own."""
+    """Returns whether an existing gzip file has its CSV header compressed separately from its rows.
+
+    Returns False if the file has gone or is not valid gzip.
+    """
     inflater = zlib.decompressobj(zlib.MAX_WBITS | 16)
     try:
         with staged.fetch(path).open("rb") as file:
@@ -88,7 +96,7 @@ def _write(day: _DayFile, staged: Path) -> Written:
 
 
 def _copy_old(file: Written, path: Path, out: BufferedIOBase) -> int:
-    """Copies an existing daily file to `out`, and returns the local time of its last row."""
+    """Copies an existing daily file's text to `out`, and returns its last `local_timestamp`."""
     tail = b""
     try:
         with path.open("rb") as old:
@@ -101,9 +109,9 @@ def _copy_old(file: Written, path: Path, out: BufferedIOBase) -> int:
 
 
 def _copy_part(part: Written, least_us: int, out: BufferedIOBase) -> None:
-    """Copies a partial file's rows to `out`, raising any local time that is below `least_us`.
+    """Copies a partial file's rows to `out`, with any `local_timestamp` raised to `least_us`.
 
-    Local times never fall within a partial file, so only its first rows need checking.
+    That column never falls within a partial file, so only the first rows can be below `least_us`.
     """
     with zstd.open(str(part.staged), "rb") as rows:
         while row := rows.readline():
@@ -116,6 +124,6 @@ def _copy_part(part: Written, least_us: int, out: BufferedIOBase) -> None:
 
 
 def _around_local_time(row: bytes) -> list[bytes]:
-    """Splits a CSV row into the text before the local time, that time, and the later fields."""
+    """Splits a CSV row into the text before `local_timestamp`, that field, and the later fields."""
     # From the right, since a quoted symbol can hold a comma.
     return row.rsplit(b",", _FIELDS_AFTER_LOCAL_TIME + 1)

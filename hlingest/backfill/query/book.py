@@ -1,4 +1,4 @@
-"""Rebuilds a coin's book at a given moment, from the last stored copy and the events since."""
+"""Rebuilds a coin's book at a height or time, from the last stored copy and the events since."""
 
 import math
 from collections.abc import Iterator
@@ -29,7 +29,7 @@ _LAST_PLACE = math.inf
 
 @dataclass
 class StoredBook:
-    """One coin's resting orders and stops at a moment, as rebuilt from a dataset."""
+    """One coin's resting orders and stops at a height or block time, as rebuilt from a dataset."""
 
     coin: str
     height: int | None
@@ -95,7 +95,10 @@ def book_at(reader: DatasetReader, coin: str, at: Moment) -> StoredBook:
 
 
 def quality_at(manifest: Manifest, coin: str, opening: Opening, at: Moment) -> Quality:
-    """Returns the quality of a coin's book at a moment, from the manifest's `inexact` and gaps."""
+    """Returns the quality of a coin's book at a height or block time, according to the manifest.
+
+    `opening` is the stored copy of the books from which the book is rebuilt.
+    """
     spans = [
         QUALITY_BY_LABEL[span.quality]
         for span in manifest.inexact
@@ -111,19 +114,22 @@ def quality_at(manifest: Manifest, coin: str, opening: Opening, at: Moment) -> Q
 
 
 def _holds(gap: GapRecord, at: Moment) -> bool:
-    """Returns whether the moment lies inside the gap."""
+    """Returns whether a height or block time lies inside the gap."""
     if at.is_height:
         return (gap.first_height or 0) <= at.value <= (gap.last_height or 0)
     return bool(gap.after_time) and (gap.after_time or 0) < at.value < (gap.before_time or math.inf)
 
 
 def _precedes(gap: GapRecord, at: Moment) -> bool:
-    """Returns whether the gap begins before the moment, which must be a time."""
+    """Returns whether the gap begins before `at`, which must be a block time and not a height."""
     return (gap.after_time or math.inf) < at.value
 
 
 def _opening(reader: DatasetReader, at: Moment) -> Opening:
-    """Returns the latest stored copy of the books from which the moment can be reached."""
+    """Returns the latest stored copy of the books from which those at `at` can be rebuilt.
+
+    Raises `UsageError` if the height or time `at` is outside the dataset, or before every copy.
+    """
 
     def is_usable(opening: Opening) -> bool:
         return not is_after(opening, at) or (
@@ -158,7 +164,10 @@ def _require_coin(reader: DatasetReader, coin: str) -> None:
 
 
 def _as_changes(stored: pa.Table, events: pa.Table, columns: list[str], begins: str) -> pa.Table:
-    """Returns one table of changes: the stored orders as events of kind `begins`, then `events`."""
+    """Returns one table of changes: an event that adds each stored order, followed by `events`.
+
+    `begins` is the `kind` of an adding event: "place" for resting orders, or "add" for stops.
+    """
     stored = stored.append_column("kind", pa.repeat(begins, len(stored)))
     stored = stored.append_column("before_oid", pa.nulls(len(stored), pa.int64()))
     events = events.append_column(
@@ -171,7 +180,8 @@ def _as_changes(stored: pa.Table, events: pa.Table, columns: list[str], begins: 
 def _survivors(changes: pa.Table, begins: str) -> tuple[pa.Table, pa.Table]:
     """Returns the orders that remain after the changes, and the rows that placed them.
 
-    The second table also has the placing of any order that another was placed ahead of.
+    `begins` is the `kind` of a placing row. The second table also has that row for any order that
+    another was queued ahead of, even if it is gone, since queue order depends on it.
     """
     rows = changes.append_column("row", pa.array(np.arange(len(changes))))
     last = changes.take(
@@ -192,8 +202,8 @@ def _survivors(changes: pa.Table, begins: str) -> tuple[pa.Table, pa.Table]:
 def _queue_places(placings: pa.Table) -> dict[int, tuple[float, ...]]:
     """Returns a key for each oid that sorts the orders of a price level into queue order.
 
-    An order that is placed ahead of another goes directly before it, behind any that were placed
-    ahead of it earlier.
+    An order with a `before_oid` goes directly ahead of the order with that oid, and so behind any
+    earlier orders that had the same `before_oid`.
     """
     places: dict[int, tuple[float, ...]] = {}
     pairs = zip(placings["oid"].to_pylist(), placings["before_oid"].to_pylist(), strict=True)
@@ -203,9 +213,10 @@ def _queue_places(placings: pa.Table) -> dict[int, tuple[float, ...]]:
 
 
 def _last_block(reader: DatasetReader, opening: Opening, at: Moment, events: pa.Table) -> BlockRef:
-    """Returns the last block up to the moment that the dataset has a row for.
+    """Returns the last block, up to the height or time `at`, that the dataset shows to exist.
 
-    Blocks without rows are unknown, but the best prices of all coins show nearly every block.
+    A block without rows cannot be seen, so this also reads all coins' `bbo` rows, which nearly
+    every block has.
     """
     tops = reader.tables(reader.files("bbo", opening, at), None, ["time", "height"], at)
     last_blocks = [

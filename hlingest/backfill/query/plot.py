@@ -38,7 +38,7 @@ class _Span(NamedTuple):
 def plot(
     reader: DatasetReader, coin: str, start: Moment | None, end: Moment | None, path: Path
 ) -> None:
-    """Draws a coin's chart between two moments, and saves it as an image at `path`."""
+    """Draws a coin's depth and trades between two heights or times, as an image at `path`."""
     span = _Span(start, end)
     depth = _depth(reader, coin, span)
     if not len(depth):
@@ -76,7 +76,7 @@ def plot(
 
 
 def _files(reader: DatasetReader, dataset: str, span: _Span) -> list[Written]:
-    """Returns a table's files that can have rows inside the span."""
+    """Returns the files of the table named `dataset` that can have rows in the plotted range."""
     files = reader.files(dataset, None, span.end)
     starts = [
         f.first for f in files if f.first and span.start and not is_after(f.first, span.start)
@@ -99,7 +99,7 @@ def _tables(
 
 
 def _depth(reader: DatasetReader, coin: str, span: _Span) -> pa.Table:
-    """Returns a coin's depth rows in the span, thinned to as many times as fit in the image."""
+    """Returns a coin's depth rows in the plotted range, at only as many times as fit the image."""
     kept, step_ns = pa.table({}), 1
     for table in _tables(reader, "depth", coin, ["px", "sz"], span):
         kept = pa.concat_tables([kept, table]) if len(kept) else table
@@ -137,7 +137,7 @@ def _draw_heat_map(axes: Axes, depth: pa.Table, interval_ns: int) -> QuadMesh:
 def _draw_trades(
     axes: Axes, reader: DatasetReader, coin: str, span: _Span, prices: tuple[float, float]
 ) -> None:
-    """Draws a dot for each trade, and a ring around each trade that is a liquidation."""
+    """Draws the largest trades as dots, and the largest liquidations as rings."""
     # `trades` flags liquidations even in datasets that are older than the `liquidations` table.
     trades = liquidations = pa.table({})
     for table in _tables(reader, "trades", coin, ["side", "px", "sz", "liquidation_method"], span):
@@ -215,7 +215,7 @@ def _shade_unreliable(axes: Axes, reader: DatasetReader, coin: str) -> None:
 
 
 def _largest(kept: pa.Table, more: pa.Table) -> pa.Table:
-    """Returns the rows with the largest sizes from both tables, as many as are drawn."""
+    """Returns up to `_MOST_MARKERS` rows from both tables, choosing the largest sizes."""
     both = pa.concat_tables([kept, more]) if len(kept) else more
     return both.sort_by([("sz", "descending")])[:_MOST_MARKERS]
 

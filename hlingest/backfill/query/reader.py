@@ -18,7 +18,10 @@ _LAST_NS = (1 << 63) - 1
 
 
 class DatasetReader:
-    """A reader of a finished Parquet dataset that has books. Remote files are copied to `spool`."""
+    """A reader of a finished Parquet dataset that has books.
+
+    Remote files are downloaded into the folder `spool`.
+    """
 
     def __init__(self, location: str, spool: Path) -> None:
         self.folder, self._spool = open_folder(location), spool
@@ -58,7 +61,7 @@ class DatasetReader:
         )
 
     def files(self, dataset: str, since: BlockRef | None, until: Moment | None) -> list[Written]:
-        """Returns a table's files whose first block lies between `since` and `until`.
+        """Returns the files of the table `dataset` that begin between `since` and `until`.
 
         Files with no recorded first block are included only if `since` is None.
         """
@@ -73,7 +76,10 @@ class DatasetReader:
     def tables(
         self, files: list[Written], coin: str | None, columns: list[str], until: Moment | None
     ) -> Iterator[pa.Table]:
-        """Yields each file's rows up to `until`, for one coin or, with None, for all coins."""
+        """Yields each file's rows for a coin, up to the height or time `until`.
+
+        If `coin` is None, the rows of all coins are yielded.
+        """
         for file in files:
             try:
                 source = pq.ParquetFile(self.folder.fetch(file.path, self._spool))
@@ -94,7 +100,11 @@ class DatasetReader:
             yield table.select(columns).filter(keep)
 
     def rows(self, dataset: str, coin: str, since: BlockRef, until: Moment) -> pa.Table:
-        """Returns a coin's rows of a table in order, from the files since `since` up to `until`."""
+        """Returns a coin's rows of the table `dataset` in order, from block `since` up to `until`.
+
+        A file that begins before `since` is not read, so `since` must be a block at which new files
+        were started.
+        """
         columns = [*SCHEMAS[dataset].names, "seq"]
         tables = list(self.tables(self.files(dataset, since, until), coin, columns, until))
         if not tables:
