@@ -19,7 +19,7 @@ LeftOut = dict[int, int]
 
 
 def left_out_after(first: LeftOut, first_count: int, second: LeftOut) -> LeftOut:
-    """Combines the records of left-out events of two consecutive runs of lines into one.
+    """Joins two consecutive runs' records of where filtered or invalid events were dropped.
 
     `first_count` is the number of events that the first run kept.
     """
@@ -28,7 +28,11 @@ def left_out_after(first: LeftOut, first_count: int, second: LeftOut) -> LeftOut
 
 
 def index_finder(left_out: LeftOut) -> Callable[[int], int]:
-    """Returns a function that maps an event's index among those kept to its index in the block."""
+    """Returns a function that maps an event's index among those kept to its index in the block.
+
+    The two differ because filtered and invalid events, which `left_out` records, still take up
+    indexes in the block.
+    """
     starts, counts = [-1, *left_out], [0, *left_out.values()]
     return lambda index: index + counts[bisect_right(starts, index) - 1]
 
@@ -69,8 +73,8 @@ class Run(Generic[B]):
             self.novelties.update(novelties)
 
 
-# A compiled scanner, called as `scan(guarantees, drops_coins, data, span, key)`. It decodes the lines
-# in the span as far as it can prove them valid, and only those of one block if `key` names one.
+# A compiled scanner, called as `scan(guarantees, drops_coins, data, span, key)`. It decodes the
+# span's lines as far as it can prove them valid, and only those of one block if `key` names one.
 # If it can decode no line, it returns the name of the `slow_field` counter that says why.
 Scan = Callable[[LayoutGuarantees, bool, bytes, range, int | None], Run[B] | str]
 

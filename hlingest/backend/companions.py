@@ -1,4 +1,4 @@
-"""Creates the tables that accompany an order table, compiled or in Python to match that table."""
+"""Creates the stop table and other helpers of an order table, compiled or in Python to match it."""
 
 from hlingest.book.overlay import OpenBooks, PythonOpenBooks
 from hlingest.book.placings import MAX_PLACINGS, Placings, PythonPlacings

@@ -34,11 +34,14 @@ class ShardSplitter(Protocol):
         """Splits a batch by coin, and returns one batch for each shard, ready to be pickled."""
 
     def texts(self) -> list[str]:
-        """Returns the strings that `Backend.unpacker` needs to unpack all batches split so far."""
+        """Returns the strings that the batches split so far refer to, for `Backend.unpacker`."""
 
 
 class Backend:
-    """The codecs of all streams and the maker of order tables, here in pure Python."""
+    """The pure Python engine's decoders for all streams, and its factory of order tables.
+
+    The compiled engine's backend is a subclass.
+    """
 
     name = "python"
 
@@ -115,7 +118,7 @@ class Backend:
         return self.statuses if stream is Stream.STATUSES else self.diffs
 
     def scan_entries(self, data: bytes, start: int) -> tuple[int, Statuses | None, Iterable[str]]:
-        """Reads a snapshot's orders from `start` for as long as pydantic is not needed.
+        """Parses as many of a snapshot's orders in `data[start:]` as the compiled scanner can.
 
         Returns the index at which it stopped, the orders as `open` statuses, and a counter's name
         for each unknown field. The Python backend has no scanner, so it reads none.
@@ -125,14 +128,18 @@ class Backend:
     def sorter(
         self, shard_of: Callable[[str], int], shards: int, for_books_only: bool
     ) -> ShardSplitter:
-        """Returns a `ShardSplitter` that sends each coin's events to the shard that `shard_of` names.
+        """Returns a `ShardSplitter`, which divides events by coin among a backfill's shards.
 
-        With `for_books_only`, a status may lose the fields that books and stops do not use.
+        `shard_of` gives a coin's shard, and `shards` is their number. With `for_books_only`, a
+        status may lose the fields that books and stops do not use.
         """
         return _PythonShardSplitter(shard_of, shards)
 
     def unpacker(self, texts: list[str]) -> Unpacker:
-        """Returns a function that restores the batches that a `ShardSplitter` split, given its texts."""
+        """Returns a function that turns a shard's split-off batch back into statuses or diffs.
+
+        `texts` is the result of `ShardSplitter.texts`: the strings that the batches refer to.
+        """
         return lambda stream, shard_batch: self.book_codec(stream).batch(shard_batch)
 
 

@@ -12,7 +12,7 @@ def apply_diffs(
     """Adds, resizes and removes orders as the diffs say, and returns what did not fit the book.
 
     `placing` returns the `open` or `triggered` status of an oid, which has the order's other
-    fields. The result is that of `OrderTable.apply`.
+    fields. The result has each `Fault` with its diff and, for `WRONG_SIZE`, the order's old size.
     """
     faults: list[tuple[int, Diff, int]] = []
     for diff in diffs:

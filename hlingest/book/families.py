@@ -57,7 +57,8 @@ class Families:
         """Links a parent order to the attached stops that its `children` field lists.
 
         A status lists each child under the parent's oid. The child's own oid is found by matching
-        its terms against the `likely` stops, and failing that against `others()`.
+        its side, type and trigger price against the stops in `likely`, and failing that against
+        those that `others()` returns.
         """
         self.end_parent(parent.oid)
         oids: list[int | None] = []
@@ -112,12 +113,12 @@ class Families:
             self._children[parent] = tuple(None if each == oid else each for each in children)
 
     def take_released(self) -> list[int]:
-        """Returns the oids of stops whose parent has ended or been modified since the last call."""
+        """Returns and forgets the oids of stops whose parent order has ended or been modified."""
         released, self._released = self._released, []
         return released
 
     def _count_in_sieve(self, oid: int, step: int) -> None:
-        """Counts an oid into (step 1) or out of (-1) the filter of parents' and children's oids."""
+        """Adds an oid to (`step` 1) or removes it from (-1) the quick filter of linked orders."""
         if self.sieve[oid & _SIEVE_MASK] < 255:  # a count that has overflowed stays
             self.sieve[oid & _SIEVE_MASK] += step
 
@@ -137,9 +138,10 @@ class Families:
 
 
 def with_children(order: Order, children: ChildOids) -> Order:
-    """Returns an order whose `children` lists only its remaining stops, under their own oids.
+    """Returns the order with only its remaining attached stops listed, each under its own oid.
 
-    The order table does not keep that field up to date.
+    The argument `children` maps each parent's oid to those oids. The order table does not keep the
+    field up to date.
     """
     if order.children == b"[]" or order.oid not in children:
         return order

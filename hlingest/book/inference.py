@@ -74,7 +74,10 @@ class Inference:
         return faults
 
     def _remember_early_ending(self, oid: int, ending: str) -> None:
-        """Records the ending of an unknown order, and forgets the oldest if there are too many."""
+        """Stores the status that ended an unknown order, in case the order's `open` comes later.
+
+        The oldest such statuses are forgotten when there are too many.
+        """
         self._counts["unknown_endings"] += 1
         self._early_endings[oid] = ending
         if len(self._early_endings) > 2 * _REMEMBERED_ENDINGS:
@@ -109,7 +112,8 @@ class Inference:
     def _place(self, order: Order, ending_of: _FindEnding, traded: set[int]) -> int:
         """Matches a new order against the book, and adds the remainder if that can rest.
 
-        Returns a `Fault`.
+        Returns the `Fault` of adding it, or `Fault.NONE`. The oids of orders that are left off the
+        book or used up as makers are added to `traded`.
         """
         ending = self._early_endings.pop(order.oid, None)
         if self._table.get(order.coin, order.oid) or ending not in (None, "filled"):
@@ -123,7 +127,10 @@ class Inference:
         return Fault.NONE
 
     def _trade(self, taker: Order, ending_of: _FindEnding, traded: set[int]) -> int:
-        """Matches a taker against resting orders by price and time. Returns its unfilled size."""
+        """Matches a taker against resting orders, shrinking or removing those that it fills.
+
+        Returns the taker's unfilled size. The oids of the removed orders are added to `traded`.
+        """
         left = taker.sz
         while left and (maker := self._table.first(taker.coin, not taker.is_bid)):
             if maker.px > taker.px if taker.is_bid else maker.px < taker.px:
@@ -143,7 +150,8 @@ class Inference:
     def _uncross(self, coin: str) -> None:
         """Removes the older of the best bid and best ask until a coin's book no longer crosses.
 
-        A post-only (`Alo`) order did rest, so whatever it crosses must have left the book unseen.
+        Post-only (`Alo`) orders are added without matching. The exchange accepted such an order, so
+        any older order that it crosses must have left the book without our seeing it.
         """
         first = self._table.first
         while (bid := first(coin, True)) and (ask := first(coin, False)) and bid.px >= ask.px:

@@ -22,7 +22,8 @@ def successors(
 ) -> dict[int, int]:
     """Maps the old oid to the new one for each parent or attached stop that a block modifies.
 
-    An order is left out if its successor is gone at once, as when the new price crosses the book.
+    `parents` holds the oids of orders with attached stops, and `children` the oids of those stops.
+    An order is left out if its replacement ends at once, as when the new price crosses the book.
     """
     found: dict[int, int] = {}
     # The orders that may yet turn out to be successors, by their terms and their oids.
@@ -61,11 +62,12 @@ def _lists_children(order: Order) -> bool:
 
 
 def _guess_successor(old: Order, alike: dict[int, Order], *, is_child: bool) -> Order | None:
-    """Guesses a modified order's successor, when no cloid links them, among newer similar orders.
+    """Returns the newer order in `alike` that most likely replaced `old`, or None if none fits.
 
-    The latest of the same size is preferred. A stop with a cloid of its own is taken to be new. A
-    parent's children would have been cancelled with it unless it was modified, so for a parent any
-    cloid will do.
+    It is used when no cloid links the two. The latest order of the same size is preferred. If `old`
+    is an attached stop (`is_child`) with a cloid, an order with another cloid is taken to be
+    unrelated. For a parent any cloid will do, since its stops would have been cancelled with it
+    unless it was modified.
     """
     candidates = [
         each

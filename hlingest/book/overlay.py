@@ -26,7 +26,7 @@ class EarlyChange(NamedTuple):
 
 
 class OpenBooks(Levels, Protocol):
-    """A view of the books with the diffs of unfinished blocks applied. Each engine has one."""
+    """A view of the books with the diffs of unfinished blocks applied, compiled or in Python."""
 
     def take(
         self, height: int, time_ns: int, diffs: Diffs, start: int, coins: Container[str]
@@ -173,7 +173,11 @@ class PythonOpenBooks:
         return px, sz + more_sz, orders + more_orders
 
     def _apply(self, book: _OpenBook, diff: Diff) -> EarlyChange | None:
-        """Records a diff in an open book, and returns the visible change, or None for none."""
+        """Applies a diff of an unfinished block to a coin's overlay, and returns the change.
+
+        Returns None if the diff changes nothing. It also does so if the diff does not fit, which
+        halts that coin's early changes until the block is complete.
+        """
         kind, coin, oid, _, is_bid, px, sz, _, before_oid, _ = diff
         old_sz = self._size(book, coin, oid)
         if (old_sz or 0) == sz or (old_sz is None and kind != "new"):

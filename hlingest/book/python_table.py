@@ -252,7 +252,10 @@ class PythonTable:
         return list(touched)
 
     def _show(self, book: PythonBook, queue: Queue, order: Order) -> None:
-        """Counts an order into its level and its book, and records that as a `PLACE` change."""
+        """Adds an order to its level's size and the order counts, and records a `PLACE` change.
+
+        The change is recorded only if the coin is watched.
+        """
         queue.sz += order.sz
         queue.shown += 1
         book.shown += 1
@@ -261,7 +264,10 @@ class PythonTable:
             self._changes.append(Change(ChangeKind.PLACE, order, queue.shown_after(order.oid)))
 
     def _hide(self, book: PythonBook, queue: Queue, order: Order) -> None:
-        """Counts an order out of its level and its book, and records that as a `REMOVE` change."""
+        """Takes an order out of its level's size and the order counts, and records a `REMOVE`.
+
+        The change is recorded only if the coin is watched.
+        """
         queue.sz -= order.sz
         queue.shown -= 1
         book.shown -= 1

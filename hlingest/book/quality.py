@@ -38,7 +38,10 @@ class Qualities:
         return max((self.shared, *self.single.values()))
 
     def lower(self, coin: str | None, quality: Quality) -> bool:
-        """Lowers a coin's quality, or that of all coins for None, and returns whether it fell."""
+        """Lowers a coin's quality to `quality` if that is worse, and returns whether it fell.
+
+        A coin of None lowers the quality that all coins share.
+        """
         if quality <= (self.shared if coin is None else self.of(coin)):
             return False
         if coin is None:
@@ -50,7 +53,8 @@ class Qualities:
     def widen(self, had: Collection[str], wanted: Collection[str]) -> None:
         """Lowers to `PARTIAL` the quality of coins that are now wanted but were not tracked.
 
-        `had` names the coins that the books were built for. An empty collection means all coins.
+        `had` names the coins that the books were built for, and `wanted` the coins allowed now. In
+        both, an empty collection means all coins.
         """
         if had and not wanted:
             self.lower(None, Quality.PARTIAL)

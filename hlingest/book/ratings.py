@@ -32,7 +32,7 @@ UNRATED = Rating(None, None, None, False, None)
 
 
 class Rater:
-    """Rates stop orders against one coin's book, as that book was when the rater was created."""
+    """An estimator of stop orders' slippage and risk, from a copy of one coin's price levels."""
 
     def __init__(self, table: OrderTable, coin: str) -> None:
         self._ladders = [
@@ -63,7 +63,10 @@ class _Ladder:
         self._costs = list(accumulate(px * sz for px, sz, _ in levels))
 
     def average_px(self, sz: int) -> float:
-        """Returns the average price of trading `sz` against this side, or all of it if smaller."""
+        """Returns the average price of trading `sz` against this side of the book.
+
+        If the side holds less than `sz`, the average is over the whole side.
+        """
         sz = min(sz, self.sizes[-1])
         last = bisect_left(self.sizes, sz)
         return (self._costs[last] - (self.sizes[last] - sz) * self.prices[last]) / sz

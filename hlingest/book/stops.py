@@ -93,7 +93,8 @@ class Stops:
     def add_parent(self, parent: Order, added: list[Order], *, among_older: bool = True) -> None:
         """Records which stops are an order's attached take-profit and stop-loss.
 
-        They are sought in `added`, and with `among_older` also among the user's other stops.
+        They are sought in `added`, the stops placed along with it, and with `among_older` also
+        among the user's other stops.
         """
         self.families.add(parent, added, lambda: self.of_user(parent.user) if among_older else ())
 
@@ -121,7 +122,8 @@ class Stops:
     def _about_families(self, statuses: Statuses) -> tuple[list[Status], dict[int, int]]:
         """Picks the statuses that can affect parent orders or their attached stops.
 
-        Returns them with a map from old to new oid for those that the block modifies.
+        Returns the statuses, and a map from old to new oid for the parents and attached stops that
+        the block modifies.
         """
         parents, children = self.families.members
         concerned = statuses.about_families(parents, children, self.families.sieve)

@@ -69,14 +69,17 @@ class Levels(Protocol):
         """
 
     def level(self, coin: str, is_bid: bool, px: int) -> Level:
-        """Returns the price, total size and order count at one price, with zeros if it is empty."""
+        """Returns the price, total size and order count of one price level of a coin's book.
+
+        The size and the count are zero if no order rests at that price.
+        """
 
 
 class OrderTable(Levels, Protocol):
     """The resting orders of every coin, queued by price and time.
 
-    An order of size zero keeps its place in the queue, but only `get`, `size_of` and `freeze` show
-    it.
+    An order of size zero keeps its position in the queue, but only `get`, `size_of` and `freeze`
+    show it.
     """
 
     def __len__(self) -> int: ...
@@ -87,7 +90,10 @@ class OrderTable(Levels, Protocol):
         """Creates a coin's book if it has none. Returns False if there are too many books."""
 
     def add(self, order: Order, before_oid: int | None = None) -> int:
-        """Queues an order at its price, last or ahead of `before_oid`, and returns a `Fault`."""
+        """Queues an order at its price, last or ahead of the order `before_oid`.
+
+        Returns a `Fault`, which is `NONE` if the order fitted the book.
+        """
 
     def resize(self, coin: str, oid: int, sz: int) -> bool:
         """Sets an order's size, keeping its place in the queue. Returns False if it is unknown."""
@@ -126,12 +132,12 @@ class OrderTable(Levels, Protocol):
     def follow(
         self, statuses: Statuses, start: int, idle_names: Container[str], early: Container[int]
     ) -> int:
-        """Applies simple statuses from `start` on, and returns the index of the first other one.
+        """Applies simple statuses from index `start` on, and returns the index where it stopped.
 
-        This is an optional fast path for `inference`, which handles that other status. It may apply
-        an `open` that can rest, has a size, is new, is not in `early` (the oids whose ending came
-        first) and does not cross; the ending of a resting order; and a status named in
-        `idle_names`, which ends nothing.
+        This is an optional fast path for `inference`, which applies the status at the returned
+        index itself. It may apply an `open` that can rest, has a size, is new, is not in `early`
+        (the oids whose ending came first) and does not cross; a status that ends a resting order;
+        and a status named in `idle_names` (the rejections), which changes no book.
         """
 
     def size_of(self, coin: str, oid: int) -> int | None: ...
@@ -159,7 +165,10 @@ class OrderTable(Levels, Protocol):
         """
 
     def watch(self, coins: Collection[str] | None) -> None:
-        """Chooses the coins whose book changes are recorded for `take_changes`. None means all."""
+        """Chooses the coins whose book changes are recorded for `take_changes`.
+
+        If `coins` is None, the changes of all coins are recorded.
+        """
 
     def take_changes(self) -> Changes:
         """Returns the watched coins' book changes since the last call, and forgets them."""

@@ -81,7 +81,8 @@ class Engine:
     def peek(self) -> Block | None:
         """Returns the next complete block without applying it, or None if there is none yet.
 
-        Files can end inside a block. Such a block is never returned, and ends the source.
+        Files can end in the middle of a block. A last block that fails the consistency checks is
+        taken to be cut off: it is never returned, and no more blocks are read.
         """
         block = self.source.peek()
         may_be_cut = block and block.may_be_cut and not block.gaps
@@ -95,7 +96,7 @@ class Engine:
     def next_block_seems_whole(self) -> bool:
         """Returns whether the next block's statuses and diffs, as read so far, pass the checks.
 
-        Returns False where the two streams cannot be compared.
+        Returns False if they cannot be compared: in the plain layout, or with only one stream.
         """
         parts = {name: each.peek() or each.open for name, each in self.source.readers.items()}
         height = min((part.key for part in parts.values() if part), default=0)
@@ -160,7 +161,7 @@ class Engine:
         )
 
     def _lacks_half(self, block: Block) -> bool:
-        """Returns whether the block lacks its statuses or its diffs, if that check is enabled."""
+        """Returns whether a block lacks its statuses or its diffs, and that check is enabled."""
         return block.half is not None and Check.HALF_BLOCK in self.checks
 
     def _failures(self, block: Block) -> list[Failure]:
@@ -174,7 +175,7 @@ class Engine:
         return [each for each in failures if not (each.oid in bad_oids or each.coin in bad_coins)]
 
     def _check_snapshot(self, overlap: SnapshotOverlap) -> None:
-        """Checks the starting snapshot against the last blocks that it includes.
+        """Checks the starting snapshot against its last blocks, and treats differences as damage.
 
         It also restores the filled orders that the snapshot omits and a later diff will remove.
         """
@@ -190,7 +191,10 @@ class Engine:
                 table.add(emptied)
 
     def _apply_statuses(self, part: BlockPart[Statuses]) -> list[StopChange]:
-        """Applies statuses to the stop orders, and to the books too if there are no diffs."""
+        """Applies a block's statuses to the stop orders, and returns the stops' changes.
+
+        If the diff stream is not read, it also changes the books as the statuses imply.
+        """
         statuses = part.events
         stop_changes = self.state.stops.apply(statuses)
         for event in part.bad:

@@ -39,7 +39,8 @@ class Breaker:
     def record(self, now: float, records: int = 0, errors: int = 0) -> BreakerState:
         """Counts input records and errors, and returns the circuit breaker's new state.
 
-        `records` includes the bad ones. A call without records only lets time pass.
+        `now` is monotonic time in seconds. `records` includes the bad records. A call without any
+        can still change the state, since time has passed.
         """
         rule = self._rule
         if self.state is BreakerState.OPEN:

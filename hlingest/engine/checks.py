@@ -1,4 +1,4 @@
-"""Checks a block's statuses against its diffs, and a snapshot against the blocks that it holds."""
+"""Checks a block's statuses against its diffs, and a snapshot against its last few blocks."""
 
 from collections import Counter
 from collections.abc import Collection, Iterator
@@ -104,7 +104,10 @@ def _check_order(table: OrderTable, history: _OrderHistory) -> Iterator[Failure]
 
 
 def _exceeds(placing: Status, new: Diff) -> bool:
-    """Returns whether a `new` diff goes beyond its order's limit or size, or has the other side."""
+    """Returns whether a `new` diff's price, size or side is one that its order does not allow.
+
+    `placing` is the order's `open` status, which has its limit price, size and side.
+    """
     order = placing.order
     is_beyond_limit = (new.px > order.px) == order.is_bid and not same_as_floats(new.px, order.px)
     is_larger = new.sz > order.sz and not same_as_floats(new.sz, order.sz)
@@ -112,7 +115,10 @@ def _exceeds(placing: Status, new: Diff) -> bool:
 
 
 def _is_as_placed(placing: Status, new: Diff) -> bool:
-    """Returns whether a `new` diff has the side, price and size with which its order was placed."""
+    """Returns whether a `new` diff has the side, price and size with which its order was placed.
+
+    `placing` is the order's `open` status. A reduce-only order may rest with another size.
+    """
     order = placing.order
     return (
         new.is_bid in (None, order.is_bid)
@@ -130,7 +136,8 @@ def _check_traded_sizes(
 ) -> Iterator[Failure]:
     """Yields a failure for each side of a book whose makers shrank by less than takers traded.
 
-    Makers may shrink by more, since a TWAP slice trades without a status.
+    Makers may shrink by more, since a TWAP slice trades without a status. `odd` holds the diffs
+    that `OrderTable.unusual` picked out.
     """
     owed: Counter[tuple[str, bool]] = Counter()  # by the makers' coin and side
     takers = {}
@@ -164,7 +171,10 @@ def _check_traded_sizes(
 
 
 def _traded(placing: Status, history: _OrderHistory) -> int:
-    """Returns the size that an order is certain to have traded on arrival."""
+    """Returns the size that an order certainly traded on arrival, or 0 if that cannot be told.
+
+    `placing` is the order's `open` or `triggered` status.
+    """
     order = placing.order
     # A reduce-only order can shrink unseen, and an outcome can trade in its mirror's book.
     if order.reduce_only or order.tif == "Alo" or order.coin.startswith("#"):
@@ -177,7 +187,11 @@ def _traded(placing: Status, history: _OrderHistory) -> int:
 
 
 def check_snapshot(state: State, statuses: list[Statuses], diffs: list[Diffs]) -> Iterator[Failure]:
-    """Yields a failure for each order on which a snapshot and its last blocks disagree."""
+    """Yields a failure for each order that a snapshot shows otherwise than the node's files do.
+
+    `state` holds the snapshot. `statuses` and `diffs` are those of the last blocks up to its
+    height.
+    """
     for diff in {diff.oid: diff for batch in diffs for diff in batch}.values():
         order = state.table.get(diff.coin, diff.oid)
         if not same_as_floats(sz := order.sz if order else 0, diff.sz):

@@ -1,4 +1,4 @@
-"""Judges what went wrong in a block, and lowers the quality of the books that it may spoil."""
+"""Reports input that does not fit the books, and lowers the quality of those it may spoil."""
 
 from collections.abc import Callable, Collection
 from typing import NamedTuple
@@ -38,7 +38,7 @@ class Alarm(NamedTuple):
 
 
 class Damage:
-    """The judge of bad input, which reports it and lowers the quality of the affected books."""
+    """A tracker that reports bad input and lowers the quality of the books that it affects."""
 
     def __init__(self, state: State, limits: Limits, tally: Tally) -> None:
         self.alarms: dict[str | None, Alarm] = {}  # by coin; None stands for all
@@ -51,27 +51,38 @@ class Damage:
         self._snapshot_lacks_markets = False
 
     def take_lowered(self) -> list[str | None]:
-        """Returns the coins whose book quality fell since the last call. None stands for all."""
+        """Returns and forgets the coins whose book quality fell since the last call.
+
+        A None in the list means that the quality of all books fell.
+        """
         lowered, self._lowered = self._lowered, []
         return lowered
 
     def lose(self, coin: str | None) -> None:
-        """Declares a coin's book damaged for certain, or every book if the coin is None."""
+        """Declares a coin's book damaged for certain, or every book if the coin is None.
+
+        It drops the alarms concerned, so a later snapshot cannot show the damage to be false.
+        """
         for disproved in list(self.alarms) if coin is None else (coin, None):
             self.alarms.pop(disproved, None)
         self._lower(coin, Quality.DAMAGED)
 
     def fail_checks(self, failures: list[Failure], part: BookPart, *, all_coins: bool) -> None:
-        """Reports failed consistency checks, and declares their coins' books damaged, with alarms.
+        """Reports failed consistency checks, and damages their coins' books, except partial ones.
 
-        With `all_coins`, the failures suggest a wider loss, so every book is declared damaged.
+        Each such book gets an `Alarm`, so that a snapshot can later clear it. With `all_coins`, the
+        failures suggest a wider loss, so every book is declared damaged.
         """
         for check, coin, oid, cause in failures:
             if self._note_contradiction(coin, f"order {oid} {cause} (check {check})", part):
                 self._alarm(None if all_coins else coin, check)
 
     def fail_snapshot(self, failures: list[Failure], part: BookPart) -> None:
-        """Handles the differences between a snapshot and the last blocks that it includes."""
+        """Reports where a snapshot disagrees with its last blocks, and declares books damaged.
+
+        A difference in a market that the snapshot lists damages every book. One in a market that it
+        lacks damages that book. Differences in books that are not exact are ignored.
+        """
         for failure in failures:
             if self._state.qualities.of(failure.coin) is not Quality.EXACT:
                 continue
@@ -81,9 +92,10 @@ class Damage:
                 self.order_fault(Fault.UNKNOWN_ORDER, failure.coin, failure.oid, part)
 
     def doubt_unknown_markets(self, touched: list[str]) -> None:
-        """Lowers to partial the touched books that an incomplete snapshot did not list.
+        """Lowers to partial each book in `touched` that is absent from an incomplete snapshot.
 
-        A snapshot that lacks one market with orders cannot vouch for any other that it lacks.
+        Once a snapshot is known to lack one market that had orders, any other market that it lacks
+        may have had orders too.
         """
         if not self._snapshot_lacks_markets:
             return
@@ -92,7 +104,10 @@ class Damage:
                 self._lower(coin, Quality.PARTIAL)
 
     def bad_status(self, event: BadEvent, *, has_diffs: bool) -> None:
-        """Declares a book damaged by an invalid status, unless the status cannot affect it."""
+        """Declares a book damaged by an invalid status, unless the status cannot affect it.
+
+        A rejection cannot, and with `has_diffs` neither can the status of an order that is no stop.
+        """
         is_rejected = is_rejection(event.status or "")
         is_left_to_diffs = has_diffs and event.is_trigger is False
         if event.oid in self._state.stops.oids or not (is_rejected or is_left_to_diffs):
@@ -105,7 +120,11 @@ class Damage:
             self.lose(event.coin)
 
     def diff_fault(self, fault: int, diff: Diff, had_sz: int, part: BookPart) -> None:
-        """Handles a diff that did not fit the book. `had_sz` is the size that its order had."""
+        """Reports a diff that did not fit the book, which normally damages that book.
+
+        A missing order to insert before is counted but does no damage, and a size that differs by
+        float noise is ignored. `had_sz` is the order's size in our book before the diff.
+        """
         if fault == Fault.MISSING_ANCHOR:
             self._tally.counts["missing_anchors"] += 1
             if diff.coin in self.listed_coins():
@@ -118,7 +137,11 @@ class Damage:
             self.contradiction(diff.coin, cause, part)
 
     def order_fault(self, fault: int, coin: str, oid: int, part: BookPart) -> None:
-        """Handles an order that could not be added, changed or removed, by the kind of fault."""
+        """Reports an order that could not be added, changed or removed, and damages its book.
+
+        `fault` is the `Fault` that says why. A partial book is damaged only by exceeding
+        `max_markets`. If an unknown order rests in another coin's book, that book is damaged too.
+        """
         cause = f"order {oid} {FAULT_CAUSES[Fault(fault)]}"
         if fault == Fault.TOO_MANY_MARKETS:
             self._tally.report(Problem("bad_event", part.path, part.offset, f"{coin}: {cause}"))
@@ -131,13 +154,20 @@ class Damage:
             self._note_market_had_orders(coin)
 
     def half_a_block(self, gap: Gap) -> None:
-        """Reports a block that lacks its statuses or its diffs, and declares every book damaged."""
+        """Reports a block that lacks its statuses or its diffs, and declares every book damaged.
+
+        It does nothing if all books are partial, since the two streams may then begin at different
+        blocks.
+        """
         if self._state.qualities.shared is not Quality.PARTIAL:  # streams start unevenly there
             self._tally.report_gap(gap)
             self._alarm(None, Check.HALF_BLOCK)
 
     def contradiction(self, coin: str, cause: str, part: BookPart) -> None:
-        """Reports an event that contradicts a book, which is then damaged unless it is partial."""
+        """Reports an event that contradicts a book, which is then damaged unless it is partial.
+
+        Every book is damaged if the event shows that the snapshot's height was too low.
+        """
         if self._state.qualities.of(coin) is Quality.EXACT:
             self.contradicted.add(coin)
         if not self._note_contradiction(coin, cause, part):
@@ -149,7 +179,7 @@ class Damage:
     def _note_contradiction(self, coin: str, cause: str, part: BookPart) -> bool:
         """Counts or reports a contradiction, and returns whether it shows that the book is wrong.
 
-        It does not for a partial book, which is known to lack orders.
+        The result is False for a partial book, which is known to lack orders.
         """
         quality = self._state.qualities.of(coin)
         if quality is Quality.PARTIAL:  # it lacks orders, so this is to be expected
@@ -163,16 +193,19 @@ class Damage:
         return quality is not Quality.PARTIAL
 
     def _alarm(self, coin: str | None, check: Check) -> None:
-        """Declares a book damaged, and records the failed check so that a snapshot can clear it."""
+        """Declares a book damaged, and records the failed check so that a snapshot can clear it.
+
+        A coin of None stands for all books.
+        """
         if self._lower(coin, Quality.DAMAGED):
             self.alarms[coin] = Alarm(self._state.height or 0, set())
         if coin in self.alarms:
             self.alarms[coin].checks.add(check)
 
     def _other_owner(self, coin: str, oid: int) -> str | None:
-        """Returns the coin whose book holds an order that this coin's book lacks, if any.
+        """Returns the other coin whose book holds the order `oid`, or None if none is found.
 
-        The search is skipped for books that are known to be wrong, which have too many such orders.
+        The search is normally skipped for partial and damaged books, as they lack too many orders.
         """
         table, qualities = self._state.table, self._state.qualities
         is_expected = qualities.of(coin) >= Quality.PARTIAL and table.count(coin)
@@ -181,7 +214,10 @@ class Damage:
         return next((other for other in table.coins() if table.get(other, oid)), None)
 
     def _note_market_had_orders(self, coin: str) -> None:
-        """Concludes that the snapshot is incomplete if it lacks this market, which had orders."""
+        """Flags the snapshot as incomplete if it lacks `coin`, which is known to have had orders.
+
+        The books of all the markets that the snapshot lacks then become partial.
+        """
         listed = self.listed_coins()
         if self._snapshot_lacks_markets or self._is_in_snapshot(coin):
             return
@@ -194,7 +230,10 @@ class Damage:
         return self._state.snapshot_coins is None or coin in self._state.snapshot_coins
 
     def _lower(self, coin: str | None, quality: Quality) -> bool:
-        """Lowers the quality of a coin's book, or of all for None, and returns whether it fell."""
+        """Lowers the quality of a coin's book, and returns whether it fell.
+
+        It lowers all books if `coin` is None, or if `max_markets` books are lowered already.
+        """
         qualities = self._state.qualities
         if len(qualities.single) >= self._limits.max_markets:
             coin = None

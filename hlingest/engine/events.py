@@ -40,11 +40,11 @@ class EventBlock:
 
     @property
     def known_to_ns(self) -> int:
-        """The time up to which the stream is known to have no further events after this block's."""
+        """The block time up to which the stream is known to have no more events after these."""
         return self.time_ns
 
     def counts(self) -> dict[str, int]:
-        """Returns the block's event counts for the metrics, unless its reader has counted them."""
+        """Returns the block's event counts for the metrics, or none if its reader counts them."""
         return {}
 
     def drop_through(self, index: int) -> None:
@@ -95,7 +95,11 @@ def status_block(
 
 
 def gaps_of(stream: Stream, height: int, found: list[Gap], bad: Iterable[BadEvent]) -> list[Gap]:
-    """Returns the gaps to tell subscribers of: those the reader found, and unreadable events."""
+    """Returns the gaps to tell subscribers of: those in `found`, and those for the `bad` events.
+
+    `found` comes from the reader. Unreadable events give one gap for each coin and user. Stray text
+    that does not look like an event gives no gap.
+    """
     gaps = [gap for gap in found if not gap.is_stray]
     unreadable = {(event.coin, event.user): event for event in bad if not event.is_stray}
     for (coin, user), event in unreadable.items():

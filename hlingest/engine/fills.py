@@ -99,7 +99,7 @@ class FillEngine(NumberingEngine[Fill, Fills]):
     def _gap_of(self, lone: LiquidationTrade) -> Gap:
         """Returns the gap for a liquidation that still lacked its second fill when its block ended.
 
-        The block has gone out by then, so the liquidation can no longer be given an index.
+        The block has been published by then, so the liquidation can no longer be added to it.
         """
         height = self._key if self.reader.guarantees.heights else 0
         gap = Gap.because("a liquidation lacks its second fill", Stream.FILLS, height, height)

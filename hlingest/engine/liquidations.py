@@ -48,8 +48,8 @@ class LiquidationFinder:
     """A matcher that pairs the two fills (legs) of each liquidation in one block.
 
     The node writes a trade's legs next to each other, and a liquidation has the index of the
-    second. A liquidated leg waits for the next fill only. If that is not its counterparty's, it
-    goes out alone, with the index that the missing leg would have had.
+    second. The liquidated user's leg waits for the next fill only. If that fill is not the
+    counterparty's, the leg is returned alone, with the index that the missing leg would have had.
     """
 
     def __init__(self) -> None:
@@ -57,7 +57,10 @@ class LiquidationFinder:
         self._counterparties: dict[tuple[str, int], Fill] = {}  # legs that came before their match
 
     def add(self, index: int, fill: Fill) -> dict[int, LiquidationTrade]:
-        """Takes the block's next fill, and returns the liquidations that it completes, by index."""
+        """Pairs the block's next fill with earlier ones, and returns the completed liquidations.
+
+        `index` is the fill's index in its block, and the result is keyed by such indexes.
+        """
         if not fill[1].get("liquidation"):
             return self.take_waiting()
         trade, waiting = _trade_of(fill), self._waiting

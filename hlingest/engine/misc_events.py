@@ -1,7 +1,7 @@
 """Extracts funding payments and ledger updates from `misc_events`, and numbers them in each block.
 
-Each payment counts as an event. A block with funding goes out in parts of one batch each, so that
-no step has to handle all of an hour's payments.
+Each payment counts as an event. A block with funding is published in parts of up to 500 payments,
+so that no step has to process all of an hour's payments at once.
 """
 
 from collections.abc import Hashable, Iterator

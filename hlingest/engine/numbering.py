@@ -1,4 +1,4 @@
-"""Gives each event of a side stream, such as fills, its index in its block as soon as it is read.
+"""Numbers the fills, TWAP statuses or `misc_events` within each block, as soon as they are read.
 
 An event's index counts the block's events of all coins, and an event that the node wrote twice
 counts once. So indexes are the same on every daemon, whatever its `allowed_coins`.
@@ -30,8 +30,8 @@ _MAX_GAPS = 1000
 class NumberingEngine(ABC, Generic[Event, Numbered]):
     """The base class of the engines that turn one stream's lines into blocks of numbered events.
 
-    Feed `reader`, and call `next`. Where nothing marks a block's end, a block can come in several
-    parts.
+    Feed `reader`, and call `next`. In the layouts that do not mark a block's end, a block's events
+    can be returned over several calls.
     """
 
     def __init__(
@@ -43,9 +43,10 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
         *,
         infers_ends: bool = True,
     ) -> None:
-        """Sets up reading after `start`, or from `start_ns` where the files have no heights.
+        """Sets up reading after `start`, or in the plain layout from the block time `start_ns`.
 
-        With `infers_ends`, a streaming block counts as complete once a later one shows.
+        With `infers_ends`, a block of the streaming layout counts as complete once a later block
+        appears.
         """
         self._knows_ends = infers_ends or layout.guarantees.one_line_per_block
         self.tally = Tally()
@@ -98,14 +99,14 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
         """Stores an event in the block under its index."""
 
     def _width(self, event: Event) -> int:
-        """Returns how many consecutive indexes an event takes."""
+        """Returns how many indexes an event takes up: one, or for funding one for each payment."""
         return 1
 
     def _on_filtered_event(self, block: Numbered) -> None:
         """Lets a subclass react to an event that is left out because its coin is not allowed."""
 
     def _end_block(self, block: Numbered) -> None:
-        """Lets a subclass add whatever waited for a block's end to the block's last part."""
+        """Lets a subclass add the events that it held back to a block that is now complete."""
 
     def _begin_block(self, key: int) -> None:
         """Resets the numbering for a new block, whose key is its height or else its time in ms."""
@@ -118,7 +119,10 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
         self._shift = 0  # added to an event's position among the lines to get its index
 
     def _number(self, block: Numbered, line_index: int, event: Event) -> None:
-        """Gives an event its index and stores it, unless it is a repeat or its coin is filtered."""
+        """Gives an event its index and stores it, unless it is a repeat or its coin is filtered.
+
+        `line_index` is the event's position among all that the files have for the block.
+        """
         if (identity := self._identity(event)) in self._seen:
             self._shift -= 1
             return

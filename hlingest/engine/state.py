@@ -56,12 +56,16 @@ class State:
 
     @property
     def stops_unknown(self) -> bool:
-        """Whether stop orders are missing from the state although the books' quality hides that."""
+        """Whether stop orders may be missing because the starting snapshot listed none.
+
+        It is False if all books are partial, since that quality already says that orders are
+        missing.
+        """
         return not self.lists_stops and self.qualities.shared is not Quality.PARTIAL
 
     @property
     def progress(self) -> int:
-        """A number that rises with every block: the height, or without heights the time in ns."""
+        """A number that rises with each block: its height, or without heights its time in ns."""
         return self.height or self.resume_ns
 
     @property
@@ -80,14 +84,17 @@ class State:
 
     @property
     def resume_ns(self) -> int:
-        """The time from which lines of the plain layout are new to these books, or 0 if unknown."""
+        """The block time from which plain-layout lines are new to these books, or 0 if unknown."""
         return max(self.plain.progress.start_ns, self.plain.progress.time_ns)
 
     def coins(self) -> list[str]:
         return sorted({*self.table.coins(), *self.stops.coins(), *self.qualities.single})
 
     def freeze(self, spares: Spares | None = None) -> dict[str, FrozenMarket]:
-        """Returns a quick copy of every market, which can be read while the engine goes on."""
+        """Returns a quick copy of every market, which can be read while the engine goes on.
+
+        `spares` holds earlier copies by coin, which are used up to save allocating memory.
+        """
         children = self.stops.families.freeze()
         return {
             coin: FrozenMarket(

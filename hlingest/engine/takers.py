@@ -61,7 +61,7 @@ def takers(block: StatusBlock, coins: Container[str]) -> Iterator[Taker]:
 
 
 def _is_urgent(arrival: Status) -> bool:
-    """Returns whether an order is meant to trade at once: a fired stop, or an immediate tif."""
+    """Returns whether an order must trade at once: a triggered stop, or an IOC or market order."""
     return arrival.name == TRIGGERED or arrival.order.tif in IMMEDIATE_TIFS
 
 

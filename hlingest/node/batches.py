@@ -40,7 +40,7 @@ class Statuses(Batch, Protocol):
         """Returns each status's name, coin, oid, tif and trigger flag, without unpacking it."""
 
     def endings(self) -> dict[int, str]:
-        """Returns, for each order that ends in the batch, the name of its last ending status."""
+        """Returns, by oid, the name of the last status that ends each order, such as `filled`."""
 
     def ending_finder(self) -> Callable[[int], Status | None]:
         """Returns a function that finds, for an oid, the last status that ends that order."""
@@ -56,9 +56,10 @@ class Statuses(Batch, Protocol):
     ) -> list[Status]:
         """Returns the statuses that can affect an order's attached take-profit or stop-loss.
 
-        Those are the ones of orders with children, of rejected stops, and of the oids in `parents`
-        and `children`, each with the later statuses of its oid.
-        `sieve[oid & (len(sieve) - 1)]` is zero only for oids that are not among these.
+        These are the statuses of orders with attached stops, of rejected stops, and of the oids in
+        `parents` (orders with such stops) and `children` (the stops), each with the later statuses
+        of its oid. `sieve` is a quick filter: `sieve[oid & (len(sieve) - 1)]` is zero only for oids
+        in neither container.
         """
 
     def drop_repeats(self) -> list[int]:
@@ -188,8 +189,9 @@ class PythonDiffs:
 def _drop_repeats(
     events: list[Event], keys: Sequence[Hashable], meaning: Callable[[Event], object]
 ) -> list[int]:
-    """Removes in place each event that means the same as the previous one with its key.
+    """Removes in place each event that repeats the previous event with the same key.
 
+    `keys` has each event's key, and `meaning` converts an event to the value that is compared.
     Returns the indexes that the removed events had.
     """
     last: dict[Hashable, Event] = {}

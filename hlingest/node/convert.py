@@ -115,7 +115,7 @@ def order_json(order: Order) -> dict[str, Any]:
 
 
 def order_as_written(order: Order) -> dict[str, Any]:
-    """Returns an order as a dict in the node's format, with the fields unknown to the schema."""
+    """Returns an order as a dict in the node's format, including fields unknown to hlingest."""
     return order_json(order) | fields_in(order.unknown) if order.unknown else order_json(order)
 
 

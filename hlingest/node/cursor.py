@@ -38,8 +38,8 @@ class _PlacedBlock(Protocol):
 class Cursor(NamedTuple):
     """A position among a stream's events: a block, and the index of the last event passed in it.
 
-    The height is 0 in the plain layout, where the time stands for the block. The time is 0 where
-    only a height was asked for.
+    The height is 0 in the plain layout, where the block time identifies the block. The time is 0 if
+    a subscriber asked to start from a height, whose time is not known.
     """
 
     height: int
@@ -72,7 +72,10 @@ class Cursor(NamedTuple):
         return self.last_index if self.is_before(Cursor.after(block, END)) else END
 
     def is_of_other_chain(self, other: "Cursor") -> bool:
-        """Returns whether two cursors cannot be on the same chain, where time rises with height."""
+        """Returns whether two cursors' heights and times disagree, so they are of different chains.
+
+        On one chain, time rises with height. Returns False if either lacks a height or a time.
+        """
         if not (self.height and self.time_ns and other.height and other.time_ns):
             return False
         steps, elapsed_ns = other.height - self.height, other.time_ns - self.time_ns

@@ -96,7 +96,11 @@ class Diff(NamedTuple):
 
 
 def resting_order(diff: Diff, status: Status | None, time_ns: int) -> Order | None:
-    """Returns the order that a `new` diff puts on the book, or None if its side is unknown."""
+    """Returns the order that a `new` diff puts on the book, or None if its side is unknown.
+
+    `status` is the one that placed the order, and supplies its other fields. Without a status, the
+    order counts as post-only and as placed at `time_ns`, the block's time.
+    """
     if status is None:
         if diff.is_bid is None:
             return None
@@ -129,9 +133,10 @@ def fired(stop: Order, time_ns: int) -> Order:
 
 
 def unannounced_taker(ending: Status) -> Order | None:
-    """Returns the order as it arrived, if it is a taker whose only status is its ending.
+    """Returns a vault's closing order as it arrived, given the status that ends the order.
 
-    A vault's closing order can be filled without an `open`. For any other, this returns None.
+    Such an order can trade and be `filled` without ever having an `open` status. Returns None for
+    any other order, and for a rejection.
     """
     order = ending.order
     is_taker = order.order_type == VAULT_CLOSE and not is_rejection(ending.name)

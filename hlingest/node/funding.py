@@ -72,14 +72,14 @@ class PaymentPacker:
                 self._add_rows(orjson.loads(batch.json))
 
     def add_json(self, deltas: bytes) -> None:
-        """Adds the payments in a JSON list of `deltas`.
+        """Validates and adds the payments in `deltas`, the JSON text of a list of them.
 
         Raises `ValidationError`, and adds none, if the text is not a JSON list.
         """
         self._add_rows(map(self._row_of, self._list.validate_json(deltas)))
 
     def add_values(self, deltas: list[object]) -> None:
-        """Adds payments from a list of `deltas` that has already been parsed from JSON."""
+        """Validates and adds the payments in `deltas`, a list that is already parsed from JSON."""
         self._add_rows(map(self._row_of, self._list.validate_python(deltas)))
 
     def finish(self) -> Payments:
@@ -101,7 +101,10 @@ class PaymentPacker:
         self._batches.append(PaymentBatch(json, len(rows)))
 
     def _row_of(self, delta: dict[str, str] | Invalid) -> tuple[str, ...] | None:
-        """Returns the row to pack for a payment, or None if it is invalid or filtered out."""
+        """Returns the row to pack for a payment, or None if it is invalid or filtered out.
+
+        An invalid payment is recorded as unreadable. A payment without a row still enters the hash.
+        """
         if isinstance(delta, Invalid):
             self._note_unreadable(delta.value)
             self._left_out_crc = crc32(repr(delta.value).encode(), self._left_out_crc)

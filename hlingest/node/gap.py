@@ -37,7 +37,10 @@ class Gap(NamedTuple):
         return f"{self.stream.label} may be missing: {self.cause}"
 
     def concerns(self, coin: str | None, user: str | None) -> bool:
-        """Returns whether the gap may include events of this coin and user. None matches any."""
+        """Returns whether the gap may include events of this coin and user.
+
+        A `coin` of None asks about any coin, and a `user` of None about any user.
+        """
         is_other_coin = None not in (coin, self.coin) and coin != self.coin
         is_other_user = None not in (user, self.user) and user != self.user
         return not (is_other_coin or is_other_user)

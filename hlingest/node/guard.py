@@ -9,6 +9,6 @@ _FORBIDDEN = ("hl-node", "hl-visor")
 
 
 def forbidden_word(arguments: Iterable[str]) -> str | None:
-    """Returns the name of the node's program if the arguments contain it, or else None."""
+    """Returns `hl-node` or `hl-visor` if command-line arguments contain it, or else None."""
     line = " ".join(arguments)
     return next((word for word in _FORBIDDEN if word in line), None)

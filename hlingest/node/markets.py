@@ -104,7 +104,7 @@ class Markets:
 
 
 def dex_of(coin: str) -> str:
-    """Returns the name of a coin's dex, which is empty for the first dex, spot and outcomes."""
+    """Returns the name of a coin's dex, or "" for the main dex, spot and prediction markets."""
     return coin.partition(":")[0] if ":" in coin else ""
 
 
@@ -145,7 +145,10 @@ _adapter = cache(TypeAdapter)
 
 
 def checked(shape: type[T], answer: object, source: str) -> T:
-    """Validates an answer against a type and returns it, or raises `InputError` naming `source`."""
+    """Returns an info server's answer, validated as the type `shape`.
+
+    Raises `InputError` if it is invalid, naming `source`, the URL or file that it came from.
+    """
     try:
         return cast(T, _adapter(cast(Any, shape)).validate_python(answer))
     except ValidationError as error:

@@ -33,7 +33,11 @@ def _encode_delta(delta: object) -> bytes:
 
 
 def _pack_payments(limits: Limits, deltas: object) -> Payments:
-    """Validates and packs a funding event's `deltas`, restoring any that were cut out before."""
+    """Validates a funding event's payments, `deltas`, and packs them into batches.
+
+    If the list begins with a digest, that stands for payments that `read.funding_lines` has already
+    cut out of the line and packed.
+    """
     if not isinstance(deltas, list):
         raise ValueError("is not a list")
     cut_out = CUT_OUT_PAYMENTS.get(deltas[0]) if deltas and isinstance(deltas[0], str) else None

@@ -22,7 +22,7 @@ _SHOWN_FIELDS = 3
 
 
 def unknown_field(place: str, key: str) -> str:
-    """Returns the name of the counter for an unknown key in an object such as `order`."""
+    """Returns the counter's name for an unknown key. `place` names its object, such as `order`."""
     return f"{UNKNOWN_FIELD}{place}.{printable(key, _MAX_NAME_LENGTH)}"
 
 
@@ -35,13 +35,13 @@ def slow_field(key: str) -> str:
 
 
 class BoundedNames:
-    """A limit on how many field names get a counter of their own, since the input chooses them."""
+    """A cap on how many field names get a counter of their own, since input can have any number."""
 
     def __init__(self) -> None:
         self._names: dict[str, set[str]] = {UNKNOWN_FIELD: set(), SLOW_FIELD: set()}
 
     def add_counts(self, found: Mapping[str, int], totals: Counter[str]) -> None:
-        """Adds counts of fields to `totals`, with all names beyond the limit under one counter."""
+        """Adds the field counters in `found` to `totals`, merging names beyond the cap into one."""
         for counter, count in found.items():
             totals[self._counter_for(counter)] += count
 

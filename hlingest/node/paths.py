@@ -35,7 +35,7 @@ MAIN_STREAMS = (*BOOK_STREAMS, Stream.FILLS)  # those that every command reads
 class LayoutGuarantees(NamedTuple):
     """The guarantees that a file layout gives about block heights and the ends of blocks.
 
-    Code outside `read` asks for these, and never for a layout's name.
+    Code outside `read` should test these flags rather than which layout is in use.
     """
 
     heights: bool  # each line names its block
@@ -125,7 +125,7 @@ def hour_name(hour: int) -> str:
 
 
 def snapshot_name(hour: int) -> str:
-    """Returns the relative path of hlingest's own snapshot of the books at an hour's start."""
+    """Returns the relative path of hlingest's own snapshot of the books for the given hour."""
     return hour_name(hour) + SNAPSHOT_SUFFIX
 
 

@@ -212,7 +212,7 @@ class Invalid:
 
 @dataclass(frozen=True)
 class EventSchema(Generic[Event]):
-    """The pydantic validators of one stream: for a bare event, and for a line with an envelope."""
+    """One stream's pydantic validators: for a single event, and for a line with a block height."""
 
     event: TypeAdapter[Event]
     envelope: TypeAdapter[Envelope[Event | Invalid]]
@@ -246,7 +246,7 @@ def event_schema(event: type[Event]) -> EventSchema[Event]:
 
 
 def or_invalid(kind: object) -> object:
-    """Returns a type that takes any value, and wraps it in `Invalid` unless it is of that kind."""
+    """Returns a pydantic type that validates a value as `kind`, or else wraps it in `Invalid`."""
     return _first_of(kind, Annotated[Any, PlainValidator(Invalid)])
 
 
@@ -274,7 +274,11 @@ def _first_of(first: object, second: object) -> object:
 
 
 def _book_number(setting: str, maximum: Decimal, *, positive: bool) -> object:
-    """Returns the pydantic type of a price or size, which yields digits with at most 8 decimals."""
+    """Returns the pydantic type of a price or size, which gives text with at most 8 decimals.
+
+    `setting` is the name of the setting behind `maximum`, for error messages. With `positive`, zero
+    is refused.
+    """
 
     def check(value: object) -> str:
         number = to_decimal(value)

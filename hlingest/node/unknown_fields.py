@@ -44,7 +44,10 @@ def compact_json(value: object) -> bytes:
 
 
 def unknown_keys(place: str, fields: Json) -> list[str]:
-    """Returns the keys that the schema does not know in an object of the kind named `place`."""
+    """Returns the keys of a JSON object that the schema does not know.
+
+    `place` names the kind of object, such as `order` or `fill`.
+    """
     known = _KNOWN_KEYS[place]
     if place == "raw_book_diff" and "new" not in fields:
         known = frozenset(schema.UpdateDiffJson.__annotations__)
@@ -52,7 +55,10 @@ def unknown_keys(place: str, fields: Json) -> list[str]:
 
 
 def unknown_members(place: str, fields: Json | None) -> bytes:
-    """Encodes an object's unknown fields as JSON members, each after a comma."""
+    """Encodes the fields of a JSON object that the schema does not know, as `,"a":1,"b":2`.
+
+    `place` names the kind of object. An order keeps only the fields that fit in a checkpoint.
+    """
     if not fields or _KNOWN_KEYS[place].issuperset(fields):
         return b""
     keys = unknown_keys(place, fields)
@@ -106,7 +112,7 @@ def with_encodable_unknowns(fill: schema.Fill) -> schema.Fill:
 
 
 def encodable(value: object) -> object:
-    """Prepares an unknown field's JSON value for sending to clients with orjson.
+    """Returns an unknown field's JSON value in a form that orjson can encode for clients.
 
     Equal values give equal results, so that a fill which is written twice is still recognised.
     """

@@ -14,9 +14,9 @@ from hlingest.read.stream import AnyReader, BlockPart
 
 
 class LooseDiffs(NamedTuple):
-    """What is needed to apply diffs of the plain layout, which belong to no known block.
+    """The extra data needed to apply diffs of the plain layout, which belong to no known block.
 
-    Their statuses were delivered in earlier blocks, and wait in `placings`.
+    The statuses that placed their orders were delivered in earlier blocks, and wait in `placings`.
     """
 
     placings: Placings
@@ -25,7 +25,7 @@ class LooseDiffs(NamedTuple):
 
 
 class SnapshotOverlap(NamedTuple):
-    """The last consecutive blocks that a snapshot already includes, used to check the snapshot."""
+    """The last few blocks whose effects a snapshot already includes, read to check the snapshot."""
 
     statuses: list[BlockPart[Statuses]]
     diffs: list[BlockPart[Diffs]]
@@ -68,19 +68,25 @@ class BlockSource(Protocol):
         """Removes and returns the block that `peek` gave."""
 
     def end_here(self) -> None:
-        """Ends the source before the block that `peek` gave, as that block may be incomplete."""
+        """Ends the source for good, and drops the possibly incomplete block that `peek` gave."""
 
     def at_end_of_files(self, *, quiet: bool) -> None:
-        """Tells the source that there is nothing more to read for now.
+        """Lets the source release what it held back for more lines, as the files have none for now.
 
-        `quiet` means that nothing has been written for a while.
+        `quiet` means that the node has written nothing for a while.
         """
 
     def complete_to(self) -> int:
-        """Returns the height up to which no more blocks will come, or 0 without heights."""
+        """Returns the height up to which all blocks have been delivered, or 0 if that is unknown.
+
+        It is unknown in the plain layout, which has no heights, and after a stream has ended.
+        """
 
     def has_reached(self, height: int) -> bool:
-        """Returns whether the files reach the given height. Always True without heights."""
+        """Returns whether either stream has been read as far as the given height.
+
+        Returns True in the plain layout, which has no heights.
+        """
 
     def has_leftovers(self) -> bool:
-        """Returns whether one stream goes on beyond the other's end, after the last block."""
+        """Returns whether any events were left undelivered, as when one stream ends early."""

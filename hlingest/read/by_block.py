@@ -1,14 +1,14 @@
 """Reads the by-block layout, in which the node writes one line for each block, even an empty one.
 
-The reader's only state is the last height.
+The reader compares each line's height with that of the last block delivered.
 
 | The next line         | What it does                                                |
 |-----------------------|-------------------------------------------------------------|
 | Lower or equal height | Skipped unread: the node is writing blocks again            |
 | The next height       | Delivered at once                                           |
-| A far height          | A gap is reported, and the block is delivered               |
-| At odds with its time | Held until the next line tells what it was: see `heights`   |
-| Unreadable            | Nothing: the next height shows whether any are gone         |
+| Beyond the next       | A gap is reported, and the block is delivered               |
+| At odds with its time | Held until the next line proves or disproves it: `heights`  |
+| Unreadable            | Reported; the next height shows whether a block is missing  |
 """
 
 import re
@@ -38,9 +38,9 @@ class ByBlockReader(HeightReader[B]):
         return self.done
 
     def _decode(self, span: Span, end: int) -> Run[B] | None:
-        """Decodes the next line, but skips the events of a block that was delivered before.
+        """Decodes the next line, but leaves its events unparsed if its block was delivered before.
 
-        The height and time in the line's envelope are enough to recognise such a block.
+        The height and time at the start of the line are enough to recognise such a block.
         """
         if not span.decoded and (match := _ENVELOPE.match(span.data, span.start, end)):
             height, time_ns = int(match["height"]), parse_time(match["time"].decode())
@@ -59,4 +59,4 @@ class ByBlockReader(HeightReader[B]):
         self._close()
 
     def _lose(self, problem: Problem, event: BadEvent) -> None:
-        """Ignores an unreadable line, since the next height shows whether a block is missing."""
+        """Records no loss for an unreadable line: the next height shows if a block is missing."""

@@ -51,9 +51,10 @@ class Decoder(Generic[Event, B]):
         self._line_start = ENVELOPE_START if guarantees.heights else codec.bare_start
 
     def read(self, data: bytes, start: int, end: int) -> Run[B] | BadLine:
-        """Decodes the consecutive lines of one block at `start`, or describes a bad line there.
+        """Decodes the consecutive lines of one block, or returns a `BadLine` if the first is bad.
 
-        `start` must not be at a blank line, and `end` must follow a newline.
+        The lines are taken from `data[start:end]`, which must begin with a line that is not blank,
+        and end with a newline.
         """
         read = self._read(data, start, end)
         if isinstance(read, Run):
@@ -110,7 +111,7 @@ class Decoder(Generic[Event, B]):
         )
 
     def _read_envelopes(self, data: bytes, start: int, end: int) -> Run[list[Event | Invalid]]:
-        """Validates consecutive lines whose envelopes name the same block height and time."""
+        """Validates and gathers the events of consecutive lines with one block height and time."""
         stop = data.index(b"\n", start) + 1
         envelope = self._validate_envelope(data[start:stop])
         height, time_ns = envelope["block_number"], parse_time(envelope["block_time"])
@@ -163,7 +164,7 @@ class Decoder(Generic[Event, B]):
                 run.bad.append((run.end, bad_event(event.value, f"event {index}: {cause}")))
 
     def _keep(self, run: Run[list[Event | Invalid]]) -> list[Event]:
-        """Returns the valid events of the allowed coins, and records the others in the run."""
+        """Returns a run's valid events of allowed coins, and records the dropped ones in `run`."""
         limits, coin_of = self._codec.limits, self._codec.coin_of
         drops_coins = limits.allowed_coins and self._codec.drops_other_coins
         if not (run.bad or drops_coins):
@@ -179,7 +180,7 @@ class Decoder(Generic[Event, B]):
         return kept
 
     def _bad_line(self, data: bytes, start: int, error: ValidationError) -> BadLine:
-        """Describes a line that failed validation, and finds where reading can continue."""
+        """Returns a `BadLine` for an invalid line, with the cause and where reading continues."""
         end = data.index(b"\n", start) + 1
         if error.errors()[0]["type"] != "json_invalid":
             if not self._promises.heights:

@@ -2,7 +2,8 @@
 
 At each full hour one line has some 57 MB. Joining and validating it in one go would hold up the
 books for a second and take half a gigabyte. So its payments are packed as their bytes come in, and
-the reader gets a short line with a digest in their place, which the schema turns back into them.
+the reader gets a short line with a digest (a hash) in their place. When that line is validated,
+the schema looks the packed payments up by the digest.
 """
 
 import re
@@ -46,10 +47,10 @@ class _ShortenedSpan(Span):
 
 
 class FundingLineBuffer(LineBuffer):
-    """A line buffer that replaces each list of funding payments with a short digest.
+    """A line buffer that takes each list of funding payments out of its line, and leaves a hash.
 
-    Each line becomes a span of its own. Whatever is not plainly a list of objects stays in the
-    line, for the decoder to judge.
+    Each line is queued as a `Span` of its own. Text that is not clearly a list of JSON objects
+    stays in the line, for the decoder to accept or reject.
     """
 
     step_bytes = 64 << 10
@@ -78,7 +79,7 @@ class FundingLineBuffer(LineBuffer):
             start = end or start + self.step_bytes
 
     def _hold_and_shorten(self, fragment: bytes) -> None:
-        """Adds bytes to the unfinished line, and packs the payments that they complete."""
+        """Adds bytes to the unfinished line, and moves its complete payments out into batches."""
         if not self._held:
             self._begin_line()
         self._hold(fragment)
@@ -120,7 +121,7 @@ class FundingLineBuffer(LineBuffer):
         return text
 
     def _end_list(self) -> None:
-        """Ends the current list of payments, and leaves their digest in the line in their place."""
+        """Finishes packing a list of payments, and puts the list's hash in the line instead."""
         packer, packed_bytes = self._packer, self._packed_bytes
         self._packer, self._packed_bytes = None, 0
         if packer and packed_bytes:
@@ -131,7 +132,7 @@ class FundingLineBuffer(LineBuffer):
             self._keep(stand_in)
 
     def _keep(self, text: bytes) -> None:
-        """Appends text that needs no further search to the shortened line."""
+        """Appends text to the shortened line, where it is not searched for payments again."""
         if text:
             self._held.append(text)
             self._searched_bytes += len(text)

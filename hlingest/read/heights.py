@@ -1,12 +1,13 @@
 """Checks each line's block height against its time, for the by-block and streaming layouts.
 
-Block time rises with height. A line that breaks this is held, and the next height decides:
+Block time rises with height. A line that breaks this rule is held back, and the next height decides
+what it was. A jump is a step ahead by many heights, and another chain is a restarted network.
 
 | The next height                   | The held line was                                          |
 |-----------------------------------|------------------------------------------------------------|
 | Goes on from the last block       | A bad line                                                 |
 | Goes on from the held line, ahead | A real jump                                                |
-| Goes on from it, within our jump  | Right, and the jump was a bad line: reading goes back      |
+| Goes on from it, in the last jump | Right, and the jump was a bad line: reading goes back      |
 | Goes on from it, further back     | Another chain: reading ends                                |
 """
 
@@ -60,9 +61,9 @@ class HeightReader(StreamReader[B]):
     def __init__(
         self, codec: Codec[Event, B], tally: Tally, start: Start, overlap: int = 0
     ) -> None:
-        """Sets up reading of the blocks after `start`.
+        """Sets up reading of the blocks that come after `start`, the books' block or snapshot.
 
-        The last `overlap` blocks up to the start are delivered too, where the files have them.
+        `overlap` is how many blocks up to the start are delivered too, if the files have them.
         """
         super().__init__(codec, tally)
         self._start = start
@@ -87,7 +88,10 @@ class HeightReader(StreamReader[B]):
         self._gaps: list[Gap] = []
 
     def floor(self) -> int:
-        """Returns the lowest height that this reader may still deliver, or `NEVER` at its end."""
+        """Returns the lowest height that this reader may still deliver, decoding lines to find out.
+
+        Returns `NEVER` once the stream has ended and every block has been delivered.
+        """
         if part := self.peek():
             return part.key
         if self.open and self._before_last and (self._held or self._open_events < 2):
@@ -105,8 +109,8 @@ class HeightReader(StreamReader[B]):
     def refute_start(self) -> Gap | None:
         """Reports and returns a gap if the files show that the snapshot's height is too high.
 
-        That is so if, going by the last line read, the chain would reach that height only long
-        after the snapshot's newest order.
+        The height is too high if, going by the last line read, the chain would reach it more than a
+        day after the snapshot's newest order was placed. Otherwise this returns None.
         """
         last, start = self._last, self._start
         if not last or self._before_last or not start.time_ns:
@@ -131,13 +135,16 @@ class HeightReader(StreamReader[B]):
 
     @abstractmethod
     def _on_new(self, span: Span, run: Run[B]) -> None:
-        """Handles lines of a block that is not yet delivered, once their height is trusted."""
+        """Adds lines with a trusted height to their block, and closes any complete block."""
 
     def _on_old(self, span: Span, run: Run[B]) -> None:
-        """Handles lines of a block that has already been delivered."""
+        """Lets a subclass report a loss when lines come for a block that was already delivered."""
 
     def _on_bad_height(self, problem: Problem) -> None:
-        """Handles a line that is dropped for its implausible height. Its block is unknown."""
+        """Lets a subclass record a loss when a line is dropped for its implausible height.
+
+        The block to which the line really belongs is unknown.
+        """
 
     def _read(self, span: Span) -> None:
         if not (run := self._decode(span, span.end)):
@@ -159,7 +166,10 @@ class HeightReader(StreamReader[B]):
         span.start = run.end
 
     def _take(self, span: Span, run: Run[B]) -> None:
-        """Passes lines with a trusted height to `_on_old` or `_on_new`, and tracks the progress."""
+        """Passes on lines whose height is trusted, and updates the record of the last blocks read.
+
+        Lines of a delivered block go to `_on_old`, and all others to `_on_new`.
+        """
         stamp, last = _BlockStamp(run.key, run.time_ns), self._last
         self._chain_start_ns, self.seen = 0, max(self.seen, run.key)
         if run.key <= self.done:
@@ -176,7 +186,7 @@ class HeightReader(StreamReader[B]):
         self._old_events = 0
 
     def _note_old(self, stamp: _BlockStamp, size: int) -> None:
-        """Counts skipped events of an old block, and counts a rewind at the second in a row."""
+        """Counts `size` skipped events of an old block. Two or more in a row are one rewind."""
         if self._before_last is None:
             self._last = stamp
         elif self._old_events < 2 <= self._old_events + size and self.seen > stamp.height:
@@ -187,7 +197,7 @@ class HeightReader(StreamReader[B]):
         return time_ns < self._chain_start_ns or 0 < time_ns <= self._start.old_chain_end_ns
 
     def _is_wild_and_old(self, stamp: _BlockStamp) -> bool:
-        """Returns whether a line's height is far beyond the start although its time is before it.
+        """Returns whether a line has a height far ahead, but a time before the starting books'.
 
         Such a line is never a real jump ahead, however many lines agree with it.
         """
@@ -195,7 +205,7 @@ class HeightReader(StreamReader[B]):
         return is_far and self._start_height >= 0 and stamp.time_ns < self._start.time_ns
 
     def _is_plainly_old(self, height: int, time_ns: int) -> bool:
-        """Returns whether a line with a delivered height can be skipped without further checks."""
+        """Returns whether a line of an already delivered height can be skipped undecoded."""
         return not self._held and self._fits(_BlockStamp(height, time_ns))
 
     def _fits(self, stamp: _BlockStamp) -> bool:
@@ -215,7 +225,10 @@ class HeightReader(StreamReader[B]):
         return stamp.time_ns < max(last.time_ns, before.time_ns) and stamp.height <= self.done
 
     def _follows(self, last: _BlockStamp, stamp: _BlockStamp) -> bool:
-        """Returns whether enough time lies between two blocks for their difference in height."""
+        """Returns whether the chain could have got from the block `last` to the higher `stamp`.
+
+        That depends on whether their block times are far enough apart for the heights between them.
+        """
         steps = stamp.height - last.height
         if steps == 1 and (self.guarantees.one_line_per_block or stamp.time_ns != last.time_ns):
             return True
@@ -224,7 +237,7 @@ class HeightReader(StreamReader[B]):
         return steps <= 1 + (stamp.time_ns - last.time_ns) // SHORTEST_BLOCK_NS
 
     def _hold(self, span: Span, run: Run[B]) -> None:
-        """Sets aside lines with an implausible height, until a later line shows what they are."""
+        """Sets aside lines with an implausible height, until a later line proves or refutes it."""
         self._held.append((replace(span, end=run.end, decoded=run), run))
         if len(self._held) == 1:
             self._is_held_reported = False
@@ -253,10 +266,11 @@ class HeightReader(StreamReader[B]):
         )
 
     def _settle_held(self, span: Span, run: Run[B]) -> bool:
-        """Decides by the next line whether to accept or reject the held lines, or end the chain.
+        """Accepts or drops the lines held for a doubtful height, going by the next line, `run`.
 
-        Returns True if the next line must not be consumed now: the held lines are queued again
-        before it, or reading has ended.
+        If the held lines belong to another chain, it ends reading instead. Returns True if the next
+        line must not be consumed now: the held lines are queued again before it, or reading has
+        ended.
         """
         stamp, last = _BlockStamp(run.key, run.time_ns), self._last
         held = _BlockStamp(self._held[0][1].key, self._held[0][1].time_ns)
@@ -299,7 +313,11 @@ class HeightReader(StreamReader[B]):
             self._add_gap(self.done + 1, held.height - 1, self._report_held())
 
     def _believe_held(self) -> None:
-        """Queues the held lines to be read as valid, undoing a jump that they disprove."""
+        """Accepts the lines held for a doubtful height, and queues them to be read again.
+
+        If they show that the last block's height was too high, reading goes back to their height,
+        and the heights in between become a gap.
+        """
         height = self._held[0][1].key
         if self._last and height <= self._last.height and self._before_last:
             self._add_gap(height, self._last.height, self._report_held())
@@ -319,7 +337,10 @@ class HeightReader(StreamReader[B]):
         return problem
 
     def _report(self, span: Span, run: Run[B], *, is_unreported: bool = True) -> Problem:
-        """Describes a line whose height does not fit, and tallies it if it is still unreported."""
+        """Returns a `Problem` for a line whose height does not fit the blocks before it.
+
+        With `is_unreported`, the problem is also added to the tally.
+        """
         cause = f"height {run.key} at {format_time(run.time_ns)} does not fit"
         if self._last:
             cause += f" after height {self._last.height} at {format_time(self._last.time_ns)}"
@@ -329,7 +350,7 @@ class HeightReader(StreamReader[B]):
         return problem
 
     def _end_chain(self) -> None:
-        """Ends reading, because the held lines belong to another chain."""
+        """Reports that the lines held for a doubtful height are another chain's. Reading ends."""
         span, run = self._held[0]
         cause = (
             f"another chain begins: height {run.key} has a later time, {format_time(run.time_ns)}, "
@@ -354,7 +375,8 @@ class HeightReader(StreamReader[B]):
     def _is_held_another_chain(self) -> bool:
         """Returns whether the lines still held at the end of the input belong to another chain.
 
-        No later line can decide that, but several events that agree are no accident.
+        No later line can confirm them, so they count as another chain's if several events agree on
+        a lower height with a later time.
         """
         if not (self._held_events > 1 and self._last and self._before_last):
             return False
@@ -362,14 +384,15 @@ class HeightReader(StreamReader[B]):
         return run.key < self._before_last.height and run.time_ns > self._last.time_ns
 
     def _close_last(self) -> None:
-        """Finishes the last block, once no more lines will come."""
+        """Lets a subclass deliver the last block, once no more lines will come."""
 
     def _check_gap(
         self, span: Span, height: int, most_skipped: int, cut: BlockPart[B] | None
     ) -> None:
         """Records a gap if more than `most_skipped` heights are missing before `height`.
 
-        `cut` is the previous block if nothing marked its end, so that the gap may include it.
+        `cut` is the previous block, where the layout does not mark a block's end. That block may
+        have lost its last lines, so the gap includes it.
         """
         reached = max(cut.key if cut else self.done, self._start_height)
         last_line = reached
@@ -385,7 +408,11 @@ class HeightReader(StreamReader[B]):
             self._add_gap(self.done + 1, height - 1, unreported)
 
     def _report_gap(self, span: Span, first: int, height: int, cut: BlockPart[B] | None) -> None:
-        """Reports that the heights from `first` to just before `height` are missing."""
+        """Reports and records a gap for the missing heights from `first` to just before `height`.
+
+        `cut` is the previous block if it may have lost its last lines, and the gap then includes
+        it.
+        """
         cause = f"heights {first} to {height - 1} are missing"
         if self.stream not in BOOK_STREAMS:
             cause += f" from the {self.stream.label}"
@@ -396,7 +423,10 @@ class HeightReader(StreamReader[B]):
         self._add_gap(cut.key if cut else self.done + 1, height - 1, problem)
 
     def _add_gap(self, first: int, last: int, problem: Problem, is_stray: bool = False) -> None:
-        """Keeps a gap for `take_gaps`. At the limit, it is merged with the previous gap."""
+        """Stores a gap from height `first` to `last`, for `take_gaps` to return.
+
+        If too many gaps are waiting, the new one is merged with the previous one.
+        """
         if len(self._gaps) >= _MAX_GAPS:  # nobody has asked for a long time
             first = min(first, self._gaps.pop().first)
         self._gaps.append(Gap(self.stream, first, last, problem, is_stray=is_stray))

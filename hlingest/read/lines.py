@@ -58,7 +58,11 @@ class LineBuffer:
         return bool(self._held)
 
     def feed(self, chunk: Chunk | Span | Break) -> None:
-        """Adds a file's next bytes, or queues a ready-made span or break after the lines so far."""
+        """Adds a file's next bytes, and queues the lines that they complete.
+
+        A `Span` (whole lines) or a `Break` (a notice of lost bytes) ends the current file, and is
+        queued as it is.
+        """
         if not isinstance(chunk, Chunk):
             self.end_file()
             self.spans.append(chunk)
@@ -93,7 +97,7 @@ class LineBuffer:
             self._release(padded=True)
 
     def _check_encoding(self, head: bytes) -> None:
-        """Skips the whole file, with a break, if its first bytes show that it is not UTF-8."""
+        """Skips the file, and queues a notice of the loss, if its first bytes are UTF-16 or -32."""
         if len(head) >= 4 and (cause := foreign_encoding(head)):
             self.spans.append(Break(self._file, 0, cause))
             self._held, self._held_bytes, self._skipping_file = [], 0, True
@@ -126,7 +130,7 @@ class LineBuffer:
             self._held, self._held_bytes, self._skipping_line = [], 0, True
 
     def _release(self, *, padded: bool) -> None:
-        """Queues the held bytes as one line. With `padded`, it adds the missing newline."""
+        """Queues the unfinished line's bytes as a whole line. `padded` adds the missing newline."""
         line = b"".join([*self._held, b"\n"] if padded else self._held)
         self._add(
             Span(self._file, self._next_offset - self._held_bytes, line, 0, len(line), padded)

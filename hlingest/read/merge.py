@@ -17,7 +17,7 @@ _BOOK_STATUSES = {"Alo": (OPEN, "filled", "canceled"), "Gtc": ("canceled",)}
 
 
 class HeightMerge:
-    """A `BlockSource` that delivers a block once every stream has been read beyond its height."""
+    """A `BlockSource` that joins a block's statuses and diffs once both are completely read."""
 
     def __init__(
         self,
@@ -26,9 +26,10 @@ class HeightMerge:
         max_skip: int,
         overlap_to: int | None,
     ) -> None:
-        """Joins the given readers, of which one may be None.
+        """Sets up joining the blocks of the status and diff readers, of which one may be None.
 
-        The blocks up to `overlap_to`, a snapshot's height, are delivered as one `SnapshotOverlap`.
+        `max_skip` is the `max_streaming_skip` setting. The blocks up to `overlap_to`, the starting
+        snapshot's height, are delivered as one `SnapshotOverlap`.
         """
         self._statuses, self._diffs = statuses, diffs
         self._readers: list[HeightReader[Any]] = [each for each in (statuses, diffs) if each]
@@ -81,16 +82,16 @@ class HeightMerge:
         return self._is_ended or any(reader.peek() for reader in self._readers)
 
     def _check_start_height(self) -> None:
-        """Queues a block with only a gap, once, if the files disprove the snapshot's height."""
+        """Queues an empty block with a gap, once, if the files disprove the snapshot's height."""
         if not self._is_start_refuted and (gap := self._readers[0].refute_start()):
             self._is_start_refuted = True
             self._next = Block(gap.last, 0, 0, gaps=[gap], overlap=SnapshotOverlap([], []))
 
     def _overlap_up_to(self, last: int) -> Block | None:
-        """Gathers the blocks up to the snapshot's height, `last`, into one overlap block.
+        """Returns the blocks up to the snapshot's height, `last`, as one block for checking it.
 
-        Returns None while more lines are needed, and the next ordinary block if there is no usable
-        overlap.
+        Returns None while more lines are needed. If those blocks are missing or incomplete, it
+        returns the next ordinary block instead.
         """
         while (height := self._next_height()) is not None and height <= last:
             if not (block := self._join()):
@@ -127,7 +128,10 @@ class HeightMerge:
         return parts == len(self._readers) or not self.guarantees.one_line_per_block
 
     def _join(self) -> Block | None:
-        """Takes the next height's part from each stream as one block, or None if one must wait."""
+        """Removes the next height's events from each reader, and returns them as one block.
+
+        Returns None if a reader needs more lines first, or if a stream has ended.
+        """
         if not any(reader.peek() for reader in self._readers):  # the usual answer, when live
             return None
         height = self._next_height()
@@ -162,7 +166,8 @@ class HeightMerge:
     def _next_height(self) -> int | None:
         """Returns the lowest height that any stream may still deliver.
 
-        Returns None once a stream has ended, since the other has only half of each later block.
+        Returns None beyond the end of either stream, since each later block would lack its statuses
+        or its diffs.
         """
         floors = [reader.floor() for reader in self._readers]
         height = min(floors)
@@ -180,9 +185,10 @@ def _pop_if_due(
 
 
 def needs_other_stream(events: Statuses | Diffs) -> str | None:
-    """Returns why the other book stream must have events in this block too, or else None.
+    """Returns a message if a block's statuses prove that it must have diffs, or the reverse.
 
-    The streaming layout omits empty blocks, so only this tells a lost block from an empty one.
+    Returns None if the events prove nothing. The streaming layout omits empty blocks, so only this
+    tells a lost block from an empty one.
     """
     if hasattr(events, "outline"):
         for name, _, oid, tif, is_trigger in events.outline():

@@ -3,7 +3,8 @@
 Statuses with the same time make up a block. Other events are delivered as they come. A rewind is a
 restarted node writing old blocks again.
 
-Only statuses can be recognised as repeats, by their time:
+Only statuses can be recognised as repeats, by their block time. A loss means that events may be
+missing.
 
 | The next time     | Reading                             | After a rewind                     |
 |-------------------|-------------------------------------|------------------------------------|
@@ -90,7 +91,10 @@ class PlainReader(StreamReader[B]):
             self._close()
 
     def _skip_old(self, span: Span, run: Run[B]) -> bool:
-        """Skips lines that the snapshot holds or that were read before. Returns True if it did."""
+        """Skips lines that are older than the snapshot or were read before. Returns True if so.
+
+        A line whose block was passed without ever being read is skipped too, and reported.
+        """
         read_to = self._read_to
         if 0 < run.key < read_to.start_ns:
             _, highest_oid = cast(Statuses, run.events).newest()  # only statuses have a start
@@ -114,7 +118,7 @@ class PlainReader(StreamReader[B]):
         return True
 
     def _is_late(self, time_ns: int) -> bool:
-        """Returns whether an old line belongs to a block that was never read, so is no repeat."""
+        """Returns whether an out-of-order line is of a recent block that was never read."""
         times = self._recent_times_ns
         return bool(times) and times[0] < time_ns and time_ns not in times
 

@@ -92,7 +92,10 @@ class PlainMerge:
         return any(reader.peek() for reader in self._readers)
 
     def _choose(self) -> Block | None:
-        """Returns the next diffs if their statuses have been read, or else the next statuses."""
+        """Consumes and returns the next diffs if their statuses were read, else the next statuses.
+
+        Returns None if more lines are needed first.
+        """
         diffs, statuses = self._diffs, self._statuses
         if diffs and (part := diffs.peek()) and not self._awaits_statuses(part):
             self._lead, self._new_oids, self._diffs_ran_out = 0, None, False
@@ -110,7 +113,10 @@ class PlainMerge:
         return None
 
     def _record_statuses(self, part: BlockPart[Statuses]) -> None:
-        """Records the progress and the placed orders of a block of statuses that is applied."""
+        """Moves the saved position past a block's statuses, and stores those that place orders.
+
+        The stored statuses wait for their orders' `new` diffs.
+        """
         state, progress = self._state, self._state.progress
         if part.path:
             lines = len(part.events) + part.filtered
@@ -125,7 +131,10 @@ class PlainMerge:
         self._lead += count
 
     def _after_snapshot(self, diffs: Diffs) -> Iterator[Diff]:
-        """Yields the diffs whose effect is not already in the starting snapshot."""
+        """Yields the diffs whose effect is not already in the starting snapshot.
+
+        The first `new` diff of an order newer than the snapshot ends this filtering for good.
+        """
         state = self._state
         for diff in diffs:
             if state.snapshot_oid is None:

@@ -38,10 +38,10 @@ class BlockPart(Generic[B]):
 
 
 class StreamReader(ABC, Generic[B]):
-    """The base class of the readers that turn one stream's lines into parts of blocks.
+    """The base class of the readers that group one stream's lines into each block's events.
 
-    Feed `lines`, then call `peek` and `pop`. A reader decodes only as far as the next whole block,
-    and the rest waits as bytes.
+    Feed bytes to `lines`, then call `peek` and `pop`. A reader decodes only as far as the next
+    whole block, and the rest waits as bytes.
     """
 
     guarantees: LayoutGuarantees
@@ -64,12 +64,15 @@ class StreamReader(ABC, Generic[B]):
 
     @property
     def last_height(self) -> int | None:
-        """The height of the last block read, or None if the next file cannot simply continue it."""
+        """The height of the last block read, for checking that the next hour's file follows on.
+
+        It is None in the plain layout, and while the last lines read are in doubt.
+        """
         return None
 
     @property
     def is_in_doubt(self) -> bool:
-        """Whether an unreadable line may belong to the open block, and is not yet a gap."""
+        """Whether the block being read may lack an unreadable line, with no gap recorded yet."""
         return False
 
     @property
@@ -78,21 +81,22 @@ class StreamReader(ABC, Generic[B]):
         return self.lines.mid_line or self.is_in_doubt
 
     def finish(self) -> None:
-        """Tells the reader that no more bytes will ever come."""
+        """Ends the input, so that a last line without a newline and the last block can be read."""
         self.lines.end_file()
         self.finished = True
 
     def take_gaps(self, height: int) -> list[Gap]:
         """Removes and returns the gaps that begin at or before this height.
 
-        Without heights there are none, since each `BlockPart` carries its losses in `bad`.
+        The plain layout has no such gaps, since each `BlockPart` carries its losses in `bad`.
         """
         return []
 
     def at_end_of_files(self, *, quiet: bool) -> None:
-        """Tells the reader that there is nothing more to read for now.
+        """Lets the reader release what it held back for more bytes, as the files have none for now.
 
-        `quiet` means that nothing has been written for a while.
+        `quiet` means that the node has written nothing for a while. A last line that lacks only its
+        newline is then accepted.
         """
         if quiet:
             self.lines.release_if_whole()
@@ -117,7 +121,7 @@ class StreamReader(ABC, Generic[B]):
         return self._ready
 
     def pop(self) -> BlockPart[B]:
-        """Removes and returns the part of a block that `peek` gave."""
+        """Removes and returns the block's events that `peek` gave, and counts them in the tally."""
         part, self._ready = self._ready, None
         assert part is not None
         if self.stream in BOOK_STREAMS:  # other streams' events go out before their block is whole
@@ -190,14 +194,14 @@ class StreamReader(ABC, Generic[B]):
         return part
 
     def _end(self) -> None:
-        """Delivers what is still held once the stream's last line has been read.
+        """Makes the last block ready for `pop`, once the stream's last line has been read.
 
-        It is called again after each part that it makes ready.
+        It is called again after each block that it makes ready, in case a subclass holds more.
         """
         self._close()
 
     def _close(self) -> None:
-        """Makes the open block ready for `pop`."""
+        """Ends the block that is being read, and makes it ready for `pop`."""
         self._ready, self.open = self.open, None
 
     @abstractmethod

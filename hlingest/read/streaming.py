@@ -3,7 +3,8 @@
 Nothing marks a block's end, and an empty block leaves no line. A rewind is a restarted node writing
 old blocks again.
 
-A block is open until a higher height shows. After a lower height, it is interrupted.
+A block is open until a line with a higher height comes. It counts as interrupted after a line with
+a lower height, or an unreadable one.
 
 | The next line | Open                           | Interrupted                                     |
 |---------------|--------------------------------|-------------------------------------------------|
@@ -13,8 +14,9 @@ A block is open until a higher height shows. After a lower height, it is interru
 | Far height    | The same, with a gap in both   | The same                                        |
 | Unreadable    | In doubt, and now interrupted  | In doubt                                        |
 
-A doubt is a loss unless the block starts anew. A far height is more than `max_streaming_skip`
-ahead. One that goes against its time is held first (see `heights`), and if bad is unreadable.
+A block in doubt gets a gap (a loss), unless the node writes it anew. A far height is more than
+`max_streaming_skip` ahead. A line whose height does not fit its time is first held back (see
+`heights`), and counts as unreadable if that height proves wrong.
 """
 
 from bisect import bisect_left
@@ -38,7 +40,8 @@ _COMPARED_EVENTS = 100
 def _skips_an_hour(part: BlockPart[B], span: Span) -> bool:
     """Returns whether a whole hourly file is missing between a block and the next lines.
 
-    Many blocks in a row can be without fills, but not a whole hour of them.
+    That shows a gap even in a sparse stream: many blocks in a row can be without fills, but not a
+    whole hour of blocks.
     """
     hours = (part.end.hour, span.file.hour)
     return all(hours) and hour_start_s(hours[1]) - hour_start_s(hours[0]) > 3600
@@ -91,7 +94,7 @@ class StreamingReader(HeightReader[B]):
             part.events = self._no_events()
 
     def _on_old(self, span: Span, run: Run[B]) -> None:
-        """Reports a gap if a line of a delivered block is late and not merely a repeat."""
+        """Reports a gap if a line for a recently delivered block brings new events."""
         if not self.open and self._old_events + run.size > 1:
             self._doubt = None  # the unreadable line lay among blocks that are not needed
         if self._old_events or not self._delivered or run.key < self._delivered[0].key:
@@ -127,7 +130,7 @@ class StreamingReader(HeightReader[B]):
         self.open = self._doubt = None
 
     def _settle_doubt(self, next_height: int) -> None:
-        """Turns a pending unreadable line into a gap that reaches to `next_height`."""
+        """Records a gap up to `next_height` if an unreadable line is still unaccounted for."""
         if self._doubt:
             self._add_gap(self.done + 1, next_height, self._doubt, self._is_doubt_stray)
         self._doubt = None

@@ -35,7 +35,7 @@ class Tally:
         self.gaps.append(gap)
 
     def drain(self) -> tuple[dict[str, int], list[Problem]]:
-        """Returns the counters and problems gathered so far, and resets both."""
+        """Returns the counters and problems gathered so far, and resets both. The gaps are kept."""
         counts, problems = dict(self.counts), self._problems
         self.counts.clear()
         self._problems = []
@@ -43,9 +43,9 @@ class Tally:
 
 
 def shown_counts(counts: Counter[str]) -> dict[str, int]:
-    """Returns the counters to show: those above zero, and always `read_by_pydantic`.
+    """Returns the counters to print: those above zero, and `read_by_pydantic` even at zero.
 
-    Programs that read the output have always found that one there.
+    Earlier releases always printed `read_by_pydantic`, so programs may rely on finding it.
     """
     return {"read_by_pydantic": 0, **+counts}
 
