@@ -58,7 +58,10 @@ def _address_or_none(value: object) -> Address | None:
 
 
 def _names(value: object) -> object:
-    """Parses a list of names from text that is a JSON list or is separated by commas."""
+    """Parses a list of names from text that is a JSON list or is separated by commas.
+
+    A value that is not text is returned unchanged.
+    """
     if not isinstance(value, str):
         return value
     if value.lstrip().startswith("["):
@@ -109,7 +112,7 @@ class ResyncSettings(BaseModel):
 
 
 class HealthSettings(BaseModel):
-    """Settings for when the feed counts as stale, and when the circuit breaker trips."""
+    """Settings for when the books count as stale, and when the circuit breaker trips."""
 
     stale_after_s: Seconds = 5
     max_lag_s: Seconds | None = None
@@ -146,7 +149,7 @@ class DeliverySettings(BaseModel):
 
 
 class ForwardSettings(BaseModel):
-    """Settings for passing info requests on to the node or to an upstream API."""
+    """Settings for passing `/info` requests on to the node or to the public API (upstream)."""
 
     info_url: Annotated[str, AfterValidator(_url)] | None = None
     node_requests_per_s: Annotated[int, Field(ge=0, le=10**5)] = 20
@@ -155,7 +158,7 @@ class ForwardSettings(BaseModel):
 
 
 class PublishSettings(BaseModel):
-    """Settings of `hlingest publish`: the NATS connection, its streams and the buffer."""
+    """Settings of `hlingest publish`: the NATS connection, JetStream's storage and the buffer."""
 
     nats: str | None = None
     nats_credentials: UserPath | None = None
@@ -198,7 +201,7 @@ class Settings(
 ):
     """All of hlingest's settings, each described in docs/configuration.md.
 
-    A class asks only for the group of settings that it uses.
+    The settings are grouped in the base classes, so that other code can ask for just one group.
     """
 
     model_config = SettingsConfigDict(env_prefix=_PREFIX, env_ignore_empty=True, frozen=True)
@@ -281,7 +284,7 @@ def misspelt_variables() -> list[str]:
 
 
 def _variables() -> dict[str, str]:
-    """Returns the names of the non-empty `HLINGEST_*` variables, by the setting each would set."""
+    """Maps the setting name in each non-empty `HLINGEST_*` variable to the variable's full name."""
     ours = (
         name for name, value in os.environ.items() if value and name.upper().startswith(_PREFIX)
     )

@@ -24,7 +24,7 @@ class UnreachableError(InputError):
 def cause_of(error: Exception) -> str:
     """Returns an exception's message in a short form that is safe to print.
 
-    An `OSError`'s number and path are left out, since the caller words them better.
+    An `OSError`'s number and path are left out, since the caller's own message names the file.
     """
     return printable(getattr(error, "strerror", None) or str(error), 400)
 

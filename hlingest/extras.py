@@ -18,8 +18,8 @@ _NAMES = {"nats": "'nats-py[nkeys]'"}  # where pip's name differs from the modul
 def require_extra(extra: str, purpose: str, only: int | None = None) -> None:
     """Raises a `UsageError` with the install command if a pip extra's packages are missing.
 
-    `purpose` names the feature in the message. With `only`, just that many of the extra's packages
-    are needed, counted from the first.
+    `purpose` names the feature in the message. If `only` is a number, just that many of the extra's
+    packages are checked, counted from the first.
     """
     packages = _PACKAGES[extra]
     if not all(map(importlib.util.find_spec, packages[:only])):

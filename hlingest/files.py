@@ -21,7 +21,10 @@ def expand_home(path: Path) -> Path:
 
 @contextlib.contextmanager
 def write_atomically(path: Path) -> Iterator[IO[bytes]]:
-    """Opens a file for writing, so that it appears at `path` whole or not at all."""
+    """Opens a file for writing, so that it appears at `path` whole or not at all.
+
+    If `path` is a pipe or a device, it is written directly, without that guarantee.
+    """
     if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
         with path.open("wb") as file:
             yield file
@@ -42,7 +45,11 @@ def unfinished_path(path: Path) -> Path:
 
 
 def publish(unfinished: Path, path: Path, keep_old_as: Path | None = None) -> None:
-    """Renames a finished file into place. A power cut leaves the old file or the whole new one."""
+    """Renames a finished file to `path`. A power cut leaves the old file or the whole new one.
+
+    With `keep_old_as`, a file already at `path` is first moved to that name, so `path` is missing
+    for a moment.
+    """
     sync(unfinished)
     if keep_old_as and path.exists():
         path.replace(keep_old_as)
@@ -60,7 +67,10 @@ def sync(path: Path) -> None:
 
 
 def open_files(*, for_writing: bool = False) -> set[tuple[int, int]]:
-    """Returns the device and inode of each file that a process visible to this user has open."""
+    """Returns the device and inode of each file that a process visible to this user has open.
+
+    With `for_writing`, files that are open only for reading are left out.
+    """
     found = set()
     for process in Path("/proc").glob("[0-9]*"):
         with contextlib.suppress(OSError):

@@ -26,10 +26,10 @@ class Match(Enum):
 
 
 def seems_copied(original: Original, to: Destination) -> bool:
-    """Returns whether a copy looks complete, going only by the size in its zstd header.
+    """Returns whether a file's copy in the archive `to` looks complete, by its zstd header's size.
 
-    If the original is compressed too, its size is unknown without reading it, so any valid header
-    passes.
+    If the original is compressed too, its unpacked size is unknown without reading it, so any valid
+    header passes.
     """
     with to.read(original.name) as copy, contextlib.suppress(zstd.ZstdError):
         size = zstd.get_frame_info(copy.read(_FRAME_HEADER_BYTES)).decompressed_size
@@ -38,7 +38,10 @@ def seems_copied(original: Original, to: Destination) -> bool:
 
 
 def make_copy(original: Original, to: Destination) -> int:
-    """Stores a compressed, verified copy of a file in the archive, and returns the copy's size."""
+    """Stores a compressed, verified copy of a file in the archive, and returns the copy's size.
+
+    Raises `HlingestError` if the copy, read back, differs from the file.
+    """
 
     def verify(name: str) -> None:
         if compare(original, to, name) is not Match.EQUAL:
@@ -49,7 +52,10 @@ def make_copy(original: Original, to: Destination) -> int:
 
 
 def compare(original: Original, to: Destination, name: str) -> Match:
-    """Compares the whole content of the archive's file `name` with the original's."""
+    """Compares the whole content of the archive's file `name` with the original's.
+
+    A corrupt copy counts as cut short (`BEGINNING`) if it matches up to the damage.
+    """
     ours, waiting = _content(original), b""
     with to.read(name) as copy, contextlib.closing(ours):
         for chunk in _until_damage(read_chunks(copy)):

@@ -41,20 +41,20 @@ class Destination(Protocol):
     def exists(self, name: str) -> bool: ...
     def read(self, name: str) -> IO[bytes]: ...
     def write(self, name: str, verify: Verify = ...) -> AbstractContextManager[Writable]:
-        """Opens a file to be stored whole or not at all.
+        """Opens a file in the archive for writing, to be stored whole or not at all.
 
-        Once it is written, `verify` is called with a name to read it by, and may raise to reject
-        it.
+        Once the file is written, `verify` is called with a name under which `read` finds it. If
+        `verify` raises `HlingestError`, the file is discarded.
         """
 
     def clear_stopped_uploads(self, names: Collection[str]) -> None:
         """Aborts the unfinished uploads that killed runs left in the archive.
 
-        That covers the named copies, and any other copy whose upload is over a day old.
+        It aborts the uploads of the copies in `names`, and of any other copy begun over a day ago.
         """
 
     def is_same_file(self, name: str, path: str) -> bool:
-        """Returns whether the copy `name` would lie where the original at `path` does."""
+        """Returns whether the copy `name` would land in the very place of the original, `path`."""
 
 
 class FolderDestination:
@@ -87,9 +87,9 @@ class FolderDestination:
         """Does nothing, since the next copy overwrites an unfinished file."""
 
     def is_same_file(self, name: str, path: str) -> bool:
-        """Returns whether the copy `name` would lie where the original at `path` does.
+        """Returns whether the copy `name` would land on the original at `path`, or in its folder.
 
-        That holds also through a link or another mount, and whether or not the copy exists yet.
+        This is detected through links and other mounts too, whether or not the copy exists yet.
         """
         copy, original = self._root / name, Path(path)
         with contextlib.suppress(OSError):
@@ -169,10 +169,10 @@ class BucketDestination:
 
 
 class _EqualParts:
-    """A wrapper that splits writes so that an upload's parts have equal sizes.
+    """A wrapper that splits writes so that the parts of a multipart upload have equal sizes.
 
-    Some stores refuse parts of different sizes, and fsspec uploads its whole buffer as one part
-    once that is full, however much more it holds.
+    Some stores refuse parts of different sizes. Once fsspec's buffer reaches the part size, fsspec
+    uploads the whole buffer as one part, so no write may overshoot that size.
     """
 
     def __init__(self, upload: IO[bytes]) -> None:
@@ -200,7 +200,7 @@ def open_destination(to: str) -> Destination:
 
 @contextlib.contextmanager
 def failures(doing: str) -> Iterator[None]:
-    """Turns any error inside it into an `HlingestError` that says "cannot <doing>: <cause>"."""
+    """Turns any error in the `with` block into an `HlingestError`: "cannot <doing>: <cause>"."""
     try:
         yield
     except Exception as error:  # each file system has its own exception types

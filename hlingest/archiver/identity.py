@@ -66,7 +66,12 @@ class KnownArchives:
                 self._ids |= _parse(_KnownIdsFile, path.read_bytes(), str(path)).ids
 
     def check(self, to: Destination, *, will_delete: bool) -> None:
-        """Raises `UsageError` if a destination may not be the archive that earlier runs used."""
+        """Raises `UsageError` if the destination `to` may not be the archive of earlier runs.
+
+        It raises if the id stored at `to` is not the one remembered for that location, or if `to`
+        has no id and its disk is not mounted. With `will_delete` (originals are to be deleted), it
+        also refuses an unknown archive when earlier runs used another.
+        """
         found, expected = _id_in(to), self._ids.get(to.location) or self._id_of_same_folder(to)
         if expected and found != expected:
             cause = "it is another archive" if found else f"it has no {ARCHIVE_ID_FILE}"
@@ -87,7 +92,10 @@ class KnownArchives:
             )
 
     def adopt(self, to: Destination, *, will_delete: bool) -> None:
-        """Gives a destination an id if it has none, and remembers that id on this host."""
+        """Gives a destination an id if it has none, and saves that id in a file on this host.
+
+        With `will_delete` (originals are to be deleted), it raises if the id cannot be saved.
+        """
         if (found := _id_in(to)) is None:
             found = secrets.token_hex(16)
             with to.write(ARCHIVE_ID_FILE) as file:
@@ -101,7 +109,7 @@ class KnownArchives:
             )
 
     def _id_of_same_folder(self, to: Destination) -> str | None:
-        """Returns the id of an archive that was written to this folder through another path."""
+        """Returns the id remembered for the folder `to` under another path, such as a link's."""
         folder = os.path.realpath(to.location)
         same = (each for path, each in self._ids.items() if os.path.realpath(path) == folder)
         return next(same, None)
@@ -121,7 +129,7 @@ class KnownArchives:
 def absent_mount(location: str, fstab: Path = _FSTAB) -> str | None:
     """Returns a mount point above `location` that fstab lists but that is not mounted, if any.
 
-    That guards the first run too, which has no id to go by.
+    This catches a missing disk even on the first run, when no archive id is remembered yet.
     """
     mounted = _mount_points(_MOUNTS)  # unlike `ismount`, this knows bind mounts
     if "://" in location or not mounted:

@@ -37,7 +37,11 @@ def stream_folders(data_dir: Path) -> list[Path]:
 
 
 def node_hours(folder: Path, now_s: float) -> Iterator[Original]:
-    """Yields each hourly file in one stream's folder, noting whether the node has finished it."""
+    """Yields each hourly file in one stream's folder, with whether the node has finished it.
+
+    A file is finished once the node writes a later hour, or five minutes after both its hour's end
+    and its last write. `now_s` is the wall clock in Unix seconds.
+    """
     files = list_hours(folder / "hourly")
     present = max((file.hour for file in up_to_written(files)), default=0)
     for file in files:

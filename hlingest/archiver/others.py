@@ -1,4 +1,4 @@
-"""Finds and deletes the node's old logs, commands and states, for `--prune-others`."""
+"""Deletes the node's old logs, raw transactions and saved states, for `--prune-others`."""
 
 import contextlib
 import os
@@ -37,9 +37,11 @@ class OtherFile(NamedTuple):
 def old_other_files(
     data_dir: Path, old_before_s: float, now_s: float, spared: Collection[Path], errors: list[str]
 ) -> list[OtherFile]:
-    """Returns the node's old logs, commands and states that may be deleted, oldest first.
+    """Returns the node's old logs, raw transactions and saved states to delete, oldest first.
 
-    None of them is open, is the newest of its series, or lies in a `spared` folder.
+    A file is old if it was last written before `old_before_s`, and five minutes before `now_s`
+    (both in Unix seconds). Left out are files that a process has open, the newest of each kind, and
+    those in a `spared` folder. A message for each unreadable path is appended to `errors`.
     """
     spared_paths = {path.resolve() for path in spared}
     series: defaultdict[tuple[str, ...], list[OtherFile]] = defaultdict(list)
@@ -59,9 +61,10 @@ def old_other_files(
 
 
 def delete_other_file(data_dir: Path, file: OtherFile) -> None:
-    """Deletes a file unless it has changed, and its dated folders if they are empty then.
+    """Deletes a file, and then its dated folders if they are empty.
 
-    Each folder is opened through the one above, so a link put in its place is never followed.
+    Raises `HlingestError` instead if the file has changed since it was listed. Each folder is
+    opened through its parent, so a link that has replaced a folder is never followed.
     """
     with contextlib.ExitStack() as stack:
         folders = [os.open(data_dir, os.O_RDONLY | os.O_DIRECTORY)]
@@ -82,7 +85,11 @@ def delete_other_file(data_dir: Path, file: OtherFile) -> None:
 def _regular_files(
     root: Path, parts: tuple[str, ...], spared: set[Path], errors: list[str]
 ) -> Iterator[OtherFile]:
-    """Yields the regular files under a path, following no links and entering no spared folder."""
+    """Yields the regular files under a path, following no links and entering no `spared` folder.
+
+    `parts` are the components of that path below `root`. A message for each unreadable path is
+    appended to `errors`.
+    """
     path = root.joinpath(*parts)
     try:
         status = path.lstat()
@@ -102,7 +109,11 @@ def _regular_files(
 
 
 def _newest(files: list[OtherFile]) -> set[OtherFile]:
-    """Returns the files of a series that are kept however old they are, chiefly the newest."""
+    """Returns which of the files of one kind, such as one log's, are kept however old they are.
+
+    That is the newest file. Of the node's saved states, it is the newest two by time and by height,
+    and any file that is not named for a height.
+    """
     by_time = sorted(files, key=lambda file: file.status.st_mtime)
     if files[0].parts[0] != STATES_FOLDER:
         return {by_time[-1]}  # the node may have it open, unseen from this user or container

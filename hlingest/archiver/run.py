@@ -53,7 +53,7 @@ class Summary:
 
 
 def archive(settings: Settings, options: ArchiveOptions) -> Summary:
-    """Copies the node's finished hours to the archive, and deletes old files if asked to."""
+    """Copies the node's finished hourly files to the archive, and deletes old ones if asked to."""
     if not settings.archive_to and (options.prune or not options.prune_others):
         raise UsageError("--to is needed: a folder or a URL for the copies")
     if settings.docker:
@@ -82,7 +82,10 @@ class _Pass:
         self._old_before_s = self._now_s - 3600 * settings.keep_hours
 
     def prune_others(self, to: Destination | None) -> None:
-        """Deletes the node's old logs, commands and states, of which no copy is made."""
+        """Deletes the node's old logs, raw transactions and saved states, without copying them.
+
+        `to` is the archive, whose folder is spared like the daemon's own.
+        """
         settings, summary = self._settings, self.summary
         ours = [settings.state_dir, settings.snapshot_dir, Path(to.location) if to else None]
         spared = [folder for folder in ours if folder]
@@ -129,7 +132,11 @@ class _Pass:
             )
 
     def _recognise(self, to: Destination) -> KnownArchives:
-        """Makes sure that the destination is the archive of earlier runs, or new on purpose."""
+        """Checks that `to` is the archive of earlier runs, and returns the record of known ones.
+
+        `--new-destination` skips the check. Unless this is a dry run, the archive is given an id if
+        it has none, and this host saves that id.
+        """
         options, known = self._options, KnownArchives(self.data_dir, self._settings.state_dir)
         with failures("use the archive"):
             if not options.new_destination:
@@ -163,8 +170,9 @@ class _Pass:
     def _ensure_copy(
         self, original: Original, to: Destination, known: KnownArchives, *, in_full: bool
     ) -> None:
-        """Copies a file unless the archive has an equal copy. Raises if it has other content.
+        """Copies a file to the archive, unless an equal copy is there already.
 
+        A copy that is cut short is replaced, and one with other content raises `HlingestError`.
         With `in_full`, an existing copy is compared byte by byte, and not trusted for its size.
         """
         match, summary = Match.BEGINNING, self.summary
@@ -195,7 +203,10 @@ class _Pass:
 
 
 def _delete(original: Original, *, is_dry: bool) -> int:
-    """Deletes an original that has not changed, and returns the bytes that this frees."""
+    """Deletes an original, and returns the bytes that this frees. With `is_dry`, it only counts.
+
+    Raises `HlingestError` instead if the file has changed since it was listed.
+    """
     file, path = original.file, Path(original.file.path)
     stat = path.stat()
     if (stat.st_size, stat.st_ino, stat.st_mtime) != (file.size, file.inode, file.modified):
@@ -210,7 +221,10 @@ def _delete(original: Original, *, is_dry: bool) -> int:
 def _originals(
     data_dir: Path, snapshot_dir: Path | None, now_s: float, summary: Summary
 ) -> list[Original]:
-    """Lists the files to copy, oldest first, so that a full disk gets room soonest."""
+    """Lists the files to copy, oldest first, so that a full disk gets room soonest.
+
+    A stream or snapshot folder that cannot be read adds an error to `summary`.
+    """
     try:
         if not (folders := stream_folders(data_dir)):
             raise UsageError(f"{data_dir} holds no node files (<stream>/hourly/<date>/<hour>)")
@@ -231,8 +245,8 @@ def _originals(
 def _first_needed_hour(state_dir: Path | None, summary: Summary) -> float:
     """Returns the first hour whose files the daemon needs to resume from its checkpoints.
 
-    With no state folder it returns infinity, which protects no hour. If the checkpoints cannot be
-    read it returns 0, which protects all.
+    With no state folder it returns infinity, which protects no hour. If there is no checkpoint to
+    read, it adds an error to `summary` and returns 0, which protects all hours.
     """
     if state_dir is None:
         log.warning("without --state-dir, hours that a daemon's checkpoint needs may be deleted")
@@ -249,9 +263,9 @@ def _first_needed_hour(state_dir: Path | None, summary: Summary) -> float:
 
 @contextlib.contextmanager
 def _locked(data_dir: Path) -> Iterator[None]:
-    """Locks the data folder against a second archiver.
+    """Locks the data folder against a second archiver, and raises if one holds the lock already.
 
-    The folder is the lock, so it needs no file.
+    The lock is taken on the folder itself, so no lock file is needed.
     """
     try:
         descriptor = os.open(data_dir, os.O_RDONLY)

@@ -15,13 +15,17 @@ _LOW_SPACE = 0.1
 
 
 class UnindexedHours:
-    """The set of hourly files to keep a while longer, since the history index has not read them.
+    """The set of old hourly files that pruning spares, since the history index has not read them.
 
-    It is empty when the disk is low on space.
+    A file is spared for at most six hours more than `keep_hours`. The set is empty when the disk is
+    low on space.
     """
 
     def __init__(self, state_dir: Path | None, data_dir: Path, old_before_s: float) -> None:
-        """Reads the index's progress. Hours that ended before `old_before_s` are due to go."""
+        """Reads how far the history index in `state_dir` has got in each stream.
+
+        `old_before_s` is the Unix time before which an hour must have ended to be pruned.
+        """
         self._spared_after_s = old_before_s - _GRACE_S
         self._unread_since_s: dict[Stream, float] = {}
         space = shutil.disk_usage(data_dir)

@@ -31,10 +31,10 @@ def print_version() -> None:
 
 
 def _refuse_words_that_kill_the_node() -> None:
-    """Refuses a command line with a word that makes the node kill itself when it sees it.
+    """Raises `UsageError` if the command line has a word that would make the node kill itself.
 
-    This runs before the slow imports, since the node may look at any moment while the process
-    lives.
+    The node watches the command lines of other processes for such words, and may look at any
+    moment. So this check runs before the slow imports, to end this process as soon as possible.
     """
     if sys.argv[1:2] in (["run"], ["doctor"], ["archive"], ["publish"]) and (
         word := forbidden_word(sys.orig_argv)

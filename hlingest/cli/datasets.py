@@ -102,7 +102,7 @@ def plot(
 def _free_path(stem: str) -> Path:
     """Returns the first of STEM.png, STEM-2.png and so on that does not exist yet.
 
-    Only a file that the user names may be replaced.
+    This keeps `plot` from overwriting a file that the user did not name with `--out`.
     """
     paths = (Path(f"{stem}-{number}.png" if number > 1 else f"{stem}.png") for number in count(1))
     return next(path for path in paths if not path.exists())

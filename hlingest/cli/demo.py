@@ -84,7 +84,7 @@ def _simulated_node(folder: Path) -> Iterator[None]:
 
 
 async def _show(settings: "Settings", seconds: float | None) -> None:
-    """Starts the daemon, prints its addresses, and shows a live book until it is time to stop."""
+    """Starts the daemon, prints its addresses, and shows a book for `seconds` or until Ctrl-C."""
     from hlingest.backend import choose_backend
     from hlingest.cli.display.screen import DisplayOptions, show_market
     from hlingest.cli.display.terminal import out

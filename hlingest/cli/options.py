@@ -96,7 +96,8 @@ def connection(
 ) -> dict[str, Any]:
     """Returns the keyword arguments with which a client connects to the daemon.
 
-    Most come from the settings, so the daemon's own config file can be used.
+    The address, the token and the default for `ca` come from the settings, so the daemon's own
+    config file can be used. `cert` and `key` are the client's TLS certificate and its key.
     """
     return {
         "address": str(settings.grpc.to_reach()),

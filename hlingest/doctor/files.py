@@ -62,7 +62,10 @@ async def find_streams(files: NodeFiles, settings: Settings) -> tuple[list[Findi
 
 
 async def examine(disk: Disk, output: Output, settings: Settings) -> list[Finding]:
-    """Watches the node's files for a few seconds, and checks its flags, buffering, lag and disk."""
+    """Watches the node's files for a few seconds, and checks its flags, buffering, lag and disk.
+
+    `output` is the layout and the streams that `find_streams` detected.
+    """
     try:
         before, began = await _sizes(disk, output), time.monotonic()
         watch = await _watch(disk, output)
@@ -80,7 +83,7 @@ async def examine(disk: Disk, output: Output, settings: Settings) -> list[Findin
 
 
 async def _misc_events(disk: Disk, output: Output) -> Finding:
-    """Reports whether the node writes the optional `misc_events`, or what they would add."""
+    """Reports whether the optional `misc_events` stream is written, or what it would add."""
     stream, state = Stream.MISC_EVENTS, "not written"
     if newest := await _newest(disk, output, stream):
         statuses = await _newest(disk, output, Stream.STATUSES) or newest
@@ -94,7 +97,10 @@ async def _misc_events(disk: Disk, output: Output) -> Finding:
 
 
 def _written_s(file: HourFile) -> float:
-    """Returns when the node last wrote to a file, which may have been compressed since."""
+    """Returns when the node last wrote to an hourly file, in Unix seconds.
+
+    The time is capped at the hour's end, since compressing the file later changes its mtime.
+    """
     return min(file.modified, hour_start_s(file.hour) + _HOUR_S)
 
 
@@ -126,7 +132,7 @@ def _buffering(watch: _WriteTiming) -> Finding:
 
 
 async def _lag(disk: Disk, output: Output, settings: Settings) -> Finding:
-    """Checks how old the last block of the slowest stream is, leaving the fills aside."""
+    """Checks how far the slowest stream's last block is behind the wall clock, ignoring fills."""
     times = {}
     for stream in sorted(output.streams - {Stream.FILLS}):
         file = await _newest(disk, output, stream)
@@ -181,7 +187,10 @@ async def _watch(disk: Disk, output: Output) -> _WriteTiming:
 
 
 async def _last_time(disk: Disk, file: HourFile) -> int | None:
-    """Returns the time, in nanoseconds, of the last line of a file that shows a time."""
+    """Returns the block time, in Unix nanoseconds, of a file's last line that has one.
+
+    Only the last 4 MiB are searched. Returns None if no line there has a time.
+    """
     end = await disk.probe(file.path, max(0, file.size - _LAST_BYTES), _LAST_BYTES)
     return next(filter(None, map(time_key, reversed(end.splitlines()))), None)
 

@@ -32,7 +32,10 @@ async def examine(settings: Settings) -> list[Finding]:
 
 
 def _own_files(settings: Settings) -> Finding:
-    """Checks that the market lists can be read, and that the daemon's folders can be written."""
+    """Checks that the market lists in `meta` can be read, and the daemon's folders written.
+
+    It warns if no `state_dir` is set.
+    """
     try:
         if settings.meta:
             read_markets(settings.meta)

@@ -1,4 +1,7 @@
-"""Checks that the compiled scanner can parse the node's newest lines, as upgrades change them."""
+"""Checks that the compiled scanner can parse the node's newest lines.
+
+An upgrade of the node can change the format of its lines.
+"""
 
 from collections import Counter
 from typing import Any
@@ -43,7 +46,10 @@ async def examine(disk: Disk, output: Output, settings: Settings) -> Finding:
 
 
 async def _last_lines(disk: Disk, folder: str) -> bytes:
-    """Returns the whole lines in the last few megabytes of a stream's newest file."""
+    """Returns the whole lines in the last few megabytes of a stream's newest file.
+
+    Returns no bytes if that file is compressed, or if there is no file.
+    """
     files = [each for each in up_to_written(await disk.hours(folder)) if each.size]
     if not files or files[-1].compressed:
         return b""
@@ -53,7 +59,7 @@ async def _last_lines(disk: Disk, folder: str) -> bytes:
 
 
 def _count(codec: Codec[Any, Any], guarantees: LayoutGuarantees, lines: bytes) -> Counter[str]:
-    """Parses lines, and counts their events and whatever in them is new to the scanner."""
+    """Parses lines, and counts events, unknown fields and events that need the slow parser."""
     decoder, counts, start = Decoder(codec, guarantees), Counter[str](), 0
     while start < len(lines):
         read = decoder.read(lines, start, len(lines))

@@ -1,6 +1,6 @@
 """Checks where the daemon would get its first books, and whether it could resync them.
 
-No snapshot is asked for, since that slows the node.
+The node is not asked for a snapshot, since writing one slows it.
 """
 
 import contextlib
@@ -92,7 +92,7 @@ def _is_open_to_owner_of(folder: Path, data_dir: Path) -> bool:
 
 
 async def _stored_books(disk: Disk, output: Output | None, settings: Settings) -> Finding:
-    """Checks that the saved books that `run` would start from are exact and can be continued.
+    """Checks that the saved books that `run` would start from are exact, with no gap after them.
 
     Like `run`, it takes the newer of the checkpoint and `--snapshot`.
     """
@@ -119,7 +119,8 @@ async def _stored_books(disk: Disk, output: Output | None, settings: Settings) -
 async def _flaw_after(disk: Disk, output: Output, height: int, max_skip: int) -> str | None:
     """Returns why the node's files cannot continue from `height`, or None if they seem able to.
 
-    It goes only by the files' names and first lines.
+    It goes only by the files' names and a few of their lines. `max_skip` is how many blocks in a
+    row may be absent in the streaming layout, which writes no line for an empty block.
     """
     skip = 0 if output.layout.guarantees.one_line_per_block else max_skip
     needed = {}

@@ -17,7 +17,11 @@ CHECK = "fills"
 
 
 async def examine(node_files: NodeFiles, output: Output, settings: Settings) -> Finding:
-    """Warns if the fills lag behind the statuses, judging their end as the daemon would."""
+    """Warns if the node's fills end more than `stale_after_s` before its order statuses do.
+
+    The end of the fills is found with the daemon's own reader, so a time without trades is not
+    taken for a stall.
+    """
     if Stream.FILLS not in output.streams:
         return Finding(CHECK, "skip", "the node writes none")
     try:
@@ -33,7 +37,7 @@ async def examine(node_files: NodeFiles, output: Output, settings: Settings) -> 
 
 
 async def _behind_s(files: EventFiles, settings: Settings) -> float | None:
-    """Returns how many seconds before the statuses the fills end, or None if that is unknown."""
+    """Returns the seconds of block time by which fills trail the statuses, or None if unknown."""
     present = await files.newest(await files.series(Stream.STATUSES))
     series = await files.series(Stream.FILLS)
     if not (present and series):

@@ -1,4 +1,4 @@
-"""Answers the compiled scanner's questions from the schema, which alone defines what is valid."""
+"""Gives the compiled scanner its limits and validity checks, all taken from `node.schema`."""
 
 import re
 
@@ -25,14 +25,14 @@ class Rules:
         self._schema = schema
 
     def allows(self, coin: str) -> bool | None:
-        """Returns whether a coin's events are wanted, or None if the coin's name is invalid."""
+        """Returns whether the settings let a coin's events in. Returns None for an invalid name."""
         try:
             return self._limits.allows(self._schema.coin.validate_python(coin))
         except ValidationError:
             return None
 
     def second_ns(self, text: bytes) -> int:
-        """Parses a timestamp of whole seconds into Unix nanoseconds, or -1 if it is invalid."""
+        """Returns a timestamp of whole seconds as Unix nanoseconds. Returns -1 if it is invalid."""
         return parse_time(text.decode()) if _TIME.fullmatch(text) else -1
 
     def slow_note(self, field: bytes) -> str:

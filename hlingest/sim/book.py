@@ -73,7 +73,7 @@ class Pool:
             last.pool_index = order.pool_index
 
     def pick(self, chance: float) -> SimOrder | None:
-        """Returns the order that a random number from 0 to 1 selects, or None if there are none."""
+        """Returns the order selected by `chance` (0 to 1), or None if the pool is empty."""
         return self.orders[int(chance * len(self.orders))] if self.orders else None
 
     def surplus(self, chance: float, pick_chance: float) -> SimOrder | None:
@@ -90,7 +90,8 @@ class Pool:
 class SimBook:
     """One simulated market's resting orders, stops and mark price.
 
-    `quotes` are the few orders near the top, which come and go fast. The rest are `depth`.
+    The resting orders are in two pools: `quotes` has the few near the best prices, which come and
+    go fast, and `depth` has the rest.
     """
 
     def __init__(self, market: Market, orders: int, stops: int, users: list[str]) -> None:

@@ -1,4 +1,4 @@
-"""The simulated matching engine, which handles orders and records the events that they cause."""
+"""The simulated matching engine, which executes orders and records the events that they cause."""
 
 from dataclasses import replace
 from random import Random
@@ -33,7 +33,11 @@ class Exchange:
     def post(
         self, book: SimBook, order: SimOrder, pool: Pool, ahead_of: SimOrder | None = None
     ) -> None:
-        """Adds an order that does not cross to the book, with any stops attached to the order."""
+        """Adds an order to the book without matching it, along with any stops attached to it.
+
+        The order must not cross the book. It joins `pool`, and is queued before `ahead_of` if that
+        order is given.
+        """
         self._journal.status(order, "open", self._new_hash())
         book.add(order, pool, ahead_of)
         self._journal.added(order, ahead_of)
@@ -57,7 +61,10 @@ class Exchange:
         self._journal.resized(order, old_sz_text)
 
     def take(self, book: SimBook, order: SimOrder) -> None:
-        """Matches an incoming order against the book. Only a Gtc order rests with what is left."""
+        """Matches an incoming order against the book. Only a Gtc order rests with what is left.
+
+        Any other order is rejected if it can match nothing.
+        """
         tif = order.terms.tif
         if tif != "Gtc" and not book.sides[OPPOSITE[order.side]].first_within(order.px):
             unmatched = "iocCancelRejected" if tif == "Ioc" else "marketOrderNoLiquidityRejected"
@@ -82,7 +89,10 @@ class Exchange:
         self._journal.status(stop, status)
 
     def fire_due_stops(self, book: SimBook) -> None:
-        """Triggers each of the book's stops whose trigger the mark price has reached."""
+        """Triggers each of the book's stops whose trigger the mark price has reached.
+
+        A whole-position stop is cancelled instead if the profile has no `hidden_changes`.
+        """
         while stop := book.due_stop():
             if stop.terms.whole_position and not self._profile.hidden_changes:
                 # Its size is in no status, so it must not trade.
@@ -132,7 +142,10 @@ class Exchange:
             self._journal.removed(maker)
 
     def _conclude(self, book: SimBook, taker: SimOrder, pool: Pool) -> None:
-        """Ends a taker order after matching: reports it filled, or rests or cancels the rest."""
+        """Ends a taker order after matching: reports it filled, or disposes of its unfilled size.
+
+        A Gtc order then rests on the book and joins `pool`. Any other order is cancelled.
+        """
         if not taker.sz:
             self._journal.status(taker, "filled")
         elif taker.terms.tif == "Gtc":

@@ -106,7 +106,10 @@ class OrderFlow:
         self._exchange.reject(self._traders.doomed_order(book, terms, crossing), status)
 
     def _modify(self, book: SimBook) -> None:
-        """Replaces a random quote with a new order from the same user, and cancels the old one."""
+        """Replaces a random order near the best prices with a new one from the same user.
+
+        The new order is placed first, and then the old one is cancelled.
+        """
         if old := book.quotes.pick(self._random()):
             new = self._traders.quote(book, old.side)
             new.user, new.terms, new.cloid_json = old.user, old.terms, old.cloid_json
@@ -154,7 +157,7 @@ class OrderFlow:
             self._exchange.post(book, order, book.quotes, ahead_of=anchor)
 
     def _post_system_order(self, book: SimBook) -> None:
-        """Places an order of the system user, which has diffs but no statuses."""
+        """Places an order from `SYSTEM_USER`, an account whose orders get diffs but no statuses."""
         order = self._traders.quote(book)
         order.user, order.terms, order.cloid_json = SYSTEM_USER, ALO, "null"
         self._exchange.post(book, order, book.quotes)

@@ -53,19 +53,25 @@ class Ledger:
         return {user: held for user, held in self._positions[market.coin].items() if held.sz}
 
     def settle(self, market: Market, user: str, change: int, px: int) -> tuple[int, float]:
-        """Applies a fill to a user's position, and returns its size before and the closed PnL."""
+        """Applies a fill to a user's position, and returns its old size and the realized profit.
+
+        `change` is the fill's size in lots, negative for a sale. The profit is in dollars.
+        """
         before = self.position(market, user)
         self._positions[market.coin][user], closed_sz = _after_fill(before, change, px)
         return before.sz, market.value(px - before.entry_px, closed_sz)
 
     def trade(self, taker: SimOrder, maker: SimOrder, sz: int, cause: Cause) -> None:
-        """Settles a trade at the maker's price and writes its two fills, the buyer's first."""
+        """Applies a trade at the maker's price to both users' positions, and writes its two fills.
+
+        The buyer's fill comes first.
+        """
         tid = self._rng.getrandbits(50) + 1
         for order in (taker, maker) if taker.side == BID else (maker, taker):
             self._leg(order, taker, maker.px, sz, tid, cause)
 
     def convert_dust(self, market: Market, user: str, px: int, oid: int) -> None:
-        """Writes a spot dust conversion: a fill of less than one lot, with no counterparty."""
+        """Writes the fill that sells off a spot balance below one lot, with no counterparty."""
         dust = decimal(self._rng.randrange(1, 10 ** (10 - market.sz_places)), 10)
         self._journal.fill(
             user,
@@ -78,7 +84,7 @@ class Ledger:
     def _leg(
         self, order: SimOrder, taker: SimOrder, px: int, sz: int, tid: int, cause: Cause
     ) -> None:
-        """Settles one side of a trade and writes that side's fill."""
+        """Applies one side of a trade to the position of `order`'s user, and writes that fill."""
         market, crossed = order.market, order is taker
         change = DIRECTION[order.side] * sz
         start_sz, closed_pnl = self.settle(market, order.user, change, px)

@@ -10,7 +10,7 @@ _BLOCK_S = 1 / 14.5
 
 
 def live_blocks(node: SimNode) -> Iterator[SimBlock]:
-    """Yields a simulated node's blocks at mainnet's pace, stamped with the present time."""
+    """Yields a simulated node's blocks at mainnet's pace, with block times from the wall clock."""
     due = time.monotonic()
     while True:
         due = max(due + _BLOCK_S, time.monotonic() - 1)

@@ -1,4 +1,8 @@
-"""Defines the simulated markets. Prices are whole numbers of ticks, and sizes of lots."""
+"""Defines the simulated markets.
+
+Prices are whole numbers of ticks (a market's smallest price step), and sizes are whole numbers of
+lots (its smallest size step).
+"""
 
 from dataclasses import dataclass
 from itertools import accumulate, pairwise

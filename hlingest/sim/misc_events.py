@@ -39,7 +39,7 @@ class MiscEvents:
             self._journal.misc_event(random_hash(self._rng), *self._staking())
 
     def _payments(self, book: SimBook) -> list[dict[str, str]]:
-        """Draws a funding rate for a market, and returns the payment of each open position."""
+        """Picks a random funding rate for a market, and returns each position's payment."""
         market, rate = book.market, round(self._rng.gauss(_USUAL_RATE, _RATE_SPREAD))
         return [
             {
@@ -55,7 +55,7 @@ class MiscEvents:
         ]
 
     def _transfer(self) -> tuple[list[str], dict[str, object]]:
-        """Makes up a transfer, and returns the users and the `delta` of its ledger update."""
+        """Makes up a transfer, and returns the users and the details of its ledger update."""
         user, other = self._rng.sample(self._rng.choice(self._books).users, 2)
         usdc, nonce = self._amount(), self._journal.time_ms
         parties = {"user": user, "destination": other}

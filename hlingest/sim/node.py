@@ -63,7 +63,10 @@ class SimNode:
         return self._journal.block.time_ns
 
     def next_block(self, time_ns: int | None = None) -> SimBlock:
-        """Simulates and returns the next block, by default one block interval after the last."""
+        """Simulates and returns the next block.
+
+        `time_ns` is its block time, by default one block interval after the last block's.
+        """
         if time_ns is None:
             time_ns = self.time_ns + BLOCK_INTERVAL_NS
         begins_hour = time_ns // _HOUR_NS > self.time_ns // _HOUR_NS

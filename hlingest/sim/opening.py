@@ -15,9 +15,9 @@ _HISTORY_MS = 24 * 3_600_000
 
 
 def empty_books(profile: Profile, ledger: Ledger, rng: Random) -> list[SimBook]:
-    """Creates an empty book for each market, and opens the accounts of its users.
+    """Creates an empty book for each market, and gives its users random starting positions.
 
-    Each book keeps to its own share of the users, which bounds the number of positions.
+    Each book is traded by only a sample of the users, which bounds the number of positions.
     """
     everyone = [random_address(rng) for _ in range(_users_for(profile.resting_orders))]
     weights = activity_weights(profile.books)
@@ -35,9 +35,10 @@ def empty_books(profile: Profile, ledger: Ledger, rng: Random) -> list[SimBook]:
 
 
 def fill_books(books: list[SimBook], traders: Traders, now_ms: int) -> None:
-    """Fills empty books with their opening orders and stops.
+    """Fills empty books with the orders and stops that the simulation starts with.
 
-    Deep orders and stops date from the day before, and the quotes from the opening block.
+    Orders near the best prices get `now_ms`, the starting block time, as their timestamp. Deeper
+    orders and stops are spread over the day before.
     """
     step_ms = _HISTORY_MS // (1 + sum(book.depth.target + book.stops.target for book in books))
     traders.now_ms = now_ms - _HISTORY_MS

@@ -110,7 +110,8 @@ class SimOrder:
     def json(self, opening: bool = False, oid: int = 0) -> str:
         """Encodes the order as the node's JSON, under another `oid` if one is given.
 
-        `opening` is for the order's `open` status, in which its children carry the parent's oid.
+        Set `opening` for the order's `open` status, in which its attached stops carry this order's
+        oid in place of their own.
         """
         children = ""
         if self.children:

@@ -9,7 +9,7 @@ from hlingest.errors import UsageError
 class Profile:
     """The size, the activity and the optional behaviours of a simulated exchange.
 
-    Counts are averages, held level for as long as the node runs.
+    The numbers of orders, stops and statuses are averages, which stay steady while the node runs.
     """
 
     books: int

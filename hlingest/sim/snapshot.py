@@ -1,4 +1,4 @@
-"""Encodes simulated books as the node's L4 snapshot, in chunks small enough to stream."""
+"""Encodes simulated books in the node's snapshot format, in chunks small enough to stream."""
 
 from collections.abc import Iterable, Iterator
 

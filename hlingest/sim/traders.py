@@ -72,7 +72,7 @@ class Traders:
         return self._oid
 
     def quote(self, book: SimBook, side: str | None = None) -> SimOrder:
-        """Returns a new market maker's order near the top of the book."""
+        """Returns a new order from a market maker, priced near the top of the book."""
         random = self._random
         side = side or (BID if random() < 0.5 else ASK)
         px = self._passive_px(book, side, int(random() * random() * book.quote_ticks))
@@ -81,7 +81,7 @@ class Traders:
         return self._order(book, user, side, px, terms, cloid_share=0.9)
 
     def deep_order(self, book: SimBook) -> SimOrder:
-        """Returns a new order away from the top, at times with a stop loss and a take profit."""
+        """Returns a new order far from the best prices, at times with stops attached."""
         random = self._random
         side = BID if random() < 0.5 else ASK
         distance = 0.5 * random() ** 4
@@ -112,9 +112,9 @@ class Traders:
         return self._order(book, self._any_user(book), side, px, terms, cloid_share)
 
     def forced_close(self, book: SimBook) -> SimOrder | None:
-        """Returns a liquidation order that reduces the position with the worst entry on its side.
+        """Returns a liquidation order against the long or short with the worst entry price.
 
-        Returns None if nobody holds a position on the side that was drawn.
+        Whether a long or a short is hit is chosen at random. Returns None if nobody holds one.
         """
         order = self.taker(book, LIQUIDATION)
         direction = DIRECTION[order.side]
@@ -189,7 +189,11 @@ class Traders:
         return SimOrder(market, user, side, px, sz, terms, self.next_oid(), self.now_ms, cloid_json)
 
     def _passive_px(self, book: SimBook, side: str, ticks: int) -> int:
-        """Returns a price `ticks` behind both the mark price and the best that would not cross."""
+        """Returns a price at which an order on `side` would rest without trading.
+
+        It starts from the mark price, or from just short of the other side's best price if the mark
+        would cross. Then it moves `ticks` price steps further from the other side.
+        """
         px = int(book.mark_px)
         if side == BID:
             best_ask = book.sides[ASK].best_px()

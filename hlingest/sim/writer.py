@@ -22,7 +22,8 @@ def encode_block(
 ) -> dict[str, bytes]:
     """Returns the bytes that the node would append to each stream's file for a block.
 
-    A stream to which the node would write nothing gets empty bytes.
+    A stream to which the node would write nothing gets empty bytes. `local_ns` is the time of
+    writing on the node's clock, by default 40 ms after the block time.
     """
     _require("layout", layout, LAYOUTS)
     head = (
@@ -90,7 +91,10 @@ class NodeWriter:
 
 
 def _lines(events: list[bytes], layout: str, head: bytes) -> bytes:
-    """Joins one stream's events of a block into the lines of the given layout."""
+    """Joins one stream's events of a block into the lines of the given layout.
+
+    `head` is the JSON that precedes the events on a line, in the layouts that have heights.
+    """
     if layout == "by_block":
         return b"".join((head, b",".join(events), b"]}\n"))
     if not events:

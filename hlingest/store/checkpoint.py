@@ -1,6 +1,6 @@
 """Encodes and loads checkpoints: one line of JSON, then the books and stops as a snapshot.
 
-Every later release has to read each version. `fixtures/checkpoint-v*` hold it to that.
+Every release has to read all earlier versions, which is tested with `fixtures/checkpoint-v*`.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -202,13 +202,20 @@ class CheckpointLoader:
             raise InputError(f"{self._name} is not a checkpoint: {describe(error)}") from error
 
     def _placings(self, header: _Header) -> Iterator[ValidStatus]:
-        """Yields the statuses of newly placed orders saved in the header, if still valid."""
+        """Yields the header's statuses of placed orders whose `new` diffs had not been read yet.
+
+        Only the plain layout has these. A status that breaks the present limits is dropped.
+        """
         for status in header.placings:
             with suppress(ValidationError):  # the limits may be lower now
                 yield self._backend.schema.statuses.event.validate_python(status)
 
     def _qualities(self, header: _Header, unreadable: set[str]) -> Qualities:
-        """Returns the saved qualities, lowered for unreadable coins and for widened limits."""
+        """Returns the books' saved qualities, lowered where the checkpoint lacks orders.
+
+        The coins in `unreadable`, which had an invalid order, become damaged. Coins that today's
+        settings allow, but that were filtered out when the checkpoint was saved, become partial.
+        """
         limits = self._backend.limits
         qualities = Qualities(QUALITY_BY_LABEL[header.quality])
         for coin, label in header.coin_quality.items():

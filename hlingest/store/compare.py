@@ -19,10 +19,11 @@ _Terms = tuple[bool, int, int, int]
 def compare(
     ours: dict[str, FrozenMarket], theirs: dict[str, FrozenMarket], *, stops: bool
 ) -> Iterator[tuple[str, list[str]]]:
-    """Compares two sets of books, and yields pairs of a coin and differences found in it.
+    """Compares our books with the node's, and yields pairs of a coin and differences found in it.
 
-    The work is done in short steps, most of which yield an empty list, so that the caller can do
-    other work in between. Markets are removed from both dicts as they are compared.
+    With `stops`, the stops are compared too. The work is done in short steps, most of which yield
+    an empty list, so that the caller can do other work in between. Markets are removed from both
+    dicts as they are compared.
     """
     for coin in sorted({*ours, *theirs}):
         mine, node = ours.pop(coin, _NO_MARKET), theirs.pop(coin, _NO_MARKET)
@@ -37,9 +38,10 @@ def compare(
 def _compare(
     what: str, ours: Iterable[Order], theirs: Iterable[Order], *, in_order: bool
 ) -> Iterator[list[str]]:
-    """Yields the differences between two lists of orders, after an empty list for each step.
+    """Yields the differences between two lists of orders, as one list of messages, if they differ.
 
-    With `in_order`, the same orders in another queue order count as a difference too.
+    First it yields an empty list for each batch of orders read, so that the caller can pause. Each
+    message starts with `what`. With `in_order`, another queue order counts as a difference too.
     """
     mine: dict[int, _Terms] = {}
     node: dict[int, _Terms] = {}

@@ -27,8 +27,9 @@ def dump(
 ) -> Iterator[bytes]:
     """Encodes markets as a snapshot, in small chunks so that the caller can work in between.
 
-    This empties `markets`. Where they are needed, markets have more fields than the node's: see
-    docs/books.md. Orders of size zero are listed apart, unless `emptied_in_place` is set.
+    This empties `markets`. Where needed, a market gets fields that the node does not write (see
+    docs/books.md), such as `only_coins`, the coin filter that the books were built with. Orders of
+    size zero get a list of their own, unless `emptied_in_place` keeps them in their queues.
     """
     # Popping a market frees its copy as soon as it is written.
     encoded = (
@@ -52,7 +53,10 @@ def join_markets(height: int | None, markets: Iterable[Iterable[bytes]]) -> Iter
 def dump_market(
     coin: str, market: FrozenMarket, only_coins: Collection[str], emptied_in_place: bool = False
 ) -> Iterator[bytes]:
-    """Yields one market's part of a snapshot, or nothing if the market is empty and exact."""
+    """Yields one market's JSON for a snapshot, or nothing if the market is empty and exact.
+
+    See `dump` for `only_coins` and `emptied_in_place`.
+    """
     orders, is_exact = market.orders, market.quality is Quality.EXACT
     if is_exact and not (orders or market.stops):
         return
@@ -99,7 +103,10 @@ def _side(
 def write_dump(
     path: Path, height: int | None, markets: dict[str, FrozenMarket], coins: Collection[str]
 ) -> None:
-    """Writes the books to a file as a snapshot, atomically."""
+    """Writes the books to a file as a snapshot, atomically. This empties `markets`.
+
+    `coins` is the coin filter that the books were built with, and is recorded if it is not empty.
+    """
     try:
         with write_atomically(path) as file:
             file.writelines(dump(height, markets, only_coins=coins))

@@ -1,4 +1,4 @@
-"""Builds the engine's state from the bytes of an L4 snapshot."""
+"""Builds the engine's state from the bytes of an L4 snapshot, which lists every order."""
 
 import weakref
 from collections import Counter
@@ -137,13 +137,17 @@ class SnapshotLoader:
             self._backend.names.add_counts(Counter(unknown_fields), self.tally.counts)
 
     def _flush(self) -> None:
-        """Loads the entries that were validated one by one and are waiting to form a batch."""
+        """Adds the snapshot's orders that were validated one by one to the books, as one batch."""
         if self._waiting:
             waiting, self._waiting = self._waiting, []
             self._load(self._backend.statuses.batch(waiting))
 
     def _load(self, entries: Statuses) -> None:
-        """Adds a batch of entries to the books and stops, and reports those that do not fit."""
+        """Adds a batch of the snapshot's orders to the books and stops.
+
+        An order that does not fit, such as one listed under another coin, is reported and damages
+        the book.
+        """
         newest_ms, newest_oid = entries.newest()
         self._newest_ms = max(self._newest_ms, newest_ms)
         self._newest_oid = max(self._newest_oid, newest_oid)
@@ -169,16 +173,16 @@ class SnapshotLoader:
 
 
 def _validate(schema: Schema, entry: bytes) -> tuple[str, ValidOrder]:
-    """Parses one entry into its user and its order. The user is "" if the entry names none."""
+    """Parses one order of a snapshot, and returns its user ("" if not given) and the order."""
     if entry.startswith(b"["):
         return schema.owned_order.validate_json(entry)
     return "", schema.order.validate_json(entry)
 
 
 def settle_height(state: State, name: str, given: int | None) -> None:
-    """Gives a loaded snapshot the height from `--snapshot-height`, if that flag is set.
+    """Sets a loaded snapshot's height to `given`, the value of `--snapshot-height`, if not None.
 
-    Raises `UsageError` if the snapshot has another height of its own.
+    Raises `UsageError` if the snapshot has another height of its own. `name` is for that message.
     """
     if given is not None and state.height and state.height != given:
         raise UsageError(f"--snapshot-height is {given}, but {name} is at height {state.height}")
@@ -187,7 +191,10 @@ def settle_height(state: State, name: str, given: int | None) -> None:
 
 
 def require_height(state: State, name: str, guarantees: LayoutGuarantees) -> None:
-    """Raises `UsageError` if the node's files have heights but the loaded snapshot has none."""
+    """Raises `UsageError` if the node's files have heights but the loaded snapshot has none.
+
+    `guarantees` describes the layout of the files, and `name` names the snapshot in the message.
+    """
     if guarantees.heights and state.height is None:
         raise UsageError(
             f"{name} has no height; give it with --snapshot-height "

@@ -42,23 +42,25 @@ class SnapshotSink(Protocol):
     def market(self, coin: str) -> None: ...
 
     def field(self, name: str, value: object) -> None:
-        """Receives a field of the current market.
+        """Receives a field of the current market, other than `book_orders`.
 
-        For a field that holds entries, the value is None and the entries follow in later calls.
+        For a field that lists orders, the value is None, and the orders follow in calls to
+        `entries` and `entry`.
         """
 
     def entry(self, entry: bytes, offset: int) -> None:
         """Receives the JSON of one order, with its byte offset in the snapshot."""
 
     def entries(self, buffer: bytes, start: int) -> int:
-        """Takes as many consecutive entries from `start` as it can, and returns where they end.
+        """Loads as many consecutive orders as it can from `buffer[start:]`, on the fast path.
 
-        If it takes none, the parser passes the next entry to `entry`.
+        Returns the offset at which they end. If that is `start`, the parser passes the next order
+        to `entry` instead.
         """
 
 
 class SnapshotParser:
-    """A parser that is fed a snapshot in chunks, and passes the content to a sink.
+    """A parser that is fed a snapshot in chunks, and passes the content to a `SnapshotSink`.
 
     Each rule of the grammar is a generator, which yields when it needs more bytes.
     """

@@ -47,7 +47,7 @@ class TerminalHeatMap:
             symbols[px] = Text("●", "not dim green" if is_buy else "not dim red")
 
     def render(self, prices: Sequence[Decimal | None], width: int) -> Text:
-        """Draws the last `width` columns, with a row for each price and a blank row for None."""
+        """Draws the last `width` columns, with a row for each price. A None gives a blank row."""
         columns = list(self._columns)[-width:]
         largest = max((sizes.get(px, 0) for sizes, _ in columns for px in prices if px), default=0)
         text = Text(f"a column is {_STEP_S} s"[:width], "dim", no_wrap=True)

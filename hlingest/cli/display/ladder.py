@@ -32,7 +32,7 @@ def ladder(
 ) -> Table:
     """Returns a table of the asks, the spread and the bids, with a bar for each level's size.
 
-    Where the levels are merged, `best` gives the true best bid and ask, for the spread.
+    `best` is the true best bid and ask, for the spread, since merged levels have rounded prices.
     """
     table = Table(box=None, pad_edge=False)
     for heading in ("price", "size", "orders"):

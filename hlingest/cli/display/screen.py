@@ -45,7 +45,10 @@ class DisplayOptions(NamedTuple):
     is_listed: bool = True  # when the command began
 
     def is_unlisted(self, book: Book) -> bool:
-        """Returns whether the daemon knows no market for this book. It may be listed later."""
+        """Returns whether the book is empty and the daemon did not list its market at the start.
+
+        The market may still be listed later.
+        """
         return not (self.is_listed or book.bids(1) or book.asks(1))
 
     def sides(self, book: Book, depth: int) -> tuple[list[LadderRow], list[LadderRow]]:

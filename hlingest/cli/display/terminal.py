@@ -51,7 +51,7 @@ def print_json(fields: dict[str, object]) -> None:
 
 
 def print_problems(problems: list[Problem], errors: int) -> None:
-    """Prints the first few problems as warnings, and the total of `errors` if there are more."""
+    """Prints the first few problems as warnings. If there are more, prints the total, `errors`."""
     for problem in problems[:_SHOWN_PROBLEMS]:
         err.print(f"warning: {problem}")
     if len(problems) > _SHOWN_PROBLEMS:
