@@ -170,10 +170,11 @@ class _Pass:
     def _ensure_copy(
         self, original: Original, to: Destination, known: KnownArchives, *, in_full: bool
     ) -> None:
-        """Copies a file to the archive, unless an equal copy is there already.
+        """Copies a file to the archive, unless an equal copy is there already or this is a dry run.
 
-        A copy that is cut short is replaced, and one with other content raises `HlingestError`.
-        With `in_full`, an existing copy is compared byte by byte, and not trusted for its size.
+        With `in_full`, an existing copy is compared byte by byte; otherwise its header is trusted
+        where it can be. A copy that proves to be cut short is replaced, and one with other content
+        raises `HlingestError`.
         """
         match, summary = Match.BEGINNING, self.summary
         if to.exists(original.name):

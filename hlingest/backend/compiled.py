@@ -51,7 +51,7 @@ class NativeBackend(Backend):
         end, novelties = self._scanner.entries(entries, data, start)
         return end, entries, novelties
 
-    def sorter(
+    def shard_splitter(
         self, shard_of: Callable[[str], int], shards: int, for_books_only: bool
     ) -> ShardSplitter:
         return core.ShardSplitter(self._words, shard_of, shards, for_books_only)

@@ -125,7 +125,7 @@ class Backend:
         """
         return start, None, ()
 
-    def sorter(
+    def shard_splitter(
         self, shard_of: Callable[[str], int], shards: int, for_books_only: bool
     ) -> ShardSplitter:
         """Returns a `ShardSplitter`, which divides events by coin among a backfill's shards.

@@ -111,7 +111,7 @@ def finished_files(job: Job, listing: Listing, paths: set[str]) -> list[tuple[st
 
     A tarball is finished when all of the node's files in it are.
     """
-    members = job.shelf.members
+    members = job.input_opener.members
     done = [
         (file.path, file.size)
         for file in listing.files

@@ -10,8 +10,8 @@ from hlingest.backfill.dataset.manifest import Resume
 from hlingest.backfill.format_table import Format
 from hlingest.config import Settings
 from hlingest.files import unfinished_path
+from hlingest.inputs.input_opener import InputOpener
 from hlingest.inputs.kinds import FileKind
-from hlingest.inputs.shelf import InputOpener
 from hlingest.node.paths import HourFile, Layout, LayoutGuarantees, Stream
 from hlingest.offline.moments import Moment
 
@@ -80,7 +80,7 @@ class Job:
     request: BackfillRequest
     window: Window
     work: Path
-    shelf: InputOpener
+    input_opener: InputOpener
     engine: str
     layout: Layout
     resume: Resume  # empty for a new dataset

@@ -116,7 +116,7 @@ def trim_eras(job: Job, eras: list[Era], stored: StoredCursor | None) -> list[Er
             usable = (
                 each if each and (has_heights or not each.is_height) else None for each in window
             )
-            files = between(files, Window(*usable), job.shelf.open)
+            files = between(files, Window(*usable), job.input_opener.open)
         trimmed.append(era._replace(files=files))
     return trimmed
 

@@ -37,8 +37,8 @@ from hlingest.backfill.work import Done, Machines, connect, work
 from hlingest.errors import HlingestError, InputError, UsageError, printable
 from hlingest.extras import require_extra
 from hlingest.inputs.archive import Archive, describe_skipped, group_by_stream
+from hlingest.inputs.input_opener import InputOpener
 from hlingest.inputs.remote import Remote
-from hlingest.inputs.shelf import InputOpener
 from hlingest.node import novelties
 from hlingest.node.paths import Stream
 from hlingest.node.problems import Problem
@@ -92,7 +92,7 @@ class _Run:
         self, request: BackfillRequest, folder: DatasetFolder, work: Path, *, overwrite: bool
     ) -> None:
         self._request, self._folder, self._work, self._overwrite = request, folder, work, overwrite
-        self._shelf = InputOpener(work, Remote(request.requester_pays))
+        self._input_opener = InputOpener(work, Remote(request.requester_pays))
         self._warnings: list[str] = []
         self._old = folder.manifest()
         self._ours = self._old.own_paths() if self._old else set()
@@ -101,7 +101,7 @@ class _Run:
 
     def run(self, machines: Machines) -> Result:
         request, old = self._request, self._old
-        sources = find_sources(request, self._folder, old, self._shelf)
+        sources = find_sources(request, self._folder, old, self._input_opener)
         if sources.arriving:
             self._note_arriving(sources)
         if old and old.run_id == sources.run_id and self._is_finished(old):
@@ -112,11 +112,13 @@ class _Run:
         if self._base and not listing.files:
             return self._nothing_done(self._base, "the input has nothing new")
         self._warnings += coverage.grown_files(listing, resume)
-        stocked = self._shelf.stock(listing)
+        stocked = self._input_opener.stock(listing)
         read = {(each.path, each.bytes) for each in self._base.inputs} if self._base else set()
         spent = {file for file in stocked.files if (file.path, file.size) in read}
         is_parquet = request.format == "parquet"
-        archive = group_by_stream(stocked, self._shelf.open, spent, reads_misc_events=is_parquet)
+        archive = group_by_stream(
+            stocked, self._input_opener.open, spent, reads_misc_events=is_parquet
+        )
         archive.skipped += sources.snapshots.skipped
         is_repeat = old and old.version == 1 and old.run_id == self._version_1_id(archive, sources)
         if old and is_repeat and not request.append and self._is_finished(old):
@@ -194,7 +196,9 @@ class _Run:
 
         window = Window(moment_of("--from", request.start), moment_of("--to", request.end))
         engine = choose_backend(settings.engine, settings.limits).name
-        job = Job(request, window, self._work, self._shelf, engine, archive.layout, resume, None)
+        job = Job(
+            request, window, self._work, self._input_opener, engine, archive.layout, resume, None
+        )
         manifest = ownership.new_manifest(request, window, job)
         if base is None:
             return job, manifest
@@ -209,7 +213,7 @@ class _Run:
                     f"{self._folder} is from {base.layout} files, and these are {job.layout}"
                 )
             closing = str(self._folder.fetch(CLOSING, self._work))
-            job.start = SnapshotFile(closing, height_in(head_of(closing, self._shelf)))
+            job.start = SnapshotFile(closing, height_in(head_of(closing, self._input_opener)))
         start = base.options.start
         if base.last and window.start and window.start.formatted() != start:
             self._warnings.append("--append goes on from the dataset's end, whatever --from says")

@@ -12,9 +12,9 @@ from hlingest.backfill.job import BackfillRequest, SnapshotFile
 from hlingest.errors import UsageError, printable
 from hlingest.inputs.archive import describe_skipped
 from hlingest.inputs.downloads import hold_back_unfinished
+from hlingest.inputs.input_opener import InputOpener
 from hlingest.inputs.kinds import kind_by_name
 from hlingest.inputs.listing import Listing, Skipped, list_paths, local_path, without_suffixes
-from hlingest.inputs.shelf import InputOpener
 from hlingest.node.schema import Limits
 from hlingest.offline.snapshots import height_in
 
@@ -54,15 +54,15 @@ class Sources(NamedTuple):
 
 
 def find_sources(
-    request: BackfillRequest, folder: DatasetFolder, old: Manifest | None, shelf: InputOpener
+    request: BackfillRequest, folder: DatasetFolder, old: Manifest | None, input_opener: InputOpener
 ) -> Sources:
     """Lists a request's input files and snapshots, and hashes them to recognise a repeated run.
 
     The dataset's own files are left out. With `--append`, so are an hour that is still being
     downloaded and all later hours.
     """
-    snapshots = _snapshots(request, shelf, is_needed=not (request.append and old))
-    listing = list_paths(request.paths, shelf.remote)
+    snapshots = _snapshots(request, input_opener, is_needed=not (request.append and old))
+    listing = list_paths(request.paths, input_opener.remote)
     ours = {folder.real_path(name) for name in (old.own_paths() if old else ())}
     work = folder.real_path(WORK) + "/"
 
@@ -128,7 +128,9 @@ def without_finished(listing: Listing, finished: Collection[tuple[str, int]]) ->
     return Listing(files, listing.skipped, listing.named)
 
 
-def _snapshots(request: BackfillRequest, shelf: InputOpener, *, is_needed: bool) -> Snapshots:
+def _snapshots(
+    request: BackfillRequest, input_opener: InputOpener, *, is_needed: bool
+) -> Snapshots:
     """Finds the snapshots that `--snapshot` names, in a file, a pipe or a folder."""
     text, given = request.snapshot, request.settings.snapshot_height
     if text is None:
@@ -137,10 +139,10 @@ def _snapshots(request: BackfillRequest, shelf: InputOpener, *, is_needed: bool)
         return Snapshots()
     path = local_path(text)
     if path and path.exists() and not (path.is_file() or path.is_dir()):
-        return _single(str(path), shelf.keep_piped(path), given, shelf)
-    listing = shelf.stock(list_paths([text], shelf.remote))
+        return _single(str(path), input_opener.keep_piped(path), given, input_opener)
+    listing = input_opener.stock(list_paths([text], input_opener.remote))
     if len(listing.files) == 1 and (file := listing.files[0]).path in listing.named:
-        return _single(file.path, file.size, given, shelf)
+        return _single(file.path, file.size, given, input_opener)
     if given is not None:
         raise UsageError(
             "--snapshot-height is for one snapshot; in a folder, name each by its height"
@@ -148,7 +150,7 @@ def _snapshots(request: BackfillRequest, shelf: InputOpener, *, is_needed: bool)
     listing.files = [file for file in listing.files if not kind_by_name(file.path)]
     sizes = {file.path: file.size for file in listing.files}
     snapshots, by_height = Snapshots(is_folder=True), dict[int, SnapshotFile]()
-    for each in snapshots_among(listing, shelf):
+    for each in snapshots_among(listing, input_opener):
         if isinstance(each, Skipped):
             snapshots.skipped.append(each)
         else:
@@ -161,8 +163,8 @@ def _snapshots(request: BackfillRequest, shelf: InputOpener, *, is_needed: bool)
     return snapshots
 
 
-def _single(path: str, size: int, given: int | None, shelf: InputOpener) -> Snapshots:
-    head = head_of(path, shelf)
+def _single(path: str, size: int, given: int | None, input_opener: InputOpener) -> Snapshots:
+    head = head_of(path, input_opener)
     height = height_in(head) if given is None else given
     return Snapshots([SnapshotFile(path, height)], head=head, sizes={path: size})
 

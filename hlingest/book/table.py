@@ -45,7 +45,8 @@ class Changes(Protocol):
 class Fault(IntEnum):
     """A way in which an event did not fit the book.
 
-    The table applies the event as well as it can, and its caller decides how serious the fault is.
+    The order table applies the event as well as it can, and its caller decides how serious the
+    fault is.
     """
 
     NONE = 0

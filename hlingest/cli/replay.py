@@ -51,7 +51,7 @@ def replay(
         progress_bar,
     )
     from hlingest.inputs.archive import describe_skipped
-    from hlingest.inputs.shelf import InputOpener
+    from hlingest.inputs.input_opener import InputOpener
     from hlingest.offline.drive import Totals
     from hlingest.offline.moments import extent_of, parse_moment
     from hlingest.offline.replay import Replay, find_archive, summarize
@@ -68,9 +68,9 @@ def replay(
     )
     if dump and (dump.is_dir() or not dump.parent.is_dir()):
         raise UsageError(f"--dump {dump}: not a file in an existing folder")
-    shelf = InputOpener(options.temporary_folder(context))
+    input_opener = InputOpener(options.temporary_folder(context))
     given = {str(each.absolute()) for each in (settings.snapshot, verify) if each}
-    archive = find_archive(paths, given, shelf, statuses_only=statuses_only)
+    archive = find_archive(paths, given, input_opener, statuses_only=statuses_only)
     end = parse_moment(until, "--until", lambda: extent_of(archive), is_end=True) if until else None
     backend, totals = choose_backend(settings.engine, settings.limits), Totals()
     differences = None

@@ -46,7 +46,7 @@ class Client(Connection):
 
     Each method returns an endless generator. A loop over it opens its own connection, which closes
     when the loop ends, so the client itself needs no closing. After a lost connection the loop
-    reconnects, or moves to another daemon, and goes on where it left off. Once it has been
+    reconnects, or moves to another daemon, and continues where it left off. Once it has been
     connected, it keeps trying for as long as all daemons are merely unreachable.
     """
 
@@ -226,7 +226,7 @@ class AsyncClient(Connection):
 
     Each method returns an endless generator for `async for`. It opens its own connection, which
     closes with the generator, so the client itself needs no closing. After a lost connection the
-    loop reconnects, or moves to another daemon, and goes on where it left off. Once it has been
+    loop reconnects, or moves to another daemon, and continues where it left off. Once it has been
     connected, it keeps trying for as long as all daemons are merely unreachable.
     """
 

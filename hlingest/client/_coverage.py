@@ -125,7 +125,11 @@ def is_sound(need: Need, report: DaemonReport) -> bool:
 
 
 def is_on_other_chain(cursor: Cursor, held: pb.StreamCoverage) -> bool:
-    """Returns whether a cursor and a daemon's last block cannot belong to the same chain."""
+    """Returns whether a cursor and a daemon's last block are from different chains.
+
+    They are if their heights and their times disagree about which came first. It returns False if
+    either lacks a height or a time.
+    """
     return cursor.is_of_other_chain(_last_of(held))
 
 
@@ -162,7 +166,8 @@ def last_lacking_height(need: Need, held: pb.StreamCoverage) -> int | None:
 def _judge_by_status(cursor: Cursor, report: DaemonReport) -> DaemonVerdict:
     """Returns whether a daemon without coverage has blocks after a cursor: `ABLE` or `BEHIND`.
 
-    Such a daemon is of an earlier release, which reports only the height of its books.
+    Such a daemon is of an earlier release, which reports only the height of its books. Where a
+    height is missing, it counts as able if it is ready.
     """
     height = report.status.height if report.status else 0
     if height and cursor.height:

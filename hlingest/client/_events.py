@@ -33,7 +33,7 @@ _LIQUIDATION_KINDS: dict[int, str] = {
 class GapError(ClientError):
     """The error that a loop raises when no daemon has all the events of the next blocks.
 
-    To go on without those events, start a new loop with `after=error.cursor`.
+    To continue without those events, start a new loop with `after=error.cursor`.
 
     Attributes:
         first_height: The number of the first block whose events may be missing.

@@ -1,4 +1,4 @@
-"""Checks whether the node has stopped writing fills while its order statuses go on."""
+"""Checks whether the node has stopped writing fills while its order statuses continue."""
 
 import contextlib
 

@@ -49,7 +49,7 @@ def check_block(
 ) -> list[Failure]:
     """Compares a block's statuses with its diffs, and returns the checks that fail.
 
-    It must be called before the block is applied to the table.
+    It must be called before the block is applied to the order table.
     """
     if _BLOCK_CHECKS.isdisjoint(checks):
         return []

@@ -97,8 +97,8 @@ def status_block(
 def gaps_of(stream: Stream, height: int, found: list[Gap], bad: Iterable[BadEvent]) -> list[Gap]:
     """Returns the gaps to tell subscribers of: those in `found`, and those for the `bad` events.
 
-    `found` comes from the reader. Unreadable events give one gap for each coin and user. Stray text
-    that does not look like an event gives no gap.
+    `found` comes from the reader. Unreadable events give one gap for each distinct pair of coin and
+    user. Stray text that does not look like an event gives no gap.
     """
     gaps = [gap for gap in found if not gap.is_stray]
     unreadable = {(event.coin, event.user): event for event in bad if not event.is_stray}

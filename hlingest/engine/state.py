@@ -91,7 +91,7 @@ class State:
         return sorted({*self.table.coins(), *self.stops.coins(), *self.qualities.single})
 
     def freeze(self, spares: Spares | None = None) -> dict[str, FrozenMarket]:
-        """Returns a quick copy of every market, which can be read while the engine goes on.
+        """Returns a quick copy of every market, which can be read while the engine continues.
 
         `spares` holds earlier copies by coin, which are used up to save allocating memory.
         """

@@ -53,7 +53,7 @@ class Series(NamedTuple):
 class EventFiles:
     """A catalogue of the node's files, which groups them into series and notices a new chain.
 
-    A series is a run of hourly files of one layout whose blocks are in order.
+    A series is a group of consecutive hourly files of one layout whose blocks are in order.
     """
 
     def __init__(self, node: NodeFiles, max_line_bytes: int) -> None:

@@ -1,7 +1,8 @@
 """Reads a stream's events from the node's files, for the live feed, replays and the index alike.
 
-The reader goes on from a cursor, whichever layout or file holds the next block. It yields no event
-twice, and gives each block the gaps that lie before it. Nothing else decides what the files hold.
+The reader continues from a cursor, whichever layout or file holds the next block. It yields no
+event twice, and gives each block the gaps that lie before it. Nothing else decides what the files
+hold.
 """
 
 import time
@@ -117,7 +118,7 @@ class EventReader:
             await self._open.popitem()[1].close()
 
     async def _list(self) -> bool:
-        """Lists the files again, and returns whether the series (runs of hourly files) changed.
+        """Lists the files again, and returns whether the series (groups of hourly files) changed.
 
         It closes the readers of series that are gone, or that have grown since they were finished.
         """
@@ -138,7 +139,8 @@ class EventReader:
         return has_changed
 
     async def _nearest(self) -> SeriesReader | None:
-        """Returns the reader of the series (run of hourly files) that has the next block.
+        """Returns the reader of the series (group of consecutive hourly files) that has the next
+        block.
 
         Returns None if there is no next block yet, or if a series that might have it has not been
         read far enough. It opens readers and reads a bounded amount to find out, and sets
@@ -165,7 +167,9 @@ class EventReader:
         return nearest
 
     def _may_follow(self, series: Series) -> bool:
-        """Returns whether a series (a run of hourly files) can have blocks after the cursor."""
+        """Returns whether a series (a group of consecutive hourly files) can have blocks after the
+        cursor.
+        """
         if not series.layout.guarantees.heights and self.cursor.height and not self.cursor.time_ns:
             return False
         if series.key in self._open or not (series.files and series.files[-1].compressed):
@@ -218,7 +222,7 @@ class EventReader:
         return rank(one) > rank(other)
 
     def _finish_before(self, nearest: SeriesReader) -> bool:
-        """Ends each series (run of hourly files) that the node has stopped writing.
+        """Ends each series (group of consecutive hourly files) that the node has stopped writing.
 
         Those are the series that are read to their end, and end before the next block, which the
         reader `nearest` has. Nothing else would complete their last block. Returns whether any
@@ -326,9 +330,10 @@ class EventReader:
         return Gap.because(message, stream, first, last)
 
     def _has_jumped(self, reader: SeriesReader) -> bool:
-        """Returns whether reading moves on to a run of files that lacks the cursor's own block.
+        """Returns whether reading switches to a series that lacks the block at the cursor.
 
-        Blocks may then be missing between the cursor and those files.
+        Blocks may then be missing in between. The live feed's start in its first series does not
+        count.
         """
         if reader is self._leader:
             return False

@@ -1,4 +1,6 @@
-"""Reads the blocks of one series (a run of hourly files in block order), from a cursor on."""
+"""Reads the blocks of one series (a group of consecutive hourly files in block order), from a
+cursor on.
+"""
 
 from typing import NamedTuple
 
@@ -27,7 +29,9 @@ class Reading(NamedTuple):
 
 
 class SeriesReader:
-    """A reader of the blocks in one run of hourly files, which can peek at the next block."""
+    """A reader of the blocks in one group of consecutive hourly files, which can peek at the next
+    block.
+    """
 
     def __init__(self, series: Series, source: EventSource, driver: Driver, hour: int) -> None:
         self.series = series
@@ -129,7 +133,8 @@ class SeriesReader:
         return block
 
     def finish(self, next_height: int) -> None:
-        """Ends this run of files and its last block, because other files go on at `next_height`.
+        """Ends this sequence of files and its last block, because other files continue at
+        `next_height`.
 
         Unless that is the very next height, an unfinished block of statuses gets a gap, since the
         node may have stopped in the middle of it.

@@ -18,9 +18,9 @@ from hlingest.events.coverage import Coverage, HeldRange
 from hlingest.events.errors import NotYetError
 from hlingest.events.feed import LiveFeed
 from hlingest.events.files import EventFiles
+from hlingest.events.index.catch_up import IndexCatchUp
 from hlingest.events.index.database import Database
 from hlingest.events.index.history import Found, HistoryIndex
-from hlingest.events.index.intake import IndexCatchUp
 from hlingest.events.log import EventLog
 from hlingest.events.order_search import OrderSearch
 from hlingest.events.reader import EventReader
@@ -117,7 +117,7 @@ class EventStore:
         self._settle_again_at = dict.fromkeys(SIDE_STREAMS, 0.0)
         self._in_step_at = dict.fromkeys(SIDE_STREAMS, 0.0)  # when each was last near the books
         self._seen_in_step: set[Stream] = set()
-        self._feeds, self._intakes = {}, {}
+        self._feeds, self._catch_ups = {}, {}
         self.logs[Stream.STATUSES].listeners.append(self)
         for stream, log in side_logs.items():
             log.listeners.append(self)
@@ -127,14 +127,14 @@ class EventStore:
             self._feeds[stream] = LiveFeed(
                 log, self.logs[Stream.STATUSES], files, backend, backlog, record, self.change_chain
             )
-            self._intakes[stream] = IndexCatchUp(
+            self._catch_ups[stream] = IndexCatchUp(
                 stream, self.index, files, backend, health.give_way, self.change_chain
             )
 
     def jobs(self) -> list[Coroutine[None, None, None]]:
         """Returns the coroutines that the daemon runs to keep the logs and the index current."""
-        intakes = (intake.run() for intake in self._intakes.values())
-        return [self._follow(), self.index.run(), *intakes]
+        catch_ups = (catch_up.run() for catch_up in self._catch_ups.values())
+        return [self._follow(), self.index.run(), *catch_ups]
 
     def presence(self, stream: Stream) -> Presence:
         """Returns whether the node writes a stream, such as the fills, going by its files."""
@@ -152,11 +152,11 @@ class EventStore:
         return self.presence(stream)
 
     def is_stalled(self, stream: Stream) -> bool:
-        """Returns whether a stream has stopped, or fallen behind, while the books go on.
+        """Returns whether a stream has stopped, or fallen behind, while the books continue.
 
-        When a node starts, or a chain goes on after a halt, the first block of statuses is at once
-        far ahead of the other streams. So a stream counts as stalled only after it has had time to
-        be written and read.
+        When a node starts, or a chain continues after a halt, the first block of statuses is at
+        once far ahead of the other streams. So a stream counts as stalled only after it has had
+        time to be written and read.
         """
         if not self._is_far_behind(stream):
             return False
@@ -187,7 +187,7 @@ class EventStore:
 
         Returns that block's time in ms, whether or not they have reached it.
         """
-        log, intake = self.logs[stream], self._intakes[stream]
+        log, catch_up = self.logs[stream], self._catch_ups[stream]
         present_ms, deadline = self._present_ns // NS_PER_MS, time.monotonic() + _SETTLING_S
         is_expected = stream is Stream.FILLS or (
             stream is Stream.MISC_EVENTS and self.presence(stream).has_files
@@ -204,7 +204,7 @@ class EventStore:
                 self._feeds[stream].wake()
             elif stream is Stream.MISC_EVENTS and self.index.has_funding_to_write:
                 pass
-            elif intake.is_done or not (log.head and intake.has_just_begun):
+            elif catch_up.is_done or not (log.head and catch_up.has_just_begun):
                 break
             await asyncio.sleep(_POLL_S)
         return present_ms
@@ -232,12 +232,12 @@ class EventStore:
         if about in stalled:
             present_ms = self._present_ns // NS_PER_MS
         present_ms = present_ms or self.logs[about].known_to_ns // NS_PER_MS
-        intake = self._intakes[about]
-        knew_start = intake.knows_start
+        catch_up = self._catch_ups[about]
+        knew_start = catch_up.knows_start
         found = await self.index.ask(question, needs_funding=needs_funding)
         for coverage in (found.fills, found.candles, found.twaps, found.misc_events):
             if coverage.stream is about:  # the question itself may have found the index damaged
-                coverage.is_start_known = knew_start and intake.knows_start
+                coverage.is_start_known = knew_start and catch_up.knows_start
             if not is_stale:  # behind a stale node the chain has gone on, nobody knows how far
                 coverage.present_ms = present_ms
         if Stream.TWAPS not in stalled:  # they come with the fills, and few blocks have any

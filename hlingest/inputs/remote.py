@@ -146,7 +146,7 @@ def failures(doing: str) -> Iterator[None]:
     """Turns any error of a remote file system into an `HlingestError` that says what failed.
 
     `doing` is the action for the message, such as "read URL". A network failure must end the run,
-    which can go on later, and not be mistaken for a gap in the data.
+    which can continue later, and not be mistaken for a gap in the data.
     """
     try:
         yield

@@ -56,7 +56,10 @@ class Cursor(NamedTuple):
         return self.time_ns // NS_PER_MS
 
     def is_before(self, other: "Cursor") -> bool:
-        """Returns whether this cursor comes before the other, by height or else by time."""
+        """Returns whether this cursor comes before the other.
+
+        It compares heights, or times if either lacks a height, and then the index within the block.
+        """
         if not (self.height and other.height):
             mine, theirs = self._times(other)
             return (mine, self.last_index) < (theirs, other.last_index)

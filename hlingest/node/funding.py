@@ -55,7 +55,10 @@ class Payments:
 
 
 class PaymentPacker:
-    """A builder that validates a `Funding` event's payments a few at a time, and packs them."""
+    """Validates a `Funding` event's payments a few at a time, and stores them as batches of JSON.
+
+    `finish` returns the batches with a digest of their content.
+    """
 
     def __init__(self, limits: Limits, earlier: Payments | None = None) -> None:
         """Starts with no payments, or with those of `earlier` if that is given."""

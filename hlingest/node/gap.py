@@ -9,8 +9,8 @@ from hlingest.node.problems import Problem
 class Gap(NamedTuple):
     """A range of heights in which a stream's events may be missing.
 
-    Both heights are included, and both are 0 in the plain layout. The times are of the blocks
-    around the gap, and are 0 while they are unknown.
+    Both heights are included, and both are 0 if they are unknown, as in the plain layout. The
+    times are of the blocks around the gap, and are 0 while they are unknown.
     """
 
     stream: Stream

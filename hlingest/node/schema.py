@@ -274,8 +274,9 @@ def _first_of(first: object, second: object) -> object:
 
 
 def _book_number(setting: str, maximum: Decimal, *, positive: bool) -> object:
-    """Returns the pydantic type of a price or size, which gives text with at most 8 decimals.
+    """Returns a pydantic type that validates a price or size up to `maximum`, as a decimal string.
 
+    A float's noise is rounded off, and a number that really has more than 8 decimals is refused.
     `setting` is the name of the setting behind `maximum`, for error messages. With `positive`, zero
     is refused.
     """

@@ -44,8 +44,8 @@ def drive(
     """Feeds the book engine from files, and yields the update of each block that it applies.
 
     It stops at the end of the files, or before the first block for which `is_past(height, time_ns)`
-    is true. A later call can go on from that point. `more_follows` says that more chunks may come
-    later, so the readers are not told that their input has ended.
+    is true. A later call can continue from that point. `more_follows` says that more chunks may
+    come later, so the readers are not told that their input has ended.
     """
     while True:
         if block := engine.peek():

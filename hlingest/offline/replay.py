@@ -8,9 +8,9 @@ from hlingest.engine.fills import FillEngine
 from hlingest.engine.state import State
 from hlingest.errors import InputError, UsageError, printable
 from hlingest.inputs.archive import Archive, group_by_stream
+from hlingest.inputs.input_opener import InputOpener
 from hlingest.inputs.kinds import FileKind
 from hlingest.inputs.listing import list_paths
-from hlingest.inputs.shelf import InputOpener
 from hlingest.node import novelties
 from hlingest.node.paths import Stream
 from hlingest.node.times import NS_PER_MS, format_time
@@ -36,9 +36,9 @@ class Replay:
         self.state = state
         self.totals = totals
         self.warnings: list[str] = []
-        self._promises = archive.layout.guarantees
+        self._guarantees = archive.layout.guarantees
         files = archive.files
-        if state.height and self._promises.heights:
+        if state.height and self._guarantees.heights:
             files = {
                 stream: files_between(each, height_key, state.height, None, archive.open)
                 for stream, each in files.items()
@@ -60,7 +60,7 @@ class Replay:
         """Applies blocks up to and including the height or time `until`, yielding each update."""
         engine, state = self._engine, self.state
         if until and until.is_height:
-            if not self._promises.heights:
+            if not self._guarantees.heights:
                 raise UsageError("plain files have no heights; give --until a time")
             if until.value < (state.height or 0):
                 raise UsageError(f"height {until.value} is before the snapshot's, {state.height}")
@@ -87,11 +87,11 @@ class Replay:
 
         Where the files or the snapshot have no heights, the replay runs to `until` instead.
         """
-        if self._promises.heights and expected.height:
+        if self._guarantees.heights and expected.height:
             self.run(Moment(expected.height, is_height=True))
             reach = self._engine.backend.limits.max_streaming_skip if self._engine else 0
             short_by = expected.height - (self.state.height or 0)
-            if short_by > (0 if self._promises.one_line_per_block else reach):
+            if short_by > (0 if self._guarantees.one_line_per_block else reach):
                 return [f"the files reach height {self.state.height}, not {expected.height}"]
         else:
             self.run(until)
@@ -123,12 +123,12 @@ class Replay:
 
 
 def find_archive(
-    paths: list[str], snapshots: set[str], shelf: InputOpener, *, statuses_only: bool
+    paths: list[str], snapshots: set[str], input_opener: InputOpener, *, statuses_only: bool
 ) -> Archive:
     """Finds the node files under `paths` that a replay can use, leaving out the `snapshots`."""
-    listing = list_paths(paths, shelf.remote)
+    listing = list_paths(paths, input_opener.remote)
     listing.files = [file for file in listing.files if file.path not in snapshots]
-    archive = group_by_stream(shelf.stock(listing), shelf.open)
+    archive = group_by_stream(input_opener.stock(listing), input_opener.open)
     for kind in list(archive.kinds):
         if kind.layout is not archive.layout or not kind.stream:
             archive.drop(kind, "trades of another layout, which only backfill reads")

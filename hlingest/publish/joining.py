@@ -2,14 +2,14 @@
 
 | The stream's last message | What a publisher with an exact book does |
 |---|---|
-| Reaches its book's height | Goes on, and skips what the stream already has |
+| Reaches its book's height | Continues, and skips what the stream already has |
 | Is older, and a peer is storing this coin | Waits until the peer has caught up |
 | Is older, and came from its own daemon | Fetches the changes between from the daemon's history |
 | Is older or broken, or there is none | Locks the coin, and stores a gap and a snapshot |
 
-Where it can go on, the stream may still hold a book that an audit or a resync has corrected since.
-So it also stores a snapshot if its daemon has replaced the book, or if the stream's last snapshot
-is from an epoch that no publisher's daemon has any more.
+Where it can continue, the stream may still hold a book that an audit or a resync has corrected
+since. So it also stores a snapshot if its daemon has replaced the book, or if the stream's last
+snapshot is from an epoch that no publisher's daemon has any more.
 
 Joining means connecting the daemon's book to the stream's last message in one of these ways. It
 takes several steps, and the stream can change between them, so each step checks it again.

@@ -43,7 +43,7 @@ class Decoder(Generic[Event, B]):
 
     def __init__(self, codec: Codec[Event, B], guarantees: LayoutGuarantees) -> None:
         self._codec = codec
-        self._promises = guarantees
+        self._guarantees = guarantees
         self._validate_event: Callable[[bytes], Event] = codec.schema.event.validator.validate_json
         self._validate_envelope: Callable[[bytes], Envelope[Event | Invalid]] = (
             codec.schema.envelope.validator.validate_json
@@ -59,7 +59,7 @@ class Decoder(Generic[Event, B]):
         read = self._read(data, start, end)
         if isinstance(read, Run):
             read.size = len(read.events) + read.filtered + len(read.bad)
-            if self._promises.heights and not self._promises.one_line_per_block:
+            if self._guarantees.heights and not self._guarantees.one_line_per_block:
                 line = data[start : data.index(b"\n", start)]
                 read.opening = crc32(_LOCAL_TIME.sub(b"", line).rstrip())
         return read
@@ -70,7 +70,7 @@ class Decoder(Generic[Event, B]):
 
         def lines_from(start: int, key: int | None) -> Run[B] | BadLine:
             drops_coins = self._codec.drops_other_coins
-            scanned = scan(self._promises, drops_coins, data, range(start, end), key)
+            scanned = scan(self._guarantees, drops_coins, data, range(start, end), key)
             if isinstance(scanned, Run):
                 return scanned
             read = self._validate(data, start, data.index(b"\n", start) + 1)
@@ -80,7 +80,7 @@ class Decoder(Generic[Event, B]):
 
         # The run ends where the Python engine's would, whoever reads each of its lines.
         run = lines_from(start, None)
-        while isinstance(run, Run) and run.end < end and not self._promises.one_line_per_block:
+        while isinstance(run, Run) and run.end < end and not self._guarantees.one_line_per_block:
             more = lines_from(run.end, run.key)
             if not isinstance(more, Run) or (more.key, more.time_ns) != (run.key, run.time_ns):
                 break
@@ -90,7 +90,7 @@ class Decoder(Generic[Event, B]):
     def _validate(self, data: bytes, start: int, end: int) -> Run[B] | BadLine:
         """Decodes the consecutive lines of one block with pydantic alone."""
         try:
-            read = self._read_envelopes if self._promises.heights else self._read_bare
+            read = self._read_envelopes if self._guarantees.heights else self._read_bare
             run = read(data, start, end)
         except ValidationError as error:
             return self._bad_line(data, start, error)
@@ -122,7 +122,7 @@ class Decoder(Generic[Event, B]):
             run.events += envelope["events"]
             run.note(counters_of([("envelope", envelope)]))
             run.end, local_time = stop, envelope["local_time"]
-            if stop == end or self._promises.one_line_per_block:
+            if stop == end or self._guarantees.one_line_per_block:
                 break
             stop = data.index(b"\n", stop) + 1
             try:
@@ -183,7 +183,7 @@ class Decoder(Generic[Event, B]):
         """Returns a `BadLine` for an invalid line, with the cause and where reading continues."""
         end = data.index(b"\n", start) + 1
         if error.errors()[0]["type"] != "json_invalid":
-            if not self._promises.heights:
+            if not self._guarantees.heights:
                 return BadLine(end, bad_event(from_json(data[start:end]), describe(error)), True)
             cause = describe(error)
         elif (joined := data.rfind(self._line_start, start + 1, end)) > 0:

@@ -6,7 +6,7 @@ what it was. A jump is a step ahead by many heights, and another chain is a rest
 | The next height                   | The held line was                                          |
 |-----------------------------------|------------------------------------------------------------|
 | Goes on from the last block       | A bad line                                                 |
-| Goes on from the held line, ahead | A real jump                                                |
+| Continues from the held line, ahead | A real jump                                                |
 | Goes on from it, in the last jump | Right, and the jump was a bad line: reading goes back      |
 | Goes on from it, further back     | Another chain: reading ends                                |
 """

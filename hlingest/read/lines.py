@@ -130,7 +130,7 @@ class LineBuffer:
             self._held, self._held_bytes, self._skipping_line = [], 0, True
 
     def _release(self, *, padded: bool) -> None:
-        """Queues the unfinished line's bytes as a whole line. `padded` adds the missing newline."""
+        """Queues the held bytes as one line. `padded` appends the newline that it lacks."""
         line = b"".join([*self._held, b"\n"] if padded else self._held)
         self._add(
             Span(self._file, self._next_offset - self._held_bytes, line, 0, len(line), padded)

@@ -53,9 +53,10 @@ class PlainMerge:
         self._diffs_ran_out = False
 
     def at_end_of_files(self, *, quiet: bool) -> None:
-        """Lets one stream go on without the other, now that there is nothing more to read.
+        """Lets one stream continue without the other, now that there is nothing more to read.
 
-        Statuses may go on without diffs at once. Diffs may go on without statuses only if `quiet`.
+        Statuses may continue without diffs at once. Diffs may continue without statuses only if
+        `quiet`.
         """
         for reader in self._readers:
             reader.at_end_of_files(quiet=quiet)
@@ -113,9 +114,10 @@ class PlainMerge:
         return None
 
     def _record_statuses(self, part: BlockPart[Statuses]) -> None:
-        """Moves the saved position past a block's statuses, and stores those that place orders.
+        """Advances `progress`, a time and a count of the lines with that time, past these statuses.
 
-        The stored statuses wait for their orders' `new` diffs.
+        If diffs are read too, it keeps the statuses that place orders until their `new` diffs
+        arrive.
         """
         state, progress = self._state, self._state.progress
         if part.path:

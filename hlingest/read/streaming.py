@@ -94,7 +94,12 @@ class StreamingReader(HeightReader[B]):
             part.events = self._no_events()
 
     def _on_old(self, span: Span, run: Run[B]) -> None:
-        """Reports a gap if a line for a recently delivered block brings new events."""
+        """Checks a line of a block that was delivered already, and reports a gap if it has new
+        events.
+
+        Only the first line after newer ones is checked, since further old lines show a rewind. A
+        rewind before any open block also cancels the doubt about an unreadable line.
+        """
         if not self.open and self._old_events + run.size > 1:
             self._doubt = None  # the unreadable line lay among blocks that are not needed
         if self._old_events or not self._delivered or run.key < self._delivered[0].key:

@@ -35,7 +35,7 @@ class ResumeHistory:
     def add(self, topic: Hashable, updates: Updates, steps: Mapping[str, int]) -> None:
         """Keeps one block's updates for a topic.
 
-        `steps` gives every coin's update count. The caller goes on changing it, so it is copied.
+        `steps` gives every coin's update count. The caller continues changing it, so it is copied.
         """
         if not updates:
             return

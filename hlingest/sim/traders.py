@@ -81,7 +81,7 @@ class Traders:
         return self._order(book, user, side, px, terms, cloid_share=0.9)
 
     def deep_order(self, book: SimBook) -> SimOrder:
-        """Returns a new order far from the best prices, at times with stops attached."""
+        """Returns a new order far from the best prices, sometimes with stops attached."""
         random = self._random
         side = BID if random() < 0.5 else ASK
         distance = 0.5 * random() ** 4
@@ -112,7 +112,7 @@ class Traders:
         return self._order(book, self._any_user(book), side, px, terms, cloid_share)
 
     def forced_close(self, book: SimBook) -> SimOrder | None:
-        """Returns a liquidation order against the long or short with the worst entry price.
+        """Returns a liquidation order for all or part of the position with the worst entry price.
 
         Whether a long or a short is hit is chosen at random. Returns None if nobody holds one.
         """

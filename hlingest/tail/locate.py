@@ -46,7 +46,8 @@ def oid_key(lines: bytes) -> int | None:
 def height_key(lines: bytes) -> int | None:
     """Returns the first block height in some lines, or the second if the first is an outlier.
 
-    The first is an outlier if the two heights after it agree with each other but not with it.
+    The first is an outlier if the third height is 0 to `_NEAR_HEIGHTS` above the second, but the
+    second is not that close above the first.
     """
     heights = [int(match[1]) for match in islice(HEIGHT.finditer(lines), 3)]
     if len(heights) == 3 and 0 <= heights[2] - heights[1] <= _NEAR_HEIGHTS:

@@ -6,7 +6,7 @@ from hlingest.client._coverage import KnownCoins
 from hlingest.engine import liquidations
 from hlingest.engine.misc_events import MiscBlock
 from hlingest.events import coverage, witness
-from hlingest.events.index.intake import IndexCatchUp
+from hlingest.events.index.catch_up import IndexCatchUp
 from hlingest.events.reader import EventReader
 from hlingest.serve.delivery.events import EventTopic
 from hlingest.serve.rpc.accounts import _AccountTopic

@@ -62,8 +62,8 @@ class BuiltBooks:
 def build_books(job: Job, runner: Runner, build: Builder) -> BuiltBooks:
     """Builds a job's block ranges, in rounds, until none has to be added or built again.
 
-    Another round is needed if a snapshot was unusable, the files go on after the last range, or a
-    range was built on a wrong guess about its neighbours (its `Handover`).
+    Another round is needed if a snapshot was unusable, the files continue after the last range, or
+    a range was built on a wrong guess about its neighbours (its `Handover`).
     """
     books, planner = BuiltBooks(), _RangePlanner(job, runner)
     done: dict[str, Built] = {}
@@ -121,7 +121,7 @@ def _or_else(before: int, key: int) -> int:
 
 
 def _first_height(job: Job, file: HourFile, on_progress: OnProgress) -> int:
-    return first_key(file, height_key, job.shelf.open) or 0
+    return first_key(file, height_key, job.input_opener.open) or 0
 
 
 def _correct(job: Job, books: BuiltBooks, entries: dict[SnapshotFile | None, Handover]) -> bool:

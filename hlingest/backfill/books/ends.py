@@ -49,12 +49,14 @@ def first_state(job: Job, backend: Backend, keeps: Keeps, totals: Totals) -> Sta
         return State(backend.table())
     path, height = job.start
     if job.resume.header is None:
-        state = read_snapshot(backend, path, totals, keeps, job.shelf.open)
+        state = read_snapshot(backend, path, totals, keeps, job.input_opener.open)
         settle_height(state, path, height)
         require_height(state, path, job.guarantees)
         return state
     loader = CheckpointLoader(backend, path, keeps)
-    for data in chain([job.resume.header.encode(), b"\n"], snapshot_chunks(path, job.shelf.open)):
+    for data in chain(
+        [job.resume.header.encode(), b"\n"], snapshot_chunks(path, job.input_opener.open)
+    ):
         loader.feed(data)
     state = loader.finish().state
     if job.guarantees.heights:
@@ -70,7 +72,7 @@ def later_state(
     Raises `InputError` if the snapshot is unreadable, partial or damaged. The run then builds on
     past that snapshot, since starting from it could make the books worse.
     """
-    state = read_snapshot(backend, snapshot.path, totals, keeps, job.shelf.open)
+    state = read_snapshot(backend, snapshot.path, totals, keeps, job.input_opener.open)
     state.height = snapshot.height
     if state.qualities.shared >= Quality.PARTIAL:
         raise InputError(f"its books are {state.qualities.shared.label}")

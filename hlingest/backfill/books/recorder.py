@@ -1,4 +1,7 @@
-"""Passes a segment's blocks to the output format, and records facts about them for the manifest."""
+"""Passes a segment's blocks to the output format, and records what the manifest needs of them.
+
+That is which blocks were written, where full books were stored, and where books became inexact.
+"""
 
 from pydantic import BaseModel, Field
 

@@ -184,7 +184,8 @@ class Shard:
         engine.tally.gaps.clear()
 
     def _hours_missing_before(self, block: Block, state: State) -> Iterator[Gap]:
-        """Yields a gap for each run of hourly files missing between the last block and this one.
+        """Yields a gap for each group of consecutive hourly files missing between the last block
+        and this one.
 
         Without heights, only the names of the files show that blocks are missing.
         """
@@ -286,7 +287,7 @@ class Shard:
             yield from read_share(self._folder, self._backend, self._shard, stream, file, offset)
             self._on_progress(0 if offset else file.size // job.shards)
             return
-        for item in read_files([file], job.shelf.open, self._on_progress):
+        for item in read_files([file], job.input_opener.open, self._on_progress):
             if isinstance(item, Break) or item.offset >= offset:
                 yield item
             elif item.offset + len(item.data) > offset:

@@ -64,7 +64,7 @@ def decode(
     """
     codec: Codec[Any, Any] = backend.book_codec(stream)
     lines, decoder = LineBuffer(backend.limits.max_line_bytes), Decoder(codec, job.guarantees)
-    for chunk in chain(read_files([file], job.shelf.open, on_progress), [None]):
+    for chunk in chain(read_files([file], job.input_opener.open, on_progress), [None]):
         if chunk:
             lines.feed(chunk)
         elif not (job.request.append and file == job.files[stream][-1]):  # it may be growing
@@ -100,7 +100,7 @@ def split(
         on_progress(file.size)
         return
     backend = job.backend()
-    sorter = backend.sorter(job.shard_of, job.shards, not job.request.statuses)
+    shard_splitter = backend.shard_splitter(job.shard_of, job.shards, not job.request.statuses)
     with ExitStack() as stack:
         outs = [
             stack.enter_context(write_atomically(_path(folder, stream, file, shard)))
@@ -111,7 +111,7 @@ def split(
             if isinstance(item, Span) and isinstance(run := item.decoded, Run):
                 if not job.guarantees.one_line_per_block:
                     run.needs_other = needs_other_stream(run.events)
-                shard_batches = sorter.split(run.events)
+                shard_batches = shard_splitter.split(run.events)
                 shares = [
                     replace(item, decoded=replace(run, events=each)) for each in shard_batches
                 ]
@@ -124,7 +124,7 @@ def split(
                 )
                 out.write(data)
     with write_atomically(words_path) as out:
-        pickle.dump(sorter.texts(), out)
+        pickle.dump(shard_splitter.texts(), out)
 
 
 def read_share(

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 from hlingest.backfill.job import Job, SnapshotFile
 from hlingest.errors import InputError
+from hlingest.inputs.input_opener import InputOpener
 from hlingest.inputs.listing import Listing, Skipped
-from hlingest.inputs.shelf import InputOpener
 from hlingest.node.cursor import Cursor
 from hlingest.offline.snapshots import height_in, snapshot_chunks
 from hlingest.tail.archive import files_between, first_key
@@ -18,9 +18,9 @@ _HEIGHT_IN_NAME = re.compile(r"(?:^|[^0-9])([0-9]{4,18})(?:\.[a-z][a-z0-9]*)*$")
 _CURSOR_FIELD = rb'"%b_to":\[([0-9]{1,19}),([0-9]{1,19}),(-?[0-9]{1,10})\]'
 
 
-def head_of(path: str, shelf: InputOpener) -> bytes:
+def head_of(path: str, input_opener: InputOpener) -> bytes:
     """Returns the first few kilobytes of a snapshot file, decompressed."""
-    return next(snapshot_chunks(path, shelf.open, _HEAD_BYTES), b"")
+    return next(snapshot_chunks(path, input_opener.open, _HEAD_BYTES), b"")
 
 
 def cursor_in(head: bytes, name: str) -> Cursor | None:
@@ -33,7 +33,9 @@ def cursor_in(head: bytes, name: str) -> Cursor | None:
     return Cursor(int(match[1]), int(match[2]), int(match[3])) if match else None
 
 
-def snapshots_among(listing: Listing, shelf: InputOpener) -> Iterator[SnapshotFile | Skipped]:
+def snapshots_among(
+    listing: Listing, input_opener: InputOpener
+) -> Iterator[SnapshotFile | Skipped]:
     """Yields each listed file as a snapshot with its height, or as skipped with the reason.
 
     If a snapshot holds no height, the height is taken from its file name, as is needed for the
@@ -45,7 +47,7 @@ def snapshots_among(listing: Listing, shelf: InputOpener) -> Iterator[SnapshotFi
         try:
             if name.startswith(".") or name.endswith((".tmp", ".part")):
                 raise InputError("hidden or unfinished, by its name")
-            if (height := height_in(head := head_of(file.path, shelf))) is None:
+            if (height := height_in(head := head_of(file.path, input_opener))) is None:
                 if not _MARKETS.match(head):
                     raise InputError("not a snapshot")
                 if not (match := _HEIGHT_IN_NAME.search(name)):
@@ -62,7 +64,7 @@ def best_start(job: Job, snapshots: list[SnapshotFile]) -> SnapshotFile | None:
     The choice is the last snapshot before `--from` that the files continue from. Without that flag,
     it is the earliest snapshot that they continue from, or failing that the newest of all.
     """
-    opener, start = job.shelf.open, job.window.start
+    opener, start = job.input_opener.open, job.window.start
     first = max(first_key(files[0], height_key, opener) or 0 for files in job.files.values())
     wanted = first
     if start and start.is_height:

@@ -78,7 +78,8 @@ def missing_hours(files: list[HourFile], label: str) -> list[GapRecord]:
 
 
 def holes_in(eras: list[Era]) -> list[GapRecord]:
-    """Returns a gap for each run of hourly files that is missing between two eras or inside one.
+    """Returns a gap for each group of consecutive hourly files that is missing between two eras or
+    inside one.
 
     Eras whose files have heights are not searched inside, since their readers report the gaps.
     """

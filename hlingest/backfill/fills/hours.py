@@ -95,7 +95,10 @@ def write_hour(write: HourWriter, job: Job, hour: Hour, on_progress: OnProgress)
         on_progress(sum(file.size for file in own))
         return outcome
     began, outcome = time.perf_counter(), HourOutcome(opened={file.path for file in own})
-    chunks = chain(read_files(own, job.shelf.open, on_progress), read_files(later, job.shelf.open))
+    chunks = chain(
+        read_files(own, job.input_opener.open, on_progress),
+        read_files(later, job.input_opener.open),
+    )
     tally = write(job, hour, chunks, outcome)
     counts, problems = tally.drain()
     # Problems in the next hour's files are for the next task to report.
@@ -137,7 +140,7 @@ def new_events(
 
 def _first_key(job: Job, which: tuple[HourFile, bool], on_progress: OnProgress) -> int | None:
     file, has_heights = which
-    return first_key(file, height_key if has_heights else time_key, job.shelf.open)
+    return first_key(file, height_key if has_heights else time_key, job.input_opener.open)
 
 
 def _start_of(after: float, stored: StoredCursor | None, *, is_first_era: bool) -> Start:

@@ -174,9 +174,10 @@ def _events(dataset: str, table: pa.Table) -> EventArray:
 
 
 def _in_order(events: EventArray, openings: list[tuple[int, int]]) -> EventArray:
-    """Sorts a coin's book events by block, and clears the book before each full copy of its orders.
+    """Sorts a coin's book events by block, and inserts a `CLEAR` event before each snapshot.
 
-    `openings` has the time and height of each such copy. Of several clears in a row, one is kept.
+    `openings` has the time and height of each snapshot. A `WITHHOLD` event becomes a `CLEAR` too,
+    and of several in a row one is kept.
     """
     clears = np.zeros(len(openings), _EVENT)
     clears["time"], clears["height"] = np.array(openings, np.int64).reshape(-1, 2).T

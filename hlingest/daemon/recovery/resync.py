@@ -68,7 +68,7 @@ class Resync:
         """Runs a resync or an audit of the live books, if either is due.
 
         A resync is due when a snapshot could improve the books, when they are far behind the files,
-        or when they are stale although the node goes on. Failures are reported, not raised.
+        or when they are stale although the node continues. Failures are reported, not raised.
         """
         now, settings = time.monotonic(), self._settings
         if live.caught_up:
@@ -270,7 +270,7 @@ class Resync:
 async def _differences(ours: State, theirs: State) -> dict[str, list[str]]:
     """Returns the differences between two states, by coin.
 
-    Both states are copied first, so their engines may go on during the comparison.
+    Both states are copied first, so their engines may continue during the comparison.
     """
     found: dict[str, list[str]] = {}
     stops = ours.lists_stops and theirs.lists_stops

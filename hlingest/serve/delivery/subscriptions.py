@@ -93,7 +93,7 @@ class Subscriptions:
     def tidy(self, *, anew: bool = False) -> None:
         """Drops the topics that nobody follows, and tells the order table which coins to track.
 
-        The table records changes only for those coins. `anew` repeats the list even if it is
+        The order table records changes only for those coins. `anew` repeats the list even if it is
         unchanged, because a new epoch may have a new table and overlay.
         """
         self.topics = {channel: topic for channel, topic in self.topics.items() if topic.wanted()}

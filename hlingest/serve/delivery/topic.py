@@ -29,7 +29,7 @@ class AppliedBlock:
     def changes(self) -> Mapping[str, Sequence[Change]]:
         """The block's order changes by coin.
 
-        Only `BookChanges` channels may use this: the table records no changes for other
+        Only `BookChanges` channels may use this: the order table records no changes for other
         subscribers.
         """
         return self.update.changes.by_coin()
@@ -180,7 +180,7 @@ class BookTopic(Topic):
 
 
 class LogTopic(Topic):
-    """A topic that follows the logs of events, which go on through pauses and epochs."""
+    """A topic that follows the logs of events, which continue through pauses and epochs."""
 
     def on_events(self, stream: Stream, block: EventBlock, previous: Cursor | None) -> None:
         """Sends or schedules the subscribers' messages for a stream's new block of events.
@@ -195,4 +195,4 @@ class LogTopic(Topic):
         """Starts the work that had to wait until a stream's files were first read to the end."""
 
     def on_chain(self, stream: Stream) -> None:
-        """Resets subscribers' cursors when a stream goes on with another chain's events."""
+        """Resets subscribers' cursors when a stream continues with another chain's events."""

@@ -12,7 +12,7 @@ _V1 = reflection.SERVICE_NAME.replace("v1alpha", "v1")
 
 
 def enable_reflection(server: grpc.aio.Server, services: list[str]) -> None:
-    """Adds both versions of the reflection service to a server, listing the given services."""
+    """Adds the reflection service (v1 and v1alpha) to a server, listing the given services."""
     _describe_v1()
     names = [*services, reflection.SERVICE_NAME, _V1]
     reflection.enable_server_reflection(names, server)

@@ -81,7 +81,10 @@ class Connections:
             )
 
     def _make_room(self) -> None:
-        """Shuts down the connection that has been idle longest, if the limit is reached."""
+        """At the limit, shuts down the HTTP connection that has gone longest without a request.
+
+        WebSockets are never shut down.
+        """
         room = self._max_connections + SPARE_CONNECTIONS - self._websockets
         if len(self._by_last_request) >= room:
             still_open = (each for each in self._by_last_request.items() if each[1].fileno() >= 0)
