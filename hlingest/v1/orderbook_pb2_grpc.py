@@ -8,7 +8,7 @@ from hlingest.v1 import orderbook_pb2 as hlingest_dot_v1_dot_orderbook__pb2
 class OrderbookServiceStub(object):
     """Order books built from a Hyperliquid node's files.
 
-    Prices and sizes are decimal strings in the node's spelling ("81307.0").
+    Prices and sizes are decimal strings as the node writes them ("81307.0").
     Times named *_ns are nanoseconds since the epoch. A height is 0 where the files have none.
     """
 
@@ -113,129 +113,132 @@ class OrderbookServiceStub(object):
 class OrderbookServiceServicer(object):
     """Order books built from a Hyperliquid node's files.
 
-    Prices and sizes are decimal strings in the node's spelling ("81307.0").
+    Prices and sizes are decimal strings as the node writes them ("81307.0").
     Times named *_ns are nanoseconds since the epoch. A height is 0 where the files have none.
     """
 
     def GetMarkets(self, request, context):
-        """Missing associated documentation comment in .proto file."""
+        """Lists the markets that are served, each with its book's quality and size.
+        """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def GetOrderbook(self, request, context):
-        """Missing associated documentation comment in .proto file."""
+        """Returns the best price levels of one book.
+        """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def GetOrder(self, request, context):
-        """A resting order, with its place in the queue.
+        """Returns a resting order, with its place in the queue at its price.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def GetStopOrders(self, request, context):
-        """Trigger orders, rated against the present book.
+        """Returns a page of trigger orders, each rated against the present book.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def GetTwaps(self, request, context):
-        """The TWAPs that are running. Needs the node's --write-fills.
+        """Returns the TWAPs that are running. Needs the node's --write-fills.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def GetCoverage(self, request, context):
-        """Which coins and heights this daemon has events of.
+        """Returns the coins and heights that this daemon has events of.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def GetStatus(self, request, context):
-        """Counters, the circuit breaker and the latest errors.
+        """Returns the daemon's counters, the state of its circuit breaker and the latest errors.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def SubscribeOrderbook(self, request, context):
-        """Depth snapshots, at once and then on change. A slow reader skips to the latest.
+        """Streams depth snapshots, at once and then on change. A slow reader skips to the latest.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def SubscribeDeltas(self, request, context):
-        """Every order of each book, then one message for each block that changes one.
+        """Streams every order of each book, then one message for each block that changes one.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def SubscribeLevels(self, request, context):
-        """The same for price levels.
+        """Streams every price level of each book, then one message for each block that changes one.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def SubscribeBbo(self, request, context):
-        """The best bid and offer, at once and then on change. A slow reader skips to the latest.
+        """Streams the best bid and offer, at once and then on change. A slow reader skips to the latest.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def SubscribeTrades(self, request, context):
-        """Needs the node's --write-fills.
+        """Streams each trade. Needs the node's --write-fills.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def SubscribeFills(self, request, context):
-        """Each fill, of some coins, users or builders or of all. Needs the node's --write-fills.
+        """Streams all fills, or those of some coins, users or builders. Needs the node's --write-fills.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def SubscribeLiquidations(self, request, context):
-        """The liquidated user's fill in each trade of a liquidation. Needs the node's --write-fills.
+        """Streams the liquidated user's fill in each trade of a liquidation.
+        Needs the node's --write-fills.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def SubscribeFunding(self, request, context):
-        """Each hour's funding payments. Needs the node's --write-misc-events.
+        """Streams each hour's funding payments. Needs the node's --write-misc-events.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def SubscribeTakerOrders(self, request, context):
-        """Each order that traded on arrival, or tried to.
+        """Streams each order that traded on arrival, or tried to.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def SubscribeAccounts(self, request, context):
-        """Each account's snapshot, then its statuses and fills. Needs the node's --write-fills.
+        """Streams each account's snapshot, then its statuses and fills. Needs the node's --write-fills.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def SubscribeStopOrders(self, request, context):
-        """Each coin's stops, then their adds and removes.
+        """Streams each coin's stops, then their adds and removes.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -344,7 +347,7 @@ def add_OrderbookServiceServicer_to_server(servicer, server):
 class OrderbookService(object):
     """Order books built from a Hyperliquid node's files.
 
-    Prices and sizes are decimal strings in the node's spelling ("81307.0").
+    Prices and sizes are decimal strings as the node writes them ("81307.0").
     Times named *_ns are nanoseconds since the epoch. A height is 0 where the files have none.
     """
 
