@@ -26,10 +26,10 @@ class Match(Enum):
 
 
 def seems_copied(original: Original, to: Destination) -> bool:
-    """Returns whether a file's copy in the archive `to` looks complete, by its zstd header's size.
+    """Returns whether a file's copy in the archive `to` looks complete, without reading it all.
 
-    If the original is compressed too, its unpacked size is unknown without reading it, so any valid
-    header passes.
+    The unpacked size in the copy's zstd header must equal the original's size. If the original is
+    compressed too, its unpacked size is unknown without reading it, so any valid header passes.
     """
     with to.read(original.name) as copy, contextlib.suppress(zstd.ZstdError):
         size = zstd.get_frame_info(copy.read(_FRAME_HEADER_BYTES)).decompressed_size
@@ -52,9 +52,10 @@ def make_copy(original: Original, to: Destination) -> int:
 
 
 def compare(original: Original, to: Destination, name: str) -> Match:
-    """Compares the whole content of the archive's file `name` with the original's.
+    """Returns whether the archive's file `name` equals the original, is cut short, or differs.
 
-    A corrupt copy counts as cut short (`BEGINNING`) if it matches up to the damage.
+    The unpacked contents are compared byte by byte. A corrupt copy counts as cut short
+    (`BEGINNING`) if it matches up to the damage.
     """
     ours, waiting = _content(original), b""
     with to.read(name) as copy, contextlib.closing(ours):

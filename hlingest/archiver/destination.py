@@ -54,7 +54,7 @@ class Destination(Protocol):
         """
 
     def is_same_file(self, name: str, path: str) -> bool:
-        """Returns whether the copy `name` would land in the very place of the original, `path`."""
+        """Returns whether the archived copy `name` would land on or beside the original `path`."""
 
 
 class FolderDestination:

@@ -109,7 +109,10 @@ class KnownArchives:
             )
 
     def _id_of_same_folder(self, to: Destination) -> str | None:
-        """Returns the id remembered for the folder `to` under another path, such as a link's."""
+        """Returns the archive id remembered for another path to the folder `to`, or None.
+
+        A symbolic link can give one folder several paths.
+        """
         folder = os.path.realpath(to.location)
         same = (each for path, each in self._ids.items() if os.path.realpath(path) == folder)
         return next(same, None)

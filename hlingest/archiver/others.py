@@ -61,7 +61,7 @@ def old_other_files(
 
 
 def delete_other_file(data_dir: Path, file: OtherFile) -> None:
-    """Deletes a file, and then its dated folders if they are empty.
+    """Deletes a file, then each emptied folder above it whose name is a number, such as a date.
 
     Raises `HlingestError` instead if the file has changed since it was listed. Each folder is
     opened through its parent, so a link that has replaced a folder is never followed.
@@ -111,8 +111,8 @@ def _regular_files(
 def _newest(files: list[OtherFile]) -> set[OtherFile]:
     """Returns which of the files of one kind, such as one log's, are kept however old they are.
 
-    That is the newest file. Of the node's saved states, it is the newest two by time and by height,
-    and any file that is not named for a height.
+    Normally only the last written file is kept. Of the node's saved states, the two last written
+    are kept, as are the two with the greatest heights and any file that is not named for a height.
     """
     by_time = sorted(files, key=lambda file: file.status.st_mtime)
     if files[0].parts[0] != STATES_FOLDER:

@@ -84,7 +84,7 @@ class _Pass:
     def prune_others(self, to: Destination | None) -> None:
         """Deletes the node's old logs, raw transactions and saved states, without copying them.
 
-        `to` is the archive, whose folder is spared like the daemon's own.
+        No file is deleted from the archive `to`, from `state_dir` or from `snapshot_dir`.
         """
         settings, summary = self._settings, self.summary
         ours = [settings.state_dir, settings.snapshot_dir, Path(to.location) if to else None]
@@ -101,7 +101,11 @@ class _Pass:
                 summary.freed_bytes += file.status.st_size if file.status.st_nlink == 1 else 0
 
     def copy_and_prune(self, to: Destination) -> None:
-        """Copies each finished file and, if pruning, deletes the old ones that nothing needs."""
+        """Copies each finished file to the archive and, with `--prune`, deletes the old originals.
+
+        An old file stays if it is the newest of its stream, if the daemon needs it to resume from a
+        checkpoint, or (for a limited time) if the history index has not read it.
+        """
         settings, summary, prune = self._settings, self.summary, self._options.prune
         originals = _originals(self.data_dir, settings.snapshot_dir, self._now_s, summary)
         if any(to.is_same_file(each.name, each.file.path) for each in originals):
@@ -132,7 +136,7 @@ class _Pass:
             )
 
     def _recognise(self, to: Destination) -> KnownArchives:
-        """Checks that `to` is the archive of earlier runs, and returns the record of known ones.
+        """Checks that `to` is the archive of earlier runs, and returns this host's archive ids.
 
         `--new-destination` skips the check. Unless this is a dry run, the archive is given an id if
         it has none, and this host saves that id.
@@ -172,9 +176,9 @@ class _Pass:
     ) -> None:
         """Copies a file to the archive, unless an equal copy is there already or this is a dry run.
 
-        With `in_full`, an existing copy is compared byte by byte; otherwise its header is trusted
-        where it can be. A copy that proves to be cut short is replaced, and one with other content
-        raises `HlingestError`.
+        With `in_full`, an existing copy is compared byte by byte; otherwise it is accepted unread
+        if its zstd header looks right. A copy that proves to be cut short is replaced, and one with
+        other content raises `HlingestError`.
         """
         match, summary = Match.BEGINNING, self.summary
         if to.exists(original.name):
@@ -196,7 +200,10 @@ class _Pass:
 
     @contextlib.contextmanager
     def _noting_errors(self) -> Iterator[None]:
-        """Records an error in the summary, so that one file's failure does not stop the others."""
+        """Catches an `HlingestError` in the `with` block, and adds its message to the summary.
+
+        Thus one file's failure does not stop the work on the other files.
+        """
         try:
             yield
         except HlingestError as error:

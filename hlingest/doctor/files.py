@@ -83,7 +83,10 @@ async def examine(disk: Disk, output: Output, settings: Settings) -> list[Findin
 
 
 async def _misc_events(disk: Disk, output: Output) -> Finding:
-    """Reports whether the optional `misc_events` stream is written, or what it would add."""
+    """Reports whether the node writes the optional `misc_events` stream (funding, transfers).
+
+    If it does not, the finding names the features that the stream would enable.
+    """
     stream, state = Stream.MISC_EVENTS, "not written"
     if newest := await _newest(disk, output, stream):
         statuses = await _newest(disk, output, Stream.STATUSES) or newest
@@ -120,7 +123,10 @@ def _flags(output: Output, settings: Settings) -> Finding:
 
 
 def _buffering(watch: _WriteTiming) -> Finding:
-    """Checks whether the node buffers its output, going by late lines and half-written ones."""
+    """Warns if the node seems to buffer its output instead of writing each line at once.
+
+    The signs are that lines typically arrive late, or that the file mostly ends in a partial line.
+    """
     rests = watch.rests_inside_line
     if len(rests) < 3 and len(watch.delays_s) < 3:
         return Finding("buffering", "skip", "the files are not growing")

@@ -20,7 +20,7 @@ _MUCH_BYTES = 10**9
 
 
 class _Sizes(NamedTuple):
-    """The bytes that a folder's files take: those written lately, the old ones, and all."""
+    """The bytes in a folder's files: written in the last hour, untouched for a day, and in all."""
 
     recent: int  # of the files that were written to in the last hour
     old: int  # of those that were not for a day

@@ -32,7 +32,7 @@ async def examine(settings: Settings) -> list[Finding]:
 
 
 def _own_files(settings: Settings) -> Finding:
-    """Checks that the market lists in `meta` can be read, and the daemon's folders written.
+    """Checks that the market lists (`--meta`) are readable, and the daemon's folders writable.
 
     It warns if no `state_dir` is set.
     """
@@ -52,7 +52,11 @@ def _own_files(settings: Settings) -> Finding:
 
 
 async def _ports(settings: Settings) -> Finding:
-    """Checks the access settings, and that the daemon's ports are free or held by hlingest."""
+    """Checks that the daemon's ports are free, or are held by a running hlingest.
+
+    It also fails if the settings for who may connect are invalid, or if a daemon on other ports has
+    locked `state_dir`.
+    """
     try:
         Access(settings)
     except HlingestError as error:

@@ -117,7 +117,7 @@ async def _stored_books(disk: Disk, output: Output | None, settings: Settings) -
 
 
 async def _flaw_after(disk: Disk, output: Output, height: int, max_skip: int) -> str | None:
-    """Returns why the node's files cannot continue from `height`, or None if they seem able to.
+    """Returns why the node's files seem to lack blocks that follow `height`, or else None.
 
     It goes only by the files' names and a few of their lines. `max_skip` is how many blocks in a
     row may be absent in the streaming layout, which writes no line for an empty block.

@@ -27,7 +27,7 @@ class Ladder:
         return self._ranks[-1] * self._direction if self._ranks else None
 
     def first_within(self, px: int) -> SimOrder | None:
-        """Returns the first order at the best price, if that price is `px` or better."""
+        """Returns the first order at the best price, or None if there is none at `px` or better."""
         if self._ranks and self._ranks[-1] >= px * self._direction:
             return self._queues[self._ranks[-1]][0]
         return None
@@ -53,7 +53,7 @@ class Ladder:
 
 
 class Pool:
-    """A set of orders to pick from at random, with the number of orders that it should hold."""
+    """A set of orders to pick from at random, whose size the simulation keeps near `target`."""
 
     def __init__(self, target: int) -> None:
         self.target = target

@@ -15,7 +15,7 @@ _LATE_REMOVE_SHARE = 0.5
 
 
 class Exchange:
-    """A matching engine that places, matches and cancels orders, and journals each event."""
+    """A matching engine that places, matches and cancels orders, and records the events caused."""
 
     def __init__(self, profile: Profile, journal: Journal, ledger: Ledger, rng: Random) -> None:
         self._profile = profile
@@ -25,7 +25,10 @@ class Exchange:
         self._late_removes: list[SimOrder] = []
 
     def write_late_removes(self) -> None:
-        """Writes the `remove` diffs that were held back for orders filled in the last block."""
+        """Writes the `remove` diffs that were held back for orders filled in the previous block.
+
+        If the profile sets `late_removes`, some filled orders get that diff one block late.
+        """
         for order in self._late_removes:
             self._journal.removed(order)
         self._late_removes.clear()
@@ -35,8 +38,8 @@ class Exchange:
     ) -> None:
         """Adds an order to the book without matching it, along with any stops attached to it.
 
-        The order must not cross the book. It joins `pool`, and is queued before `ahead_of` if that
-        order is given.
+        The order must not cross the book. It joins `pool`, a set from which orders are later picked
+        at random, and is queued before `ahead_of` if that order is given.
         """
         self._journal.status(order, "open", self._new_hash())
         book.add(order, pool, ahead_of)
@@ -61,9 +64,10 @@ class Exchange:
         self._journal.resized(order, old_sz_text)
 
     def take(self, book: SimBook, order: SimOrder) -> None:
-        """Matches an incoming order against the book. Only a Gtc order rests with what is left.
+        """Matches an incoming order against the book, and records the resulting events.
 
-        Any other order is rejected if it can match nothing.
+        The unfilled size of a Gtc order rests on the book. Any other order has its unfilled size
+        cancelled, or is rejected if it can match nothing.
         """
         tif = order.terms.tif
         if tif != "Gtc" and not book.sides[OPPOSITE[order.side]].first_within(order.px):
@@ -91,7 +95,8 @@ class Exchange:
     def fire_due_stops(self, book: SimBook) -> None:
         """Triggers each of the book's stops whose trigger the mark price has reached.
 
-        A whole-position stop is cancelled instead if the profile has no `hidden_changes`.
+        A whole-position stop is cancelled instead if the profile turns off `hidden_changes`, the
+        changes to a book that order statuses cannot show.
         """
         while stop := book.due_stop():
             if stop.terms.whole_position and not self._profile.hidden_changes:
@@ -101,7 +106,10 @@ class Exchange:
                 self._fire(book, stop)
 
     def _fire(self, book: SimBook, order: SimOrder) -> None:
-        """Turns a stop into a Gtc order, and then either rejects or matches that order."""
+        """Triggers a stop: turns it into a Gtc order and matches that order against the book.
+
+        The order is rejected instead if it has no size, and now and then at random.
+        """
         book.remove_stop(order)
         self._journal.status(order, "triggered")
         order.trigger_json = FIRED_TRIGGER

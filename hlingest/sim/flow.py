@@ -63,7 +63,10 @@ class OrderFlow:
             action(book)
 
     def _action_shares(self) -> dict[Callable[[SimBook], None], float]:
-        """Returns each action with its relative frequency. An action writes about one status."""
+        """Maps each method that simulates an action, such as a trade, to its relative frequency.
+
+        An action writes about one order status.
+        """
         takers = self._profile.taker_share
         shares: dict[Callable[[SimBook], None], float] = {
             self._churn_quotes: 0.54,

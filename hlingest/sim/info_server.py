@@ -55,7 +55,10 @@ class InfoServer:
         self._listener.server_close()
 
     def hurry(self) -> None:
-        """Ends the delay of the "slow" fault, for waiting answers and for all later ones."""
+        """Stops delaying the answers to snapshot requests that the injected "slow" fault holds up.
+
+        This applies to the answers that are waiting now, and to all later ones.
+        """
         self._hurried.set()
 
     def respond(self, body: bytes) -> tuple[HTTPStatus, bytes]:

@@ -118,7 +118,10 @@ class Ledger:
 
 
 def _after_fill(before: SimPosition, change: int, px: int) -> tuple[SimPosition, int]:
-    """Returns the position after a fill, and the signed size that the fill closed."""
+    """Returns the position after a fill, and how much of the old position the fill closed.
+
+    `change` is the fill's size, negative for a sale. The closed size is negative for a short.
+    """
     sz = before.sz + change
     if before.sz * change >= 0:
         return SimPosition(sz, (before.sz * before.entry_px + change * px) / sz), 0

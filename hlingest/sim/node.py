@@ -1,4 +1,4 @@
-"""The simulated node, which joins the simulator's parts and makes blocks and snapshots."""
+"""The simulated node, which runs the rest of this package to make blocks and snapshots."""
 
 import json
 from collections.abc import Mapping

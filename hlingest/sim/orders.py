@@ -108,7 +108,7 @@ class SimOrder:
         return [child for child in self.children if child.trigger]
 
     def json(self, opening: bool = False, oid: int = 0) -> str:
-        """Encodes the order as the node's JSON, under another `oid` if one is given.
+        """Returns the order as the node's JSON. A nonzero `oid` is written in place of its own.
 
         Set `opening` for the order's `open` status, in which its attached stops carry this order's
         oid in place of their own.

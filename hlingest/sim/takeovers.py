@@ -1,4 +1,4 @@
-"""Simulates the liquidations that bypass the book: backstop, auto-deleveraging and borrow.
+"""Simulates the liquidations that bypass the book: backstop, ADL and sales of loan collateral.
 
 Each is one trade with no status and no diff. Its two legs share an oid and pay no fee.
 """

@@ -100,7 +100,8 @@ class Traders:
     def taker(self, book: SimBook, terms: Terms) -> SimOrder:
         """Returns a new order priced at or through the best price of the other side.
 
-        Most such orders push the book toward the mark price.
+        Its side is random, but is more often the one whose trades move the book toward the mark
+        price.
         """
         best_ask = book.sides[ASK].best_px()
         buy_share = 0.85 if best_ask is not None and best_ask <= book.mark_px else 0.35
@@ -114,7 +115,8 @@ class Traders:
     def forced_close(self, book: SimBook) -> SimOrder | None:
         """Returns a liquidation order for all or part of the position with the worst entry price.
 
-        Whether a long or a short is hit is chosen at random. Returns None if nobody holds one.
+        A side is chosen at random, and then the long bought highest or the short sold lowest is
+        hit. Returns None if nobody holds a position on that side.
         """
         order = self.taker(book, LIQUIDATION)
         direction = DIRECTION[order.side]

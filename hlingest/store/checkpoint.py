@@ -202,9 +202,10 @@ class CheckpointLoader:
             raise InputError(f"{self._name} is not a checkpoint: {describe(error)}") from error
 
     def _placings(self, header: _Header) -> Iterator[ValidStatus]:
-        """Yields the header's statuses of placed orders whose `new` diffs had not been read yet.
+        """Yields the checkpoint's saved statuses of placed orders that still await a `new` diff.
 
-        Only the plain layout has these. A status that breaks the present limits is dropped.
+        Only the plain layout has these. A status is dropped if it fails validation under the
+        present settings, whose limits may be lower than when it was saved.
         """
         for status in header.placings:
             with suppress(ValidationError):  # the limits may be lower now

@@ -22,8 +22,8 @@ def compare(
     """Compares our books with the node's, and yields pairs of a coin and differences found in it.
 
     With `stops`, the stops are compared too. The work is done in short steps, most of which yield
-    an empty list, so that the caller can do other work in between. Markets are removed from both
-    dicts as they are compared.
+    the coin with no differences, so that the caller can do other work in between. Markets are
+    removed from `ours` and `theirs` as they are compared.
     """
     for coin in sorted({*ours, *theirs}):
         mine, node = ours.pop(coin, _NO_MARKET), theirs.pop(coin, _NO_MARKET)

@@ -39,7 +39,10 @@ def dump(
 
 
 def join_markets(height: int | None, markets: Iterable[Iterable[bytes]]) -> Iterator[bytes]:
-    """Joins encoded markets into a snapshot with a height, skipping those that have no bytes."""
+    """Yields a whole snapshot's JSON in chunks, given its height and each market's JSON chunks.
+
+    A market with no chunks is left out. A height of None is written as 0.
+    """
     yield b"[%d,[" % (height or 0)
     separator = b""
     for chunks in map(iter, markets):
@@ -55,7 +58,9 @@ def dump_market(
 ) -> Iterator[bytes]:
     """Yields one market's JSON for a snapshot, or nothing if the market is empty and exact.
 
-    See `dump` for `only_coins` and `emptied_in_place`.
+    `only_coins` is the coin filter that the books were built with, and is recorded if not empty.
+    Orders of size zero get a list of their own, unless `emptied_in_place` keeps them in their
+    queues.
     """
     orders, is_exact = market.orders, market.quality is Quality.EXACT
     if is_exact and not (orders or market.stops):

@@ -55,7 +55,10 @@ class SnapshotLoader:
         self._parser.feed(data)
 
     def finish(self) -> State:
-        """Ends the parsing and returns the loaded state, with any crossed book set to damaged."""
+        """Ends the parsing and returns the engine's state as loaded from the snapshot.
+
+        A book whose best bid is at or above its best ask gets the quality damaged.
+        """
         self._parser.finish()
         self._flush()
         state = self._state
@@ -137,7 +140,7 @@ class SnapshotLoader:
             self._backend.names.add_counts(Counter(unknown_fields), self.tally.counts)
 
     def _flush(self) -> None:
-        """Adds the snapshot's orders that were validated one by one to the books, as one batch."""
+        """Loads the orders that are validated but not yet in the books, as one batch."""
         if self._waiting:
             waiting, self._waiting = self._waiting, []
             self._load(self._backend.statuses.batch(waiting))
@@ -145,8 +148,8 @@ class SnapshotLoader:
     def _load(self, entries: Statuses) -> None:
         """Adds a batch of the snapshot's orders to the books and stops.
 
-        An order that does not fit, such as one listed under another coin, is reported and damages
-        the book.
+        An order that cannot be accepted, such as one listed under another coin, is reported, and
+        its book's quality becomes damaged.
         """
         newest_ms, newest_oid = entries.newest()
         self._newest_ms = max(self._newest_ms, newest_ms)

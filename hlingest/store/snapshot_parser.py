@@ -52,10 +52,10 @@ class SnapshotSink(Protocol):
         """Receives the JSON of one order, with its byte offset in the snapshot."""
 
     def entries(self, buffer: bytes, start: int) -> int:
-        """Loads as many consecutive orders as it can from `buffer[start:]`, on the fast path.
+        """Loads as many consecutive orders from `buffer[start:]` as it can parse in bulk.
 
-        Returns the offset at which they end. If that is `start`, the parser passes the next order
-        to `entry` instead.
+        Returns the offset at which those orders end. If none was loaded, the result is `start`, and
+        the parser passes the next order to `entry` instead.
         """
 
 

@@ -47,7 +47,10 @@ class TerminalHeatMap:
             symbols[px] = Text("●", "not dim green" if is_buy else "not dim red")
 
     def render(self, prices: Sequence[Decimal | None], width: int) -> Text:
-        """Draws the last `width` columns, with a row for each price. A None gives a blank row."""
+        """Returns the chart's last `width` columns as text, with a row for each of `prices`.
+
+        A None in `prices` gives a blank row.
+        """
         columns = list(self._columns)[-width:]
         largest = max((sizes.get(px, 0) for sizes, _ in columns for px in prices if px), default=0)
         text = Text(f"a column is {_STEP_S} s"[:width], "dim", no_wrap=True)

@@ -45,9 +45,9 @@ class DisplayOptions(NamedTuple):
     is_listed: bool = True  # when the command began
 
     def is_unlisted(self, book: Book) -> bool:
-        """Returns whether the book is empty and the daemon did not list its market at the start.
+        """Returns whether the book is empty and its coin was not among the daemon's markets.
 
-        The market may still be listed later.
+        The daemon's markets are checked only when the command starts, so the coin may appear later.
         """
         return not (self.is_listed or book.bids(1) or book.asks(1))
 

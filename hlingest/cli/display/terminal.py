@@ -51,7 +51,10 @@ def print_json(fields: dict[str, object]) -> None:
 
 
 def print_problems(problems: list[Problem], errors: int) -> None:
-    """Prints the first few problems as warnings. If there are more, prints the total, `errors`."""
+    """Prints the first few problems found in the input as warnings.
+
+    If some are left out, a last line gives `errors`, the total number of errors.
+    """
     for problem in problems[:_SHOWN_PROBLEMS]:
         err.print(f"warning: {problem}")
     if len(problems) > _SHOWN_PROBLEMS:
