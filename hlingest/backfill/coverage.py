@@ -67,10 +67,11 @@ def account_for_files(
 
 
 def late_snapshots(manifest: Manifest, job: Job, found: list[SnapshotFile]) -> list[Skipped]:
-    """Returns the snapshots that arrived after the dataset's books had passed their height.
+    """Returns, as skipped files, the snapshots that came too late for `--append` to use.
 
-    Also removes from the manifest's skipped list any snapshot that an earlier release wrongly
-    listed as late.
+    These are the snapshots in `found` at heights that the dataset's books have already passed
+    without being compared with them. Also removes from the manifest's skipped list any snapshot
+    that an earlier release wrongly listed as late.
     """
     books = [manifest.streams[name] for name in BOOK_STREAMS if name in manifest.streams]
     if not (job.request.append and books and job.start):
@@ -155,9 +156,10 @@ def shortfalls(manifest: Manifest, job: Job, whole: Outcome, books: BuiltBooks) 
 
 
 def _lead(moment: Moment, height: int | None, time_ns: int) -> int:
-    """Returns how far a block is after a given height or time, in blocks or ns; negative if before.
+    """Returns how far a block lies after `moment`, or a negative number if it lies before.
 
-    A difference of a few seconds counts as 0, since blocks seldom fall exactly on a given time.
+    The result is in blocks if `moment` is a height, and in ns if it is a time. A difference of a
+    few seconds counts as 0, since blocks seldom fall exactly on a given time.
     """
     lead = moment.of(height or 0, time_ns) - moment.value
     return lead if moment.is_height or abs(lead) > _SLACK_NS else 0

@@ -56,10 +56,10 @@ def plan(job: Job, archive: Archive, snapshots: Snapshots) -> Job:
 
 
 def first_fills_cursor(job: Job, snapshots: Snapshots, began_ns: int) -> StoredCursor | None:
-    """Returns the cursor after which to write fills, for a dataset that has no such cursor.
+    """Returns the cursor after which to write fills, if the dataset has none to continue from.
 
-    Returns None if all the input's fills are to be written. `began_ns` is the block time at which
-    the books begin.
+    The result is None if all the input's fills are to be written. `began_ns` is the block time at
+    which the books begin.
     """
     return _cursor_by_snapshot("fills", job, snapshots, began_ns)
 
@@ -67,10 +67,10 @@ def first_fills_cursor(job: Job, snapshots: Snapshots, began_ns: int) -> StoredC
 def first_funding_cursor(
     job: Job, snapshots: Snapshots, began_ns: int, manifest: Manifest
 ) -> StoredCursor | None:
-    """Returns the cursor after which to write funding, for a dataset that has no such cursor.
+    """Returns the cursor after which to write funding, if the dataset has none to continue from.
 
-    Returns None if all the input's funding is to be written. `began_ns` is the block time at which
-    the books begin.
+    The result is None if all the input's funding is to be written. `began_ns` is the block time at
+    which the books begin.
     """
     if read := manifest.streams.get(Stream.MISC_EVENTS.label):
         # The dataset had a cursor, which an earlier release dropped when it appended.
@@ -136,8 +136,9 @@ def between(files: list[HourFile], window: Window, opener: Opener) -> list[HourF
 def _book_files(job: Job, archive: Archive) -> dict[Stream, list[HourFile]]:
     """Returns the status and diff files to build books from.
 
-    If they cannot give books, they are listed as skipped in `archive` and the result is empty.
-    Raises `UsageError` if the input has nothing but plain diffs.
+    Plain diffs without statuses cannot give books, nor can input that lacks a stream which the
+    dataset's books were built from. The files are then listed as skipped in `archive`, and the
+    result is empty. Raises `UsageError` if the input has nothing but plain diffs.
     """
     streams = [stream for stream in BOOK_STREAMS if stream in archive.files]
     reason = None

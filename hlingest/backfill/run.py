@@ -150,10 +150,10 @@ class _Run:
         return version1.run_id(self._request, archive, sources.snapshots)
 
     def _is_finished(self, old: Manifest) -> bool:
-        """Returns whether a repeated command has nothing left to do.
+        """Returns whether a command that has already written this dataset has nothing left to do.
 
         Without `--append`, if some of the dataset's files have gone, this also adds a warning and
-        switches the run to overwriting the dataset.
+        switches to overwriting the dataset.
         """
         if self._overwrite or self._request.append:
             return self._request.append
@@ -167,9 +167,11 @@ class _Run:
         return Result(manifest, [*self._warnings, f"{cause}; nothing was done"], [], [], 0)
 
     def _check_output_folder(self, archive: Archive, sources: Sources) -> None:
-        """Raises `UsageError` if the run would replace files that it has no right to replace.
+        """Raises `UsageError` if the backfill would replace files that it has no right to replace.
 
-        First adds what a killed run of format version 1 left behind to the files it may replace.
+        Those are files that hlingest did not write, the `--snapshot` file, and another command's
+        dataset unless this one overwrites or appends. Files left by a killed backfill of dataset
+        format version 1 are first recorded as hlingest's own.
         """
         folder = self._folder
         if killed := version1.unfinished(folder):

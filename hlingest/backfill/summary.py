@@ -172,9 +172,10 @@ def _add_books(manifest: Manifest, job: Job, books: BuiltBooks) -> None:
 
 
 def _doubt_earlier_runs(manifest: Manifest, coins: Iterable[str], last: BlockRef | None) -> None:
-    """Lists coins as damaged in earlier runs' rows, back to the last snapshot that was checked.
+    """Lists `coins` as damaged in the manifest, from the last checked snapshot to the block `last`.
 
-    A snapshot has just shown these books to be wrong. Only the manifest changes, not the rows.
+    A newer snapshot has just shown these books to be wrong, so the rows that earlier backfills
+    wrote since that check are in doubt. The rows themselves are not changed.
     """
     checked = max((each.height for each in manifest.checks), default=0)
     before = [each for each in manifest.openings if (each.after_height or 0) <= checked]
@@ -190,8 +191,9 @@ def _add_inexact(
 ) -> None:
     """Adds a block range's spans of inexact books to `known`, the manifest's list of such spans.
 
-    A quality can only fall within a block range, so each span lasts to the end of `covered`, the
-    range's blocks. A span is joined to a like one that ends at `previous`, the block before them.
+    A quality never improves within a block range, so each span is extended to the end of `covered`,
+    the range's blocks. A span that starts with the range is joined to one of the same coin and
+    quality that ends at `previous`, the block before the range.
     """
     for span in sorted(spans, key=lambda each: (each.first.rank, each.coin or "")):
         joinable_ends: list[BlockRef | None] = [covered.last]

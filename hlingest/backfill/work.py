@@ -111,7 +111,10 @@ def _last_cursor(outcomes: list[HourOutcome]) -> StoredCursor | None:
 
 
 def _builder(job: Job, runner: Runner) -> Builder:
-    """Returns the function that builds block ranges: each in one task, or split into shards."""
+    """Returns a function that builds the books of a list of block ranges and returns the results.
+
+    Each range is one task if the job has a single shard, and is otherwise divided among the shards.
+    """
     if job.shards == 1:
         return partial(runner.map, build_block_range)
     from hlingest.backfill.cluster import Cluster

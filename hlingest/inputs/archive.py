@@ -46,9 +46,9 @@ def group_by_stream(
 ) -> Archive:
     """Groups listed files by layout and stream, and chooses the layout to build books from.
 
-    `spent` has the files that an earlier run has read. Of several layouts it prefers one with
-    unread statuses or diffs, then one with both streams, then one with heights. Raises if no file
-    is usable.
+    The choice prefers a layout with statuses or diffs that are not in `spent`, the files that an
+    earlier backfill has read; then one with both statuses and diffs; then one with heights. Raises
+    if no file is usable.
     """
     skipped = list(listing.skipped)
     found = dict(_with_kinds(listing, opener, skipped))
@@ -120,7 +120,8 @@ def _with_kinds(
 def _confirmed(by_name: FileKind | None, file: HourFile, opener: Opener) -> FileKind:
     """Returns a file's layout and stream, as its first lines show them.
 
-    `by_name` is what the file's folder suggests, and is returned instead if the stream agrees.
+    `by_name` is the layout and stream that the folder's name suggests. It is returned instead if it
+    names the same stream as the lines do.
     """
     kind = kind_by_content(file, opener)
     return by_name if by_name and by_name.stream is kind.stream else kind

@@ -40,9 +40,10 @@ def hold_back_unfinished(listing: Listing) -> HourFile | None:
 
 
 def _unfinished_files(listing: Listing) -> Iterator[HourFile]:
-    """Yields the local files that seem to be still downloading.
+    """Yields the local hourly files that seem to be still downloading.
 
-    The signs are a temporary name, a changing size, a recent change or writer, and a cut-off end.
+    The signs are a download's temporary name, a size that has changed since the listing, or missing
+    data at the end of a file that was recently modified or is open for writing.
     """
     streams: defaultdict[FileKind, list[HourFile]] = defaultdict(list)
     for file in listing.files:

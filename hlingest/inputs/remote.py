@@ -109,9 +109,9 @@ class CachedRemoteFile(io.RawIOBase):
             fcntl.flock(self._copy, fcntl.LOCK_UN)
 
     def _download(self, system: Any, path: str, have: int) -> Iterator[bytes]:  # noqa: ANN401
-        """Downloads and yields the next part of the file, or all the rest.
+        """Downloads and yields the file's next byte range, after the `have` bytes already cached.
 
-        `have` is the number of bytes that are cached already.
+        A small file, or one at an HTTP or chained URL, is downloaded to its end.
         """
         # A web server may ignore a range, and a chained URL has to be read from the beginning.
         if self._size > _SMALL_BYTES and not ("::" in self._url or self._url.startswith("http")):

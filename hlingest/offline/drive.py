@@ -45,7 +45,8 @@ def drive(
 
     It stops at the end of the files, or before the first block for which `is_past(height, time_ns)`
     is true. A later call can continue from that point. `more_follows` says that more chunks may
-    come later, so the readers are not told that their input has ended.
+    come later, so the readers are not told that their input has ended. `before_block` is called
+    with each block whose update will be yielded, just before the block changes the books.
     """
     while True:
         if block := engine.peek():

@@ -27,7 +27,7 @@ class Moment(NamedTuple):
     is_height: bool
 
     def of(self, height: int, time_ns: int) -> int:
-        """Returns a block's height or its time, whichever can be compared with this moment."""
+        """Returns `height` if this moment is given as a height, and otherwise `time_ns`."""
         return height if self.is_height else time_ns
 
     def formatted(self) -> int | str:
@@ -62,9 +62,9 @@ def parse_moment(
 ) -> Moment:
     """Parses a flag's value as a height or a time, using the data's range to resolve ambiguity.
 
-    Digits such as 20260701 could be either, and mean whichever lies near the range that `extent`
-    returns. Raises `UsageError` if that leaves several readings. With `is_end`, a date means the
-    end of that day.
+    Digits such as 20260701 could be either, and mean whichever lies within a day of the range that
+    `extent` returns, or a time if neither does. Raises `UsageError` if that leaves several
+    meanings. With `is_end`, a date means the end of that day.
     """
     text = text.strip()
     moment, times = literal_moment(text, flag), _times_in_digits(text)

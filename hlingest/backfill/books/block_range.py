@@ -10,7 +10,7 @@ from hlingest.node.paths import HourFile, Stream
 
 
 class Handover(NamedTuple):
-    """The facts that a block range needs from the ranges before and after it.
+    """The facts that a block range needs from its neighbours, such as the previous block's time.
 
     Ranges are built in parallel, so these are guessed at first. A range is built again if the guess
     was wrong.

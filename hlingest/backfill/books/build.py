@@ -1,4 +1,8 @@
-"""Builds all block ranges in parallel, and rebuilds any that guessed wrong about its neighbours."""
+"""Builds the books of all block ranges in parallel.
+
+Each range starts on guesses about its neighbours, such as the previous block's time, and is built
+again if a guess was wrong.
+"""
 
 from bisect import bisect_right
 from collections.abc import Callable
@@ -125,10 +129,10 @@ def _first_height(job: Job, file: HourFile, on_progress: OnProgress) -> int:
 
 
 def _correct(job: Job, books: BuiltBooks, entries: dict[SnapshotFile | None, Handover]) -> bool:
-    """Records each snapshot's comparison in `books`, and corrects wrong guesses in `entries`.
+    """Corrects each block range's guesses about its neighbours, and returns whether to build again.
 
-    `entries` has what each block range assumes about its neighbours, by the range's first snapshot.
-    Returns whether any block range has to be built again.
+    `entries` holds the guesses, by the range's first snapshot. The result is True if any changed.
+    Also records in `books` how each range's final books compared with the snapshot at its end.
     """
     needs_rebuild, previous_ns, pending = False, 0, books.built[0].block_range.entry
     for built in books.built:

@@ -41,7 +41,7 @@ class SnapshotVerdict(BaseModel):
 
 
 def first_state(job: Job, backend: Backend, keeps: Keeps, totals: Totals) -> State:
-    """Returns the books that a job starts from: empty, a snapshot's, or the dataset's last.
+    """Returns the books that a job starts from: empty, a snapshot's, or the dataset's final books.
 
     Only the coins that `keeps` accepts are loaded. A snapshot's errors are added to `totals`.
     """
@@ -80,11 +80,12 @@ def later_state(
 
 
 def judge(engine: Engine, node: State, keeps: Keeps, *, is_comparable: bool) -> SnapshotVerdict:
-    """Compares the engine's books with `node`, the books of the node's snapshot.
+    """Compares the engine's books with `node`, the state loaded from the node's snapshot.
 
-    `is_comparable` is False if a gap kept the engine from reaching the snapshot's height. The
-    orders are then not compared, and the snapshot counts as repairing the books. Also lowers the
-    qualities in `node` to the best that the engine's input allows.
+    Returns which coins' books are wrong or become empty, and whether the snapshot repairs the
+    books. `is_comparable` is False if a gap kept the engine from reaching the snapshot's height.
+    The orders are then not compared, and the snapshot counts as repairing the books. Also lowers
+    the qualities in `node` to the best that the engine's input allows.
     """
     ours, has_statuses = engine.state, Stream.STATUSES in engine.source.readers
     node.qualities.lower(None, engine.best_quality)

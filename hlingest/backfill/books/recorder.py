@@ -124,7 +124,8 @@ class Recorder:
     def _note_inexact(self, coins: list[str | None], first: BlockRef) -> None:
         """Records in the task's result which of these coins' books are inexact from block `first`.
 
-        A None among `coins` stands for the quality that all coins share.
+        A None among `coins` stands for the default quality, that of every coin without one of its
+        own.
         """
         qualities = self._state.qualities
         for coin in coins:

@@ -88,7 +88,7 @@ class _Backlog:
 
 
 class Shard:
-    """The builder of one shard's books for one block range, a segment at a time.
+    """An object that builds one shard's books for one block range, a segment at a time.
 
     Reusing an instance for the next segment saves loading the books again.
     """
@@ -142,10 +142,11 @@ class Shard:
         return outcome
 
     def _initial_outcome(self) -> BookOutcome:
-        """Returns the task result that a block range's first segment continues from.
+        """Returns a stand-in for the previous segment's result, for a block range's first segment.
 
-        Every other segment (a group of hours) continues from the stored result of the one before
-        it. At the start of a job, this stand-in has the state that `--append` resumes from.
+        Each segment (a group of hours) continues from the stored result of the one before it, and
+        the first has none. In a job's first range, the stand-in has the state that `--append`
+        resumes from.
         """
         outcome, resume = BookOutcome(), self._job.resume
         outcome.carried.restarts = self._block_range.entry.restarts
@@ -241,10 +242,11 @@ class Shard:
         return engine
 
     def _opening_state(self, outcome: BookOutcome) -> State | None:
-        """Loads the books that the block range starts from, recording any errors in `outcome`.
+        """Returns the books that the block range starts from, recording load errors in `outcome`.
 
         Returns None if the range's snapshot is unusable, but raises if the job's first snapshot is.
-        Books that the next snapshot has shown to be wrong start as damaged.
+        If an earlier build of this range ended with a book that the snapshot at its end showed to
+        be wrong, that book starts as damaged.
         """
         job, start, totals = self._job, self._block_range.start, Totals()
         try:

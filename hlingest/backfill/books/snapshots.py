@@ -61,8 +61,9 @@ def snapshots_among(
 def best_start(job: Job, snapshots: list[SnapshotFile]) -> SnapshotFile | None:
     """Returns the snapshot to build the books from, or None if they must start empty.
 
-    The choice is the last snapshot before `--from` that the files continue from. Without that flag,
-    it is the earliest snapshot that they continue from, or failing that the newest of all.
+    A snapshot is usable unless blocks are missing between it and the start of the input files. The
+    choice is the last usable snapshot before `--from`. Without that flag, it is the last usable one
+    before the files start, or else the earliest usable one, or else the newest of all.
     """
     opener, start = job.input_opener.open, job.window.start
     first = max(first_key(files[0], height_key, opener) or 0 for files in job.files.values())

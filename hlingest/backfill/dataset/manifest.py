@@ -207,7 +207,7 @@ class Manifest(_ManifestVersion):
 
 
 class StoredCursor(NamedTuple):
-    """The position of the last event that a run has processed, stored as a JSON list of four."""
+    """The position in a stream of the last event processed, stored as a JSON list of its fields."""
 
     height: int  # this or the time is 0 if unknown
     time_ns: int

@@ -21,9 +21,11 @@ _HOUR_S = 3600
 
 
 def eras_of(archive: Archive, stream: Stream) -> list[Era]:
-    """Divides a stream's files into eras, giving each hour to the best kind of file that has it.
+    """Divides a stream's files into eras: spans of time that are each read from one kind of file.
 
-    In the hour where the kind changes, both kinds are read, each for its part of the hour.
+    If several kinds cover an hour, the preference is by block, streaming, then plain, and the old
+    `node_trades` files come last. In the hour where the kind changes, both kinds are read, each for
+    its share of the hour.
     """
     best_first = [FileKind(layout, stream) for layout in Layout]
     best_first += [OLD_TRADES] if stream is Stream.FILLS else []
@@ -54,7 +56,7 @@ def eras_of(archive: Archive, stream: Stream) -> list[Era]:
 
 
 def missing_hours(files: list[HourFile], label: str) -> list[GapRecord]:
-    """Returns a gap for each run of hours that is missing between hourly files.
+    """Returns a gap for each group of consecutive hours that is missing between hourly files.
 
     This is for files without heights, where nothing else would show the gap.
     """

@@ -144,9 +144,10 @@ def _first_key(job: Job, which: tuple[HourFile, bool], on_progress: OnProgress) 
 
 
 def _start_of(after: float, stored: StoredCursor | None, *, is_first_era: bool) -> Start:
-    """Returns the height after which one hour's reader expects blocks, so that it can report gaps.
+    """Returns the height after which an hour's task expects blocks, so that it can report gaps.
 
-    `after` is the last block of the previous hour's task, and `stored` is where earlier runs ended.
+    `after` is the last block of the previous hour's task, and `stored` is the cursor up to which
+    earlier backfills wrote the dataset.
     """
     # The first block's rows belong to the task before, but its faults are this one's to report.
     start = Start(int(after) - 1 if after > 0 else None)

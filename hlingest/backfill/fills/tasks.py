@@ -40,11 +40,11 @@ def _write_rows(
 
 
 def _numbering_trades(blocks: Iterable[Fills], numbers: dict[int, int]) -> Iterator[Fills]:
-    """Yields the blocks unchanged, and refills the dict `numbers` before yielding each block.
+    """Yields the blocks unchanged, first filling `numbers` with the numbers of each block's trades.
 
-    `numbers` maps each key of `block.trades` to the trade's index among the block's trades. The
-    trades are counted before any are dropped, since a block can come in several batches, of which
-    an earlier run may have written some.
+    `numbers` is cleared, and then maps each key of `block.trades` to the trade's position among all
+    the trades of its block, from 0. Trades are numbered before any are dropped, since a block can
+    come in several batches, of which an earlier backfill may have written some.
     """
     last_key, trades_before = None, 0
     for block in blocks:

@@ -61,7 +61,11 @@ def _covered(manifest: Manifest) -> Range | None:
 
 
 def _unknown_times(manifest: Manifest) -> list[tuple[int, int]]:
-    """Returns the time spans that may lack trades: before and after the fills, and their gaps."""
+    """Returns the spans of block time, in ns, for which the dataset may lack trades.
+
+    These are all time before its first fills, each gap in its fills, and all time after the last.
+    The list is empty if the dataset has no fills.
+    """
     if not (covered := _covered(manifest)):
         return []
     first, last = covered.first.time, covered.last.time

@@ -126,12 +126,12 @@ def _rising(times: NDArray[np.int64]) -> NDArray[np.int64]:
 
 
 def _numbers(wide: EventArray) -> list[int]:
-    """Converts 128-bit scaled numbers to integers, capped at NautilusTrader's limit."""
+    """Converts 128-bit prices or sizes to Python integers, capped at NautilusTrader's maximum."""
     return [min(high << 64 | low, _LARGEST) for low, high in wide.tolist()]
 
 
 def _is_cut(wide: EventArray) -> bool:
-    """Returns whether any of the 128-bit numbers reaches NautilusTrader's limit."""
+    """Returns whether any of the 128-bit prices or sizes reaches NautilusTrader's maximum."""
     return _LARGEST in _numbers(np.compress(wide["high"] > 0, wide))
 
 

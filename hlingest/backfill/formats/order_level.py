@@ -174,10 +174,10 @@ def _events(dataset: str, table: pa.Table) -> EventArray:
 
 
 def _in_order(events: EventArray, openings: list[tuple[int, int]]) -> EventArray:
-    """Sorts a coin's book events by block, and inserts a `CLEAR` event before each snapshot.
+    """Sorts a coin's book events by block, and inserts a `CLEAR` before each full copy of the book.
 
-    `openings` has the time and height of each snapshot. A `WITHHOLD` event becomes a `CLEAR` too,
-    and of several in a row one is kept.
+    `openings` has the time and height of each copy. A `WITHHOLD` event, which hides a damaged book,
+    becomes a `CLEAR` too. Of consecutive `CLEAR` events only the first is kept.
     """
     clears = np.zeros(len(openings), _EVENT)
     clears["time"], clears["height"] = np.array(openings, np.int64).reshape(-1, 2).T

@@ -29,9 +29,10 @@ class BlockContext(NamedTuple):
     follows_gap: bool = False  # so the books as they stand are not those before this block
 
     def opens(self, interval_ns: int) -> bool:
-        """Returns whether this block is the first in a new `interval_ns` of block time.
+        """Returns whether this block and the one before fall in different periods of block time.
 
-        Also returns True if the books do not follow from the rows so far, as at a dataset's start.
+        Periods are `interval_ns` long. Also returns True if a reader could not derive the books
+        from the rows written so far, as at a dataset's start.
         """
         return self.restarts or self.time_ns // interval_ns != self.previous_ns // interval_ns
 
@@ -45,7 +46,7 @@ class Intervals(NamedTuple):
 
 
 class BookSink(Protocol):
-    """The part of an output format that writes rows from the books, block by block."""
+    """An output format's writer of the rows that come from the books, block by block."""
 
     def before_block(self, context: BlockContext) -> bool:
         """Stores a copy of the books before a block changes them, if the format needs one now.
@@ -61,7 +62,7 @@ class BookSink(Protocol):
 
 
 class FillSink(Protocol):
-    """The part of an output format that writes rows from the fills and trades."""
+    """An output format's writer of the rows that come from the fills and trades."""
 
     def add(self, block: Fills, trades: dict[int, Trade]) -> None:
         """Writes the rows for a block's new fills and trades.

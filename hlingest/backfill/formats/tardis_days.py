@@ -109,9 +109,10 @@ def _copy_old(file: Written, path: Path, out: BufferedIOBase) -> int:
 
 
 def _copy_part(part: Written, least_us: int, out: BufferedIOBase) -> None:
-    """Copies a partial file's rows to `out`, with any `local_timestamp` raised to `least_us`.
+    """Copies a task's CSV rows to `out`, raising any lower `local_timestamp` to `least_us`.
 
-    That column never falls within a partial file, so only the first rows can be below `least_us`.
+    That column never decreases within a task's file, so only the first rows can be below
+    `least_us`.
     """
     with zstd.open(str(part.staged), "rb") as rows:
         while row := rows.readline():

@@ -164,9 +164,10 @@ def _require_coin(reader: DatasetReader, coin: str) -> None:
 
 
 def _as_changes(stored: pa.Table, events: pa.Table, columns: list[str], begins: str) -> pa.Table:
-    """Returns one table of changes: an event that adds each stored order, followed by `events`.
+    """Returns `events`, preceded by one adding event for each order in `stored`.
 
-    `begins` is the `kind` of an adding event: "place" for resting orders, or "add" for stops.
+    `stored` is the dataset's copy of the orders as they stood before those events. `begins` is the
+    `kind` of an adding event: "place" for resting orders, or "add" for stops.
     """
     stored = stored.append_column("kind", pa.repeat(begins, len(stored)))
     stored = stored.append_column("before_oid", pa.nulls(len(stored), pa.int64()))
@@ -178,10 +179,10 @@ def _as_changes(stored: pa.Table, events: pa.Table, columns: list[str], begins: 
 
 
 def _survivors(changes: pa.Table, begins: str) -> tuple[pa.Table, pa.Table]:
-    """Returns the orders that remain after the changes, and the rows that placed them.
+    """Returns two tables: the orders left after all `changes`, and the rows that added them.
 
-    `begins` is the `kind` of a placing row. The second table also has that row for any order that
-    another was queued ahead of, even if it is gone, since queue order depends on it.
+    `begins` is the `kind` of a row that adds an order. The second table also has the adding row of
+    any order that another was queued ahead of, even if it is gone, since queue order depends on it.
     """
     rows = changes.append_column("row", pa.array(np.arange(len(changes))))
     last = changes.take(

@@ -99,7 +99,10 @@ def _tables(
 
 
 def _depth(reader: DatasetReader, coin: str, span: _Span) -> pa.Table:
-    """Returns a coin's depth rows in the plotted range, at only as many times as fit the image."""
+    """Returns a coin's rows of the `depth` table in the plotted range, thinned out in time.
+
+    At most two times are kept for each column of the heat map.
+    """
     kept, step_ns = pa.table({}), 1
     for table in _tables(reader, "depth", coin, ["px", "sz"], span):
         kept = pa.concat_tables([kept, table]) if len(kept) else table
