@@ -13,7 +13,10 @@ _DESCRIPTORS_PER_REPLAY = 10
 
 
 def descriptors_needed(settings: Settings) -> int:
-    """Returns how many file descriptors the daemon needs when both its ports are full."""
+    """Returns how many file descriptors the daemon needs with `max_connections` on each port.
+
+    The two ports are those of gRPC and HTTP.
+    """
     return 2 * settings.max_connections + _reserved(settings)
 
 
@@ -30,7 +33,7 @@ def raise_descriptor_limit(settings: Settings) -> int:
 
 
 def connections_within(limit: int, settings: Settings) -> int:
-    """Returns how many connections each of the two ports may accept under a limit on open files."""
+    """Returns how many connections each port (gRPC, HTTP) may accept with `limit` open files."""
     return max(1, min(settings.max_connections, (limit - _reserved(settings)) // 2))
 
 

@@ -29,22 +29,23 @@ class Hub:
             log.listeners.append(self)
 
     def serve(self, state: State, *, is_loading: bool) -> None:
-        """Starts serving the books of another engine state. Subscribers get fresh snapshots."""
+        """Replaces the served books with those in `state`, and schedules fresh snapshots."""
         self._books.switch_to(state, is_loading=is_loading)
         self._begin_epoch()
 
     def set_loading(self, is_loading: bool) -> None:
-        """Sets whether the books are still catching up with what the files held at the start.
+        """Sets whether the books are still loading, which means reading the backlog of the files.
 
-        Books are not published while they load, but that pause begins or ends only at the next
-        `follow_pause`.
+        Books are not published while they load, but that pause begins or ends only at the next call
+        of `follow_pause`.
         """
         self._books.set_loading(is_loading)
 
     def follow_pause(self) -> None:
-        """Pauses or resumes the publishing of books if that is due, which begins a new epoch.
+        """Pauses publishing the books if they are loading or the circuit breaker has tripped.
 
-        Call it whenever the circuit breaker may have changed state or the books have loaded.
+        It resumes publishing once neither is so. Pausing and resuming each begin a new epoch. Call
+        it whenever the circuit breaker may have changed state or the books have loaded.
         """
         if self._books.needs_epoch:
             self._begin_epoch()

@@ -78,7 +78,7 @@ class Monitor:
 
     @property
     def publishing(self) -> bool:
-        """Whether the circuit breaker is closed, so that books may be published."""
+        """Whether the circuit breaker lets the books be published, which it does unless tripped."""
         return self.breaker.state is BreakerState.CLOSED
 
     @property
@@ -107,7 +107,7 @@ class Monitor:
         return time.monotonic() > self.node_is_new_until
 
     def backdate(self, written_at_s: float) -> None:
-        """Moves the last block's arrival back to a Unix time, unless it is earlier already.
+        """Sets the last block's arrival time to `written_at_s`, a Unix time, if that is earlier.
 
         Staleness is then measured from when the node wrote the block, not from when it was read.
         """
@@ -133,7 +133,7 @@ class Monitor:
                 await asyncio.sleep(0.005)  # for its messages to leave
 
     async def query_turn(self) -> None:
-        """Lets one query begin in each turn of the event loop, however many are waiting."""
+        """Waits for a query's turn to start. One query starts in each pass of the event loop."""
         async with self._queries:
             await asyncio.sleep(0)
 

@@ -24,13 +24,16 @@ class Budget:
         self._free_at = 0.0
 
     async def turn(self) -> None:
-        """Waits until the budget allows the next heavy job to start."""
+        """Waits until the rate limit on slow jobs allows the next one to start."""
         async with self._queue:
             await asyncio.sleep(self._free_at - time.monotonic())
 
     @contextmanager
     def spending(self) -> Iterator[None]:
-        """Times the enclosed job, and delays the next heavy job in proportion."""
+        """Times the slow job in a `with` block, and delays the next slow job in proportion.
+
+        The delay keeps such jobs within `_BUDGET_SHARE` of the daemon's time.
+        """
         began = time.monotonic()
         yield
         self._free_at = max(self._free_at, began) + (time.monotonic() - began) / _BUDGET_SHARE

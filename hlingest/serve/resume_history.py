@@ -33,9 +33,10 @@ class ResumeHistory:
         self._arrivals: deque[Hashable] = deque()  # each kept block's topic, the oldest first
 
     def add(self, topic: Hashable, updates: Updates, steps: Mapping[str, int]) -> None:
-        """Keeps one block's updates for a topic.
+        """Stores one block's encoded updates for a topic, dropping old ones beyond `max_bytes`.
 
-        `steps` gives every coin's update count. The caller continues changing it, so it is copied.
+        `steps` gives each coin's number of updates in the epoch. The caller continues changing that
+        mapping, so the numbers are copied.
         """
         if not updates:
             return

@@ -80,7 +80,7 @@ class ServedBooks:
     # For the hub.
 
     def switch_to(self, state: State, *, is_loading: bool) -> None:
-        """Serves the books of another engine state from now on. A new epoch must follow."""
+        """Replaces the served books with those in `state`. The caller must begin a new epoch."""
         self.state, self.is_loading = state, is_loading
         is_partial = state.qualities.shared is Quality.PARTIAL
         self.monitor.awaits_snapshot = is_partial and self._can_resync
@@ -91,7 +91,10 @@ class ServedBooks:
 
     @property
     def needs_epoch(self) -> bool:
-        """Whether publishing is due to pause or to resume, either of which begins a new epoch."""
+        """Whether `paused` is out of date, so that a new epoch must begin to pause or resume.
+
+        Publishing has to pause while the books are loading or the circuit breaker has tripped.
+        """
         return self.paused != self._should_pause
 
     def begin_epoch(self) -> None:
@@ -141,7 +144,7 @@ class ServedBooks:
     # For channels and calls.
 
     def sequence(self, coin: str) -> int:
-        """Returns a book's sequence, which is the epoch plus the book's updates in that epoch.
+        """Returns a book's sequence: the epoch's id plus the number of the book's updates in it.
 
         No sequence is therefore used in two epochs.
         """

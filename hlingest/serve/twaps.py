@@ -7,10 +7,10 @@ from hlingest.node.twaps import LONGEST_MS, TwapState
 
 
 def whole_since_ms(found: Found[Any], user: str | None = None) -> int | None:
-    """Returns the block time since which no TWAP can have begun or ended unseen.
+    """Returns the block time since which the history index has every TWAP's start and end.
 
-    `found` is an answer of the history index, with its coverage. Returns None if the coverage gives
-    no such time.
+    `found` is an answer of the history index, with its coverage. The result is None if the coverage
+    gives no such time.
     """
     # Most layouts leave no trace of a missing TWAP status. A node that was down lost fills too,
     # so the coverage of the candles, which are built from fills, is checked as well.
@@ -31,5 +31,8 @@ def is_executed_known(found: Found[Any], state: TwapState) -> bool:
 
 
 def is_surely_running(found: Found[Any], state: TwapState) -> bool:
-    """Returns whether the statuses have no gap since a TWAP began, which could hide its end."""
+    """Returns whether the history index has every TWAP status since the TWAP in `state` began.
+
+    If not, the TWAP may have ended unseen.
+    """
     return not found.twaps.shortfall(state["timestamp"], user=state["user"].lower())

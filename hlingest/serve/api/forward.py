@@ -141,7 +141,10 @@ class Upstream(Server):
         return answer
 
     def _expire(self, key: bytes, task: asyncio.Task[Answer]) -> None:
-        """Schedules a shared answer to be forgotten, at once if its request failed."""
+        """Schedules the removal of an answer that is cached for identical requests.
+
+        The answer is removed after `_SHARED_S` seconds, or at once if its request failed.
+        """
         has_failed = task.cancelled() or task.exception()
         asyncio.get_running_loop().call_later(0 if has_failed else _SHARED_S, self._shared.pop, key)
 

@@ -73,7 +73,7 @@ class FrameWriter:
             await self._write(waiting)
 
     def _packed(self, data: bytes, *, is_last: bool = False) -> bytes:
-        """Compresses part of a message, if the connection uses compression.
+        """Returns some bytes of a message compressed, or unchanged if compression is off.
 
         No compressed message refers to an earlier one, so any client can read it.
         """

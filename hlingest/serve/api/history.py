@@ -120,7 +120,10 @@ async def candle_snapshot(view: View, request: Json) -> Answer:
 
 
 def ordinary_fills(view: View) -> FillKind:
-    """Returns the kind of fills that `userFills` and the like list: with TWAP slices or without."""
+    """Returns which fills `userFills` and related requests list.
+
+    That is all fills if the setting `twap_slices_in_fills` is on, and else all but TWAP slices.
+    """
     return FillKind.ALL if view.delivery.twap_slices_in_fills else FillKind.NO_SLICES
 
 
@@ -141,7 +144,10 @@ async def twap_slice_fills_by_time(view: View, request: Json) -> Answer:
 
 
 async def _newest_page(view: View, request: Json, kind: FillKind) -> Answer:
-    """Answers a request for a user's newest fills of one kind, newest first."""
+    """Answers a request for a page of a user's newest fills, newest first.
+
+    `kind` selects all fills, only TWAP slices, or all the others.
+    """
     _require_fills(view)
     asked, present_ms = _OfUser.model_validate(request), await view.events.settle()
     fills, shortfall = await newest_fills(
@@ -281,7 +287,10 @@ def _require_no_stall(view: View, shortfall: Shortfall | None) -> None:
 
 
 def _refuse_what_is_lost(view: View, shortfall: Shortfall | None) -> None:
-    """Raises if an answer lacks data that is too old, in a gap, or in a stalled stream."""
+    """Raises if `shortfall` says that an answer lacks data which is too old or lies in a gap.
+
+    Any other reason for an incomplete answer raises only while the stream of fills has stalled.
+    """
     if shortfall and shortfall.reason in (Reason.TOO_OLD, Reason.GAP):
         raise UncoveredError(shortfall.cause)
     _require_no_stall(view, shortfall)

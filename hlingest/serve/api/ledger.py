@@ -143,7 +143,7 @@ class _LedgerChannel(SocketEvents, EventsAfterSnapshot):
     def _rows_in(
         self, block: MiscBlock, users: Container[str], after: int
     ) -> Iterator[tuple[str, object]]:
-        """Yields (user, row) for the given users' events in a block, after event number `after`."""
+        """Yields (user, row) for the users' events whose index in a block is above `after`."""
         raise NotImplementedError
 
 

@@ -44,7 +44,7 @@ async def markets(view: View, request: Json) -> Answer:
 
 
 async def perp_contexts(view: View, request: Json) -> Answer:
-    """Answers `metaAndAssetCtxs` in part: of each perp's context, only the mid price is known."""
+    """Answers `metaAndAssetCtxs` in part: a perp's current market data has only its mid price."""
     dex = _PresentRequest.model_validate(request).dex or ""
     meta, mids = _meta(view, dex), _mids(view, dex)
     contexts = [
@@ -55,9 +55,10 @@ async def perp_contexts(view: View, request: Json) -> Answer:
 
 
 async def spot_contexts(view: View, request: Json) -> Answer:
-    """Answers `spotMetaAndAssetCtxs` in part: only each pair's name and mid price are known.
+    """Answers `spotMetaAndAssetCtxs` in part: each pair's context has only its name and mid price.
 
-    The contexts are listed by a pair's `index`, which is not its position in the universe.
+    A context is a pair's current market data. Its position in the answer is the pair's `index`
+    field, which differs from the pair's position in the `universe` list of `spotMeta`.
     """
     meta, mids = _known(view.markets.spot_meta, "spotMeta"), _mids(view, "")
     names = {pair["index"]: pair["name"] for pair in meta["universe"]}
@@ -129,7 +130,10 @@ def served_coin(view: View, coin: str) -> str:
 
 
 def lacks_orders(view: View) -> bool:
-    """Returns whether orders may be missing: some coins are left out, or no snapshot was loaded."""
+    """Returns whether a list of a user's open orders may be incomplete.
+
+    It may be if `allowed_coins` leaves coins out, or if the books began without a snapshot.
+    """
     return bool(view.limits.allowed_coins) or view.books.state.qualities.shared is Quality.PARTIAL
 
 

@@ -198,9 +198,10 @@ class Relay:
             await backoff.pause()
 
     async def _sync_subscriptions(self, link: _UserLink, socket: RelaySocket) -> None:
-        """Keeps a connection subscribed to just what `link` lists, and pings upstream.
+        """Subscribes and unsubscribes on `socket` to match `link`, and pings upstream regularly.
 
-        Subscriptions that may make upstream close the connection are left out.
+        `link` lists the subscriptions that clients want on this connection. Those that may make
+        upstream close the connection are left out.
         """
         asked: dict[str, _SharedSubscription] = {}
         is_ping_due = False  # its pong shows that upstream has taken the subscriptions before it
@@ -232,7 +233,10 @@ class Relay:
                         is_ping_due = True
 
     def _suspect(self, link: _UserLink, subjects: list[str]) -> None:
-        """Flags subscriptions that may have made upstream close a connection, and starts trials."""
+        """Flags subscriptions that may have made upstream disconnect, and starts testing them.
+
+        The tests use a separate connection, so that they cannot interrupt the other subscriptions.
+        """
         for subject in link.shared.keys() & subjects:
             link.shared[subject].is_suspect = link.shared[subject].has_closed = True
         self._begin_trials()
@@ -295,7 +299,10 @@ class Relay:
         self._send(subject, shared.kept[0])
 
     def _serves_itself(self, event: Json) -> bool:
-        """Returns whether hlingest already sends a `userEvents` message from the node's files."""
+        """Returns whether a `userEvents` message from upstream duplicates what hlingest sends.
+
+        hlingest builds some kinds of user event from the node's files itself.
+        """
         if not (self.topic and isinstance(funding := event.get("funding"), dict)):
             return event.keys() <= _OWN_USER_EVENTS
         view = self.topic.view

@@ -99,7 +99,10 @@ class RelaySocket:
         self._unproven = {subject: sent for subject, sent in unproven if sent[1] >= self._pongs}
 
     def _on_answer(self, method: object) -> None:
-        """Drops the oldest unanswered request of a method, and all before it, as answered."""
+        """Records upstream's answer to the oldest pending request of a method, such as `subscribe`.
+
+        Upstream answers in order, so all earlier requests stop being pending too.
+        """
         if any(each.method == method for each in self._unanswered):
             while (answered := self._unanswered.popleft()).method != method:
                 pass

@@ -57,7 +57,7 @@ def require_sound(books: ServedBooks, coin: str | None) -> None:
 
 
 def time_ms(books: ServedBooks, shown_book: ShownBook | None = None) -> int:
-    """Returns the block time in milliseconds of the served books, or of `shown_book` if given."""
+    """Returns the last served block's time in ms, or the block time of `shown_book` if given."""
     # A snapshot has no time of its own, so until a block comes its newest order's stands in.
     return ((shown_book or books.state).time_ns or books.state.resume_ns) // NS_PER_MS
 
@@ -80,7 +80,10 @@ def bbo_levels(coin: str, shown_book: ShownBook) -> bytes:
 
 
 def book(books: ServedBooks, coin: str, shown_book: ShownBook, levels: bytes) -> bytes:
-    """Encodes the data of an `l2Book` or `bbo` message around its already encoded levels."""
+    """Returns the JSON `data` object of an `l2Book` or `bbo` message: coin, time and levels.
+
+    `levels` is already encoded. A book with early changes also gets `"provisional": true`.
+    """
     provisional = b',"provisional":true' if shown_book.is_provisional else b""
     return b'{"coin":%b,"time":%d,%b%b}' % (
         orjson.dumps(coin),

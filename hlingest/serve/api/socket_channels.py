@@ -224,7 +224,10 @@ class UserEvents(SocketEvents):
 def fills_by_user(
     block: Fills, users: Container[str], after: int, kind: FillKind
 ) -> dict[str, list[ValidFill]]:
-    """Groups the given users' fills of one kind in a block by user, after event number `after`."""
+    """Returns the given users' fills whose index in a block is above `after`, grouped by user.
+
+    `kind` selects all fills, only TWAP slices, or all the others.
+    """
     fills = fills_of(block, users, after)
     return grouped_by_subject((user, fill) for user, _, fill in fills if kind.has(fill))
 

@@ -34,7 +34,7 @@ class ChangesChannel(Channel):
         raise NotImplementedError
 
     def is_withheld(self, books: ServedBooks) -> bool:
-        """Returns whether the channel must send no changes for now, because the books lag.
+        """Returns whether the channel holds back changes because the lag exceeds `max_lag_s`.
 
         When the answer changes, subscribers get a new snapshot.
         """
@@ -48,7 +48,7 @@ class ChangesChannel(Channel):
 class BookChanges(ChangesChannel):
     """A channel of changes to books that a client can resume after reconnecting.
 
-    It sends exactly one update for each step of a book's sequence.
+    It sends exactly one update each time a book's sequence rises by one.
     """
 
     def updates(self, books: ServedBooks, applied: AppliedBlock, coins: list[str]) -> Updates:
@@ -79,7 +79,7 @@ class BookChanges(ChangesChannel):
 
 
 class _ChangeTopic(BookTopic):
-    """The topic of a `ChangesChannel`, which sends a subscriber changes after its snapshot."""
+    """The subscribers of a `ChangesChannel`. Each gets a snapshot, then every block's changes."""
 
     def __init__(self, channel: ChangesChannel, view: View) -> None:
         super().__init__(view)
@@ -252,7 +252,8 @@ class _EarlyTopic(_ResumableTopic):
     async def snapshot(self, who: Subscriber, subject: str) -> AsyncIterator[bytes]:
         """Yields a coin's snapshot or missed updates, then the early changes sent so far.
 
-        Those changes, of the incomplete block, bring a new subscriber level with the others.
+        The early changes belong to a block that is not complete yet. The other subscribers have
+        already been sent them, so a new subscriber needs them too.
         """
         sent_early = list(self._open[subject].payloads) if subject in self._open else []
         self.on_early([subject])  # this may be the coin's first subscriber

@@ -153,10 +153,10 @@ class EventTopic(LogTopic):
             who.wake()  # for a snapshot that has waited
 
     def on_jump(self, stream: Stream, subscribers: Iterable[Subscriber] | None = None) -> None:
-        """Compares subscribers' cursors with the log's head, and has those behind it catch up.
+        """Schedules catching up for subscribers whose cursor is before the end of a stream's log.
 
-        `subscribers` defaults to all. One without a cursor starts at the head, once the stream has
-        been read to its end.
+        `subscribers` defaults to all. A subscriber without a cursor starts at the end of the log,
+        once the stream's files have been read to their end.
         """
         if (log := self._logs.get(stream)) is None:
             return
@@ -233,7 +233,10 @@ class EventTopic(LogTopic):
                 self.stage(who, stream, subject, payload)
 
     def stage(self, who: Subscriber, stream: Stream, subject: str, payload: bytes) -> None:
-        """Stages one event for a subscriber. Subclasses leave out events that a snapshot covers."""
+        """Adds an encoded event to a subscriber's next message.
+
+        Subclasses leave out the events whose effect the subscriber's snapshot shows.
+        """
         who.stage(payload)
 
     def is_behind(self, who: Subscriber) -> bool:
@@ -276,7 +279,8 @@ class EventTopic(LogTopic):
     def _is_new(self, who: Subscriber, stream: Stream, place: Cursor) -> bool:
         """Returns whether a subscriber that asked only for new events may begin at cursor `place`.
 
-        It may not while the stream is still loading, or if it was already given a later cursor.
+        It may not while the stream's backlog is being read, or if the subscriber has already been
+        sent a cursor later than `place`.
         """
         present = who.sent_to.get(stream)  # what it was told while the stream had no events
         is_late = present and not present.is_of_other_chain(place) and place.is_before(present)
@@ -290,11 +294,12 @@ class EventTopic(LogTopic):
     def _wait_for(
         self, who: Subscriber, stream: Stream, block: EventBlock, cursor: Cursor, previous: Cursor
     ) -> None:
-        """Starts sending a waiting subscriber events once a new block passes its cursor.
+        """Starts sending events to a subscriber once a new block passes the cursor it waits at.
 
-        It waits because its cursor was not behind the log. `previous` is where the log ended before
-        this block. The subscriber fails if its cursor is of another chain, and catches up if the
-        log has skipped over the cursor.
+        The subscriber waits because its cursor was at or beyond the end of the stream's log.
+        `previous` is where the log ended before this block. The subscription ends with an error if
+        the cursor is of another chain. If the log has skipped over the cursor, the subscriber is
+        scheduled to read what it missed.
         """
         if cursor == who.cursors.get(stream) and (
             cursor.is_of_other_chain(Cursor.after(block))
@@ -309,14 +314,14 @@ class EventTopic(LogTopic):
         who.wake()  # for a snapshot that has waited
 
     def _fall_behind(self, who: Subscriber, stream: Stream) -> None:
-        """Takes a subscriber off a stream's live blocks, and schedules its catching up."""
+        """Stops sending a stream's live blocks to a subscriber, and schedules those it missed."""
         self._progress[who].behind.add(stream)
         who.make_due((self, _CATCH_UP), at_once=True)
 
     async def _catch_up(self, who: Subscriber) -> AsyncIterator[list[bytes]]:
-        """Queues missed blocks for a subscriber that is behind, for one round of limited size.
+        """Queues missed blocks for a subscriber that is catching up, within time and size limits.
 
-        It schedules another round if the subscriber is still behind.
+        If blocks remain, it schedules another call.
         """
         progress, until = self._progress.get(who), time.monotonic() + _ROUND_S
         room_bytes = min(_ROUND_BYTES, self.view.delivery.subscriber_buffer_bytes // 2)

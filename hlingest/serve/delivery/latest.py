@@ -153,7 +153,7 @@ class _LatestTopic(BookTopic):
         return None if self.books.paused else self._messages(who)
 
     def _outdate(self, subjects: Collection[str]) -> None:
-        """Drops changed subjects from the cache, and schedules them for their subscribers."""
+        """Drops the cached messages of changed subjects, and schedules new ones for subscribers."""
         outdated = dict.fromkeys(subjects)
         if self._channel.batch_size(self.books) > 1:
             self._latest.clear()  # it is quicker to encode a few again than to pick them out
@@ -206,7 +206,11 @@ class _LatestTopic(BookTopic):
                 yield self._changed(reader, subjects)
 
     def _changed(self, reader: _SubscriberState, subjects: list[str]) -> list[bytes]:
-        """Returns the subjects' messages that a subscriber lacks, and records them as sent."""
+        """Returns messages for the subjects whose value differs from what a subscriber last got.
+
+        The messages are recorded as sent. An unchanged value is repeated only to confirm one that
+        was sent early, from an incomplete block.
+        """
         cache, sent, messages = self._latest, reader.sent, []
         if missing := list(filterfalse(cache.__contains__, subjects)):
             cache |= self._channel.encode_all(self.books, missing, early=self._channel.early)
@@ -221,10 +225,11 @@ class _LatestTopic(BookTopic):
         return messages
 
     def _confirmation(self, subject: str, provisional: Latest, latest: Latest) -> Latest | None:
-        """Returns the final message that confirms a value which was sent early.
+        """Returns the final message that confirms a value which was sent from an incomplete block.
 
-        `provisional` is what was sent, and `latest` is the present entry, with the same value.
-        Returns None if the value's block is not complete yet, or ended with a different value.
+        `provisional` is the message that was sent, and `latest` is the subject's newest message,
+        which has the same value. Returns None if the block is still incomplete, or ended with a
+        different value.
         """
         (value, _, sent_height), (_, _, open_height) = provisional, latest
         if not open_height:

@@ -43,7 +43,7 @@ class Queried(Channel):
         raise NotImplementedError
 
     def on_gap(self, gap: Gap, subject: str) -> bytes | None:
-        """Encodes a notice that a gap may have cost a subject whole messages, such as a candle.
+        """Encodes a warning that a subject's messages, such as candles, may be lost in a gap.
 
         Returns None if the gap needs no notice.
         """
@@ -100,7 +100,10 @@ class _QueriedTopic(LogTopic):
                         who.commit()
 
     def _start(self) -> None:
-        """Starts the query task if there is work, no stream is loading, and it is not running."""
+        """Starts the task that queries the history index, if any subscriber is owed a value.
+
+        It does nothing if the task is running, or while a stream's backlog is being read.
+        """
         is_live = all(self.view.logs[stream].is_live for stream in _STREAMS)
         if is_live and (self._newcomers or self._changed_ms) and not self._task:
             self._task = asyncio.create_task(self._keep_sending())

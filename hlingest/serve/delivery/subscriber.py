@@ -14,7 +14,7 @@ MESSAGE_BYTES = 1 << 20  # with one more payload, still well under gRPC's defaul
 
 
 class MessageSource(Protocol):
-    """What a subscriber needs of a topic that it follows."""
+    """The methods that a subscriber calls on a topic, to get its messages and to unsubscribe."""
 
     def messages(self, who: "Subscriber", subject: str) -> AsyncIterator[list[bytes]] | None: ...
     def leave(self, who: "Subscriber", subject: str | None) -> None: ...
@@ -104,7 +104,10 @@ class Subscriber:
         return [subject for each, subject in self._opened if each is topic]
 
     def forget(self, topic: MessageSource, subject: str | None) -> None:
-        """Drops the subscriber's own record of its subscription to a topic's subject."""
+        """Removes a topic's subject from this subscriber's records, with any scheduled snapshot.
+
+        The topic's own list of subscribers is not changed.
+        """
         self.subjects[topic].discard(subject)
         if not self.subjects[topic]:
             del self.subjects[topic]
@@ -135,7 +138,11 @@ class Subscriber:
         self._staged_cursors[stream] = cursor
 
     def has_snapshots(self, topic: MessageSource, subjects: Collection[str]) -> bool:
-        """Returns whether a valid snapshot has been taken of each of the given subjects."""
+        """Returns whether this subscriber has had a snapshot of all the given subjects of a topic.
+
+        A snapshot counts from when it is taken until a new one is scheduled that stops live
+        updates.
+        """
         return self._live[topic].issuperset(subjects)
 
     def stage_after_snapshot(self, key: TopicSubject, payloads: Iterable[bytes]) -> None:

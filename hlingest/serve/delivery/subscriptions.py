@@ -93,8 +93,9 @@ class Subscriptions:
     def tidy(self, *, anew: bool = False) -> None:
         """Drops the topics that nobody follows, and tells the order table which coins to track.
 
-        The order table records changes only for those coins. `anew` repeats the list even if it is
-        unchanged, because a new epoch may have a new table and overlay.
+        The order table records changes only for the coins whose changes a topic needs. `anew`
+        passes the coins on even if they are unchanged, because a new epoch may have a new table and
+        overlay.
         """
         self.topics = {channel: topic for channel, topic in self.topics.items() if topic.wanted()}
         self.book_topics = {

@@ -19,7 +19,10 @@ SubjectPayload = tuple[str, bytes]
 
 
 class AppliedBlock:
-    """One block's update, with cached values that several channels derive from it."""
+    """The engine's result for one block, and the coins whose book or quality it changed.
+
+    Values that several channels derive from the result are computed once and cached here.
+    """
 
     def __init__(self, update: Update, coins: list[str]) -> None:
         self.update = update
@@ -195,4 +198,7 @@ class LogTopic(Topic):
         """Starts the work that had to wait until a stream's files were first read to the end."""
 
     def on_chain(self, stream: Stream) -> None:
-        """Resets subscribers' cursors when a stream continues with another chain's events."""
+        """Is called when a stream's blocks switch to another chain, as after a testnet reset.
+
+        A topic that keeps cursors then drops those that belong to the old chain.
+        """

@@ -81,7 +81,10 @@ class Accounts(AccountStatuses, AccountFills):
 
 
 class _AccountTopic(EventTopic, BookTopic):
-    """The topic of `Accounts`, which fits account snapshots from the books in among the events."""
+    """The subscribers of `Accounts`, who get account snapshots among their statuses and fills.
+
+    A snapshot waits until the subscriber's events and the books have reached the same block.
+    """
 
     def __init__(self, channel: Accounts, view: View) -> None:
         super().__init__(channel, view)
@@ -126,7 +129,7 @@ class _AccountTopic(EventTopic, BookTopic):
         return super().messages(who, subject)
 
     def _may_be_ahead_of_books(self, who: Subscriber) -> bool:
-        """Returns whether a subscriber's cursor in the statuses may be past the books' block."""
+        """Returns whether a subscriber's order status cursor may be past the books' last block."""
         view, cursor = self.view, self.queued_to(who, Stream.STATUSES)
         if cursor is None:
             return False

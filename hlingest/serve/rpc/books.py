@@ -149,7 +149,11 @@ class Deltas(BookChanges):
     def closing(
         self, books: ServedBooks, applied: AppliedBlock, coin: str, sent: list[EarlyChange]
     ) -> Iterator[bytes]:
-        """Encodes a coin's final update for a block, or a snapshot if an early change was wrong."""
+        """Encodes a coin's final update for a complete block.
+
+        If a change that was sent early differs from the complete block, it encodes a snapshot
+        instead.
+        """
         changes = applied.changes.get(coin, ())
         if len(sent) > len(changes) or not all(map(_is_confirmed, sent, changes)):
             return _updates(books, coin, books.state.table.freeze(coin), {}, reset=True)

@@ -175,7 +175,10 @@ class StopQueries:
         return array("q", [oid async for _, oid in paced(heapq.merge(*runs))])
 
     async def _rated(self, by_coin: Iterable[Order]) -> AsyncIterator[tuple[Order, Rating]]:
-        """Yields each stop with its estimated value, distance and slippage, pausing for blocks."""
+        """Yields each stop with its estimated value, distance from the mid price, and slippage.
+
+        It pauses between batches, so that live blocks are not delayed.
+        """
         async for batch in in_slices(self._ratings(by_coin), self._books.monitor.give_way):
             for each in batch:
                 yield each
@@ -206,9 +209,10 @@ def _within(figure: float | None, request: StopsRequest, name: str) -> bool:
 
 
 def _rank(rating: Rating, sort: int) -> float:
-    """Returns a stop's sort key, so that the nearest, most slipping or riskiest comes first.
+    """Returns a stop's sort key for the order that `sort` names.
 
-    `sort` chooses among those three. A stop that lacks the chosen estimate sorts last.
+    The orders are nearest to the mid price first, largest slippage first, and largest risk
+    (slippage divided by distance) first. A stop that lacks the chosen estimate sorts last.
     """
     if sort in (StopsRequest.SORT_UNSPECIFIED, StopsRequest.SORT_DISTANCE):
         return math.inf if rating.distance_bps is None else rating.distance_bps

@@ -53,7 +53,10 @@ class RpcTrades(RpcEvents):
 
 @dataclass(frozen=True)
 class TakerOrders(RpcEvents):
-    """The gRPC channel of the orders that traded on arrival, or tried to."""
+    """The gRPC channel of taker orders: those that traded as they were placed or triggered.
+
+    Market orders, IOC orders and triggered stops that ended without trading count too.
+    """
 
     needs_books = True
 

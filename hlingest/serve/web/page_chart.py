@@ -73,7 +73,7 @@ async def chart_of(state: State, coin: str, span_bps: int | None) -> dict[str, A
 
 
 async def _fitting_span(table: OrderTable, coin: str, mid: int) -> int:
-    """Returns the narrowest span around the mid, in basis points, with half of a book's orders.
+    """Returns the least distance from the mid, in basis points, that takes in half a book's orders.
 
     It is one of `SPANS_BPS`, and at most `_WIDEST_AUTO_BPS`, even if that holds fewer orders.
     """
