@@ -100,7 +100,7 @@ async def close(client: Client) -> None:
 
 
 def raise_if_cancelled() -> None:
-    """Raises `CancelledError` if the current task's cancellation has been swallowed.
+    """Raises `CancelledError` if the current task was cancelled but has kept running.
 
     The NATS library waits with `asyncio.wait_for`. Before Python 3.12, that swallows a cancellation
     that comes together with the answer.

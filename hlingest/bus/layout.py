@@ -30,7 +30,11 @@ _DESCRIPTION = re.compile(r"hlingest version ([0-9]+)(?:, snapshots every ([0-9]
 
 
 class MessageId(NamedTuple):
-    """The id that orders a message within its NATS subject. All publishers give it the same id."""
+    """The id that orders a message within its NATS subject: a height, a rank and a part number.
+
+    The rank orders the messages of one block. All publishers give the same message the same id, so
+    JetStream can drop the copies.
+    """
 
     height: int
     rank: int = (
@@ -48,7 +52,10 @@ class MessageId(NamedTuple):
         return self._replace(part=1)
 
     def header_on(self, subject: str) -> str:
-        """Returns the value of the `ID` header, by which JetStream drops duplicates."""
+        """Formats this id and a NATS subject as the value of a `Nats-Msg-Id` header.
+
+        JetStream drops duplicates by that header.
+        """
         return f"{subject}:{self.height}.{self.rank}.{self.part}"
 
     @classmethod

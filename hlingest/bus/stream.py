@@ -69,7 +69,10 @@ async def last_reports(stream: JetStreamContext) -> list[pb.PublisherMark]:
 
 @contextlib.contextmanager
 def expecting_ours(message: RawStreamMsg) -> Iterator[None]:
-    """Turns a failure to read a stored message into an `InputError` that names it."""
+    """Raises `InputError` if the code in the context fails to parse a stored NATS message.
+
+    The error names the message, and says that hlingest did not write it.
+    """
     try:
         yield
     except (KeyError, ValueError, TypeError, DecodeError):

@@ -130,9 +130,11 @@ class Book:
         return [(abs(key), queue.sz, len(queue.orders)) for key, queue in queues]
 
     def _apply(self, parts: list[pb.BookUpdate]) -> bool:
-        """Applies the messages of one update or snapshot, and returns whether the book is right.
+        """Applies the messages of one update or snapshot, and returns whether that succeeded.
 
-        The result is False if a change does not fit the book, or the daemon's checksum differs.
+        The result is False if a change is invalid, as for an order that the book lacks, or if the
+        book's checksum then differs from the daemon's. A provisional update's checksum is not
+        checked.
         """
         last = parts[-1]
         if parts[0].reset:
@@ -168,7 +170,10 @@ class Book:
         return checksum_of_texts(self._checked_texts(True), self._checked_texts(False)) == expected
 
     def _checked_texts(self, is_bid: bool) -> list[str]:
-        """Returns the texts of one side's best levels, from which the checksum is computed."""
+        """Returns one side's best levels, each as a text of price, size and number of orders.
+
+        The book's checksum is computed from these texts.
+        """
         side, texts = self._sides[is_bid], []
         for key in islice(side, CHECKED_LEVELS):
             if not (queue := side[key]).text:

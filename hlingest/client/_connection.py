@@ -1,4 +1,4 @@
-"""What both clients share: addresses, credentials, gRPC channels and the sorting of errors."""
+"""What both clients share: addresses, credentials, gRPC connections and error handling."""
 
 import contextlib
 import sys
@@ -105,7 +105,7 @@ class Connection:
 
     @contextlib.contextmanager
     def _stub(self, address: str) -> Iterator[OrderbookServiceStub]:
-        """Opens a blocking channel to a daemon, for as long as the context lasts."""
+        """Yields a synchronous gRPC stub for the daemon at `address`, and disconnects on exit."""
         if self._credentials:
             channel = grpc.secure_channel(address, self._credentials, _OPTIONS)
         else:
@@ -119,7 +119,7 @@ class Connection:
 
     @contextlib.asynccontextmanager
     async def _async_stub(self, address: str) -> AsyncIterator[OrderbookServiceStub]:
-        """Opens an asyncio channel to a daemon, for as long as the context lasts.
+        """Yields an asyncio gRPC stub for the daemon at `address`, and disconnects on exit.
 
         `AsyncClient` reaches daemons only through this method, so a test can replace the network
         here.
@@ -133,7 +133,10 @@ class Connection:
         return grpc.aio.insecure_channel(address, _OPTIONS)
 
     def _ask(self, call: str, request: Message, answer: type[M]) -> M:
-        """Makes one unary gRPC call to the first daemon. Raises `ClientError` if the call fails."""
+        """Calls the unary gRPC method `call` on the first listed daemon, and returns its answer.
+
+        Raises `ClientError` if the call fails.
+        """
         self._require_daemon()
         address = self._addresses[0]
         with self._stub(address) as stub:

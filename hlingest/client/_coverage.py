@@ -55,7 +55,7 @@ class KnownCoins:
         self._has_all = False
 
     def learn(self, report: DaemonReport) -> None:
-        """Adds the coins that a daemon's report shows it to serve."""
+        """Adds to the set the coins that a daemon serves, according to its answers to a survey."""
         if report.coverage is None:
             # An earlier release does not list its allowed coins, but it has at least its markets.
             self._names.update(market.coin for market in report.markets)
@@ -114,7 +114,11 @@ def why_unsuited(need: Need, report: DaemonReport, known_coins: KnownCoins) -> s
 
 
 def is_sound(need: Need, report: DaemonReport) -> bool:
-    """Returns whether a daemon is up to date, with no damage to any books that are needed."""
+    """Returns whether a daemon is healthy enough for a subscription.
+
+    The daemon must report itself ready. For events, their stream must not be stale. For books, none
+    of the subscribed coins may be damaged.
+    """
     if need.stream:
         held = report.held(need.stream)
         return report.is_ready and not (held and held.stale)
@@ -152,9 +156,10 @@ def place_before_gap(
 
 
 def last_lacking_height(need: Need, held: pb.StreamCoverage) -> int | None:
-    """Returns the last height of the blocks that a daemon lacks right after a need's cursor.
+    """Returns the height at which a daemon's gap right after a subscription's cursor ends.
 
-    `held` is the daemon's coverage. Returns None if there is no such gap, or its end is unknown.
+    `held` is the daemon's coverage. Blocks before its oldest count as a gap too. Returns None if
+    there is no such gap, or its end is unknown.
     """
     if need.cursor is None or is_on_other_chain(need.cursor, held):
         return None
@@ -164,10 +169,10 @@ def last_lacking_height(need: Need, held: pb.StreamCoverage) -> int | None:
 
 
 def _judge_by_status(cursor: Cursor, report: DaemonReport) -> DaemonVerdict:
-    """Returns whether a daemon without coverage has blocks after a cursor: `ABLE` or `BEHIND`.
+    """Returns `ABLE` if an older daemon has blocks after a cursor, and `BEHIND` otherwise.
 
-    Such a daemon is of an earlier release, which reports only the height of its books. Where a
-    height is missing, it counts as able if it is ready.
+    An earlier release reports no coverage, only the height of its books. If that height or the
+    cursor's is missing, the daemon counts as able if it is ready.
     """
     height = report.status.height if report.status else 0
     if height and cursor.height:
@@ -183,7 +188,10 @@ def _last_of(held: pb.StreamCoverage) -> Cursor:
 
 
 def _begins_after(cursor: Cursor, held: pb.StreamCoverage) -> bool:
-    """Returns whether a daemon's oldest block is too late to resume from a cursor."""
+    """Returns whether a cursor lies before the oldest block in `held`, a daemon's coverage.
+
+    If so, that daemon cannot resume from the cursor without a gap.
+    """
     if not (cursor.time_ns or held.first_height):
         # The cursor has only a height, and the daemon's first block only a time, so the two cannot
         # be compared. Such a cursor is of use only if the daemon's later files have heights.

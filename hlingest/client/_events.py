@@ -216,7 +216,7 @@ class OrderUpdate:
 
 
 def cursor_in(text: str, stream: Stream) -> Cursor | None:
-    """Returns the position in one of the node's streams that a cursor's text gives.
+    """Parses a cursor's text, and returns the position that it holds for `stream`.
 
     Returns None if the text is malformed, or has no position in that stream.
     """
@@ -251,7 +251,10 @@ class _EventStream(Generic[Response, T]):
         self._cursor = format_cursors({self.source: cursor})
 
     def on_message(self, message: Response) -> Iterator[T]:
-        """Yields a response's events and moves the cursor. Raises `GapError` at a gap."""
+        """Yields a gRPC response's events, and records the cursor from which to resume.
+
+        Raises `GapError` if the response reports a gap.
+        """
         if message.gaps:
             raise GapError(min(message.gaps, key=lambda gap: gap.first_height))
         self.is_troubled = message.heartbeat.stale

@@ -55,12 +55,15 @@ class Subscription(Protocol):
         """Returns the stream, coins, users and cursor that a daemon must be able to serve now."""
 
     def skip_to(self, cursor: Cursor) -> None:
-        """Moves the cursor over blocks that are known to hold nothing for this subscription."""
+        """Moves the subscription forward to a cursor, past blocks that have no events for it."""
 
 
 @dataclass
 class _Setback:
-    """A gap or a refusal that is raised unless another daemon gets the subscription past it."""
+    """A daemon's gap or refusal, held back while other daemons are tried.
+
+    It is raised to the user unless another daemon can continue the subscription.
+    """
 
     error: ClientError
     address: str  # of the daemon that gave the error
@@ -205,10 +208,11 @@ class Failover:
     def _choose_after_setback(
         self, setback: _Setback, reports: list[DaemonReport]
     ) -> DaemonReport | None:
-        """Returns the report of a daemon that can get past a gap or a refusal, or None to wait.
+        """Picks another daemon after one has reported a gap or refused, and returns its report.
 
-        This may move the subscription's cursor up to the gap. Raises the gap or the refusal once
-        time is up, or no daemon is worth waiting for.
+        Returns None if the client is to wait and ask again. This may move the subscription's cursor
+        up to the gap. Raises the gap or the refusal once time is up, or if no other daemon is down
+        or still short of the needed blocks, so that waiting cannot help.
         """
         own_need = self._subscription.need()
         [failed] = [report for report in reports if report.address == setback.address]
@@ -231,7 +235,11 @@ class Failover:
         return None
 
     def _is_better(self, need: Need, report: DaemonReport) -> bool:
-        """Returns whether another daemon is worth leaving a stale or damaged one for."""
+        """Returns whether to leave a stale or damaged daemon for the one that `report` describes.
+
+        The other daemon must be able to serve the subscription, and either be healthy or be known
+        to have blocks after the cursor. The daemon with a pending gap or refusal never qualifies.
+        """
         has_failed = self._setback is not None and self._setback.address == report.address
         if has_failed or self._judge(need, report) is not DaemonVerdict.ABLE:
             return False
@@ -239,7 +247,10 @@ class Failover:
         return is_known_to_have_more or is_sound(need, report)
 
     def _narrowed(self, error: ClientError, need: Need, reports: list[DaemonReport]) -> ClientError:
-        """Returns the error to raise, with a gap cut down to the heights that all daemons lack."""
+        """Returns `error`, shortened if it is a gap of which some daemon has the later blocks.
+
+        The gap then ends at the earliest height after which any daemon has events again.
+        """
         if not (isinstance(error, GapError) and need.stream):
             return error
         last_height = error.last_height
@@ -258,7 +269,11 @@ class Failover:
         return GapError(gap)
 
     def _note_setback(self, error: ClientError) -> None:
-        """Keeps a gap or a refusal while other daemons are tried, or raises it if none can help."""
+        """Saves a daemon's gap or refusal, to be raised later if no other daemon can continue.
+
+        It is raised at once if there is no other daemon, or the cursor is already past the start of
+        the gap.
+        """
         cursor = self._subscription.need().cursor
         if not self._has_peers or _lies_behind(error, cursor):
             raise error from None
@@ -292,14 +307,17 @@ class Failover:
 
 
 def _lies_behind(error: ClientError, cursor: Cursor | None) -> bool:
-    """Returns whether an error is a gap that the cursor has passed, so failover cannot fill it."""
+    """Returns whether an error is a gap whose first block the cursor has already passed.
+
+    Another daemon cannot fill such a gap, since it would resume after the cursor.
+    """
     if not (isinstance(error, GapError) and error.first_height and cursor and cursor.height):
         return False
     return not cursor.is_before(Cursor(error.first_height, 0, END))
 
 
 def _advanced_to_gap(need: Need, error: ClientError, failed: DaemonReport) -> Need:
-    """Returns a subscription's need with its cursor moved to just before a reported gap.
+    """Returns a copy of `need` whose cursor is just before the gap that `error` reports.
 
     The need is unchanged if the error is not a gap. A quiet subscription's cursor lags, and moving
     it skips nothing, since a daemon sends all earlier events before it reports a gap. Earlier

@@ -19,7 +19,10 @@ T_co = TypeVar("T_co", covariant=True)
 
 
 class OutOfStepError(Exception):
-    """A sign that a sequence number or a checksum is wrong, so the client must subscribe again."""
+    """The error for a local book that no longer matches the daemon's.
+
+    An update was missed or invalid, or the checksums differ, so the client must subscribe again.
+    """
 
 
 class ClientStream(Subscription, Protocol[M_contra, T_co]):
@@ -37,7 +40,7 @@ class ClientStream(Subscription, Protocol[M_contra, T_co]):
         """Updates the subscription from one gRPC response, and yields the items for the user."""
 
     def on_disconnect(self) -> Iterator[T_co]:
-        """Yields the items that a lost connection changes, such as books that are now stale."""
+        """Tells the subscription that its connection is lost, and yields any books now stale."""
 
 
 class BookStream:

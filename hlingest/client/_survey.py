@@ -42,7 +42,7 @@ class Questionnaire:
             self.report.markets = list(answer.markets)
 
     def on_error(self, error: grpc.RpcError) -> None:
-        """Records a failed call in the report, unless the daemon is merely too old to have it."""
+        """Records why a call failed in the report, unless the daemon lacks that gRPC method."""
         if error.code() is not grpc.StatusCode.UNIMPLEMENTED:
             self.report.failure = str(failure(self.report.address, error))
             self.report.is_down = is_transient(error)

@@ -42,10 +42,11 @@ class UpdatePart(NamedTuple):
 
 
 class Join(NamedTuple):
-    """A queue entry with the state of a book that the entries behind it build on.
+    """A write-queue entry that describes the book to which the following queued changes apply.
 
-    NATS may lack that state, so the writer must first make sure that the stream leads up to it, by
-    fetching the missed changes, waiting for another publisher or storing a snapshot.
+    It has the book's height, best prices and checksum, but no orders. The messages in NATS may not
+    reach that state yet, so the writer must first fetch the missed changes, wait for another
+    publisher or store a snapshot.
     """
 
     height: int
@@ -74,7 +75,10 @@ class PublishedBook:
         self.snapshot_due_at = self.height + blocks_to_snapshot
 
     def join(self) -> Join:
-        """Returns the book's present state, as the queue entry that later messages build on."""
+        """Returns a write-queue entry with the book's present height, best prices and checksum.
+
+        The writer uses it to check that NATS has this state before it stores later changes.
+        """
         head, origin = self._head_at(self.height), Origin(self._epoch, self._sequence)
         return Join(self.height, origin, self._time_ns, _bbo(head, self._top), head.checksum)
 
@@ -122,7 +126,7 @@ class PublishedBook:
         return may_change_top
 
     def _head_at(self, height: int) -> pb.BookUpdate:
-        """Returns the last update without its changes, relabelled with another height."""
+        """Returns the last update without its changes, with `height` as height and sequence."""
         head = pb.BookUpdate.FromString(self._head)
         head.sequence = head.height = height
         return head
@@ -154,7 +158,10 @@ def parts_of_changes(
 
 
 def withheld_book(update: CoinUpdate, height: int) -> list[UpdatePart]:
-    """Returns the message that empties consumers' copies of an inexact book, with its quality."""
+    """Returns the NATS message to store when the daemon's book is not exact: an empty snapshot.
+
+    It clears consumers' copies of the book, and tells them its quality.
+    """
     head = pb.BookUpdate.FromString(update.head)
     head.sequence, head.height, head.checksum = height, height, zlib.crc32(b"|")
     bbo = _bbo(head, _EMPTY_TOP)
@@ -187,7 +194,10 @@ def _parts(
     origin: Origin,
     bbo: bytes | None,
 ) -> list[UpdatePart]:
-    """Returns one message for each batch of encoded changes, with the best prices on the last."""
+    """Returns one NATS message for each batch of encoded changes.
+
+    The last message also carries any best bid and offer that are to be stored.
+    """
     parts = []
     for number, batch in enumerate(changes):
         is_last = number == len(changes) - 1

@@ -85,9 +85,9 @@ class BookFeed:
                     await self._source.after_failure("books", error)
 
     def report(self) -> pb.PublisherMark:
-        """Returns the books' fields of a progress report, which may be a moment old.
+        """Returns a progress report with only the fields about books, from a short-lived cache.
 
-        Whenever it measures anew, it also lets each writer do its periodic work.
+        Whenever it refreshes the cache, it also lets each writer do its periodic work.
         """
         is_old = time.monotonic() - self._measured_at > _PROGRESS_CACHE_S
         if is_old or self._measured_generation != self._context.broker.generation:
@@ -98,13 +98,18 @@ class BookFeed:
         return self._progress
 
     def note_stored(self, report: pb.PublisherMark) -> None:
-        """Records the locks in a progress report that has been stored, since peers now see them."""
+        """Records which coins this publisher has locked in a progress report that is now stored.
+
+        A writer waits for this, since other publishers see its lock only from then on.
+        """
         self._context.reported_locks = report.claims
 
     def measure_progress(self) -> pb.PublisherMark:
-        """Returns a report of how far the books are stored, and which are lacking or locked.
+        """Returns a progress report with the height up to which NATS has the books.
 
-        It also updates `behind_s`, and logs when the publisher falls behind or catches up.
+        The report also lists the coins whose stored height is unknown, and those that this
+        publisher has locked. This updates `behind_s`, its lag behind the daemon, and logs when it
+        falls behind or catches up.
         """
         report = pb.PublisherMark(epoch=self._epoch)
         height, queued_heights = self._context.complete_to, []
@@ -153,7 +158,10 @@ class BookFeed:
                     self._is_daemon_stale = is_stale
 
     def _begin_epoch(self, epoch: int) -> None:
-        """Drops all books, since the daemon will send them anew. Epoch 0 means no connection."""
+        """Switches to a new epoch of the daemon, and drops the publisher's copies of all books.
+
+        The daemon will send them anew. Epoch 0 means no connection.
+        """
         self._epoch, self._has_all_books, self._snapshot_at = epoch, False, time.monotonic()
         self._context.complete_to = 0
         self._unfinished.clear()
@@ -214,9 +222,10 @@ class BookFeed:
         return self._writers[coin]
 
     def _on_lock(self, coin: str) -> None:
-        """Makes a coin's writer look up the last message again, since a peer has locked the coin.
+        """Makes a coin's writer look up its last message in NATS again, after a peer's lock.
 
-        A peer that holds or has just released a lock may have stored a snapshot.
+        A peer (another publisher) that holds or has just released a lock on the coin may have
+        stored a snapshot.
         """
         if writer := self._writers.get(coin):
             writer.forget_last()

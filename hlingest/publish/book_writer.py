@@ -1,6 +1,6 @@
-"""Stores one coin's deltas and best prices, as long as each message follows from the one before.
+"""Stores one coin's deltas and best prices in NATS, as long as no change is missing.
 
-Where a message does not, or the daemon has sent the book anew, `joining.py` decides how to resume.
+Where one is missing, or the daemon has sent the book anew, `joining.py` decides how to resume.
 """
 
 import asyncio
@@ -137,7 +137,11 @@ class BookWriter(SubjectWriter[UpdatePart | Join | CoinUpdate]):
         return True
 
     def _follows(self, last: LastMessage | None, part: UpdatePart) -> bool:
-        """Returns whether a message can be stored right after the stream's last without a gap."""
+        """Returns whether `part` can be stored after `last` with no change missing between them.
+
+        `last` is the coin's last message in NATS. A snapshot that comes after a gap can follow
+        anything.
+        """
         if part.id.part:
             return last is not None and last.id == part.id._replace(part=part.id.part - 1)
         if part.since is None:
@@ -198,7 +202,10 @@ class BookWriter(SubjectWriter[UpdatePart | Join | CoinUpdate]):
         self._send_bbo(part_id, bbo, on_stored)
 
     def _gap(self, last: MessageId, following: MessageId) -> bytes:
-        """Counts a gap between two of a book's messages, and returns its encoded notice."""
+        """Returns the encoded notice that a book's changes are missing between two message ids.
+
+        It also counts the gap in the publisher's metrics.
+        """
         is_withheld = following.rank == WITHHELD
         cause = "no publisher has " + ("an exact book" if is_withheld else "these changes")
         self._context.on_gap()

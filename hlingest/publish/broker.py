@@ -40,7 +40,7 @@ _QUESTIONS_AT_ONCE = 32
 
 
 class NotStoredError(Exception):
-    """The connection has failed, and the message may or may not have been stored."""
+    """The error for a message that may or may not be stored, since the connection failed."""
 
 
 class Broker:

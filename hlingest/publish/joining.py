@@ -45,7 +45,7 @@ _LONGEST_LOCK_S = 3  # how long to hold a lock while still behind the stream
 
 
 class JoiningWriter(BookWriter):
-    """A book writer that can also resume when its book does not follow from what NATS has.
+    """A book writer that can also resume when changes are missing between NATS and its book.
 
     It waits for a peer (another publisher), fetches the missed changes, or stores a snapshot.
     """
@@ -90,9 +90,11 @@ class JoiningWriter(BookWriter):
             self._start_job(self._prepare)
 
     async def _prepare(self) -> None:
-        """Waits until no peer locks the coin, then does what the first queue item needs.
+        """Does the slow work that must come before the first queued item can be stored.
 
-        It joins a new book to the stream, withholds an inexact book, or looks up the last message.
+        It first waits until no other publisher locks the coin. For a new book, it then brings NATS
+        up to that book's state. For an inexact book, it works towards storing an empty one.
+        Otherwise it looks up the coin's last message in NATS.
         """
         peers = self._context.peers
         await peers.are_known.wait()
@@ -109,9 +111,10 @@ class JoiningWriter(BookWriter):
             await self._look_up_last()
 
     async def _join(self, join: Join) -> None:
-        """Makes the stream lead up to the book state in `join`, and takes `join` off the queue.
+        """Brings the coin's messages in NATS up to the book state in `join`, and dequeues `join`.
 
-        It waits for a peer, fetches the missed changes, or queues a snapshot.
+        It waits for another publisher to store the missing changes, fetches them from the daemon,
+        or queues a snapshot.
         """
         self._is_joined, peers = False, self._context.peers
         give_up_at = time.monotonic() + _PATIENCE_S
@@ -160,7 +163,11 @@ class JoiningWriter(BookWriter):
         return [*parts[:-1], parts[-1]._replace(bbo=join.bbo)] if parts else parts
 
     async def _may_be_wrong(self, last: LastMessage, join: Join) -> bool:
-        """Returns whether the stream's book may be one that a daemon has corrected since."""
+        """Returns whether the book in NATS may predate a correction by an audit or a resync.
+
+        It may if our daemon has sent the book in a new epoch, or if the last snapshot in NATS is
+        gone or is from an epoch that no publisher's daemon has any more.
+        """
         if self._is_replaced:
             return True
         snapshot = await self._broker.ask(lambda stream: message_at(stream, last.snapshot_sequence))
@@ -176,7 +183,12 @@ class JoiningWriter(BookWriter):
         self._context.report_soon()
 
     async def _repair(self, last: LastMessage | None) -> None:
-        """Takes the next step towards storing a gap and a snapshot: waits, locks or queues both."""
+        """Takes one step towards storing a gap notice and a snapshot, for changes that are lost.
+
+        It waits while our copy of the book is absent or older than `last`, the coin's last message
+        in NATS. Otherwise it locks the coin, or queues the snapshot if it has the lock. Call it
+        repeatedly.
+        """
         if not (self.book and self._has_reached(last)):  # the daemon is away, or behind the stream
             self._unlock()
             if not self._drop_to_next_start():
@@ -190,10 +202,11 @@ class JoiningWriter(BookWriter):
     async def _refresh(
         self, last: LastMessage | None, join: Join, missed: list[UpdatePart], *, is_alone: bool
     ) -> None:
-        """Takes the next step towards storing a snapshot that corrects the stream's book.
+        """Takes one step towards storing a snapshot over a book in NATS that may be wrong.
 
-        No change is lost here: `missed` has any that NATS lacks. `is_alone` says that no peer is
-        storing this coin.
+        It locks the coin, waits for our copy to reach the last message in NATS, or queues the
+        snapshot. No change is lost here: `missed` has any that NATS lacks. `is_alone` says that no
+        other publisher is storing this coin.
         """
         if not self.lock_height:
             await self._lock(self._height)
@@ -208,7 +221,7 @@ class JoiningWriter(BookWriter):
             self._add_snapshot(last, after_gap=is_alone and self._is_replaced)
 
     def _add_snapshot(self, last: LastMessage | None, *, after_gap: bool) -> None:
-        """Queues an unscheduled snapshot of the book, with an id above the stream's last."""
+        """Queues an extra snapshot of the book, with an id above the coin's last one in NATS."""
         assert self.book
         first_id = MessageId(self._height, REPAIR)
         if last and last.id >= first_id:
@@ -281,7 +294,11 @@ class JoiningWriter(BookWriter):
         return last is None or last.id.height <= self._height
 
     def _may_lock(self, last: LastMessage | None) -> bool:
-        """Returns whether we may lock the coin now, and would hold up the peers only briefly."""
+        """Returns whether this publisher may lock the coin now, to store a snapshot.
+
+        Other publishers wait during a lock, so our copy of the book must be at most `_NEAR_BLOCKS`
+        behind what is stored. A lock that lasted too long also rules out another for a while.
+        """
         furthest = max(
             last.id.height if last else 0, self._context.peers.vouched_height(self._coin)
         )
@@ -291,7 +308,10 @@ class JoiningWriter(BookWriter):
         return bool(self.queue) and self.queue[0] is item
 
     def _is_newest(self, join: Join) -> bool:
-        """Returns whether `join` is the latest book state queued, with only messages behind it."""
+        """Returns whether we have an exact book, and the queue has only messages besides `join`.
+
+        If so, the daemon has not replaced the book since `join` was queued.
+        """
         return bool(self.book) and all(
             each is join or isinstance(each, UpdatePart) for each in self.queue
         )

@@ -105,9 +105,11 @@ class Outbox:
             on_stored(sequence, is_duplicate)
 
     async def _on_other_answer(self, message: Msg) -> None:
-        """Completes, resends or gives up a message whose answer `_AckFilter` did not recognise.
+        """Acts on an answer from JetStream that the fast parser, `_AckFilter`, did not recognise.
 
-        Any error that calls for none of these goes to `on_error`, which ends the connection.
+        A success completes the message, and a transient error has it sent again. If another
+        publisher's message got there first, the sender is told that its own was not stored. Any
+        other error goes to `on_error`, which ends the connection.
         """
         number = int(message.subject.rpartition(".")[2])
         if number not in self._unanswered:

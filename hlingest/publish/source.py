@@ -33,7 +33,7 @@ _REFUSALS = (
 
 
 class OtherCoinsError(Exception):
-    """The daemon has been started again with other `allowed_coins`."""
+    """The error for a daemon that has restarted with different `allowed_coins`."""
 
 
 class DaemonSource(Connection):
@@ -41,7 +41,7 @@ class DaemonSource(Connection):
 
     @contextlib.asynccontextmanager
     async def connected(self) -> AsyncIterator[None]:
-        """Keeps a channel to the daemon open for the context. All other methods need it."""
+        """Keeps a gRPC connection to the daemon open inside the context, for all other methods."""
         self._warned_at: dict[str, float] = {}
         self._backoff = Backoff.steady(_PAUSE_S)
         self._expected_coins: frozenset[str] | None = None
@@ -100,7 +100,7 @@ class DaemonSource(Connection):
         return [market.coin for market in answer.markets]
 
     async def is_stale(self) -> bool:
-        """Returns whether the daemon says that it has had no new block, or does not answer."""
+        """Returns True if the daemon reports that it is stale, or if it does not answer."""
         try:
             return pb.GetStatusResponse.FromString(await self._get("GetStatus")).stale
         except grpc.RpcError:

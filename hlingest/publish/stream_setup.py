@@ -36,7 +36,11 @@ async def open_stream(jetstream: JetStreamContext, settings: PublishSettings) ->
 
 
 def warn_of_settings(config: StreamConfig, settings: PublishSettings) -> None:
-    """Logs a warning if the stream differs from the settings, or drops snapshots too early."""
+    """Logs warnings if the existing NATS stream's limits are not as they should be.
+
+    One is for replicas, limits or a duplicate window that differ from `settings`. The other is for
+    a stream that keeps messages for less than twice the interval between snapshots.
+    """
     keeps_too_briefly = 0 < (config.max_age or 0) < 2 * _BLOCK_S * settings.nats_snapshot_blocks
     keeps_too_few = 0 < (config.max_msgs_per_subject or 0) < 2 * settings.nats_snapshot_blocks
     if keeps_too_briefly or keeps_too_few:

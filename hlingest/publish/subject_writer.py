@@ -83,7 +83,10 @@ class SubjectWriter(Generic[T]):
         raise NotImplementedError
 
     def _advance(self) -> None:
-        """Works through the queue until it is empty, or a message or a job is under way."""
+        """Sends or skips queued items until none is left, or the writer has to wait.
+
+        It waits for the acknowledgement of a message, or for a background job such as a look-up.
+        """
         while self.queue and not self._is_busy:
             if not (self._knows_last() and self._step()):
                 self._start_job(self._prepare)

@@ -37,7 +37,7 @@ _OTHER_CHAIN = f"the stream {STREAM} holds another chain's trades; delete it"
 class _PendingResponse:
     """A daemon's response whose trades are being stored in NATS.
 
-    The publisher's cursor moves to the response's only once all its trades are stored.
+    The publisher adopts the response's cursor only once all of its trades are stored.
     """
 
     cursor: str
@@ -76,7 +76,10 @@ class TradeFeed:
         self._is_flowing = self._lacks_fills = self._has_unseen_loss = False
 
     async def resume(self) -> None:
-        """Sets the trade cursor from the stream's last progress reports, even if that goes back."""
+        """Sets the cursor after which to publish trades, from the last progress reports in NATS.
+
+        The cursor can move backwards, since the broker may have lost messages.
+        """
         reports = await self._broker.ask(last_reports)
         self._jobs, self._writers, self._waiting = JobRunner(), {}, deque()
         self._sequence = max((each.trades_sequence for each in reports), default=0)
@@ -103,7 +106,11 @@ class TradeFeed:
         self._has_unseen_loss = True
 
     def report(self) -> pb.PublisherMark:
-        """Adopts any peer's later cursor, and returns the trade fields of a progress report."""
+        """Returns a progress report with only the fields about trades.
+
+        It first moves the cursor forward if another publisher has stored more of the same coins'
+        trades.
+        """
         self._catch_up_with_peers()
         return pb.PublisherMark(
             cursor=self.cursor,
@@ -146,7 +153,10 @@ class TradeFeed:
         await self._source.after_failure("trades", error)
 
     async def _on_response(self, message: pb.SubscribeTradesResponse) -> None:
-        """Queues a response's gaps and trades, and waits while too many blocks are unstored."""
+        """Queues the gaps and trades of a daemon's response, to be stored in NATS.
+
+        It then waits while storing lags by more than `_MAX_BLOCKS_AHEAD` blocks or responses.
+        """
         for gap in message.gaps:
             if not (gap.last_height or gap.cursor):  # only a change of chain leaves no way on
                 raise UsageError(_OTHER_CHAIN)
@@ -169,9 +179,10 @@ class TradeFeed:
             await asyncio.sleep(_POLL_S / 5)
 
     async def _begin_flowing(self) -> None:
-        """Reports that this publisher has trades again, and waits for any peer's gap to be stored.
+        """Announces that trades are arriving again, and pauses if there may be other publishers.
 
-        Such a gap must lie in the stream before our next trades.
+        The pause lets another publisher finish storing a gap notice, which must lie in the stream
+        before our next trades.
         """
         self._is_flowing = True
         self._report_soon()
@@ -181,8 +192,9 @@ class TradeFeed:
             writer.forget_last()
 
     def _on_stored(self, response: _PendingResponse, sequence: int) -> None:
-        """Counts a response's trade as stored, and moves the cursor past finished responses.
+        """Counts one trade of a daemon's response as stored in NATS.
 
+        The cursor then moves past each of the oldest responses whose trades are all stored.
         `sequence` is a stream sequence at or before which the trade is stored.
         """
         response.unstored -= 1
@@ -194,10 +206,11 @@ class TradeFeed:
                 self._report_soon()
 
     async def _agree_on_start(self, message: pb.SubscribeTradesResponse) -> None:
-        """Stores a report that proposes where the trades begin, and adopts the first such proposal.
+        """Agrees with other publishers on the cursor at which the trades in NATS begin.
 
-        If two publishers find an empty stream, their reports have the same message id, so JetStream
-        keeps only the first.
+        It stores a progress report that proposes a cursor, and adopts the cursor of the report that
+        was stored first. If two publishers find an empty stream, their reports have the same
+        message id, so JetStream keeps only the first.
         """
         first = message.cursor
         if message.trades:
@@ -232,7 +245,11 @@ class TradeFeed:
             self._advance(cursor, 0)
 
     async def _on_gap(self, gap: pb.Gap) -> None:
-        """Stores a gap on each trades subject, unless a peer stores the trades that we lack."""
+        """Stores a notice of the daemon's gap on each coin's NATS subject for trades.
+
+        It first waits while another publisher of these coins is receiving trades, and stores
+        nothing if that publisher gets past the gap.
+        """
         await self._drain()
         coins = self.coins or await self._known_coins()
         self._is_flowing, end = False, trade_cursor(gap.cursor)
@@ -259,7 +276,7 @@ class TradeFeed:
         self._has_unseen_loss = False
 
     async def _store_gap(self, gap: pb.Gap, coins: frozenset[str]) -> None:
-        """Stores a notice of missing trades on each coin's subject, and waits for them all."""
+        """Stores a notice of missing trades on each coin's NATS subject, and waits until done."""
         log.warning("trades are missing", cause=gap.cause)
         self._count_gap()
         # The gap's id must sort before any trades of its last block that are still to come.

@@ -1,4 +1,7 @@
-"""Stores one coin's trades in NATS, each with a header that gives the previous one's sequence."""
+"""Stores one coin's trades in NATS, in order.
+
+Each message has a header with the stream sequence of the coin's previous message.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol

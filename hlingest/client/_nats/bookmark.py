@@ -17,7 +17,7 @@ _ROUNDING = timedelta(microseconds=5)  # a delivered message's time has passed t
 
 
 class Survived(NamedTuple):
-    """The part of a stream that is unchanged since a consumer read it."""
+    """How far the NATS stream still has what a consumer read, and whether the rest was lost."""
 
     sequence: int  # up to here, the stream is the one that was seen
     is_loss: bool  # the broker has lost later messages that were seen
@@ -64,7 +64,10 @@ class Bookmark:
         return Survived(low, is_loss=True)
 
     async def _is_old(self, stream: JetStreamContext, sequence: int) -> bool:
-        """Returns whether a message exists, and was stored no later than the bookmarked one."""
+        """Returns whether `sequence` has a message stored no later than the newest one seen.
+
+        A message with a later time has reused the sequence number of one that the broker lost.
+        """
         message = await message_at(stream, sequence)
         if not (message and message.time and self._time):
             return False

@@ -141,7 +141,7 @@ class BookHandler:
         return [coin for subject, coin in self._coins.items() if self._caught_up & {subject, _ALL}]
 
     def _books_to_yield(self, coins: list[_CoinState]) -> Iterator[Book]:
-        """Updates each book's staleness, and yields the books that have changed for the user."""
+        """Updates each book's staleness, and yields the books that changed since last yielded."""
         for coin in coins:
             book = coin.book
             is_covered = any(
@@ -158,9 +158,10 @@ class BookHandler:
 
 
 def _apply(coin: _CoinState) -> None:
-    """Applies a coin's collected update or snapshot to its book.
+    """Applies the messages that make up one update or snapshot of a coin to its book.
 
-    The book is labelled damaged if an update was missed, or a change or the checksum does not fit.
+    The book is labelled damaged if an update was missed, a change is invalid, or the checksum
+    differs.
     """
     parts, coin.parts, book = coin.parts, [], coin.book
     first = parts[0]

@@ -49,10 +49,10 @@ class MessageHandler(Protocol[T_co]):
         """
 
     def on_reports(self, alive: list[pb.PublisherMark]) -> Iterator[T_co]:
-        """Records how far each live publisher has stored, and yields the items now ready."""
+        """Records the live publishers' progress reports, and yields the items now ready."""
 
     def on_disconnect(self) -> Iterator[T_co]:
-        """Yields the items that a lost connection changes, such as books that are now stale."""
+        """Tells the subscription that its connection is lost, and yields any books now stale."""
 
     def rewind(self, sequence: int, *, is_loss: bool) -> None:
         """Moves the reading position back to a stream sequence, if it is beyond that sequence.
@@ -106,7 +106,11 @@ async def follow(servers: Servers, handler: MessageHandler[T_co]) -> AsyncGenera
 
 
 async def consume(client: Client, subject: str, inbox: str, config: ConsumerConfig) -> bool:
-    """Has the server push a subject's messages to an inbox, and returns whether any are stored."""
+    """Creates a JetStream consumer that pushes a NATS subject's messages to `inbox`.
+
+    `config` says where in the stream to begin. Returns whether any messages are already stored from
+    there on.
+    """
     config = config.evolve(
         filter_subject=subject,
         deliver_subject=inbox,
@@ -121,7 +125,7 @@ async def consume(client: Client, subject: str, inbox: str, config: ConsumerConf
 
 
 class _Reading(Generic[T_co]):
-    """The reading of the stream over one connection, which feeds a handler."""
+    """A reader that passes the NATS stream's messages to a `MessageHandler`, for one connection."""
 
     def __init__(self, client: Client, handler: MessageHandler[T_co], bookmark: Bookmark) -> None:
         self._client, self._handler, self._bookmark = client, handler, bookmark

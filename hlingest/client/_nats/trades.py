@@ -160,7 +160,11 @@ class TradeHandler:
             raise ClientError(f"no one publisher stores the trades of {coins}; {advice}")
 
     def _release_reported(self) -> Iterator[Trade]:
-        """Yields the held trades up to where a publisher reports that all trades are stored."""
+        """Yields the buffered trades up to the cursor of a progress report, in order.
+
+        A report says that all trades up to its cursor are stored. It counts only once this client
+        has read the stream far enough to have received them.
+        """
         if not self._held:
             return
         for sequence, cursor in self._reported:
@@ -168,10 +172,10 @@ class TradeHandler:
                 yield from self._release(cursor)
 
     def _release(self, cursor: str | None) -> Iterator[Trade]:
-        """Yields the held trades up to a cursor in order, or all of them if there is no cursor.
+        """Yields the buffered trades up to `cursor` in order, or all of them if it is None.
 
-        Trades beyond the cursor are yielded too if too many are held. Raises `GapError` at a gap,
-        once all trades before it have been yielded.
+        Later trades are yielded too while the buffer is full. Raises `GapError` at a gap, once all
+        trades before it have been yielded.
         """
         end = MessageId.at(trade_cursor(cursor)) if cursor and self._held else None
         while self._held:
@@ -238,9 +242,10 @@ class TradeHandler:
 async def _first_cursor(
     client: Client, config: ConsumerConfig, coins: set[str]
 ) -> tuple[str, int] | None:
-    """Returns the trade cursor and the sequence of the first progress report that covers the coins.
+    """Finds the first progress report with a trade cursor from a publisher of all of `coins`.
 
-    `config` says where in the stream the search begins. Returns None if there is no such report.
+    Returns that cursor and the report's stream sequence, or None if there is no such report.
+    `config` says where in the NATS stream the search begins.
     """
     subscription = await client.subscribe(inbox := client.new_inbox())
     try:
