@@ -59,8 +59,10 @@ class BooksFeed:
     def checkpoint(self) -> Checkpoint | None:
         """Returns the live state as a checkpoint, or None if there is nothing safe to save yet.
 
-        A block is applied without yielding, so any other task sees the state between two blocks.
-        The state is not copied, and its `left_files` is brought up to date.
+        That is so without a pipeline, or until a block confirms a snapshot's height. A block is
+        applied without yielding, so any other task sees the state between two blocks. The state is
+        not copied, and its `left_files` (earlier files watched for late lines) is brought up to
+        date.
         """
         if (pipeline := self.pipeline) is None:
             return None
@@ -108,7 +110,7 @@ class BooksFeed:
         self._log.change_chain()
 
     async def switch_to(self, pipeline: Pipeline) -> None:
-        """Makes an open pipeline the live one, after advancing it as far as the served books."""
+        """Makes an open pipeline the live one, after advancing it to the last block published."""
         async with self._pipeline_lock:
             # The served books may have got a block ahead, and must never go back in time.
             served, state = self._hub.view.books.state, pipeline.engine.state
@@ -141,7 +143,7 @@ class BooksFeed:
                 await self.pipeline.close()
 
     async def renew_backlog(self) -> None:
-        """Extends the backlog over what the node writes while the books are still loading.
+        """Keeps moving the backlog's end to the end of the files, until the books have loaded.
 
         The backlog is the part of the files that counts as old rather than live. Once measured, it
         grows only while there are no subscribers, who would otherwise miss events.

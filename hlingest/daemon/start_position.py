@@ -12,10 +12,10 @@ _OID_MARGIN = 2_000_000
 
 
 async def start_position(disk: Disk, layout: Layout, stream: Stream, state: State) -> FilePosition:
-    """Returns the position in a stream's files at which to start reading for a given state.
+    """Returns the position in a stream's files from which to continue the books in `state`.
 
-    That is the state's saved position if it is still valid. Otherwise the files are searched by
-    height, time or oid. A state with none of those starts at the newest hour.
+    That is the file position stored in `state`, if it is still valid. Otherwise the files are
+    searched by height, time or oid. A state with none of those starts at the newest hour.
     """
     files = await disk.hours(layout.folder(stream))
     saved = state.positions.get(stream)
@@ -39,7 +39,7 @@ async def start_position(disk: Disk, layout: Layout, stream: Stream, state: Stat
 async def pruned(
     disk: Disk, layout: Layout, stream: Stream, state: State, start: FilePosition
 ) -> Break | None:
-    """Returns a `Break` if the lines that follow a checkpoint have been deleted, or else None.
+    """Returns a notice of loss if the lines that follow a checkpoint were deleted, or else None.
 
     `start` is where reading will begin. Only streaming files are checked: they omit empty blocks,
     so a jump in their heights would not show the loss.

@@ -16,7 +16,7 @@ MAX_GAPS = 1000
 
 
 class HeldRange(NamedTuple):
-    """A range of a stream's events: those after one cursor and up to another, apart from gaps."""
+    """A range of a stream's events, after one cursor and up to another, which may contain gaps."""
 
     after: Cursor
     until: Cursor
@@ -38,7 +38,7 @@ class Reason(IntEnum):
 
 
 class Shortfall(NamedTuple):
-    """An explanation of why an answer may lack events, with the start time that avoids that."""
+    """An explanation of why an answer may lack events, and from what time on it would not."""
 
     reason: Reason
     cause: str
@@ -47,7 +47,10 @@ class Shortfall(NamedTuple):
 
 @dataclass
 class Coverage:
-    """A record of which of a stream's events are held: ranges of cursors, and the gaps in them."""
+    """A record of which of a stream's events the daemon has, as ranges of cursors with their gaps.
+
+    It tells whether the answer to a query about a range of time is complete.
+    """
 
     stream: Stream
     ranges: list[HeldRange] = field(default_factory=list)  # in order, never overlapping
@@ -196,7 +199,7 @@ def add_gaps(known: list[Gap], new: list[Gap]) -> None:
 
 
 def _times_around(span: HeldRange) -> tuple[int, int]:
-    """Returns the last millisecond wholly before a span, and the first wholly after it."""
+    """Returns the last block time in ms wholly before a range, and the first wholly after it."""
     after, until, _ = span
     return after.time_ms - (after.last_index != END), until.time_ms + (until.last_index != BEFORE)
 

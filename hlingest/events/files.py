@@ -20,9 +20,9 @@ _LAST_LINES = 3  # more than one, since a line may have a corrupt height
 
 
 class Series(NamedTuple):
-    """A run of one layout's hourly files whose blocks are in order.
+    """A group of consecutive hourly files of one layout, whose blocks are in order.
 
-    The first series' `hours` have no lower bound, and the last one's no upper bound.
+    A stream's first series has no lower bound on its `hours`, and its last has no upper bound.
     """
 
     layout: Layout
@@ -78,7 +78,7 @@ class EventFiles:
         return found
 
     def oldest(self, found: list[Series]) -> Cursor | None:
-        """Returns the cursor at which the present chain's blocks begin in the given series.
+        """Returns the cursor at which the present chain's blocks begin in a list of file series.
 
         Returns None if the list is empty.
         """
@@ -89,9 +89,10 @@ class EventFiles:
         return found[0].start
 
     async def newest(self, found: list[Series]) -> Cursor | None:
-        """Returns a cursor near the end of the given series, going by their last lines.
+        """Returns a cursor near the newest block of the series in `found` (groups of hourly files).
 
-        Returns None if the last file of no series shows a time.
+        It looks only at each series' last file, and returns None if none of those files shows a
+        time.
         """
         last_files = [each.files[-1] for each in found if each.files]
         ends = [

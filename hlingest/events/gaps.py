@@ -13,7 +13,7 @@ _CLOCK_ERROR_NS = 20 * NS_PER_S  # between this host and the chain
 
 
 class GapCarrier:
-    """A memory of gaps that span several blocks, which repeats them on each block that they span.
+    """A helper that repeats a gap which spans several blocks on each of those blocks.
 
     Otherwise a cursor at the first block's end would hide the rest of the gap from whoever resumes
     at that cursor. Likewise, when a block is published in several parts, the gaps of one part are
@@ -25,7 +25,7 @@ class GapCarrier:
         self._open_block_gaps: tuple[Gap, ...] = ()
 
     def carry(self, block: EventBlock) -> None:
-        """Adds to a block the earlier gaps that reach it, and keeps those that reach further."""
+        """Adds to a block the earlier gaps that extend to it, and keeps any that go further."""
         block.earlier_gaps, self._open_block_gaps = self._open_block_gaps, ()
         if block.gaps or self._pending:
             self._carry_pending(block)
@@ -66,7 +66,7 @@ def _gaps_within(block: EventBlock) -> tuple[Gap, ...]:
 
 
 def gaps_after(cursor: Cursor, block: EventBlock) -> list[Gap]:
-    """Returns the parts of a block's gaps that the cursor has not passed."""
+    """Returns a block's gaps, cut down to what lies after the cursor."""
     if not cursor.height and cursor.index_in(block) != BEFORE:  # plain files gave a part of it
         cursor = Cursor.after(block, cursor.index_in(block))
     if not cursor.height:
@@ -103,11 +103,11 @@ def cursor_past(gap: Gap, block: EventBlock) -> Cursor:
 
 
 def is_out_of_reach(cursor: Cursor, block: EventBlock, now_ns: int) -> bool:
-    """Returns whether a cursor from `cursor_past` is higher than a block's chain can be by now.
+    """Returns whether a cursor's height is more than the chain of `block` can have reached by now.
 
-    Such a cursor has a height but no time. Unlike a height that a user asks to begin at, it names a
-    block that has existed, so if it is too high it must belong to another chain. Any other cursor
-    gives False. `now_ns` is the wall clock.
+    Only a cursor just after a gap, which has a height but no time, can give True. Unlike a height
+    that a user asks to begin at, it names a block that has existed, so if it is too high it must
+    belong to another chain. `now_ns` is the wall clock.
     """
     if cursor.time_ns or cursor.last_index != END or not block.height:
         return False

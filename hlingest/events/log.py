@@ -20,13 +20,16 @@ class LogListener(Protocol):
         """Is called with each block that the log publishes. `previous` is the cursor before it."""
 
     def on_jump(self, stream: Stream) -> None:
-        """Is called when the log's newest cursor moves on without the blocks between going out."""
+        """Is called when the log's head skips forward over blocks that it has not published."""
 
     def on_live(self, stream: Stream) -> None:
-        """Is called once, when all that the stream's files held at startup has been read."""
+        """Is called once, when the stream's backlog has been read and its next events are live."""
 
     def on_chain(self, stream: Stream) -> None:
-        """Is called when the node changes chains: the stream's next events are the new chain's."""
+        """Is called when the stream's blocks start to come from another chain, as after a reset.
+
+        The log has already dropped the old chain's blocks and gaps.
+        """
 
 
 class EventLog:
@@ -63,9 +66,10 @@ class EventLog:
         self._wanted_until = time.monotonic() + self._window_s
 
     def append(self, block: EventBlock) -> None:
-        """Publishes a block to the listeners, unless a new reader is repeating an old block.
+        """Publishes a block to the listeners, and moves the log's head to the block's end.
 
-        A block with neither a height nor a time is not published, and its gaps go out with the next
+        After a change of reader, as in a resync, blocks that were already published are dropped. A
+        block with neither a height nor a time is not published, and its gaps go out with the next
         block.
         """
         if not (
@@ -115,7 +119,7 @@ class EventLog:
             self._jump_to(start)
 
     def go_live(self) -> None:
-        """Tells the listeners, once, that all that the files held at startup has been read."""
+        """Tells the listeners, once, that the backlog has been read and live events follow."""
         if not self.is_live:
             self.is_live = True
             for listener in self.listeners:

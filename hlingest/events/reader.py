@@ -85,7 +85,7 @@ class EventReader:
             await self.wakeup.wait(self._notifications_seen, poll_s)
 
     async def known_to_ns(self) -> int:
-        """Returns the block time up to which the stream surely has no event beyond the cursor."""
+        """Returns the block time up to which this reader has surely returned every event."""
         latest = self._leader or next(reversed(self._open.values()), None)
         if latest and latest.is_torn and not latest.series.layout.guarantees.one_line_per_block:
             return self.cursor.time_ns - NS_PER_MS  # that line may be of the last block
@@ -330,10 +330,10 @@ class EventReader:
         return Gap.because(message, stream, first, last)
 
     def _has_jumped(self, reader: SeriesReader) -> bool:
-        """Returns whether reading switches to a series that lacks the block at the cursor.
+        """Returns whether `reader` takes over with files that lack the block at the current cursor.
 
-        Blocks may then be missing in between. The live feed's start in its first series does not
-        count.
+        Blocks may then be missing in between. The live feed's start in its first series of files
+        does not count.
         """
         if reader is self._leader:
             return False

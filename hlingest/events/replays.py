@@ -41,7 +41,7 @@ class _Replay:
 
 
 class Replays:
-    """A bounded pool of file readers, shared in turns by subscribers that are behind the log."""
+    """A bounded pool of file readers, used in turns by subscribers whose cursors left memory."""
 
     def __init__(
         self,
@@ -60,11 +60,11 @@ class Replays:
     async def next(
         self, owner: Hashable, log: EventLog, after: Cursor, *, needs_diffs: bool
     ) -> EventBlock | None:
-        """Reads a little towards the block after the cursor `after`, and returns that block.
+        """Reads a little of the files for a subscriber, and returns the block after `after`.
 
         Returns None if the caller should ask again. `owner` identifies the subscriber, and
-        `needs_diffs` asks for book diffs with the statuses. The cursor must be behind the log's
-        head. Raises an `OutOfRangeError` if the files cannot give the block.
+        `needs_diffs` asks for book diffs with the statuses. The cursor `after` must be earlier than
+        the log's head. Raises an `OutOfRangeError` if the files cannot give the block.
         """
         replay = self._open.get(owner)
         if replay and replay.has_had_its_turn() and self._active_waiters():

@@ -112,7 +112,7 @@ class SeriesReader:
         return all(hours) and hour_start_s(hours[1]) - hour_start_s(hours[0]) > 3600
 
     def has_passed(self, cursor: Cursor) -> bool:
-        """Returns whether this reader has popped some of the cursor's block, or a later block."""
+        """Returns whether this reader has consumed some of the cursor's block, or a later block."""
         return bool(self.passed and not self.passed.is_before(cursor._replace(last_index=0)))
 
     def peek(self) -> EventBlock | None:
@@ -133,11 +133,11 @@ class SeriesReader:
         return block
 
     def finish(self, next_height: int) -> None:
-        """Ends this sequence of files and its last block, because other files continue at
-        `next_height`.
+        """Treats these files and their last block as complete, since the stream goes on elsewhere.
 
-        Unless that is the very next height, an unfinished block of statuses gets a gap, since the
-        node may have stopped in the middle of it.
+        `next_height` is the first height in the files that continue the stream. Unless it is the
+        very next height, an unfinished block of statuses gets a gap, since the node may have
+        stopped in the middle of it.
         """
         self.finished_at_size = self.series.size
         statuses = self.source.readers.get(Stream.STATUSES)
@@ -153,7 +153,7 @@ class SeriesReader:
 
 
 async def _has_diffs(files: EventFiles, series: Series) -> bool:
-    """Returns whether a series' diff files reach as far as its statuses, give or take an hour."""
+    """Returns whether the diff files reach as far as a series' statuses, to within an hour."""
     if files.node.ignores_diffs:
         return False
     diffs = await files.node.disk.hours(series.layout.folder(Stream.DIFFS))

@@ -210,7 +210,10 @@ class EventStore:
         return present_ms
 
     async def ask(self, question: Callable[[sqlite3.Connection], T]) -> Found[T]:
-        """Runs a query on the history index, once the fills have had a moment to catch up."""
+        """Runs a query on the history index, after waiting briefly for the latest fills.
+
+        Returns the query's result, with the coverage that tells whether it is complete.
+        """
         return await self.ask_now(question, await self.settle())
 
     async def ask_now(
@@ -338,7 +341,10 @@ class EventStore:
         return time_ns - self.logs[stream].known_to_ns <= self._health.stale_after_s * NS_PER_S
 
     def _note_streams_in_step(self, previous: Cursor | None) -> None:
-        """Records which streams had kept up with the books' last block but one, `previous`."""
+        """Records which streams are not lagging far behind the books, so that stalls can be timed.
+
+        Each is compared with `previous`, the cursor before the newest block of order statuses.
+        """
         for stream in SIDE_STREAMS:
             is_first_block = not self._in_step_at[stream]
             if is_near := bool(previous and self._is_near(stream, previous.time_ns)):

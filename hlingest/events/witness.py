@@ -51,7 +51,7 @@ class Testimony(NamedTuple):
 
 
 class Witness:
-    """A scanner of the order statuses, which looks for signs that another stream has lost events.
+    """A reader of the order statuses, which looks for signs that another stream has lost events.
 
     It reads the status files of the same layout and hours as that stream, and only ever forwards.
     """
@@ -72,7 +72,7 @@ class Witness:
 
     @staticmethod
     def can_judge(stream: Stream, layout: Layout) -> bool:
-        """Returns whether the statuses can show a loss that the stream's own lines would not."""
+        """Returns whether statuses can reveal lost events that a stream's own lines cannot."""
         if stream is Stream.STATUSES or layout.guarantees.one_line_per_block:
             return False
         return stream is not Stream.TWAPS or layout.guarantees.heights
@@ -154,7 +154,7 @@ class Witness:
         self._lines, self._read_to = LineBuffer(self._max_line_bytes), None
 
     def _forget_up_to(self, after: Cursor) -> None:
-        """Forgets the heights, holes and filled orders that were recorded up to a cursor."""
+        """Forgets the heights, missing heights and filled orders that were seen up to a cursor."""
         if after.last_index != BEFORE:
             after = after._replace(last_index=END)  # a block with some events is no silence
         if after == self._after:
@@ -166,7 +166,10 @@ class Witness:
         self._leaps = {height for height in self._leaps if height >= self._height_before}
 
     def _skim(self) -> None:
-        """Consumes the buffered statuses, and records their heights, holes and filled orders."""
+        """Consumes the buffered statuses, and records their heights and which have filled orders.
+
+        It also records where heights are missing.
+        """
         while self._lines.spans:
             span = self._lines.spans.popleft()
             if isinstance(span, Break):
@@ -196,7 +199,7 @@ class Witness:
                 self._height_before = max(self._height_before, block.height)
 
     def _is_new(self, block: Cursor) -> bool:
-        """Returns whether a block follows the watched stream's last event, on this chain."""
+        """Returns whether a block is on this chain and after the checked stream's last event."""
         # The times keep out an earlier chain, and an old line with a corrupt height.
         is_old = block.time_ns < max(self._after.time_ns, self._files.chain_start_ns)
         return not is_old and self._after.is_before(block)

@@ -1,6 +1,7 @@
-"""Tells the lines that the files held at startup from those written since.
+"""Tells the old lines in the node's files (the backlog) from those that are sent as live.
 
-An earlier run may have sent the old lines, so they never go out as live events.
+The boundary is where the files ended at startup, and is measured again while books load. An earlier
+run may have sent the old lines, so they never go out as live events.
 """
 
 import contextlib
@@ -10,7 +11,10 @@ from hlingest.node.paths import FilePosition, Layout, Stream
 
 
 class Backlog:
-    """A record of where each stream's files ended when the daemon started."""
+    """A record of where the old lines end in each stream's files, and the live lines begin.
+
+    That is where the files ended when last measured: at startup, or while books were loading.
+    """
 
     def __init__(self, files: NodeFiles) -> None:
         self._files = files
@@ -18,7 +22,7 @@ class Backlog:
 
     @property
     def may_exist(self) -> bool:
-        """Whether the files held any lines at startup, or have not been listed yet."""
+        """Whether there may be old lines: the last listing found files, or none was made yet."""
         return self._ends != {}
 
     @property
@@ -31,7 +35,7 @@ class Backlog:
             self._ends = await self._files.ends()
 
     def is_passed(self, layout: Layout, stream: Stream, position: FilePosition | None) -> bool:
-        """Returns whether the data that ends at a file position was written after startup.
+        """Returns whether the data that ends at a file position comes after the backlog.
 
         Returns False until the files' ends have been measured, and True for a stream that had no
         files then.
@@ -42,5 +46,5 @@ class Backlog:
         return end is None or (position is not None and position > end)
 
     def is_read(self, layout: Layout, stream: Stream, position: FilePosition) -> bool:
-        """Returns whether a reader at a file position has read all that was there at startup."""
+        """Returns whether a reader at a file position has read all of its stream's backlog."""
         return self.is_passed(layout, stream, FilePosition(position.hour, position.offset + 1))

@@ -41,7 +41,7 @@ class Driver:
     def poll_s(self) -> float:
         """The seconds to wait before looking at the files again.
 
-        Each look costs a little, so a quiet node gets fewer.
+        Each look costs a little CPU, so the wait is longer when no bytes have come for a while.
         """
         return POLL_S if time.monotonic() - self._read_at < BEHIND_S else 5 * POLL_S
 

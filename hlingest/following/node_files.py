@@ -43,7 +43,8 @@ class StreamFeeder:
     async def pull(self) -> bool:
         """Feeds the reader the next bytes of the files, and returns whether there were any.
 
-        If they come after an hour in `lacking_hours`, the reader is first told of that loss.
+        If they skip over one of `lacking_hours`, the hours whose file is known to be missing, the
+        reader is first told of that loss.
         """
         self.follower.last_height = self.reader.last_height
         chunk, self._rest = self._rest or await self.follower.read(), None
@@ -73,8 +74,8 @@ class NodeFiles:
         """Returns the layout and streams that the node writes, and the other layouts on disk.
 
         Returns None if there is no file of order statuses yet. It waits for as long as the folder
-        cannot be read. `had_diffs` says that the saved books were built from diffs, so silent diffs
-        are given up on later.
+        cannot be read. Diffs count as no longer written after two silent hours, or after a day with
+        `had_diffs`, which says that the saved books were built from diffs.
         """
         found = await retrying(
             lambda: detect(self.disk, self._settings.layout, had_diffs=had_diffs)

@@ -54,9 +54,10 @@ def read_files(
     opener: Opener = open_local,
     on_progress: Callable[[int], object] = lambda stored_bytes: None,
 ) -> Iterator[Chunk | Break]:
-    """Yields the files' decompressed bytes in chunks, and a `Break` where a file cannot be read.
+    """Yields the files' decompressed bytes in chunks, and a `Break` (notice of loss) on an error.
 
-    `on_progress` is called with the number of stored bytes that each chunk took.
+    After an error it continues with the next file. `on_progress` is called with the number of
+    stored bytes that each chunk took.
     """
     for file in files:
         offset = reported = 0

@@ -79,9 +79,10 @@ class Follower:
         return self._end is not None and self._offset >= self._end
 
     def watch_for_late_lines(self, left: FilePosition) -> None:
-        """Makes `read` return a `Break` if an earlier hour's file grows beyond its end, `left`.
+        """Makes `read` report lost bytes (a `Break`) if an earlier hour's file grows after all.
 
-        Only one file is watched, so this replaces any earlier call.
+        `left` is that file's hour and the offset to which it was read. Only one file is watched, so
+        this replaces any earlier call.
         """
         self.left = left
         self._left_at = self._late_check_at = time.monotonic()
@@ -140,7 +141,7 @@ class Follower:
         return self._advance(self._file, data, now) if data else None
 
     async def _fetch_rest(self, file: HourFile, now: float) -> Chunk | None:
-        """Closes a `Tail` that holds bytes back, and reads those bytes from the file directly."""
+        """Closes a tail that withholds the file's last bytes, and reads them directly."""
         await self.close()
         self._short_at = (-1, now)
         data = await self._disk.probe(file.path, self._offset, CHUNK_BYTES)
@@ -158,7 +159,10 @@ class Follower:
         return chunk
 
     async def _check_folder(self, now: float) -> Chunk | Break | None:
-        """Lists the folder when due, then reads on, reopens the file or moves to another hour."""
+        """Lists the folder if that is due, and returns the next bytes, a notice of loss or None.
+
+        Depending on the listing, it reads on, reopens the file or moves to another hour's file.
+        """
         if now < self._list_at and self._changes_seen == self._disk.folder_changes:
             return None
         self._changes_seen = self._disk.folder_changes
@@ -295,7 +299,7 @@ class Follower:
             log.info("following the next file", file=file.path)
 
     def _late_growth(self, files: list[HourFile], now: float) -> Break | None:
-        """Returns a `Break` if the previous hour's file has grown since the follower left it.
+        """Returns a notice of lost bytes if the previous hour's file has grown since it was left.
 
         The growth is reported only once. Each call also schedules the next check, from the
         monotonic time `now`.

@@ -44,10 +44,10 @@ def oid_key(lines: bytes) -> int | None:
 
 
 def height_key(lines: bytes) -> int | None:
-    """Returns the first block height in some lines, or the second if the first is an outlier.
+    """Returns the first block height in some lines, or the second if the first looks corrupt.
 
-    The first is an outlier if the third height is 0 to `_NEAR_HEIGHTS` above the second, but the
-    second is not that close above the first.
+    The first looks corrupt if the third height is 0 to `_NEAR_HEIGHTS` above the second, but the
+    second is not that close above the first. Returns None if the lines have no height.
     """
     heights = [int(match[1]) for match in islice(HEIGHT.finditer(lines), 3)]
     if len(heights) == 3 and 0 <= heights[2] - heights[1] <= _NEAR_HEIGHTS:
@@ -56,9 +56,10 @@ def height_key(lines: bytes) -> int | None:
 
 
 def believed_time_key(lines: bytes) -> int | None:
-    """Returns the time of the first block in some lines whose height is no outlier.
+    """Returns the block time in ns at the start of some lines, passing over a corrupt first line.
 
-    That is the block that `height_key` picks. Lines without heights give their first time.
+    The second line's time is used if the second and third heights are close together but the first
+    is not close below them. Lines without heights give the first time found, or None.
     """
     height = height_key(lines)
     match = next((each for each in HEIGHT.finditer(lines) if int(each[1]) == height), None)
@@ -67,7 +68,7 @@ def believed_time_key(lines: bytes) -> int | None:
 
 
 def chain_height_key(chain_start_ns: int, known: tuple[int, int] | None) -> KeyReader:
-    """Returns a search key like `height_key` that keeps rising where the node changed chains.
+    """Returns a function that reads a height from lines, adjusted to keep rising across chains.
 
     Lines before the block time `chain_start_ns` count as height 0. `known`, if given, is a block's
     height and time, and lines after that time count as higher than that block.

@@ -10,9 +10,9 @@ _LATE_WRITE_S = 20  # an old file can grow for a moment after the next has appea
 
 
 def is_doubtful(file: HourFile, before: HourFile) -> bool:
-    """Returns whether a file may be misdated, judging by `before`, the file listed before it.
+    """Returns whether a file may be named for the wrong hour, judging by the file listed `before`.
 
-    It may be if hours are missing between the two, or if `before` was written to well after it.
+    It may be if hours are missing between the two, or if `before` was modified well after it was.
     Returns False if `before` is compressed.
     """
     skips_hours = hour_start_s(file.hour) - hour_start_s(before.hour) > 3600

@@ -46,7 +46,10 @@ class StateDir:
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """Locks the folder against other daemons during the `with` block, and sets `token`."""
+        """Locks the folder against other daemons during the `with` block, or raises `UsageError`.
+
+        It also sets `token`, a random id of the folder that is kept in the lock file.
+        """
         with contextlib.ExitStack() as stack:
             try:
                 self._folder.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""Switches off a check that keeps failing on correct books, which would cause endless resyncs."""
+"""Switches off a consistency check that keeps failing on correct books, to end needless resyncs."""
 
 from collections import Counter
 from collections.abc import Collection, Mapping
@@ -16,7 +16,10 @@ _TOLERATED = 3
 
 
 class FalseAlarms:
-    """Counts how often each check has failed on correct books, and disables repeat offenders."""
+    """A count of how often each consistency check has failed on books that were in fact correct.
+
+    A check that does so `_TOLERATED` times is switched off until a restart.
+    """
 
     def __init__(self, feed: BooksFeed) -> None:
         self._feed = feed
@@ -25,8 +28,9 @@ class FalseAlarms:
     def review(self, alarms: Mapping[str | None, Alarm], wrong_coins: Collection[str]) -> None:
         """Counts a false alarm for each check that failed on a book which proved to be correct.
 
-        `wrong_coins` are the coins that differed from the node's snapshot. `alarms` is by coin,
-        with None for an alarm about all books.
+        `alarms` has the failed checks by coin, and under the key None those that concern all books.
+        `wrong_coins` are the coins that differed from the node's snapshot. A check that reaches
+        `_TOLERATED` false alarms is switched off.
         """
         false_checks: set[Check] = set()
         for coin, alarm in alarms.items():

@@ -41,8 +41,9 @@ class HourlySnapshots:
     async def before_block(self, state: State, block: Block) -> None:
         """Starts writing the hour's snapshot in the background, if the hour has none yet.
 
-        It is taken at the first block where the books are exact and both the statuses and the diffs
-        come from the new hour's files.
+        `state` is the books just before `block` is applied. Nothing is written unless the block's
+        statuses and diffs come from files of the same hour, and all books are exact, apart from
+        coins that no snapshot can repair.
         """
         if not (block.statuses and block.diffs) or block.diffs.end.hour == self._hour:
             return

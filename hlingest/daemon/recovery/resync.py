@@ -282,7 +282,12 @@ async def _differences(ours: State, theirs: State) -> dict[str, list[str]]:
 
 
 def _is_better(candidate: Pipeline, live: Pipeline) -> bool:
-    """Returns whether a new snapshot's books (`candidate`) should replace the live books."""
+    """Returns whether a new snapshot's books (`candidate`) should replace the live books.
+
+    They should if they are less damaged, or no worse and in no need of repair. They also should if
+    the live books are all partial or worse, and only the new ones have failed checks that a later
+    snapshot could show to be false alarms. Books that have met another chain never should.
+    """
     if candidate.other_chain_ns:
         return False
     new_damage, live_damage = _damage(candidate), _damage(live)

@@ -1,4 +1,4 @@
-"""Fills the holes in the index's coverage from the node's files, behind the live feed.
+"""Reads events that the history index lacks from the node's files, while live events also go in.
 
 A first start, a restart, a crash and a disk that was full all leave the same thing: a span that is
 not covered. So there is one way to catch up, and it can be cut off at any point.
@@ -29,7 +29,7 @@ _BRIEF_S = 3
 
 
 class IndexCatchUp:
-    """A background task that reads the events which the index lacks from one stream's files."""
+    """A background task that copies the events which the index lacks from one stream's files."""
 
     def __init__(
         self,
@@ -76,9 +76,10 @@ class IndexCatchUp:
                     await backoff.pause()
 
     async def _catch_up_once(self) -> None:
-        """Records where the files begin if that is unknown, or reads the index's newest hole.
+        """Reads the newest range of blocks that the index lacks from the files into the index.
 
-        A hole whose files have been deleted is recorded as a gap instead.
+        If the files of that range have been deleted, it is recorded as a gap. If it is not yet
+        known where the files begin, the call only records that.
         """
         index, era = self._index, self._index.era
         oldest = self._files.oldest(await self._files.series(self._stream))

@@ -89,7 +89,10 @@ class Database:
             raise IndexFailedError(self._recover(error)) from None
 
     def write(self, entries: list[IndexEntry], *, commits: bool) -> bool:
-        """Writes the entries' events that the index lacks, and returns whether that worked."""
+        """Writes those events of `entries` that the index lacks, and returns whether that worked.
+
+        With `commits`, the open transaction is then committed.
+        """
         try:
             self.ask(lambda connection: self._write(connection, entries, commits=commits))
         except IndexFailedError:
@@ -127,7 +130,7 @@ class Database:
             self._commit(connection)
 
     def _cover(self, entry: IndexEntry, rows: dict[str, list[IndexRow]]) -> None:
-        """Adds an entry's range to the coverage, and appends its rows that are new to `rows`."""
+        """Records a batch of events as held, and appends the rows not yet stored to `rows`."""
         coverage = self._coverage.setdefault(entry.stream, Coverage(entry.stream))
         span = entry.span
         if span.after == span.until and not any(held.holds(span.until) for held in coverage.ranges):

@@ -203,7 +203,10 @@ class HistoryIndex:
         commits: bool = False,
         writes_all_funding: bool = False,
     ) -> asyncio.Future[T]:
-        """Has the index's thread write the queued and the given entries, and then call `then`."""
+        """Has the index's thread write the queued and the given entries, and then call `then`.
+
+        Returns a future of the result of `then`.
+        """
         live = self._take_waiting(math.inf if writes_all_funding else _FUNDING_BATCHES_A_WRITE)
         entries, live_rows = live + entries, sum(map(len, live))
         if self._has_lost_rows and not self.is_failing:
@@ -238,9 +241,10 @@ class HistoryIndex:
         return loop.run_in_executor(self._thread, work)
 
     def _take_waiting(self, max_funding_batches: float) -> list[IndexEntry]:
-        """Removes and returns the queued entries, with at most `max_funding_batches` of funding.
+        """Removes and returns the entries that are queued for writing, limiting those with funding.
 
-        The misc_events from the first surplus batch on stay in the queue.
+        At most `max_funding_batches` entries with funding payments are taken. The next such entry,
+        and all misc_events after it, stay in the queue.
         """
         taken, left, batches = list[IndexEntry](), list[IndexEntry](), 0
         for entry in self._waiting:

@@ -52,7 +52,11 @@ def shrink(connection: sqlite3.Connection, max_bytes: int) -> None:
 
 
 def delete_unreachable_candles(connection: sqlite3.Connection, newest_ms: int) -> None:
-    """Deletes the candles that are too many intervals back for any request to reach."""
+    """Deletes the candles that are too old to be requested.
+
+    A request can go back `MAX_CANDLES` intervals. Twice as many are kept, counted back from the
+    block time `newest_ms`.
+    """
     for interval_ms in INTERVALS_MS.values():
         connection.execute(
             _DELETE_CANDLES, (interval_ms, newest_ms - 2 * MAX_CANDLES * interval_ms)
@@ -112,7 +116,7 @@ def _end_of_oldest(
 def _delete_oldest_candles(
     connection: sqlite3.Connection, progress: IndexProgress, held_ms: range
 ) -> bool:
-    """Deletes the candles and TWAPs of the oldest tenth of the time that still has any.
+    """Deletes the oldest candles and TWAPs: a tenth of the span of time for which they are kept.
 
     Returns False, and deletes nothing, if that tenth is less than a minute.
     """
