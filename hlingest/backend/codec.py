@@ -19,9 +19,10 @@ LeftOut = dict[int, int]
 
 
 def left_out_after(first: LeftOut, first_count: int, second: LeftOut) -> LeftOut:
-    """Joins two consecutive runs' records of where filtered or invalid events were dropped.
+    """Returns the combined record of dropped events for two consecutive runs of lines.
 
-    `first_count` is the number of events that the first run kept.
+    `first` and `second` each map an index among the kept events to how many filtered or invalid
+    events were dropped before it. `first_count` is the number of events that the first run kept.
     """
     before = max(first.values(), default=0)
     return first | {first_count + index: before + count for index, count in second.items()}

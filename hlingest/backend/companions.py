@@ -1,4 +1,4 @@
-"""Creates the stop table and other helpers of an order table, compiled or in Python to match it."""
+"""Creates the stores that go with an order table, such as that of stops, in the table's engine."""
 
 from hlingest.book.overlay import OpenBooks, PythonOpenBooks
 from hlingest.book.placings import MAX_PLACINGS, Placings, PythonPlacings

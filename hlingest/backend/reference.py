@@ -34,7 +34,10 @@ class ShardSplitter(Protocol):
         """Splits a batch by coin, and returns one batch for each shard, ready to be pickled."""
 
     def texts(self) -> list[str]:
-        """Returns the strings that the batches split so far refer to, for `Backend.unpacker`."""
+        """Returns the table of strings that the batches split so far refer to instead of holding.
+
+        `Backend.unpacker` needs it to read those batches.
+        """
 
 
 class Backend:

@@ -49,9 +49,9 @@ TOP = DepthShape(1)
 
 
 def grouped(table: Levels, coin: str, depth: int, step: int) -> Sides:
-    """Returns a coin's best bid and ask levels, merged at multiples of the price `step`.
+    """Returns up to `depth` bid and ask levels of a coin, merged at multiples of the price `step`.
 
-    Bids are rounded down and asks up. A step of 0 merges nothing.
+    Each side comes best first. Bids are rounded down and asks up. A step of 0 merges nothing.
     """
     down, up = (lambda px: px - px % step, lambda px: px + -px % step) if step else (None, None)
     return table.levels(coin, True, depth, down), table.levels(coin, False, depth, up)

@@ -9,10 +9,11 @@ from hlingest.node.events import Diff, Status, resting_order
 def apply_diffs(
     table: OrderTable, diffs: Iterable[Diff], placing: Callable[[int], Status | None], time_ns: int
 ) -> list[tuple[int, Diff, int]]:
-    """Adds, resizes and removes orders as the diffs say, and returns what did not fit the book.
+    """Adds, resizes and removes orders as the diffs say, and returns the faults that this met.
 
     `placing` returns the `open` or `triggered` status of an oid, which has the order's other
-    fields. The result has each `Fault` with its diff and, for `WRONG_SIZE`, the order's old size.
+    fields. The result has each `Fault` (such as an unknown order) with its diff and, for
+    `WRONG_SIZE`, the order's old size.
     """
     faults: list[tuple[int, Diff, int]] = []
     for diff in diffs:

@@ -97,7 +97,10 @@ class Families:
         self._count_in_sieve(successor_oid, 1)
 
     def end_parent(self, oid: int) -> None:
-        """Forgets a parent order that has ended, and releases the stops that waited for it."""
+        """Forgets a parent order that has ended, and unlinks the stops that were attached to it.
+
+        Their oids are kept for `take_released`.
+        """
         self._count_in_sieve(oid, -(oid in self._children))
         for child in self._children.pop(oid, ()):
             if child is not None and self._parent_of.get(child) == oid:
@@ -118,14 +121,22 @@ class Families:
         return released
 
     def _count_in_sieve(self, oid: int, step: int) -> None:
-        """Adds an oid to (`step` 1) or removes it from (-1) the quick filter of linked orders."""
+        """Adds `step` (1, 0 or -1) to an oid's counter in `sieve`.
+
+        The sieve is a counting filter that quickly rules out oids which are neither a parent
+        order's nor an attached stop's.
+        """
         if self.sieve[oid & _SIEVE_MASK] < 255:  # a count that has overflowed stays
             self.sieve[oid & _SIEVE_MASK] += step
 
     def _find_child_oid(
         self, parent: Order, child: dict[str, object], stops: Iterable[Order]
     ) -> int | None:
-        """Returns the oid of the unlinked stop that best matches a child listed by the parent."""
+        """Returns the oid of the stop that `child`, an entry of an order's `children`, describes.
+
+        Of the matching `stops` that have no parent yet, it picks the nearest oid after the
+        parent's, or else the nearest before. Returns None if no stop matches.
+        """
         alike = [
             stop.oid
             for stop in stops
@@ -138,10 +149,10 @@ class Families:
 
 
 def with_children(order: Order, children: ChildOids) -> Order:
-    """Returns the order with only its remaining attached stops listed, each under its own oid.
+    """Returns the order with its `children` field cut down to the stops that are still attached.
 
-    The argument `children` maps each parent's oid to those oids. The order table does not keep the
-    field up to date.
+    Each stop is listed under its own oid. The argument `children` maps each parent order's oid to
+    those oids. The order table does not keep the field up to date.
     """
     if order.children == b"[]" or order.oid not in children:
         return order
@@ -151,7 +162,10 @@ def with_children(order: Order, children: ChildOids) -> Order:
 
 
 def is_listed_as(stop: Order, child: dict[str, object]) -> bool:
-    """Returns whether a stop has the side, type and trigger price of a child listed in a status."""
+    """Returns whether a stop has the same side, type and trigger price as `child`.
+
+    `child` is an entry of an order's `children` field, which lists its attached stops.
+    """
     kind = (child.get("side"), child.get("orderType", stop.order_type))
     if kind != (side_letter(stop.is_bid), stop.order_type):
         return False

@@ -20,10 +20,11 @@ _MAX_CANDIDATES = 50
 def successors(
     statuses: Iterable[Status], parents: Container[int], children: Container[int]
 ) -> dict[int, int]:
-    """Maps the old oid to the new one for each parent or attached stop that a block modifies.
+    """Returns a map from old oid to new oid for some of the orders that a block's statuses modify.
 
-    `parents` holds the oids of orders with attached stops, and `children` the oids of those stops.
-    An order is left out if its replacement ends at once, as when the new price crosses the book.
+    It covers orders with attached stops, whose oids are in `parents`, and those stops, whose oids
+    are in `children`. An order is left out if its replacement ends at once, as when the new price
+    crosses the book.
     """
     found: dict[int, int] = {}
     # The orders that may yet turn out to be successors, by their terms and their oids.
@@ -62,12 +63,13 @@ def _lists_children(order: Order) -> bool:
 
 
 def _guess_successor(old: Order, alike: dict[int, Order], *, is_child: bool) -> Order | None:
-    """Returns the newer order in `alike` that most likely replaced `old`, or None if none fits.
+    """Returns the newer order that most likely replaced the modified order `old`, or None.
 
-    It is used when no cloid links the two. The latest order of the same size is preferred. If `old`
-    is an attached stop (`is_child`) with a cloid, an order with another cloid is taken to be
-    unrelated. For a parent any cloid will do, since its stops would have been cancelled with it
-    unless it was modified.
+    It is used when no cloid links the two. `alike` holds the new orders of the same user, coin,
+    side and kind, of which the latest with the same size is preferred. If `old` is an attached stop
+    (`is_child`) with a cloid, an order with another cloid is taken to be unrelated. If `old` has
+    stops attached, any cloid will do, since they would have been cancelled with it unless it was
+    modified.
     """
     candidates = [
         each

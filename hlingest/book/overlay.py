@@ -46,7 +46,10 @@ class OpenBooks(Levels, Protocol):
         """
 
     def changes_in(self, coin: str, height: int, start: int) -> list[EarlyChange]:
-        """Returns an unfinished block's changes to a coin's book, skipping the first `start`."""
+        """Returns the changes that the unfinished block at `height` makes to a coin's book.
+
+        The first `start` changes are left out.
+        """
 
 
 @dataclass(slots=True)
@@ -59,7 +62,7 @@ class _OpenBlock:
 
 
 class Overlay:
-    """Holds the diffs of unfinished blocks, and the followed coins' books with those applied."""
+    """Holds the diffs of unfinished blocks, and shows chosen coins' books with them applied."""
 
     def __init__(self, new_books: Callable[[], OpenBooks]) -> None:
         self.books = new_books()
@@ -79,7 +82,7 @@ class Overlay:
         return self._take(height, block)
 
     def follow(self, coins: Container[str]) -> None:
-        """Chooses the coins whose early changes are tracked, and rebuilds their books."""
+        """Chooses the coins whose books show the diffs of unfinished blocks, and rebuilds them."""
         self._coins = coins
         self.close(0)
 
@@ -173,10 +176,11 @@ class PythonOpenBooks:
         return px, sz + more_sz, orders + more_orders
 
     def _apply(self, book: _OpenBook, diff: Diff) -> EarlyChange | None:
-        """Applies a diff of an unfinished block to a coin's overlay, and returns the change.
+        """Applies a diff of an unfinished block to a coin's open book, and returns the change.
 
-        Returns None if the diff changes nothing. It also does so if the diff does not fit, which
-        halts that coin's early changes until the block is complete.
+        Returns None if the diff changes nothing. It also returns None for a diff that contradicts
+        the book or lacks a side, and the coin then gets no more early changes until the block is
+        complete.
         """
         kind, coin, oid, _, is_bid, px, sz, _, before_oid, _ = diff
         old_sz = self._size(book, coin, oid)

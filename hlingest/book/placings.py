@@ -40,7 +40,7 @@ class Placings(Protocol):
         """Removes and returns the stored status that placed an order, or None if there is none."""
 
     def freeze(self) -> Iterable[Status]:
-        """Returns a cheap copy of the stored statuses, whose diffs have not been read yet."""
+        """Returns a cheap copy of the `open` and `triggered` statuses that still await a diff."""
 
 
 class PythonPlacings:

@@ -254,7 +254,7 @@ class PythonTable:
     def _show(self, book: PythonBook, queue: Queue, order: Order) -> None:
         """Adds an order to its level's size and the order counts, and records a `PLACE` change.
 
-        The change is recorded only if the coin is watched.
+        The change is recorded only if the coin was chosen with `watch`.
         """
         queue.sz += order.sz
         queue.shown += 1
@@ -266,7 +266,7 @@ class PythonTable:
     def _hide(self, book: PythonBook, queue: Queue, order: Order) -> None:
         """Takes an order out of its level's size and the order counts, and records a `REMOVE`.
 
-        The change is recorded only if the coin is watched.
+        The change is recorded only if the coin was chosen with `watch`.
         """
         queue.sz -= order.sz
         queue.shown -= 1

@@ -73,10 +73,11 @@ class Stops:
         return changes
 
     def list_modified_children(self, books: OrderTable) -> None:
-        """Rewrites the `children` field of each parent order whose family a modify has changed.
+        """Updates an order's stored list of attached stops after it or one of them was modified.
 
-        Call it once the block's orders are in the books. Snapshots and checkpoints store the links
-        between a parent and its attached stops in that field.
+        This is done for all such orders since the last call. Call it once the block's orders are in
+        the books. The list is the order's `children` field, from which snapshots and checkpoints
+        restore the links.
         """
         parents, self._modified_parents = self._modified_parents, set()
         for coin, oid in parents:

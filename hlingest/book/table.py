@@ -43,7 +43,7 @@ class Changes(Protocol):
 
 
 class Fault(IntEnum):
-    """A way in which an event did not fit the book.
+    """A way in which an event contradicts the book or breaks a limit, such as an unknown order.
 
     The order table applies the event as well as it can, and its caller decides how serious the
     fault is.
@@ -93,7 +93,7 @@ class OrderTable(Levels, Protocol):
     def add(self, order: Order, before_oid: int | None = None) -> int:
         """Queues an order at its price, last or ahead of the order `before_oid`.
 
-        Returns a `Fault`, which is `NONE` if the order fitted the book.
+        Returns the `Fault` that says what went wrong, or `Fault.NONE` if nothing did.
         """
 
     def resize(self, coin: str, oid: int, sz: int) -> bool:
@@ -116,11 +116,12 @@ class OrderTable(Levels, Protocol):
         """
 
     def unusual(self, statuses: Statuses, diffs: Diffs) -> tuple[list[Status], list[Diff]]:
-        """Returns a block's statuses and diffs that may disagree, for `engine.checks` to examine.
+        """Returns a block's statuses and diffs, less those of orders that plainly need no checking.
 
-        Call it before `apply`. It returns all of an oid's events or none. It may leave out an order
-        that rests just as it was placed, one that ends and is removed, one that ends without having
-        rested, and a stop that does not fire.
+        `engine.checks` examines the result for contradictions. Call it before `apply`. It returns
+        all of an oid's events or none. It may leave out an order that rests just as it was placed,
+        one that ends and is removed, one that ends without having rested, and a stop that does not
+        fire.
         """
 
     def load(self, statuses: Statuses) -> tuple[list[Order], list[tuple[int, Order]]]:
@@ -133,12 +134,14 @@ class OrderTable(Levels, Protocol):
     def follow(
         self, statuses: Statuses, start: int, idle_names: Container[str], early: Container[int]
     ) -> int:
-        """Applies simple statuses from index `start` on, and returns the index where it stopped.
+        """Applies statuses to the books from index `start` on, while they need no matching.
 
-        This is an optional fast path for `inference`, which applies the status at the returned
-        index itself. It may apply an `open` that can rest, has a size, is new, is not in `early`
-        (the oids whose ending came first) and does not cross; a status that ends a resting order;
-        and a status named in `idle_names` (the rejections), which changes no book.
+        Returns the index of the first status that it did not apply. This is an optional fast path
+        for `inference`, which builds books without diffs and applies that status itself.
+
+        It may apply an `open` that can rest, has a size, is new, is not in `early` (the oids whose
+        ending came first) and does not cross; a status that ends a resting order; and a status
+        named in `idle_names` (the rejections), which changes no book.
         """
 
     def size_of(self, coin: str, oid: int) -> int | None: ...
@@ -172,7 +175,7 @@ class OrderTable(Levels, Protocol):
         """
 
     def take_changes(self) -> Changes:
-        """Returns the watched coins' book changes since the last call, and forgets them."""
+        """Returns and forgets the book changes recorded for the coins chosen with `watch`."""
 
     def crossed(self) -> list[str]:
         """Returns the coins whose best bid is at or above their best ask.

@@ -161,7 +161,10 @@ class Engine:
         )
 
     def _lacks_half(self, block: Block) -> bool:
-        """Returns whether a block lacks its statuses or its diffs, and that check is enabled."""
+        """Returns whether a block fails the check that it has both its statuses and its diffs.
+
+        Returns False if that check is disabled.
+        """
         return block.half is not None and Check.HALF_BLOCK in self.checks
 
     def _failures(self, block: Block) -> list[Failure]:
@@ -175,9 +178,10 @@ class Engine:
         return [each for each in failures if not (each.oid in bad_oids or each.coin in bad_coins)]
 
     def _check_snapshot(self, overlap: SnapshotOverlap) -> None:
-        """Checks the starting snapshot against its last blocks, and treats differences as damage.
+        """Damages books where the starting snapshot differs from the events just before it.
 
-        It also restores the filled orders that the snapshot omits and a later diff will remove.
+        `overlap` holds the statuses and diffs of the last blocks up to the snapshot's height. This
+        also restores the filled orders that the snapshot omits and a later diff will remove.
         """
         table, diffs = self.state.table, [part.events for part in overlap.diffs]
         if Check.SNAPSHOT_BLOCK in self.checks and (parts := overlap.diffs or overlap.statuses):

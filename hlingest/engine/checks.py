@@ -104,7 +104,7 @@ def _check_order(table: OrderTable, history: _OrderHistory) -> Iterator[Failure]
 
 
 def _exceeds(placing: Status, new: Diff) -> bool:
-    """Returns whether a `new` diff's price, size or side is one that its order does not allow.
+    """Returns whether a `new` diff exceeds its order's limit price or size, or has the other side.
 
     `placing` is the order's `open` status, which has its limit price, size and side.
     """
@@ -187,10 +187,10 @@ def _traded(placing: Status, history: _OrderHistory) -> int:
 
 
 def check_snapshot(state: State, statuses: list[Statuses], diffs: list[Diffs]) -> Iterator[Failure]:
-    """Yields a failure for each order that a snapshot shows otherwise than the node's files do.
+    """Yields a failure for each order whose state in a snapshot contradicts the node's files.
 
-    `state` holds the snapshot. `statuses` and `diffs` are those of the last blocks up to its
-    height.
+    `state` holds the snapshot. `statuses` and `diffs` are those of the last blocks up to the
+    snapshot's height.
     """
     for diff in {diff.oid: diff for batch in diffs for diff in batch}.values():
         order = state.table.get(diff.coin, diff.oid)

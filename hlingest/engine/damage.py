@@ -1,4 +1,4 @@
-"""Reports input that does not fit the books, and lowers the quality of those it may spoil."""
+"""Reports input that contradicts the books, and lowers the quality of the books it may spoil."""
 
 from collections.abc import Callable, Collection
 from typing import NamedTuple
@@ -61,7 +61,8 @@ class Damage:
     def lose(self, coin: str | None) -> None:
         """Declares a coin's book damaged for certain, or every book if the coin is None.
 
-        It drops the alarms concerned, so a later snapshot cannot show the damage to be false.
+        It drops the `Alarm` records that cover the book, since those would let a later snapshot
+        clear the damage as a false alarm.
         """
         for disproved in list(self.alarms) if coin is None else (coin, None):
             self.alarms.pop(disproved, None)
@@ -78,10 +79,11 @@ class Damage:
                 self._alarm(None if all_coins else coin, check)
 
     def fail_snapshot(self, failures: list[Failure], part: BookPart) -> None:
-        """Reports where a snapshot disagrees with its last blocks, and declares books damaged.
+        """Reports orders on which a snapshot and the events before it differ, and damages books.
 
-        A difference in a market that the snapshot lists damages every book. One in a market that it
-        lacks damages that book. Differences in books that are not exact are ignored.
+        A difference in a market that the snapshot lists means that its height is wrong, and damages
+        every book. A difference in a market that it lacks damages that book. Differences in books
+        that are not exact are ignored.
         """
         for failure in failures:
             if self._state.qualities.of(failure.coin) is not Quality.EXACT:
@@ -104,9 +106,10 @@ class Damage:
                 self._lower(coin, Quality.PARTIAL)
 
     def bad_status(self, event: BadEvent, *, has_diffs: bool) -> None:
-        """Declares a book damaged by an invalid status, unless the status cannot affect it.
+        """Declares a coin's book damaged because one of its statuses failed validation.
 
-        A rejection cannot, and with `has_diffs` neither can the status of an order that is no stop.
+        A rejection does no damage. Nor does the status of an order that is not a stop, if the books
+        are built from diffs (`has_diffs`). A status with the oid of a waiting stop always does.
         """
         is_rejected = is_rejection(event.status or "")
         is_left_to_diffs = has_diffs and event.is_trigger is False
@@ -120,10 +123,11 @@ class Damage:
             self.lose(event.coin)
 
     def diff_fault(self, fault: int, diff: Diff, had_sz: int, part: BookPart) -> None:
-        """Reports a diff that did not fit the book, which normally damages that book.
+        """Reports a diff that could not be applied as written, which normally damages its book.
 
-        A missing order to insert before is counted but does no damage, and a size that differs by
-        float noise is ignored. `had_sz` is the order's size in our book before the diff.
+        `fault` is the `Fault` that says why, and `had_sz` the order's size in our book before the
+        diff. If the diff queues its order ahead of an unknown one, that is counted but does no
+        damage. A size that differs only by float rounding is ignored.
         """
         if fault == Fault.MISSING_ANCHOR:
             self._tally.counts["missing_anchors"] += 1
@@ -166,7 +170,8 @@ class Damage:
     def contradiction(self, coin: str, cause: str, part: BookPart) -> None:
         """Reports an event that contradicts a book, which is then damaged unless it is partial.
 
-        Every book is damaged if the event shows that the snapshot's height was too low.
+        Every book is damaged if the starting snapshot has an order newer than the event's block.
+        The snapshot then includes that block already, so its stated height was too low.
         """
         if self._state.qualities.of(coin) is Quality.EXACT:
             self.contradicted.add(coin)

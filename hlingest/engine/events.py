@@ -40,11 +40,14 @@ class EventBlock:
 
     @property
     def known_to_ns(self) -> int:
-        """The block time up to which the stream is known to have no more events after these."""
+        """The block time up to which the stream has no further events, once these are delivered."""
         return self.time_ns
 
     def counts(self) -> dict[str, int]:
-        """Returns the block's event counts for the metrics, or none if its reader counts them."""
+        """Returns the block's numbers of events by kind, for the metrics.
+
+        The result is empty for a stream whose events are already counted as they are read.
+        """
         return {}
 
     def drop_through(self, index: int) -> None:

@@ -42,7 +42,10 @@ class Trade(NamedTuple):
 
 @dataclass(slots=True)
 class Fills(EventBlock):
-    """The fills of one block, or of one part of a block, with their trades and liquidations."""
+    """All or some of one block's fills, with their trades and liquidations.
+
+    Each is keyed by an index, which is a fill's position in the block.
+    """
 
     local_ns: int
     fills: dict[int, Fill]  # by their index in the block
@@ -66,7 +69,10 @@ class Fills(EventBlock):
 
 
 class FillEngine(NumberingEngine[Fill, Fills]):
-    """An engine that numbers fills and pairs them into trades, each complete at its second fill."""
+    """An engine that numbers each block's fills, and pairs a buy and a sell fill into a trade.
+
+    A trade is returned together with the later of its two fills.
+    """
 
     _liquidations: LiquidationFinder | None = None  # of the current block
     _gaps_of_last_block: list[Gap]  # they go out with the current block

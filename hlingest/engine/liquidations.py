@@ -47,9 +47,10 @@ class LiquidationTrade(NamedTuple):
 class LiquidationFinder:
     """A matcher that pairs the two fills (legs) of each liquidation in one block.
 
-    The node writes a trade's legs next to each other, and a liquidation has the index of the
-    second. The liquidated user's leg waits for the next fill only. If that fill is not the
-    counterparty's, the leg is returned alone, with the index that the missing leg would have had.
+    The node writes a trade's legs next to each other, in either order. A liquidation's index is the
+    position of its second leg in the block. If the liquidated user's leg comes first and the next
+    fill is not the counterparty's, the leg is returned alone, with the index that the missing leg
+    would have had.
     """
 
     def __init__(self) -> None:
@@ -79,7 +80,11 @@ class LiquidationFinder:
         return settled
 
     def take_waiting(self) -> dict[int, LiquidationTrade]:
-        """Stops waiting for a second fill, and returns any unpaired liquidation by its index."""
+        """Removes and returns the liquidation that is held back, normally for its second fill.
+
+        The result is keyed by the position in the block after the liquidated user's fill. It is
+        empty if no liquidation is held back.
+        """
         waiting, self._waiting = self._waiting, None
         return {waiting.fill_index + 1: waiting} if waiting else {}
 

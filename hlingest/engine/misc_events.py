@@ -1,7 +1,7 @@
 """Extracts funding payments and ledger updates from `misc_events`, and numbers them in each block.
 
-Each payment counts as an event. A block with funding is published in parts of up to 500 payments,
-so that no step has to process all of an hour's payments at once.
+Each payment counts as an event. A block with funding is published in several steps of up to 500
+payments, so that no step has to process all of an hour's payments at once.
 """
 
 from collections.abc import Hashable, Iterator
@@ -45,7 +45,7 @@ class FundingBatch(NamedTuple):
 
 @dataclass(slots=True)
 class MiscBlock(EventBlock):
-    """The ledger updates and funding payments of one block, or of one part of a block."""
+    """All or some of one block's ledger updates and funding payments."""
 
     local_ns: int
     ledger: dict[int, LedgerUpdate] = field(default_factory=dict)  # by their index in the block
@@ -157,7 +157,7 @@ def _payments_in(event: MiscEvent) -> Payments | None:
 
 
 def _split_by_batch(block: MiscBlock) -> list[MiscBlock]:
-    """Splits a block into parts of one batch of payments each. The first part gets the gaps."""
+    """Splits a block into smaller ones with one batch of payments each. The first gets the gaps."""
     parts = []
     for first_index, batch in block.funding.items():
         last_index = first_index + batch.payments.size - 1

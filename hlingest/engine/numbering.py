@@ -109,8 +109,9 @@ class NumberingEngine(ABC, Generic[Event, Numbered]):
         """Lets a subclass add the events that it held back to a block that is now complete."""
 
     def _begin_block(self, key: int) -> None:
-        """Resets the numbering for a new block, whose key is its height, or without one its time in
-        ms.
+        """Restarts the numbering of events for a new block.
+
+        `key` is the block's height, or in the plain layout its time in ms.
         """
         self._key, self._last_index = key, BEFORE
         self._lines = 0  # without heights: how many lines have had the block's time

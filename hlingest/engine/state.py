@@ -70,7 +70,7 @@ class State:
 
     @property
     def start(self) -> Start:
-        """The height and time after which readers must continue these books.
+        """The height and block time that these books have reached, after which reading continues.
 
         A snapshot has no time of its own, so the time of its newest order serves as a lower bound.
         """

@@ -1,4 +1,4 @@
-"""Finds the taker orders of a block: those that traded on arrival, or tried to."""
+"""Finds a block's taker orders: those that traded on arrival, or were of a kind that must."""
 
 from collections.abc import Container, Iterator
 from typing import NamedTuple
@@ -19,7 +19,10 @@ PARTLY_FILLED = "partiallyFilled"  # our word: the node may write no ending for 
 
 
 class Taker(NamedTuple):
-    """An order that traded on arrival or tried to, and how it stood at the end of the block."""
+    """An order that traded on arrival or was of a kind that must, with its state after the block.
+
+    The kinds that must trade at once are market orders, IOC orders and triggered stops.
+    """
 
     place: int  # the index of its first status in the block
     order: Order  # as it arrived
@@ -28,7 +31,11 @@ class Taker(NamedTuple):
 
 
 def takers(block: StatusBlock, coins: Container[str]) -> Iterator[Taker]:
-    """Yields the block's orders of the given coins that traded on arrival, or tried to."""
+    """Yields a `Taker` for each order of `coins` that traded when placed or triggered in a block.
+
+    Market orders, IOC orders and triggered stops that ended without trading count too, and so does
+    any order that was rejected after it opened. Post-only orders never count.
+    """
     arrivals: dict[int, Status] = {}
     endings: dict[int, Status] = {}
     places: dict[int, int] = {}

@@ -13,7 +13,7 @@ from hlingest.read.stream import BlockPart
 
 @dataclass(slots=True)
 class TwapBlock(EventBlock):
-    """The TWAP statuses of one block, or of one part of a block."""
+    """All or some of one block's status events of TWAP orders."""
 
     statuses: dict[int, TwapStatus]  # by their index in the block
 

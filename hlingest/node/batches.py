@@ -63,7 +63,7 @@ class Statuses(Batch, Protocol):
         """
 
     def drop_repeats(self) -> list[int]:
-        """Removes each status that equals the previous one with its oid and name.
+        """Removes each status that duplicates the last earlier one with the same oid and name.
 
         Returns the indexes that the removed statuses had.
         """

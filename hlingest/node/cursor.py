@@ -66,7 +66,7 @@ class Cursor(NamedTuple):
         return self._place() < other._place()
 
     def index_in(self, block: _PlacedBlock) -> int:
-        """Returns the index of the given block's last event that this cursor has passed.
+        """Returns the index of the given block's last event that lies at or before this cursor.
 
         That is `BEFORE` if the cursor has not reached the block, and `END` if it is beyond it.
         """
@@ -75,7 +75,7 @@ class Cursor(NamedTuple):
         return self.last_index if self.is_before(Cursor.after(block, END)) else END
 
     def is_of_other_chain(self, other: "Cursor") -> bool:
-        """Returns whether two cursors' heights and times disagree, so they are of different chains.
+        """Returns whether two cursors' heights and block times cannot both be of one chain.
 
         On one chain, time rises with height. Returns False if either lacks a height or a time.
         """

@@ -133,10 +133,10 @@ def fired(stop: Order, time_ns: int) -> Order:
 
 
 def unannounced_taker(ending: Status) -> Order | None:
-    """Returns a vault's closing order as it arrived, given the status that ends the order.
+    """Returns a vault's closing order with its original size, given the status that ends it.
 
     Such an order can trade and be `filled` without ever having an `open` status. Returns None for
-    any other order, and for a rejection.
+    any other type of order, and for a rejection.
     """
     order = ending.order
     is_taker = order.order_type == VAULT_CLOSE and not is_rejection(ending.name)

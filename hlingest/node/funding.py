@@ -46,7 +46,10 @@ class PaymentBatch(NamedTuple):
 
 @dataclass(frozen=True)
 class Payments:
-    """All payments of one `Funding` event, packed. Equal payments always give equal batches."""
+    """All payments of one `Funding` event, as batches of JSON with a hash of their content.
+
+    The same payments are always divided into the same batches.
+    """
 
     digest: str
     batches: tuple[PaymentBatch, ...] = field(compare=False, repr=False)
@@ -86,7 +89,7 @@ class PaymentPacker:
         self._add_rows(map(self._row_of, self._list.validate_python(deltas)))
 
     def finish(self) -> Payments:
-        """Packs the last batch, and returns all the payments with their digest."""
+        """Encodes the payments not yet in a batch, and returns all batches with their hash."""
         if self._rows:
             self._pack()
         digest = f"{self._digest.hexdigest()}{self._left_out_crc:08x}"
@@ -104,9 +107,10 @@ class PaymentPacker:
         self._batches.append(PaymentBatch(json, len(rows)))
 
     def _row_of(self, delta: dict[str, str] | Invalid) -> tuple[str, ...] | None:
-        """Returns the row to pack for a payment, or None if it is invalid or filtered out.
+        """Returns a payment's fields as a row to store, or None if it is invalid or filtered out.
 
-        An invalid payment is recorded as unreadable. A payment without a row still enters the hash.
+        An invalid payment is recorded as unreadable. A payment without a row still counts in the
+        hash of the event's payments.
         """
         if isinstance(delta, Invalid):
             self._note_unreadable(delta.value)

@@ -71,9 +71,10 @@ class BlockSource(Protocol):
         """Ends the source for good, and drops the possibly incomplete block that `peek` gave."""
 
     def at_end_of_files(self, *, quiet: bool) -> None:
-        """Lets the source release what it held back for more lines, as the files have none for now.
+        """Tells the source that the files have no more bytes for now.
 
-        `quiet` means that the node has written nothing for a while.
+        It may then deliver events that it was holding back until more lines came. `quiet` means
+        that the node has written nothing for a while.
         """
 
     def complete_to(self) -> int:

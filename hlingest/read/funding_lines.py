@@ -1,9 +1,9 @@
 """Cuts the funding payments out of the lines of `misc_events` while those are still arriving.
 
 At each full hour one line has some 57 MB. Joining and validating it in one go would hold up the
-books for a second and take half a gigabyte. So its payments are packed as their bytes come in, and
-the reader gets a short line with a digest (a hash) in their place. When that line is validated,
-the schema looks the packed payments up by the digest.
+books for a second and take half a gigabyte. So its payments are packed (validated and stored in
+compact batches) as their bytes come in, and the reader gets a short line with a digest (a hash) in
+their place. When that line is validated, the schema looks the packed payments up by the digest.
 """
 
 import re
@@ -101,7 +101,7 @@ class FundingLineBuffer(LineBuffer):
         self._held.append(text)
 
     def _pack(self, packer: PaymentPacker, text: bytes) -> bytes:
-        """Packs the complete payments at the start of the text, and returns the remaining text."""
+        """Validates and stores the complete payments that begin the text, and returns the rest."""
         list_end = _LIST_END.search(text)
         end = list_end.start() + 1 if list_end else text.rfind(b"}") + 1
         comma = _COMMA.match(text)
@@ -121,7 +121,7 @@ class FundingLineBuffer(LineBuffer):
         return text
 
     def _end_list(self) -> None:
-        """Finishes packing a list of payments, and puts the list's hash in the line instead."""
+        """Stores the last of a list's payments, and puts their hash in the line instead."""
         packer, packed_bytes = self._packer, self._packed_bytes
         self._packer, self._packed_bytes = None, 0
         if packer and packed_bytes:

@@ -107,10 +107,11 @@ class HeightReader(StreamReader[B]):
         return due
 
     def refute_start(self) -> Gap | None:
-        """Reports and returns a gap if the files show that the snapshot's height is too high.
+        """Reports and returns a gap if the files show the starting snapshot's height is too high.
 
-        The height is too high if, going by the last line read, the chain would reach it more than a
-        day after the snapshot's newest order was placed. Otherwise this returns None.
+        That is so if the chain, even at its fastest from the last line read, would reach that
+        height more than a day after the snapshot's newest order was placed. Otherwise this returns
+        None.
         """
         last, start = self._last, self._start
         if not last or self._before_last or not start.time_ns:
@@ -186,7 +187,10 @@ class HeightReader(StreamReader[B]):
         self._old_events = 0
 
     def _note_old(self, stamp: _BlockStamp, size: int) -> None:
-        """Counts `size` skipped events of an old block. Two or more in a row are one rewind."""
+        """Counts `size` events that were skipped because their block had been delivered already.
+
+        Two or more such events in a row are counted as one rewind of the node.
+        """
         if self._before_last is None:
             self._last = stamp
         elif self._old_events < 2 <= self._old_events + size and self.seen > stamp.height:
@@ -197,9 +201,10 @@ class HeightReader(StreamReader[B]):
         return time_ns < self._chain_start_ns or 0 < time_ns <= self._start.old_chain_end_ns
 
     def _is_wild_and_old(self, stamp: _BlockStamp) -> bool:
-        """Returns whether a line has a height far ahead, but a time before the starting books'.
+        """Returns whether a line's height is far ahead though its time is before reading's start.
 
-        Such a line is never a real jump ahead, however many lines agree with it.
+        The start is the block or snapshot that the books continue from. Such a height is wrong,
+        however many lines have it.
         """
         is_far = stamp.height > max(self._start_height, self.seen) + _BLIND_STEPS
         return is_far and self._start_height >= 0 and stamp.time_ns < self._start.time_ns
@@ -209,7 +214,11 @@ class HeightReader(StreamReader[B]):
         return not self._held and self._fits(_BlockStamp(height, time_ns))
 
     def _fits(self, stamp: _BlockStamp) -> bool:
-        """Returns whether a line's height and time are plausible after the blocks read so far."""
+        """Returns whether a line's height and time are plausible after the blocks read so far.
+
+        In general, a higher height needs enough time to have passed for the blocks in between, the
+        same height needs the same time, and a lower height needs an earlier time.
+        """
         last, before = self._last, self._before_last
         if last is None:  # the first line: only a start can vouch for it
             reach = 1 if self.guarantees.one_line_per_block else self._limits.max_streaming_skip
@@ -251,9 +260,9 @@ class HeightReader(StreamReader[B]):
         return sum(run.size for _, run in self._held)
 
     def _is_merely_unproven(self, stamp: _BlockStamp) -> bool:
-        """Returns whether there is no evidence either for or against a held line's height.
+        """Returns whether nothing read so far either confirms or contradicts a line's height.
 
-        Such a line is not reported, and is accepted if the files end after it.
+        Such a line is set aside without being reported, and is accepted if the files end after it.
         """
         last, start = self._last, self._start
         if last:
@@ -306,7 +315,11 @@ class HeightReader(StreamReader[B]):
         return False
 
     def _doubt_skipped_line(self, skipped: _BlockStamp, held: _BlockStamp) -> None:
-        """Adds a gap if the last line that was skipped as old may have had a wrong height."""
+        """Adds a gap if a line that was skipped as already delivered may have been a new one.
+
+        Its height may have been wrongly low. `skipped` is that line's height and time, and `held`
+        those of the next line, whose height did not follow from it.
+        """
         if skipped.time_ns == held.time_ns:
             self._add_gap(held.height, held.height, self._report_held())
         elif self.done + 1 < held.height and not self.guarantees.one_line_per_block:
@@ -337,7 +350,7 @@ class HeightReader(StreamReader[B]):
         return problem
 
     def _report(self, span: Span, run: Run[B], *, is_unreported: bool = True) -> Problem:
-        """Returns a `Problem` for a line whose height does not fit the blocks before it.
+        """Returns a `Problem` for a line whose height is implausible after the blocks before it.
 
         With `is_unreported`, the problem is also added to the tally.
         """
@@ -373,10 +386,10 @@ class HeightReader(StreamReader[B]):
             self._close_last()
 
     def _is_held_another_chain(self) -> bool:
-        """Returns whether the lines still held at the end of the input belong to another chain.
+        """Returns whether the lines of doubtful height left at the input's end are another chain's.
 
-        No later line can confirm them, so they count as another chain's if several events agree on
-        a lower height with a later time.
+        No later line can confirm them, so they count as another chain's if several events have the
+        same height, lower than the last blocks', with a later time.
         """
         if not (self._held_events > 1 and self._last and self._before_last):
             return False

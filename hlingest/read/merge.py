@@ -82,16 +82,20 @@ class HeightMerge:
         return self._is_ended or any(reader.peek() for reader in self._readers)
 
     def _check_start_height(self) -> None:
-        """Queues an empty block with a gap, once, if the files disprove the snapshot's height."""
+        """Queues an empty block with a gap, once, if the starting snapshot's height is too high.
+
+        The heights and times in the files show that: see `HeightReader.refute_start`.
+        """
         if not self._is_start_refuted and (gap := self._readers[0].refute_start()):
             self._is_start_refuted = True
             self._next = Block(gap.last, 0, 0, gaps=[gap], overlap=SnapshotOverlap([], []))
 
     def _overlap_up_to(self, last: int) -> Block | None:
-        """Returns the blocks up to the snapshot's height, `last`, as one block for checking it.
+        """Returns the last blocks up to the starting snapshot's height, `last`, joined into one.
 
-        Returns None while more lines are needed. If those blocks are missing or incomplete, it
-        returns the next ordinary block instead.
+        The engine checks the snapshot against their events. Returns None while more lines are
+        needed. If those blocks are missing or incomplete, it returns the next ordinary block
+        instead.
         """
         while (height := self._next_height()) is not None and height <= last:
             if not (block := self._join()):

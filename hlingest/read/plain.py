@@ -91,9 +91,10 @@ class PlainReader(StreamReader[B]):
             self._close()
 
     def _skip_old(self, span: Span, run: Run[B]) -> bool:
-        """Skips lines that are older than the snapshot or were read before. Returns True if so.
+        """Skips lines older than the starting snapshot or read before, and returns whether it did.
 
-        A line whose block was passed without ever being read is skipped too, and reported.
+        A line that comes too late, after later blocks were read, is skipped too, and reported as a
+        loss.
         """
         read_to = self._read_to
         if 0 < run.key < read_to.start_ns:

@@ -53,10 +53,10 @@ class PlainMerge:
         self._diffs_ran_out = False
 
     def at_end_of_files(self, *, quiet: bool) -> None:
-        """Lets one stream continue without the other, now that there is nothing more to read.
+        """Lets statuses or diffs be delivered without waiting for the other, as the files run out.
 
         Statuses may continue without diffs at once. Diffs may continue without statuses only if
-        `quiet`.
+        `quiet`, which means that the node has written nothing for a while.
         """
         for reader in self._readers:
             reader.at_end_of_files(quiet=quiet)
@@ -114,10 +114,10 @@ class PlainMerge:
         return None
 
     def _record_statuses(self, part: BlockPart[Statuses]) -> None:
-        """Advances `progress`, a time and a count of the lines with that time, past these statuses.
+        """Moves the reading position in the statuses to just after this block's.
 
-        If diffs are read too, it keeps the statuses that place orders until their `new` diffs
-        arrive.
+        The position is a block time and a count of the lines with that time. If diffs are read too,
+        this also keeps the statuses that place orders until their `new` diffs arrive.
         """
         state, progress = self._state, self._state.progress
         if part.path:

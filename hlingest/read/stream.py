@@ -66,13 +66,14 @@ class StreamReader(ABC, Generic[B]):
     def last_height(self) -> int | None:
         """The height of the last block read, for checking that the next hour's file follows on.
 
-        It is None in the plain layout, and while the last lines read are in doubt.
+        It is None in the plain layout. In the streaming layout it is also None while the last lines
+        read are unreadable, repeated or of a doubtful height.
         """
         return None
 
     @property
     def is_in_doubt(self) -> bool:
-        """Whether the block being read may lack an unreadable line, with no gap recorded yet."""
+        """Whether an unreadable line may have cost the current block events, with no gap yet."""
         return False
 
     @property
@@ -93,10 +94,11 @@ class StreamReader(ABC, Generic[B]):
         return []
 
     def at_end_of_files(self, *, quiet: bool) -> None:
-        """Lets the reader release what it held back for more bytes, as the files have none for now.
+        """Tells the reader that the files have no more bytes for now.
 
-        `quiet` means that the node has written nothing for a while. A last line that lacks only its
-        newline is then accepted.
+        It may then deliver events that it was holding back until more bytes came. `quiet` means
+        that the node has written nothing for a while. A last line that lacks only its newline is
+        then accepted.
         """
         if quiet:
             self.lines.release_if_whole()

@@ -94,11 +94,11 @@ class StreamingReader(HeightReader[B]):
             part.events = self._no_events()
 
     def _on_old(self, span: Span, run: Run[B]) -> None:
-        """Checks a line of a block that was delivered already, and reports a gap if it has new
-        events.
+        """Reports a gap if a late line has events that its already delivered block lacked.
 
-        Only the first line after newer ones is checked, since further old lines show a rewind. A
-        rewind before any open block also cancels the doubt about an unreadable line.
+        Only the first line after newer ones is checked, since further old lines show a rewind. If a
+        rewind comes before any block is open, an unreadable line before it is no longer counted as
+        a loss, since it lay among blocks that are not needed.
         """
         if not self.open and self._old_events + run.size > 1:
             self._doubt = None  # the unreadable line lay among blocks that are not needed
@@ -135,7 +135,7 @@ class StreamingReader(HeightReader[B]):
         self.open = self._doubt = None
 
     def _settle_doubt(self, next_height: int) -> None:
-        """Records a gap up to `next_height` if an unreadable line is still unaccounted for."""
+        """Records a gap up to `next_height` if an unreadable line's block was not written again."""
         if self._doubt:
             self._add_gap(self.done + 1, next_height, self._doubt, self._is_doubt_stray)
         self._doubt = None
