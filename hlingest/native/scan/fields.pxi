@@ -29,7 +29,7 @@ cdef extern from *:
         usually((fields)->state == FIELDS_OPEN && take((fields)->cursor, literal))
 
     #define take_key(fields, quoted) \\
-        (take_literally(fields, quoted) && (take_mark((fields)->cursor, ':') || refuse(fields)))
+        (take_literally(fields, quoted) && (take_punctuation((fields)->cursor, ':') || refuse(fields)))
     """
     enum:
         FIELDS_OPEN

@@ -33,7 +33,7 @@ cdef extern from *:
     }
 
     /* Consumes a punctuation character, and the white space on both sides of it. */
-    static ALWAYS_INLINE int take_mark(Cursor *cursor, uint8_t symbol) {
+    static ALWAYS_INLINE int take_punctuation(Cursor *cursor, uint8_t symbol) {
         if (rarely(*cursor->at != symbol)) {
             skip_space(cursor);
             if (*cursor->at != symbol)
