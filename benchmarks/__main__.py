@@ -33,6 +33,7 @@ PARTS = [
     offline.snapshot,
     offline.scaling,
     offline.backfill,
+    offline.long_backfill_gain,
     live.latency,
     early.early,
     isolation.isolation,

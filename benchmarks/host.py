@@ -1,6 +1,7 @@
 """Following through a real Docker engine, and archiving."""
 
 import json
+import os
 import shutil
 import subprocess
 
@@ -60,7 +61,9 @@ def archive():
             "--to",
             to,
             "--json",
+            "--new-destination",  # the last input's archive was here, and has been deleted
             stderr=subprocess.DEVNULL,
+            env=os.environ | {"XDG_STATE_HOME": str(load.ROOT / "state")},
         )
         summary = json.loads(done.stdout)
         share = summary["compressed_bytes"] / summary["original_bytes"]

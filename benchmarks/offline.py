@@ -56,6 +56,13 @@ def backfill_gain():
     _against_release("30 s of load, the whole process", seconds, repeats=2)
 
 
+def long_backfill_gain():
+    def seconds(checkout):
+        return _backfilled(load.long(), checkout=checkout)[1].seconds
+
+    _against_release(f"{load.LONG_FILES} times 30 s of load, the whole process", seconds, repeats=2)
+
+
 def _against_release(name, seconds, repeats=REPEATS):
     before, now = map(min, in_turns(seconds, [release.checkout(), None], repeats))
     row(name, f"{before / now:.2f}x {release.COMMIT}  ({now:.2f} s, then {before:.2f})", ">= 1.5x")
@@ -132,8 +139,6 @@ def backfill():
         "  whole process",
         f"{whole_rate / baseline_rate:.2f}x  ({whole_rate:,.0f}/s), output {share:.1%} of input",
     )
-    _, before, _ = _backfilled(load.long(), checkout=release.checkout())
-    row(f"  against {release.COMMIT}", f"{before.seconds / serial.seconds:.2f}x", ">= 1.5x")
     _, parallel, _ = _backfilled(load.long(), "--workers", 2)
     row(
         "  two workers, whole process",

@@ -1,7 +1,7 @@
-"""Pairs each modified order with its successor, the new order that replaces it.
+"""Finds the new order that replaces a modified one, for orders with stops and for those stops.
 
-A modify writes an `open` for a new oid, often with the same cloid, and then the old order's
-`canceled`. Nothing else links the two.
+A modify writes an `open` for a new oid, and then the old order's `canceled`. The two are matched by
+cloid if possible. Otherwise the match is a guess from the user, coin, side, kind and size.
 """
 
 from collections import defaultdict

@@ -69,9 +69,10 @@ class Side:
         return map(self.queues.__getitem__, prices)
 
     def best(self) -> Queue | None:
-        """Returns the best-priced queue that has an order of nonzero size, or None.
+        """Returns the best price level that has an order of nonzero size, or None.
 
-        It also resets `edge`, the cached bound on this side's prices, to the best level's price.
+        It also resets `edge`, the cached bound on this side's prices, to the best price of any
+        level, even one whose orders all have size zero.
         """
         self.edge = self._prices[-self.is_bid] if self.queues else self._empty_edge()
         if self.queues and self.queues[self.edge].shown:

@@ -34,6 +34,8 @@ T = TypeVar("T")
 class Client(Connection):
     """A blocking client that streams books, trades, fills and order updates from hlingest.
 
+    `AsyncClient` does the same for asyncio.
+
     Example:
         from hlingest.client import Client
 
@@ -42,7 +44,9 @@ class Client(Connection):
                 print(book.height, book.bids(1), book.asks(1))
 
     The constructor's arguments are described under `__init__`. For the fields of what is yielded,
-    see `help()` of `Book`, `Trade`, `Fill`, `Liquidation` and `OrderUpdate`.
+    see `help()` of `Book`, `Level`, `Order`, `Trade`, `Fill`, `Liquidation` and `OrderUpdate`.
+    Prices and sizes are `Decimal`. After a `GapError`, begin a new loop with `after=error.cursor`
+    to do without the missing events.
 
     Each method returns an endless generator. A loop over it opens its own connection, which closes
     when the loop ends, so the client itself needs no closing. After a lost connection the loop
@@ -222,7 +226,9 @@ class AsyncClient(Connection):
         asyncio.run(main())
 
     The constructor's arguments are described under `__init__`. For the fields of what is yielded,
-    see `help()` of `Book`, `Trade`, `Fill`, `Liquidation` and `OrderUpdate`.
+    see `help()` of `Book`, `Level`, `Order`, `Trade`, `Fill`, `Liquidation` and `OrderUpdate`.
+    Prices and sizes are `Decimal`. After a `GapError`, begin a new loop with `after=error.cursor`
+    to do without the missing events.
 
     Each method returns an endless generator for `async for`. It opens its own connection, which
     closes with the generator, so the client itself needs no closing. After a lost connection the

@@ -1,4 +1,4 @@
-"""Keeps the market ids up to date by asking the node's info server."""
+"""Keeps the list of markets, with each coin's numeric id, up to date from the node."""
 
 import asyncio
 import time

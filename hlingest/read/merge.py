@@ -26,10 +26,11 @@ class HeightMerge:
         max_skip: int,
         overlap_to: int | None,
     ) -> None:
-        """Sets up joining the blocks of the status and diff readers, of which one may be None.
+        """Creates a merge that joins statuses and diffs by height. One of the readers may be None.
 
-        `max_skip` is the `max_streaming_skip` setting. The blocks up to `overlap_to`, the starting
-        snapshot's height, are delivered as one `SnapshotOverlap`.
+        In the streaming layout, `max_skip` missing heights in a row count as lost blocks. The
+        blocks up to `overlap_to`, the starting snapshot's height, are delivered as one
+        `SnapshotOverlap`.
         """
         self._statuses, self._diffs = statuses, diffs
         self._readers: list[HeightReader[Any]] = [each for each in (statuses, diffs) if each]

@@ -26,11 +26,21 @@ def test_a_daemons_allowed_coins_narrow_it_and_nothing_is_lost(
     consumer = consume(broker.url, "BTC", "ETH")
     assert wait_for(lambda: consumer.books["ETH"])[-1][2]  # it is stale
 
+    def begin_with_btc_alone():
+        """Succeeds once the last report for all coins is too old to count."""
+        early, until = consume(broker.url, after=cursor), time.monotonic() + 1
+        wait_for(lambda: early.trades or time.monotonic() > until)
+        return early.trades and early
+
+    early = wait_for(begin_with_btc_alone)
     daemon.kill()
     serve(grpc=daemon.address)
+    reported = f"f{blocks[-1].height}."
+    wait_for(lambda: stored(broker.url)["hlingest.marks.all"][-1].cursor.startswith(reported))
     consumer = consume(broker.url, after=cursor)
     wait_for(lambda: places(consumer.trades) == trades_in(blocks))
     check_stream(broker.url, blocks)
+    assert "has gained coins" in str(wait_for(lambda: early.errors))
 
 
 def test_a_node_without_fills_is_told(tmp_path, start_daemon, broker, publish):

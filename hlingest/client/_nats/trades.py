@@ -55,6 +55,7 @@ class TradeHandler:
             text = printable(after or "", 80)
             raise ClientError(f"'{text}' is not the cursor of a trade") from None
         self._passed_id = MessageId.at(self._after) if self._after else MessageId(0)
+        self._start_id = self._passed_id  # the trades up to this id are not wanted
         self._begin = self._read_to = -1
         self._last: dict[str, tuple[MessageId, int]] = {}  # last id and sequence, by subject
         self._held: list[tuple[MessageId, str, bytes]] = []  # a heap of trades that wait their turn
@@ -72,7 +73,8 @@ class TradeHandler:
         """
         if self._read_to < 0:
             if not self._after and len(self._subjects) != 1:
-                self._passed_id = await self._newest_id(client, info.state.last_seq)
+                self._start_id = await self._newest_id(client, info.state.last_seq)
+                self._passed_id = self._start_id
             self._begin = self._read_to = (
                 await self._sequence_before_cursor(client, info)
                 if self._after
@@ -96,7 +98,12 @@ class TradeHandler:
             if int(headers[PREVIOUS]) > last_sequence:
                 raise ClientError(_DROPPED)
             if subject not in self._last:
-                self._coins.add(coin_of(subject))
+                self._coins.add(coin := coin_of(subject))
+                if self._start_id < message_id < self._passed_id and not message_id.is_gap:
+                    raise ClientError(
+                        f"trades of {printable(coin, 80)} have been stored after later ones of "
+                        "other coins, since a publisher has gained coins; begin at an older cursor"
+                    )
             self._last[subject] = (max(last, message_id), sequence)
             if message_id > last:
                 heapq.heappush(self._held, (message_id, subject, message.data))

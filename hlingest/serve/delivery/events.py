@@ -465,10 +465,8 @@ class _SnapshotTopic(EventTopic):
         super().leave(who, subject)
 
     def stage(self, who: Subscriber, stream: Stream, subject: str, payload: bytes) -> None:
-        if (
-            who,
-            subject,
-        ) not in self._awaiting_snapshot:  # or else its snapshot will have the event
+        # A snapshot that is yet to be taken will have the event.
+        if (who, subject) not in self._awaiting_snapshot:
             who.stage(payload)
 
     def messages(self, who: Subscriber, subject: str) -> AsyncIterator[list[bytes]] | None:

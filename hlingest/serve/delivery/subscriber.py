@@ -159,7 +159,7 @@ class Subscriber:
         """Moves the staged payloads to the outgoing queue, as one batch.
 
         If that would overflow the buffer, the subscriber fails with `TooSlowError` instead, unless
-        `may_overflow` is set.
+        `may_overflow` is set or the queue is empty.
         """
         if not (self._staged or self._staged_cursors):
             return

@@ -21,6 +21,7 @@ from hlingest.serve.rpc.messages import (
     fill_fields,
     order_fields,
     parts,
+    status_fields,
     stop_fields,
 )
 from hlingest.serve.rpc.wire import as_item
@@ -42,13 +43,9 @@ class AccountStatuses(RpcEvents):
     def on_statuses(
         self, block: StatusBlock, subjects: Container[str], after: int
     ) -> Iterator[EncodedEvent]:
-        for user, index, (name, time_ns, order, *_) in statuses_of(block, subjects, after):
-            order_or_stop = (
-                {"stop": stop_fields(order)} if order.is_trigger else {"order": order_fields(order)}
-            )
-            status = {"coin": order.coin, "status": name, "time_ns": time_ns, **order_or_stop}
+        for user, index, status in statuses_of(block, subjects, after):
             place = place_fields(Stream.STATUSES, block, index)
-            yield user, index, _event(user, place, status=status)
+            yield user, index, _event(user, place, status=status_fields(status))
 
 
 @dataclass(frozen=True)

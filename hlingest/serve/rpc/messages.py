@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from hlingest.node.events import Order
+from hlingest.node.events import Order, Status
 from hlingest.node.numbers import format_number
 from hlingest.node.schema import ValidFill
 from hlingest.serve.served_books import ServedBooks
@@ -77,6 +77,13 @@ def stop_fields(stop: Order, parent_oid: int | None = None) -> Fields:
         "waiting": parent_oid is not None,
         "parent_oid": parent_oid,
     }
+
+
+def status_fields(status: Status) -> Fields:
+    """Returns the fields of an `OrderStatus` message, which has either an order or a stop."""
+    order = status.order
+    subject = {"stop": stop_fields(order)} if order.is_trigger else {"order": order_fields(order)}
+    return {"coin": order.coin, "status": status.name, "time_ns": status.time_ns, **subject}
 
 
 def fill_fields(fill: ValidFill) -> Fields:

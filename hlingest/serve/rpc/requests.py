@@ -32,15 +32,27 @@ class MarketsRequest(Protocol):
     def market_ids(self) -> Sequence[int]: ...
 
 
-FilteredEventsRequest = (
-    pb.SubscribeFillsRequest | pb.SubscribeLiquidationsRequest | pb.SubscribeFundingRequest
-)
-EventsRequest = (
-    pb.SubscribeTradesRequest
-    | pb.SubscribeTakerOrdersRequest
-    | pb.SubscribeAccountsRequest
-    | FilteredEventsRequest
-)
+class EventsRequest(Protocol):
+    """Any request for events, which says in its oneof `start` where to begin."""
+
+    @property
+    def after(self) -> str: ...
+    @property
+    def from_height(self) -> int: ...
+    @property
+    def from_time_ms(self) -> int: ...
+    def WhichOneof(self, oneof_group: str) -> str | None: ...
+
+
+class MarketEventsRequest(MarketsRequest, EventsRequest, Protocol):
+    """Any request for the events of some markets."""
+
+
+class FilteredEventsRequest(MarketEventsRequest, Protocol):
+    """Any request for the events of some markets and users."""
+
+    @property
+    def users(self) -> Sequence[str]: ...
 
 
 # The address of the client being served, so that one client's queries cannot crowd out another's.

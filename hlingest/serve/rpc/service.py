@@ -193,9 +193,7 @@ class Service:
                     subscriber.repeat_snapshots()
 
     def _market_events(
-        self,
-        channel: EventChannel,
-        request: pb.SubscribeTradesRequest | pb.SubscribeTakerOrdersRequest,
+        self, channel: EventChannel, request: requests.MarketEventsRequest
     ) -> AsyncIterator[bytes]:
         """Streams a channel's events for the coins that a request names."""
         coins = self._coins(request)
