@@ -107,6 +107,8 @@ def test_slow_subscribers_affect_nobody_else(tmp_path, start_daemon):
         with pytest.raises(grpc.RpcError, match="too slow") as caught:
             list(deltas)
         assert caught.value.code() is grpc.StatusCode.RESOURCE_EXHAUSTED
+        height = node.advance(30)  # so that there is enough to skip, however soon that came
+        wait_for(lambda: quick.has("ETH", height - 3))
 
         late = Listener(depth)
         top = levels_of(node.sim.listing()["BTC"], "B")
