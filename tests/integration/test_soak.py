@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from hlingest.client import Client
+from hlingest.client import Client, ClientError
 from tests.support.events import (
     Collector,
     busiest_users,
@@ -28,9 +28,15 @@ def reconnecting(subscribe, cursor):
     """As a program that is restarted again and again, and has stored its cursor."""
     while True:
         loop = subscribe(after=cursor)
-        for _, item in zip(range(37), loop, strict=False):
-            cursor = item.cursor
-            yield item
+        began_at = cursor
+        try:
+            for _, item in zip(range(37), loop, strict=False):
+                cursor = item.cursor
+                yield item
+        except ClientError as error:
+            # A new loop gives up if both daemons are killed, in turn, before its first message.
+            if cursor != began_at or "no answer from" not in str(error):
+                raise
         loop.close()
 
 
