@@ -356,7 +356,8 @@ class EventStore:
         """Runs the live feeds, after giving the index a moment to open."""
         # The index knows where the present chain began, and the feeds must not read before that.
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self.index.write([]), _OPENING_S)
+            async with asyncio.timeout(_OPENING_S):
+                await self.index.write([])
         self.files.chain_start_ns = max(self.files.chain_start_ns, self.index.chain_start_ns)
         async with asyncio.TaskGroup() as group:
             for feed in self._feeds.values():

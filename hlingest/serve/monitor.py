@@ -143,7 +143,8 @@ class Monitor:
             await asyncio.sleep(0)
         if not self.feed_rests.is_set():
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self.feed_rests.wait(), _MAX_FEED_WAIT_S)
+                async with asyncio.timeout(_MAX_FEED_WAIT_S):
+                    await self.feed_rests.wait()
         if (left_s := self._last_block_at + _SENDING_S - time.monotonic()) > 0:
             await asyncio.sleep(left_s)
 
